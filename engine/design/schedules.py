@@ -1,0 +1,68 @@
+"""Schedules that need no search."""
+
+import math
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.errors import InputError
+from engine.models import PureBirth
+from engine.quantities import T_MAX, N
+
+
+def equal_spacing(n: int, t_max: float = 1.0) -> Floats:
+    """n counts at equal steps, the last at t_max."""
+    n = int(N.check(n))
+    return np.arange(1, n + 1) / n * T_MAX.check(t_max)
+
+
+def becker_kersting(lam: float, n: int, t_max: float = 1.0, *, approximate: bool = False) -> Floats:
+    """The best times for a pure birth process in which every individual is seen.
+
+    They solve Becker and Kersting's equations phi_1(lam gap_i) = phi_2(lam gap_(i+1)).
+
+    Args:
+        lam: The birth rate.
+        n: The number of counts.
+        t_max: The time of the last.
+        approximate: Use their formula for large n instead,
+            t_i = (3 / lam) log(1 + (i / n) (exp(lam t_max / 3) - 1)).
+    """
+    fractions, growth = equal_spacing(n), PureBirth(lam).lam * T_MAX.check(t_max)
+    if not 1e-300 < growth <= 300:
+        raise InputError(f"lam × t_max is {growth:g}, but it must be above 0 and at most 300.")
+    # For slow growth the formula is right to 1e-9, and the equations cancel badly.
+    if approximate or growth < 1e-4 or n == 1:
+        times = np.log1p(fractions * math.expm1(growth / 3))
+    else:
+        times = np.cumsum(_solve_gaps(len(fractions), growth))
+    scaled: Floats = times / times[-1] * t_max
+    return scaled
+
+
+def _solve_gaps(n: int, growth: float) -> list[float]:
+    """Each gap fixes the next, so shoot from the first until they add up to `growth`."""
+    from scipy.optimize import brentq
+
+    def next_gap(gap: float) -> float:
+        target = _phi_1(gap)
+        return float(brentq(lambda x: _phi_2(x) - target, 0, 2, xtol=1e-17))
+
+    def gaps_from(first: float) -> list[float]:
+        gaps = [first]
+        while len(gaps) < n:
+            gaps.append(next_gap(gaps[-1]))
+        return gaps
+
+    first = brentq(lambda x: sum(gaps_from(x)) - growth, growth / n / 2, growth, xtol=1e-17)
+    return gaps_from(first)
+
+
+def _phi_1(x: float) -> float:
+    ratio = x / math.expm1(x)
+    return ratio * (2 - ratio)
+
+
+def _phi_2(x: float) -> float:
+    ratio = x / -math.expm1(-x) if x else 1.0
+    return ratio * (2 - ratio)

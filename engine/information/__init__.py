@@ -1,0 +1,1 @@
+"""Fisher information, one module a method."""

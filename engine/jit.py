@@ -1,0 +1,96 @@
+"""The one place that sets numba's options and decides where compiled code is kept."""
+
+import functools
+import hashlib
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar, cast
+
+import numba
+from filelock import FileLock
+
+logger = logging.getLogger(__name__)
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a function that only other compiled functions call."""
+    compiled = numba.njit(**_INTERNAL)(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
+def inline(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A `kernel` so short that a call would cost more than its work."""
+    compiled = numba.njit(forceinline=True, **_INTERNAL)(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a function that Python calls, once for all processes that share a cache."""
+    folder = cache_folder()
+    # numba reads this setting while decorating, so the user's own functions are unaffected.
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if getattr(compiled, "overloads", True):
+            return cast("Result", compiled(*args, **kwargs))
+        with FileLock(folder / f"{function.__name__}.lock"):
+            if not any(folder.rglob(f"*.{function.__name__}-*.nbi")):
+                logger.info("Compiling the numerical kernels. This happens once, in about 20 s.")
+            compiled.compile(tuple(numba.typeof(argument) for argument in args))
+        return cast("Result", compiled(*args, **kwargs))
+
+    return call
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """The first usable of NUMBA_CACHE_DIR, the user's cache and a private temporary folder.
+
+    Its name holds a hash of the kernels' source, because numba itself misses edits to the
+    modules that a cached function calls.
+    """
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    roots = [Path(home, "popdesign"), Path(tempfile.gettempdir(), f"popdesign-{_user_id()}")]
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        roots.insert(0, Path(chosen, "popdesign"))
+    for root in roots:
+        if _claim(root) and _claim(folder := root / _source_hash()):
+            return folder
+    return Path(tempfile.mkdtemp(prefix="popdesign-"))
+
+
+def _user_id() -> int:
+    return os.getuid() if hasattr(os, "getuid") else 0
+
+
+def _claim(folder: Path) -> bool:
+    """Whether we can write there and own it: loading a cache runs the code in it."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return folder.stat().st_uid == _user_id()
+    except OSError:
+        return False
+
+
+def _source_hash() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    kernels = b"".join(source for source in sources if b"from engine.jit import" in source)
+    versions = f"{sys.version_info[:2]} {numba.__version__}".encode()
+    return hashlib.sha256(kernels + versions).hexdigest()[:16]

@@ -1,0 +1,64 @@
+"""The numbers that describe a study, and the values that each may take."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from engine.errors import InputError
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A named number with its range."""
+
+    name: str
+    meaning: str
+    low: float = 0.0
+    high: float = math.inf
+    above_low: bool = False
+    whole: bool = False
+
+    def check(self, value: object) -> float:
+        """`value` as a float, if it is allowed."""
+        number = _as_float(value)
+        in_range = self.low <= number <= self.high and not (self.above_low and number == self.low)
+        if in_range and math.isfinite(number) and (number.is_integer() or not self.whole):
+            return number + 0.0  # -0.0 becomes 0.0
+        shown = f"{number:.15g}" if not math.isnan(number) else repr(value)
+        raise InputError(f"{self.name} is {shown}, but {self.meaning} must be {self.allowed}.")
+
+    @property
+    def allowed(self) -> str:
+        """The range, in words."""
+        noun = "a whole number" if self.whole else "a number"
+        if math.isinf(self.low):
+            return "a finite number"
+        if math.isinf(self.high):
+            return (
+                f"{noun} above {self.low:g}" if self.above_low else f"{noun}, {self.low:g} or more"
+            )
+        if self.above_low:
+            return f"{noun} above {self.low:g} and at most {self.high:.15g}"
+        return f"{noun} from {self.low:g} to {self.high:.15g}"
+
+
+def _as_float(value: object) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # type: ignore[attr-defined]
+    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
+N = Quantity("n", "the number of counts", 1, 1000, whole=True)
+P = Quantity("p", "the chance that an individual is seen", 0, 1)
+T_MAX = Quantity("t_max", "the end of the study", above_low=True)
+X0 = Quantity("x0", "the population at time 0", 1, 10**12, whole=True)
+TIME = Quantity("a time", "the time of a count")
+MIN_GAP = Quantity("min_gap", "the least time between counts")
+RTOL = Quantity("rtol", "the relative accuracy", 1e-13, 0.1)
+
+DEFAULT_RTOL = 1e-9

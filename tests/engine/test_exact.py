@@ -1,0 +1,156 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from engine import PureBirth, fisher_information
+from engine.information import exact
+from tests.support.slow_filter import pure_birth_information
+
+
+def value(lam, times, **options):
+    return fisher_information(PureBirth(lam), times, **options).matrix.item()
+
+
+def schedules(most):
+    fraction = st.one_of(st.floats(0.01, 1), st.sampled_from([0.0, 1e-9, 0.5, 0.5, 1.0]))
+    return st.lists(fraction, max_size=most - 1).map(lambda times: sorted([*times, 1.0]))
+
+
+chances = st.one_of(
+    st.floats(0.01, 0.99), st.sampled_from([1e-7, 1e-3, 0.999, 1 - 1e-9, 1 - 2**-53])
+)
+
+
+# From the C++ calculator of Eshragh, Skerritt, Salvy and McCallum.
+@pytest.mark.parametrize("method", ["exact", "recurrence"])
+@pytest.mark.parametrize(
+    ("times", "p", "lam", "expected"),
+    [
+        ([0.7, 1], 0.9, 5, 3.823280773381712),
+        ([1, 1], 0.3, 2, 0.9811361182334137),
+        ([0.9, 1], 0.01, 4, 0.449073926359493),
+        ([0.4, 0.7, 1], 0.9, 2, 1.4145563166145403),
+        ([0.3, 0.6, 1], 0.999, 0.5, 2.586020019283159),
+        ([0.3, 0.3, 1, 1], 0.3, 1, 0.9859162420405899),
+        ([0.2, 0.4, 0.6, 0.8, 1], 0.4, 0.3, 1.8735414902910354),
+    ],
+)
+def test_agrees_with_the_authors_calculator(times, p, lam, expected, method):
+    information = fisher_information(PureBirth(lam), times, p=p, method=method)
+    assert information.method == method
+    assert abs(information.matrix.item() - expected) <= information.error <= 1e-9 * expected
+
+
+@pytest.mark.parametrize("method", ["exact", "recurrence"])
+@pytest.mark.parametrize(
+    ("lam", "times", "p", "x0"),
+    [
+        (1, [0.4, 1], 0.6, 3),
+        (0.8, [0.5, 0.5, 1], 0.95, 2),
+        (0.1, [0, 2, 5], 0.2, 12),
+        (0.3, [1], 0.5, 25),
+    ],
+)
+def test_agrees_with_brute_force(lam, times, p, x0, method):
+    expected = pure_birth_information(lam, times, p, x0, ceiling=110)
+    assert value(lam, times, p=p, x0=x0, method=method) == pytest.approx(expected, rel=1e-9)
+
+
+@given(
+    times=schedules(3),
+    p=chances,
+    lam=st.one_of(st.floats(0.05, 1.6), st.sampled_from([1e-7, 1e-4])),
+    x0=st.sampled_from([1, 1, 2, 5, 20]),
+)
+def test_error_covers_the_distance_from_the_recurrence(times, p, lam, x0):
+    lam = min(lam, 4 / x0)
+    truth = fisher_information(PureBirth(lam), times, p=p, x0=x0, rtol=1e-10, method="recurrence")
+    for rtol in (1e-2, 1e-5, 1e-9):
+        found = fisher_information(PureBirth(lam), times, p=p, x0=x0, rtol=rtol)
+        assert abs(found.matrix - truth.matrix) <= found.error + truth.error
+
+
+@pytest.mark.parametrize("x0", [15, 20, 40])
+@pytest.mark.parametrize("p", [0.45, 0.52, 0.7])
+def test_strides_do_not_skip_the_rare_count_that_proves_a_birth(x0, p):
+    truth = value(1e-4, [0.3, 1], p=p, x0=x0, method="recurrence")
+    found = fisher_information(PureBirth(1e-4), [0.3, 1], p=p, x0=x0, rtol=1e-4)
+    assert abs(found.matrix.item() - truth) <= found.error
+
+
+def test_does_not_stop_early_at_the_kink_of_a_deep_tree():
+    found = fisher_information(PureBirth(1), np.arange(1, 7) / 6, p=0.9, rtol=1e-6)
+    assert abs(found.matrix.item() - 1.59927205) <= found.error <= 1.6e-6
+
+
+def test_a_large_population_approaches_its_gaussian_limit():
+    times, p, x0 = np.array([0.3, 0.6, 1]), 0.5, 10_000
+    mean = np.exp(times)
+    covariance = p**2 * np.outer(mean, mean) * -np.expm1(-np.minimum.outer(times, times))
+    slope = p * times * mean
+    limit = x0 * slope @ np.linalg.solve(covariance + np.diag(p * (1 - p) * mean), slope)
+    assert value(1, times, p=p, x0=x0) == pytest.approx(limit, rel=1 / x0)
+
+
+def test_a_cache_too_small_for_the_rows_changes_nothing(monkeypatch):
+    roomy = value(4, [0.5, 0.8, 1], p=0.6)
+    monkeypatch.setattr(exact, "_MOST_SLOTS", 4)
+    monkeypatch.setattr(exact, "_POOL", 0)
+    assert value(4, [0.5, 0.8, 1], p=0.6) == roomy
+
+
+@given(times=schedules(4), lam=st.floats(0.1, 3), x0=st.integers(1, 4))
+def test_perfect_counts_are_the_limit_of_imperfect_ones(times, lam, x0):
+    assert value(lam, times, p=1 - 1e-13, x0=x0) == pytest.approx(
+        value(lam, times, x0=x0), rel=1e-8
+    )
+
+
+@given(
+    times=schedules(3), lam=st.floats(0.1, 4), p=st.floats(0.01, 0.9), stretch=st.floats(1e-3, 1e3)
+)
+def test_laws_that_information_obeys(times, lam, p, stretch):
+    here = value(lam, times, p=p)
+    assert value(lam / stretch, np.multiply(times, stretch), p=p) == pytest.approx(
+        stretch**2 * here, rel=2e-9
+    )
+    assert value(lam, [*times, 0], p=p) == pytest.approx(here, rel=2e-9)
+    assert here < value(lam, times, p=p + 0.05) < value(lam, times)
+    assert here < value(lam, [1, *times], p=p)
+
+
+@pytest.mark.parametrize(("times", "p"), [([0.5, 1], 0), ([0, 0], 0.5), ([0], 1)])
+@pytest.mark.parametrize("method", ["exact", "recurrence"])
+def test_nothing_is_learnt_from_nothing(times, p, method):
+    assert value(2, times, p=p, method=method) == 0
+
+
+@pytest.mark.parametrize(
+    ("lam", "times", "p", "x0"),
+    [
+        (2, [0.4, 0.7, 1], 0.9, 1),
+        (5, [0.5, 1], 0.1, 1),
+        (1, [0.5, 0.5, 1], 0.6, 3),
+        (0.5, [0, 0.5, 2], 0.8, 2),
+        (0.3, [0, 0, 1], 0.87, 300),
+        (2, [0, 0.4, 0.4, 1], 1, 2),
+    ],
+)
+def test_gradient_agrees_with_differences(lam, times, p, x0):
+    """Each time moves on together with all later ones, so that ties keep their order."""
+    found = fisher_information(PureBirth(lam), times, p=p, x0=x0, gradient=True)
+    for i in range(len(times)):
+        later, step = np.arange(len(times)) >= i, 2e-5
+        here, near, far = (
+            value(lam, times + k * step * later, p=p, x0=x0, rtol=1e-11) for k in range(3)
+        )
+        slope = (4 * near - far - 3 * here) / (2 * step)
+        assert found.gradient[i:].sum() == pytest.approx(slope, abs=2e-6 * here)
+
+
+@pytest.mark.parametrize("method", ["exact", "recurrence"])
+def test_gradient_follows_the_order_given(method):
+    ordered = fisher_information(PureBirth(1), [0.3, 0.3, 1], p=0.7, gradient=True)
+    mixed = fisher_information(PureBirth(1), [1, 0.3, 0.3], p=0.7, gradient=True, method=method)
+    np.testing.assert_allclose(mixed.gradient[[1, 2, 0]], ordered.gradient, atol=1e-5)
