@@ -1,0 +1,1 @@
+"""What is swept: sweep files, their grids, and the kinds of sweep."""

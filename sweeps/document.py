@@ -1,0 +1,168 @@
+"""YAML files as people save them, read into entries that know where they stand.
+
+Every scalar stays text until its meaning is known. YAML's own guesses would take 1e-6 for a
+word, 010 for eight and 1:30 for ninety.
+"""
+
+import codecs
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from engine.errors import InputError, spelling
+
+MOST_BYTES = 1_000_000
+_MOST_ENTRIES = 500_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+DECIMAL_POINT = "Write decimals with a point (0.5), and put a space after each comma in a list."
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Text, nothing, a list of entries or a mapping to entries, with its place in a file."""
+
+    value: "str | list[Entry] | dict[str, Entry] | None"
+    file: str
+    line: int
+    key: str
+    glued: bool = False  # digits that follow digits and a bare comma, as the 5 does in [0,5]
+
+    @property
+    def place(self) -> str:
+        """File, line and key."""
+        return f"{self.file}, line {self.line}" + (f", {self.key}" if self.key else "")
+
+    def error(self, message: str) -> InputError:
+        """An error that points here."""
+        return InputError(f"{self.place}: {message}")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Make the errors of a block point here."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(str(error)) from None
+
+    def mapping(self, known: Iterable[str] | None = None) -> "dict[str, Entry]":
+        """The entries by key; if `known` is given, by those names and no others."""
+        if not isinstance(self.value, dict):
+            found = "nothing" if self.value is None else repr(self.plain())[:60]
+            raise self.error(f"expected lines of the form 'key: value', but found {found}.")
+        if known is None:
+            return self.value
+        names, entries = list(known), dict[str, Entry]()
+        for key, entry in self.value.items():
+            if key.isdigit():
+                raise entry.error(f"unknown key {key!r}. {DECIMAL_POINT}")
+            with entry.blamed():
+                name = spelling(key, names, "key")
+            if name in entries:
+                raise _repeated(name, entries[name], entry)
+            entries[name] = entry
+        return entries
+
+    def plain(self) -> Any:
+        """The value without places."""
+        if isinstance(self.value, dict):
+            return {key: entry.plain() for key, entry in self.value.items()}
+        return [e.plain() for e in self.value] if isinstance(self.value, list) else self.value
+
+
+def read_text(path: Path) -> str:
+    """The file's text, from UTF-8, UTF-16 or UTF-32, with plain line ends."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{path}: is over the limit of {MOST_BYTES:,} bytes. Use ranges.")
+    return decode(data)
+
+
+def decode(data: bytes) -> str:
+    """Text from bytes. What is not Unicode becomes U+FFFD, for the caller to judge."""
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0", 0, 2), "utf-8")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
+    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r+\n?", "\n", text) if "\r\n" in text else text.replace("\r", "\n")
+
+
+def parse(text: str, file: str) -> Entry:
+    """The one document in `text`."""
+    text = re.sub("[\u00a0\u202f]", " ", text)
+    try:
+        root = yaml.compose(re.sub(r"(?m)[ \t]+$", "", text), yaml.SafeLoader)
+        if root is None:
+            raise InputError(f"{file}: is empty. Write lines of the form 'key: value'.")
+        return _Converter(file).entry(root, "", 1)
+    except yaml.MarkedYAMLError as error:
+        line = (mark.line if (mark := error.problem_mark or error.context_mark) else 0) + 1
+        since = f" ({error.context} from line {m.line + 1})" if (m := error.context_mark) else ""
+        raise InputError(
+            f"{file}, line {line}: not valid YAML: {error.problem}{since}. "
+            "Check brackets and colons, and indent with spaces, not tabs."
+        ) from None
+    except yaml.YAMLError:
+        raise InputError(f"{file}: is not a text file. Save it as plain text in UTF-8.") from None
+    except RecursionError:
+        raise InputError(f"{file}: is nested too deeply, or refers to itself.") from None
+
+
+class _Converter:
+    def __init__(self, file: str) -> None:
+        self.file, self.count = file, itertools.count()
+
+    def entry(self, node: yaml.Node, key: str, line: int, glued: bool = False) -> Entry:
+        here = Entry(None, self.file, line, key)
+        if next(self.count) > _MOST_ENTRIES:
+            raise here.error(f"more than {_MOST_ENTRIES:,} entries. Use ranges.")
+        if not re.fullmatch(r"tag:yaml\.org,2002:[a-z]+", node.tag):
+            raise here.error(f"the tag {node.tag!r} means nothing here. Remove it.")
+        if isinstance(node, yaml.MappingNode):
+            return Entry(self.mapping(node, key), self.file, line, key)
+        if isinstance(node, yaml.SequenceNode):
+            pairs = zip(node.value, _glued(node.value), strict=True)
+            items = [self.entry(item, key, item.start_mark.line + 1, g) for item, g in pairs]
+            return Entry(items, self.file, line, key)
+        if "\ufffd" in node.value:
+            raise here.error(f"{node.value!r} is in an unknown encoding. Save the file as UTF-8.")
+        return Entry(None if node.tag.endswith("null") else node.value, self.file, line, key, glued)
+
+    def mapping(self, node: yaml.MappingNode, path: str) -> dict[str, Entry]:
+        entries: dict[str, Entry] = {}
+        for key_node, value in node.value:
+            line = key_node.start_mark.line + 1
+            key = unicodedata.normalize("NFKC", str(self.entry(key_node, path, line).plain()))
+            entry = self.entry(value, f"{path}.{key}" if path else key, line)
+            if key in entries:
+                raise _repeated(key, entries[key], entry)
+            entries[key] = entry
+        return entries
+
+
+def _glued(items: list[yaml.Node]) -> list[bool]:
+    """Which items end a pair such as 0,5. A longer run, as in 1,2,3, cannot be one number."""
+    joined = [False]
+    for left, right in itertools.pairwise(items):
+        digits = f"{left.value}".isdigit() and f"{right.value}".isdigit()
+        joined.append(digits and right.start_mark.index == left.end_mark.index + 1)
+    joined.append(False)
+    return [joined[i] and not joined[i - 1] and not joined[i + 1] for i in range(len(items))]
+
+
+def _repeated(name: str, first: Entry, second: Entry) -> InputError:
+    return second.error(f"{name!r} is already given on line {first.line}. Keep one of the two.")

@@ -1,0 +1,8 @@
+"""The kinds of sweep, by name."""
+
+from sweeps.kinds.base import Kind
+from sweeps.kinds.design import DesignKind
+from sweeps.kinds.drops import DropsKind
+from sweeps.kinds.fisher import FisherKind
+
+KINDS: dict[str, type[Kind]] = {kind.name: kind for kind in (FisherKind, DesignKind, DropsKind)}

@@ -1,0 +1,124 @@
+"""What a kind of sweep declares. The pipeline knows kinds through this alone."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from engine import PureBirth, optimal_design
+from engine.arrays import Floats
+from engine.design.brackets import Wanted
+from engine.information.base import Experiment
+from engine.information.choice import METHODS
+from engine.models import MODELS
+from engine.quantities import DEFAULT_RTOL, RTOL, T_MAX, X0, P, Quantity
+from sweeps.schema import Settings, number, one_of
+
+Cell = Mapping[str, float]
+Result = dict[str, Any]
+
+
+class Axis(NamedTuple):
+    """Something that a grid can vary. With a default, it is a dimension even if not given."""
+
+    quantity: Quantity
+    default: float | None = None
+    required: bool = True
+
+
+class Dimension(NamedTuple):
+    """A dimension of a result that is no axis of the grid."""
+
+    name: str
+    long_name: str
+    labels: Sequence[int] | Sequence[str]
+
+
+class Variable(NamedTuple):
+    """One result of each cell: a number, or an array that is padded with NaN."""
+
+    name: str
+    long_name: str
+    dimensions: tuple[Dimension, ...] = ()
+    time_power: int = 0  # stretching time by s multiplies it by s to this power
+    flags: tuple[str, ...] = ()  # the meanings of 0, 1, ..., if it is a code
+
+
+class Kind(Settings, ABC):
+    """A kind of sweep. Its fields are the settings that stand beside `kind` in a sweep file."""
+
+    name: ClassVar[str]
+
+    model: Annotated[str, one_of(MODELS, "model")] = PureBirth.name
+    method: Annotated[str, one_of(["auto", *METHODS], "method")] = "auto"
+    rtol: Annotated[float, number(RTOL)] = DEFAULT_RTOL
+
+    @abstractmethod
+    def axes(self) -> list[Axis]:
+        """What the grid may vary, in the order of the dataset's dimensions."""
+
+    @abstractmethod
+    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+        """The results, for a grid with these axes. The first is the one to summarise."""
+
+    @abstractmethod
+    def cost(self, cell: Cell) -> float:
+        """Rough seconds. Raises InputError for a cell that is invalid or beyond the limits."""
+
+    @abstractmethod
+    def compute(self, cell: Cell) -> Result:
+        """The variables of one cell, by name; for a search, the findings of one probe."""
+
+    def warm_up(self) -> None:
+        """Load and compile what `compute` needs, so that no cell is charged for it."""
+        method = "recurrence" if self.method == "recurrence" else "exact"
+        optimal_design(PureBirth(1.0), 2, p=0.5, rtol=1e-4, method=method)
+
+    def shared(self, cells: Mapping[str, Floats]) -> tuple[dict[str, Floats], Floats]:
+        """For each cell, one that gives its results, and by how much to stretch that one's time.
+
+        Pure birth depends on lam and t_max only through their product.
+        """
+        stretch = cells["t_max"]
+        if not self._scales_with_time():
+            return dict(cells), np.ones_like(stretch)
+        products, position = np.unique(cells["lam"] * stretch, return_inverse=True)
+        # 0.1 × 3 and 0.3 × 1 differ in the last bit.
+        rounded = np.array([float(f"{product:.15g}") for product in products])
+        return {**cells, "lam": rounded[position], "t_max": np.ones_like(stretch)}, stretch
+
+    def _scales_with_time(self) -> bool:
+        return self.model == PureBirth.name
+
+    def _model_axes(self) -> list[Axis]:
+        return [Axis(quantity) for quantity in MODELS[self.model].quantities]
+
+    def _experiment(self, cell: Cell) -> Experiment:
+        model = MODELS[self.model]
+        values = {quantity.name: cell[quantity.name] for quantity in model.quantities}
+        return Experiment(model(**values), cell["p"], int(cell["x0"]))
+
+
+class Search(Kind):
+    """A kind whose cells take several probes. A probe is the cell with one more value."""
+
+    probed: ClassVar[str]
+    usual_probes: ClassVar[int]
+
+    @abstractmethod
+    def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
+        """The probes wanted next, or the cell's variables. `findings` have been through JSON."""
+
+
+P_AXIS, T_MAX_AXIS, X0_AXIS = Axis(P, 1.0), Axis(T_MAX, 1.0), Axis(X0, 1.0)
+
+
+def visits(most: int) -> Dimension:
+    """The dimension along which a schedule's times lie."""
+    return Dimension("visit", "number of the count", range(1, most + 1))
+
+
+def describe(cell: Cell) -> str:
+    """A cell's values, for people."""
+    return ", ".join(f"{name}={value:.12g}" for name, value in cell.items())

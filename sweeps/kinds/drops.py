@@ -1,0 +1,79 @@
+"""Kind `drops`: the detection probabilities at which the optimal times leave t_max."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated
+
+from engine.arrays import Floats
+from engine.design.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
+from engine.design.drops import N_WITH_DROPS, TYPICAL_P, probe, warn_if_unsure
+from engine.design.optimal import Problem
+from sweeps.kinds.base import (
+    T_MAX_AXIS,
+    X0_AXIS,
+    Axis,
+    Cell,
+    Dimension,
+    Result,
+    Search,
+    Variable,
+    visits,
+)
+from sweeps.schema import number
+
+OUTCOMES = ("found", "none", "returns")
+
+
+class DropsKind(Search):
+    """Takes the steps of `drop_values`, one probe at a time."""
+
+    name = "drops"
+    probed = "p"
+    usual_probes = 30
+
+    width: Annotated[float, number(WIDTH)] = DEFAULT_WIDTH
+
+    def axes(self) -> list[Axis]:
+        """As for a design, without p."""
+        return [Axis(N_WITH_DROPS), *self._model_axes(), T_MAX_AXIS, X0_AXIS]
+
+    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+        """The brackets, and the optimal designs at their ends."""
+        n = int(axes["n"][-1])
+        drop = (Dimension("drop", "number of the time that drops", range(1, n)),)
+        return [
+            Variable("drop_low", "p just below the drop", drop),
+            Variable("drop_high", "p just above the drop", drop),
+            Variable("drop_outcome", "outcome of the search", drop, flags=OUTCOMES),
+            Variable("value_low", "optimal information just below the drop", drop, time_power=2),
+            Variable("value_high", "optimal information just above the drop", drop, time_power=2),
+            Variable("times_low", "optimal time just below the drop", (*drop, visits(n)), 1),
+            Variable("times_high", "optimal time just above the drop", (*drop, visits(n)), 1),
+        ]
+
+    def cost(self, cell: Cell) -> float:
+        """The usual number of probes, at a costly p."""
+        return self.usual_probes * self._problem({**cell, "p": TYPICAL_P}).seconds()
+
+    def compute(self, cell: Cell) -> Result:
+        """One probe."""
+        return probe(self._problem(cell), self.rtol)._asdict()
+
+    def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
+        """The next probes, or the brackets."""
+        n = int(cell["n"])
+        step = next_step(n, self.width, {p: Probe(**found) for p, found in findings.items()})
+        if isinstance(step, Wanted):
+            return step
+        warn_if_unsure(step)
+        result: Result = {"drop_outcome": [OUTCOMES.index(b.drop.outcome) for b in step]}
+        for end, sides in (("low", [b.below for b in step]), ("high", [b.above for b in step])):
+            ends = [getattr(bracket.drop, end) for bracket in step]
+            result[f"drop_{end}"] = [math.nan if p is None else p for p in ends]
+            result[f"value_{end}"] = [side.value if side else math.nan for side in sides]
+            result[f"times_{end}"] = [side.times if side else [math.nan] * n for side in sides]
+        return result
+
+    def _problem(self, cell: Cell) -> Problem:
+        experiment, n = self._experiment(cell), int(cell["n"])
+        return Problem.pose(experiment, n, cell["t_max"], rtol=self.rtol, method=self.method)

@@ -1,0 +1,38 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from engine import PureBirth, becker_kersting, fisher_information
+from sweeps.sweep import parse_sweep
+
+
+@pytest.mark.parametrize(
+    ("setting", "axes", "times"),
+    [
+        ("schedule: equal", "n: 4", [0.5, 1, 1.5, 2]),
+        ("schedule: [1, 0.25]", "", [0.5, 2]),
+        ("schedule: Becker-Kersting", "n: 3", becker_kersting(1, 3, 2)),
+        (
+            "schedule: becker-kersting-approximate",
+            "n: 3",
+            becker_kersting(1, 3, 2, approximate=True),
+        ),
+        ("", "t1: 0.9, t2: 0.3", [0.6, 1.8]),
+        ("", "n: 2, t1: 0.3", [0.6, 2]),
+    ],
+)
+def test_schedules(setting, axes, times):
+    sweep = parse_sweep(
+        f"kind: fisher\n{setting}\ngrid: {{lam: 1, p: 0.5, t_max: 2, {axes}}}", Path("s")
+    )
+    result = sweep.kind.compute({name: values[0] for name, values in sweep.grid.axes.items()})
+    np.testing.assert_allclose(result["times"], times)
+    assert result["value"] == fisher_information(PureBirth(1), times, p=0.5).matrix.item()
+
+
+@pytest.mark.parametrize(("setting", "distinct"), [("", 1), ("min_gap: 0.1", 2)])
+def test_cells_with_one_product_share_unless_a_gap_sets_a_scale(setting, distinct):
+    kind = parse_sweep(f"kind: design\n{setting}\ngrid: {{n: 2, lam: 1}}", Path("s")).kind
+    cells, _ = kind.shared({"lam": np.array([0.1, 0.3]), "t_max": np.array([3.0, 1.0])})
+    assert len(set(zip(cells["lam"], cells["t_max"], strict=True))) == distinct
