@@ -1,0 +1,20 @@
+"""How sweeps run: Dask, the Zarr store, clusters, reports and the command line."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pipeline.errors import RunError
+    from pipeline.run.sweep import run_sweep
+    from pipeline.store.reading import open_results
+
+__all__ = ["RunError", "open_results", "run_sweep"]
+
+# Loaded on first use, so that the command line starts at once.
+_HOMES = {"RunError": "errors", "open_results": "store.reading", "run_sweep": "run.sweep"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

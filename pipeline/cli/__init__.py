@@ -1,0 +1,67 @@
+"""The `popdesign` command. Heavy libraries are imported inside the commands that use them."""
+
+import logging
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from engine import AccuracyWarning, InputError
+from pipeline.cli import answers, runs, stores
+from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
+from pipeline.errors import RunError
+
+app = typer.Typer(
+    help="When to count a population to learn its birth and death rates best.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    answers.fisher,
+    answers.design,
+    answers.drops,
+    runs.run,
+    runs.plan,
+    runs.submit,
+    stores.status,
+    runs.cluster_file,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from pipeline.version import VERSION
+
+        typer.echo(f"popdesign {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Exits with 0 if complete, 1 if some work failed, 2 for bad input, 130 if interrupted."""
+    for package in ("engine", "sweeps", "pipeline"):
+        logging.getLogger(package).addHandler(StandardError())
+        logging.getLogger(package).setLevel(logging.INFO)
+    warnings.simplefilter("default", AccuracyWarning)
+    warnings.showwarning = lambda message, *_, **__: logging.getLogger(__name__).warning(
+        "%s", message
+    )
+    try:
+        app(prog_name="popdesign")
+    except (InputError, RunError) as error:
+        typer.echo(f"error: {error}", err=True)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)

@@ -1,0 +1,1 @@
+"""Where tasks run: this machine, a batch queue, or a scheduler that is already up."""

@@ -1,0 +1,254 @@
+"""Cluster files: named profiles that say where to run."""
+
+import importlib.util
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes, parse_timedelta
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from engine import InputError
+from engine.errors import look_up
+from engine.quantities import Quantity
+from sweeps.document import Entry, parse, read_text
+from sweeps.schema import Settings, number, validate
+
+WORKERS = Quantity("workers", "the number of workers", 1, 10_000, whole=True)
+_MOST_LOCAL_PER_CORE = 16
+
+
+def to_seconds(text: object) -> float:
+    """A length of time. A bare number is refused: queues disagree on its unit."""
+    text = str(text).strip()
+    if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", text):
+        days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
+        seconds = float(((24 * days + hours) * 60 + minutes) * 60 + rest)
+    elif re.fullmatch(
+        r"\d{1,9}(\.\d+)? ?(s|seconds?|m|minutes?|h|hours?|d|days?|min)", text.lower()
+    ):
+        seconds = float(parse_timedelta(text.lower().removesuffix("in")))
+    else:
+        seconds = 0.0
+    if not seconds:
+        raise InputError(f"{text!r} is not a length of time. Write it as 01:30:00, 90m or 45s.")
+    return seconds
+
+
+def _to_bytes(text: object) -> int:
+    if re.fullmatch(r"\d{1,9}(\.\d+)? ?[MGT]i?B?", str(text).strip(), re.IGNORECASE):
+        n_bytes = int(parse_bytes(str(text)))
+        if n_bytes >= 300e6:
+            return n_bytes
+    raise InputError(f"{text!r} is not an amount of memory of 300MB or more. Write it as 2GB.")
+
+
+def _word(text: str) -> str:
+    if not re.fullmatch(r"[\w@%+=:,./-]+", text):
+        raise InputError(
+            f"{text!r} cannot stand in a job script. Use letters, digits and . , : @ / + = - _ "
+            "only."
+        )
+    return text
+
+
+def _line(text: str) -> str:
+    if len(text.strip().splitlines()) != 1:
+        raise InputError(f"{text!r} is not one line. Give each directive as an item of the list.")
+    return text.strip()
+
+
+def _count(name: str, meaning: str) -> Any:
+    return number(Quantity(name, meaning, 1, WORKERS.high, whole=True))
+
+
+Seconds = Annotated[float, BeforeValidator(to_seconds)]
+Bytes = Annotated[int, BeforeValidator(_to_bytes)]
+Word = Annotated[str, AfterValidator(_word)]
+_LISTED = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+
+
+class Profile(Settings):
+    """What every type of profile may set."""
+
+    type: str = "local"
+    cell_timeout: Seconds | None = None
+    worker_timeout: Seconds = 120.0
+    tls: bool = True
+
+
+class Managed(Profile):
+    """A profile for which popdesign starts the scheduler and the workers."""
+
+    dashboard: bool = False
+
+    @property
+    def worker_count(self) -> int:
+        """The most workers at once."""
+        raise NotImplementedError
+
+    @property
+    def worker_memory(self) -> int:
+        """Bytes for each."""
+        raise NotImplementedError
+
+
+class Local(Managed):
+    """Processes on this machine."""
+
+    workers: Annotated[int, number(WORKERS)] = CPU_COUNT
+    memory: Bytes | None = None
+
+    @property
+    def worker_count(self) -> int:
+        """As asked for."""
+        return self.workers
+
+    @property
+    def worker_memory(self) -> int:
+        """By default, an equal share of the machine's."""
+        from distributed.system import MEMORY_LIMIT
+
+        return self.memory or max(MEMORY_LIMIT // self.workers, 10**9)
+
+
+class Batch(Managed):
+    """Jobs in a batch queue."""
+
+    QUEUES: ClassVar = {
+        "slurm": "SLURMJob",
+        "pbs": "PBSJob",
+        "sge": "SGEJob",
+        "lsf": "LSFJob",
+        "moab": "MoabJob",
+    }
+
+    queue: Word | None = None
+    account: Word | None = None
+    jobs: Annotated[int, _count("jobs", "the number of jobs at once")] = 1
+    cores: Annotated[int, _count("cores", "the number of cores of a job")] = 1
+    memory: Bytes
+    walltime: Seconds
+    driver_memory: Bytes = 2 * 10**9
+    driver_walltime: Seconds | None = None
+    worker_timeout: Seconds = 6 * 3600.0
+    setup: Annotated[tuple[str, ...], _LISTED] = ()
+    directives: Annotated[tuple[Annotated[str, AfterValidator(_line)], ...], _LISTED] = ()
+    python: str | None = None
+    scheduler_interface: Word | None = None
+    worker_interface: Word | None = None
+
+    @property
+    def worker_count(self) -> int:
+        """One for each core of each job."""
+        return self.jobs * self.cores
+
+    @property
+    def worker_memory(self) -> int:
+        """A little under its share of the job, so that we notice before the queue does."""
+        return int(0.95 * self.memory / self.cores)
+
+
+class Existing(Profile):
+    """A Dask scheduler that someone else has started."""
+
+    address: str | None = None
+    scheduler_file: str | None = None
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+
+    @model_validator(mode="after")
+    def _check_connection(self) -> "Existing":
+        if bool(self.address) == bool(self.scheduler_file):
+            raise InputError("give one of address and scheduler_file.")
+        if self.tls and not (self.tls_ca_file and self.tls_cert):
+            raise InputError(
+                "give tls_ca_file, tls_cert and tls_key; or set 'tls: false' if the scheduler has "
+                "no TLS."
+            )
+        return self
+
+
+_TYPES: dict[str, type[Profile]] = {
+    "local": Local,
+    **dict.fromkeys(Batch.QUEUES, Batch),
+    "existing": Existing,
+}
+
+
+def choose_profile(
+    file: str | os.PathLike[str] | None, name: str | None, workers: int | None = None
+) -> Profile:
+    """A profile from a file, or this machine. `workers` overrides the profile's size."""
+    if file is None and name is not None:
+        raise InputError(f"profile {name!r} is given without a cluster file. Add --cluster FILE.")
+    profile = Local() if file is None else _read_profile(Path(file), name)
+    if workers is not None:
+        workers = int(WORKERS.check(workers))
+        if isinstance(profile, Existing):
+            raise InputError("--workers cannot be set for a scheduler that is already running.")
+        size = (
+            {"jobs": -(-workers // profile.cores)}
+            if isinstance(profile, Batch)
+            else {"workers": workers}
+        )
+        profile = profile.model_copy(update=size)
+    if isinstance(profile, Local) and profile.workers > _MOST_LOCAL_PER_CORE * CPU_COUNT:
+        raise InputError(
+            f"workers is {profile.workers}, but this machine has {CPU_COUNT} cores. Use at most "
+            f"{_MOST_LOCAL_PER_CORE * CPU_COUNT}."
+        )
+    return profile
+
+
+def with_options(profile: Profile, cell_timeout: str | None, dashboard: bool) -> Profile:
+    """The profile, with what the command line adds."""
+    if cell_timeout is not None:
+        profile = profile.model_copy(update={"cell_timeout": to_seconds(cell_timeout)})
+    if dashboard and not isinstance(profile, Managed):
+        raise InputError(
+            "a scheduler that is already running has its own dashboard. Leave out --dashboard."
+        )
+    if dashboard and not importlib.util.find_spec("bokeh"):
+        raise InputError("--dashboard needs bokeh. Install it with: pip install bokeh")
+    return profile.model_copy(update={"dashboard": True}) if dashboard else profile
+
+
+def starter_text() -> str:
+    """The commented cluster file: beside this module in a wheel, at the top of a checkout."""
+    packaged = Path(__file__).with_name("cluster.yaml")
+    return (
+        packaged if packaged.exists() else Path(__file__).parents[2] / "cluster.yaml"
+    ).read_text("utf-8")
+
+
+def _read_profile(path: Path, name: str | None) -> Profile:
+    root = parse(read_text(path), str(path))
+    top = root.mapping(["default", "profiles"])
+    if "profiles" not in top:
+        raise root.error("profiles is missing. See the output of 'popdesign cluster-file'.")
+    profiles = top["profiles"].mapping()
+    if name is None and "default" not in top and len(profiles) != 1:
+        raise root.error(f"no profile is chosen. Add --profile with one of {', '.join(profiles)}.")
+    with (top["default"] if name is None and "default" in top else top["profiles"]).blamed():
+        entry = look_up(
+            name or (top["default"].plain() if "default" in top else next(iter(profiles))),
+            profiles,
+            "profile",
+        )
+    return _validated(entry)
+
+
+def _validated(entry: Entry) -> Profile:
+    given = entry.mapping(
+        dict.fromkeys(field for kind in _TYPES.values() for field in kind.model_fields)
+    )
+    if "type" not in given:
+        raise entry.error(f"type is missing. Add one of {', '.join(_TYPES)}.")
+    with given["type"].blamed():
+        section = look_up(given["type"].plain(), _TYPES, "type")
+    profile = validate(section, entry.mapping(section.model_fields), entry)
+    return profile.model_copy(update={"type": profile.type.strip().lower()})

@@ -1,0 +1,104 @@
+"""What a run would take, from a few sampled cells. Writes nothing."""
+
+import math
+import os
+import resource
+import sys
+import time
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.run.agenda import Agenda
+from pipeline.run.tasks import answer
+from pipeline.store.layout import Layout, Status
+from pipeline.store.opening import contents_for, layout_for, store_path
+from sweeps.kinds.base import Cell, Kind, Search
+from sweeps.sweep import Sweep
+
+_SAMPLES, _SAMPLING_SECONDS = 16, 8.0
+# Measured: starting the cluster, and the driver's memory without cells and for each cell.
+START_SECONDS, _DRIVER_BYTES, _BYTES_PER_CELL = 3.0, 150e6, 250
+_FILE_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Estimates for one sweep. If no cell is cheap enough to sample, the rough costs stand."""
+
+    sweep: str
+    cells: int
+    to_do: int
+    sampled: int
+    cpu_seconds: float
+    most_workers: int
+    worker_bytes: int
+    driver_bytes: int
+    disk_bytes: int
+
+    def seconds(self, workers: int) -> float:
+        """With this many workers, once they have started."""
+        return self.cpu_seconds / max(min(workers, self.most_workers), 1)
+
+
+def plan_sweep(sweep: Sweep, out: str | os.PathLike[str]) -> Plan:
+    """Scales the kind's rough costs by how some real cells compare with theirs."""
+    path = store_path(out, sweep)
+    layout = layout_for(path, sweep)
+    contents, _ = contents_for(path, sweep, layout)
+    contents.status[contents.status == Status.FAILED] = Status.PENDING
+    agenda = Agenda(layout, contents, sweep.grid)
+    paces = _sample(sweep.kind, agenda) if len(agenda) else []
+    cells = int((contents.status != Status.OUTSIDE_GRID).sum())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    held = 8 * layout.numbers + _BYTES_PER_CELL * agenda.cell_count
+    return Plan(
+        sweep=sweep.name,
+        cells=cells,
+        to_do=agenda.cell_count,
+        sampled=len(paces),
+        cpu_seconds=float(agenda.costs.sum() * (np.mean(paces) if paces else 1)),
+        most_workers=len(agenda) * _units(sweep.kind),
+        worker_bytes=int(max(peak - held, _DRIVER_BYTES)),
+        driver_bytes=int(_DRIVER_BYTES + held),
+        disk_bytes=_disk(layout, cells),
+    )
+
+
+def _units(kind: Kind) -> int:
+    return kind.usual_probes if isinstance(kind, Search) else 1
+
+
+def _sample(kind: Kind, agenda: Agenda) -> list[float]:
+    """Real over rough seconds, for problems drawn in proportion to their cost."""
+    costs = agenda.costs / _units(kind)
+    weights = np.where(costs < _SAMPLING_SECONDS, costs, 0)
+    if not weights.any():
+        return []
+    kind.warm_up()
+    random, paces = np.random.default_rng(0), list[float]()
+    deadline = time.monotonic() + _SAMPLING_SECONDS
+    for problem in random.choice(len(costs), _SAMPLES, p=weights / weights.sum()):
+        [question] = agenda.questions([problem])
+        with warnings.catch_warnings(action="ignore"):
+            paces.append(answer(kind, _with_probe(kind, question, random)).seconds / costs[problem])
+        if time.monotonic() > deadline:
+            break
+    return paces
+
+
+def _with_probe(kind: Kind, cell: Cell, random: np.random.Generator) -> Cell:
+    if isinstance(kind, Search) and isinstance(step := kind.advance(cell, {}), tuple):
+        return {**cell, kind.probed: float(random.choice(step.needed))}
+    return cell
+
+
+def _disk(layout: Layout, cells: int) -> int:
+    """The numbers hardly compress, and each file and folder takes at least one block."""
+    arrays = len(layout.variables) + 1
+    chunks = math.ceil(math.prod(layout.shape) / math.prod(layout.chunks))
+    entries = arrays * (2 + len(layout.shape) + 2 * chunks) + 8 * len(layout.axes)
+    return int(6 * layout.numbers * cells / math.prod(layout.shape) + _FILE_BYTES * entries)

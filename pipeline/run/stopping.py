@@ -1,0 +1,39 @@
+"""Stopping at a moment of our choosing, so that results are saved and workers ended first."""
+
+import math
+import signal
+import threading
+import time
+from typing import Any, Self
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class Stop:
+    """Turns Ctrl-C, SIGTERM and a hang-up into a flag, and into KeyboardInterrupt on exit."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._deadline = time.monotonic() + seconds
+        self._signalled = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                    self._previous[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+        if self._signalled and kind is None:
+            raise KeyboardInterrupt
+
+    @property
+    def due(self) -> bool:
+        """Whether a signal has come, or the time is up."""
+        return self._signalled or time.monotonic() > self._deadline
+
+    def _note(self, *_: object) -> None:
+        self._signalled = True

@@ -1,0 +1,164 @@
+"""Running sweeps from start to finish, or from where they stopped."""
+
+import logging
+import math
+import os
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from engine import InputError
+from pipeline.cluster.pool import Pool, open_pool
+from pipeline.cluster.profiles import Profile, choose_profile
+from pipeline.run.agenda import Agenda
+from pipeline.run.driver import Driver
+from pipeline.run.progress import Meter
+from pipeline.run.queues import CellQueue, Queue
+from pipeline.run.searches import SearchQueue
+from pipeline.run.stopping import Stop
+from pipeline.store.layout import Status
+from pipeline.store.lock import refuse_if_held
+from pipeline.store.opening import layout_for, open_store, store_path
+from pipeline.store.state import State, read_state
+from pipeline.store.store import Store
+from sweeps.kinds.base import Search
+from sweeps.sweep import Sweep, load_sweeps
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+logger = logging.getLogger(__name__)
+
+_SAVE_SECONDS = 1.0
+
+
+class Outcome(NamedTuple):
+    """What a run did to one store."""
+
+    state: State
+    computed: int
+    progressed: bool
+    seconds: float
+    headline: tuple[str, float, float] | None  # the first variable's name, least and greatest
+
+
+def run_sweep(
+    sweep: str | os.PathLike[str],
+    out: str | os.PathLike[str] = "results",
+    *,
+    workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    profile: str | None = None,
+    client: "Client | None" = None,
+    progress: bool = True,
+) -> "xr.Dataset | dict[str, xr.Dataset]":
+    """Compute the cells of a sweep that are not in its store yet, and return all of them.
+
+    A cell that fails has status 2, is logged as a warning, and is tried again by the next run.
+
+    Args:
+        sweep: A sweep file, a folder of them, or the name of a bundled study.
+        out: The folder for the stores.
+        workers: How many worker processes; by default, one for each core.
+        cluster: A cluster file.
+        profile: The profile to use from it.
+        client: A Dask client to use instead. It is left open.
+        progress: Show progress on standard error.
+
+    Returns:
+        The dataset; for several sweep files, a dictionary of datasets by name.
+
+    Raises:
+        InputError: For a bad sweep or cluster file, or a store that does not match or is in use.
+        RunError: If the disk or the cluster fails.
+    """
+    from pipeline.store.reading import open_results
+
+    if client is not None and (workers or cluster or profile):
+        raise InputError("client is given, so leave out workers, cluster and profile.")
+    sweeps, place = load_sweeps(sweep), client or choose_profile(cluster, profile, workers)
+    datasets = {}
+    for one, outcome in zip(sweeps, run_all(sweeps, out, place, progress=progress), strict=True):
+        state = outcome.state
+        if state.failed:
+            logger.warning(
+                "%s: %d cells failed. See: popdesign status %s", one.name, state.failed, state.store
+            )
+        datasets[one.name] = open_results(state.store)
+    return datasets if len(sweeps) > 1 else datasets[sweeps[0].name]
+
+
+def check_stores(sweeps: list[Sweep], out: str | os.PathLike[str]) -> None:
+    """Refuse, before anything is written, a run that would be refused halfway."""
+    for sweep in sweeps:
+        refuse_if_held(path := store_path(out, sweep))
+        layout_for(path, sweep)
+
+
+def run_all(
+    sweeps: list[Sweep],
+    out: str | os.PathLike[str],
+    place: "Profile | Client",
+    *,
+    progress: bool = True,
+    retry: bool = True,
+    seconds: float = math.inf,
+) -> list[Outcome]:
+    """Run sweeps in turn for at most `seconds`. The cluster starts only if there is work for it."""
+    check_stores(sweeps, out)
+    outcomes, pool = [], None
+    with Stop(seconds) as stop, ExitStack() as cleanup:
+        stores = [cleanup.enter_context(open_store(store_path(out, s), s)) for s in sweeps]
+        for sweep, store in zip(sweeps, stores, strict=True):
+            start, queue = time.monotonic(), _queue_for(sweep, store, retry)
+            if queue.unsolved and not stop.due:
+                pool = pool or cleanup.enter_context(open_pool(place, Path(out).expanduser()))
+                with Meter(sweep.name, queue, progress) as meter:
+                    _drive(pool, queue, meter, stop)
+            store.flush()
+            outcomes.append(_conclude(queue, time.monotonic() - start))
+    return outcomes
+
+
+def _queue_for(sweep: Sweep, store: Store, retry: bool) -> Queue:
+    if retry:
+        store.mark(np.flatnonzero(store.contents.status == Status.FAILED), Status.PENDING)
+        store.flush()
+        store.failures.clear()
+    agenda = Agenda(store.layout, store.contents, sweep.grid)
+    if isinstance(sweep.kind, Search):
+        return SearchQueue(agenda, store, sweep.kind)
+    return CellQueue(agenda, store)
+
+
+def _drive(pool: Pool, queue: Queue, meter: Meter, stop: Stop) -> None:
+    driver, next_save = Driver(pool.client, queue, pool.limits), 0.0
+    try:
+        while queue.unsolved and not stop.due:
+            workers = pool.tend(queue.breadth)
+            driver.step(workers)
+            if time.monotonic() > next_save:
+                queue.store.flush()
+                meter.update(len(workers))
+                next_save = time.monotonic() + _SAVE_SECONDS
+        queue.store.flush()
+        meter.update(0)
+    finally:
+        driver.close()
+
+
+def _conclude(queue: Queue, seconds: float) -> Outcome:
+    store = queue.store
+    state = read_state(store.path)
+    if state.done == state.cells:
+        store.probes.clear()
+    first = store.layout.variables[0]
+    values = store.contents.values[first.name]
+    headline = None
+    if np.isfinite(values).any():
+        headline = (first.long_name, float(np.nanmin(values)), float(np.nanmax(values)))
+    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, headline)

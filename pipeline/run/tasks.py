@@ -1,0 +1,93 @@
+"""What runs on a worker: a batch of cells or probes, each of which fails alone."""
+
+import functools
+import logging
+import pickle
+import time
+import warnings
+from typing import NamedTuple
+
+from distributed import get_worker
+
+from engine import AccuracyWarning, InputError
+from pipeline.errors import RunError
+from pipeline.run.watchdog import TOPIC, Limits, Watchdog
+from pipeline.version import VERSION
+from sweeps.kinds.base import Cell, Kind, Result
+
+# A batch that turns out slow is cut short, so that results are saved often.
+_MOST_BATCH_SECONDS = 2.0
+
+
+class Answer(NamedTuple):
+    """A result, or the reason that there is none."""
+
+    result: Result | str
+    seconds: float
+
+
+class Reply(NamedTuple):
+    """The answers to the first of a batch's questions, and the warnings that they raised."""
+
+    answers: list[Answer]
+    warnings: set[str]
+
+
+def run_batch(version: str, request: bytes) -> Reply:
+    """Answer a pickled (kind, questions, limits).
+
+    This name and signature never change, so that any two versions can tell that they differ.
+    """
+    if version != VERSION:
+        raise RunError(
+            f"the worker at {get_worker().address} has popdesign {VERSION}, but this run has "
+            f"{version}. Install the same version on both."
+        )
+    kind, questions, limits = pickle.loads(request)
+    return answer_all(kind, questions, limits)
+
+
+def answer_all(kind: Kind, questions: list[Cell], limits: Limits) -> Reply:
+    """Answer questions in order, until they or the batch's time run out."""
+    _warm_up(kind)
+    answers: list[Answer] = []
+    deadline = time.perf_counter() + _MOST_BATCH_SECONDS
+    with Watchdog(limits) as watchdog, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        for question in questions:
+            watchdog.watch(len(answers))
+            answers.append(answer(kind, question))
+            if time.perf_counter() > deadline:
+                break
+    return Reply(answers, {str(w.message) for w in caught if w.category is AccuracyWarning})
+
+
+def answer(kind: Kind, question: Cell) -> Answer:
+    """Compute one cell or probe."""
+    start = time.perf_counter()
+    try:
+        result: Result | str = kind.compute(question)
+    except InputError as error:
+        result = str(error)
+    except MemoryError:
+        result = "ran out of memory"
+    except Exception as error:
+        result = f"{type(error).__name__}: {error}"
+    return Answer(result, time.perf_counter() - start)
+
+
+class _ToDriver(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        get_worker().log_event(TOPIC, {"note": record.getMessage()})
+
+
+@functools.cache
+def _warm_up(kind: Kind) -> None:
+    """The driver hears of it if this has to compile."""
+    logger, handler = logging.getLogger("engine"), _ToDriver()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        kind.warm_up()
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,53 @@
+"""Records that do not fit an array: failures and probes, one checksummed line each."""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pipeline.store.layout import JOURNAL
+
+
+class Journal:
+    """A file that is only ever appended to. A line that is torn or damaged is passed over."""
+
+    def __init__(self, store: Path, name: str) -> None:
+        self._path = store / JOURNAL / f"{name}.log"
+        self._unsaved: list[bytes] = []
+
+    def __iter__(self) -> Iterator[Any]:
+        try:
+            file = self._path.open("rb")
+        except FileNotFoundError:
+            return
+        with file:
+            for line in file:
+                checksum, _, record = line.rstrip(b"\n").partition(b" ")
+                if checksum == _checksum(record):
+                    yield json.loads(record)
+
+    def add(self, record: Any) -> None:
+        """Keep a record for the next `flush`."""
+        text = json.dumps(record).encode()
+        # The line end comes first, to close a line that a kill has cut short.
+        self._unsaved.append(b"\n" + _checksum(text) + b" " + text)
+
+    def flush(self) -> None:
+        """Put the records on the disk."""
+        if self._unsaved:
+            with self._path.open("ab") as file:
+                file.writelines(self._unsaved)
+                file.flush()
+                os.fsync(file.fileno())
+            self._unsaved.clear()
+
+    def clear(self) -> None:
+        """Forget every record."""
+        self._unsaved.clear()
+        self._path.unlink(missing_ok=True)
+
+
+def _checksum(record: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(record)

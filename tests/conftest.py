@@ -1,0 +1,51 @@
+import json
+import logging
+import sys
+import warnings
+
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import settings
+
+import tests.support.kinds  # noqa: F401
+from pipeline.cli import main
+from tests.support.bench import Bench
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def bench(tmp_path):
+    bench = Bench(tmp_path)
+    yield bench
+    bench.close()
+
+
+@pytest.fixture(scope="session")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def popdesign(monkeypatch, capsys, tmp_path):
+    """Runs the command in this process, in an empty folder. Returns its output and its remarks."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["popdesign", *line.split()])
+        with monkeypatch.context() as patch, warnings.catch_warnings():
+            for package in ("engine", "sweeps", "pipeline"):
+                patch.setattr(logging.getLogger(package), "handlers", [])
+            with pytest.raises(SystemExit) as stopped:
+                main()
+        out, err = capsys.readouterr()
+        assert stopped.value.code == status, out + err
+        return json.loads(out) if "--json" in line and out else out, err
+
+    return run

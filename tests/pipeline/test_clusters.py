@@ -1,0 +1,159 @@
+import json
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+from engine import InputError
+from pipeline import RunError, run_sweep
+from pipeline.cluster.network import WORKER_FILE, create_keys
+from pipeline.cluster.profiles import Batch, choose_profile, starter_text, to_seconds
+from pipeline.cluster.submit import Leg
+from pipeline.version import VERSION
+from tests.support.bench import wait_until
+
+QUEUE = "type: slurm, memory: 2GB, walltime: 90m"
+
+
+@pytest.mark.parametrize("name", ["local", "slurm", "pbs", "existing"])
+def test_the_starter_file_is_valid(popdesign, tmp_path, name):
+    (tmp_path / "cluster.yaml").write_text(popdesign("cluster-file")[0])
+    assert choose_profile("cluster.yaml", name).type == name
+
+
+def test_the_starter_file_shows_every_setting_of_a_queue():
+    assert [name for name in Batch.model_fields if f"{name}:" not in starter_text()] == [
+        "dashboard"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("01:30:00", 5400), ("2-00:00:01", 172801), ("90 min", 5400), ("1.5H", 5400)],
+)
+def test_lengths_of_time(text, seconds):
+    assert to_seconds(text) == seconds
+
+
+@pytest.mark.parametrize(
+    ("profile", "message"),
+    [
+        ("type: slurn", "Did you mean 'slurm'"),
+        ("jobs: 2", "type is missing"),
+        ("type: slurm, memory: 2GB", "walltime is missing"),
+        ("type: slurm, memory: 2GB, walltime: 1:30", "walltime: '1:30' is not a length of time"),
+        ("type: slurm, memory: 2000, walltime: 1h", "memory: '2000' is not an amount"),
+        (f"{QUEUE}, jobs: 0", "jobs is 0"),
+        (f"{QUEUE}, acount: x", "Did you mean 'account'"),
+        (f'{QUEUE}, queue: "a\\nrm x"', "cannot stand in a job script"),
+        (f'{QUEUE}, directives: ["a\\nrm x"]', "not one line"),
+        ("type: local, queue: a", "unknown key 'queue'"),
+        ("type: local, tls: perhaps", "tls is 'perhaps'"),
+        ("type: existing", "one of address and scheduler_file"),
+        ("type: existing, address: 'tcp://127.0.0.1:1'", "tls: false"),
+    ],
+)
+def test_bad_profiles(bench, profile, message):
+    with pytest.raises(InputError, match=rf"cluster\.yaml, line 1, profiles\.a.*{message}"):
+        choose_profile(bench.write(f"profiles: {{a: {{{profile}}}}}", "cluster.yaml"), "a")
+
+
+@pytest.mark.parametrize(
+    ("queue", "directives"),
+    [
+        (
+            "slurm",
+            [
+                "#SBATCH -p fast",
+                "#SBATCH -A lab",
+                "#SBATCH -t 01:30:00",
+                "#SBATCH --cpus-per-task=4",
+            ],
+        ),
+        ("pbs", ["#PBS -q fast", "#PBS -A lab", "#PBS -l walltime=01:30:00", "ncpus=4"]),
+        ("moab", ["#PBS -q fast", "#PBS -A lab"]),
+        ("sge", ["#$ -q fast", "#$ -P lab", "h_rt=01:30:00"]),
+        ("lsf", ["#BSUB -q fast", "#BSUB -W 01:30\n", "#BSUB -n 4"]),
+    ],
+)
+def test_job_scripts(bench, popdesign, queue, directives):
+    settings = (
+        "queue: fast, account: lab, cores: 4, memory: 8GB, walltime: 90m, setup: module load x"
+    )
+    bench.write(f"profiles: {{a: {{type: {queue}, {settings}}}}}", "cluster.yaml")
+    out = "it's$(touch${IFS}x)é"
+    scripts = popdesign(f"submit quickstart --cluster cluster.yaml --out {out} --dry-run --json")[
+        0
+    ]["scripts"]
+    assert all(directive in scripts["worker"] for directive in directives)
+    for script in scripts.values():
+        assert "\nmodule load x\n" in script
+        subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+    command = shlex.split(scripts["driver"].splitlines()[-1])
+    assert command[command.index("--out") + 1] == str(bench.folder / out)
+    assert not (bench.folder / out).exists()
+
+
+def test_a_driver_does_not_resubmit_itself_for_ever():
+    profile = Batch(type="slurm", memory="1GB", walltime="1h")
+    leg = Leg("quickstart", Path("results"), Path("cluster.yaml"), None, profile)
+    for progressed in (False, False, True, False, False):
+        leg = leg.following(progressed)
+    assert "--leg 6 --idle-legs 2" in leg.scripts()["driver"]
+    with pytest.raises(RunError, match="3 driver jobs in a row saved nothing"):
+        leg.following(progressed=False)
+
+
+def test_a_run_listens_on_loopback_only_and_only_with_its_key(bench):
+    bench.script(2, misdeeds="1=hang")
+    driver = bench.start(
+        "run", "sweep.yaml", "--workers", 1, env=os.environ | {"TMPDIR": str(bench.folder)}
+    )
+    wait_until(bench.calls)
+    for pid in (driver.pid, bench.calls()[0]["pid"]):
+        connections = psutil.Process(pid).net_connections()
+        assert [c.laddr.ip for c in connections if c.status == psutil.CONN_LISTEN] == ["127.0.0.1"]
+    [file] = bench.folder.glob(f"*/{WORKER_FILE}")
+    assert file.parent.stat().st_mode & 0o777 == 0o700
+    address = json.loads(file.read_text())["scheduler"]
+    assert address.startswith("tls://127.0.0.1:")
+    with pytest.raises((OSError, RuntimeError)):
+        Client(address, security=create_keys(bench.folder), timeout=1, set_as_default=False)
+    bench.armed.unlink()
+    bench.finish(driver)
+    assert not file.parent.exists()
+
+
+def test_a_scheduler_that_is_already_running(bench):
+    security, options = (
+        create_keys(bench.folder),
+        {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+    )
+    with LocalCluster(n_workers=1, threads_per_worker=1, security=security, **options) as cluster:
+        keys = {"tls_ca_file": "cert.pem", "tls_cert": "cert.pem", "tls_key": "key.pem"}
+        profile = {"type": "existing", "address": cluster.scheduler_address}
+        profile |= {name: str(bench.folder / file) for name, file in keys.items()}
+        file = bench.write(json.dumps({"profiles": {"theirs": profile}}), "cluster.yaml")
+        run_sweep(bench.script(5), bench.store.parent, cluster=file)
+        assert len(cluster.scheduler.workers) == 1
+    bench.assert_whole()
+
+
+def test_a_worker_with_another_version_is_refused(bench):
+    other = bench.folder / "other" / "popdesign-0.0.1.dist-info"
+    other.mkdir(parents=True)
+    (other / "METADATA").write_text("Name: popdesign\nVersion: 0.0.1\n")
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with cluster, Client(cluster, set_as_default=False) as client:
+        path = os.pathsep.join(map(str, [other.parent, Path(__file__).parents[2]]))
+        worker = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        bench.start("--no-nanny", *loopback, command=worker, env=os.environ | {"PYTHONPATH": path})
+        with pytest.raises(RunError, match=f"has popdesign 0.0.1, but this run has {VERSION}"):
+            run_sweep(bench.script(2), bench.store.parent, client=client)
+    assert not bench.calls()

@@ -1,0 +1,85 @@
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from tests.support.bench import INSTALLED, wait_until
+
+
+def test_fisher(popdesign):
+    answer, _ = popdesign("fisher --lam 2 --p 0.9 --times 0.4,0.7,1 --json")
+    assert answer["matrix"] == [[pytest.approx(1.4145563166145403, abs=answer["error"])]]
+    assert (answer["parameters"], answer["method"]) == (["lam"], "exact")
+    assert "1.41455631" in popdesign("fisher --param lambda=2 --p 0.9 --times 0.4,0.7,1")[0]
+
+
+def test_design(popdesign):
+    answer, _ = popdesign("design --lam 2.5 --p 0.1 --n 3 --t-max 2 --json")
+    assert answer["times"] == pytest.approx([1.0732, 1.1508, 2], abs=2e-4)
+    assert answer["matrix"] == [[answer["value"]]]
+    assert "0.58411, 1" in popdesign("design --lam 2 --n 2")[0]
+    assert popdesign("design --lam 2 --n 2 --p 0 --json")[0]["efficiency_equal"] is None
+
+
+def test_drops(popdesign):
+    answer, _ = popdesign("drops --lam 2 --n 2 --width 0.01 --json")
+    assert answer == {"drops": [{"low": 73 / 128, "high": 74 / 128, "outcome": "found"}]}
+    assert "none in (0, 1)" in popdesign("drops --lam 0.001 --n 2")[0]
+
+
+def test_warnings_go_to_standard_error(popdesign):
+    answer, remarks = popdesign(
+        "fisher --lam 30 --p 0.5 --times 0.5,1 --method approximation --json"
+    )
+    assert answer["error"] is None
+    assert "warning: the exact value costs too much" in remarks
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fisher --lam 2 --p 1.5 --times 1", "p is 1.5"),
+        ("fisher --lam nan --times 1", "lam is nan"),
+        ("fisher --lam 2 --times 1,x", "--times has 'x'"),
+        ("fisher --times 1", "Add --lam VALUE"),
+        ("fisher --lam 2 --param lam=3 --times 1", "given twice"),
+        ("fisher --param lam --times 1", "NAME=VALUE"),
+        ("design --lam 2 --n 3 --model purebirth", "Did you mean 'pure-birth'"),
+        ("design --lam 50 --n 3 --p 0.5", "would need"),
+        ("run quikstart", "Did you mean 'quickstart'"),
+        ("run quickstart --workers 0", "workers is 0"),
+        ("run quickstart --workers 9999", "this machine has"),
+        ("run quickstart --cell-timeout 5", "not a length of time"),
+        ("run quickstart --profile slurm", "Add --cluster"),
+        ("run quickstart --dry-run", "needs a batch queue"),
+        ("run quickstart --out /dev/null/x", "cannot write"),
+        ("status nowhere", "no such store"),
+        ("status .", "not a popdesign store"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(popdesign, tmp_path, line, message):
+    out, err = popdesign(line, status=2)
+    assert message in err
+    assert (out, err.count("\n"), list(tmp_path.iterdir())) == ("", 1, [])
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "pipeline", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"dask", "distributed", "numba", "xarray", "matplotlib", "scipy", "zarr"}
+
+
+def test_ctrl_c_stops_compiled_code(bench):
+    process = bench.start("design", "--lam", 3, "--n", 7, "--p", 0.5, command=INSTALLED)
+    wait_until(
+        lambda: (
+            sum(psutil.Process(process.pid).cpu_times()[:2]) > 1.5
+            or psutil.Process(process.pid).num_threads() > 4
+        )
+    )
+    process.send_signal(signal.SIGINT)
+    assert bench.finish(process, status=130)[0] == ""

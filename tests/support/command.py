@@ -1,0 +1,11 @@
+"""The popdesign command, with the scripted kinds registered."""
+
+import importlib
+import sys
+from pathlib import Path
+
+from pipeline.cli import main
+
+sys.path[0] = str(Path(__file__).parents[2])
+importlib.import_module("tests.support.kinds")
+main()

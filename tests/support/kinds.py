@@ -1,0 +1,64 @@
+"""Real kinds of sweep that log each call, take their time, and misbehave on request.
+
+`misdeeds` is like '2=raise 3=kill': what to do at those values of lam, for as long as the file
+`folder/armed` exists.
+"""
+
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+from distributed import get_worker
+
+from sweeps.kinds import KINDS
+from sweeps.kinds.drops import DropsKind
+from sweeps.kinds.fisher import FisherKind
+from sweeps.schema import Settings
+
+
+class Script(Settings):
+    folder: str
+    pause: float = 0.0
+    misdeeds: str = ""
+
+    def act(self, cell):
+        call = {"cell": cell, "pid": os.getpid(), "job": os.environ.get("SLURM_JOB_ID")}
+        with Path(self.folder, "calls").open("a") as log:
+            log.write(json.dumps(call | {"key": get_worker().get_current_task()}) + "\n")
+        time.sleep(self.pause)
+        misdeed = dict(pair.split("=") for pair in self.misdeeds.split()).get(f"{cell['lam']:g}")
+        armed = Path(self.folder, "armed")
+        if not misdeed or not armed.exists():
+            return
+        if misdeed == "raise":
+            raise ZeroDivisionError("as scripted")
+        if misdeed == "kill":
+            os.kill(os.getpid(), signal.SIGKILL)
+        hoard = np.ones(80_000_000 if misdeed == "hog" else 1)
+        while armed.exists() and hoard.size:
+            time.sleep(0.05)
+
+
+class Scripted(Script, FisherKind):
+    name = "scripted"
+
+    def warm_up(self):
+        pass
+
+    def compute(self, cell):
+        self.act(cell)
+        return super().compute(cell)
+
+
+class ScriptedDrops(Script, DropsKind):
+    name = "scripted-drops"
+
+    def compute(self, cell):
+        self.act(cell)
+        return super().compute(cell)
+
+
+KINDS.update({kind.name: kind for kind in (Scripted, ScriptedDrops)})
