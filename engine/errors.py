@@ -30,9 +30,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Choose from {', '.join(names)}."
 
 
-def spelling(word: str, known: Iterable[str], what: str) -> str:
+def spelling(word: object, known: Iterable[str], what: str) -> str:
     """The known name that `word` spells, whatever its letter case, hyphens and underscores."""
     names = list(known)
+    if word is None:
+        raise InputError(f"the {what} is empty. Choose from {', '.join(names)}.")
     for name in names:
         if _plain(name) == _plain(str(word)):
             return name

@@ -5,13 +5,31 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.errors import RunError
+    from pipeline.report.plots import plot_drops, plot_heat_map, plot_information
+    from pipeline.report.times import plot_times
     from pipeline.run.sweep import run_sweep
     from pipeline.store.reading import open_results
 
-__all__ = ["RunError", "open_results", "run_sweep"]
+__all__ = [
+    "RunError",
+    "open_results",
+    "plot_drops",
+    "plot_heat_map",
+    "plot_information",
+    "plot_times",
+    "run_sweep",
+]
 
 # Loaded on first use, so that the command line starts at once.
-_HOMES = {"RunError": "errors", "open_results": "store.reading", "run_sweep": "run.sweep"}
+_HOMES = {
+    "RunError": "errors",
+    "open_results": "store.reading",
+    "plot_drops": "report.plots",
+    "plot_heat_map": "report.plots",
+    "plot_information": "report.plots",
+    "plot_times": "report.times",
+    "run_sweep": "run.sweep",
+}
 
 
 def __getattr__(name: str) -> Any:

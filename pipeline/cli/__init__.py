@@ -28,6 +28,7 @@ for command in (
     runs.plan,
     runs.submit,
     stores.status,
+    stores.report,
     runs.cluster_file,
 ):
     app.command()(command)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
 from pipeline.cli.output import Json, print_json, print_rows
 from pipeline.wording import counted, duration
@@ -33,6 +33,24 @@ def status(store: Stores, as_json: Json = False) -> None:
         print_rows(
             [("store", state.store), ("cells", cells), *_driver_rows(state), *failure_rows(state)]
         )
+
+
+def report(
+    store: Stores,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Folder for the report.  [default: beside the stores]"),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write an HTML page, with PNG and PDF figures and CSV tables beside it."""
+    from pipeline.report.page import write_report
+
+    page = write_report(store.expanduser(), out)
+    if as_json:
+        print_json({"report": str(page)})
+    else:
+        print_rows([("report", page)])
 
 
 def summed(states: "list[State]") -> dict[str, Any]:

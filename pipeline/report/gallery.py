@@ -1,0 +1,122 @@
+"""Which figures a store gets, alone and beside the other stores of its folder."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pipeline.report.panels import COLOURS, choose_axis, varying
+from pipeline.report.plots import plot_drops, plot_heat_map, plot_information, shortfall
+from pipeline.report.times import plot_times
+from pipeline.store.layout import Status
+
+Folder = Mapping[str, xr.Dataset]
+_HEAT_MAP_FROM = 3
+
+
+class Exhibit(NamedTuple):
+    """A figure, with a name for its files."""
+
+    name: str
+    caption: str
+    figure: Figure
+
+
+def exhibits(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
+    """A kind without figures of its own gets curves of its first variable."""
+    if (dataset["status"] == Status.DONE).any():
+        yield from _BY_KIND.get(dataset.attrs["kind"], _first_variable)(dataset, folder)
+
+
+def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
+    drops = _companion(dataset, folder, "drops")
+    caption = "Optimal times. A dotted line marks a drop, where a time leaves the end of the study; before the first, all are at the end."
+    exact = None
+    if _settings(dataset)["method"] not in ("auto", "exact"):
+        exact = _companion(dataset, folder, "design", exact=True)
+    if exact is None:
+        yield Exhibit("times", caption, plot_times(dataset, drops=drops))
+    else:
+        beside = {
+            "beside": exact.assign_attrs(method="exact"),
+            "beside_drops": _companion(exact, folder, "drops"),
+        }
+        figure = plot_times(dataset, None, drops=drops, **beside)
+        yield Exhibit("times", f"{caption} Dashed: those of the exact information.", figure)
+    yield from _information(dataset, None)
+    caption = "The efficiency of equally spaced counts, against the optimal ones."
+    yield Exhibit("equal-spacing", caption, plot_information(dataset, variable="efficiency_equal"))
+
+
+def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
+    designs = _companion(dataset, folder, "design")
+    yield from _information(dataset, designs)
+    if designs is not None and dataset["status"].dims == designs["status"].dims:
+        lost = shortfall(dataset, designs)
+        for variable, caption in (
+            ("loss", "The information that this schedule loses against the optimal one."),
+            ("distance", "How far this schedule's times are from the optimal ones."),
+        ):
+            yield Exhibit(variable, caption, plot_information(lost, variable=variable))
+
+
+def _drops(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
+    caption = "The detection probability above which each optimal time leaves the end of the study."
+    yield Exhibit("drops", caption, plot_drops(dataset))
+
+
+def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
+    name = dataset.attrs["variables"][0]
+    if dataset[name].dims == dataset["status"].dims:
+        yield Exhibit(
+            name, dataset[name].attrs["long_name"], plot_information(dataset, variable=name)
+        )
+
+
+def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[Exhibit]:
+    caption = f"{dataset['value'].attrs['long_name']}."
+    x = choose_axis(dataset, None, ["p"])
+    others = [name for name in varying(dataset) if name != x]
+    short = [name for name in others if dataset.sizes[name] <= len(COLOURS)]
+    if short == others:
+        for hue in short[:2]:
+            yield Exhibit(f"information-by-{hue}", caption, plot_information(dataset, x, hue=hue))
+    if not others:
+        yield Exhibit("information", caption, plot_information(dataset, x))
+    elif short != others or (dataset.sizes[others[0]] >= _HEAT_MAP_FROM and others[0] != "n"):
+        yield Exhibit("heat-map", caption, plot_heat_map(dataset, x, others[0], designs=designs))
+
+
+def _settings(dataset: xr.Dataset) -> dict[str, object]:
+    return dict(json.loads(dataset.attrs["settings"]))
+
+
+def _companion(
+    dataset: xr.Dataset, folder: Folder, kind: str, exact: bool = False
+) -> xr.Dataset | None:
+    """The store of this kind, for the same problem, that covers most of our cells."""
+
+    def problem(of: xr.Dataset, method: object = None) -> list[object]:
+        settings = _settings(of)
+        chosen = method or settings["method"]
+        common = [settings["model"], "exact" if chosen == "auto" else chosen]
+        return [*common, settings.get("min_gap") or 0, settings.get("criterion", "D")]
+
+    def fit(other: xr.Dataset) -> tuple[int, float]:
+        ours, theirs = xr.align(dataset["status"], other["status"], join="inner")
+        shared = int(((ours == Status.DONE) & (theirs == Status.DONE)).sum())
+        return shared, -float(str(_settings(other).get("width", 0)))
+
+    wanted = problem(dataset, "exact" if exact else None)
+    candidates = [d for d in folder.values() if d.attrs["kind"] == kind and problem(d) == wanted]
+    best = max(candidates, key=fit, default=None)
+    return best if best is not None and fit(best)[0] else None
+
+
+_BY_KIND: dict[str, Callable[[xr.Dataset, Folder], Iterator[Exhibit]]] = {
+    "design": _design,
+    "fisher": _fisher,
+    "drops": _drops,
+}

@@ -1,0 +1,170 @@
+"""What all figures share: the choice of axes, the panels, the labels and the colours."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from engine import InputError
+from engine.errors import spelling
+from pipeline.store.layout import Status
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MOST_PANELS = 24
+
+_SYMBOLS = {
+    "lam": r"\lambda",
+    "mu": r"\mu",
+    "alpha": r"\alpha",
+    "rho": r"\rho",
+    "t_max": r"t_{\max}",
+    "x0": "x_0",
+}
+_SHORT_NAMES = {"p": "detection probability", "lam": "birth rate", "t_max": "end of study"}
+
+Selection = dict[str, float]
+
+
+def symbol(name: str) -> str:
+    """An axis's name as mathematics."""
+    if name[0] == "t" and name[1:].isdigit():
+        return rf"$t_{{{name[1:]}}}/t_{{\max}}$"
+    return f"${_SYMBOLS.get(name, name)}$" if name in _SYMBOLS or len(name) == 1 else name
+
+
+def axis_label(dataset: xr.Dataset, name: str) -> str:
+    """Words and symbol."""
+    words = _SHORT_NAMES.get(name) or dataset[name].attrs.get("long_name", "").partition(" as ")[0]
+    return f"{words}, {symbol(name)}"
+
+
+def fill(label: str) -> str:
+    """A label short enough to stand beside one row of panels."""
+    return label if "$" in label else textwrap.fill(label, 28)
+
+
+def varying(dataset: xr.Dataset) -> list[str]:
+    """The axes with more than one value, the longest first."""
+    names = [str(name) for name in dataset["status"].dims if dataset.sizes[name] > 1]
+    return sorted(names, key=lambda name: -dataset.sizes[name])
+
+
+def choose_axis(
+    dataset: xr.Dataset, asked: str | None, preferred: Sequence[str], taken: str = ""
+) -> str:
+    """The axis asked for; or a preferred one, unless another is far better resolved."""
+    names = [str(name) for name in dataset["status"].dims if name != taken]
+    if asked is not None:
+        return spelling(asked, names, "axis")
+    if not names:
+        raise InputError(
+            "this dataset has too few axes left to plot. Select with lists, as in .sel(p=[0.5])."
+        )
+    return max(
+        names, key=lambda name: (dataset.sizes[name] - 0.9) * (4 if name in preferred else 1)
+    )
+
+
+def panels(
+    dataset: xr.Dataset, drawn: Sequence[str], x_label: str, y_label: str, *, share_y: bool = True
+) -> tuple[Figure, Iterator[tuple[Axes, Selection]]]:
+    """A panel for each combination of the axes not `drawn` that has a result."""
+    selections, y_label = _selections(dataset, drawn), fill(y_label)
+    shown = [
+        selections[round(i)]
+        for i in np.linspace(0, len(selections) - 1, min(len(selections), MOST_PANELS))
+    ]
+    columns = max(len(shown), 1) if len(shown) <= 3 else 3 if len(shown) in (5, 6, 9) else 4
+    rows = max(math.ceil(len(shown) / columns), 1)
+    width, height = (4.6, 3.2) if len(shown) <= 1 else (3.1, 2.6) if rows == 1 else (2.5, 1.9)
+    figure = Figure(figsize=(width * columns + 1, height * rows + 0.4), layout="constrained")
+    grid = figure.subplots(rows, columns, sharey=share_y, squeeze=False).ravel()
+    if len(shown) <= 1:
+        grid[0].set(xlabel=x_label, ylabel=y_label)
+    else:
+        figure.supxlabel(x_label, fontsize="medium")
+        figure.supylabel(y_label, fontsize="medium")
+    if len(shown) < len(selections):
+        figure.suptitle(f"{len(shown)} of {len(selections):,} panels", fontsize="medium")
+    if not shown:
+        grid[0].text(0.5, 0.5, "nothing computed yet", ha="center", transform=grid[0].transAxes)
+    for unused in grid[max(len(shown), 1) :]:
+        unused.remove()
+    for axes, selection in zip(grid, shown, strict=False):
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize="small")
+        axes.set_title(_title(dataset, selection), fontsize="medium")
+    return figure, zip(grid, shown, strict=False)
+
+
+def add_legend(figure: Figure) -> None:
+    """One entry for each label in any panel."""
+    entries: dict[str, Artist] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        ordered = sorted(entries, key=lambda label: not label.startswith("$"))
+        figure.legend(
+            [entries[label] for label in ordered],
+            ordered,
+            loc="outside right center",
+            frameon=False,
+        )
+
+
+def scale_x(axes: Axes, values: xr.DataArray) -> None:
+    """Whole ticks for whole numbers, and a log scale for values spaced by ratios."""
+    numbers = values.values
+    if (
+        len(numbers) > 3
+        and numbers[0] > 0
+        and np.median(numbers) < numbers[-1] / 8 > 10 * numbers[0]
+        and np.ptp(np.diff(np.log(numbers))) < 0.5
+    ):
+        axes.set_xscale("log")
+    elif numbers.dtype.kind == "i":
+        axes.locator_params(axis="x", integer=True)
+
+
+def marker(points: int) -> str | None:
+    """Few points are marked, so that nobody takes the line between them for data."""
+    return "o" if points <= 25 else None
+
+
+def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:
+    """The part of `other` at the values that have been selected in `here`, if it has results."""
+    wanted = {
+        name: here[name].item()
+        for name in here.coords
+        if name in other.dims and not here[name].ndim
+    }
+    if not all(value in other.indexes[name] for name, value in wanted.items()):
+        return None
+    part = other.sel(wanted)
+    return part if (part["status"] == Status.DONE).any() else None
+
+
+def _selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
+    done = (dataset["status"] == Status.DONE).any(list(drawn))
+    return [
+        {str(name): done[name].values[i] for name, i in zip(done.dims, index, strict=True)}
+        for index in np.argwhere(done.values)
+    ]
+
+
+def _title(dataset: xr.Dataset, selection: Selection) -> str:
+    def is_telling(name: str, value: float) -> bool:
+        return dataset.sizes[name] > 1 or name == "lam" or value != 1
+
+    return ", ".join(
+        f"{symbol(name)} = {value:g}"
+        for name, value in selection.items()
+        if is_telling(name, value)
+    )

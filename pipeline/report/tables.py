@@ -1,0 +1,41 @@
+"""Tidy tables: one row for each observation, one column for each variable."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pipeline.store.layout import Status
+
+
+def tidy_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+    """A table of cells, and one for each further set of dimensions, such as visits."""
+    axes = dataset["status"].dims
+    groups: dict[tuple[str, ...], list[str]] = defaultdict(list, {(): []})
+    for name in dataset.attrs["variables"]:
+        groups[tuple(map(str, dataset[name].dims[len(axes) :]))].append(name)
+    for inner, names in groups.items():
+        table = dataset[["status", *names]].to_dataframe([*axes, *inner])[["status", *names]]
+        if inner:
+            table = table[table["status"] == Status.DONE].drop(columns="status").dropna(how="all")
+        else:
+            table = table[table["status"] != Status.OUTSIDE_GRID]
+        words = {name: _in_words(dataset[name], table[name]) for name in table.columns}
+        yield "-".join(inner) or "cells", table.assign(**words).reset_index()
+
+
+def failure_table(failures: list[dict[str, Any]]) -> pd.DataFrame:
+    """Each failed cell with its message."""
+    return pd.DataFrame([{**f["cell"], "message": as_text(f["message"])} for f in failures])
+
+
+def as_text(text: str) -> str:
+    """Keep a spreadsheet from running text as a formula."""
+    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
+
+
+def _in_words(variable: xr.DataArray, column: pd.Series) -> pd.Series:
+    meanings = variable.attrs.get("flag_meanings")
+    return column.map(dict(enumerate(meanings.split()))) if meanings else column
