@@ -1,0 +1,39 @@
+"""The bundled studies on two workers, and how near `popdesign plan` comes to each."""
+
+import argparse
+import shutil
+import tempfile
+from pathlib import Path
+
+from measuring import popdesign, show
+
+from sweeps.sweep import STUDIES, study_names
+
+
+def measure(name: str, folder: Path) -> None:
+    """`tables` is the part of `paper` that the published timing tables cover."""
+    sweep: object = name
+    if name == "tables":
+        sweep = folder
+        for part in ("curves", "drops"):
+            shutil.copy(STUDIES / "paper" / f"paper-{part}.yaml", folder)
+    out = folder / "results"
+    plan = popdesign("plan", sweep, "--out", out, "--workers", 2).answer
+    run = popdesign("run", sweep, "--out", out, "--workers", 2)
+    disk = sum(path.stat().st_blocks * 512 for path in out.rglob("*"))
+    ratios = (
+        plan["seconds"] / run.seconds,
+        plan["driver_bytes"] / run.megabytes / 1e6,
+        plan["disk_bytes"] / disk,
+    )
+    against = "plan / measured: time {:.2f}, driver's memory {:.2f}, disk {:.2f}".format(*ratios)
+    show(f"{name}: {run.answer['cells']:,} cells in {run.seconds:.1f} s", against)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=["tables", *study_names()])
+    popdesign("design", "--lam", 1, "--n", 2, "--p", 0.5)  # warms the cache
+    for study in parser.parse_args().studies:
+        with tempfile.TemporaryDirectory() as scratch:
+            measure(study, Path(scratch))
