@@ -1,9 +1,13 @@
 """The numbers that describe a study, and the values that each may take."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 
+import numpy as np
+
+from engine.arrays import Floats
 from engine.errors import InputError
 
 
@@ -56,9 +60,28 @@ def _as_float(value: object) -> float:
 N = Quantity("n", "the number of counts", 1, 1000, whole=True)
 P = Quantity("p", "the chance that an individual is seen", 0, 1)
 T_MAX = Quantity("t_max", "the end of the study", above_low=True)
-X0 = Quantity("x0", "the population at time 0", 1, 10**12, whole=True)
+X0 = Quantity("x0", "the population at time 0", 0, 10**12, whole=True)
 TIME = Quantity("a time", "the time of a count")
 MIN_GAP = Quantity("min_gap", "the least time between counts")
 RTOL = Quantity("rtol", "the relative accuracy", 1e-13, 0.1)
 
+PATHS = Quantity("paths", "the number of paths", 1, 10**7, whole=True)
+SEED = Quantity("seed", "the seed of the random numbers", 0, 2**53, whole=True)
+
 DEFAULT_RTOL = 1e-9
+
+
+def checked_times(times: Iterable[float]) -> Floats:
+    """One or more times, as an array."""
+    checked = (
+        [] if isinstance(times, str) or not np.iterable(times) else [TIME.check(t) for t in times]
+    )
+    if not checked:
+        raise InputError(f"times is {times!r}, but it must be a list such as [0.5, 1].")
+    return np.array(checked)
+
+
+def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    """Random numbers from a seed, from a generator, or afresh."""
+    is_ready = seed is None or isinstance(seed, np.random.Generator)
+    return np.random.default_rng(seed if is_ready else int(SEED.check(seed)))

@@ -3,15 +3,15 @@
 import math
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 from engine.design.brackets import DEFAULT_WIDTH, WIDTH, Bracket, Drop, Probe, Wanted, next_step
 from engine.design.climb import Peak
-from engine.design.optimal import Problem
+from engine.design.problem import Problem
 from engine.design.window import Face
-from engine.errors import AccuracyWarning
-from engine.information.base import Experiment
-from engine.information.fisher import warn_if_inaccurate
-from engine.models import Model
+from engine.errors import AccuracyWarning, InputError
+from engine.information.fisher import warn_of_doubts
+from engine.models import Model, PureBirth
 from engine.quantities import DEFAULT_RTOL, Quantity
 
 N_WITH_DROPS = Quantity(
@@ -47,7 +47,7 @@ def drop_values(
     """
 
     def problem_at(p: float) -> Problem:
-        return Problem.pose(Experiment(model, p, x0), n, t_max, rtol=rtol, method=method)
+        return pose_probe(model, n, t_max, p=p, x0=x0, rtol=rtol, method=method)
 
     n, width = int(N_WITH_DROPS.check(n)), WIDTH.check(width)
     problem_at(TYPICAL_P)  # refuses at once what would be refused halfway through
@@ -58,10 +58,20 @@ def drop_values(
     return [bracket.drop for bracket in step]
 
 
+def pose_probe(model: Model, n: int, t_max: float, **options: Any) -> Problem:
+    """The design problem at one p."""
+    if not isinstance(model, PureBirth):
+        raise InputError(
+            "drop values are for pure birth, where the last count is always at t_max, not for "
+            f"{model!r}. Sweep designs over p instead."
+        )
+    return Problem.pose(model, n, t_max, **options)
+
+
 def probe(problem: Problem, rtol: float) -> Probe:
     """A full search at one p, with the contest between each time's early and late designs."""
-    best, estimate, peaks = problem.solve()
-    warn_if_inaccurate(estimate, problem.choice, rtol)
+    best, estimate, peaks, _ = problem.solve()
+    warn_of_doubts(estimate, problem.choice, rtol, problem.experiment.unknowns)
 
     def highest(peaks: Iterable[Peak]) -> float:
         return max((peak.height for peak in peaks), default=math.nan)

@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.information.base import Estimate, Experiment, Method
+from engine.information.base import Estimate, Experiment, Method, one_by_one
 from engine.information.exact import EXACT
 from engine.information.perfect import gap_information
 from engine.information.scaling import growth_times
@@ -42,18 +42,18 @@ def _seconds(experiment: Experiment, times: Floats, _rtol: float) -> float:
     return 5e-4
 
 
-def _evaluate(
-    experiment: Experiment, times: Floats, _rtol: float, directions: Floats | None
-) -> Estimate:
-    """The error is the distance from the exact value, except while a search follows slopes."""
+def _matrix(experiment: Experiment, times: Floats, _rtol: float) -> Floats:
     lam, (first, second) = growth_times(experiment, times)
-    value = approximate_information(first, second, experiment.p) / lam**2
-    if directions is not None:
-        return Estimate.scalar(value, 1e-14 * value)
+    return np.array([[approximate_information(first, second, experiment.p) / lam**2]])
+
+
+def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
+    """The error is the distance from the exact value."""
+    matrix = _matrix(experiment, times, rtol)
     if EXACT.seconds(experiment, times, 1e-5) > 1:
-        return Estimate.scalar(value, math.nan)
-    exact = EXACT.evaluate(experiment, times, 1e-5, None)
-    return Estimate.scalar(value, abs(value - exact.matrix.item()) + 2 * exact.error)
+        return Estimate(matrix, math.nan)
+    exact = EXACT.evaluate(experiment, times, 1e-5)
+    return Estimate(matrix, abs(matrix - exact.matrix).item() + 2 * exact.error)
 
 
-APPROXIMATION = Method("approximation", _seconds, _evaluate, heeds_rtol=False)
+APPROXIMATION = Method("approximation", _seconds, _evaluate, one_by_one(_matrix), heeds_rtol=False)

@@ -1,37 +1,30 @@
-"""Slopes in the times, for any method."""
+"""Slopes in the times by differences that cross no tie, for methods without exact ones."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.base import Estimate, Experiment, Method
 
 _STEP = 1e-5
+_CENTRAL, _FORWARD = ((1, -1), (0, 0.5, -0.5)), ((1, 2), (-1.5, 2, -0.5))
 
 
-def with_slopes(
-    method: Method, experiment: Experiment, times: Floats, rtol: float, directions: Floats
-) -> Estimate:
-    """The method's own slopes if it has them, or else differences that cross no tie."""
-    estimate = method.evaluate(experiment, times, rtol, directions)
-    if estimate.slopes is not None:
-        return estimate
-
-    def matrix_at(moved: Floats) -> Floats:
-        return method.evaluate(experiment, np.sort(moved), rtol, directions[:, :0]).matrix
-
-    slopes = np.empty((directions.shape[1], *estimate.matrix.shape))
+def differenced(
+    function: Callable[[Floats], Floats], times: Floats, directions: Floats
+) -> tuple[Floats, Floats]:
+    """A function of schedules at `times`, and its slope along each column, from one call."""
+    schedules, weights = [times], np.zeros((directions.shape[1], 1 + 2 * directions.shape[1]))
     for j, direction in enumerate(directions.T):
         step = _STEP * (times[-1] or 1.0) / (np.abs(direction).max() or 1.0)
-        ahead, behind = times + step * direction, times - step * direction
-        if _in_order(ahead) and _in_order(behind):
-            slopes[j] = (matrix_at(ahead) - matrix_at(behind)) / (2 * step)
-        else:
-            step = -step if _in_order(behind) else step
-            near, far = (matrix_at(times + k * step * direction) for k in (1, 2))
-            slopes[j] = (4 * near - far - 3 * estimate.matrix) / (2 * step)
-    return replace(estimate, slopes=slopes)
+        ahead, behind = (_in_order(times + sign * 2 * step * direction) for sign in (1, -1))
+        step = -step if behind and not ahead else step
+        offsets, factors = _CENTRAL if ahead and behind else _FORWARD
+        schedules += [np.sort(times + offset * step * direction) for offset in offsets]
+        weights[j, [0, 1 + 2 * j, 2 + 2 * j]] = np.divide(factors, step)
+    values = function(np.array(schedules))
+    with np.errstate(invalid="ignore"):
+        return values[0], np.tensordot(weights, values, 1)
 
 
 def _in_order(times: Floats) -> bool:

@@ -3,17 +3,19 @@
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import AccuracyWarning
 from engine.information.base import Estimate, Experiment
 from engine.information.choice import Choice, choose_method
-from engine.information.differences import with_slopes
+from engine.information.differences import differenced
 from engine.models import Model
-from engine.quantities import DEFAULT_RTOL, TIME, N
+from engine.quantities import DEFAULT_RTOL, N, checked_times
+
+_SINGULAR = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ def fisher_information(
     *,
     p: float = 1.0,
     x0: int = 1,
+    known: Iterable[str] = (),
+    estimate_p: bool = False,
     rtol: float = DEFAULT_RTOL,
     method: str = "auto",
     gradient: bool = False,
@@ -52,45 +56,68 @@ def fisher_information(
         times: When it is counted, in any order. Equal times are independent recounts.
         p: The chance that an individual is seen in a count.
         x0: The population at time 0.
+        known: The parameters that need not be estimated.
+        estimate_p: Whether p is one of the unknowns.
         rtol: Relative accuracy. 'auto' loosens it, and warns, if it would cost too much.
-        method: 'auto', 'exact', 'recurrence' or 'approximation'.
-        gradient: Also differentiate in the times. Tied times move apart in the order given.
+        method: 'auto', 'exact' or 'diffusion'; for pure birth also 'recurrence' or 'approximation'.
+        gradient: Also differentiate in the times: exactly for pure birth's exact method, and
+            otherwise by differences. Tied times move apart in the order given.
 
     Raises:
         InputError: For a value out of range, or work beyond the limits on cost.
     """
-    experiment, given = Experiment(model, p, x0), checked_times(times)
+    given = checked_times(times)
+    N.check(len(given))
     order = np.argsort(given, kind="stable")
+    experiment = Experiment.checked(model, p, x0, given.max(), known, estimate_p)
     choice = choose_method(method, experiment, given[order], rtol)
     if gradient:
-        directions = np.eye(len(given))[order]
-        estimate = with_slopes(choice.method, experiment, given[order], choice.rtol, directions)
+        estimate = _with_slopes(choice, experiment, given[order], np.eye(len(given))[order])
     else:
-        estimate = choice.method.evaluate(experiment, given[order], choice.rtol, None)
-    warn_if_inaccurate(estimate, choice, rtol)
+        estimate = choice.method.evaluate(experiment, given[order], choice.rtol)
+    warn_of_doubts(estimate, choice, rtol, experiment.unknowns)
     slopes = estimate.slopes if gradient else None
     return Information(
         estimate.matrix, experiment.unknowns, estimate.error, choice.method.name, slopes
     )
 
 
-def checked_times(times: Iterable[float]) -> Floats:
-    """The times as an array."""
-    if isinstance(times, str) or not np.iterable(times):
-        raise InputError(f"times is {times!r}, but it must be a list such as [0.5, 1].")
-    checked = np.array([TIME.check(time) for time in times])
-    N.check(len(checked))
-    return checked
+def _with_slopes(
+    choice: Choice, experiment: Experiment, times: Floats, directions: Floats
+) -> Estimate:
+    method, rtol, _ = choice
+    if method.slopes:
+        return method.slopes(experiment, times, rtol, directions)
+    _, slopes = differenced(method.batch(experiment, {}, rtol), times, directions)
+    return replace(method.evaluate(experiment, times, rtol), slopes=slopes[:, 0])
 
 
-def warn_if_inaccurate(estimate: Estimate, choice: Choice, rtol: float) -> None:
-    """Say so if the error is not known, or is more than was asked for."""
-    size = float(np.abs(estimate.matrix).max())
+def unidentified(matrix: Floats, unknowns: tuple[str, ...]) -> str | None:
+    """If some mix of several unknowns gets no information, a sentence that names them."""
+    if len(unknowns) == 1 or not matrix.any():
+        return None
+    scale = np.sqrt(np.diag(matrix).clip(1e-300))
+    sizes, mixes = np.linalg.eigh(matrix / scale / scale[:, None])
+    lost = np.abs(mixes[:, sizes < _SINGULAR]).max(axis=1, initial=0) > 0.01
+    names = ", ".join(name for name, is_lost in zip(unknowns, lost, strict=True) if is_lost)
+    return (
+        f"these counts cannot identify {names}. Add counts, or make a parameter known."
+        if names
+        else None
+    )
+
+
+def warn_of_doubts(
+    estimate: Estimate, choice: Choice, rtol: float, unknowns: tuple[str, ...]
+) -> None:
+    """Say so if the error is not known or too large, or the matrix may mislead."""
+    doubts = [*estimate.cautions, unidentified(estimate.matrix, unknowns)]
     if math.isnan(estimate.error):
-        message = "the exact value costs too much here, so the approximation's error is not known."
-    elif choice.method.heeds_rtol and estimate.error > rtol * size > 0:
+        doubts.append(
+            "the exact value costs too much here, so the approximation's error is not known."
+        )
+    elif choice.method.heeds_rtol and estimate.error > rtol * np.abs(estimate.matrix).max() > 0:
         reason = "would cost too much" if choice.rtol > rtol else "was not reached"
-        message = f"rtol = {rtol:g} {reason}; see the reported error for the accuracy."
-    else:
-        return
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+        doubts.append(f"rtol = {rtol:g} {reason}; see the reported error for the accuracy.")
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)

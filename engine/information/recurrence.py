@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.base import Estimate, Experiment, Method
+from engine.information.base import Estimate, Experiment, Method, one_by_one
 from engine.information.scaling import growth_times, least_information
 
 _LARGEST_SLAB = 30_000_000
@@ -61,9 +61,7 @@ def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
     return 2e-9 * 2 ** len(times) * slab * box[-1] if slab <= _LARGEST_SLAB else math.inf
 
 
-def _evaluate(
-    experiment: Experiment, times: Floats, rtol: float, _directions: Floats | None
-) -> Estimate:
+def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     from engine.information.recurrence_kernel import sum_over_box
 
     lam, scaled = growth_times(experiment, times)
@@ -76,4 +74,4 @@ def _evaluate(
     return Estimate.scalar(value / lam**2, (outside + rounding) / lam**2)
 
 
-RECURRENCE = Method("recurrence", _seconds, _evaluate)
+RECURRENCE = Method("recurrence", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix))

@@ -11,7 +11,9 @@ _LEAST_SCALE, _MOST_GROWTH = 1e-30, 300.0
 
 def growth_times(experiment: Experiment, times: Floats) -> tuple[float, Floats]:
     """lam, and the times in units of 1/lam."""
-    lam = experiment.model.parameters["lam"]
+    if not experiment.is_pure_birth:
+        raise InputError("this method is for pure birth with p known. Use 'exact' or 'diffusion'.")
+    lam = experiment.model.lam
     growth = lam * float(times[-1])
     if 0 < experiment.p < _LEAST_SCALE:
         raise InputError(

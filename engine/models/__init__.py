@@ -1,8 +1,34 @@
-"""Population models, by name."""
+"""Population models, by name, and their simulation."""
 
 from engine.models.base import Model
-from engine.models.pure_birth import PureBirth
+from engine.models.logistic import SIS, Linear, PureBirth
+from engine.models.populations import (
+    Hassell,
+    MaynardSmith,
+    Migration,
+    Moran,
+    PureDeath,
+    Ricker,
+    Verhulst,
+)
+from engine.models.queues import MM1, Loss, MMInf, Poisson
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (PureBirth,)}
+_ALL = (
+    PureBirth,
+    Linear,
+    SIS,
+    Ricker,
+    Hassell,
+    MaynardSmith,
+    Verhulst,
+    PureDeath,
+    Migration,
+    Moran,
+    Poisson,
+    MM1,
+    MMInf,
+    Loss,
+)
+MODELS: dict[str, type[Model]] = {model.name: model for model in _ALL} | {"logistic": SIS}
 
 __all__ = ["MODELS", "Model", "PureBirth"]

@@ -61,7 +61,7 @@ def test_auto_gives_up_digits_and_says_so(monkeypatch):
         ({"rtol": 0}, "rtol is 0"),
         ({"times": [-1, 1]}, "time is -1"),
         ({"times": [math.inf]}, "time is inf"),
-        ({"times": []}, "n is 0"),
+        ({"times": []}, "must be a list"),
         ({"times": 1}, "must be a list"),
         ({"times": [1000]}, "same unit of time"),
         ({"method": "exatc"}, "Did you mean 'exact'"),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.base import Estimate, Experiment, Method
+from engine.information.base import Estimate, Experiment, Method, one_by_one
 from engine.information.exact.cost import LONGEST_ROW, tree_cost
 from engine.information.perfect import perfect_information
 from engine.information.scaling import growth_times, least_information
@@ -26,7 +26,7 @@ def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
 
 
 def _evaluate(
-    experiment: Experiment, times: Floats, rtol: float, directions: Floats | None
+    experiment: Experiment, times: Floats, rtol: float, directions: Floats | None = None
 ) -> Estimate:
     lam, scaled = growth_times(experiment, times)
     p, x0 = experiment.p, experiment.x0
@@ -66,4 +66,4 @@ def _by_tree(
     return out[ERROR], out[VALUE], out[GRADIENT:]
 
 
-EXACT = Method("exact", _seconds, _evaluate)
+EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _evaluate)

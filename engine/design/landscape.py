@@ -1,0 +1,66 @@
+"""The height of any schedule in a window, under one criterion and one set of scenarios."""
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.design.criteria import Criterion
+from engine.design.scenarios import Scenarios
+from engine.design.window import Window
+from engine.information.base import Experiment, variants
+from engine.information.choice import Choice
+from engine.information.differences import differenced
+
+
+class Landscape:
+    """`baseline` is subtracted from each scenario's height."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        window: Window,
+        choice: Choice,
+        criterion: Criterion,
+        scenarios: Scenarios,
+        baseline: Floats | float = 0.0,
+    ) -> None:
+        self.window, self.criterion = window, criterion
+        self._method, self._weights, self._baseline = choice.method, scenarios.weights, baseline
+        self._k = len(experiment.unknowns)
+        self._matrices = choice.method.batch(experiment, scenarios.values, choice.rtol)
+        self._variants = variants(experiment, scenarios.values) if choice.method.slopes else []
+
+    def heights(self, schedules: Floats) -> Floats:
+        """One for each row of times."""
+        return self._pooled(self._each(schedules))[0]
+
+    def objective(self, places: Floats, moves: Floats, rtol: float) -> tuple[float, Floats]:
+        """The height and its slopes, for a climb."""
+        heights, slopes = self.by_scenario(places, moves, rtol)
+        height, shares = self._pooled(heights)
+        return float(height), slopes @ np.nan_to_num(shares)
+
+    def by_scenario(self, places: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
+        """Heights over scenarios, and slopes over [move, scenario]."""
+        times, directions = self.window.times(places), self.window.slack * moves
+        if self._method.slopes is None:
+            heights, slopes = differenced(self._each, times, directions)
+            return heights, np.nan_to_num(slopes, posinf=0, neginf=0)
+        # Exact slopes come with one unknown, for which every height is log(information).
+        found = [
+            self._method.slopes(variant, times, rtol, directions) for variant in self._variants
+        ]
+        values = np.array([estimate.matrix.item() for estimate in found]).clip(1e-300)
+        slopes = np.array([np.ravel(estimate.slopes) for estimate in found])  # type: ignore[arg-type]
+        return np.log(values) - self._baseline, slopes.T / values
+
+    def _each(self, schedules: Floats) -> Floats:
+        return self.criterion.heights(self._matrices(schedules)) - self._baseline
+
+    def _pooled(self, heights: Floats) -> tuple[Floats, Floats]:
+        if self.criterion.pool is None:
+            return heights.min(axis=-1), np.arange(heights.shape[-1]) == heights.argmin(axis=-1)[
+                ..., None
+            ]
+        with np.errstate(invalid="ignore"):
+            height, shares = self.criterion.pool(heights, self._weights, self._k)
+        return np.fmax(height, -np.inf), shares

@@ -1,0 +1,231 @@
+"""A design problem: checking it, costing it, and choosing how to search it."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.design import cross_entropy, starts
+from engine.design.climb import Peak
+from engine.design.criteria import CRITERIA, Criterion
+from engine.design.landscape import Landscape
+from engine.design.priors import Prior
+from engine.design.scenarios import (
+    CERTAINTY,
+    Scenarios,
+    checked_priors,
+    levels,
+    scenarios_at,
+    smooth_over,
+)
+from engine.design.schedules import becker_kersting, equal_spacing
+from engine.design.search import find_peaks
+from engine.design.window import Window
+from engine.design.worst_case import raise_lowest
+from engine.errors import AccuracyWarning, InputError, look_up, spelling
+from engine.information.base import Estimate, Experiment, variants
+from engine.information.choice import Choice, choose_method, too_costly
+from engine.information.diffusion import DIFFUSION
+from engine.models import Model
+from engine.quantities import DEFAULT_RTOL, MIN_GAP, SEED, T_MAX, N
+
+OPTIMIZERS = ("gradient", "cross-entropy")
+MOST_DESIGN_SECONDS = 6 * 3600.0
+# Between two levels of refinement: the changes at which to stop, and the one at which to warn.
+_SETTLED_HEIGHT, _SETTLED_PLACE, _DOUBTFUL_HEIGHT = 1e-4, 3e-4, 2e-3
+_USUAL_NODES = 25
+
+
+class Solution(NamedTuple):
+    """The highest peak, the information there, every peak found, and what they were peaks of."""
+
+    best: Peak
+    estimate: Estimate
+    peaks: list[Peak]
+    landscape: Landscape
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Its input has been checked, and its cost is within the limits."""
+
+    experiment: Experiment
+    window: Window
+    choice: Choice
+    criterion: Criterion
+    priors: Mapping[str, Prior]
+    seed: int | None  # for the cross-entropy optimiser; None for the other
+
+    @classmethod
+    def pose(
+        cls,
+        model: Model,
+        n: int,
+        t_max: float,
+        *,
+        p: float = 1.0,
+        x0: int = 1,
+        known: Iterable[str] = (),
+        estimate_p: bool = False,
+        rtol: float = DEFAULT_RTOL,
+        method: str = "auto",
+        criterion: str = "D",
+        priors: Mapping[str, Prior] | None = None,
+        min_gap: float | None = None,
+        optimizer: str = "gradient",
+        seed: int = 0,
+    ) -> "Problem":
+        """From the arguments of `optimal_design`."""
+        n, t_max = int(N.check(n)), T_MAX.check(t_max)
+        experiment = Experiment.checked(model, p, x0, t_max, known, estimate_p)
+        goal = look_up(criterion, CRITERIA, "criterion")
+        priors = checked_priors(priors or {}, goal, experiment)
+        typical = _typical_times(experiment, n)
+        evaluations = (5 if experiment.is_pure_birth else _evaluations(n)) * _USUAL_NODES ** len(
+            priors
+        )
+        choice = choose_method(method, experiment, typical, rtol, evaluations)
+        gap = MIN_GAP.check(min_gap or 0)
+        if choice.method is DIFFUSION:  # it credits a gap however short, but not one of length 0
+            gap = t_max / max(100, 2 * n) if min_gap is None else max(gap, 1e-4 * t_max / n)
+        is_random = spelling(optimizer, OPTIMIZERS, "optimizer") == "cross-entropy"
+        problem = cls(
+            experiment,
+            Window(n, t_max, gap),
+            choice,
+            goal,
+            priors,
+            int(SEED.check(seed)) if is_random else None,
+        )
+        if (seconds := problem.seconds()) > MOST_DESIGN_SECONDS:
+            raise too_costly(experiment, typical, seconds, MOST_DESIGN_SECONDS, "a design")
+        return problem
+
+    def seconds(self) -> float:
+        """A rough cost."""
+        n, (method, rtol, tight) = self.window.n, self.choice
+        scenarios: int = _USUAL_NODES ** len(self.priors)
+        if self._formula() is not None:
+            return 2e-3 + 4 * tight
+        if method is DIFFUSION:
+            return 10 * tight + (2e-3 * n**2 + 1e-5 * n**4) * (1 + scenarios / 10) * (
+                1 if self.seed is None else 5
+            )
+        if self.seed is not None:
+            return (
+                cross_entropy.SAMPLES_PER_COUNT * n * cross_entropy.USUAL_ROUNDS * tight * scenarios
+            )
+        if not self.experiment.is_pure_birth:
+            return _evaluations(n) * tight * scenarios
+        times = _typical_times(self.experiment, n)
+        loose, medium = (method.seconds(self.experiment, times, max(r, rtol)) for r in (1e-2, 1e-6))
+        return scenarios * (2.0 ** (n - 1) * 8 * (loose + 1e-4) + 3 * n * medium + 3 * tight)
+
+    def solve(self) -> Solution:
+        """Search, and measure the contenders at full accuracy."""
+        landscape, contenders, beaten = (
+            self._search_robustly() if self.priors else self._search_locally()
+        )
+        schedules = np.array([self.window.times(places) for places in contenders])
+        estimates = [self.estimate(times) for times in schedules]
+        heights = (
+            landscape.heights(schedules)
+            if self.priors
+            else self.criterion.heights(np.array([e.matrix for e in estimates]))
+        )
+        peaks = [
+            Peak(places, places, float(height), 0.0)
+            for places, height in zip(contenders, heights, strict=True)
+        ]
+        top = int(np.argmax(heights))
+        return Solution(peaks[top], estimates[top], peaks + beaten, landscape)
+
+    def estimate(self, times: Floats) -> Estimate:
+        """The information of a schedule, at the model's own values."""
+        return self.choice.method.evaluate(self.experiment, times, self.choice.rtol)
+
+    def _formula(self) -> Floats | None:
+        """The best places, where no search is needed."""
+        experiment, n = self.experiment, self.window.n
+        if experiment.p == 0 and "p" not in self.priors:
+            return np.ones(n)
+        is_plain = not self.priors and not self.window.min_gap and self.seed is None
+        if experiment.is_pure_birth and experiment.p == 1 and is_plain:
+            return becker_kersting(experiment.model.lam * self.window.t_max, n)
+        return None
+
+    def _search_locally(self) -> tuple[Landscape, list[Floats], list[Peak]]:
+        landscape = Landscape(self.experiment, self.window, self.choice, self.criterion, CERTAINTY)
+        return landscape, *self._search(landscape)
+
+    def _search(
+        self, landscape: Landscape, begin: list[Floats] | None = None
+    ) -> tuple[list[Floats], list[Peak]]:
+        def heights(places: Floats) -> Floats:
+            return landscape.heights(self.window.times(places))
+
+        experiment, n = self.experiment, self.window.n
+        if (places := self._formula()) is not None:
+            return [places], []
+        if self.seed is not None:
+            return [cross_entropy.cross_entropy(heights, n, np.random.default_rng(self.seed))], []
+        is_gaussian = self.choice.method is DIFFUSION
+        if begin is None and experiment.is_pure_birth and not is_gaussian:
+            begin = starts.pattern_starts(experiment.model.lam * self.window.t_max, n)
+        elif begin is None:
+            begin = starts.screened_starts(heights, n, ties=experiment.p < 1 or is_gaussian)
+        if self.criterion.pool is None:
+            return [raise_lowest(landscape.by_scenario, start) for start in begin], []
+        return find_peaks(landscape.objective, begin, self.choice.rtol)
+
+    def _search_robustly(self) -> tuple[Landscape, list[Floats], list[Peak]]:
+        """Refine the scenarios until neither the best schedule nor its height changes."""
+        baseline = smooth_over(self.priors, self._best_heights) if self.criterion.relative else None
+        contenders, height, places = None, np.nan, np.full(self.window.n, np.nan)
+        for level in levels(self.priors, self.criterion):
+            scenarios = scenarios_at(self.priors, self.criterion, level)
+            offsets = baseline(scenarios) if baseline else 0.0
+            landscape = Landscape(
+                self.experiment, self.window, self.choice, self.criterion, scenarios, offsets
+            )
+            contenders, _ = self._search(landscape, contenders)
+            heights = landscape.heights(self.window.times(np.array(contenders)))
+            if not np.isfinite(heights.max()):
+                raise InputError(
+                    "within the priors, no schedule can identify the parameters, or the moments "
+                    "overflow. Give the priors tighter bounds, or add counts."
+                )
+            contenders = [
+                x for x, h in zip(contenders, heights, strict=True) if h > heights.max() - 0.02
+            ]
+            best = contenders[int(np.argmax(heights[heights > heights.max() - 0.02]))]
+            change, shift = abs(heights.max() - height), np.abs(best - places).max()
+            if change < _SETTLED_HEIGHT and (shift < _SETTLED_PLACE or self.seed is not None):
+                break
+            height, places = heights.max(), best
+        if not change < _DOUBTFUL_HEIGHT:
+            message = (
+                f"criterion {self.criterion.name} is known only to about {min(change, 1):.1%}."
+            )
+            warnings.warn(f"{message} Tighten the priors' bounds.", AccuracyWarning, stacklevel=4)
+        return landscape, contenders or [], []
+
+    def _best_heights(self, scenarios: Scenarios) -> Floats:
+        local = replace(self, criterion=CRITERIA["D"], priors={}, seed=None)
+        each = variants(self.experiment, scenarios.values)
+        return np.array([replace(local, experiment=one).solve().best.height for one in each])
+
+
+def _typical_times(experiment: Experiment, n: int) -> Floats:
+    if not experiment.is_pure_birth:
+        return equal_spacing(n, experiment.horizon)
+    growth = min(max(experiment.model.lam * experiment.horizon, 1e-9), 300)
+    return experiment.horizon * becker_kersting(growth, n, approximate=True)
+
+
+def _evaluations(n: int) -> int:
+    """Of a search with slopes by differences: the scatter, and then some fifty steps."""
+    return starts.SAMPLES_PER_COUNT * n + 50 * (2 * n + 1)

@@ -1,0 +1,106 @@
+"""The parameter values over which a robust criterion is taken."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.design.criteria import CRITERIA, Criterion
+from engine.design.priors import Prior
+from engine.errors import InputError, spelling
+from engine.information.base import Experiment
+from engine.quantities import P
+
+MOST_SCENARIOS = 5000
+# Points along each prior, at each level of refinement.
+_GAUSS_SIZES, _GRID_SIZES = (8, 12, 18, 28, 44, 66), (5, 9, 17, 33)
+
+
+class Scenarios(NamedTuple):
+    """An array of values for each parameter that has a prior, and the weight of each row."""
+
+    values: Mapping[str, Floats]
+    weights: Floats
+
+
+CERTAINTY = Scenarios({}, np.ones(1))
+
+
+def checked_priors(
+    priors: Mapping[str, Prior], criterion: Criterion, experiment: Experiment
+) -> dict[str, Prior]:
+    """Refuses a criterion that has no finite, useful value under these priors."""
+    if criterion.robust != bool(priors):
+        robust = ", ".join(name for name, other in CRITERIA.items() if other.robust)
+        fix = (
+            "needs a prior. Give one"
+            if criterion.robust
+            else f"uses no prior. Choose from {robust}"
+        )
+        raise InputError(f"criterion {criterion.name} {fix}.")
+    names = [*experiment.model.parameters, "p"]
+    checked = {spelling(word, names, "parameter"): prior for word, prior in priors.items()}
+    for name, prior in checked.items():
+        if not isinstance(prior, Prior):
+            raise InputError(
+                f"the prior of {name} is {prior!r}. Give one such as Prior.uniform(1, 2)."
+            )
+        if criterion.bounded and (prior.low <= 0 <= prior.high or math.isinf(prior.high)):
+            fate = "is 0 for every design" if criterion.pool is None else "can be infinite"
+            raise InputError(
+                f"criterion {criterion.name} {fate} when the prior of {name} runs from "
+                f"{prior.low:g} to {prior.high:g}. Give it bounds: low above 0, and a finite high."
+            )
+    if checked:
+        extremes = scenarios_at(checked, criterion, 0)
+        for corner in itertools.product(*((x.min(), x.max()) for x in extremes.values.values())):
+            try:
+                P.check(experiment.at(dict(zip(checked, corner, strict=True))).p)
+            except InputError as error:
+                raise InputError(f"the priors need tighter bounds: within them, {error}") from None
+    return checked
+
+
+def levels(priors: Mapping[str, Prior], criterion: Criterion) -> range:
+    """The levels of refinement that stay within the limits; at least two."""
+    sizes = _GRID_SIZES if criterion.pool is None else _GAUSS_SIZES
+    return range(max(sum(size ** len(priors) <= MOST_SCENARIOS for size in sizes), 2))
+
+
+def scenarios_at(priors: Mapping[str, Prior], criterion: Criterion, level: int) -> Scenarios:
+    """Gauss's nodes for a mean; for the worst case, a grid over the box with its corners."""
+    if criterion.pool is None:
+        return _box(priors, _GRID_SIZES[level])
+    return _product(priors, [prior.gauss_rule(_GAUSS_SIZES[level]) for prior in priors.values()])
+
+
+def smooth_over(
+    priors: Mapping[str, Prior], costly: Callable[[Scenarios], Floats]
+) -> Callable[[Scenarios], Floats]:
+    """A cubic spline, in the logarithms, through a costly function's values on a coarse box."""
+    from scipy.interpolate import RegularGridInterpolator
+
+    size = {1: 17, 2: 7}.get(len(priors), 4)
+    values = costly(_box(priors, size)).reshape((size,) * len(priors))
+    if not np.isfinite(values).all():
+        raise InputError(
+            "somewhere within the priors no schedule can identify the parameters. Tighten the "
+            "bounds."
+        )
+    edges = [np.log(np.geomspace(prior.low, prior.high, size)) for prior in priors.values()]
+    spline = RegularGridInterpolator(edges, values, "cubic", bounds_error=False, fill_value=None)
+    return lambda scenarios: spline(np.log(list(scenarios.values.values())).T)
+
+
+def _box(priors: Mapping[str, Prior], size: int) -> Scenarios:
+    sides = (np.geomspace(prior.low, prior.high, size) for prior in priors.values())
+    return _product(priors, [(side, np.full(size, 1 / size)) for side in sides])
+
+
+def _product(priors: Mapping[str, Prior], rules: list[tuple[Floats, Floats]]) -> Scenarios:
+    grids = (np.meshgrid(*parts, indexing="ij") for parts in zip(*rules, strict=True))
+    nodes, weights = (np.reshape(grid, (len(rules), -1)) for grid in grids)
+    return Scenarios(dict(zip(priors, nodes, strict=True)), weights.prod(axis=0))

@@ -1,0 +1,152 @@
+"""The diffusion and the exact chain, for models with deaths."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from engine import (
+    SIS,
+    AccuracyWarning,
+    InputError,
+    Linear,
+    Migration,
+    Poisson,
+    PureBirth,
+    PureDeath,
+    Verhulst,
+    fisher_information,
+)
+
+small_counts = pytest.mark.filterwarnings("ignore:(the diffusion|a gap):engine.AccuracyWarning")
+
+
+# From plain implementations: moment equations, matrix exponentials and direct sums.
+@small_counts
+@pytest.mark.parametrize(
+    ("model", "x0", "times", "p", "method", "entries"),
+    [
+        (Linear(2, 1), 100, [1.156, 2], 1, "diffusion", [206.4021605, -204.7387297, 203.5197434]),
+        (SIS(4, 0.5, 55), 5, [0.5, 1, 2], 1, "diffusion", [3.358448061, -8.552161222, 35.37762817]),
+        (SIS(4, 0.5, 55), 5, [0.5, 1, 2], 1, "exact", [2.606634560, -7.606328982, 32.64627469]),
+        (SIS(4, 0.5, 55), 5, [0.5, 1, 3], 0.8, "exact", [1.747089593, -4.160208360, 16.08417410]),
+        (Linear(1, 0.4), 5, [0.5, 1, 1.5], 0.7, "exact", [7.420438055, -6.964205684, 7.916646260]),
+    ],
+)
+def test_reference_matrices(model, x0, times, p, method, entries):
+    found = fisher_information(model, times, p=p, x0=x0, method=method)
+    np.testing.assert_allclose(found.matrix[np.triu_indices(2)], entries, rtol=1e-9)
+
+
+@settings(max_examples=15)
+@given(
+    lam=st.floats(0.1, 1.2),
+    p=st.sampled_from([0.2, 0.9, 1]),
+    x0=st.integers(1, 4),
+    first=st.sampled_from([0, 0.3, 1]),
+)
+def test_the_chain_agrees_with_the_tree_within_its_error(lam, p, x0, first):
+    tree = fisher_information(PureBirth(lam), [first, 1], p=p, x0=x0, rtol=1e-11)
+    for rtol in (1e-3, 1e-9):
+        chain = fisher_information(Linear(lam, 0), [first, 1], p=p, x0=x0, known="mu", rtol=rtol)
+        assert abs(chain.matrix - tree.matrix) <= chain.error + tree.error
+
+
+def test_closed_forms_with_p_unknown():
+    """A thinned Poisson count, and the survivors that are seen, fix only a product."""
+    with pytest.warns(AccuracyWarning, match="cannot identify lam, p"):
+        found = fisher_information(Poisson(3), [2], x0=0, p=0.4, estimate_p=True)
+    slope = np.array([2 * 0.4, 2 * 3])
+    np.testing.assert_allclose(found.matrix, np.outer(slope, slope) / (2 * 3 * 0.4))
+    found = fisher_information(PureDeath(1), [0, 2], x0=9, p=0.4, estimate_p=True)
+    assert found.parameters == ("mu", "p")
+    assert np.linalg.eigvalsh(found.matrix)[0] > 0
+    only_p = fisher_information(PureDeath(1), [2], x0=9, p=0.4, estimate_p=True, known=["mu"])
+    seen = 0.4 * np.exp(-2)
+    assert only_p.matrix.item() == pytest.approx(9 * np.exp(-4) / (seen * (1 - seen)))
+
+
+@pytest.mark.parametrize("alpha", [1, 0.2, 1e-4, 1e-12, 0, -1e-7, -0.5])
+@pytest.mark.parametrize("p", [1, 0.6])
+def test_closed_form_moments_agree_with_the_equations_through_criticality(alpha, p):
+    options = {
+        "times": [0.5, 1.2, 2],
+        "x0": 500,
+        "p": p,
+        "estimate_p": p < 1,
+        "method": "diffusion",
+    }
+    for closed, integrated, known in (
+        (Linear(2, 2 - alpha), Migration(2, 2 - alpha, 0), ["a"]),
+        (SIS(2, 2 - alpha, 4000), Verhulst(2, 2 - alpha, 1 / 4000, 0), ["a", "b"]),
+    ):
+        expected = fisher_information(integrated, known=known, **options)
+        assert (
+            np.abs(fisher_information(closed, **options).matrix - expected.matrix).max()
+            <= expected.error
+        )
+
+
+def test_the_diffusion_with_detection_against_the_plain_formula():
+    times, x0 = np.array([0.4, 1, 1, 1.5]), 200
+
+    def moments(lam, mu, p):
+        mean = x0 * np.exp((lam - mu) * times)
+        covariance = (
+            np.outer(mean, mean)
+            / x0
+            * (lam + mu)
+            / (lam - mu)
+            * -np.expm1((mu - lam) * np.minimum.outer(times, times))
+        )
+        return p * mean, p**2 * covariance + np.diag(p * (1 - p) * mean)
+
+    point = np.array([2, 1, 0.7])
+    inverse = np.linalg.inv(moments(*point)[1])
+    slopes = [[part.imag / 1e-20 for part in moments(*(point + 1e-20j * e))] for e in np.eye(3)]
+    expected = [
+        [u @ inverse @ v + np.trace(inverse @ s @ inverse @ t) / 2 for v, t in slopes]
+        for u, s in slopes
+    ]
+    found = fisher_information(
+        Linear(2, 1), times, x0=x0, p=0.7, estimate_p=True, method="diffusion"
+    )
+    np.testing.assert_allclose(found.matrix, expected, rtol=1e-10)
+
+
+def test_perfect_recounts_add_nothing_to_the_diffusion():
+    plain, padded = (
+        fisher_information(Linear(2, 1), t, x0=100, method="diffusion")
+        for t in ([1, 2], [0, 1, 1, 2])
+    )
+    np.testing.assert_allclose(padded.matrix, plain.matrix)
+
+
+def test_auto_says_what_it_took_and_when_to_doubt_it():
+    assert fisher_information(Linear(2, 1), [0.5, 1], x0=3).method == "exact"
+    assert fisher_information(Linear(2, 1), [2, 5], x0=100).method == "diffusion"
+    assert (
+        fisher_information(PureBirth(2), np.arange(1, 13) / 12, x0=10**6, p=0.5).method
+        == "diffusion"
+    )
+    with pytest.warns(AccuracyWarning, match="counts below 20"):
+        fisher_information(Linear(2, 1), [4, 8], x0=2)
+    with pytest.warns(AccuracyWarning, match="fewer than 5 expected events"):
+        fisher_information(Linear(2, 1), [0.001, 5], x0=100)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (Linear(2, 0), {}, "information is infinite"),
+        (Linear(2, 1), {"known": ["lam", "mu"]}, "nothing to learn"),
+        (Linear(2, 1), {"known": ["rho"]}, "given by lam, mu"),
+        (Linear(2, 1), {"estimate_p": True}, "p is 1"),
+        (Linear(2, 1), {"method": "recurrence"}, "for pure birth"),
+        (Linear(20, 1), {"method": "exact"}, "more memory"),
+        (Linear(2000, 1), {}, "overflow"),
+    ],
+)
+def test_bad_input_is_refused(model, options, message):
+    with pytest.raises(InputError, match=message):
+        fisher_information(model, [0.5, 1], **options)
