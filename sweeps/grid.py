@@ -15,7 +15,7 @@ from sweeps.document import Entry
 from sweeps.kinds.base import Cell, Kind, describe
 
 Axes = Mapping[str, Floats]
-_MOST_SAMPLES = 2000
+_MOST_SAMPLES = 600
 
 
 @dataclass(frozen=True)

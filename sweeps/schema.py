@@ -46,6 +46,11 @@ def one_of(names: Iterable[str], what: str) -> Any:
     return BeforeValidator(lambda word: spelling(word, names, what))
 
 
+def listed(value: object) -> object:
+    """One item may stand for a list of one."""
+    return [value] if isinstance(value, str) else value
+
+
 def validate(section: type[Section], entries: Mapping[str, Entry], whole: Entry) -> Section:
     """The settings that `entries`, a part of `whole`, spell out."""
     for name, entry in entries.items():

@@ -9,6 +9,7 @@ from sweeps.document import parse, read_text
 from sweeps.grid import Grid, read_grid
 from sweeps.kinds import KINDS
 from sweeps.kinds.base import Kind
+from sweeps.models import is_model_file, model_class
 from sweeps.schema import validate
 
 STUDIES = Path(__file__).parent / "studies"
@@ -41,7 +42,9 @@ def parse_sweep(text: str, path: Path) -> Sweep:
     for key, entry in root.mapping().items():
         if key.lower() in {"n", "lam", "lambda", "p", "t_max", "x0"}:
             raise entry.error(f"{key!r} is an axis. Move it under 'grid', indented.")
-    entries = root.mapping(["kind", "grid", *every_setting])
+    entries = root.mapping(
+        ["kind", "grid", *(name for name in every_setting if name != "model_source")]
+    )
     for key, fix in (("kind", "'kind: design'"), ("grid", "'grid:' and the axes under it")):
         if key not in entries:
             raise root.error(f"{key} is missing. Add {fix}.")
@@ -52,6 +55,11 @@ def parse_sweep(text: str, path: Path) -> Sweep:
         with entry.blamed():
             spelling(name, section.model_fields, f"setting for kind '{section.name}':")
     kind = validate(section, entries, root)
+    if is_model_file(kind.model):
+        with entries["model"].blamed():
+            source = read_text(path.parent / kind.model)
+            model_class(kind.model, source)
+        kind = kind.model_copy(update={"model_source": source})
     return Sweep(path.stem, text, kind, read_grid(grid_entry, kind))
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from engine import AccuracyWarning, InputError
-from pipeline.cli import answers, runs, stores
+from pipeline.cli import answers, runs, simulate, stores
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
 from pipeline.errors import RunError
 
@@ -24,6 +24,7 @@ for command in (
     answers.fisher,
     answers.design,
     answers.drops,
+    simulate.simulate,
     runs.run,
     runs.plan,
     runs.submit,

@@ -5,27 +5,34 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Annotated
 
+import numpy as np
 from typer import Option
 
 import engine
 from engine.design.brackets import DEFAULT_WIDTH
-from engine.errors import InputError, look_up, spelling
-from engine.models import MODELS, Model
+from engine.design.criteria import CRITERIA
+from engine.information.fisher import unidentified
 from engine.quantities import DEFAULT_RTOL
+from pipeline.cli.options import (
+    X0,
+    EstimateP,
+    Known,
+    Lam,
+    Method,
+    ModelName,
+    N,
+    P,
+    Params,
+    Priors,
+    Rtol,
+    Seed,
+    TMax,
+    build_model,
+    names,
+    read_numbers,
+    read_priors,
+)
 from pipeline.cli.output import Json, interruptibly, print_json, print_rows
-
-ModelName = Annotated[str, Option("--model", metavar="NAME", help="The population model.")]
-Lam = Annotated[float | None, Option("--lam", "--lambda", help="Birth rate of each individual.")]
-Params = Annotated[
-    list[str] | None,
-    Option("--param", metavar="NAME=VALUE", help="A parameter of the model; repeat for each."),
-]
-N = Annotated[int, Option("--n", help="Number of counts.")]
-P = Annotated[float, Option("--p", help="Chance that an individual is seen in a count.")]
-TMax = Annotated[float, Option(help="End of the study.")]
-X0 = Annotated[int, Option("--x0", help="Population at time 0.")]
-Rtol = Annotated[float, Option(help="Relative accuracy of the information.")]
-Method = Annotated[str, Option(metavar="NAME", help="auto, exact, recurrence or approximation.")]
 
 
 def fisher(
@@ -33,18 +40,26 @@ def fisher(
     model: ModelName = "pure-birth",
     lam: Lam = None,
     param: Params = None,
+    known: Known = None,
     p: P = 1.0,
+    estimate_p: EstimateP = False,
     x0: X0 = 1,
     rtol: Rtol = DEFAULT_RTOL,
     method: Method = "auto",
     as_json: Json = False,
 ) -> None:
     """The Fisher information of counts at given times."""
-    population = build_model(model, lam, param)
-    schedule = [_number("--times", time) for time in times.split(",")]
+    population, schedule = build_model(model, lam, param, known), read_numbers("--times", times)
     information = interruptibly(
         lambda: engine.fisher_information(
-            population, schedule, p=p, x0=x0, rtol=rtol, method=method
+            population,
+            schedule,
+            p=p,
+            x0=x0,
+            known=names(known),
+            estimate_p=estimate_p,
+            rtol=rtol,
+            method=method,
         )
     )
     if as_json:
@@ -59,38 +74,54 @@ def design(
     model: ModelName = "pure-birth",
     lam: Lam = None,
     param: Params = None,
+    known: Known = None,
     p: P = 1.0,
+    estimate_p: EstimateP = False,
     t_max: TMax = 1.0,
     x0: X0 = 1,
-    criterion: Annotated[str, Option(metavar="NAME", help="What to optimise.")] = "D",
+    criterion: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(CRITERIA)}.")] = "D",
+    prior: Priors = None,
     min_gap: Annotated[
         float | None, Option(help="Least time between counts, and before the first.")
     ] = None,
+    compare: Annotated[
+        str | None, Option(metavar="T1,T2,...", help="Another schedule, to get its efficiency.")
+    ] = None,
     rtol: Rtol = DEFAULT_RTOL,
     method: Method = "auto",
+    optimizer: Annotated[
+        str, Option(metavar="NAME", help="gradient or cross-entropy.")
+    ] = "gradient",
+    seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """The best times for n counts."""
-    population = build_model(model, lam, param)
+    priors, rival = read_priors(prior), read_numbers("--compare", compare) if compare else None
+    population = build_model(model, lam, param, known, priors)
     best = interruptibly(
         lambda: engine.optimal_design(
-            population,
-            n,
-            t_max,
-            p=p,
-            x0=x0,
-            rtol=rtol,
-            method=method,
-            criterion=criterion,
-            min_gap=min_gap,
+            population, n, t_max, p=p, x0=x0, known=names(known), estimate_p=estimate_p, rtol=rtol,
+            method=method, criterion=criterion, priors=priors, min_gap=min_gap,
+            optimizer=optimizer, seed=seed, compare=rival,
         )
-    )
+    )  # fmt: skip
     if as_json:
         print_json(asdict(best))
         return
     rows = [("times", _listed(best.times)), *_information_rows(best)]
-    if math.isfinite(best.efficiency_equal):
-        rows.append(("equal spacing", f"{best.efficiency_equal:.2%} as efficient"))
+    if best.value != best.matrix[0, 0]:
+        rows.insert(
+            1,
+            (
+                f"criterion {best.criterion}",
+                f"{best.value:.8g} ({CRITERIA[best.criterion].meaning})",
+            ),
+        )
+    for label, efficiency in (
+        ("equal spacing", best.efficiency_equal),
+        ("compared", best.efficiency_compared),
+    ):
+        rows += [(label, f"{efficiency:.2%} as efficient")] if math.isfinite(efficiency) else []
     print_rows(rows)
 
 
@@ -127,40 +158,25 @@ def drops(
     )
 
 
-def build_model(name: str, lam: float | None, pairs: list[str] | None) -> Model:
-    """A model from --model, --lam and --param."""
-    model = look_up(name, MODELS, "model")
-    names = [quantity.name for quantity in model.quantities]
-    values: dict[str, float] = {}
-    for pair in ([] if lam is None else [f"lam={lam!r}"]) + (pairs or []):
-        word, equals, text = pair.partition("=")
-        if not equals:
-            raise InputError(f"--param is {pair!r}. Write it as NAME=VALUE, such as lam=2.")
-        key = spelling(word, names, f"parameter of {model.name}:")
-        if key in values:
-            raise InputError(f"{key} is given twice. Keep one of the two.")
-        values[key] = _number(f"--param {key}", text)
-    if missing := [key for key in names if key not in values]:
-        option = "--lam " if missing[0] == "lam" else f"--param {missing[0]}="
-        raise InputError(f"model {model.name} needs {', '.join(missing)}. Add {option}VALUE.")
-    return model(**values)
-
-
-def _number(option: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{option} has {text!r}, which is no number. Write it like 0.4.") from None
-
-
 def _listed(numbers: Iterable[float]) -> str:
     return ", ".join(f"{number:.5g}" for number in numbers)
 
 
-def _information_rows(information: engine.Information | engine.Design) -> list[tuple[str, str]]:
-    error = "not known" if math.isnan(information.error) else f"{information.error:.1e}"
-    return [
-        ("information", f"{information.matrix.item():.11g}"),
-        ("error", error),
-        ("method", information.method),
-    ]
+def _information_rows(found: engine.Information | engine.Design) -> list[tuple[str, str]]:
+    matrix, unknowns = found.matrix, found.parameters
+    rows = [("information", f"{matrix[0, 0]:.11g}")]
+    if len(unknowns) > 1:
+        rows = [("information", "".join(f"{name:>17}" for name in unknowns))]
+        rows += [
+            (f"  {name}", "".join(f"{x:17.10g}" for x in row))
+            for name, row in zip(unknowns, matrix, strict=True)
+        ]
+        if matrix.any() and not unidentified(matrix, unknowns):
+            rows.append(
+                (
+                    "standard errors",
+                    "".join(f"{x:17.4g}" for x in np.diag(np.linalg.inv(matrix)) ** 0.5),
+                )
+            )
+    error = "not known" if math.isnan(found.error) else f"{found.error:.1e}"
+    return [*rows, ("error", error), ("method", found.method)]

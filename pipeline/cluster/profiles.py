@@ -14,7 +14,7 @@ from engine import InputError
 from engine.errors import look_up
 from engine.quantities import Quantity
 from sweeps.document import Entry, parse, read_text
-from sweeps.schema import Settings, number, validate
+from sweeps.schema import Settings, listed, number, validate
 
 WORKERS = Quantity("workers", "the number of workers", 1, 10_000, whole=True)
 _MOST_LOCAL_PER_CORE = 16
@@ -67,7 +67,7 @@ def _count(name: str, meaning: str) -> Any:
 Seconds = Annotated[float, BeforeValidator(to_seconds)]
 Bytes = Annotated[int, BeforeValidator(_to_bytes)]
 Word = Annotated[str, AfterValidator(_word)]
-_LISTED = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+_LISTED = BeforeValidator(listed)
 
 
 class Profile(Settings):

@@ -8,12 +8,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline.report.panels import COLOURS, choose_axis, varying
+from pipeline.report.paths import plot_schedules, plot_summaries
 from pipeline.report.plots import plot_drops, plot_heat_map, plot_information, shortfall
 from pipeline.report.times import plot_times
 from pipeline.store.layout import Status
 
 Folder = Mapping[str, xr.Dataset]
-_HEAT_MAP_FROM = 3
+_HEAT_MAP_FROM, _FEW_CELLS = 3, 8
 
 
 class Exhibit(NamedTuple):
@@ -31,23 +32,40 @@ def exhibits(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
 
 
 def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
-    drops = _companion(dataset, folder, "drops")
-    caption = "Optimal times. A dotted line marks a drop, where a time leaves the end of the study; before the first, all are at the end."
-    exact = None
+    if (dataset["status"] == Status.DONE).sum() <= _FEW_CELLS:
+        yield Exhibit(
+            "schedules",
+            "Optimal times, from the start to the end of the study.",
+            plot_schedules(dataset),
+        )
+    if not varying(dataset):
+        return
+    yield _times(dataset, folder)
+    yield from _information(dataset, None)
+    for variable, name in (
+        ("efficiency_equal", "equal-spacing"),
+        ("efficiency_compared", "compared"),
+    ):
+        if variable in dataset:
+            caption = f"The {dataset[variable].attrs['long_name']}, against the optimal times."
+            yield Exhibit(name, caption, plot_information(dataset, variable=variable))
+
+
+def _times(dataset: xr.Dataset, folder: Folder) -> Exhibit:
+    caption, drops, exact = "Optimal times.", _companion(dataset, folder, "drops"), None
+    if choose_axis(dataset, None, ["p"]) == "p":
+        caption += " A dotted line marks a drop, where a time leaves the end of the study."
     if _settings(dataset)["method"] not in ("auto", "exact"):
         exact = _companion(dataset, folder, "design", exact=True)
     if exact is None:
-        yield Exhibit("times", caption, plot_times(dataset, drops=drops))
-    else:
-        beside = {
-            "beside": exact.assign_attrs(method="exact"),
-            "beside_drops": _companion(exact, folder, "drops"),
-        }
-        figure = plot_times(dataset, None, drops=drops, **beside)
-        yield Exhibit("times", f"{caption} Dashed: those of the exact information.", figure)
-    yield from _information(dataset, None)
-    caption = "The efficiency of equally spaced counts, against the optimal ones."
-    yield Exhibit("equal-spacing", caption, plot_information(dataset, variable="efficiency_equal"))
+        return Exhibit("times", caption, plot_times(dataset, drops=drops))
+    beside, beside_drops = exact.assign_attrs(method="exact"), _companion(exact, folder, "drops")
+    figure = plot_times(dataset, drops=drops, beside=beside, beside_drops=beside_drops)
+    return Exhibit("times", f"{caption} Dashed: those of the exact information.", figure)
+
+
+def _simulate(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
+    yield Exhibit("counts", "Simulated counts over time.", plot_summaries(dataset))
 
 
 def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
@@ -76,7 +94,7 @@ def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
 
 
 def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[Exhibit]:
-    caption = f"{dataset['value'].attrs['long_name']}."
+    caption = f"The {dataset['value'].attrs['long_name']}."
     x = choose_axis(dataset, None, ["p"])
     others = [name for name in varying(dataset) if name != x]
     short = [name for name in others if dataset.sizes[name] <= len(COLOURS)]
@@ -102,7 +120,8 @@ def _companion(
         settings = _settings(of)
         chosen = method or settings["method"]
         common = [settings["model"], "exact" if chosen == "auto" else chosen]
-        return [*common, settings.get("min_gap") or 0, settings.get("criterion", "D")]
+        rest = ("model_source", "min_gap", "known", "estimate_p", "priors")
+        return [*common, settings.get("criterion", "D"), *(settings.get(k) or None for k in rest)]
 
     def fit(other: xr.Dataset) -> tuple[int, float]:
         ours, theirs = xr.align(dataset["status"], other["status"], join="inner")
@@ -119,4 +138,5 @@ _BY_KIND: dict[str, Callable[[xr.Dataset, Folder], Iterator[Exhibit]]] = {
     "design": _design,
     "fisher": _fisher,
     "drops": _drops,
+    "simulate": _simulate,
 }

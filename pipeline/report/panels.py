@@ -26,7 +26,12 @@ _SYMBOLS = {
     "t_max": r"t_{\max}",
     "x0": "x_0",
 }
-_SHORT_NAMES = {"p": "detection probability", "lam": "birth rate", "t_max": "end of study"}
+_SHORT_NAMES = {
+    "p": "detection probability",
+    "lam": "birth rate",
+    "t_max": "end of study",
+    "x0": "starting population",
+}
 
 Selection = dict[str, float]
 
@@ -40,7 +45,9 @@ def symbol(name: str) -> str:
 
 def axis_label(dataset: xr.Dataset, name: str) -> str:
     """Words and symbol."""
-    words = _SHORT_NAMES.get(name) or dataset[name].attrs.get("long_name", "").partition(" as ")[0]
+    words = _SHORT_NAMES.get(name) or dataset[name].attrs.get("long_name", "").partition(" as ")[
+        0
+    ].removesuffix(" lam − mu")
     return f"{words}, {symbol(name)}"
 
 
@@ -75,11 +82,8 @@ def panels(
     dataset: xr.Dataset, drawn: Sequence[str], x_label: str, y_label: str, *, share_y: bool = True
 ) -> tuple[Figure, Iterator[tuple[Axes, Selection]]]:
     """A panel for each combination of the axes not `drawn` that has a result."""
-    selections, y_label = _selections(dataset, drawn), fill(y_label)
-    shown = [
-        selections[round(i)]
-        for i in np.linspace(0, len(selections) - 1, min(len(selections), MOST_PANELS))
-    ]
+    every, y_label = selections(dataset, drawn), fill(y_label)
+    shown = [every[round(i)] for i in np.linspace(0, len(every) - 1, min(len(every), MOST_PANELS))]
     columns = max(len(shown), 1) if len(shown) <= 3 else 3 if len(shown) in (5, 6, 9) else 4
     rows = max(math.ceil(len(shown) / columns), 1)
     width, height = (4.6, 3.2) if len(shown) <= 1 else (3.1, 2.6) if rows == 1 else (2.5, 1.9)
@@ -90,8 +94,8 @@ def panels(
     else:
         figure.supxlabel(x_label, fontsize="medium")
         figure.supylabel(y_label, fontsize="medium")
-    if len(shown) < len(selections):
-        figure.suptitle(f"{len(shown)} of {len(selections):,} panels", fontsize="medium")
+    if len(shown) < len(every):
+        figure.suptitle(f"{len(shown)} of {len(every):,} panels", fontsize="medium")
     if not shown:
         grid[0].text(0.5, 0.5, "nothing computed yet", ha="center", transform=grid[0].transAxes)
     for unused in grid[max(len(shown), 1) :]:
@@ -99,8 +103,16 @@ def panels(
     for axes, selection in zip(grid, shown, strict=False):
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize="small")
-        axes.set_title(_title(dataset, selection), fontsize="medium")
+        axes.set_title(title_of(dataset, selection), fontsize="medium")
     return figure, zip(grid, shown, strict=False)
+
+
+def lone_panel(x_label: str, y_label: str, height: float = 3.6) -> tuple[Figure, Axes]:
+    """A figure that is not faceted."""
+    figure = Figure(figsize=(6.4, height), layout="constrained")
+    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
 def add_legend(figure: Figure) -> None:
@@ -151,7 +163,8 @@ def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:
     return part if (part["status"] == Status.DONE).any() else None
 
 
-def _selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
+def selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
+    """The combinations of the other axes that have a result."""
     done = (dataset["status"] == Status.DONE).any(list(drawn))
     return [
         {str(name): done[name].values[i] for name, i in zip(done.dims, index, strict=True)}
@@ -159,12 +172,12 @@ def _selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
     ]
 
 
-def _title(dataset: xr.Dataset, selection: Selection) -> str:
-    def is_telling(name: str, value: float) -> bool:
-        return dataset.sizes[name] > 1 or name == "lam" or value != 1
+def title_of(dataset: xr.Dataset, selection: Selection) -> str:
+    """The values that vary, and those of n and lam."""
+
+    def is_telling(name: str) -> bool:
+        return dataset.sizes[name] > 1 or name in ("n", "lam")
 
     return ", ".join(
-        f"{symbol(name)} = {value:g}"
-        for name, value in selection.items()
-        if is_telling(name, value)
+        f"{symbol(name)} = {value:g}" for name, value in selection.items() if is_telling(name)
     )

@@ -55,6 +55,11 @@ def plot_times(
         here = designs.sel(selection)
         _draw(axes, curves := _curves(here, x, drops), marker(designs.sizes[x]))
         jumps = curves.jumps
+        if "times_compared" in here:
+            compared = here["times_compared"].transpose(x, "visit").values
+            axes.plot(
+                here[x], compared, "k--", linewidth=0.9, label=["compared"] * compared.shape[1]
+            )
         if beside is not None and (other := cell_in(beside, here)) is not None:
             dashed = _curves(other, x, beside_drops)
             jumps = np.concatenate([jumps, dashed.jumps])
@@ -110,6 +115,6 @@ def _curves(here: xr.Dataset, x: str, drops: xr.Dataset | None) -> Curves:
     places, times, t_max = places[order], times[order], t_max[order]
     times = times[:, ~np.isnan(times).all(axis=0)]
     at_end = np.isclose(times, t_max[:, None], rtol=1e-9, atol=0).sum(axis=1)
-    after = np.flatnonzero(np.diff(at_end)) + 1
+    after = np.flatnonzero(np.diff(at_end) * (x == "p")) + 1
     jumps = (places[after - 1] + places[after]) / 2
     return Curves(np.insert(places, after, jumps), np.insert(times, after, np.nan, axis=0), jumps)

@@ -1,6 +1,5 @@
 """What runs on a worker: a batch of cells or probes, each of which fails alone."""
 
-import functools
 import logging
 import pickle
 import time
@@ -17,6 +16,7 @@ from sweeps.kinds.base import Cell, Kind, Result
 
 # A batch that turns out slow is cut short, so that results are saved often.
 _MOST_BATCH_SECONDS = 2.0
+_warmed: list[Kind] = []
 
 
 class Answer(NamedTuple):
@@ -81,9 +81,11 @@ class _ToDriver(logging.Handler):
         get_worker().log_event(TOPIC, {"note": record.getMessage()})
 
 
-@functools.cache
 def _warm_up(kind: Kind) -> None:
-    """The driver hears of it if this has to compile."""
+    """Once for each sweep. The driver hears of it if this has to compile."""
+    if kind in _warmed:
+        return
+    _warmed.append(kind)
     logger, handler = logging.getLogger("engine"), _ToDriver()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

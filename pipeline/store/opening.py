@@ -43,9 +43,11 @@ def layout_for(path: Path, sweep: Sweep) -> Layout:
         stored, wanted = settings.model_dump() | stored, sweep.kind.model_dump() | wanted
     for name, value in stored.items():
         if wanted[name] != value:
+            change = f"{name} = {value}, but the sweep file now has {wanted[name]}"
+            change = "another version of the model's file" if name == "model_source" else change
             raise InputError(
-                f"{path} was computed with {name} = {value}, but the sweep file now has "
-                f"{wanted[name]}. Change it back, rename the file, or use another --out."
+                f"{path} was computed with {change}. Change it back, rename the sweep file, or use "
+                "another --out."
             )
     return Layout(sweep.kind, merged(read_axes(existing)[0], sweep.grid.axes))
 

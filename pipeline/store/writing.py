@@ -96,7 +96,8 @@ def _create_coordinates(root: zarr.Group, layout: Layout) -> None:
 
 
 def _create_coordinate(group: zarr.Group, name: str, long_name: str, labels: Any) -> None:
-    shape, fill = labels.shape, labels.dtype.type(0)
+    is_text = labels.dtype.kind == "U"
+    shape, fill = labels.shape, "" if is_text else labels.dtype.type(0)
     _create_array(group, name, (name,), shape, shape, fill, {"long_name": long_name})[:] = labels
 
 
@@ -106,14 +107,14 @@ def _create_array(
     dimensions: tuple[str, ...],
     shape: tuple[int, ...],
     chunks: tuple[int, ...],
-    fill: np.generic,
+    fill: np.generic | str,
     attributes: dict[str, Any],
 ) -> Any:
     return group.create_array(
         name,
         shape=shape,
         chunks=chunks,
-        dtype=fill.dtype,
+        dtype=str if isinstance(fill, str) else fill.dtype,
         fill_value=fill,
         compressors=_CODECS,
         dimension_names=dimensions,

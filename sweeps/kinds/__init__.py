@@ -4,5 +4,8 @@ from sweeps.kinds.base import Kind
 from sweeps.kinds.design import DesignKind
 from sweeps.kinds.drops import DropsKind
 from sweeps.kinds.fisher import FisherKind
+from sweeps.kinds.simulate import SimulateKind
 
-KINDS: dict[str, type[Kind]] = {kind.name: kind for kind in (FisherKind, DesignKind, DropsKind)}
+KINDS: dict[str, type[Kind]] = {
+    kind.name: kind for kind in (FisherKind, DesignKind, DropsKind, SimulateKind)
+}

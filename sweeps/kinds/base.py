@@ -1,19 +1,19 @@
 """What a kind of sweep declares. The pipeline knows kinds through this alone."""
 
+import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import BeforeValidator
 
-from engine import PureBirth, optimal_design
+from engine import Model, PureBirth
 from engine.arrays import Floats
 from engine.design.brackets import Wanted
-from engine.information.base import Experiment
-from engine.information.choice import METHODS
-from engine.models import MODELS
-from engine.quantities import DEFAULT_RTOL, RTOL, T_MAX, X0, P, Quantity
-from sweeps.schema import Settings, number, one_of
+from engine.quantities import T_MAX, X0, P, Quantity
+from sweeps.models import model_class, model_name
+from sweeps.schema import Settings
 
 Cell = Mapping[str, float]
 Result = dict[str, Any]
@@ -50,9 +50,9 @@ class Kind(Settings, ABC):
 
     name: ClassVar[str]
 
-    model: Annotated[str, one_of(MODELS, "model")] = PureBirth.name
-    method: Annotated[str, one_of(["auto", *METHODS], "method")] = "auto"
-    rtol: Annotated[float, number(RTOL)] = DEFAULT_RTOL
+    model: Annotated[str, BeforeValidator(model_name)] = PureBirth.name
+    # The text of the user's model file. It travels to the workers, and into the store.
+    model_source: str | None = None
 
     @abstractmethod
     def axes(self) -> list[Axis]:
@@ -72,8 +72,6 @@ class Kind(Settings, ABC):
 
     def warm_up(self) -> None:
         """Load and compile what `compute` needs, so that no cell is charged for it."""
-        method = "recurrence" if self.method == "recurrence" else "exact"
-        optimal_design(PureBirth(1.0), 2, p=0.5, rtol=1e-4, method=method)
 
     def shared(self, cells: Mapping[str, Floats]) -> tuple[dict[str, Floats], Floats]:
         """For each cell, one that gives its results, and by how much to stretch that one's time.
@@ -89,15 +87,24 @@ class Kind(Settings, ABC):
         return {**cells, "lam": rounded[position], "t_max": np.ones_like(stretch)}, stretch
 
     def _scales_with_time(self) -> bool:
-        return self.model == PureBirth.name
+        return False
 
-    def _model_axes(self) -> list[Axis]:
-        return [Axis(quantity) for quantity in MODELS[self.model].quantities]
+    @property
+    def _model_class(self) -> type[Model]:
+        return model_class(self.model, self.model_source)
 
-    def _experiment(self, cell: Cell) -> Experiment:
-        model = MODELS[self.model]
-        values = {quantity.name: cell[quantity.name] for quantity in model.quantities}
-        return Experiment(model(**values), cell["p"], int(cell["x0"]))
+    def _model_axes(self, optional: Collection[str] = ()) -> list[Axis]:
+        usual, other = self._model_class.quantities, self._model_class.other_quantities
+        every = dict.fromkeys(usual + other)
+        needed = [q for q in usual if (q in other or not other) and q.name not in optional]
+        return [Axis(quantity, required=quantity in needed) for quantity in every]
+
+    def _model_values(self, cell: Mapping[str, Any]) -> dict[str, Any]:
+        names = (axis.quantity.name for axis in self._model_axes())
+        return {name: cell[name] for name in names if name in cell}
+
+    def _model(self, cell: Cell) -> Model:
+        return self._model_class(**self._model_values(cell))
 
 
 class Search(Kind):
@@ -117,6 +124,12 @@ P_AXIS, T_MAX_AXIS, X0_AXIS = Axis(P, 1.0), Axis(T_MAX, 1.0), Axis(X0, 1.0)
 def visits(most: int) -> Dimension:
     """The dimension along which a schedule's times lie."""
     return Dimension("visit", "number of the count", range(1, most + 1))
+
+
+def seed_for(cell: Cell, seed: int) -> int:
+    """A cell's own seed, from its values and not its position, so that a grid can grow."""
+    text = repr((seed, sorted((name, float(value)) for name, value in cell.items())))
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6])
 
 
 def describe(cell: Cell) -> str:

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from engine.arrays import Floats
 from engine.design.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
-from engine.design.drops import N_WITH_DROPS, TYPICAL_P, probe, warn_if_unsure
-from engine.design.optimal import Problem
+from engine.design.drops import N_WITH_DROPS, TYPICAL_P, pose_probe, probe, warn_if_unsure
+from engine.design.problem import Problem
 from sweeps.kinds.base import (
     T_MAX_AXIS,
     X0_AXIS,
@@ -19,12 +19,13 @@ from sweeps.kinds.base import (
     Variable,
     visits,
 )
+from sweeps.kinds.information import Computed
 from sweeps.schema import number
 
 OUTCOMES = ("found", "none", "returns")
 
 
-class DropsKind(Search):
+class DropsKind(Computed, Search):
     """Takes the steps of `drop_values`, one probe at a time."""
 
     name = "drops"
@@ -75,5 +76,5 @@ class DropsKind(Search):
         return result
 
     def _problem(self, cell: Cell) -> Problem:
-        experiment, n = self._experiment(cell), int(cell["n"])
-        return Problem.pose(experiment, n, cell["t_max"], rtol=self.rtol, method=self.method)
+        options = {"p": cell["p"], "x0": cell["x0"], "rtol": self.rtol, "method": self.method}
+        return pose_probe(self._model(cell), int(cell["n"]), cell["t_max"], **options)

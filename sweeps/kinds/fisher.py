@@ -3,97 +3,75 @@
 from collections.abc import Mapping
 from typing import Annotated
 
-import numpy as np
-from pydantic import BeforeValidator
-
-from engine import InputError, becker_kersting, fisher_information
+from engine import InputError, fisher_information
 from engine.arrays import Floats
-from engine.design.schedules import equal_spacing
-from engine.errors import spelling
+from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
+from engine.information.base import Experiment
 from engine.information.choice import choose_method
 from engine.quantities import N, Quantity
-from sweeps.kinds.base import (
-    P_AXIS,
-    T_MAX_AXIS,
-    X0_AXIS,
-    Axis,
-    Cell,
-    Kind,
-    Result,
-    Variable,
-    visits,
-)
-from sweeps.schema import to_number
+from sweeps.kinds.base import P_AXIS, T_MAX_AXIS, X0_AXIS, Axis, Cell, Result, Variable, visits
+from sweeps.kinds.information import Judged
+from sweeps.schedules import Schedule, times_of
+from sweeps.schema import one_of
 
-_NAMED = ("equal", "becker-kersting", "becker-kersting-approximate")
-_FRACTIONS = [Quantity(f"t{i}", f"time {i} as a fraction of t_max", 0, 1) for i in range(1, 13)]
-_FRACTION = Quantity("a time", "each time, as a fraction of t_max,", 0, 1)
+_FRACTIONS = {
+    f"t{i}": Quantity(f"t{i}", f"time {i} as a fraction of t_max", 0, 1) for i in range(1, 13)
+}
 
 
-def _schedule(value: object) -> str | tuple[float, ...]:
-    if not isinstance(value, list | tuple):
-        return spelling(str(value), _NAMED, "schedule")
-    N.check(len(value))
-    return tuple(sorted(to_number(_FRACTION, fraction) for fraction in value))
-
-
-class FisherKind(Kind):
+class FisherKind(Judged):
     """Runs `fisher_information`."""
 
     name = "fisher"
 
-    schedule: Annotated[str | tuple[float, ...], BeforeValidator(_schedule)] | None = None
+    criterion: Annotated[str, one_of(LOCAL_CRITERIA, "criterion")] = "D"
+    schedule: Schedule | None = None
 
     def axes(self) -> list[Axis]:
         """As for a design, and t1, t2, ... for times that vary."""
         n = Axis(N, required=isinstance(self.schedule, str))
-        fractions = [Axis(fraction, required=False) for fraction in _FRACTIONS]
+        fractions = [Axis(fraction, required=False) for fraction in _FRACTIONS.values()]
         return [n, *self._model_axes(), P_AXIS, T_MAX_AXIS, X0_AXIS, *fractions]
 
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
-        """The information, its error, and the times."""
-        most = len(self._times({name: values[-1] for name, values in axes.items()}))
-        return [
-            Variable("value", "Fisher information", time_power=2),
-            Variable("error", "absolute error of the Fisher information", time_power=2),
-            Variable("times", "time", (visits(most),), time_power=1),
-        ]
+        """The information, and the times."""
+        last = {name: values[-1] for name, values in axes.items()}
+        most = int(last.get("n") or len(self._schedule(last)))
+        return [*self._matrix_variables(axes, ""), Variable("times", "time", (visits(most),), 1)]
 
     def cost(self, cell: Cell) -> float:
         """The engine's estimate."""
-        return choose_method(
-            self.method, self._experiment(cell), self._times(cell), self.rtol
-        ).seconds
+        model = self._model(cell)
+        times = times_of(self._schedule(cell), model, int(cell.get("n", 0)), cell["t_max"])
+        experiment = Experiment.checked(
+            model, cell["p"], int(cell["x0"]), times[-1], self.known, self.estimate_p
+        )
+        return choose_method(self.method, experiment, times, self.rtol).seconds
 
     def compute(self, cell: Cell) -> Result:
         """The information."""
-        study, times = self._experiment(cell), self._times(cell)
-        information = fisher_information(
-            study.model, times, p=study.p, x0=study.x0, rtol=self.rtol, method=self.method
-        )
-        return {"value": information.matrix.item(), "error": information.error, "times": times}
+        model = self._model(cell)
+        times = times_of(self._schedule(cell), model, int(cell.get("n", 0)), cell["t_max"])
+        found = fisher_information(model, times, p=cell["p"], x0=int(cell["x0"]), **self._options())
+        value = CRITERIA[self.criterion].value_of(found.matrix)
+        return self._matrix_result(found) | {"value": value, "times": times}
 
-    def _times(self, cell: Cell) -> Floats:
-        given = [fraction.name for fraction in _FRACTIONS if fraction.name in cell]
+    def _schedule(self, cell: Cell) -> str | tuple[float, ...]:
+        given = [name for name in _FRACTIONS if name in cell]
         if given and self.schedule:
             raise InputError(f"both a schedule and {given[0]} give the times. Remove one of them.")
-        if self.schedule == "equal":
-            return equal_spacing(int(cell["n"]), cell["t_max"])
         if isinstance(self.schedule, str):
-            approximate = self.schedule.endswith("approximate")
-            return becker_kersting(
-                cell["lam"], int(cell["n"]), cell["t_max"], approximate=approximate
-            )
+            return self.schedule
         if not self.schedule and (not given or given[-1] != f"t{len(given)}"):
             raise InputError(
                 "the times are not all given. Add 'schedule: equal' beside kind, or the axes "
                 "t1, t2, ... with none left out."
             )
-        fractions = list(self.schedule or (cell[name] for name in given))
+        fractions = sorted(self.schedule or (cell[name] for name in given))
         if given and cell.get("n") == len(fractions) + 1:
             fractions.append(1.0)
         if cell.get("n", len(fractions)) != len(fractions):
             raise InputError(
                 f"n is {cell['n']:g}, but {len(fractions)} times are given. Leave n out."
             )
-        return np.sort([fraction * cell["t_max"] for fraction in fractions])
+        return tuple(fractions)

@@ -2,9 +2,11 @@ import signal
 import subprocess
 import sys
 
+import pandas as pd
 import psutil
 import pytest
 
+from engine import Linear, simulate
 from tests.support.bench import INSTALLED, wait_until
 
 
@@ -83,3 +85,22 @@ def test_ctrl_c_stops_compiled_code(bench):
     )
     process.send_signal(signal.SIGINT)
     assert bench.finish(process, status=130)[0] == ""
+
+
+def test_a_model_with_a_known_parameter(popdesign):
+    line = "fisher --model logistic --param lam=4 --param ceiling=55 --x0 5 --times 0.5,1,2"
+    assert popdesign(f"{line} --known mu=0.5 --json")[0]["matrix"] == [[pytest.approx(2.606634560)]]
+    assert "standard errors" in popdesign(f"{line} --param mu=0.5")[0]
+
+
+def test_simulate(popdesign, tmp_path):
+    line = "simulate --model linear --lam 1 --param mu=0.5 --x0 5 --seed 2"
+    popdesign(f"{line} --p 0.5 --paths 3 --times 1,2")
+    table = pd.read_csv("simulation.csv")
+    expected = simulate(Linear(1, 0.5), [1, 2], x0=5, p=0.5, paths=3, seed=2)
+    assert table["count"].values.reshape(3, 3).tolist() == [[5, *row] for row in expected.counts]
+    assert (tmp_path / "simulation.png").stat().st_size
+    popdesign(f"{line} --events --out sub/events.csv")
+    assert pd.read_csv("sub/events.csv")["size"].diff().abs().max() == 1
+    (tmp_path / "mine.csv").write_text("year,count")
+    assert "left alone" in popdesign(f"{line} --out mine.csv", status=2)[1]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from engine import PureBirth, drop_values, optimal_design
+from engine import InputError, MMInf, PureBirth, drop_values, fisher_information, optimal_design
 from engine.jit import cache_folder
 from pipeline import open_results, run_sweep
 from tests.support.bench import INSTALLED
@@ -136,3 +136,52 @@ def test_plan_counts_what_is_left_and_writes_nothing(bench, client, popdesign):
     on_disk = sum(path.stat().st_blocks * 512 for path in bench.store.rglob("*"))
     assert plan["disk_bytes"] > on_disk / 3
     assert open_results(bench.store).lam.size == 2
+
+
+def test_a_users_model_runs_on_workers_and_cannot_change_unnoticed(bench, client):
+    rates = "def birth(z, arrivals):\n    return arrivals\n\ndef death(z, mu):\n    return mu * z\n"
+    bench.write(rates, "rates.py")
+    sweep = bench.write(
+        "kind: fisher\nmodel: rates.py\nschedule: equal\ngrid: "
+        "{n: 2, arrivals: [3, 4], mu: 1, x0: 0}"
+    )
+    run_sweep(sweep, bench.store.parent, client=client)
+    with warnings.catch_warnings(action="error"):
+        cell = bench.dataset().sel(arrivals=4).squeeze()
+    expected = fisher_information(MMInf(4, 1), [0.5, 1], x0=0).matrix
+    assert cell.matrix.sel(row="arrivals", column="mu").item() == pytest.approx(expected[0, 1])
+    assert cell.value.item() == pytest.approx(np.linalg.det(expected))
+    assert cell.method.flag_meanings.split()[int(cell.method)] == "exact"
+    bench.write(rates.replace("mu * z", "2 * mu * z"), "rates.py")
+    with pytest.raises(InputError, match="another version of the model's file"):
+        run_sweep(sweep, bench.store.parent, client=client)
+
+
+def test_a_cells_random_numbers_follow_its_values(bench, client):
+    def run(rates, out):
+        text = "kind: simulate\nmodel: linear\npaths: 4000\n"
+        text += f"grid: {{n: 2, lam: {rates}, mu: 1, x0: 10}}"
+        return run_sweep(bench.write(text), bench.folder / out, client=client).drop_vars("seconds")
+
+    alone, among = run([2], "a"), run([1, 2], "b")
+    xr.testing.assert_equal(among.sel(lam=[2]), alone)
+    np.testing.assert_allclose(alone.count_mean.squeeze(), 10 * np.exp([0.5, 1]), rtol=0.03)
+
+
+def test_a_robust_design_is_the_same_from_a_sweep_and_from_the_command(bench, client, popdesign):
+    settings = "kind: design\nmodel: linear\ncriterion: maximin\n"
+    settings += "priors: {LAM: 'uniform(1.5, 3)'}\ncompare: equal"
+    cell = run_sweep(
+        bench.write(f"{settings}\ngrid: {{n: 2, mu: 1, x0: 900, t_max: 3}}"), client=client
+    ).squeeze()
+    line = "design --model linear --param mu=1 --x0 900 --n 2 --t-max 3"
+    line += " --criterion maximin --prior lam=uniform(1.5,3)"
+    answer, _ = popdesign(f"{line} --json")
+    assert answer["times"] == pytest.approx(cell.times.values, abs=1e-5)
+    assert answer["value"] == pytest.approx(cell.value.item(), rel=1e-9)
+    assert cell.efficiency_compared == cell.efficiency_equal
+    assert "least determinant" in popdesign(line)[0]
+    assert (
+        "sweep-schedules.png"
+        in (bench.folder / popdesign("report results --json")[0]["report"]).read_text()
+    )

@@ -1,0 +1,118 @@
+"""The command that simulates counts."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import engine
+from engine.design.schedules import equal_spacing
+from engine.models.simulation import suitable_method
+from engine.quantities import generator
+from pipeline.cli.options import (
+    X0,
+    Lam,
+    ModelName,
+    P,
+    Params,
+    Seed,
+    TMax,
+    build_model,
+    read_numbers,
+)
+from pipeline.cli.output import Json, print_json, print_rows
+from pipeline.errors import disk_errors
+
+_BAND_PATHS, _BAND_TIMES = 400, 100
+
+
+def simulate(
+    model: ModelName = "pure-birth",
+    lam: Lam = None,
+    param: Params = None,
+    x0: X0 = 1,
+    p: P = 1.0,
+    t_max: TMax = 1.0,
+    n: Annotated[int, Option("--n", help="Number of counts, at equal steps up to --t-max.")] = 20,
+    times: Annotated[
+        str | None, Option(metavar="T1,T2,...", help="Count at these times instead.")
+    ] = None,
+    events: Annotated[bool, Option("--events", help="Write one path, event by event.")] = False,
+    paths: Annotated[int, Option(help="Number of paths.")] = 1,
+    survive: Annotated[
+        bool, Option("--survive", help="Only paths that are alive at the end.")
+    ] = False,
+    method: Annotated[str, Option(metavar="NAME", help="exact or tau-leaping.")] = "exact",
+    seed: Seed = 0,
+    out: Annotated[
+        Path, Option(metavar="FILE", help="The CSV file. The plot goes beside it.")
+    ] = Path("simulation.csv"),
+    as_json: Json = False,
+) -> None:
+    """Simulate counts, and plot them with their mean ± 2 standard deviations."""
+    import pandas as pd
+
+    from pipeline.report.paths import plot_paths
+    from pipeline.store.opening import make_folder
+
+    population, random = build_model(model, lam, param), generator(seed)
+    out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"
+    _refuse_to_overwrite(out)
+    schedule = read_numbers("--times", times) if times else equal_spacing(n, t_max)
+    options: dict[str, Any] = {
+        "x0": x0,
+        "p": p,
+        "seed": random,
+        "survive": survive,
+        "method": method,
+    }
+    if events and (paths, p, method, times) != (1, 1, "exact", None):
+        raise engine.InputError(
+            "--events gives one exact path, fully seen. Leave out --paths, --p, --method and "
+            "--times."
+        )
+    if events:
+        moments, sizes = engine.simulate_events(
+            population, t_max, x0=x0, seed=random, survive=survive
+        )
+        drawn = engine.Simulation(moments, sizes[None], sizes[None])
+    else:
+        drawn = engine.simulate(population, schedule, paths=paths, **options)
+    crowd = drawn if paths >= _BAND_PATHS else _for_the_band(population, drawn, options)
+
+    table = pd.DataFrame(
+        {
+            "series": np.repeat(np.arange(1, paths + 1), len(drawn.times)),
+            "time": np.tile(drawn.times, paths),
+            "count": drawn.counts.ravel(),
+            "size": drawn.sizes.ravel(),
+        }
+    )
+    if drawn.times[0] > 0:  # the start is known exactly, and a fit takes it as such
+        starts = pd.DataFrame({"series": range(1, paths + 1), "time": 0.0, "count": x0, "size": x0})
+        table = pd.concat([starts, table]).sort_values("series", kind="stable")
+    make_folder(out.parent)
+    with disk_errors(out):
+        table.to_csv(out, index=False)
+        plot_paths(drawn, crowd, steps=events).savefig(plot := out.with_suffix(".png"), dpi=160)
+    files = {"table": str(out), "plot": str(plot), "rows": len(table)}
+    print_json(files) if as_json else print_rows(files.items())
+
+
+def _for_the_band(
+    model: engine.Model, drawn: engine.Simulation, options: dict[str, Any]
+) -> engine.Simulation:
+    """More paths than were asked for; by leaps, if the population is large."""
+    options = options | {"method": suitable_method(drawn.sizes.max())}
+    times = np.linspace(0, drawn.times[-1], _BAND_TIMES)
+    return engine.simulate(model, times, paths=_BAND_PATHS, **options)
+
+
+def _refuse_to_overwrite(out: Path) -> None:
+    if out.exists() and (
+        out.is_dir() or not out.read_bytes().startswith(b"series,time,count,size")
+    ):
+        raise engine.InputError(
+            f"{out} exists and is not a simulation, so it is left alone. Use another --out."
+        )

@@ -1,0 +1,73 @@
+"""Populations over time, and schedules along a time line."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from engine import Simulation
+from engine.arrays import Floats
+from pipeline.report.panels import COLOURS, add_legend, lone_panel, panels, selections, title_of
+
+_MOST_PATHS = 12
+
+
+def plot_paths(
+    simulation: Simulation, crowd: Simulation | None = None, *, steps: bool = False
+) -> Figure:
+    """A few simulated paths, over the mean ± 2 standard deviations of all those in `crowd`."""
+    figure, axes = lone_panel("time", "count")
+    crowd = crowd or simulation
+    draw_band(axes, crowd.times, crowd.counts.mean(axis=0), crowd.counts.std(axis=0))
+    shown = simulation.counts[:_MOST_PATHS]
+    marker = "o" if len(shown) == 1 and not steps and len(simulation.times) <= 60 else None
+    for counts in shown:
+        axes.plot(
+            simulation.times,
+            counts,
+            color="0.15",
+            alpha=len(shown) ** -0.4,
+            linewidth=0.9,
+            marker=marker,
+            markersize=3,
+            drawstyle="steps-post" if steps else "default",
+            label="simulated",
+        )
+    add_legend(figure)
+    return figure
+
+
+def plot_summaries(results: xr.Dataset) -> Figure:
+    """The results of a `simulate` sweep: the mean count ± 2 standard deviations, cell by cell."""
+    figure, each = panels(results, [], "time", "count", share_y=False)
+    for axes, selection in each:
+        here = results.sel(selection).dropna("visit", subset=["times"])
+        draw_band(axes, here["times"].values, here["count_mean"].values, here["count_sd"].values)
+    add_legend(figure)
+    return figure
+
+
+def plot_schedules(designs: xr.Dataset) -> Figure:
+    """The times of a few designs, each along its own line."""
+    cells = selections(designs, [])
+    figure, axes = lone_panel("time", "", height=1.1 + 0.4 * len(cells))
+    for row, selection in enumerate(cells):
+        here = designs.sel(selection)
+        axes.hlines(row, 0, here["t_max"].item(), color="0.8", zorder=0)
+        rows = np.full(here.sizes["visit"], row)
+        axes.plot(here["times"], rows, "o", color=COLOURS[0], label="optimal")
+        if "times_compared" in here:
+            axes.plot(here["times_compared"], rows, "x", color=COLOURS[1], label="compared")
+    axes.set_yticks(range(len(cells)), [title_of(designs, selection) for selection in cells])
+    axes.set_ylim(len(cells) - 0.5, -0.5)
+    add_legend(figure)
+    return figure
+
+
+def draw_band(axes: Axes, times: Floats, mean: Floats, deviation: Floats) -> None:
+    """The mean, and two standard deviations on each side."""
+    lower, upper = (mean - 2 * deviation).clip(0), mean + 2 * deviation
+    axes.fill_between(
+        times, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0, label="± 2 s.d."
+    )
+    axes.plot(times, mean, color=COLOURS[0], label="mean")

@@ -1,0 +1,75 @@
+"""Kind `simulate`: summaries of simulated counts at n equal steps."""
+
+from collections.abc import Mapping
+from typing import Annotated
+
+from engine import Poisson, simulate
+from engine.arrays import Floats
+from engine.design.schedules import equal_spacing
+from engine.models.simulation import SIMULATORS
+from engine.quantities import PATHS, SEED, N
+from sweeps.kinds.base import (
+    P_AXIS,
+    T_MAX_AXIS,
+    X0_AXIS,
+    Axis,
+    Cell,
+    Kind,
+    Result,
+    Variable,
+    seed_for,
+    visits,
+)
+from sweeps.schema import number, one_of
+
+
+class SimulateKind(Kind):
+    """Runs `simulate`."""
+
+    name = "simulate"
+
+    method: Annotated[str, one_of(SIMULATORS, "method")] = "exact"
+    paths: Annotated[int, number(PATHS)] = 1000
+    seed: Annotated[int, number(SEED)] = 0
+    survive: bool = False
+
+    def axes(self) -> list[Axis]:
+        """As for a design."""
+        return [Axis(N), *self._model_axes(), P_AXIS, T_MAX_AXIS, X0_AXIS]
+
+    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+        """At each time, over the paths."""
+        visit = (visits(int(axes["n"][-1])),)
+        return [
+            Variable("count_mean", "mean count", visit),
+            Variable("count_sd", "standard deviation of the count", visit),
+            Variable("extinct", "share of paths at size 0", visit),
+            Variable("times", "time", visit),
+        ]
+
+    def cost(self, cell: Cell) -> float:
+        """As if the rates stayed as they start."""
+        model = self._model(cell)
+        rate = sum(model.rates_at(float(model.check_start(cell["x0"]))))
+        return float(1e-3 + 5e-8 * self.paths * (cell["n"] + rate * cell["t_max"]))
+
+    def compute(self, cell: Cell) -> Result:
+        """Simulate and summarise."""
+        paths = simulate(
+            self._model(cell),
+            equal_spacing(int(cell["n"]), cell["t_max"]),
+            x0=int(cell["x0"]),
+            p=cell["p"],
+            seed=seed_for(cell, self.seed),
+            **self.model_dump(include={"method", "paths", "survive"}),
+        )
+        return {
+            "count_mean": paths.counts.mean(axis=0),
+            "count_sd": paths.counts.std(axis=0),
+            "extinct": (paths.sizes == 0).mean(axis=0),
+            "times": paths.times,
+        }
+
+    def warm_up(self) -> None:
+        """One short path."""
+        simulate(Poisson(1.0), [1.0], method=self.method)

@@ -1,0 +1,43 @@
+"""Schedules in a sweep file: a name, or a list of fractions of t_max."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from engine import InputError, Model, becker_kersting
+from engine.arrays import Floats
+from engine.design.schedules import equal_spacing
+from engine.errors import spelling
+from engine.models.logistic import Logistic
+from engine.quantities import N, Quantity
+from sweeps.schema import to_number
+
+_NAMED = ("equal", "becker-kersting", "becker-kersting-approximate")
+_FRACTION = Quantity("a time", "each time, as a fraction of t_max,", 0, 1)
+
+
+def _schedule(value: object) -> str | tuple[float, ...]:
+    if not isinstance(value, list | tuple):
+        return spelling(value, _NAMED, "schedule")
+    N.check(len(value))
+    return tuple(sorted(to_number(_FRACTION, fraction) for fraction in value))
+
+
+Schedule = Annotated[str | tuple[float, ...], BeforeValidator(_schedule)]
+
+
+def times_of(schedule: str | tuple[float, ...], model: Model, n: int, t_max: float) -> Floats:
+    """The times. With deaths, Becker and Kersting's are those for the growth rate lam - mu."""
+    if not isinstance(schedule, str):
+        return np.array([fraction * t_max for fraction in schedule])
+    if schedule == "equal":
+        return equal_spacing(n, t_max)
+    if not isinstance(model, Logistic) or model.growth_rate <= 0:
+        raise InputError(
+            f"schedule {schedule} needs a growing pure-birth, linear or sis model, not {model!r}. "
+            "Use 'equal'."
+        )
+    return becker_kersting(
+        model.growth_rate, n, t_max, approximate=schedule.endswith("approximate")
+    )
