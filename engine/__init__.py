@@ -1,4 +1,4 @@
-"""The mathematics of popdesign: population models, Fisher information and optimal designs."""
+"""The mathematics of popdesign: models, Fisher information, optimal designs and fits."""
 
 from engine.design.brackets import Drop
 from engine.design.drops import drop_values
@@ -6,6 +6,13 @@ from engine.design.optimal import Design, optimal_design
 from engine.design.priors import Prior
 from engine.design.schedules import becker_kersting
 from engine.errors import AccuracyWarning, InputError
+from engine.inference.bootstrap import Bootstrap, bootstrap
+from engine.inference.fitting import Fit, fit
+from engine.inference.forecasts import Forecast, forecast
+from engine.inference.posterior import Posterior, sample_posterior
+from engine.inference.regions import Region, likelihood_region, profile_intervals
+from engine.inference.series import Series
+from engine.inference.transitions import transition_probability
 from engine.information.fisher import Information, fisher_information
 from engine.models.base import Model
 from engine.models.custom import custom_model
@@ -26,8 +33,11 @@ __all__ = [
     "MM1",
     "SIS",
     "AccuracyWarning",
+    "Bootstrap",
     "Design",
     "Drop",
+    "Fit",
+    "Forecast",
     "Hassell",
     "Information",
     "InputError",
@@ -39,17 +49,27 @@ __all__ = [
     "Model",
     "Moran",
     "Poisson",
+    "Posterior",
     "Prior",
     "PureBirth",
     "PureDeath",
+    "Region",
     "Ricker",
+    "Series",
     "Simulation",
     "Verhulst",
     "becker_kersting",
+    "bootstrap",
     "custom_model",
     "drop_values",
     "fisher_information",
+    "fit",
+    "forecast",
+    "likelihood_region",
     "optimal_design",
+    "profile_intervals",
+    "sample_posterior",
     "simulate",
     "simulate_events",
+    "transition_probability",
 ]

@@ -1,6 +1,8 @@
 """The best times at which to count."""
 
+import logging
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -10,10 +12,15 @@ from engine.arrays import Floats
 from engine.design.priors import Prior
 from engine.design.problem import Problem
 from engine.design.schedules import equal_spacing
-from engine.errors import InputError
+from engine.errors import AccuracyWarning, InputError
+from engine.information.diffusion import DIFFUSION
 from engine.information.fisher import unidentified, warn_of_doubts
 from engine.models import Model
 from engine.quantities import DEFAULT_RTOL, checked_times
+
+logger = logging.getLogger(__name__)
+
+_LONG_SECONDS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +100,10 @@ def optimal_design(
         equal_spacing(n, t_max),
         *([] if compare is None else [checked_rival(compare, n, t_max)]),
     ]
+    if (seconds := problem.seconds()) > _LONG_SECONDS:
+        logger.info(
+            "This design will take roughly %.0f min. Fewer counts are far quicker.", seconds / 60
+        )
     best, estimate, _, landscape = problem.solve()
     unknowns, goal = problem.experiment.unknowns, problem.criterion
     if goal.name != "T" and (reason := unidentified(estimate.matrix, unknowns)):
@@ -103,6 +114,14 @@ def optimal_design(
         efficiencies[: len(rivals)] = np.exp(
             np.minimum(landscape.heights(np.array(rivals)) - best.height, 0)
         ).tolist()
+    if problem.choice.method is DIFFUSION and (end := problem.window.t_max) < t_max:
+        message = (
+            f"the counts are kept before time {end:.4g}, when too few are left for the diffusion."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        efficiencies = [
+            e if r[-1] <= end else math.nan for e, r in zip(efficiencies, rivals * 2, strict=False)
+        ]
     return Design(
         problem.window.times(best.places),
         goal.value(best.height, len(unknowns)) if goal.robust else goal.value_of(estimate.matrix),

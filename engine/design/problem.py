@@ -23,7 +23,7 @@ from engine.design.scenarios import (
 )
 from engine.design.schedules import becker_kersting, equal_spacing
 from engine.design.search import find_peaks
-from engine.design.window import Window
+from engine.design.window import Window, lifetime
 from engine.design.worst_case import raise_lowest
 from engine.errors import AccuracyWarning, InputError, look_up, spelling
 from engine.information.base import Estimate, Experiment, variants
@@ -37,6 +37,7 @@ MOST_DESIGN_SECONDS = 6 * 3600.0
 # Between two levels of refinement: the changes at which to stop, and the one at which to warn.
 _SETTLED_HEIGHT, _SETTLED_PLACE, _DOUBTFUL_HEIGHT = 1e-4, 3e-4, 2e-3
 _USUAL_NODES = 25
+_LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
 
 class Solution(NamedTuple):
@@ -83,18 +84,25 @@ class Problem:
         experiment = Experiment.checked(model, p, x0, t_max, known, estimate_p)
         goal = look_up(criterion, CRITERIA, "criterion")
         priors = checked_priors(priors or {}, goal, experiment)
+        gap = MIN_GAP.check(min_gap or 0)
+        if not priors and (end := max(lifetime(experiment, _LAST_SIZE), 2 * n * gap)) < t_max:
+            t_max, experiment = end, replace(experiment, horizon=end)
         typical = _typical_times(experiment, n)
         evaluations = (5 if experiment.is_pure_birth else _evaluations(n)) * _USUAL_NODES ** len(
             priors
         )
         choice = choose_method(method, experiment, typical, rtol, evaluations)
-        gap = MIN_GAP.check(min_gap or 0)
-        if choice.method is DIFFUSION:  # it credits a gap however short, but not one of length 0
+        if choice.method is DIFFUSION:
+            if not priors:
+                last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
+                t_max = min(t_max, max(lifetime(experiment, last_size), 2 * n * gap))
+            # It credits a gap however short, but not one of length 0.
             gap = t_max / max(100, 2 * n) if min_gap is None else max(gap, 1e-4 * t_max / n)
+        window = Window(n, t_max, gap)
         is_random = spelling(optimizer, OPTIMIZERS, "optimizer") == "cross-entropy"
         problem = cls(
             experiment,
-            Window(n, t_max, gap),
+            window,
             choice,
             goal,
             priors,

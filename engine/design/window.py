@@ -1,6 +1,7 @@
 """The schedules that a search may choose from."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
+from engine.information.base import Experiment
 
 _TIE = 1e-7
 
@@ -74,6 +76,19 @@ class Face:
         """The x nearest to `places`."""
         x: Floats = places @ self.moves / self.moves.sum(axis=0)
         return x
+
+
+def lifetime(experiment: Experiment, last_size: float) -> float:
+    """When the mean of a population that declines at every size is sure to be below `last_size`.
+
+    Later counts tell nothing, so a search gets lost among them; the diffusion even favours them.
+    """
+    model = experiment.model
+    if experiment.is_pure_birth or experiment.p == 0 or not model.is_stuck_at(0):
+        return math.inf
+    sizes = np.geomspace(1, min(10 * experiment.x0 + 1000, model.largest), 50)
+    decay = float((-np.subtract(*model.rates_at(sizes)) / sizes).min())
+    return math.log(experiment.x0 / last_size) / decay if decay > 0 else math.inf
 
 
 def tie_patterns(n: int) -> Iterator[list[int]]:

@@ -22,7 +22,7 @@ from engine.models.moments import solve_moments
 MOST_STATES = 1200
 # What is cut off has scores far larger than usual, so its chance is held this far below rtol.
 _TAIL_FACTOR = 1e-4
-_MOST_STEPS = 2e8
+_MOST_STEPS, _MOST_EVENTS = 2e8, 1e12
 _BLOCK_NUMBERS = 2_000_000
 _FLOPS = 2e10
 
@@ -44,7 +44,9 @@ def _find_ceiling(experiment: Experiment, chance: float) -> int | None:
             mean, _, variance = solve_moments(model, {}, experiment.x0, 0)(
                 np.array([[experiment.horizon]])
             )
-            ceiling = max(ceiling, int(np.fmin(mean + 7 * np.sqrt(variance), 1e9).item()))
+            ceiling = max(
+                ceiling, int(np.nan_to_num(mean + 7 * np.sqrt(variance)).clip(0, 1e9).item())
+            )
     while min(ceiling, model.largest) <= MOST_STATES:
         if model.largest <= max(ceiling, 100):
             return int(model.largest)
@@ -79,7 +81,12 @@ def _transitions(experiment: Experiment, ceiling: int) -> Callable[[float], Floa
 
     @functools.lru_cache(maxsize=int(min(16, 2e6 // identity.size)))
     def transition(gap: float) -> Floats:
-        squarings = max(math.frexp((birth[0] + death[0]).max() * gap / 2)[1], 0)
+        if (events := (birth[0] + death[0]).max() * gap) > _MOST_EVENTS:
+            raise InputError(
+                f"a gap of {gap:g} spans about {events:.0e} events, too many to follow exactly. "
+                "Check the unit of time."
+            )
+        squarings = max(math.frexp(events / 2)[1], 0)
         short = propagate(identity, birth, death, gap / 2**squarings, 4)
         jets = np.ascontiguousarray(short.transpose(1, 0, 2))
         for _ in range(squarings):
@@ -91,6 +98,8 @@ def _transitions(experiment: Experiment, ceiling: int) -> Callable[[float], Floa
 
 
 def _information(experiment: Experiment, times: Floats, ceiling: int, cut: float) -> Floats:
+    if experiment.p == 0:
+        return np.zeros((len(experiment.unknowns),) * 2)
     if ("transitions", ceiling) not in experiment.memo:
         experiment.memo["transitions", ceiling] = _transitions(experiment, ceiling)
     steps = [experiment.memo["transitions", ceiling](gap) for gap in np.diff(times, prepend=0.0)]
@@ -165,7 +174,10 @@ def _matrix(experiment: Experiment, times: Floats, rtol: float, margin: float = 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     """The ceiling and the pruning are checked by doing it again with more of everything."""
     rough, matrix = (_matrix(experiment, times, rtol, margin) for margin in (1.0, 1.2))
-    return Estimate(matrix, float(np.abs(matrix - rough).max() + 1e-11 * np.abs(matrix).max()))
+    # Each squaring doubles the rounding error, so it grows with the number of events.
+    sizes = np.arange((state_ceiling(experiment, rtol) or 0) + 1.0)
+    rounding = 1e-11 + 1e-15 * np.add(*experiment.model.rate_table(sizes)).max() * times[-1]
+    return Estimate(matrix, float(np.abs(matrix - rough).max() + rounding * np.abs(matrix).max()))
 
 
 CHAIN = Method("exact", _seconds, _evaluate, batch=one_by_one(_matrix))

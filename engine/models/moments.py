@@ -16,7 +16,7 @@ from engine.models.base import COMPLEX_STEP, Model
 from engine.models.logistic import Logistic
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_NEAR_CRITICAL = 0.3
+_NEAR_CRITICAL, _MOST_DECAY = 0.3, 150.0
 _MOST_SLOPES = 100_000
 
 
@@ -40,12 +40,14 @@ def solve_moments(
     def moments(times: Floats) -> Moments:
         earlier = np.concatenate([np.zeros_like(times[:, :1]), times[:, :-1]], axis=1)[..., None]
         crowding, alpha = lam * (1 / model.largest), lam - mu
-        start = x0 / (np.exp(-alpha * earlier) + crowding * x0 * earlier * exprel(-alpha * earlier))
-        return _logistic_gap(
-            *np.broadcast_arrays(
-                start, times[..., None] - earlier, alpha, lam + mu, crowding * start
-            )
+        # Decay beyond this is extinction all the same, and would overflow.
+        longest = _MOST_DECAY / np.maximum(-np.real(alpha), 1e-300)
+        gaps, earlier = (
+            np.minimum(times[..., None] - earlier, longest),
+            np.minimum(earlier, longest),
         )
+        start = x0 / (np.exp(-alpha * earlier) + crowding * x0 * earlier * exprel(-alpha * earlier))
+        return _logistic_gap(*np.broadcast_arrays(start, gaps, alpha, lam + mu, crowding * start))
 
     return moments
 

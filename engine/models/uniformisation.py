@@ -39,6 +39,7 @@ def uniformise(
     fastest = 1e-3 / max(time, 1e-100)
     for z in range(birth.shape[1]):
         fastest = max(fastest, birth[0, z] + death[0, z])
+    fastest *= 1.02  # a chance of staying that is 0 would have no logarithm to differentiate
     mean = fastest * time
     weights = np.zeros(int(mean + 9 * math.sqrt(mean)) + 12 + extra_steps if time else 1)
     for j in range(len(weights) if time else 0):
@@ -82,7 +83,7 @@ def _step(
         for z in range(np.uint64(low), np.uint64(high)):
             total[c, z] += weight * now[c, z]
             inflow = now[c, z - one] * up[0, z - one] + now[c, z + one] * down[0, z + one]
-            later[c, z] = inflow + now[c, z] * max(1 - up[0, z] - down[0, z], 0.0)
+            later[c, z] = inflow + now[c, z] * (1 - up[0, z] - down[0, z])
     for c in range(1, len(now)):
         for z in range(np.uint64(low), np.uint64(high)):
             inflow = now[0, z - one] * up[c, z - one] + now[0, z + one] * down[c, z + one]

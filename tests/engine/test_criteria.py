@@ -9,6 +9,7 @@ from scipy import integrate
 
 from engine import (
     SIS,
+    AccuracyWarning,
     InputError,
     Linear,
     Prior,
@@ -79,12 +80,32 @@ def test_no_schedule_on_a_grid_does_better(criterion, value):
     )
 
 
-@pytest.mark.parametrize("t_max", [3, 50, 2000])
+@pytest.mark.parametrize("t_max", [3, 50, 1e6])
 def test_the_last_time_is_free(t_max):
     """One count of a dying cohort maximises t² / (e^t - 1), so that 2 (1 - e^-t) = t."""
     assert optimal_design(PureDeath(1), 1, t_max, x0=10).times[0] == pytest.approx(
         1.593624, abs=2e-3
     )
+
+
+@pytest.mark.parametrize("model", [Linear(1, 2), SIS(1, 2, 8), PureDeath(1)])
+def test_a_study_far_longer_than_the_population_lives_changes_nothing(model):
+    short, long = (optimal_design(model, 3, t_max, x0=5) for t_max in (10, 1e4))
+    assert long.method == "exact"
+    np.testing.assert_allclose(long.times, short.times, atol=1e-3)
+
+
+def test_the_diffusion_puts_no_count_after_extinction():
+    with pytest.warns(AccuracyWarning, match="kept before time 5.298"):
+        design = optimal_design(Linear(1, 2), 4, 365, x0=1000, method="diffusion")
+    assert design.times[-1] < 5.3
+    assert math.isnan(design.efficiency_equal)
+
+
+@pytest.mark.parametrize("method", ["exact", "diffusion"])
+def test_where_nothing_is_seen_every_count_is_at_the_end(method):
+    design = optimal_design(Linear(1, 2), 2, 5, x0=3, p=0, method=method)
+    assert (design.times[-1], design.value, design.matrix.any()) == (5, 0, False)
 
 
 def test_the_diffusion_keeps_a_gap():

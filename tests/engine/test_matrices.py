@@ -10,6 +10,7 @@ from engine import (
     AccuracyWarning,
     InputError,
     Linear,
+    Loss,
     Migration,
     Poisson,
     PureBirth,
@@ -50,6 +51,14 @@ def test_the_chain_agrees_with_the_tree_within_its_error(lam, p, x0, first):
     for rtol in (1e-3, 1e-9):
         chain = fisher_information(Linear(lam, 0), [first, 1], p=p, x0=x0, known="mu", rtol=rtol)
         assert abs(chain.matrix - tree.matrix) <= chain.error + tree.error
+
+
+@pytest.mark.filterwarnings("ignore:rtol:engine.AccuracyWarning")
+@pytest.mark.parametrize("gap", [1e4, 1e7, 1e9])
+def test_the_error_covers_rounding_over_long_gaps(gap):
+    """The queue is in equilibrium long before any of these."""
+    near, far = (fisher_information(Loss(4, 0.5, 12), [1, t], x0=5) for t in (100, gap))
+    assert np.abs(far.matrix - near.matrix).max() <= far.error
 
 
 def test_closed_forms_with_p_unknown():

@@ -1,0 +1,1 @@
+"""Fitting counts: likelihoods, estimators, regions and posteriors."""

@@ -1,0 +1,108 @@
+"""Judging an estimate: whether it is a maximum, and how well it is determined."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.inference.maximise import Objective
+from engine.inference.space import Space
+
+_STEP = 1e-4
+# The objective may be this far below its maximum.
+_GAIN = 1e-5
+# A direction along which x has a standard error above 1 / sqrt(this) is flat.
+_FLAT = 0.02
+
+
+class Verdict(NamedTuple):
+    """The covariance of x, with NaN for each unknown whose error is not symmetric, and why not."""
+
+    covariance: Floats
+    converged: bool
+    notes: list[str]
+
+
+def hessian(objective: Objective, x: Floats) -> Floats:
+    """By central differences of the gradient."""
+    rows = np.array(
+        [objective(x + move)[1] - objective(x - move)[1] for move in _STEP * np.eye(len(x))]
+    )
+    return np.nan_to_num((rows + rows.T) / (4 * _STEP))
+
+
+def judge(
+    objective: Objective, space: Space, x: Floats, score_covariance: Floats | None = None
+) -> Verdict:
+    """For a likelihood; or, given its gradient's covariance, for any other objective."""
+    value, gradient = objective(x)
+    doubtful, held, notes = _boundaries(objective, space, x)
+    _, sizes, axes = np.linalg.svd(np.array([*held, 0 * x]))
+    free = axes[int((sizes > 1e-9).sum()) :].T
+    curvatures, mixes = np.linalg.eigh(
+        -free.T @ hessian(objective, np.minimum(x, space.high - _STEP)) @ free
+    )
+    directions, firm = free @ mixes, curvatures > _FLAT
+    # A unit step bounds what a flat direction could still gain.
+    slopes = np.abs(gradient @ directions)
+    gain = (slopes**2 / np.maximum(2 * curvatures, slopes + 1e-300)).sum()
+    converged = bool(
+        gain < _GAIN * (1 if firm.all() else 100)
+        and (curvatures > -0.1).all()
+        and np.isfinite(value)
+    )
+
+    on_ridge = np.abs(directions[:, ~firm]).max(axis=1, initial=0) > 0.05
+    if (on_ridge & ~doubtful).any():
+        names = " and ".join(np.array(space.names)[on_ridge])
+        notes.append(
+            f"the fit is flat along a ridge in {names}: these counts do not settle them. Make a "
+            "parameter known, or see the profile intervals."
+        )
+    if not converged:
+        notes.append(
+            "the search did not converge, so these estimates are not the best fit. Try the default "
+            "estimator, another optimizer, or starting values."
+        )
+    covariance = directions[:, firm] / curvatures[firm] @ directions[:, firm].T
+    if score_covariance is not None:
+        covariance = covariance @ score_covariance @ covariance
+    doubtful |= on_ridge | (not converged)
+    covariance[doubtful] = covariance[:, doubtful] = np.nan
+    return Verdict(covariance, converged, notes)
+
+
+def _boundaries(
+    objective: Objective, space: Space, x: Floats
+) -> tuple[np.ndarray, list[Floats], list[str]]:
+    """Which unknowns are at a boundary, the normals of all that hold x, and a note on each."""
+    value, gradient = objective(x)
+    doubtful, held, notes = np.zeros(len(x), bool), [], []
+    for i, (name, unit) in enumerate(zip(space.names, np.eye(len(x)), strict=True)):
+        for side, bound in (("lower", space.low[i]), ("upper", space.high[i])):
+            moved = x + (bound - x[i]) * unit
+            # In logarithms, a rate only ever approaches 0.
+            is_as_good = (
+                side == "lower" and space.allows(moved) and objective(moved)[0] > value - _GAIN
+            )
+            if abs(x[i] - bound) < 1e-4 or is_as_good:
+                doubtful[i] = True
+                # Where nothing presses on the bound, it is only the end of a ridge.
+                held += [unit] if abs(gradient[i]) > 1e-2 else []
+                shown = 0 if np.exp(bound) < 1e-7 else np.exp(bound)
+                notes.append(
+                    f"{name} is at its {side} boundary ({shown:.4g}), where a standard error has "
+                    "no meaning. See its profile interval."
+                )
+                break
+    for constraint in space.constraints:
+        if constraint.is_equality or constraint.slack(space.values(x)) < 1e-5:
+            slack = constraint.slack(space.values(x + 1e-30j * np.eye(len(x))))
+            held.append(normal := np.broadcast_to(np.imag(slack) / 1e-30, len(x)))
+            if not constraint.is_equality:
+                doubtful |= normal != 0
+                notes.append(
+                    f"the estimate is on the boundary of {constraint.text!r}, where standard "
+                    "errors have no meaning."
+                )
+    return doubtful, held, notes

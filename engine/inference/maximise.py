@@ -1,0 +1,115 @@
+"""scipy's optimisers, within a space's bounds and constraints."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.errors import InputError, spelling
+from engine.inference.space import Space
+
+Objective = Callable[[Floats], tuple[float, Floats]]
+
+_WITH_GRADIENT = {
+    "L-BFGS-B": {"ftol": 1e-11, "gtol": 1e-6, "maxiter": 500, "maxcor": 20},
+    "SLSQP": {"ftol": 1e-11, "maxiter": 500},
+    "TNC": {"maxfun": 3000},
+    "trust-constr": {"maxiter": 1000},
+}
+_WITHOUT_GRADIENT = {
+    "Nelder-Mead": {"xatol": 1e-6, "fatol": 1e-9, "maxfev": 10_000},
+    "Powell": {"xtol": 1e-7, "ftol": 1e-12},
+    "COBYLA": {"tol": 1e-7, "maxiter": 3000},
+    "COBYQA": {"maxfev": 2000},
+}
+EVOLUTION = "differential-evolution"
+OPTIMIZERS = ["auto", *_WITH_GRADIENT, *_WITHOUT_GRADIENT, EVOLUTION]
+_CONSTRAINED = ("SLSQP", "trust-constr", "COBYLA", "COBYQA", EVOLUTION)
+
+
+def optimizer_for(name: str, space: Space) -> str:
+    """'auto' is L-BFGS-B, or SLSQP under constraints."""
+    name = spelling(name, OPTIMIZERS, "optimizer")
+    if name == "auto":
+        return "SLSQP" if space.constraints else "L-BFGS-B"
+    if space.constraints and name not in _CONSTRAINED:
+        raise InputError(
+            f"optimizer {name} cannot keep constraints. Choose from {', '.join(_CONSTRAINED)}."
+        )
+    return name
+
+
+def maximise(
+    objective: Objective, space: Space, start: Floats, optimizer: str = "auto", seed: int = 0
+) -> tuple[float, Floats]:
+    """The highest value found, and where; minus infinity if that breaks a constraint."""
+    from scipy import optimize
+
+    optimizer, start = optimizer_for(optimizer, space), start.clip(space.low, space.high)
+    base, slope = objective(start)
+    if not math.isfinite(base) and optimizer != EVOLUTION:
+        return -math.inf, start
+    # Within bounds, the first step of these two is the gradient itself.
+    scale = 1 / max(2 * np.abs(slope).max(), 1) if optimizer in ("SLSQP", "L-BFGS-B") else 1.0
+    base = base if math.isfinite(base) else -1e6
+
+    def descent(x: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(x.clip(space.low, space.high))
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            # A wall that a line search can back away from, as it cannot from infinity.
+            return scale * (abs(base) + 100) * (1 + np.abs(x - start).sum()), np.sign(x - start)
+        return scale * (base - value), -scale * gradient
+
+    bounds = optimize.Bounds(space.low, space.high)
+    constraints = [
+        optimize.NonlinearConstraint(
+            lambda x, c=c: c.slack(space.values(x)), 0, 0 if c.is_equality else np.inf
+        )
+        for c in space.constraints
+    ]
+    with warnings.catch_warnings(action="ignore"):  # the outcome is judged afterwards, in one place
+        if optimizer == EVOLUTION:
+            near = optimize.Bounds(
+                np.maximum(space.low, start - 5), np.minimum(space.high, start + 5)
+            )
+            inequalities = [c for c in constraints if c.ub]
+            found = optimize.differential_evolution(
+                lambda x: descent(x)[0],
+                near,
+                constraints=inequalities,
+                rng=seed,
+                tol=0,
+                atol=1e-2,
+                popsize=10,
+                polish=False,
+            )
+            return maximise(objective, space, found.x)
+        smooth = optimizer in _WITH_GRADIENT
+        options: Any = (_WITH_GRADIENT if smooth else _WITHOUT_GRADIENT)[optimizer]
+        options = {key: value * scale if "tol" in key else value for key, value in options.items()}
+        function: Any = descent if smooth else lambda x: descent(x)[0]
+        found = optimize.minimize(
+            function,
+            start,
+            jac=smooth or None,
+            method=optimizer,
+            bounds=bounds,
+            constraints=constraints,
+            options=options,
+        )
+    x = found.x.clip(space.low, space.high)
+    return objective(x)[0] if space.allows(x) else -math.inf, x
+
+
+def maximise_afloat(
+    objective: Objective, space: Space, start: Floats, optimizer: str = "auto", seed: int = 0
+) -> tuple[float, Floats]:
+    """`maximise`, and again for an unknown that has sunk to 0, where its logarithm has no slope."""
+    value, x = maximise(objective, space, start, optimizer, seed)
+    if math.isfinite(value) and (sunk := (x < start - 6) & (objective(x)[1] > 0)).any():
+        again = maximise(objective, space, np.where(sunk, start - 2, x))
+        return max((value, x), again, key=lambda pair: pair[0])
+    return value, x

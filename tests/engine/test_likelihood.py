@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.linalg import expm
+
+from engine import (
+    SIS,
+    InputError,
+    Linear,
+    Migration,
+    Poisson,
+    PureBirth,
+    Ricker,
+    Series,
+    transition_probability,
+)
+from engine.inference.filtering import Filter
+
+
+@pytest.mark.parametrize(
+    "method", ["uniformisation", "matrix-exponential", "laplace", "galton-watson"]
+)
+def test_exact_methods_give_the_negative_binomial(method):
+    ends = np.arange(40)
+    expected = stats.nbinom.pmf(ends - 4, 4, np.exp(-1.2))
+    np.testing.assert_allclose(
+        transition_probability(PureBirth(0.6), 4, ends, 2, method=method), expected, atol=1e-9
+    )
+
+
+@settings(max_examples=15)
+@given(
+    lam=st.floats(0, 2),
+    mu=st.floats(0, 2),
+    start=st.integers(0, 15),
+    time=st.sampled_from([0, 1e-9, 0.3, 1.5]),
+)
+def test_exact_methods_agree_on_a_linear_model(lam, mu, start, time):
+    arguments = (Linear(lam, mu), start, [0, 1, start, start + 3], time)
+    expected = transition_probability(*arguments, method="galton-watson")
+    np.testing.assert_allclose(transition_probability(*arguments), expected, rtol=1e-8, atol=1e-300)
+    for method in ("matrix-exponential", "laplace"):
+        np.testing.assert_allclose(
+            transition_probability(*arguments, method=method), expected, atol=1e-8
+        )
+
+
+@pytest.mark.parametrize("method", ["diffusion", "galton-watson"])
+def test_approximations_are_near_for_large_counts_and_short_times(method):
+    arguments = (Ricker(1, 0.3, 0.002, 1), 400, np.arange(380, 440, 10), 0.1)
+    np.testing.assert_allclose(
+        transition_probability(*arguments, method=method),
+        transition_probability(*arguments),
+        atol=3e-3,
+    )
+
+
+def test_a_path_that_strays_far_between_counts_is_followed():
+    model = SIS(3, 1, 60)
+    (birth,), (death,) = model.rate_table(np.arange(61.0))
+    expected = expm(
+        20 * (np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death))
+    )[1, 3]
+    assert transition_probability(model, 1, 3, 20) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_huge_jump_does_not_underflow():
+    assert transition_probability(Poisson(2), 0, 600, 1, log=True) == pytest.approx(
+        stats.poisson.logpmf(600, 2)
+    )
+    found = Filter([Series([0, 0.01], [5, 400])], True).run(Linear(1, 0.5), 1.0, ["lam", "mu"])
+    ahead, behind = (
+        transition_probability(Linear(1 + h, 0.5), 5, 400, 0.01, method="galton-watson", log=True)
+        for h in (1e-6, -1e-6)
+    )
+    assert found.value == pytest.approx(ahead, rel=1e-6)
+    assert found.value < -1500
+    assert found.gradient[0] == pytest.approx((ahead - behind) / 2e-6)
+
+
+@pytest.mark.parametrize("first_exact", [True, False])
+def test_the_filter_and_its_gradient_against_dense_matrices(first_exact):
+    series, sizes = Series([0, 0.5, 0.5, 2, 2.1], [3, 0, 4, 9, 5]), np.arange(120.0)
+
+    def plain(lam, mu, a, p):
+        birth, death = lam * sizes + a, mu * sizes
+        generator = np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death)
+        belief = 1.0 * (sizes == 3) if first_exact else p * stats.binom.pmf(3, sizes, p)
+        for gap, count in zip(np.diff(series.times), series.counts[1:], strict=True):
+            belief = belief @ expm(gap * generator) * stats.binom.pmf(count, sizes, p)
+        return np.log(belief.sum())
+
+    point = np.array([0.9, 0.6, 0.4, 0.6])
+    found = Filter([series], first_exact).run(
+        Migration(*point[:3]), point[3], ["lam", "mu", "a", "p"]
+    )
+    assert found.value == pytest.approx(plain(*point), abs=1e-8)
+    np.testing.assert_allclose(
+        found.gradient,
+        [(plain(*point + h) - plain(*point - h)) / 2e-5 for h in 1e-5 * np.eye(4)],
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "time"), [(-1, 2, 1), (1, 2.5, 1), (1, 2, -1), (1, 99, 1)]
+)
+def test_bad_input_is_refused(start, end, time):
+    with pytest.raises(InputError):
+        transition_probability(SIS(1, 1, 10), start, end, time)
