@@ -4,7 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pipeline.counts.reading import read_counts
     from pipeline.errors import RunError
+    from pipeline.report.fits import plot_fit, plot_forecast, plot_posterior, plot_region
+    from pipeline.report.paths import plot_paths, plot_schedules, plot_summaries
     from pipeline.report.plots import plot_drops, plot_heat_map, plot_information
     from pipeline.report.times import plot_times
     from pipeline.run.sweep import run_sweep
@@ -14,9 +17,17 @@ __all__ = [
     "RunError",
     "open_results",
     "plot_drops",
+    "plot_fit",
+    "plot_forecast",
     "plot_heat_map",
     "plot_information",
+    "plot_paths",
+    "plot_posterior",
+    "plot_region",
+    "plot_schedules",
+    "plot_summaries",
     "plot_times",
+    "read_counts",
     "run_sweep",
 ]
 
@@ -25,9 +36,17 @@ _HOMES = {
     "RunError": "errors",
     "open_results": "store.reading",
     "plot_drops": "report.plots",
+    "plot_fit": "report.fits",
+    "plot_forecast": "report.fits",
     "plot_heat_map": "report.plots",
     "plot_information": "report.plots",
+    "plot_paths": "report.paths",
+    "plot_posterior": "report.fits",
+    "plot_region": "report.fits",
+    "plot_schedules": "report.paths",
+    "plot_summaries": "report.paths",
     "plot_times": "report.times",
+    "read_counts": "counts.reading",
     "run_sweep": "run.sweep",
 }
 

@@ -1,8 +1,11 @@
-"""What the pipeline raises, beside the engine's InputError."""
+"""What the pipeline raises, and the disk's failures as such messages."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from engine import InputError
 
 
 class RunError(RuntimeError):
@@ -19,3 +22,14 @@ def disk_errors(path: Path) -> Iterator[None]:
             f"cannot save to {path}: {error.strerror or error}. What was saved is kept; "
             "free some space or mend the cause, and run again."
         ) from error
+
+
+def make_folder(folder: Path) -> None:
+    """Create a folder for output, or say why it cannot be used."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        reason = None if os.access(folder, os.W_OK) else "Permission denied"
+    except OSError as error:
+        reason = error.strerror
+    if reason:
+        raise InputError(f"cannot write to the folder {folder} ({reason}). Choose another --out.")

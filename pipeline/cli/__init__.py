@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from engine import AccuracyWarning, InputError
-from pipeline.cli import answers, runs, simulate, stores
+from pipeline.cli import answers, fitting, runs, simulate, stores
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
 from pipeline.errors import RunError
 
@@ -25,6 +25,8 @@ for command in (
     answers.design,
     answers.drops,
     simulate.simulate,
+    fitting.fit,
+    fitting.forecast,
     runs.run,
     runs.plan,
     runs.submit,

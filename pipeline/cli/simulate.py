@@ -22,7 +22,7 @@ from pipeline.cli.options import (
     read_numbers,
 )
 from pipeline.cli.output import Json, print_json, print_rows
-from pipeline.errors import disk_errors
+from pipeline.errors import disk_errors, make_folder
 
 _BAND_PATHS, _BAND_TIMES = 400, 100
 
@@ -54,7 +54,6 @@ def simulate(
     import pandas as pd
 
     from pipeline.report.paths import plot_paths
-    from pipeline.store.opening import make_folder
 
     population, random = build_model(model, lam, param), generator(seed)
     out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"

@@ -8,8 +8,7 @@ from pathlib import Path
 from pipeline.cluster.batch import LOGS, QueueJob, WorkerJob, preamble, python
 from pipeline.cluster.network import PREFIX
 from pipeline.cluster.profiles import Batch
-from pipeline.errors import RunError
-from pipeline.store.opening import make_folder
+from pipeline.errors import RunError, make_folder
 
 # A leg can pass with all its workers still in the queue, so one idle leg is not yet a fault.
 MOST_IDLE_LEGS = 3

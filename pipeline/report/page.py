@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import xarray as xr
 
 from engine import InputError
-from pipeline.errors import disk_errors
+from pipeline.errors import disk_errors, make_folder
 from pipeline.report.gallery import Exhibit, Folder, exhibits
+from pipeline.report.panels import save_figure
 from pipeline.report.tables import failure_table, tidy_tables
-from pipeline.store.opening import make_folder
 from pipeline.store.reading import open_results
 from pipeline.store.state import find_stores, read_state
 from pipeline.version import VERSION
@@ -65,10 +64,7 @@ def _section(name: str, store: Path, folder: Folder, out: Path) -> dict[str, Any
 
 
 def _save(exhibit: Exhibit, stem: Path) -> dict[str, str]:
-    png, pdf = (stem.with_name(f"{stem.name}.{suffix}") for suffix in ("png", "pdf"))
-    exhibit.figure.savefig(png, dpi=160)
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
-        exhibit.figure.savefig(pdf)
+    png, pdf = save_figure(exhibit.figure, stem)
     data = base64.b64encode(png.read_bytes()).decode()
     width = f"{90 * exhibit.figure.get_figwidth():.0f}"
     return {

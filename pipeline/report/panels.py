@@ -3,7 +3,9 @@
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
+import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
@@ -129,6 +131,15 @@ def add_legend(figure: Figure) -> None:
             loc="outside right center",
             frameon=False,
         )
+
+
+def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
+    """As PNG and as PDF."""
+    png, pdf = (stem.with_name(f"{stem.name}.{suffix}") for suffix in ("png", "pdf"))
+    figure.savefig(png, dpi=160)
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
+        figure.savefig(pdf)
+    return png, pdf
 
 
 def scale_x(axes: Axes, values: xr.DataArray) -> None:

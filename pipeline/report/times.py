@@ -26,6 +26,7 @@ class Curves(NamedTuple):
     x: Floats
     times: Floats
     jumps: Floats
+    doubts: Floats  # how far on each side a jump may really lie
 
 
 def plot_times(
@@ -87,7 +88,9 @@ def _draw(axes: Axes, curves: Curves, mark: str | None) -> None:
         axes.plot(
             curves.x, curves.times[:, i], marker=mark, solid_capstyle="butt", label=label, **style
         )
-    for jump in curves.jumps:
+    for jump, doubt in zip(curves.jumps, curves.doubts, strict=True):
+        if doubt > 0.005:
+            axes.axvspan(jump - doubt, jump + doubt, color="0.92", zorder=0, label="somewhere here")
         axes.axvline(jump, color="0.3", linestyle=":", linewidth=1, label="drop")
 
 
@@ -117,4 +120,9 @@ def _curves(here: xr.Dataset, x: str, drops: xr.Dataset | None) -> Curves:
     at_end = np.isclose(times, t_max[:, None], rtol=1e-9, atol=0).sum(axis=1)
     after = np.flatnonzero(np.diff(at_end) * (x == "p")) + 1
     jumps = (places[after - 1] + places[after]) / 2
-    return Curves(np.insert(places, after, jumps), np.insert(times, after, np.nan, axis=0), jumps)
+    return Curves(
+        np.insert(places, after, jumps),
+        np.insert(times, after, np.nan, axis=0),
+        jumps,
+        places[after] - jumps,
+    )

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from engine import InputError
-from pipeline.errors import disk_errors
+from pipeline.errors import disk_errors, make_folder
 from pipeline.store import writing
 from pipeline.store.contents import Contents, read_attributes, read_axes, read_contents
 from pipeline.store.layout import JOURNAL, Layout, Status
@@ -83,17 +83,6 @@ def open_store(path: Path, sweep: Sweep) -> Iterator[Store]:
         store = Store(path, layout, contents)
         cleanup.callback(store.flush)
         yield store
-
-
-def make_folder(folder: Path) -> None:
-    """Create a folder for output, or say why it cannot be used."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        reason = None if os.access(folder, os.W_OK) else "Permission denied"
-    except OSError as error:
-        reason = error.strerror
-    if reason:
-        raise InputError(f"cannot write to the folder {folder} ({reason}). Choose another --out.")
 
 
 def _existing(path: Path) -> Path | None:

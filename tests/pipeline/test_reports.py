@@ -40,6 +40,7 @@ def test_curves_break_at_a_dotted_line(study):
         [drop], [first] = lines(panel, "drop"), lines(panel, "$t_{1}$")
         assert drop.get_linestyle() == ":"
         assert drop.get_xdata()[0] == pytest.approx(expected, abs=1e-6)
+        assert len(panel.patches) == (drops is None)
         p, times = first.get_data()
         assert (times[p < drop.get_xdata()[0]] == 1).all()
         assert p[np.isnan(times)].tolist() == [drop.get_xdata()[0]]

@@ -1,0 +1,110 @@
+"""Simulating and fitting the black robins under Ricker's model, beside BirDePy, on one core."""
+
+import argparse
+import contextlib
+import io
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import birdepy
+import numpy as np
+from measuring import best_time, show
+
+from engine import Ricker, Series, bootstrap, fit, simulate, transition_probability
+from engine.inference.approximations import step_moments
+from pipeline import read_counts
+
+[ROBINS] = read_counts("black-robin")
+BEFORE, AFTER = ROBINS.counts[:-1], ROBINS.counts[1:]
+BEST = [0.387901, 0.123572, 0.0109955, 1.71218]
+BOUNDS = [[0, 10], [0, 10], [0, 10], [0.5, 10]]
+NEAR_BOUNDS = [[0, 2], [0, 2], [0, 0.1], [0.5, 5]]
+NEAR_START = [0.5, 0.2, 0.01, 1.5]
+
+
+def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    with contextlib.redirect_stdout(io.StringIO()):
+        start = time.perf_counter()
+        result = call()
+    return time.perf_counter() - start, result
+
+
+def _theirs(start: list[float], bounds: list[list[float]], **options: Any) -> tuple[float, Any]:
+    data = (ROBINS.times.tolist(), ROBINS.counts.tolist())
+    return _timed(lambda: birdepy.estimate(*data, start, bounds, model="Ricker", **options))
+
+
+def _log_likelihood(values: list[float]) -> float:
+    return float(transition_probability(Ricker(*values), BEFORE, AFTER, 1, log=True).sum())
+
+
+def _squares(values: list[float]) -> float:
+    return float(((step_moments(Ricker(*values), BEFORE + 0.0, 1.0) - AFTER) ** 2).sum())
+
+
+def _compare(
+    estimator: str, theirs: tuple[float, Any], score: Callable[[list[float]], float]
+) -> None:
+    ours = list(fit(Ricker, ROBINS, estimator=estimator).estimates.values())
+    slow, fast = theirs[0], best_time(lambda: fit(Ricker, ROBINS, estimator=estimator))
+    scores = f"{score.__name__[1:]} {score(theirs[1].p):.4f} (theirs), {score(ours):.4f} (ours)"
+    show(f"{estimator}: {slow:.1f} s / {fast:.3f} s = {slow / fast:.0f}", scores)
+
+
+def paths() -> None:
+    """10,000 exact paths of 27 yearly counts."""
+    times = list(range(27))
+    slow, _ = _timed(lambda: birdepy.simulate.discrete(BEST, "Ricker", 1, times, k=10_000, seed=1))
+    fast = best_time(lambda: simulate(Ricker(*BEST), times, paths=10_000, seed=1))
+    show("10,000 paths", f"{slow:.1f} s / {fast:.3f} s = {slow / fast:.0f}")
+
+
+def direct() -> None:
+    """Theirs from the start in their manual; ours with none."""
+    _compare("likelihood", _theirs([2] * 4, BOUNDS, se_type="asymptotic"), _log_likelihood)
+
+
+def em() -> None:
+    """Each with its default technique and accelerator."""
+    _compare(
+        "em", _theirs(NEAR_START, NEAR_BOUNDS, framework="em", se_type="none"), _log_likelihood
+    )
+
+
+def squares() -> None:
+    """With the diffusion's mean."""
+    _compare(
+        "least-squares", _theirs(NEAR_START, NEAR_BOUNDS, framework="lse", se_type="none"), _squares
+    )
+
+
+def abc() -> None:
+    """Each with its default distance."""
+    _compare("abc", _theirs(NEAR_START, NEAR_BOUNDS, framework="abc", seed=1), _log_likelihood)
+
+
+def refits() -> None:
+    """A fit and ten bootstrap refits."""
+    slow, _ = _theirs(NEAR_START, NEAR_BOUNDS, se_type="simulated", num_bs_samples=10, seed=1)
+    fast = best_time(lambda: bootstrap(fit(Ricker, ROBINS), 10))
+    show("a fit and 10 refits", f"{slow:.1f} s / {fast:.2f} s = {slow / fast:.0f}")
+
+
+def growth() -> None:
+    """Ours alone, on ten times as many counts."""
+    drawn = simulate(Ricker(*BEST), range(1, 27), x0=3, paths=100, seed=1, survive=True)
+    data = [Series(range(27), np.append(3, counts)) for counts in drawn.counts]
+    few, many = (best_time(lambda size=size: fit(Ricker, data[:size])) for size in (10, 100))
+    show("2,700 counts / 270 counts", f"{many:.2f} s / {few:.2f} s = {many / few:.1f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (paths, direct, em, squares, abc, refits, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {', '.join(parts)}")
+    warnings.simplefilter("ignore")
+    simulate(Ricker(*BEST), [1])
+    for name in parser.parse_args().parts:
+        parts[name]()

@@ -1,0 +1,48 @@
+"""Designs for models with deaths, on one core, each beside the papers' cross-entropy optimiser."""
+
+import functools
+import warnings
+
+from measuring import best_time, show
+
+from engine import SIS, AccuracyWarning, Linear, Prior, optimal_design
+
+STARFISH = {
+    "model": SIS(alpha=3.5, rho=1 / 8, ceiling=55),
+    "n": 3,
+    "t_max": 5,
+    "x0": 2,
+    "min_gap": 2 / 52,
+}
+INFORMATIVE = {
+    "alpha": Prior.gamma(mean=3.5, variance=0.72, low=0.1, high=25),
+    "rho": Prior.beta(mean=0.125, variance=0.01, low=0.01),
+}
+VAGUE = {"alpha": Prior.uniform_tail(10, 0.9, low=0.1, high=40), "rho": Prior.uniform(0.01, 1)}
+LOCAL = {
+    "linear, diffusion, n = 5": {
+        "model": Linear(2, 1),
+        "n": 5,
+        "t_max": 5,
+        "x0": 100,
+        "method": "diffusion",
+    },
+    "sis, diffusion, n = 5": STARFISH | {"n": 5, "method": "diffusion"},
+}
+COSTLY = {
+    "sis, ED with the informative priors": STARFISH | {"criterion": "ED", "priors": INFORMATIVE},
+    "sis, ED with the vague priors": STARFISH | {"criterion": "ED", "priors": VAGUE},
+    "sis, exact, n = 3, p = 0.8": STARFISH | {"x0": 5, "p": 0.8, "min_gap": 0, "method": "exact"},
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", AccuracyWarning)
+    optimal_design(SIS(2, 1, 4), 2, p=0.8)
+    for name, problem in LOCAL.items():
+        fast, slow = (
+            best_time(functools.partial(optimal_design, **problem, optimizer=optimizer))
+            for optimizer in ("gradient", "cross-entropy")
+        )
+        show(name, f"{1e3 * fast:.0f} ms; cross-entropy takes {slow / fast:.1f} times as long")
+    for name, problem in COSTLY.items():
+        show(name, f"{best_time(functools.partial(optimal_design, **problem)):.2f} s")

@@ -1,0 +1,267 @@
+"""The commands that take a file of counts: fit and forecast."""
+
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+from typer import Argument, Option
+
+import engine
+from engine.errors import spelling
+from pipeline.cli import fit_output
+from pipeline.cli.options import (
+    EstimateP,
+    P,
+    Priors,
+    Seed,
+    find_model,
+    pairs,
+    read_numbers,
+    read_priors,
+    read_values,
+)
+from pipeline.cli.output import FAILED, Json, interruptibly, print_json, print_rows
+
+if TYPE_CHECKING:
+    from pipeline.counts.reading import Counts
+
+
+def _text(metavar: str, help_text: str) -> Any:
+    return Option(metavar=metavar, help=help_text)
+
+
+File = Annotated[
+    str, Argument(metavar="FILE", help="Counts as CSV, TSV or xlsx; or black-robin, the example.")
+]
+ModelName = Annotated[str, Option("--model", metavar="NAME", help="As for the design command.")]
+Known = Annotated[
+    list[str] | None, _text("NAME=VALUE", "A parameter that is known; repeat for each.")
+]
+Bounds = Annotated[
+    list[str] | None, Option("--bound", metavar="NAME=LOW,HIGH", help="Bounds of a parameter.")
+]
+Constraints = Annotated[
+    list[str] | None, Option("--constraint", metavar="TEXT", help="Such as 'lam >= mu'.")
+]
+Start = Annotated[list[str] | None, _text("NAME=VALUE", "A starting value. None is needed.")]
+FirstCount = Annotated[
+    str, _text("exact|seen", "Whether the first count is the true size, or seen with chance p.")
+]
+Transition = Annotated[
+    str,
+    _text(
+        "NAME",
+        "auto, uniformisation, matrix-exponential, laplace, diffusion, galton-watson or "
+        "continuous.",
+    ),
+]
+Sheet = Annotated[str | None, _text("NAME", "The sheet of a workbook.")]
+Column = Annotated[str | None, _text("NAME", "A name, or a position from 1.")]
+Decimal = Annotated[str | None, _text("point|comma", "The decimal mark.")]
+DateOrder = Annotated[str | None, _text("dmy|mdy", "Of dates such as 03/04/2020.")]
+TimeUnit = Annotated[str | None, _text("UNIT", "For dates: years, weeks, days, hours or minutes.")]
+Out = Annotated[Path, _text("DIR", "Folder for the figures.")]
+_RESULTS = Path("results")
+_READING = (
+    "sheet",
+    "time_column",
+    "count_column",
+    "series_column",
+    "decimal",
+    "date_order",
+    "time_unit",
+)
+_TUNING = ("estimator", "optimizer", "technique", "accelerator", "max_iterations", "mean")
+
+
+def fit(
+    context: typer.Context,
+    file: File,
+    model: ModelName = "pure-birth",
+    known: Known = None,
+    p: P = 1.0,
+    estimate_p: EstimateP = False,
+    first_count: FirstCount = "exact",
+    bound: Bounds = None,
+    constraint: Constraints = None,
+    start: Start = None,
+    estimator: Annotated[
+        str, _text("NAME", "likelihood, em, least-squares or abc.")
+    ] = "likelihood",
+    transition: Transition = "auto",
+    optimizer: Annotated[
+        str, _text("NAME", "auto, differential-evolution, or one of scipy's.")
+    ] = "auto",
+    technique: Annotated[
+        str, _text("NAME", "EM: matrix-exponential, integration or laplace.")
+    ] = "matrix-exponential",
+    accelerator: Annotated[str, _text("NAME", "EM: qn2, qn1, cg, lange or none.")] = "qn2",
+    max_iterations: Annotated[int, Option(help="EM: the most iterations.")] = 1000,
+    mean: Annotated[
+        str, _text("NAME", "Least squares: diffusion, matrix-exponential or galton-watson.")
+    ] = "diffusion",
+    intervals: Annotated[
+        bool, Option("--intervals", help="Add profile-likelihood intervals.")
+    ] = False,
+    region: Annotated[
+        bool, Option("--region", help="Add the likelihood-ratio region and its area.")
+    ] = False,
+    bootstrap: Annotated[int, _text("N", "Add a bootstrap of this many refits.")] = 0,
+    workers: Annotated[
+        int | None, _text("K", "Processes for the refits.  [default: one for each core]")
+    ] = None,
+    prior: Priors = None,
+    steps: Annotated[
+        int, Option(help="Of each walker, for the posterior that --prior asks for.")
+    ] = 1500,
+    level: Annotated[float, Option(help="Of intervals and regions.")] = 0.95,
+    seed: Seed = 0,
+    sheet: Sheet = None,
+    time_column: Column = None,
+    count_column: Column = None,
+    series_column: Column = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    time_unit: TimeUnit = None,
+    out: Out = _RESULTS,
+    as_json: Json = False,
+) -> None:
+    """Estimate a model's rates from counts, with their uncertainty and a figure."""
+    from pipeline.report import fits
+
+    priors = read_priors(prior)
+    counts, result = _fitted(context.params)
+    extras: dict[str, Any] = {}
+    figures = {"fit": fits.plot_fit(result, fit_output.time_label(counts))}
+    if result.converged and (
+        intervals or (None in result.standard_errors.values() and result.estimator == "likelihood")
+    ):
+        extras["intervals"] = interruptibly(lambda: engine.profile_intervals(result, level))
+    if region and result.converged:
+        extras["region"] = interruptibly(lambda: engine.likelihood_region(result, level, seed=seed))
+        figures["region"] = fits.plot_region(result, extras["region"])
+    if priors:
+        extras["posterior"] = interruptibly(
+            lambda: engine.sample_posterior(result, priors, steps=steps, level=level, seed=seed)
+        )
+        figures["posterior"] = fits.plot_posterior(extras["posterior"])
+    if bootstrap:
+        extras["bootstrap"] = engine.bootstrap(
+            result, bootstrap, seed=seed, parallel=_mapper(workers)
+        )
+    files = fit_output.save(figures, out, f"{Path(file).stem}-{Path(result.model.name).stem}")
+    if as_json:
+        print_json(fit_output.as_data(counts, result, extras) | {"figures": files})
+    else:
+        print_rows(
+            [
+                *fit_output.as_rows(counts, result, extras, level),
+                *(("figure", name) for name in files),
+            ]
+        )
+    if not result.converged:
+        raise typer.Exit(FAILED)
+
+
+def forecast(
+    context: typer.Context,
+    file: File,
+    ahead: Annotated[
+        float | None,
+        Option(help="How far beyond the last count.  [default: a third of the series]"),
+    ] = None,
+    n: Annotated[int, Option("--n", help="Number of times to forecast.")] = 10,
+    series: Annotated[
+        str | None, _text("NAME", "The series to continue, if there are several.")
+    ] = None,
+    model: ModelName = "pure-birth",
+    known: Known = None,
+    p: P = 1.0,
+    estimate_p: EstimateP = False,
+    first_count: FirstCount = "exact",
+    bound: Bounds = None,
+    constraint: Constraints = None,
+    start: Start = None,
+    transition: Transition = "auto",
+    seed: Seed = 0,
+    sheet: Sheet = None,
+    time_column: Column = None,
+    count_column: Column = None,
+    series_column: Column = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    time_unit: TimeUnit = None,
+    out: Out = _RESULTS,
+    as_json: Json = False,
+) -> None:
+    """Fit the counts, and forecast the population with a fan chart."""
+    from engine.design.schedules import equal_spacing
+    from engine.quantities import Quantity
+    from pipeline.report.fits import plot_forecast
+
+    counts, result = _fitted(context.params)
+    names = [one.name for one in result.data]
+    if series is None and len(names) > 1:
+        raise engine.InputError(
+            f"{file} has several series. Add --series with one of {', '.join(names[:20])}."
+        )
+    index = names.index(spelling(series, names, "series")) if series else 0
+    span = float(np.ptp(result.data[index].times)) / 3 if ahead is None else ahead
+    offsets = [
+        0,
+        *equal_spacing(
+            n, Quantity("ahead", "the length of a forecast", above_low=True).check(span)
+        ),
+    ]
+    prediction = interruptibly(lambda: engine.forecast(result, offsets, series=index, seed=seed))
+    figure = plot_forecast(result, prediction, index, fit_output.time_label(counts))
+    files = fit_output.save(
+        {"forecast": figure}, out, f"{Path(file).stem}-{Path(result.model.name).stem}"
+    )
+    if as_json:
+        print_json(fit_output.as_data(counts, result, {}) | vars(prediction) | {"figures": files})
+    else:
+        print_rows([*fit_output.forecast_rows(counts, prediction), ("figure", files[0])])
+    if not result.converged:
+        raise typer.Exit(FAILED)
+
+
+def _fitted(given: dict[str, Any]) -> tuple["Counts", engine.Fit]:
+    """From the options that both commands have, by name."""
+    from pipeline.counts.reading import read_counts
+
+    model = find_model(given["model"])
+    bounds = {
+        name: read_numbers(f"--bound {name}", text)
+        for name, text in pairs("--bound", given["bound"])
+    }
+    if wrong := [name for name, ends in bounds.items() if len(ends) != 2]:
+        raise engine.InputError(
+            f"--bound {wrong[0]} needs two numbers. Write it like {wrong[0]}=0,10."
+        )
+    counts = read_counts(given["file"], **{name: given[name] for name in _READING})
+    options = {
+        "known": read_values(model, "--known", given["known"]),
+        "bounds": bounds,
+        "constraints": given["constraint"] or (),
+        "start": read_values(model, "--start", given["start"]),
+        "first_exact": spelling(given["first_count"], ["exact", "seen"], "--first-count")
+        == "exact",
+        **{
+            name: given[name]
+            for name in ("p", "estimate_p", "transition", "seed", *_TUNING)
+            if name in given
+        },
+    }
+    return counts, interruptibly(lambda: engine.fit(model, counts, **options))
+
+
+def _mapper(workers: int | None) -> Any:
+    from pipeline.cluster.profiles import Local, choose_profile
+    from pipeline.run.parallel import parallel_map
+
+    profile = choose_profile(None, None, workers)
+    assert isinstance(profile, Local)
+    return functools.partial(parallel_map, profile) if profile.workers > 1 else map

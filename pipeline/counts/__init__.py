@@ -1,0 +1,1 @@
+"""Reading files of counts, as people save them."""

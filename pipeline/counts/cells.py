@@ -1,0 +1,155 @@
+"""Numbers and dates from cells. What could be read in two ways is refused, never guessed."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+from dateutil import parser
+
+from engine import InputError
+from pipeline.counts.sheet import Cell
+
+SECONDS_IN = {
+    "years": 365.25 * 86400,
+    "weeks": 7 * 86400.0,
+    "days": 86400.0,
+    "hours": 3600.0,
+    "minutes": 60.0,
+}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "-",
+    "–",
+    "—",
+    "?",
+    ".",
+}
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d{1,3})?", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")
+_OTHER_DATE = re.compile(
+    r"\d{4}([./-])\d{1,2}\1\d{1,2}.*|\d{4}-\d\d|.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\b\d{4}\b.*",
+    re.IGNORECASE,
+)
+
+Placed = tuple[Cell, str]
+
+
+def is_missing(cell: Cell) -> bool:
+    """An empty cell, NA, or the like."""
+    return isinstance(cell, str) and cell.lower() in _MISSING
+
+
+def is_number(cell: Cell) -> bool:
+    """By either decimal mark."""
+    if not isinstance(cell, str):
+        return isinstance(cell, float)
+    text = cell.replace("−", "-")
+    return bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def is_date(cell: Cell) -> bool:
+    """By its shape alone."""
+    if not isinstance(cell, str):
+        return isinstance(cell, datetime.datetime)
+    return len(cell) < 50 and bool(_NUMERIC_DATE.fullmatch(cell) or _OTHER_DATE.fullmatch(cell))
+
+
+def read_count(cell: Cell, place: str, decimal: str | None) -> float | None:
+    """None is a missed visit. Whether the number is a valid count is for the series to say."""
+    return None if is_missing(cell) else _number(cell, place, "count", decimal)
+
+
+def read_times(
+    cells: Sequence[Placed], decimal: str | None, order: str | None, unit: str | None
+) -> tuple[list[float], str | None, datetime.datetime | None]:
+    """The times; and for dates, their unit and the date that is time 0."""
+    if not is_date(cells[0][0]):
+        return (
+            [_number(cell, place, "time", decimal or _mark_of(cells)) for cell, place in cells],
+            unit,
+            None,
+        )
+    order = order or _date_order(cells)
+    dates = [_date(cell, place, order) for cell, place in cells]
+    origin = min(dates)
+    seconds = [(date - origin).total_seconds() for date in dates]
+    unit = unit or ("years" if max(seconds) > 3 * SECONDS_IN["years"] else "days")
+    return [second / SECONDS_IN[unit] for second in seconds], unit, origin
+
+
+def _mark_of(cells: Sequence[Placed]) -> str | None:
+    """A column's decimal mark: a point, unless there are commas; those need one clear case."""
+    commas = [cell for cell, _ in cells if isinstance(cell, str) and "," in cell]
+    if not commas:
+        return "."
+    return "," if any(not _GROUPED.fullmatch(cell) for cell in commas) else None
+
+
+def _number(cell: Cell, place: str, what: str, decimal: str | None) -> float:
+    if isinstance(cell, float):
+        return cell
+    if not isinstance(cell, str) or not is_number(cell):
+        fix = (
+            "Give a whole number, or leave it empty for a missed visit"
+            if what == "count"
+            else "Give a number or a date in every row, or remove the row"
+        )
+        raise InputError(f"{place}: the {what} is {str(cell)!r}, which is no number. {fix}.")
+    text = cell.replace("−", "-")
+    grouped = _GROUPED.fullmatch(text)
+    if grouped and _NUMBER.fullmatch(text) and decimal is None:
+        raise InputError(
+            f"{place}: {cell!r} may be {float(text.replace(',', '.')):g} or "
+            f"{text.replace(grouped[1], '')}. Say which mark is the decimal one with --decimal "
+            "point or --decimal comma."
+        )
+    if grouped and (grouped[1] != decimal or not _NUMBER.fullmatch(text)):
+        text = text.replace(grouped[1], "")
+    return float(text.replace(",", "."))
+
+
+def _date_order(cells: Sequence[Placed]) -> str:
+    parts = [
+        (match, place) for cell, place in cells if (match := _NUMERIC_DATE.fullmatch(str(cell)))
+    ]
+    if any(int(match[1]) > 12 for match, _ in parts):
+        return "dmy"
+    if any(int(match[3]) > 12 for match, _ in parts):
+        return "mdy"
+    for match, place in parts:
+        if int(match[1]) != int(match[3]):
+            raise InputError(
+                f"{place}: {match[0]!r} may have its day or its month first. Add --date-order dmy "
+                "or --date-order mdy."
+            )
+    return "dmy"
+
+
+def _date(cell: Cell, place: str, order: str) -> datetime.datetime:
+    if isinstance(cell, datetime.datetime):
+        return cell
+    text = str(cell)
+    if numeric := _NUMERIC_DATE.fullmatch(text):
+        first, _, second, year, rest = numeric.groups()
+        if len(year) < 4:
+            raise InputError(f"{place}: the year in {text!r} has two digits. Write all four.")
+        day, month = (first, second) if order == "dmy" else (second, first)
+        text = f"{year}-{month}-{day}{rest}" if int(month) <= 12 else ""
+    try:
+        date: datetime.datetime = parser.parse(
+            text if is_date(cell) else "", default=datetime.datetime(2000, 1, 1)
+        )
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{place}: {str(cell)!r} is not a date like the others. Write it as 2020-04-03."
+        ) from None
+    return date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date

@@ -1,0 +1,152 @@
+"""Where a file's table starts, and which column is which."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from engine import InputError
+from engine.errors import spelling
+from pipeline.counts.cells import is_date, is_missing, is_number
+from pipeline.counts.sheet import Cell, Row
+
+_TIME = {
+    "time",
+    "t",
+    "year",
+    "yr",
+    "date",
+    "day",
+    "week",
+    "month",
+    "hour",
+    "minute",
+    "datetime",
+    "timestamp",
+}
+_COUNT = {"count", "n", "y", "abundance", "number", "individual", "population", "size"}
+_SERIES = {"series", "id", "site", "replicate", "rep", "path", "group", "plot", "colony", "island"}
+
+
+class Table(NamedTuple):
+    """Without a header, the columns are named 1, 2, ..."""
+
+    names: list[str]
+    rows: list[Row]
+
+
+class Roles(NamedTuple):
+    """Positions of columns. Several count columns are a series each."""
+
+    time: int
+    counts: list[int]
+    series: int | None
+
+
+def find_table(rows: list[Row], file: str) -> Table:
+    """The header is the row above the first that holds data. A title above it is passed over."""
+
+    def is_data(row: Row) -> bool:
+        return any(is_number(cell) or is_date(cell) for cell in row.cells)
+
+    def is_header(row: Row) -> bool:
+        return sum(cell != "" for cell in row.cells) > 1 and any(
+            _word(str(c)) in _TIME for c in row.cells
+        )
+
+    named = next(
+        (i for i, row in enumerate(rows[:-1]) if is_header(row) and is_data(rows[i + 1])), None
+    )
+    filled = (
+        i for i, row in enumerate(rows) if is_data(row) and sum(c != "" for c in row.cells) > 1
+    )
+    first = next(filled, None) if named is None else named + 1
+    if first is None:
+        raise InputError(
+            f"{file}: no row holds a time and a count. Give two columns, named time and count."
+        )
+    has_header = first > 0 and sum(cell != "" for cell in rows[first - 1].cells) > 1
+    header = rows[first - 1].cells if has_header else [""] * len(rows[0].cells)
+    names = [f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in header]
+    body = [row for row in rows[first:] if row.cells != header]
+    for i, name in enumerate(names):
+        stray = next((row for row in body if row.cells[i] != ""), None)
+        if (
+            has_header
+            and not name
+            and stray
+            and i > 0
+            and any(is_number(row.cells[i]) for row in body)
+        ):
+            raise InputError(
+                f"{file}, row {stray.number}: column {i + 1} has a number but no name. Name it; "
+                "and if commas are decimal marks, separate the columns by semicolons."
+            )
+    # An unnamed column before the others numbers the rows, as R and pandas write them.
+    return Table([name if has_header else str(i + 1) for i, name in enumerate(names)], body)
+
+
+def assign_roles(
+    table: Table, file: str, time: str | None, count: str | None, series: str | None
+) -> Roles:
+    """By the names given, or else by the usual names and what the columns hold."""
+    used = [
+        i
+        for i, name in enumerate(table.names)
+        if name and any(not is_missing(row.cells[i]) for row in table.rows)
+    ]
+
+    def ask(role: str, among: list[int]) -> InputError:
+        names = ", ".join(table.names[i] for i in among or used)
+        return InputError(
+            f"{file}: it is not clear which column holds the {role}. Add --{role}-column with one "
+            f"of {names}."
+        )
+
+    def candidates(given: str | None, words: set[str]) -> list[int]:
+        if (
+            given is not None
+            and given.isdigit()
+            and given not in table.names
+            and 0 < int(given) <= len(table.names)
+        ):
+            return [int(given) - 1]
+        if given is not None:
+            name = spelling(given, filter(None, table.names), f"column of {file}:")
+            return [i for i, other in enumerate(table.names) if other == name]
+        return [i for i in used if _word(table.names[i]) in words]
+
+    def mostly(test: Callable[[Cell], bool], i: int) -> bool:
+        cells = [row.cells[i] for row in table.rows if not is_missing(row.cells[i])]
+        return 2 * sum(map(test, cells)) >= len(cells) > 0
+
+    times = candidates(time, _TIME) or [i for i in used if mostly(is_date, i)]
+    if len(times) != 1:
+        raise ask("time", times)
+    labels = [i for i in candidates(series, _SERIES) if i not in times]
+    numeric = [i for i in used if i not in times + labels and mostly(is_number, i)]
+    counts = candidates(count, {"count"}) or [i for i in candidates(None, _COUNT) if i in numeric]
+    if len(counts) > 1 or not (counts or numeric) or (labels and not counts and len(numeric) > 1):
+        raise ask("count", counts or numeric)
+    if count is None and counts and _word(table.names[counts[0]]) != "count" and len(numeric) > 1:
+        raise ask("count", numeric)
+    counts = counts or numeric
+    others = [i for i in used if i not in times + counts]
+    repeats = len({row.cells[times[0]] for row in table.rows}) < len(table.rows)
+    telling = [i for i in others if len({row.cells[i] for row in table.rows}) > 1]
+    if len(labels) > 1 or (
+        not labels and repeats and [i for i in telling if _word(table.names[i]) != "size"]
+    ):
+        raise ask("series", labels or telling)
+    return Roles(times[0], counts, labels[0] if labels else None)
+
+
+def unit_in(name: str) -> str | None:
+    """The unit that a column's name gives, as 'year' and 'time (days)' do."""
+    found = re.search(r"(?<![a-z])(year|month|week|day|hour|minute)s?(?![a-z])", name.lower())
+    return f"{found[1]}s" if found else None
+
+
+def _word(name: str) -> str:
+    """Without case, plural or unit."""
+    plain = re.sub(r"\s*[(\[].*|[ _](years|weeks|days|hours|minutes)$|[:.]$", "", name.lower())
+    return plain if plain == "series" else plain.removesuffix("s")

@@ -1,0 +1,107 @@
+"""A file of counts, as series."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from engine import InputError, Series
+from engine.errors import look_up, spelling
+from pipeline.counts.cells import SECONDS_IN, is_missing, read_count, read_times
+from pipeline.counts.columns import assign_roles, find_table, unit_in
+from pipeline.counts.sheet import read_rows
+
+EXAMPLE = "black-robin"
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What a file held. It can be given to `fit` as it is.
+
+    Attributes:
+        series: One for each population.
+        time_unit: If the file or the caller says what it is.
+        origin: If the times were dates, the one that is time 0.
+        missed: How many counts were empty or NA.
+    """
+
+    series: list[Series]
+    time_unit: str | None
+    origin: datetime | None
+    missed: int
+
+    def __iter__(self) -> Iterator[Series]:
+        return iter(self.series)
+
+
+def read_counts(
+    file: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    time_column: str | None = None,
+    count_column: str | None = None,
+    series_column: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    time_unit: str | None = None,
+) -> Counts:
+    """Read a CSV, TSV or xlsx file: long, or with one column for each series.
+
+    The options are needed only where the file is ambiguous, and the message then names one.
+
+    Args:
+        file: A path, or 'black-robin' for the bundled example.
+        sheet: Of a workbook.
+        time_column: A name, or a position from 1. So are `count_column` and `series_column`.
+        decimal: 'point' or 'comma'.
+        date_order: 'dmy' or 'mdy'.
+        time_unit: For dates: years, weeks, days, hours or minutes. By default days, or years if
+            they span more than three.
+    """
+    is_example = str(file) == EXAMPLE and not os.path.exists(file)
+    rows = read_rows(
+        Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(file), sheet
+    )
+    table = find_table(rows, str(file))
+    time, columns, label = assign_roles(table, str(file), time_column, count_column, series_column)
+    mark = look_up(decimal, _MARKS, "decimal mark") if decimal else None
+    order = spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None
+    unit = (
+        spelling(time_unit.removesuffix("s") + "s", SECONDS_IN, "time unit") if time_unit else None
+    )
+    rows = [
+        row for row in table.rows if not all(is_missing(row.cells[i]) for i in (time, *columns))
+    ]
+    if not rows:
+        raise InputError(f"{file}: holds no counts. Check the columns.")
+    placed = [(row.cells[time], f"{file}, row {row.number}") for row in rows]
+    times, unit, origin = read_times(placed, mark, order, unit)
+    if origin is None and unit and (stated := unit_in(table.names[time])) not in (None, unit):
+        raise InputError(
+            f"{file}: its times are numbers of {stated}, and --time-unit converts only dates. "
+            "Leave it out."
+        )
+
+    found: dict[str, list[tuple[float, float | None, str]]] = defaultdict(list)
+    spellings: dict[str, str] = {}
+    for row, when, (_, place) in zip(rows, times, placed, strict=True):
+        for column in columns:
+            name = (
+                table.names[column] if label is None else str(row.cells[label]).removesuffix(".0")
+            )
+            if not name:
+                raise InputError(f"{place}: the series has no name. Give it in every row.")
+            if label is None and len(columns) > 1 and table.names.count(name) > 1:
+                raise InputError(f"{file}: two columns are named {name!r}. Rename one.")
+            name = name if label is None else spellings.setdefault(name.casefold(), name)
+            where = f"{place}, column {name}" if len(columns) > 1 else place
+            found[name].append((when, read_count(row.cells[column], where, mark), where))
+    series = [
+        Series([r[0] for r in rs], [r[1] for r in rs], name, [r[2] for r in rs])
+        for name, rs in found.items()
+    ]
+    missed = len(rows) * len(columns) - sum(len(one.times) for one in series)
+    return Counts(series, unit or unit_in(table.names[time]), origin, missed)

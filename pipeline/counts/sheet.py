@@ -1,0 +1,157 @@
+"""From a CSV, TSV or xlsx file to rows of cells."""
+
+import csv
+import datetime
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from engine import InputError
+from engine.errors import spelling
+from sweeps.document import decode
+
+MOST_BYTES, MOST_CELLS = 20_000_000, 2_000_000
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+
+# Text as it was written, or a spreadsheet's own number or date.
+Cell = str | float | datetime.datetime
+
+
+class Row(NamedTuple):
+    """A row that is not blank, with its number in the file."""
+
+    number: int
+    cells: list[Cell]
+
+
+def read_rows(path: Path, sheet: str | None) -> list[Row]:
+    """Blank rows and lines that start with # are left out. All rows get the same length."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(
+            f"{path}: is over the limit of {MOST_BYTES:,} bytes. Keep only the counts in it."
+        )
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or protected Excel file. Save it as xlsx or CSV.")
+    rows = (
+        _workbook_rows(path, data, sheet)
+        if data.startswith(b"PK\x03\x04")
+        else _text_rows(path, data)
+    )
+    rows = [
+        row
+        for row in rows
+        if any(cell != "" for cell in row.cells) and not str(row.cells[0]).startswith("#")
+    ]
+    width = max((len(row.cells) for row in rows), default=0)
+    if width * len(rows) > MOST_CELLS:
+        raise _too_many(path)
+    return [Row(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+
+
+def _text_rows(path: Path, data: bytes) -> list[Row]:
+    text = decode(data)
+    if "\ufffd" in text and b"\0" not in data:
+        # Code pages differ only in letters beyond ASCII, so a wrong guess can spoil only a name.
+        text = decode(data.decode("cp1252", errors="replace").encode())
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file. Save it as CSV or xlsx.")
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    delimiter = declared[1] if declared else _delimiter(text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [_tidy(cell) for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, row {reader.line_num}: {error}. Check the quotation marks."
+        ) from None
+    return rows[1:] if declared else rows
+
+
+def _delimiter(text: str) -> str:
+    """The first that splits most lines. A comma comes late, since it may be a decimal mark."""
+    lines = [
+        re.sub(r'"[^"]*"', "x", line).strip(" ")
+        for line in text.split("\n")[:1000]
+        if re.search(r"\d", line) and line[0] != "#"
+    ]
+    found = Counter(
+        mark
+        for line in lines
+        for mark in _DELIMITERS
+        if mark in line.rstrip("\t") or line.count(mark) > 1
+    )
+    return next((mark for mark in _DELIMITERS if found[mark] > len(lines) / 2), ",")
+
+
+def _tidy(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "").strip()
+    return re.sub(r'^="(.*)"$|^\'(?=\d)', r"\1", text)  # how spreadsheets mark a number as text
+
+
+def _workbook_rows(path: Path, data: bytes, name: str | None) -> list[Row]:
+    import openpyxl
+
+    try:
+        if (
+            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > 10 * MOST_BYTES
+        ):
+            raise _too_many(path)
+        with warnings.catch_warnings(action="ignore"):
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), data_only=only) for only in (True, False)
+            )
+    except InputError:
+        raise
+    except Exception:
+        raise InputError(
+            f"{path}: is not a readable xlsx file. Save it again as xlsx or CSV."
+        ) from None
+    filled = [sheet.title for sheet in values.worksheets if sheet.max_row > 1]
+    if name is None and len(filled) > 1:
+        raise InputError(
+            f"{path}: has several sheets. Add --sheet with one of {', '.join(filled)}."
+        )
+    title = (
+        spelling(name, values.sheetnames, "sheet")
+        if name
+        else next(iter(filled), values.sheetnames[0])
+    )
+    if values[title].max_row * values[title].max_column > MOST_CELLS:
+        raise _too_many(path)
+    # A formula that was never calculated must not pass for an empty cell.
+    pairs = zip(values[title].iter_rows(), formulas[title].iter_rows(), strict=True)
+    return [
+        Row(
+            number,
+            [
+                _typed(f.value if v.value is None and v.data_type == "n" else v.value)
+                for v, f in zip(*pair, strict=True)
+            ],
+        )
+        for number, pair in enumerate(pairs, 1)
+    ]
+
+
+def _typed(value: object) -> Cell:
+    if isinstance(value, datetime.datetime):
+        return value
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else _tidy(str(value))
+
+
+def _too_many(path: Path) -> InputError:
+    return InputError(
+        f"{path}: is over the limit of {MOST_CELLS:,} cells. Keep only the counts in it."
+    )
