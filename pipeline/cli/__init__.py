@@ -1,5 +1,6 @@
 """The `popdesign` command. Heavy libraries are imported inside the commands that use them."""
 
+import io
 import logging
 import sys
 import warnings
@@ -57,6 +58,8 @@ def _options(
 
 def main() -> None:
     """Exits with 0 if complete, 1 if some work failed, 2 for bad input, 130 if interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names that the locale cannot write
     for package in ("engine", "sweeps", "pipeline"):
         logging.getLogger(package).addHandler(StandardError())
         logging.getLogger(package).setLevel(logging.INFO)

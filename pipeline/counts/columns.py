@@ -53,6 +53,12 @@ def find_table(rows: list[Row], file: str) -> Table:
             _word(str(c)) in _TIME for c in row.cells
         )
 
+    # A row of units may stand between the header and the data.
+    for i, (row, units, data) in enumerate(zip(rows[:20], rows[1:], rows[2:], strict=False)):
+        in_units = all(cell in ("", "-") or str(cell)[0] in "([" for cell in units.cells)
+        if is_header(row) and in_units and is_data(data):
+            rows = rows[: i + 1] + rows[i + 2 :]
+            break
     named = next(
         (i for i, row in enumerate(rows[:-1]) if is_header(row) and is_data(rows[i + 1])), None
     )

@@ -1,5 +1,6 @@
 """A file of counts, as series."""
 
+import logging
 import os
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from engine.errors import look_up, spelling
 from pipeline.counts.cells import SECONDS_IN, is_missing, read_count, read_times
 from pipeline.counts.columns import assign_roles, find_table, unit_in
 from pipeline.counts.sheet import read_rows
+
+logger = logging.getLogger(__name__)
 
 EXAMPLE = "black-robin"
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -103,5 +106,9 @@ def read_counts(
         Series([r[0] for r in rs], [r[1] for r in rs], name, [r[2] for r in rs])
         for name, rs in found.items()
     ]
+    if lone := [one.name for one in series if len(one.times) == 1]:
+        logger.warning(
+            "%s: series %r has one count, which tells nothing. Is it misspelt?", file, lone[0]
+        )
     missed = len(rows) * len(columns) - sum(len(one.times) for one in series)
     return Counts(series, unit or unit_in(table.names[time]), origin, missed)

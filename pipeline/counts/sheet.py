@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import logging
 import re
 import unicodedata
 import warnings
@@ -14,6 +15,8 @@ from typing import NamedTuple
 from engine import InputError
 from engine.errors import spelling
 from sweeps.document import decode
+
+logger = logging.getLogger(__name__)
 
 MOST_BYTES, MOST_CELLS = 20_000_000, 2_000_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -47,21 +50,28 @@ def read_rows(path: Path, sheet: str | None) -> list[Row]:
         if data.startswith(b"PK\x03\x04")
         else _text_rows(path, data)
     )
-    rows = [
-        row
-        for row in rows
-        if any(cell != "" for cell in row.cells) and not str(row.cells[0]).startswith("#")
-    ]
+    rows = [row for row in rows if any(cell != "" for cell in row.cells) and not _is_comment(row)]
     width = max((len(row.cells) for row in rows), default=0)
     if width * len(rows) > MOST_CELLS:
         raise _too_many(path)
     return [Row(number, cells + [""] * (width - len(cells))) for number, cells in rows]
 
 
+def _is_comment(row: Row) -> bool:
+    """Not a site named #1, nor a spreadsheet's #DIV/0! beside a count."""
+    has_number = any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in row.cells[1:])
+    return str(row.cells[0]).startswith("# ") or (
+        str(row.cells[0]).startswith("#") and not has_number
+    )
+
+
 def _text_rows(path: Path, data: bytes) -> list[Row]:
     text = decode(data)
     if "\ufffd" in text and b"\0" not in data:
         # Code pages differ only in letters beyond ASCII, so a wrong guess can spoil only a name.
+        logger.warning(
+            "%s is not UTF-8. It is read as Windows-1252, so names may look wrong.", path
+        )
         text = decode(data.decode("cp1252", errors="replace").encode())
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. Save it as CSV or xlsx.")
