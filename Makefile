@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/popdesign run quickstart
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest --numprocesses 3
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 check: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -90,6 +90,8 @@ def maximise(
         smooth = optimizer in _WITH_GRADIENT
         options: Any = (_WITH_GRADIENT if smooth else _WITHOUT_GRADIENT)[optimizer]
         options = {key: value * scale if "tol" in key else value for key, value in options.items()}
+        if "ftol" in options:  # rounding grows with the amount of data
+            options["ftol"] *= min(max(abs(base) / 10, 1), 1e3)
         function: Any = descent if smooth else lambda x: descent(x)[0]
         found = optimize.minimize(
             function,

@@ -124,13 +124,18 @@ def add_legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        ordered = sorted(entries, key=lambda label: not label.startswith("$"))
+        ordered = sorted(entries, key=_rank)
         figure.legend(
             [entries[label] for label in ordered],
             ordered,
             loc="outside right center",
             frameon=False,
         )
+
+
+def _rank(label: str) -> tuple[bool, float]:
+    """Symbols first, and those with a value in its order."""
+    return not label.startswith("$"), float(label.partition(" = ")[2] or 0)
 
 
 def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:

@@ -1,0 +1,46 @@
+"""The manual's Python examples run, and its sweep files are valid."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from sweeps.sweep import parse_sweep
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the diffusion:engine.AccuracyWarning")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    """A line `expression  # = text` must print as that text."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    checked, count = re.subn(r"(?m)^(\S.*?) +# = (.*)$", lambda m: f"check({m[1]}, {m[2]!r})", code)
+    seen = []
+    exec(
+        checked,
+        {"check": lambda value, text: seen.append((str(value), text)), "__name__": "example"},
+    )
+    assert len(seen) == count > 0
+    assert [value for value, _ in seen] == [text for _, text in seen]
+
+
+def test_sweep_files():
+    texts = [text for page in PAGES for text in blocks(page, "yaml") if "kind:" in text]
+    assert [parse_sweep(text, Path("example.yaml")).name for text in texts]
+
+
+def test_links_lead_somewhere():
+    links = [
+        (p, t) for p in PAGES for t in re.findall(r"\]\((?!http)([^)#]+)", p.read_text("utf-8"))
+    ]
+    assert links
+    assert [target for page, target in links if not (page.parent / target).exists()] == []
