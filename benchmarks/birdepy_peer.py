@@ -87,7 +87,7 @@ def abc() -> None:
 
 def refits() -> None:
     """A fit and ten bootstrap refits."""
-    slow, _ = _theirs(NEAR_START, NEAR_BOUNDS, se_type="simulated", num_bs_samples=10, seed=1)
+    slow, _ = _theirs(NEAR_START, NEAR_BOUNDS, se_type="simulated", num_samples=10, seed=1)
     fast = best_time(lambda: bootstrap(fit(Ricker, ROBINS), 10))
     show("a fit and 10 refits", f"{slow:.1f} s / {fast:.2f} s = {slow / fast:.0f}")
 

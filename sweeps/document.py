@@ -83,14 +83,19 @@ class Entry:
 
 def read_text(path: Path) -> str:
     """The file's text, from UTF-8, UTF-16 or UTF-32, with plain line ends."""
+    return decode(read_bytes(path, MOST_BYTES, "Use ranges"))
+
+
+def read_bytes(path: Path, most: int, fix: str) -> bytes:
+    """A user's file, if it is not too large."""
     try:
         with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
+            data = file.read(most + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(f"{path}: is over the limit of {MOST_BYTES:,} bytes. Use ranges.")
-    return decode(data)
+    if len(data) > most:
+        raise InputError(f"{path}: is over the limit of {most:,} bytes. {fix}.")
+    return data
 
 
 def decode(data: bytes) -> str:

@@ -1,6 +1,5 @@
 """A design problem: checking it, costing it, and choosing how to search it."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from engine.design.climb import Peak
 from engine.design.criteria import CRITERIA, Criterion
 from engine.design.landscape import Landscape
 from engine.design.priors import Prior
+from engine.design.robust import refine
 from engine.design.scenarios import (
     CERTAINTY,
     Scenarios,
@@ -25,7 +25,7 @@ from engine.design.schedules import becker_kersting, equal_spacing
 from engine.design.search import find_peaks
 from engine.design.window import Window, lifetime
 from engine.design.worst_case import raise_lowest
-from engine.errors import AccuracyWarning, InputError, look_up, spelling
+from engine.errors import look_up, spelling
 from engine.information.base import Estimate, Experiment, variants
 from engine.information.choice import Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
@@ -34,8 +34,6 @@ from engine.quantities import DEFAULT_RTOL, MIN_GAP, SEED, T_MAX, N
 
 OPTIMIZERS = ("gradient", "cross-entropy")
 MOST_DESIGN_SECONDS = 6 * 3600.0
-# Between two levels of refinement: the changes at which to stop, and the one at which to warn.
-_SETTLED_HEIGHT, _SETTLED_PLACE, _DOUBTFUL_HEIGHT = 1e-4, 3e-4, 2e-3
 _USUAL_NODES = 25
 _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
@@ -88,10 +86,11 @@ class Problem:
         if not priors and (end := max(lifetime(experiment, _LAST_SIZE), 2 * n * gap)) < t_max:
             t_max, experiment = end, replace(experiment, horizon=end)
         typical = _typical_times(experiment, n)
-        evaluations = (5 if experiment.is_pure_birth else _evaluations(n)) * _USUAL_NODES ** len(
-            priors
+        # The tree's search works mostly at loose tolerances, and needs few full evaluations.
+        evaluations = 5 if experiment.is_pure_birth else _evaluations(n)
+        choice = choose_method(
+            method, experiment, typical, rtol, evaluations * _USUAL_NODES ** len(priors)
         )
-        choice = choose_method(method, experiment, typical, rtol, evaluations)
         if choice.method is DIFFUSION:
             if not priors:
                 last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
@@ -100,14 +99,8 @@ class Problem:
             gap = t_max / max(100, 2 * n) if min_gap is None else max(gap, 1e-4 * t_max / n)
         window = Window(n, t_max, gap)
         is_random = spelling(optimizer, OPTIMIZERS, "optimizer") == "cross-entropy"
-        problem = cls(
-            experiment,
-            window,
-            choice,
-            goal,
-            priors,
-            int(SEED.check(seed)) if is_random else None,
-        )
+        random_seed = int(SEED.check(seed)) if is_random else None
+        problem = cls(experiment, window, choice, goal, priors, random_seed)
         if (seconds := problem.seconds()) > MOST_DESIGN_SECONDS:
             raise too_costly(experiment, typical, seconds, MOST_DESIGN_SECONDS, "a design")
         return problem
@@ -119,13 +112,11 @@ class Problem:
         if self._formula() is not None:
             return 2e-3 + 4 * tight
         if method is DIFFUSION:
-            return 10 * tight + (2e-3 * n**2 + 1e-5 * n**4) * (1 + scenarios / 10) * (
-                1 if self.seed is None else 5
-            )
+            search = (2e-3 * n**2 + 1e-5 * n**4) * (1 + scenarios / 10)
+            return 10 * tight + search * (1 if self.seed is None else 5)
         if self.seed is not None:
-            return (
-                cross_entropy.SAMPLES_PER_COUNT * n * cross_entropy.USUAL_ROUNDS * tight * scenarios
-            )
+            samples = cross_entropy.SAMPLES_PER_COUNT * n * cross_entropy.USUAL_ROUNDS
+            return samples * tight * scenarios
         if not self.experiment.is_pure_birth:
             return _evaluations(n) * tight * scenarios
         times = _typical_times(self.experiment, n)
@@ -166,7 +157,7 @@ class Problem:
         return None
 
     def _search_locally(self) -> tuple[Landscape, list[Floats], list[Peak]]:
-        landscape = Landscape(self.experiment, self.window, self.choice, self.criterion, CERTAINTY)
+        landscape = self._landscape(CERTAINTY)
         return landscape, *self._search(landscape)
 
     def _search(
@@ -190,36 +181,16 @@ class Problem:
         return find_peaks(landscape.objective, begin, self.choice.rtol)
 
     def _search_robustly(self) -> tuple[Landscape, list[Floats], list[Peak]]:
-        """Refine the scenarios until neither the best schedule nor its height changes."""
-        baseline = smooth_over(self.priors, self._best_heights) if self.criterion.relative else None
-        contenders, height, places = None, np.nan, np.full(self.window.n, np.nan)
-        for level in levels(self.priors, self.criterion):
-            scenarios = scenarios_at(self.priors, self.criterion, level)
-            offsets = baseline(scenarios) if baseline else 0.0
-            landscape = Landscape(
-                self.experiment, self.window, self.choice, self.criterion, scenarios, offsets
-            )
-            contenders, _ = self._search(landscape, contenders)
-            heights = landscape.heights(self.window.times(np.array(contenders)))
-            if not np.isfinite(heights.max()):
-                raise InputError(
-                    "within the priors, no schedule can identify the parameters, or the moments "
-                    "overflow. Give the priors tighter bounds, or add counts."
-                )
-            contenders = [
-                x for x, h in zip(contenders, heights, strict=True) if h > heights.max() - 0.02
-            ]
-            best = contenders[int(np.argmax(heights[heights > heights.max() - 0.02]))]
-            change, shift = abs(heights.max() - height), np.abs(best - places).max()
-            if change < _SETTLED_HEIGHT and (shift < _SETTLED_PLACE or self.seed is not None):
-                break
-            height, places = heights.max(), best
-        if not change < _DOUBTFUL_HEIGHT:
-            message = (
-                f"criterion {self.criterion.name} is known only to about {min(change, 1):.1%}."
-            )
-            warnings.warn(f"{message} Tighten the priors' bounds.", AccuracyWarning, stacklevel=4)
-        return landscape, contenders or [], []
+        priors, criterion = self.priors, self.criterion
+        baseline = smooth_over(priors, self._best_heights) if criterion.relative else lambda _: 0.0
+        finer = (scenarios_at(priors, criterion, level) for level in levels(priors, criterion))
+        landscapes = (self._landscape(scenarios, baseline(scenarios)) for scenarios in finer)
+        return *refine(landscapes, lambda *level: self._search(*level)[0]), []
+
+    def _landscape(self, scenarios: Scenarios, baseline: Floats | float = 0.0) -> Landscape:
+        return Landscape(
+            self.experiment, self.window, self.choice, self.criterion, scenarios, baseline
+        )
 
     def _best_heights(self, scenarios: Scenarios) -> Floats:
         local = replace(self, criterion=CRITERIA["D"], priors={}, seed=None)

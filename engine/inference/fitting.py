@@ -19,7 +19,7 @@ from engine.models import Model
 from engine.quantities import SEED, Quantity
 
 _ITERATIONS = Quantity("max_iterations", "the most iterations", 1, 10**7, whole=True)
-_MOST_WIDENINGS = 5
+_MOST_WIDENINGS, _HOPELESS = 5, 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +151,9 @@ def fit(
     refuse_impossible(space, series, first_exact)
     starts = guess_starts(space, steps)
     likelihood = Likelihood.chosen(space, series, first_exact, transition, starts[0])
+    # With many counts, a guess this far behind only wanders over plateaus to the same peak.
+    values = np.array([likelihood.value(guess) for guess in starts])
+    starts = [starts[i] for i in np.argsort(-values) if values[i] >= values.max() - _HOPELESS]
     if start:
         starts.insert(0, _started(space, starts[0], by_name(model, start)))
     tuning = Tuning(

@@ -9,7 +9,9 @@ import typer
 from typer import Argument, Option
 
 import engine
-from engine.errors import spelling
+from engine.design.schedules import equal_spacing
+from engine.errors import look_up, spelling
+from engine.quantities import Quantity
 from pipeline.cli import fit_output
 from pipeline.cli.options import (
     EstimateP,
@@ -63,6 +65,7 @@ Decimal = Annotated[str | None, _text("point|comma", "The decimal mark.")]
 DateOrder = Annotated[str | None, _text("dmy|mdy", "Of dates such as 03/04/2020.")]
 TimeUnit = Annotated[str | None, _text("UNIT", "For dates: years, weeks, days, hours or minutes.")]
 Out = Annotated[Path, _text("DIR", "Folder for the figures.")]
+_AHEAD = Quantity("ahead", "the length of a forecast", above_low=True)
 _RESULTS = Path("results")
 _READING = (
     "sheet",
@@ -73,6 +76,7 @@ _READING = (
     "date_order",
     "time_unit",
 )
+_FIRST_EXACT = {"exact": True, "seen": False}
 _TUNING = ("estimator", "optimizer", "technique", "accelerator", "max_iterations", "mean")
 
 
@@ -197,8 +201,6 @@ def forecast(
     as_json: Json = False,
 ) -> None:
     """Fit the counts, and forecast the population with a fan chart."""
-    from engine.design.schedules import equal_spacing
-    from engine.quantities import Quantity
     from pipeline.report.fits import plot_forecast
 
     counts, result = _fitted(context.params)
@@ -209,12 +211,7 @@ def forecast(
         )
     index = names.index(spelling(series, names, "series")) if series else 0
     span = float(np.ptp(result.data[index].times)) / 3 if ahead is None else ahead
-    offsets = [
-        0,
-        *equal_spacing(
-            n, Quantity("ahead", "the length of a forecast", above_low=True).check(span)
-        ),
-    ]
+    offsets = [0, *equal_spacing(n, _AHEAD.check(span))]
     prediction = interruptibly(lambda: engine.forecast(result, offsets, series=index, seed=seed))
     figure = plot_forecast(result, prediction, index, fit_output.time_label(counts))
     files = fit_output.save(
@@ -247,8 +244,7 @@ def _fitted(given: dict[str, Any]) -> tuple["Counts", engine.Fit]:
         "bounds": bounds,
         "constraints": given["constraint"] or (),
         "start": read_values(model, "--start", given["start"]),
-        "first_exact": spelling(given["first_count"], ["exact", "seen"], "--first-count")
-        == "exact",
+        "first_exact": look_up(given["first_count"], _FIRST_EXACT, "--first-count"),
         **{
             name: given[name]
             for name in ("p", "estimate_p", "transition", "seed", *_TUNING)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from engine import InputError
 from engine.errors import spelling
-from sweeps.document import decode
+from sweeps.document import decode, read_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -34,15 +34,7 @@ class Row(NamedTuple):
 
 def read_rows(path: Path, sheet: str | None) -> list[Row]:
     """Blank rows and lines that start with # are left out. All rows get the same length."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(
-            f"{path}: is over the limit of {MOST_BYTES:,} bytes. Keep only the counts in it."
-        )
+    data = read_bytes(path, MOST_BYTES, "Keep only the counts in it")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or protected Excel file. Save it as xlsx or CSV.")
     rows = (

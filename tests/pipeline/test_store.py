@@ -133,7 +133,7 @@ def test_a_journal_passes_over_torn_and_damaged_lines(tmp_path):
 
 
 def test_a_store_of_format_1_opens_and_resumes(bench, client):
-    shutil.unpack_archive(SUPPORT / "format-1.tar.gz", bench.store.parent)
+    shutil.unpack_archive(SUPPORT / "format-1.tar.gz", bench.store.parent, filter="data")
     old = open_results(bench.store)
     assert old.value.sel(n=2, lam=2, p=1).item() == pytest.approx(1.48020815630747)
     sweep = bench.write(old.sweep_file.replace("[2, 3]", "[2, 3, 4]"))
