@@ -12,7 +12,7 @@ from engine.inference.series import Series, Steps
 from engine.models import Model
 from engine.models.moments import exprel
 
-_STEP, _MOST_STEPS = 0.2, 400
+_STEP, _MOST_STEPS = 0.1, 30
 
 
 def step_moments(
@@ -37,9 +37,9 @@ def step_moments(
         pull = (drift[1] - drift[2]) / (2e-5 * state[0] + 1e-9)
         return np.array([drift[0], 2 * pull * state[1] + birth[0] + death[0]])
 
-    pace = np.nanmax(
-        np.abs(np.add(*model.rates_at(starts, values))) / (np.real(starts) + 1) * gaps, initial=0
-    )
+    here, above = (np.subtract(*model.rates_at(starts + h, values)) for h in (0.0, 0.5))
+    speed = np.maximum(np.abs(here) / (np.real(starts) + 1), 2 * np.abs(above - here))
+    pace = np.nan_to_num(speed * gaps).max()
     count = math.ceil(min(max(pace / _STEP, 2), _MOST_STEPS)) * (1 if variances is None else 2)
     state, h = starts if variances is None else np.array([starts, variances]), gaps / count
     with np.errstate(all="ignore"):

@@ -13,6 +13,8 @@ _STEP = 1e-4
 _GAIN = 1e-5
 # A direction along which x has a standard error above 1 / sqrt(this) is flat.
 _FLAT = 0.02
+# How near its lower bound x must be to count as having run into it, not as merely flat.
+_SUNK = 14.0
 
 
 class Verdict(NamedTuple):
@@ -54,7 +56,7 @@ def judge(
 
     on_ridge = np.abs(directions[:, ~firm]).max(axis=1, initial=0) > 0.05
     if (on_ridge & ~doubtful).any():
-        names = " and ".join(np.array(space.names)[on_ridge])
+        names = ", ".join(np.array(space.names)[on_ridge])
         notes.append(
             f"the fit is flat along a ridge in {names}: these counts do not settle them. Make a "
             "parameter known, or see the profile intervals."
@@ -82,9 +84,8 @@ def _boundaries(
         for side, bound in (("lower", space.low[i]), ("upper", space.high[i])):
             moved = x + (bound - x[i]) * unit
             # In logarithms, a rate only ever approaches 0.
-            is_as_good = (
-                side == "lower" and space.allows(moved) and objective(moved)[0] > value - _GAIN
-            )
+            has_sunk = 0 <= x[i] - bound < _SUNK and side == "lower" and space.allows(moved)
+            is_as_good = has_sunk and objective(moved)[0] > value - _GAIN
             if abs(x[i] - bound) < 1e-4 or is_as_good:
                 doubtful[i] = True
                 # Where nothing presses on the bound, it is only the end of a ridge.

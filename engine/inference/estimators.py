@@ -14,7 +14,7 @@ from engine.inference.em import ACCELERATORS, expectation_maximisation
 from engine.inference.expectation import TECHNIQUES
 from engine.inference.least_squares import MEANS, Squares
 from engine.inference.likelihood import Likelihood
-from engine.inference.maximise import EVOLUTION, maximise_afloat, optimizer_for
+from engine.inference.maximise import EVOLUTION, maximise_afloat, nearest_allowed, optimizer_for
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ def _by_likelihood(likelihood: Likelihood, starts: list[Floats], tuning: Tuning)
 def _by_em(likelihood: Likelihood, starts: list[Floats], tuning: Tuning) -> Found:
     technique = look_up(tuning.technique, TECHNIQUES, "technique")
     accelerator = look_up(tuning.accelerator, ACCELERATORS, "accelerator")(len(starts[0]))
-    start = _highest([(likelihood.value(start), start) for start in starts])
+    allowed = (nearest_allowed(likelihood.space, start) for start in starts)
+    start = _highest(
+        [(likelihood.value(x) if likelihood.space.allows(x) else -np.inf, x) for x in allowed]
+    )
     x = expectation_maximisation(likelihood, start, technique, accelerator, tuning.max_iterations)
     return Found(x, lambda: judge(likelihood, likelihood.space, x))
 

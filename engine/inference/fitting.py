@@ -19,7 +19,7 @@ from engine.models import Model
 from engine.quantities import SEED, Quantity
 
 _ITERATIONS = Quantity("max_iterations", "the most iterations", 1, 10**7, whole=True)
-_MOST_WIDENINGS, _HOPELESS = 5, 30.0
+_MOST_WIDENINGS, _HOPELESS = 3, 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,7 @@ def fit(
     # With many counts, a guess this far behind only wanders over plateaus to the same peak.
     values = np.array([likelihood.value(guess) for guess in starts])
     starts = [starts[i] for i in np.argsort(-values) if values[i] >= values.max() - _HOPELESS]
-    if start:
+    if start and estimator != "abc":  # it would move the prior
         starts.insert(0, _started(space, starts[0], by_name(model, start)))
     tuning = Tuning(
         optimizer,

@@ -1,5 +1,6 @@
 """What a fitted population will do next."""
 
+import itertools
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from engine.models.simulation import simulate, suitable_method
 from engine.quantities import PATHS, checked_times, generator
 
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
-_DRAWS = 200
+_DRAWS, _RULED_OUT = 200, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ def forecast(
         series: Which of the fitted series.
         paths: About how many to simulate.
         seed: Of the random numbers.
-        uncertain: Draw the parameters too, from their asymptotic law in the logarithms.
+        uncertain: Draw the parameters too, from their asymptotic law in the logarithms, within
+            the 99% likelihood-ratio region.
     """
     if series not in range(len(result.data)):
         raise InputError(f"series is {series!r}, but it must be from 0 to {len(result.data) - 1}.")
@@ -92,6 +94,8 @@ def _last_sizes(result: Fit, series: Series, random: np.random.Generator) -> Int
 
 
 def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) -> Floats:
+    from scipy.special import chdtri
+
     x, space = result._x, result._likelihood.space
     if uncertain and (
         held := [name for name, error in result.standard_errors.items() if error is None]
@@ -101,5 +105,10 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
         )
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     covariance = np.nan_to_num(result.covariance / np.outer(np.exp(x), np.exp(x))) * uncertain
-    draws = random.multivariate_normal(x, covariance, _DRAWS, method="eigh", check_valid="ignore")
-    return draws.clip(space.low, space.high)
+    draws = random.multivariate_normal(
+        x, covariance, 5 * _DRAWS, method="eigh", check_valid="ignore"
+    ).clip(space.low, space.high)
+    # The asymptotic law has tails that the counts rule out, and such rates would rule the mean.
+    floor = result.log_likelihood - chdtri(len(x), _RULED_OUT) / 2
+    plausible = (draw for draw in draws if result._likelihood.value(draw) >= floor)
+    return np.resize([*itertools.islice(plausible, _DRAWS)] or [x], (_DRAWS, len(x)))

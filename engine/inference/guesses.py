@@ -16,7 +16,8 @@ _REASONS = {
     "recount": "differs from the exact count of {before} at the same time. If individuals can be "
     "missed, give p below 1 and do not take the first count as exact.",
     "rise": "is a rise from {before}, which model {model} cannot make. Use a model that can, such "
-    "as migration; or, if individuals can be missed, give p below 1.",
+    "as migration; or give p below 1, and for a first count that may have missed some, "
+    "--first-count seen (first_exact=False).",
     "fall": "is a fall from {before}, but model {model} has no deaths. Use a model with deaths, "
     "such as linear; or, if individuals can be missed, give p below 1.",
 }

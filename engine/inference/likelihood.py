@@ -66,7 +66,9 @@ class Likelihood:
                 f"method '{name}' needs p = 1. For imperfect counts use 'uniformisation' or "
                 "'diffusion'."
             )
-        return cls(space, data, first_exact, name, most_work=200 * works.sum() + _QUICK_WORK)
+        # Rates that would cost far more than the start's are a wall to the search.
+        most_work = min(50 * works.sum() + _QUICK_WORK, 4 * works.sum() + _AFFORDABLE_WORK / 2)
+        return cls(space, data, first_exact, name, most_work=most_work)
 
     @property
     def is_exact(self) -> bool:
@@ -109,7 +111,7 @@ class Likelihood:
         """A likelihood that follows paths further from the counts, if that matters at x."""
         if self.transition != "uniformisation":
             return None
-        wider = replace(self, width=2 * self.width, most_work=8 * self.most_work)
+        wider = replace(self, width=2 * self.width, most_work=2 * self.most_work)
         return wider if abs(wider.value(x) - self.value(x)) > 1e-8 * len(self.steps.gaps) else None
 
     def _evaluate(self, x: Floats, unknowns: Sequence[str]) -> tuple[float, Floats]:

@@ -14,7 +14,7 @@ from engine.inference.space import Space
 Objective = Callable[[Floats], tuple[float, Floats]]
 
 _WITH_GRADIENT = {
-    "L-BFGS-B": {"ftol": 1e-11, "gtol": 1e-6, "maxiter": 500, "maxcor": 20},
+    "L-BFGS-B": {"ftol": 1e-11, "gtol": 1e-6, "maxfun": 200, "maxcor": 20},
     "SLSQP": {"ftol": 1e-11, "maxiter": 500},
     "TNC": {"maxfun": 3000},
     "trust-constr": {"maxiter": 1000},
@@ -115,3 +115,8 @@ def maximise_afloat(
         again = maximise(objective, space, np.where(sunk, start - 2, x))
         return max((value, x), again, key=lambda pair: pair[0])
     return value, x
+
+
+def nearest_allowed(space: Space, point: Floats) -> Floats:
+    """The point itself if it keeps the constraints."""
+    return maximise(lambda x: (float((point - x) @ (x - point)), 2 * (point - x)), space, point)[1]

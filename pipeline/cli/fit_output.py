@@ -86,9 +86,10 @@ def as_rows(counts: "Counts", result: Fit, extras: Mapping[str, Any], level: flo
         first = "taken as exact" if result.first_exact else "seen like the others"
         rows.append(("detection", f"p = {result.p:.4g}; the first count is {first}"))
     rows += _estimate_rows(result, extras, level)
-    rows += [("capacity", f"{result.capacity:.5g}")] if result.capacity else []
+    doubt = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
+    rows += [("capacity", f"{result.capacity:.5g}{doubt}")] if result.capacity else []
     rows += [
-        ("growth rate", f"{result.growth_rate:.5g}"),
+        ("growth rate", f"{result.growth_rate:.5g}{doubt}"),
         ("log-likelihood", f"{result.log_likelihood:.6f} (AIC {result.aic:.2f})"),
         (
             "method",

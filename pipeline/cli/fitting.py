@@ -139,9 +139,10 @@ def fit(
     counts, result = _fitted(context.params)
     extras: dict[str, Any] = {}
     figures = {"fit": fits.plot_fit(result, fit_output.time_label(counts))}
-    if result.converged and (
-        intervals or (None in result.standard_errors.values() and result.estimator == "likelihood")
-    ):
+    # On a ridge a profile can take minutes, so there it waits to be asked for.
+    errors = list(result.standard_errors.values())
+    needs_one = errors.count(None) == 1 and len(errors) <= 2 and estimator == "likelihood"
+    if result.converged and (intervals or needs_one):
         extras["intervals"] = interruptibly(lambda: engine.profile_intervals(result, level))
     if region and result.converged:
         extras["region"] = interruptibly(lambda: engine.likelihood_region(result, level, seed=seed))

@@ -35,6 +35,7 @@ _MISSING = {
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d{1,3})?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")
+_COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _OTHER_DATE = re.compile(
     r"\d{4}([./-])\d{1,2}\1\d{1,2}.*|\d{4}-\d\d|.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\b\d{4}\b.*",
     re.IGNORECASE,
@@ -72,6 +73,16 @@ def read_times(
     cells: Sequence[Placed], decimal: str | None, order: str | None, unit: str | None
 ) -> tuple[list[float], str | None, datetime.datetime | None]:
     """The times; and for dates, their unit and the date that is time 0."""
+    texts = [str(cell).removesuffix(".0") for cell, _ in cells]
+    if all(_COMPACT_DATE.fullmatch(text) for text in texts):
+        cells = [
+            (f"{t[:4]}-{t[4:6]}-{t[6:]}", place) for t, (_, place) in zip(texts, cells, strict=True)
+        ]
+    if all(re.fullmatch(r"\d{4}-\d\d", t) and (int(t[:4]) + 1) % 100 == int(t[5:]) for t in texts):
+        raise InputError(
+            f"{cells[0][1]}: {texts[0]!r} may be a season or a month. Write the season as one "
+            "year, or the month as a whole date."
+        )
     if not is_date(cells[0][0]):
         return (
             [_number(cell, place, "time", decimal or _mark_of(cells)) for cell, place in cells],

@@ -1,5 +1,6 @@
 """Where a file's table starts, and which column is which."""
 
+import logging
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +16,7 @@ _TIME = {
     "year",
     "yr",
     "date",
+    "when",
     "day",
     "week",
     "month",
@@ -24,7 +26,11 @@ _TIME = {
     "timestamp",
 }
 _COUNT = {"count", "n", "y", "abundance", "number", "individual", "population", "size"}
-_SERIES = {"series", "id", "site", "replicate", "rep", "path", "group", "plot", "colony", "island"}
+_SERIES = {"series", "id", "replicate", "rep", "path", "group", "species", "treatment"}
+_SERIES |= {"site", "plot", "colony", "island", "location", "station", "patch"}
+_DERIVED = {"total", "sum", "mean", "average", "se", "sd", "error", "lower", "upper"}
+
+logger = logging.getLogger(__name__)
 
 
 class Table(NamedTuple):
@@ -35,11 +41,11 @@ class Table(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """Positions of columns. Several count columns are a series each."""
+    """Columns by position. Each count column is a series; several labels name one together."""
 
     time: int
     counts: list[int]
-    series: int | None
+    series: list[int]
 
 
 def find_table(rows: list[Row], file: str) -> Table:
@@ -136,14 +142,25 @@ def assign_roles(
     if count is None and counts and _word(table.names[counts[0]]) != "count" and len(numeric) > 1:
         raise ask("count", numeric)
     counts = counts or numeric
-    others = [i for i in used if i not in times + counts]
+    if len(counts) > 1 and any(_word(table.names[i]) in _DERIVED for i in counts):
+        raise ask("count", counts)
+    others = [
+        i for i in used if i not in times + counts + labels and _word(table.names[i]) != "size"
+    ]
     repeats = len({row.cells[times[0]] for row in table.rows}) < len(table.rows)
-    telling = [i for i in others if len({row.cells[i] for row in table.rows}) > 1]
-    if len(labels) > 1 or (
-        not labels and repeats and [i for i in telling if _word(table.names[i]) != "size"]
-    ):
-        raise ask("series", labels or telling)
-    return Roles(times[0], counts, labels[0] if labels else None)
+    levels = {i: len({row.cells[i] for row in table.rows}) for i in others}
+    if not labels and repeats and (telling := [i for i in others if levels[i] > 1]):
+        raise ask("series", telling)
+    for i in (i for i in others if 1 < levels[i] <= len(table.rows) / 2 and i not in numeric):
+        logger.warning(
+            "%s: column %r is ignored. If it tells populations apart, add --series-column.",
+            file,
+            table.names[i],
+        )
+    if len(counts) > 1:
+        names = ", ".join(table.names[i] for i in counts[:8])
+        logger.info("%s: each of the columns %s is taken as a population's counts.", file, names)
+    return Roles(times[0], counts, labels)
 
 
 def unit_in(name: str) -> str | None:
@@ -155,4 +172,4 @@ def unit_in(name: str) -> str | None:
 def _word(name: str) -> str:
     """Without case, plural or unit."""
     plain = re.sub(r"\s*[(\[].*|[ _](years|weeks|days|hours|minutes)$|[:.]$", "", name.lower())
-    return plain if plain == "series" else plain.removesuffix("s")
+    return plain if plain in _SERIES else plain.removesuffix("s")

@@ -69,7 +69,7 @@ def read_counts(
         Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(file), sheet
     )
     table = find_table(rows, str(file))
-    time, columns, label = assign_roles(table, str(file), time_column, count_column, series_column)
+    time, columns, labels = assign_roles(table, str(file), time_column, count_column, series_column)
     mark = look_up(decimal, _MARKS, "decimal mark") if decimal else None
     order = spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None
     unit = (
@@ -92,14 +92,13 @@ def read_counts(
     spellings: dict[str, str] = {}
     for row, when, (_, place) in zip(rows, times, placed, strict=True):
         for column in columns:
-            name = (
-                table.names[column] if label is None else str(row.cells[label]).removesuffix(".0")
-            )
+            name = " ".join(str(row.cells[i]).removesuffix(".0") for i in labels).strip()
+            name = name if labels else table.names[column]
             if not name:
                 raise InputError(f"{place}: the series has no name. Give it in every row.")
-            if label is None and len(columns) > 1 and table.names.count(name) > 1:
+            if not labels and len(columns) > 1 and table.names.count(name) > 1:
                 raise InputError(f"{file}: two columns are named {name!r}. Rename one.")
-            name = name if label is None else spellings.setdefault(name.casefold(), name)
+            name = spellings.setdefault(name.casefold(), name) if labels else name
             where = f"{place}, column {name}" if len(columns) > 1 else place
             found[name].append((when, read_count(row.cells[column], where, mark), where))
     series = [

@@ -76,6 +76,13 @@ def _text_rows(path: Path, data: bytes) -> list[Row]:
         raise InputError(
             f"{path}, row {reader.line_num}: {error}. Check the quotation marks."
         ) from None
+    swallowed = re.compile(rf"\n.*(\d{re.escape(delimiter)}|{re.escape(delimiter)}\d)")
+    for row in rows:
+        if any(swallowed.search(str(cell)) for cell in row.cells):
+            raise InputError(
+                f"{path}, row {row.number}: a quotation mark in an earlier row is not closed, and "
+                "takes in this one. Close or remove it."
+            )
     return rows[1:] if declared else rows
 
 
@@ -86,12 +93,9 @@ def _delimiter(text: str) -> str:
         for line in text.split("\n")[:1000]
         if re.search(r"\d", line) and line[0] != "#"
     ]
-    found = Counter(
-        mark
-        for line in lines
-        for mark in _DELIMITERS
-        if mark in line.rstrip("\t") or line.count(mark) > 1
-    )
+    # A tab that only trails a line of other separators is stray white space.
+    lines = [line.rstrip("\t") if re.search("[,;|]", line) else line for line in lines]
+    found = Counter(mark for line in lines for mark in _DELIMITERS if mark in line)
     return next((mark for mark in _DELIMITERS if found[mark] > len(lines) / 2), ",")
 
 

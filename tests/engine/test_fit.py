@@ -192,6 +192,15 @@ def test_constraints():
     assert pressed.log_likelihood == pytest.approx(equal.log_likelihood)
 
 
+@quietly
+@pytest.mark.parametrize("estimator", ["likelihood", "em", "least-squares", "abc"])
+def test_every_estimator_keeps_a_constraint_that_its_start_breaks(estimator):
+    result = fit(
+        Linear, ROBINS, estimator=estimator, constraints=["lam <= mu"], start={"lam": 5, "mu": 4}
+    )
+    assert result.model.lam <= result.model.mu * (1 + 1e-6)
+
+
 @pytest.mark.parametrize(
     ("model", "data", "options", "words", "without"),
     [

@@ -91,6 +91,11 @@ def test_a_short_chain_says_so_and_a_missing_prior_is_refused():
         sample_posterior(result, {"lam": Prior.gamma(2, 1)})
 
 
+def test_a_forecast_draws_no_rates_that_the_counts_rule_out():
+    result = fit(Linear, Series(range(7), [12, 9, 7, 3, 1, 0, 0]), p=0.5, first_exact=False)
+    assert forecast(result, [2]).extinct > 0.7
+
+
 def test_forecasts_carry_the_doubt_about_rates_and_the_last_size():
     result = fit(Poisson, ARRIVALS)
     plain, full = forecast(result, [10], uncertain=False), forecast(result, [10])

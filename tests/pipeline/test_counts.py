@@ -47,6 +47,7 @@ def table(counts):
         "count,notes,Time (days)\n12,wet,3\n\n,,\n5,,0\n8.0,dry,1.5\n",
         ",time,count\n1,0,5\n2,1.5,8\n3,3,12\n",
         CLEAN + "4,NA\n5,\n",
+        (CLEAN + "4,\n5,\n6,\n7,\n").replace(",", "\t"),
     ],
 )
 def test_files_as_people_save_them(read, content):
@@ -69,6 +70,7 @@ def test_long_and_wide_are_the_same(read):
     [
         ("2020-04-03", "2020-04-17", {}),
         ("03/04/2020", "17/04/2020", {}),
+        ("20200403", "20200417", {}),
         ("4/3/2020", "4/17/2020", {}),
         ("03.04.2020", "17.04.2020", {"date_order": "dmy"}),
         ("3 Apr 2020", "2020-04-17T02:00+02:00", {}),
@@ -84,6 +86,13 @@ def test_dates(read, first, second, options):
         .times[1]
         == 2
     )
+
+
+def test_populations_are_not_merged_without_a_word(read, caplog):
+    rows = "\nA,robin,1,5\nA,tit,2,50\nA,robin,3,6\nA,tit,4,55"
+    assert list(table(read("site,species,year,count" + rows))) == ["A robin", "A tit"]
+    read("site,bird,year,count" + rows)
+    assert "column 'bird' is ignored" in caplog.text
 
 
 def test_workbooks(tmp_path):
@@ -144,6 +153,9 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(
         (CLEAN + "4,2.5", "row 5: the count is 2.5"),
         (CLEAN + "4,many", "row 5: the count is 'many'"),
         (CLEAN + "#DIV/0!,7", "row 5: the time is '#DIV/0!'"),
+        ('t,count,note\n0,5,\n1,6,"wet\n2,7,\n3,8,', "quotation mark"),
+        ("year,count\n2008-09,5\n2009-10,6", "a season or a month"),
+        ("year,north,south,total\n1,2,3,5\n2,3,4,7", "--count-column"),
         (CLEAN + ",7", "row 5: the time is ''"),
         (CLEAN + "Total,25", "row 5: the time is 'Total'"),
         (CLEAN + "4,5,20", "row 5: column 3 has a number but no name"),
