@@ -127,8 +127,7 @@ class Driver:
         else:
             raise RunError(
                 f"a worker could not start on its task ({type(outcome).__name__}: {outcome}). "
-                "Check "
-                f"that popdesign {VERSION} is installed for the scheduler and every worker."
+                f"Check that popdesign {VERSION} is installed for the scheduler and every worker."
             )
 
     def _accept(self, units: list[Unit], reply: Reply) -> None:
