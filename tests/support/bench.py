@@ -96,4 +96,8 @@ class Bench:
         for process in self.started:
             if process.poll() is None:
                 process.terminate()
-                process.communicate(timeout=60)
+                # A driver gets time to cancel its jobs. Dask's own worker can hang as it closes.
+                with suppress(subprocess.TimeoutExpired):
+                    process.communicate(timeout=10)
+                process.kill()
+                process.communicate()
