@@ -96,10 +96,7 @@ def optimal_design(
         model, n, t_max, p=p, x0=x0, known=known, estimate_p=estimate_p, rtol=rtol, method=method,
         criterion=criterion, priors=priors, min_gap=min_gap, optimizer=optimizer, seed=seed,
     )  # fmt: skip
-    rivals = [
-        equal_spacing(n, t_max),
-        *([] if compare is None else [checked_rival(compare, n, t_max)]),
-    ]
+    rival = None if compare is None else checked_rival(compare, n, t_max)
     if (seconds := problem.seconds()) > _LONG_SECONDS:
         logger.info(
             "This design will take roughly %.0f min. Fewer counts are far quicker.", seconds / 60
@@ -109,19 +106,20 @@ def optimal_design(
     if goal.name != "T" and (reason := unidentified(estimate.matrix, unknowns)):
         raise InputError(f"even at the best times, {reason}")
     warn_of_doubts(estimate, problem.choice, rtol, unknowns)
-    efficiencies = [math.nan, math.nan]
-    if math.isfinite(best.height):
-        efficiencies[: len(rivals)] = np.exp(
-            np.minimum(landscape.heights(np.array(rivals)) - best.height, 0)
-        ).tolist()
-    if problem.choice.method is DIFFUSION and (end := problem.window.t_max) < t_max:
-        message = (
-            f"the counts are kept before time {end:.4g}, when too few are left for the diffusion."
+    trusted_until = problem.window.t_max if problem.choice.method is DIFFUSION else t_max
+    if trusted_until < t_max:
+        warnings.warn(
+            f"the counts are kept before time {trusted_until:.4g}, when too few are left for the "
+            "diffusion.",
+            AccuracyWarning,
+            stacklevel=2,
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-        efficiencies = [
-            e if r[-1] <= end else math.nan for e, r in zip(efficiencies, rivals * 2, strict=False)
-        ]
+
+    def efficiency(times: Floats | None) -> float:
+        if times is None or times[-1] > trusted_until or not math.isfinite(best.height):
+            return math.nan
+        return float(np.exp(min(landscape.heights(times[None])[0] - best.height, 0)))
+
     return Design(
         problem.window.times(best.places),
         goal.value(best.height, len(unknowns)) if goal.robust else goal.value_of(estimate.matrix),
@@ -130,7 +128,8 @@ def optimal_design(
         estimate.error,
         problem.choice.method.name,
         goal.name,
-        *efficiencies,
+        efficiency(equal_spacing(n, t_max)),
+        efficiency(rival),
     )
 
 

@@ -1,7 +1,7 @@
 """The command that simulates counts."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Option
@@ -23,6 +23,9 @@ from pipeline.cli.options import (
 )
 from pipeline.cli.output import Json, print_json, print_rows
 from pipeline.errors import disk_errors, make_folder
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BAND_PATHS, _BAND_TIMES = 400, 100
 
@@ -51,8 +54,6 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Simulate counts, and plot them with their mean ± 2 standard deviations."""
-    import pandas as pd
-
     from pipeline.report.paths import plot_paths
 
     population, random = build_model(model, lam, param), generator(seed)
@@ -79,7 +80,19 @@ def simulate(
     else:
         drawn = engine.simulate(population, schedule, paths=paths, **options)
     crowd = drawn if paths >= _BAND_PATHS else _for_the_band(population, drawn, options)
+    table = _as_table(drawn, x0)
+    make_folder(out.parent)
+    with disk_errors(out):
+        table.to_csv(out, index=False)
+        plot_paths(drawn, crowd, steps=events).savefig(plot := out.with_suffix(".png"), dpi=160)
+    files = {"table": str(out), "plot": str(plot), "rows": len(table)}
+    print_json(files) if as_json else print_rows(files.items())
 
+
+def _as_table(drawn: engine.Simulation, x0: int) -> "pd.DataFrame":
+    import pandas as pd
+
+    paths = len(drawn.sizes)
     table = pd.DataFrame(
         {
             "series": np.repeat(np.arange(1, paths + 1), len(drawn.times)),
@@ -91,12 +104,7 @@ def simulate(
     if drawn.times[0] > 0:  # the start is known exactly, and a fit takes it as such
         starts = pd.DataFrame({"series": range(1, paths + 1), "time": 0.0, "count": x0, "size": x0})
         table = pd.concat([starts, table]).sort_values("series", kind="stable")
-    make_folder(out.parent)
-    with disk_errors(out):
-        table.to_csv(out, index=False)
-        plot_paths(drawn, crowd, steps=events).savefig(plot := out.with_suffix(".png"), dpi=160)
-    files = {"table": str(out), "plot": str(plot), "rows": len(table)}
-    print_json(files) if as_json else print_rows(files.items())
+    return table
 
 
 def _for_the_band(
