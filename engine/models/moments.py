@@ -47,12 +47,12 @@ def solve_moments(
             np.minimum(earlier, longest),
         )
         start = x0 / (np.exp(-alpha * earlier) + crowding * x0 * earlier * exprel(-alpha * earlier))
-        return _logistic_gap(*np.broadcast_arrays(start, gaps, alpha, lam + mu, crowding * start))
+        return logistic_gap(*np.broadcast_arrays(start, gaps, alpha, lam + mu, crowding * start))
 
     return moments
 
 
-def _logistic_gap(start: Any, gap: Any, alpha: Any, turnover: Any, crowding: Any) -> Moments:
+def logistic_gap(start: Any, gap: Any, alpha: Any, turnover: Any, crowding: Any) -> Moments:
     """With u(s) = 1 + crowding (e^(alpha s) - 1) / alpha, and rho = e^(alpha t) / u^2,
 
         w = start rho^2 × the integral of (turnover e^(-alpha s) u^3 - crowding u^2) ds.

@@ -8,7 +8,9 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError, look_up
 from engine.models.base import Model
+from engine.models.branching import LINEAR_MODELS, branch_paths
 from engine.models.leaping import leap_paths
+from engine.models.moments import solve_moments
 from engine.quantities import PATHS, T_MAX, P, checked_times, generator
 
 LARGEST_EXACT = 10_000_000
@@ -50,7 +52,8 @@ def simulate(
         paths: How many.
         seed: A whole number for a result that can be repeated, or a numpy generator.
         survive: Keep only paths that are above 0 at the last time.
-        method: 'exact', or 'tau-leaping' for large populations.
+        method: 'exact'; for large populations 'tau-leaping', or 'branching', which is exact for
+            the linear models.
 
     Raises:
         InputError: For a value out of range, explosive growth, or survival that is too rare.
@@ -106,6 +109,16 @@ def suitable_method(size: float) -> str:
     return "tau-leaping" if size > 20_000 else "exact"
 
 
+def fastest_method(model: Model, x0: int, times: Floats) -> str:
+    """For paths up to these sorted times: an exact method, unless that would be slow."""
+    if type(model) in LINEAR_MODELS:
+        return "branching"
+    values = {name: np.array([value]) for name, value in model.parameters.items()}
+    with np.errstate(all="ignore"):
+        means = solve_moments(model, values, x0, times[-1], 1e-3)(times[None]).mean.real
+    return suitable_method(max(x0, means.max()))
+
+
 def _exact_paths(
     model: Model, x0: int, times: Floats, paths: int, random: np.random.Generator
 ) -> Integers:
@@ -152,7 +165,9 @@ def _too_rare(model: Model, time: float) -> TooCostlyError:
     )
 
 
+# Stores record a method by its position here, so new ones go at the end.
 SIMULATORS: dict[str, Callable[[Model, int, Floats, int, np.random.Generator], Integers]] = {
     "exact": _exact_paths,
     "tau-leaping": leap_paths,
+    "branching": branch_paths,
 }

@@ -10,6 +10,7 @@ from engine import (
     Linear,
     MMInf,
     PureBirth,
+    PureDeath,
     custom_model,
     simulate,
     simulate_events,
@@ -29,9 +30,19 @@ def assert_drawn_from(samples, chances):
     )
 
 
-@pytest.mark.parametrize("method", ["exact", "tau-leaping"])
 @pytest.mark.parametrize(
-    ("model", "x0"), [(SIS(4, 2, 20), 2), (Linear(0.5, 1.5), 8), (MM1(1, 2), 0)]
+    ("model", "x0", "method"),
+    [
+        *(
+            (model, x0, method)
+            for model, x0 in [(SIS(4, 2, 20), 2), (Linear(0.5, 1.5), 8), (MM1(1, 2), 0)]
+            for method in ("exact", "tau-leaping")
+        ),
+        (Linear(0.5, 1.5), 8, "branching"),
+        (Linear(1, 1), 3, "branching"),
+        (PureBirth(0.7), 2, "branching"),
+        (PureDeath(0.5), 30, "branching"),
+    ],
 )
 def test_paths_follow_the_chain(model, x0, method):
     (birth,), (death,) = model.rate_table(np.arange(min(model.largest, 80) + 1.0))
@@ -84,6 +95,8 @@ def test_event_by_event():
     [
         (PureBirth(1), {}, "passes 10,000,000"),
         (PureBirth(1), {"method": "tau-leaping"}, "grows beyond"),
+        (PureBirth(1), {"method": "branching"}, "grows beyond"),
+        (MM1(1, 2), {"method": "branching"}, "is for pure-birth, linear and pure-death"),
         (custom_model(lambda z, r: r * z**2, lambda z: 0)(1), {"x0": 6_000_000}, "passes"),
         (Linear(1, 3), {"survive": True}, "under 1 in 1,000"),
         (Linear(1, 3), {"paths": 0}, "paths is 0"),
