@@ -8,13 +8,13 @@ from engine.arrays import Floats
 from engine.inference.maximise import Objective
 from engine.inference.space import Space
 
-_STEP = 1e-4
+_STEP, _SHARP = 1e-4, 1e5
 # The objective may be this far below its maximum.
 _GAIN = 1e-5
 # A direction along which x has a standard error above 1 / sqrt(this) is flat.
 _FLAT = 0.02
 # How near its lower bound x must be to count as having run into it, not as merely flat.
-_SUNK = 14.0
+SUNK = 14.0
 
 
 class Verdict(NamedTuple):
@@ -23,14 +23,18 @@ class Verdict(NamedTuple):
     covariance: Floats
     converged: bool
     notes: list[str]
+    on_ridge: bool = False
 
 
 def hessian(objective: Objective, x: Floats) -> Floats:
-    """By central differences of the gradient."""
-    rows = np.array(
-        [objective(x + move)[1] - objective(x - move)[1] for move in _STEP * np.eye(len(x))]
-    )
-    return np.nan_to_num((rows + rows.T) / (4 * _STEP))
+    """By central differences of the gradient; shorter ones across a sharp ridge."""
+    for step in (_STEP, _STEP / 10):
+        moves = step * np.eye(len(x))
+        rows = np.array([objective(x + move)[1] - objective(x - move)[1] for move in moves])
+        matrix: Floats = np.nan_to_num((rows + rows.T) / (4 * step))
+        if np.abs(matrix).max() < _SHARP:
+            break
+    return matrix
 
 
 def judge(
@@ -55,7 +59,7 @@ def judge(
     )
 
     on_ridge = np.abs(directions[:, ~firm]).max(axis=1, initial=0) > 0.05
-    if (on_ridge & ~doubtful).any():
+    if is_flat := bool((on_ridge & ~doubtful).any()):
         names = ", ".join(np.array(space.names)[on_ridge])
         notes.append(
             f"the fit is flat along a ridge in {names}: these counts do not settle them. Make a "
@@ -71,7 +75,7 @@ def judge(
         covariance = covariance @ score_covariance @ covariance
     doubtful |= on_ridge | (not converged)
     covariance[doubtful] = covariance[:, doubtful] = np.nan
-    return Verdict(covariance, converged, notes)
+    return Verdict(covariance, converged, notes, is_flat)
 
 
 def _boundaries(
@@ -84,7 +88,7 @@ def _boundaries(
         for side, bound in (("lower", space.low[i]), ("upper", space.high[i])):
             moved = x + (bound - x[i]) * unit
             # In logarithms, a rate only ever approaches 0.
-            has_sunk = 0 <= x[i] - bound < _SUNK and side == "lower" and space.allows(moved)
+            has_sunk = 0 <= x[i] - bound < SUNK and side == "lower" and space.allows(moved)
             is_as_good = has_sunk and objective(moved)[0] > value - _GAIN
             if abs(x[i] - bound) < 1e-4 or is_as_good:
                 doubtful[i] = True

@@ -14,7 +14,18 @@ from engine.inference.em import ACCELERATORS, expectation_maximisation
 from engine.inference.expectation import TECHNIQUES
 from engine.inference.least_squares import MEANS, Squares
 from engine.inference.likelihood import Likelihood
-from engine.inference.maximise import EVOLUTION, maximise_afloat, nearest_allowed, optimizer_for
+from engine.inference.maximise import (
+    EVOLUTION,
+    maximise_afloat,
+    maximise_straight,
+    nearest_allowed,
+    optimizer_for,
+)
+
+# Larger counts fix births less deaths so well that a search in logarithms crawls along the ridge.
+_THIN_RIDGE = 500
+# An unknown this far below its guess, in x, may be on its way to 0.
+_SINKING = 4.0
 
 
 @dataclass(frozen=True)
@@ -50,12 +61,16 @@ def _highest(results: list[tuple[float, Floats]]) -> Floats:
 def _by_likelihood(likelihood: Likelihood, starts: list[Floats], tuning: Tuning) -> Found:
     space = likelihood.space
     starts = starts[:1] if optimizer_for(tuning.optimizer, space) == EVOLUTION else starts
+    is_free = tuning.optimizer == "auto" and likelihood.has_gradient and not space.constraints
+    begin = starts
+    if is_free and likelihood.steps.largest > _THIN_RIDGE:
+        peaks = (maximise_straight(likelihood, space, start, start) for start in starts)
+        begin = list({round(value, 4): x for value, x in peaks}.values())
     x = _highest(
-        [
-            maximise_afloat(likelihood, space, start, tuning.optimizer, tuning.seed)
-            for start in starts
-        ]
+        [maximise_afloat(likelihood, space, at, tuning.optimizer, tuning.seed) for at in begin]
     )
+    if is_free and (x < starts[0] - _SINKING).any():
+        x = maximise_straight(likelihood, space, x, np.maximum(x, starts[0]))[1]
     return Found(x, lambda: judge(likelihood, space, x))
 
 

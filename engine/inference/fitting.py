@@ -51,6 +51,7 @@ class Fit:
     transition: str
     _likelihood: Likelihood = field(repr=False)
     _tuning: Tuning = field(repr=False)
+    _on_ridge: bool = field(repr=False)
 
     @property
     def data(self) -> list[Series]:
@@ -214,4 +215,5 @@ def _estimate(likelihood: Likelihood, starts: list[Floats], estimator: str, tuni
         likelihood.transition,
         likelihood,
         tuning,
+        verdict.on_ridge,
     )

@@ -82,7 +82,7 @@ def _last_sizes(result: Fit, series: Series, random: np.random.Generator) -> Int
         return np.full(_DRAWS, series.counts[-1])
     if result.transition == "diffusion":
         _, mean, variance = gaussian_filter(
-            result.model, result.p, [series], likelihood.first_exact
+            result.model, np.array([result.p]), [series], likelihood.first_exact
         )
         return (
             random.normal(mean, variance**0.5, _DRAWS)

@@ -4,25 +4,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, TooCostlyError, spelling
-from engine.inference.approximations import gaussian_filter
+from engine.inference.approximations import gaussian_filter, log_galton_watson, log_gaussian
 from engine.inference.complete import Tally, complete_likelihood
 from engine.inference.filtering import Filter
 from engine.inference.series import Series, Steps
 from engine.inference.space import Space
 from engine.inference.transitions import TRANSITIONS
-from engine.models.logistic import Linear, PureBirth
-from engine.models.populations import PureDeath
+from engine.models.base import COMPLEX_STEP, Model
+from engine.models.branching import LINEAR_MODELS
 
 # Of one evaluation, in states × steps; a nanosecond or two each, for each unknown.
 _QUICK_WORK, _AFFORDABLE_WORK, _MOST_WORK = 1e6, 3e7, 2e10
 _STEP = 2e-5
-_LINEAR = (PureBirth, Linear, PureDeath)
+_STEPS_AT_ONCE = 20_000
+_FORMULAS = {"diffusion": log_gaussian, "galton-watson": log_galton_watson}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Likelihood:
         )
         works = (np.abs(events) + states) * states
         if name == "auto":
-            is_linear = perfect and space.model in _LINEAR
+            is_linear = perfect and space.model in LINEAR_MODELS
             is_affordable = works.max() < 3 * _QUICK_WORK or works.sum() < _AFFORDABLE_WORK
             name = "uniformisation" if is_affordable else "diffusion"
             name = "galton-watson" if is_linear and works.max() > _QUICK_WORK else name
@@ -74,7 +75,7 @@ class Likelihood:
     def is_exact(self) -> bool:
         """Whether no approximation stands in for the chain."""
         if self.transition == "galton-watson":
-            return self.space.model in _LINEAR
+            return self.space.model in LINEAR_MODELS
         return self.transition != "diffusion"
 
     @cached_property
@@ -91,21 +92,41 @@ class Likelihood:
     def _tally(self) -> Tally:
         return Tally.observed(self.data)
 
+    @cached_property
+    def _any_model(self) -> Model:
+        """For the formulas, which take the values apart."""
+        return self.space.build(self.space.high)[0]
+
     def value(self, x: Floats) -> float:
         """Minus infinity where the rates are invalid or the data impossible."""
-        return self._evaluate(x, ())[0]
+        return float(self.values(x[None])[0])
+
+    def values(self, rows: Floats) -> Floats:
+        """`value` at each row. The formulas take many at once."""
+        if self.transition not in _FORMULAS or not len(rows):
+            return np.array([self._evaluate(x, ())[0] for x in rows])
+        parts = math.ceil(len(rows) * len(self.steps.gaps) / _STEPS_AT_ONCE)
+        pieces = np.array_split(rows, min(parts, len(rows)))
+        return np.concatenate([self._by_formula(piece) for piece in pieces])
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the gradient is exact, and not from central differences."""
+        return self.transition in ("uniformisation", "continuous", *_FORMULAS)
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        """The value and its gradient: exact for the default method, else by central differences."""
-        if self.transition in ("uniformisation", "continuous"):
+        """The value and its gradient."""
+        if self.transition in _FORMULAS:
+            stepped = self._by_formula(x + 1j * COMPLEX_STEP * np.eye(len(x)))
+            return float(stepped[0].real), stepped.imag / COMPLEX_STEP
+        if self.has_gradient:
             value, gradient = self._evaluate(x, self.space.names)
             return value, gradient * np.exp(x)
-        moves = np.minimum(x + _STEP * np.eye(len(x)), np.maximum(self.space.high, x))
-        rises = [
-            (self.value(ahead) - self.value(ahead - 2 * _STEP * e))
-            for ahead, e in zip(moves, np.eye(len(x)), strict=True)
-        ]
-        return self.value(x), np.array(rises) / (2 * _STEP)
+        moves = _STEP * np.eye(len(x))
+        ahead = np.minimum(x + moves, np.maximum(self.space.high, x))
+        with np.errstate(invalid="ignore"):
+            rises = self.values(ahead) - self.values(ahead - 2 * moves)
+        return self.value(x), rises / (2 * _STEP)
 
     def widened(self, x: Floats) -> Self | None:
         """A likelihood that follows paths further from the counts, if that matters at x."""
@@ -123,10 +144,26 @@ class Likelihood:
                 value, gradient = complete_likelihood(model, tally, unknowns)
             elif self.transition == "uniformisation":
                 value, gradient, _, _ = self.filter.run(model, p, unknowns, self.most_work)
-            elif p < 1:
-                value = gaussian_filter(model, p, self.data, self.first_exact)[0]
             else:
                 value = TRANSITIONS[self.transition](model, self.steps).sum()
         except InputError:
             value = -math.inf
         return float(value) if value > -math.inf else -math.inf, gradient
+
+    def _by_formula(self, rows: Any) -> Any:
+        """The rows may carry complex steps."""
+        count, steps = len(rows), self.steps
+        values = {name: np.broadcast_to(v, count) for name, v in self.space.values(rows).items()}
+        p = values.pop("p")
+        try:
+            model = self._any_model
+            if self.space.fixed.get("p") == 1:
+                repeated = {name: np.repeat(v, len(steps.gaps)) for name, v in values.items()}
+                every = steps.only(np.arange(count * len(steps.gaps)) % len(steps.gaps))
+                logs = _FORMULAS[self.transition](model, every, repeated)
+                totals = logs.reshape(count, -1).sum(axis=1)
+            else:
+                totals = gaussian_filter(model, p, self.data, self.first_exact, values)[0]
+        except InputError:
+            return np.full(count, -np.inf)
+        return np.where(totals.real > -np.inf, totals, -np.inf)

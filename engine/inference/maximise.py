@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,27 @@ def maximise_afloat(
         again = maximise(objective, space, np.where(sunk, start - 2, x))
         return max((value, x), again, key=lambda pair: pair[0])
     return value, x
+
+
+def maximise_straight(
+    objective: Objective, space: Space, start: Floats, typical: Floats
+) -> tuple[float, Floats]:
+    """`maximise` in the unknowns themselves, in units of exp(typical). Needs an exact gradient.
+
+    There the ridge along which lam - mu is constant is straight, and 0 is a finite step away.
+    """
+    units = np.exp(typical)
+
+    def in_logs(scaled: Floats) -> Floats:
+        return np.log(scaled * units).clip(space.low, space.high)
+
+    def straightened(scaled: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(in_logs(scaled))
+        return value, gradient / scaled
+
+    box = replace(space, low=np.exp(space.low) / units, high=np.exp(space.high) / units)
+    value, scaled = maximise(straightened, box, np.exp(start) / units)
+    return value, in_logs(scaled)
 
 
 def nearest_allowed(space: Space, point: Floats) -> Floats:

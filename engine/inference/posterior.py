@@ -94,10 +94,8 @@ def sample_posterior(
 
     def log_density(x: Floats) -> Any:
         """Of x, not of the parameters: hence the sum."""
-        values = [
-            likelihood.value(row) if ok else -np.inf
-            for row, ok in zip(x, space.allows(x), strict=True)
-        ]
+        values, allowed = np.full(len(x), -np.inf), space.allows(x)
+        values[allowed] = likelihood.values(x[allowed])
         return np.fmax(values + log_prior(x) + x.sum(axis=1), -np.inf)
 
     median = np.log([prior.quantile(0.5) for prior in ordered])

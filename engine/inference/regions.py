@@ -1,14 +1,18 @@
 """Likelihood-ratio intervals and regions, where 2 [l(estimate) - l] is within a χ² quantile."""
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import AccuracyWarning, InputError
+from engine.inference.curvature import SUNK
 from engine.inference.fitting import Fit
+from engine.inference.importance import sample_region
 from engine.inference.likelihood import Likelihood
 from engine.inference.maximise import maximise
 from engine.quantities import Quantity, generator
@@ -16,7 +20,7 @@ from engine.quantities import Quantity, generator
 LEVEL = Quantity("level", "the confidence level", 0.01, 0.9999)
 # A profile that is still high this far from the estimate, in x, is taken to have no end.
 _FURTHEST = 12.0
-_ROUNDS, _ROUND_SIZE, _FINAL_SIZE, _FREEDOM = 5, 500, 4000, 4
+_ROUNDS = (500,) * 5 + (4000,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,51 +40,52 @@ class Region:
     level: float
 
 
+class End(NamedTuple):
+    """Of a profile interval, with the last x that was found inside it."""
+
+    value: float
+    x: Floats
+
+
 def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float, float]]:
     """For each unknown, the values that the best fit of the others keeps plausible.
 
     They hold at boundaries and on ridges too. An end that is never reached is 0 or infinity.
     """
-    floor = _floor(result, level, 1)
+    floor = likelihood_floor(result, level, 1)
     return {
-        name: (_profile_end(result, i, -1, floor), _profile_end(result, i, 1, floor))
+        name: (profile_end(result, i, -1, floor).value, profile_end(result, i, 1, floor).value)
         for i, name in enumerate(result.estimates)
     }
 
 
 def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Region:
-    """The region and its area, by importance sampling with a proposal that cross-entropy fits.
-
-    The proposal is Student's t in the logarithms, whose tails reach the ends of a curved region.
-    """
-    likelihood, size = result._likelihood, len(result.estimates)
+    """The region and its area, by importance sampling with a proposal that cross-entropy fits."""
+    likelihood, estimate = result._likelihood, np.exp(result._x)
     if any(constraint.is_equality for constraint in likelihood.space.constraints):
         raise InputError("under an equality a region has no area. Make a parameter known instead.")
-    floor, random, centre = _floor(result, level, size), generator(seed), result._x
-    spread = np.nan_to_num(result.covariance / np.outer(np.exp(centre), np.exp(centre)))
-    spread += np.diag(np.where(np.diag(spread) > 0, 1e-12, 1.0))
-    for count in [_ROUND_SIZE] * _ROUNDS + [_FINAL_SIZE]:
-        x, log_density = _draw(centre, spread, count, random)
-        values = np.array(
-            [likelihood.value(row) if likelihood.space.allows(row) else -np.inf for row in x]
-        )
-        weights = np.exp(x.sum(axis=1).clip(None, 300) - log_density)
-        # Until enough fall inside, the best tenth stands in for the region.
-        elite = values >= max(min(floor, np.quantile(values.clip(-1e300), 0.9)), -1e299)
-        shares = np.minimum(weights[elite], np.quantile(weights[elite], 0.95))
-        centre, spread = (
-            np.average(x[elite], 0, shares),
-            np.atleast_2d(np.cov(x[elite].T, aweights=shares)),
-        )
-    terms = weights * (values >= floor)
-    area, error = float(terms.mean()), float(terms.std() / math.sqrt(len(terms)))
+    floor = likelihood_floor(result, level, len(estimate))
+    area, error, points = sample_region(
+        likelihood, floor, estimate, rough_covariance(result, floor), _ROUNDS, generator(seed)
+    )
     if not error < 0.1 * area:
         message = "the region's area is poorly known, and may be infinite. Give bounds."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return Region(area, error, np.exp(x[values >= floor]), level)
+    return Region(area, error, points, level)
 
 
-def _floor(result: Fit, level: float, freedom: int) -> float:
+def rough_covariance(result: Fit, floor: float) -> Floats:
+    """The fit's own, stretched along the profile of each unknown that has no standard error."""
+    estimate, covariance = np.exp(result._x), np.nan_to_num(result.covariance)
+    for index in np.flatnonzero(np.isnan(np.diag(result.covariance))).tolist():
+        reach = np.exp(profile_end(result, index, 1, floor).x) - estimate
+        covariance += np.outer(reach, reach) / 4
+        covariance[index, index] += (estimate[index] / 10) ** 2
+    return covariance
+
+
+def likelihood_floor(result: Fit, level: float, freedom: int) -> float:
+    """The lowest log-likelihood in a region for this many unknowns."""
     from scipy.special import chdtri
 
     if result.estimator not in ("likelihood", "em") or not result.converged:
@@ -91,28 +96,49 @@ def _floor(result: Fit, level: float, freedom: int) -> float:
     return result.log_likelihood - float(chdtri(freedom, 1 - LEVEL.check(level))) / 2
 
 
-def _draw(
-    centre: Floats, spread: Floats, count: int, random: np.random.Generator
-) -> tuple[Floats, Floats]:
-    from scipy.stats import multivariate_t
+def profile_at(
+    likelihood: Likelihood, index: int, at: float, start: Floats
+) -> tuple[float, Floats]:
+    """The best fit with one x held. An unknown that has sunk to 0 gets a chance to rise again."""
+    pinned = likelihood.space.pinned(index, at)
+    value, x = maximise(likelihood, pinned, start)
+    sunk = (x < likelihood.space.low + SUNK) & (np.arange(len(x)) != index)
+    if sunk.any() and (sunk := sunk & (likelihood(x)[1] > 0)).any():
+        again = maximise(likelihood, pinned, np.where(sunk, x.max() - 3, x))
+        return max((value, x), again, key=lambda pair: pair[0])
+    return value, x
 
-    law = multivariate_t(centre, spread, _FREEDOM, allow_singular=True, seed=random)
-    x = law.rvs(count).reshape(count, -1)
-    return x, law.logpdf(x)
+
+def _onward(trail: list[Floats], index: int, at: float) -> Floats:
+    """The trail's last x; and where it would reach `at`, if straight in x or in the unknowns."""
+    first, last = trail[0], trail[-1]
+    if abs(last[index] - first[index]) < 1e-6:
+        return last[None]
+
+    def extended(first: Floats, last: Floats, to: float) -> Floats:
+        return last + (last - first) * float((to - last[index]) / (last[index] - first[index]))
+
+    plain = extended(np.exp(first), np.exp(last), math.exp(at))
+    return np.array([last, extended(first, last, at), np.log(plain.clip(1e-300))])
 
 
-def _profile_end(result: Fit, index: int, side: int, floor: float) -> float:
-    """Step outward from the estimate, refitting from the last point inside, then close in."""
+def profile_end(
+    result: Fit, index: int, side: int, floor: float, start: Floats | None = None
+) -> End:
+    """Step out from the estimate or `start`, refitting from the last point inside; close in."""
     from scipy.optimize import brentq
 
     likelihood: Likelihood = result._likelihood
-    space, inside = likelihood.space, result._x
-    origin, bound = inside[index], (space.low if side < 0 else space.high)[index]
+    space, inside = likelihood.space, [result._x] if start is None else [result._x, start]
+    origin, bound = inside[-1][index], (space.low if side < 0 else space.high)[index]
 
+    @functools.cache  # a second look starts elsewhere, and might change the sign of a bracket's end
     def excess(at: float) -> float:
-        nonlocal inside
-        value, x = maximise(likelihood, space.pinned(index, at), inside)
-        inside = x if value > floor else inside
+        pinned = space.pinned(index, at)
+        starts = _onward(inside[-2:], index, at).clip(pinned.low, pinned.high)
+        value, x = profile_at(likelihood, index, at, starts[likelihood.values(starts).argmax()])
+        if value > floor:
+            inside.append(x)
         return max(value - floor, -1e3)
 
     error = result.standard_errors[space.names[index]]
@@ -125,11 +151,10 @@ def _profile_end(result: Fit, index: int, side: int, floor: float) -> float:
             end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
             # A cliff is where the likelihood grew too costly to follow, and is no end.
             if abs(excess(end)) < 0.1:
-                return math.exp(end)
+                return End(math.exp(end), inside[-1])
             break
         last, step = at, min(1.5 * step, 1.5)
-    if last == bound and 1e-7 < math.exp(bound) < 1e3 * math.exp(origin) * (
-        1 if side > 0 else np.inf
-    ):
-        return math.exp(bound)
-    return 0.0 if side < 0 else math.inf
+    is_near = side < 0 or bound < origin + math.log(1e3)
+    if last == bound and math.exp(bound) > 1e-7 and is_near:
+        return End(math.exp(bound), inside[-1])
+    return End(0.0 if side < 0 else math.inf, inside[-1])

@@ -112,6 +112,7 @@ def _inverted(birth: Floats, death: Floats, steps: Steps) -> Floats:
     return chances
 
 
+# Stores record a method by its position here, so new ones go at the end.
 TRANSITIONS: dict[str, Callable[[Model, Steps], Floats]] = {
     "uniformisation": _by_uniformisation,
     "matrix-exponential": _by_gap(_exponential),
