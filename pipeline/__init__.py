@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from pipeline.report.fits import plot_fit, plot_forecast, plot_posterior, plot_region
     from pipeline.report.paths import plot_paths, plot_schedules, plot_summaries
     from pipeline.report.plots import plot_drops, plot_heat_map, plot_information
+    from pipeline.report.studies import plot_estimates, plot_study
     from pipeline.report.times import plot_times
     from pipeline.run.sweep import run_sweep
     from pipeline.store.reading import open_results
@@ -17,6 +18,7 @@ __all__ = [
     "RunError",
     "open_results",
     "plot_drops",
+    "plot_estimates",
     "plot_fit",
     "plot_forecast",
     "plot_heat_map",
@@ -25,6 +27,7 @@ __all__ = [
     "plot_posterior",
     "plot_region",
     "plot_schedules",
+    "plot_study",
     "plot_summaries",
     "plot_times",
     "read_counts",
@@ -36,6 +39,7 @@ _HOMES = {
     "RunError": "errors",
     "open_results": "store.reading",
     "plot_drops": "report.plots",
+    "plot_estimates": "report.studies",
     "plot_fit": "report.fits",
     "plot_forecast": "report.fits",
     "plot_heat_map": "report.plots",
@@ -44,6 +48,7 @@ _HOMES = {
     "plot_posterior": "report.fits",
     "plot_region": "report.fits",
     "plot_schedules": "report.paths",
+    "plot_study": "report.studies",
     "plot_summaries": "report.paths",
     "plot_times": "report.times",
     "read_counts": "counts.reading",

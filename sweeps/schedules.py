@@ -13,13 +13,13 @@ from engine.models.logistic import Logistic
 from engine.quantities import N, Quantity
 from sweeps.schema import to_number
 
-_NAMED = ("equal", "becker-kersting", "becker-kersting-approximate")
+NAMED_SCHEDULES = ("equal", "becker-kersting", "becker-kersting-approximate")
 _FRACTION = Quantity("a time", "each time, as a fraction of t_max,", 0, 1)
 
 
 def _schedule(value: object) -> str | tuple[float, ...]:
     if not isinstance(value, list | tuple):
-        return spelling(value, _NAMED, "schedule")
+        return spelling(value, NAMED_SCHEDULES, "schedule")
     N.check(len(value))
     return tuple(sorted(to_number(_FRACTION, fraction) for fraction in value))
 

@@ -67,4 +67,12 @@ def validate(section: type[Section], entries: Mapping[str, Entry], whole: Entry)
             message = f"{'.'.join(map(str, first['loc']))} is missing. Add it."
         else:
             message = f"{name} is {first['input']!r}. {first['msg']}."
-        raise entries.get(name, whole).error(message) from None
+        raise _innermost(entries.get(name, whole), first["loc"][1:]).error(message) from None
+
+
+def _innermost(entry: Entry, keys: Iterable[object]) -> Entry:
+    for key in keys:
+        if not isinstance(entry.value, dict) or key not in entry.value:
+            break
+        entry = entry.value[str(key)]
+    return entry

@@ -197,7 +197,7 @@ def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
             summed([o.state for o in outcomes]) | {"computed": sum(o.computed for o in outcomes)}
         )
         return
-    for state, computed, _, seconds, headline in outcomes:
+    for state, computed, _, seconds, headline, tallies in outcomes:
         left = "".join(
             f", {n:,} {word}"
             for n, word in ((state.failed, "failed"), (state.pending, "pending"))
@@ -213,4 +213,6 @@ def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
         ]
         if headline:
             rows.append(("range", "{}: {:.6g} to {:.6g}".format(*headline)))
+        if any(tallies.values()):
+            rows.append(("in all", ", ".join(f"{n:,} {name}" for name, n in tallies.items())))
         print_rows(rows + failure_rows(state, most=5))

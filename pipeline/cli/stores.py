@@ -30,6 +30,8 @@ def status(store: Stores, as_json: Json = False) -> None:
     for state in states:
         cells = f"{state.cells:,}: {state.done:,} done, {state.failed:,} failed, "
         cells += f"{state.pending:,} pending"
+        if state.replicates_saved:
+            cells += f"; {counted(state.replicates_saved, 'replicate')} saved for unfinished cells"
         print_rows(
             [("store", state.store), ("cells", cells), *_driver_rows(state), *failure_rows(state)]
         )
@@ -56,7 +58,8 @@ def report(
 def summed(states: "list[State]") -> dict[str, Any]:
     """The counts and failures of several stores together."""
     counts = {
-        key: sum(getattr(s, key) for s in states) for key in ("cells", "done", "failed", "pending")
+        key: sum(getattr(s, key) for s in states)
+        for key in ("cells", "done", "failed", "pending", "replicates_saved")
     }
     failures = [failure | {"store": s.store} for s in states for failure in s.failures]
     return counts | {"stores": [s.store for s in states], "failures": failures}

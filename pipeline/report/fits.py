@@ -11,7 +11,7 @@ from engine import Fit, Forecast, InputError, Posterior, Region, Series, simulat
 from engine.arrays import Floats
 from engine.inference.forecasts import summarise
 from engine.models.simulation import suitable_method
-from pipeline.report.panels import COLOURS, add_legend, lone_panel, symbol
+from pipeline.report.panels import COLOURS, add_legend, literal, lone_panel, symbol
 
 _MOST_SERIES, _BAND_PATHS = 6, 1000
 _FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.25), (0.25, 0.75, 0.4))
@@ -25,9 +25,9 @@ def plot_fit(result: Fit, time_label: str = "time") -> Figure:
     if len(shown) < len(result.data):
         figure.suptitle(f"{len(shown)} of {len(result.data):,} series", fontsize="medium")
     for i, series in enumerate(shown):
-        axes = figure.add_subplot(rows, columns, i + 1, xlabel=_as_text(time_label), ylabel="count")
+        axes = figure.add_subplot(rows, columns, i + 1, xlabel=literal(time_label), ylabel="count")
         axes.spines[["top", "right"]].set_visible(False)
-        axes.set_title(_as_text(series.name), fontsize="medium")
+        axes.set_title(literal(series.name), fontsize="medium")
         _draw_counts(axes, series)
         try:
             _draw_fan(axes, _fitted_band(result, series))
@@ -43,7 +43,7 @@ def plot_forecast(
     result: Fit, prediction: Forecast, series: int = 0, time_label: str = "time"
 ) -> Figure:
     """A fan chart of the population's size, after the counts of that series."""
-    figure, axes = lone_panel(_as_text(time_label), "population size")
+    figure, axes = lone_panel(literal(time_label), "population size")
     _draw_counts(axes, result.data[series])
     _draw_fan(axes, prediction)
     add_legend(figure)
@@ -182,8 +182,3 @@ def _draw_fan(axes: Axes, fan: Forecast) -> None:
         )
     axes.plot(fan.times, fan.quantiles[0.5], color=COLOURS[0], label="median")
     axes.set_ylim(bottom=0)
-
-
-def _as_text(text: str) -> str:
-    """Matplotlib would take what is between dollar signs for mathematics."""
-    return text.replace("$", r"\$")

@@ -4,12 +4,14 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline.report.panels import COLOURS, choose_axis, varying
 from pipeline.report.paths import plot_schedules, plot_summaries
 from pipeline.report.plots import plot_drops, plot_heat_map, plot_information, shortfall
+from pipeline.report.study_gallery import study_figures, study_tables
 from pipeline.report.times import plot_times
 from pipeline.store.layout import Status
 
@@ -29,6 +31,11 @@ def exhibits(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
     """A kind without figures of its own gets curves of its first variable."""
     if (dataset["status"] == Status.DONE).any():
         yield from _BY_KIND.get(dataset.attrs["kind"], _first_variable)(dataset, folder)
+
+
+def leading_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Those that stand open above the figures."""
+    return dict(study_tables(dataset)) if dataset.attrs["kind"] == "study" else {}
 
 
 def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
@@ -85,6 +92,10 @@ def _drops(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
     yield Exhibit("drops", caption, plot_drops(dataset))
 
 
+def _study(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
+    return map(Exhibit._make, study_figures(dataset))
+
+
 def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
     name = dataset.attrs["variables"][0]
     if dataset[name].dims == dataset["status"].dims:
@@ -139,4 +150,5 @@ _BY_KIND: dict[str, Callable[[xr.Dataset, Folder], Iterator[Exhibit]]] = {
     "fisher": _fisher,
     "drops": _drops,
     "simulate": _simulate,
+    "study": _study,
 }

@@ -9,7 +9,7 @@ import xarray as xr
 
 from engine import InputError
 from pipeline.errors import disk_errors, make_folder
-from pipeline.report.gallery import Exhibit, Folder, exhibits
+from pipeline.report.gallery import Exhibit, Folder, exhibits, leading_tables
 from pipeline.report.panels import save_figure
 from pipeline.report.tables import failure_table, tidy_tables
 from pipeline.store.reading import open_results
@@ -79,7 +79,8 @@ def _save(exhibit: Exhibit, stem: Path) -> dict[str, str]:
 def _tables(
     name: str, dataset: xr.Dataset, failures: list[dict[str, Any]], out: Path
 ) -> list[dict[str, Any]]:
-    tables = dict(tidy_tables(dataset))
+    leading = leading_tables(dataset)
+    tables = leading | dict(tidy_tables(dataset))
     (out / f"{name}-failures.csv").unlink(missing_ok=True)
     if failures:
         tables["failures"] = failure_table(failures)
@@ -87,9 +88,19 @@ def _tables(
     for title, table in tables.items():
         table.to_csv(out / (file := f"{name}-{title}.csv"), index=False)
         html = table.head(_ROWS_SHOWN).to_html(
-            index=False, border=0, na_rep="", float_format="{:.8g}".format
+            index=False,
+            border=0,
+            na_rep="",
+            float_format=("{:.5g}" if title in leading else "{:.8g}").format,
         )
         listed.append(
-            {"title": title, "file": file, "rows": len(table), "shown": _ROWS_SHOWN, "html": html}
+            {
+                "title": title,
+                "file": file,
+                "rows": len(table),
+                "shown": _ROWS_SHOWN,
+                "html": html,
+                "leads": title in leading,
+            }
         )
     return listed

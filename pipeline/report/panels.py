@@ -58,6 +58,11 @@ def fill(label: str) -> str:
     return label if "$" in label else textwrap.fill(label, 28)
 
 
+def literal(text: str) -> str:
+    """A user's text. Matplotlib reads mathematics between dollars, and hides labels like _this."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
 def varying(dataset: xr.Dataset) -> list[str]:
     """The axes with more than one value, the longest first."""
     names = [str(name) for name in dataset["status"].dims if dataset.sizes[name] > 1]
@@ -81,11 +86,17 @@ def choose_axis(
 
 
 def panels(
-    dataset: xr.Dataset, drawn: Sequence[str], x_label: str, y_label: str, *, share_y: bool = True
+    dataset: xr.Dataset,
+    drawn: Sequence[str],
+    x_label: str,
+    y_label: str,
+    *,
+    share_y: bool = True,
+    most: int = MOST_PANELS,
 ) -> tuple[Figure, Iterator[tuple[Axes, Selection]]]:
     """A panel for each combination of the axes not `drawn` that has a result."""
     every, y_label = selections(dataset, drawn), fill(y_label)
-    shown = [every[round(i)] for i in np.linspace(0, len(every) - 1, min(len(every), MOST_PANELS))]
+    shown = [every[round(i)] for i in np.linspace(0, len(every) - 1, min(len(every), most))]
     columns = max(len(shown), 1) if len(shown) <= 3 else 3 if len(shown) in (5, 6, 9) else 4
     rows = max(math.ceil(len(shown) / columns), 1)
     width, height = (4.6, 3.2) if len(shown) <= 1 else (3.1, 2.6) if rows == 1 else (2.5, 1.9)
@@ -117,14 +128,14 @@ def lone_panel(x_label: str, y_label: str, height: float = 3.6) -> tuple[Figure,
     return figure, axes
 
 
-def add_legend(figure: Figure) -> None:
-    """One entry for each label in any panel."""
+def add_legend(figure: Figure, *, ranked: bool = True) -> None:
+    """One entry for each label in any panel; unless `ranked`, in the order of drawing."""
     entries: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        ordered = sorted(entries, key=_rank)
+        ordered = sorted(entries, key=_rank) if ranked else list(entries)
         figure.legend(
             [entries[label] for label in ordered],
             ordered,
@@ -192,8 +203,11 @@ def title_of(dataset: xr.Dataset, selection: Selection) -> str:
     """The values that vary, and those of n and lam."""
 
     def is_telling(name: str) -> bool:
-        return dataset.sizes[name] > 1 or name in ("n", "lam")
+        return dataset.sizes[name] > 1 or name in ("n", "lam", "parameter")
 
-    return ", ".join(
-        f"{symbol(name)} = {value:g}" for name, value in selection.items() if is_telling(name)
-    )
+    def told(name: str, value: float | str) -> str:
+        if isinstance(value, str):
+            return symbol(value) if name == "parameter" else literal(value)
+        return f"{symbol(name)} = {value:g}"
+
+    return ", ".join(told(name, value) for name, value in selection.items() if is_telling(name))

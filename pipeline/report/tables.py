@@ -17,13 +17,22 @@ def tidy_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
     for name in dataset.attrs["variables"]:
         groups[tuple(map(str, dataset[name].dims[len(axes) :]))].append(name)
     for inner, names in groups.items():
-        table = dataset[["status", *names]].to_dataframe([*axes, *inner])[["status", *names]]
-        if inner:
-            table = table[table["status"] == Status.DONE].drop(columns="status").dropna(how="all")
-        else:
-            table = table[table["status"] != Status.OUTSIDE_GRID]
-        words = {name: _in_words(dataset[name], table[name]) for name in table.columns}
-        yield "-".join(inner) or "cells", table.assign(**words).reset_index()
+        yield "-".join(inner) or "cells", tidy(dataset, names)
+
+
+def tidy(dataset: xr.Dataset, names: list[str]) -> pd.DataFrame:
+    """A table of variables that have the same dimensions."""
+    axes, columns = dataset["status"].dims, ["status", *names]
+    inner = dataset[columns[-1]].dims[len(axes) :]
+    table = dataset[columns].to_dataframe([*axes, *inner])[columns]
+    if inner:
+        table = table[table["status"] == Status.DONE].drop(columns="status").dropna(how="all")
+    else:
+        table = table[table["status"] != Status.OUTSIDE_GRID]
+    words = {name: _in_words(dataset[name], table[name]) for name in table.columns}
+    table = table.assign(**words).reset_index()
+    labelled = (str(name) for name in inner if dataset[name].dtype.kind not in "if")
+    return table.assign(**{name: table[name].map(as_text) for name in labelled})
 
 
 def failure_table(failures: list[dict[str, Any]]) -> pd.DataFrame:

@@ -17,7 +17,6 @@ from pipeline.run.queues import Queue, Unit
 from pipeline.run.tasks import Answer, Reply, run_batch
 from pipeline.run.watchdog import TOPIC, Limits
 from pipeline.version import VERSION
-from sweeps.kinds.base import describe
 
 logger = logging.getLogger(__name__)
 
@@ -105,7 +104,7 @@ class Driver:
     def _submit(self, units: list[Unit], alone_on: str | None = None) -> None:
         questions = self._queue.questions(units)
         more = f" and {len(questions) - 1} more" if len(questions) > 1 else ""
-        key = f"{self._queue.noun}-{describe(questions[0])}{more}-{uuid.uuid4().hex[:8]}"
+        key = f"{self._queue.noun}-{self._queue.title(units[0])}{more}-{uuid.uuid4().hex[:8]}"
         request = pickle.dumps((self._queue.agenda.layout.kind, questions, self._limits))
         future = self._client.submit(run_batch, VERSION, request, key=key, workers=alone_on)
         loop: Any = self._client.loop

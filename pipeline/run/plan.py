@@ -6,18 +6,22 @@ import resource
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from pipeline.run.agenda import Agenda
+from pipeline.run.replicates import Backlog
 from pipeline.run.tasks import answer
+from pipeline.store.journal import Journal
 from pipeline.store.layout import Layout, Status
 from pipeline.store.opening import contents_for, layout_for, store_path
 from sweeps.kinds.base import Cell, Kind, Search
+from sweeps.kinds.replicated import SET_UP, Replicated, Trial
 from sweeps.sweep import Sweep
 
-_SAMPLES, _SAMPLING_SECONDS = 16, 8.0
+_SAMPLES, _SAMPLED_REPLICATES, _SAMPLING_SECONDS = 16, 3, 8.0
 # Measured: starting the cluster, and the driver's memory without cells and for each cell.
 START_SECONDS, _DRIVER_BYTES, _BYTES_PER_CELL = 3.0, 150e6, 250
 _FILE_BYTES = 4096
@@ -46,10 +50,13 @@ def plan_sweep(sweep: Sweep, out: str | os.PathLike[str]) -> Plan:
     """Scales the kind's rough costs by how some real cells compare with theirs."""
     path = store_path(out, sweep)
     layout = layout_for(path, sweep)
-    contents, _ = contents_for(path, sweep, layout)
+    trials = list(Journal(path, "trials"))
+    contents, _ = contents_for(path, sweep, layout, trials.append)
     contents.status[contents.status == Status.FAILED] = Status.PENDING
     agenda = Agenda(layout, contents, sweep.grid)
-    paces = _sample(sweep.kind, agenda) if len(agenda) else []
+    kind = sweep.kind
+    costs = Backlog(agenda, kind, trials).costs if isinstance(kind, Replicated) else agenda.costs
+    paces = _sample(kind, agenda) if len(agenda) else []
     cells = int((contents.status != Status.OUTSIDE_GRID).sum())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
@@ -60,8 +67,8 @@ def plan_sweep(sweep: Sweep, out: str | os.PathLike[str]) -> Plan:
         cells=cells,
         to_do=agenda.cell_count,
         sampled=len(paces),
-        cpu_seconds=float(agenda.costs.sum() * (np.mean(paces) if paces else 1)),
-        most_workers=len(agenda) * _units(sweep.kind),
+        cpu_seconds=float(costs.sum() * (np.mean(paces) if paces else 1)),
+        most_workers=len(agenda) * _units(kind),
         worker_bytes=int(max(peak - held, _DRIVER_BYTES)),
         driver_bytes=int(_DRIVER_BYTES + held),
         disk_bytes=_disk(layout, cells),
@@ -69,6 +76,8 @@ def plan_sweep(sweep: Sweep, out: str | os.PathLike[str]) -> Plan:
 
 
 def _units(kind: Kind) -> int:
+    if isinstance(kind, Replicated):
+        return kind.replicates * len(kind.arm_names)
     return kind.usual_probes if isinstance(kind, Search) else 1
 
 
@@ -84,10 +93,28 @@ def _sample(kind: Kind, agenda: Agenda) -> list[float]:
     for problem in random.choice(len(costs), _SAMPLES, p=weights / weights.sum()):
         [question] = agenda.questions([problem])
         with warnings.catch_warnings(action="ignore"):
-            paces.append(answer(kind, _with_probe(kind, question, random)).seconds / costs[problem])
+            if isinstance(kind, Replicated):
+                paces.extend(_pace_of_trials(kind, question, random))
+            else:
+                seconds = answer(kind, _with_probe(kind, question, random)).seconds
+                paces.append(seconds / costs[problem])
         if time.monotonic() > deadline:
             break
     return paces
+
+
+def _pace_of_trials(kind: Replicated, cell: Cell, random: np.random.Generator) -> Iterator[float]:
+    """From one arm's set-up and a few of its replicates, if that is quick and works."""
+    arm = kind.arm_names[int(random.integers(len(kind.arm_names)))]
+    if (rough := kind.costs(cell, arm)).set_up > _SAMPLING_SECONDS:
+        return
+    set_up, seconds = answer(kind, Trial(cell, arm, SET_UP, {}))
+    if not isinstance(set_up, str):
+        numbers = random.integers(1, kind.replicates + 1, _SAMPLED_REPLICATES).tolist()
+        each = np.mean([answer(kind, Trial(cell, arm, n, set_up)).seconds for n in numbers])
+        yield (seconds + kind.replicates * each) / (
+            rough.set_up + kind.replicates * rough.replicate
+        )
 
 
 def _with_probe(kind: Kind, cell: Cell, random: np.random.Generator) -> Cell:

@@ -55,7 +55,7 @@ class Meter:
             seconds_left=left,
         )
 
-        words = f"{queue.cells_done:,}/{counted(queue.agenda.cell_count, 'cell')}"
+        words = queue.progress
         words += f", {queue.cells_failed:,} failed" if queue.cells_failed else ""
         if queue.unsolved:
             words += f", {counted(workers, 'worker')}, time left {duration(left)}"
@@ -63,6 +63,5 @@ class Meter:
         pause = min(max((now - self._created) / 4, _FIRST_LINE_SECONDS), _MOST_LINE_SECONDS)
         if self._bar.disable and (now - self._last_line > pause or not queue.unsolved):
             self._last_line = now
-            self._console.print(
-                f"{self._name}: {queue.cost_done / queue.total_cost:.0%}, {words}", soft_wrap=True
-            )
+            share = queue.cost_done / queue.total_cost if queue.unsolved else 1
+            self._console.print(f"{self._name}: {share:.0%}, {words}", soft_wrap=True)

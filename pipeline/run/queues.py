@@ -3,21 +3,24 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pipeline.run.agenda import Agenda
 from pipeline.run.tasks import Answer
 from pipeline.store.store import Store
-from sweeps.kinds.base import Cell, Result
+from pipeline.wording import counted
+from sweeps.kinds.base import Result, describe
 
 _MOST_IN_BATCH = 4000
 
 
 class Unit(NamedTuple):
-    """One question for a worker: a problem of the agenda, or one probe of it."""
+    """One question for a worker: a problem of the agenda, or one probe or trial of it."""
 
     problem: int
     probe: float | None = None
+    arm: str = ""
+    number: int = 0
 
 
 class Queue(ABC):
@@ -30,7 +33,7 @@ class Queue(ABC):
         self.unsolved = len(agenda)
         self.total_cost, self.cost_done = float(agenda.costs.sum()), 0.0
         self.cells_done = self.cells_failed = 0
-        self.saved = 0  # cells and probes: whether a run has made any progress
+        self.saved = 0  # cells, probes and trials: whether a run has made any progress
         self._ready: deque[Unit] = deque()
         self._opened = 0
 
@@ -59,9 +62,18 @@ class Queue(ABC):
         """The rough cost of a unit."""
         return float(self.agenda.costs[unit.problem])
 
-    def questions(self, units: Sequence[Unit]) -> list[Cell]:
+    def questions(self, units: Sequence[Unit]) -> list[Any]:
         """What the kind is to compute."""
         return self.agenda.questions([unit.problem for unit in units])
+
+    def title(self, unit: Unit) -> str:
+        """A unit, for people."""
+        return describe(self.questions([unit])[0])
+
+    @property
+    def progress(self) -> str:
+        """What this run has done, of what it set out to do."""
+        return f"{self.cells_done:,}/{counted(self.agenda.cell_count, 'cell')}"
 
     @property
     def breadth(self) -> int:

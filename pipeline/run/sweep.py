@@ -17,6 +17,7 @@ from pipeline.run.agenda import Agenda
 from pipeline.run.driver import Driver
 from pipeline.run.progress import Meter
 from pipeline.run.queues import CellQueue, Queue
+from pipeline.run.replicates import ReplicateQueue
 from pipeline.run.searches import SearchQueue
 from pipeline.run.stopping import Stop
 from pipeline.store.layout import Status
@@ -25,6 +26,7 @@ from pipeline.store.opening import layout_for, open_store, store_path
 from pipeline.store.state import State, read_state
 from pipeline.store.store import Store
 from sweeps.kinds.base import Search
+from sweeps.kinds.replicated import Replicated
 from sweeps.sweep import Sweep, load_sweeps
 
 if TYPE_CHECKING:
@@ -44,6 +46,7 @@ class Outcome(NamedTuple):
     progressed: bool
     seconds: float
     headline: tuple[str, float, float] | None  # the first variable's name, least and greatest
+    tallies: dict[str, int]  # the totals of the variables that count something
 
 
 def run_sweep(
@@ -132,6 +135,8 @@ def _queue_for(sweep: Sweep, store: Store, retry: bool) -> Queue:
     agenda = Agenda(store.layout, store.contents, sweep.grid)
     if isinstance(sweep.kind, Search):
         return SearchQueue(agenda, store, sweep.kind)
+    if isinstance(sweep.kind, Replicated):
+        return ReplicateQueue(agenda, store, sweep.kind)
     return CellQueue(agenda, store)
 
 
@@ -156,9 +161,13 @@ def _conclude(queue: Queue, seconds: float) -> Outcome:
     state = read_state(store.path)
     if state.done == state.cells:
         store.probes.clear()
+        if not state.replicates_saved:  # of cells that have left the grid, and may come back
+            store.trials.clear()
     first = store.layout.variables[0]
     values = store.contents.values[first.name]
     headline = None
     if np.isfinite(values).any():
         headline = (first.long_name, float(np.nanmin(values)), float(np.nanmax(values)))
-    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, headline)
+    counters = (variable.name for variable in store.layout.variables if variable.tally)
+    tallies = {name: int(np.nansum(store.contents.values[name])) for name in counters}
+    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, headline, tallies)

@@ -1,10 +1,10 @@
-"""What runs on a worker: a batch of cells or probes, each of which fails alone."""
+"""What runs on a worker: a batch of cells, probes or trials, each of which fails alone."""
 
 import logging
 import pickle
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from distributed import get_worker
 
@@ -12,7 +12,7 @@ from engine import AccuracyWarning, InputError
 from pipeline.errors import RunError
 from pipeline.run.watchdog import TOPIC, Limits, Watchdog
 from pipeline.version import VERSION
-from sweeps.kinds.base import Cell, Kind, Result
+from sweeps.kinds.base import Kind, Result
 
 # A batch that turns out slow is cut short, so that results are saved often.
 _MOST_BATCH_SECONDS = 2.0
@@ -47,7 +47,7 @@ def run_batch(version: str, request: bytes) -> Reply:
     return answer_all(kind, questions, limits)
 
 
-def answer_all(kind: Kind, questions: list[Cell], limits: Limits) -> Reply:
+def answer_all(kind: Kind, questions: list[Any], limits: Limits) -> Reply:
     """Answer questions in order, until they or the batch's time run out."""
     _warm_up(kind)
     answers: list[Answer] = []
@@ -62,8 +62,8 @@ def answer_all(kind: Kind, questions: list[Cell], limits: Limits) -> Reply:
     return Reply(answers, {str(w.message) for w in caught if w.category is AccuracyWarning})
 
 
-def answer(kind: Kind, question: Cell) -> Answer:
-    """Compute one cell or probe."""
+def answer(kind: Kind, question: Any) -> Answer:
+    """Compute one cell, probe or trial."""
     start = time.perf_counter()
     try:
         result: Result | str = kind.compute(question)

@@ -1,4 +1,4 @@
-"""Records that do not fit an array: failures and probes, one checksummed line each."""
+"""Records that do not fit an array: failures, probes and trials, one checksummed line each."""
 
 import json
 import os

@@ -12,12 +12,13 @@ from engine import InputError
 from engine.arrays import Integers
 from sweeps.grid import Axes, check_size
 from sweeps.kinds.base import Kind, Variable
+from sweeps.kinds.replicated import Replicated
 
 FORMAT_VERSION = 1
 JOURNAL = "journal"
 SECONDS = Variable("seconds", "computing time in seconds")
 
-_CHUNK_CELLS = 1000
+_CHUNK_CELLS, _CHUNK_REPLICATED_NUMBERS = 1000, 250_000
 _MOST_NUMBERS = 60_000_000
 
 Chunk = tuple[int, ...]
@@ -41,10 +42,18 @@ class Layout:
 
     def __post_init__(self) -> None:
         check_size(self.axes)
+        inner = {dimension.name for variable in self.variables for dimension in variable.dimensions}
+        if taken := self.axes.keys() & (inner | {variable.name for variable in self.variables}):
+            raise InputError(
+                f"the results of kind {self.kind.name} use the name {min(taken)!r}. Give the "
+                "model's parameter another."
+            )
         if self.numbers > _MOST_NUMBERS:
+            fix = "Split the sweep into several files"
+            fix += ", or ask for fewer replicates" * isinstance(self.kind, Replicated)
             raise InputError(
                 f"the results would be {self.numbers:,} numbers, and the limit is "
-                f"{_MOST_NUMBERS:,}. Split the sweep into several files."
+                f"{_MOST_NUMBERS:,}. {fix}."
             )
 
     @functools.cached_property
@@ -64,8 +73,11 @@ class Layout:
 
     @functools.cached_property
     def chunks(self) -> tuple[int, ...]:
-        """About a thousand cells that follow each other."""
+        """About a thousand cells that follow each other; fewer if they hold replicates."""
         room, sizes = _CHUNK_CELLS, []
+        if isinstance(self.kind, Replicated):
+            largest = max(math.prod(cell_shape(variable)) for variable in self.variables)
+            room = min(room, max(_CHUNK_REPLICATED_NUMBERS // largest, 1))
         for length in reversed(self.shape):
             sizes.append(math.ceil(length / max(round(length / room), 1)))
             room = max(room // sizes[-1], 1)

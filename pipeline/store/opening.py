@@ -7,9 +7,10 @@ onto the axes now wanted, and if anything differs a new store is built beside it
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,13 @@ from engine import InputError
 from pipeline.errors import disk_errors, make_folder
 from pipeline.store import writing
 from pipeline.store.contents import Contents, read_attributes, read_axes, read_contents
+from pipeline.store.journal import Journal
 from pipeline.store.layout import JOURNAL, Layout, Status
 from pipeline.store.lock import beside, locked
 from pipeline.store.store import Store
+from pipeline.store.trials import Record, reopen
 from sweeps.grid import merged
+from sweeps.kinds.replicated import Replicated
 from sweeps.sweep import Sweep
 
 
@@ -35,25 +39,40 @@ def layout_for(path: Path, sweep: Sweep) -> Layout:
     existing = _existing(path)
     if existing is None:
         return Layout(sweep.kind, sweep.grid.axes)
-    attributes = read_attributes(existing)
+    attributes, kind = read_attributes(existing), sweep.kind
     stored = {"kind": attributes["kind"], "the list of axes": attributes["axes"]}
-    wanted = {"kind": sweep.kind.name, "the list of axes": list(sweep.grid.axes)}
+    wanted = {"kind": kind.name, "the list of axes": list(sweep.grid.axes)}
     if stored["kind"] == wanted["kind"]:
-        settings = type(sweep.kind).model_validate(json.loads(attributes["settings"]))
-        stored, wanted = settings.model_dump() | stored, sweep.kind.model_dump() | wanted
-    for name, value in stored.items():
-        if wanted[name] != value:
-            change = f"{name} = {value}, but the sweep file now has {wanted[name]}"
-            change = "another version of the model's file" if name == "model_source" else change
-            raise InputError(
-                f"{path} was computed with {change}. Change it back, rename the sweep file, or use "
-                "another --out."
-            )
-    return Layout(sweep.kind, merged(read_axes(existing)[0], sweep.grid.axes))
+        settings = type(kind).model_validate(json.loads(attributes["settings"]))
+        settings, kind = settings.joined(kind), kind.joined(settings)
+        stored, wanted = settings.model_dump() | stored, kind.model_dump() | wanted
+    if change := _difference(stored, wanted):
+        raise InputError(
+            f"{path} was computed with {change}. Change it back, rename the sweep file, or use "
+            "another --out."
+        )
+    return Layout(kind, merged(read_axes(existing)[0], sweep.grid.axes))
 
 
-def contents_for(path: Path, sweep: Sweep, layout: Layout) -> tuple[Contents, bool]:
-    """What the store should hold as a run begins, and whether it does so already."""
+def _difference(stored: dict[str, Any], wanted: dict[str, Any], within: str = "") -> str | None:
+    for name, old in stored.items():
+        if (new := wanted[name]) == old:
+            continue
+        if name == "model_source" and not within:
+            return "another version of the model's file"
+        if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
+            return _difference(old, new, f"{within}{name}.")
+        return f"{within}{name} = {old}, but the sweep file now has {new}"
+    return None
+
+
+def contents_for(
+    path: Path, sweep: Sweep, layout: Layout, keep: Callable[[Record], None]
+) -> tuple[Contents, bool]:
+    """What the store should hold as a run begins, and whether it does so already.
+
+    The trials of cells that are opened again, for more of them, go to `keep`.
+    """
     contents, existing = Contents.empty(layout), _existing(path)
     old = read_contents(existing) if existing else None
     if old:
@@ -61,6 +80,8 @@ def contents_for(path: Path, sweep: Sweep, layout: Layout) -> tuple[Contents, bo
     wanted, status = sweep.grid.costs(layout.axes) > 0, contents.status
     status[wanted & (status == Status.OUTSIDE_GRID)] = Status.PENDING
     status[~wanted & (status != Status.DONE)] = Status.OUTSIDE_GRID
+    if isinstance(sweep.kind, Replicated):
+        reopen(layout, contents, sweep.kind, wanted, keep)
     if not existing or not old or old.damaged or old.values.keys() != contents.values.keys():
         return contents, False
     same_text = read_attributes(existing)["sweep_file"] == sweep.text
@@ -77,7 +98,9 @@ def open_store(path: Path, sweep: Sweep) -> Iterator[Store]:
             cleanup.enter_context(locked(path))
             _recover(path)
             layout = layout_for(path, sweep)
-            contents, current = contents_for(path, sweep, layout)
+            trials = Journal(path, "trials")
+            contents, current = contents_for(path, sweep, layout, trials.add)
+            trials.flush()
             if not current:
                 _replace(path, layout, contents, sweep.text)
         store = Store(path, layout, contents)

@@ -1,6 +1,9 @@
 """How far a store has come, read without disturbing its driver."""
 
+import bisect
+import functools
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +28,7 @@ class State:
     pending: int
     failures: list[dict[str, Any]]
     driver: dict[str, Any] | None
+    replicates_saved: int  # in the journal, for cells that are not done
 
 
 def read_state(path: Path) -> State:
@@ -32,15 +36,24 @@ def read_state(path: Path) -> State:
     axes, _ = read_axes(path)
     status = read_checked(path, "status", len(axes)).values
     pending, done, failed, _ = np.bincount(status.ravel(), minlength=len(Status)).tolist()
-    latest = {}
-    for record in Journal(path, "failures"):
-        position = tuple(np.searchsorted(axes[name], record["cell"][name]) for name in axes)
-        if status[position] == Status.FAILED:
-            latest[position] = record
-    failures = [latest[position] for position in sorted(latest)]
-    return State(
-        str(path), done + failed + pending, done, failed, pending, failures, holder(path.resolve())
-    )
+
+    def placed(journal: str) -> Iterator[tuple[tuple[int, ...], Any]]:
+        for record in Journal(path, journal):
+            yield position(*(record["cell"][name] for name in axes)), record
+
+    @functools.cache
+    def position(*values: float) -> tuple[int, ...]:
+        return tuple(map(bisect.bisect_left, axes.values(), values))
+
+    latest = {at: record for at, record in placed("failures") if status[at] == Status.FAILED}
+    failures = [latest[at] for at in sorted(latest)]
+    waiting = {
+        (at, trial["arm"], trial["number"])
+        for at, trial in placed("trials")
+        if trial["number"] and status[at] != Status.DONE
+    }
+    cells, driver = done + failed + pending, holder(path.resolve())
+    return State(str(path), cells, done, failed, pending, failures, driver, len(waiting))
 
 
 def find_stores(path: Path) -> list[Path]:

@@ -19,6 +19,7 @@ class Store:
     def __init__(self, path: Path, layout: Layout, contents: Contents) -> None:
         self.path, self.layout, self.contents = path, layout, contents
         self.failures, self.probes = Journal(path, "failures"), Journal(path, "probes")
+        self.trials = Journal(path, "trials")
         self._writer = ChunkWriter(path, layout, contents)
         self._new_values: list[Integers] = []
         self._new_status: list[Integers] = []
@@ -46,8 +47,8 @@ class Store:
     def flush(self) -> None:
         """Values first, so that no cell is ever done on the disk without them."""
         with disk_errors(self.path):
-            self.probes.flush()
-            self.failures.flush()
+            for journal in (self.probes, self.trials, self.failures):
+                journal.flush()
             for names, cells in (
                 (self.contents.values, self._new_values),
                 (["status"], self._new_status),

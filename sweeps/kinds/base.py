@@ -3,7 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -43,6 +43,7 @@ class Variable(NamedTuple):
     dimensions: tuple[Dimension, ...] = ()
     time_power: int = 0  # stretching time by s multiplies it by s to this power
     flags: tuple[str, ...] = ()  # the meanings of 0, 1, ..., if it is a code
+    tally: bool = False  # it counts something, and a run reports the total
 
 
 class Kind(Settings, ABC):
@@ -67,8 +68,12 @@ class Kind(Settings, ABC):
         """Rough seconds. Raises InputError for a cell that is invalid or beyond the limits."""
 
     @abstractmethod
-    def compute(self, cell: Cell) -> Result:
-        """The variables of one cell, by name; for a search, the findings of one probe."""
+    def compute(self, question: Any, /) -> Result:
+        """The variables of one cell, by name; or the findings of one probe or trial."""
+
+    def joined(self, other: Self) -> Self:
+        """These settings, with room for the results of `other` where a store can hold both."""
+        return self
 
     def warm_up(self) -> None:
         """Load and compile what `compute` needs, so that no cell is charged for it."""

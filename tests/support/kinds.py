@@ -16,6 +16,7 @@ from distributed import get_worker
 from sweeps.kinds import KINDS
 from sweeps.kinds.drops import DropsKind
 from sweeps.kinds.fisher import FisherKind
+from sweeps.kinds.study import StudyKind
 from sweeps.schema import Settings
 
 
@@ -61,4 +62,15 @@ class ScriptedDrops(Script, DropsKind):
         return super().compute(cell)
 
 
-KINDS.update({kind.name: kind for kind in (Scripted, ScriptedDrops)})
+class ScriptedStudy(Script, StudyKind):
+    """Only replicate 3 misbehaves."""
+
+    name = "scripted-study"
+
+    def compute(self, trial):
+        script = self if trial.number == 3 else self.model_copy(update={"misdeeds": ""})
+        script.act({**trial.cell, "design": trial.arm, "replicate": trial.number})
+        return super().compute(trial)
+
+
+KINDS.update({kind.name: kind for kind in (Scripted, ScriptedDrops, ScriptedStudy)})

@@ -1,0 +1,74 @@
+"""A study's typical replicates, fitted again from their stored counts to show their regions."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from engine import Fit, InputError, sample_posterior
+from engine.design.priors import parse_prior
+from engine.inference.monte_carlo import predicted_covariance
+from engine.inference.refits import Refitter
+from pipeline.report.fits import plot_posterior
+from pipeline.report.panels import add_legend, literal, panels, selections, symbol
+from pipeline.report.studies import design_style
+from sweeps.kinds.study import StudyKind
+
+_MOST_CELLS, _EFFORT = 6, 3
+
+
+class _Example(NamedTuple):
+    refitter: Refitter
+    fit: Fit
+
+
+def plot_regions(results: xr.Dataset, kind: StudyKind) -> Figure:
+    """For each design, points in the region of median area. Shows the first two unknowns."""
+    first, second = results["parameter"].values[:2]
+    figure, each = panels(
+        results, [], symbol(first), symbol(second), share_y=False, most=_MOST_CELLS
+    )
+    for axes, selection in each:
+        cell = results.sel(selection)
+        for i, name in enumerate(cell["design"].values):
+            here = cell.sel(design=name)
+            if (example := _typical(here, kind)) is None:
+                continue
+            predicted = predicted_covariance(here["matrix"].values)
+            region = example.refitter.region(
+                example.fit, predicted, np.random.default_rng(0), _EFFORT
+            )
+            style, label = design_style(i), literal(name)
+            dots = {"markersize": 2, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}
+            axes.plot(*region.points.T[:2], ".", color=style["color"], zorder=2 - i / 100, **dots)  # type: ignore[arg-type]
+            estimate = list(example.fit.estimates.values())[:2]
+            axes.plot(
+                *estimate, linestyle="", markeredgecolor="black", label=label, zorder=3, **style
+            )
+        axes.plot(*cell["truth"].values[:2], "k+", markersize=9, label="truth", zorder=4)
+    add_legend(figure, ranked=False)
+    return figure
+
+
+def plot_typical_posterior(results: xr.Dataset, kind: StudyKind) -> Figure | None:
+    """Of the first cell and design, if every unknown has a prior."""
+    here = results.sel(selections(results, [])[0]).isel(design=0)
+    if len(kind.priors) != results.sizes["parameter"] or (example := _typical(here, kind)) is None:
+        return None
+    priors = {name: parse_prior(text) for name, text in kind.priors.items()}
+    try:
+        return plot_posterior(sample_posterior(example.fit, priors, level=kind.level))
+    except InputError:  # a prior of a known parameter, or outside the bounds
+        return None
+
+
+def _typical(here: xr.Dataset, kind: StudyKind) -> _Example | None:
+    areas = here["region_area"].dropna("replicate")
+    if not areas.size:
+        return None
+    number = areas.sortby(areas)["replicate"][(areas.size - 1) // 2]
+    cell = {name: float(here[name]) for name in here.attrs["axes"]}
+    refitter = kind.refitter(cell, here["times"].values)
+    result = refitter.fit(here["counts"].sel(replicate=number).dropna("visit").values)
+    return _Example(refitter, result) if result else None

@@ -1,0 +1,190 @@
+"""Figures of a study: its summaries beside their predictions, and the spread of its estimates."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from engine import InputError
+from engine.arrays import Floats
+from engine.errors import spelling
+from engine.inference.refits import Outcome
+from pipeline.report.panels import (
+    COLOURS,
+    add_legend,
+    axis_label,
+    choose_axis,
+    literal,
+    panels,
+    scale_x,
+    symbol,
+    varying,
+)
+
+_MARKERS = "osD^v"
+_BINS = 120
+_SHARES = (0.95, 0.8, 0.5, 0.0)
+
+
+def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None) -> Figure:
+    """A summary of each design, ± 2 Monte Carlo errors, beside what the information predicts.
+
+    Args:
+        results: The results of a `study`, or a selection from them.
+        variable: Such as 'rmse', 'bias', 'coverage', 'area' or 'area_ratio'.
+        x: The horizontal axis; by default the longest, or else the designs.
+    """
+    results = _with_dimensions(results)
+    summaries = [
+        str(n) for n in results if f"{n}_error" in results and "replicate" not in results[n].dims
+    ]
+    variable = spelling(variable, summaries, "summary")
+    label = results[variable].attrs["long_name"]
+    if variable == "area_ratio":
+        results = against_yardstick(results)
+        label = f"median area over that of {literal(results['versus'].item())}"
+    x = choose_axis(results, x, ["p"]) if x or varying(results) else None
+    facets = ["parameter"] if "parameter" in results[variable].dims else []
+    figure, each = panels(
+        _faceted(results, *facets),
+        [x] if x else [],
+        axis_label(results, x) if x else "",
+        label,
+        share_y=False,
+    )
+    for axes, selection in each:
+        _draw_summary(axes, results.sel(selection), variable, x)
+    add_legend(figure, ranked=False)
+    return figure
+
+
+def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> Figure:
+    """The density of each parameter's estimates under each design, with the truth marked.
+
+    Args:
+        results: The results of a `study`, or a selection from them.
+        pair: Two parameters whose joint density to draw instead, a panel for each design.
+    """
+    results = _with_dimensions(results)
+    if pair:
+        names = [spelling(name, results["parameter"].values.tolist(), "parameter") for name in pair]
+        return _joint_densities(results.sel(parameter=names))
+    figure, each = panels(_faceted(results, "parameter"), [], "estimate", "density", share_y=False)
+    for axes, selection in each:
+        here = results.sel(selection)
+        limits = _limits(here)
+        for i, name in enumerate(here["design"].values):
+            estimates = here["estimate"].sel(design=name).dropna("replicate").values
+            (grid,), density = _density(estimates[:, None], [limits])
+            axes.plot(grid, density, color=design_style(i)["color"], label=literal(name))
+        axes.axvline(here["truth"].item(), color="0.3", linestyle=":", label="truth")
+        axes.set_ylim(bottom=0)
+    add_legend(figure, ranked=False)
+    return figure
+
+
+def against_yardstick(results: xr.Dataset) -> xr.Dataset:
+    """The other designs against equal spacing, or else against the last design."""
+    if "versus" in results.dims:
+        names = results["versus"].values.tolist()
+        results = results.sel(versus="equal" if "equal" in names else names[-1])
+    return results
+
+
+def design_style(index: int) -> dict[str, Any]:
+    """Colour and marker both differ, so that designs stay apart in grey too."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def _with_dimensions(results: xr.Dataset) -> xr.Dataset:
+    """Undo the selection of one design or parameter, where it matters to the layout."""
+    if "estimate" not in results:
+        raise InputError("these are not the results of a study. Give those of 'kind: study'.")
+    lost = [name for name in ("design", "parameter") if name not in results.dims]
+    return results.expand_dims(lost).assign(status=results["status"]) if lost else results
+
+
+def _faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
+    """With a panel for each label of these dimensions too."""
+    labels = {name: results[name].values for name in names}
+    status = results["status"].expand_dims(labels).transpose(..., *names)
+    return xr.Dataset({"status": status})
+
+
+def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) -> None:
+    names = here["design"].values.tolist()
+    prediction = "coverage" if variable.endswith("coverage") else variable
+    predicted = here.get(f"{prediction}_predicted", 0 * here[variable])
+    predicted = predicted.broadcast_like(here[variable])
+    for i, name in enumerate(names):
+        if variable == "area_ratio" and name == here["versus"].item():
+            continue
+        value, error, expected = (
+            np.atleast_1d(array.sel(design=name).where(np.isfinite))
+            for array in (here[variable], here[f"{variable}_error"], predicted)
+        )
+        places, style = here[x].values if x else [i], design_style(i)
+        label = literal(name) if x else None
+        axes.errorbar(places, value, 2 * error, linestyle="", markersize=4, label=label, **style)
+        dashes = {"linestyle": "--", "linewidth": 1} if x else {"marker": "_", "markersize": 22}
+        axes.plot(places, expected, color=style["color"], **dashes)  # type: ignore[arg-type]
+    axes.plot([], [], color="0.4", linestyle="--" if x else "-", linewidth=1, label="predicted")
+    sizes = np.append(here[variable], predicted)
+    sizes = sizes[np.isfinite(sizes)]
+    if variable in ("rmse", "area") and sizes.size and 0 < 20 * sizes.min() < sizes.max():
+        axes.set_yscale("log")
+    if x:
+        scale_x(axes, here[x])
+    else:
+        slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len("".join(names)) > 24 else {}
+        axes.set_xticks(range(len(names)), [literal(name) for name in names], **slant)
+        axes.set_xlim(-0.6, len(names) - 0.4)
+
+
+def _joint_densities(results: xr.Dataset) -> Figure:
+    first, second = results["parameter"].values.tolist()
+    figure, each = panels(
+        _faceted(results, "design"), [], symbol(first), symbol(second), share_y=False
+    )
+    for axes, selection in each:
+        here = results.sel(selection)
+        cell = results.sel({name: v for name, v in selection.items() if name != "design"})
+        limits = [_limits(cell.sel(parameter=name)) for name in (first, second)]
+        points = here["estimate"].dropna("replicate").transpose("replicate", ...).values
+        grids, density = _density(points, limits)
+        ranked = np.sort(density, axis=None)[::-1]
+        levels = np.unique(
+            ranked[np.searchsorted(ranked.cumsum(), np.multiply(_SHARES, ranked.sum()))]
+        )
+        if len(levels) > 1:
+            axes.contourf(*grids, density.T, levels, cmap="Blues", norm="log", alpha=0.8)
+        axes.plot(*points.T, ".", color="0.2", markersize=1, alpha=0.4, rasterized=True)
+        axes.plot(*here["truth"].values, "+", color=COLOURS[1], markersize=9, label="truth")
+        axes.set(xlim=limits[0], ylim=limits[1])
+    add_legend(figure)
+    return figure
+
+
+def _limits(here: xr.Dataset) -> tuple[float, float]:
+    """Around the truth and nearly all of one parameter's estimates, bar those that ran off."""
+    shown = here["estimate"].where(here["outcome"] <= Outcome.BOUNDARY).values
+    truth = float(here["truth"].mean())
+    low, high = np.nanquantile(np.append(shown, truth), [0.002, 0.995])
+    low, high = min(low, truth), max(high, truth)
+    margin = 0.04 * (high - low) or 0.5 * truth or 1.0
+    return max(low - margin, 0.0), high + margin
+
+
+def _density(points: Floats, limits: list[tuple[float, float]]) -> tuple[list[Floats], Floats]:
+    """A binned Gaussian kernel estimate by Silverman's rule, reflected at the limits."""
+    from scipy.ndimage import gaussian_filter
+
+    mass, edges = np.histogramdd(points, _BINS, limits)
+    widths = np.array([edge[1] - edge[0] for edge in edges])
+    if len(points):
+        spread = np.subtract(*np.quantile(points, [0.75, 0.25], axis=0)) / 1.35
+        bandwidth = np.minimum(spread, points.std(axis=0)) * len(points) ** (-1 / (len(limits) + 4))
+        mass = gaussian_filter(mass, (bandwidth / widths).clip(1, _BINS / 8)) / len(points)
+    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], mass / widths.prod()

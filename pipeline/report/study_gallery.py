@@ -1,0 +1,67 @@
+"""Which figures and leading tables a study gets."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pipeline.report.examples import plot_regions, plot_typical_posterior
+from pipeline.report.panels import varying
+from pipeline.report.studies import against_yardstick, plot_estimates, plot_study
+from pipeline.report.tables import as_text, tidy
+from sweeps.kinds.study import StudyKind
+from sweeps.kinds.study_results import OUTCOMES
+
+# A posterior costs as much as thirty replicates.
+_QUICK_REPLICATE_SECONDS = 1.0
+_TYPICAL = "of the replicate with the median area"
+_BARS = " Bars span two Monte Carlo errors on each side."
+_SUMMARIES = {
+    "area_ratio": "Median areas of the confidence regions, as ratios, and the predicted ratios.",
+    "area": "Median area of the confidence region, and that of the predicted ellipse.",
+    "rmse": "Root mean square error, and the predicted standard error. Flat and failed fits are "
+    "left out.",
+    "bias": "Mean error of the estimates. Flat and failed fits are left out.",
+    "coverage": "How often the profile interval holds the truth. Failed fits are left out.",
+}
+
+
+def study_figures(dataset: xr.Dataset) -> Iterator[tuple[str, str, Figure]]:
+    """Each with its name and caption."""
+    for variable, caption in _SUMMARIES.items():
+        if variable in dataset and (variable != "area_ratio" or dataset.sizes["design"] > 1):
+            yield variable.replace("_", "-"), caption + _BARS, plot_study(dataset, variable)
+    yield "estimates", "Densities of the estimates.", plot_estimates(dataset)
+    first, *others = dataset["parameter"].values.tolist()
+    if others:
+        caption = "Joint density of the estimates: contours hold 50%, 80% and 95% of those shown."
+        yield "densities", caption, plot_estimates(dataset, (first, others[0]))
+    yield from _examples(dataset)
+
+
+def study_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+    """What a reader should see first, without the axes that do not vary."""
+    constant = [name for name in dataset["status"].dims if name not in varying(dataset)]
+    counts = ["replicates", "extinct", *OUTCOMES, *(["unbounded"] if "area" in dataset else [])]
+    yield "outcomes", tidy(dataset, counts).drop(columns=constant)
+    if "area" in dataset and dataset.sizes["design"] > 1:
+        ratios = against_yardstick(dataset)
+        table = tidy(ratios, ["area_ratio", "area_ratio_error", "area_ratio_predicted"])
+        table = table[table["design"] != as_text(ratios["versus"].item())].drop(columns=constant)
+        table.insert(table.shape[1] - 3, "versus", as_text(ratios["versus"].item()))
+        yield "area-ratios", table
+
+
+def _examples(dataset: xr.Dataset) -> Iterator[tuple[str, str, Figure]]:
+    """These fit again. A report never runs the code of a model file that a store holds."""
+    kind = StudyKind.model_validate_json(dataset.attrs["settings"])
+    if kind.model_source or not kind.area:
+        return
+    if dataset.sizes["parameter"] > 1:
+        caption = f"The estimate and {100 * kind.level:g}% likelihood-ratio region {_TYPICAL}."
+        yield "regions", caption, plot_regions(dataset, kind)
+    is_quick = dataset["seconds"].sum() < _QUICK_REPLICATE_SECONDS * dataset["replicates"].sum()
+    if is_quick and (figure := plot_typical_posterior(dataset, kind)):
+        caption = f"The posterior {_TYPICAL}, in the first cell and design."
+        yield "posterior", caption, figure

@@ -1,0 +1,91 @@
+"""The trials of replicated cells: in the journal while a cell is open, in the arrays once done."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.arrays import Floats
+from pipeline.store.contents import Contents
+from pipeline.store.layout import SECONDS, Layout, Status, cell_shape
+from sweeps.kinds.base import Cell, Result
+from sweeps.kinds.replicated import COUNT, REPLICATE, SET_UP, Replicated
+
+Record = dict[str, Any]
+
+
+class Ledger:
+    """What one cell's trials have found, in the shapes of the store's variables.
+
+    `seconds[arm, number]` is NaN for a trial that has not been made.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        kind = layout.kind
+        assert isinstance(kind, Replicated)
+        variables = kind.found_variables(layout.axes)
+        self.arms = kind.arm_names
+        self.values = {v.name: np.full(cell_shape(v), np.nan) for v in variables}
+        self.seconds = np.full((len(self.arms), 1 + kind.replicates), np.nan)
+        self._of_replicates = {
+            v.name for v in variables if REPLICATE in [d.name for d in v.dimensions]
+        }
+
+    def enter(self, arm: str, number: int, findings: Result, seconds: float) -> None:
+        """Note one trial."""
+        index = self.arms.index(arm)
+        for name, value in findings.items():
+            place = (index, number - 1) if number else (index,)
+            self.values[name][*place, *map(slice, np.shape(value))] = value
+        self.seconds[index, number] = seconds
+
+    def findings(self, arm: str, number: int, values: Mapping[str, Floats] | None = None) -> Result:
+        """What one trial found, as this or else a stored cell's `values` have it."""
+        index, values = self.arms.index(arm), values or self.values
+        if number == SET_UP:
+            return {n: values[n][index].tolist() for n in self.values.keys() - self._of_replicates}
+        return {name: values[name][index, number - 1].tolist() for name in self._of_replicates}
+
+    def missing(self, arm: str, wanted: Replicated) -> list[int]:
+        """The trials still to make: those wanted, and any gap among those that were made."""
+        is_missing = np.isnan(self.seconds[self.arms.index(arm)])
+        least = wanted.replicates if arm in wanted.arm_names else -1
+        last = np.flatnonzero(~is_missing).max(initial=least)
+        return np.flatnonzero(is_missing[: last + 1]).tolist()
+
+    def result(self) -> Result:
+        """The variables found, and how many replicates each arm has."""
+        return self.values | {COUNT: (~np.isnan(self.seconds[:, 1:])).sum(axis=1)}
+
+
+def record(cell: Cell, arm: str, number: int, findings: Result, seconds: float) -> Record:
+    """A line of the journal."""
+    return {"cell": cell, "arm": arm, "number": number, "findings": findings, "seconds": seconds}
+
+
+def reopen(
+    layout: Layout,
+    contents: Contents,
+    wanted: Replicated,
+    in_grid: NDArray[np.bool_],
+    keep: Callable[[Record], None],
+) -> None:
+    """Make the done cells that lack a trial pending, and `keep` the trials that they held."""
+    ledger, values = Ledger(layout), contents.values
+    counts = values[COUNT][..., [ledger.arms.index(arm) for arm in wanted.arm_names]]
+    is_short = ~(counts >= wanted.replicates).all(axis=-1)
+    for position in np.flatnonzero(in_grid & is_short & (contents.status == Status.DONE)):
+        index = np.unravel_index(position, layout.shape)
+        cell = {
+            name: column.item() for name, column in layout.columns(np.array([position])).items()
+        }
+        held = {name: array[index] for name, array in values.items()}
+        sizes = np.where(held[COUNT] > 0, held[COUNT] + 1, 0).astype(int)
+        seconds = float(held[SECONDS.name] / sizes.sum())
+        for arm, size in zip(ledger.arms, sizes, strict=True):
+            for number in range(size):
+                keep(record(cell, arm, number, ledger.findings(arm, number, held), seconds))
+        contents.status[index] = Status.PENDING
+        for array in values.values():
+            array[index] = np.nan

@@ -1,0 +1,92 @@
+"""The named designs of a study, as a sweep file spells them."""
+
+import re
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator
+
+from engine import InputError
+from engine.design.criteria import CRITERIA
+from engine.errors import spelling
+from engine.information.choice import METHODS
+from engine.quantities import MIN_GAP, TIME
+from sweeps.kinds.design import DesignKind
+from sweeps.schedules import NAMED_SCHEDULES, Schedule
+from sweeps.schema import Settings, listed, number, one_of
+
+_MOST_DESIGNS, _LONGEST_NAME = 24, 60
+_WORDS = ("optimal", "robust", *NAMED_SCHEDULES)
+
+Priors = Annotated[dict[str, str], AfterValidator(lambda texts: DesignKind(priors=texts).priors)]
+_Times = Annotated[
+    tuple[Annotated[float, number(TIME)], ...],
+    BeforeValidator(listed),
+    AfterValidator(lambda times: tuple(np.sort(times).tolist())),
+]
+
+
+class NamedDesign(Settings):
+    """Given `times`, a `schedule`, or else an optimum. What it leaves unsaid is the study's."""
+
+    times: _Times | None = None
+    schedule: Schedule | None = None
+    robust: bool = False
+    criterion: Annotated[str, one_of(CRITERIA, "criterion")] | None = None
+    priors: Priors | None = None
+    method: Annotated[str, one_of(["auto", *METHODS], "method")] | None = None
+    min_gap: Annotated[float, number(MIN_GAP)] | None = None
+
+    @property
+    def is_sought(self) -> bool:
+        """Whether its times come from a search."""
+        return self.times is None and self.schedule is None
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether that search is under priors."""
+        return self.robust or bool(self.priors) or CRITERIA[self.criterion or "D"].robust
+
+
+def _spelt_out(value: object) -> object:
+    """A word, a list of fractions of t_max, or a mapping."""
+    if isinstance(value, str):
+        word = spelling(value, _WORDS, "design")
+        return {"optimal": {}, "robust": {"robust": True}}.get(word, {"schedule": word})
+    if isinstance(value, dict):
+        return {spelling(key, NamedDesign.model_fields, "key"): v for key, v in value.items()}
+    return {"schedule": value} if isinstance(value, list) else value
+
+
+def _of_one_sort(design: NamedDesign) -> NamedDesign:
+    said = list(design.model_dump(exclude_defaults=True))
+    if len(said) > 1 and not design.is_sought:
+        raise InputError(f"both {said[0]} and {said[1]} say when to count. Remove one of them.")
+    return design
+
+
+def _by_name(value: object) -> dict[str, Any]:
+    """A design without a definition is the one that its name means."""
+    designs: dict[str, Any] = {}
+    for item in value if isinstance(value, list) else [value]:
+        if not isinstance(item, dict | str) or re.fullmatch(r"[\d.]+", str(item)):
+            raise InputError(f"{item!r} is no design. Give times a name, as in 'mine: [0.5, 1]'.")
+        entries = item if isinstance(item, dict) else {spelling(item, _WORDS, "design"): None}
+        for name, definition in entries.items():
+            if name in designs:
+                raise InputError(f"the design {name!r} is given twice. Keep one, or rename one.")
+            if not (name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
+                raise InputError(
+                    f"{name!r} cannot name a design. Use 1 to {_LONGEST_NAME} characters on a line."
+                )
+            designs[name] = name if definition is None else definition
+    if not 0 < len(designs) <= _MOST_DESIGNS:
+        raise InputError(f"there are {len(designs)} designs. Give from 1 to {_MOST_DESIGNS}.")
+    return designs
+
+
+Designs = Annotated[
+    dict[str, Annotated[NamedDesign, BeforeValidator(_spelt_out), AfterValidator(_of_one_sort)]],
+    BeforeValidator(_by_name),
+]
+USUAL_DESIGNS = {"optimal": NamedDesign(), "equal": NamedDesign(schedule="equal")}

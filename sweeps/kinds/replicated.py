@@ -1,0 +1,98 @@
+"""What a kind declares if its cells are summaries of many random replicates."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.quantities import Quantity
+from sweeps.kinds.base import Cell, Dimension, Kind, Result, Variable
+from sweeps.schema import number
+
+REPLICATE, COUNT = "replicate", "replicates"
+SET_UP = 0
+_REPLICATES = Quantity(COUNT, "the number of replicates", 1, 10**6, whole=True)
+
+
+class Trial(NamedTuple):
+    """One piece of a cell's work: the set-up of an arm, or one of its replicates, from 1."""
+
+    cell: Cell
+    arm: str
+    number: int
+    set_up: Result
+
+
+class Costs(NamedTuple):
+    """Rough seconds."""
+
+    set_up: float
+    replicate: float
+
+
+class Replicated(Kind):
+    """A cell has named arms. Each is set up once, and then gives numbered replicates.
+
+    Trials find the variables whose first dimension is that of the arms: a replicate those that
+    have `REPLICATE` next. Arms and replicates can be added to a store later, so a trial must
+    depend on neither the other arms nor the number of replicates.
+    """
+
+    replicates: Annotated[int, number(_REPLICATES)] = 200
+
+    @property
+    @abstractmethod
+    def arms(self) -> Dimension:
+        """Labelled by name."""
+
+    @abstractmethod
+    def costs(self, cell: Cell, arm: str) -> Costs:
+        """Raises InputError as `cost` does."""
+
+    @abstractmethod
+    def set_up(self, cell: Cell, arm: str) -> Result:
+        """What all the arm's replicates share, by variable."""
+
+    @abstractmethod
+    def replicate(self, trial: Trial) -> Result:
+        """One replicate's variables. Its `set_up` may have been padded with NaN."""
+
+    @abstractmethod
+    def summarise(self, cell: Cell, found: Mapping[str, Floats]) -> Result:
+        """The cell's other variables, from those that trials found. What none did is NaN."""
+
+    @abstractmethod
+    def found_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+        """Those of set-ups and of replicates."""
+
+    @abstractmethod
+    def summary_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+        """Those of `summarise`."""
+
+    @property
+    def arm_names(self) -> Sequence[str]:
+        """In the order of the dataset."""
+        return [str(label) for label in self.arms.labels]
+
+    @property
+    def numbers(self) -> Dimension:
+        """The dimension of the replicates."""
+        return Dimension(REPLICATE, "number of the replicate", range(1, self.replicates + 1))
+
+    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+        """The summaries, how many replicates each arm holds, and what the trials found."""
+        count = Variable(COUNT, "number of replicates", (self.arms,), tally=True)
+        first, *others = self.summary_variables(axes)
+        return [first, count, *others, *self.found_variables(axes)]
+
+    def cost(self, cell: Cell) -> float:
+        """Of every trial."""
+        each = (self.costs(cell, arm) for arm in self.arm_names)
+        return sum(costs.set_up + self.replicates * costs.replicate for costs in each)
+
+    def compute(self, trial: Trial) -> Result:
+        """In plain numbers and lists, which the journal can hold."""
+        found = self.replicate(trial) if trial.number else self.set_up(trial.cell, trial.arm)
+        return {name: np.asarray(value, float).tolist() for name, value in found.items()}

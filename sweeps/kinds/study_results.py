@@ -1,0 +1,130 @@
+"""The variables of a study, and which replicates enter which summary."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.inference import monte_carlo
+from engine.inference.refits import Outcome
+from engine.inference.transitions import TRANSITIONS
+from engine.information.choice import METHODS
+from engine.models.simulation import SIMULATORS
+from sweeps.kinds.base import Dimension, Result, Variable
+
+OUTCOMES = {
+    "interior": "fits with an ordinary maximum",
+    "boundary": "fits on a boundary",
+    "flat": "fits on a flat ridge",
+    "failed": "fits that failed",
+}
+
+
+def found(
+    design: Dimension,
+    replicate: Dimension,
+    unknowns: Sequence[str],
+    population: Dimension,
+    visit: Dimension,
+    area: bool,
+) -> list[Variable]:
+    """Of each design, and of each of its replicates."""
+    parameter, row, column = (_over(unknowns, name) for name in ("parameter", "row", "column"))
+    each, each_unknown = (design, replicate), (design, replicate, parameter)
+    areas = [
+        Variable("region_area", "area of the confidence region", each),
+        Variable("region_area_error", "sampling error of that area", each),
+    ]
+    return [
+        Variable("times", "time", (design, visit)),
+        Variable("matrix", "Fisher information of all the populations", (design, row, column)),
+        Variable("method", "method of the information", (design,), flags=tuple(METHODS)),
+        Variable("simulator", "method of simulation", (design,), flags=tuple(SIMULATORS)),
+        Variable("counts", "simulated count", (*each, population, visit)),
+        Variable("died_out", "populations extinct at the last count", each),
+        Variable("outcome", "how the fit ended", each, flags=tuple(OUTCOMES)),
+        Variable("transition", "likelihood that was used", each, flags=tuple(TRANSITIONS)),
+        Variable("estimate", "maximum-likelihood estimate", each_unknown),
+        Variable("standard_error", "standard error of the estimate", each_unknown),
+        Variable("covered", "whether the profile interval holds the truth", each_unknown),
+        Variable("region_covered", "whether the confidence region holds the truth", each),
+        *(areas if area else []),
+    ]
+
+
+def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Variable]:
+    """Over each design's replicates."""
+    parameter = _over(unknowns, "parameter")
+    by_unknown, pairs = (design, parameter), (design, design._replace(name="versus"))
+    areas = [
+        *_measured("area", "median area of the confidence region", (design,)),
+        *_measured("area_ratio", "ratio of the median areas", pairs),
+    ]
+    return [
+        *_measured("rmse", "root mean square error", by_unknown),
+        Variable("rmse_predicted", "standard error that the information predicts", by_unknown),
+        *_measured("bias", "bias", by_unknown),
+        *_measured("coverage", "coverage of the profile interval", by_unknown),
+        *_measured("wald_coverage", "coverage of the interval from the standard error", by_unknown),
+        *_measured("region_coverage", "coverage of the confidence region", (design,)),
+        Variable("coverage_predicted", "confidence level"),
+        Variable("truth", "true value", (parameter,)),
+        *(areas if area else []),
+        Variable("area_predicted", "area that the information predicts", (design,)),
+        Variable("area_ratio_predicted", "ratio of the predicted areas", pairs),
+        Variable("extinct", "replicates with an extinct population", (design,), tally=True),
+        *(Variable(name, words, (design,), tally=True) for name, words in OUTCOMES.items()),
+        *([Variable("unbounded", "regions without an end", (design,), tally=True)] if area else []),
+    ]
+
+
+def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Result:
+    """The summaries of one cell. A design that the cell has not tried gets NaN."""
+    designs = [{name: row[i] for name, row in found.items()} for i in range(len(found["times"]))]
+    rows = [_of_design(design, truth, level) for design in designs]
+    result: Result = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    for values in result.values():
+        values[np.isnan(found["method"])] = np.nan
+    predicted = result["area_predicted"]
+    result["area_ratio_predicted"] = monte_carlo.ratios(predicted, 0 * found["method"]).value
+    if "area" in result:
+        result |= _named(area_ratio=monte_carlo.ratios(result["area"], result["area_error"]))
+    return result | {"truth": truth, "coverage_predicted": level}
+
+
+def _of_design(found: Mapping[str, Floats], truth: Floats, level: float) -> Result:
+    """A fit that failed has found only NaN, and so enters no summary."""
+    outcome, misses = found["outcome"], found["estimate"] - truth
+    settled, interior = misses[outcome <= Outcome.BOUNDARY], outcome == Outcome.INTERIOR
+    within = np.abs(misses) <= monte_carlo.normal_reach(level) * found["standard_error"]
+    covariance = monte_carlo.predicted_covariance(found["matrix"])
+    result = _named(
+        bias=monte_carlo.mean(settled),
+        rmse=monte_carlo.root_mean_square(settled),
+        coverage=monte_carlo.share(found["covered"]),
+        wald_coverage=monte_carlo.share(within[interior].astype(float)),
+        region_coverage=monte_carlo.share(found["region_covered"]),
+    )
+    if "region_area" in found:
+        result |= _named(area=monte_carlo.median(found["region_area"]))
+        result["unbounded"] = np.isinf(found["region_area"]).sum()
+    return result | {
+        "rmse_predicted": np.sqrt(np.diag(covariance)),
+        "area_predicted": monte_carlo.ellipse_area(covariance, level),
+        "extinct": (found["died_out"] > 0).sum(),
+        **{name: (outcome == Outcome[name.upper()]).sum() for name in OUTCOMES},
+    }
+
+
+def _named(**summaries: monte_carlo.Summary) -> Result:
+    values = {name: summary.value for name, summary in summaries.items()}
+    return values | {f"{name}_error": summary.error for name, summary in summaries.items()}
+
+
+def _measured(name: str, long_name: str, dimensions: tuple[Dimension, ...]) -> list[Variable]:
+    error = Variable(f"{name}_error", f"Monte Carlo error of the {long_name}", dimensions)
+    return [Variable(name, long_name, dimensions), error]
+
+
+def _over(unknowns: Sequence[str], name: str) -> Dimension:
+    return Dimension(name, "unknown parameter", unknowns)

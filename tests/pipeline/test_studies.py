@@ -1,0 +1,222 @@
+"""Kind `study` on real workers and stores."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+from engine import InputError
+from pipeline import plot_estimates, plot_study, run_sweep
+from pipeline.report.gallery import exhibits
+from pipeline.store.state import read_state
+from tests.support.bench import is_gone, wait_until
+
+
+def scripted(bench, replicates, lam="1", n="2", designs="[optimal, equal]", more="", name="sweep"):
+    return bench.write(
+        f"kind: scripted-study\nfolder: '{bench.folder}'\narea: false\nreplicates: {replicates}\n"
+        f"designs: {designs}\n{more}\ngrid: {{n: {n}, lam: {lam}, x0: 5}}",
+        f"{name}.yaml",
+    )
+
+
+def trials(bench, since=0):
+    cells = (call["cell"] for call in bench.calls()[since:])
+    return sorted((cell["n"], cell["design"], cell["replicate"]) for cell in cells)
+
+
+def assert_same(one, other):
+    xr.testing.assert_equal(one.drop_vars("seconds"), other.drop_vars("seconds"))
+
+
+@pytest.fixture
+def run(bench, client):
+    return lambda sweep: run_sweep(sweep, bench.store.parent, client=client, progress=False)
+
+
+def test_one_count_of_pure_birth_against_its_closed_forms(bench, run):
+    run(
+        bench.write(
+            "kind: study\ndesigns: equal\nreplicates: 60\nlevel: 0.8\ngrid: {n: 1, lam: 1, x0: 2}"
+        )
+    )
+    cell = xr.open_zarr(bench.store).sel(design="equal", parameter="lam").squeeze().load()
+    sizes = cell.counts.values
+    best = np.log(sizes / 2)
+    np.testing.assert_allclose(cell.estimate, best, atol=1e-5)
+    assert cell.bias == pytest.approx(best.mean() - 1, abs=1e-5)
+    assert cell.rmse == pytest.approx(np.sqrt(np.mean((best - 1) ** 2)), abs=1e-5)
+    assert cell.rmse_predicted == pytest.approx(np.sqrt((1 - np.exp(-1)) / 2))
+    assert cell.boundary == (sizes == 2).sum() == 60 - cell.interior > 0
+
+    def is_plausible(lam):
+        heights = (stats.nbinom.logpmf(sizes - 2, 2, np.exp(-rate)) for rate in (best, lam))
+        return 2 * np.subtract(*heights) <= stats.chi2.ppf(0.8, 1)
+
+    np.testing.assert_array_equal(cell.covered, is_plausible(1))
+    assert cell.coverage == cell.region_coverage == pytest.approx(is_plausible(1).mean())
+    lengths = 0.002 * is_plausible(np.arange(0.001, 6, 0.002)[:, None]).sum(axis=0)
+    np.testing.assert_allclose(cell.region_area, lengths, atol=0.004)
+    within = np.abs(best - 1) <= stats.norm.ppf(0.9) * np.sqrt((1 - 2 / sizes) / 2)
+    assert cell.wald_coverage == pytest.approx(within[sizes > 2].mean())
+
+
+@pytest.fixture(scope="module")
+def many(tmp_path_factory, client):
+    """Enough populations for the information's predictions to hold."""
+    sweep = tmp_path_factory.mktemp("many") / "many.yaml"
+    sweep.write_text(
+        "kind: study\nmodel: linear\nmethod: diffusion\ntransition: diffusion\npopulations: 60\n"
+        "replicates: 40\nbounds: {lam: [0, 15], mu: [0, 15]}\n"
+        "grid: {n: 2, lam: 2, mu: 1, x0: 100, t_max: 10}"
+    )
+    return run_sweep(sweep, sweep.parent, client=client)
+
+
+def test_large_samples_agree_with_the_fisher_information(many):
+    assert (many.interior == 40).all()
+    assert (abs(many.rmse - many.rmse_predicted) < 3 * many.rmse_error).all()
+    assert (abs(many.coverage - 0.95) < 0.12).all()
+    assert (abs(many.area / many.area_predicted - 1) < 0.15).all()
+    ratio = many.sel(design="optimal", versus="equal").squeeze()
+    assert ratio.area_ratio_predicted == pytest.approx(0.5121, abs=1e-4)
+    assert abs(ratio.area_ratio - 0.5121) < 3 * ratio.area_ratio_error < 0.15
+
+
+def test_plots_draw_the_numbers_of_a_selection(many):
+    [bars] = plot_study(many.sel(design="equal", parameter="mu"), "bias").axes[0].containers
+    cell = many.sel(design="equal", parameter="mu").squeeze()
+    [[(_, low), (_, high)]] = bars.lines[2][0].get_segments()
+    assert [low, high] == pytest.approx(
+        cell.bias.item() + cell.bias_error.item() * np.array([-2, 2])
+    )
+    grid, density = plot_estimates(many.sel(design="equal")).axes[1].lines[0].get_data()
+    assert np.average(grid, weights=density) == pytest.approx(cell.estimate.values.mean(), abs=0.02)
+    with pytest.raises(InputError, match="Did you mean 'rmse'"):
+        plot_study(many, "rms")
+
+
+def test_extinct_runs_are_counted_and_runaway_estimates_left_out(bench, run, popdesign):
+    run(
+        bench.write(
+            "kind: study\nmodel: pure-death\ndesigns: equal\nreplicates: 12\n"
+            "grid: {n: 2, mu: 2, x0: 2}"
+        )
+    )
+    cell = bench.dataset().squeeze()
+    gone, lost_at_once = cell.counts.sel(visit=2) == 0, cell.counts.sel(visit=1) == 0
+    assert cell.extinct == gone.sum() > cell.flat == lost_at_once.sum() > 0
+    assert cell.interior + cell.boundary + cell.flat + cell.failed == cell.replicates == 12
+    assert cell.bias == pytest.approx(cell.estimate[~lost_at_once].mean() - 2)
+    assert cell.unbounded == cell.flat
+    assert f"12 replicates, {int(cell.extinct)} extinct" in popdesign("run sweep.yaml")[0]
+
+
+def test_a_study_grows_without_repeating_or_changing_anything(bench, run, popdesign):
+    small = run(scripted(bench, 3))
+    assert trials(bench) == [(2, design, i) for design in ("equal", "optimal") for i in range(4)]
+    before, designs = len(bench.calls()), "[{mine: becker-kersting}, equal, optimal]"
+    large = run(scripted(bench, 5, n="[2, 3]", designs=designs))
+    assert [trial for trial in trials(bench, before) if trial[0] == 2 and trial[1] != "mine"] == [
+        (2, design, i) for design in ("equal", "optimal") for i in (4, 5)
+    ]
+    old = small[["times", "counts", "estimate"]]
+    xr.testing.assert_equal(large[list(old)].sel(old.indexes), old)
+    fresh = run(scripted(bench, 5, n="[2, 3]", designs=designs, name="fresh"))
+    assert_same(large.sel(design=fresh.design, versus=fresh.versus), fresh)
+    assert not list(bench.store.glob("journal/*.log"))
+
+    before = len(bench.calls())
+    lowered = run(scripted(bench, 2, n="[2, 3, 4]", designs="equal"))
+    assert trials(bench, before) == [(4, "equal", i) for i in range(3)]
+    assert_same(lowered.sel(large.indexes), large)
+    np.testing.assert_array_equal(lowered.replicates.sel(n=4).squeeze(), [0, 2, 0])
+    scripted(bench, 2, designs="{equal: [0.1, 1]}")
+    assert "designs.equal.schedule = equal, but" in popdesign("run sweep.yaml", status=2)[1]
+
+
+def test_a_killed_cell_resumes_from_its_replicates(bench, run, popdesign):
+    run(scripted(bench, 4, more="pause: 0.05"))
+    sweep = scripted(bench, 40, more="pause: 0.05")
+    driver = bench.start("run", sweep, "--workers", 2)
+    wait_until(lambda: read_state(bench.store).replicates_saved > 14)
+    driver.kill()
+    driver.communicate()
+    killed = [call["pid"] for call in bench.calls()[10:]]
+    wait_until(lambda: all(map(is_gone, killed)))
+    status, before = popdesign("status results --json")[0], len(bench.calls())
+    assert (status["pending"], status["done"]) == (1, 0)
+    resumed = run(sweep)
+    assert len(bench.calls()) - before == 80 - status["replicates_saved"] > 0
+    assert len({call["pid"] for call in bench.calls()[before:]}) == 2
+    assert_same(resumed, run(scripted(bench, 40, name="fresh")))
+
+
+def test_a_replicate_that_raises_fails_its_cell_and_loses_nothing(bench, run):
+    def sweep(lam, replicates=5):
+        return scripted(bench, replicates, lam, designs="equal", more="misdeeds: 2=raise")
+
+    two = run(sweep("[1, 2]", 2))
+    assert run(sweep("[1, 2]")).status.values.ravel().tolist() == [1, 2]
+    [failure] = read_state(bench.store).failures
+    assert failure["message"].startswith("design 'equal', replicate 3: ZeroDivisionError")
+    run(sweep("1"))
+    bench.armed.unlink()
+    before, five = len(bench.calls()), run(sweep("[1, 2]"))
+    assert min(trials(bench, before)) == (2, "equal", 3)
+    xr.testing.assert_equal(five.estimate.sel(replicate=[1, 2]), two.estimate)
+
+
+def test_a_plan_counts_only_the_replicates_that_are_missing(bench, run, popdesign, monkeypatch):
+    def plan(replicates):
+        bench.write(f"kind: study\narea: false\nreplicates: {replicates}\ngrid: {{n: 2, lam: 1}}")
+        return popdesign("plan sweep.yaml --json")[0]
+
+    assert plan(3)["sampled"]
+    monkeypatch.setattr("pipeline.run.plan._SAMPLING_SECONDS", 0)
+    whole = plan(4)["cpu_seconds"]
+    plan(3)
+    run(bench.folder / "sweep.yaml")
+    assert plan(4)["cpu_seconds"] == pytest.approx(whole / 4)
+    assert read_state(bench.store).done == 1
+
+
+def test_a_report_keeps_the_names_of_designs_as_text(bench, run, popdesign):
+    names = ["=1+<i>", r"_a = $\b$"]
+    designs = f"{{'{names[0]}': equal, '{names[1]}': [0.2, 1]}}"
+    run(
+        bench.write(
+            f"kind: study\nreplicates: 3\narea: false\ndesigns: {designs}\ngrid: {{n: 2, lam: 1}}"
+        )
+    )
+    page = bench.folder / popdesign("report results --json")[0]["report"]
+    assert not re.search("<i>", page.read_text())
+    for table in ("outcomes", "design-versus", "design-replicate-parameter"):
+        shown = pd.read_csv(page.parent / f"sweep-{table}.csv").design.unique().tolist()
+        assert shown == [f"'{names[0]}", names[1]]
+    legend = plot_estimates(bench.dataset()).legends[0]
+    assert len(legend.get_texts()) == 3
+
+
+def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, run):
+    results = run(
+        bench.write(
+            "kind: study\nmodel: linear\nmethod: diffusion\ntransition: diffusion\ndesigns: equal\n"
+            "priors: {lam: 'gamma(9, 0.3)', mu: 'gamma(4, 0.5)'}\nbounds: {mu: [0, 15]}\n"
+            "replicates: 3\ngrid: {n: 2, lam: 2, mu: 1, x0: 100}"
+        )
+    )
+    figures = {exhibit.name: exhibit.figure for exhibit in exhibits(results, {})}
+    assert {"area", "densities", "posterior"} < figures.keys()
+    cell = results.squeeze()
+    middle = cell.estimate.sortby(cell.region_area).isel(replicate=1)
+    np.testing.assert_allclose(figures["regions"].axes[0].lines[1].get_xydata()[0], middle)
+
+
+def test_a_parameter_cannot_take_the_name_of_a_result(bench, popdesign):
+    bench.write("def birth(z, area): return area\ndef death(z): return 0 * z", "rates.py")
+    bench.write("kind: study\nmodel: rates.py\ngrid: {n: 1, area: 1}")
+    assert "use the name 'area'" in popdesign("run sweep.yaml", status=2)[1]
