@@ -81,7 +81,10 @@ def polish(objective: Objective, start: Floats, rtol: float) -> Floats | None:
     if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature + curvature.T)[0] <= 0:
         return None
     for _ in range(12):
-        step = np.linalg.solve(curvature.T, slopes)
+        try:
+            step = np.linalg.solve(curvature.T, slopes)
+        except np.linalg.LinAlgError:  # the last step left the slopes just as they were
+            return None
         x = x + step
         if not _room(x) > 0 or np.abs(step).max() > 2 * _FIRST_STEP:
             return None
