@@ -2,8 +2,10 @@
 
 from engine.design.brackets import Drop
 from engine.design.drops import drop_values
-from engine.design.optimal import Design, optimal_design
+from engine.design.optimal import optimal_design
+from engine.design.plan.dates import Calendar
 from engine.design.priors import Prior
+from engine.design.result import Design
 from engine.design.schedules import becker_kersting
 from engine.errors import AccuracyWarning, InputError
 from engine.inference.bootstrap import Bootstrap, bootstrap
@@ -34,6 +36,7 @@ __all__ = [
     "SIS",
     "AccuracyWarning",
     "Bootstrap",
+    "Calendar",
     "Design",
     "Drop",
     "Fit",

@@ -17,6 +17,10 @@ class TooCostlyError(InputError):
     """The answer would take more time or memory than the stated limits allow."""
 
 
+class NoRoomError(InputError):
+    """So many counts do not fit within the constraints."""
+
+
 class AccuracyWarning(UserWarning):
     """A number is less accurate than was asked for, or than it looks."""
 

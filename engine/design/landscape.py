@@ -23,11 +23,18 @@ class Landscape:
         scenarios: Scenarios,
         baseline: Floats | float = 0.0,
     ) -> None:
-        self.window, self.criterion = window, criterion
-        self._method, self._weights, self._baseline = choice.method, scenarios.weights, baseline
+        self.experiment, self.window, self.choice = experiment, window, choice
+        self.criterion, self.scenarios, self.baseline = criterion, scenarios, baseline
         self._k = len(experiment.unknowns)
         self._matrices = choice.method.batch(experiment, scenarios.values, choice.rtol)
         self._variants = variants(experiment, scenarios.values) if choice.method.slopes else []
+
+    def at_tolerance(self, rtol: float) -> "Landscape":
+        """The same, with heights to another accuracy."""
+        choice = self.choice._replace(rtol=rtol)
+        return Landscape(
+            self.experiment, self.window, choice, self.criterion, self.scenarios, self.baseline
+        )
 
     def heights(self, schedules: Floats) -> Floats:
         """One for each row of times."""
@@ -42,19 +49,20 @@ class Landscape:
     def by_scenario(self, places: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
         """Heights over scenarios, and slopes over [move, scenario]."""
         times, directions = self.window.times(places), self.window.slack * moves
-        if self._method.slopes is None:
+        if self.choice.method.slopes is None:
             heights, slopes = differenced(self._each, times, directions)
             return heights, np.nan_to_num(slopes, posinf=0, neginf=0)
         # Exact slopes come with one unknown, for which every height is log(information).
         found = [
-            self._method.slopes(variant, times, rtol, directions) for variant in self._variants
+            self.choice.method.slopes(variant, times, rtol, directions)
+            for variant in self._variants
         ]
         values = np.array([estimate.matrix.item() for estimate in found]).clip(1e-300)
         slopes = np.array([np.ravel(estimate.slopes) for estimate in found])  # type: ignore[arg-type]
-        return np.log(values) - self._baseline, slopes.T / values
+        return np.log(values) - self.baseline, slopes.T / values
 
     def _each(self, schedules: Floats) -> Floats:
-        return self.criterion.heights(self._matrices(schedules)) - self._baseline
+        return self.criterion.heights(self._matrices(schedules)) - self.baseline
 
     def _pooled(self, heights: Floats) -> tuple[Floats, Floats]:
         if self.criterion.pool is None:
@@ -62,5 +70,5 @@ class Landscape:
                 ..., None
             ]
         with np.errstate(invalid="ignore"):
-            height, shares = self.criterion.pool(heights, self._weights, self._k)
+            height, shares = self.criterion.pool(heights, self.scenarios.weights, self._k)
         return np.fmax(height, -np.inf), shares

@@ -1,53 +1,22 @@
 """The best times at which to count."""
 
 import logging
-import math
-import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from engine.arrays import Floats
+from engine.design.constraints import Constraints
 from engine.design.priors import Prior
-from engine.design.problem import Problem
-from engine.design.schedules import equal_spacing
-from engine.errors import AccuracyWarning, InputError
-from engine.information.diffusion import DIFFUSION
-from engine.information.fisher import unidentified, warn_of_doubts
+from engine.design.request import Request
+from engine.design.result import Design
+from engine.errors import InputError
 from engine.models import Model
 from engine.quantities import DEFAULT_RTOL, checked_times
 
 logger = logging.getLogger(__name__)
 
 _LONG_SECONDS = 60
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """An optimal schedule.
-
-    Attributes:
-        times: When to count.
-        value: The criterion there.
-        matrix: The Fisher information there, at the model's own values.
-        parameters: The names of its rows and columns.
-        error: An absolute error that covers every entry of `matrix`.
-        method: The method that was used.
-        criterion: The criterion's name.
-        efficiency_equal: The efficiency of equally spaced counts, at most 1.
-        efficiency_compared: That of the schedule given as `compare`, or NaN.
-    """
-
-    times: Floats
-    value: float
-    matrix: Floats
-    parameters: tuple[str, ...]
-    error: float
-    method: str
-    criterion: str
-    efficiency_equal: float
-    efficiency_compared: float
 
 
 def optimal_design(
@@ -67,6 +36,10 @@ def optimal_design(
     optimizer: str = "gradient",
     seed: int = 0,
     compare: Iterable[float] | None = None,
+    step: float | None = None,
+    allowed: Iterable[float] | None = None,
+    fixed: Iterable[float] | None = None,
+    repeats: bool = True,
 ) -> Design:
     """The n times up to t_max that tell most about the model's parameters.
 
@@ -87,50 +60,35 @@ def optimal_design(
         optimizer: 'gradient', or the slower 'cross-entropy'.
         seed: For the cross-entropy optimiser.
         compare: The times of another schedule, whose efficiency is wanted.
+        step: Count only at multiples of this, such as 1 for whole days.
+        allowed: Count only at these times. Those after t_max are passed over.
+        fixed: The times of visits that are settled already. They are among the n, and need not
+            keep to `step`, `allowed` or `min_gap`.
+        repeats: Whether two counts may share a time. If not, and nothing else keeps them apart,
+            `min_gap` becomes t_max / 100.
 
     Raises:
-        InputError: For a value out of range, an ill-posed criterion, parameters that no such
-            design can identify, or work beyond the limits on cost.
+        InputError: For a value out of range, an ill-posed criterion, constraints that cannot be
+            met, parameters that no such design can identify, or work beyond the limits on cost.
     """
-    problem = Problem.pose(
-        model, n, t_max, p=p, x0=x0, known=known, estimate_p=estimate_p, rtol=rtol, method=method,
-        criterion=criterion, priors=priors, min_gap=min_gap, optimizer=optimizer, seed=seed,
+    names = (known,) if isinstance(known, str) else tuple(known)
+    request = Request(
+        model, n, t_max, p=p, x0=x0, known=names, estimate_p=estimate_p, rtol=rtol, method=method,
+        criterion=criterion, priors=dict(priors or {}), min_gap=min_gap, optimizer=optimizer,
+        seed=seed, constraints=Constraints.checked(step, allowed, fixed, repeats),
     )  # fmt: skip
-    rival = None if compare is None else checked_rival(compare, n, t_max)
-    if (seconds := problem.seconds()) > _LONG_SECONDS:
+    return design_for(request, compare)
+
+
+def design_for(request: Request, compare: Iterable[float] | None = None) -> Design:
+    """`optimal_design`, with its arguments gathered."""
+    task = request.pose()
+    rival = None if compare is None else checked_rival(compare, request.n, request.t_max)
+    if (seconds := task.seconds()) > _LONG_SECONDS:
         logger.info(
             "This design will take roughly %.0f min. Fewer counts are far quicker.", seconds / 60
         )
-    best, estimate, _, landscape = problem.solve()
-    unknowns, goal = problem.experiment.unknowns, problem.criterion
-    if goal.name != "T" and (reason := unidentified(estimate.matrix, unknowns)):
-        raise InputError(f"even at the best times, {reason}")
-    warn_of_doubts(estimate, problem.choice, rtol, unknowns)
-    trusted_until = problem.window.t_max if problem.choice.method is DIFFUSION else t_max
-    if trusted_until < t_max:
-        warnings.warn(
-            f"the counts are kept before time {trusted_until:.4g}, when too few are left for the "
-            "diffusion.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-
-    def efficiency(times: Floats | None) -> float:
-        if times is None or times[-1] > trusted_until or not math.isfinite(best.height):
-            return math.nan
-        return float(np.exp(min(landscape.heights(times[None])[0] - best.height, 0)))
-
-    return Design(
-        problem.window.times(best.places),
-        goal.value(best.height, len(unknowns)) if goal.robust else goal.value_of(estimate.matrix),
-        estimate.matrix,
-        unknowns,
-        estimate.error,
-        problem.choice.method.name,
-        goal.name,
-        efficiency(equal_spacing(n, t_max)),
-        efficiency(rival),
-    )
+    return Design.of(task.solve(), rival)
 
 
 def checked_rival(times: Iterable[float], n: int, t_max: float) -> Floats:

@@ -76,14 +76,19 @@ class Problem:
         min_gap: float | None = None,
         optimizer: str = "gradient",
         seed: int = 0,
+        keep_until: float = 0.0,
     ) -> "Problem":
-        """From the arguments of `optimal_design`."""
+        """From the arguments of `optimal_design`.
+
+        The study of a dying population is cut short, but to no less than `keep_until`.
+        """
         n, t_max = int(N.check(n)), T_MAX.check(t_max)
         experiment = Experiment.checked(model, p, x0, t_max, known, estimate_p)
         goal = look_up(criterion, CRITERIA, "criterion")
         priors = checked_priors(priors or {}, goal, experiment)
         gap = MIN_GAP.check(min_gap or 0)
-        if not priors and (end := max(lifetime(experiment, _LAST_SIZE), 2 * n * gap)) < t_max:
+        shortest = keep_until + 2 * n * gap
+        if not priors and (end := max(lifetime(experiment, _LAST_SIZE), shortest)) < t_max:
             t_max, experiment = end, replace(experiment, horizon=end)
         typical = _typical_times(experiment, n)
         # The tree's search works mostly at loose tolerances, and needs few full evaluations.
@@ -94,7 +99,7 @@ class Problem:
         if choice.method is DIFFUSION:
             if not priors:
                 last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
-                t_max = min(t_max, max(lifetime(experiment, last_size), 2 * n * gap))
+                t_max = min(t_max, max(lifetime(experiment, last_size), shortest))
             # It credits a gap however short, but not one of length 0.
             gap = t_max / max(100, 2 * n) if min_gap is None else max(gap, 1e-4 * t_max / n)
         window = Window(n, t_max, gap)
@@ -146,6 +151,12 @@ class Problem:
         """The information of a schedule, at the model's own values."""
         return self.choice.method.evaluate(self.experiment, times, self.choice.rtol)
 
+    def landscape(self, scenarios: Scenarios, baseline: Floats | float = 0.0) -> Landscape:
+        """The heights of schedules over these scenarios."""
+        return Landscape(
+            self.experiment, self.window, self.choice, self.criterion, scenarios, baseline
+        )
+
     def _formula(self) -> Floats | None:
         """The best places, where no search is needed."""
         experiment, n = self.experiment, self.window.n
@@ -157,7 +168,7 @@ class Problem:
         return None
 
     def _search_locally(self) -> tuple[Landscape, list[Floats], list[Peak]]:
-        landscape = self._landscape(CERTAINTY)
+        landscape = self.landscape(CERTAINTY)
         return landscape, *self._search(landscape)
 
     def _search(
@@ -184,13 +195,8 @@ class Problem:
         priors, criterion = self.priors, self.criterion
         baseline = smooth_over(priors, self._best_heights) if criterion.relative else lambda _: 0.0
         finer = (scenarios_at(priors, criterion, level) for level in levels(priors, criterion))
-        landscapes = (self._landscape(scenarios, baseline(scenarios)) for scenarios in finer)
+        landscapes = (self.landscape(scenarios, baseline(scenarios)) for scenarios in finer)
         return *refine(landscapes, lambda *level: self._search(*level)[0]), []
-
-    def _landscape(self, scenarios: Scenarios, baseline: Floats | float = 0.0) -> Landscape:
-        return Landscape(
-            self.experiment, self.window, self.choice, self.criterion, scenarios, baseline
-        )
 
     def _best_heights(self, scenarios: Scenarios) -> Floats:
         local = replace(self, criterion=CRITERIA["D"], priors={}, seed=None)

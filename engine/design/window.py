@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError
+from engine.errors import NoRoomError
 from engine.information.base import Experiment
 
 _TIE = 1e-7
@@ -28,7 +28,7 @@ class Window:
 
     def __post_init__(self) -> None:
         if self.slack < -1e-12 * self.t_max:
-            raise InputError(
+            raise NoRoomError(
                 f"min_gap is {self.min_gap:g}, but {self.n} such gaps do not fit in t_max = "
                 f"{self.t_max:g}. Use a min_gap of at most {self.t_max / self.n:g}."
             )

@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator
 
-from engine import Prior, optimal_design
+from engine import Prior
 from engine.arrays import Floats
-from engine.design.optimal import checked_rival
+from engine.design.constraints import STEP, Constraints
+from engine.design.optimal import checked_rival, design_for
 from engine.design.priors import parse_prior
-from engine.design.problem import OPTIMIZERS, Problem
-from engine.quantities import MIN_GAP, SEED, N
+from engine.design.problem import OPTIMIZERS
+from engine.design.request import Request
+from engine.quantities import MIN_GAP, SEED, TIME, N
 from sweeps.kinds.base import (
     P_AXIS,
     T_MAX_AXIS,
@@ -25,7 +27,7 @@ from sweeps.kinds.base import (
 )
 from sweeps.kinds.information import Judged
 from sweeps.schedules import Schedule, times_of
-from sweeps.schema import number, one_of
+from sweeps.schema import listed, number, one_of
 
 _parsed = functools.cache(parse_prior)
 
@@ -33,6 +35,13 @@ _parsed = functools.cache(parse_prior)
 def _valid_prior(text: str) -> str:
     _parsed(text)
     return "".join(text.lower().split())
+
+
+_Times = Annotated[
+    tuple[Annotated[float, number(TIME)], ...],
+    BeforeValidator(listed),
+    AfterValidator(lambda times: tuple(sorted(times))),
+]
 
 
 class DesignKind(Judged):
@@ -45,6 +54,10 @@ class DesignKind(Judged):
     optimizer: Annotated[str, one_of(OPTIMIZERS, "optimizer")] = "gradient"
     seed: Annotated[int, number(SEED)] = 0
     compare: Schedule | None = None
+    step: Annotated[float, number(STEP)] | None = None
+    allowed: _Times | None = None
+    fixed: _Times = ()
+    repeats: bool = True
 
     def axes(self) -> list[Axis]:
         """n, the model's parameters, p, t_max and x0. A parameter with a prior needs no axis."""
@@ -66,33 +79,35 @@ class DesignKind(Judged):
 
     def cost(self, cell: Cell) -> float:
         """The engine's estimate."""
-        arguments = self._arguments(cell)
-        if self.compare:
-            checked_rival(arguments.pop("compare"), arguments["n"], arguments["t_max"])
-        return Problem.pose(**arguments).seconds()
+        request = self._request(cell)
+        self._rival(request)
+        return request.pose().seconds()
 
     def compute(self, cell: Cell) -> Result:
         """The optimal design."""
-        design = optimal_design(**(arguments := self._arguments(cell)))
-        return (
-            vars(design)
-            | self._matrix_result(design)
-            | {"times_compared": arguments.get("compare")}
+        request = self._request(cell)
+        design = design_for(request, rival := self._rival(request))
+        numbers = {name: value for name, value in vars(design).items() if name[0] != "_"}
+        return numbers | self._matrix_result(design) | {"times_compared": rival}
+
+    def _request(self, cell: Cell) -> Request:
+        return Request(
+            self._model({**self._medians(), **cell}),
+            int(cell["n"]),
+            cell["t_max"],
+            p=cell["p"],
+            x0=int(cell["x0"]),
+            priors=self._priors(),
+            seed=seed_for(cell, self.seed),
+            constraints=Constraints(self.step, self.allowed, self.fixed, self.repeats),
+            **self._options("criterion", "min_gap", "optimizer"),
         )
 
-    def _arguments(self, cell: Cell) -> dict[str, Any]:
-        model, n, t_max = self._model({**self._medians(), **cell}), int(cell["n"]), cell["t_max"]
-        return {
-            "model": model,
-            "n": n,
-            "t_max": t_max,
-            "p": cell["p"],
-            "x0": cell["x0"],
-            "priors": self._priors(),
-            "seed": seed_for(cell, self.seed),
-            **self._options("criterion", "min_gap", "optimizer"),
-            **({"compare": times_of(self.compare, model, n, t_max)} if self.compare else {}),
-        }
+    def _rival(self, request: Request) -> Floats | None:
+        if not self.compare:
+            return None
+        n, t_max = request.n, request.t_max
+        return checked_rival(times_of(self.compare, request.model, n, t_max), n, t_max)
 
     def _priors(self) -> dict[str, Prior]:
         model = self._model_class
@@ -105,4 +120,5 @@ class DesignKind(Judged):
         return {name: float(prior.quantile(0.5)) for name, prior in self._priors().items()}
 
     def _scales_with_time(self) -> bool:
-        return super()._scales_with_time() and not self.min_gap and not self.priors
+        sets_a_scale = self.min_gap or self.priors or self.step or self.allowed or self.fixed
+        return super()._scales_with_time() and not sets_a_scale

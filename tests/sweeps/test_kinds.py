@@ -31,8 +31,26 @@ def test_schedules(setting, axes, times):
     assert result["value"] == fisher_information(PureBirth(1), times, p=0.5).matrix.item()
 
 
-@pytest.mark.parametrize(("setting", "distinct"), [("", 1), ("min_gap: 0.1", 2)])
+@pytest.mark.parametrize(
+    ("setting", "distinct"),
+    [
+        ("", 1),
+        ("repeats: false", 1),
+        ("min_gap: 0.1", 2),
+        ("step: 0.1", 2),
+        ("fixed: 0.5", 2),
+        ("allowed: [0.5, 1]", 2),
+    ],
+)
 def test_cells_with_one_product_share_unless_a_gap_sets_a_scale(setting, distinct):
     kind = parse_sweep(f"kind: design\n{setting}\ngrid: {{n: 2, lam: 1}}", Path("s")).kind
     cells, _ = kind.shared({"lam": np.array([0.1, 0.3]), "t_max": np.array([3.0, 1.0])})
     assert len(set(zip(cells["lam"], cells["t_max"], strict=True))) == distinct
+
+
+def test_constraints_on_a_design():
+    settings = "allowed: [3, 1, 2, 9]\nfixed: 2.5\nrepeats: no"
+    text = f"kind: design\n{settings}\ngrid: {{n: 3, lam: 0.1, p: 0.1, t_max: 4}}"
+    sweep = parse_sweep(text, Path("s"))
+    result = sweep.kind.compute({name: values[0] for name, values in sweep.grid.axes.items()})
+    assert result["times"].tolist() == [2, 2.5, 3]

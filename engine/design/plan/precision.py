@@ -1,0 +1,119 @@
+"""The standard errors that a design promises, and its gain over another schedule."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.errors import InputError, spelling
+from engine.information.fisher import unidentified
+from engine.models import Model
+from engine.models.base import COMPLEX_STEP
+from engine.quantities import Quantity
+
+REPLICATES = Quantity("replicates", "the number of replicate populations", 1, 10**9, whole=True)
+TARGET = Quantity("target", "a relative standard error (0.1 for 10%)", 0, 1, above_low=True)
+GROWTH_RATE = "growth_rate"
+_NEGLIGIBLE_ABOVE = 0.95
+_FEW = 1e-9
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Asymptotic standard errors, by the name of each unknown and for 'growth_rate'.
+
+    The growth rate is births less deaths for each individual of a very small population, as in a
+    fit. It is left out if no unknown bears on it.
+
+    Attributes:
+        replicates: The number of independent populations, each counted at every time.
+        values: The supposed values.
+        standard_errors: Infinite if the counts cannot identify the unknowns.
+        relative_errors: Those over the size of the values; infinite for a value of 0.
+    """
+
+    replicates: int
+    values: dict[str, float]
+    standard_errors: dict[str, float]
+    relative_errors: dict[str, float]
+
+    @classmethod
+    def of(
+        cls, matrix: Floats, unknowns: tuple[str, ...], model: Model, p: float, replicates: int
+    ) -> "Precision":
+        """From one population's information, by the delta method."""
+        replicates = int(REPLICATES.check(replicates))
+        values = {name: (model.parameters | {"p": p})[name] for name in unknowns}
+        gradients = dict(zip(unknowns, np.eye(len(unknowns)), strict=True))
+        growth, gradient = _growth_rate(model, unknowns)
+        if gradient.any() and GROWTH_RATE not in values:
+            values[GROWTH_RATE], gradients[GROWTH_RATE] = growth, gradient
+        errors = dict.fromkeys(values, math.inf)
+        if matrix.any() and not unidentified(matrix, unknowns):
+            covariance = np.linalg.inv(matrix) / replicates
+            errors = {name: math.sqrt(g @ covariance @ g) for name, g in gradients.items()}
+        relative = {name: errors[name] / abs(x) if x else math.inf for name, x in values.items()}
+        return cls(replicates, values, errors, relative)
+
+    def worst(self, of: str | None = None) -> tuple[str, float]:
+        """The name and relative error of `of`, or else of the least precise unknown."""
+        errors: Mapping[str, float] = self.relative_errors
+        names = [name for name in errors if name != GROWTH_RATE] or list(errors)
+        name = spelling(of, errors, "target") if of else max(names, key=errors.__getitem__)
+        if self.values[name] == 0:
+            raise InputError(
+                f"{name} is 0, so it has no relative error to aim at. Set the target for another "
+                "parameter."
+            )
+        return name, errors[name]
+
+    def replicates_for(self, target: float, of: str | None = None) -> int:
+        """The fewest that bring `worst` down to the target."""
+        target, (name, error) = TARGET.check(target), self.worst(of)
+        needed = self.replicates * min(error / target, 1e100) ** 2
+        if needed > REPLICATES.high:
+            raise InputError(
+                f"these counts tell next to nothing of {name}, so no number of replicates reaches "
+                f"the target of {target:g}. Add counts, raise p, or make a parameter known."
+            )
+        return max(math.ceil(needed - 1e-9), 1)
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What a design gains over another schedule of as many counts.
+
+    Attributes:
+        efficiency: That of the other schedule, at most 1.
+        replicates_saved: How many more populations the other needs to do as well.
+        negligible: Whether the other is at least 95% efficient.
+    """
+
+    efficiency: float
+    replicates_saved: float
+    negligible: bool
+
+    @classmethod
+    def of(cls, efficiency: float, replicates: int) -> "Gain":
+        """Information, and so efficiency, is in proportion to the number of replicates."""
+        count = REPLICATES.check(replicates)
+        saved = count / efficiency - count if efficiency else math.inf
+        return cls(efficiency, saved, efficiency >= _NEGLIGIBLE_ABOVE)
+
+
+def _growth_rate(model: Model, unknowns: tuple[str, ...]) -> tuple[float, Floats]:
+    """The slope of births less deaths near size 0, and its gradient in the unknowns."""
+
+    def slope_in(name: str) -> float:
+        if name not in model.values:
+            return 0.0
+        stepped = {name: model.values[name] + 1j * COMPLEX_STEP}
+        drift = np.subtract(*model.rates_at(np.array([_FEW, 2 * _FEW]), stepped)).imag
+        return float(drift[1] - drift[0]) / COMPLEX_STEP / _FEW
+
+    stepped = model.rates_at(np.array(_FEW + 1j * COMPLEX_STEP))
+    birth, death = (float(rate.imag) / COMPLEX_STEP for rate in stepped)
+    is_zero = abs(birth - death) < 10 * _FEW * (abs(birth) + abs(death))
+    return 0.0 if is_zero else birth - death, np.array([slope_in(name) for name in unknowns])
