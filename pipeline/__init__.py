@@ -4,10 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pipeline.counts.field_sheet import write_sheet
     from pipeline.counts.reading import read_counts
     from pipeline.errors import RunError
     from pipeline.report.fits import plot_fit, plot_forecast, plot_posterior, plot_region
     from pipeline.report.paths import plot_paths, plot_schedules, plot_summaries
+    from pipeline.report.plan import plot_design
     from pipeline.report.plots import plot_drops, plot_heat_map, plot_information
     from pipeline.report.studies import plot_estimates, plot_study
     from pipeline.report.times import plot_times
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = [
     "RunError",
     "open_results",
+    "plot_design",
     "plot_drops",
     "plot_estimates",
     "plot_fit",
@@ -32,12 +35,14 @@ __all__ = [
     "plot_times",
     "read_counts",
     "run_sweep",
+    "write_sheet",
 ]
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
     "RunError": "errors",
     "open_results": "store.reading",
+    "plot_design": "report.plan",
     "plot_drops": "report.plots",
     "plot_estimates": "report.studies",
     "plot_fit": "report.fits",
@@ -53,6 +58,7 @@ _HOMES = {
     "plot_times": "report.times",
     "read_counts": "counts.reading",
     "run_sweep": "run.sweep",
+    "write_sheet": "counts.field_sheet",
 }
 
 

@@ -24,7 +24,7 @@ def disk_errors(path: Path) -> Iterator[None]:
         ) from error
 
 
-def make_folder(folder: Path) -> None:
+def make_folder(folder: Path, option: str = "--out") -> None:
     """Create a folder for output, or say why it cannot be used."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -32,4 +32,6 @@ def make_folder(folder: Path) -> None:
     except OSError as error:
         reason = error.strerror
     if reason:
-        raise InputError(f"cannot write to the folder {folder} ({reason}). Choose another --out.")
+        raise InputError(
+            f"cannot write to the folder {folder} ({reason}). Choose another {option}."
+        )

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from engine import AccuracyWarning, InputError
-from pipeline.cli import answers, fitting, runs, simulate, stores
+from pipeline.cli import answers, design, fitting, runs, simulate, stores
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
 from pipeline.errors import RunError
 
@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 for command in (
     answers.fisher,
-    answers.design,
+    design.design,
     answers.drops,
     simulate.simulate,
     fitting.fit,

@@ -10,7 +10,6 @@ from typer import Option
 
 import engine
 from engine.design.brackets import DEFAULT_WIDTH
-from engine.design.criteria import CRITERIA
 from engine.information.fisher import unidentified
 from engine.quantities import DEFAULT_RTOL
 from pipeline.cli.options import (
@@ -23,16 +22,13 @@ from pipeline.cli.options import (
     N,
     P,
     Params,
-    Priors,
     Rtol,
-    Seed,
     TMax,
     build_model,
     names,
     read_numbers,
-    read_priors,
 )
-from pipeline.cli.output import Json, interruptibly, print_json, print_rows
+from pipeline.cli.output import Json, Rows, interruptibly, print_json, print_rows
 
 
 def fisher(
@@ -66,63 +62,8 @@ def fisher(
         fields = {name: value for name, value in asdict(information).items() if name != "gradient"}
         print_json(fields | {"times": schedule})
     else:
-        print_rows([("times", _listed(schedule)), *_information_rows(information)])
-
-
-def design(
-    n: N,
-    model: ModelName = "pure-birth",
-    lam: Lam = None,
-    param: Params = None,
-    known: Known = None,
-    p: P = 1.0,
-    estimate_p: EstimateP = False,
-    t_max: TMax = 1.0,
-    x0: X0 = 1,
-    criterion: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(CRITERIA)}.")] = "D",
-    prior: Priors = None,
-    min_gap: Annotated[
-        float | None, Option(help="Least time between counts, and before the first.")
-    ] = None,
-    compare: Annotated[
-        str | None, Option(metavar="T1,T2,...", help="Another schedule, to get its efficiency.")
-    ] = None,
-    rtol: Rtol = DEFAULT_RTOL,
-    method: Method = "auto",
-    optimizer: Annotated[
-        str, Option(metavar="NAME", help="gradient or cross-entropy.")
-    ] = "gradient",
-    seed: Seed = 0,
-    as_json: Json = False,
-) -> None:
-    """The best times for n counts."""
-    priors, rival = read_priors(prior), read_numbers("--compare", compare) if compare else None
-    population = build_model(model, lam, param, known, priors)
-    best = interruptibly(
-        lambda: engine.optimal_design(
-            population, n, t_max, p=p, x0=x0, known=names(known), estimate_p=estimate_p, rtol=rtol,
-            method=method, criterion=criterion, priors=priors, min_gap=min_gap,
-            optimizer=optimizer, seed=seed, compare=rival,
-        )
-    )  # fmt: skip
-    if as_json:
-        print_json(asdict(best))
-        return
-    rows = [("times", _listed(best.times)), *_information_rows(best)]
-    if best.value != best.matrix[0, 0]:
-        rows.insert(
-            1,
-            (
-                f"criterion {best.criterion}",
-                f"{best.value:.8g} ({CRITERIA[best.criterion].meaning})",
-            ),
-        )
-    for label, efficiency in (
-        ("equal spacing", best.efficiency_equal),
-        ("compared", best.efficiency_compared),
-    ):
-        rows += [(label, f"{efficiency:.2%} as efficient")] if math.isfinite(efficiency) else []
-    print_rows(rows)
+        rows = information_rows(information, *_error_rows(information))
+        print_rows([("times", listed(schedule)), *rows])
 
 
 def drops(
@@ -158,11 +99,13 @@ def drops(
     )
 
 
-def _listed(numbers: Iterable[float]) -> str:
+def listed(numbers: Iterable[float]) -> str:
+    """Times between commas."""
     return ", ".join(f"{number:.5g}" for number in numbers)
 
 
-def _information_rows(found: engine.Information | engine.Design) -> list[tuple[str, str]]:
+def information_rows(found: engine.Information | engine.Design, *more: tuple[str, str]) -> Rows:
+    """The matrix, any further rows, and how it was computed."""
     matrix, unknowns = found.matrix, found.parameters
     rows = [("information", f"{matrix[0, 0]:.11g}")]
     if len(unknowns) > 1:
@@ -171,12 +114,13 @@ def _information_rows(found: engine.Information | engine.Design) -> list[tuple[s
             (f"  {name}", "".join(f"{x:17.10g}" for x in row))
             for name, row in zip(unknowns, matrix, strict=True)
         ]
-        if matrix.any() and not unidentified(matrix, unknowns):
-            rows.append(
-                (
-                    "standard errors",
-                    "".join(f"{x:17.4g}" for x in np.diag(np.linalg.inv(matrix)) ** 0.5),
-                )
-            )
     error = "not known" if math.isnan(found.error) else f"{found.error:.1e}"
-    return [*rows, ("error", error), ("method", found.method)]
+    return [*rows, *more, ("error", error), ("method", found.method)]
+
+
+def _error_rows(found: engine.Information) -> Rows:
+    matrix = found.matrix
+    if len(matrix) == 1 or not matrix.any() or unidentified(matrix, found.parameters):
+        return []
+    errors = np.diag(np.linalg.inv(matrix)) ** 0.5
+    return [("standard errors", "".join(f"{x:17.4g}" for x in errors))]

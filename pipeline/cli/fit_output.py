@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from engine import Fit, Forecast
+from pipeline.cli.output import Rows, aligned
 from pipeline.errors import disk_errors, make_folder
 from pipeline.wording import counted
 
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
 
     from pipeline.counts.reading import Counts
 
-Rows = list[tuple[str, str]]
 _BULKY = {"samples", "points", "in_region"}
 
 
@@ -138,9 +138,7 @@ def _estimate_rows(result: Fit, extras: Mapping[str, Any], level: float) -> Rows
     if posterior := extras.get("posterior"):
         columns |= {"posterior mode": posterior.mode, f"{level:.0%} credible": posterior.intervals}
     texts = [[title, *map(_shown, values.values())] for title, values in columns.items()]
-    aligned = [[text.ljust(max(map(len, column))) for text in column] for column in texts]
-    lines = ("  ".join(cells).rstrip() for cells in zip(*aligned, strict=True))
-    return list(zip(["", *(f"  {name}" for name in result.estimates)], lines, strict=True))
+    return aligned(["", *(f"  {name}" for name in result.estimates)], texts)
 
 
 def _shown(value: float | tuple[float, float] | None) -> str:

@@ -23,6 +23,7 @@ from pipeline.cli.options import (
     read_numbers,
     read_priors,
     read_values,
+    text_option,
 )
 from pipeline.cli.output import FAILED, Json, interruptibly, print_json, print_rows
 
@@ -30,16 +31,12 @@ if TYPE_CHECKING:
     from pipeline.counts.reading import Counts
 
 
-def _text(metavar: str, help_text: str) -> Any:
-    return Option(metavar=metavar, help=help_text)
-
-
 File = Annotated[
     str, Argument(metavar="FILE", help="Counts as CSV, TSV or xlsx; or black-robin, the example.")
 ]
 ModelName = Annotated[str, Option("--model", metavar="NAME", help="As for the design command.")]
 Known = Annotated[
-    list[str] | None, _text("NAME=VALUE", "A parameter that is known; repeat for each.")
+    list[str] | None, text_option("NAME=VALUE", "A parameter that is known; repeat for each.")
 ]
 Bounds = Annotated[
     list[str] | None, Option("--bound", metavar="NAME=LOW,HIGH", help="Bounds of a parameter.")
@@ -47,24 +44,27 @@ Bounds = Annotated[
 Constraints = Annotated[
     list[str] | None, Option("--constraint", metavar="TEXT", help="Such as 'lam >= mu'.")
 ]
-Start = Annotated[list[str] | None, _text("NAME=VALUE", "A starting value. None is needed.")]
+Start = Annotated[list[str] | None, text_option("NAME=VALUE", "A starting value. None is needed.")]
 FirstCount = Annotated[
-    str, _text("exact|seen", "Whether the first count is the true size, or seen with chance p.")
+    str,
+    text_option("exact|seen", "Whether the first count is the true size, or seen with chance p."),
 ]
 Transition = Annotated[
     str,
-    _text(
+    text_option(
         "NAME",
         "auto, uniformisation, matrix-exponential, laplace, diffusion, galton-watson or "
         "continuous.",
     ),
 ]
-Sheet = Annotated[str | None, _text("NAME", "The sheet of a workbook.")]
-Column = Annotated[str | None, _text("NAME", "A name, or a position from 1.")]
-Decimal = Annotated[str | None, _text("point|comma", "The decimal mark.")]
-DateOrder = Annotated[str | None, _text("dmy|mdy", "Of dates such as 03/04/2020.")]
-TimeUnit = Annotated[str | None, _text("UNIT", "For dates: years, weeks, days, hours or minutes.")]
-Out = Annotated[Path, _text("DIR", "Folder for the figures.")]
+Sheet = Annotated[str | None, text_option("NAME", "The sheet of a workbook.")]
+Column = Annotated[str | None, text_option("NAME", "A name, or a position from 1.")]
+Decimal = Annotated[str | None, text_option("point|comma", "The decimal mark.")]
+DateOrder = Annotated[str | None, text_option("dmy|mdy", "Of dates such as 03/04/2020.")]
+TimeUnit = Annotated[
+    str | None, text_option("UNIT", "For dates: years, months, weeks, days, hours or minutes.")
+]
+Out = Annotated[Path, text_option("DIR", "Folder for the figures.")]
 _AHEAD = Quantity("ahead", "the length of a forecast", above_low=True)
 _RESULTS = Path("results")
 _READING = (
@@ -92,19 +92,19 @@ def fit(
     constraint: Constraints = None,
     start: Start = None,
     estimator: Annotated[
-        str, _text("NAME", "likelihood, em, least-squares or abc.")
+        str, text_option("NAME", "likelihood, em, least-squares or abc.")
     ] = "likelihood",
     transition: Transition = "auto",
     optimizer: Annotated[
-        str, _text("NAME", "auto, differential-evolution, or one of scipy's.")
+        str, text_option("NAME", "auto, differential-evolution, or one of scipy's.")
     ] = "auto",
     technique: Annotated[
-        str, _text("NAME", "EM: matrix-exponential, integration or laplace.")
+        str, text_option("NAME", "EM: matrix-exponential, integration or laplace.")
     ] = "matrix-exponential",
-    accelerator: Annotated[str, _text("NAME", "EM: qn2, qn1, cg, lange or none.")] = "qn2",
+    accelerator: Annotated[str, text_option("NAME", "EM: qn2, qn1, cg, lange or none.")] = "qn2",
     max_iterations: Annotated[int, Option(help="EM: the most iterations.")] = 1000,
     mean: Annotated[
-        str, _text("NAME", "Least squares: diffusion, matrix-exponential or galton-watson.")
+        str, text_option("NAME", "Least squares: diffusion, matrix-exponential or galton-watson.")
     ] = "diffusion",
     intervals: Annotated[
         bool, Option("--intervals", help="Add profile-likelihood intervals.")
@@ -112,9 +112,9 @@ def fit(
     region: Annotated[
         bool, Option("--region", help="Add the likelihood-ratio region and its area.")
     ] = False,
-    bootstrap: Annotated[int, _text("N", "Add a bootstrap of this many refits.")] = 0,
+    bootstrap: Annotated[int, text_option("N", "Add a bootstrap of this many refits.")] = 0,
     workers: Annotated[
-        int | None, _text("K", "Processes for the refits.  [default: one for each core]")
+        int | None, text_option("K", "Processes for the refits.  [default: one for each core]")
     ] = None,
     prior: Priors = None,
     steps: Annotated[
@@ -179,7 +179,7 @@ def forecast(
     ] = None,
     n: Annotated[int, Option("--n", help="Number of times to forecast.")] = 10,
     series: Annotated[
-        str | None, _text("NAME", "The series to continue, if there are several.")
+        str | None, text_option("NAME", "The series to continue, if there are several.")
     ] = None,
     model: ModelName = "pure-birth",
     known: Known = None,
@@ -240,6 +240,11 @@ def _fitted(given: dict[str, Any]) -> tuple["Counts", engine.Fit]:
             f"--bound {wrong[0]} needs two numbers. Write it like {wrong[0]}=0,10."
         )
     counts = read_counts(given["file"], **{name: given[name] for name in _READING})
+    if counts.missed and all(len(one.times) <= 1 for one in counts):
+        raise engine.InputError(
+            f"{given['file']}: no count is filled in after the start of any series. Type them into "
+            "the column of counts, or make some up with popdesign simulate --sheet."
+        )
     options = {
         "known": read_values(model, "--known", given["known"]),
         "bounds": bounds,

@@ -1,12 +1,14 @@
 """The options that several commands share, and reading a model from them."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 from typer import Option
 
-from engine import InputError, Model, Prior
+from engine import Calendar, InputError, Model, Prior
+from engine.design.plan.dates import SECONDS_IN, time_unit
 from engine.design.priors import parse_prior
 from engine.models import MODELS
 
@@ -36,6 +38,47 @@ Priors = Annotated[
     Option("--prior", metavar="NAME=PRIOR", help="Such as 'alpha=uniform(2, 5)'; repeat for each."),
 ]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
+
+
+def text_option(metavar: str, help_text: str) -> Any:
+    """An option whose value is shown as `metavar`."""
+    return Option(metavar=metavar, help=help_text)
+
+
+class Clock(NamedTuple):
+    """How times are written: as numbers, perhaps of a unit, or with a calendar also as dates."""
+
+    calendar: Calendar | None
+    unit: str | None
+
+    @classmethod
+    def read(cls, start: str | None, unit: str | None, needs_unit: bool) -> "Clock":
+        """Where a unit is needed and none is given, it is days."""
+        unit = time_unit(unit or "days") if unit or start or needs_unit else None
+        try:
+            return cls(None if start is None else Calendar(start, unit or "days"), unit)
+        except InputError as error:
+            raise InputError(f"--start-date: {error}") from None
+
+    @property
+    def day(self) -> float:
+        """In the unit."""
+        return SECONDS_IN["days"] / SECONDS_IN[self.unit or "days"]
+
+    def times(self, option: str, text: str | None) -> list[float] | None:
+        """Numbers or dates between commas."""
+        return None if text is None else [self.time(option, item) for item in text.split(",")]
+
+    def time(self, option: str, text: str) -> float:
+        """One number or date."""
+        if not re.match(r"\s*\d+[-/.]\d+[-/.]\d", text):
+            return read_number(option, text)
+        if self.calendar is None:
+            raise InputError(f"{option} has the date {text}. Add --start-date, which is time 0.")
+        try:
+            return float(self.calendar.times([text])[0])
+        except InputError as error:
+            raise InputError(f"{option}: {error}") from None
 
 
 def find_model(name: str) -> type[Model]:

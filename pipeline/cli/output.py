@@ -14,6 +14,7 @@ import typer
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
+Rows = list[tuple[str, str]]
 Value = TypeVar("Value")
 
 
@@ -37,6 +38,13 @@ def print_rows(rows: Iterable[tuple[str, object]]) -> None:
     width = max(len(label) for label, _ in listed)
     for label, value in listed:
         typer.echo(f"{label:<{width}}  {value}")
+
+
+def aligned(labels: Iterable[str], columns: Iterable[list[str]]) -> Rows:
+    """A table as rows. The first label and the first of each column make its heading."""
+    padded = [[text.ljust(max(map(len, column))) for text in column] for column in columns]
+    lines = ("  ".join(cells).rstrip() for cells in zip(*padded, strict=True))
+    return list(zip(labels, lines, strict=True))
 
 
 def interruptibly(work: Callable[[], Value]) -> Value:

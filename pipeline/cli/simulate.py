@@ -1,5 +1,6 @@
 """The command that simulates counts."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -41,6 +42,10 @@ def simulate(
     times: Annotated[
         str | None, Option(metavar="T1,T2,...", help="Count at these times instead.")
     ] = None,
+    sheet: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A design's sheet, for the times, x0 and number of paths."),
+    ] = None,
     events: Annotated[bool, Option("--events", help="Write one path, event by event.")] = False,
     paths: Annotated[int, Option(help="Number of paths.")] = 1,
     survive: Annotated[
@@ -60,6 +65,14 @@ def simulate(
     out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"
     _refuse_to_overwrite(out)
     schedule = read_numbers("--times", times) if times else equal_spacing(n, t_max)
+    unit = None
+    if sheet and (times or events or (x0, paths, n, t_max) != (1, 1, 20, 1)):
+        raise engine.InputError(
+            "--sheet gives the times, x0 and the number of paths. Leave out --times, --n, --t-max, "
+            "--x0, --paths and --events."
+        )
+    if sheet:
+        schedule, x0, paths, unit = _planned(sheet)
     options: dict[str, Any] = {
         "x0": x0,
         "p": p,
@@ -80,7 +93,8 @@ def simulate(
     else:
         drawn = engine.simulate(population, schedule, paths=paths, **options)
     crowd = drawn if paths >= _BAND_PATHS else _for_the_band(population, drawn, options)
-    table = _as_table(drawn, x0)
+    table = _as_table(drawn, x0, has_start=bool(drawn.times[0] == 0 and not sheet))
+    table = table.rename(columns={"time": f"time ({unit})"}) if unit else table
     make_folder(out.parent)
     with disk_errors(out):
         table.to_csv(out, index=False)
@@ -89,7 +103,26 @@ def simulate(
     print_json(files) if as_json else print_rows(files.items())
 
 
-def _as_table(drawn: engine.Simulation, x0: int) -> "pd.DataFrame":
+def _planned(sheet: Path) -> tuple[list[float], int, int, str | None]:
+    """The times after the start, x0, the number of series, and the unit of time."""
+    from pipeline.counts.reading import read_counts
+
+    counts = read_counts(sheet)
+    plans = {
+        (*one.counts[one.times == times[0]][:1], *(time - times[0] for time in times))
+        for one, times in zip(counts, counts.visits, strict=True)
+    }
+    start, *times = counts.visits[0]
+    if len(plans) > 1 or not times or start not in counts.series[0].times:
+        raise engine.InputError(
+            f"{sheet}: its series must all begin with the same count, and go on to the same times. "
+            "Give a sheet from popdesign design, or use --times."
+        )
+    x0, _, *later = plans.pop()
+    return later, int(x0), len(counts.series), counts.time_unit
+
+
+def _as_table(drawn: engine.Simulation, x0: int, has_start: bool) -> "pd.DataFrame":
     import pandas as pd
 
     paths = len(drawn.sizes)
@@ -101,7 +134,7 @@ def _as_table(drawn: engine.Simulation, x0: int) -> "pd.DataFrame":
             "size": drawn.sizes.ravel(),
         }
     )
-    if drawn.times[0] > 0:  # the start is known exactly, and a fit takes it as such
+    if not has_start:  # the start is known exactly, and a fit takes it as such
         starts = pd.DataFrame({"series": range(1, paths + 1), "time": 0.0, "count": x0, "size": x0})
         table = pd.concat([starts, table]).sort_values("series", kind="stable")
     return table
@@ -118,7 +151,7 @@ def _for_the_band(
 
 def _refuse_to_overwrite(out: Path) -> None:
     if out.exists() and (
-        out.is_dir() or not out.read_bytes().startswith(b"series,time,count,size")
+        out.is_dir() or not re.match(rb"series,time( \(\w+\))?,count,size", out.read_bytes())
     ):
         raise engine.InputError(
             f"{out} exists and is not a simulation, so it is left alone. Use another --out."

@@ -6,16 +6,10 @@ from collections.abc import Sequence
 
 from dateutil import parser
 
-from engine import InputError
+from engine import Calendar, InputError
+from engine.design.plan.dates import SECONDS_IN
 from pipeline.counts.sheet import Cell
 
-SECONDS_IN = {
-    "years": 365.25 * 86400,
-    "weeks": 7 * 86400.0,
-    "days": 86400.0,
-    "hours": 3600.0,
-    "minutes": 60.0,
-}
 _MISSING = {
     "",
     "na",
@@ -70,9 +64,16 @@ def read_count(cell: Cell, place: str, decimal: str | None) -> float | None:
 
 
 def read_times(
-    cells: Sequence[Placed], decimal: str | None, order: str | None, unit: str | None
+    cells: Sequence[Placed],
+    decimal: str | None,
+    order: str | None,
+    unit: str | None,
+    stated: Calendar | None,
 ) -> tuple[list[float], str | None, datetime.datetime | None]:
-    """The times; and for dates, their unit and the date that is time 0."""
+    """The times; and for dates, their unit and the date that is time 0.
+
+    A calendar that the file states gives the unit, and settles how a spreadsheet rewrote its dates.
+    """
     texts = [str(cell).removesuffix(".0") for cell, _ in cells]
     if all(_COMPACT_DATE.fullmatch(text) for text in texts):
         cells = [
@@ -89,11 +90,15 @@ def read_times(
             unit,
             None,
         )
-    order = order or _date_order(cells)
+    orders = _orders_giving(stated.start, cells) if stated else set()
+    if stated and orders:
+        cells = [(_with_century(cell, stated.start.year), place) for cell, place in cells]
+    order = order or _date_order(cells, orders)
     dates = [_date(cell, place, order) for cell, place in cells]
     origin = min(dates)
     seconds = [(date - origin).total_seconds() for date in dates]
-    unit = unit or ("years" if max(seconds) > 3 * SECONDS_IN["years"] else "days")
+    usual = "years" if max(seconds) > 3 * SECONDS_IN["years"] else "days"
+    unit = unit or (stated.unit if stated else usual)
     return [second / SECONDS_IN[unit] for second in seconds], unit, origin
 
 
@@ -128,7 +133,23 @@ def _number(cell: Cell, place: str, what: str, decimal: str | None) -> float:
     return float(text.replace(",", "."))
 
 
-def _date_order(cells: Sequence[Placed]) -> str:
+def _orders_giving(date: datetime.datetime, cells: Sequence[Placed]) -> set[str]:
+    """The orders of day and month in which some cell is this date."""
+    matches = filter(None, (_NUMERIC_DATE.fullmatch(str(cell)) for cell, _ in cells))
+    found = {(int(m[1]), int(m[3])) for m in matches if f"{date.year:04}".endswith(m[4])}
+    ways = {"dmy": (date.day, date.month), "mdy": (date.month, date.day)}
+    return {order for order, pair in ways.items() if pair in found}
+
+
+def _with_century(cell: Cell, near: int) -> Cell:
+    match = _NUMERIC_DATE.fullmatch(str(cell))
+    if not match or len(match[4]) == 4:
+        return cell
+    year = near + (int(match[4]) - near + 50) % 100 - 50
+    return f"{match[0][: match.start(4)]}{year}{match[5]}"
+
+
+def _date_order(cells: Sequence[Placed], likely: set[str]) -> str:
     parts = [
         (match, place) for cell, place in cells if (match := _NUMERIC_DATE.fullmatch(str(cell)))
     ]
@@ -136,6 +157,8 @@ def _date_order(cells: Sequence[Placed]) -> str:
         return "dmy"
     if any(int(match[3]) > 12 for match, _ in parts):
         return "mdy"
+    if len(likely) == 1:
+        return min(likely)
     for match, place in parts:
         if int(match[1]) != int(match[3]):
             raise InputError(

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from engine import InputError
+from engine import Calendar, InputError
 from engine.errors import spelling
 from pipeline.counts.cells import is_date, is_missing, is_number
 from pipeline.counts.sheet import Cell, Row
@@ -29,6 +29,8 @@ _COUNT = {"count", "n", "y", "abundance", "number", "individual", "population", 
 _SERIES = {"series", "id", "replicate", "rep", "path", "group", "species", "treatment"}
 _SERIES |= {"site", "plot", "colony", "island", "location", "station", "patch"}
 _DERIVED = {"total", "sum", "mean", "average", "se", "sd", "error", "lower", "upper"}
+# The columns of a design's sheet that are only for whoever counts.
+ASIDES = ("earliest", "latest", "note")
 
 logger = logging.getLogger(__name__)
 
@@ -152,6 +154,8 @@ def assign_roles(
     if not labels and repeats and (telling := [i for i in others if levels[i] > 1]):
         raise ask("series", telling)
     for i in (i for i in others if 1 < levels[i] <= len(table.rows) / 2 and i not in numeric):
+        if _word(table.names[i]) in ASIDES:
+            continue
         logger.warning(
             "%s: column %r is ignored. If it tells populations apart, add --series-column.",
             file,
@@ -167,6 +171,15 @@ def unit_in(name: str) -> str | None:
     """The unit that a column's name gives, as 'year' and 'time (days)' do."""
     found = re.search(r"(?<![a-z])(year|month|week|day|hour|minute)s?(?![a-z])", name.lower())
     return f"{found[1]}s" if found else None
+
+
+def calendar_in(name: str) -> Calendar | None:
+    """The calendar that a column's name gives, as 'date (weeks since 2027-03-01)' does."""
+    found = re.search(r"([a-z]+) since (\d{4}-\d\d-\d\d)", name.lower())
+    try:
+        return Calendar(found[2], found[1]) if found else None
+    except InputError:
+        return None
 
 
 def _word(name: str) -> str:

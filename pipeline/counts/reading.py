@@ -4,14 +4,15 @@ import logging
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
 from engine import InputError, Series
+from engine.design.plan import dates
 from engine.errors import look_up, spelling
-from pipeline.counts.cells import SECONDS_IN, is_missing, read_count, read_times
-from pipeline.counts.columns import assign_roles, find_table, unit_in
+from pipeline.counts.cells import is_missing, read_count, read_times
+from pipeline.counts.columns import assign_roles, calendar_in, find_table, unit_in
 from pipeline.counts.sheet import read_rows
 
 logger = logging.getLogger(__name__)
@@ -29,12 +30,14 @@ class Counts:
         time_unit: If the file or the caller says what it is.
         origin: If the times were dates, the one that is time 0.
         missed: How many counts were empty or NA.
+        visits: For each series, the sorted times of all its rows, the missed ones too.
     """
 
     series: list[Series]
     time_unit: str | None
     origin: datetime | None
     missed: int
+    visits: list[list[float]] = field(default_factory=list, repr=False)
 
     def __iter__(self) -> Iterator[Series]:
         return iter(self.series)
@@ -61,8 +64,8 @@ def read_counts(
         time_column: A name, or a position from 1. So are `count_column` and `series_column`.
         decimal: 'point' or 'comma'.
         date_order: 'dmy' or 'mdy'.
-        time_unit: For dates: years, weeks, days, hours or minutes. By default days, or years if
-            they span more than three.
+        time_unit: For dates: years, months, weeks, days, hours or minutes. By default that of a
+            design's sheet; or else days, or years if they span more than three.
     """
     is_example = str(file) == EXAMPLE and not os.path.exists(file)
     rows = read_rows(
@@ -72,16 +75,14 @@ def read_counts(
     time, columns, labels = assign_roles(table, str(file), time_column, count_column, series_column)
     mark = look_up(decimal, _MARKS, "decimal mark") if decimal else None
     order = spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None
-    unit = (
-        spelling(time_unit.removesuffix("s") + "s", SECONDS_IN, "time unit") if time_unit else None
-    )
+    unit = dates.time_unit(time_unit) if time_unit else None
     rows = [
         row for row in table.rows if not all(is_missing(row.cells[i]) for i in (time, *columns))
     ]
     if not rows:
         raise InputError(f"{file}: holds no counts. Check the columns.")
     placed = [(row.cells[time], f"{file}, row {row.number}") for row in rows]
-    times, unit, origin = read_times(placed, mark, order, unit)
+    times, unit, origin = read_times(placed, mark, order, unit, calendar_in(table.names[time]))
     if origin is None and unit and (stated := unit_in(table.names[time])) not in (None, unit):
         raise InputError(
             f"{file}: its times are numbers of {stated}, and --time-unit converts only dates. "
@@ -105,9 +106,10 @@ def read_counts(
         Series([r[0] for r in rs], [r[1] for r in rs], name, [r[2] for r in rs])
         for name, rs in found.items()
     ]
-    if lone := [one.name for one in series if len(one.times) == 1]:
+    if lone := [one.name for one in series if len(one.times) == len(found[one.name]) == 1]:
         logger.warning(
             "%s: series %r has one count, which tells nothing. Is it misspelt?", file, lone[0]
         )
     missed = len(rows) * len(columns) - sum(len(one.times) for one in series)
-    return Counts(series, unit or unit_in(table.names[time]), origin, missed)
+    visits = [sorted(entry[0] for entry in entries) for entries in found.values()]
+    return Counts(series, unit or unit_in(table.names[time]), origin, missed, visits)

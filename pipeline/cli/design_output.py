@@ -1,0 +1,189 @@
+"""The answer of the design command, as rows for people and as data for programs."""
+
+import math
+import shlex
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from engine import Design
+from engine.design.criteria import CRITERIA
+from engine.design.plan.precision import GROWTH_RATE
+from engine.models import PureBirth
+from engine.models.logistic import Linear, Logistic
+from pipeline.cli.answers import information_rows, listed
+from pipeline.cli.design_answer import Answer
+from pipeline.cli.output import Rows, aligned
+from pipeline.counts.visits import Visit, written
+from pipeline.wording import counted, duration
+
+_RIVALS = {"equal": "equal spacing", "compared": "compared"}
+_ROUGH_ABOVE = 0.3
+
+
+def as_data(answer: Answer) -> dict[str, Any]:
+    """For --json."""
+    design, asked, (calendar, unit) = answer.design, answer.questions, answer.clock
+    visits, guesses = _visits(answer) if calendar else None, answer.wrong_guesses
+    gains = design.gains(answer.precision.replicates)
+    return {
+        **{name: value for name, value in vars(design).items() if not name.startswith("_")},
+        **asdict(answer.precision),
+        "gains": {name: asdict(gain) for name, gain in gains.items()},
+        "windows": answer.windows,
+        "window_efficiency": asked.efficiency,
+        "missed_visits": answer.missed_visits,
+        "wrong_guesses": None if guesses is None else [asdict(guess) for guess in guesses],
+        "risks": asdict(answer.risks),
+        "cautions": answer.cautions,
+        "target": asked.target,
+        "fewest_replicates": answer.fewest_replicates,
+        "time_unit": unit,
+        "dates": visits and [visit.when for visit in visits],
+        "window_dates": None if answer.windows is None else visits and [v[1:] for v in visits],
+        "sheet": asked.sheet and str(asked.sheet),
+        "plot": asked.plot and str(asked.plot),
+        "left_out": list(answer.left_out),
+    }
+
+
+def as_rows(answer: Answer, is_fewest: bool) -> Rows:
+    """For people. `is_fewest` if the number of visits was found from the target."""
+    design, unit = answer.design, answer.clock.unit
+    return [
+        ("times", listed(design.times) + (f" {unit}" if unit else "")),
+        *_visit_rows(answer),
+        *_precision_rows(answer),
+        *_target_rows(answer, is_fewest),
+        *_gain_rows(answer),
+        *_guess_rows(answer),
+        *_method_rows(design),
+        *_closing_rows(answer),
+    ]
+
+
+def _visits(answer: Answer) -> list[Visit]:
+    times = answer.design.times
+    windows = np.column_stack([times, times]) if answer.windows is None else answer.windows
+    return written(times, windows, answer.clock.calendar)[1]
+
+
+def _visit_rows(answer: Answer) -> Rows:
+    visits = _visits(answer)
+    columns = [["date" if answer.clock.calendar else "time", *(visit.when for visit in visits)]]
+    if answer.windows is not None:
+        fixed = answer.design.request.constraints.fixed
+        spans = (
+            f"{low} to {high}" if low != high else "fixed" if time in fixed else "no leeway"
+            for time, (_, low, high) in zip(answer.design.times, visits, strict=True)
+        )
+        columns.append([f"window for {100 * answer.questions.efficiency:g}% efficiency", *spans])
+    if answer.missed_visits is not None:
+        columns.append(["efficiency if missed", *map(_percent, answer.missed_visits)])
+    return aligned(["visit", *(f"  {i}" for i in range(1, len(visits) + 1))], columns)
+
+
+def _precision_rows(answer: Answer) -> Rows:
+    precision, model = answer.precision, answer.design.request.model
+    names = list(precision.values)
+    if isinstance(model, PureBirth) or (isinstance(model, Logistic) and "alpha" in names):
+        names = [name for name in names if name != GROWTH_RATE]  # it is that parameter
+    errors = {name: precision.relative_errors[name] for name in names}
+    is_rough = any(_ROUGH_ABOVE < error < math.inf for error in errors.values())
+    remark = f"(only a rough guide above {_ROUGH_ABOVE:.0%})" if is_rough else ""
+    meaning = "lam - mu" if isinstance(model, Linear) else "births less deaths per head, when few"
+    columns = [
+        ["guess", *(f"{precision.values[name]:.4g}" for name in names)],
+        ["standard error", *(f"{precision.standard_errors[name]:.3g}" for name in names)],
+        ["relative", *map(_error, errors.values())],
+        [remark, *(meaning if name == GROWTH_RATE else "" for name in names)],
+    ]
+    labels = (f"  {name.replace(GROWTH_RATE, 'growth rate')}" for name in names)
+    return aligned([counted(precision.replicates, "replicate"), *labels], columns)
+
+
+def _target_rows(answer: Answer, is_fewest: bool) -> Rows:
+    asked, fewest = answer.questions, answer.fewest_replicates
+    if asked.target is None or fewest is None:
+        return []
+    name, _ = answer.precision.worst(asked.target_of)
+    goal = f"{100 * asked.target:g}% for {name if asked.target_of else 'every unknown'}"
+    visits, replicates = counted(len(answer.design.times), "visit"), answer.precision.replicates
+    if is_fewest:
+        return [("target", f"{goal} needs {visits}, with {counted(replicates, 'replicate')}")]
+    verdict = "; it is not reached" if fewest > replicates else ""
+    return [("target", f"{goal} needs {counted(fewest, 'replicate')}, with {visits}{verdict}")]
+
+
+def _gain_rows(answer: Answer) -> Rows:
+    replicates, rows = answer.precision.replicates, []
+    constraints = answer.design.request.constraints
+    is_constrained = constraints.is_discrete or bool(constraints.fixed)
+    for name, gain in answer.design.gains(replicates).items():
+        saved = gain.replicates_saved
+        if gain.negligible:
+            verdict = "the gain is negligible"
+        elif gain.efficiency < 1e-4:
+            verdict = "it tells next to nothing"
+        else:
+            verdict = f"it needs {replicates + saved:,.1f} replicates; you save {saved:,.1f}"
+        label = "most even allowed" if name == "equal" and is_constrained else _RIVALS[name]
+        rows.append((label, f"{gain.efficiency:.2%} as efficient: {verdict}"))
+    return rows
+
+
+def _guess_rows(answer: Answer) -> Rows:
+    if not answer.wrong_guesses:
+        return []
+    lower, higher = answer.wrong_guesses[::2], answer.wrong_guesses[1::2]
+    factor = answer.questions.wrong_by
+    columns = [
+        [title, *(_percent(guess.efficiency) for guess in guesses)]
+        for title, guesses in (
+            (f"efficiency if it is guess / {factor:g}", lower),
+            (f"guess * {factor:g}", higher),
+        )
+    ]
+    return aligned(["wrong guess", *(f"  {guess.parameter}" for guess in lower)], columns)
+
+
+def _method_rows(design: Design) -> Rows:
+    rows = information_rows(design)
+    if design.value != design.matrix[0, 0]:
+        meaning = CRITERIA[design.criterion].meaning
+        rows.insert(0, (f"criterion {design.criterion}", f"{design.value:.8g} ({meaning})"))
+    if design.request.constraints.is_discrete:
+        local = "local, from several starts: there are too many schedules to try them all"
+        rows.append(("search", "every allowed schedule was tried" if design.exhaustive else local))
+    return rows
+
+
+def _closing_rows(answer: Answer) -> Rows:
+    asked, rows = answer.questions, []
+    if answer.left_out:
+        parts = ", ".join(answer.left_out).replace("_", " ")
+        wait = duration(sum(answer.left_out.values()))
+        rows.append(("left out", f"{parts}; add --full, and wait roughly {wait}"))
+    if asked.plot:
+        rows.append(("plot", str(asked.plot)))
+    if asked.sheet:
+        from pipeline.counts.field_sheet import fit_options
+
+        command = f"popdesign fit {shlex.quote(str(asked.sheet))} {fit_options(answer.design)}"
+        rows.append(("sheet", f"fill it in, then: {command}"))
+    return rows
+
+
+def _percent(efficiency: float) -> str:
+    if math.isnan(efficiency):
+        return "not known"
+    return f"{efficiency:.0%}" if efficiency == 0 or efficiency >= 0.01 else "under 1%"
+
+
+def _error(relative: float) -> str:
+    if math.isinf(relative):
+        return "none"
+    if relative > 10:
+        return "over 1,000%"
+    return f"{100 * relative:.2g}%" if relative < 0.1 else f"{relative:,.0%}"

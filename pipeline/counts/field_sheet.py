@@ -1,0 +1,94 @@
+"""The sheet that a design hands to whoever counts, and that a fit reads back."""
+
+import csv
+import os
+import re
+import shlex
+from pathlib import Path
+
+from engine import Calendar, Design, InputError
+from engine.arrays import Floats
+from engine.design.plan import dates
+from engine.design.plan.precision import REPLICATES
+from pipeline.counts.columns import ASIDES
+from pipeline.counts.sheet import MOST_BYTES
+from pipeline.counts.visits import written
+from pipeline.errors import disk_errors, make_folder
+
+MOST_ROWS = 100_000
+_START_NOTE = "known start; fit with"
+_BLANK = re.compile(
+    rf"series,[^,\n]+,count,{','.join(ASIDES)}\n"
+    rf"(?:\d+,[^,\n]+,(?:\d+,,,\"?{_START_NOTE} .*|,[^,\n]+,[^,\n]+,)\n)+"
+)
+
+
+def write_sheet(
+    design: Design,
+    file: str | os.PathLike[str],
+    *,
+    replicates: int = 1,
+    windows: Floats | None = None,
+    calendar: Calendar | None = None,
+    time_unit: str | None = None,
+) -> None:
+    """Write a CSV file with an empty count for each visit. `read_counts` reads it once filled in.
+
+    Args:
+        design: The times. Each replicate's first row is x0 at time 0.
+        file: It may replace a blank sheet, but no other file.
+        replicates: The number of populations.
+        windows: By default `design.windows()`.
+        calendar: For dates in place of times.
+        time_unit: Of times without a calendar.
+    """
+    path, count = Path(file), int(REPLICATES.check(replicates))
+    check_sheet(path, count * (len(design.times) + 1))
+    start, visits = written(
+        design.times, design.windows() if windows is None else windows, calendar
+    )
+    heading = f"time ({dates.time_unit(time_unit)})" if time_unit else "time"
+    if calendar:
+        heading = f"date ({calendar.unit} since {calendar.start:%Y-%m-%d})"
+    note = f"{_START_NOTE} {fit_options(design)}"
+    make_folder(path.parent, "path for the sheet")
+    with disk_errors(path), path.open("w", encoding="utf-8", newline="") as stream:
+        sheet = csv.writer(stream, lineterminator="\n")
+        sheet.writerow(["series", heading, "count", *ASIDES])
+        for series in range(1, count + 1):
+            sheet.writerow([series, start, int(design.request.x0), "", "", note])
+            sheet.writerows([series, when, "", *window, ""] for when, *window in visits)
+
+
+def check_sheet(path: Path, rows: int) -> None:
+    """Refuses to lose what someone has typed, or to write more than anyone could fill in."""
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"the sheet is to be {path}, but it is a CSV file. End its name in .csv.")
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"the sheet would have {rows:,} rows, and the limit is {MOST_ROWS:,}. Use fewer "
+            "replicates."
+        )
+    if os.path.lexists(path) and not _is_blank(path):
+        raise InputError(
+            f"{path} exists and is not a blank sheet, so it is left alone. Choose another name."
+        )
+
+
+def fit_options(design: Design) -> str:
+    """The options of the fit command that match a design."""
+    request = design.request
+    words = ["--model", request.model.name]
+    for name, value in request.model.values.items():
+        words += [] if name in design.parameters else ["--known", f"{name}={value:.12g}"]
+    if request.estimate_p or request.p < 1:
+        words += ["--estimate-p"] if request.estimate_p else ["--p", f"{request.p:.12g}"]
+    return shlex.join(words)
+
+
+def _is_blank(path: Path) -> bool:
+    try:
+        is_small = path.is_file() and path.stat().st_size < MOST_BYTES
+        return is_small and bool(_BLANK.fullmatch(path.read_text("utf-8")))
+    except (OSError, UnicodeError):
+        return False

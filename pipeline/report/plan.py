@@ -1,0 +1,71 @@
+"""The picture of a design: the counts to expect, and the visits in their windows."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from engine import Calendar, Design, InputError, simulate
+from engine.arrays import Floats
+from pipeline.report.panels import COLOURS, add_legend
+
+_PATHS, _POINTS = 2000, 120
+_BANDS = ((0.95, 0.15), (0.5, 0.3))
+# One quantile of whole numbers flickers from time to time. The mean of its neighbours does not.
+_NEIGHBOURS = np.linspace(-0.01, 0.01, 21)
+
+
+def plot_design(
+    design: Design,
+    *,
+    windows: Floats | None = None,
+    calendar: Calendar | None = None,
+    time_unit: str | None = None,
+) -> Figure:
+    """The counts of simulated populations, over a row for each visit and its window.
+
+    The arguments are as for `write_sheet`.
+    """
+    windows = design.windows() if windows is None else windows
+    strip = min(0.3 + 0.16 * len(design.times), 2.2)
+    figure = Figure(figsize=(7.2, 3.4 + strip), layout="constrained")
+    above, below = figure.subplots(2, sharex=True, height_ratios=[2.8, strip])
+    # A population that dies out early would be squeezed into a corner.
+    end = min(design.request.t_max, 2 * windows.max()) or design.request.t_max
+    _draw_counts(above, design, end)
+    _draw_visits(below, design.times, windows)
+    above.vlines(design.times, 0, 1, COLOURS[1], ":", transform=above.get_xaxis_transform())
+    below.set(xlim=(0, 1.02 * end), xlabel=f"time ({time_unit})" if time_unit else "time")
+    if calendar:
+        below.set_xlabel(f"{calendar.unit} since {calendar.start:%Y-%m-%d}")
+    for axes in (above, below):
+        axes.spines[["top", "right"]].set_visible(False)
+    add_legend(figure)
+    return figure
+
+
+def _draw_counts(axes: Axes, design: Design, end: float) -> None:
+    request, times = design.request, np.union1d(np.linspace(0, end, _POINTS), design.times)
+    axes.set_ylabel("count")
+    try:
+        paths = simulate(
+            request.model, times, x0=request.x0, p=request.p, paths=_PATHS, seed=0,
+            method="tau-leaping",
+        )  # fmt: skip
+    except InputError:
+        axes.text(0.03, 0.9, "no band: these paths cannot be simulated", transform=axes.transAxes)
+        return
+    for share, alpha in _BANDS:
+        levels = np.add.outer([(1 - share) / 2, (1 + share) / 2], _NEIGHBOURS)
+        low, high = np.quantile(paths.counts, levels, axis=0).mean(axis=1)
+        label = f"middle {share:.0%}"
+        axes.fill_between(times, low, high, color=COLOURS[0], alpha=alpha, linewidth=0, label=label)
+    axes.plot(times, request.p * paths.sizes.mean(axis=0), color=COLOURS[0], label="expected count")
+    axes.set_ylim(bottom=0)
+
+
+def _draw_visits(axes: Axes, times: Floats, windows: Floats) -> None:
+    rows = np.arange(1, len(times) + 1)
+    low, high = windows.T
+    axes.barh(rows, high - low, 0.6, low, color=COLOURS[1], alpha=0.3, label="window")
+    axes.plot(times, rows, "o", color=COLOURS[1], markersize=4.5, label="visit", clip_on=False)
+    axes.set(ylabel="visit", ylim=(len(times) + 0.6, 0.4), yticks=rows[:: -(-len(rows) // 12)])
