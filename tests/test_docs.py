@@ -1,4 +1,4 @@
-"""The manual's Python examples run, and its sweep files are valid."""
+"""The manual's Python examples and its tutorial run, and its sweep files are valid."""
 
 import re
 from pathlib import Path
@@ -31,6 +31,18 @@ def test_python_examples(page, tmp_path, monkeypatch):
     )
     assert len(seen) == count > 0
     assert [value for value, _ in seen] == [text for _, text in seen]
+
+
+def test_tutorial(popdesign):
+    """Each line of output or of a sheet that it shows must be so, apart from its alignment."""
+    page, lines = ROOT / "docs/tutorial.md", []
+    for command in blocks(page, "sh"):
+        out, _ = popdesign(command.replace("\\\n", "").removeprefix("popdesign"))
+        lines += out.splitlines()
+    lines += Path("pilot.csv").read_text().splitlines()
+    shown = "".join(blocks(page, "text") + blocks(page, "csv")).splitlines()
+    assert shown
+    assert [line for line in shown if line.split() not in map(str.split, lines)] == []
 
 
 def test_sweep_files():

@@ -116,7 +116,7 @@ def design(
         criterion=criterion, priors=priors, min_gap=min_gap, optimizer=optimizer, seed=seed,
         constraints=constraints,
     )  # fmt: skip
-    rival = clock.times("--compare", compare)
+    rival = clock.times("--compare", compare or None)
     best = interruptibly(
         lambda: _with_fewest(request, questions, rival) if n is None else design_for(request, rival)
     )

@@ -51,7 +51,9 @@ def simulate(
     survive: Annotated[
         bool, Option("--survive", help="Only paths that are alive at the end.")
     ] = False,
-    method: Annotated[str, Option(metavar="NAME", help="exact or tau-leaping.")] = "exact",
+    method: Annotated[
+        str, Option(metavar="NAME", help="exact, tau-leaping or branching.")
+    ] = "exact",
     seed: Seed = 0,
     out: Annotated[
         Path, Option(metavar="FILE", help="The CSV file. The plot goes beside it.")

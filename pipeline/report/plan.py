@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from engine import Calendar, Design, InputError, simulate
+from engine import Calendar, Design, InputError
 from engine.arrays import Floats
+from engine.design.plan.risks import crowd
 from pipeline.report.panels import COLOURS, add_legend
 
-_PATHS, _POINTS = 2000, 120
+_POINTS = 120
 _BANDS = ((0.95, 0.15), (0.5, 0.3))
 # One quantile of whole numbers flickers from time to time. The mean of its neighbours does not.
 _NEIGHBOURS = np.linspace(-0.01, 0.01, 21)
@@ -47,10 +48,7 @@ def _draw_counts(axes: Axes, design: Design, end: float) -> None:
     request, times = design.request, np.union1d(np.linspace(0, end, _POINTS), design.times)
     axes.set_ylabel("count")
     try:
-        paths = simulate(
-            request.model, times, x0=request.x0, p=request.p, paths=_PATHS, seed=0,
-            method="tau-leaping",
-        )  # fmt: skip
+        paths = crowd(request.model, request.x0, request.p, times)
     except InputError:
         axes.text(0.03, 0.9, "no band: these paths cannot be simulated", transform=axes.transAxes)
         return

@@ -12,7 +12,8 @@ from engine.arrays import Floats
 from engine.errors import TooCostlyError
 from engine.inference.generator import dense
 from engine.models import Model
-from engine.models.simulation import simulate
+from engine.models.branching import LINEAR_MODELS
+from engine.models.simulation import Simulation, simulate
 
 CAPS = (60, 300)
 _CLOSE_ENOUGH, _PATHS, _LARGE = 1e-3, 2000, 0.1
@@ -43,7 +44,7 @@ def risks(model: Model, x0: int, p: float, times: Floats) -> Risks:
             break
     else:
         try:
-            sizes = simulate(model, times, x0=x0, paths=_PATHS, seed=0, method="tau-leaping").sizes
+            sizes = crowd(model, x0, p, times).sizes
         except TooCostlyError:
             pass  # the brackets stand, with their error
         else:
@@ -52,6 +53,12 @@ def risks(model: Model, x0: int, p: float, times: Floats) -> Risks:
             error = min(4 * max(each.std(axis=1).max() / _PATHS**0.5, 1 / _PATHS), 2 * error)
     extinct, unseen = chances.clip(0, 1).tolist()
     return Risks(extinct * can_die_out, unseen, float(error))
+
+
+def crowd(model: Model, x0: int, p: float, times: Floats) -> Simulation:
+    """Many seeded paths, by a method whose cost does not grow with the population."""
+    method = "branching" if type(model) in LINEAR_MODELS else "tau-leaping"
+    return simulate(model, times, x0=x0, p=p, paths=_PATHS, seed=0, method=method)
 
 
 def cautions(chances: Risks, p: float, times: Floats) -> list[str]:
