@@ -1,6 +1,7 @@
 """The best schedule among slots: by trying all, or else by moving and exchanging visits."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -10,9 +11,7 @@ from engine.design.constraints import Slots
 from engine.design.gauge import Gauge
 from engine.design.starts import screened_starts
 
-# About what a search takes for each free visit; and a brief one, where that would take too long.
-_USUAL_EVALUATIONS, _BRIEF_EVALUATIONS, _LONG_SECONDS = 300, 60, 60.0
-_EXHAUSTIVE_SECONDS, _WIDE_SECONDS = 5.0, 0.05
+_WIDE_SECONDS, _EXHAUSTIVE_SECONDS, _LONG_SECONDS = 0.05, 5.0, 60.0
 _MOST_SITES, _COARSE_SITES = 32, 128
 _JUMPS_FOLLOWED, _FINALISTS = 4, 3
 _CONTENDING = 3e-3
@@ -20,13 +19,19 @@ _CONTENDING = 3e-3
 
 def evaluations(slots: Slots, seconds_each: float) -> float:
     """About how many heights are needed. If as many as there are picks, each is tried."""
-    each = _BRIEF_EVALUATIONS if _is_brief(slots, seconds_each) else _USUAL_EVALUATIONS
-    count, search = slots.count(), each * max(slots.free, 1)
+    count, n = slots.count(), max(slots.free, 1)
+    halvings = math.log2(2 + len(slots.times) / n)
+    search = 2 * n * halvings**2 if _is_brief(slots, seconds_each) else _usual_evaluations(n)
     return count if count <= max(search, _EXHAUSTIVE_SECONDS / seconds_each) else search
 
 
+def _usual_evaluations(n: int) -> int:
+    return 80 * n * (n + 1)
+
+
 def _is_brief(slots: Slots, seconds_each: float) -> bool:
-    return _USUAL_EVALUATIONS * slots.free * seconds_each > _LONG_SECONDS
+    """Whether to climb from the best start alone, since the usual search would take too long."""
+    return _usual_evaluations(slots.free) * seconds_each > _LONG_SECONDS
 
 
 def best_schedules(

@@ -17,7 +17,9 @@ def seconds_each(landscape: Landscape, times: Floats, rtol: float) -> float:
     if method is DIFFUSION:  # its moments are solved once for a whole batch
         n = len(times)
         return 1e-5 + 1e-6 * scenarios * len(experiment.unknowns) * n * (1 + n / 10)
-    return scenarios * method.seconds(experiment, times, max(rtol, floor))
+    # Ties make an evaluation cheaper, and most schedules near this one have none.
+    untied = times * np.linspace(0.9, 1, len(times))
+    return scenarios * method.seconds(experiment, untied, max(rtol, floor))
 
 
 class Gauge:

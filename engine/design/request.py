@@ -57,12 +57,14 @@ class Request:
         if slots is None:
             return Task(self, Problem.pose(**options), None)
         needed = slots.schedules(slots.earliest)[-1]
+        # Fixed visits may be closer than the gap, so n gaps need not fit.
+        options["min_gap"] = gap and min(gap, t_max / n)
         problem = Problem.pose(**options, keep_until=needed)
         window = problem.window
         if limits.is_discrete:
             task = Task(self, problem, slots.until(window.t_max))
         else:
-            task = Task(self, problem, limits.slots(n, window.t_max, window.min_gap))
+            task = Task(self, problem, limits.slots(n, window.t_max, max(window.min_gap, gap or 0)))
         if (seconds := task.seconds()) > MOST_DESIGN_SECONDS:
             times = task.even_times()
             raise too_costly(problem.experiment, times, seconds, MOST_DESIGN_SECONDS, "a design")

@@ -13,7 +13,7 @@ from pipeline.cli.options import Clock
 from pipeline.errors import disk_errors, make_folder
 
 # A part that would take longer than this waits for --full.
-_PATIENCE = {"windows": 60.0, "missed_visits": 60.0, "wrong_guesses": 10.0}
+_PATIENCE = {"windows": 30.0, "missed_visits": 30.0, "wrong_guesses": 10.0}
 _PICTURES = (".png", ".pdf", ".svg")
 
 

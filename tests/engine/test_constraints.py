@@ -107,6 +107,12 @@ def test_free_time_around_a_fixed_visit():
     assert np.diff(design.times, prepend=0).min() >= 0.25 - 1e-9
 
 
+def test_fixed_visits_may_be_closer_than_the_gap():
+    design = optimal_design(PureBirth(2), 3, fixed=[0.1, 0.11], min_gap=0.6)
+    assert design.times.tolist() == [0.1, 0.11, 1]
+    assert design.windows(0.1)[-1, 0] == pytest.approx(0.71)
+
+
 def test_no_repeats_in_free_time_keeps_a_gap():
     assert optimal_design(PureBirth(2), 2, p=0.1, repeats=False).times.tolist() == [0.99, 1]
 

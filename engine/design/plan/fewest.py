@@ -53,7 +53,7 @@ class _Search:
             raise self._giving_up(obstacle)
         task = replace(self._request, n=n).pose()
         if task.seconds() > _SLOW_SECONDS:
-            logger.info("Trying %d visits.", n)
+            logger.info("Trying n = %d.", n)
         try:
             optimum = task.solve()
         except InputError:

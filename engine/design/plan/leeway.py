@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.arrays import Floats
-from engine.design.gauge import LOOSE_RTOL, Gauge, seconds_each
+from engine.design.gauge import Gauge, seconds_each
 from engine.design.landscape import Landscape
 from engine.design.plan.worst_choice import worst_choice
 from engine.design.request import Task
@@ -24,26 +24,27 @@ EFFICIENCY = Quantity("efficiency", "the efficiency to keep (0.95 for 95%)", 0.0
 _ACCEPTED, _AIMED = 0.99, 0.98
 # Distance itself costs a little, or visits that can stand in for each other would all roam.
 _COST_OF_DISTANCE = 0.25
-_RUNGS, _BISECTIONS = 30, 9
+_RUNGS, _BISECTIONS, _LOOSEST_RTOL = 30, 9, 1e-3
 # For an evaluation quicker than this: the effort on each worst choice, and the rounds of widening.
-_EFFORTS = ((5e-4, 3, 8), (0.02, 2, 4), (math.inf, 1, 1))
+_EFFORTS = ((5e-4, 3, 8), (5e-3, 2, 4), (0.2, 1, 2), (math.inf, 1, 1))
 
 
 def windows(task: Task, landscape: Landscape, times: Floats, efficiency: float) -> Floats:
     """The earliest and latest time of each visit, a row each."""
     allowed = -math.log(EFFICIENCY.check(efficiency))
-    gauge = Gauge(landscape, times, min(LOOSE_RTOL, allowed / 200))
+    gauge = Gauge(landscape, times, min(_LOOSEST_RTOL, allowed / 50))
     if not np.isfinite(gauge.heights(times[None])[0]):
         return np.column_stack([times, times])
-    if gauge.rtol > allowed / 20:
-        message = f"the windows keep their efficiency only to within {gauge.rtol:.1g}."
+    error = gauge.rtol if landscape.choice.method.heeds_rtol else 0.0
+    if error > allowed / 2:
+        message = f"the windows keep their efficiency only to within {error:.1g}."
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return _Leeway(task, gauge, times, allowed).widest().T
+    return _Leeway(task, gauge, times, max(allowed - error, allowed / 2)).widest().T
 
 
 def windows_seconds(landscape: Landscape, times: Floats) -> float:
     """A rough cost."""
-    each = seconds_each(landscape, times, LOOSE_RTOL)
+    each = seconds_each(landscape, times, _LOOSEST_RTOL)
     effort, rounds = _effort(each)
     return each * len(times) * (20 + 15 * effort * rounds)
 
