@@ -35,6 +35,9 @@ _OTHER_DATE = re.compile(
     re.IGNORECASE,
 )
 
+# A spreadsheet's date that has lost its format shows as the days since this one.
+_SERIAL_ZERO = datetime.datetime(1899, 12, 30)
+
 Placed = tuple[Cell, str]
 
 
@@ -85,11 +88,20 @@ def read_times(
             "year, or the month as a whole date."
         )
     if not is_date(cells[0][0]):
-        return (
-            [_number(cell, place, "time", decimal or _mark_of(cells)) for cell, place in cells],
-            unit,
-            None,
-        )
+        mark = decimal or _mark_of(cells)
+        numbers = [_number(cell, place, "time", mark) for cell, place in cells]
+        if stated is None or not _is_serial(min(numbers), stated.start):
+            return numbers, unit, None
+        unit, first = unit or stated.unit, min(numbers)
+        scale = SECONDS_IN["days"] / SECONDS_IN[unit]
+        origin = _SERIAL_ZERO + datetime.timedelta(first)
+        return [(number - first) * scale for number in numbers], unit, origin
+    return _dated_times(cells, order, unit, stated)
+
+
+def _dated_times(
+    cells: Sequence[Placed], order: str | None, unit: str | None, stated: Calendar | None
+) -> tuple[list[float], str, datetime.datetime]:
     orders = _orders_giving(stated.start, cells) if stated else set()
     if stated and orders:
         cells = [(_with_century(cell, stated.start.year), place) for cell, place in cells]
@@ -131,6 +143,11 @@ def _number(cell: Cell, place: str, what: str, decimal: str | None) -> float:
     if grouped and (grouped[1] != decimal or not _NUMBER.fullmatch(text)):
         text = text.replace(grouped[1], "")
     return float(text.replace(",", "."))
+
+
+def _is_serial(number: float, start: datetime.datetime) -> bool:
+    serial = (start - _SERIAL_ZERO).days
+    return serial > 10_000 and abs(number - serial) <= 366
 
 
 def _orders_giving(date: datetime.datetime, cells: Sequence[Placed]) -> set[str]:

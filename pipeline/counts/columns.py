@@ -175,9 +175,9 @@ def unit_in(name: str) -> str | None:
 
 def calendar_in(name: str) -> Calendar | None:
     """The calendar that a column's name gives, as 'date (weeks since 2027-03-01)' does."""
-    found = re.search(r"([a-z]+) since (\d{4}-\d\d-\d\d)", name.lower())
+    found = re.search(r"([a-z]+?)[\W_]*since[\W_]*(\d{4})\D?(\d\d)\D?(\d\d)", name.lower())
     try:
-        return Calendar(found[2], found[1]) if found else None
+        return Calendar("-".join(found.groups()[1:]), found[1]) if found else None
     except InputError:
         return None
 

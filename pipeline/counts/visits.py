@@ -1,6 +1,7 @@
 """A design's visits and windows as people write them: numbers, or dates."""
 
 import datetime
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ def written(times: Floats, windows: Floats, calendar: Calendar | None) -> tuple[
     """The start, and the visits. Dates have a time of day only where that matters."""
     if calendar is None:
         rows = np.column_stack([times, windows])
-        return "0", [Visit(*(f"{time:.5g}" for time in row)) for row in rows]
+        return "0", [Visit(*map(_number, row)) for row in rows]
     moments = calendar.dates(times)
     tick = next((t for t in (_DAY, _MINUTE) if _suits(t, [calendar.start, *moments])), _SECOND)
     visits = []
@@ -38,6 +39,12 @@ def written(times: Floats, windows: Floats, calendar: Calendar | None) -> tuple[
         row = (when, min(earliest, when), latest)
         visits.append(Visit(*(f"{date:{_FORMATS[tick]}}" for date in row)))
     return f"{calendar.start:{_FORMATS[tick]}}", visits
+
+
+def _number(time: float) -> str:
+    """To five digits or more. A spreadsheet may take the point in 12.345 for a thousands mark."""
+    texts = [f"{time:.{digits}g}" for digits in range(5, 10)]
+    return next((t for t in texts if not re.fullmatch(r"[1-9]\d*\.\d{3}|.*e\+.*", t)), texts[-1])
 
 
 def _suits(tick: datetime.timedelta, moments: list[datetime.datetime]) -> bool:

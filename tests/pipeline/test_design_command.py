@@ -99,6 +99,26 @@ def test_a_dated_sheet_survives_a_spreadsheet(popdesign, caplog, pattern, delimi
     assert (counts.time_unit, counts.missed, caplog.text) == ("weeks", 3, "")
 
 
+@pytest.mark.parametrize(
+    ("heading", "times"),
+    [
+        ("date..weeks.since.2027.03.01.", ("2027-03-01", "2027-03-15")),
+        ("date (weeks since 2027-03-01)", ("46447", "46461")),
+        ("date (weeks since 2027-03-01)", ("0", "2")),
+    ],
+)
+def test_the_unit_survives_lost_formats(tmp_path, heading, times):
+    (tmp_path / "s.csv").write_text("{},count\n{},3\n{},8\n".format(heading, *times))
+    counts = read_counts(tmp_path / "s.csv")
+    assert (counts.series[0].times.tolist(), counts.time_unit) == ([0, 2], "weeks")
+
+
+def test_a_sheet_of_numbers_survives_decimal_commas(popdesign):
+    answer, _ = popdesign("design --lam 0.05 --n 2 --t-max 40 --sheet s.csv --json")
+    fill("s.csv", [3, 8], lambda time: time.replace(".", ","), ";")
+    assert read_counts("s.csv").series[0].times == pytest.approx([0, *answer["times"]], rel=1e-5)
+
+
 def test_a_sheet_saved_as_a_workbook(tmp_path):
     calendar, sheet = Calendar("2027-03-01 09:00", "months"), tmp_path / "s.csv"
     write_sheet(design := optimal_design(PureBirth(2), 2), sheet, calendar=calendar)
