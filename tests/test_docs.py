@@ -34,7 +34,14 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 
 def test_tutorial(popdesign):
-    """Each line of output or of a sheet that it shows must be so, apart from its alignment."""
+    """Each line of output or of a sheet that it shows must be so, apart from its alignment.
+
+    The ends of windows are left out: how finely they are sought depends on estimates of cost.
+    """
+
+    def words(line):
+        return re.sub(r"[\d-]{10} to [\d-]{10}|,,[\d-]{10},[\d-]{10}", "", line).split()
+
     page, lines = ROOT / "docs/tutorial.md", []
     for command in blocks(page, "sh"):
         out, _ = popdesign(command.replace("\\\n", "").removeprefix("popdesign"))
@@ -42,7 +49,7 @@ def test_tutorial(popdesign):
     lines += Path("pilot.csv").read_text().splitlines()
     shown = "".join(blocks(page, "text") + blocks(page, "csv")).splitlines()
     assert shown
-    assert [line for line in shown if line.split() not in map(str.split, lines)] == []
+    assert [line for line in shown if words(line) not in map(words, lines)] == []
 
 
 def test_sweep_files():

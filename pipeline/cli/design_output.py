@@ -87,17 +87,19 @@ def _visit_rows(answer: Answer) -> Rows:
 def _precision_rows(answer: Answer) -> Rows:
     precision, model = answer.precision, answer.design.request.model
     names = list(precision.values)
+    meaning = "lam - mu" if isinstance(model, Linear) else "births less deaths per head, when few"
+    meanings = {GROWTH_RATE: meaning}
     if isinstance(model, PureBirth) or (isinstance(model, Logistic) and "alpha" in names):
-        names = [name for name in names if name != GROWTH_RATE]  # it is that parameter
+        names = [name for name in names if name != GROWTH_RATE]
+        meanings = dict.fromkeys(("lam", "alpha"), "also the growth rate")
     errors = {name: precision.relative_errors[name] for name in names}
     is_rough = any(_ROUGH_ABOVE < error < math.inf for error in errors.values())
     remark = f"(only a rough guide above {_ROUGH_ABOVE:.0%})" if is_rough else ""
-    meaning = "lam - mu" if isinstance(model, Linear) else "births less deaths per head, when few"
     columns = [
         ["guess", *(f"{precision.values[name]:.4g}" for name in names)],
         ["standard error", *(f"{precision.standard_errors[name]:.3g}" for name in names)],
         ["relative", *map(_error, errors.values())],
-        [remark, *(meaning if name == GROWTH_RATE else "" for name in names)],
+        [remark, *(meanings.get(name, "") for name in names)],
     ]
     labels = (f"  {name.replace(GROWTH_RATE, 'growth rate')}" for name in names)
     return aligned([counted(precision.replicates, "replicate"), *labels], columns)
@@ -154,7 +156,7 @@ def _method_rows(design: Design) -> Rows:
         meaning = CRITERIA[design.criterion].meaning
         rows.insert(0, (f"criterion {design.criterion}", f"{design.value:.8g} ({meaning})"))
     if design.request.constraints.is_discrete:
-        local = "local, from several starts: there are too many schedules to try them all"
+        local = "local: there are too many schedules to try them all"
         rows.append(("search", "every allowed schedule was tried" if design.exhaustive else local))
     return rows
 

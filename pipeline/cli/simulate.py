@@ -28,7 +28,7 @@ from pipeline.errors import disk_errors, make_folder
 if TYPE_CHECKING:
     import pandas as pd
 
-_BAND_PATHS, _BAND_TIMES = 400, 100
+_USUAL_N, _BAND_PATHS, _BAND_TIMES = 20, 400, 100
 
 
 def simulate(
@@ -38,7 +38,9 @@ def simulate(
     x0: X0 = 1,
     p: P = 1.0,
     t_max: TMax = 1.0,
-    n: Annotated[int, Option("--n", help="Number of counts, at equal steps up to --t-max.")] = 20,
+    n: Annotated[
+        int, Option("--n", help="Number of counts, at equal steps up to --t-max.")
+    ] = _USUAL_N,
     times: Annotated[
         str | None, Option(metavar="T1,T2,...", help="Count at these times instead.")
     ] = None,
@@ -67,14 +69,17 @@ def simulate(
     out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"
     _refuse_to_overwrite(out)
     schedule = read_numbers("--times", times) if times else equal_spacing(n, t_max)
-    unit = None
-    if sheet and (times or events or (x0, paths, n, t_max) != (1, 1, 20, 1)):
+    if sheet and (times or events or (x0, paths, n, t_max) != (1, 1, _USUAL_N, 1)):
         raise engine.InputError(
             "--sheet gives the times, x0 and the number of paths. Leave out --times, --n, --t-max, "
             "--x0, --paths and --events."
         )
-    if sheet:
-        schedule, x0, paths, unit = _planned(sheet)
+    if events and (paths, p, method, times) != (1, 1, "exact", None):
+        raise engine.InputError(
+            "--events gives one exact path, fully seen. Leave out --paths, --p, --method and "
+            "--times."
+        )
+    schedule, x0, paths, unit = _planned(sheet) if sheet else (schedule, x0, paths, None)
     options: dict[str, Any] = {
         "x0": x0,
         "p": p,
@@ -82,11 +87,6 @@ def simulate(
         "survive": survive,
         "method": method,
     }
-    if events and (paths, p, method, times) != (1, 1, "exact", None):
-        raise engine.InputError(
-            "--events gives one exact path, fully seen. Leave out --paths, --p, --method and "
-            "--times."
-        )
     if events:
         moments, sizes = engine.simulate_events(
             population, t_max, x0=x0, seed=random, survive=survive

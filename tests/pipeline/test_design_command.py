@@ -146,6 +146,12 @@ def test_from_sheet_to_fit(popdesign):
     assert answer["time_unit"] == "weeks"
 
 
+def test_simulating_needs_a_sheet_of_one_plan(popdesign):
+    Path("s.csv").write_text("series,time,count\n1,0,3\n1,1,\n2,0,3\n2,2,\n")
+    assert "the same times" in popdesign("simulate --lam 1 --sheet s.csv", status=2)[1]
+    assert "Leave out" in popdesign("simulate --lam 1 --sheet s.csv --x0 4", status=2)[1]
+
+
 def test_only_a_blank_sheet_is_replaced(popdesign):
     popdesign("design --lam 2 --n 2 --sheet s.csv")
     popdesign("design --lam 2 --n 1 --sheet s.csv --unit hours")
