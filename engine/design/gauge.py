@@ -28,7 +28,7 @@ class Gauge:
     def __init__(self, landscape: Landscape, times: Floats, rtol: float = LOOSE_RTOL) -> None:
         self.rtol = max(rtol, landscape.choice.rtol)
         self.seconds = seconds_each(landscape, times, self.rtol)
-        self._landscape = landscape.at_tolerance(self.rtol)
+        self.landscape = landscape.at_tolerance(self.rtol)
         self._known: dict[bytes, float] = {}
 
     @classmethod
@@ -41,6 +41,6 @@ class Gauge:
         """One for each row of times, which may be in any order."""
         rows = np.sort(schedules)
         if new := {key: row for row in rows if (key := row.tobytes()) not in self._known}:
-            found = self._landscape.heights(np.array(list(new.values())))
+            found = self.landscape.heights(np.array(list(new.values())))
             self._known.update(zip(new, found.tolist(), strict=True))
         return np.array([self._known[row.tobytes()] for row in rows])

@@ -1,5 +1,7 @@
 """The height of any schedule in a window, under one criterion and one set of scenarios."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from engine.arrays import Floats
@@ -9,6 +11,8 @@ from engine.design.window import Window
 from engine.information.base import Experiment, variants
 from engine.information.choice import Choice
 from engine.information.differences import differenced
+
+_NUDGE = 1e-4
 
 
 class Landscape:
@@ -39,6 +43,23 @@ class Landscape:
     def heights(self, schedules: Floats) -> Floats:
         """One for each row of times."""
         return self._pooled(self._each(schedules))[0]
+
+    def worths(self, times: Floats) -> Callable[[Floats], Floats]:
+        """For pairs of times: what a count at the second adds to one at the first.
+
+        That information is weighed by how fast it would raise the height of `times`.
+        """
+        matrices = self._matrices(times[None])
+
+        def height(change: Floats | float) -> Floats:
+            return self._pooled(self.criterion.heights(matrices + change) - self.baseline)[0]
+
+        def worths(pairs: Floats) -> Floats:
+            firsts, which = np.unique(pairs[:, 0], return_inverse=True)
+            added = self._matrices(pairs) - self._matrices(firsts[:, None])[which]
+            return (height(_NUDGE * added) - height(0)) / _NUDGE
+
+        return worths
 
     def objective(self, places: Floats, moves: Floats, rtol: float) -> tuple[float, Floats]:
         """The height and its slopes, for a climb."""

@@ -7,7 +7,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from engine import (
@@ -120,11 +120,15 @@ def test_any_choice_in_the_windows_will_do_and_little_more(model, n, t_max, opti
 
 
 @settings(max_examples=15)
-@given(lam=st.floats(0.2, 8), n=st.integers(1, 7), efficiency=st.sampled_from([0.5, 0.9, 0.995]))
+@given(lam=st.floats(0.2, 8), n=st.integers(1, 12), efficiency=st.sampled_from([0.7, 0.9, 0.995]))
+@example(lam=3.7, n=6, efficiency=0.8)
 def test_windows_of_perfect_counts(lam, n, efficiency):
+    """The formula is quick enough to meet the rare ways of bunching that lose most."""
     design = optimal_design(PureBirth(lam), n)
-    scores = [score(PureBirth(lam), times) for times in choices(design.windows(efficiency), 100)]
-    assert min(scores) >= efficiency * design.value
+    times = np.sort(choices(design.windows(efficiency), 20_000))
+    gaps = np.diff(times, prepend=0).clip(1e-300)
+    information = (np.exp(lam * (times - gaps)) * gaps**2 / -np.expm1(-lam * gaps)).sum(axis=1)
+    assert information.min() >= efficiency * design.value
 
 
 @pytest.mark.parametrize("rules", [{"repeats": False}, {"min_gap": 3}])

@@ -59,6 +59,7 @@ class _Leeway:
     def __init__(self, task: Task, gauge: Gauge, times: Floats, allowed: float) -> None:
         self._gauge, self._times, self._allowed = gauge, times, allowed
         self._top = gauge.heights(times[None])[0]
+        self._worths = gauge.landscape.worths(times)
         self._effort, self._rounds = _effort(gauge.seconds)
         self._open = np.union1d(task.slots.times, times) if task.slots else None
         self._span, limits = task.problem.window.t_max, _limits(task, times)
@@ -103,7 +104,8 @@ class _Leeway:
             np.array([np.interp(level, *profile) for level, profile in zip(*side, strict=True)])
             for side in zip(levels, self._profiles, strict=True)
         )
-        low, high = np.minimum(low, self._times), np.maximum(high, self._times)
+        low = np.maximum.accumulate(np.minimum(low, self._times))
+        high = np.minimum.accumulate(np.maximum(high, self._times)[::-1])[::-1]
         if self._open is not None:
             low = self._open[np.searchsorted(self._open, low)]
             high = self._open[np.searchsorted(self._open, high, "right") - 1]
@@ -114,7 +116,7 @@ class _Leeway:
         blamed = np.zeros(levels.shape, bool)
         while True:
             low, high = self._ends(levels)
-            choice = worst_choice(self._losses, low, high, self._effort, _ACCEPTED)
+            choice = worst_choice(self._losses, self._worths, low, high, self._effort, _ACCEPTED)
             if self._loss(choice, levels) <= _ACCEPTED:
                 return levels, blamed
             if self._loss(choice, safe) > _ACCEPTED:  # an earlier search missed this choice
