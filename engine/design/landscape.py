@@ -56,7 +56,9 @@ class Landscape:
 
         def worths(pairs: Floats) -> Floats:
             firsts, which = np.unique(pairs[:, 0], return_inverse=True)
-            added = self._matrices(pairs) - self._matrices(firsts[:, None])[which]
+            # Some methods take only two counts, and one at time 0 shifts all worths alike.
+            alone = self._matrices(np.column_stack([np.zeros_like(firsts), firsts]))
+            added = self._matrices(pairs) - alone[which]
             return (height(_NUDGE * added) - height(0)) / _NUDGE
 
         return worths

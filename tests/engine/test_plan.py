@@ -161,6 +161,14 @@ def test_missed_visits():
     assert optimal_design(Migration(1, 2, 90), 2, **CROWD).missed_visits().tolist() == [0, 0]
 
 
+def test_a_method_that_takes_only_two_counts():
+    rough, exact = (
+        optimal_design(PureBirth(2), 2, p=0.9, method=name) for name in ("approximation", "exact")
+    )
+    assert rough.windows() == pytest.approx(exact.windows(), abs=0.05)
+    assert rough.missed_visits() == pytest.approx(exact.missed_visits(), abs=0.05)
+
+
 def test_wrong_guesses_are_judged_against_the_best_under_the_same_constraints():
     design = optimal_design(PureBirth(2), 3, p=0.5, min_gap=0.05)
     guesses = design.wrong_guesses(1.5)

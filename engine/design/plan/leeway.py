@@ -45,11 +45,12 @@ def windows(task: Task, landscape: Landscape, times: Floats, efficiency: float) 
 def windows_seconds(landscape: Landscape, times: Floats) -> float:
     """A rough cost."""
     each = seconds_each(landscape, times, _LOOSEST_RTOL)
-    effort, rounds = _effort(each)
-    return each * len(times) * (20 + 15 * effort * rounds)
+    n, (effort, rounds) = len(times), _effort(each, len(times))
+    return each * n * (20 + (10 + n) * effort * rounds) * max(n / 25, 1)
 
 
-def _effort(seconds: float) -> tuple[int, int]:
+def _effort(seconds: float, n: int) -> tuple[int, int]:
+    seconds *= max(n / 8, 1) ** 2
     return next((effort, rounds) for limit, effort, rounds in _EFFORTS if seconds <= limit)
 
 
@@ -60,7 +61,7 @@ class _Leeway:
         self._gauge, self._times, self._allowed = gauge, times, allowed
         self._top = gauge.heights(times[None])[0]
         self._worths = gauge.landscape.worths(times)
-        self._effort, self._rounds = _effort(gauge.seconds)
+        self._effort, self._rounds = _effort(gauge.seconds, len(times))
         self._open = np.union1d(task.slots.times, times) if task.slots else None
         self._span, limits = task.problem.window.t_max, _limits(task, times)
         # A visit that is held against a limit loses in proportion to its move, not to the square.

@@ -10,6 +10,7 @@ from engine.design.gauge import Gauge
 from engine.design.landscape import Landscape
 from engine.design.request import Request, Task
 from engine.errors import InputError
+from engine.information.approximation import APPROXIMATION
 from engine.information.diffusion import DIFFUSION
 from engine.information.fisher import unidentified
 from engine.quantities import Quantity
@@ -43,6 +44,8 @@ def missed_visits(task: Task, landscape: Landscape, times: Floats) -> Floats:
     if len(times) == 1 or not np.isfinite(top):
         return np.zeros(len(times))
     others = np.array([np.delete(times, i) for i in range(len(times))])
+    if problem.choice.method is APPROXIMATION:  # it needs two counts; one at time 0 adds nothing
+        others = np.pad(others, ((0, 0), (1, 0)))
     left: Floats = np.exp((gauge.heights(others) - top).clip(max=0))
     for i in np.flatnonzero(left < _SUSPECT):
         if unidentified(problem.estimate(others[i]).matrix, problem.experiment.unknowns):

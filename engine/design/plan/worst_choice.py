@@ -15,7 +15,7 @@ from engine.arrays import Floats
 # Schedules -> one number for each.
 Scores = Callable[[Floats], Floats]
 
-_CORNERS_PER_VISIT = 6
+_CORNERS_PER_VISIT, _MOST_SWEEPS = 6, 5
 
 
 def worst_choice(
@@ -78,10 +78,13 @@ def _likely_choices(low: Floats, high: Floats, effort: int) -> Floats:
 def _descend(losses: Scores, choice: Floats, low: Floats, high: Floats, points: int) -> Floats:
     """Move one visit at a time, alone or with those tied to it, while that makes things worse."""
     loss, visits = losses(choice[None])[0], np.arange(len(choice))
-    for _ in range(len(choice)):
+    for _ in range(_MOST_SWEEPS):
         before = loss
         for i in visits[low < high]:
-            sites = np.append(np.linspace(low[i], high[i], points), choice).clip(low[i], high[i])
+            neighbours = choice[max(i - 1, 0) : i + 2]
+            sites = np.append(
+                np.linspace(low[i], high[i], points), neighbours.clip(low[i], high[i])
+            )
             movers = (visits == i, choice == choice[i])
             tried = np.vstack([np.where(m, sites[:, None], choice) for m in movers]).clip(low, high)
             found = losses(tried)
