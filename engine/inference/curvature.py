@@ -9,8 +9,8 @@ from engine.inference.maximise import Objective
 from engine.inference.space import Space
 
 _STEP, _SHARP = 1e-4, 1e5
-# The objective may be this far below its maximum.
-_GAIN = 1e-5
+# The objective may be this far below its maximum; further if it is flat.
+_GAIN, _FLAT_GAIN = 1e-5, 1e-3
 # A direction along which x has a standard error above 1 / sqrt(this) is flat.
 _FLAT = 0.02
 # How near its lower bound x must be to count as having run into it, not as merely flat.
@@ -53,7 +53,7 @@ def judge(
     slopes = np.abs(gradient @ directions)
     gain = (slopes**2 / np.maximum(2 * curvatures, slopes + 1e-300)).sum()
     converged = bool(
-        gain < _GAIN * (1 if firm.all() else 100)
+        gain < (_GAIN if firm.all() else _FLAT_GAIN)
         and (curvatures > -0.1).all()
         and np.isfinite(value)
     )
@@ -93,7 +93,7 @@ def _boundaries(
             if abs(x[i] - bound) < 1e-4 or is_as_good:
                 doubtful[i] = True
                 # Where nothing presses on the bound, it is only the end of a ridge.
-                held += [unit] if abs(gradient[i]) > 1e-2 else []
+                held += [unit] if abs(gradient[i]) > _FLAT_GAIN else []
                 shown = 0 if np.exp(bound) < 1e-7 else np.exp(bound)
                 notes.append(
                     f"{name} is at its {side} boundary ({shown:.4g}), where a standard error has "

@@ -44,22 +44,24 @@ def share(samples: Floats) -> Summary:
 
 def median(samples: Floats) -> Summary:
     """Its error is a quarter of the interval between the ranks two standard errors away."""
-    if not (count := int(_count(samples).min())):
-        return Summary(*np.full((2, *samples.shape[1:]), np.nan))
-    reach = min(count**-0.5, 0.5)
-    low, high = np.nanquantile(samples, [0.5 - reach, 0.5 + reach], axis=0, method="inverted_cdf")
+    count = _count(samples)
+    ranked = np.sort(np.concatenate([samples, np.full((1, *count.shape), np.nan)]), axis=0)
+
+    def at(rank: Floats) -> Floats:
+        within = rank.clip(0, np.maximum(count - 1, 0)).astype(int)
+        return np.asarray(np.take_along_axis(ranked, within[None], axis=0)[0])
+
+    middle, reach = (count - 1) / 2, np.sqrt(count)
     with np.errstate(invalid="ignore"):
-        return Summary(
-            np.nanmedian(samples, axis=0), (high - low) / 4 if count > 1 else low * np.nan
-        )
+        error = (at(np.rint(middle + reach)) - at(np.rint(middle - reach))) / 4
+    value = (at(np.floor(middle)) + at(np.ceil(middle))) / 2
+    return Summary(value, np.where(count > 1, error, np.nan))
 
 
-def ratios(value: Floats, error: Floats) -> Summary:
-    """Of each of some independent summaries to each other. NaN if either is infinite."""
-    value, own = np.where(np.isinf(value), np.nan, value), np.eye(len(value))
+def ratios(values: Floats) -> Floats:
+    """Of each entry along the last axis to each other. NaN if both are infinite."""
     with np.errstate(all="ignore"):
-        ratio, relative = value[:, None] / value, error / value
-        return Summary(ratio, ratio * np.hypot(relative[:, None], relative) * (1 - own))
+        return values[..., :, None] / values[..., None, :]
 
 
 def predicted_covariance(information: Floats) -> Floats:

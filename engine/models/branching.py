@@ -36,7 +36,9 @@ def branch_paths(
                 "shorter time."
             )
         mean_line = 1 + lam * gap * exprel(growth)
-        lines = random.binomial(size, min(np.exp(growth) / mean_line, 1))
-        size = lines + random.poisson(random.gamma(lines, mean_line - 1))
+        # With a stream for each draw, one seed has much the same luck at any times.
+        for_lines, for_vigour, for_births = random.spawn(3)
+        lines = for_lines.binomial(size, min(np.exp(growth) / mean_line, 1))
+        size = lines + for_births.poisson(for_vigour.gamma(lines, mean_line - 1))
         sizes[:, visit] = size
     return sizes

@@ -40,7 +40,7 @@ def plot_regions(results: xr.Dataset, kind: StudyKind) -> Figure:
                 example.fit, predicted, np.random.default_rng(0), _EFFORT
             )
             style, label = design_style(i), literal(name)
-            dots = {"markersize": 2, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}
+            dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}
             axes.plot(*region.points.T[:2], ".", color=style["color"], zorder=2 - i / 100, **dots)  # type: ignore[arg-type]
             estimate = list(example.fit.estimates.values())[:2]
             axes.plot(

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -35,7 +36,7 @@ _SHORT_NAMES = {
     "x0": "starting population",
 }
 
-Selection = dict[str, float]
+Selection = dict[str, Any]
 
 
 def symbol(name: str) -> str:
@@ -200,14 +201,14 @@ def selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
 
 
 def title_of(dataset: xr.Dataset, selection: Selection) -> str:
-    """The values that vary, and those of n and lam."""
-
-    def is_telling(name: str) -> bool:
-        return dataset.sizes[name] > 1 or name in ("n", "lam", "parameter")
-
-    def told(name: str, value: float | str) -> str:
-        if isinstance(value, str):
-            return symbol(value) if name == "parameter" else literal(value)
-        return f"{symbol(name)} = {value:g}"
-
-    return ", ".join(told(name, value) for name, value in selection.items() if is_telling(name))
+    """The panel's design or parameter, or else n and lam; and the values that vary."""
+    labels = {name: value for name, value in selection.items() if isinstance(value, str)}
+    words = [
+        symbol(text) if name == "parameter" else literal(text) for name, text in labels.items()
+    ]
+    values = ", ".join(
+        f"{symbol(name)} = {value:g}"
+        for name, value in selection.items()
+        if name not in labels and (dataset.sizes[name] > 1 or (name in ("n", "lam") and not labels))
+    )
+    return ": ".join(filter(None, [*words, values]))

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from engine import InputError
 from engine.arrays import Floats
@@ -25,6 +26,8 @@ from pipeline.report.panels import (
 
 _MARKERS = "osD^v"
 _BINS = 120
+# Estimates often have a second mode or a long tail, which Scott's rule would blur.
+_NARROWING = 0.6
 _SHARES = (0.95, 0.8, 0.5, 0.0)
 
 
@@ -44,7 +47,7 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
     label = results[variable].attrs["long_name"]
     if variable == "area_ratio":
         results = against_yardstick(results)
-        label = f"median area over that of {literal(results['versus'].item())}"
+        label = f"median ratio of the area to that of {literal(results['versus'].item())}"
     x = choose_axis(results, x, ["p"]) if x or varying(results) else None
     facets = ["parameter"] if "parameter" in results[variable].dims else []
     figure, each = panels(
@@ -86,7 +89,7 @@ def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> 
 
 
 def against_yardstick(results: xr.Dataset) -> xr.Dataset:
-    """The other designs against equal spacing, or else against the last design."""
+    """Ratios against equal spacing, or else against the last design."""
     if "versus" in results.dims:
         names = results["versus"].values.tolist()
         results = results.sel(versus="equal" if "equal" in names else names[-1])
@@ -115,19 +118,24 @@ def _faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
 
 def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) -> None:
     names = here["design"].values.tolist()
+    if variable == "area_ratio":
+        names = [name for name in names if name != here["versus"].item()] or names
     prediction = "coverage" if variable.endswith("coverage") else variable
     predicted = here.get(f"{prediction}_predicted", 0 * here[variable])
     predicted = predicted.broadcast_like(here[variable])
     for i, name in enumerate(names):
-        if variable == "area_ratio" and name == here["versus"].item():
-            continue
         value, error, expected = (
             np.atleast_1d(array.sel(design=name).where(np.isfinite))
             for array in (here[variable], here[f"{variable}_error"], predicted)
         )
         places, style = here[x].values if x else [i], design_style(i)
         label = literal(name) if x else None
-        axes.errorbar(places, value, 2 * error, linestyle="", markersize=4, label=label, **style)
+        bars = axes.errorbar(places, value, 2 * error, ls="", ms=4, label=label, **style)
+        for part in bars.get_children() if x else ():  # apart, so that none hides another
+            shift = ScaledTranslation(
+                (i - (len(names) - 1) / 2) / 25, 0, axes.figure.dpi_scale_trans
+            )
+            part.set_transform(axes.transData + shift)
         dashes = {"linestyle": "--", "linewidth": 1} if x else {"marker": "_", "markersize": 22}
         axes.plot(places, expected, color=style["color"], **dashes)  # type: ignore[arg-type]
     axes.plot([], [], color="0.4", linestyle="--" if x else "-", linewidth=1, label="predicted")
@@ -178,13 +186,19 @@ def _limits(here: xr.Dataset) -> tuple[float, float]:
 
 
 def _density(points: Floats, limits: list[tuple[float, float]]) -> tuple[list[Floats], Floats]:
-    """A binned Gaussian kernel estimate by Silverman's rule, reflected at the limits."""
-    from scipy.ndimage import gaussian_filter
+    """A binned kernel estimate. The kernel has the points' own shape, so a ridge stays thin."""
+    from scipy.signal import fftconvolve
 
     mass, edges = np.histogramdd(points, _BINS, limits)
-    widths = np.array([edge[1] - edge[0] for edge in edges])
-    if len(points):
-        spread = np.subtract(*np.quantile(points, [0.75, 0.25], axis=0)) / 1.35
-        bandwidth = np.minimum(spread, points.std(axis=0)) * len(points) ** (-1 / (len(limits) + 4))
-        mass = gaussian_filter(mass, (bandwidth / widths).clip(1, _BINS / 8)) / len(points)
-    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], mass / widths.prod()
+    widths, size = np.array([edge[1] - edge[0] for edge in edges]), len(limits)
+    if len(bins := np.repeat(np.argwhere(mass), mass[mass > 0].astype(int), axis=0)) > 1:
+        spread = np.atleast_2d(np.cov(bins.T)) * len(bins) ** (-2 / (size + 4))
+        inverse = np.linalg.inv(_NARROWING**2 * spread + np.eye(size))
+        offsets = np.indices((_BINS + 1,) * size).T - _BINS // 2
+        kernel = np.exp(-((offsets @ inverse) * offsets).sum(axis=-1).T / 2)
+        # Each point keeps its whole mass within the limits.
+        kept = fftconvolve(np.ones_like(mass), kernel, "same")
+        mass = fftconvolve(mass / kept, kernel, "same").clip(0)
+    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], mass / max(
+        len(points), 1
+    ) / widths.prod()

@@ -18,7 +18,7 @@ _QUICK_REPLICATE_SECONDS = 1.0
 _TYPICAL = "of the replicate with the median area"
 _BARS = " Bars span two Monte Carlo errors on each side."
 _SUMMARIES = {
-    "area_ratio": "Median areas of the confidence regions, as ratios, and the predicted ratios.",
+    "area_ratio": "Ratio of the confidence regions' areas, pair by pair, and as predicted.",
     "area": "Median area of the confidence region, and that of the predicted ellipse.",
     "rmse": "Root mean square error, and the predicted standard error. Flat and failed fits are "
     "left out.",

@@ -132,11 +132,14 @@ class StudyKind(Judged, Replicated):
         }
 
     def replicate(self, trial: Trial) -> Result:
-        """Simulate, count, fit, and compare with the truth."""
+        """Simulate, count, fit, and compare with the truth.
+
+        Every design draws the same random numbers, so that luck largely cancels between them.
+        """
         cell, set_up = trial.cell, trial.set_up
-        random = np.random.default_rng(
-            [seed_for(cell, self.seed), trial.number, *trial.arm.encode()]
-        )
+        for_counts, for_area = np.random.default_rng(
+            [seed_for(cell, self.seed), trial.number]
+        ).spawn(2)
         refitter = self.refitter(cell, set_up["times"])
         paths = simulate(
             refitter.model,
@@ -144,7 +147,7 @@ class StudyKind(Judged, Replicated):
             x0=refitter.x0,
             p=refitter.p,
             paths=self.populations,
-            seed=random,
+            seed=for_counts,
             method=list(SIMULATORS)[int(set_up["simulator"])],
         )
         result = refitter.fit(paths.counts)
@@ -162,7 +165,7 @@ class StudyKind(Judged, Replicated):
         if self.area:
             predicted = predicted_covariance(np.array(set_up["matrix"]))
             found["region_area"], found["region_area_error"], _ = refitter.region(
-                result, predicted, random
+                result, predicted, for_area
             )
         return found | {
             "estimate": list(result.estimates.values()),

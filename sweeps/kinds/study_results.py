@@ -58,7 +58,7 @@ def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Va
     by_unknown, pairs = (design, parameter), (design, design._replace(name="versus"))
     areas = [
         *_measured("area", "median area of the confidence region", (design,)),
-        *_measured("area_ratio", "ratio of the median areas", pairs),
+        *_measured("area_ratio", "median ratio of the areas", pairs),
     ]
     return [
         *_measured("rmse", "root mean square error", by_unknown),
@@ -85,10 +85,9 @@ def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Resul
     result: Result = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
     for values in result.values():
         values[np.isnan(found["method"])] = np.nan
-    predicted = result["area_predicted"]
-    result["area_ratio_predicted"] = monte_carlo.ratios(predicted, 0 * found["method"]).value
+    result["area_ratio_predicted"] = monte_carlo.ratios(result["area_predicted"])
     if "area" in result:
-        result |= _named(area_ratio=monte_carlo.ratios(result["area"], result["area_error"]))
+        result |= _named(area_ratio=monte_carlo.median(monte_carlo.ratios(found["region_area"].T)))
     return result | {"truth": truth, "coverage_predicted": level}
 
 

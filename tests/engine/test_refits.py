@@ -126,6 +126,11 @@ def test_estimates_that_run_off_are_told_from_those_on_a_boundary():
     assert outcome(refitter(PureDeath(1), 3, [1, 2]), [1, 2]) == Outcome.FAILED
 
 
+def test_a_ridge_that_still_climbs_gently_ends_at_its_bound():
+    trial = refitter(SIS(4, 0.5, 55), 10, [0.86, 3.15, 5], {"lam": (0, 15)}, "diffusion")
+    assert trial.fit([[48, 46, 47]]).estimates["lam"] == pytest.approx(15)
+
+
 def test_counts_that_miss_the_rise_leave_a_region_without_an_end():
     model, random = SIS(alpha=3.5, rho=0.125, ceiling=55), np.random.default_rng(0)
     for first, count, is_finite in ((1, 22, True), (3, 48, False)):
@@ -150,10 +155,14 @@ def test_monte_carlo_errors_are_the_spread_over_repeated_studies(name):
     assert error.mean() == pytest.approx(value.std(), rel=0.06)
 
 
-def test_the_error_of_a_ratio_and_the_area_of_an_ellipse():
-    value, error = monte_carlo.ratios(np.array([2, 4, np.inf]), np.array([0.06, 0.16, np.nan]))
-    assert [value[0, 1], error[0, 1], error[0, 0]] == pytest.approx([0.5, 0.025, 0])
-    assert np.isnan(value[0, 2])
+def test_medians_take_regions_without_an_end_in_their_stride():
+    areas = np.array([[1, 2], [1, np.inf], [np.inf, np.inf], [3, 4], [np.nan, 1]])
+    assert monte_carlo.median(areas).value.tolist() == [2, 4]
+    assert monte_carlo.median(monte_carlo.ratios(areas)).value.tolist() == [[1, 0.5], [2, 1]]
+    assert np.isnan(monte_carlo.median(np.full((3, 2), np.nan))).all()
+
+
+def test_what_the_information_predicts():
     assert monte_carlo.ellipse_area(np.diag([4.0, 9]), 0.95) == pytest.approx(6 * np.pi * 5.991465)
     assert monte_carlo.ellipse_area(np.array([[4.0]]), 0.95) == pytest.approx(4 * 1.959964)
     assert np.isinf(monte_carlo.predicted_covariance(np.ones((2, 2)))).all()

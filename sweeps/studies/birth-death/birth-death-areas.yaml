@@ -6,7 +6,7 @@ model: linear
 method: diffusion
 transition: diffusion
 bounds: {lam: [0, 15], mu: [0, 15]}
-replicates: 500
+replicates: 300
 grid:
   n: [2, 5]
   lam: 2
