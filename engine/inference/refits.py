@@ -17,7 +17,7 @@ from engine.inference.guesses import data_scales
 from engine.inference.importance import Sample, sample_region
 from engine.inference.likelihood import Likelihood
 from engine.inference.regions import likelihood_floor, profile_at, profile_end, rough_covariance
-from engine.inference.series import Series, Steps
+from engine.inference.series import COUNT, Series, Steps
 from engine.inference.space import Space
 from engine.models import Model
 
@@ -95,6 +95,11 @@ class Refitter:
 
         The truth is one more start, so that no likelihood ratio is below 1.
         """
+        if (largest := np.max(counts)) > COUNT.high:
+            raise TooCostlyError(
+                f"a count reached {largest:.3g}, and fits take up to {COUNT.high:.0e}. "
+                "Use a shorter study."
+            )
         data = [Series([0, *self.times], [self.x0, *row]) for row in np.asarray(counts).tolist()]
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):

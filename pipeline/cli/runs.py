@@ -214,5 +214,5 @@ def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
         if headline:
             rows.append(("range", "{}: {:.6g} to {:.6g}".format(*headline)))
         if any(tallies.values()):
-            rows.append(("in all", ", ".join(f"{n:,} {name}" for name, n in tallies.items())))
+            rows.append(("in all", ", ".join(f"{name} {n:,}" for name, n in tallies.items())))
         print_rows(rows + failure_rows(state, most=5))

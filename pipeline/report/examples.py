@@ -23,12 +23,11 @@ class _Example(NamedTuple):
     fit: Fit
 
 
-def plot_regions(results: xr.Dataset, kind: StudyKind) -> Figure:
+def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure:
     """For each design, points in the region of median area. Shows the first two unknowns."""
+    most, effort = (_MOST_CELLS, _EFFORT) if is_quick else (1, 1)
     first, second = results["parameter"].values[:2]
-    figure, each = panels(
-        results, [], symbol(first), symbol(second), share_y=False, most=_MOST_CELLS
-    )
+    figure, each = panels(results, [], symbol(first), symbol(second), share_y=False, most=most)
     for axes, selection in each:
         cell = results.sel(selection)
         for i, name in enumerate(cell["design"].values):
@@ -37,7 +36,7 @@ def plot_regions(results: xr.Dataset, kind: StudyKind) -> Figure:
                 continue
             predicted = predicted_covariance(here["matrix"].values)
             region = example.refitter.region(
-                example.fit, predicted, np.random.default_rng(0), _EFFORT
+                example.fit, predicted, np.random.default_rng(0), effort
             )
             style, label = design_style(i), literal(name)
             dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}

@@ -136,9 +136,10 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
                 (i - (len(names) - 1) / 2) / 25, 0, axes.figure.dpi_scale_trans
             )
             part.set_transform(axes.transData + shift)
-        dashes = {"linestyle": "--", "linewidth": 1} if x else {"marker": "_", "markersize": 22}
-        axes.plot(places, expected, color=style["color"], **dashes)  # type: ignore[arg-type]
-    axes.plot([], [], color="0.4", linestyle="--" if x else "-", linewidth=1, label="predicted")
+        if not x:
+            places, expected = [i - 0.3, i + 0.3], np.repeat(expected, 2)
+        axes.plot(places, expected, "--", color=style["color"], linewidth=1)
+    axes.plot([], [], "--", color="0.4", linewidth=1, label="predicted")
     sizes = np.append(here[variable], predicted)
     sizes = sizes[np.isfinite(sizes)]
     if variable in ("rmse", "area") and sizes.size and 0 < 20 * sizes.min() < sizes.max():

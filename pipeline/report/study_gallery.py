@@ -13,8 +13,8 @@ from pipeline.report.tables import as_text, tidy
 from sweeps.kinds.study import StudyKind
 from sweeps.kinds.study_results import OUTCOMES
 
-# A posterior costs as much as thirty replicates.
-_QUICK_REPLICATE_SECONDS = 1.0
+# Of a replicate. A region to draw costs three times as much, and a posterior thirty.
+_QUICK_SECONDS = 1.0
 _TYPICAL = "of the replicate with the median area"
 _BARS = " Bars span two Monte Carlo errors on each side."
 _SUMMARIES = {
@@ -44,7 +44,10 @@ def study_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
     """What a reader should see first, without the axes that do not vary."""
     constant = [name for name in dataset["status"].dims if name not in varying(dataset)]
     counts = ["replicates", "extinct", *OUTCOMES, *(["unbounded"] if "area" in dataset else [])]
-    yield "outcomes", tidy(dataset, counts).drop(columns=constant)
+    yield (
+        "outcomes",
+        tidy(dataset, counts).drop(columns=constant).astype(dict.fromkeys(counts, "Int64")),
+    )
     if "area" in dataset and dataset.sizes["design"] > 1:
         ratios = against_yardstick(dataset)
         table = tidy(ratios, ["area_ratio", "area_ratio_error", "area_ratio_predicted"])
@@ -58,10 +61,10 @@ def _examples(dataset: xr.Dataset) -> Iterator[tuple[str, str, Figure]]:
     kind = StudyKind.model_validate_json(dataset.attrs["settings"])
     if kind.model_source or not kind.area:
         return
+    is_quick = bool(dataset["seconds"].sum() < _QUICK_SECONDS * dataset["replicates"].sum())
     if dataset.sizes["parameter"] > 1:
         caption = f"The estimate and {100 * kind.level:g}% likelihood-ratio region {_TYPICAL}."
-        yield "regions", caption, plot_regions(dataset, kind)
-    is_quick = dataset["seconds"].sum() < _QUICK_REPLICATE_SECONDS * dataset["replicates"].sum()
+        yield "regions", caption, plot_regions(dataset, kind, is_quick)
     if is_quick and (figure := plot_typical_posterior(dataset, kind)):
         caption = f"The posterior {_TYPICAL}, in the first cell and design."
         yield "posterior", caption, figure

@@ -224,10 +224,10 @@ class StudyKind(Judged, Replicated):
             if design.schedule
             else np.array(design.times)
         )
-        if len(times) != n or times[-1] > t_max:
+        if len(times) != n or not 0 < times[-1] <= t_max:
             raise InputError(
                 f"it has {len(times)} times, up to {times.max(initial=0):g}. Give n = {n} of "
-                f"them, up to t_max = {t_max:g}."
+                f"them, the last after 0 and by t_max = {t_max:g}."
             )
         return times
 

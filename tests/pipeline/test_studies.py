@@ -112,7 +112,7 @@ def test_extinct_runs_are_counted_and_runaway_estimates_left_out(bench, run, pop
     assert cell.interior + cell.boundary + cell.flat + cell.failed == cell.replicates == 12
     assert cell.bias == pytest.approx(cell.estimate[~lost_at_once].mean() - 2)
     assert cell.unbounded == cell.flat
-    assert f"12 replicates, {int(cell.extinct)} extinct" in popdesign("run sweep.yaml")[0]
+    assert f"replicates 12, extinct {int(cell.extinct)}," in popdesign("run sweep.yaml")[0]
 
 
 def test_a_study_grows_without_repeating_or_changing_anything(bench, run, popdesign):
