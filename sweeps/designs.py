@@ -6,13 +6,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
-from engine import InputError
+from engine import InputError, Model
+from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
 from engine.errors import spelling
 from engine.information.choice import METHODS
 from engine.quantities import MIN_GAP, TIME
 from sweeps.kinds.design import DesignKind
-from sweeps.schedules import NAMED_SCHEDULES, Schedule
+from sweeps.schedules import NAMED_SCHEDULES, Schedule, times_of
 from sweeps.schema import Settings, listed, number, one_of
 
 _MOST_DESIGNS, _LONGEST_NAME = 24, 60
@@ -46,6 +47,16 @@ class NamedDesign(Settings):
     def is_robust(self) -> bool:
         """Whether that search is under priors."""
         return self.robust or bool(self.priors) or CRITERIA[self.criterion or "D"].robust
+
+    def given_times(self, model: Model, n: int, t_max: float) -> Floats:
+        """For a design that is not sought."""
+        times = times_of(self.schedule, model, n, t_max) if self.schedule else np.array(self.times)
+        if len(times) != n or not 0 < times[-1] <= t_max:
+            raise InputError(
+                f"it has {len(times)} times, up to {times.max(initial=0):g}. Give n = {n} of "
+                f"them, the last after 0 and by t_max = {t_max:g}."
+            )
+        return times
 
 
 def _spelt_out(value: object) -> object:

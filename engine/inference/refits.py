@@ -22,7 +22,9 @@ from engine.inference.space import Space
 from engine.models import Model
 
 # Points for each unknown. One area is then known to about 10%, which a median averages out.
-_ROUNDS, _CHEAP_EFFORT = (40, 40, 40, 150), 5
+_ROUNDS = (40, 40, 40, 150)
+# Few counts give the least elliptical regions, and by the diffusion more points cost little.
+_FEW_STEPS, _CHEAP_EFFORT = 20, 5
 # An unknown with a relative standard error below this has an upper end.
 _WELL_KNOWN = 0.1
 
@@ -117,6 +119,9 @@ class Refitter:
             raise
         except InputError:
             return None
+        if self.transition == "auto" and not result._likelihood.is_exact:
+            message = "counts are too large for the exact likelihood, so fits use the diffusion."
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         return result if result.converged else None
 
     def outcome(self, result: Fit | None) -> Outcome:
@@ -155,7 +160,8 @@ class Refitter:
         if size == 1:
             low, high = profile_end(result, 0, -1, floor).value, self._upper_end(result, 0, floor)
             return Sample(high - low, 0.0, np.array([[low], [high]]))
-        effort *= _CHEAP_EFFORT if result.transition == "diffusion" else 1
+        if result.transition == "diffusion" and len(result._likelihood.steps.gaps) <= _FEW_STEPS:
+            effort *= _CHEAP_EFFORT
         estimate, rounds = np.exp(result._x), [effort * size * count for count in _ROUNDS]
         covariance = predicted if np.isfinite(predicted).all() else rough_covariance(result, floor)
         sample = sample_region(result._likelihood, floor, estimate, covariance, rounds, random)

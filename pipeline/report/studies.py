@@ -128,7 +128,7 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
             np.atleast_1d(array.sel(design=name).where(np.isfinite))
             for array in (here[variable], here[f"{variable}_error"], predicted)
         )
-        places, style = here[x].values if x else [i], design_style(i)
+        places, style = here[x].values if x else np.array([i]), design_style(i)
         label = literal(name) if x else None
         bars = axes.errorbar(places, value, 2 * error, ls="", ms=4, label=label, **style)
         for part in bars.get_children() if x else ():  # apart, so that none hides another
@@ -137,7 +137,7 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
             )
             part.set_transform(axes.transData + shift)
         if not x:
-            places, expected = [i - 0.3, i + 0.3], np.repeat(expected, 2)
+            places, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
         axes.plot(places, expected, "--", color=style["color"], linewidth=1)
     axes.plot([], [], "--", color="0.4", linewidth=1, label="predicted")
     sizes = np.append(here[variable], predicted)

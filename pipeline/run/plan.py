@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from engine import InputError
 from pipeline.run.agenda import Agenda
 from pipeline.run.replicates import Backlog
 from pipeline.run.tasks import answer
@@ -106,7 +107,11 @@ def _sample(kind: Kind, agenda: Agenda) -> list[float]:
 def _pace_of_trials(kind: Replicated, cell: Cell, random: np.random.Generator) -> Iterator[float]:
     """From one arm's set-up and a few of its replicates, if that is quick and works."""
     arm = kind.arm_names[int(random.integers(len(kind.arm_names)))]
-    if (rough := kind.costs(cell, arm)).set_up > _SAMPLING_SECONDS:
+    try:
+        rough = kind.costs(cell, arm)
+    except InputError:
+        return
+    if rough.set_up > _SAMPLING_SECONDS:
         return
     set_up, seconds = answer(kind, Trial(cell, arm, SET_UP, {}))
     if not isinstance(set_up, str):

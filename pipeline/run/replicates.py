@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from engine import InputError
 from pipeline.run.agenda import Agenda
 from pipeline.run.queues import Queue, Unit
 from pipeline.run.tasks import Answer
@@ -112,14 +113,19 @@ class ReplicateQueue(Queue):
 
     def _open(self, problem: int) -> None:
         [cell], ledger = self.agenda.questions([problem]), self._backlog.ledger(problem)
+        missing = {arm: ledger.missing(arm, self._wanted) for arm in ledger.arms}
         left = self._left[problem] = set()
-        for arm in ledger.arms:
-            if numbers := ledger.missing(arm, self._wanted):
-                set_up = ledger.findings(arm, SET_UP)
-                self._briefs[problem, arm] = _Brief(cell, self._kind.costs(cell, arm), set_up)
-                units = [Unit(problem, arm=arm, number=number) for number in numbers]
-                left.update(units)
-                self._ready.extend(units[:1] if numbers[0] == SET_UP else units)
+        try:
+            costs = {arm: self._kind.costs(cell, arm) for arm in missing if missing[arm]}
+        except InputError as error:  # reading the file checks only a sample of the cells
+            self.cost_done += self._backlog.costs[problem]
+            self._finish(problem, Answer(str(error), 0.0))
+            return
+        for arm in costs:
+            self._briefs[problem, arm] = _Brief(cell, costs[arm], ledger.findings(arm, SET_UP))
+            units = [Unit(problem, arm=arm, number=number) for number in missing[arm]]
+            left.update(units)
+            self._ready.extend(units[:1] if units[0].number == SET_UP else units)
         self.total_cost += sum(map(self.cost, left)) - self._backlog.costs[problem]
         if not left:
             self._summarise(problem)

@@ -1,14 +1,12 @@
 """Kind `study`: designs checked by simulating counts and fitting them, many times over."""
 
-import math
-import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from engine import AccuracyWarning, InputError, Poisson, fisher_information, simulate
+from engine import InputError, Poisson, fisher_information, simulate
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
 from engine.inference.monte_carlo import predicted_covariance
@@ -38,7 +36,6 @@ from sweeps.kinds.design import DesignKind
 from sweeps.kinds.fisher import FisherKind
 from sweeps.kinds.information import Judged
 from sweeps.kinds.replicated import Costs, Replicated, Trial
-from sweeps.schedules import times_of
 from sweeps.schema import number, one_of, to_number
 
 _POPULATIONS = Quantity("populations", "the number of populations", 1, 10_000, whole=True)
@@ -137,9 +134,8 @@ class StudyKind(Judged, Replicated):
         Every design draws the same random numbers, so that luck largely cancels between them.
         """
         cell, set_up = trial.cell, trial.set_up
-        for_counts, for_area = np.random.default_rng(
-            [seed_for(cell, self.seed), trial.number]
-        ).spawn(2)
+        random = np.random.default_rng([seed_for(cell, self.seed), trial.number])
+        for_counts, for_area = random.spawn(2)
         refitter = self.refitter(cell, set_up["times"])
         paths = simulate(
             refitter.model,
@@ -151,29 +147,18 @@ class StudyKind(Judged, Replicated):
             method=list(SIMULATORS)[int(set_up["simulator"])],
         )
         result = refitter.fit(paths.counts)
-        found = {
+        found: Result = {
             "counts": paths.counts,
             "died_out": sum(map(refitter.model.is_stuck_at, paths.sizes[:, -1])),
             "outcome": refitter.outcome(result),
         }
         if result is None:
             return found
-        if self.transition == "auto" and not result._likelihood.is_exact:
-            message = "counts are too large for the exact likelihood, so fits use the diffusion."
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        found["covered"], found["region_covered"] = refitter.coverage(result)
         if self.area:
             predicted = predicted_covariance(np.array(set_up["matrix"]))
-            found["region_area"], found["region_area_error"], _ = refitter.region(
-                result, predicted, for_area
-            )
-        return found | {
-            "estimate": list(result.estimates.values()),
-            "standard_error": [
-                math.nan if e is None else e for e in result.standard_errors.values()
-            ],
-            "transition": list(TRANSITIONS).index(result.transition),
-        }
+            area, error, _ = refitter.region(result, predicted, for_area)
+            found |= {"region_area": area, "region_area_error": error}
+        return found | study_results.of_fit(refitter, result)
 
     def refitter(self, cell: Cell, times: Floats) -> Refitter:
         """For counts at these times, which may be padded."""
@@ -206,30 +191,16 @@ class StudyKind(Judged, Replicated):
         design = self.designs[arm]
         if not design.is_sought:
             return None
-        usual = "ElogD" if design.is_robust else "D"
-        ours = {
-            "criterion": self.criterion
-            if CRITERIA[self.criterion].robust == design.is_robust
-            else usual,
-            "priors": self.priors if design.is_robust else {},
-            "min_gap": self.min_gap,
-        }
+        criterion = "ElogD" if design.is_robust else "D"
+        if CRITERIA[self.criterion].robust == design.is_robust:
+            criterion = self.criterion
+        priors = self.priors if design.is_robust else {}
+        ours = {"criterion": criterion, "priors": priors, "min_gap": self.min_gap}
         own = design.model_dump(exclude_none=True, exclude={"robust"})
         return DesignKind.model_validate(self._shared_settings() | ours | own)
 
     def _given(self, cell: Cell, arm: str) -> Floats:
-        design, n, t_max = self.designs[arm], int(cell["n"]), cell["t_max"]
-        times = (
-            times_of(design.schedule, self._model(cell), n, t_max)
-            if design.schedule
-            else np.array(design.times)
-        )
-        if len(times) != n or not 0 < times[-1] <= t_max:
-            raise InputError(
-                f"it has {len(times)} times, up to {times.max(initial=0):g}. Give n = {n} of "
-                f"them, the last after 0 and by t_max = {t_max:g}."
-            )
-        return times
+        return self.designs[arm].given_times(self._model(cell), int(cell["n"]), cell["t_max"])
 
     def _scales_with_time(self) -> bool:
         return False

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from engine import Fit
 from engine.arrays import Floats
 from engine.inference import monte_carlo
-from engine.inference.refits import Outcome
+from engine.inference.refits import Outcome, Refitter
 from engine.inference.transitions import TRANSITIONS
 from engine.information.choice import METHODS
 from engine.models.simulation import SIMULATORS
@@ -76,6 +77,18 @@ def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Va
         *(Variable(name, words, (design,), tally=True) for name, words in OUTCOMES.items()),
         *([Variable("unbounded", "regions without an end", (design,), tally=True)] if area else []),
     ]
+
+
+def of_fit(refitter: Refitter, result: Fit) -> Result:
+    """What a replicate keeps of a fit that found a maximum."""
+    coverage = refitter.coverage(result)
+    return {
+        "estimate": list(result.estimates.values()),
+        "standard_error": np.array(list(result.standard_errors.values()), float),
+        "transition": list(TRANSITIONS).index(result.transition),
+        "covered": coverage.intervals,
+        "region_covered": coverage.region,
+    }
 
 
 def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Result:

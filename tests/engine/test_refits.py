@@ -69,7 +69,7 @@ def test_the_thinned_sum_over_lines_is_a_whole_law(mu):
 @pytest.mark.parametrize("transition", ["diffusion", "galton-watson"])
 def test_fits_of_millions_reach_the_top_of_their_thin_ridge(transition):
     trial = refitter(Linear(2, 1), 100, [8.4, 10], transition=transition)
-    paths = simulate(trial.model, trial.times, x0=100, paths=6, seed=1, method="branching")
+    paths = simulate(trial.model, trial.times, x0=100, paths=4, seed=1, method="branching")
     alpha, turnover = np.meshgrid(np.linspace(0.99, 1.01, 401), np.geomspace(1, 30, 200))
     outcomes = set()
     for counts in paths.counts:

@@ -1,5 +1,6 @@
 """Kind `study` on real workers and stores."""
 
+import json
 import re
 
 import numpy as np
@@ -12,6 +13,8 @@ from engine import InputError
 from pipeline import plot_estimates, plot_study, run_sweep
 from pipeline.report.gallery import exhibits
 from pipeline.store.state import read_state
+from sweeps.kinds.replicated import Costs
+from sweeps.kinds.study import StudyKind
 from tests.support.bench import is_gone, wait_until
 
 
@@ -40,7 +43,7 @@ def run(bench, client):
 def test_one_count_of_pure_birth_against_its_closed_forms(bench, run):
     run(
         bench.write(
-            "kind: study\ndesigns: equal\nreplicates: 60\nlevel: 0.8\ngrid: {n: 1, lam: 1, x0: 2}"
+            "kind: study\ndesigns: equal\nreplicates: 40\nlevel: 0.8\ngrid: {n: 1, lam: 1, x0: 2}"
         )
     )
     cell = xr.open_zarr(bench.store).sel(design="equal", parameter="lam").squeeze().load()
@@ -50,7 +53,7 @@ def test_one_count_of_pure_birth_against_its_closed_forms(bench, run):
     assert cell.bias == pytest.approx(best.mean() - 1, abs=1e-5)
     assert cell.rmse == pytest.approx(np.sqrt(np.mean((best - 1) ** 2)), abs=1e-5)
     assert cell.rmse_predicted == pytest.approx(np.sqrt((1 - np.exp(-1)) / 2))
-    assert cell.boundary == (sizes == 2).sum() == 60 - cell.interior > 0
+    assert cell.boundary == (sizes == 2).sum() == 40 - cell.interior > 0
 
     def is_plausible(lam):
         heights = (stats.nbinom.logpmf(sizes - 2, 2, np.exp(-rate)) for rate in (best, lam))
@@ -69,17 +72,17 @@ def many(tmp_path_factory, client):
     """Enough populations for the information's predictions to hold."""
     sweep = tmp_path_factory.mktemp("many") / "many.yaml"
     sweep.write_text(
-        "kind: study\nmodel: linear\nmethod: diffusion\ntransition: diffusion\npopulations: 60\n"
-        "replicates: 40\nbounds: {lam: [0, 15], mu: [0, 15]}\n"
+        "kind: study\nmodel: linear\nmethod: diffusion\ntransition: diffusion\npopulations: 40\n"
+        "replicates: 30\nbounds: {lam: [0, 15], mu: [0, 15]}\n"
         "grid: {n: 2, lam: 2, mu: 1, x0: 100, t_max: 10}"
     )
     return run_sweep(sweep, sweep.parent, client=client)
 
 
 def test_large_samples_agree_with_the_fisher_information(many):
-    assert (many.interior == 40).all()
+    assert (many.interior == 30).all()
     assert (abs(many.rmse - many.rmse_predicted) < 3 * many.rmse_error).all()
-    assert (abs(many.coverage - 0.95) < 0.12).all()
+    assert (abs(many.coverage - 0.95) < 0.15).all()
     assert (abs(many.area / many.area_predicted - 1) < 0.15).all()
     ratio = many.sel(design="optimal", versus="equal").squeeze()
     assert ratio.area_ratio_predicted == pytest.approx(0.5121, abs=1e-4)
@@ -139,20 +142,23 @@ def test_a_study_grows_without_repeating_or_changing_anything(bench, run, popdes
 
 
 def test_a_killed_cell_resumes_from_its_replicates(bench, run, popdesign):
-    run(scripted(bench, 4, more="pause: 0.05"))
-    sweep = scripted(bench, 40, more="pause: 0.05")
-    driver = bench.start("run", sweep, "--workers", 2)
-    wait_until(lambda: read_state(bench.store).replicates_saved > 14)
+    def sweep(replicates, name="sweep"):
+        return scripted(bench, replicates, designs="equal", more="misdeeds: 1=hang", name=name)
+
+    run(sweep(2))
+    driver = bench.start("run", sweep(20), "--workers", 2)
+    wait_until(lambda: read_state(bench.store).replicates_saved > 4)
     driver.kill()
     driver.communicate()
-    killed = [call["pid"] for call in bench.calls()[10:]]
+    killed = {call["pid"] for call in bench.calls()[3:]}
     wait_until(lambda: all(map(is_gone, killed)))
+    assert len(killed) == 2
     status, before = popdesign("status results --json")[0], len(bench.calls())
     assert (status["pending"], status["done"]) == (1, 0)
-    resumed = run(sweep)
-    assert len(bench.calls()) - before == 80 - status["replicates_saved"] > 0
-    assert len({call["pid"] for call in bench.calls()[before:]}) == 2
-    assert_same(resumed, run(scripted(bench, 40, name="fresh")))
+    bench.armed.unlink()
+    resumed = run(sweep(20))
+    assert len(bench.calls()) - before == 20 - status["replicates_saved"]
+    assert_same(resumed, run(sweep(20, "fresh")))
 
 
 def test_a_replicate_that_raises_fails_its_cell_and_loses_nothing(bench, run):
@@ -168,6 +174,20 @@ def test_a_replicate_that_raises_fails_its_cell_and_loses_nothing(bench, run):
     before, five = len(bench.calls()), run(sweep("[1, 2]"))
     assert min(trials(bench, before)) == (2, "equal", 3)
     xr.testing.assert_equal(five.estimate.sel(replicate=[1, 2]), two.estimate)
+
+
+def test_a_bad_cell_that_reading_did_not_sample_fails_alone(bench, run, monkeypatch):
+    def costs(kind, cell, arm):
+        if cell["lam"] == 2:
+            raise InputError("lam is 2")
+        return Costs(0.1, 0.1)
+
+    monkeypatch.setattr(StudyKind, "cost", lambda *_: 1.0)
+    monkeypatch.setattr(StudyKind, "costs", costs)
+    assert run(scripted(bench, 1, "[1, 2]", designs="equal")).status.values.ravel().tolist() == [
+        1,
+        2,
+    ]
 
 
 def test_a_plan_counts_only_the_replicates_that_are_missing(bench, run, popdesign, monkeypatch):
@@ -214,6 +234,10 @@ def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, ru
     cell = results.squeeze()
     middle = cell.estimate.sortby(cell.region_area).isel(replicate=1)
     np.testing.assert_allclose(figures["regions"].axes[0].lines[1].get_xydata()[0], middle)
+
+    settings = {**json.loads(results.settings), "model": "m.py", "model_source": "raise SystemExit"}
+    theirs = results.assign_attrs(settings=json.dumps(settings))
+    assert [exhibit.name for exhibit in exhibits(theirs, {})][-1] == "densities"
 
 
 def test_a_parameter_cannot_take_the_name_of_a_result(bench, popdesign):

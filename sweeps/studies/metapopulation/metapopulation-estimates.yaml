@@ -12,5 +12,5 @@ designs:
   optimal: {min_gap: 0.0384615}
 bounds: {alpha: [0, 25]}
 area: false
-replicates: 1000
+replicates: 600
 grid: {n: 3, alpha: 3.5, rho: 0.125, ceiling: 55, x0: 2, t_max: 5}
