@@ -4,6 +4,7 @@ import functools
 import hashlib
 import logging
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_COMPILED = re.compile(rb"from engine\.(jit|records) import|from numba")
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -29,9 +31,15 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return cast("Callable[Arguments, Result]", compiled)
 
 
+def in_place(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A `kernel` without numba's memory manager: it counts no references, and cannot allocate."""
+    compiled = numba.njit(_nrt=False, **_INTERNAL)(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
 def inline(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A `kernel` so short that a call would cost more than its work."""
-    compiled = numba.njit(forceinline=True, **_INTERNAL)(function)
+    """An `in_place` kernel so short that a call would cost more than its work."""
+    compiled = numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function)
     return cast("Callable[Arguments, Result]", compiled)
 
 
@@ -91,6 +99,6 @@ def _claim(folder: Path) -> bool:
 
 def _source_hash() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    kernels = b"".join(source for source in sources if b"from engine.jit import" in source)
+    kernels = b"".join(source for source in sources if _COMPILED.search(source))
     versions = f"{sys.version_info[:2]} {numba.__version__}".encode()
     return hashlib.sha256(kernels + versions).hexdigest()[:16]

@@ -73,9 +73,10 @@ class Landscape:
         """Heights over scenarios, and slopes over [move, scenario]."""
         times, directions = self.window.times(places), self.window.slack * moves
         if self.choice.method.slopes is None:
-            heights, slopes = differenced(self._each, times, directions)
+            heights, slopes = differenced(self._each, times, directions, self.choice.rtol)
             return heights, np.nan_to_num(slopes, posinf=0, neginf=0)
         # Exact slopes come with one unknown, for which every height is log(information).
+        rtol = max(rtol, self.choice.rtol)
         found = [
             self.choice.method.slopes(variant, times, rtol, directions)
             for variant in self._variants

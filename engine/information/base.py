@@ -11,7 +11,9 @@ from engine.arrays import Floats
 from engine.errors import InputError
 from engine.models import Model, PureBirth
 from engine.models.base import CEILING
-from engine.quantities import P
+from engine.quantities import SEED, P
+
+MOST_SECONDS = 600.0  # for one evaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Experiment:
     x0: int
     horizon: float
     unknowns: tuple[str, ...]
+    seed: int = 0  # for a method that samples
     # For a method to keep what it can reuse at other times.
     memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -35,6 +38,7 @@ class Experiment:
         horizon: float,
         known: Iterable[str] = (),
         estimate_p: bool = False,
+        seed: int = 0,
     ) -> Self:
         """From a user's arguments."""
         if not isinstance(model, Model):
@@ -42,7 +46,7 @@ class Experiment:
         p, unknowns = P.check(p), unknowns_of(type(model), model.values, known, estimate_p)
         if estimate_p and p in (0, 1):
             raise InputError(f"p is {p:g}, but to be estimated it must lie between 0 and 1.")
-        return cls(model, p, model.check_start(x0), horizon, unknowns)
+        return cls(model, p, model.check_start(x0), horizon, unknowns, int(SEED.check(seed)))
 
     @cached_property
     def is_pure_birth(self) -> bool:
@@ -106,6 +110,7 @@ class Method:
             parameters' values.
         slopes: `evaluate` with exact slopes along the columns of the last argument, if it has them.
         heeds_rtol: False for an approximation, whose error no tolerance can shrink.
+        is_random: Whether `evaluate` samples. Its `batch` and `slopes` then do not.
     """
 
     name: str
@@ -114,6 +119,7 @@ class Method:
     batch: Callable[[Experiment, Mapping[str, Floats], float], Batch]
     slopes: Callable[[Experiment, Floats, float, Floats], Estimate] | None = None
     heeds_rtol: bool = True
+    is_random: bool = False
 
 
 def one_by_one(

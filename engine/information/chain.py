@@ -2,8 +2,7 @@
 
 Transition matrices and their derivatives come from a short step of uniformisation, squared
 again and again. Perfect counts add their information transition by transition. Imperfect ones
-need the likelihood of every count sequence that is not negligible, which a filter builds count
-by count. Arrays of jets hold a value in row 0, and its derivative in each unknown after it.
+need a filter.
 """
 
 import functools
@@ -14,7 +13,9 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, TooCostlyError
+from engine.information import filters
 from engine.information.base import Estimate, Experiment, Method, one_by_one
+from engine.information.merging import FINEST_RTOL, cheaper_walk, merging_seconds, usual_nodes
 from engine.models.detection import detection_table
 from engine.models.logistic import Logistic
 from engine.models.moments import solve_moments
@@ -23,7 +24,6 @@ MOST_STATES = 1200
 # What is cut off has scores far larger than usual, so its chance is held this far below rtol.
 _TAIL_FACTOR = 1e-4
 _MOST_STEPS, _MOST_EVENTS = 2e8, 1e12
-_BLOCK_NUMBERS = 2_000_000
 _FLOPS = 2e10
 
 
@@ -64,13 +64,6 @@ def _find_ceiling(experiment: Experiment, chance: float) -> int | None:
     return int(model.largest) if model.largest <= MOST_STATES else None
 
 
-def _product(left: Floats, right: Floats) -> Floats:
-    """Of two jets of matrices."""
-    out: Floats = left @ right[0]
-    out[1:] += left[0] @ right[1:]
-    return out
-
-
 def _transitions(experiment: Experiment, ceiling: int) -> Callable[[float], Floats]:
     """The jet of the transition matrix over a gap. A search meets the same gaps again."""
     from engine.models.uniformisation import propagate
@@ -90,94 +83,82 @@ def _transitions(experiment: Experiment, ceiling: int) -> Callable[[float], Floa
         short = propagate(identity, birth, death, gap / 2**squarings, 4)
         jets = np.ascontiguousarray(short.transpose(1, 0, 2))
         for _ in range(squarings):
-            jets = _product(jets, jets)
+            jets = filters.product(jets, jets)
             jets[np.abs(jets) < 1e-140] = 0  # their products would be subnormal, and slow
         return jets
 
     return transition
 
 
-def _information(experiment: Experiment, times: Floats, ceiling: int, cut: float) -> Floats:
-    if experiment.p == 0:
-        return np.zeros((len(experiment.unknowns),) * 2)
-    if ("transitions", ceiling) not in experiment.memo:
-        experiment.memo["transitions", ceiling] = _transitions(experiment, ceiling)
-    steps = [experiment.memo["transitions", ceiling](gap) for gap in np.diff(times, prepend=0.0)]
-    belief = np.zeros((len(steps[0]), 1, ceiling + 1))
-    belief[0, 0, experiment.x0] = 1
-    if experiment.p < 1:
-        sizes = np.arange(ceiling + 1)
-        seen = detection_table(sizes[:, None], sizes, experiment.p, experiment.unknowns)
-        return _filtered(belief, [*steps[:-1], _product(steps[-1], seen)], seen, cut)
-    total, chance = np.zeros((len(belief) - 1,) * 2), belief[0, 0]
-    for step in steps:
-        total += _squared_scores(step * chance[:, None])
-        chance = chance @ step[0]
-    return total
-
-
-def _filtered(beliefs: Floats, steps: list[Floats], seen: Floats, cut: float) -> Floats:
-    """`beliefs[:, i, z]` is the chance of sequence i and size z; `seen[:, z, y]` of count y."""
-    moved = _product(beliefs, steps[0])
-    if len(steps) == 1:
-        return _squared_scores(moved)
-    total = np.zeros((len(beliefs) - 1,) * 2)
-    sequence, count = np.nonzero(moved[0] @ seen[0] > cut)
-    block = max(_BLOCK_NUMBERS // 16 // moved[:, 0].size, 64)
-    for start in range(0, len(count), block):
-        prior, likelihood = (
-            moved[:, sequence[start : start + block]],
-            seen.transpose(0, 2, 1)[:, count[start : start + block]],
-        )
-        children = prior * likelihood[0]
-        children[1:] += prior[0] * likelihood[1:]
-        total += _filtered(children, steps[1:], seen, cut)
-    return total
-
-
-def _squared_scores(jets: Floats) -> Floats:
-    """The sum of L' L'ᵀ / L over all outcomes."""
-    flat = jets.reshape(len(jets), -1)
-    possible = flat[0] > 1e-120
-    if np.abs(flat[1:, ~possible]).max(initial=0) > 1e-20:
-        raise InputError(
-            "the information is infinite, because an unknown is 0 and any other value would allow "
-            "counts that are now impossible. Give it a value above 0, or make it known."
-        )
-    scaled = flat[1:] * (possible / np.sqrt(np.maximum(flat[0], 1e-120)))
-    total: Floats = scaled @ scaled.T
-    return total
-
-
-def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
-    ceiling = state_ceiling(experiment, rtol)
-    if ceiling is None:
-        return math.inf
-    product = 2 * (1 + 2 * len(experiment.unknowns)) * (ceiling + 1) ** 2 / _FLOPS
-    seconds = len(times) * (5e-4 + 8 * ceiling * product)
-    if 0 < experiment.p < 1:
-        counts = min(ceiling + 1, experiment.p * ceiling + 10, 10 * math.sqrt(ceiling))
-        seconds += counts ** min(len(times) - 1, 50) * (product + 4e-8 * ceiling)
-    return seconds
-
-
-def _matrix(experiment: Experiment, times: Floats, rtol: float, margin: float = 1.0) -> Floats:
+def _information(
+    experiment: Experiment, times: Floats, rtol: float, margin: float = 1.0
+) -> tuple[Floats, float]:
+    """The matrix, and the error from merging, if any. `margin` gives more of everything else."""
     ceiling = state_ceiling(experiment, rtol)
     if ceiling is None:
         raise TooCostlyError(
             f"{experiment.model!r} needs over {MOST_STATES} states. Use method 'diffusion'."
         )
-    ceiling = int(min(margin * ceiling, experiment.model.largest))
-    return _information(experiment, times, ceiling, rtol * _TAIL_FACTOR / 100 / margin**20)
+    if experiment.p == 0:
+        return np.zeros((len(experiment.unknowns),) * 2), 0.0
+    sizes = np.arange(int(min(margin * ceiling, experiment.model.largest)) + 1)
+    if ("transitions", len(sizes)) not in experiment.memo:
+        experiment.memo["transitions", len(sizes)] = _transitions(experiment, len(sizes) - 1)
+    steps = [experiment.memo["transitions", len(sizes)](gap) for gap in np.diff(times, prepend=0.0)]
+    start = np.zeros((len(steps[0]), 1, len(sizes)))
+    start[0, 0, experiment.x0] = 1
+    if experiment.p == 1:
+        return _over_transitions(start[0, 0], steps), 0.0
+    seen = detection_table(sizes[:, None], sizes, experiment.p, experiment.unknowns)
+    if _cost(experiment, len(times), rtol)[1]:
+        cut = max(rtol, FINEST_RTOL) * _TAIL_FACTOR / len(times)
+        return filters.over_merged_nodes(start, steps, seen, experiment.p, cut, 0.8 * rtol)
+    return filters.over_sequences(start, steps, seen, rtol * _TAIL_FACTOR / 100 / margin**20), 0.0
+
+
+def _over_transitions(chance: Floats, steps: list[Floats]) -> Floats:
+    total = np.zeros((len(steps[0]) - 1,) * 2)
+    for step in steps:
+        total += filters.squared_scores(step * chance[:, None])
+        chance = chance @ step[0]
+    return total
+
+
+def _cost(experiment: Experiment, n: int, rtol: float) -> tuple[float, bool]:
+    """Seconds, and whether to merge nodes."""
+    ceiling = state_ceiling(experiment, rtol)
+    if ceiling is None:
+        return math.inf, False
+    product = 2 * (1 + 2 * len(experiment.unknowns)) * (ceiling + 1) ** 2 / _FLOPS
+    seconds = n * (5e-4 + 8 * ceiling * product)
+    if not 0 < experiment.p < 1:
+        return seconds, False
+    counts = min(ceiling + 1, experiment.p * ceiling + 10, 10 * math.sqrt(ceiling))
+    every, nodes = counts ** min(n - 1, 50) * (product + 4e-8 * ceiling), 2 * usual_nodes(n, rtol)
+    merged = n * (7 * nodes * product + merging_seconds(nodes * counts, nodes))
+    walk, is_merged = cheaper_walk(every, merged, rtol)
+    return seconds + walk, is_merged
 
 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
-    """The ceiling and the pruning are checked by doing it again with more of everything."""
-    rough, matrix = (_matrix(experiment, times, rtol, margin) for margin in (1.0, 1.2))
+    """The ceiling and the pruning are checked by doing it again with more of everything.
+
+    Merging errs far more than they do, so there they are only charged for.
+    """
+    matrix, error = _information(experiment, times, rtol, 1.2)
+    if error:
+        error += 0.1 * max(rtol, FINEST_RTOL) * np.abs(matrix).max()
+    else:
+        error = np.abs(matrix - _information(experiment, times, rtol)[0]).max()
     # Each squaring doubles the rounding error, so it grows with the number of events.
     sizes = np.arange((state_ceiling(experiment, rtol) or 0) + 1.0)
     rounding = 1e-11 + 1e-15 * np.add(*experiment.model.rate_table(sizes)).max() * times[-1]
-    return Estimate(matrix, float(np.abs(matrix - rough).max() + rounding * np.abs(matrix).max()))
+    return Estimate(matrix, float(error + rounding * np.abs(matrix).max()))
 
 
-CHAIN = Method("exact", _seconds, _evaluate, batch=one_by_one(_matrix))
+CHAIN = Method(
+    "exact",
+    lambda experiment, times, rtol: _cost(experiment, len(times), rtol)[0],
+    _evaluate,
+    one_by_one(lambda *arguments: _information(*arguments)[0]),
+)

@@ -5,20 +5,25 @@ from typing import NamedTuple
 
 from engine.arrays import Floats
 from engine.errors import TooCostlyError, spelling
+from engine.information import monte_carlo
 from engine.information.approximation import APPROXIMATION
-from engine.information.base import Experiment, Method
+from engine.information.base import MOST_SECONDS, Experiment, Method
 from engine.information.chain import CHAIN
 from engine.information.diffusion import DIFFUSION, FEWEST_INDIVIDUALS
 from engine.information.exact import EXACT
+from engine.information.monte_carlo import MONTE_CARLO
 from engine.information.recurrence import RECURRENCE
 from engine.quantities import RTOL
 
 # Stores record a method by its position here, so new ones go at the end.
-METHODS = {method.name: method for method in (EXACT, RECURRENCE, APPROXIMATION, DIFFUSION)}
+METHODS = {
+    method.name: method for method in (EXACT, RECURRENCE, APPROXIMATION, DIFFUSION, MONTE_CARLO)
+}
 
-COMFORTABLE_SECONDS = 30.0
-MOST_SECONDS = 600.0
-LOOSEST_RTOL = 1e-4
+COMFORTABLE_SECONDS = 10.0
+# For all the evaluations of one question, before 'auto' gives up the exact method.
+_PATIENT_SECONDS = 60.0
+_LOOSER_RTOLS = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 
 
 class Choice(NamedTuple):
@@ -34,25 +39,32 @@ def choose_method(
 ) -> Choice:
     """Refuses what would cost too much.
 
-    'auto' is exact if that many evaluations are affordable, and otherwise takes the diffusion.
-    For pure birth it first gives up digits, and takes the diffusion only for large counts.
+    'auto' is exact if that many evaluations are affordable, if need be with fewer digits. Otherwise
+    pure birth is sampled, and other models or large counts take the diffusion.
     """
+
+    def costed(method: Method, rtol: float) -> Choice:
+        if method.is_random and rtol < monte_carlo.FINEST_RTOL:
+            rtol = monte_carlo.USUAL_RTOL
+        return Choice(method, rtol, method.seconds(experiment, times, rtol))
+
     rtol, name = RTOL.check(rtol), spelling(name, ["auto", *METHODS], "method")
     exact = EXACT if experiment.is_pure_birth else CHAIN
-    method = exact if name in ("auto", "exact") else METHODS[name]
-    seconds = method.seconds(experiment, times, rtol)
+    choice = costed(exact if name in ("auto", "exact") else METHODS[name], rtol)
     if name == "auto":
-        while method is EXACT and seconds > COMFORTABLE_SECONDS and rtol < 0.99 * LOOSEST_RTOL:
-            rtol = min(10 * rtol, LOOSEST_RTOL)
-            seconds = method.seconds(experiment, times, rtol)
-        can_fall_back = method is CHAIN or experiment.p * experiment.x0 >= FEWEST_INDIVIDUALS
-        if can_fall_back and seconds * evaluations > 2 * COMFORTABLE_SECONDS:
-            method, seconds = DIFFUSION, DIFFUSION.seconds(experiment, times, rtol)
-    if seconds > MOST_SECONDS:
-        raise too_costly(
-            experiment, times, seconds, MOST_SECONDS, f"one '{method.name}' evaluation"
-        )
-    return Choice(method, rtol, seconds)
+        if choice.seconds > COMFORTABLE_SECONDS:
+            looser = [choice, *(costed(exact, r) for r in _LOOSER_RTOLS if r > rtol)]
+            enough = max(COMFORTABLE_SECONDS, 2 * looser[-1].seconds)
+            choice = next(choice for choice in looser if choice.seconds <= enough)
+        if exact is EXACT and choice.seconds > _PATIENT_SECONDS:
+            choice = costed(MONTE_CARLO, max(rtol, monte_carlo.USUAL_RTOL))
+        can_fall_back = exact is CHAIN or experiment.p * experiment.x0 >= FEWEST_INDIVIDUALS
+        if can_fall_back and choice.seconds * evaluations > _PATIENT_SECONDS:
+            choice = costed(DIFFUSION, rtol)
+    if choice.seconds > MOST_SECONDS:
+        work = f"one '{choice.method.name}' evaluation"
+        raise too_costly(experiment, times, choice.seconds, MOST_SECONDS, work)
+    return choice
 
 
 def too_costly(

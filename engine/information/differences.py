@@ -5,18 +5,23 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.arrays import Floats
+from engine.information.merging import FINEST_RTOL
 
 _STEP = 1e-5
 _CENTRAL, _FORWARD = ((1, -1), (0, 0.5, -0.5)), ((1, 2), (-1.5, 2, -0.5))
 
 
 def differenced(
-    function: Callable[[Floats], Floats], times: Floats, directions: Floats
+    function: Callable[[Floats], Floats], times: Floats, directions: Floats, rtol: float
 ) -> tuple[Floats, Floats]:
-    """A function of schedules at `times`, and its slope along each column, from one call."""
+    """A function of schedules at `times`, and its slope along each column, from one call.
+
+    A function that is known only to a loose `rtol` may be rough, and gets a longer step.
+    """
+    length = _STEP if rtol < FINEST_RTOL else (rtol / 50) ** (1 / 3)
     schedules, weights = [times], np.zeros((directions.shape[1], 1 + 2 * directions.shape[1]))
     for j, direction in enumerate(directions.T):
-        step = _STEP * (times[-1] or 1.0) / (np.abs(direction).max() or 1.0)
+        step = length * (times[-1] or 1.0) / (np.abs(direction).max() or 1.0)
         ahead, behind = (_in_order(times + sign * 2 * step * direction) for sign in (1, -1))
         step = -step if behind and not ahead else step
         offsets, factors = _CENTRAL if ahead and behind else _FORWARD

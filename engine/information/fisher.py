@@ -25,7 +25,7 @@ class Information:
     Attributes:
         matrix: One row and one column for each of `parameters`.
         parameters: The names of the unknowns.
-        error: An absolute error that covers every entry.
+        error: An absolute error that covers every entry; for 'monte-carlo', four standard errors.
         method: The method that was used.
         gradient: If asked for, the derivative of `matrix` in each time, along the first axis.
     """
@@ -48,6 +48,7 @@ def fisher_information(
     rtol: float = DEFAULT_RTOL,
     method: str = "auto",
     gradient: bool = False,
+    seed: int = 0,
 ) -> Information:
     """What counts at `times` tell of the model's parameters.
 
@@ -59,9 +60,11 @@ def fisher_information(
         known: The parameters that need not be estimated.
         estimate_p: Whether p is one of the unknowns.
         rtol: Relative accuracy. 'auto' loosens it, and warns, if it would cost too much.
-        method: 'auto', 'exact' or 'diffusion'; for pure birth also 'recurrence' or 'approximation'.
+        method: 'auto', 'exact' or 'diffusion'; for pure birth also 'monte-carlo', 'recurrence' or
+            'approximation'.
         gradient: Also differentiate in the times: exactly for pure birth's exact method, and
             otherwise by differences. Tied times move apart in the order given.
+        seed: For 'monte-carlo'. It aims at a standard error of 0.1%, unless `rtol` is 1e-4 or more.
 
     Raises:
         InputError: For a value out of range, or work beyond the limits on cost.
@@ -69,7 +72,7 @@ def fisher_information(
     given = checked_times(times)
     N.check(len(given))
     order = np.argsort(given, kind="stable")
-    experiment = Experiment.checked(model, p, x0, given.max(), known, estimate_p)
+    experiment = Experiment.checked(model, p, x0, given.max(), known, estimate_p, seed)
     choice = choose_method(method, experiment, given[order], rtol)
     if gradient:
         estimate = _with_slopes(choice, experiment, given[order], np.eye(len(given))[order])
@@ -86,10 +89,13 @@ def _with_slopes(
     choice: Choice, experiment: Experiment, times: Floats, directions: Floats
 ) -> Estimate:
     method, rtol, _ = choice
-    if method.slopes:
-        return method.slopes(experiment, times, rtol, directions)
-    _, slopes = differenced(method.batch(experiment, {}, rtol), times, directions)
-    return replace(method.evaluate(experiment, times, rtol), slopes=slopes[:, 0])
+    if method.slopes is None:
+        slopes = differenced(method.batch(experiment, {}, rtol), times, directions, rtol)[1][:, 0]
+        return replace(method.evaluate(experiment, times, rtol), slopes=slopes)
+    found = method.slopes(experiment, times, rtol, directions)
+    if method.is_random:
+        return replace(method.evaluate(experiment, times, rtol), slopes=found.slopes)
+    return found
 
 
 def unidentified(matrix: Floats, unknowns: tuple[str, ...]) -> str | None:
@@ -112,6 +118,7 @@ def warn_of_doubts(
 ) -> None:
     """Say so if the error is not known or too large, or the matrix may mislead."""
     doubts = [*estimate.cautions, unidentified(estimate.matrix, unknowns)]
+    rtol = choice.rtol if choice.method.is_random and rtol == DEFAULT_RTOL else rtol
     if math.isnan(estimate.error):
         doubts.append(
             "the exact value costs too much here, so the approximation's error is not known."

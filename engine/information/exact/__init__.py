@@ -1,28 +1,28 @@
 """The exact information of the partly observed pure birth process. See docs/method.md."""
 
-import math
-
 import numpy as np
 
 from engine.arrays import Floats
+from engine.errors import TooCostlyError
 from engine.information.base import Estimate, Experiment, Method, one_by_one
-from engine.information.exact.cost import LONGEST_ROW, tree_cost
+from engine.information.exact.cost import choose_walk
 from engine.information.perfect import perfect_information
-from engine.information.scaling import growth_times, least_information
+from engine.information.scaling import growth_times
 
 # Counts earlier than this fraction of the last add less than rounding does.
 _EARLIEST = 1e-16
-_MOST_SLOTS, _POOL = 1 << 16, 1 << 21
+
+
+def informative(times: Floats) -> Floats:
+    """Those of the sorted times at which a count adds anything."""
+    return times.compress(times > _EARLIEST * times[-1])
 
 
 def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
     _, scaled = growth_times(experiment, times)
     if experiment.p in (0, 1) or scaled[-1] == 0:
         return 5e-5
-    if scaled[-1] > 50:
-        return math.inf
-    cost = tree_cost(scaled[scaled > 0], experiment.p, experiment.x0, rtol)
-    return cost.seconds if cost.longest_row <= LONGEST_ROW else math.inf
+    return choose_walk(informative(scaled), experiment.p, experiment.x0, rtol)[0]
 
 
 def _evaluate(
@@ -38,32 +38,34 @@ def _evaluate(
     elif p == 0 or (scaled[-1] == 0 and directions is None):
         error, value, slopes = 0.0, 0.0, np.zeros(moves.shape[1])
     else:
-        error, value, slopes = _by_tree(scaled, moves, p, x0, rtol)
+        error, value, slopes = _walk(scaled, moves, p, x0, rtol)
     return Estimate.scalar(value / lam**2, error / lam**2, slopes / lam)
 
 
-def _by_tree(
+def _walk(
     times: Floats, moves: Floats, p: float, x0: int, rtol: float
 ) -> tuple[float, float, Floats]:
-    from engine.information.exact.tree import ERROR, GRADIENT, VALUE, tree_information
+    from engine.information.exact import walks
+    from engine.information.exact.jets import MOST_DIRECTIONS
 
     earliest = _EARLIEST * (times[-1] or 1.0)
-    if moves.size:
+    if times[0] <= earliest and moves.size:
         # A count at time 0 adds nothing, but moving it does.
         times = np.maximum(times, earliest)
-    else:
+    elif times[0] <= earliest:
         times, moves = times[times > earliest], moves[times > earliest]
-    cost = tree_cost(times, p, x0, rtol)
-    slots = min(1 << (4 * cost.rows).bit_length(), _MOST_SLOTS)
-    pool = np.empty(_POOL + 4 * cost.longest_row)
-    moves = np.ascontiguousarray(moves, dtype=float)
-    # The errors of the levels add up. In the rare case that this allows too little, try again.
-    tolerance = rtol * least_information(times[-1], p, x0) * 0.8 ** (len(times) - 2)
-    out = tree_information(times, moves, p, x0, tolerance, slots, pool)
-    if out[ERROR] > rtol * out[VALUE]:
-        tolerance *= max(0.3 * rtol * out[VALUE] / out[ERROR], 0.01)
-        out = tree_information(times, moves, p, x0, tolerance, slots, pool)
-    return out[ERROR], out[VALUE], out[GRADIENT:]
+    walk = walks.merged if len(times) > 3 and choose_walk(times, p, x0, rtol)[1] else walks.pruned
+    some = np.ascontiguousarray(moves[:, :MOST_DIRECTIONS], dtype=float)
+    try:
+        jet, error = walk(walks.Study(times, some, p, x0), rtol)
+    except MemoryError:
+        raise TooCostlyError(
+            f"with p = {p:g} and x0 = {x0}, these {len(times)} counts would need more memory than "
+            "the limit allows. Use fewer repeated times, or method 'diffusion'."
+        ) from None
+    if moves.shape[1] > MOST_DIRECTIONS:
+        jet = np.append(jet, _walk(times, moves[:, MOST_DIRECTIONS:], p, x0, rtol)[2])
+    return error, jet[0], jet[1:]
 
 
 EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _evaluate)

@@ -9,64 +9,95 @@ time in units of 1/lam. With q = 1 - p, u_0 = 0 and A_0 = 1,
 count i finds k ~ NegativeBinomial(D, theta_i) newcomers and reads Binomial(D, p) + k.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.exact import jets
-from engine.jit import kernel
+from engine.information.exact.jets import MOST_LANES
+from engine.jit import entry_point, in_place
+
+Jet: TypeAlias = Annotated[Floats, MOST_LANES]
 
 
-class Chain(NamedTuple):
-    """One entry, or one jet, for each count."""
+class Count:
+    """One step of the chain. The count's moments are for each individual seen before it."""
 
     p: float
-    odds: Floats  # theta / (1 - theta)
-    log_yield: Floats  # of p + odds, the mean count for each individual already seen
-    before: Floats  # the log-likelihood gains D_(i-1) * before + D_i * after
-    after: Floats
-    worth: Floats  # a generous guess of the information for each individual seen before the count
+    odds: float  # theta / (1 - theta)
+    expected: float
+    variance: float
+    grain: float  # the variance in D over which this count's terms vary
+    worth: float  # a generous guess of the information still to come
+    rarity: float  # events as rare as this can still rule the slopes
+    lanes: int  # those of a jet that the times so far have reached
+    is_last: int
+    log_yield: Jet  # of `expected`
+    before: Jet  # the log-likelihood gains D_(i-1) * before + D_i * after
+    after: Jet
 
 
-@kernel
-def build_chain(times: Floats, directions: Floats, p: float) -> Chain:
-    """The chain for positive sorted `times`; each column of `directions` moves them."""
-    n, width = len(times), 2 + 2 * directions.shape[1]
-    odds, worth = np.empty(n), np.empty(n)
-    log_yield, before, after = np.empty((n, width)), np.empty((n, width)), np.empty((n, width))
-    unseen, seen, last_size = np.zeros(width), np.zeros(width), np.zeros(width)
+Chain: TypeAlias = Sequence[Count]
+
+
+@entry_point
+def build_chain(chain: Chain, times: Floats, directions: Floats, p: float) -> None:
+    """Fill in the chain for positive sorted `times`; each column of `directions` moves them."""
+    lanes = 2 + 2 * directions.shape[1]
+    size, last_size, unseen, seen, log_seen = np.zeros((5, lanes))
     seen[0] = last_size[0] = 1.0
-    complete_information = 0.0
-    for i in range(n):
-        size, log_seen = _mean_size(times[i], directions[i]), jets.log(seen)
-        worth[i] = 1 / seen[0]
-        gap = times[i] - times[i - 1] if i else times[i]
-        unseen[0] = (1 - p) * unseen[0] + last_size[0] * np.expm1(gap)
-        for c in range(1, width):
+    complete_information, least_odds, reached = 0.0, 1.0, 2
+    for i in range(len(times)):
+        count, gap = chain[i], times[i] - times[i - 1] if i else times[i]
+        _mean_size(size, times[i], directions[i])
+        unseen[0] = (1 - p) * unseen[0] + last_size[0] * math.expm1(gap)
+        for c in range(1, lanes):
             unseen[c] = (1 - p) * unseen[c] + (size[c] - last_size[c])
-        odds[i] = p * unseen[0] / seen[0]
-        for c in range(width):
+            reached = max(reached, c + 2 - c % 2) if size[c] else reached
+        count.worth, count.lanes, count.is_last = 1 / seen[0], reached, i == len(times) - 1
+        _set_moments(count, p, p * unseen[0] / seen[0])
+        _log(count.log_yield, size)
+        _log(count.after, unseen)
+        for c in range(lanes):
+            count.log_yield[c] -= log_seen[c]
+            count.before[c] = log_seen[c] - count.after[c]
             seen[c] += p * unseen[c]
-        log_unseen, log_now, log_size = jets.log(unseen), jets.log(seen), jets.log(size)
-        for c in range(width):
-            log_yield[i, c] = log_size[c] - log_seen[c]
-            before[i, c] = log_seen[c] - log_unseen[c]
-            after[i, c] = log_unseen[c] - log_now[c]
-        complete_information += after[i, 1] ** 2 * p * unseen[0] * (1 + odds[i])
-        last_size = size
-    for i in range(n):
-        worth[i] *= complete_information
-    return Chain(p, odds, log_yield, before, after, worth)
+            last_size[c] = size[c]
+        _log(log_seen, seen)
+        for c in range(lanes):
+            count.after[c] -= log_seen[c]
+        complete_information += count.after[1] ** 2 * p * unseen[0] * (1 + count.odds)
+        least_odds = min(least_odds, count.odds)
+    for i in range(len(times)):
+        chain[i].worth *= complete_information
+        chain[i].rarity = min(100 * least_odds, 1.0) if lanes > 2 else 1.0
 
 
-@kernel
-def _mean_size(time: float, moves: Floats) -> Floats:
+@in_place
+def _set_moments(count: Count, p: float, odds: float) -> None:
+    count.p, count.odds = p, odds
+    count.expected, count.variance = p + odds, odds * (1 + odds) + p * (1 - p)
+    count.grain = count.variance / count.expected**2
+    if not count.is_last:
+        count.grain = min(count.grain, p * odds / count.expected)
+
+
+@in_place
+def _mean_size(size: Floats, time: float, moves: Floats) -> None:
     """The jet of e^t."""
-    size = np.empty(2 + 2 * len(moves))
-    size[0] = np.exp(time)
+    size[0] = math.exp(time)
     size[1] = time * size[0]
     for j in range(len(moves)):
         size[2 + 2 * j] = moves[j] * size[0]
         size[3 + 2 * j] = moves[j] * (1 + time) * size[0]
-    return size
+
+
+@in_place
+def _log(out: Floats, jet: Floats) -> None:
+    """The derivatives of log(x). Its value is never needed."""
+    for c in range(1, len(jet)):
+        out[c] = jet[c] / jet[0]
+    for c in range(2, len(jet), 2):
+        out[c + 1] -= out[1] * out[c]

@@ -1,48 +1,84 @@
-"""What the tree will cost, known before anything is allocated.
+"""What a walk will cost, known before anything is allocated.
 
 The constants are fitted to timings on one core. Nine in ten lie within a factor of five.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from engine.arrays import Floats
+from engine.information.merging import cheaper_walk, merging_seconds, usual_nodes
 from engine.information.scaling import least_information
 
-LONGEST_ROW = 4_000_000
-_CALL_SECONDS, _NODE_SECONDS, _ENTRY_SECONDS = 1e-4, 2.2e-6, 2.5e-9
+DEEPEST_TREE = 10
+LARGEST_COUNT, WIDEST_BELIEF = 1e13, 30_000
 
 
-class Cost(NamedTuple):
-    """Time, and the sizes that the cache of rows needs."""
+class Step(NamedTuple):
+    """A typical node at one count."""
 
-    seconds: float
-    rows: int
-    longest_row: int
+    seen: float  # D
+    spread: float  # of the count
+    counts: float  # how many are told apart
+    update: float  # seconds
+    predict: float
 
 
-def tree_cost(times: Floats, p: float, x0: int, rtol: float) -> Cost:
-    """For sorted times in units of 1/lam. Follows the chain's mean path, count by count."""
+def choose_walk(times: Floats, p: float, x0: int, rtol: float) -> tuple[float, bool]:
+    """Seconds, and whether to merge, for positive sorted times in units of 1/lam."""
+    pruned = _pruned_seconds(times, p, x0, rtol)
+    merged = _merged_seconds(times, p, x0, rtol) if pruned > 2e-3 and len(times) > 3 else math.inf
+    return cheaper_walk(pruned, merged, rtol)
+
+
+def _pruned_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
+    if len(times) > DEEPEST_TREE:
+        return math.inf
     tolerance = rtol * least_information(times[-1], p, x0)
     digits = max(math.log10(x0 * (1 + p * math.expm1(times[-1])) / tolerance), 1)
-    depth = math.log(1e6 / rtol)
-    reach = math.sqrt(2 * depth)
-    unseen, seen, last, nodes = 0.0, 1.0, 0.0, 1.0
-    seconds, all_rows, longest = _CALL_SECONDS, 0.0, 0.0
-    for time in times.tolist():
-        unseen = (1 - p) * unseen + math.exp(last) * math.expm1(time - last)
-        odds, mean = p * unseen / seen, x0 * seen
-        variance = odds * (1 + odds) + p * (1 - p)
-        window = 1 + reach * math.sqrt((1 - p) * x0 * (seen - 1))
-        spread = (seen - 1) * depth / 2 + reach * math.sqrt(mean * (seen - 1))
-        rows = 2 + min(spread, nodes * window)
-        row = 2 * reach * math.sqrt((mean + spread / 2) * variance) + depth * odds
-        entries = window * (25 + window / 8) + 8 * depth * odds / mean
-        seconds += nodes * _NODE_SECONDS + _ENTRY_SECONDS * (nodes * entries + row * rows)
-        all_rows, longest = all_rows + rows, max(longest, row)
+    seconds, nodes = 4e-5, 1.0
+    for step in _steps(times, p, x0, rtol):
+        seconds += 0.6 * nodes * (step.update + step.predict)
+        interpolated = 1.4 + 4.7 * digits / (1 + 0.24 * math.log1p((1 - p) * step.seen))
+        possible = 1.6 + digits * (0.076 + 4.4 * step.spread)
+        nodes, digits = nodes * min(interpolated, possible), max(0.66 * digits, 1)
+    return seconds
 
-        interpolated = 2 + 4 * digits / (1 + 0.25 * math.log1p((1 - p) * mean))
-        possible = 2.5 + digits * (0.14 + 1.9 * math.sqrt(mean * variance))
-        nodes = min(nodes * max(min(interpolated, possible), 3), 1e100)
-        seen, last, digits = seen + p * unseen, time, max(0.66 * digits, 1)
-    return Cost(seconds, int(min(all_rows, 1e18)), int(min(longest, 1e18)))
+
+def _merged_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
+    seconds, nodes, most = 0.0, 1.0, usual_nodes(len(times), rtol)
+    for step in _steps(times, p, x0, rtol):
+        seconds += 2e-4 + 2 * nodes * step.update + 2 * merging_seconds(nodes, most)
+        seconds += min(nodes, most) * step.predict
+        nodes = min(nodes, most) * step.counts
+    return seconds
+
+
+def path_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
+    """For one path of the sampled walk."""
+    return sum(step.update + step.predict for step in _steps(times, p, x0, rtol))
+
+
+def _steps(times: Floats, p: float, x0: int, rtol: float) -> Iterator[Step]:
+    """Follows the chain's mean path. A step that would not fit costs infinitely much."""
+    depth = math.log(1e5 / rtol)
+    reach, q = math.sqrt(2 * depth), 1 - p
+    unseen, seen, last, doubt = 0.0, 1.0, 0.0, 0.0
+    for time in times.tolist():
+        unseen = q * unseen + math.exp(last) * math.expm1(time - last)
+        odds, size = p * unseen / seen, x0 * seen
+        grain = size * p * odds / (p + odds)
+        stride = 0.4 * math.sqrt(doubt * grain / (doubt + grain)) if doubt else 0.0
+        width = 2 + 2 * reach * math.sqrt(doubt) / (stride if stride > 3 else 1)
+        spread = math.sqrt(size * (odds * (1 + odds) + p * q))
+        counts = 3 + 1.5 * min(2 * reach * spread + depth * odds, 3 * depth if size > 30 else 300)
+        update = 1e-7 * (5 + 6e-4 * width * min(width, 100) + 0.25 * width * (stride > 3))
+        predict = 1e-7 * (2 + (8 + 0.8 * width if size > 60 else 0.008 * width * counts))
+        fits = size * (1 + odds) <= LARGEST_COUNT and width <= WIDEST_BELIEF
+        yield Step(size, spread, counts, update if fits else math.inf, predict)
+
+        # Given the count, those missed and those new or old both bound the doubt about D.
+        missed = q * size * (1 + odds) / (p + odds)
+        doubt = 1 / (1 / (doubt + grain) + 1 / missed)
+        seen, last = seen + p * unseen, time

@@ -1,58 +1,125 @@
-"""Binomial and negative binomial laws, built by ratios outward from the mode.
+"""Laws with w(k + 1) / w(k) = factor (k + above) / (k + below), built outward from the mode.
 
 Nothing overflows, and no factorial costs digits.
 """
 
-import numpy as np
+import math
+from typing import NamedTuple
 
 from engine.arrays import Floats
-from engine.jit import kernel
+from engine.information.exact.jets import check_room
+from engine.jit import in_place, inline
+from engine.packs import PACK, pack, store
+
+_STIRLING_FROM = 100
 
 
-@kernel
-def binomial(trials: int, odds: float, cut: float) -> tuple[int, Floats]:
-    """The first value kept, and the weights from there on, the largest being 1."""
+class Law(NamedTuple):
+    """Its weight is 1 at `mode`, and is wanted only from `low` to `high`."""
+
+    factor: float
+    above: int
+    below: int
+    low: int
+    mode: int
+    high: int
+
+
+@inline
+def reach(variance: float, scale: float, depth: float) -> float:
+    """Bernstein's bound on how far from the mean a chance can exceed e^-depth."""
+    return math.sqrt(2 * variance * depth) + scale * depth + 1
+
+
+@inline
+def binomial(trials: int, odds: float, depth: float) -> Law:
+    """With these odds of success."""
     chance = odds / (1 + odds)
     mode = min(int((trials + 1) * chance), trials)
-    reach = _reach(trials * chance / (1 + odds), 1.0, cut)
-    low, high = max(mode - reach, 0), min(mode + reach, trials)
-    return unimodal(low, mode, high, -odds, -trials, 1, cut)
+    far = int(reach(trials * chance / (1 + odds), 0.7, depth))
+    return Law(-odds, -trials, 1, max(mode - far, 0), mode, min(mode + far, trials))
 
 
-@kernel
-def negative_binomial(shape: int, odds: float, cut: float) -> tuple[int, Floats]:
-    """As `binomial`, for the law of mean shape * odds."""
-    theta = odds / (1 + odds)
-    mode = int((shape - 1) * odds)
-    reach = _reach(shape * odds * (1 + odds), 1 + odds, cut)
-    return unimodal(max(mode - reach, 0), mode, mode + reach, theta, shape, 1, cut)
+@inline
+def negative_binomial(shape: int, odds: float, depth: float) -> Law:
+    """Of mean shape * odds."""
+    mode, far = int((shape - 1) * odds), int(reach(shape * odds * (1 + odds), 1 + odds, depth))
+    return Law(odds / (1 + odds), shape, 1, max(mode - far, 0), mode, mode + far)
 
 
-@kernel
-def unimodal(
-    low: int, mode: int, high: int, factor: float, above: int, below: int, cut: float
-) -> tuple[int, Floats]:
-    """Weights on low..high with w(k + 1) / w(k) = factor (k + above) / (k + below).
+@inline
+def within(law: Law, low: int, high: int) -> Law:
+    """The same law, wanted at most from `low` to `high`, yet somewhere."""
+    low = min(max(low, law.low), law.high)
+    high = max(min(high, law.high), low)
+    return Law(law.factor, law.above, law.below, low, min(max(law.mode, low), high), high)
 
-    They are 1 at `mode`, and end on each side where they fall below `cut`.
+
+@inline
+def weigh(out: Floats, law: Law, cut: float) -> tuple[int, int, int]:
+    """The first k, its place in `out`, and the number of weights before they fall below `cut`.
+
+    A pack of zeros stands on each side of them.
     """
-    weights = np.empty(high - low + 1)
-    weights[mode - low] = weight = 1.0
-    last = mode
+    factor, above, below, low, mode, high = law
+    check_room(high - low + 3 * PACK)
+    first = last = mode
+    out[PACK + mode - low] = weight = 1.0
     while last < high and weight > cut:
         weight *= factor * (last + above) / (last + below)
         last += 1
-        weights[last - low] = weight
-    first, weight = mode, 1.0
+        out[PACK + last - low] = weight
+    weight = 1.0
     while first > low and weight > cut:
         first -= 1
         weight *= (first + below) / (factor * (first + above))
-        weights[first - low] = weight
-    return first, weights[first - low : last - low + 1]
+        out[PACK + first - low] = weight
+    store(out, first - low, pack(0.0))
+    store(out, PACK + last + 1 - low, pack(0.0))
+    return first, PACK + first - low, last + 1 - first
 
 
-@kernel
-def _reach(variance: float, scale: float, cut: float) -> int:
-    """Bernstein's bound on how far from the mode the weights can exceed `cut`."""
-    depth = 2 - np.log(cut)
-    return int(np.sqrt(2 * variance * depth) + scale * depth) + 2
+@in_place
+def weigh_strided(out: Floats, law: Law, one: int, stride: int, cut: float) -> tuple[int, int, int]:
+    """As `weigh`, at those k that differ from `one` by a multiple of `stride`."""
+    low = law.low + (one - law.low) % stride
+    size = (law.high - low) // stride + 1
+    check_room(size + 3 * PACK)
+    top, bottom = law.mode + law.above, law.mode + law.below
+    sign = 1 if law.factor > 0 else -1
+    top = top if sign > 0 else 1 - top
+    slope = math.log(abs(law.factor) * top / bottom)
+    start = stop = min((law.mode - low) // stride + 1, size)
+    for step in (1, -1):
+        i, weight = stop if step > 0 else start - 1, 1.0
+        while 0 <= i < size and weight > cut:
+            x = low + i * stride - law.mode
+            weight = math.exp(x * slope + sign * _rise(top, sign * x) - _rise(bottom, x))
+            out[PACK + i] = weight
+            start, stop, i = min(start, i), max(stop, i + 1), i + step
+    store(out, start, pack(0.0))
+    store(out, PACK + stop, pack(0.0))
+    return low + start * stride, PACK + start, stop - start
+
+
+@inline
+def _rise(start: int, steps: int) -> float:
+    """log(Gamma(start + steps) / Gamma(start)) - steps * log(start), free of cancellation."""
+    begin, end = float(start), float(start + steps)
+    if min(begin, end) < _STIRLING_FROM:
+        return math.lgamma(end) - math.lgamma(begin) - steps * math.log(begin)
+    v = steps / (begin + end)
+    if abs(v) < 0.1:
+        excess = 0.0
+        for power in range(17, 1, -2):
+            excess = (excess + 1 / power) * v * v
+        excess *= v
+    else:
+        excess = math.atanh(v) - v
+    return (steps - 1) * v + (2 * end - 1) * excess + _stirling(end) - _stirling(begin)
+
+
+@inline
+def _stirling(x: float) -> float:
+    inverse = 1 / x
+    return inverse * (1 / 12 - inverse * inverse * (1 / 360))

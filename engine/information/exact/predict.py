@@ -1,98 +1,119 @@
 """The law of the next count, P(y) = sum over D of alpha(D) K(D, y), with its derivatives.
 
-K depends on lam and the times only through the log of its yield, and its derivative in that
-is D (K(D + 1, y) - K(D, y)). Applying this to alpha instead leaves one table for all derivatives.
+K depends on lam and the times only through the log of its yield, and its derivative in that is
+D (K(D + 1, y) - K(D, y)). Applied to alpha instead, this is a *flow* from each D to the next, and
+K itself needs no derivatives.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-
 from engine.arrays import Floats
-from engine.information.exact.chain import Chain
-from engine.information.exact.rows import (
-    FIRST,
-    KEY,
-    SIZE,
-    START,
-    Rows,
-    log_stride,
-    row_key,
-    store_row,
-)
-from engine.information.exact.vectors import add_scaled
-from engine.jit import kernel
+from engine.information.exact import spectrum
+from engine.information.exact.chain import Count
+from engine.information.exact.jets import check_room, whole_packs
+from engine.information.exact.nodes import Belief, Prediction, Scratch
+from engine.information.exact.table import Table, multiply, suits_table
+from engine.jit import in_place, inline
+from engine.packs import PACK, Pack, if_above, load, pack, ramp, store, total
+
+_TABLE_ROUNDING = 2e-14
+# Over how many of the table's columns a geometric tail can fall by a factor of e.
+_LONGEST_TAIL = 15.0
 
 
-class Prediction(NamedTuple):
-    """Column i is for the count first + i * stride, and stands for `stride` counts."""
+@in_place
+def predict(
+    count: Count, table: Table, belief: Belief, cut: float, scratch: Scratch, out: Prediction
+) -> None:
+    """Chances below `cut` may be left out."""
+    lanes = count.lanes + (0 if count.is_last else 2)
+    if suits_table(count, belief):
+        out.cut = max(cut / min(1 + count.odds, _LONGEST_TAIL), 5 * table.cut)
+        out.rounding = _TABLE_ROUNDING * (1 + 0.1 * belief.least / (1 + table.origin) ** 0.5)
+        pitch = whole_packs(belief.size + 2)
+        _flow(count, belief, scratch, pitch)
+        _mix(count, scratch, pitch)
+        multiply(count, table, belief, scratch, lanes, out)
+    else:
+        out.cut, out.rounding = max(cut, spectrum.LEAST_CUT), spectrum.ROUNDING
+        grid = spectrum.choose_grid(count, belief, out.cut)
+        pitch = 2 * whole_packs(grid.harmonics)
+        check_room(lanes * pitch)
+        spectrum.transform(count, belief, grid, scratch.plain, scratch.flowed, pitch)
+        _mix(count, scratch, pitch)
+        spectrum.synthesise(count, belief.least, grid, scratch.mixed, lanes, pitch, out)
 
-    first: int
-    stride: int
-    jets: (
-        Floats  # one jet a column; before the last count, also P(y) E[next D | y] and P(y) E[D | y]
+
+@inline
+def own_information(law: Prediction, lanes: int, out: Floats) -> None:
+    """The sum of P'^2 / P, followed by its slope along each direction."""
+    jets, pitch, squares = law.jets, law.pitch, pack(0.0)
+    for j in range(0, law.size, PACK):
+        chance, slope = load(jets, j), load(jets, pitch + j)
+        squares = squares + if_above(chance, law.cut, slope / chance * slope)
+    out[0] = total(squares)
+    for c in range(2, lanes, 2):
+        terms = pack(0.0)
+        for j in range(0, law.size, PACK):
+            chance = load(jets, j)
+            score = if_above(chance, law.cut, load(jets, pitch + j) / chance)
+            terms += score * (
+                2 * load(jets, (c + 1) * pitch + j) - score * load(jets, c * pitch + j)
+            )
+        out[c // 2] = total(terms)
+
+
+@inline
+def means(count: Count, least: int, law: Prediction, column: int) -> tuple[float, float]:
+    """The mean of D before and after the count in `column`, given that count."""
+    at, scale = count.lanes * law.pitch + column, 1 / law.jets[column]
+    before = least + max(law.jets[at] * scale, 0.0)
+    after = (1 + count.odds) * (
+        before + count.odds / count.expected * law.jets[at + law.pitch] * scale
     )
+    return before, max(after, before)
 
 
-@kernel
-def predict(chain: Chain, rows: Rows, level: int, least: int, belief: Floats) -> Prediction:
-    """The law of count `level`, where row i of `belief` is the jet of P(D = least + i)."""
-    weights = _row_weights(chain, level, least, belief)
-    size, width = weights.shape
-    shift = log_stride(rows, level, least)
-    slots, pool = rows.slots, rows.pool
-    highest = _find(chain, rows, level, least + size - 1, shift)
-    stop = slots[highest, FIRST] + slots[highest, SIZE]
-    first = slots[_find(chain, rows, level, least, shift), FIRST]
-    law = np.zeros(width * (stop - first))
-    for i in range(size):
-        key, slot = row_key(level, least + i, shift)
-        slot &= len(slots) - 1
-        if slots[slot, KEY] != key:
-            _find(chain, rows, level, least + i, shift)
-        begin = max(slots[slot, FIRST], first)
-        length = min(slots[slot, FIRST] + slots[slot, SIZE], stop) - begin
-        start = slots[slot, START] + begin - slots[slot, FIRST]
-        for c in range(width):
-            add_scaled(law, c * (stop - first) + begin - first, weights[i, c], pool, start, length)
-    return Prediction(first << shift, 1 << shift, law.reshape(width, stop - first))
+@inline
+def _flow(count: Count, belief: Belief, scratch: Scratch, pitch: int) -> None:
+    """What `spectrum.transform` gives, but over D."""
+    lanes = count.lanes
+    for i in range(0, pitch, PACK):
+        seen = belief.least + i + ramp()
+        for c in range(lanes):
+            here = _entries(belief, c, i, 0)
+            store(scratch.plain, c * pitch + i, here)
+            store(
+                scratch.flowed, c * pitch + i, (seen - 1) * _entries(belief, c, i, 1) - seen * here
+            )
+        if not count.is_last:
+            store(scratch.plain, lanes * pitch + i, (i + ramp()) * load(scratch.plain, i))
+        if lanes > 2:
+            below = (seen - 2) * _entries(belief, 0, i, 2) - (seen - 1) * _entries(belief, 0, i, 1)
+            twice = (seen - 1) * below - seen * load(scratch.flowed, i)
+            store(scratch.flowed, lanes * pitch + i, twice)
 
 
-@kernel
-def _find(chain: Chain, rows: Rows, level: int, seen: int, shift: int) -> int:
-    key, slot = row_key(level, seen, shift)
-    slot &= len(rows.slots) - 1
-    if rows.slots[slot, KEY] != key:
-        store_row(rows, slot, seen, chain.p, chain.odds[level], shift)
-        rows.slots[slot, KEY] = key
-    return slot
+@inline
+def _entries(belief: Belief, lane: int, start: int, lag: int) -> Pack:
+    """A pack of one lane from `start - lag`, with zeros before the lane begins."""
+    entries = load(belief.jets, lane * belief.pitch + start - lag)
+    return if_above(start + ramp(), lag - 0.5, entries)
 
 
-@kernel
-def _row_weights(chain: Chain, level: int, least: int, belief: Floats) -> Floats:
-    """The weight of each row of K in each row of the prediction."""
-    size, width = belief.shape
-    has_children = level < len(chain.odds) - 1
-    rate, odds = chain.log_yield[level], chain.odds[level]
-    out = np.zeros((size + (2 if width > 2 else 1), width + 2 * has_children))
-    for i in range(size):
-        out[i, 0] = belief[i, 0]
-        _flow(out, i, 1, belief[i, 1], (least + i) * rate[1] * belief[i, 0])
-    for c in range(2, width, 2):
-        for i in range(size):
-            _flow(out, i, c, belief[i, c], (least + i) * rate[c] * belief[i, 0])
-            moved = rate[1] * belief[i, c] + rate[c + 1] * belief[i, 0] + rate[c] * out[i, 1]
-            _flow(out, i, c + 1, belief[i, c + 1], (least + i) * moved)
-        _flow(out, size, c + 1, 0.0, (least + size) * rate[c] * out[size, 1])
-    if has_children:
-        for i in range(size):
-            mean = (least + i) * (1 + odds) * belief[i, 0]
-            _flow(out, i, width, mean, mean * odds / (chain.p + odds))
-            out[i, width + 1] = (least + i) * belief[i, 0]
-    return out
-
-
-@kernel
-def _flow(out: Floats, i: int, column: int, kept: float, moved: float) -> None:
-    out[i, column] += kept - moved
-    out[i + 1, column] += moved
+@inline
+def _mix(count: Count, scratch: Scratch, pitch: int) -> None:
+    """The chain rule: the weights of K for each lane of the prediction."""
+    plain, flowed, out = scratch.plain, scratch.flowed, scratch.mixed
+    rate, lanes = count.log_yield, count.lanes
+    for i in range(0, pitch, PACK):
+        flow = load(flowed, i)
+        store(out, i, load(plain, i))
+        store(out, pitch + i, load(plain, pitch + i) + rate[1] * flow)
+        for c in range(2, lanes, 2):
+            at = c * pitch + i
+            moved = load(flowed, pitch + i) + rate[1] * load(flowed, lanes * pitch + i)
+            mixed = rate[1] * load(flowed, at) + rate[c] * moved + rate[c + 1] * flow
+            store(out, at, load(plain, at) + rate[c] * flow)
+            store(out, at + pitch, load(plain, at + pitch) + mixed)
+        if not count.is_last:
+            store(out, lanes * pitch + i, load(plain, lanes * pitch + i))
+            store(out, (lanes + 1) * pitch + i, flow)

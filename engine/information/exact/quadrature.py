@@ -9,129 +9,146 @@ too unlikely to be picked early. 1 / m has the same kink and is known everywhere
 interpolated alongside as a witness, and the sum is not accepted until the witness fits too.
 """
 
-from typing import NamedTuple
+import math
+from typing import Annotated, TypeAlias
 
-import numpy as np
-
-from engine.arrays import Floats, Integers
-from engine.jit import kernel
+from engine.arrays import Floats
+from engine.information.exact.chain import Count
+from engine.information.exact.jets import MOST_LANES
+from engine.information.exact.nodes import Prediction
+from engine.information.exact.predict import means
+from engine.jit import in_place, inline
+from engine.packs import (
+    PACK,
+    first_above,
+    if_above,
+    larger,
+    largest,
+    load,
+    magnitude,
+    pack,
+    store,
+    total,
+)
 
 MOST_POINTS = 128
 _WITNESS_ROUNDING = 2e-14
+_WIDTH = MOST_LANES // 2
+
+OverCounts: TypeAlias = Annotated[Floats, 4096 + 9 * PACK]
+OverPoints: TypeAlias = Annotated[Floats, MOST_POINTS]
 
 
-class Interpolant(NamedTuple):
+class Interpolant:
     """Arrays over the counts, and then over the points picked so far."""
 
-    chance: Floats
-    expected: Floats  # m
-    place: Floats  # log(y + 1)
-    weight: Floats  # how much an error at this count matters
-    priority: Floats
-    basis: Floats  # the next basis function, which is zero at the points picked
-    fit: Floats  # R as interpolated so far
-    misfit: Floats  # what interpolation has left of the witness
-    noise: Floats  # how much of that may be rounding
-    points: Integers
-    scales: Floats  # what each basis function was divided by, to be 1 at its point
-    sums: Floats  # of each basis function against P
-    steps: Floats  # its coefficients in R and in each slope of R
+    size: int
+    points: int
+    best: float  # the largest |basis| * priority; 0 once every count has been picked
+    expected: OverCounts  # m
+    place: OverCounts  # log(y + 1), up to a constant
+    weight: OverCounts  # how much an error at this count matters
+    priority: OverCounts
+    basis: OverCounts  # the next basis function, which is zero at the points picked
+    fit: OverCounts  # R as interpolated so far
+    misfit: OverCounts  # what interpolation has left of the witness
+    noise: OverCounts  # how much of that may be rounding
+    places: OverPoints
+    heights: OverPoints  # m
+    scales: OverPoints  # what each basis function was divided by, to be 1 at its point
+    sums: OverPoints  # of each basis function against P
+    errors: OverPoints
+    steps: Annotated[Floats, MOST_POINTS * _WIDTH]  # each one's coefficient in R and its slopes
 
 
-@kernel
-def start_interpolant(
-    first: int, stride: int, chance: Floats, weight: Floats, expected: Floats, width: int
-) -> Interpolant:
-    """An empty interpolant over y = first, first + stride, ..."""
-    size = len(chance)
-    place, priority, misfit = np.empty(size), np.empty(size), np.ones(size)
-    for i in range(size):
-        place[i] = np.log(1 + first + i * stride)
-        priority[i] = np.sqrt(weight[i] / expected[i])
-    most = min(size, MOST_POINTS)
-    points, scales, sums = np.empty(most, np.int64), np.empty(most), np.empty(most)
-    basis, fit, noise, steps = (
-        expected.copy(),
-        np.zeros(size),
-        np.zeros(size),
-        np.empty((most, width)),
-    )
-    return Interpolant(
-        chance,
-        expected,
-        place,
-        weight,
-        priority,
-        basis,
-        fit,
-        misfit,
-        noise,
-        points,
-        scales,
-        sums,
-        steps,
-    )
+@in_place
+def begin(curve: Interpolant, count: Count, least: int, law: Prediction, nudge: float) -> None:
+    """A count matters if it is likely, or if moving the times by `nudge` would make it so."""
+    curve.size, curve.points, curve.best = law.size, 0, 0.0
+    first = law.counts[0]
+    for i in range(law.size):
+        weight = expected = place = priority = 0.0
+        if law.jets[i] > law.cut:
+            weight, (_, expected) = law.jets[i], means(count, least, law, i)
+            for c in range(2, count.lanes, 2):
+                weight = max(weight, nudge * abs(law.jets[c * law.pitch + i]))
+            rise = (law.counts[i] - first) / (1 + first)
+            place = math.log(1 + rise) if first < 1000 else math.log1p(rise)
+            priority = math.sqrt(weight / expected)
+        curve.expected[i] = curve.basis[i] = expected
+        curve.place[i], curve.weight[i], curve.priority[i] = place, weight, priority
+        curve.fit[i], curve.misfit[i], curve.noise[i] = 0.0, 1.0, 0.0
+        curve.best = max(curve.best, expected * priority)
 
 
-@kernel
-def pick_point(curve: Interpolant, k: int) -> tuple[int, float]:
-    """Choose point k. Also returns by how much an error in R there would count."""
-    basis, priority, weight, chance = curve.basis, curve.priority, curve.weight, curve.chance
-    point, best = 0, -1.0
-    for i in range(len(basis)):
-        if abs(basis[i]) * priority[i] > best:
-            point, best = i, abs(basis[i]) * priority[i]
-    scale = 1 / basis[point]
-    total = influence = 0.0
-    for i in range(len(basis)):
-        basis[i] *= scale
-        total += chance[i] * basis[i]
-        influence += weight[i] * abs(basis[i])
-    curve.points[k], curve.scales[k], curve.sums[k] = point, scale, total
-    return point, influence
+@inline
+def pick_point(curve: Interpolant, law: Prediction) -> tuple[int, float]:
+    """The next point, and by how much an error in R there would count."""
+    basis, limit, point, found = curve.basis, curve.best * (1 - 1e-12), -PACK, PACK
+    while found == PACK and point + PACK < curve.size:
+        point += PACK
+        found = first_above(magnitude(load(basis, point)) * load(curve.priority, point), limit)
+    point += found % PACK
+    scale, sums, influence = 1 / basis[point], pack(0.0), pack(0.0)
+    for i in range(0, curve.size, PACK):
+        heights = load(basis, i) * scale
+        store(basis, i, heights)
+        sums += load(law.jets, i) * heights
+        influence += load(curve.weight, i) * magnitude(heights)
+    k = curve.points
+    curve.places[k], curve.heights[k] = curve.place[point], curve.expected[point]
+    curve.scales[k], curve.sums[k] = scale, total(sums)
+    return point, total(influence)
 
 
-@kernel
-def add_values(curve: Interpolant, k: int, values: Floats) -> float:
-    """Pass through R and its slopes at point k. Returns the witness's mean relative error."""
-    point, steps, place = curve.points[k], curve.steps, curve.place
-    for c in range(len(values)):
-        steps[k, c] = values[c]
-    height = curve.expected[point]
-    for j in range(k):
-        height *= curve.scales[j]
-        for c in range(len(values)):
-            steps[k, c] -= height * steps[j, c]
-        height *= place[point] - place[curve.points[j]]
+@inline
+def add_values(curve: Interpolant, values: Floats, width: int, nudge: float, out: Floats) -> float:
+    """Pass through R and its slopes at the point just picked, and add that term to `out`.
 
-    basis, fit, misfit, noise, weight = (
-        curve.basis,
-        curve.fit,
-        curve.misfit,
-        curve.noise,
-        curve.weight,
-    )
-    step, witness_step, here = steps[k, 0], misfit[point], place[point]
-    left = 0.0
-    for i in range(len(basis)):
-        fit[i] += step * basis[i]
-        misfit[i] -= witness_step * basis[i]
-        noise[i] += _WITNESS_ROUNDING * abs(basis[i])
-        basis[i] *= place[i] - here
-        left += weight[i] * max(abs(misfit[i]) - noise[i], 0.0)
-    return left
+    Returns the size of the term's coefficients.
+    """
+    k, steps, size = curve.points, curve.steps, 0.0
+    for c in range(width):
+        fitted = 0.0
+        for j in range(k - 1, -1, -1):
+            gap = curve.places[k] - curve.places[j]
+            fitted = curve.scales[j] * (steps[c * MOST_POINTS + j] + gap * fitted)
+        steps[c * MOST_POINTS + k] = step = values[c] - curve.heights[k] * fitted
+        out[c] += curve.sums[k] * step
+        size = max(size, abs(step) * (nudge if c else 1.0))
+    return size
 
 
-@kernel
-def inherited_error(curve: Interpolant, size: int, errors: Floats) -> float:
-    """The most that errors in R at the first `size` points can change the sum."""
-    points, place, weights = curve.points, curve.place, curve.sums[:size].copy()
-    total = 0.0
-    for k in range(size - 1, -1, -1):
-        total += abs(weights[k]) * errors[k]
-        height = curve.expected[points[k]]
+@inline
+def advance(curve: Interpolant, point: int, error: float) -> float:
+    """Make the next basis function. Returns the witness's mean relative error."""
+    k, left, best = curve.points, pack(0.0), pack(0.0)
+    step, witness_step, here = curve.steps[k], curve.misfit[point], curve.places[k]
+    for i in range(0, curve.size, PACK):
+        heights = load(curve.basis, i)
+        misfit = load(curve.misfit, i) - witness_step * heights
+        noise = load(curve.noise, i) + _WITNESS_ROUNDING * magnitude(heights)
+        store(curve.fit, i, load(curve.fit, i) + step * heights)
+        store(curve.misfit, i, misfit)
+        store(curve.noise, i, noise)
+        excess = magnitude(misfit) - noise
+        left += if_above(excess, 0, load(curve.weight, i) * excess)
+        heights *= load(curve.place, i) - here
+        store(curve.basis, i, heights)
+        best = larger(best, magnitude(heights) * load(curve.priority, i))
+    curve.errors[k], curve.points, curve.best = error, k + 1, largest(best)
+    return total(left)
+
+
+@inline
+def inherited_error(curve: Interpolant) -> float:
+    """The most that the errors in R at the points can change the sum. Uses up `sums`."""
+    weights, error = curve.sums, 0.0
+    for k in range(curve.points - 1, -1, -1):
+        weight, height = weights[k], curve.heights[k]
+        error += abs(weight) * curve.errors[k]
         for j in range(k):
             height *= curve.scales[j]
-            weights[j] -= height * weights[k]
-            height *= place[points[k]] - place[points[j]]
-    return total
+            weights[j] -= height * weight
+            height *= curve.places[k] - curve.places[j]
+    return error

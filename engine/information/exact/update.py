@@ -10,85 +10,206 @@ Scaling f, g and h by tau^-E, tau^D and tau^k changes nothing. With tau at the s
 all three factors peak where their product does, and each can be cut on its own.
 """
 
-import numpy as np
+import math
+from typing import NamedTuple
 
 from engine.arrays import Floats
-from engine.information.exact import jets
-from engine.information.exact.chain import Chain
-from engine.information.exact.laws import binomial, unimodal
-from engine.information.exact.vectors import add_scaled, span_above
-from engine.jit import kernel
+from engine.information.exact import jets, laws
+from engine.information.exact.chain import Count
+from engine.information.exact.jets import check_room, whole_packs
+from engine.information.exact.laws import Law
+from engine.information.exact.nodes import Belief, Scratch
+from engine.information.exact.table import ROWS
+from engine.jit import in_place, inline
+from engine.packs import PACK, if_above, load, pack, ramp, spread, store
+
+# A weight costs twenty times as much at a stride as from its neighbour.
+_LEAST_STRIDE = 4
 
 
-@kernel
-def prepare(chain: Chain, level: int, belief: Floats) -> None:
-    """Give `belief` the derivatives of g, which are the same for every count."""
-    jets.tilt(belief, chain.before[level])
+class Reading(NamedTuple):
+    """A count, the mean of D before it given its value, and the relative chance to cut at."""
+
+    value: int
+    seen: float
+    cut: float
 
 
-@kernel
+class Run(NamedTuple):
+    """`size` entries for `least`, `least + stride`, ..., from `start` in their buffer."""
+
+    least: int
+    stride: int
+    start: int
+    size: int
+
+
+@inline
+def prepare(count: Count, belief: Belief) -> None:
+    """Give `belief` the derivatives of g, which are the same for every value of the count."""
+    first = belief.least - belief.mode
+    jets.tilt(belief.jets, count.lanes, belief.pitch, first, belief.stride, count.before)
+
+
+@in_place
 def update(
-    chain: Chain,
-    level: int,
-    least: int,
-    belief: Floats,
-    count: int,
-    earlier_mean: float,
-    cut: float,
-) -> tuple[int, Floats]:
-    """The least D and the belief after `count`, from a prepared one and E[D | count]."""
-    p, odds, width = chain.p, chain.odds[level], belief.shape[1]
-    new_to_old = odds / ((1 + odds) * p)
-    tau = _saddle(earlier_mean, count, 1 - p, new_to_old)
-    least, earlier = _reweigh(least, belief, tau / (1 + odds), cut)
-    size = len(earlier) // width
-    least_new, new = binomial(count, tau * new_to_old, cut)
-    low, high = max(least + least_new, count), least + least_new + size + len(new) - 2
-    high = max(low, high)
-    mode = min(max(int(earlier_mean + count - count / (1 + tau * new_to_old)), low), high)
-    first, later = unimodal(low, mode, high, (1 - p) / tau, 0, 1 - count, cut)
+    count: Count,
+    following: Count,
+    parent: Belief,
+    reading: Reading,
+    with_slopes: bool,
+    scratch: Scratch,
+    child: Belief,
+) -> None:
+    """From a prepared parent, the belief to be used at the `following` count."""
+    (value, seen, cut), lanes = reading, count.lanes if with_slopes else 2
+    q, depth = 1 - count.p, 2 - math.log(cut)
+    new_to_old = count.odds / ((1 + count.odds) * count.p)
+    tau = _saddle(seen, value, q, new_to_old)
+    earlier = _reweigh(parent, lanes, tau / (1 + count.odds), cut, scratch.plain)
+    top = earlier.least + earlier.stride * (earlier.size - 1)
 
-    flat = np.zeros(len(later) * width)
-    for k in range(len(new)):
-        lag = least + least_new + k - first
-        begin, end = max(0, -lag), min(size, len(later) - lag)
-        add_scaled(
-            flat, (begin + lag) * width, new[k], earlier, begin * width, (end - begin) * width
-        )
-    updated = flat.reshape(len(later), width)
-    for i in range(len(later)):
-        for c in range(width):
-            updated[i, c] *= later[i]
+    met = value / (1 + tau * new_to_old)
+    child.mode = max(seen + value - met, value)
+    spread_of_sum = parent.variance + met * (1 - met / max(value, 1))
+    spread_of_f = (child.mode - value + 1) * child.mode / (value + 1e-9)
+    child.variance = spread_of_sum * spread_of_f / (spread_of_sum + spread_of_f)
+    child.stride = _stride(child, following, depth)
 
-    start, stop = span_above(updated[:, 0], cut)
-    updated = updated[start:stop]
-    jets.tilt(updated, chain.after[level])
-    jets.normalise(updated)
-    return first + start, updated
+    far = int(min(laws.reach(spread_of_f, child.mode / (value + 1e-9), depth), 1e16))
+    mode = int(child.mode)
+    f = Law(q / tau, 0, 1 - value, max(mode - far, value, earlier.least), mode, mode + far)
+    h = laws.binomial(value, tau * new_to_old, depth)
+    h = laws.within(h, f.low - top, f.high - earlier.least)
+    if child.stride == 1:
+        later = _convolve(earlier, parent.pitch, lanes, f, h, cut, scratch)
+    else:
+        later = _convolve_strided(earlier, parent.pitch, lanes, f, h, child.stride, cut, scratch)
+    _keep(later, lanes, following.lanes if with_slopes else 2, cut, scratch, child)
+    jets.tilt(child.jets, lanes, child.pitch, child.least - child.mode, child.stride, count.after)
+    jets.normalise(child.jets, lanes, child.pitch)
 
 
-@kernel
+@inline
 def _saddle(seen: float, count: int, q: float, new_to_old: float) -> float:
     """The tau at which those seen again and those missed add up, on average, to `seen`."""
     square = seen * new_to_old
     linear = seen * (1 - q * new_to_old) - count * (1 + q * new_to_old)
-    root = np.sqrt(linear**2 + 4 * square * seen * q)
-    return float(2 * seen * q / (linear + root) if linear > 0 else (root - linear) / (2 * square))
+    root = math.sqrt(linear * linear + 4 * square * seen * q)
+    return 2 * seen * q / (linear + root) if linear > 0 else (root - linear) / (2 * square)
 
 
-@kernel
-def _reweigh(least: int, belief: Floats, ratio: float, cut: float) -> tuple[int, Floats]:
-    """D ratio^D times the belief, flattened, without the ends that fall below `cut`."""
-    size, width = belief.shape
-    factors, products = np.empty(size), np.empty(size)
-    power = ratio ** -(size / 2)
-    for i in range(size):
-        factors[i] = (least + i) * power
-        products[i] = factors[i] * belief[i, 0]
-        power *= ratio
-    start, stop = span_above(products, cut)
-    flat = np.empty((stop - start) * width)
-    for i in range(start, stop):
-        for c in range(width):
-            flat[(i - start) * width + c] = factors[i] * belief[i, c]
-    return least + start, flat
+@inline
+def _stride(child: Belief, following: Count, depth: float) -> int:
+    """The largest power of two at which the following count's sums over D are not aliased."""
+    if child.mode < ROWS:
+        return 1
+    variance = 1 / (1 / child.variance + 1 / (following.grain * child.mode))
+    stride = _LEAST_STRIDE
+    while stride * stride * (depth + 5) < 1.5 * math.pi**2 * variance:
+        stride *= 2
+    return stride // 2 if stride > _LEAST_STRIDE else 1
+
+
+@inline
+def _reweigh(belief: Belief, lanes: int, ratio: float, cut: float, out: Floats) -> Run:
+    """D ratio^D times the belief, and the run of it that is not below `cut`."""
+    pitch, step = belief.pitch, ratio if belief.stride == 1 else ratio ** float(belief.stride)
+    power = 1.0
+    for i in range(belief.size):
+        out[i] = power
+        power *= step
+    for i in range(0, pitch, PACK):
+        seen = belief.least + belief.stride * (i + ramp())
+        factors = if_above(belief.size - i - ramp(), 0, seen * load(out, i))
+        for c in range(lanes):
+            store(out, c * pitch + i, factors * load(belief.jets, c * pitch + i))
+    start, stop = jets.span(out, pitch, cut)
+    return Run(belief.least + belief.stride * start, belief.stride, start, stop - start)
+
+
+@inline
+def _convolve(
+    earlier: Run, pitch: int, lanes: int, f: Law, h: Law, cut: float, scratch: Scratch
+) -> Run:
+    """The sum over k into `scratch.mixed`, and f into `scratch.old`, for every E."""
+    least_new, start, size = laws.weigh(scratch.new, h, cut)
+    low = earlier.least + least_new
+    f = laws.within(f, low, low + earlier.stride * (earlier.size - 1) + size - 1)
+    least, at, length = laws.weigh(scratch.old, f, cut)
+    later, new = Run(least, 1, at, length), Run(least_new, 1, start, size)
+    check_room(lanes * whole_packs(length))
+    _accumulate(earlier, 1, pitch, lanes, new, later, False, scratch)
+    return later
+
+
+@in_place
+def _convolve_strided(
+    earlier: Run, pitch: int, lanes: int, f: Law, h: Law, stride: int, cut: float, scratch: Scratch
+) -> Run:
+    """As `_convolve`. A finer belief is taken in phases, each as coarse as the new one."""
+    least, step, start, size = earlier
+    f = laws.within(f, least + h.low, least + step * (size - 1) + h.high)
+    first, at, length = laws.weigh_strided(scratch.old, f, f.mode, stride, cut)
+    later, phases = Run(first, stride, at, length), max(stride // step, 1)
+    check_room(lanes * whole_packs(length))
+    needed = laws.within(h, first - step * size - least, first + stride * length - least)
+    for phase in range(min(phases, size)):
+        entries = (size - phase + phases - 1) // phases
+        part = Run(least + step * phase, step * phases, start + phase, entries)
+        least_new, begin, news = laws.weigh_strided(
+            scratch.new, needed, first - part.least, stride, cut
+        )
+        new = Run(least_new, stride, begin, news)
+        _accumulate(part, phases, pitch, lanes, new, later, phase > 0, scratch)
+    return later
+
+
+@inline
+def _accumulate(
+    earlier: Run,
+    skip: int,
+    pitch: int,
+    lanes: int,
+    new: Run,
+    later: Run,
+    is_begun: bool,
+    scratch: Scratch,
+) -> None:
+    """mixed(E) += plain(D) new(E - D), over every `skip`-th entry of `plain`."""
+    weights, out, width = scratch.plain, scratch.mixed, whole_packs(later.size)
+    shift = earlier.stride if later.stride == 1 else earlier.stride // later.stride
+    lag = later.least - earlier.least - new.least
+    lag = lag if later.stride == 1 else lag // later.stride
+    for j in range(0, width, PACK):
+        begin, end = lag + j - new.size + 1, lag + j + PACK
+        if shift > 1:
+            begin, end = -(-begin // shift), -(-end // shift)
+        for c in range(0, lanes, 2):
+            value = load(out, c * width + j) if is_begun else pack(0.0)
+            slope = load(out, (c + 1) * width + j) if is_begun else pack(0.0)
+            for i in range(max(begin, 0), min(end, earlier.size)):
+                chances = load(scratch.new, new.start + lag + j - i * shift)
+                value += spread(weights, c * pitch + earlier.start + i * skip) * chances
+                slope += spread(weights, (c + 1) * pitch + earlier.start + i * skip) * chances
+            store(out, c * width + j, value)
+            store(out, (c + 1) * width + j, slope)
+
+
+@inline
+def _keep(later: Run, lanes: int, wanted: int, cut: float, scratch: Scratch, child: Belief) -> None:
+    """Multiply by f, and copy what is not below `cut`. Lanes not yet reached are 0."""
+    sums, products, width = scratch.mixed, scratch.flowed, whole_packs(later.size)
+    for j in range(0, width, PACK):
+        store(products, j, load(sums, j) * load(scratch.old, later.start + j))
+    start, stop = jets.span(products, width, cut)
+    child.least, child.size = later.least + later.stride * start, stop - start
+    child.pitch = pitch = whole_packs(child.size + 2)
+    check_room((wanted + 2) * pitch)
+    for j in range(0, pitch, PACK):
+        inside, factors = child.size - j - ramp(), load(scratch.old, later.start + start + j)
+        for c in range(lanes):
+            entries = factors * load(sums, c * width + start + j)
+            store(child.jets, c * pitch + j, if_above(inside, 0, entries))
+        for c in range(lanes, wanted):
+            store(child.jets, c * pitch + j, pack(0.0))

@@ -1,0 +1,134 @@
+"""Three ways through the tree of count sequences: pruned, merged and sampled.
+
+Times are in units of 1/lam, positive and sorted, and 0 < p < 1. Information is in log(lam).
+"""
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from engine.arrays import Floats, Integers
+from engine.information.exact import generations
+from engine.information.exact.chain import Chain, Count, build_chain
+from engine.information.exact.cost import DEEPEST_TREE
+from engine.information.exact.generations import (
+    AFTER,
+    CHANCE,
+    MOMENTS,
+    PARENT,
+    SLOPES,
+    VALUE,
+    Nursery,
+)
+from engine.information.exact.nodes import TAIL_SHARE, Scratch
+from engine.information.exact.tree import Level, walk_tree
+from engine.information.features import belief_features
+from engine.information.merging import FINEST_RTOL, Generation, merged_information
+from engine.information.scaling import least_information
+from engine.records import records
+
+Record = TypeVar("Record")
+
+_NO_DRAWS = np.empty(0)
+_memory = threading.local()
+
+
+class Study(NamedTuple):
+    """Each column of `directions` moves the times."""
+
+    times: Floats
+    directions: Floats
+    p: float
+    x0: int
+
+    def chain(self) -> Chain:
+        """The constants of each count."""
+        chain = _reused(Count, len(self.times))
+        build_chain(chain, self.times, self.directions, self.p)
+        return chain
+
+    def tolerance(self, rtol: float) -> float:
+        """An absolute error that is within `rtol`."""
+        return rtol * least_information(self.times[-1], self.p, self.x0)
+
+
+def pruned(study: Study, rtol: float) -> tuple[Floats, float]:
+    """The information followed by its slopes, and its error. The cost is exponential in n."""
+    shared = study.chain(), _reused(Level, DEEPEST_TREE), _reused(Scratch, 1), study.x0
+    out, nudge = np.empty(1 + study.directions.shape[1]), 0.02 * study.times[-1]
+    # The errors of the levels add up. In the rare case that this allows too little, try again.
+    tolerance = study.tolerance(rtol) * 0.8 ** (len(study.times) - 2)
+    error = walk_tree(*shared, tolerance, nudge, out)
+    if error > rtol * out[0]:
+        error = walk_tree(*shared, tolerance * max(0.3 * rtol * out[0] / error, 0.01), nudge, out)
+    return out, error
+
+
+def merged(study: Study, rtol: float) -> tuple[Floats, float]:
+    """As `pruned`, at a cost linear in n, but to FINEST_RTOL at best."""
+    n, width, rtol = len(study.times), 1 + study.directions.shape[1], max(rtol, FINEST_RTOL)
+    lineage, tolerance = _Lineage(study), study.tolerance(rtol)
+    # Where births are rare, all that a belief leaves in doubt is as small as their chance.
+    births = min(study.x0 * math.expm1(study.times[-1]), 1.0)
+
+    def grow(depth: int, kept: Integers, importance: Floats) -> Generation:
+        shares = 0.5 + 0.5 / (len(kept) * importance + 1e-30)
+        own, rows = lineage.grow(depth, kept, tolerance / n * shares, _NO_DRAWS)
+        mean, following = rows[:, AFTER], lineage.chain[min(depth + 1, n - 1)]
+        moments, slopes = rows[:, MOMENTS:SLOPES].T, rows[:, SLOPES:CHANCE].T[:, None]
+        noise = mean * following.variance / following.expected**2
+        features = belief_features(np.log(mean) / 8, moments, slopes, noise, np.sqrt(mean)[None])
+        features[:, 1:] /= births
+        parents = rows[:, PARENT].astype(np.int64)
+        return Generation(own[..., None], parents, rows[:, CHANCE:], mean, features)
+
+    total, error = merged_information(grow, n, width, (1 - 2 * TAIL_SHARE) * rtol)
+    return total[:, 0], error + 2 * TAIL_SHARE * tolerance
+
+
+def sampled(
+    study: Study, rtol: float, paths: int, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """For random sequences of counts: the sum of what each count was expected to add, given those
+    before; and after each count but the last, the excess of E[D | counts] over its known mean."""
+    n, lineage = len(study.times), _Lineage(study)
+    tolerances = np.full(paths, study.tolerance(rtol) / n)
+    totals, excesses, kept = np.zeros(paths), np.empty((paths, n - 1)), np.zeros(paths, np.int64)
+    mean = float(study.x0)
+    for depth, count in enumerate(lineage.chain):
+        own, rows = lineage.grow(depth, kept, tolerances, random.random(paths))
+        totals, mean, kept = totals + own[:, 0], mean * (1 + count.odds), np.arange(paths)
+        if depth < n - 1:
+            excesses[:, depth] = rows[:, AFTER] / mean - 1
+    return totals, excesses
+
+
+class _Lineage:
+    """The last generation's beliefs, and the rows that describe their children."""
+
+    def __init__(self, study: Study) -> None:
+        self.chain, self._pool = study.chain(), np.empty(0)
+        self._root = self._rows = np.zeros((1, CHANCE + 1 + study.directions.shape[1]))
+        self._root[0, [VALUE, AFTER]] = study.x0
+
+    def grow(
+        self, depth: int, kept: Integers, tolerances: Floats, draws: Floats
+    ) -> tuple[Floats, Floats]:
+        """The own information of the children kept, and the rows of theirs."""
+        nodes, nursery = (self._rows if depth else self._root)[kept], _reused(Nursery, 1)
+        self._pool, own, rows = generations.grow(
+            self.chain, depth, nursery, self._pool, nodes, tolerances, draws
+        )
+        self._rows = rows.reshape(-1, nodes.shape[1])
+        return own, self._rows
+
+
+def _reused(kind: type[Record], size: int) -> Sequence[Record]:
+    """This thread's records: fresh memory would cost more in page faults than a small tree."""
+    kept: Sequence[Record] = getattr(_memory, kind.__name__, ())
+    if len(kept) < size:
+        setattr(_memory, kind.__name__, kept := records(kind, size))
+    return kept[:size]

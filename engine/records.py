@@ -1,0 +1,41 @@
+"""Mutable records that compiled code passes by address, declared as annotated classes."""
+
+import functools
+import typing
+from collections.abc import Sequence
+from typing import TypeVar, cast
+
+import numpy as np
+
+Record = TypeVar("Record")
+
+_CACHE_LINE = 64
+
+
+def records(kind: type[Record], size: int) -> Sequence[Record]:
+    """An array of zeroed records. Memory that is never touched costs nothing.
+
+    A field is an int, a float, another such class, or `Annotated[Floats, length]`.
+    """
+    dtype = np.dtype((np.record, _dtype(cast("type", kind))))
+    memory = np.zeros(size * dtype.itemsize + _CACHE_LINE, np.uint8)
+    skipped = -memory.ctypes.data % _CACHE_LINE
+    return cast("Sequence[Record]", np.ndarray(size, dtype, memory, skipped))
+
+
+@functools.cache
+def _dtype(kind: type) -> np.dtype[np.void]:
+    """Arrays and records within start on a cache line."""
+    hints, formats, offsets, end = typing.get_type_hints(kind, include_extras=True), [], [], 0
+    for hint in hints.values():
+        if hint in (int, float):
+            formats.append(np.dtype(hint))
+        else:
+            lengths = getattr(hint, "__metadata__", None)
+            formats.append(np.dtype((float, lengths)) if lengths else _dtype(hint))
+            end += -end % _CACHE_LINE
+        offsets.append(end)
+        end += formats[-1].itemsize
+    size = end + -end % _CACHE_LINE
+    fields = {"names": list(hints), "formats": formats, "offsets": offsets, "itemsize": size}
+    return np.dtype(fields, align=True)  # type: ignore[call-overload, no-any-return]
