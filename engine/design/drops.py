@@ -8,7 +8,7 @@ from typing import Any
 from engine.design.brackets import DEFAULT_WIDTH, WIDTH, Bracket, Drop, Probe, Wanted, next_step
 from engine.design.climb import Peak
 from engine.design.problem import Problem
-from engine.design.window import Face
+from engine.design.window import early_counts
 from engine.errors import AccuracyWarning, InputError
 from engine.information.fisher import warn_of_doubts
 from engine.models import Model, PureBirth
@@ -76,15 +76,15 @@ def probe(problem: Problem, rtol: float) -> Probe:
     def highest(peaks: Iterable[Peak]) -> float:
         return max((peak.height for peak in peaks), default=math.nan)
 
-    counted = [(_early(peak), peak) for peak in peaks]
+    counted = [(early_counts(peak.places), peak) for peak in peaks]
     leads = [
         highest(peak for early, peak in counted if early > i)
         - highest(peak for early, peak in counted if early <= i)
         for i in range(problem.window.n - 1)
     ]
     times, value = problem.window.times(best.places), problem.criterion.value_of(estimate.matrix)
-    error = problem.choice.rtol if problem.choice.method.heeds_rtol else 0.0
-    return Probe(times.tolist(), value, _early(best), leads, error)
+    error = problem.search_rtol if problem.choice.method.heeds_rtol else 0.0
+    return Probe(times.tolist(), value, early_counts(best.places), leads, error)
 
 
 def warn_if_unsure(brackets: list[Bracket]) -> None:
@@ -97,7 +97,3 @@ def warn_if_unsure(brackets: list[Bracket]) -> None:
                 AccuracyWarning,
                 stacklevel=3,
             )
-
-
-def _early(peak: Peak) -> int:
-    return int((Face.holding(peak.places).fixed == 0).sum())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,18 +24,23 @@ from engine.design.scenarios import (
 )
 from engine.design.schedules import becker_kersting, equal_spacing
 from engine.design.search import find_peaks
+from engine.design.short_search import short_search
 from engine.design.window import Window, lifetime
 from engine.design.worst_case import raise_lowest
 from engine.errors import look_up, spelling
 from engine.information.base import Estimate, Experiment, variants
 from engine.information.choice import Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
+from engine.information.exact import EXACT
 from engine.models import Model
-from engine.quantities import DEFAULT_RTOL, MIN_GAP, SEED, T_MAX, N
+from engine.quantities import DEFAULT_RTOL, MIN_GAP, T_MAX, N
 
 OPTIMIZERS = ("gradient", "cross-entropy")
 MOST_DESIGN_SECONDS = 6 * 3600.0
+MOST_EXHAUSTIVE = 6
 _USUAL_NODES = 25
+# A short search gives up digits, down to the last of these, until an evaluation is this quick.
+_SEARCH_RTOLS, _QUICK_SECONDS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3), 0.1
 _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
 
@@ -83,7 +89,7 @@ class Problem:
         The study of a dying population is cut short, but to no less than `keep_until`.
         """
         n, t_max = int(N.check(n)), T_MAX.check(t_max)
-        experiment = Experiment.checked(model, p, x0, t_max, known, estimate_p)
+        experiment = Experiment.checked(model, p, x0, t_max, known, estimate_p, seed)
         goal = look_up(criterion, CRITERIA, "criterion")
         priors = checked_priors(priors or {}, goal, experiment)
         gap = MIN_GAP.check(min_gap or 0)
@@ -104,15 +110,31 @@ class Problem:
             gap = t_max / max(100, 2 * n) if min_gap is None else max(gap, 1e-4 * t_max / n)
         window = Window(n, t_max, gap)
         is_random = spelling(optimizer, OPTIMIZERS, "optimizer") == "cross-entropy"
-        random_seed = int(SEED.check(seed)) if is_random else None
+        random_seed = experiment.seed if is_random else None
         problem = cls(experiment, window, choice, goal, priors, random_seed)
         if (seconds := problem.seconds()) > MOST_DESIGN_SECONDS:
             raise too_costly(experiment, typical, seconds, MOST_DESIGN_SECONDS, "a design")
         return problem
 
+    @property
+    def is_exhaustive(self) -> bool:
+        """Whether the optimum has a formula, or every pattern of ties gets a climb."""
+        by_patterns = self._has_patterns and self.window.n <= MOST_EXHAUSTIVE
+        return by_patterns or self._formula() is not None
+
+    @cached_property
+    def search_rtol(self) -> float:
+        """The finest accuracy at which schedules are compared."""
+        method, rtol, _ = self.choice
+        if method.is_random or (method is EXACT and self.window.n > MOST_EXHAUSTIVE):
+            finer = (r for r in (rtol, *_SEARCH_RTOLS) if method.is_random or r >= rtol)
+            quick = [r for r in finer if self._evaluation_seconds(r) < _QUICK_SECONDS]
+            return min(quick, default=max(rtol, _SEARCH_RTOLS[-1]))
+        return rtol
+
     def seconds(self) -> float:
         """A rough cost."""
-        n, (method, rtol, tight) = self.window.n, self.choice
+        n, (method, _, tight) = self.window.n, self.choice
         scenarios: int = _USUAL_NODES ** len(self.priors)
         if self._formula() is not None:
             return 2e-3 + 4 * tight
@@ -121,12 +143,14 @@ class Problem:
             return 10 * tight + search * (1 if self.seed is None else 5)
         if self.seed is not None:
             samples = cross_entropy.SAMPLES_PER_COUNT * n * cross_entropy.USUAL_ROUNDS
-            return samples * tight * scenarios
+            return samples * self._evaluation_seconds(self.search_rtol) * scenarios
         if not self.experiment.is_pure_birth:
             return _evaluations(n) * tight * scenarios
-        times = _typical_times(self.experiment, n)
-        loose, medium = (method.seconds(self.experiment, times, max(r, rtol)) for r in (1e-2, 1e-6))
-        return scenarios * (2.0 ** (n - 1) * 8 * (loose + 1e-4) + 3 * n * medium + 3 * tight)
+        loose, medium, fine = (
+            self._evaluation_seconds(max(r, self.search_rtol)) for r in (1e-2, 1e-6, 0)
+        )
+        screens = 2 ** (n - 1) * 6 if n <= MOST_EXHAUSTIVE else 25 * n
+        return scenarios * (screens * (loose + 5e-5) + 3 * n * medium + fine) + 2 * tight
 
     def solve(self) -> Solution:
         """Search, and measure the contenders at full accuracy."""
@@ -134,18 +158,18 @@ class Problem:
             self._search_robustly() if self.priors else self._search_locally()
         )
         schedules = np.array([self.window.times(places) for places in contenders])
-        estimates = [self.estimate(times) for times in schedules]
-        heights = (
-            landscape.heights(schedules)
-            if self.priors
-            else self.criterion.heights(np.array([e.matrix for e in estimates]))
-        )
+        estimate = cache(lambda i: self.estimate(schedules[i]))
+        if self.priors or landscape.choice != self.choice or self.choice.method.is_random:
+            heights = landscape.heights(schedules)
+        else:
+            matrices = [estimate(i).matrix for i in range(len(schedules))]
+            heights = self.criterion.heights(np.array(matrices))
         peaks = [
             Peak(places, places, float(height), 0.0)
             for places, height in zip(contenders, heights, strict=True)
         ]
         top = int(np.argmax(heights))
-        return Solution(peaks[top], estimates[top], peaks + beaten, landscape)
+        return Solution(peaks[top], estimate(top), peaks + beaten, landscape)
 
     def estimate(self, times: Floats) -> Estimate:
         """The information of a schedule, at the model's own values."""
@@ -153,9 +177,17 @@ class Problem:
 
     def landscape(self, scenarios: Scenarios, baseline: Floats | float = 0.0) -> Landscape:
         """The heights of schedules over these scenarios."""
-        return Landscape(
-            self.experiment, self.window, self.choice, self.criterion, scenarios, baseline
-        )
+        choice = self.choice._replace(rtol=self.search_rtol)
+        return Landscape(self.experiment, self.window, choice, self.criterion, scenarios, baseline)
+
+    @property
+    def _has_patterns(self) -> bool:
+        is_gaussian = self.choice.method is DIFFUSION
+        return self.experiment.is_pure_birth and not is_gaussian and self.seed is None
+
+    def _evaluation_seconds(self, rtol: float) -> float:
+        method = EXACT if self.choice.method.is_random else self.choice.method
+        return method.seconds(self.experiment, _typical_times(self.experiment, self.window.n), rtol)
 
     def _formula(self) -> Floats | None:
         """The best places, where no search is needed."""
@@ -182,14 +214,19 @@ class Problem:
             return [places], []
         if self.seed is not None:
             return [cross_entropy.cross_entropy(heights, n, np.random.default_rng(self.seed))], []
-        is_gaussian = self.choice.method is DIFFUSION
-        if begin is None and experiment.is_pure_birth and not is_gaussian:
+        beaten: list[Peak] = []
+        if begin is None and not self._has_patterns:
+            ties = experiment.p < 1 or self.choice.method is DIFFUSION
+            begin = starts.screened_starts(heights, n, ties)
+        elif begin is None and n <= MOST_EXHAUSTIVE:
             begin = starts.pattern_starts(experiment.model.lam * self.window.t_max, n)
         elif begin is None:
-            begin = starts.screened_starts(heights, n, ties=experiment.p < 1 or is_gaussian)
+            growth = experiment.model.lam * self.window.t_max
+            begin, beaten = short_search(landscape.objective, growth, n)
         if self.criterion.pool is None:
             return [raise_lowest(landscape.by_scenario, start) for start in begin], []
-        return find_peaks(landscape.objective, begin, self.choice.rtol)
+        contenders, lower = find_peaks(landscape.objective, begin, self.search_rtol)
+        return contenders, beaten + lower
 
     def _search_robustly(self) -> tuple[Landscape, list[Floats], list[Peak]]:
         priors, criterion = self.priors, self.criterion

@@ -125,7 +125,7 @@ class Task:
         if self.slots is None:
             best, estimate, _, landscape = problem.solve()
             times = problem.window.times(best.places)
-            return Optimum(self, times, best.height, estimate, landscape, False)
+            return Optimum(self, times, best.height, estimate, landscape, problem.is_exhaustive)
         # Under priors, it is the search in free time that settles the scenarios.
         free = problem.solve() if problem.priors else None
         landscape = free.landscape if free else problem.landscape(CERTAINTY)

@@ -40,7 +40,8 @@ class Design:
         efficiency_equal: The efficiency of equally spaced counts, at most 1. Under constraints,
             they are spaced as equally as those allow.
         efficiency_compared: That of the schedule given as `compare`, or NaN.
-        exhaustive: Whether every schedule that the constraints allow was tried.
+        exhaustive: Whether the search tried every pattern of ties, or every schedule that the
+            constraints allow.
     """
 
     times: Floats

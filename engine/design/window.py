@@ -78,6 +78,11 @@ class Face:
         return x
 
 
+def early_counts(places: Floats) -> int:
+    """How many counts come before the end, and are not tied to it."""
+    return int((Face.holding(places).fixed == 0).sum())
+
+
 def lifetime(experiment: Experiment, last_size: float) -> float:
     """When the mean of a population that declines at every size is sure to be below `last_size`.
 
