@@ -1,6 +1,8 @@
 """What the engine raises and warns of."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
@@ -23,6 +25,14 @@ class NoRoomError(InputError):
 
 class AccuracyWarning(UserWarning):
     """A number is less accurate than was asked for, or than it looks."""
+
+
+def warn_inaccurate(message: str) -> None:
+    """An `AccuracyWarning` at the line that called the engine, however deep in it we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from engine.design.plan import fewest, leeway, risks, setbacks
 from engine.design.plan.precision import Gain, Precision
 from engine.design.request import Optimum, Request, Task
 from engine.design.scenarios import Scenarios
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import InputError, warn_inaccurate
 from engine.information.fisher import unidentified, warn_of_doubts
 
 
@@ -66,11 +65,9 @@ class Design:
             raise InputError(f"even at the best times, {reason}")
         warn_of_doubts(estimate, problem.choice, request.rtol, unknowns)
         if task.trusted_until < request.t_max:
-            warnings.warn(
+            warn_inaccurate(
                 f"the counts are kept before time {task.trusted_until:.4g}, when too few are left "
-                "for the diffusion.",
-                AccuracyWarning,
-                stacklevel=4,
+                "for the diffusion."
             )
         return cls(
             times,

@@ -1,13 +1,12 @@
 """Searching under priors: the scenarios are refined until the best schedule settles."""
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.design.landscape import Landscape
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import InputError, warn_inaccurate
 
 # Between two levels: the changes at which to stop, and the one at which to warn.
 _SETTLED_HEIGHT, _SETTLED_PLACE, _DOUBTFUL_HEIGHT = 1e-4, 3e-4, 2e-3
@@ -42,5 +41,5 @@ def refine(landscapes: Iterable[Landscape], search: Search) -> tuple[Landscape, 
             break
     if not change < _DOUBTFUL_HEIGHT:
         message = f"the criterion is known only to about {min(change, 1):.1%}. Tighten the priors."
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
+        warn_inaccurate(message)
     return landscape, contenders

@@ -1,7 +1,6 @@
 """The parametric bootstrap: refits to counts simulated from the fit."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import InputError, warn_inaccurate
 from engine.inference.estimators import ESTIMATORS
 from engine.inference.fitting import Fit
 from engine.inference.series import Series
@@ -50,9 +49,7 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
             "almost no refit worked, so the bootstrap says nothing. Use profile intervals."
         )
     if failed := refits - len(worked):
-        warnings.warn(
-            f"{failed} of {refits} refits failed, and are left out.", AccuracyWarning, stacklevel=2
-        )
+        warn_inaccurate(f"{failed} of {refits} refits failed, and are left out.")
     samples, names = np.exp(worked), list(result.estimates)
     covariance = np.atleast_2d(np.cov(samples.T))
     errors = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))

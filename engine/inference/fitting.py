@@ -1,14 +1,13 @@
 """Fitting a model to counts."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning, InputError, spelling
+from engine.errors import InputError, spelling, warn_inaccurate
 from engine.inference.approximate_bayes import Distance
 from engine.inference.estimators import ESTIMATORS, Tuning
 from engine.inference.guesses import data_scales, guess_starts, refuse_impossible
@@ -168,7 +167,7 @@ def fit(
     )
     result = _estimate(likelihood, starts, estimator, tuning)
     for note in result.notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+        warn_inaccurate(note)
     return result
 
 

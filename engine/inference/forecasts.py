@@ -1,14 +1,13 @@
 """What a fitted population will do next."""
 
 import itertools
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import InputError, warn_inaccurate
 from engine.inference.approximations import gaussian_filter
 from engine.inference.filtering import Filter
 from engine.inference.fitting import Fit
@@ -103,7 +102,7 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
         message = (
             f"the forecast leaves out the doubt about {' and '.join(held)}, so it is too narrow."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn_inaccurate(message)
     covariance = np.nan_to_num(result.covariance / np.outer(np.exp(x), np.exp(x))) * uncertain
     draws = random.multivariate_normal(
         x, covariance, 5 * _DRAWS, method="eigh", check_valid="ignore"

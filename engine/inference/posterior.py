@@ -1,7 +1,6 @@
 """The posterior under given priors, sampled by emcee's ensemble of walkers."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.priors import Prior
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
 from engine.inference.maximise import maximise
 from engine.inference.regions import LEVEL
@@ -133,11 +132,7 @@ def _summary(
     r_hat = math.sqrt((1 + halves.mean(axis=0).var(axis=0) / halves.var(axis=0).mean(axis=0)).max())
     if not (converged := r_hat < _MOST_R_HAT and effective > _FEWEST_EFFECTIVE):
         message = f"R-hat is {r_hat:.3f}, with {effective:.0f} effective samples"
-        warnings.warn(
-            f"the sampler has not converged: {message}. Take more steps.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        warn_inaccurate(f"the sampler has not converged: {message}. Take more steps.")
     x = chain.reshape(-1, len(mode))
     samples, density = np.exp(x), density - x.sum(axis=1)
     ends = map(tuple, np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0).T.tolist())

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning, InputError, TooCostlyError
+from engine.errors import AccuracyWarning, InputError, TooCostlyError, warn_inaccurate
 from engine.inference.fitting import Fit, fit
 from engine.inference.guesses import data_scales
 from engine.inference.importance import Sample, sample_region
@@ -121,7 +121,7 @@ class Refitter:
             return None
         if self.transition == "auto" and not result._likelihood.is_exact:
             message = "counts are too large for the exact likelihood, so fits use the diffusion."
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warn_inaccurate(message)
         return result if result.converged else None
 
     def outcome(self, result: Fit | None) -> Outcome:

@@ -2,14 +2,13 @@
 
 import functools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import InputError, warn_inaccurate
 from engine.inference.curvature import SUNK
 from engine.inference.fitting import Fit
 from engine.inference.importance import sample_region
@@ -70,7 +69,7 @@ def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Reg
     )
     if not error < 0.1 * area:
         message = "the region's area is poorly known, and may be infinite. Give bounds."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn_inaccurate(message)
     return Region(area, error, points, level)
 
 

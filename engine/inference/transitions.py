@@ -1,13 +1,12 @@
 """The chance of going from one size to another, by five methods."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning, InputError, TooCostlyError, look_up
+from engine.errors import InputError, TooCostlyError, look_up, warn_inaccurate
 from engine.inference.approximations import log_galton_watson, log_gaussian
 from engine.inference.filtering import Filter
 from engine.inference.generator import dense, laplace_rule, resolvent, states_for
@@ -50,7 +49,7 @@ def transition_probability(
     logs = look_up(method, TRANSITIONS, "method")(model, steps).reshape(start.shape)
     if log and method in _FLOOR and (logs < np.log(_FLOOR[method])).any():
         message = f"method '{method}' cannot give the log of a chance below {_FLOOR[method]:g}."
-        warnings.warn(f"{message} Use 'uniformisation'.", AccuracyWarning, stacklevel=2)
+        warn_inaccurate(f"{message} Use 'uniformisation'.")
     return logs if log else np.exp(logs)
 
 
@@ -74,9 +73,7 @@ def _by_uniformisation(model: Model, steps: Steps) -> Floats:
             if value == earlier or abs(value - earlier) < 1e-10:
                 return value
             earlier = value
-        warnings.warn(
-            "paths stray too far for this chance to be sure.", AccuracyWarning, stacklevel=4
-        )
+        warn_inaccurate("paths stray too far for this chance to be sure.")
         return value
 
     return np.array([one(*step) for step in zip(*steps, strict=True)])

@@ -1,14 +1,13 @@
 """The Fisher information of a schedule of counts."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning
+from engine.errors import warn_inaccurate
 from engine.information.base import Estimate, Experiment
 from engine.information.choice import Choice, choose_method
 from engine.information.differences import differenced
@@ -127,4 +126,4 @@ def warn_of_doubts(
         reason = "would cost too much" if choice.rtol > rtol else "was not reached"
         doubts.append(f"rtol = {rtol:g} {reason}; see the reported error for the accuracy.")
     for doubt in filter(None, doubts):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        warn_inaccurate(doubt)

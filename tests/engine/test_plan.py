@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from engine import (
     SIS,
+    AccuracyWarning,
     Calendar,
     InputError,
     Linear,
@@ -271,6 +272,22 @@ def test_designs_can_be_pickled():
     assert copy.value == own.value
     with pytest.raises(InputError, match="without its custom model"):
         copy.windows()
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda: optimal_design(Linear(2, 1), 2, method="diffusion"),
+        lambda: optimal_design(PureDeath(1), 1, 50, **CROWD),
+        lambda: optimal_design(PureDeath(1), 1, 50, **CROWD).fewest_visits(0.5),
+        lambda: fisher_information(Linear(2, 1), [1], x0=5),
+    ],
+)
+def test_warnings_point_at_the_caller(ask):
+    with pytest.warns(AccuracyWarning) as caught:
+        ask()
+    places = {(warning.filename, warning.lineno) for warning in caught}
+    assert places == {(__file__, ask.__code__.co_firstlineno)}
 
 
 def test_calendar():

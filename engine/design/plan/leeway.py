@@ -6,7 +6,6 @@ loses too much. The ends to blame stay there, and the others go on.
 """
 
 import math
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ from engine.design.gauge import Gauge, seconds_each
 from engine.design.landscape import Landscape
 from engine.design.plan.worst_choice import worst_choice
 from engine.design.request import Task
-from engine.errors import AccuracyWarning
+from engine.errors import warn_inaccurate
 from engine.quantities import Quantity
 
 EFFICIENCY = Quantity("efficiency", "the efficiency to keep (0.95 for 95%)", 0.01, 0.9999)
@@ -38,7 +37,7 @@ def windows(task: Task, landscape: Landscape, times: Floats, efficiency: float) 
     error = gauge.rtol if landscape.choice.method.heeds_rtol else 0.0
     if error > allowed / 2:
         message = f"the windows keep their efficiency only to within {error:.1g}."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn_inaccurate(message)
     return _Leeway(task, gauge, times, max(allowed - error, allowed / 2)).widest().T
 
 
