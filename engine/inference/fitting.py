@@ -15,6 +15,7 @@ from engine.inference.likelihood import Likelihood
 from engine.inference.series import Series, Steps, checked_data
 from engine.inference.space import Space, by_name
 from engine.models import Model
+from engine.models.growth import growth_rate
 from engine.quantities import SEED, Quantity
 
 _ITERATIONS = Quantity("max_iterations", "the most iterations", 1, 10**7, whole=True)
@@ -71,8 +72,7 @@ class Fit:
     @property
     def growth_rate(self) -> float:
         """Births less deaths, for each individual of a very small population."""
-        drift = np.subtract(*self.model.rates_at(np.array([1e-9, 2e-9])))
-        return float(drift[1] - drift[0]) / 1e-9
+        return growth_rate(self.model)
 
     @property
     def capacity(self) -> float | None:

@@ -25,7 +25,7 @@ _RESERVED = {
     "method",
     "matrix",
 }
-_STEP = 1e-3
+_STEP, _LEAST_SCALE = 1e-3, 1e-4
 
 
 def custom_model(birth: Rate, death: Rate, name: str = "custom") -> type[Model]:
@@ -71,7 +71,9 @@ class _Rate:
         for i, argument in enumerate(arguments):
             if np.iscomplexobj(argument):
                 # Forward differences of fourth order never leave the values that are allowed.
-                step = _STEP * np.where(real[i] == 0, 1e-4, real[i])
+                # A tiny size is stepped as 0 is, or immigration would swamp its slope.
+                is_tiny = real[i] == 0 if i else np.abs(real[i]) < _LEAST_SCALE
+                step = _STEP * np.where(is_tiny, _LEAST_SCALE, real[i])
                 ahead = (
                     self._evaluate([*real[:i], real[i] + k * step, *real[i + 1 :]])
                     for k in (1, 2, 3, 4)

@@ -30,6 +30,7 @@ from engine import (
 from engine.design.plan.fewest import complete_information
 from engine.design.plan.risks import risks
 from engine.information.base import Experiment
+from engine.models.growth import growth_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffusion:engine.AccuracyWarning")
 
@@ -80,6 +81,20 @@ def test_the_growth_rate_with_crowding_and_unknown_detection():
     precision = design.precision()
     assert precision.relative_errors["growth_rate"] == pytest.approx(error / 0.9)
     assert precision.values["p"] == 0.7
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        SIS(0.7, 0.2, 10),
+        Migration(0.7, 0.2, 100),
+        custom_model(lambda z, r, a: r * z + a, lambda z: 0.2 * z)(r=0.7, a=100),
+        custom_model(lambda z, r: r * z * math.exp(-z), lambda z: 0.2 * z)(r=0.7),
+    ],
+    ids=repr,
+)
+def test_neither_crowding_nor_immigration_enters_the_growth_rate(model):
+    assert growth_rate(model) == pytest.approx(0.5, rel=1e-5)
 
 
 def test_growth_rates_of_zero_or_without_meaning():

@@ -10,14 +10,13 @@ from engine.arrays import Floats
 from engine.errors import InputError, spelling
 from engine.information.fisher import unidentified
 from engine.models import Model
-from engine.models.base import COMPLEX_STEP
+from engine.models.growth import growth_gradient, growth_rate
 from engine.quantities import Quantity
 
 REPLICATES = Quantity("replicates", "the number of replicate populations", 1, 10**9, whole=True)
 TARGET = Quantity("target", "a relative standard error (0.1 for 10%)", 0, 1, above_low=True)
 GROWTH_RATE = "growth_rate"
 _NEGLIGIBLE_ABOVE = 0.95
-_FEW = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,9 @@ class Precision:
         replicates = int(REPLICATES.check(replicates))
         values = {name: (model.parameters | {"p": p})[name] for name in unknowns}
         gradients = dict(zip(unknowns, np.eye(len(unknowns)), strict=True))
-        growth, gradient = _growth_rate(model, unknowns)
+        gradient = growth_gradient(model, unknowns)
         if gradient.any() and GROWTH_RATE not in values:
-            values[GROWTH_RATE], gradients[GROWTH_RATE] = growth, gradient
+            values[GROWTH_RATE], gradients[GROWTH_RATE] = growth_rate(model), gradient
         errors = dict.fromkeys(values, math.inf)
         if matrix.any() and not unidentified(matrix, unknowns):
             covariance = np.linalg.inv(matrix) / replicates
@@ -101,19 +100,3 @@ class Gain:
         count = REPLICATES.check(replicates)
         saved = count / efficiency - count if efficiency else math.inf
         return cls(efficiency, saved, efficiency >= _NEGLIGIBLE_ABOVE)
-
-
-def _growth_rate(model: Model, unknowns: tuple[str, ...]) -> tuple[float, Floats]:
-    """The slope of births less deaths near size 0, and its gradient in the unknowns."""
-
-    def slope_in(name: str) -> float:
-        if name not in model.values:
-            return 0.0
-        stepped = {name: model.values[name] + 1j * COMPLEX_STEP}
-        drift = np.subtract(*model.rates_at(np.array([_FEW, 2 * _FEW]), stepped)).imag
-        return float(drift[1] - drift[0]) / COMPLEX_STEP / _FEW
-
-    stepped = model.rates_at(np.array(_FEW + 1j * COMPLEX_STEP))
-    birth, death = (float(rate.imag) / COMPLEX_STEP for rate in stepped)
-    is_zero = abs(birth - death) < 10 * _FEW * (abs(birth) + abs(death))
-    return 0.0 if is_zero else birth - death, np.array([slope_in(name) for name in unknowns])
