@@ -11,26 +11,21 @@ from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
 from engine.errors import spelling
 from engine.information.choice import METHODS
-from engine.quantities import MIN_GAP, TIME
+from engine.quantities import MIN_GAP
 from sweeps.kinds.design import DesignKind
-from sweeps.schedules import NAMED_SCHEDULES, Schedule, times_of
-from sweeps.schema import Settings, listed, number, one_of
+from sweeps.schedules import NAMED_SCHEDULES, Schedule, Times, times_of
+from sweeps.schema import Settings, number, one_of
 
 _MOST_DESIGNS, _LONGEST_NAME = 24, 60
 _WORDS = ("optimal", "robust", *NAMED_SCHEDULES)
 
 Priors = Annotated[dict[str, str], AfterValidator(lambda texts: DesignKind(priors=texts).priors)]
-_Times = Annotated[
-    tuple[Annotated[float, number(TIME)], ...],
-    BeforeValidator(listed),
-    AfterValidator(lambda times: tuple(np.sort(times).tolist())),
-]
 
 
 class NamedDesign(Settings):
     """Given `times`, a `schedule`, or else an optimum. What it leaves unsaid is the study's."""
 
-    times: _Times | None = None
+    times: Times | None = None
     schedule: Schedule | None = None
     robust: bool = False
     criterion: Annotated[str, one_of(CRITERIA, "criterion")] | None = None

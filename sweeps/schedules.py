@@ -1,17 +1,17 @@
-"""Schedules in a sweep file: a name, or a list of fractions of t_max."""
+"""Schedules in a sweep file: a name, a list of fractions of t_max, or times as they are."""
 
 from typing import Annotated
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import AfterValidator, BeforeValidator
 
 from engine import InputError, Model, becker_kersting
 from engine.arrays import Floats
 from engine.design.schedules import equal_spacing
 from engine.errors import spelling
 from engine.models.logistic import Logistic
-from engine.quantities import N, Quantity
-from sweeps.schema import to_number
+from engine.quantities import TIME, N, Quantity
+from sweeps.schema import listed, number, to_number
 
 NAMED_SCHEDULES = ("equal", "becker-kersting", "becker-kersting-approximate")
 _FRACTION = Quantity("a time", "each time, as a fraction of t_max,", 0, 1)
@@ -25,6 +25,11 @@ def _schedule(value: object) -> str | tuple[float, ...]:
 
 
 Schedule = Annotated[str | tuple[float, ...], BeforeValidator(_schedule)]
+Times = Annotated[
+    tuple[Annotated[float, number(TIME)], ...],
+    BeforeValidator(listed),
+    AfterValidator(lambda times: tuple(sorted(times))),
+]
 
 
 def times_of(schedule: str | tuple[float, ...], model: Model, n: int, t_max: float) -> Floats:

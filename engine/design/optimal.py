@@ -12,7 +12,7 @@ from engine.design.request import Request
 from engine.design.result import Design
 from engine.errors import InputError
 from engine.models import Model
-from engine.quantities import DEFAULT_RTOL, checked_times
+from engine.quantities import DEFAULT_RTOL, N, checked_times
 
 logger = logging.getLogger(__name__)
 
@@ -58,8 +58,8 @@ def optimal_design(
         min_gap: The least time between counts, and before the first. By default 0, or
             t_max / 100 for the diffusion.
         optimizer: 'gradient', or the slower 'cross-entropy'.
-        seed: For the cross-entropy optimiser.
-        compare: The times of another schedule, whose efficiency is wanted.
+        seed: For the cross-entropy optimiser, and for 'monte-carlo'.
+        compare: The times of another schedule, of any length, whose efficiency is wanted.
         step: Count only at multiples of this, such as 1 for whole days.
         allowed: Count only at these times. Those after t_max are passed over.
         fixed: The times of visits that are settled already. They are among the n, and need not
@@ -83,7 +83,7 @@ def optimal_design(
 def design_for(request: Request, compare: Iterable[float] | None = None) -> Design:
     """`optimal_design`, with its arguments gathered."""
     task = request.pose()
-    rival = None if compare is None else checked_rival(compare, request.n, request.t_max)
+    rival = None if compare is None else checked_rival(compare, request.t_max)
     if (seconds := task.seconds()) > _LONG_SECONDS:
         logger.info(
             "This design will take roughly %.0f min. Fewer counts are far quicker.", seconds / 60
@@ -91,12 +91,13 @@ def design_for(request: Request, compare: Iterable[float] | None = None) -> Desi
     return Design.of(task.solve(), rival)
 
 
-def checked_rival(times: Iterable[float], n: int, t_max: float) -> Floats:
-    """A schedule that can be compared with a design of n counts."""
+def checked_rival(times: Iterable[float], t_max: float) -> Floats:
+    """A schedule that can be compared with a design."""
     rival = np.sort(checked_times(times))
-    if len(rival) != n or rival[-1] > t_max:
+    N.check(len(rival))
+    if rival[-1] > t_max:
         raise InputError(
-            f"the schedule to compare has {len(rival)} times up to {rival[-1]:g}. Give n = {n} of "
-            f"them, up to t_max = {t_max:g}."
+            f"the schedule to compare goes on to time {rival[-1]:g}, after t_max = {t_max:g}. "
+            "Raise t_max, or leave the later times out."
         )
     return rival

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from engine.arrays import Floats
 from engine.design.gauge import LOOSE_RTOL, seconds_each
 from engine.design.landscape import Landscape
-from engine.design.plan import fewest, leeway, risks, setbacks
+from engine.design.plan import comparing, fewest, leeway, risks, setbacks
 from engine.design.plan.precision import Gain, Precision
 from engine.design.request import Optimum, Request, Task
 from engine.design.scenarios import Scenarios
@@ -38,7 +38,8 @@ class Design:
         criterion: The criterion's name.
         efficiency_equal: The efficiency of equally spaced counts, at most 1. Under constraints,
             they are spaced as equally as those allow.
-        efficiency_compared: That of the schedule given as `compare`, or NaN.
+        efficiency_compared: That of the schedule given as `compare`, or NaN. One with more counts,
+            or outside the constraints, can be above 1.
         exhaustive: Whether the search tried every pattern of ties, or every schedule that the
             constraints allow.
     """
@@ -78,7 +79,7 @@ class Design:
             problem.choice.method.name,
             goal.name,
             optimum.efficiency(task.even_times()),
-            math.nan if rival is None else optimum.efficiency(rival),
+            math.nan if rival is None else comparing.efficiency_of(rival, optimum),
             exhaustive,
             _Origin(request, landscape.scenarios, landscape.baseline),
         )

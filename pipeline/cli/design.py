@@ -9,7 +9,7 @@ from typer import Option
 from engine import Design, InputError
 from engine.design.constraints import Constraints
 from engine.design.criteria import CRITERIA
-from engine.design.optimal import design_for
+from engine.design.optimal import checked_rival, design_for
 from engine.design.plan.fewest import fewest_visits
 from engine.design.request import Request
 from engine.quantities import DEFAULT_RTOL
@@ -63,7 +63,7 @@ def design(
     target_of: Annotated[
         str | None, text_option("NAME", "One unknown, or growth-rate.  [default: every unknown]")
     ] = None,
-    compare: Annotated[str | None, text_option(_TIMES, "Your own schedule, to compare.")] = None,
+    compare: Annotated[str | None, text_option(_TIMES, "Your own schedule, of any length.")] = None,
     step: Annotated[float | None, Option(help="Count only at multiples of this time.")] = None,
     whole_days: Annotated[bool, Option("--whole-days", help="A step of one day.")] = False,
     allowed: Annotated[str | None, text_option(_TIMES, "Count only at these times.")] = None,
@@ -133,7 +133,8 @@ def design(
 def _with_fewest(request: Request, questions: Questions, rival: list[float] | None) -> Design:
     if questions.target is None:
         raise InputError("--n is missing. Give the number of counts, or a --target to find it.")
-    if rival:
-        raise InputError(f"--compare needs a design of as many counts. Add --n {len(rival)}.")
-    replicates = questions.replicates or 1
-    return Design.of(fewest_visits(request, questions.target, replicates, questions.target_of))
+    compared = None if rival is None else checked_rival(rival, request.t_max)
+    optimum = fewest_visits(
+        request, questions.target, questions.replicates or 1, questions.target_of
+    )
+    return Design.of(optimum, compared)

@@ -19,7 +19,7 @@ from pipeline.counts.visits import Visit, written
 from pipeline.wording import counted, duration
 
 _RIVALS = {"equal": "equal spacing", "compared": "compared"}
-_ROUGH_ABOVE = 0.3
+_ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.005
 
 
 def as_data(answer: Answer) -> dict[str, Any]:
@@ -124,7 +124,9 @@ def _gain_rows(answer: Answer) -> Rows:
     is_constrained = constraints.is_discrete or bool(constraints.fixed)
     for name, gain in answer.design.gains(replicates).items():
         saved = gain.replicates_saved
-        if gain.negligible:
+        if gain.efficiency > _BETTER_ABOVE:
+            verdict = f"yours is better, and needs only {replicates + saved:,.1f} replicates"
+        elif gain.negligible:
             verdict = "the gain is negligible"
         elif gain.efficiency < 1e-4:
             verdict = "it tells next to nothing"

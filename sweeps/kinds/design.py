@@ -4,16 +4,16 @@ import functools
 from collections.abc import Mapping
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator
 
-from engine import Prior
+from engine import InputError, Prior
 from engine.arrays import Floats
 from engine.design.constraints import STEP, Constraints
-from engine.design.optimal import checked_rival, design_for
+from engine.design.optimal import design_for
 from engine.design.priors import parse_prior
 from engine.design.problem import OPTIMIZERS
 from engine.design.request import Request
-from engine.quantities import MIN_GAP, SEED, TIME, N
+from engine.quantities import MIN_GAP, SEED, N
 from sweeps.kinds.base import (
     P_AXIS,
     T_MAX_AXIS,
@@ -26,8 +26,8 @@ from sweeps.kinds.base import (
     visits,
 )
 from sweeps.kinds.information import Judged
-from sweeps.schedules import Schedule, times_of
-from sweeps.schema import listed, number, one_of
+from sweeps.schedules import Schedule, Times, times_of
+from sweeps.schema import number, one_of
 
 _parsed = functools.cache(parse_prior)
 
@@ -35,13 +35,6 @@ _parsed = functools.cache(parse_prior)
 def _valid_prior(text: str) -> str:
     _parsed(text)
     return "".join(text.lower().split())
-
-
-_Times = Annotated[
-    tuple[Annotated[float, number(TIME)], ...],
-    BeforeValidator(listed),
-    AfterValidator(lambda times: tuple(sorted(times))),
-]
 
 
 class DesignKind(Judged):
@@ -55,8 +48,8 @@ class DesignKind(Judged):
     seed: Annotated[int, number(SEED)] = 0
     compare: Schedule | None = None
     step: Annotated[float, number(STEP)] | None = None
-    allowed: _Times | None = None
-    fixed: _Times = ()
+    allowed: Times | None = None
+    fixed: Times = ()
     repeats: bool = True
 
     def axes(self) -> list[Axis]:
@@ -106,8 +99,12 @@ class DesignKind(Judged):
     def _rival(self, request: Request) -> Floats | None:
         if not self.compare:
             return None
-        n, t_max = request.n, request.t_max
-        return checked_rival(times_of(self.compare, request.model, n, t_max), n, t_max)
+        times = times_of(self.compare, request.model, request.n, request.t_max)
+        if len(times) != request.n:  # they are stored along the dimension of the visits
+            raise InputError(
+                f"the schedule to compare has {len(times)} times. Give n = {request.n} of them."
+            )
+        return times
 
     def _priors(self) -> dict[str, Prior]:
         model = self._model_class

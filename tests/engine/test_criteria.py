@@ -251,7 +251,7 @@ def test_bad_priors_are_refused(text):
         ({"criterion": "ED"}, "needs a prior"),
         ({"priors": BOX}, "uses no prior"),
         ({"criterion": "ED", "priors": {"lam": BOX["alpha"]}}, "unknown parameter"),
-        ({"compare": [1, 2]}, "Give n = 3"),
+        ({"compare": [1, 6]}, "after t_max = 5"),
         (
             {"model": Ricker(1, 0.5, 0.01, 1), "n": 1, "x0": 50, "method": "diffusion"},
             "cannot identify",

@@ -114,6 +114,26 @@ def test_replicates_saved_make_up_for_a_worse_schedule():
     assert (gains["equal"].negligible, gains["compared"].negligible) == (True, False)
 
 
+@pytest.mark.parametrize("rival", [[1], [0.5, 1], [0.3, 0.5, 0.8, 1]], ids=len)
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(PureBirth(2), {"p": 0.9}), (SIS(3, 1, 8), {"known": "mu"}), (PureBirth(2), CROWD)],
+)
+def test_any_schedule_can_be_compared_and_may_be_better(model, options, rival):
+    design = optimal_design(model, 2, allowed=[0.1, 1], compare=rival, **options)
+    expected = score(model, rival, **options) / design.value
+    assert design.efficiency_compared == pytest.approx(expected, rel=2e-5)
+    assert (expected > 1) == (len(rival) > 1)
+
+
+def test_a_long_schedule_is_compared_by_sampling_and_says_so():
+    weekly = np.arange(1, 31) / 30
+    with pytest.warns(AccuracyWarning, match="0.4% off"):
+        design = optimal_design(PureBirth(2), 2, p=0.8, compare=weekly)
+    sampled = fisher_information(PureBirth(2), weekly, p=0.8, method="monte-carlo", seed=1)
+    assert design.efficiency_compared == pytest.approx(sampled.matrix.item() / design.value, 0.008)
+
+
 @pytest.mark.parametrize(
     ("model", "n", "t_max", "options", "efficiency"),
     [

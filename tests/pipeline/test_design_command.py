@@ -55,6 +55,14 @@ def test_the_text_is_short_and_plain(popdesign):
     assert "not reached" in popdesign("design --lam 2 --target 0.1 --replicates 2 --n 2")[0]
 
 
+def test_a_schedule_of_another_length_is_compared(popdesign):
+    many = "--compare 0.2,0.4,0.6,0.8,1"
+    assert "yours is better" in popdesign(f"design --lam 2 --n 1 {many}")[0]
+    answer, _ = popdesign(f"design --lam 2 --target 0.1 --replicates 19 {many} --json")
+    assert len(answer["times"]) == 1
+    assert answer["gains"]["compared"]["replicates_saved"] < 0
+
+
 def test_slow_parts_wait_to_be_asked_for(popdesign, monkeypatch):
     monkeypatch.setattr(design_answer, "_PATIENCE", dict.fromkeys(design_answer._PATIENCE, 0))
     assert "windows, missed visits, wrong guesses; add --full" in popdesign(DATED)[0]
@@ -187,7 +195,8 @@ def test_the_picture(popdesign):
         ("--target 10 --n 2", "0.1 for 10%"),
         ("--target 0.1 --n 2 --target-of mu", "unknown target 'mu'"),
         ("--target 0.1 --n 2 --p 0", "no number of replicates"),
-        ("--target 0.5 --compare 0.5,1", "Add --n 2"),
+        ("--target 0.5 --compare 0.5,2", "after t_max = 1"),
+        ("--n 2 --p 0.5 --method approximation --compare 1", "the schedule to compare: "),
         ("--n 2 --target-of lam", "no --target"),
         ("--n 2 --efficiency 95", "0.95 for 95%"),
         ("--n 2 --replicates 0", "replicates is 0"),

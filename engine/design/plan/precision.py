@@ -82,11 +82,12 @@ class Precision:
 
 @dataclass(frozen=True)
 class Gain:
-    """What a design gains over another schedule of as many counts.
+    """What a design gains over another schedule.
 
     Attributes:
-        efficiency: That of the other schedule, at most 1.
-        replicates_saved: How many more populations the other needs to do as well.
+        efficiency: That of the other schedule; above 1 if that is the better one.
+        replicates_saved: How many more populations the other needs to do as well; below 0 if
+            it needs fewer.
         negligible: Whether the other is at least 95% efficient.
     """
 
