@@ -35,7 +35,7 @@ for command in (
     stores.report,
     runs.cluster_file,
 ):
-    app.command()(command)
+    app.command(short_help=command.__doc__)(command)  # or the list cuts it short
 
 
 def _show_version(asked: bool) -> None:

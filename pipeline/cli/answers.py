@@ -10,6 +10,7 @@ from typer import Option
 
 import engine
 from engine.design.brackets import DEFAULT_WIDTH
+from engine.information.choice import METHODS
 from engine.information.fisher import unidentified
 from engine.quantities import DEFAULT_RTOL
 from pipeline.cli.options import (
@@ -23,6 +24,7 @@ from pipeline.cli.options import (
     P,
     Params,
     Rtol,
+    Seed,
     TMax,
     build_model,
     names,
@@ -42,6 +44,7 @@ def fisher(
     x0: X0 = 1,
     rtol: Rtol = DEFAULT_RTOL,
     method: Method = "auto",
+    seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """The Fisher information of counts at given times."""
@@ -56,6 +59,7 @@ def fisher(
             estimate_p=estimate_p,
             rtol=rtol,
             method=method,
+            seed=seed,
         )
     )
     if as_json:
@@ -107,6 +111,8 @@ def listed(numbers: Iterable[float]) -> str:
 def information_rows(found: engine.Information | engine.Design, *more: tuple[str, str]) -> Rows:
     """The matrix, any further rows, and how it was computed."""
     matrix, unknowns = found.matrix, found.parameters
+    if METHODS[found.method].is_random and found.error > 0:
+        return _sampled_rows(matrix.item(), found.error, found.method)
     rows = [("information", f"{matrix[0, 0]:.11g}")]
     if len(unknowns) > 1:
         rows = [("information", "".join(f"{name:>17}" for name in unknowns))]
@@ -116,6 +122,17 @@ def information_rows(found: engine.Information | engine.Design, *more: tuple[str
         ]
     error = "not known" if math.isnan(found.error) else f"{found.error:.1e}"
     return [*rows, *more, ("error", error), ("method", found.method)]
+
+
+def _sampled_rows(value: float, error: float, method: str) -> Rows:
+    """With no more digits than the error leaves meaning to."""
+    digits = max(math.ceil(math.log10(max(value / error, 1))) + 2, 3)
+    share = f", or {100 * error / value:.2g}%" if value > 0 else ""
+    return [
+        ("information", f"{value:.{min(digits, 11)}g}"),
+        ("error", f"{error:.1e}{share} (four standard errors)"),
+        ("method", f"{method} (another --seed gives another sample)"),
+    ]
 
 
 def _error_rows(found: engine.Information) -> Rows:

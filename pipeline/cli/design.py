@@ -123,7 +123,7 @@ def design(
     answer = interruptibly(lambda: Answer.of(best, questions, clock))
     answer.save()
     if as_json:
-        print_json(design_output.as_data(answer))
+        print_json(answer.as_data())
     else:
         print_rows(design_output.as_rows(answer, is_fewest=n is None))
     for caution in answer.cautions:

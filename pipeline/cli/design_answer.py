@@ -1,7 +1,10 @@
 """All that the design command reports, gathered from a design within a few seconds."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from engine import Design, InputError
 from engine.arrays import Floats
@@ -10,6 +13,7 @@ from engine.design.plan.precision import REPLICATES, TARGET, Precision
 from engine.design.plan.risks import Risks, cautions
 from engine.design.plan.setbacks import FACTOR, WrongGuess
 from pipeline.cli.options import Clock
+from pipeline.counts.visits import Visit, written
 from pipeline.errors import disk_errors, make_folder
 
 # A part that would take longer than this waits for --full.
@@ -86,6 +90,38 @@ class Answer:
             cautions(risks, design.request.p, design.times),
             slow,
         )
+
+    @property
+    def visits(self) -> list[Visit]:
+        """As they are written."""
+        times = self.design.times
+        windows = np.column_stack([times, times]) if self.windows is None else self.windows
+        return written(times, windows, self.clock.calendar)[1]
+
+    def as_data(self) -> dict[str, Any]:
+        """For --json."""
+        design, asked, (calendar, unit) = self.design, self.questions, self.clock
+        visits, guesses = self.visits if calendar else None, self.wrong_guesses
+        gains = design.gains(self.precision.replicates)
+        return {
+            **{name: value for name, value in vars(design).items() if not name.startswith("_")},
+            **asdict(self.precision),
+            "gains": {name: asdict(gain) for name, gain in gains.items()},
+            "windows": self.windows,
+            "window_efficiency": asked.efficiency,
+            "missed_visits": self.missed_visits,
+            "wrong_guesses": None if guesses is None else [asdict(guess) for guess in guesses],
+            "risks": asdict(self.risks),
+            "cautions": self.cautions,
+            "target": asked.target,
+            "fewest_replicates": self.fewest_replicates,
+            "time_unit": unit,
+            "dates": visits and [visit.when for visit in visits],
+            "window_dates": None if self.windows is None else visits and [v[1:] for v in visits],
+            "sheet": asked.sheet and str(asked.sheet),
+            "plot": asked.plot and str(asked.plot),
+            "left_out": list(self.left_out),
+        }
 
     def save(self) -> None:
         """The sheet and the picture, if they were asked for."""

@@ -1,11 +1,7 @@
-"""The answer of the design command, as rows for people and as data for programs."""
+"""The answer of the design command, as rows for people."""
 
 import math
 import shlex
-from dataclasses import asdict
-from typing import Any
-
-import numpy as np
 
 from engine import Design
 from engine.design.criteria import CRITERIA
@@ -15,37 +11,10 @@ from engine.models.logistic import Linear, Logistic
 from pipeline.cli.answers import information_rows, listed
 from pipeline.cli.design_answer import Answer
 from pipeline.cli.output import Rows, aligned
-from pipeline.counts.visits import Visit, written
 from pipeline.wording import counted, duration
 
 _RIVALS = {"equal": "equal spacing", "compared": "compared"}
 _ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.005
-
-
-def as_data(answer: Answer) -> dict[str, Any]:
-    """For --json."""
-    design, asked, (calendar, unit) = answer.design, answer.questions, answer.clock
-    visits, guesses = _visits(answer) if calendar else None, answer.wrong_guesses
-    gains = design.gains(answer.precision.replicates)
-    return {
-        **{name: value for name, value in vars(design).items() if not name.startswith("_")},
-        **asdict(answer.precision),
-        "gains": {name: asdict(gain) for name, gain in gains.items()},
-        "windows": answer.windows,
-        "window_efficiency": asked.efficiency,
-        "missed_visits": answer.missed_visits,
-        "wrong_guesses": None if guesses is None else [asdict(guess) for guess in guesses],
-        "risks": asdict(answer.risks),
-        "cautions": answer.cautions,
-        "target": asked.target,
-        "fewest_replicates": answer.fewest_replicates,
-        "time_unit": unit,
-        "dates": visits and [visit.when for visit in visits],
-        "window_dates": None if answer.windows is None else visits and [v[1:] for v in visits],
-        "sheet": asked.sheet and str(asked.sheet),
-        "plot": asked.plot and str(asked.plot),
-        "left_out": list(answer.left_out),
-    }
 
 
 def as_rows(answer: Answer, is_fewest: bool) -> Rows:
@@ -63,14 +32,8 @@ def as_rows(answer: Answer, is_fewest: bool) -> Rows:
     ]
 
 
-def _visits(answer: Answer) -> list[Visit]:
-    times = answer.design.times
-    windows = np.column_stack([times, times]) if answer.windows is None else answer.windows
-    return written(times, windows, answer.clock.calendar)[1]
-
-
 def _visit_rows(answer: Answer) -> Rows:
-    visits = _visits(answer)
+    visits = answer.visits
     columns = [["date" if answer.clock.calendar else "time", *(visit.when for visit in visits)]]
     if answer.windows is not None:
         fixed = answer.design.request.constraints.fixed
@@ -157,10 +120,16 @@ def _method_rows(design: Design) -> Rows:
     if design.value != design.matrix[0, 0]:
         meaning = CRITERIA[design.criterion].meaning
         rows.insert(0, (f"criterion {design.criterion}", f"{design.value:.8g} ({meaning})"))
-    if design.request.constraints.is_discrete:
-        local = "local: there are too many schedules to try them all"
-        rows.append(("search", "every allowed schedule was tried" if design.exhaustive else local))
-    return rows
+    return [*rows, ("search", _reach(design))]
+
+
+def _reach(design: Design) -> str:
+    if not design.exhaustive:
+        return "not exhaustive: these are the best times that were found"
+    constraints = design.request.constraints
+    if constraints.is_discrete or constraints.fixed:
+        return "exhaustive: every allowed schedule was tried"
+    return "exhaustive: it covers every way of repeating times"
 
 
 def _closing_rows(answer: Answer) -> Rows:

@@ -26,7 +26,12 @@ TMax = Annotated[float, Option(help="End of the study.")]
 X0 = Annotated[int, Option("--x0", help="Population at time 0.")]
 Rtol = Annotated[float, Option(help="Relative accuracy of the information.")]
 Method = Annotated[
-    str, Option(metavar="NAME", help="auto, exact, diffusion, recurrence or approximation.")
+    str,
+    Option(
+        metavar="NAME",
+        help="auto, exact or diffusion; for pure birth also monte-carlo, recurrence or "
+        "approximation.",
+    ),
 ]
 Known = Annotated[
     list[str] | None,

@@ -54,7 +54,12 @@ def simulate(
         bool, Option("--survive", help="Only paths that are alive at the end.")
     ] = False,
     method: Annotated[
-        str, Option(metavar="NAME", help="exact, tau-leaping or branching.")
+        str,
+        Option(
+            metavar="NAME",
+            help="exact; for large populations tau-leaping, or branching, which is exact for "
+            "pure-birth, linear and pure-death.",
+        ),
     ] = "exact",
     seed: Seed = 0,
     out: Annotated[

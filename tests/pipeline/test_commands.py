@@ -7,6 +7,8 @@ import psutil
 import pytest
 
 from engine import Linear, simulate
+from engine.information.choice import METHODS
+from engine.models.simulation import SIMULATORS
 from tests.support.bench import INSTALLED, wait_until
 
 
@@ -104,3 +106,24 @@ def test_simulate(popdesign, tmp_path):
     assert pd.read_csv("sub/events.csv")["size"].diff().abs().max() == 1
     (tmp_path / "mine.csv").write_text("year,count")
     assert "left alone" in popdesign(f"{line} --out mine.csv", status=2)[1]
+
+
+def test_a_sampled_information_is_seeded_and_shown_as_such(popdesign):
+    line = "fisher --lam 2 --p 0.9 --times 0.4,0.7,1 --method monte-carlo --rtol 0.02"
+    first, again, other = (popdesign(f"{line} --seed {seed} --json")[0] for seed in (1, 1, 2))
+    assert first == again != other
+    shown = dict(row.split(maxsplit=1) for row in popdesign(f"{line} --seed 1")[0].splitlines())
+    assert float(shown["information"]) == pytest.approx(
+        first["matrix"][0][0], abs=first["error"] / 10
+    )
+    assert len(shown["information"]) < 8
+    assert "four standard errors" in shown["error"]
+    assert shown["method"].startswith("monte-carlo")
+
+
+def test_help_names_every_method_and_cuts_nothing_short(popdesign):
+    information = dict.fromkeys(("fisher", "design", "drops"), METHODS)
+    for command, methods in (information | {"simulate": SIMULATORS}).items():
+        text = "".join(popdesign(f"{command} --help")[0].split())
+        assert [name for name in methods if name not in text] == []
+    assert "...\n  " not in popdesign("--help")[0]
