@@ -126,12 +126,13 @@ def test_any_schedule_can_be_compared_and_may_be_better(model, options, rival):
     assert (expected > 1) == (len(rival) > 1)
 
 
-def test_a_long_schedule_is_compared_by_sampling_and_says_so():
-    weekly = np.arange(1, 31) / 30
+def test_a_costly_schedule_is_compared_by_sampling_and_says_so(monkeypatch):
+    monkeypatch.setattr("engine.design.plan.comparing.COMFORTABLE_SECONDS", 0)
+    weekly = np.arange(1, 6) / 5
     with pytest.warns(AccuracyWarning, match="0.4% off"):
         design = optimal_design(PureBirth(2), 2, p=0.8, compare=weekly)
-    sampled = fisher_information(PureBirth(2), weekly, p=0.8, method="monte-carlo", seed=1)
-    assert design.efficiency_compared == pytest.approx(sampled.matrix.item() / design.value, 0.008)
+    exact = score(PureBirth(2), weekly, p=0.8) / design.value
+    assert 1e-7 < abs(design.efficiency_compared / exact - 1) < 0.004
 
 
 @pytest.mark.parametrize(
