@@ -60,6 +60,8 @@ def _spelt_out(value: object) -> object:
         word = spelling(value, _WORDS, "design")
         return {"optimal": {}, "robust": {"robust": True}}.get(word, {"schedule": word})
     if isinstance(value, dict):
+        if value and all(setting is None for setting in value.values()):
+            raise InputError(f"{next(iter(value))} has no value. Give it one, or remove it.")
         return {spelling(key, NamedDesign.model_fields, "key"): v for key, v in value.items()}
     return {"schedule": value} if isinstance(value, list) else value
 

@@ -60,7 +60,7 @@ class Constraints:
         for time in fixed:
             times = np.where(np.abs(times - time) < rounding, time, times)
             times = times[np.abs(times - time) >= apart]
-        return Slots(np.unique(times), fixed.clip(max=t_max), n - len(fixed), apart)
+        return Slots(np.unique(times), fixed.clip(max=t_max), n - len(fixed), apart, t_max)
 
     def _check_fixed(self, n: int, end: float) -> None:
         if len(self.fixed) > n:
@@ -100,7 +100,7 @@ class Slots:
     A *pick* is a row of positions in `times`, in order, one for each free visit.
     """
 
-    def __init__(self, times: Floats, fixed: Floats, free: int, apart: float) -> None:
+    def __init__(self, times: Floats, fixed: Floats, free: int, apart: float, end: float) -> None:
         self.times, self.fixed, self.free, self.apart = times, fixed, free, apart
         self._next = np.searchsorted(times, times + apart)
         self._previous = np.searchsorted(times + apart, times, "right") - 1
@@ -110,15 +110,15 @@ class Slots:
             if self.earliest[i] == len(times):
                 raise NoRoomError(
                     f"n is {free + len(fixed)}, but the constraints leave room for "
-                    f"{i + len(fixed)} up to t_max. Use fewer visits or a later t_max, or allow "
-                    "more times."
+                    f"{i + len(fixed)} up to time {end:g}. Use fewer visits or a later t_max, or "
+                    "allow more times."
                 )
         for i in range(free - 1, 0, -1):
             self.latest[i - 1] = self._previous[self.latest[i]]
 
     def until(self, end: float) -> "Slots":
         """Without the later times."""
-        return Slots(self.times[self.times <= end], self.fixed, self.free, self.apart)
+        return Slots(self.times[self.times <= end], self.fixed, self.free, self.apart, end)
 
     def schedules(self, picks: Integers) -> Floats:
         """The sorted times of all visits, for one pick or for each of many."""

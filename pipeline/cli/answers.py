@@ -32,6 +32,9 @@ from pipeline.cli.options import (
 )
 from pipeline.cli.output import Json, Rows, interruptibly, print_json, print_rows
 
+# Where all are seen, even a random method has a formula, whose error is below this.
+_ROUNDING = 1e-9
+
 
 def fisher(
     times: Annotated[str, Option(metavar="T1,T2,...", help="When the counts are made.")],
@@ -111,7 +114,7 @@ def listed(numbers: Iterable[float]) -> str:
 def information_rows(found: engine.Information | engine.Design, *more: tuple[str, str]) -> Rows:
     """The matrix, any further rows, and how it was computed."""
     matrix, unknowns = found.matrix, found.parameters
-    if METHODS[found.method].is_random and found.error > 0:
+    if METHODS[found.method].is_random and found.error > _ROUNDING * matrix.item() > 0:
         return _sampled_rows(matrix.item(), found.error, found.method)
     rows = [("information", f"{matrix[0, 0]:.11g}")]
     if len(unknowns) > 1:
@@ -126,11 +129,10 @@ def information_rows(found: engine.Information | engine.Design, *more: tuple[str
 
 def _sampled_rows(value: float, error: float, method: str) -> Rows:
     """With no more digits than the error leaves meaning to."""
-    digits = max(math.ceil(math.log10(max(value / error, 1))) + 2, 3)
-    share = f", or {100 * error / value:.2g}%" if value > 0 else ""
+    digits = max(math.ceil(math.log10(value / error)) + 2, 3)
     return [
-        ("information", f"{value:.{min(digits, 11)}g}"),
-        ("error", f"{error:.1e}{share} (four standard errors)"),
+        ("information", f"{value:.{digits}g}"),
+        ("error", f"{error:.1e}, or {100 * error / value:.2g}% (four standard errors)"),
         ("method", f"{method} (another --seed gives another sample)"),
     ]
 

@@ -128,6 +128,8 @@ def design(
         print_rows(design_output.as_rows(answer, is_fewest=n is None))
     for caution in answer.cautions:
         logger.warning("%s", caution)
+    if clock.unit and t_max is None and not open_times:
+        logger.warning("the study ends after one %s. Give its end as --t-max.", clock.unit[:-1])
 
 
 def _with_fewest(request: Request, questions: Questions, rival: list[float] | None) -> Design:

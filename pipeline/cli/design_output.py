@@ -5,7 +5,7 @@ import shlex
 
 from engine import Design
 from engine.design.criteria import CRITERIA
-from engine.design.plan.precision import GROWTH_RATE
+from engine.design.plan.precision import GROWTH_RATE, Gain
 from engine.models import PureBirth
 from engine.models.logistic import Linear, Logistic
 from pipeline.cli.answers import information_rows, listed
@@ -14,7 +14,7 @@ from pipeline.cli.output import Rows, aligned
 from pipeline.wording import counted, duration
 
 _RIVALS = {"equal": "equal spacing", "compared": "compared"}
-_ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.005
+_ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.01
 
 
 def as_rows(answer: Answer, is_fewest: bool) -> Rows:
@@ -86,18 +86,24 @@ def _gain_rows(answer: Answer) -> Rows:
     constraints = answer.design.request.constraints
     is_constrained = constraints.is_discrete or bool(constraints.fixed)
     for name, gain in answer.design.gains(replicates).items():
-        saved = gain.replicates_saved
-        if gain.efficiency > _BETTER_ABOVE:
-            verdict = f"yours is better, and needs only {replicates + saved:,.1f} replicates"
-        elif gain.negligible:
-            verdict = "the gain is negligible"
-        elif gain.efficiency < 1e-4:
-            verdict = "it tells next to nothing"
-        else:
-            verdict = f"it needs {replicates + saved:,.1f} replicates; you save {saved:,.1f}"
         label = "most even allowed" if name == "equal" and is_constrained else _RIVALS[name]
-        rows.append((label, f"{gain.efficiency:.2%} as efficient: {verdict}"))
+        rows.append((label, f"{gain.efficiency:.2%} as efficient: {_verdict(gain, replicates)}"))
     return rows
+
+
+def _verdict(gain: Gain, replicates: int) -> str:
+    """A fraction of the only replicate would mean nothing, so that is given as a share."""
+    saved, is_better = gain.replicates_saved, gain.efficiency > _BETTER_ABOVE
+    if gain.negligible and not is_better:
+        return "the gain is negligible"
+    if gain.efficiency < 1e-4:
+        return "it tells next to nothing"
+    if replicates == 1:
+        needs = f"{abs(saved):,.0%} {'fewer' if is_better else 'more'} replicates"
+    else:
+        needs = f"{replicates + saved:,.1f} replicates"
+        needs += "" if is_better else f"; you save {saved:,.1f}"
+    return f"yours is better, and needs {needs}" if is_better else f"it needs {needs}"
 
 
 def _guess_rows(answer: Answer) -> Rows:
@@ -129,7 +135,7 @@ def _reach(design: Design) -> str:
     constraints = design.request.constraints
     if constraints.is_discrete or constraints.fixed:
         return "exhaustive: every allowed schedule was tried"
-    return "exhaustive: it covers every way of repeating times"
+    return "exhaustive: every pattern of repeated times is covered"
 
 
 def _closing_rows(answer: Answer) -> Rows:

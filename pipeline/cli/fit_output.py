@@ -75,10 +75,9 @@ def as_data(counts: "Counts", result: Fit, extras: Mapping[str, Any]) -> dict[st
 def as_rows(counts: "Counts", result: Fit, extras: Mapping[str, Any], level: float) -> Rows:
     """For people."""
     names = [one.name for one in result.data]
-    data = (
-        f"{counted(sum(len(one.times) for one in result.data), 'count')} of {', '.join(names[:6])}"
-    )
-    data += f" and {len(names) - 6:,} more series" if len(names) > 6 else ""
+    data = counted(sum(len(one.times) for one in result.data), "count")
+    data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
+    data += ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
     unit = counts.time_unit or "the unit of the file"
     rows = [("data", data), ("model", f"{result.model.name}, with time in {unit}")]

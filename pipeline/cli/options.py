@@ -18,7 +18,7 @@ ModelName = Annotated[
 Lam = Annotated[float | None, Option("--lam", "--lambda", help="Birth rate of each individual.")]
 Params = Annotated[
     list[str] | None,
-    Option("--param", metavar="NAME=VALUE", help="A parameter of the model; repeat for each."),
+    Option("--param", metavar="NAME=VALUE", help="A parameter, such as mu=0.5; repeat for each."),
 ]
 N = Annotated[int, Option("--n", help="Number of counts.")]
 P = Annotated[float, Option("--p", help="Chance that an individual is seen in a count.")]

@@ -117,7 +117,7 @@ def _faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
 
 
 def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) -> None:
-    names = here["design"].values.tolist()
+    names = designs = here["design"].values.tolist()
     if variable == "area_ratio":
         names = [name for name in names if name != here["versus"].item()] or names
     prediction = "coverage" if variable.endswith("coverage") else variable
@@ -128,7 +128,7 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
             np.atleast_1d(array.sel(design=name).where(np.isfinite))
             for array in (here[variable], here[f"{variable}_error"], predicted)
         )
-        places, style = here[x].values if x else np.array([i]), design_style(i)
+        places, style = here[x].values if x else np.array([i]), design_style(designs.index(name))
         label = literal(name) if x else None
         bars = axes.errorbar(places, value, 2 * error, ls="", ms=4, label=label, **style)
         for part in bars.get_children() if x else ():  # apart, so that none hides another

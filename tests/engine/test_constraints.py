@@ -148,7 +148,7 @@ def test_equal_spacing_keeps_the_constraints_too():
     ("rules", "message"),
     [
         ({"step": 0}, "step is 0"),
-        ({"step": 2}, "room for 0"),
+        ({"step": 2}, "room for 0 up to time 1"),
         ({"step": 1e-9}, "larger step"),
         ({"step": 0.5, "repeats": False}, "room for 2"),
         ({"allowed": []}, "room for 0"),

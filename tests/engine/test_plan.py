@@ -316,7 +316,7 @@ def test_designs_can_be_pickled():
         lambda: optimal_design(Linear(2, 1), 2, method="diffusion"),
         lambda: optimal_design(PureDeath(1), 1, 50, **CROWD),
         lambda: optimal_design(PureDeath(1), 1, 50, **CROWD).fewest_visits(0.5),
-        lambda: fisher_information(Linear(2, 1), [1], x0=5),
+        lambda: fisher_information(Linear(2, 1), [1], method="diffusion"),
     ],
 )
 def test_warnings_point_at_the_caller(ask):

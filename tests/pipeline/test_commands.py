@@ -35,7 +35,7 @@ def test_drops(popdesign):
 
 def test_warnings_go_to_standard_error(popdesign):
     answer, remarks = popdesign(
-        "fisher --lam 30 --p 0.5 --times 0.5,1 --method approximation --json"
+        "fisher --lam 200 --p 0.5 --times 0.5,1 --method approximation --json"
     )
     assert answer["error"] is None
     assert "warning: the exact value costs too much" in remarks
@@ -119,6 +119,7 @@ def test_a_sampled_information_is_seeded_and_shown_as_such(popdesign):
     assert len(shown["information"]) < 8
     assert "four standard errors" in shown["error"]
     assert shown["method"].startswith("monte-carlo")
+    assert "standard errors" not in popdesign(f"{line} --p 1")[0]
 
 
 def test_help_names_every_method_and_cuts_nothing_short(popdesign):

@@ -50,6 +50,7 @@ def test_the_text_is_short_and_plain(popdesign):
     assert len(text.splitlines()) < 16
     assert "replicates; you save" in text
     assert "warning: a time is repeated (1). This assumes independent recounts" in remarks
+    assert "it needs 100% more replicates" in popdesign("design --lam 1e-6 --n 1 --compare 0.5")[0]
     assert "the gain is negligible" in popdesign("design --lam 2 --n 3")[0]
     assert "needs 4 visits" in popdesign("design --lam 2 --target 0.1 --replicates 16")[0]
     assert "not reached" in popdesign("design --lam 2 --target 0.1 --replicates 2 --n 2")[0]
@@ -59,7 +60,7 @@ def test_a_schedule_of_another_length_is_compared(popdesign):
     many = "--compare 0.2,0.4,0.6,0.8,1"
     assert "yours is better" in popdesign(f"design --lam 2 --n 1 {many}")[0]
     answer, _ = popdesign(f"design --lam 2 --target 0.1 --replicates 19 {many} --json")
-    assert len(answer["times"]) == 1
+    assert len(answer["times"]) == 2
     assert answer["gains"]["compared"]["replicates_saved"] < 0
 
 
@@ -86,6 +87,12 @@ def test_slow_parts_wait_to_be_asked_for(popdesign, monkeypatch):
     assert popdesign(f"{DATED} --json")[0]["windows"] is None
     assert popdesign(f"{DATED} --json --sheet s.csv")[0]["windows"]
     assert popdesign(f"{DATED} --json --full")[0]["left_out"] == []
+
+
+@pytest.mark.parametrize("options", ["--start-date 2027-03-01", "--whole-days", "--unit hour"])
+def test_a_study_with_a_unit_but_no_end_is_pointed_out(popdesign, options):
+    assert "Give its end as --t-max" in popdesign(f"design --lam 1 --n 1 {options}")[1]
+    assert popdesign(f"design --lam 1 --n 1 {options} --t-max 1")[1] == ""
 
 
 def test_dates_in_and_out(popdesign):
@@ -223,7 +230,8 @@ def test_the_picture(popdesign):
         ("--n 2 --start-date 01/03/2027", "--start-date: '01/03/2027' is not a date"),
         ("--n 2 --start-date 2027-03-01 --fixed 2027-02-30", "--fixed: '2027-02-30' is not"),
         ("--n 2 --start-date 9999-12-01 --unit years", "beyond the calendar"),
-        ("--n 2 --unit fortnights", "unknown time unit"),
+        ("--n 2 --unit fortnights", "unknown time unit 'fortnights'"),
+        ("--n 2 --unit h", "unknown time unit 'h'"),
         ("--n 2 --plot plan.doc", ".png"),
         ("--n 2 --sheet plan.xlsx", ".csv"),
         ("--n 2 --sheet plan.csv --replicates 100000", "fewer replicates"),

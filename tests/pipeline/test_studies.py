@@ -102,6 +102,15 @@ def test_plots_draw_the_numbers_of_a_selection(many):
         plot_study(many, "rms")
 
 
+def test_a_design_keeps_its_colour_in_every_figure(many):
+    def colours(results, variable):
+        bars = plot_study(results, variable, x="x0").axes[0].containers
+        return {bar.get_label(): bar.lines[0].get_color() for bar in bars}
+
+    turned = many.isel(design=[1, 0])
+    assert colours(turned, "area_ratio").items() < colours(turned, "area").items()
+
+
 def test_extinct_runs_are_counted_and_runaway_estimates_left_out(bench, run, popdesign):
     run(
         bench.write(
@@ -147,6 +156,7 @@ def test_a_killed_cell_resumes_from_its_replicates(bench, run, popdesign):
 
     run(sweep(2))
     driver = bench.start("run", sweep(20), "--workers", 2)
+    wait_until(lambda: len({call["pid"] for call in bench.calls()[3:]}) == 2)
     wait_until(lambda: read_state(bench.store).replicates_saved > 4)
     driver.kill()
     driver.communicate()

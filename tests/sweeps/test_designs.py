@@ -55,6 +55,8 @@ def test_short_forms():
         ("designs:\n  a: equal\n  b: [0.5, 2]", "line 4, designs.b: .*fraction of t_max"),
         ("designs:\n  a: {time: [1, 2]}", "Did you mean 'times'"),
         ("designs:\n  a: {times: [1, 3]}", "design 'a': it has 2 times, up to 3"),
+        ("designs:\n  a: {times: }", "designs.a: times has no value"),
+        ("designs:\n  a:\n    criterion:", "criterion has no value"),
         ("designs:\n  a: [0, 0]", "the last after 0"),
         ("designs:\n  a: {times: []}", "it has 0 times"),
         ("designs:\n  a: [0.2, 0.5, 1]", "it has 3 times"),

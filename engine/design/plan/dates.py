@@ -23,7 +23,8 @@ Date = str | datetime.date
 
 def time_unit(word: str) -> str:
     """The unit that a word names, in the singular or the plural."""
-    return spelling(str(word).lower().removesuffix("s") + "s", SECONDS_IN, "time unit")
+    plural = f"{str(word).strip().lower()}s"
+    return plural if plural in SECONDS_IN else spelling(word, SECONDS_IN, "time unit")
 
 
 class Calendar:
