@@ -32,6 +32,14 @@ def client():
         yield client
 
 
+@pytest.fixture(scope="module")
+def unsynced():
+    """Waiting for the disk guards against a power cut alone, and a study has forty arrays."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("os.fsync", lambda _: None)
+        yield
+
+
 @pytest.fixture
 def popdesign(monkeypatch, capsys, tmp_path):
     """Runs the command in this process, in an empty folder. Returns its output and its remarks."""

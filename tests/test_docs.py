@@ -10,6 +10,8 @@ from sweeps.sweep import parse_sweep
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
+pytestmark = pytest.mark.usefixtures("unsynced")
+
 
 def blocks(page, language):
     return re.findall(
@@ -19,9 +21,11 @@ def blocks(page, language):
 
 @pytest.mark.filterwarnings("ignore:the diffusion:engine.AccuracyWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_python_examples(page, tmp_path, monkeypatch, request):
     """A line `expression  # = text` must print as that text."""
     monkeypatch.chdir(tmp_path)
+    shared = "pipeline.run.sweep.choose_profile", lambda *_: request.getfixturevalue("client")
+    monkeypatch.setattr(*shared)
     code = "\n".join(blocks(page, "python"))
     checked, count = re.subn(r"(?m)^(\S.*?) +# = (.*)$", lambda m: f"check({m[1]}, {m[2]!r})", code)
     seen = []
@@ -50,6 +54,17 @@ def test_tutorial(popdesign):
     shown = "".join(blocks(page, "text") + blocks(page, "csv")).splitlines()
     assert shown
     assert [line for line in shown if words(line) not in map(words, lines)] == []
+
+
+def test_the_readme_shows_a_whole_answer(popdesign):
+    """Digits are left out: the Python examples check those."""
+
+    def words(text):
+        return re.sub(r"\d[\d.e-]*", "0", text).split()
+
+    [command] = [block for block in blocks(PAGES[0], "sh") if block.startswith("popdesign design")]
+    out, _ = popdesign(command.removeprefix("popdesign"))
+    assert [words(out)] == [words(block) for block in blocks(PAGES[0], "text")]
 
 
 def test_sweep_files():

@@ -51,7 +51,7 @@ def choices(windows, count):
     times = low + shares * (high - low)
     times[::3] = np.maximum.accumulate(times[::3], axis=1)
     corners = list(itertools.product(*windows)) if len(low) < 6 else []
-    return [*times.clip(low, high), *corners]
+    return np.vstack([times.clip(low, high), *corners])
 
 
 def test_errors_of_pure_birth_from_one_count():

@@ -67,15 +67,15 @@ def test_a_schedule_of_another_length_is_compared(popdesign):
 @pytest.mark.parametrize(
     ("options", "is_exhaustive"),
     [
-        ("--p 0.9", True),
-        ("--step 0.25", True),
-        ("--fixed 0.5,1", True),
-        ("--fixed 0.5", False),
-        ("--x0 60 --method diffusion", False),
+        ("--n 2 --p 0.9", True),
+        ("--n 2 --step 0.25", True),
+        ("--n 2 --fixed 0.5,1", True),
+        ("--n 3 --fixed 0.5", False),
+        ("--n 2 --x0 60 --method diffusion", False),
     ],
 )
 def test_the_answer_says_how_far_the_search_went(popdesign, options, is_exhaustive):
-    line = f"design --lam 2 --n 2 {options}"
+    line = f"design --lam 2 {options}"
     assert popdesign(f"{line} --json")[0]["exhaustive"] is is_exhaustive
     search = popdesign(line)[0].splitlines()[-1].split()
     assert search[:2] == ["search", "exhaustive:" if is_exhaustive else "not"]

@@ -1,5 +1,6 @@
 """Kind `study` on real workers and stores."""
 
+import functools
 import json
 import re
 
@@ -9,13 +10,15 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from engine import InputError
+from engine import InputError, sample_posterior
 from pipeline import plot_estimates, plot_study, run_sweep
 from pipeline.report.gallery import exhibits
 from pipeline.store.state import read_state
 from sweeps.kinds.replicated import Costs
 from sweeps.kinds.study import StudyKind
 from tests.support.bench import is_gone, wait_until
+
+pytestmark = pytest.mark.usefixtures("unsynced")
 
 
 def scripted(bench, replicates, lam="1", n="2", designs="[optimal, equal]", more="", name="sweep"):
@@ -194,10 +197,8 @@ def test_a_bad_cell_that_reading_did_not_sample_fails_alone(bench, run, monkeypa
 
     monkeypatch.setattr(StudyKind, "cost", lambda *_: 1.0)
     monkeypatch.setattr(StudyKind, "costs", costs)
-    assert run(scripted(bench, 1, "[1, 2]", designs="equal")).status.values.ravel().tolist() == [
-        1,
-        2,
-    ]
+    results = run(scripted(bench, 1, "[1, 2]", designs="equal"))
+    assert results.status.values.ravel().tolist() == [1, 2]
 
 
 def test_a_plan_counts_only_the_replicates_that_are_missing(bench, run, popdesign, monkeypatch):
@@ -231,7 +232,10 @@ def test_a_report_keeps_the_names_of_designs_as_text(bench, run, popdesign):
     assert len(legend.get_texts()) == 3
 
 
-def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, run):
+@pytest.mark.filterwarnings("ignore:the sampler:engine.AccuracyWarning")
+def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, run, monkeypatch):
+    short = functools.partial(sample_posterior, steps=100)
+    monkeypatch.setattr("pipeline.report.examples.sample_posterior", short)
     results = run(
         bench.write(
             "kind: study\nmodel: linear\nmethod: diffusion\ntransition: diffusion\ndesigns: equal\n"
