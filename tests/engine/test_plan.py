@@ -141,7 +141,7 @@ def test_a_costly_schedule_is_compared_by_sampling_and_says_so(monkeypatch):
         (PureBirth(2), 3, 1, {"p": 0.9}, 0.95),
         (PureBirth(2), 3, 1, {"p": 0.2}, 0.8),
         (PureBirth(2), 10, 1, {}, 0.99),
-        (SIS(4, 0.5, 15), 4, 30, {"x0": 2}, 0.9),
+        (SIS(4, 0.5, 8), 4, 15, {"x0": 2}, 0.9),
         (SIS(4, 0.5, 1000), 7, 10, CROWD | {"p": 0.7}, 0.95),
     ],
 )

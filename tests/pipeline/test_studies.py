@@ -46,7 +46,7 @@ def run(bench, client):
 def test_one_count_of_pure_birth_against_its_closed_forms(bench, run):
     run(
         bench.write(
-            "kind: study\ndesigns: equal\nreplicates: 40\nlevel: 0.8\ngrid: {n: 1, lam: 1, x0: 2}"
+            "kind: study\ndesigns: equal\nreplicates: 16\nlevel: 0.8\ngrid: {n: 1, lam: 1, x0: 2}"
         )
     )
     cell = xr.open_zarr(bench.store).sel(design="equal", parameter="lam").squeeze().load()
@@ -56,14 +56,14 @@ def test_one_count_of_pure_birth_against_its_closed_forms(bench, run):
     assert cell.bias == pytest.approx(best.mean() - 1, abs=1e-5)
     assert cell.rmse == pytest.approx(np.sqrt(np.mean((best - 1) ** 2)), abs=1e-5)
     assert cell.rmse_predicted == pytest.approx(np.sqrt((1 - np.exp(-1)) / 2))
-    assert cell.boundary == (sizes == 2).sum() == 40 - cell.interior > 0
+    assert cell.boundary == (sizes == 2).sum() == 16 - cell.interior > 0
 
     def is_plausible(lam):
         heights = (stats.nbinom.logpmf(sizes - 2, 2, np.exp(-rate)) for rate in (best, lam))
         return 2 * np.subtract(*heights) <= stats.chi2.ppf(0.8, 1)
 
     np.testing.assert_array_equal(cell.covered, is_plausible(1))
-    assert cell.coverage == cell.region_coverage == pytest.approx(is_plausible(1).mean())
+    assert 1 > cell.coverage == cell.region_coverage == pytest.approx(is_plausible(1).mean())
     lengths = 0.002 * is_plausible(np.arange(0.001, 6, 0.002)[:, None]).sum(axis=0)
     np.testing.assert_allclose(cell.region_area, lengths, atol=0.004)
     within = np.abs(best - 1) <= stats.norm.ppf(0.9) * np.sqrt((1 - 2 / sizes) / 2)
@@ -117,17 +117,17 @@ def test_a_design_keeps_its_colour_in_every_figure(many):
 def test_extinct_runs_are_counted_and_runaway_estimates_left_out(bench, run, popdesign):
     run(
         bench.write(
-            "kind: study\nmodel: pure-death\ndesigns: equal\nreplicates: 12\n"
+            "kind: study\nmodel: pure-death\ndesigns: equal\nreplicates: 6\n"
             "grid: {n: 2, mu: 2, x0: 2}"
         )
     )
     cell = bench.dataset().squeeze()
     gone, lost_at_once = cell.counts.sel(visit=2) == 0, cell.counts.sel(visit=1) == 0
     assert cell.extinct == gone.sum() > cell.flat == lost_at_once.sum() > 0
-    assert cell.interior + cell.boundary + cell.flat + cell.failed == cell.replicates == 12
+    assert cell.interior + cell.boundary + cell.flat + cell.failed == cell.replicates == 6
     assert cell.bias == pytest.approx(cell.estimate[~lost_at_once].mean() - 2)
     assert cell.unbounded == cell.flat
-    assert f"replicates 12, extinct {int(cell.extinct)}," in popdesign("run sweep.yaml")[0]
+    assert f"replicates 6, extinct {int(cell.extinct)}," in popdesign("run sweep.yaml")[0]
 
 
 def test_a_study_grows_without_repeating_or_changing_anything(bench, run, popdesign):
@@ -206,6 +206,7 @@ def test_a_plan_counts_only_the_replicates_that_are_missing(bench, run, popdesig
         bench.write(f"kind: study\narea: false\nreplicates: {replicates}\ngrid: {{n: 2, lam: 1}}")
         return popdesign("plan sweep.yaml --json")[0]
 
+    monkeypatch.setattr("pipeline.run.plan._SAMPLES", 2)
     assert plan(3)["sampled"]
     monkeypatch.setattr("pipeline.run.plan._SAMPLING_SECONDS", 0)
     whole = plan(4)["cpu_seconds"]

@@ -67,6 +67,9 @@ class ScriptedStudy(Script, StudyKind):
 
     name = "scripted-study"
 
+    def warm_up(self):
+        pass
+
     def compute(self, trial):
         script = self if trial.number == 3 else self.model_copy(update={"misdeeds": ""})
         script.act({**trial.cell, "design": trial.arm, "replicate": trial.number})
