@@ -7,8 +7,8 @@ checked.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -20,7 +20,6 @@ from engine.arrays import Floats
 
 PACK = 8
 Pack: TypeAlias = Floats
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _VECTOR = ir.VectorType(ir.DoubleType(), PACK)
 _FIRST = ir.Constant(ir.IntType(32), 0)
@@ -59,6 +58,21 @@ def total(entries: Pack) -> float:
 def largest(entries: Pack) -> float:
     """The maximum."""
     return float(entries.max())
+
+
+def last(entries: Pack) -> float:
+    """The last entry."""
+    return float(entries[-1])
+
+
+def backwards(entries: Pack) -> Pack:
+    """In the opposite order."""
+    return entries[::-1].copy()
+
+
+def running_products(entries: Pack) -> Pack:
+    """The product of each entry with those before it."""
+    return np.cumprod(entries)
 
 
 def larger(left: Pack, right: Pack) -> Pack:
@@ -128,7 +142,7 @@ def _emit(function: Callable[..., Any], result: Any, kinds: str, code: Callable[
 
 def _broadcast(builder: Any, value: Any) -> Any:
     one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _FIRST)
-    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(ir.IntType(32), PACK), None))
+    return _shuffle(builder, one, [0] * PACK)
 
 
 def _address(builder: Any, data: Any, start: Any) -> Any:
@@ -144,10 +158,22 @@ def _larger(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
+def _shuffle(builder: Any, entries: Any, order: Iterable[int]) -> Any:
+    """An index of PACK gives 1."""
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), PACK), list(order))
+    return builder.shuffle_vector(entries, _VECTOR([1.0] * PACK), indices)
+
+
+def _running_products(builder: Any, entries: Any) -> Any:
+    for step in (1, 2, 4):
+        earlier = _shuffle(builder, entries, [PACK] * step + list(range(PACK - step)))
+        entries = builder.fmul(entries, earlier)
+    return entries
+
+
 def _fold(builder: Any, entries: Any, combine: Callable[[Any, Any], Any]) -> Any:
     for step in (4, 2, 1):
-        partners = ir.Constant(ir.VectorType(ir.IntType(32), PACK), [i ^ step for i in range(PACK)])
-        entries = combine(entries, builder.shuffle_vector(entries, entries, partners))
+        entries = combine(entries, _shuffle(builder, entries, (i ^ step for i in range(PACK))))
     return builder.extract_element(entries, _FIRST)
 
 
@@ -170,6 +196,9 @@ _emit(spread, _P, "ai", lambda b, data, i: _broadcast(b, b.load(b.gep(data, [i])
 _emit(store, types.none, "aip", lambda b, data, i, x: b.store(x, _address(b, data, i), align=8))
 _emit(total, types.float64, "p", lambda b, x: _fold(b, x, b.fadd))
 _emit(largest, types.float64, "p", lambda b, x: _fold(b, x, lambda *two: _larger(b, *two)))
+_emit(last, types.float64, "p", lambda b, x: b.extract_element(x, _LAST))
+_emit(backwards, _P, "p", lambda b, x: _shuffle(b, x, reversed(range(PACK))))
+_emit(running_products, _P, "p", _running_products)
 _emit(larger, _P, "pp", _larger)
 _emit(magnitude, _P, "p", lambda b, x: _intrinsic(b, f"llvm.fabs.v{PACK}f64", x))
 _emit(if_above, _P, "pfp", _if_above)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.window import Face
+from engine.design.window import Face, gaps
 
 # (places, directions in which they move, rtol) -> the log of a score, and its slopes.
 Objective = Callable[[Floats, Floats, float], tuple[float, Floats]]
@@ -96,4 +96,4 @@ def polish(objective: Objective, start: Floats, rtol: float) -> Floats | None:
 
 
 def _room(x: Floats) -> float:
-    return float(np.diff(x, prepend=0.0, append=1.0).min())
+    return float(gaps(x).min())

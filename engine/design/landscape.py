@@ -67,7 +67,7 @@ class Landscape:
         """The height and its slopes, for a climb."""
         heights, slopes = self.by_scenario(places, moves, rtol)
         height, shares = self._pooled(heights)
-        return float(height), slopes @ np.nan_to_num(shares)
+        return float(height), slopes @ np.where(np.isfinite(shares), shares, 0)
 
     def by_scenario(self, places: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
         """Heights over scenarios, and slopes over [move, scenario]."""

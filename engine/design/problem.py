@@ -33,11 +33,13 @@ from engine.information.choice import Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
 from engine.information.exact import EXACT
 from engine.models import Model
-from engine.quantities import DEFAULT_RTOL, MIN_GAP, T_MAX, N
+from engine.quantities import DEFAULT_RTOL, MIN_GAP, RTOL, T_MAX, N
 
 OPTIMIZERS = ("gradient", "cross-entropy")
 MOST_DESIGN_SECONDS = 6 * 3600.0
 MOST_EXHAUSTIVE = 6
+# With more counts, the last digits of one value would cost more than the whole search.
+_LONG_DESIGN_RTOL = 1e-6
 _USUAL_NODES = 25
 # A short search gives up digits, down to the last of these, until an evaluation is this quick.
 _SEARCH_RTOLS, _QUICK_SECONDS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3), 0.1
@@ -99,6 +101,8 @@ class Problem:
         typical = _typical_times(experiment, n)
         # The tree's search works mostly at loose tolerances, and needs few full evaluations.
         evaluations = 5 if experiment.is_pure_birth else _evaluations(n)
+        if method == "auto" and experiment.is_pure_birth and n > MOST_EXHAUSTIVE:
+            rtol = max(RTOL.check(rtol), _LONG_DESIGN_RTOL)
         choice = choose_method(
             method, experiment, typical, rtol, evaluations * _USUAL_NODES ** len(priors)
         )

@@ -16,10 +16,8 @@ _APART = 0.1
 
 def pattern_starts(growth: float, n: int) -> list[Floats]:
     """For pure birth: every pattern of ties, with each group where a perfect count would be."""
-    return [
-        becker_kersting(growth, groups[-1] + 1, approximate=True)[groups]
-        for groups in tie_patterns(n)
-    ]
+    spaced = [becker_kersting(growth, groups + 1, approximate=True) for groups in range(n)]
+    return [spaced[groups[-1]][groups] for groups in tie_patterns(n)]
 
 
 def screened_starts(heights: Callable[[Floats], Floats], n: int, ties: bool) -> list[Floats]:

@@ -54,7 +54,7 @@ class Face:
     @classmethod
     def holding(cls, places: Floats) -> "Face":
         """The face on which these places have no tie to spare."""
-        group = np.cumsum(np.diff(places, prepend=0.0, append=1.0) > _TIE)
+        group = np.cumsum(gaps(places) > _TIE)
         moves = group[:-1, None] == np.arange(1, group[-1])
         return cls((group[:-1] == group[-1]).astype(float), moves.astype(float))
 
@@ -76,6 +76,12 @@ class Face:
         """The x nearest to `places`."""
         x: Floats = places @ self.moves / self.moves.sum(axis=0)
         return x
+
+
+def gaps(places: Floats) -> Floats:
+    """From 0 to the first place, between the places, and from the last to 1."""
+    edges = np.concatenate(([0.0], places, [1.0]))
+    return edges[1:] - edges[:-1]
 
 
 def early_counts(places: Floats) -> int:

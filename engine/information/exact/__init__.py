@@ -5,7 +5,7 @@ import numpy as np
 from engine.arrays import Floats
 from engine.errors import TooCostlyError
 from engine.information.base import Estimate, Experiment, Method, one_by_one
-from engine.information.exact.cost import choose_walk
+from engine.information.exact.cost import ALWAYS_PRUNED, choose_walk
 from engine.information.perfect import perfect_information
 from engine.information.scaling import growth_times
 
@@ -54,7 +54,11 @@ def _walk(
         times = np.maximum(times, earliest)
     elif times[0] <= earliest:
         times, moves = times[times > earliest], moves[times > earliest]
-    walk = walks.merged if len(times) > 3 and choose_walk(times, p, x0, rtol)[1] else walks.pruned
+    walk = (
+        walks.merged
+        if len(times) > ALWAYS_PRUNED and choose_walk(times, p, x0, rtol)[1]
+        else walks.pruned
+    )
     some = np.ascontiguousarray(moves[:, :MOST_DIRECTIONS], dtype=float)
     try:
         jet, error = walk(walks.Study(times, some, p, x0), rtol)

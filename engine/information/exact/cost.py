@@ -11,7 +11,8 @@ from engine.arrays import Floats
 from engine.information.merging import cheaper_walk, merging_seconds, usual_nodes
 from engine.information.scaling import least_information
 
-DEEPEST_TREE = 10
+# Numbers of counts.
+ALWAYS_PRUNED, DEEPEST_TREE = 4, 10
 LARGEST_COUNT, WIDEST_BELIEF = 1e13, 30_000
 
 
@@ -28,8 +29,9 @@ class Step(NamedTuple):
 def choose_walk(times: Floats, p: float, x0: int, rtol: float) -> tuple[float, bool]:
     """Seconds, and whether to merge, for positive sorted times in units of 1/lam."""
     pruned = _pruned_seconds(times, p, x0, rtol)
-    merged = _merged_seconds(times, p, x0, rtol) if pruned > 2e-3 and len(times) > 3 else math.inf
-    return cheaper_walk(pruned, merged, rtol)
+    if len(times) <= ALWAYS_PRUNED:
+        return pruned, False
+    return cheaper_walk(pruned, _merged_seconds(times, p, x0, rtol), rtol)
 
 
 def _pruned_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
@@ -39,17 +41,17 @@ def _pruned_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
     digits = max(math.log10(x0 * (1 + p * math.expm1(times[-1])) / tolerance), 1)
     seconds, nodes = 4e-5, 1.0
     for step in _steps(times, p, x0, rtol):
-        seconds += 0.6 * nodes * (step.update + step.predict)
-        interpolated = 1.4 + 4.7 * digits / (1 + 0.24 * math.log1p((1 - p) * step.seen))
-        possible = 1.6 + digits * (0.076 + 4.4 * step.spread)
-        nodes, digits = nodes * min(interpolated, possible), max(0.66 * digits, 1)
+        seconds += 0.3 * nodes * (step.update + step.predict)
+        interpolated = 0.4 + 10.6 * digits / (1 + 0.27 * math.log1p((1 - p) * step.seen))
+        possible = 0.34 + digits * (0.06 + 27 * step.spread)
+        nodes, digits = nodes / (1 / interpolated + 1 / possible), max(0.41 * digits, 0.93)
     return seconds
 
 
 def _merged_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
     seconds, nodes, most = 0.0, 1.0, usual_nodes(len(times), rtol)
     for step in _steps(times, p, x0, rtol):
-        seconds += 2e-4 + 2 * nodes * step.update + 2 * merging_seconds(nodes, most)
+        seconds += 1e-4 + nodes * step.update + merging_seconds(nodes, most)
         seconds += min(nodes, most) * step.predict
         nodes = min(nodes, most) * step.counts
     return seconds

@@ -9,7 +9,17 @@ from typing import NamedTuple
 from engine.arrays import Floats
 from engine.information.exact.jets import check_room
 from engine.jit import in_place, inline
-from engine.packs import PACK, pack, store
+from engine.packs import (
+    PACK,
+    Pack,
+    backwards,
+    first_above,
+    last,
+    pack,
+    ramp,
+    running_products,
+    store,
+)
 
 _STIRLING_FROM = 100
 
@@ -32,19 +42,10 @@ def reach(variance: float, scale: float, depth: float) -> float:
 
 
 @inline
-def binomial(trials: int, odds: float, depth: float) -> Law:
-    """With these odds of success."""
-    chance = odds / (1 + odds)
-    mode = min(int((trials + 1) * chance), trials)
-    far = int(reach(trials * chance / (1 + odds), 0.7, depth))
-    return Law(-odds, -trials, 1, max(mode - far, 0), mode, min(mode + far, trials))
-
-
-@inline
-def negative_binomial(shape: int, odds: float, depth: float) -> Law:
-    """Of mean shape * odds."""
-    mode, far = int((shape - 1) * odds), int(reach(shape * odds * (1 + odds), 1 + odds, depth))
-    return Law(odds / (1 + odds), shape, 1, max(mode - far, 0), mode, mode + far)
+def near_mode(law: Law, variance: float, scale: float, depth: float) -> Law:
+    """The same law, wanted only within `reach`."""
+    far = int(min(reach(variance, scale, depth), 1e16))
+    return within(law, law.mode - far, law.mode + far)
 
 
 @inline
@@ -62,21 +63,29 @@ def weigh(out: Floats, law: Law, cut: float) -> tuple[int, int, int]:
     A pack of zeros stands on each side of them.
     """
     factor, above, below, low, mode, high = law
-    check_room(high - low + 3 * PACK)
-    first = last = mode
-    out[PACK + mode - low] = weight = 1.0
-    while last < high and weight > cut:
-        weight *= factor * (last + above) / (last + below)
-        last += 1
-        out[PACK + last - low] = weight
+    check_room(high - low + 4 * PACK)
+    origin, first, stop = 2 * PACK - low, mode, mode + 1
+    out[origin + mode] = weight = 1.0
+    while stop <= high and weight > cut:
+        k = stop - 1 + ramp()
+        weights = weight * running_products(factor * (k + above) / (k + below))
+        store(out, origin + stop, weights)
+        stop, weight = min(stop + _not_yet_below(weights, cut), high + 1), last(weights)
     weight = 1.0
     while first > low and weight > cut:
-        first -= 1
-        weight *= (first + below) / (factor * (first + above))
-        out[PACK + first - low] = weight
-    store(out, first - low, pack(0.0))
-    store(out, PACK + last + 1 - low, pack(0.0))
-    return first, PACK + first - low, last + 1 - first
+        k = first - 1 - ramp()
+        weights = weight * running_products((k + below) / (factor * (k + above)))
+        store(out, origin + first - PACK, backwards(weights))
+        first, weight = max(first - _not_yet_below(weights, cut), low), last(weights)
+    store(out, origin + first - PACK, pack(0.0))
+    store(out, origin + stop, pack(0.0))
+    return first, origin + first, stop - first
+
+
+@inline
+def _not_yet_below(weights: Pack, cut: float) -> int:
+    """How many to keep: up to and with the first that is below `cut`."""
+    return min(first_above(0 - weights, -cut) + 1, PACK)
 
 
 @in_place

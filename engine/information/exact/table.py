@@ -20,7 +20,7 @@ import numpy as np
 from engine.arrays import Floats
 from engine.information.exact.chain import Count
 from engine.information.exact.jets import check_room, whole_packs
-from engine.information.exact.laws import binomial, negative_binomial, reach, weigh
+from engine.information.exact.laws import Law, reach, weigh, within
 from engine.information.exact.nodes import Belief, Prediction, Scratch
 from engine.jit import in_place, inline
 from engine.packs import PACK, first_above, load, pack, ramp, spread, store
@@ -159,10 +159,15 @@ def _begin_at_none(count: Count, table: Table) -> None:
 @inline
 def _begin_at(count: Count, table: Table, seen: int, scratch: Scratch) -> None:
     """One row from scratch: those seen again, convolved with the newcomers."""
-    depth, old, new = -math.log(table.cut), scratch.old, scratch.new
+    p, odds, old, new = count.p, count.odds, scratch.old, scratch.new
     # Counting those missed keeps the digits of a p near 1.
-    least_missed, i0, olds = weigh(old, binomial(seen, (1 - count.p) / count.p, depth), table.cut)
-    least_new, j0, news = weigh(new, negative_binomial(seen, count.odds, depth), table.cut)
+    missed = Law((p - 1) / p, -seen, 1, 0, int(seen * (1 - p)), seen)
+    least_missed, i0, olds = weigh(
+        old, within(missed, missed.mode - _PITCH, missed.mode + _PITCH), table.cut
+    )
+    least_new, j0, news = weigh(
+        new, Law(odds / (1 + odds), seen, 1, 0, int(seen * odds), _PITCH), table.cut
+    )
     scale = 1 / (old[i0 : i0 + olds].sum() * new[j0 : j0 + news].sum())
     for i in range(olds):
         for j in range(news):

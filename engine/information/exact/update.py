@@ -21,10 +21,11 @@ from engine.information.exact.laws import Law
 from engine.information.exact.nodes import Belief, Scratch
 from engine.information.exact.table import ROWS
 from engine.jit import in_place, inline
-from engine.packs import PACK, if_above, load, pack, ramp, spread, store
+from engine.packs import PACK, if_above, last, load, pack, ramp, running_products, spread, store
 
 # A weight costs twenty times as much at a stride as from its neighbour.
 _LEAST_STRIDE = 4
+_FAR = 1 << 60
 
 
 class Reading(NamedTuple):
@@ -63,24 +64,23 @@ def update(
 ) -> None:
     """From a prepared parent, the belief to be used at the `following` count."""
     (value, seen, cut), lanes = reading, count.lanes if with_slopes else 2
-    q, depth = 1 - count.p, 2 - math.log(cut)
-    new_to_old = count.odds / ((1 + count.odds) * count.p)
+    q, new_to_old = 1 - count.p, count.odds / ((1 + count.odds) * count.p)
     tau = _saddle(seen, value, q, new_to_old)
     earlier = _reweigh(parent, lanes, tau / (1 + count.odds), cut, scratch.plain)
-    top = earlier.least + earlier.stride * (earlier.size - 1)
-
     met = value / (1 + tau * new_to_old)
-    child.mode = max(seen + value - met, value)
-    spread_of_sum = parent.variance + met * (1 - met / max(value, 1))
+    child.mode, child.stride = max(seen + value - met, value), 1
+    spread_of_h = met * (1 - met / max(value, 1))
     spread_of_f = (child.mode - value + 1) * child.mode / (value + 1e-9)
-    child.variance = spread_of_sum * spread_of_f / (spread_of_sum + spread_of_f)
-    child.stride = _stride(child, following, depth)
+    child.variance = 1 / (1 / (parent.variance + spread_of_h) + 1 / spread_of_f)
 
-    far = int(min(laws.reach(spread_of_f, child.mode / (value + 1e-9), depth), 1e16))
-    mode = int(child.mode)
-    f = Law(q / tau, 0, 1 - value, max(mode - far, value, earlier.least), mode, mode + far)
-    h = laws.binomial(value, tau * new_to_old, depth)
-    h = laws.within(h, f.low - top, f.high - earlier.least)
+    f = Law(q / tau, 0, 1 - value, max(value, earlier.least), int(child.mode), _FAR)
+    h = Law(-tau * new_to_old, -value, 1, 0, int(value - met), value)
+    if child.mode > ROWS:
+        depth, top = 2 - math.log(cut), earlier.least + earlier.stride * (earlier.size - 1)
+        child.stride = _stride(child, following, depth)
+        f = laws.near_mode(f, spread_of_f, child.mode / (value + 1e-9), depth)
+        h = laws.near_mode(h, spread_of_h, 0.7, depth)
+        h = laws.within(h, f.low - top, f.high - earlier.least)
     if child.stride == 1:
         later = _convolve(earlier, parent.pitch, lanes, f, h, cut, scratch)
     else:
@@ -102,8 +102,6 @@ def _saddle(seen: float, count: int, q: float, new_to_old: float) -> float:
 @inline
 def _stride(child: Belief, following: Count, depth: float) -> int:
     """The largest power of two at which the following count's sums over D are not aliased."""
-    if child.mode < ROWS:
-        return 1
     variance = 1 / (1 / child.variance + 1 / (following.grain * child.mode))
     stride = _LEAST_STRIDE
     while stride * stride * (depth + 5) < 1.5 * math.pi**2 * variance:
@@ -115,16 +113,14 @@ def _stride(child: Belief, following: Count, depth: float) -> int:
 def _reweigh(belief: Belief, lanes: int, ratio: float, cut: float, out: Floats) -> Run:
     """D ratio^D times the belief, and the run of it that is not below `cut`."""
     pitch, step = belief.pitch, ratio if belief.stride == 1 else ratio ** float(belief.stride)
-    power = 1.0
-    for i in range(belief.size):
-        out[i] = power
-        power *= step
+    powers = running_products(pack(step))
+    leap = last(powers)
     for i in range(0, pitch, PACK):
         seen = belief.least + belief.stride * (i + ramp())
-        factors = if_above(belief.size - i - ramp(), 0, seen * load(out, i))
+        factors, powers = if_above(belief.size - i - ramp(), 0, seen * powers), powers * leap
         for c in range(lanes):
             store(out, c * pitch + i, factors * load(belief.jets, c * pitch + i))
-    start, stop = jets.span(out, pitch, cut)
+    start, stop = jets.span(out, pitch, cut) if pitch > PACK else (0, belief.size)
     return Run(belief.least + belief.stride * start, belief.stride, start, stop - start)
 
 

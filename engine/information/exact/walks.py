@@ -60,7 +60,7 @@ def pruned(study: Study, rtol: float) -> tuple[Floats, float]:
     shared = study.chain(), _reused(Level, DEEPEST_TREE), _reused(Scratch, 1), study.x0
     out, nudge = np.empty(1 + study.directions.shape[1]), 0.02 * study.times[-1]
     # The errors of the levels add up. In the rare case that this allows too little, try again.
-    tolerance = study.tolerance(rtol) * 0.8 ** (len(study.times) - 2)
+    tolerance = study.tolerance(rtol) * 1.4 * 0.8 ** (len(study.times) - 2)
     error = walk_tree(*shared, tolerance, nudge, out)
     if error > rtol * out[0]:
         error = walk_tree(*shared, tolerance * max(0.3 * rtol * out[0] / error, 0.01), nudge, out)
