@@ -72,7 +72,7 @@ def backwards(entries: Pack) -> Pack:
 
 def running_products(entries: Pack) -> Pack:
     """The product of each entry with those before it."""
-    return np.cumprod(entries)
+    return np.cumprod(entries, dtype=np.float64)
 
 
 def larger(left: Pack, right: Pack) -> Pack:

@@ -26,6 +26,9 @@ class Probe(NamedTuple):
     early: int  # how many of the times lie before their latest place
     leads: list[float]  # by how much moving time i early wins, in log(value); NaN if no contest
     error: float  # of a lead
+    # Probes that an earlier release saved have neither.
+    method: str = ""
+    value_error: float = math.nan
 
 
 @dataclass(frozen=True)

@@ -83,8 +83,11 @@ def probe(problem: Problem, rtol: float) -> Probe:
         for i in range(problem.window.n - 1)
     ]
     times, value = problem.window.times(best.places), problem.criterion.value_of(estimate.matrix)
-    error = problem.search_rtol if problem.choice.method.heeds_rtol else 0.0
-    return Probe(times.tolist(), value, early_counts(best.places), leads, error)
+    method = problem.choice.method
+    error = problem.search_rtol if method.heeds_rtol else 0.0
+    return Probe(
+        times.tolist(), value, early_counts(best.places), leads, error, method.name, estimate.error
+    )
 
 
 def warn_if_unsure(brackets: list[Bracket]) -> None:

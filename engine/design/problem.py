@@ -42,7 +42,7 @@ MOST_EXHAUSTIVE = 6
 _LONG_DESIGN_RTOL = 1e-6
 _USUAL_NODES = 25
 # A short search gives up digits, down to the last of these, until an evaluation is this quick.
-_SEARCH_RTOLS, _QUICK_SECONDS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3), 0.1
+_SEARCH_RTOLS, _QUICK_SECONDS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3), 0.03
 _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
 

@@ -16,11 +16,14 @@ def belief_features(
         slopes: Their derivatives about a fixed centre, over [order 1 to 3, unknown, belief].
         noise: The variance with which the next count will measure the population.
         scores: The usual size of one count's score, over [unknown, belief].
+
+    Returns:
+        An array over [belief, feature].
     """
     (variance, third, fourth), (drift, widening, skewing) = moments, slopes
     # Even a perfect count cannot see finer than whole individuals.
     blur = np.sqrt(noise + variance + 0.3)
-    return np.column_stack(
+    return np.stack(
         [
             place,
             variance / blur**2,
@@ -29,5 +32,6 @@ def belief_features(
             *(drift / blur / scores),
             *(widening / blur**2 / scores / 2),
             *((skewing - 3 * variance * drift) / blur**3 / scores / 6),
-        ]
+        ],
+        axis=-1,
     )

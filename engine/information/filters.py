@@ -67,8 +67,9 @@ def over_merged_nodes(
         parents, counts = np.nonzero(law[0] * importance[:, None] > cut / len(kept))
         scores = np.sqrt(np.diag(np.average(own, axis=0, weights=importance)).clip(1e-200))
         features = _features(moved, seen, parents, counts, p, scores)
-        chances, sizes = law[0, parents, counts, None], np.ones(len(counts))
-        return Generation(own.reshape(len(own), 1, -1), parents, chances, sizes, features)
+        chances, sizes = law[0, parents, counts, None], np.ones((len(counts), 1))
+        entries, motions = own.reshape(len(own), 1, -1), np.empty((0, *features.shape))
+        return Generation(entries, parents, chances, sizes, features, motions)
 
     total, error = merged_information(grow, len(steps), 1, rtol)
     return total.reshape(len(start) - 1, -1), error

@@ -17,7 +17,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.information.base import MOST_SECONDS
-from engine.information.skeleton import newton_basis
+from engine.information.skeleton import Skeleton, choose_skeleton
 
 # The error is _CAUTION times the last third or so of the terms. The features' limits add _BLUR.
 _LATE_SHARE, _MOST_LATE, _CAUTION, _BLUR = 0.3, 80, 5.0, 1e-7
@@ -37,8 +37,9 @@ class Generation(NamedTuple):
     own: Floats  # [node, jet, entry of the matrix]: the information of the next count
     parents: Integers
     chances: Floats  # [child, jet]
-    sizes: Floats  # what R is nearly proportional to
+    sizes: Floats  # [child, jet]: what R is nearly proportional to
     features: Floats  # [child, feature]
+    motions: Floats  # [direction, child, feature]: their slopes
 
 
 # (depth, which of the last generation's children to keep, how much each matters) -> those nodes.
@@ -103,24 +104,40 @@ def _add_up(grow: Grow, n: int, width: int, most: int) -> tuple[Floats, float]:
 
 def _merge(level: Generation, shares: Floats, most: int) -> tuple[Integers, Floats, _Link]:
     """The children to keep, and the jets of their weights once they stand for all."""
-    from scipy.linalg import solve_triangular
-
-    most = min(most, _MOST_NUMBERS // len(shares))
+    most, sizes = min(most, _MOST_NUMBERS // len(shares)), level.sizes[:, 0]
     if len(shares) <= most:
-        kept, basis, late = np.arange(len(shares)), np.eye(len(shares)), 0
+        kept, basis, weights, late_sums = (
+            np.arange(len(shares)),
+            np.eye(len(shares)),
+            shares,
+            shares[:0, 0],
+        )
     else:
-        kept, basis = newton_basis(level.features, np.abs(shares).max(axis=1) * level.sizes, most)
-        basis *= level.sizes
-        late = min(math.ceil(_LATE_SHARE * most), _MOST_LATE)
-    sums, triangle = basis @ shares, basis[:, kept]
+        stakes = np.abs(shares).max(axis=1) * sizes
+        skeleton = choose_skeleton(level.features, stakes, most)
+        kept, basis, masses = skeleton.kept, skeleton.basis, shares * sizes[:, None]
+        late_sums = basis[-min(math.ceil(_LATE_SHARE * most), _MOST_LATE) :] @ masses[:, 0]
+        weights = _moved_weights(skeleton, masses, level) / sizes[kept, None]
+        basis *= sizes
+    triangle, transfer = basis[:, kept], np.zeros((len(level.own), len(kept)))
     basis *= level.chances[:, 0]
-    transfer, firsts = (
-        np.zeros((len(level.own), len(kept))),
-        np.flatnonzero(np.diff(level.parents, prepend=-1)),
-    )
+    firsts = np.flatnonzero(np.diff(level.parents, prepend=-1))
     transfer[level.parents[firsts]] = np.add.reduceat(basis, firsts, axis=1).T
-    link = _Link(level.own[:, 0], transfer, triangle, sums[len(kept) - late :, 0])
-    return kept, solve_triangular(triangle, sums, check_finite=False), link
+    return kept, weights, _Link(level.own[:, 0], transfer, triangle, late_sums)
+
+
+def _moved_weights(skeleton: Skeleton, masses: Floats, level: Generation) -> Floats:
+    """Children that lie together need not move together as the times change.
+
+    So the slopes of the weights also make up for the motion of the children left out.
+    """
+    weights = skeleton.weights(masses)
+    if len(level.motions):
+        left_out = masses[:, 0].copy()
+        left_out[skeleton.kept] -= weights[:, 0]
+        swelling = left_out[:, None] * level.sizes[:, 1:] / level.sizes[:, :1]
+        weights[:, 1:] += skeleton.weights(swelling) + skeleton.drift(left_out, level.motions)
+    return weights
 
 
 def _late_terms(links: list[_Link], future: Floats) -> float:

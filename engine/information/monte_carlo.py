@@ -21,6 +21,7 @@ USUAL_RTOL, FINEST_RTOL = _SIGMAS * 1e-3, 1e-4
 _BATCH, _MOST_NUMBERS = 2000, 20_000_000
 # Of the tolerance, for the tails that each path leaves out.
 _BIAS = 0.01
+_FAR_OUT = 6.0  # standard errors
 
 
 def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
@@ -55,14 +56,17 @@ def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
 
 def _regressed(totals: Floats, controls: Floats) -> tuple[float, float]:
     """The mean of `totals` where the controls are at their means of 0, and its standard error."""
-    lengths = np.linalg.norm(controls, axis=0).clip(1e-9 * math.sqrt(len(totals)))
-    design = np.column_stack([np.full(len(totals), len(totals) ** -0.5), controls / lengths])
-    inverse = np.linalg.pinv(design.T @ design, 1e-12, hermitian=True)
-    fitted = inverse @ (totals @ design)
-    value, weights = fitted[0] * design[0, 0], design @ inverse[0] * design[0, 0]
-    scatter = np.linalg.norm(weights * (totals - design @ fitted))
+    paths, means = len(totals), controls.mean(axis=0)
+    mixes, lengths, directions = np.linalg.svd(controls - means, full_matrices=False)
+    # A mix whose sample mean is far out lacks rare paths, and would be extrapolated wildly.
+    offsets = directions @ means
+    usable = (np.abs(offsets) * paths < _FAR_OUT * lengths) & (lengths > 1e-9)
+    mixes, offsets = mixes[:, usable], offsets[usable] / lengths[usable]
+    weights = 1 / paths - mixes @ offsets
+    value, residuals = weights @ totals, totals - totals.mean() - mixes @ (totals @ mixes)
+    scatter = np.linalg.norm(weights * residuals)
     # A kind of path too rare to have been drawn leaves no scatter, yet moves the mean.
-    return value, math.hypot(scatter, value / len(totals))
+    return value, math.hypot(scatter, value / paths)
 
 
 MONTE_CARLO = replace(

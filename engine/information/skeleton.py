@@ -6,6 +6,7 @@ Pivots are taken in rounds from a shortlist, so that the work on the whole cloud
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +14,49 @@ from engine.arrays import Floats, Integers
 
 # The kernel's length over the spread of the cloud, and what keeps it positive despite rounding.
 _LENGTH, _NUGGET = 10.0, 3e-13
+# Points closer than this differ by rounding alone.
+_LEAST_SPREAD = 1e-7
 _SMALLEST_ROUND, _LARGEST_ROUND, _SHORTLIST = 6, 48, 5
 _CACHED_NUMBERS = 16_000
 
 
-def newton_basis(features: Floats, weights: Floats, size: int) -> tuple[Integers, Floats]:
-    """`size` of the points, and over all points a function for each that is 0 at those before."""
+class Skeleton(NamedTuple):
+    """`basis[k]` is a function over all points that is 0 at the points kept before the k-th."""
+
+    kept: Integers
+    basis: Floats
+    places: Floats  # the features, over `length`
+    length: float
+
+    def weights(self, masses: Floats) -> Floats:
+        """For each column: weights at the points kept that give smooth functions the same sum."""
+        return self._solve(self.basis @ masses)
+
+    def drift(self, masses: Floats, motions: Floats) -> Floats:
+        """Weights for the slope of such a sum, as the features move along each of `motions`."""
+        chosen, slopes = self.places[self.kept], np.zeros((len(self.kept), len(motions)))
+        step = _CACHED_NUMBERS // len(self.kept) + 64
+        for part in (slice(start, start + step) for start in range(0, len(masses), step)):
+            places, moves = self.places[part], motions[:, part] / self.length
+            pulls = _kernel_slope(chosen, places) * masses[part]
+            slopes += pulls @ np.einsum("jf,djf->jd", places, moves)
+            slopes -= np.einsum("sf,dsf->sd", chosen, pulls @ moves)
+        return self._solve(self._solve(slopes, "T"))
+
+    def _solve(self, sums: Floats, transposed: str = "N") -> Floats:
+        from scipy.linalg import solve_triangular
+
+        triangle = self.basis[:, self.kept]
+        solved: Floats = solve_triangular(triangle, sums, transposed, check_finite=False)
+        return solved
+
+
+def choose_skeleton(features: Floats, weights: Floats, size: int) -> Skeleton:
+    """Of `size` points; there must be more."""
     centred = features - weights @ features / weights.sum()
     spread = math.sqrt(weights @ np.square(centred).sum(axis=1) / weights.sum())
-    places = centred / max(_LENGTH * spread, 1e-100)
+    length = _LENGTH * max(spread, _LEAST_SPREAD)
+    places = centred / length
     basis, unexplained = np.empty((size, len(weights))), np.full(len(weights), 1 + _NUGGET)
     scatter = np.arange(1, len(weights) + 1) * (math.sqrt(5) - 1) / 2 % 1
     priorities, kept = (weights / weights.max()) ** 1.25 + 1e-100, np.empty(0, np.int64)
@@ -30,8 +65,8 @@ def newton_basis(features: Floats, weights: Floats, size: int) -> tuple[Integers
         # A fixed scatter keeps the shortlist from crowding into one place.
         merits = unexplained.clip(_NUGGET) * priorities / scatter
         merits[kept] = -1
-        length = min(_SHORTLIST * more, len(merits) - done)
-        listed = np.argpartition(merits, -length)[-length:]
+        longest = min(_SHORTLIST * more, len(merits) - done)
+        listed = np.argpartition(merits, -longest)[-longest:]
         known = basis[:done, listed]
         left = _kernel(places[listed], places[listed]) - known.T @ known
         chosen, triangle = _pivots(left, priorities[listed], more)
@@ -40,7 +75,7 @@ def newton_basis(features: Floats, weights: Floats, size: int) -> tuple[Integers
         new[:, kept] = 0
         unexplained -= np.einsum("ij,ij->j", new, new)
         kept = np.append(kept, listed[chosen])
-    return kept, basis
+    return Skeleton(kept, basis, places, length)
 
 
 def _pivots(left: Floats, priorities: Floats, size: int) -> tuple[Integers, Floats]:
@@ -77,3 +112,12 @@ def _kernel(left: Floats, right: Floats) -> Floats:
     r = math.sqrt(7) * cdist(left, right)
     likeness: Floats = (1 + r * (1 + r * (0.4 + r * (1 / 15)))) * np.exp(-r)
     return likeness
+
+
+def _kernel_slope(left: Floats, right: Floats) -> Floats:
+    """Its derivative in the distance, over the distance."""
+    from scipy.spatial.distance import cdist
+
+    r = math.sqrt(7) * cdist(left, right)
+    slope: Floats = -7 / 15 * (3 + r * (3 + r)) * np.exp(-r)
+    return slope

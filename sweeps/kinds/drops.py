@@ -19,10 +19,17 @@ from sweeps.kinds.base import (
     Variable,
     visits,
 )
-from sweeps.kinds.information import Computed
+from sweeps.kinds.information import ERROR, METHOD, Computed
 from sweeps.schema import number
 
 OUTCOMES = ("found", "none", "returns")
+
+
+def _accuracy(probes: list[Probe]) -> Result:
+    """That of the least accurate."""
+    worst = max(probes, key=lambda probe: probe.value_error)
+    method = METHOD.flags.index(worst.method) if worst.method else math.nan
+    return {"error": worst.value_error, "method": method}
 
 
 class DropsKind(Computed, Search):
@@ -50,6 +57,8 @@ class DropsKind(Computed, Search):
             Variable("value_high", "optimal information just above the drop", drop, time_power=2),
             Variable("times_low", "optimal time just below the drop", (*drop, visits(n)), 1),
             Variable("times_high", "optimal time just above the drop", (*drop, visits(n)), 1),
+            ERROR,
+            METHOD,
         ]
 
     def cost(self, cell: Cell) -> float:
@@ -63,7 +72,8 @@ class DropsKind(Computed, Search):
     def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
         """The next probes, or the brackets."""
         n = int(cell["n"])
-        step = next_step(n, self.width, {p: Probe(**found) for p, found in findings.items()})
+        probes = {p: Probe(**found) for p, found in findings.items()}
+        step = next_step(n, self.width, probes)
         if isinstance(step, Wanted):
             return step
         warn_if_unsure(step)
@@ -73,7 +83,8 @@ class DropsKind(Computed, Search):
             result[f"drop_{end}"] = [math.nan if p is None else p for p in ends]
             result[f"value_{end}"] = [side.value if side else math.nan for side in sides]
             result[f"times_{end}"] = [side.times if side else [math.nan] * n for side in sides]
-        return result
+        # Every search probes p = 0.5, also one that finds no drop.
+        return result | _accuracy([probes[0.5], *(p for b in step for p in b[1:] if p)])
 
     def _problem(self, cell: Cell) -> Problem:
         options = {"p": cell["p"], "x0": cell["x0"], "rtol": self.rtol, "method": self.method}

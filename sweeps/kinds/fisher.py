@@ -1,18 +1,28 @@
 """Kind `fisher`: the information of a schedule that is given, not sought."""
 
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any
 
 from engine import InputError, fisher_information
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
 from engine.information.base import Experiment
 from engine.information.choice import choose_method
-from engine.quantities import N, Quantity
-from sweeps.kinds.base import P_AXIS, T_MAX_AXIS, X0_AXIS, Axis, Cell, Result, Variable, visits
+from engine.quantities import SEED, N, Quantity
+from sweeps.kinds.base import (
+    P_AXIS,
+    T_MAX_AXIS,
+    X0_AXIS,
+    Axis,
+    Cell,
+    Result,
+    Variable,
+    seed_for,
+    visits,
+)
 from sweeps.kinds.information import Judged
 from sweeps.schedules import Schedule, times_of
-from sweeps.schema import one_of
+from sweeps.schema import number, one_of
 
 _FRACTIONS = {
     f"t{i}": Quantity(f"t{i}", f"time {i} as a fraction of t_max", 0, 1) for i in range(1, 13)
@@ -26,6 +36,7 @@ class FisherKind(Judged):
 
     criterion: Annotated[str, one_of(LOCAL_CRITERIA, "criterion")] = "D"
     schedule: Schedule | None = None
+    seed: Annotated[int, number(SEED)] = 0
 
     def axes(self) -> list[Axis]:
         """As for a design, and t1, t2, ... for times that vary."""
@@ -52,7 +63,8 @@ class FisherKind(Judged):
         """The information."""
         model = self._model(cell)
         times = times_of(self._schedule(cell), model, int(cell.get("n", 0)), cell["t_max"])
-        found = fisher_information(model, times, p=cell["p"], x0=int(cell["x0"]), **self._options())
+        options: dict[str, Any] = self._options() | {"p": cell["p"], "x0": int(cell["x0"])}
+        found = fisher_information(model, times, seed=seed_for(cell, self.seed), **options)
         value = CRITERIA[self.criterion].value_of(found.matrix)
         return self._matrix_result(found) | {"value": value, "times": times}
 

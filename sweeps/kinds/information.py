@@ -14,6 +14,9 @@ from engine.quantities import DEFAULT_RTOL, RTOL
 from sweeps.kinds.base import Dimension, Kind, Result, Variable
 from sweeps.schema import listed, number, one_of
 
+ERROR = Variable("error", "absolute error of the Fisher information", time_power=2)
+METHOD = Variable("method", "method that was used", flags=tuple(METHODS))
+
 
 class Computed(Kind):
     """Has a method and an accuracy."""
@@ -51,8 +54,8 @@ class Judged(Computed):
         sides = tuple(Dimension(side, "unknown parameter", unknowns) for side in ("row", "column"))
         return [
             Variable("value", meaning + where, time_power=-2 if criterion.name == "A" else 2),
-            Variable("error", "absolute error of the Fisher information", time_power=2),
-            Variable("method", "method that was used", flags=tuple(METHODS)),
+            ERROR,
+            METHOD,
             *([] if is_plain else [Variable("matrix", "Fisher information", sides, time_power=2)]),
         ]
 

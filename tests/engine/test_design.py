@@ -124,7 +124,6 @@ def test_becker_kersting_holds_at_extremes(lam, n):
         ({"min_gap": 0.5}, "at most 0.33"),
         ({"min_gap": -1}, "min_gap is -1"),
         ({"criterion": "Q"}, "unknown criterion"),
-        ({"n": 12}, "would need"),
         ({"n": 1000}, "would need"),
         ({"t_max": 30}, "would need"),
     ],

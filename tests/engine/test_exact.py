@@ -1,10 +1,15 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from engine import PureBirth, fisher_information
-from engine.information import exact
+from engine.information.exact import walks
+from engine.information.exact.tree import Level
+from tests.support.random_cases import random_case, shares_of_error
 from tests.support.slow_filter import pure_birth_information
 
 
@@ -84,20 +89,77 @@ def test_does_not_stop_early_at_the_kink_of_a_deep_tree():
     assert abs(found.matrix.item() - 1.59927205) <= found.error <= 1.6e-6
 
 
-def test_a_large_population_approaches_its_gaussian_limit():
-    times, p, x0 = np.array([0.3, 0.6, 1]), 0.5, 10_000
+@pytest.mark.parametrize("seed", range(6))
+def test_error_covers_the_truth_in_awkward_cases(seed):
+    for case in (random_case(25 * seed + i, counts=(1, 2, 3, 3, 4)) for i in range(25)):
+        shares, _ = shares_of_error(case, walks.pruned, (1e-2, 1e-5, 1e-9), seconds=0.02)
+        assert len(shares) >= 2
+        assert (shares <= 1).all(), case
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_laws_hold_in_awkward_cases(seed):
+    times, p, x0 = random_case(seed, counts=(1, 2, 3))
+    here = value(1, times, p=p, x0=x0)
+    assert value(1, times, p=p + (1 - p) / 10, x0=x0) >= here * (1 - 2e-9)
+    assert value(1, [times[0] / 2, *times], p=p, x0=x0, rtol=1e-7) >= here * (1 - 2e-7)
+    assert value(1, times, x0=x0) >= here * (1 - 2e-9)
+    assert value(0.02, 50 * times, p=p, x0=x0) == pytest.approx(2500 * here, rel=2e-9)
+
+
+@pytest.mark.parametrize("p", [0.1, 0.9])
+@pytest.mark.parametrize("time", [0.05, 1.5, 5])
+@pytest.mark.parametrize("x0", [1, 100, 157, 158, 2000])
+def test_one_count_by_table_or_spectrum_agrees_with_a_plain_sum(p, time, x0):
+    odds = p * np.expm1(time)
+    born = np.arange(stats.nbinom.isf(1e-18, x0, 1 / (1 + odds)) + 10)
+    new, old = stats.nbinom.pmf(born, x0, 1 / (1 + odds)), stats.binom.pmf(range(x0 + 1), x0, p)
+    scores = (born - x0 * odds) / (odds * (1 + odds)) * p * time * np.exp(time)
+    chance, slope = np.convolve(new, old), np.convolve(new * scores, old)
+    expected = (slope[chance > 1e-200] ** 2 / chance[chance > 1e-200]).sum()
+    found = fisher_information(PureBirth(1), [time], p=p, x0=x0)
+    assert abs(found.matrix.item() - expected) <= found.error <= 1e-9 * expected
+
+
+def test_a_belief_kept_at_a_stride_agrees_with_brute_force():
+    expected = pure_birth_information(0.5, [0.6, 1], 0.5, 800, ceiling=1600)
+    assert value(0.5, [0.6, 1], p=0.5, x0=800) == pytest.approx(expected, rel=1e-9)
+    assert walks._reused(Level, 2)[1].belief.stride > 1
+
+
+def gaussian_limit(times, p):
+    """The information that the counts' mean holds, for each founder."""
     mean = np.exp(times)
     covariance = p**2 * np.outer(mean, mean) * -np.expm1(-np.minimum.outer(times, times))
     slope = p * times * mean
-    limit = x0 * slope @ np.linalg.solve(covariance + np.diag(p * (1 - p) * mean), slope)
-    assert value(1, times, p=p, x0=x0) == pytest.approx(limit, rel=1 / x0)
+    return slope @ np.linalg.solve(covariance + np.diag(p * (1 - p) * mean), slope)
 
 
-def test_a_cache_too_small_for_the_rows_changes_nothing(monkeypatch):
-    roomy = value(4, [0.5, 0.8, 1], p=0.6)
-    monkeypatch.setattr(exact, "_MOST_SLOTS", 4)
-    monkeypatch.setattr(exact, "_POOL", 0)
-    assert value(4, [0.5, 0.8, 1], p=0.6) == roomy
+@pytest.mark.parametrize(
+    ("times", "p"), [([0.3, 0.6, 1], 0.5), ([3, 7, 10], 0.9), ([1, 1, 2], 0.99), ([2, 5, 5], 0.01)]
+)
+def test_a_large_population_tends_to_its_gaussian_limit(times, p):
+    """What is left is a constant, up to terms in 1 / x0."""
+    limit = gaussian_limit(np.array(times), p)
+    near, far = (value(1, times, p=p, x0=x0, rtol=1e-10) - x0 * limit for x0 in (10**4, 10**5))
+    assert abs(far) < 100 * limit
+    assert abs(far - near) < 1e-2 * abs(far) + 1e-9 * 10**5 * limit
+
+
+def test_a_walk_leaves_nothing_behind_for_the_next():
+    first = value(4, [0.5, 0.8, 1], p=0.6)
+    for x0 in (1, 400):
+        fisher_information(PureBirth(6), [0.01, 0.02, 1], p=0.99, x0=x0, gradient=True)
+    assert value(4, [0.5, 0.8, 1], p=0.6) == first
+
+
+def test_threads_do_not_share_memory():
+    def compute(lam):
+        return value(lam, [0.25, 0.5, 0.75, 1], p=0.6)
+
+    rates = np.linspace(0.5, 2, 8)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(compute, rates)) == list(map(compute, rates))
 
 
 @given(times=schedules(4), lam=st.floats(0.1, 3), x0=st.integers(1, 4))
@@ -135,6 +197,7 @@ def test_nothing_is_learnt_from_nothing(times, p, method):
         (0.5, [0, 0.5, 2], 0.8, 2),
         (0.3, [0, 0, 1], 0.87, 300),
         (2, [0, 0.4, 0.4, 1], 1, 2),
+        (1, [0.3, 1, 1], 0.5, 5000),
     ],
 )
 def test_gradient_agrees_with_differences(lam, times, p, x0):

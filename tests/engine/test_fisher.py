@@ -38,7 +38,7 @@ def test_approximation_reports_its_distance_from_the_truth():
     distance = abs(found.matrix.item() - 1.0623050955530178)
     assert distance <= found.error <= distance + 1e-4
     with pytest.warns(AccuracyWarning, match="not known"):
-        assert math.isnan(approximation(30, [0.5, 1], 0.5).error)
+        assert math.isnan(approximation(40, [0.5, 1], 0.5).error)
 
 
 def test_auto_gives_up_digits_and_says_so(monkeypatch):
@@ -67,8 +67,9 @@ def test_auto_gives_up_digits_and_says_so(monkeypatch):
         ({"method": "exatc"}, "Did you mean 'exact'"),
         ({"method": "approximation", "times": [1]}, "is for n = 2"),
         ({"model": 2}, "not a model"),
-        ({"times": [10, 20]}, "would need more memory"),
-        ({"times": np.linspace(0.1, 1, 30)}, "would need about"),
+        ({"times": [10, 20]}, "would need more memory.*shorter study"),
+        ({"times": np.linspace(0.1, 4, 1000), "method": "exact"}, "would need about.*fewer counts"),
+        ({"seed": -1}, "seed is -1"),
         ({"times": np.linspace(0.1, 1, 9), "method": "recurrence"}, "would need"),
     ],
 )

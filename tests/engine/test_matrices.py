@@ -134,10 +134,7 @@ def test_perfect_recounts_add_nothing_to_the_diffusion():
 def test_auto_says_what_it_took_and_when_to_doubt_it():
     assert fisher_information(Linear(2, 1), [0.5, 1], x0=3).method == "exact"
     assert fisher_information(Linear(2, 1), [2, 5], x0=100).method == "diffusion"
-    assert (
-        fisher_information(PureBirth(2), np.arange(1, 13) / 12, x0=10**6, p=0.5).method
-        == "diffusion"
-    )
+    assert fisher_information(PureBirth(2), [5, 10], x0=10**6, p=0.5).method == "diffusion"
     with pytest.warns(AccuracyWarning, match="counts below 20"):
         fisher_information(Linear(2, 1), [4, 8], x0=2)
     with pytest.warns(AccuracyWarning, match="fewer than 5 expected events"):

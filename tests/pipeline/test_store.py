@@ -140,3 +140,16 @@ def test_a_store_of_format_1_opens_and_resumes(bench, client):
     new = run_sweep(sweep, bench.store.parent, client=client)
     xr.testing.assert_equal(new[list(old)].sel(n=old.n, visit=old.visit), old)
     assert np.isfinite(new.value).all()
+
+
+def test_a_store_that_lacks_a_later_variable_gains_it(bench, client):
+    shutil.unpack_archive(SUPPORT / "format-1-drops.tar.gz", bench.store.parent, filter="data")
+    old = open_results(bench.store)
+    sweep = bench.write(old.sweep_file.replace("[2]", "[2, 3]"))
+    run_sweep(sweep, bench.store.parent, client=client)
+    new = open_results(bench.store)
+    xr.testing.assert_equal(new[list(old)].sel(lam=old.lam), old)
+    earlier, added = (new.sel(lam=lam).squeeze() for lam in (2, 3))
+    assert np.isnan(earlier.method)
+    assert new.method.flag_meanings.split()[int(added.method)] == "exact"
+    assert 0 < added.error < 1e-9 * added.value_high

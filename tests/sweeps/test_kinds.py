@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from engine import PureBirth, becker_kersting, fisher_information
+from sweeps.kinds.information import METHOD
 from sweeps.sweep import parse_sweep
 
 
@@ -54,3 +55,17 @@ def test_constraints_on_a_design():
     sweep = parse_sweep(text, Path("s"))
     result = sweep.kind.compute({name: values[0] for name, values in sweep.grid.axes.items()})
     assert result["times"].tolist() == [2, 2.5, 3]
+
+
+def test_each_sampled_cell_has_its_own_seed():
+    def sample(seed, lam):
+        settings = f"method: monte-carlo\nschedule: equal\nseed: {seed}"
+        text = f"kind: fisher\n{settings}\ngrid: {{n: 3, lam: 1}}"
+        cell = {"n": 3, "lam": lam, "p": 0.5, "t_max": 1, "x0": 1}
+        return parse_sweep(text, Path("s")).kind.compute(cell)
+
+    first, again, other, beside = sample(1, 2), sample(1, 2), sample(2, 2), sample(1, 2 + 1e-9)
+    assert first["value"] == again["value"]
+    for rival in (other, beside):
+        assert 1e-6 < abs(first["value"] - rival["value"]) < first["error"] + rival["error"]
+    assert METHOD.flags[first["method"]] == "monte-carlo"

@@ -1,5 +1,7 @@
 """The exact information of the partly observed pure birth process. See docs/method.md."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from engine.arrays import Floats
@@ -11,6 +13,11 @@ from engine.information.scaling import growth_times
 
 # Counts earlier than this fraction of the last add less than rounding does.
 _EARLIEST = 1e-16
+_CLOSE = 1e-3
+_ROUGH_SLOPES = (
+    "with this many counts, the slopes in times that are tied, or are 0, are only rough. Their sum "
+    "over a tie is sound."
+)
 
 
 def informative(times: Floats) -> Floats:
@@ -39,7 +46,17 @@ def _evaluate(
         error, value, slopes = 0.0, 0.0, np.zeros(moves.shape[1])
     else:
         error, value, slopes = _walk(scaled, moves, p, x0, rtol)
-    return Estimate.scalar(value / lam**2, error / lam**2, slopes / lam)
+    estimate = Estimate.scalar(value / lam**2, error / lam**2, slopes / lam)
+    if moves.size and 0 < p < 1 and _has_rough_slopes(scaled, p, x0, rtol):
+        return replace(estimate, cautions=(_ROUGH_SLOPES,))
+    return estimate
+
+
+def _has_rough_slopes(times: Floats, p: float, x0: int, rtol: float) -> bool:
+    if len(times) <= ALWAYS_PRUNED:
+        return False
+    is_tied = np.diff(times, prepend=0.0).min() < _CLOSE * times[-1]
+    return bool(is_tied) and choose_walk(informative(times), p, x0, rtol)[1]
 
 
 def _walk(

@@ -20,6 +20,10 @@ from engine.information.exact.jets import MOST_LANES
 from engine.jit import entry_point, in_place
 
 Jet: TypeAlias = Annotated[Floats, MOST_LANES]
+# The share that is still unseen after many recounts must not underflow.
+_FEWEST = 1e-60
+# A slope of log(odds), over the length of the study, up to which no rare event matters.
+_GENTLE = 50.0
 
 
 class Count:
@@ -48,11 +52,11 @@ def build_chain(chain: Chain, times: Floats, directions: Floats, p: float) -> No
     lanes = 2 + 2 * directions.shape[1]
     size, last_size, unseen, seen, log_seen = np.zeros((5, lanes))
     seen[0] = last_size[0] = 1.0
-    complete_information, least_odds, reached = 0.0, 1.0, 2
+    complete_information, steepest, reached = 0.0, _GENTLE, 2
     for i in range(len(times)):
         count, gap = chain[i], times[i] - times[i - 1] if i else times[i]
         _mean_size(size, times[i], directions[i])
-        unseen[0] = (1 - p) * unseen[0] + last_size[0] * math.expm1(gap)
+        unseen[0] = max((1 - p) * unseen[0] + last_size[0] * math.expm1(gap), _FEWEST * size[0])
         for c in range(1, lanes):
             unseen[c] = (1 - p) * unseen[c] + (size[c] - last_size[c])
             reached = max(reached, c + 2 - c % 2) if size[c] else reached
@@ -69,10 +73,11 @@ def build_chain(chain: Chain, times: Floats, directions: Floats, p: float) -> No
         for c in range(lanes):
             count.after[c] -= log_seen[c]
         complete_information += count.after[1] ** 2 * p * unseen[0] * (1 + count.odds)
-        least_odds = min(least_odds, count.odds)
+        for c in range(2, lanes, 2):
+            steepest = max(steepest, abs(count.before[c]) * times[-1])
     for i in range(len(times)):
         chain[i].worth *= complete_information
-        chain[i].rarity = min(100 * least_odds, 1.0) if lanes > 2 else 1.0
+        chain[i].rarity = _GENTLE / steepest
 
 
 @in_place

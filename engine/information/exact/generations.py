@@ -14,9 +14,9 @@ from engine.jit import entry_point, in_place, inline, kernel
 from engine.packs import PACK, load, pack, ramp, store, total
 
 # The columns that describe a child: its parent's row and place in the pool, the count, the mean of
-# D before and after it, the belief's moments with their slopes, and the count's chance with its.
-PARENT, START, VALUE, BEFORE, AFTER, MOMENTS = range(6)
-SLOPES, CHANCE = MOMENTS + 3, MOMENTS + 6
+# D before and after it, and the count's chance with its slopes. Each lane's moments follow these.
+PARENT, START, VALUE, BEFORE, AFTER, CHANCE = range(6)
+MOMENTS = 4
 _HEADER = PACK
 
 
@@ -48,7 +48,7 @@ def grow(
     """
     count, nursery, columns = chain[depth], nurseries[0], nodes.shape[1]
     belief, law, finest = nursery.belief, nursery.law, 1.0
-    own, cuts = np.zeros((len(nodes), columns - CHANCE)), np.empty(len(nodes))
+    own, cuts = np.zeros((len(nodes), _width(nodes[0]))), np.empty(len(nodes))
     for i in range(len(nodes)):
         cuts[i] = count.rarity * tail_cut(tolerances[i], nodes[i, AFTER] * count.worth)
         finest = min(finest, cuts[i])
@@ -82,8 +82,7 @@ def _revive(chain: Chain, depth: int, pool: Floats, row: Floats, cut: float, out
     else:
         count, reading = chain[depth - 1], Reading(int(row[VALUE]), row[BEFORE], cut)
         _load(pool, int(row[START]), count.lanes, out.parent)
-        with_slopes = len(row) > CHANCE + 1
-        update(count, chain[depth], out.parent, reading, with_slopes, out.scratch, out.belief)
+        update(count, chain[depth], out.parent, reading, out.scratch, out.belief)
 
 
 @inline
@@ -99,19 +98,27 @@ def _drawn(law: Prediction, draw: float) -> int:
 def _describe(count: Count, least: int, law: Prediction, column: int, row: Floats) -> None:
     row[VALUE] = law.counts[column]
     row[BEFORE], row[AFTER] = means(count, least, law, column)
-    for c in range(len(row) - CHANCE):
+    for c in range(_width(row)):
         row[CHANCE + c] = law.jets[2 * c * law.pitch + column] if 2 * c < count.lanes else 0.0
 
 
 @in_place
 def _measure(count: Count, following: Count, nursery: Nursery, cut: float, row: Floats) -> None:
-    """A child's central moments of order 2 to 4, and their slopes in lam of order 1 to 3."""
+    """The first four moments of each lane of a child's belief, about its mean."""
     child, reading = nursery.child, Reading(int(row[VALUE]), row[BEFORE], cut)
-    update(count, following, nursery.belief, reading, False, nursery.scratch, child)
-    offset = _moments(child, 0, 0.0)[0]
+    update(count, following, nursery.belief, reading, nursery.scratch, child)
+    offset, width = _moments(child, 0, 0.0)[0], _width(row)
     row[AFTER] = child.least + offset
-    _, row[MOMENTS], row[MOMENTS + 1], row[MOMENTS + 2] = _moments(child, 0, offset)
-    row[SLOPES], row[SLOPES + 1], row[SLOPES + 2], _ = _moments(child, 1, offset)
+    for c in range(2 * width):
+        moments = _moments(child, c, offset) if c < count.lanes else (0.0, 0.0, 0.0, 0.0)
+        for j in range(MOMENTS):
+            row[CHANCE + width + MOMENTS * c + j] = moments[j]
+
+
+@inline
+def _width(row: Floats) -> int:
+    """One more than the number of directions."""
+    return (len(row) - CHANCE) // (1 + 2 * MOMENTS)
 
 
 @inline

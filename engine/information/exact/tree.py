@@ -114,7 +114,7 @@ def _make_child(walk: Walk, depth: int, column: int, tolerance: float) -> None:
     cut = max(count.rarity * tail_cut(tolerance, after * following.worth), 10 * level.table.cut)
     reading = Reading(int(level.law.counts[column]), before, cut)
     child = walk.levels[depth + 1].belief
-    update(count, following, level.belief, reading, walk.width > 1, walk.scratch, child)
+    update(count, following, level.belief, reading, walk.scratch, child)
 
 
 @inline

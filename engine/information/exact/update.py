@@ -58,12 +58,11 @@ def update(
     following: Count,
     parent: Belief,
     reading: Reading,
-    with_slopes: bool,
     scratch: Scratch,
     child: Belief,
 ) -> None:
     """From a prepared parent, the belief to be used at the `following` count."""
-    (value, seen, cut), lanes = reading, count.lanes if with_slopes else 2
+    (value, seen, cut), lanes = reading, count.lanes
     q, new_to_old = 1 - count.p, count.odds / ((1 + count.odds) * count.p)
     tau = _saddle(seen, value, q, new_to_old)
     earlier = _reweigh(parent, lanes, tau / (1 + count.odds), cut, scratch.plain)
@@ -85,7 +84,7 @@ def update(
         later = _convolve(earlier, parent.pitch, lanes, f, h, cut, scratch)
     else:
         later = _convolve_strided(earlier, parent.pitch, lanes, f, h, child.stride, cut, scratch)
-    _keep(later, lanes, following.lanes if with_slopes else 2, cut, scratch, child)
+    _keep(later, lanes, following.lanes, cut, scratch, child)
     jets.tilt(child.jets, lanes, child.pitch, child.least - child.mode, child.stride, count.after)
     jets.normalise(child.jets, lanes, child.pitch)
 

@@ -19,7 +19,6 @@ from engine.information.exact.generations import (
     CHANCE,
     MOMENTS,
     PARENT,
-    SLOPES,
     VALUE,
     Nursery,
 )
@@ -32,6 +31,9 @@ from engine.records import records
 
 Record = TypeVar("Record")
 
+# With so few births expected, R is rough in the features and the last terms say less of the error.
+_RARE_BIRTHS, _RARE_CAUTION = 0.01, 4.0
+_PARTING = 1e-6  # of the length of the study
 _NO_DRAWS = np.empty(0)
 _memory = threading.local()
 
@@ -69,24 +71,55 @@ def pruned(study: Study, rtol: float) -> tuple[Floats, float]:
 
 def merged(study: Study, rtol: float) -> tuple[Floats, float]:
     """As `pruned`, at a cost linear in n, but to FINEST_RTOL at best."""
+    if study.chain()[0].rarity > 50 * _PARTING:
+        return _merged(study, rtol)
+    # At a tie of nearly perfect counts, the slopes rest on events too rare to survive merging.
+    times = study.times
+    parted = times + _PARTING * times[-1] * np.arange(1, len(times) + 1)
+    value, error = _merged(study._replace(directions=study.directions[:, :0].copy()), rtol)
+    return np.append(value, _merged(study._replace(times=parted), rtol)[0][1:]), error
+
+
+def _merged(study: Study, rtol: float) -> tuple[Floats, float]:
     n, width, rtol = len(study.times), 1 + study.directions.shape[1], max(rtol, FINEST_RTOL)
     lineage, tolerance = _Lineage(study), study.tolerance(rtol)
     # Where births are rare, all that a belief leaves in doubt is as small as their chance.
     births = min(study.x0 * math.expm1(study.times[-1]), 1.0)
+    step = 1e-7 * study.times[-1]
 
     def grow(depth: int, kept: Integers, importance: Floats) -> Generation:
         shares = 0.5 + 0.5 / (len(kept) * importance + 1e-30)
         own, rows = lineage.grow(depth, kept, tolerance / n * shares, _NO_DRAWS)
-        mean, following = rows[:, AFTER], lineage.chain[min(depth + 1, n - 1)]
-        moments, slopes = rows[:, MOMENTS:SLOPES].T, rows[:, SLOPES:CHANCE].T[:, None]
-        noise = mean * following.variance / following.expected**2
-        features = belief_features(np.log(mean) / 8, moments, slopes, noise, np.sqrt(mean)[None])
-        features[:, 1:] /= births
-        parents = rows[:, PARENT].astype(np.int64)
-        return Generation(own[..., None], parents, rows[:, CHANCE:], mean, features)
+        following = lineage.chain[min(depth + 1, n - 1)]
+        means = rows[:, AFTER]
+        moments = rows[:, CHANCE + width :].reshape(len(rows), width, 2, MOMENTS).T
+        # Features move with the times. Their slopes come from a small step along each direction.
+        moments[:, :, 1:] = moments[:, :, :1] + step * moments[:, :, 1:]
+        features = _features(means, moments, following, births)
+        return Generation(
+            own[..., None],
+            rows[:, PARENT].astype(np.int64),
+            rows[:, CHANCE : CHANCE + width],
+            np.column_stack([means, moments[0, 0, 1:].T / step]),
+            features[0],
+            (features[1:] - features[0]) / step,
+        )
 
-    total, error = merged_information(grow, n, width, (1 - 2 * TAIL_SHARE) * rtol)
-    return total[:, 0], error + 2 * TAIL_SHARE * tolerance
+    caution = _RARE_CAUTION if births < _RARE_BIRTHS else 1.0
+    total, error = merged_information(grow, n, width, (1 - 2 * TAIL_SHARE) * rtol / caution)
+    return total[:, 0], caution * error + 2 * TAIL_SHARE * tolerance
+
+
+def _features(means: Floats, moments: Floats, following: Count, births: float) -> Floats:
+    """Over [jet, child, feature], from moments about `means` over [order, lane, jet, child]."""
+    (shift, second, third, fourth), (drift, widening, skewing, _) = moments.swapaxes(0, 1)
+    central = np.array([second, third - 3 * shift * second, fourth - 4 * shift * third])
+    slopes = np.array([drift, widening - 2 * shift * drift, skewing - 3 * shift * widening])
+    means = means + shift
+    noise = means * following.variance / following.expected**2
+    features = belief_features(np.log(means) / 8, central, slopes[:, None], noise, np.sqrt(means))
+    features[..., 1:] /= births
+    return features
 
 
 def sampled(
@@ -111,7 +144,9 @@ class _Lineage:
 
     def __init__(self, study: Study) -> None:
         self.chain, self._pool = study.chain(), np.empty(0)
-        self._root = self._rows = np.zeros((1, CHANCE + 1 + study.directions.shape[1]))
+        self._root = self._rows = np.zeros(
+            (1, CHANCE + (1 + 2 * MOMENTS) * (1 + study.directions.shape[1]))
+        )
         self._root[0, [VALUE, AFTER]] = study.x0
 
     def grow(

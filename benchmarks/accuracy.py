@@ -1,0 +1,57 @@
+"""Whether the reported error of pure birth covers the true one, on seeded random cases."""
+
+import argparse
+import collections
+import sys
+from pathlib import Path
+
+import numpy as np
+from measuring import show
+
+from engine.information.exact import walks
+from engine.information.monte_carlo import MONTE_CARLO, USUAL_RTOL
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.random_cases import Case, random_case, shares_of_error
+
+
+def sampled(study: walks.Study, rtol: float) -> tuple[np.ndarray, float]:
+    """Monte Carlo, in the shape of the other walks."""
+    found = MONTE_CARLO.evaluate(Case(study.times, study.p, study.x0).experiment, study.times, rtol)
+    return found.matrix[0], found.error
+
+
+WALKS = {
+    "pruned": (walks.pruned, (1, 2, 2, 3, 3, 3, 4, 4), (1e-2, 1e-4, 1e-6, 1e-9), 1),
+    "merged": (walks.merged, (5, 5, 6, 7, 8, 10), (1e-2, 1e-4, 1e-5), 1 / 8),
+    "monte-carlo": (sampled, (2, 3, 4, 5, 6), (USUAL_RTOL,), 1 / 8),
+}
+
+
+def main() -> None:
+    """Exits with 1 if an error was not covered."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=2400, help="the other walks get an eighth")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("walks", nargs="*", default=list(WALKS))
+    arguments, worst = parser.parse_args(), 0.0
+    for name in arguments.walks:
+        walk, counts, rtols, part = WALKS[name]
+        sources, rows = collections.Counter[str](), []
+        for seed in arguments.first_seed + np.arange(int(part * arguments.cases)):
+            case = random_case(seed, counts)
+            shares, source = shares_of_error(case, walk, rtols)
+            sources[source] += 1
+            rows.append(shares)
+            if not (shares <= 1).all():
+                show(f"  seed {seed}", f"{case}: {shares.round(2).tolist()}")
+        true, reported = np.concatenate(rows).T
+        worst = max(worst, true.max())
+        show(f"{name}: {len(true):,} evaluations of {len(rows):,} cases", str(dict(sources)))
+        show("  true over reported error", f"median {np.median(true):.3f}, most {true.max():.2f}")
+        show("  evaluations that missed rtol, and said so", str((reported > 1).sum()))
+    sys.exit(not worst <= 1)
+
+
+if __name__ == "__main__":
+    main()

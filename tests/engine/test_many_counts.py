@@ -1,0 +1,176 @@
+"""Merged nodes, Monte Carlo and the short search."""
+
+import numpy as np
+import pytest
+
+from engine import (
+    SIS,
+    AccuracyWarning,
+    InputError,
+    Linear,
+    PureBirth,
+    fisher_information,
+    optimal_design,
+)
+from engine.design import problem
+from engine.information import chain, choice
+from engine.information.exact import walks
+from tests.support.random_cases import Case, random_case, shares_of_error
+
+
+def equal(n):
+    return np.arange(1, n + 1) / n
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_merging_stays_within_its_error_in_awkward_cases(seed):
+    case = random_case(seed, counts=[4])
+    shares, _ = shares_of_error(case, walks.merged, (1e-2, 1e-4), seconds=0.02)
+    assert shares.shape == (2, 2)
+    assert (shares <= 1).all(), case
+
+
+def test_merging_agrees_with_a_deep_tree():
+    jet, error = walks.merged(Case(equal(6), 0.9, 1).study, 1e-6)
+    assert abs(jet[0] - 1.59927205) <= error <= 1.6e-6
+
+
+@pytest.mark.parametrize(("p", "x0"), [(0.9, 1), (0.3, 2), (0.6, 500)])
+def test_merging_has_the_slopes_of_the_tree(p, x0):
+    study = walks.Study(np.array([0.2, 0.5, 1, 1]), np.eye(4), p, x0)
+    expected = walks.pruned(study, 1e-7)[0]
+    np.testing.assert_allclose(walks.merged(study, 1e-5)[0], expected, atol=1e-4 * expected[0])
+
+
+def test_many_nearly_perfect_counts_have_the_closed_form_and_its_slopes():
+    """There are more directions here than one walk carries."""
+    perfect, near = (
+        fisher_information(PureBirth(1), equal(33), p=p, rtol=1e-4, gradient=True)
+        for p in (1, 1 - 1e-7)
+    )
+    assert near.method == "exact"
+    assert abs(near.matrix - perfect.matrix) < near.error + 1e-5
+    np.testing.assert_allclose(near.gradient, perfect.gradient, atol=1e-3)
+
+
+def test_merged_slopes_at_a_tie_say_that_they_are_rough():
+    times, options = [*equal(11), 1, 1, 1, 1], {"p": 1 - 1e-6, "rtol": 1e-4, "gradient": True}
+    with pytest.warns(AccuracyWarning, match="only rough"):
+        found = fisher_information(PureBirth(2), times, **options)
+    perfect = fisher_information(PureBirth(2), equal(11), gradient=True)
+    assert found.matrix == pytest.approx(perfect.matrix, rel=1e-4)
+    assert found.gradient[10:].sum() == pytest.approx(perfect.gradient[10].item(), rel=1e-3)
+
+
+def test_auto_merges_many_counts_and_says_what_it_gave_up():
+    with pytest.warns(AccuracyWarning, match="rtol = 1e-09"):
+        found = fisher_information(PureBirth(1), equal(11), p=0.95)
+    assert found.method == "exact"
+    assert found.error < 1e-6 * found.matrix.item()
+
+
+@pytest.mark.parametrize(
+    ("model", "times", "options"),
+    [
+        (SIS(4, 0.5, 25), [0.5, 1, 1, 3], {"p": 0.6, "x0": 2, "estimate_p": True}),
+        (Linear(1, 1.2), [0.3, 0.5, 1, 1.5], {"p": 0.3, "x0": 3}),
+    ],
+)
+def test_other_models_merge_within_their_error(model, times, options, monkeypatch):
+    truth = fisher_information(model, times, rtol=1e-7, **options)
+    monkeypatch.setattr(chain, "cheaper_walk", lambda _, merged, rtol: (merged, True))
+    for rtol in (1e-2, 1e-4):
+        found = fisher_information(model, times, rtol=rtol, **options)
+        assert truth.error < np.abs(found.matrix - truth.matrix).max() <= found.error
+
+
+def test_twelve_counts_of_another_model_lie_between_fewer_and_perfect_ones():
+    def determinant(times, p):
+        found = fisher_information(SIS(4, 0.5, 25), times, p=p, x0=2, rtol=1e-3)
+        assert found.method == "exact"
+        return np.linalg.det(found.matrix)
+
+    times = 3 * equal(12)
+    assert determinant(times[2::3], 0.8) < determinant(times, 0.8) < determinant(times, 1)
+
+
+@pytest.mark.parametrize(("lam", "p", "x0"), [(1, 0.5, 1), (6, 0.9, 1), (1, 0.7, 1000)])
+def test_monte_carlo_of_thirty_counts_agrees_with_merging(lam, p, x0):
+    sampled, merged = (
+        fisher_information(PureBirth(lam), equal(30), p=p, x0=x0, **options)
+        for options in ({"method": "monte-carlo"}, {"rtol": 1e-3})
+    )
+    assert (sampled.method, merged.method) == ("monte-carlo", "exact")
+    assert abs(sampled.matrix - merged.matrix) < sampled.error <= 4e-3 * sampled.matrix
+
+
+def test_monte_carlo_is_seeded_and_scatters_by_a_quarter_of_its_error():
+    def sample(seed):
+        options = {"p": 0.5, "method": "monte-carlo", "rtol": 0.05, "seed": seed}
+        return fisher_information(PureBirth(0.5), equal(4), **options)
+
+    truth = fisher_information(PureBirth(0.5), equal(4), p=0.5).matrix
+    scores = np.array([4 * (s.matrix - truth) / s.error for s in map(sample, range(100))])
+    assert abs(scores.mean()) < 0.35
+    assert 0.7 < scores.std() < 1.25
+    assert sample(7).matrix == sample(7).matrix
+
+
+@pytest.mark.parametrize(("lam", "p"), [(1, 1e-7), (1e-5, 0.9), (1e-3, 0.5)])
+def test_monte_carlo_is_not_misled_by_paths_too_rare_to_draw(lam, p):
+    truth, sampled = (
+        fisher_information(PureBirth(lam), equal(3), p=p, x0=3, method=method)
+        for method in ("exact", "monte-carlo")
+    )
+    assert abs(sampled.matrix - truth.matrix) < sampled.error
+
+
+def test_monte_carlo_takes_its_slopes_and_its_search_from_the_exact_method():
+    model, options = PureBirth(2), {"p": 0.9, "method": "monte-carlo"}
+    sampled = fisher_information(model, equal(3), gradient=True, **options)
+    exact = fisher_information(model, equal(3), p=0.9, gradient=True)
+    assert sampled.matrix == fisher_information(model, equal(3), **options).matrix
+    np.testing.assert_allclose(sampled.gradient, exact.gradient, atol=1e-3)
+    design = optimal_design(model, 3, **options)
+    assert design.method == "monte-carlo"
+    np.testing.assert_allclose(design.times, optimal_design(model, 3, p=0.9).times, atol=1e-4)
+
+
+def test_auto_samples_what_merging_cannot_afford(monkeypatch):
+    monkeypatch.setattr(choice, "_PATIENT_SECONDS", 1e-3)
+    assert fisher_information(PureBirth(3), equal(12), p=0.9).method == "monte-carlo"
+
+
+def test_monte_carlo_is_for_pure_birth():
+    with pytest.raises(InputError, match="for pure birth"):
+        fisher_information(Linear(2, 1), [1, 2], p=0.5, method="monte-carlo")
+
+
+@pytest.mark.parametrize(
+    ("n", "lam", "p", "options"),
+    [
+        (2, 5, 0.5, {}),
+        (3, 5, 0.1, {}),
+        (3, 2, 0.805, {}),
+        (4, 1, 0.6, {}),
+        (4, 3, 0.4, {"min_gap": 0.05}),
+        (4, 2, 0.9, {"x0": 50}),
+        (5, 0.5, 0.99, {}),
+        (5, 2, 0.3, {}),
+        (6, 1, 0.9, {}),
+    ],
+)
+def test_the_short_search_finds_what_the_exhaustive_one_does(n, lam, p, options, monkeypatch):
+    options = options | {"p": p, "method": "exact", "rtol": 1e-7 if n < 5 else 1e-3}
+    exhaustive = optimal_design(PureBirth(lam), n, **options)
+    monkeypatch.setattr(problem, "MOST_EXHAUSTIVE", 0)
+    short = optimal_design(PureBirth(lam), n, **options)
+    assert (exhaustive.exhaustive, short.exhaustive) == (True, False)
+    assert short.value == pytest.approx(exhaustive.value, rel=1e-6 if n < 5 else 1e-4)
+    np.testing.assert_allclose(short.times, exhaustive.times, atol=1e-3 if n < 5 else 0.03)
+
+
+def test_a_design_of_many_nearly_perfect_counts_is_becker_and_kerstings():
+    near, perfect = (optimal_design(PureBirth(2), 9, p=p, rtol=1e-3) for p in (1 - 1e-6, 1))
+    assert (near.exhaustive, perfect.exhaustive) == (False, True)
+    np.testing.assert_allclose(near.times, perfect.times, atol=0.01)

@@ -1,0 +1,71 @@
+"""Seeded, awkward studies of pure birth, and a value to hold each one's reported error against."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from engine import PureBirth
+from engine.information.base import Experiment
+from engine.information.exact import EXACT, walks
+from engine.information.exact.cost import choose_walk
+from engine.information.recurrence import RECURRENCE
+
+
+class Case(NamedTuple):
+    """With lam = 1."""
+
+    times: np.ndarray
+    p: float
+    x0: int
+
+    @property
+    def experiment(self):
+        return Experiment.checked(PureBirth(1), self.p, self.x0, self.times[-1])
+
+    @property
+    def study(self):
+        return walks.Study(self.times, np.zeros((len(self.times), 0)), self.p, self.x0)
+
+
+def random_case(seed, counts):
+    """p is often near 0 or 1, gaps tiny or 0, growth tiny or e^10, and x0 up to 100,000."""
+    random = np.random.default_rng(seed)
+
+    def between(low, high):
+        return 10 ** random.uniform(math.log10(low), math.log10(high))
+
+    near_ends = [between(1e-9, 0.1), 1 - between(1e-13, 0.1), 1 - between(1e-4, 0.1)]
+    p = random.choice([*random.uniform(0.01, 0.99, 3), *near_ends])
+    growth = random.choice([*random.uniform(0.1, 3, 2), random.uniform(3, 10), between(1e-6, 1)])
+    x0 = random.choice([1, random.integers(2, 30), between(10, 1e5)])
+    n = random.choice(counts)
+    gaps = random.exponential(size=n) * random.choice([1, 1, 1, 1, 0, between(1e-10, 1e-2)], n)
+    gaps[0] = gaps[0] or 1.0
+    return Case(growth * gaps.cumsum() / gaps.sum(), float(p), int(x0))
+
+
+def reference(case, seconds=0.1):
+    """A value, its error and its source: the best source that takes about so long."""
+    if RECURRENCE.seconds(case.experiment, case.times, 1e-11) < seconds:
+        found = RECURRENCE.evaluate(case.experiment, case.times, 1e-11)
+        if found.error < 1e-10 * found.matrix.item():
+            return found.matrix.item(), found.error, "the recurrence"
+    for rtol in (1e-12, 1e-8):
+        cost, is_merged = choose_walk(*case, rtol)
+        if len(case.times) <= 4 or (cost < seconds and not is_merged):
+            jet, error = walks.pruned(case.study, rtol)
+            return jet[0], error, "a much tighter pruned walk"
+    found = EXACT.evaluate(case.experiment, case.times, 1e-6)
+    return found.matrix.item(), found.error, "a much tighter merged walk"
+
+
+def shares_of_error(case, walk, rtols, seconds=0.1):
+    """For each tolerance, the true error over the reported one, and that over the one asked for."""
+    truth, doubt, source = reference(case, seconds)
+    shares = []
+    for rtol in rtols:
+        jet, error = walk(case.study, rtol)
+        if doubt < error:
+            shares.append((abs(jet[0] - truth) / (error + doubt), error / (rtol * truth)))
+    return np.array(shares).reshape(-1, 2), source
