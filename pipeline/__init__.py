@@ -7,11 +7,12 @@ if TYPE_CHECKING:
     from pipeline.counts.field_sheet import write_sheet
     from pipeline.counts.reading import read_counts
     from pipeline.errors import RunError
+    from pipeline.report.densities import plot_estimates
     from pipeline.report.fits import plot_fit, plot_forecast, plot_posterior, plot_region
     from pipeline.report.paths import plot_paths, plot_schedules, plot_summaries
     from pipeline.report.plan import plot_design
     from pipeline.report.plots import plot_drops, plot_heat_map, plot_information
-    from pipeline.report.studies import plot_estimates, plot_study
+    from pipeline.report.studies import plot_study
     from pipeline.report.times import plot_times
     from pipeline.run.sweep import run_sweep
     from pipeline.store.reading import open_results
@@ -44,7 +45,7 @@ _HOMES = {
     "open_results": "store.reading",
     "plot_design": "report.plan",
     "plot_drops": "report.plots",
-    "plot_estimates": "report.studies",
+    "plot_estimates": "report.densities",
     "plot_fit": "report.fits",
     "plot_forecast": "report.fits",
     "plot_heat_map": "report.plots",

@@ -1,4 +1,4 @@
-"""Figures of a study: its summaries beside their predictions, and the spread of its estimates."""
+"""Figures of a study: its summaries beside their predictions."""
 
 from typing import Any
 
@@ -9,9 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from engine import InputError
-from engine.arrays import Floats
 from engine.errors import spelling
-from engine.inference.refits import Outcome
 from pipeline.report.panels import (
     COLOURS,
     add_legend,
@@ -20,15 +18,10 @@ from pipeline.report.panels import (
     literal,
     panels,
     scale_x,
-    symbol,
     varying,
 )
 
 _MARKERS = "osD^v"
-_BINS = 120
-# Estimates often have a second mode or a long tail, which Scott's rule would blur.
-_NARROWING = 0.6
-_SHARES = (0.95, 0.8, 0.5, 0.0)
 
 
 def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None) -> Figure:
@@ -39,7 +32,7 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
         variable: Such as 'rmse', 'bias', 'coverage', 'area' or 'area_ratio'.
         x: The horizontal axis; by default the longest, or else the designs.
     """
-    results = _with_dimensions(results)
+    results = with_dimensions(results)
     summaries = [
         str(n) for n in results if f"{n}_error" in results and "replicate" not in results[n].dims
     ]
@@ -51,7 +44,7 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
     x = choose_axis(results, x, ["p"]) if x or varying(results) else None
     facets = ["parameter"] if "parameter" in results[variable].dims else []
     figure, each = panels(
-        _faceted(results, *facets),
+        faceted(results, *facets),
         [x] if x else [],
         axis_label(results, x) if x else "",
         label,
@@ -59,31 +52,6 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
     )
     for axes, selection in each:
         _draw_summary(axes, results.sel(selection), variable, x)
-    add_legend(figure, ranked=False)
-    return figure
-
-
-def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> Figure:
-    """The density of each parameter's estimates under each design, with the truth marked.
-
-    Args:
-        results: The results of a `study`, or a selection from them.
-        pair: Two parameters whose joint density to draw instead, a panel for each design.
-    """
-    results = _with_dimensions(results)
-    if pair:
-        names = [spelling(name, results["parameter"].values.tolist(), "parameter") for name in pair]
-        return _joint_densities(results.sel(parameter=names))
-    figure, each = panels(_faceted(results, "parameter"), [], "estimate", "density", share_y=False)
-    for axes, selection in each:
-        here = results.sel(selection)
-        limits = _limits(here)
-        for i, name in enumerate(here["design"].values):
-            estimates = here["estimate"].sel(design=name).dropna("replicate").values
-            (grid,), density = _density(estimates[:, None], [limits])
-            axes.plot(grid, density, color=design_style(i)["color"], label=literal(name))
-        axes.axvline(here["truth"].item(), color="0.3", linestyle=":", label="truth")
-        axes.set_ylim(bottom=0)
     add_legend(figure, ranked=False)
     return figure
 
@@ -101,7 +69,7 @@ def design_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
-def _with_dimensions(results: xr.Dataset) -> xr.Dataset:
+def with_dimensions(results: xr.Dataset) -> xr.Dataset:
     """Undo the selection of one design or parameter, where it matters to the layout."""
     if "estimate" not in results:
         raise InputError("these are not the results of a study. Give those of 'kind: study'.")
@@ -109,7 +77,7 @@ def _with_dimensions(results: xr.Dataset) -> xr.Dataset:
     return results.expand_dims(lost).assign(status=results["status"]) if lost else results
 
 
-def _faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
+def faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
     """With a panel for each label of these dimensions too."""
     labels = {name: results[name].values for name in names}
     status = results["status"].expand_dims(labels).transpose(..., *names)
@@ -150,56 +118,3 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
         slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len("".join(names)) > 24 else {}
         axes.set_xticks(range(len(names)), [literal(name) for name in names], **slant)
         axes.set_xlim(-0.6, len(names) - 0.4)
-
-
-def _joint_densities(results: xr.Dataset) -> Figure:
-    first, second = results["parameter"].values.tolist()
-    figure, each = panels(
-        _faceted(results, "design"), [], symbol(first), symbol(second), share_y=False
-    )
-    for axes, selection in each:
-        here = results.sel(selection)
-        cell = results.sel({name: v for name, v in selection.items() if name != "design"})
-        limits = [_limits(cell.sel(parameter=name)) for name in (first, second)]
-        points = here["estimate"].dropna("replicate").transpose("replicate", ...).values
-        grids, density = _density(points, limits)
-        ranked = np.sort(density, axis=None)[::-1]
-        levels = np.unique(
-            ranked[np.searchsorted(ranked.cumsum(), np.multiply(_SHARES, ranked.sum()))]
-        )
-        if len(levels) > 1:
-            axes.contourf(*grids, density.T, levels, cmap="Blues", norm="log", alpha=0.8)
-        axes.plot(*points.T, ".", color="0.2", markersize=1, alpha=0.4, rasterized=True)
-        axes.plot(*here["truth"].values, "+", color=COLOURS[1], markersize=9, label="truth")
-        axes.set(xlim=limits[0], ylim=limits[1])
-    add_legend(figure)
-    return figure
-
-
-def _limits(here: xr.Dataset) -> tuple[float, float]:
-    """Around the truth and nearly all of one parameter's estimates, bar those that ran off."""
-    shown = here["estimate"].where(here["outcome"] <= Outcome.BOUNDARY).values
-    truth = float(here["truth"].mean())
-    low, high = np.nanquantile(np.append(shown, truth), [0.002, 0.995])
-    low, high = min(low, truth), max(high, truth)
-    margin = 0.04 * (high - low) or 0.5 * truth or 1.0
-    return max(low - margin, 0.0), high + margin
-
-
-def _density(points: Floats, limits: list[tuple[float, float]]) -> tuple[list[Floats], Floats]:
-    """A binned kernel estimate. The kernel has the points' own shape, so a ridge stays thin."""
-    from scipy.signal import fftconvolve
-
-    mass, edges = np.histogramdd(points, _BINS, limits)
-    widths, size = np.array([edge[1] - edge[0] for edge in edges]), len(limits)
-    if len(bins := np.repeat(np.argwhere(mass), mass[mass > 0].astype(int), axis=0)) > 1:
-        spread = np.atleast_2d(np.cov(bins.T)) * len(bins) ** (-2 / (size + 4))
-        inverse = np.linalg.inv(_NARROWING**2 * spread + np.eye(size))
-        offsets = np.indices((_BINS + 1,) * size).T - _BINS // 2
-        kernel = np.exp(-((offsets @ inverse) * offsets).sum(axis=-1).T / 2)
-        # Each point keeps its whole mass within the limits.
-        kept = fftconvolve(np.ones_like(mass), kernel, "same")
-        mass = fftconvolve(mass / kept, kernel, "same").clip(0)
-    return [(edge[1:] + edge[:-1]) / 2 for edge in edges], mass / max(
-        len(points), 1
-    ) / widths.prod()

@@ -1,0 +1,99 @@
+"""The densities of a study's estimates."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from engine.arrays import Floats
+from engine.errors import spelling
+from engine.inference.refits import Outcome
+from pipeline.report.panels import (
+    COLOURS,
+    add_legend,
+    literal,
+    panels,
+    symbol,
+)
+from pipeline.report.studies import design_style, faceted, with_dimensions
+
+_BINS = 120
+# Estimates often have a second mode or a long tail, which Scott's rule would blur.
+_NARROWING = 0.6
+_SHARES = (0.95, 0.8, 0.5, 0.0)
+
+
+def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> Figure:
+    """The density of each parameter's estimates under each design, with the truth marked.
+
+    Args:
+        results: The results of a `study`, or a selection from them.
+        pair: Two parameters whose joint density to draw instead, a panel for each design.
+    """
+    results = with_dimensions(results)
+    if pair:
+        names = [spelling(name, results["parameter"].values.tolist(), "parameter") for name in pair]
+        return _joint_densities(results.sel(parameter=names))
+    figure, each = panels(faceted(results, "parameter"), [], "estimate", "density", share_y=False)
+    for axes, selection in each:
+        here = results.sel(selection)
+        limits = _limits(here)
+        for i, name in enumerate(here["design"].values):
+            estimates = here["estimate"].sel(design=name).dropna("replicate").values
+            (grid,), density = _density(estimates[:, None], [limits])
+            axes.plot(grid, density, color=design_style(i)["color"], label=literal(name))
+        axes.axvline(here["truth"].item(), color="0.3", linestyle=":", label="truth")
+        axes.set_ylim(bottom=0)
+    add_legend(figure, ranked=False)
+    return figure
+
+
+def _joint_densities(results: xr.Dataset) -> Figure:
+    first, second = results["parameter"].values.tolist()
+    figure, each = panels(
+        faceted(results, "design"), [], symbol(first), symbol(second), share_y=False
+    )
+    for axes, selection in each:
+        here = results.sel(selection)
+        cell = results.sel({name: v for name, v in selection.items() if name != "design"})
+        limits = [_limits(cell.sel(parameter=name)) for name in (first, second)]
+        points = here["estimate"].dropna("replicate").transpose("replicate", ...).values
+        grids, density = _density(points, limits)
+        ranked = np.sort(density, axis=None)[::-1]
+        levels = np.unique(
+            ranked[np.searchsorted(ranked.cumsum(), np.multiply(_SHARES, ranked.sum()))]
+        )
+        if len(levels) > 1:
+            axes.contourf(*grids, density.T, levels, cmap="Blues", norm="log", alpha=0.8)
+        axes.plot(*points.T, ".", color="0.2", markersize=1, alpha=0.4, rasterized=True)
+        axes.plot(*here["truth"].values, "+", color=COLOURS[1], markersize=9, label="truth")
+        axes.set(xlim=limits[0], ylim=limits[1])
+    add_legend(figure)
+    return figure
+
+
+def _limits(here: xr.Dataset) -> tuple[float, float]:
+    """Around the truth and nearly all of one parameter's estimates, bar those that ran off."""
+    shown = here["estimate"].where(here["outcome"] <= Outcome.BOUNDARY).values
+    truth = float(here["truth"].mean())
+    low, high = np.nanquantile(np.append(shown, truth), [0.002, 0.995])
+    low, high = min(low, truth), max(high, truth)
+    margin = 0.04 * (high - low) or 0.5 * truth or 1.0
+    return max(low - margin, 0.0), high + margin
+
+
+def _density(points: Floats, limits: list[tuple[float, float]]) -> tuple[list[Floats], Floats]:
+    """A binned kernel estimate. The kernel has the points' own shape, so a ridge stays thin."""
+    from scipy.signal import fftconvolve
+
+    mass, edges = np.histogramdd(points, _BINS, limits)
+    widths, size = np.array([edge[1] - edge[0] for edge in edges]), len(limits)
+    if len(bins := np.repeat(np.argwhere(mass), mass[mass > 0].astype(int), axis=0)) > 1:
+        spread = np.atleast_2d(np.cov(bins.T)) * len(bins) ** (-2 / (size + 4))
+        inverse = np.linalg.inv(_NARROWING**2 * spread + np.eye(size))
+        offsets = np.indices((_BINS + 1,) * size).T - _BINS // 2
+        kernel = np.exp(-((offsets @ inverse) * offsets).sum(axis=-1).T / 2)
+        # Each point keeps its whole mass within the limits.
+        kept = fftconvolve(np.ones_like(mass), kernel, "same")
+        mass = fftconvolve(mass / kept, kernel, "same").clip(0)
+    centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    return centres, mass / max(len(points), 1) / widths.prod()
