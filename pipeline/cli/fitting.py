@@ -11,6 +11,7 @@ from typer import Argument, Option
 import engine
 from engine.design.schedules import equal_spacing
 from engine.errors import look_up, spelling
+from engine.inference.series import checked_data
 from engine.quantities import Quantity
 from pipeline.cli import fit_output
 from pipeline.cli.options import (
@@ -136,7 +137,8 @@ def fit(
     from pipeline.report import fits
 
     priors = read_priors(prior)
-    counts, result = _fitted(context.params)
+    counts = _counts(context.params)
+    result = _fitted(counts, context.params)
     extras: dict[str, Any] = {}
     figures = {"fit": fits.plot_fit(result, fit_output.time_label(counts))}
     # On a ridge a profile can take minutes, so there it waits to be asked for.
@@ -204,13 +206,14 @@ def forecast(
     """Fit the counts, and forecast the population with a fan chart."""
     from pipeline.report.fits import plot_forecast
 
-    counts, result = _fitted(context.params)
-    names = [one.name for one in result.data]
+    counts = _counts(context.params)
+    names = [one.name for one in checked_data(counts)]
     if series is None and len(names) > 1:
         raise engine.InputError(
             f"{file} has several series. Add --series with one of {', '.join(names[:20])}."
         )
     index = names.index(spelling(series, names, "series")) if series else 0
+    result = _fitted(counts, context.params)
     span = float(np.ptp(result.data[index].times)) / 3 if ahead is None else ahead
     offsets = [0, *equal_spacing(n, _AHEAD.check(span))]
     prediction = interruptibly(lambda: engine.forecast(result, offsets, series=index, seed=seed))
@@ -226,10 +229,20 @@ def forecast(
         raise typer.Exit(FAILED)
 
 
-def _fitted(given: dict[str, Any]) -> tuple["Counts", engine.Fit]:
+def _counts(given: dict[str, Any]) -> "Counts":
     """From the options that both commands have, by name."""
     from pipeline.counts.reading import read_counts
 
+    counts = read_counts(given["file"], **{name: given[name] for name in _READING})
+    if counts.missed and all(len(one.times) <= 1 for one in counts):
+        raise engine.InputError(
+            f"{given['file']}: no count is filled in after the start of any series. Type them into "
+            "the column of counts, or make some up with popdesign simulate --sheet."
+        )
+    return counts
+
+
+def _fitted(counts: "Counts", given: dict[str, Any]) -> engine.Fit:
     model = find_model(given["model"])
     bounds = {
         name: read_numbers(f"--bound {name}", text)
@@ -238,12 +251,6 @@ def _fitted(given: dict[str, Any]) -> tuple["Counts", engine.Fit]:
     if wrong := [name for name, ends in bounds.items() if len(ends) != 2]:
         raise engine.InputError(
             f"--bound {wrong[0]} needs two numbers. Write it like {wrong[0]}=0,10."
-        )
-    counts = read_counts(given["file"], **{name: given[name] for name in _READING})
-    if counts.missed and all(len(one.times) <= 1 for one in counts):
-        raise engine.InputError(
-            f"{given['file']}: no count is filled in after the start of any series. Type them into "
-            "the column of counts, or make some up with popdesign simulate --sheet."
         )
     options = {
         "known": read_values(model, "--known", given["known"]),
@@ -257,7 +264,7 @@ def _fitted(given: dict[str, Any]) -> tuple["Counts", engine.Fit]:
             if name in given
         },
     }
-    return counts, interruptibly(lambda: engine.fit(model, counts, **options))
+    return interruptibly(lambda: engine.fit(model, counts, **options))
 
 
 def _mapper(workers: int | None) -> Any:

@@ -195,6 +195,8 @@ class StudyKind(Judged, Replicated):
         if CRITERIA[self.criterion].robust == design.is_robust:
             criterion = self.criterion
         priors = self.priors if design.is_robust else {}
+        if design.is_robust and not (priors or design.priors):
+            raise InputError("it needs priors. Add some, as in 'priors: {lam: \"uniform(1, 3)\"}'.")
         ours = {"criterion": criterion, "priors": priors, "min_gap": self.min_gap}
         own = design.model_dump(exclude_none=True, exclude={"robust"})
         return DesignKind.model_validate(self._shared_settings() | ours | own)

@@ -66,3 +66,11 @@ def test_refits_on_workers_are_those_of_one_process(bench):
     assert json.loads(out)["bootstrap"]["standard_errors"] == pytest.approx(
         bootstrap(fit(Linear, ROBINS), 6).standard_errors
     )
+
+
+def test_numbered_series_are_told_from_counts_and_chosen_before_any_fit(popdesign, tmp_path):
+    (tmp_path / "c.csv").write_text("series,time,count\n1,0,3\n1,1,9\n2,0,3\n2,1,1\n")
+    for options, message in (("", "Add --series"), ("--series 3", "unknown series '3'")):
+        assert message in popdesign(f"forecast c.csv {options}", status=2)[1]
+    text, _ = popdesign("fit c.csv --model linear --known mu=1")
+    assert "4 counts in 2 series: 1, 2" in text

@@ -51,7 +51,7 @@ def test_short_forms():
         ("designs: [equal, Equal]", "given twice"),
         ("designs: []", "there are 0 designs"),
         ("designs: [0.5, 1]", "Give times a name"),
-        ("designs: [robust]", "design 'robust': .*prior"),
+        ("designs: [robust]", "design 'robust': it needs priors. Add"),
         ("designs:\n  a: equal\n  b: [0.5, 2]", "line 4, designs.b: .*fraction of t_max"),
         ("designs:\n  a: {time: [1, 2]}", "Did you mean 'times'"),
         ("designs:\n  a: {times: [1, 3]}", "design 'a': it has 2 times, up to 3"),
@@ -88,3 +88,8 @@ def test_bad_studies_say_where_and_what(settings, message):
 def test_a_study_whose_every_fit_would_fail_is_refused(settings, grid, message):
     with pytest.raises(InputError, match=message):
         read(settings, f"n: 2, {grid}")
+
+
+def test_a_design_sweep_compares_only_n_times():
+    with pytest.raises(InputError, match=r"has 1 times\. Give n = 2"):
+        parse_sweep("kind: design\ncompare: [1]\ngrid: {n: 2, lam: 1}", Path("s.yaml"))
