@@ -19,9 +19,9 @@ CASES = [
 ]
 
 
-def ours(method: str, times: tuple[float, ...], p: float, lam: float) -> float:
+def ours(method: str, times: tuple[float, ...], p: float, lam: float, **options: bool) -> float:
     """At the default accuracy."""
-    return fisher_information(PureBirth(lam), times, p=p, method=method).matrix.item()
+    return fisher_information(PureBirth(lam), times, p=p, method=method, **options).matrix.item()
 
 
 def theirs(library: str, times: tuple[float, ...], p: float, lam: float) -> float:
@@ -45,11 +45,13 @@ def main() -> None:
         difference = abs(ours("exact", *case) / baseline(*case) - 1)
         slow = best_time(functools.partial(baseline, *case))
         fast = best_time(functools.partial(ours, "exact", *case))
+        with_gradient = best_time(functools.partial(ours, "exact", *case, gradient=True))
         ratios.append(slow / fast)
         runs.append(
             popdesign("fisher", "--lam", lam, "--p", p, "--times", ",".join(map(str, times)))
         )
         figures = f"{slow:.3g} s / {1e3 * fast:.2f} ms = {ratios[-1]:,.0f}"
+        figures += f"; with the gradient {with_gradient / fast:.1f} times as long"
         figures += f"; values differ by {difference:.0e}"
         show(f"times {times}, p = {p}, lam = {lam}", figures)
     name = "the authors' C++" if library else "the recurrence"
