@@ -1,4 +1,4 @@
-"""A design problem: checking it, costing it, and choosing how to search it."""
+"""A design problem: checking it, and choosing how to search it."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from engine.arrays import Floats
 from engine.design import cross_entropy, starts
 from engine.design.climb import Peak
 from engine.design.criteria import CRITERIA, Criterion
+from engine.design.effort import Effort
 from engine.design.landscape import Landscape
 from engine.design.priors import Prior
 from engine.design.robust import refine
@@ -22,27 +23,20 @@ from engine.design.scenarios import (
     scenarios_at,
     smooth_over,
 )
-from engine.design.schedules import becker_kersting, equal_spacing
+from engine.design.schedules import becker_kersting
 from engine.design.search import find_peaks
 from engine.design.short_search import short_search
 from engine.design.window import Window, lifetime
 from engine.design.worst_case import raise_lowest
 from engine.errors import look_up, spelling
 from engine.information.base import Estimate, Experiment, variants
-from engine.information.choice import Choice, choose_method, too_costly
+from engine.information.choice import Choice, too_costly
 from engine.information.diffusion import DIFFUSION
-from engine.information.exact import EXACT
 from engine.models import Model
-from engine.quantities import DEFAULT_RTOL, MIN_GAP, RTOL, T_MAX, N
+from engine.quantities import DEFAULT_RTOL, MIN_GAP, T_MAX, N
 
 OPTIMIZERS = ("gradient", "cross-entropy")
 MOST_DESIGN_SECONDS = 6 * 3600.0
-MOST_EXHAUSTIVE = 6
-# With more counts, the last digits of one value would cost more than the whole search.
-_LONG_DESIGN_RTOL = 1e-6
-_USUAL_NODES = 25
-# A short search gives up digits, down to the last of these, until an evaluation is this quick.
-_SEARCH_RTOLS, _QUICK_SECONDS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3), 0.03
 _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
 
@@ -98,14 +92,8 @@ class Problem:
         shortest = keep_until + 2 * n * gap
         if not priors and (end := max(lifetime(experiment, _LAST_SIZE), shortest)) < t_max:
             t_max, experiment = end, replace(experiment, horizon=end)
-        typical = _typical_times(experiment, n)
-        # The tree's search works mostly at loose tolerances, and needs few full evaluations.
-        evaluations = 5 if experiment.is_pure_birth else _evaluations(n)
-        if method == "auto" and experiment.is_pure_birth and n > MOST_EXHAUSTIVE:
-            rtol = max(RTOL.check(rtol), _LONG_DESIGN_RTOL)
-        choice = choose_method(
-            method, experiment, typical, rtol, evaluations * _USUAL_NODES ** len(priors)
-        )
+        effort = Effort(experiment, n, len(priors))
+        choice = effort.choose(method, rtol)
         if choice.method is DIFFUSION:
             if not priors:
                 last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
@@ -117,44 +105,27 @@ class Problem:
         random_seed = experiment.seed if is_random else None
         problem = cls(experiment, window, choice, goal, priors, random_seed)
         if (seconds := problem.seconds()) > MOST_DESIGN_SECONDS:
-            raise too_costly(experiment, typical, seconds, MOST_DESIGN_SECONDS, "a design")
+            raise too_costly(
+                experiment, effort.typical_times(), seconds, MOST_DESIGN_SECONDS, "a design"
+            )
         return problem
 
     @property
     def is_exhaustive(self) -> bool:
         """Whether the optimum has a formula, or every pattern of ties gets a climb."""
-        by_patterns = self._has_patterns and self.window.n <= MOST_EXHAUSTIVE
+        by_patterns = self._has_patterns and self._effort.tries_every_pattern
         return by_patterns or self._formula() is not None
 
     @cached_property
     def search_rtol(self) -> float:
         """The finest accuracy at which schedules are compared."""
-        method, rtol, _ = self.choice
-        if method.is_random or (method is EXACT and self.window.n > MOST_EXHAUSTIVE):
-            finer = (r for r in (rtol, *_SEARCH_RTOLS) if method.is_random or r >= rtol)
-            quick = [r for r in finer if self._evaluation_seconds(r) < _QUICK_SECONDS]
-            return min(quick, default=max(rtol, _SEARCH_RTOLS[-1]))
-        return rtol
+        return self._effort.search_rtol(self.choice)
 
     def seconds(self) -> float:
         """A rough cost."""
-        n, (method, _, tight) = self.window.n, self.choice
-        scenarios: int = _USUAL_NODES ** len(self.priors)
         if self._formula() is not None:
-            return 2e-3 + 4 * tight
-        if method is DIFFUSION:
-            search = (2e-3 * n**2 + 1e-5 * n**4) * (1 + scenarios / 10)
-            return 10 * tight + search * (1 if self.seed is None else 5)
-        if self.seed is not None:
-            samples = cross_entropy.SAMPLES_PER_COUNT * n * cross_entropy.USUAL_ROUNDS
-            return samples * self._evaluation_seconds(self.search_rtol) * scenarios
-        if not self.experiment.is_pure_birth:
-            return _evaluations(n) * tight * scenarios
-        loose, medium, fine = (
-            self._evaluation_seconds(max(r, self.search_rtol)) for r in (1e-2, 1e-6, 0)
-        )
-        screens = 2 ** (n - 1) * 6 if n <= MOST_EXHAUSTIVE else 25 * n
-        return scenarios * (screens * (loose + 5e-5) + 3 * n * medium + fine) + 2 * tight
+            return 2e-3 + 4 * self.choice.seconds
+        return self._effort.seconds(self.choice, by_cross_entropy=self.seed is not None)
 
     def solve(self) -> Solution:
         """Search, and measure the contenders at full accuracy."""
@@ -189,9 +160,9 @@ class Problem:
         is_gaussian = self.choice.method is DIFFUSION
         return self.experiment.is_pure_birth and not is_gaussian and self.seed is None
 
-    def _evaluation_seconds(self, rtol: float) -> float:
-        method = EXACT if self.choice.method.is_random else self.choice.method
-        return method.seconds(self.experiment, _typical_times(self.experiment, self.window.n), rtol)
+    @property
+    def _effort(self) -> Effort:
+        return Effort(self.experiment, self.window.n, len(self.priors))
 
     def _formula(self) -> Floats | None:
         """The best places, where no search is needed."""
@@ -222,7 +193,7 @@ class Problem:
         if begin is None and not self._has_patterns:
             ties = experiment.p < 1 or self.choice.method is DIFFUSION
             begin = starts.screened_starts(heights, n, ties)
-        elif begin is None and n <= MOST_EXHAUSTIVE:
+        elif begin is None and self._effort.tries_every_pattern:
             begin = starts.pattern_starts(experiment.model.lam * self.window.t_max, n)
         elif begin is None:
             growth = experiment.model.lam * self.window.t_max
@@ -243,15 +214,3 @@ class Problem:
         local = replace(self, criterion=CRITERIA["D"], priors={}, seed=None)
         each = variants(self.experiment, scenarios.values)
         return np.array([replace(local, experiment=one).solve().best.height for one in each])
-
-
-def _typical_times(experiment: Experiment, n: int) -> Floats:
-    if not experiment.is_pure_birth:
-        return equal_spacing(n, experiment.horizon)
-    growth = min(max(experiment.model.lam * experiment.horizon, 1e-9), 300)
-    return experiment.horizon * becker_kersting(growth, n, approximate=True)
-
-
-def _evaluations(n: int) -> int:
-    """Of a search with slopes by differences: the scatter, and then some fifty steps."""
-    return starts.SAMPLES_PER_COUNT * n + 50 * (2 * n + 1)

@@ -23,7 +23,7 @@ from engine.information.exact.jets import check_room, whole_packs
 from engine.information.exact.laws import Law, reach, weigh, within
 from engine.information.exact.nodes import Belief, Prediction, Scratch
 from engine.jit import in_place, inline
-from engine.packs import PACK, first_above, load, pack, ramp, spread, store
+from engine.packs import PACK, first_above, load, pack, ramp, spread, store, total
 
 ROWS = 160
 _DENSE, _OCTAVES = 256, 46
@@ -109,7 +109,7 @@ def multiply(
     out.pitch = stop - start
     check_room(lanes * out.pitch)
     for c in range(0, lanes, 2):
-        column = start
+        column, passed = start, pack(0.0)
         while column < stop:
             value = slope = pack(0.0)
             for i in range(size):
@@ -118,8 +118,12 @@ def multiply(
                 slope = slope + spread(scratch.mixed, (c + 1) * pitch + i) * chances
             store(out.jets, c * out.pitch + column - start, value)
             store(out.jets, (c + 1) * out.pitch + column - start, slope)
+            passed += value
             if c == 0 and first_above(value, out.cut) == PACK:
-                start, stop = (start + PACK, stop) if column == start else (start, column)
+                if column == start:
+                    start += PACK
+                elif total(passed) > 0.5:
+                    stop = column
             column += PACK
     out.size = stop - start
     for i in range(0, 0 if count.is_last else out.size, PACK):

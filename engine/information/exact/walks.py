@@ -14,14 +14,7 @@ from engine.arrays import Floats, Integers
 from engine.information.exact import generations
 from engine.information.exact.chain import Chain, Count, build_chain
 from engine.information.exact.cost import DEEPEST_TREE
-from engine.information.exact.generations import (
-    AFTER,
-    CHANCE,
-    MOMENTS,
-    PARENT,
-    VALUE,
-    Nursery,
-)
+from engine.information.exact.generations import AFTER, CHANCE, MOMENTS, PARENT, VALUE, Nursery
 from engine.information.exact.nodes import TAIL_SHARE, Scratch
 from engine.information.exact.tree import Level, walk_tree
 from engine.information.features import belief_features
@@ -125,8 +118,12 @@ def _features(means: Floats, moments: Floats, following: Count, births: float) -
 def sampled(
     study: Study, rtol: float, paths: int, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """For random sequences of counts: the sum of what each count was expected to add, given those
-    before; and after each count but the last, the excess of E[D | counts] over its known mean."""
+    """Draw sequences of counts.
+
+    Returns:
+        For each, the sum of what every count was expected to add, given those before; and after
+        every count but the last, the relative excess of E[D | counts] over its known mean.
+    """
     n, lineage = len(study.times), _Lineage(study)
     tolerances = np.full(paths, study.tolerance(rtol) / n)
     totals, excesses, kept = np.zeros(paths), np.empty((paths, n - 1)), np.zeros(paths, np.int64)
@@ -144,9 +141,8 @@ class _Lineage:
 
     def __init__(self, study: Study) -> None:
         self.chain, self._pool = study.chain(), np.empty(0)
-        self._root = self._rows = np.zeros(
-            (1, CHANCE + (1 + 2 * MOMENTS) * (1 + study.directions.shape[1]))
-        )
+        columns = CHANCE + (1 + 2 * MOMENTS) * (1 + study.directions.shape[1])
+        self._root = self._rows = np.zeros((1, columns))
         self._root[0, [VALUE, AFTER]] = study.x0
 
     def grow(
