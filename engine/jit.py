@@ -13,6 +13,7 @@ from typing import ParamSpec, TypeVar, cast
 
 import numba
 from filelock import FileLock
+from numba.core import event
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +44,20 @@ def inline(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return cast("Callable[Arguments, Result]", compiled)
 
 
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Explains the wait when numba finds nothing in its cache, and only then."""
+
+    def __init__(self, compiled: object) -> None:
+        self._compiled = compiled
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"] is self._compiled:
+            logger.info("Compiling a numerical kernel. This happens once, in up to 30 s.")
+
+    def on_end(self, _ended: event.Event) -> None:
+        pass
+
+
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile a function that Python calls, once for all processes that share a cache."""
     folder = cache_folder()
@@ -57,9 +72,8 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if getattr(compiled, "overloads", True):
             return cast("Result", compiled(*args, **kwargs))
-        with FileLock(folder / f"{function.__name__}.lock"):
-            if not any(folder.rglob(f"*.{function.__name__}-*.nbi")):
-                logger.info("Compiling the numerical kernels. This happens once, in about 20 s.")
+        notice = event.install_listener("numba:compile", _Notice(compiled))
+        with FileLock(folder / f"{function.__name__}.lock"), notice:
             compiled.compile(tuple(numba.typeof(argument) for argument in args))
         return cast("Result", compiled(*args, **kwargs))
 

@@ -1,7 +1,6 @@
 """Drop values: the detection probabilities at which the optimal times leave t_max."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,7 +8,7 @@ from engine.design.brackets import DEFAULT_WIDTH, WIDTH, Bracket, Drop, Probe, W
 from engine.design.climb import Peak
 from engine.design.problem import Problem
 from engine.design.window import early_counts
-from engine.errors import AccuracyWarning, InputError
+from engine.errors import InputError, warn_inaccurate
 from engine.information.fisher import warn_of_doubts
 from engine.models import Model, PureBirth
 from engine.quantities import DEFAULT_RTOL, Quantity
@@ -94,9 +93,7 @@ def warn_if_unsure(brackets: list[Bracket]) -> None:
     """Say so if, at both ends of a bracket, the contest was closer than the values' error."""
     for i, (_, below, above) in enumerate(brackets):
         if below and above and not (-below.leads[i] > below.error or above.leads[i] > above.error):
-            warnings.warn(
+            warn_inaccurate(
                 f"drop {i + 1} may lie outside its bracket: the designs on its two sides differ "
-                "by less than their error. Use a wider width or a smaller rtol.",
-                AccuracyWarning,
-                stacklevel=3,
+                "by less than their error. Use a wider width or a smaller rtol."
             )

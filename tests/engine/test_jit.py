@@ -38,6 +38,15 @@ def test_processes_that_share_a_cold_cache_compile_once(tmp_path):
     ] == [1, 1, 1, 2]
 
 
+def test_a_second_install_that_shares_the_cache_says_that_it_compiles(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for install in (tmp_path / "one", tmp_path / "two"):
+        install.mkdir()
+        (install / "kernel.py").write_text(KERNEL)
+        command = [sys.executable, install / "kernel.py"]
+        assert b"Compiling" in subprocess.run(command, env=environment, capture_output=True).stderr
+
+
 @pytest.mark.parametrize("taken", [False, True])
 def test_without_a_writable_home_the_cache_is_a_private_folder(tmp_path, monkeypatch, taken):
     (tmp_path / "home").write_text("not even root can write below a file")
