@@ -1,8 +1,10 @@
 """Mutable records that compiled code passes by address, declared as annotated classes."""
 
 import functools
+import mmap
 import typing
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import numpy as np
@@ -18,9 +20,11 @@ def records(kind: type[Record], size: int) -> Sequence[Record]:
     A field is an int, a float, another such class, or `Annotated[Floats, length]`.
     """
     dtype = np.dtype((np.record, _dtype(cast("type", kind))))
-    memory = np.zeros(size * dtype.itemsize + _CACHE_LINE, np.uint8)
-    skipped = -memory.ctypes.data % _CACHE_LINE
-    return cast("Sequence[Record]", np.ndarray(size, dtype, memory, skipped))
+    memory = mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY)
+    # With huge pages, each of the many short stretches in use would hold 2 MB.
+    with suppress(AttributeError, OSError):
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    return cast("Sequence[Record]", np.ndarray(size, dtype, memory))
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """How thoroughly a design can be searched, and what that will cost."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from engine.arrays import Floats
 from engine.design import cross_entropy, starts
@@ -33,6 +34,7 @@ class Effort:
         """For pure birth, rather than the short search."""
         return self.n <= MOST_EXHAUSTIVE
 
+    @cached_property
     def typical_times(self) -> Floats:
         """A schedule that costs about what the best will."""
         experiment = self.experiment
@@ -47,7 +49,7 @@ class Effort:
         if method == "auto" and is_pure_birth and not self.tries_every_pattern:
             rtol = max(RTOL.check(rtol), _LONG_DESIGN_RTOL)
         evaluations = self._scenarios * (5 if is_pure_birth else self._differenced_evaluations)
-        return choose_method(method, self.experiment, self.typical_times(), rtol, evaluations)
+        return choose_method(method, self.experiment, self.typical_times, rtol, evaluations)
 
     def search_rtol(self, choice: Choice) -> float:
         """The finest accuracy at which schedules are compared."""
@@ -89,4 +91,4 @@ class Effort:
 
     def _each(self, choice: Choice, rtol: float) -> float:
         method = EXACT if choice.method.is_random else choice.method
-        return method.seconds(self.experiment, self.typical_times(), rtol)
+        return method.seconds(self.experiment, self.typical_times, rtol)

@@ -104,9 +104,9 @@ class Problem:
         is_random = spelling(optimizer, OPTIMIZERS, "optimizer") == "cross-entropy"
         random_seed = experiment.seed if is_random else None
         problem = cls(experiment, window, choice, goal, priors, random_seed)
-        if (seconds := problem.seconds()) > MOST_DESIGN_SECONDS:
+        if (seconds := problem.seconds) > MOST_DESIGN_SECONDS:
             raise too_costly(
-                experiment, effort.typical_times(), seconds, MOST_DESIGN_SECONDS, "a design"
+                experiment, effort.typical_times, seconds, MOST_DESIGN_SECONDS, "a design"
             )
         return problem
 
@@ -121,6 +121,7 @@ class Problem:
         """The finest accuracy at which schedules are compared."""
         return self._effort.search_rtol(self.choice)
 
+    @cached_property
     def seconds(self) -> float:
         """A rough cost."""
         if self._formula() is not None:
@@ -160,7 +161,7 @@ class Problem:
         is_gaussian = self.choice.method is DIFFUSION
         return self.experiment.is_pure_birth and not is_gaussian and self.seed is None
 
-    @property
+    @cached_property
     def _effort(self) -> Effort:
         return Effort(self.experiment, self.window.n, len(self.priors))
 

@@ -111,13 +111,13 @@ class Task:
         """A rough cost."""
         problem = self.problem
         if self.slots is None:
-            return problem.seconds()
+            return problem.seconds
         priors = problem.priors
         scenarios = scenarios_at(priors, problem.criterion, 1) if priors else CERTAINTY
         each = seconds_each(problem.landscape(scenarios), self.even_times(), LOOSE_RTOL)
         count = exchange.evaluations(self.slots, each)
         needs_ideal = bool(priors) or count < self.slots.count()
-        return count * each + 4 * problem.choice.seconds + needs_ideal * problem.seconds()
+        return count * each + 4 * problem.choice.seconds + needs_ideal * problem.seconds
 
     def solve(self) -> Optimum:
         """Search free time, or the slots."""

@@ -63,7 +63,7 @@ class DropsKind(Computed, Search):
 
     def cost(self, cell: Cell) -> float:
         """The usual number of probes, at a costly p."""
-        return self.usual_probes * self._problem({**cell, "p": TYPICAL_P}).seconds()
+        return self.usual_probes * self._problem({**cell, "p": TYPICAL_P}).seconds
 
     def compute(self, cell: Cell) -> Result:
         """One probe."""
