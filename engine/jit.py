@@ -38,6 +38,12 @@ def in_place(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return cast("Callable[Arguments, Result]", compiled)
 
 
+def as_written(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """An `in_place` kernel whose sums are not reordered, because their order saves digits."""
+    compiled = numba.njit(**_INTERNAL | {"_nrt": False, "fastmath": False})(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
 def inline(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """An `in_place` kernel so short that a call would cost more than its work."""
     compiled = numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function)

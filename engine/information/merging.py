@@ -76,9 +76,11 @@ def cheaper_walk(unmerged: float, merged: float, rtol: float) -> tuple[float, bo
 def merged_information(grow: Grow, n: int, width: int, rtol: float) -> tuple[Floats, float]:
     """The jet of the information of n counts, over its entries, and its error.
 
-    More nodes are kept until the error is within `rtol`, or there is room for no more.
+    Without slopes, more nodes are kept until the error is within `rtol` or there is no more room.
     """
     nodes, rtol = usual_nodes(n, rtol), max(rtol, FINEST_RTOL)
+    if width > 1:
+        return _add_up(grow, n, width, min(nodes, _MOST_NODES * 4 // (3 + width)))
     total, error = _add_up(grow, n, width, nodes)
     while (excess := error / (rtol * np.abs(total[0]).max())) > 1 and nodes < _MOST_NODES:
         nodes = int(min(1.3 * nodes * excess ** (1 / _ORDER), 4 * nodes, _MOST_NODES))
@@ -104,7 +106,10 @@ def _add_up(grow: Grow, n: int, width: int, most: int) -> tuple[Floats, float]:
 
 def _merge(level: Generation, shares: Floats, most: int) -> tuple[Integers, Floats, _Link]:
     """The children to keep, and the jets of their weights once they stand for all."""
-    most, sizes = min(most, _MOST_NUMBERS // len(shares)), level.sizes[:, 0]
+    most, sizes = (
+        min(most, _MOST_NUMBERS // len(shares)),
+        level.sizes[:, 0],
+    )
     if len(shares) <= most:
         kept, basis, weights, late_sums = (
             np.arange(len(shares)),

@@ -95,7 +95,7 @@ def test_no_bracket_is_invented(early, outcome):
     assert found == [Drop(None, None, outcome)]
 
 
-@pytest.mark.parametrize("arguments", [{"n": 1}, {"n": 2, "width": 0}, {"n": 14}])
+@pytest.mark.parametrize("arguments", [{"n": 1}, {"n": 2, "width": 0}, {"n": 1000}])
 def test_bad_input_is_refused(arguments):
     with pytest.raises(InputError):
         drop_values(PureBirth(2), **arguments)

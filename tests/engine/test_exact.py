@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from engine import PureBirth, fisher_information
+from engine import AccuracyWarning, PureBirth, fisher_information
 from engine.information.exact import walks
 from engine.information.exact.tree import Level
 from tests.support.random_cases import random_case, shares_of_error
@@ -144,6 +144,33 @@ def test_a_large_population_tends_to_its_gaussian_limit(times, p):
     near, far = (value(1, times, p=p, x0=x0, rtol=1e-10) - x0 * limit for x0 in (10**4, 10**5))
     assert abs(far) < 100 * limit
     assert abs(far - near) < 1e-2 * abs(far) + 1e-9 * 10**5 * limit
+
+
+@pytest.mark.parametrize("x0", [1, 10**6, 10**9])
+@pytest.mark.parametrize("q", [1e-15, 1e-13])
+def test_nearly_perfect_recounts_of_any_population_add_nothing(x0, q):
+    times = [0.5] * 8 + [0.9] + [0.9 + 1e-6] * 8
+    found = fisher_information(PureBirth(7), times, p=1 - q, x0=x0, rtol=1e-5)
+    assert abs(found.matrix.item() - value(7, times, x0=x0)) <= found.error
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+@pytest.mark.parametrize("q", [1e-6, 5e-8, 1e-11, 1e-15])
+def test_a_gradient_at_nearly_perfect_recounts_spoils_neither_the_value_nor_the_sum(n, q):
+    perfect = fisher_information(PureBirth(0.6), [1], gradient=True)
+    with pytest.warns(AccuracyWarning, match="only rough"):
+        found = fisher_information(PureBirth(0.6), [1] * n, p=1 - q, rtol=1e-4, gradient=True)
+    assert abs(found.matrix - perfect.matrix) <= found.error
+    assert found.gradient.sum() == pytest.approx(perfect.gradient.item(), rel=1e-3)
+    assert np.abs(found.gradient).max() < 2 * perfect.gradient.item()
+
+
+@pytest.mark.parametrize("lam", [12, 18, 24])
+@pytest.mark.parametrize("rtol", [0.1, 1e-3, 1e-9])
+def test_growth_so_fast_that_every_small_count_is_negligible(lam, rtol):
+    """A count is then exponential, and holds lam^2 of information in log(lam)."""
+    found = fisher_information(PureBirth(lam), [1], p=0.5, rtol=rtol)
+    assert abs(found.matrix.item() - 1) <= found.error + 10 * np.exp(-lam)
 
 
 def test_a_walk_leaves_nothing_behind_for_the_next():

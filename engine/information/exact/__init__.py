@@ -13,10 +13,10 @@ from engine.information.scaling import growth_times
 
 # Counts earlier than this fraction of the last add less than rounding does.
 _EARLIEST = 1e-16
-_CLOSE = 1e-3
+_CLOSE, _NEARLY_PERFECT = 1e-3, 1 - 1e-5
 _ROUGH_SLOPES = (
-    "with this many counts, the slopes in times that are tied, or are 0, are only rough. Their sum "
-    "over a tie is sound."
+    "with so many counts, or p so near 1, the slopes in times that are tied or 0 are only rough. "
+    "Their sum over a tie is sound."
 )
 
 
@@ -53,10 +53,12 @@ def _evaluate(
 
 
 def _has_rough_slopes(times: Floats, p: float, x0: int, rtol: float) -> bool:
-    if len(times) <= ALWAYS_PRUNED:
+    if len(times) <= ALWAYS_PRUNED and p < _NEARLY_PERFECT:
         return False
     is_tied = np.diff(times, prepend=0.0).min() < _CLOSE * times[-1]
-    return bool(is_tied) and choose_walk(informative(times), p, x0, rtol)[1]
+    return bool(is_tied) and (
+        p >= _NEARLY_PERFECT or choose_walk(informative(times), p, x0, rtol)[1]
+    )
 
 
 def _walk(

@@ -17,7 +17,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.information.exact.jets import MOST_LANES
-from engine.jit import entry_point, in_place
+from engine.jit import as_written, entry_point, in_place
 
 Jet: TypeAlias = Annotated[Floats, MOST_LANES]
 # The share that is still unseen after many recounts must not underflow.
@@ -50,16 +50,15 @@ Chain: TypeAlias = Sequence[Count]
 def build_chain(chain: Chain, times: Floats, directions: Floats, p: float) -> None:
     """Fill in the chain for positive sorted `times`; each column of `directions` moves them."""
     lanes = 2 + 2 * directions.shape[1]
-    size, last_size, unseen, seen, log_seen = np.zeros((5, lanes))
-    seen[0] = last_size[0] = 1.0
+    size, unseen, seen, log_seen = np.zeros((4, lanes))
+    seen[0] = 1.0
     complete_information, steepest, reached = 0.0, _GENTLE, 2
     for i in range(len(times)):
-        count, gap = chain[i], times[i] - times[i - 1] if i else times[i]
+        count = chain[i]
         _mean_size(size, times[i], directions[i])
-        unseen[0] = max((1 - p) * unseen[0] + last_size[0] * math.expm1(gap), _FEWEST * size[0])
-        for c in range(1, lanes):
-            unseen[c] = (1 - p) * unseen[c] + (size[c] - last_size[c])
-            reached = max(reached, c + 2 - c % 2) if size[c] else reached
+        _advance_unseen(unseen, 1 - p, times, directions, i)
+        for c in range(2, lanes, 2):
+            reached = max(reached, c + 2) if size[c] else reached
         count.worth, count.lanes, count.is_last = 1 / seen[0], reached, i == len(times) - 1
         _set_moments(count, p, p * unseen[0] / seen[0])
         _log(count.log_yield, size)
@@ -68,7 +67,6 @@ def build_chain(chain: Chain, times: Floats, directions: Floats, p: float) -> No
             count.log_yield[c] -= log_seen[c]
             count.before[c] = log_seen[c] - count.after[c]
             seen[c] += p * unseen[c]
-            last_size[c] = size[c]
         _log(log_seen, seen)
         for c in range(lanes):
             count.after[c] -= log_seen[c]
@@ -87,6 +85,22 @@ def _set_moments(count: Count, p: float, odds: float) -> None:
     count.grain = count.variance / count.expected**2
     if not count.is_last:
         count.grain = min(count.grain, p * odds / count.expected)
+
+
+@as_written
+def _advance_unseen(unseen: Floats, q: float, times: Floats, directions: Floats, i: int) -> None:
+    """The jet of u_i from that of u_(i-1). A tie adds exactly nothing to it."""
+    time, earlier = times[i], times[i - 1] if i else 0.0
+    gap, size = time - earlier, math.exp(earlier)
+    births = size * math.expm1(gap)
+    unseen[0] = max(q * unseen[0] + births, _FEWEST * size)
+    unseen[1] = q * unseen[1] + (time * births + gap * size)
+    for j in range(directions.shape[1]):
+        move, c = directions[i, j], 2 + 2 * j
+        parting = size * (move - (directions[i - 1, j] if i else 0.0))
+        unseen[c] = q * unseen[c] + (move * births + parting)
+        gain = move * ((1 + time) * births + gap * size) + (1 + earlier) * parting
+        unseen[c + 1] = q * unseen[c + 1] + gain
 
 
 @in_place

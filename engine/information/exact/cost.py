@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from engine.arrays import Floats
-from engine.information.merging import cheaper_walk, merging_seconds, usual_nodes
+from engine.information.merging import FINEST_RTOL, cheaper_walk, merging_seconds, usual_nodes
 from engine.information.scaling import least_information
 
 # Numbers of counts.
-ALWAYS_PRUNED, DEEPEST_TREE = 4, 10
+ALWAYS_PRUNED, _RATHER_MERGED, DEEPEST_TREE = 4, 7, 10
 LARGEST_COUNT, WIDEST_BELIEF = 1e13, 30_000
 
 
@@ -31,6 +31,8 @@ def choose_walk(times: Floats, p: float, x0: int, rtol: float) -> tuple[float, b
     pruned = _pruned_seconds(times, p, x0, rtol)
     if len(times) <= ALWAYS_PRUNED:
         return pruned, False
+    if len(times) >= _RATHER_MERGED and rtol >= FINEST_RTOL:
+        pruned = math.inf  # a deep tree can cost a thousand times its estimate
     return cheaper_walk(pruned, _merged_seconds(times, p, x0, rtol), rtol)
 
 
@@ -44,7 +46,8 @@ def _pruned_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
         seconds += 0.3 * nodes * (step.update + step.predict)
         interpolated = 0.4 + 10.6 * digits / (1 + 0.27 * math.log1p((1 - p) * step.seen))
         possible = 0.34 + digits * (0.06 + 27 * step.spread)
-        nodes, digits = nodes / (1 / interpolated + 1 / possible), max(0.41 * digits, 0.93)
+        children = max(1 / (1 / interpolated + 1 / possible), min(possible, 3))
+        nodes, digits = nodes * children, max(0.41 * digits, 0.93)
     return seconds
 
 

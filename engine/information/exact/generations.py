@@ -13,9 +13,9 @@ from engine.information.exact.update import Reading, prepare, update
 from engine.jit import entry_point, in_place, inline, kernel
 from engine.packs import PACK, load, pack, ramp, store, total
 
-# The columns that describe a child: its parent's row and place in the pool, the count, the mean of
-# D before and after it, and the count's chance with its slopes. Each lane's moments follow these.
-PARENT, START, VALUE, BEFORE, AFTER, CHANCE = range(6)
+# The columns that describe a child: its parent's row and place in the pool, the count, the two
+# `means`, and the count's chance with its slopes. Each lane's moments follow these.
+PARENT, START, VALUE, EXCESS, AFTER, CHANCE = range(6)
 MOMENTS = 4
 _HEADER = PACK
 
@@ -80,7 +80,7 @@ def _revive(chain: Chain, depth: int, pool: Floats, row: Floats, cut: float, out
     if depth == 0:
         found(out.belief, int(row[VALUE]), chain[0].lanes)
     else:
-        count, reading = chain[depth - 1], Reading(int(row[VALUE]), row[BEFORE], cut)
+        count, reading = chain[depth - 1], Reading(int(row[VALUE]), row[EXCESS], cut)
         _load(pool, int(row[START]), count.lanes, out.parent)
         update(count, chain[depth], out.parent, reading, out.scratch, out.belief)
 
@@ -97,7 +97,7 @@ def _drawn(law: Prediction, draw: float) -> int:
 @inline
 def _describe(count: Count, least: int, law: Prediction, column: int, row: Floats) -> None:
     row[VALUE] = law.counts[column]
-    row[BEFORE], row[AFTER] = means(count, least, law, column)
+    row[EXCESS], row[AFTER] = means(count, least, law, column)
     for c in range(_width(row)):
         row[CHANCE + c] = law.jets[2 * c * law.pitch + column] if 2 * c < count.lanes else 0.0
 
@@ -105,7 +105,7 @@ def _describe(count: Count, least: int, law: Prediction, column: int, row: Float
 @in_place
 def _measure(count: Count, following: Count, nursery: Nursery, cut: float, row: Floats) -> None:
     """The first four moments of each lane of a child's belief, about its mean."""
-    child, reading = nursery.child, Reading(int(row[VALUE]), row[BEFORE], cut)
+    child, reading = nursery.child, Reading(int(row[VALUE]), row[EXCESS], cut)
     update(count, following, nursery.belief, reading, nursery.scratch, child)
     offset, width = _moments(child, 0, 0.0)[0], _width(row)
     row[AFTER] = child.least + offset

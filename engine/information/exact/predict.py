@@ -63,13 +63,14 @@ def own_information(law: Prediction, lanes: int, out: Floats) -> None:
 
 @inline
 def means(count: Count, least: int, law: Prediction, column: int) -> tuple[float, float]:
-    """The mean of D before and after the count in `column`, given that count."""
+    """Given the count in `column`: by how much the mean of D exceeded it, and the mean after it."""
     at, scale = count.lanes * law.pitch + column, 1 / law.jets[column]
-    before = least + max(law.jets[at] * scale, 0.0)
+    offset = max(law.jets[at] * scale, 0.0)
+    before = least + offset
     after = (1 + count.odds) * (
         before + count.odds / count.expected * law.jets[at + law.pitch] * scale
     )
-    return before, max(after, before)
+    return float(least - int(law.counts[column])) + offset, max(after, before)
 
 
 @inline

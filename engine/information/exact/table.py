@@ -104,8 +104,7 @@ def multiply(
     if first < 0 or first + size > table.rows:
         first = _extend(count, table, belief.least, size, scratch)
     start, stop = int(table.starts[first]) & -PACK, whole_packs(int(table.stops[first + size - 1]))
-    if table.columns and stop >= _DENSE:
-        stop = table.columns
+    stop = table.columns or stop
     out.pitch = stop - start
     check_room(lanes * out.pitch)
     for c in range(0, lanes, 2):

@@ -110,9 +110,9 @@ def _is_wanting(curve: Interpolant, doubt: float, allowed: float) -> bool:
 @inline
 def _make_child(walk: Walk, depth: int, column: int, tolerance: float) -> None:
     count, following, level = walk.chain[depth], walk.chain[depth + 1], walk.levels[depth]
-    before, after = means(count, level.belief.least, level.law, column)
+    excess, after = means(count, level.belief.least, level.law, column)
     cut = max(count.rarity * tail_cut(tolerance, after * following.worth), 10 * level.table.cut)
-    reading = Reading(int(level.law.counts[column]), before, cut)
+    reading = Reading(int(level.law.counts[column]), excess, cut)
     child = walk.levels[depth + 1].belief
     update(count, following, level.belief, reading, walk.scratch, child)
 

@@ -26,13 +26,14 @@ from engine.packs import PACK, if_above, last, load, pack, ramp, running_product
 # A weight costs twenty times as much at a stride as from its neighbour.
 _LEAST_STRIDE = 4
 _FAR = 1 << 60
+_LEAST_EXCESS = 1e-12
 
 
 class Reading(NamedTuple):
-    """A count, the mean of D before it given its value, and the relative chance to cut at."""
+    """A count, by how much the mean of D exceeded it, and the relative chance to cut at."""
 
     value: int
-    seen: float
+    excess: float
     cut: float
 
 
@@ -62,12 +63,12 @@ def update(
     child: Belief,
 ) -> None:
     """From a prepared parent, the belief to be used at the `following` count."""
-    (value, seen, cut), lanes = reading, count.lanes
+    (value, excess, cut), lanes = reading, count.lanes
     q, new_to_old = 1 - count.p, count.odds / ((1 + count.odds) * count.p)
-    tau = _saddle(seen, value, q, new_to_old)
+    tau = _saddle(excess, value, q, new_to_old)
     earlier = _reweigh(parent, lanes, tau / (1 + count.odds), cut, scratch.plain)
     met = value / (1 + tau * new_to_old)
-    child.mode, child.stride = max(seen + value - met, value), 1
+    child.mode, child.stride = max(2 * value + excess - met, value), 1
     spread_of_h = met * (1 - met / max(value, 1))
     spread_of_f = (child.mode - value + 1) * child.mode / (value + 1e-9)
     child.variance = 1 / (1 / (parent.variance + spread_of_h) + 1 / spread_of_f)
@@ -90,10 +91,13 @@ def update(
 
 
 @inline
-def _saddle(seen: float, count: int, q: float, new_to_old: float) -> float:
-    """The tau at which those seen again and those missed add up, on average, to `seen`."""
+def _saddle(excess: float, count: int, q: float, new_to_old: float) -> float:
+    """The tau at which those seen again and those missed add up, on average, to D."""
+    seen = count + excess
     square = seen * new_to_old
-    linear = seen * (1 - q * new_to_old) - count * (1 + q * new_to_old)
+    linear = excess - q * new_to_old * (seen + count)
+    # After nearly perfect recounts, an excess lost to rounding would send tau far past the saddle.
+    linear = linear if abs(linear) > _LEAST_EXCESS else _LEAST_EXCESS
     root = math.sqrt(linear * linear + 4 * square * seen * q)
     return 2 * seen * q / (linear + root) if linear > 0 else (root - linear) / (2 * square)
 

@@ -5,7 +5,7 @@ Times are in units of 1/lam, positive and sorted, and 0 < p < 1. Information is 
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -26,7 +26,8 @@ Record = TypeVar("Record")
 
 # With so few births expected, R is rough in the features and the last terms say less of the error.
 _RARE_BIRTHS, _RARE_CAUTION = 0.01, 4.0
-_PARTING = 1e-6  # of the length of the study
+# As shares of the length of the study.
+_PRUNED_PARTING, _MERGED_PARTING = 1e-10, 1e-5
 _NO_DRAWS = np.empty(0)
 _memory = threading.local()
 
@@ -50,8 +51,38 @@ class Study(NamedTuple):
         return rtol * least_information(self.times[-1], self.p, self.x0)
 
 
+Walk = Callable[[Study, float], tuple[Floats, float]]
+
+
 def pruned(study: Study, rtol: float) -> tuple[Floats, float]:
     """The information followed by its slopes, and its error. The cost is exponential in n."""
+    return _with_sound_value(_pruned, study, rtol, _PRUNED_PARTING)
+
+
+def merged(study: Study, rtol: float) -> tuple[Floats, float]:
+    """As `pruned`, at a cost linear in n, but to FINEST_RTOL at best."""
+    return _with_sound_value(_merged, study, max(rtol, FINEST_RTOL), _MERGED_PARTING)
+
+
+def _with_sound_value(
+    walk: Walk, study: Study, rtol: float, parting: float
+) -> tuple[Floats, float]:
+    """At a tie of nearly perfect counts, slopes rest on events too rare for a walk to follow.
+
+    The times are then parted a little, and the value gets a walk of its own. So it does if a walk
+    with slopes leaves it too rough.
+    """
+    if not study.directions.size:
+        return walk(study, rtol)
+    times, is_steep = study.times, study.chain()[0].rarity < parting
+    parted = times + is_steep * parting * times[-1] * np.arange(1, len(times) + 1)
+    jet, error = walk(study._replace(times=parted), rtol)
+    if is_steep or error > rtol * jet[0]:
+        (jet[0],), error = walk(study._replace(directions=np.zeros((len(times), 0))), rtol)
+    return jet, error
+
+
+def _pruned(study: Study, rtol: float) -> tuple[Floats, float]:
     shared = study.chain(), _reused(Level, DEEPEST_TREE), _reused(Scratch, 1), study.x0
     out, nudge = np.empty(1 + study.directions.shape[1]), 0.02 * study.times[-1]
     # The errors of the levels add up. In the rare case that this allows too little, try again.
@@ -62,19 +93,8 @@ def pruned(study: Study, rtol: float) -> tuple[Floats, float]:
     return out, error
 
 
-def merged(study: Study, rtol: float) -> tuple[Floats, float]:
-    """As `pruned`, at a cost linear in n, but to FINEST_RTOL at best."""
-    if study.chain()[0].rarity > 50 * _PARTING:
-        return _merged(study, rtol)
-    # At a tie of nearly perfect counts, the slopes rest on events too rare to survive merging.
-    times = study.times
-    parted = times + _PARTING * times[-1] * np.arange(1, len(times) + 1)
-    value, error = _merged(study._replace(directions=study.directions[:, :0].copy()), rtol)
-    return np.append(value, _merged(study._replace(times=parted), rtol)[0][1:]), error
-
-
 def _merged(study: Study, rtol: float) -> tuple[Floats, float]:
-    n, width, rtol = len(study.times), 1 + study.directions.shape[1], max(rtol, FINEST_RTOL)
+    n, width = len(study.times), 1 + study.directions.shape[1]
     lineage, tolerance = _Lineage(study), study.tolerance(rtol)
     # Where births are rare, all that a belief leaves in doubt is as small as their chance.
     births = min(study.x0 * math.expm1(study.times[-1]), 1.0)
@@ -100,7 +120,9 @@ def _merged(study: Study, rtol: float) -> tuple[Floats, float]:
 
     caution = _RARE_CAUTION if births < _RARE_BIRTHS else 1.0
     total, error = merged_information(grow, n, width, (1 - 2 * TAIL_SHARE) * rtol / caution)
-    return total[:, 0], caution * error + 2 * TAIL_SHARE * tolerance
+    # Rounding matters only for very many founders, of whom few are seen.
+    rounding = 2e-15 * study.x0 / math.sqrt(1 + study.p * study.x0) * total[0, 0]
+    return total[:, 0], caution * error + 2 * TAIL_SHARE * tolerance + rounding
 
 
 def _features(means: Floats, moments: Floats, following: Count, births: float) -> Floats:
