@@ -42,8 +42,8 @@ def short_search(objective: Objective, growth: float, n: int) -> tuple[list[Floa
                 break
             here = there
     peaks.sort(key=lambda peak: -peak.height)
-    contenders = sum(peak.height > peaks[0].height - _CONTENDING for peak in peaks[:2])
-    return [peak.places for peak in peaks[: max(contenders, 1)]], peaks[max(contenders, 1) :]
+    contenders = 2 if peaks[1].height > peaks[0].height - _CONTENDING else 1
+    return [peak.places for peak in peaks[:contenders]], peaks[contenders:]
 
 
 def _respaced(places: Floats, early: int) -> Floats:
@@ -52,6 +52,5 @@ def _respaced(places: Floats, early: int) -> Floats:
     ranks, margin = np.linspace(0, 1, len(old) + 2), np.diff(old).mean() if len(old) > 1 else 0.2
     outline = [max(old[0] - margin, 0), *old, min(old[-1] + margin, 1)]
     new = np.linspace(0, 1, early + 2)[1:-1]
-    return np.append(
-        0.99 * np.interp(new, ranks, outline) + 0.01 * new, np.ones(len(places) - early)
-    )
+    untied = 0.99 * np.interp(new, ranks, outline) + 0.01 * new
+    return np.append(untied, np.ones(len(places) - early))

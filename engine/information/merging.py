@@ -106,29 +106,27 @@ def _add_up(grow: Grow, n: int, width: int, most: int) -> tuple[Floats, float]:
 
 def _merge(level: Generation, shares: Floats, most: int) -> tuple[Integers, Floats, _Link]:
     """The children to keep, and the jets of their weights once they stand for all."""
-    most, sizes = (
-        min(most, _MOST_NUMBERS // len(shares)),
-        level.sizes[:, 0],
-    )
+    most = min(most, _MOST_NUMBERS // len(shares))
     if len(shares) <= most:
-        kept, basis, weights, late_sums = (
-            np.arange(len(shares)),
-            np.eye(len(shares)),
-            shares,
-            shares[:0, 0],
-        )
-    else:
-        stakes = np.abs(shares).max(axis=1) * sizes
-        skeleton = choose_skeleton(level.features, stakes, most)
-        kept, basis, masses = skeleton.kept, skeleton.basis, shares * sizes[:, None]
-        late_sums = basis[-min(math.ceil(_LATE_SHARE * most), _MOST_LATE) :] @ masses[:, 0]
-        weights = _moved_weights(skeleton, masses, level) / sizes[kept, None]
-        basis *= sizes
+        everyone = np.arange(len(shares))
+        return everyone, shares, _link(level, everyone, np.eye(len(shares)), np.empty(0))
+    sizes = level.sizes[:, 0]
+    masses = shares * sizes[:, None]
+    skeleton = choose_skeleton(level.features, np.abs(masses).max(axis=1), most)
+    kept, basis, late = skeleton.kept, skeleton.basis, math.ceil(_LATE_SHARE * most)
+    weights = _moved_weights(skeleton, masses, level) / sizes[kept, None]
+    late_sums = basis[-min(late, _MOST_LATE) :] @ masses[:, 0]
+    basis *= sizes
+    return kept, weights, _link(level, kept, basis, late_sums)
+
+
+def _link(level: Generation, kept: Integers, basis: Floats, late_sums: Floats) -> _Link:
+    """Uses up `basis`, which can be large."""
     triangle, transfer = basis[:, kept], np.zeros((len(level.own), len(kept)))
     basis *= level.chances[:, 0]
     firsts = np.flatnonzero(np.diff(level.parents, prepend=-1))
     transfer[level.parents[firsts]] = np.add.reduceat(basis, firsts, axis=1).T
-    return kept, weights, _Link(level.own[:, 0], transfer, triangle, late_sums)
+    return _Link(level.own[:, 0], transfer, triangle, late_sums)
 
 
 def _moved_weights(skeleton: Skeleton, masses: Floats, level: Generation) -> Floats:

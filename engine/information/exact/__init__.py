@@ -56,9 +56,11 @@ def _has_rough_slopes(times: Floats, p: float, x0: int, rtol: float) -> bool:
     if len(times) <= ALWAYS_PRUNED and p < _NEARLY_PERFECT:
         return False
     is_tied = np.diff(times, prepend=0.0).min() < _CLOSE * times[-1]
-    return bool(is_tied) and (
-        p >= _NEARLY_PERFECT or choose_walk(informative(times), p, x0, rtol)[1]
-    )
+    return bool(is_tied) and (p >= _NEARLY_PERFECT or _merges(informative(times), p, x0, rtol))
+
+
+def _merges(times: Floats, p: float, x0: int, rtol: float) -> bool:
+    return len(times) > ALWAYS_PRUNED and choose_walk(times, p, x0, rtol)[1]
 
 
 def _walk(
@@ -73,11 +75,7 @@ def _walk(
         times = np.maximum(times, earliest)
     elif times[0] <= earliest:
         times, moves = times[times > earliest], moves[times > earliest]
-    walk = (
-        walks.merged
-        if len(times) > ALWAYS_PRUNED and choose_walk(times, p, x0, rtol)[1]
-        else walks.pruned
-    )
+    walk = walks.merged if _merges(times, p, x0, rtol) else walks.pruned
     some = np.ascontiguousarray(moves[:, :MOST_DIRECTIONS], dtype=float)
     try:
         jet, error = walk(walks.Study(times, some, p, x0), rtol)

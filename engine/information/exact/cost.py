@@ -1,6 +1,6 @@
 """What a walk will cost, known before anything is allocated.
 
-The constants are fitted to timings on one core. Nine in ten lie within a factor of five.
+The constants are fitted to timings on one core. Most lie within a factor of five.
 """
 
 import math
@@ -13,7 +13,7 @@ from engine.information.scaling import least_information
 
 # Numbers of counts.
 ALWAYS_PRUNED, _RATHER_MERGED, DEEPEST_TREE = 4, 7, 10
-LARGEST_COUNT, WIDEST_BELIEF = 1e13, 30_000
+_LARGEST_COUNT, _WIDEST_BELIEF = 1e13, 30_000
 
 
 class Step(NamedTuple):
@@ -80,7 +80,7 @@ def _steps(times: Floats, p: float, x0: int, rtol: float) -> Iterator[Step]:
         counts = 3 + 1.5 * min(2 * reach * spread + depth * odds, 3 * depth if size > 30 else 300)
         update = 1e-7 * (5 + 6e-4 * width * min(width, 100) + 0.25 * width * (stride > 3))
         predict = 1e-7 * (2 + (8 + 0.8 * width if size > 60 else 0.008 * width * counts))
-        fits = size * (1 + odds) <= LARGEST_COUNT and width <= WIDEST_BELIEF
+        fits = size * (1 + odds) <= _LARGEST_COUNT and width <= _WIDEST_BELIEF
         yield Step(size, spread, counts, update if fits else math.inf, predict)
 
         # Given the count, those missed and those new or old both bound the doubt about D.
