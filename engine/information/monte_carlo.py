@@ -21,14 +21,24 @@ USUAL_RTOL, FINEST_RTOL = _SIGMAS * 1e-3, 1e-4
 _BATCH, _MOST_NUMBERS = 2000, 20_000_000
 # Of the tolerance, for the tails that each path leaves out.
 _BIAS = 0.01
+_FEWEST_BIRTHS = 0.01
 _FAR_OUT = 6.0  # standard errors
+
+
+def _births_seen(experiment: Experiment, scaled: Floats) -> float:
+    return experiment.x0 * experiment.p * math.expm1(scaled[-1])
+
+
+def _is_sampled(experiment: Experiment, scaled: Floats) -> bool:
+    """Perfect counts need no sample, and one would miss births that are very rare."""
+    return experiment.p < 1 and _births_seen(experiment, scaled) > _FEWEST_BIRTHS
 
 
 def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
     _, scaled = growth_times(experiment, times)
-    if experiment.p in (0, 1) or scaled[-1] == 0:
+    if not _is_sampled(experiment, scaled):
         return EXACT.seconds(experiment, times, rtol)
-    births = experiment.x0 * experiment.p * math.expm1(scaled[-1])
+    births = _births_seen(experiment, scaled)
     paths = _BATCH * max(USUAL_RTOL / rtol, 1) + (_SIGMAS * 0.15 / rtol) ** 2 / (1 + births) ** 2
     return paths * path_seconds(informative(scaled), experiment.p, experiment.x0, _BIAS * rtol)
 
@@ -38,7 +48,7 @@ def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     from engine.information.exact import walks
 
     lam, scaled = growth_times(experiment, times)
-    if experiment.p in (0, 1) or scaled[-1] == 0:
+    if not _is_sampled(experiment, scaled):
         return EXACT.evaluate(experiment, times, rtol)
     scaled = informative(scaled)
     study = walks.Study(scaled, np.zeros((len(scaled), 0)), experiment.p, experiment.x0)

@@ -116,10 +116,12 @@ def test_monte_carlo_is_seeded_and_scatters_by_a_quarter_of_its_error():
     assert sample(7).matrix == sample(7).matrix
 
 
-@pytest.mark.parametrize(("lam", "p"), [(1, 1e-7), (1e-5, 0.9), (1e-3, 0.5)])
-def test_monte_carlo_is_not_misled_by_paths_too_rare_to_draw(lam, p):
+@pytest.mark.parametrize(
+    ("lam", "p", "first"), [(1, 1e-7, 0.3), (1e-5, 0.77, 0.3), (1e-3, 0.5, 0.3), (1, 0.9, 1e-7)]
+)
+def test_monte_carlo_is_not_misled_by_paths_too_rare_to_draw(lam, p, first):
     truth, sampled = (
-        fisher_information(PureBirth(lam), equal(3), p=p, x0=3, method=method)
+        fisher_information(PureBirth(lam), [first, 0.8, 0.8, 1], p=p, x0=15, method=method)
         for method in ("exact", "monte-carlo")
     )
     assert abs(sampled.matrix - truth.matrix) < sampled.error
