@@ -24,8 +24,8 @@ def _run(folder: Path, name: str, text: str, workers: int) -> Run:
 
 
 def workers(folder: Path) -> None:
-    """A sweep of about a minute, whose cells take 10 to 30 ms."""
-    grid = "{n: 3, lam: {start: 1, stop: 3, num: 60}, p: {start: 0.4, stop: 0.99, num: 75}}"
+    """A sweep of about a minute, whose cells take 5 to 15 ms."""
+    grid = "{n: 3, lam: {start: 1, stop: 3, num: 140}, p: {start: 0.4, stop: 0.99, num: 75}}"
     text = f"kind: design\ngrid: {grid}"
     one, two = _run(folder, "one", text, 1), _run(folder, "two", text, 2)
     show(
