@@ -33,6 +33,9 @@ Workers = Annotated[
 Cluster = Annotated[Path | None, Option(metavar="FILE", help="A cluster file.")]
 ProfileName = Annotated[str | None, Option(metavar="NAME", help="A profile in the cluster file.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the job scripts, and submit nothing.")]
+TakeOver = Annotated[
+    bool, Option("--take-over", help="Take the store at once from any other run, which then stops.")
+]
 _RESULTS = Path("results")
 
 
@@ -51,6 +54,7 @@ def run(
     dashboard: Annotated[
         bool, Option("--dashboard", help="Serve Dask's dashboard on loopback.")
     ] = False,
+    take_over: TakeOver = False,
     dry_run: DryRun = False,
     as_json: Json = False,
     leg: Annotated[int, Option(hidden=True)] = 0,
@@ -76,7 +80,14 @@ def run(
     )
     seconds = this.working_seconds - (time.monotonic() - start) if this else math.inf
     try:
-        outcomes = run_all(sweeps, out, place, retry=not skip_failed and leg <= 1, seconds=seconds)
+        outcomes = run_all(
+            sweeps,
+            out,
+            place,
+            retry=not skip_failed and leg <= 1,
+            take_over=take_over,
+            seconds=seconds,
+        )
     except KeyboardInterrupt:
         typer.echo(
             "Interrupted. What was finished is saved: run the same command to resume.", err=True
@@ -151,7 +162,7 @@ def submit(
     from pipeline.run.sweep import check_stores
     from sweeps.sweep import load_sweeps
 
-    check_stores(load_sweeps(sweep), out)
+    check_stores(load_sweeps(sweep), out, take_over=False)
     first = Leg(
         sweep, out, cluster, profile, _batch(choose_profile(cluster, profile, workers), "submit")
     )

@@ -32,6 +32,8 @@ def status(store: Stores, as_json: Json = False) -> None:
         cells += f"{state.pending:,} pending"
         if state.replicates_saved:
             cells += f"; {counted(state.replicates_saved, 'replicate')} saved for unfinished cells"
+        if state.lost:
+            cells += f"; {counted(state.lost, 'cell')} lost to a damaged or misplaced chunk"
         print_rows(
             [("store", state.store), ("cells", cells), *_driver_rows(state), *failure_rows(state)]
         )
@@ -59,7 +61,7 @@ def summed(states: "list[State]") -> dict[str, Any]:
     """The counts and failures of several stores together."""
     counts = {
         key: sum(getattr(s, key) for s in states)
-        for key in ("cells", "done", "failed", "pending", "replicates_saved")
+        for key in ("cells", "done", "failed", "pending", "replicates_saved", "lost")
     }
     failures = [failure | {"store": s.store} for s in states for failure in s.failures]
     return counts | {"stores": [s.store for s in states], "failures": failures}
@@ -76,12 +78,15 @@ def failure_rows(state: "State", most: int | None = None) -> list[tuple[str, str
 
 
 def _driver_rows(state: "State") -> list[tuple[str, str]]:
-    from pipeline.store.lock import describe_holder
+    from pipeline.store.holder import WATCH_SECONDS, describe_driver
 
     if state.driver is None:
         again = "; run the sweep again to go on" if state.done < state.cells else ""
         return [("driver", f"none is alive{again}")]
-    rows = [("driver", f"alive: {describe_holder(state.driver)}")]
+    who, silent = describe_driver(state.driver), state.driver.get("silent_seconds", 0)
+    if silent > WATCH_SECONDS:
+        return [("driver", f"silent for {duration(silent)}, so paused or lost: {who}")]
+    rows = [("driver", f"alive: {who}")]
     if state.pending:
         rate, left = state.driver.get("cells_per_second"), state.driver.get("seconds_left")
         workers = counted(state.driver.get("workers", 0), "worker")

@@ -7,7 +7,6 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from pipeline.run.queues import Queue
-from pipeline.store.lock import write_card
 from pipeline.wording import counted, duration
 
 _FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 2.0, 300.0
@@ -48,8 +47,7 @@ class Meter:
         cost, cells = queue.cost_done - self._before[0], queue.cells_done - self._before[1]
         elapsed = now - self._origin
         left = max(queue.total_cost - queue.cost_done, 0) * elapsed / cost if cost else None
-        write_card(
-            queue.store.path,
+        queue.store.lease.write_card(
             workers=workers,
             cells_per_second=cells / elapsed if cost else None,
             seconds_left=left,

@@ -35,5 +35,13 @@ class Stop:
         """Whether a signal has come, or the time is up."""
         return self._signalled or time.monotonic() > self._deadline
 
+    def sleep(self, seconds: float) -> None:
+        """For waits in which there is nothing to save: a signal ends them."""
+        deadline = time.monotonic() + seconds
+        while not self._signalled and time.monotonic() < deadline:
+            time.sleep(0.05)
+        if self._signalled:
+            raise KeyboardInterrupt
+
     def _note(self, *_: object) -> None:
         self._signalled = True

@@ -20,10 +20,10 @@ from pipeline.run.queues import CellQueue, Queue
 from pipeline.run.replicates import ReplicateQueue
 from pipeline.run.searches import SearchQueue
 from pipeline.run.stopping import Stop
+from pipeline.store.holder import refuse_if_held
 from pipeline.store.layout import Status
-from pipeline.store.lock import refuse_if_held
 from pipeline.store.opening import layout_for, open_store, store_path
-from pipeline.store.state import State, read_state
+from pipeline.store.state import State, state_of
 from pipeline.store.store import Store
 from sweeps.kinds.base import Search
 from sweeps.kinds.replicated import Replicated
@@ -58,6 +58,7 @@ def run_sweep(
     profile: str | None = None,
     client: "Client | None" = None,
     progress: bool = True,
+    take_over: bool = False,
 ) -> "xr.Dataset | dict[str, xr.Dataset]":
     """Compute the cells of a sweep that are not in its store yet, and return all of them.
 
@@ -71,13 +72,14 @@ def run_sweep(
         profile: The profile to use from it.
         client: A Dask client to use instead. It is left open.
         progress: Show progress on standard error.
+        take_over: Take the stores at once from any run that holds them, which then stops.
 
     Returns:
         The dataset; for several sweep files, a dictionary of datasets by name.
 
     Raises:
         InputError: For a bad sweep or cluster file, or a store that does not match or is in use.
-        RunError: If the disk or the cluster fails.
+        RunError: If the disk or the cluster fails, or another run takes the store over.
     """
     from pipeline.store.reading import open_results
 
@@ -85,7 +87,8 @@ def run_sweep(
         raise InputError("client is given, so leave out workers, cluster and profile.")
     sweeps, place = load_sweeps(sweep), client or choose_profile(cluster, profile, workers)
     datasets = {}
-    for one, outcome in zip(sweeps, run_all(sweeps, out, place, progress=progress), strict=True):
+    outcomes = run_all(sweeps, out, place, progress=progress, take_over=take_over)
+    for one, outcome in zip(sweeps, outcomes, strict=True):
         state = outcome.state
         if state.failed:
             logger.warning(
@@ -95,10 +98,12 @@ def run_sweep(
     return datasets if len(sweeps) > 1 else datasets[sweeps[0].name]
 
 
-def check_stores(sweeps: list[Sweep], out: str | os.PathLike[str]) -> None:
+def check_stores(sweeps: list[Sweep], out: str | os.PathLike[str], take_over: bool) -> None:
     """Refuse, before anything is written, a run that would be refused halfway."""
     for sweep in sweeps:
-        refuse_if_held(path := store_path(out, sweep))
+        path = store_path(out, sweep)
+        if not take_over:
+            refuse_if_held(path)
         layout_for(path, sweep)
 
 
@@ -109,13 +114,19 @@ def run_all(
     *,
     progress: bool = True,
     retry: bool = True,
+    take_over: bool = False,
     seconds: float = math.inf,
 ) -> list[Outcome]:
     """Run sweeps in turn for at most `seconds`. The cluster starts only if there is work for it."""
-    check_stores(sweeps, out)
+    check_stores(sweeps, out, take_over)
     outcomes, pool = [], None
     with Stop(seconds) as stop, ExitStack() as cleanup:
-        stores = [cleanup.enter_context(open_store(store_path(out, s), s)) for s in sweeps]
+        stores = [
+            cleanup.enter_context(
+                open_store(store_path(out, sweep), sweep, take_over=take_over, sleep=stop.sleep)
+            )
+            for sweep in sweeps
+        ]
         for sweep, store in zip(sweeps, stores, strict=True):
             start, queue = time.monotonic(), _queue_for(sweep, store, retry)
             if queue.unsolved and not stop.due:
@@ -131,7 +142,7 @@ def _queue_for(sweep: Sweep, store: Store, retry: bool) -> Queue:
     if retry:
         store.mark(np.flatnonzero(store.contents.status == Status.FAILED), Status.PENDING)
         store.flush()
-        store.failures.clear()
+        store.failures.clear(store.lease)
     agenda = Agenda(store.layout, store.contents, sweep.grid)
     if isinstance(sweep.kind, Search):
         return SearchQueue(agenda, store, sweep.kind)
@@ -158,11 +169,11 @@ def _drive(pool: Pool, queue: Queue, meter: Meter, stop: Stop) -> None:
 
 def _conclude(queue: Queue, seconds: float) -> Outcome:
     store = queue.store
-    state = read_state(store.path)
+    state = state_of(store.path, store.contents)
     if state.done == state.cells:
-        store.probes.clear()
+        store.probes.clear(store.lease)
         if not state.replicates_saved:  # of cells that have left the grid, and may come back
-            store.trials.clear()
+            store.trials.clear(store.lease)
     first = store.layout.variables[0]
     values = store.contents.values[first.name]
     headline = None

@@ -1,11 +1,11 @@
 """A store's numbers in memory, and reading them back with every chunk checked."""
 
 import json
-import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import zarr
@@ -13,14 +13,23 @@ from numpy.typing import NDArray
 
 from engine import InputError
 from engine.arrays import Floats
-from pipeline.store.layout import FORMAT_VERSION, JOURNAL, Layout, Status, cell_shape, region
-from pipeline.wording import counted
+from pipeline.store.checksums import axis_checksum, cell_checksums
+from pipeline.store.layout import (
+    CHECKSUMS,
+    FORMAT_VERSION,
+    JOURNAL,
+    Layout,
+    Status,
+    cell_shape,
+    region,
+)
 from sweeps.grid import Axes
-
-logger = logging.getLogger(__name__)
 
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
+_READ_ATTEMPTS = 3
+
+Read = TypeVar("Read")
 
 
 class Checked(NamedTuple):
@@ -38,7 +47,10 @@ class Contents:
     axes: Axes
     status: NDArray[np.int8]
     values: dict[str, Floats]
-    damaged: bool = False
+    lost: int = 0  # cells that the disk called done, but could not vouch for
+    unsaved: int = 0  # cells that had values on the disk, but were not called done
+    damaged: bool = False  # whether a chunk of the results is unreadable, missing or misplaced
+    whole: bool = True  # whether there is nothing to repair, even among the spare copies
 
     @classmethod
     def empty(cls, layout: Layout) -> "Contents":
@@ -85,17 +97,46 @@ def open_array(path: Path, name: str) -> Any:
         ) from None
 
 
-def read_axes(path: Path) -> tuple[Axes, bool]:
-    """The axes, and whether any had to come from its spare copy."""
-    axes, damaged = {}, False
-    for name in read_attributes(path)["axes"]:
-        for copy in (name, f"{JOURNAL}/{name}"):
-            values, lost, _ = read_checked(path, copy, 1)
-            if not lost.any():
-                axes[name] = values.astype(float)
-                break
-            damaged = True
+def read_generation(path: Path) -> str | None:
+    """None where there are no checksums: in format 1, and in a copy that xarray has made."""
+    generation: str | None = _checksum_attributes(path).get("generation")
+    return generation
+
+
+def _checksum_attributes(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((path / CHECKSUMS / "zarr.json").read_bytes())["attributes"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
+    """What `read` returns, from an attempt during which no driver swapped the store."""
+    for _ in range(_READ_ATTEMPTS):
+        generation = read_generation(path)
+        try:
+            found = read(path)
+        except (InputError, OSError, IndexError, *DAMAGE):
+            if read_generation(path) == generation:
+                raise
         else:
+            if read_generation(path) == generation:
+                return found
+    raise InputError(f"{path} is being rebuilt by a run. Try again in a moment.")
+
+
+def read_axes(path: Path) -> tuple[Axes, set[str]]:
+    """The axes, and the names of the arrays that hold a damaged copy of one."""
+    checksums = _checksum_attributes(path).get("axis_checksums", {})
+    axes, damaged = {}, set()
+    for name in read_attributes(path)["axes"]:
+        for copy in (name, f"{JOURNAL}/{name}") if (path / JOURNAL).exists() else (name,):
+            values, lost, _ = read_checked(path, copy, 1)
+            if lost.any() or checksums.get(name) not in (None, axis_checksum(values)):
+                damaged.add(copy)
+            elif name not in axes:
+                axes[name] = values.astype(float)
+        if name not in axes:
             raise InputError(
                 f"both copies of the axis {path / name} are damaged. Restore the store from a "
                 "backup."
@@ -104,25 +145,27 @@ def read_axes(path: Path) -> tuple[Axes, bool]:
 
 
 def read_contents(path: Path) -> Contents:
-    """Cells whose chunks cannot be read become pending, with a warning."""
-    axes, damaged = read_axes(path)
-    status, _, status_damaged = read_checked(path, "status", len(axes))
-    values, lost = {}, np.zeros(status.shape, bool)
-    for name in read_attributes(path)["variables"]:
+    """Only cells whose values can be vouched for are done, and only they have values."""
+    attributes, (axes, damaged_axes) = read_attributes(path), read_axes(path)
+    # First, since a cell that is done now had its values written before.
+    status, _, damaged = read_checked(path, "status", len(axes))
+    done, values, lost = status == Status.DONE, {}, np.zeros(status.shape, bool)
+    for name in attributes["variables"]:
         values[name], unreadable, chunk_damaged = read_checked(path, name, len(axes))
-        lost |= unreadable & (status == Status.DONE)
+        lost |= unreadable & done
         damaged |= chunk_damaged
-    lost |= (status == Status.PENDING) & ~np.isnan(values["seconds"])
-    if lost.any():
-        logger.warning(
-            "%s: %s had a damaged, missing or half-saved chunk, and will be computed again.",
-            path,
-            counted(int(lost.sum()), "cell"),
-        )
-        status[lost] = Status.PENDING
-        for array in values.values():
-            array[lost] = np.nan
-    return Contents(axes, status, values, damaged or status_damaged or bool(lost.any()))
+    if attributes["format_version"] > 1 and (path / JOURNAL).exists():
+        cells, stored = np.flatnonzero(done), read_checked(path, CHECKSUMS, len(axes)).values
+        expected = cell_checksums(read_generation(path) or "", values, status.shape, cells)
+        lost.flat[cells[stored.flat[cells] != expected]] = True
+    unsaved = np.zeros(status.shape, bool)
+    for array in values.values():
+        unsaved |= ~done & ~np.isnan(array).reshape(*status.shape, -1).all(axis=-1)
+        array[lost | ~done] = np.nan
+    status[lost] = Status.PENDING
+    damaged |= bool(lost.any() or damaged_axes & axes.keys())
+    whole = not (damaged or damaged_axes or unsaved.any())
+    return Contents(axes, status, values, int(lost.sum()), int(unsaved.sum()), damaged, whole)
 
 
 def read_checked(path: Path, name: str, rank: int) -> Checked:
@@ -136,7 +179,7 @@ def read_checked(path: Path, name: str, rank: int) -> Checked:
         values, damaged = np.full(array.shape, array.fill_value, array.dtype), True
     for chunk in np.ndindex(*counts):
         where = region(chunk, array.chunks[:rank])
-        lost[where] = not chunk_file(path / name, chunk).exists()
+        lost[where] = not _chunk_file(path / name, chunk).exists()
         if damaged:
             try:
                 values[where] = array[where]
@@ -145,6 +188,5 @@ def read_checked(path: Path, name: str, rank: int) -> Checked:
     return Checked(values, lost, damaged)
 
 
-def chunk_file(array: Path, chunk: tuple[int, ...]) -> Path:
-    """Where zarr keeps a chunk."""
+def _chunk_file(array: Path, chunk: tuple[int, ...]) -> Path:
     return array.joinpath("c", *map(str, chunk))

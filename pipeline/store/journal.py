@@ -1,13 +1,13 @@
 """Records that do not fit an array: failures, probes and trials, one checksummed line each."""
 
 import json
-import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from pipeline.store.layout import JOURNAL
+from pipeline.store.lease import Lease
 
 
 class Journal:
@@ -34,19 +34,17 @@ class Journal:
         # The line end comes first, to close a line that a kill has cut short.
         self._unsaved.append(b"\n" + _checksum(text) + b" " + text)
 
-    def flush(self) -> None:
+    def flush(self, lease: Lease) -> None:
         """Put the records on the disk."""
         if self._unsaved:
-            with self._path.open("ab") as file:
-                file.writelines(self._unsaved)
-                file.flush()
-                os.fsync(file.fileno())
+            lease.append(self._path, b"".join(self._unsaved))
             self._unsaved.clear()
 
-    def clear(self) -> None:
+    def clear(self, lease: Lease) -> None:
         """Forget every record."""
         self._unsaved.clear()
-        self._path.unlink(missing_ok=True)
+        with lease.errors():
+            lease.remove(self._path)
 
 
 def _checksum(record: bytes) -> bytes:

@@ -14,8 +14,9 @@ from sweeps.grid import Axes, check_size
 from sweeps.kinds.base import Kind, Variable
 from sweeps.kinds.replicated import Replicated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 JOURNAL = "journal"
+CHECKSUMS = f"{JOURNAL}/cell-checksums"  # no axis, whose spare copy lies there too, has a hyphen
 SECONDS = Variable("seconds", "computing time in seconds")
 
 _CHUNK_CELLS, _CHUNK_REPLICATED_NUMBERS = 1000, 250_000

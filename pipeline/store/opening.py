@@ -1,31 +1,43 @@
-"""Bringing a store into line with a sweep file: creating, resuming, extending and repairing.
+"""Fitting a store to a sweep file: creating, resuming, extending, repairing and migrating.
 
-All four are one operation. The old store is read and checked, its cells are copied by value
+All are one operation. The old store is read and checked, its cells are copied by value
 onto the axes now wanted, and if anything differs a new store is built beside it and swapped in.
 """
 
 import json
+import logging
 import os
 import shutil
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from engine import InputError
-from pipeline.errors import disk_errors, make_folder
+from pipeline.errors import make_folder
 from pipeline.store import writing
-from pipeline.store.contents import Contents, read_attributes, read_axes, read_contents
+from pipeline.store.contents import (
+    Contents,
+    in_one_generation,
+    read_attributes,
+    read_axes,
+    read_contents,
+    read_generation,
+)
 from pipeline.store.journal import Journal
 from pipeline.store.layout import JOURNAL, Layout, Status
-from pipeline.store.lock import beside, locked
+from pipeline.store.lease import Lease, hold, set_aside, sync_paths
 from pipeline.store.store import Store
 from pipeline.store.trials import Record, reopen
+from pipeline.wording import counted
 from sweeps.grid import merged
 from sweeps.kinds.replicated import Replicated
 from sweeps.sweep import Sweep
+
+logger = logging.getLogger(__name__)
 
 
 def store_path(out: str | os.PathLike[str], sweep: Sweep) -> Path:
@@ -39,6 +51,10 @@ def layout_for(path: Path, sweep: Sweep) -> Layout:
     existing = _existing(path)
     if existing is None:
         return Layout(sweep.kind, sweep.grid.axes)
+    return in_one_generation(existing, lambda store: _joint_layout(store, path, sweep))
+
+
+def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
     attributes, kind = read_attributes(existing), sweep.kind
     stored = {"kind": attributes["kind"], "the list of axes": attributes["axes"]}
     wanted = {"kind": kind.name, "the list of axes": list(sweep.grid.axes)}
@@ -77,70 +93,87 @@ def contents_for(
     old = read_contents(existing) if existing else None
     if old:
         contents.take(old)
+        if harmed := old.lost + old.unsaved:
+            logger.warning(
+                "%s: %s had a damaged, missing, misplaced or half-saved chunk, and will be "
+                "computed again.",
+                path,
+                counted(harmed, "cell"),
+            )
     wanted, status = sweep.grid.costs(layout.axes) > 0, contents.status
     status[wanted & (status == Status.OUTSIDE_GRID)] = Status.PENDING
     status[~wanted & (status != Status.DONE)] = Status.OUTSIDE_GRID
     if isinstance(sweep.kind, Replicated):
         reopen(layout, contents, sweep.kind, wanted, keep)
-    if not existing or not old or old.damaged or old.values.keys() != contents.values.keys():
+    if not existing or not old or not old.whole or not read_generation(existing):
         return contents, False
-    same_text = read_attributes(existing)["sweep_file"] == sweep.text
-    return contents, same_text and np.array_equal(old.status, status)
+    return contents, (
+        read_attributes(existing)["sweep_file"] == sweep.text
+        and old.values.keys() == contents.values.keys()
+        and np.array_equal(old.status, status)
+    )
 
 
 @contextmanager
-def open_store(path: Path, sweep: Sweep) -> Iterator[Store]:
-    """The store, locked and ready for the sweep. It is saved on the way out, whatever happens."""
+def open_store(
+    path: Path,
+    sweep: Sweep,
+    *,
+    take_over: bool = False,
+    sleep: Callable[[float], None] = time.sleep,
+) -> Iterator[Store]:
+    """The store, held and ready for the sweep. It is saved on the way out, whatever happens."""
     layout_for(path, sweep)
     make_folder(path.parent)
-    with ExitStack() as cleanup:
-        with disk_errors(path):
-            cleanup.enter_context(locked(path))
-            _recover(path)
-            layout = layout_for(path, sweep)
-            trials = Journal(path, "trials")
-            contents, current = contents_for(path, sweep, layout, trials.add)
-            trials.flush()
-            if not current:
-                _replace(path, layout, contents, sweep.text)
-        store = Store(path, layout, contents)
-        cleanup.callback(store.flush)
-        yield store
+    with hold(path, take_over=take_over, sleep=sleep) as lease:
+        try:
+            with lease.errors():
+                store = _prepare(lease, sweep)
+        except InputError:
+            lease.check()  # a store that another driver is swapping looks damaged
+            raise
+        try:
+            yield store
+        finally:
+            store.flush()
+
+
+def _prepare(lease: Lease, sweep: Sweep) -> Store:
+    path, new = lease.store, lease.staging / "new"
+    for leftover in list(path.glob("*/c/**/*.partial")):  # of zarr's own writes
+        leftover.unlink()
+    layout, trials = layout_for(path, sweep), Journal(path, "trials")
+    contents, current = contents_for(path, sweep, layout, trials.add)
+    trials.flush(lease)
+    if not current:
+        writing.create(lease, new, layout, contents, sweep.text)
+        if path.exists():
+            _carry_over(path, new)
+        lease.swap_in(new)
+        sync_paths([path.parent])
+    return Store(lease, layout, contents)
 
 
 def _existing(path: Path) -> Path | None:
-    """The store, which is under another name if a swap was cut short."""
-    return next((p for p in (path, beside(path, "old")) if os.path.lexists(p)), None)
-
-
-def _recover(path: Path) -> None:
-    if _existing(path) not in (path, None):
-        beside(path, "old").rename(path)
-    for role in ("new", "old", "trash"):
-        shutil.rmtree(beside(path, role), ignore_errors=True)
-    for leftover in list(path.glob("*/c/**/*.partial")):
-        leftover.unlink()
-
-
-def _replace(path: Path, layout: Layout, contents: Contents, text: str) -> None:
-    new, old = beside(path, "new"), beside(path, "old")
-    try:
-        writing.create(new, layout, contents, text)
-        if path.exists():
-            _carry_over(path, new)
-            path.rename(old)
-        new.rename(path)
-        writing.sync(path.parent, [])
-        if old.exists():
-            old.rename(beside(path, "trash"))  # a half-deleted store must never be recovered
-    finally:
-        _recover(path)
+    return path if os.path.lexists(path) else set_aside(path)
 
 
 def _carry_over(old: Path, new: Path) -> None:
     """The journals, and anything that the user has put in the folder."""
-    for source in [*old.iterdir(), *old.glob(f"{JOURNAL}/*")]:
-        target = new / source.relative_to(old)
-        if not target.exists():
-            (shutil.copytree if source.is_dir() else shutil.copy2)(source, target)
-            writing.sync(new, [target])
+    for entry in [*old.iterdir(), *old.glob(f"{JOURNAL}/*")]:
+        if not (target := new / entry.relative_to(old)).exists():
+            _copy(entry, target)
+    sync_paths([new, new / JOURNAL])
+
+
+def _copy(source: Path, target: Path) -> None:
+    if source.is_symlink():
+        target.symlink_to(source.readlink())
+        return
+    if source.is_dir():
+        target.mkdir()
+        for entry in source.iterdir():
+            _copy(entry, target / entry.name)
+    else:
+        shutil.copy2(source, target)
+    sync_paths([target])

@@ -6,8 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from engine import InputError
-from pipeline.store.contents import DAMAGE, read_checked
-from pipeline.store.layout import Status
+from pipeline.store.contents import DAMAGE, in_one_generation, read_contents
 from pipeline.store.state import find_stores
 
 
@@ -24,18 +23,23 @@ def open_results(store: str | os.PathLike[str]) -> xr.Dataset:
     if others:
         raise InputError(f"{store} holds {1 + len(others)} stores. Give one, such as {path}.")
     try:
-        dataset: xr.Dataset = xr.open_zarr(path, chunks=None, decode_timedelta=False)
-        # A cell that is done now had its values written before.
-        done = dataset["status"].load().values == Status.DONE
-        whole = not any(read_checked(path, name, 1).lost.any() for name in dataset.attrs["axes"])
-        for name in dataset.attrs["variables"]:
-            values, lost, _ = read_checked(path, name, done.ndim)
-            dataset[name].data, whole = values, whole and not (lost & done).any()
-        dataset.load()
-    except DAMAGE:
-        whole = False
-    if not whole:
-        raise InputError(
-            f"{path} has a damaged or missing chunk. Run its sweep again to repair it."
-        )
-    return dataset
+        return in_one_generation(path, _load)
+    except DAMAGE as error:
+        raise (error if isinstance(error, InputError) else _damaged(path)) from None
+
+
+def _load(path: Path) -> xr.Dataset:
+    contents = read_contents(path)
+    if contents.damaged:
+        raise _damaged(path)
+    dataset: xr.Dataset = xr.open_zarr(path, chunks=None, decode_timedelta=False)
+    for name, values in {"status": contents.status, **contents.values}.items():
+        dataset[name].data = values
+    return dataset.load()
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path} has a damaged or missing chunk, or one of another store. Run its sweep again to "
+        "repair it."
+    )

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from engine import InputError
-from pipeline.store.contents import read_attributes, read_axes, read_checked
+from pipeline.store.contents import Contents, in_one_generation, read_attributes, read_contents
+from pipeline.store.holder import Card, live_driver
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
-from pipeline.store.lock import holder
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,19 @@ class State:
     failed: int
     pending: int
     failures: list[dict[str, Any]]
-    driver: dict[str, Any] | None
+    driver: Card | None
     replicates_saved: int  # in the journal, for cells that are not done
+    lost: int  # of the pending cells, those that were done until a chunk came to harm
 
 
 def read_state(path: Path) -> State:
-    """The state of one store."""
-    axes, _ = read_axes(path)
-    status = read_checked(path, "status", len(axes)).values
+    """The state of one store, with every done cell checked."""
+    return in_one_generation(path, lambda store: state_of(store, read_contents(store)))
+
+
+def state_of(path: Path, contents: Contents) -> State:
+    """The state of a store whose contents are at hand."""
+    axes, status = contents.axes, contents.status
     pending, done, failed, _ = np.bincount(status.ravel(), minlength=len(Status)).tolist()
 
     def placed(journal: str) -> Iterator[tuple[tuple[int, ...], Any]]:
@@ -52,8 +57,10 @@ def read_state(path: Path) -> State:
         for at, trial in placed("trials")
         if trial["number"] and status[at] != Status.DONE
     }
-    cells, driver = done + failed + pending, holder(path.resolve())
-    return State(str(path), cells, done, failed, pending, failures, driver, len(waiting))
+    cells, driver = done + failed + pending, live_driver(path.resolve())
+    return State(
+        str(path), cells, done, failed, pending, failures, driver, len(waiting), contents.lost
+    )
 
 
 def find_stores(path: Path) -> list[Path]:

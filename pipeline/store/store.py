@@ -1,26 +1,27 @@
 """An open store: results go in by position, and reach the disk at each flush."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from pipeline.errors import disk_errors
-from pipeline.store.contents import Contents
+from pipeline.errors import RunError
+from pipeline.store.contents import Contents, read_generation
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Layout, Status
+from pipeline.store.lease import Lease
 from pipeline.store.writing import ChunkWriter
 
 
 class Store:
-    """Only the driver has one, and only while it holds the lock."""
+    """Only the driver has one, and only while it holds the lease."""
 
-    def __init__(self, path: Path, layout: Layout, contents: Contents) -> None:
-        self.path, self.layout, self.contents = path, layout, contents
+    def __init__(self, lease: Lease, layout: Layout, contents: Contents) -> None:
+        path = lease.store
+        self.path, self.lease, self.layout, self.contents = path, lease, layout, contents
         self.failures, self.probes = Journal(path, "failures"), Journal(path, "probes")
         self.trials = Journal(path, "trials")
-        self._writer = ChunkWriter(path, layout, contents)
+        self._writer = ChunkWriter(lease, path, layout, contents)
         self._new_values: list[Integers] = []
         self._new_status: list[Integers] = []
 
@@ -46,13 +47,24 @@ class Store:
 
     def flush(self) -> None:
         """Values first, so that no cell is ever done on the disk without them."""
-        with disk_errors(self.path):
+        with self.lease.errors():
+            self.lease.check()
+            self._check_generation()
             for journal in (self.probes, self.trials, self.failures):
-                journal.flush()
-            for names, cells in (
-                (self.contents.values, self._new_values),
-                (["status"], self._new_status),
+                journal.flush(self.lease)
+            for write, cells in (
+                (self._writer.write_values, self._new_values),
+                (self._writer.write_status, self._new_status),
             ):
                 if cells:
-                    self._writer.write(names, self.layout.chunks_of(np.concatenate(cells)))
+                    write(np.concatenate(cells))
                     cells.clear()
+
+    def _check_generation(self) -> None:
+        """A lease holds off other drivers, but not `rm`, `mv` or a backup being restored."""
+        if read_generation(self.path) != self._writer.generation:
+            self.lease.check()
+            raise RunError(
+                f"{self.path} has been removed or replaced, or cannot be read. This run has "
+                "stopped without writing more. Run it again to go on."
+            )

@@ -1,6 +1,5 @@
 """Writing to disk, in an order that a kill or a power cut cannot turn into wrong numbers."""
 
-import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,16 +8,29 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer, default_buffer_prototype
+from zarr.storage import MemoryStore
 
-from pipeline.store.contents import Contents, chunk_file
-from pipeline.store.layout import FORMAT_VERSION, JOURNAL, Chunk, Layout, Status, cell_shape, region
+from engine.arrays import Integers
+from pipeline.store.checksums import axis_checksum, cell_checksums, new_generation
+from pipeline.store.contents import Contents, read_generation
+from pipeline.store.layout import (
+    CHECKSUMS,
+    FORMAT_VERSION,
+    JOURNAL,
+    Layout,
+    Status,
+    cell_shape,
+    region,
+)
+from pipeline.store.lease import Lease, sync_paths
 from pipeline.version import VERSION
 
 _CODECS = (ZstdCodec(level=1), Crc32cCodec())
 
 
-def create(path: Path, layout: Layout, contents: Contents, text: str) -> None:
-    """A whole store, at a path where nobody is looking yet."""
+def create(lease: Lease, path: Path, layout: Layout, contents: Contents, text: str) -> None:
+    """A whole store, at a new path in the lease's staging folder."""
     attributes = {
         "format_version": FORMAT_VERSION,
         "popdesign_version": VERSION,
@@ -28,11 +40,17 @@ def create(path: Path, layout: Layout, contents: Contents, text: str) -> None:
         "axes": list(layout.axes),
         "variables": [variable.name for variable in layout.variables],
     }
-    root = zarr.create_group(path, attributes=attributes)
+    files: dict[str, Buffer] = {}
+    root = zarr.create_group(MemoryStore(files), attributes=attributes)
     _create_coordinates(root, layout)
     dimensions = tuple(layout.axes)
     described = _flags("state of the cell", [status.name.lower() for status in Status])
     _create_array(root, "status", dimensions, layout.shape, layout.chunks, np.int8(0), described)
+    described = {
+        "generation": new_generation(),
+        "axis_checksums": {name: axis_checksum(values) for name, values in layout.axes.items()},
+    }
+    _create_array(root, CHECKSUMS, dimensions, layout.shape, layout.chunks, np.uint32(0), described)
     for variable in layout.variables:
         names, inner = tuple(d.name for d in variable.dimensions), cell_shape(variable)
         shape, chunks = layout.shape + inner, layout.chunks + inner
@@ -40,47 +58,64 @@ def create(path: Path, layout: Layout, contents: Contents, text: str) -> None:
         _create_array(
             root, variable.name, dimensions + names, shape, chunks, np.float64("nan"), described
         )
-    _consolidate(path)
-    writer = ChunkWriter(path, layout, contents)
-    writer.write(contents.values, layout.chunks_of(np.flatnonzero(contents.status == Status.DONE)))
-    writer.write(["status"], layout.chunks_of(np.flatnonzero(contents.status != Status.PENDING)))
-    sync(path, path.rglob("*"))
+    _consolidate(root)
+    path.mkdir()
+    for key, data in files.items():
+        lease.write(path, key, data.to_bytes())
+    _sync_folders(path, files)
+    writer = ChunkWriter(lease, path, layout, contents)
+    writer.write_values(np.flatnonzero(contents.status == Status.DONE))
+    writer.write_status(np.flatnonzero(contents.status != Status.PENDING))
 
 
 class ChunkWriter:
-    """Copies whole chunks from memory to a store."""
+    """Copies whole chunks from memory to a store. Zarr encodes them, and the lease writes them.
 
-    def __init__(self, path: Path, layout: Layout, contents: Contents) -> None:
-        self._path, self._sizes = path, layout.chunks
-        self._memory: dict[str, Any] = {"status": contents.status, **contents.values}
+    Cells are flat positions, and each method returns once their chunks are on the disk itself.
+    """
+
+    def __init__(self, lease: Lease, path: Path, layout: Layout, contents: Contents) -> None:
+        self._lease, self._path, self._layout, self._contents = lease, path, layout, contents
+        self.generation = read_generation(path) or ""
+        self._encoded: dict[str, Buffer] = {}
+        names, wrap = ["status", CHECKSUMS, *contents.values], default_buffer_prototype().buffer
+        for key in (f"{name}/zarr.json" for name in names):
+            self._encoded[key] = wrap.from_bytes((path / key).read_bytes())
+        store = MemoryStore(self._encoded)
         # Otherwise a chunk of NaN would look like one that has been deleted.
         with zarr.config.set({"array.write_empty_chunks": True}):
-            self._arrays = {name: zarr.open_array(path / name, mode="r+") for name in self._memory}
+            self._arrays = {name: zarr.open_array(store, path=name, mode="r+") for name in names}
+        self._encoded.clear()
 
-    def write(self, names: Iterable[str], chunks: set[Chunk]) -> None:
-        """Returns once these chunks of these arrays are on the disk itself."""
-        files = []
-        for name in names:
-            array = self._arrays[name]
-            for chunk in chunks:
-                where = region(chunk, self._sizes)
-                array[where] = self._memory[name][where]
-                files.append(
-                    chunk_file(self._path / name, chunk + (0,) * (array.ndim - len(chunk)))
-                )
-        sync(self._path, files)
+    def write_values(self, cells: Integers) -> None:
+        """The variables, and the checksums."""
+        shape, values, keys = self._layout.shape, self._contents.values, []
+        for where in self._regions(cells):
+            ranges = (np.arange(*part.indices(n)) for part, n in zip(where, shape, strict=True))
+            flat = np.ravel_multi_index(np.ix_(*ranges), shape)
+            checksums = cell_checksums(self.generation, values, shape, flat.ravel())
+            keys.append(self._write(CHECKSUMS, where, checksums.reshape(flat.shape)))
+            keys += [self._write(name, where, array[where]) for name, array in values.items()]
+        _sync_folders(self._path, keys)
+
+    def write_status(self, cells: Integers) -> None:
+        """The status alone."""
+        status = self._contents.status
+        keys = [self._write("status", where, status[where]) for where in self._regions(cells)]
+        _sync_folders(self._path, keys)
+
+    def _regions(self, cells: Integers) -> list[tuple[slice, ...]]:
+        return [region(chunk, self._layout.chunks) for chunk in self._layout.chunks_of(cells)]
+
+    def _write(self, name: str, where: tuple[slice, ...], chunk: Any) -> str:
+        self._arrays[name][where] = chunk
+        key, data = self._encoded.popitem()
+        self._lease.write(self._path, key, data.to_bytes())
+        return key
 
 
-def sync(root: Path, paths: Iterable[Path]) -> None:
-    """Flush files, and the folders from `root` down to them, to the disk. Zarr does not."""
-    files = set(paths)
-    folders = {root / parent for file in files for parent in file.relative_to(root).parents}
-    for path in [*files, *(folders | {root})]:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _sync_folders(root: Path, keys: Iterable[str]) -> None:
+    sync_paths([root / folder for folder in {p for key in keys for p in Path(key).parents}])
 
 
 def _create_coordinates(root: zarr.Group, layout: Layout) -> None:
@@ -129,7 +164,7 @@ def _flags(long_name: str, meanings: Iterable[str]) -> dict[str, Any]:
     return {"long_name": long_name, **(codes if words else {})}
 
 
-def _consolidate(path: Path) -> None:
+def _consolidate(root: zarr.Group) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(path)
+        zarr.consolidate_metadata(root.store)

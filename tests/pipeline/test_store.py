@@ -1,8 +1,5 @@
 import json
-import random
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +10,11 @@ from engine import InputError
 from pipeline import open_results, run_sweep
 from pipeline.store import layout
 from pipeline.store.journal import Journal
+from pipeline.store.lease import hold
 from pipeline.store.opening import open_store
+from pipeline.store.state import read_state
 from sweeps.sweep import load_sweeps
+from tests.support.stores import fill, run_here
 
 SUPPORT = Path(__file__).parents[1] / "support"
 
@@ -46,37 +46,63 @@ def test_a_damaged_chunk_costs_only_its_own_cells(bench, client, monkeypatch, ca
     bench.assert_whole()
 
 
-@pytest.mark.parametrize("before", [0, 3], ids=["creating", "extending"])
-def test_a_kill_at_any_moment_of_opening_loses_nothing(bench, client, before):
-    def sweep(cells):
-        return bench.write(
-            f"kind: fisher\nschedule: [0.5, 1]\ngrid: {{lam: {list(range(cells, 0, -1))}}}"
-        )
+CHUNK = "c/1/0/0/0"
+ARRAYS = ["value", "error", "method", "seconds", "status", layout.CHECKSUMS]
 
-    template = bench.store.parent
-    template.mkdir()
-    if before:
-        run_sweep(sweep(before), template, client=client)
-    moments = [*random.Random(before).sample(range(1, 80), 5), -2, *([-3, -4] if before else [])]
-    command = [
-        sys.executable,
-        "-P",
-        SUPPORT / "killed_opening.py",
-        sweep(5),
-        template,
-        *map(str, moments),
-    ]
-    assert int(subprocess.run(command, capture_output=True, check=True).stdout) == len(moments)
-    for moment in moments:
-        bench.store = Path(f"{template}-{moment}", "sweep.zarr")
-        with open_store(bench.store, load_sweeps(sweep(5))[0]):
-            assert bench.done() == list(range(1, before + 1))
-        run_sweep(sweep(5), bench.store.parent, client=client)
-        bench.assert_whole()
-        assert {path.name for path in bench.store.parent.iterdir()} <= {
-            "sweep.zarr",
-            ".sweep.zarr.lock",
-        }
+
+@pytest.mark.parametrize("arrays", [["value"], ["value", "status"], ARRAYS], ids=len)
+@pytest.mark.parametrize("origin", ["grid", "settings", "generation", "backup", "neighbour"])
+def test_a_sound_chunk_from_elsewhere_is_never_accepted(bench, monkeypatch, origin, arrays):
+    monkeypatch.setattr(layout, "_CHUNK_CELLS", 2)
+    monkeypatch.setattr("os.fsync", lambda _: None)
+    other, source = bench.folder / "other/sweep.zarr", CHUNK
+    if origin == "grid":
+        run_here(bench.grid([5, 6, 7, 8]), other)
+    elif origin == "settings":
+        run_here(bench.write("kind: fisher\nschedule: [0.1, 1]\ngrid: {lam: [1, 2, 3, 4]}"), other)
+    elif origin == "generation":
+        run_here(bench.grid([3, 4, 5, 6]), bench.store)
+        shutil.copytree(bench.store, other)
+    [sweep] = load_sweeps(bench.grid([1, 2, 3, 4, 5, 6]))
+    with open_store(bench.store, sweep) as store:
+        if origin == "backup":
+            store.record(np.array([2]), {"value": np.array([9.0]), "seconds": np.array([1.0])})
+            store.flush()
+            shutil.copytree(bench.store, other)
+            (other / "status" / CHUNK).write_bytes(b"")
+            store.mark(np.array([2]), layout.Status.PENDING)
+        fill(store, sweep)
+    if origin == "neighbour":
+        other, source = bench.store, "c/0/0/0/0"
+    for name in arrays:
+        shutil.copy(other / name / source, bench.store / name / CHUNK)
+
+    assert read_state(bench.store).done == 4
+    with pytest.raises(InputError, match="one of another store"):
+        open_results(bench.store)
+    assert run_here(bench.folder / "sweep.yaml", bench.store) == 2
+    bench.assert_whole()
+
+
+@pytest.mark.parametrize("copies", [["lam", "journal/lam"], ["journal/lam", "lam"]], ids=str)
+def test_either_copy_of_an_axis_is_mended_from_the_other(bench, copies):
+    other = bench.folder / "other/sweep.zarr"
+    run_here(bench.grid([3, 4]), other)
+    run_here(sweep := bench.grid([1, 2]), bench.store)
+    for copy in copies:
+        shutil.copy(other / copy / "c/0", bench.store / copy / "c/0")
+        assert run_here(sweep, bench.store) == 0
+    assert open_results(bench.store).lam.values.tolist() == [1, 2]
+    bench.assert_whole()
+
+
+def test_a_copy_that_xarray_made_opens_and_resumes(bench):
+    run_here(bench.grid([1, 2]), original := bench.folder / "original/sweep.zarr")
+    open_results(original).to_zarr(bench.store, consolidated=False)
+    with pytest.warns(RuntimeWarning, match="consolidated"):
+        xr.testing.assert_identical(open_results(bench.store), open_results(original))
+    assert run_here(bench.grid([1, 2, 3]), bench.store) == 1
+    bench.assert_whole()
 
 
 def test_leftovers_of_a_kill_are_swept_up(bench, client):
@@ -123,12 +149,13 @@ def test_a_folder_that_is_not_ours_is_left_alone(bench, attributes, message):
 def test_a_journal_passes_over_torn_and_damaged_lines(tmp_path):
     (tmp_path / "journal").mkdir()
     journal, file = Journal(tmp_path, "probes"), tmp_path / "journal/probes.log"
-    for record in ([111], [222], [333]):
-        journal.add(record)
-    journal.flush()
-    file.write_bytes(file.read_bytes().replace(b"[111]", b"[911]")[:-2])
-    journal.add([444])
-    journal.flush()
+    with hold(tmp_path) as lease:
+        for record in ([111], [222], [333]):
+            journal.add(record)
+        journal.flush(lease)
+        file.write_bytes(file.read_bytes().replace(b"[111]", b"[911]")[:-2])
+        journal.add([444])
+        journal.flush(lease)
     assert list(journal) == [[222], [444]]
 
 
@@ -140,6 +167,22 @@ def test_a_store_of_format_1_opens_and_resumes(bench, client):
     new = run_sweep(sweep, bench.store.parent, client=client)
     xr.testing.assert_equal(new[list(old)].sel(n=old.n, visit=old.visit), old)
     assert np.isfinite(new.value).all()
+
+
+@pytest.mark.parametrize("kind", ["fisher", "design", "drops", "simulate", "study"])
+def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
+    """The archive was written by commit aec3abd, whose drivers were killed part of the way."""
+    shutil.unpack_archive(SUPPORT / "format-1-kinds.tar.gz", bench.folder, filter="data")
+    store = bench.folder / f"results/{kind}.zarr"
+    old, state = open_results(store), read_state(store)
+    assert (old.format_version, state.done > 0, state.pending > 0) == (1, True, True)
+    [sweep] = load_sweeps(file := bench.write(old.sweep_file, f"{kind}.yaml"))
+    with open_store(store, sweep):
+        xr.testing.assert_identical(open_results(store), old.assign_attrs(format_version=2))
+    assert read_state(store) == state
+    new = run_sweep(file, store.parent, client=client)
+    xr.testing.assert_equal(new.where(old.status == 1), old.where(old.status == 1))
+    assert (new.status == 1).all()
 
 
 def test_a_store_that_lacks_a_later_variable_gains_it(bench, client):

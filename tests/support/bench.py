@@ -47,6 +47,9 @@ class Bench:
             f"schedule: [0.5, 1]\ngrid:\n  lam: {{start: 1, stop: {cells}, step: 1}}\n"
         )
 
+    def grid(self, rates, name="sweep.yaml"):
+        return self.write(f"kind: fisher\nschedule: [0.5, 1]\ngrid: {{lam: {rates}}}", name)
+
     def start(self, *arguments, command=COMMAND, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         process = subprocess.Popen(

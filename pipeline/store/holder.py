@@ -1,0 +1,152 @@
+"""Who holds a store's lease, and whether that driver is alive. Nothing here writes."""
+
+import json
+import logging
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from engine import InputError
+from pipeline.processes import is_alive
+from pipeline.wording import duration
+
+logger = logging.getLogger(__name__)
+
+HEARTBEAT_SECONDS, LEASE_SECONDS = 1.0, 60.0
+# Long enough to see a heartbeat, even if a few are late.
+WATCH_SECONDS = 4.0
+CARD = "driver.json"
+
+Card = dict[str, Any]
+
+
+def beside(store: Path, role: str) -> Path:
+    """A hidden neighbour of the store, which stays in place while the store is swapped."""
+    return store.with_name(f".{store.name}.{role}")
+
+
+@dataclass(frozen=True)
+class Holder:
+    """A driver's folder in the lease. Its time of modification is the driver's heartbeat."""
+
+    store: Path
+    folder: Path
+
+    @classmethod
+    def of(cls, store: Path) -> "Holder | None":
+        """The holder, dead or alive."""
+        with suppress(FileNotFoundError, NotADirectoryError):
+            folders = (entry for entry in beside(store, "lease").iterdir() if entry.is_dir())
+            return next((cls(store, folder) for folder in folders), None)
+        return None
+
+    @property
+    def is_alive(self) -> bool | None:
+        """None for a driver on another host, of which only the heartbeat is known."""
+        alive = is_alive(self.folder.name)
+        # A copy of the output folder names a driver that does not write to it.
+        return alive and self.folder.name.endswith(f".{self.store.parent.stat().st_ino}")
+
+    @property
+    def card(self) -> Card:
+        """What the driver says of itself."""
+        return _read_card(self.folder / self.folder.name / CARD)
+
+    @property
+    def silent_seconds(self) -> float:
+        """Since the last heartbeat, if the two hosts' clocks agree."""
+        return max(time.time() - (self._heartbeat() or 0), 0)
+
+    def beats_within(self, seconds: float, sleep: Callable[[float], None]) -> bool:
+        """Watch for a heartbeat. That needs no agreement of clocks."""
+        first, deadline = self._heartbeat(), time.monotonic() + seconds
+        while (latest := self._heartbeat()) and latest == first and time.monotonic() < deadline:
+            sleep(0.1)
+        return latest not in (first, None)
+
+    def await_end(self, sleep: Callable[[float], None]) -> None:
+        """Returns once the holder is dead, has left, or has let its lease run out."""
+        alive = self.is_alive
+        if alive is None:
+            alive = self.beats_within(WATCH_SECONDS, sleep)
+            if not alive and (left := LEASE_SECONDS - self.silent_seconds) > 0:
+                logger.warning(
+                    "%s is held by %s, which has been silent for %s. Waiting %s for its lease to "
+                    "run out; --take-over skips the wait.",
+                    *(self.store, describe_driver(self.card)),
+                    *(duration(self.silent_seconds), duration(left)),
+                )
+                alive = self.beats_within(left, sleep)
+        if alive:
+            raise _in_use(self.store, self.card)
+
+    def _heartbeat(self) -> float | None:
+        try:
+            descriptor = os.open(self.folder, os.O_RDONLY)  # makes NFS refresh its attributes
+        except OSError:
+            return None
+        try:
+            return os.fstat(descriptor).st_mtime
+        finally:
+            os.close(descriptor)
+
+
+def live_driver(store: Path) -> Card | None:
+    """The card of the driver that holds the store, unless it is dead or its lease has run out."""
+    if (holder := Holder.of(store)) is None:
+        return _format_1_driver(store)
+    alive, silent = holder.is_alive, holder.silent_seconds
+    if alive or (alive is None and silent < LEASE_SECONDS):
+        return holder.card | {"silent_seconds": silent, "lease_seconds": LEASE_SECONDS}
+    return None
+
+
+def refuse_if_held(store: Path) -> None:
+    """Raise InputError if a driver is plainly at work. One that has gone silent passes."""
+    if (card := _format_1_driver(store)) is not None:
+        raise _in_use(store, card)
+    if holder := Holder.of(store):
+        alive = holder.is_alive
+        if alive is None and holder.silent_seconds < WATCH_SECONDS:
+            alive = holder.beats_within(WATCH_SECONDS, time.sleep)
+        if alive:
+            raise _in_use(store, holder.card)
+
+
+def describe_driver(card: Card) -> str:
+    """For people."""
+    if not card.keys() >= {"pid", "user", "host", "since"}:
+        return "another run"
+    return f"process {card['pid']} of {card['user']} on {card['host']}, started {card['since']}"
+
+
+def _format_1_driver(store: Path) -> Card | None:
+    """Releases that wrote format 1 took no lease, but rewrote a card every second."""
+    file = beside(store, "driver")
+    with suppress(OSError):
+        if time.time() - file.stat().st_mtime < LEASE_SECONDS:
+            card = _read_card(file)
+            if card.get("host") != socket.gethostname() or psutil.pid_exists(card["pid"]):
+                return card
+    return None
+
+
+def _in_use(store: Path, card: Card) -> InputError:
+    return InputError(
+        f"{store} is in use by {describe_driver(card)}. Wait for it to end, use another --out, or "
+        "add --take-over, which stops it."
+    )
+
+
+def _read_card(file: Path) -> Card:
+    try:
+        return dict(json.loads(file.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}

@@ -1,0 +1,235 @@
+"""One writer for a store, without file locks: a lease, with fencing by rename.
+
+Beside the store, `.NAME.zarr.lease/TOKEN/TOKEN/` is the staging folder of the one driver that
+holds the lease. Every file, and every whole new store, is made there and renamed into place. To
+take over is to rename the outer folder and delete the inner one. The file system then refuses the
+old driver's renames, at whatever moment that driver was paused.
+
+So nothing may ever create the staging folder again: no `mkdir(parents=True)`, which rules out
+zarr's own store on disk, and `shutil.copytree`.
+"""
+
+import errno
+import json
+import os
+import secrets
+import shutil
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from pipeline.errors import RunError, disk_errors
+from pipeline.processes import process_tag
+from pipeline.store.holder import (
+    CARD,
+    HEARTBEAT_SECONDS,
+    Holder,
+    beside,
+    describe_driver,
+    refuse_if_held,
+)
+
+_ATTEMPTS = 10
+
+
+class Lease:
+    """The right to change a store, and the only means of doing so."""
+
+    def __init__(self, store: Path, folder: Path) -> None:
+        self.store, self.staging = store, folder / folder.name
+
+    def check(self) -> None:
+        """Raise RunError if the store has been taken over."""
+        try:
+            os.utime(self.staging)  # unlike a look, this cannot be answered from a cache
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ESTALE):
+                raise
+            holder = Holder.of(self.store)
+            raise RunError(
+                f"{self.store} has been taken over by "
+                f"{describe_driver(holder.card if holder else {})}, or its folder removed. This "
+                "run has stopped without writing more. See: popdesign status"
+            ) from None
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        """Turn a write that fails into a message that names the cause."""
+        with disk_errors(self.store):
+            try:
+                yield
+            except OSError:
+                self.check()
+                raise
+
+    def write(self, root: Path, key: str, data: bytes) -> None:
+        """Replace a file below `root` in one step. Its folders are still to be synced."""
+        draft = self.staging / "draft"
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        try:
+            draft.replace(root / key)
+        except FileNotFoundError:
+            self.check()
+            for folder in reversed(Path(key).parents[:-1]):
+                (root / folder).mkdir(exist_ok=True)
+            draft.replace(root / key)
+
+    def append(self, path: Path, data: bytes) -> None:
+        """Add to a file of the store."""
+        self.check()
+        with path.open("ab") as file:
+            self.check()  # so the file is ours, even if we are paused now and the store replaced
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def remove(self, path: Path) -> None:
+        """Delete a file of the store, if it is there."""
+        if path.exists():
+            path.replace(self.staging / "draft")
+
+    def swap_in(self, new: Path) -> None:
+        """Put a staged store in the store's place."""
+        try:
+            if self.store.exists():
+                self.store.rename(self.staging / "old")
+            new.rename(self.store)
+        finally:
+            self._settle(self.staging / "old")
+
+    def write_card(self, **progress: float | None) -> None:
+        """Say who is writing, and how it is going. A full disk is reported elsewhere."""
+        process = psutil.Process()
+        card = {
+            "user": process.username(),
+            "host": socket.gethostname(),
+            "pid": process.pid,
+            "since": time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(process.create_time())),
+        }
+        with suppress(OSError):
+            draft = self.staging / "card"
+            draft.write_text(json.dumps(card | progress))
+            draft.replace(self.staging / CARD)
+
+    def recover(self) -> None:
+        """Undo a swap that an earlier driver left half done, and delete what it left."""
+        for staging in list(self.staging.parent.iterdir()):
+            if staging != self.staging and staging.is_dir():
+                self._discard(staging)
+        self._settle(beside(self.store, "old"))
+        for role in ("new", "trash", "lock", "driver", "driver.partial"):  # format 1's, as is "old"
+            _delete(beside(self.store, role))
+        for entry in self.store.parent.iterdir():
+            if entry.name.startswith(beside(self.store, "lease-").name):
+                _delete(entry)
+
+    def release(self) -> None:
+        """Leave nothing beside the store. What cannot be cleared is left for the next driver."""
+        with suppress(OSError):
+            self._discard(self.staging)
+            self.staging.parent.rmdir()
+            self.staging.parent.parent.rmdir()
+
+    def _discard(self, staging: Path) -> None:
+        self._settle(staging / "old")
+        for entry in list(staging.iterdir()):
+            if entry.name != "old":
+                _delete(entry)
+        with suppress(OSError):
+            staging.rmdir()
+
+    def _settle(self, old: Path) -> None:
+        """Put a store that was set aside back, unless another has taken its place."""
+        if not old.exists():
+            return
+        if not os.path.lexists(self.store):
+            old.rename(self.store)
+            return
+        sync_paths([self.store.parent])
+        # By another name first: a half-deleted store must never be put back.
+        _delete(old.rename(self.staging / f"trash-{secrets.token_hex(4)}"))
+
+
+@contextmanager
+def hold(
+    store: Path, *, take_over: bool = False, sleep: Callable[[float], None] = time.sleep
+) -> Iterator[Lease]:
+    """Hold the store, or say who does. `sleep` is called while a silent holder is waited for."""
+    if not take_over:
+        refuse_if_held(store)
+    with disk_errors(store):
+        folder = _acquire(store, take_over, sleep)
+    lease, released = Lease(store, folder), threading.Event()
+
+    def beat() -> None:
+        while not released.wait(HEARTBEAT_SECONDS):
+            with suppress(OSError):
+                os.utime(folder)
+
+    threading.Thread(target=beat, name="lease heartbeat", daemon=True).start()
+    try:
+        with lease.errors():
+            lease.write_card()
+            lease.recover()
+        yield lease
+    finally:
+        released.set()
+        lease.release()
+
+
+def set_aside(store: Path) -> Path | None:
+    """Where the store is, if a swap was cut short."""
+    holder = Holder.of(store)
+    places = [beside(store, "old"), *(holder.folder.glob("*/old") if holder else [])]
+    return next((place for place in places if place.exists()), None)
+
+
+def sync_paths(paths: list[Path]) -> None:
+    """Flush files or folders to the disk."""
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Path:
+    """Each way in is one rename, which succeeds for only one of several rivals."""
+    token = f"{process_tag()}.{secrets.token_hex(4)}.{store.parent.stat().st_ino}"
+    folder, draft = beside(store, "lease") / token, beside(store, f"lease-{token}")
+    for _ in range(_ATTEMPTS):
+        try:
+            if holder := Holder.of(store):
+                if not take_over:
+                    holder.await_end(sleep)
+                holder.folder.rename(folder)
+                (folder / token).mkdir()
+            else:
+                for stray in folder.parent.glob("*"):  # such as a file manager's
+                    if stray.is_file():
+                        stray.unlink()
+                (draft / token / token).mkdir(parents=True)
+                draft.rename(folder.parent)  # fails unless that is absent or empty
+            return folder
+        except OSError as error:
+            _delete(draft)
+            if error.errno not in (errno.ENOENT, errno.ESTALE, errno.ENOTEMPTY, errno.EEXIST):
+                raise
+            sleep(0.2)
+    raise RunError(f"other runs keep taking {store}. Wait for them to end, or use another --out.")
+
+
+def _delete(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

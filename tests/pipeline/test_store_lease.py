@@ -1,0 +1,187 @@
+"""One writer for a store, whatever the locks do and wherever the other driver is."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from engine import InputError
+from pipeline import RunError, open_results
+from pipeline.processes import is_alive, process_tag
+from pipeline.store import holder, lease
+from pipeline.store.contents import read_contents
+from pipeline.store.opening import open_store
+from pipeline.store.state import read_state
+from sweeps.sweep import load_sweeps
+from tests.support.stores import fill, run_here, snapshot
+
+ROOT = Path(__file__).parents[2]
+
+pytestmark = pytest.mark.usefixtures("unsynced")
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.02)
+    monkeypatch.setattr(holder, "WATCH_SECONDS", 0.5)
+    monkeypatch.setattr(holder, "LEASE_SECONDS", 2)
+
+
+@contextmanager
+def held_elsewhere(store):
+    store.parent.mkdir(exist_ok=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lease, "process_tag", lambda: f"{0:012}-1-1")
+        with lease.hold(store) as theirs:
+            patch.undo()
+            yield theirs
+
+
+def die_elsewhere(store, seconds_ago=0):
+    folder = holder.beside(store, "lease") / f"{0:012}-1-1.0.0"
+    (folder / folder.name).mkdir(parents=True)
+    os.utime(folder, (time.time() - seconds_ago,) * 2)
+
+
+@pytest.mark.parametrize("mode", ["kill", "take-over"])
+@pytest.mark.parametrize("before", [[], [2, 4]], ids=["creating", "extending"])
+def test_an_interruption_at_any_write_loses_nothing(bench, mode, before):
+    template = bench.store.parent
+    template.mkdir()
+    if before:
+        run_here(bench.grid(before), bench.store)
+        (bench.store / "notes").mkdir()
+        (bench.store / "notes/mine.txt").write_text("mine")
+    (bench.folder / "rival").mkdir()
+    files = bench.grid([2, 4, 5]), bench.grid([1, 2, 3, 4], "rival/sweep.yaml")
+    command = [sys.executable, "-m", "tests.support.interrupted_driver", mode, *files, template]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout) > 15
+    for number in range(int(done.stdout)):
+        bench.store = Path(f"{template}-{number}", "sweep.zarr")
+        kept = 4 if mode == "take-over" else len(before)
+        rates = {2, 4, 5} | ({1, 3} if mode == "take-over" else set())
+        assert run_here(bench.grid(sorted(rates)), bench.store) <= len(rates) - kept
+        bench.assert_whole()
+        assert not before or (bench.store / "notes/mine.txt").read_text() == "mine"
+        assert list(bench.store.parent.iterdir()) == [bench.store]
+
+
+@pytest.mark.parametrize("dead_holder", [False, True])
+def test_of_many_rivals_at_most_one_can_write(bench, brief, dead_holder):
+    bench.store.parent.mkdir()
+    if dead_holder:
+        die_elsewhere(bench.store, seconds_ago=1000)
+    start, end = threading.Barrier(8), threading.Barrier(8)
+
+    def compete(_):
+        start.wait()
+        try:
+            with lease.hold(bench.store) as mine:
+                end.wait()
+                with suppress(RunError):
+                    mine.check()
+                    return True
+        except (InputError, RunError):
+            end.wait()
+        return False
+
+    assert sum(ThreadPoolExecutor(8).map(compete, range(8))) == 1
+
+
+@pytest.mark.parametrize("skew", [0, -3600, 3600])
+def test_a_live_driver_elsewhere_is_recognised_whatever_the_clocks(bench, brief, monkeypatch, skew):
+    run_here(bench.grid([1]), bench.store)
+    with held_elsewhere(bench.store) as theirs:
+        assert read_state(bench.store).driver["pid"] == os.getpid()
+        monkeypatch.setattr(time, "time", lambda real=time.time: real() + skew)
+        with pytest.raises(InputError, match=r"in use by process \d+ .* --take-over"):
+            run_here(bench.grid([1, 2]), bench.store)
+        theirs.check()
+
+
+def test_a_driver_that_died_elsewhere_is_waited_for(bench, brief, caplog, popdesign):
+    run_here(bench.grid([1]), bench.store)
+    die_elsewhere(bench.store, seconds_ago=0.6)
+    assert "silent for" in popdesign("status results")[0]
+    assert run_here(bench.grid([1, 2]), bench.store) == 1
+    assert "for its lease to run out; --take-over skips the wait" in caplog.text
+    die_elsewhere(bench.store, seconds_ago=3)
+    assert "none is alive" in popdesign("status results")[0]
+
+
+def test_a_flag_takes_the_store_from_a_live_driver(bench, popdesign):
+    run_here(bench.grid([1]), bench.store)
+    with held_elsewhere(bench.store) as theirs:
+        popdesign("run sweep.yaml --take-over")
+        with pytest.raises(RunError, match="has been taken over"):
+            theirs.check()
+
+
+def test_a_copy_of_a_folder_in_use_is_free(bench):
+    [sweep] = load_sweeps(bench.grid([1]))
+    with open_store(bench.store, sweep):
+        copy = shutil.copytree(bench.store.parent, bench.folder / "copy") / bench.store.name
+        assert read_state(copy).driver is None
+        assert run_here(bench.grid([1]), copy) == 1
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_driver_whose_store_is_removed_by_hand_stops(bench, replaced):
+    other = bench.folder / "other/sweep.zarr"
+    run_here(bench.grid([7, 8]), other)
+    [sweep] = load_sweeps(bench.grid([1, 2]))
+    before = list(snapshot(other).values())
+
+    def drive():
+        with open_store(bench.store, sweep) as store:
+            shutil.rmtree(bench.store)
+            if replaced:
+                other.rename(bench.store)
+            fill(store, sweep)
+
+    with pytest.raises(RunError, match="removed or replaced"):
+        drive()
+    assert sorted(snapshot(bench.store).values()) == (sorted(before) if replaced else [])
+
+
+def test_a_reader_is_not_misled_by_a_swap(bench, monkeypatch):
+    run_here(bench.grid([2, 4]), bench.store)
+
+    def swapped_meanwhile(path):
+        contents = read_contents(path)
+        run_here(bench.grid([1, 2, 4]), path)
+        return contents
+
+    monkeypatch.setattr("pipeline.store.reading.read_contents", swapped_meanwhile)
+    assert open_results(bench.store).equals(bench.dataset())
+
+
+def test_what_a_release_of_format_1_left_beside_a_store(bench):
+    run_here(bench.grid([1]), bench.store)
+    card = {"user": "u", "host": socket.gethostname(), "pid": os.getpid(), "since": "today"}
+    holder.beside(bench.store, "driver").write_text(json.dumps(card))
+    holder.beside(bench.store, "lock").touch()
+    with pytest.raises(InputError, match="in use by process"):
+        run_here(bench.grid([1]), bench.store)
+    os.utime(holder.beside(bench.store, "driver"), (0, 0))
+    bench.store.rename(holder.beside(bench.store, "old"))
+    assert run_here(bench.grid([1, 2]), bench.store) == 1
+    assert list(bench.store.parent.iterdir()) == [bench.store]
+
+
+def test_a_process_is_known_by_its_host_id_and_start():
+    host, pid, start = process_tag().split("-")
+    assert is_alive(f"{host}-{pid}-{start}") is True
+    assert is_alive(f"{host}-{pid}-{int(start) + 100}") is False
+    assert is_alive(f"{0:012}-{pid}-{start}") is None

@@ -1,0 +1,27 @@
+"""Filling and comparing stores without a cluster."""
+
+import math
+
+from pipeline.run.agenda import Agenda
+from pipeline.run.queues import CellQueue
+from pipeline.run.tasks import answer
+from pipeline.store.opening import open_store
+from sweeps.sweep import load_sweeps
+
+
+def fill(store, sweep):
+    queue = CellQueue(Agenda(store.layout, store.contents, sweep.grid), store)
+    while units := queue.take(math.inf):
+        queue.accept(units, [answer(sweep.kind, cell) for cell in queue.questions(units)])
+    return queue.cells_done
+
+
+def run_here(file, path):
+    """Returns how many cells were computed."""
+    [sweep] = load_sweeps(file)
+    with open_store(path, sweep) as store:
+        return fill(store, sweep)
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
