@@ -1,0 +1,196 @@
+"""What must hold of a store at every moment, and at the end."""
+
+import time
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from soak_sweeps import Stage, load
+
+from engine import InputError
+from engine.arrays import Floats
+from pipeline.store.contents import Contents, read_contents, read_generation
+from pipeline.store.journal import Journal
+from pipeline.store.layout import Status
+from pipeline.store.lease import set_aside
+
+Cell = tuple[tuple[str, float], ...]
+# A probe (cell, p) or a trial (cell, design, number).
+Step = tuple[Any, ...]
+_LOOKS = 20
+
+
+class ViolationError(Exception):
+    """popdesign has broken a promise."""
+
+
+class _Saved(NamedTuple):
+    seconds: float
+    replicates: int
+
+
+class _View(NamedTuple):
+    generation: str | None
+    steps: set[Step]
+    contents: Contents
+
+
+def cell_of(values: Mapping[str, float]) -> Cell:
+    """A cell by its values, which stay as the grid grows."""
+    return tuple(sorted((name, float(value)) for name, value in values.items()))
+
+
+class Checker:
+    """Remembers what a store has held. `clean` has the clean runs, by number of replicates."""
+
+    def __init__(self, store: Path, clean: Mapping[int, xr.Dataset]) -> None:
+        self._store, self._clean = store, clean
+        self._numbers = {
+            replicates: {name: array.values for name, array in dataset.data_vars.items()}
+            for replicates, dataset in clean.items()
+        }
+        self._saved: dict[Cell, _Saved] = {}
+        self._steps: dict[Step, int] = {}  # with how many drivers had started when it was seen
+        self._harmed: set[Cell] = set()
+        self._generation: str | None = None
+        self.compared = self.cells = self.replicates = 0
+
+    def check(self, drivers: int = 0, damaged: Collection[Cell] = ()) -> None:
+        """Also while a driver writes. Only the cells just `damaged` may be lost, and only now."""
+        if (view := self._look()) is None:
+            return
+        if view.generation != self._generation:
+            self._generation, self._harmed = view.generation, set()
+        self._harmed.update(damaged)
+        axes, status, values = view.contents.axes, view.contents.status, view.contents.values
+        self.cells = status.size
+        self.replicates = values["outcome"].shape[-1] if "replicates" in values else 0
+        done = {}
+        for index in map(tuple, np.argwhere(status == Status.DONE)):
+            cell = cell_of({name: axes[name][i] for name, i in zip(axes, index, strict=True)})
+            done[cell] = self._compare(cell, {name: a[index] for name, a in values.items()})
+        self._check_cells(done, damaged)
+        self._check_steps(view.steps, done, drivers)
+
+    def check_calls(self, driver: int, calls: Iterable[list[Any]]) -> None:
+        """Driver number 0, 1, ... must not repeat a step that was saved before it started."""
+        for cell, *rest in calls:
+            if self._steps.get(step := (cell_of(cell), *rest), driver + 1) <= driver:
+                raise ViolationError(f"a saved step was computed again: {_describe(*step)}")
+
+    def check_end(self, stage: Stage) -> None:
+        """The store is complete, plain xarray finds the clean run in it, and it stands alone."""
+        self.check()
+        if others := [p.name for p in self._store.parent.iterdir() if p != self._store]:
+            raise ViolationError(f"left beside the store: {others}")
+        try:
+            found = load(self._store)
+        except Exception as error:
+            raise ViolationError(f"xarray cannot read the finished store: {error!r}") from None
+        clean = self._clean[stage.replicates].sel(stage.grid)
+        most = max(stage.n)
+        unpadded = {"visit": slice(most), "drop": slice(most - 1)}
+        clean = clean.isel(unpadded, missing_dims="ignore").drop_vars("seconds")
+        try:
+            xr.testing.assert_equal(found.drop_vars("seconds"), clean)
+        except AssertionError as error:
+            raise ViolationError(f"the finished store is not the clean run's: {error}") from None
+        if len(self._saved) != found.status.size:
+            raise ViolationError("popdesign does not accept every cell of the finished store")
+        self.compared += found.status.size
+
+    def _look(self) -> _View | None:
+        """From a reading during which the store did not move. None before there is a store."""
+        for _ in range(_LOOKS):
+            place = self._store if self._store.exists() else set_aside(self._store)
+            if not place and not self._generation:
+                return None
+            problem = "it is gone"
+            if place and (stamp := _stamp(place)):
+                try:
+                    # Journals first: they are cleared only after their cells are done.
+                    view = _View(read_generation(place), _steps(place), read_contents(place))
+                    if _stamp(place) == stamp:
+                        return view
+                    problem = "it keeps moving"
+                except (InputError, OSError, ValueError, IndexError, RuntimeError) as error:
+                    problem = repr(error)
+                    if _stamp(place) == stamp:
+                        break
+            time.sleep(0.05)
+        raise ViolationError(f"the store cannot be read: {problem}")
+
+    def _compare(self, cell: Cell, found: dict[str, Floats]) -> _Saved:
+        replicates = int(np.nan_to_num(found.get("replicates", 0)).max())
+        if replicates not in self._clean:
+            raise ViolationError(f"a wrong value: {_describe(cell)} has {replicates} replicates")
+        dataset, numbers = self._clean[replicates], self._numbers[replicates]
+        index = tuple(dataset.indexes[a].get_loc(dict(cell)[a]) for a in dataset.status.dims)
+        for name in sorted(numbers.keys() - {"status", "seconds"}):
+            if not _equal_but_for_padding(found[name], numbers[name][index]):
+                raise ViolationError(
+                    f"a wrong value: {_describe(cell)} is done, with {name} = "
+                    f"{found[name].tolist()}, not {numbers[name][index].tolist()}"
+                )
+        self.compared += 1
+        return _Saved(float(found["seconds"]), replicates)
+
+    def _check_cells(self, done: dict[Cell, _Saved], damaged: Collection[Cell]) -> None:
+        for cell, before in list(self._saved.items()):
+            now = done.get(cell)
+            if now is None and cell in damaged:
+                del self._saved[cell]
+            elif now is None and before.replicates == self.replicates:  # or it is reopened
+                raise ViolationError(f"a saved cell was lost: {_describe(cell)}")
+            elif now and now != before and now.replicates <= before.replicates:
+                raise ViolationError(
+                    f"a saved cell was computed again: {_describe(cell)} had {before}, now {now}"
+                )
+        self._saved |= done
+
+    def _check_steps(self, journalled: set[Step], done: dict[Cell, _Saved], drivers: int) -> None:
+        # A driver that knows nothing of the damage clears the journal of a cell it thinks saved.
+        self._harmed -= done.keys()
+        self._steps = {step: n for step, n in self._steps.items() if step[0] not in self._harmed}
+        held = journalled | {
+            (cell, design, number)
+            for cell, (_, replicates) in done.items()
+            if replicates
+            for design in self._clean[replicates].indexes["design"]
+            for number in range(replicates + 1)
+        }
+        for step in self._steps.keys() - held:
+            if self.replicates or step[0] not in done:
+                raise ViolationError(f"a saved step was lost: {_describe(*step)}")
+        self._steps = {s: self._steps.get(s, drivers) for s in held if s[0] not in self._harmed}
+
+
+def _steps(store: Path) -> set[Step]:
+    probes = {(cell_of(r["cell"]), r["probe"]) for r in Journal(store, "probes")}
+    return probes | {(cell_of(r["cell"]), r["arm"], r["number"]) for r in Journal(store, "trials")}
+
+
+def _stamp(folder: Path) -> tuple[int, int] | None:
+    """Changes when the folder is renamed, even there and back."""
+    try:
+        facts = folder.stat()
+    except FileNotFoundError:
+        return None
+    return facts.st_ino, facts.st_ctime_ns
+
+
+def _equal_but_for_padding(one: Floats, other: Floats) -> bool:
+    """Stores with more counts or replicates pad the same numbers with more NaN."""
+    if one.shape != other.shape:
+        shape = np.maximum(one.shape, other.shape)
+        one, other = (
+            np.pad(a, [(0, n) for n in shape - a.shape], constant_values=np.nan)
+            for a in (one, other)
+        )
+    return np.array_equal(one, other, equal_nan=True)
+
+
+def _describe(cell: Cell, *step: object) -> str:
+    return ", ".join([*(f"{name}={value:g}" for name, value in cell), *map(str, step)])

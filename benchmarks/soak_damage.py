@@ -1,0 +1,117 @@
+"""Damaging one chunk of a store, and knowing which cells that may cost."""
+
+import itertools
+import json
+import random
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from soak_checks import Cell, cell_of
+
+from pipeline.store.contents import read_axes, read_generation
+from pipeline.store.layout import CHECKSUMS, JOURNAL, region
+from sweeps.grid import Axes
+
+WAYS = ("emptied", "deleted", "truncated", "bit-flipped", "misplaced", "outdated")
+
+
+class Damage(NamedTuple):
+    """The chunk's file, relative to the store, and the cells that it covers."""
+
+    key: str
+    cells: set[Cell]
+
+
+class Damager:
+    """Keeps the chunks of earlier generations, to put them back later."""
+
+    def __init__(self, store: Path, chance: random.Random) -> None:
+        self._store, self._chance = store, chance
+        self._generations: dict[str | None, dict[str, bytes]] = {}
+        self._damaged: set[tuple[str | None, str]] = set()
+
+    def remember(self) -> None:
+        """Copy the sound chunks. A driver may be swapping the store meanwhile."""
+        with suppress(FileNotFoundError):
+            generation = read_generation(self._store)
+            files = (file for file in sorted(self._store.glob("**/c/**/*")) if file.is_file())
+            chunks = {file.relative_to(self._store).as_posix(): file.read_bytes() for file in files}
+            if generation and generation == read_generation(self._store):
+                self._generations[generation] = {
+                    key: data
+                    for key, data in chunks.items()
+                    if (generation, key) not in self._damaged
+                }
+
+    def damage(self, way: str) -> Damage | None:
+        """While no driver runs. None if no chunk can be changed in this way."""
+        self.remember()
+        if not (generation := read_generation(self._store)):
+            return None
+        chunks, (axes, bad_copies) = self._generations[generation], read_axes(self._store)
+        # Nothing can mend an axis that has lost both copies.
+        last_copies = {f"{JOURNAL}/{n}" if n in axes else Path(n).name for n in bad_copies}
+        groups: dict[str, list[str]] = {}
+        for key in chunks:
+            if (array := _array(key)) not in last_copies:
+                groups.setdefault(self._group(array, axes), []).append(key)
+        for group in self._shuffled([*groups, *["variable"] * ("variable" in groups)]):
+            for key in self._shuffled(groups[group]):
+                if (data := self._spoiled(way, key, generation)) != chunks[key]:
+                    if data is None:
+                        (self._store / key).unlink()
+                    else:
+                        (self._store / key).write_bytes(data)
+                    self._damaged.add((generation, key))
+                    return Damage(key, self._cells(key, axes))
+        return None
+
+    def _spoiled(self, way: str, key: str, generation: str) -> bytes | None:
+        chunks, chance = self._generations[generation], self._chance
+        data = chunks[key]
+        if way in ("deleted", "emptied"):
+            return None if way == "deleted" else b""
+        if way == "truncated":
+            return data[: chance.randrange(1, len(data))]
+        if way == "bit-flipped":
+            flipped = int.from_bytes(data) ^ 1 << chance.randrange(8 * len(data))
+            return flipped.to_bytes(len(data))
+        if way == "outdated":
+            others = [old[key] for old in self._generations.values() if key in old]
+        elif _is_coordinate(key):
+            others = [other for k, other in chunks.items() if _is_coordinate(k)]
+        else:
+            others = [other for k, other in chunks.items() if _array(k) == _array(key)]
+        return chance.choice([other for other in others if other != data] or [data])
+
+    def _group(self, array: str, axes: Axes) -> str:
+        """Arrays are chosen by their role, or the many variables would take nearly every hit."""
+        if array in ("status", CHECKSUMS):
+            return array
+        if Path(array).name in axes:
+            return "axis"
+        return "labels" if self._metadata(array)["dimension_names"] == [array] else "variable"
+
+    def _cells(self, key: str, axes: Axes) -> set[Cell]:
+        if _is_coordinate(key):
+            return set()
+        sizes = self._metadata(_array(key))["chunk_grid"]["configuration"]["chunk_shape"]
+        where = region(tuple(map(int, key.partition("/c/")[2].split("/"))), sizes)
+        parts = (values[part] for values, part in zip(axes.values(), where, strict=False))
+        return {cell_of(dict(zip(axes, row, strict=True))) for row in itertools.product(*parts)}
+
+    def _metadata(self, array: str) -> dict:
+        return json.loads((self._store / array / "zarr.json").read_bytes())
+
+    def _shuffled(self, items: list[str]) -> list[str]:
+        return self._chance.sample(items, len(items))
+
+
+def _array(key: str) -> str:
+    return key.partition("/c/")[0]
+
+
+def _is_coordinate(key: str) -> bool:
+    """Every other array has several dimensions."""
+    return key.endswith("/c/0")

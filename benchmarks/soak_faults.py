@@ -1,0 +1,210 @@
+"""The faults. Each waits for a random moment, strikes, and counts itself only if it landed."""
+
+import functools
+import os
+import random
+import shutil
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import psutil
+from soak_damage import WAYS
+from soak_episode import HOSTS, Episode
+from soak_processes import Driver, is_running
+
+Fault = Callable[[Episode], None]
+
+
+def deck(chance: random.Random, small_disk: bool) -> Iterator[Fault]:
+    """Shuffled again and again, so that even a short soak meets many different faults."""
+    faults: list[Fault] = [
+        *[functools.partial(signal_driver, number=signal.SIGKILL)] * 3,
+        functools.partial(signal_driver, number=signal.SIGTERM),
+        functools.partial(signal_driver, number=signal.SIGINT),
+        *[kill_worker, pause_driver, pause_worker, second_driver] * 2,
+        functools.partial(take_over, paused=False),
+        functools.partial(take_over, paused=True),
+        functools.partial(take_over, paused=True, by_expiry=True),
+        *[functools.partial(fail_write, action="fail")] * 2,
+        functools.partial(fail_write, action="tear"),
+        *[fill_disk] * 2 * small_disk,
+        *(functools.partial(damage, way=way) for way in WAYS),
+    ]
+    while True:
+        yield from chance.sample(faults, len(faults))
+
+
+def signal_driver(episode: Episode, number: signal.Signals) -> None:
+    """Kill, terminate or interrupt the driver."""
+    driver = _at_any_moment(episode)
+    if number == signal.SIGINT and not driver.is_paused():
+        # Until popdesign's command begins, Ctrl-C meets only Python and the wrapper.
+        driver.wait_for(driver.is_ready, "to start")
+        time.sleep(0.1)
+    driver.endings |= {(-number, ""), (130, "")}
+    driver.send(number)
+    driver.resume()
+    episode.finish(driver)
+    if driver.status in (-number, 130):
+        episode.count(f"{number.name} of the driver")
+
+
+def pause_driver(episode: Episode) -> None:
+    """Its workers go on meanwhile."""
+    driver = _at_any_moment(episode)
+    if driver.pause():
+        episode.count("pause of the driver")
+        time.sleep(episode.chance.uniform(0.05, 1))
+    driver.resume()
+
+
+def kill_worker(episode: Episode) -> None:
+    """Enough kills get a cell blamed, or the workers given up on."""
+    driver, worker = _with_worker(episode)
+    if _send(worker, signal.SIGKILL):
+        episode.count("SIGKILL of a worker")
+        driver.workers_killed += 1
+        if driver.workers_killed >= 2:
+            driver.endings.add((1, "killed its worker"))
+        if driver.workers_killed >= 3:
+            driver.endings.add((1, "workers end before they connect"))
+
+
+def pause_worker(episode: Episode) -> None:
+    """Its driver goes on meanwhile."""
+    _, worker = _with_worker(episode)
+    if _send(worker, signal.SIGSTOP):
+        episode.count("pause of a worker")
+        time.sleep(episode.chance.uniform(0.05, 1))
+        _send(worker, signal.SIGCONT)
+
+
+def second_driver(episode: Episode) -> None:
+    """It is refused, unless the first ends in time. The first must not be disturbed."""
+    first, chance = episode.driver(), episode.chance
+    if not first.wait_for(first.holds_lease, "to take the lease"):
+        return
+    host = chance.choice(HOSTS)
+    if host == first.host and chance.random() < 0.3:
+        first.pause()
+    second = episode.start(host=host)
+    second.endings.add((2, "is in use by"))
+    second.wait_for(second.holds_lease, "to be refused")
+    first.resume()
+    if second.status == 2:
+        episode.count("second driver refused" + _from(first, second))
+        episode.finish(second)
+    else:
+        episode.current = second
+        episode.finish(first)
+
+
+def take_over(episode: Episode, paused: bool, by_expiry: bool = False) -> None:
+    """By --take-over, or by waiting on another host for the lease to run out."""
+    first, chance = _at_any_moment(episode) if paused else episode.driver(), episode.chance
+    if not first.holds_lease():
+        first.resume()
+        first.wait_for(first.holds_lease, "to take the lease")
+    if (paused and not first.pause()) or not first.holds_lease():
+        first.resume()
+        return
+    host = chance.choice([host for host in HOSTS if host != first.host or not by_expiry])
+    stopped = (1, "has been taken over by")
+    first.endings.add(stopped)
+    options = [] if by_expiry else ["--take-over"]
+    second = episode.start(*options, host=host, extend=chance.random() < 0.5)
+    episode.current = second
+    second.wait_for(second.holds_lease, "to take over")
+    if first.workers():  # it has a save to come, so it cannot end as if nothing had happened
+        first.endings = {end for end in first.endings if end[0] and "its worker" not in end[1]}
+    if paused:
+        time.sleep(chance.choice((0, chance.uniform(0, 2))))
+    first.resume()
+    episode.finish(first)
+    if stopped[1] in first.output:
+        name = f"take-over of a {'paused' if paused else 'live'} driver{_from(first, second)}"
+        episode.count("take-over of an expired lease" if by_expiry else name)
+
+
+def fail_write(episode: Episode, action: str) -> None:
+    """EIO, at once or after half of the bytes. Some writes are not worth stopping a run for."""
+    driver = episode.driver()
+    if episode.chance.random() < 0.5:
+        driver.wait_for(driver.has_computed, "to compute")
+    if operation := episode.trap(driver, action):
+        driver.endings.add((1, "Input/output error. What was saved is kept"))
+        episode.count("failed write" if action == "fail" else "short write", operation)
+        _allow_to_end(driver, 1)
+
+
+def fill_disk(episode: Episode) -> None:
+    """Leave no room, or too little for a new store. It counts when a driver runs out."""
+    driver, filler = _at_any_moment(episode), episode.disk / "filler"
+    driver.endings.add((1, "No space left on device. What was saved is kept"))
+    pages = 0 if driver.has_computed() else episode.chance.choice((0, 1, 5, 25))
+    episode.note(f"the disk is filled, but for {pages} pages")
+    with filler.open("wb", buffering=0) as file:
+        with suppress(OSError):
+            while file.write(bytes(shutil.disk_usage(episode.disk).free or 1)):
+                pass
+        file.truncate(max(file.tell() - pages * os.sysconf("SC_PAGE_SIZE"), 0))
+    driver.resume()
+    driver.wait_for(driver.has_computed, "to compute")
+    if _allow_to_end(driver, 3):
+        episode.finish(driver)
+    filler.unlink()
+
+
+def damage(episode: Episode, way: str) -> None:
+    """Between runs, or under a driver, which is held still so that the harm done is known."""
+    driver = episode.current
+    if driver or not episode.store.exists():
+        driver = _at_any_moment(episode)
+        driver.wait_for(lambda: driver.is_paused() or episode.store.exists(), "to make the store")
+        driver.pause()
+    episode.check()
+    if done := episode.damager.damage(way):
+        episode.count(f"chunk {way}", done.key)
+        episode.check(done.cells)
+    if driver:
+        driver.resume()
+
+
+def _at_any_moment(episode: Episode) -> Driver:
+    """The driver as it starts or computes, or else paused at one of its file operations."""
+    driver, chance = episode.driver(), episode.chance
+    if chance.random() < 0.5:
+        driver.wait_for(driver.has_computed, "to compute")
+    if chance.random() < 0.5:
+        episode.trap(driver, "stop")
+    else:
+        time.sleep(chance.uniform(0, 1 if driver.is_ready() else 3))
+    return driver
+
+
+def _with_worker(episode: Episode) -> tuple[Driver, psutil.Process | None]:
+    driver, chance = episode.driver(), episode.chance
+    if chance.random() < 0.8:
+        driver.wait_for(driver.has_computed, "to compute")
+    driver.wait_for(driver.workers, "to start a worker")
+    time.sleep(chance.uniform(0, 0.8))
+    return driver, chance.choice(driver.workers() or [None])
+
+
+def _send(worker: psutil.Process | None, number: signal.Signals) -> bool:
+    if worker and is_running(worker):
+        with suppress(psutil.NoSuchProcess):
+            worker.send_signal(number)
+            return True
+    return False
+
+
+def _allow_to_end(driver: Driver, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    return not driver.wait_for(lambda: time.monotonic() > deadline, "to end")
+
+
+def _from(first: Driver, second: Driver) -> str:
+    return ", from another host" * (first.host != second.host)

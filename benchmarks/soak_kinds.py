@@ -1,0 +1,80 @@
+"""The real kinds, slowed down, and logging what they compute. The soak's workers import this."""
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from sweeps.kinds.base import Cell, Result
+from sweeps.kinds.design import DesignKind
+from sweeps.kinds.drops import DropsKind
+from sweeps.kinds.fisher import FisherKind
+from sweeps.kinds.replicated import Costs, Trial
+from sweeps.kinds.simulate import SimulateKind
+from sweeps.kinds.study import StudyKind
+
+# The environment variable that names a driver's own folder, in the episode's.
+FOLDER = "SOAK_DRIVER"
+CALLS, HURRY = "calls", "hurry"
+_CELL_SECONDS, _STEP_SECONDS = 0.3, 0.12
+
+
+def _dawdle(seconds: float, cell: Cell, *step: object) -> None:
+    folder = Path(os.environ[FOLDER])
+    with (folder / CALLS).open("a") as log:
+        log.write(json.dumps([dict(cell), *step]) + "\n")
+    if not (folder.parent / HURRY).exists():
+        time.sleep(seconds)
+
+
+class _SlowCells:
+    def cost(self, cell: Cell) -> float:
+        return super().cost(cell) + _CELL_SECONDS
+
+    def compute(self, cell: Cell) -> Result:
+        _dawdle(_CELL_SECONDS, cell)
+        return super().compute(cell)
+
+
+class SlowFisher(_SlowCells, FisherKind):
+    """Pauses before each cell."""
+
+
+class SlowDesign(_SlowCells, DesignKind):
+    """Pauses before each cell."""
+
+
+class SlowSimulate(_SlowCells, SimulateKind):
+    """Pauses before each cell."""
+
+
+class SlowDrops(DropsKind):
+    """Pauses before each probe."""
+
+    def cost(self, cell: Cell) -> float:
+        """With the pauses, so that batches stay short."""
+        return super().cost(cell) + self.usual_probes * _STEP_SECONDS
+
+    def compute(self, cell: Cell) -> Result:
+        """One probe."""
+        _dawdle(_STEP_SECONDS, {k: v for k, v in cell.items() if k != "p"}, cell["p"])
+        return super().compute(cell)
+
+
+class SlowStudy(StudyKind):
+    """Pauses before each trial."""
+
+    def costs(self, cell: Cell, arm: str) -> Costs:
+        """With the pauses, so that batches stay short."""
+        return Costs(*(seconds + _STEP_SECONDS for seconds in super().costs(cell, arm)))
+
+    def compute(self, trial: Trial) -> Result:
+        """One trial."""
+        _dawdle(_STEP_SECONDS, trial.cell, trial.arm, trial.number)
+        return super().compute(trial)
+
+
+SLOW_KINDS: dict[str, Any] = {
+    kind.name: kind for kind in (SlowFisher, SlowDesign, SlowDrops, SlowSimulate, SlowStudy)
+}

@@ -1,0 +1,75 @@
+"""A short run of the soak, and proof that its checker would notice harm."""
+
+import importlib
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from pipeline.store.layout import Status
+from pipeline.store.opening import open_store
+from sweeps.sweep import load_sweeps
+from tests.support.stores import run_here
+
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+FIRST = np.array([0])
+
+
+def test_a_short_soak(bench):
+    # This seed deals every sort of fault among its first ten.
+    soak = [sys.executable, BENCHMARKS / "soak.py"]
+    out, _ = bench.run("--faults", 10, "--seed", 37, "--jobs", 5, command=soak)
+    assert re.search(r"^fault +fisher +design +drops +simulate +study +all$", out, re.M)
+    *by_kind, total = map(int, re.search(r"^all (.*)", out, re.M)[1].split())
+    assert all(by_kind)
+    assert total >= 10
+    assert int(re.search(r"^cells compared.* (\d+)$", out, re.M)[1]) > 0
+
+
+class TestChecker:
+    @pytest.fixture(autouse=True)
+    def checked_store(self, bench, monkeypatch, unsynced):
+        monkeypatch.syspath_prepend(BENCHMARKS)
+        checks = importlib.import_module("soak_checks")
+        self.file, self.path, self.violation = (
+            bench.grid([1, 2]),
+            bench.store,
+            checks.ViolationError,
+        )
+        [self.sweep] = load_sweeps(self.file)
+        run_here(self.file, self.path)
+        self.checker = checks.Checker(self.path, {0: xr.open_zarr(self.path).load()})
+        self.checker.check()
+        self.cells = [checks.cell_of({"lam": lam, "p": 1, "t_max": 1, "x0": 1}) for lam in (1, 2)]
+
+    @pytest.mark.parametrize(
+        ("name", "words"), [("value", "a wrong value"), ("seconds", "computed again")]
+    )
+    def test_it_catches_a_change_in_the_last_bit(self, name, words):
+        with open_store(self.path, self.sweep) as store:
+            store.record(FIRST, {name: np.nextafter(store.contents.values[name].flat[FIRST], 9)})
+        with pytest.raises(self.violation, match=f"{words}: lam=1,"):
+            self.checker.check()
+
+    def test_it_catches_a_lost_cell_unless_that_cell_was_damaged(self):
+        with open_store(self.path, self.sweep) as store:
+            store.mark(FIRST, Status.PENDING)
+        with pytest.raises(self.violation, match="a saved cell was lost: lam=1,"):
+            self.checker.check(damaged=self.cells[1:])
+        self.checker.check(damaged=self.cells[:1])
+
+    def test_it_catches_a_probe_that_is_repeated_or_lost(self):
+        cell = dict(self.cells[0]) | {"lam": 3}
+        with open_store(self.path, self.sweep) as store:
+            store.probes.add({"cell": cell, "probe": 0.5})
+            store.flush()
+            self.checker.check(drivers=1)
+            store.probes.clear(store.lease)
+        self.checker.check_calls(0, [[cell, 0.5]])
+        with pytest.raises(self.violation, match="a saved step was computed again"):
+            self.checker.check_calls(1, [[cell, 0.5]])
+        with pytest.raises(self.violation, match="a saved step was lost"):
+            self.checker.check()
