@@ -7,13 +7,16 @@ import os
 import re
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
-from filelock import FileLock
-from numba.core import event
+from filelock import SoftFileLease
+from llvmlite import binding
+from numba.core import codegen, event
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +27,9 @@ Result = TypeVar("Result")
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _COMPILED = re.compile(rb"from engine\.(jit|records) import|from numba")
+# After this long, a process that died on another host while compiling is waited for no more.
+_LEASE_SECONDS = 30.0
+_FIRST_CALL = threading.RLock()
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -50,18 +56,41 @@ def inline(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return cast("Callable[Arguments, Result]", compiled)
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Explains the wait when numba finds nothing in its cache, and only then."""
+class _NotCachedError(Exception):
+    pass
+
+
+class _CacheOnly(event.Listener):  # type: ignore[misc]
+    """Stops numba when it finds nothing in its cache, and is about to compile."""
 
     def __init__(self, compiled: object) -> None:
         self._compiled = compiled
 
     def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"] is self._compiled:
-            logger.info("Compiling a numerical kernel. This happens once, in up to 30 s.")
+            raise _NotCachedError
 
     def on_end(self, _ended: event.Event) -> None:
         pass
+
+
+def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
+    with suppress(_NotCachedError), event.install_listener("numba:compile", _CacheOnly(compiled)):
+        compiled.compile(signature)
+        return True
+    return False
+
+
+def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) -> None:
+    """A lease and not a lock, which many shared file systems lack. It only saves time."""
+    with _FIRST_CALL, ExitStack() as cleanup:
+        if _load(compiled, signature):
+            return
+        with suppress(OSError):
+            cleanup.enter_context(SoftFileLease(lease, lease_duration=_LEASE_SECONDS))
+        if not _load(compiled, signature):
+            logger.info("Compiling a numerical kernel. This happens once, in up to 30 s.")
+            compiled.compile(signature)
 
 
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -78,9 +107,8 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if getattr(compiled, "overloads", True):
             return cast("Result", compiled(*args, **kwargs))
-        notice = event.install_listener("numba:compile", _Notice(compiled))
-        with FileLock(folder / f"{function.__name__}.lock"), notice:
-            compiled.compile(tuple(numba.typeof(argument) for argument in args))
+        signature = tuple(numba.typeof(argument) for argument in args)
+        _load_or_compile(compiled, signature, folder / f"{function.__name__}.lease")
         return cast("Result", compiled(*args, **kwargs))
 
     return call
@@ -91,7 +119,8 @@ def cache_folder() -> Path:
     """The first usable of NUMBA_CACHE_DIR, the user's cache and a private temporary folder.
 
     Its name holds a hash of the kernels' source, because numba itself misses edits to the
-    modules that a cached function calls.
+    modules that a cached function calls; and of the processor, because two kinds of node that
+    save at once can leave one's code under the other's name.
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     roots = [Path(home, "popdesign"), Path(tempfile.gettempdir(), f"popdesign-{_user_id()}")]
@@ -120,5 +149,6 @@ def _claim(folder: Path) -> bool:
 def _source_hash() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     kernels = b"".join(source for source in sources if _COMPILED.search(source))
-    versions = f"{sys.version_info[:2]} {numba.__version__}".encode()
-    return hashlib.sha256(kernels + versions).hexdigest()[:16]
+    processor = binding.get_host_cpu_name() + codegen.get_host_cpu_features()
+    platform = f"{sys.version_info[:2]} {numba.__version__} {processor}".encode()
+    return hashlib.sha256(kernels + platform).hexdigest()[:16]
