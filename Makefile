@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check
+.PHONY: demo test test-cluster check
 
 demo: $(VENV)/installed
 	$(BIN)/popdesign run quickstart
 
 test: $(VENV)/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal --ignore tests/clusters
+
+# Under .ci/with-slurm or .ci/with-sge.
+test-cluster: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests/clusters
 
 check: $(VENV)/installed
 	$(BIN)/ruff check .

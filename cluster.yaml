@@ -15,7 +15,7 @@ profiles:
     # cell_timeout: 10m         # in any profile: a cell that takes longer fails alone
 
   slurm:
-    type: slurm                 # sge, lsf and moab take the same settings
+    type: slurm                 # sge, lsf, torque and moab take the same settings
     # queue: compute
     # account: my-project
     jobs: 10                    # the most worker jobs at once; one that ends is replaced
@@ -30,7 +30,9 @@ profiles:
     # python: /path/to/python   # on the nodes; default: the one that runs popdesign here
     # directives:               # more lines for the header, without the #SBATCH
     #   - --constraint=avx2
-    # scheduler_interface: eth0 # where the driver listens; default: the address of its host name
+    # driver_directives: []     # default: the directives, less those that size a job
+    # scheduler_interface: eth0 # where the driver listens; default: the address of its host name,
+    #                           # unless that is a loopback address
     # worker_interface: ib0     # where workers listen; default: their route to the driver
     # tls: true                 # a new key for each run. Without it, anyone who can reach the
     #                           # driver can run code as you

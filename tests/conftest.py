@@ -1,5 +1,6 @@
 import json
 import logging
+import os
 import sys
 import warnings
 
@@ -10,6 +11,7 @@ from hypothesis import settings
 import tests.support.kinds  # noqa: F401
 from pipeline.cli import main
 from tests.support.bench import Bench
+from tests.support.mock_queue import MockQueue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -57,3 +59,22 @@ def popdesign(monkeypatch, capsys, tmp_path):
         return json.loads(out) if "--json" in line and out else out, err
 
     return run
+
+
+@pytest.fixture
+def queue(tmp_path, monkeypatch):
+    """A mock Slurm on the path, and a driver with little patience."""
+    mock = MockQueue(tmp_path / "queue")
+    monkeypatch.setenv("PATH", f"{mock.folder}{os.pathsep}{os.environ['PATH']}")
+    for name, seconds in {
+        "tracker.FIRST_DELAY_SECONDS": 0.05,
+        "tracker.MOST_DELAY_SECONDS": 0.4,
+        "batch.FIRST_DELAY_SECONDS": 0.05,
+        "batch.POLL_SECONDS": 0.6,
+        "batch.EARLY_POLL_SECONDS": 0.2,
+        "batch._TICK_SECONDS": 0.02,
+    }.items():
+        monkeypatch.setattr(f"pipeline.cluster.{name}", seconds)
+    yield mock
+    for number in mock.jobs():
+        mock.kill(number)

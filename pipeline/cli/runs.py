@@ -2,7 +2,7 @@
 
 import math
 import shlex
-import time
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +17,8 @@ from pipeline.wording import counted, duration, size
 
 if TYPE_CHECKING:
     from pipeline.cluster.profiles import Batch, Profile
+    from pipeline.cluster.submit import Leg
+    from pipeline.cluster.systems.base import JobId
     from pipeline.run.sweep import Outcome
 
 Source = Annotated[
@@ -61,24 +63,26 @@ def run(
     idle_legs: Annotated[int, Option(hidden=True)] = 0,
 ) -> None:
     """Compute a sweep, or what is still missing of it."""
-    start = time.monotonic()
     from sweeps.sweep import load_sweeps
 
     sweeps = load_sweeps(sweep)
     from pipeline.cluster.profiles import choose_profile, with_options
     from pipeline.cluster.submit import Leg, worker_script
     from pipeline.run.sweep import run_all
+    from pipeline.store.opening import store_path
 
+    out = out.expanduser()
     place = with_options(choose_profile(cluster, profile, workers), cell_timeout, dashboard)
     if dry_run:
         _print_scripts({"worker": worker_script(_batch(place, "--dry-run"), out)}, as_json)
         return
+    stores = tuple(store_path(out, one) for one in sweeps)
     this = (
-        Leg(sweep, out, cluster, profile, _batch(place, "--leg"), leg, idle_legs)
+        Leg(sweep, out, cluster, profile, _batch(place, "--leg"), leg, idle_legs, stores)
         if leg and cluster
         else None
     )
-    seconds = this.working_seconds - (time.monotonic() - start) if this else math.inf
+    seconds = this.seconds_left() if this else math.inf
     try:
         outcomes = run_all(
             sweeps,
@@ -95,9 +99,11 @@ def run(
         raise typer.Exit(INTERRUPTED) from None
     _print_outcomes(outcomes, as_json)
     if this and any(outcome.state.pending for outcome in outcomes):
-        job = this.following(any(outcome.progressed for outcome in outcomes)).submit()
+        job = _submit(this.following(any(outcome.progressed for outcome in outcomes)))
         typer.echo(f"The walltime is near. Driver job {job} will go on.", err=True)
-    elif any(outcome.state.failed for outcome in outcomes):
+    if this:
+        this.finish()
+    if any(o.state.failed for o in outcomes) and not any(o.state.pending for o in outcomes):
         raise typer.Exit(FAILED)
 
 
@@ -153,6 +159,7 @@ def submit(
     profile: ProfileName = None,
     out: Out = _RESULTS,
     workers: Workers = None,
+    take_over: TakeOver = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
@@ -160,19 +167,29 @@ def submit(
     from pipeline.cluster.profiles import choose_profile
     from pipeline.cluster.submit import Leg
     from pipeline.run.sweep import check_stores
+    from pipeline.store.lease import hold
+    from pipeline.store.opening import store_path
     from sweeps.sweep import load_sweeps
 
-    check_stores(load_sweeps(sweep), out, take_over=False)
-    first = Leg(
-        sweep, out, cluster, profile, _batch(choose_profile(cluster, profile, workers), "submit")
-    )
+    out, sweeps = out.expanduser(), load_sweeps(sweep)
+    check_stores(sweeps, out, take_over)
+    batch = _batch(choose_profile(cluster, profile, workers), "submit")
+    stores = tuple(store_path(out, one) for one in sweeps)
+    first = Leg(sweep, out, cluster, profile, batch, stores=stores)
     if dry_run:
         _print_scripts(first.scripts(), as_json)
-    elif as_json:
-        print_json({"job": first.submit(), "log": str(first.log)})
+        return
+    first.warn_of_rivals()
+    for store in stores if take_over and out.exists() else ():
+        # Now, and not in the job, which would take it again each time that it is requeued.
+        with hold(store, take_over=True):
+            pass
+    job = _submit(first)
+    if as_json:
+        print_json({"job": job.number, "cluster": job.cluster, "log": str(first.log)})
     else:
         watch = f"popdesign status {shlex.quote(str(out))}"
-        print_rows([("driver job", first.submit()), ("log", first.log), ("watch with", watch)])
+        print_rows([("driver job", job), ("log", first.log), ("watch with", watch)])
 
 
 def cluster_file() -> None:
@@ -180,6 +197,18 @@ def cluster_file() -> None:
     from pipeline.cluster.profiles import starter_text
 
     typer.echo(starter_text(), nl=False)
+
+
+def _submit(leg: "Leg") -> "JobId":
+    from pipeline.run.stopping import Stop
+
+    job = None
+    with suppress(KeyboardInterrupt), Stop() as stop:
+        job = leg.submit(stop.sleep)
+    if job is None:
+        typer.echo("Interrupted before a driver job was queued. Submit the sweep again.", err=True)
+        raise typer.Exit(INTERRUPTED)
+    return job
 
 
 def _batch(profile: "Profile", what: str) -> "Batch":

@@ -1,126 +1,182 @@
-"""Job scripts and batch queues. dask-jobqueue writes the directives, submits and cancels."""
+"""Workers as jobs in a batch queue."""
 
-import asyncio
-import importlib
-import shlex
-import sys
-from collections.abc import Coroutine
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+import logging
+import math
+import secrets
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
 
-from pipeline.cluster.network import WORKER_ENVIRONMENT
-from pipeline.cluster.profiles import Batch
-from pipeline.errors import RunError
+from pipeline.cluster.records import Job
+from pipeline.cluster.scripts import JobScripts, job_name
+from pipeline.cluster.supervisor import Death, JobSupervisor, Workers, last_words
+from pipeline.cluster.systems.base import JobState, Listed
+from pipeline.cluster.systems.commands import QueueError
+from pipeline.cluster.tracker import FIRST_DELAY_SECONDS, MISSES_TO_BELIEVE, JobTracker
+from pipeline.wording import counted
 
-LOGS = "logs"
-# Scripts write their own log, at a path that they can quote and a directive cannot.
-_NO_LOG = {"slurm": ["-o /dev/null"], "lsf": ["-o /dev/null"]}
-_NO_LOG_OTHERWISE = ["-o /dev/null", "-e /dev/null"]
+logger = logging.getLogger(__name__)
 
-_WORKERS = """\
-serve() {{
-  # A worker that is killed starts again. One that ends by itself does not.
-  for _ in $(seq 100); do
-    {command}
-    [ $? -ge 128 ] || break
-  done
-}}
-for _ in $(seq {cores}); do serve & done
-wait"""
+# The queue is asked this often, and sooner when a job is new, or missing.
+POLL_SECONDS, EARLY_POLL_SECONDS = 30.0, 5.0
+_TICK_SECONDS, _MOST_PAUSE_SECONDS, _CLOSING_SECONDS = 0.25, 300.0, 3.0
 
 
-class QueueJob:
-    """One script in the queue."""
+class BatchSupervisor(JobSupervisor):
+    """A thread deals with the queue, so that results are saved while its commands hang.
+
+    `ping` says whether the scheduler can reach a worker, as it must to fetch results.
+    """
 
     def __init__(
-        self,
-        profile: Batch,
-        title: str,
-        body: list[str],
-        *,
-        cores: int,
-        memory: int,
-        walltime: float,
+        self, scripts: JobScripts, folder: Path, ping: Callable[[str], Future[bool]]
     ) -> None:
-        module = importlib.import_module(f"dask_jobqueue.{profile.type}")
-        minutes, seconds = divmod(int(walltime), 60)
-        clock = f"{minutes // 60:02}:{minutes % 60:02}" + (
-            "" if profile.type == "lsf" else f":{seconds:02}"
-        )
-        self._job = getattr(module, Batch.QUEUES[profile.type])(
-            name=title,
-            job_name=title,
-            cores=cores,
-            processes=cores,
-            memory=memory,
-            walltime=clock,
-            queue=profile.queue,
-            job_extra_directives=_NO_LOG.get(profile.type, _NO_LOG_OTHERWISE)
-            + list(profile.directives),
-            **{"project" if profile.type in ("sge", "lsf") else "account": profile.account},
-        )
-        self.script = "\n".join(["#!/usr/bin/env bash", self._job.job_header, "", *body, ""])
-        self._job.job_script = lambda: self.script
+        super().__init__()
+        self._scripts, self._folder, self._ping = scripts, folder, ping
+        self._tracker = JobTracker(scripts.system, scripts.out)
+        run = secrets.token_hex(4)
+        self._names = (job_name("worker", f"{run}-{serial}") for serial in itertools.count(1))
+        self._wanted_jobs = 0
+        self._pause = 0.0  # before the next job, since a bad node may swallow one after another
+        self._pings: dict[str, Future[bool]] = {}
+        self._unreachable: dict[str, str] = {}
+        self._submitted: dict[str, float] = {}
+        self._ended: set[str | None] = set()
+        self._misses: Counter[str] = Counter()
+        self._listed: dict[str, Listed] = {}
+        self._last_poll, self._poll_early = time.monotonic(), False
+        self._error: Exception | None = None
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._supervise, name="batch queue", daemon=True)
+        self._thread.start()
 
-    def submit(self) -> str:
-        """Returns the queue's id of the job."""
+    def tend(self, workers: Workers, wanted: int) -> list[str]:
+        """Raises what has stopped the thread."""
+        if self._error:
+            raise self._error
+        reachable = {}
+        for address, worker in workers.items():
+            if address not in self._pings:
+                self._pings[address], self._pause = self._ping(address), 0.0
+            if (ping := self._pings[address]).done():
+                if ping.result():
+                    reachable[address] = worker
+                else:
+                    self._unreachable[self._job_name(worker)] = address
+        profile = self._scripts.profile
+        self._wanted_jobs = min(profile.jobs, math.ceil(wanted / profile.cores))
+        return super().tend(reachable, wanted)
+
+    def cause_of_death(self, address: str, since: float) -> Death | None:
+        """A job that lives on starts its worker again."""
+        cause, name = super().cause_of_death(address, since), self._job_of[address]
+        if cause or name not in self._ended:
+            return cause
+        walltime, job = self._scripts.profile.walltime, self._jobs[str(name)]
+        from_the_start = since - job.first < walltime / 10
+        # Much less than the walltime, of which the job's setup has taken an unknown part.
+        to_the_end = self._workers[address].last - since > walltime / 2
+        return Death.WALLTIME if from_the_start and to_the_end else Death.OUTSIDE
+
+    def why_none(self) -> str:
+        """What the queue said last."""
+        waiting = [job for job in self._listed.values() if job.state == JobState.PENDING]
+        if waiting:
+            reason = self._scripts.system.explain(waiting[0]) or "no reason is given"
+            why = f"Job {waiting[0].id} is pending: {reason}."
+        elif self._tracker.refusal:
+            why = f"The queue said: {self._tracker.refusal}"
+        else:
+            why = f"See the queue, and the logs in {self._scripts.worker_log('').parent}."
+        return f"{why} To wait longer, raise worker_timeout in the cluster file."
+
+    def close(self) -> None:
+        """A command under way has a moment to finish."""
+        self._closing.set()
+        self._scripts.system.run.deadline = time.monotonic() + _CLOSING_SECONDS
+        self._thread.join()
+        self._tracker.close()
+
+    def _supervise(self) -> None:
         try:
-            _wait_for(self._job.start())
-        except FileNotFoundError:
-            raise RunError(
-                f"'{self._job.submit_command}' is not found. Run this where jobs can be submitted."
-            ) from None
-        except (RuntimeError, ValueError) as error:
-            raise RunError(
-                f"the queue refused a job: {str(error).rpartition('stderr:')[2].strip()}"
-            ) from None
-        return str(self._job.job_id)
+            while not self._closing.wait(_TICK_SECONDS):
+                self._poll_if_due()
+                self._retire_ended()
+                # Not while any job may yet start on a better node.
+                if not self._tracker.jobs and (failure := self._failure_to_start()):
+                    raise failure
+                while self._wants_a_job() and (job := self._tracker.submit(self._new_job)):
+                    logger.info("Submitted worker job %s.", job)
+                    self._submitted[job.name], self._poll_early = time.monotonic(), True
+        except Exception as error:
+            self._error = error
 
-    def cancel(self) -> None:
-        """It is no error if the job has ended already."""
-        _wait_for(self._job.close())
+    def _new_job(self) -> tuple[Job, str]:
+        return self._scripts.worker(next(self._names), self._folder)
 
-
-class WorkerJob(QueueJob):
-    """One worker for each core. The script leaves a mark when it ends, whatever the queue."""
-
-    def __init__(self, profile: Batch, out: Path, folder: Path, name: str) -> None:
-        self.log = out.absolute() / LOGS / f"{folder.name.rpartition('-')[2]}-{name}.log"
-        self._mark = folder / f"{name}.ended"
-        command = shlex.join([python(profile), "-m", "pipeline.cluster.worker", str(folder), name])
-        body = [
-            f"mark={shlex.quote(str(self._mark))}",
-            """trap 'touch "$mark" 2>/dev/null' EXIT""",
-            *preamble(profile, self.log),
-            _WORKERS.format(command=command, cores=profile.cores),
-        ]
-        super().__init__(
-            profile,
-            "popdesign-worker",
-            body,
-            cores=profile.cores,
-            memory=profile.memory,
-            walltime=profile.walltime,
+    def _wants_a_job(self) -> bool:
+        return (
+            len(self._tracker.jobs) < self._wanted_jobs
+            and time.monotonic() > self._last_false_start + self._pause
+            and not self._failure_to_start()
+            and not self._closing.is_set()
         )
 
-    def has_ended(self) -> bool:
-        """Whether the mark is there."""
-        return self._mark.exists()
+    def _poll_if_due(self) -> None:
+        left = any(name in self._jobs and not self._is_present(name) for name in self._tracker.jobs)
+        interval = EARLY_POLL_SECONDS if self._poll_early or left else POLL_SECONDS
+        if time.monotonic() < self._last_poll + interval:
+            return
+        try:
+            self._listed = self._tracker.poll()
+        except QueueError as error:
+            self._poll_early = False
+            if not self._closing.is_set():
+                self._tracker.warn_once("the queue cannot be asked about our jobs for now", error)
+        else:
+            queued = {name for name, job in self._listed.items() if job.state != JobState.ENDING}
+            missing = [n for n in self._tracker.jobs if n not in queued and not self._is_present(n)]
+            self._misses = Counter({name: self._misses[name] + 1 for name in missing})
+            self._poll_early = bool(missing)
+        self._last_poll = time.monotonic()
 
+    def _retire_ended(self) -> None:
+        marked = {mark.stem for mark in self._folder.glob("*.ended")}
+        ended = {
+            name: reason
+            for name in self._tracker.jobs
+            if not self._is_present(name) and (reason := self._why_over(name, name in marked))
+        }
+        jobs = [self._tracker.jobs[name] for name in ended]
+        if jobs:
+            self._tracker.retire(jobs)
+        self._ended.update(ended)
+        for job in (never := [job for job in jobs if job.name not in self._jobs]):
+            self._note_false_start(self._submitted[job.name], f"(job {job}) {ended[job.name]}")
+        if never:
+            self._pause = min(2 * self._pause or FIRST_DELAY_SECONDS, _MOST_PAUSE_SECONDS)
+            logger.warning(
+                "%s ended without connecting. The last one %s",
+                *(counted(len(never), "worker job"), self._false_start_reason),
+            )
 
-def preamble(profile: Batch, log: Path) -> list[str]:
-    """The lines that begin every script: its log, the user's set-up, and our environment."""
-    settings = " ".join(f"{name}={value}" for name, value in WORKER_ENVIRONMENT.items())
-    return [f"exec >>{shlex.quote(str(log))} 2>&1", *profile.setup, f"export {settings}"]
-
-
-def python(profile: Batch) -> str:
-    """The interpreter on the nodes."""
-    return profile.python or sys.executable
-
-
-def _wait_for(call: Coroutine[Any, Any, None]) -> None:
-    """In a thread of its own, because a notebook's thread already runs an event loop."""
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(asyncio.run, call).result()
+    def _why_over(self, name: str, is_marked: bool) -> str | None:
+        """The end of a sentence about the job, or None if there is still hope for it."""
+        listed = self._listed.get(name)
+        if name in self._unreachable:
+            return (
+                f"listens at {self._unreachable[name]}, which the driver cannot reach. Set "
+                "worker_interface in the cluster file to an interface that it can."
+            )
+        if listed and listed.state == JobState.STUCK:
+            return f"is stuck in the queue: {self._scripts.system.explain(listed)}"
+        if is_marked or self._misses[name] >= MISSES_TO_BELIEVE or self._is_overdue(name):
+            return last_words(self._scripts.worker_log(name)) or (
+                "left the queue without writing its log. It was cancelled or failed at launch, or "
+                f"its node cannot write to {self._scripts.out}."
+            )
+        return None

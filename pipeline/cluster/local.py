@@ -1,21 +1,66 @@
-"""A worker as a child process."""
+"""Workers as child processes."""
 
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from pipeline.cluster.network import WORKER_ENVIRONMENT
+from pipeline.cluster.supervisor import Death, JobSupervisor, Workers, last_words
+
+# A few at a time: the driver has results to collect, and signals to heed.
+_MOST_STARTS = 16
+_STOPPED = (0, -signal.SIGTERM, -signal.SIGINT, -signal.SIGHUP)
 
 
-class LocalJob:
-    """Started afresh, not by multiprocessing, which would run the user's script again."""
+class LocalSupervisor(JobSupervisor):
+    """Each is started afresh, not by multiprocessing, which would run the user's script again."""
 
-    def __init__(self, folder: Path, name: str) -> None:
-        self.log = folder / f"{name}.log"
-        with self.log.open("wb") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-m", "pipeline.cluster.worker", folder, name, "--child"],
+    def __init__(self, folder: Path, most_workers: int) -> None:
+        super().__init__()
+        self._folder, self._most_workers = folder, most_workers
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._launched: dict[str, float] = {}
+        self._deaths: dict[str | None, Death] = {}
+
+    def tend(self, workers: Workers, wanted: int) -> list[str]:
+        """Replace the workers that have gone, as far as there is work for them."""
+        addresses = super().tend(workers, wanted)
+        for name, process in list(self._processes.items()):
+            if (status := process.poll()) is not None or self._is_overdue(name):
+                self._deaths[name] = Death.OUTSIDE if status in (None, *_STOPPED) else Death.CRASH
+                self._end(name)
+                if name not in self._jobs:
+                    self._note_false_start(self._launched[name], last_words(self._log(name)) or "")
+        if error := self._failure_to_start():
+            raise error
+        for _ in range(min(min(wanted, self._most_workers) - len(self._processes), _MOST_STARTS)):
+            self._start(f"worker{len(self._launched)}")
+        return addresses
+
+    def cause_of_death(self, address: str, since: float) -> Death | None:
+        """By its exit status."""
+        return self._deaths.get(self._job_of[address])
+
+    def why_none(self) -> str:
+        """Starting can be slow on a busy machine."""
+        return "If this machine is that busy, raise worker_timeout in a cluster file."
+
+    def close(self) -> None:
+        """A worker holds nothing worth saving."""
+        for name in list(self._processes):
+            self._end(name)
+
+    def _log(self, name: str) -> Path:
+        return self._folder / f"{name}.log"
+
+    def _start(self, name: str) -> None:
+        self._launched[name] = time.monotonic()
+        with self._log(name).open("wb") as log:
+            self._processes[name] = subprocess.Popen(
+                [sys.executable, "-m", "pipeline.cluster.worker", self._folder, name, "--child"],
                 env=os.environ | WORKER_ENVIRONMENT,
                 stdin=subprocess.PIPE,
                 stdout=log,
@@ -23,11 +68,7 @@ class LocalJob:
                 start_new_session=True,  # Ctrl-C is for the driver, which saves first
             )
 
-    def has_ended(self) -> bool:
-        """Whether the process has exited."""
-        return self._process.poll() is not None
-
-    def cancel(self) -> None:
-        """A worker holds nothing worth saving."""
-        self._process.kill()
-        self._process.communicate()
+    def _end(self, name: str) -> None:
+        process = self._processes.pop(name)
+        process.kill()
+        process.communicate()

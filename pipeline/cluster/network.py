@@ -1,23 +1,28 @@
 """What a scheduler and its workers agree on: Dask's settings, and a private folder of keys."""
 
+import json
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from filelock import FileLock
+from pipeline.errors import disk_errors
+from pipeline.processes import is_alive, process_tag
 
 if TYPE_CHECKING:
     from distributed import Security
 
 WORKER_FILE = "worker.json"
 PREFIX = ".popdesign-run-"
+_STORES_FILE = "stores.json"
 
 DASK_CONFIG = {
     # The driver decides what to try again after a death.
     "distributed.scheduler.allowed-failures": 0,
+    # Many shared file systems have no locks.
+    "distributed.worker.use-file-locking": False,
     # Logs would be served in plain HTTP, even under TLS.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
@@ -43,17 +48,34 @@ WORKER_ENVIRONMENT = dict.fromkeys(
 
 
 @contextmanager
-def private_folder(parent: Path) -> Iterator[Path]:
-    """A folder that only this user can read. Those left by killed runs are removed."""
-    for stale in parent.glob(f"{PREFIX}*/{WORKER_FILE}"):
-        with suppress(OSError), FileLock(stale.with_name("lock"), timeout=0):
-            shutil.rmtree(stale.parent)
-    folder = Path(tempfile.mkdtemp(prefix=PREFIX, dir=parent)).absolute()
+def private_folder(parent: Path, stores: Sequence[Path]) -> Iterator[Path]:
+    """A folder that only this user can read, for the run that holds these stores."""
+    remove_stale_folders(parent, ())
+    with disk_errors(parent):
+        folder = Path(tempfile.mkdtemp(prefix=f"{PREFIX}{process_tag()}.", dir=parent)).absolute()
     try:
-        with FileLock(folder / "lock"):
-            yield folder
+        with disk_errors(parent):
+            (folder / _STORES_FILE).write_text(json.dumps(list(map(str, stores))))
+        yield folder
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        remove_folder(folder)
+
+
+def remove_stale_folders(parent: Path, stores: Sequence[Path]) -> None:
+    """Those whose driver has died on this host, or once held a store that we now hold."""
+    for folder in parent.glob(f"{PREFIX}*"):
+        theirs = []
+        with suppress(OSError, ValueError):
+            theirs = json.loads((folder / _STORES_FILE).read_bytes())
+        if is_alive(folder.name) is False or any(str(store) in theirs for store in stores):
+            remove_folder(folder)
+
+
+def remove_folder(folder: Path) -> None:
+    """By another name, since jobs that are ending still put their marks in it."""
+    with suppress(OSError):
+        folder = folder.rename(f"{folder}-")
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def create_keys(folder: Path) -> "Security":

@@ -4,20 +4,24 @@ import importlib.util
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from engine import InputError
 from engine.errors import look_up
 from engine.quantities import Quantity
+from pipeline.cluster.resources import job_memory, usable_cores
+from pipeline.cluster.systems import SYSTEMS
 from sweeps.document import Entry, parse, read_text
 from sweeps.schema import Settings, listed, number, validate
 
 WORKERS = Quantity("workers", "the number of workers", 1, 10_000, whole=True)
 _MOST_LOCAL_PER_CORE = 16
+# Measured: about what the driver of a modest sweep needs, and a worker with its kernels loaded.
+_DRIVER_BYTES, _WORKER_BYTES = 250 * 10**6, 400 * 10**6
 
 
 def to_seconds(text: object) -> float:
@@ -68,6 +72,7 @@ Seconds = Annotated[float, BeforeValidator(to_seconds)]
 Bytes = Annotated[int, BeforeValidator(_to_bytes)]
 Word = Annotated[str, AfterValidator(_word)]
 _LISTED = BeforeValidator(listed)
+Directives = Annotated[tuple[Annotated[str, AfterValidator(_line)], ...], _LISTED]
 
 
 class Profile(Settings):
@@ -95,10 +100,15 @@ class Managed(Profile):
         raise NotImplementedError
 
 
+def _default_workers() -> int:
+    room = ((job_memory() or 2**63) - _DRIVER_BYTES) // _WORKER_BYTES
+    return max(min(usable_cores(), room), 1)
+
+
 class Local(Managed):
     """Processes on this machine."""
 
-    workers: Annotated[int, number(WORKERS)] = CPU_COUNT
+    workers: Annotated[int, number(WORKERS)] = Field(default_factory=_default_workers)
     memory: Bytes | None = None
 
     @property
@@ -108,22 +118,18 @@ class Local(Managed):
 
     @property
     def worker_memory(self) -> int:
-        """By default, an equal share of the machine's."""
+        """By default, an equal share of the machine's, or of the batch job's that this runs in."""
         from distributed.system import MEMORY_LIMIT
 
-        return self.memory or max(MEMORY_LIMIT // self.workers, 10**9)
+        if self.memory:
+            return self.memory
+        if (limit := job_memory()) and limit < MEMORY_LIMIT:
+            return max((limit - _DRIVER_BYTES) // self.workers, _WORKER_BYTES)
+        return max(MEMORY_LIMIT // self.workers, 10**9)
 
 
 class Batch(Managed):
     """Jobs in a batch queue."""
-
-    QUEUES: ClassVar = {
-        "slurm": "SLURMJob",
-        "pbs": "PBSJob",
-        "sge": "SGEJob",
-        "lsf": "LSFJob",
-        "moab": "MoabJob",
-    }
 
     queue: Word | None = None
     account: Word | None = None
@@ -135,7 +141,8 @@ class Batch(Managed):
     driver_walltime: Seconds | None = None
     worker_timeout: Seconds = 6 * 3600.0
     setup: Annotated[tuple[str, ...], _LISTED] = ()
-    directives: Annotated[tuple[Annotated[str, AfterValidator(_line)], ...], _LISTED] = ()
+    directives: Directives = ()
+    driver_directives: Directives | None = None
     python: str | None = None
     scheduler_interface: Word | None = None
     worker_interface: Word | None = None
@@ -174,7 +181,7 @@ class Existing(Profile):
 
 _TYPES: dict[str, type[Profile]] = {
     "local": Local,
-    **dict.fromkeys(Batch.QUEUES, Batch),
+    **dict.fromkeys(SYSTEMS, Batch),
     "existing": Existing,
 }
 

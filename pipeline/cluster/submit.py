@@ -1,17 +1,29 @@
 """The driver as a batch job, which hands over to a new one before its walltime."""
 
+import logging
 import os
-import shlex
+import secrets
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pipeline.cluster.batch import LOGS, QueueJob, WorkerJob, preamble, python
+from pipeline.cluster.leftovers import ask_queue, jobs_for
 from pipeline.cluster.network import PREFIX
 from pipeline.cluster.profiles import Batch
+from pipeline.cluster.records import LOGS, Job, forget_job
+from pipeline.cluster.scripts import JobScripts, job_name, own_job_name, own_job_seconds
+from pipeline.cluster.systems.base import JobId
+from pipeline.cluster.tracker import JobTracker
 from pipeline.errors import RunError, make_folder
+from pipeline.wording import duration
+
+logger = logging.getLogger(__name__)
 
 # A leg can pass with all its workers still in the queue, so one idle leg is not yet a fault.
 MOST_IDLE_LEGS = 3
+# Someone waits for the first leg. A later one may as well try until its own job is killed.
+FIRST_PATIENCE_SECONDS, LATER_PATIENCE_SECONDS = 120.0, 6 * 3600.0
 
 
 @dataclass(frozen=True)
@@ -25,16 +37,12 @@ class Leg:
     profile: Batch
     number: int = 1
     idle_before: int = 0
+    stores: tuple[Path, ...] = ()
 
-    @property
-    def walltime(self) -> float:
-        """Of the driver's job."""
-        return self.profile.driver_walltime or self.profile.walltime
-
-    @property
-    def working_seconds(self) -> float:
-        """What is left after a margin for saving, cancelling and handing over."""
-        return self.walltime - min(self.walltime / 4, 300)
+    def seconds_left(self) -> float:
+        """In the leg's own job: until the margin for saving, cancelling and handing over."""
+        walltime = self.profile.driver_walltime or self.profile.walltime
+        return walltime - min(walltime / 4, 300) - own_job_seconds()
 
     @property
     def log(self) -> Path:
@@ -43,12 +51,41 @@ class Leg:
 
     def scripts(self) -> dict[str, str]:
         """The driver's script, and one like each that it will submit."""
-        return {"driver": self._job().script, "worker": worker_script(self.profile, self.out)}
+        _, driver = self._job(JobScripts(self.profile, self.out), "XXXX")
+        return {"driver": driver, "worker": worker_script(self.profile, self.out)}
 
-    def submit(self) -> str:
-        """Returns the queue's id of the job."""
+    def submit(self, sleep: Callable[[float], None] = time.sleep) -> JobId:
+        """Keeps trying while the queue fails, or is full."""
         make_folder(self.log.parent)
-        return self._job().submit()
+        scripts = JobScripts(self.profile, self.out, self.stores)
+        tracker = JobTracker(scripts.system, self.out)
+        patience = FIRST_PATIENCE_SECONDS if self.number == 1 else LATER_PATIENCE_SECONDS
+        deadline = time.monotonic() + patience
+        try:
+            while not (job := tracker.submit(lambda: self._job(scripts, secrets.token_hex(4)))):
+                if time.monotonic() > deadline:
+                    raise RunError(
+                        f"the queue has taken no driver job in {duration(patience)}. Submit the "
+                        f"sweep again later. The queue said: {tracker.refusal}"
+                    )
+                sleep(0.2)
+            tracker.detach(job)
+        finally:
+            tracker.close()
+        assert job.id
+        return job.id
+
+    def warn_of_rivals(self) -> None:
+        """Say so if a driver job for the same stores is in the queue already."""
+        drivers = [job for job in jobs_for(self.out, self.stores) if job.role == "driver"]
+        for job, state, _ in ask_queue(drivers):
+            if state:
+                logger.warning("driver job %s, for the same sweep, is %s already.", job, state)
+
+    def finish(self) -> None:
+        """In the leg's own job, which will not be requeued now."""
+        if name := own_job_name():
+            forget_job(self.out, name)
 
     def following(self, progressed: bool) -> "Leg":
         """The next leg. Raises RunError rather than go round for ever."""
@@ -56,32 +93,22 @@ class Leg:
         if idle >= MOST_IDLE_LEGS:
             raise RunError(
                 f"{idle} driver jobs in a row saved nothing, so no more are submitted. Check that "
-                "worker jobs start, and that both walltimes are longer than one cell takes."
+                "worker jobs start, and that both walltimes are longer than the setup and one cell "
+                "take."
             )
         return replace(self, number=self.number + 1, idle_before=idle)
 
-    def _job(self) -> QueueJob:
+    def _job(self, scripts: JobScripts, suffix: str) -> tuple[Job, str]:
         sweep = os.path.abspath(self.sweep) if os.path.exists(self.sweep) else self.sweep
-        command = [python(self.profile), "-m", "pipeline", "run", sweep]
-        command += ["--out", str(self.out.absolute()), "--cluster", str(self.cluster.absolute())]
-        command += [f"--profile={self.profile_name}"] if self.profile_name else []
-        command += ["--workers", str(self.profile.worker_count)]
-        command += ["--leg", str(self.number), "--idle-legs", str(self.idle_before)]
-        body = [
-            f"cd {shlex.quote(os.getcwd())}",
-            *preamble(self.profile, self.log),
-            f"exec {shlex.join(command)}",
-        ]
-        return QueueJob(
-            self.profile,
-            "popdesign-driver",
-            body,
-            cores=1,
-            memory=self.profile.driver_memory,
-            walltime=self.walltime,
-        )
+        arguments = ["run", sweep, "--out", str(self.out.absolute())]
+        arguments += ["--cluster", str(self.cluster.absolute())]
+        arguments += [f"--profile={self.profile_name}"] if self.profile_name else []
+        arguments += ["--workers", str(self.profile.worker_count)]
+        arguments += ["--leg", str(self.number), "--idle-legs", str(self.idle_before)]
+        return scripts.driver(job_name("driver", suffix), arguments, self.log)
 
 
 def worker_script(profile: Batch, out: Path) -> str:
-    """A worker job's script, with XXXX for the name of the run's private folder."""
-    return WorkerJob(profile, out, out.absolute() / f"{PREFIX}XXXX", "worker0").script
+    """A worker job's script, with XXXX for what differs from run to run."""
+    folder = out.absolute() / f"{PREFIX}XXXX"
+    return JobScripts(profile, out).worker(job_name("worker", "XXXX-1"), folder)[1]

@@ -6,50 +6,82 @@ FOLDER is the run's private folder. The worker ends with its scheduler.
 import asyncio
 import json
 import os
-import shutil
+import socket
 import sys
+import tempfile
 import threading
 from pathlib import Path
 from typing import Any
 
-from pipeline.cluster.network import DASK_CONFIG, WORKER_FILE, security_from
+from engine import InputError
+from pipeline.cluster.address import LOOPBACK, interface_address
+from pipeline.cluster.network import DASK_CONFIG, WORKER_FILE, remove_folder, security_from
+
+_CONNECT_SECONDS = 30
 
 
 def main(folder: Path, name: str) -> None:
-    """Serve until the scheduler goes."""
+    """Serve until the scheduler goes. The last line of the log is shown if this fails."""
     import dask
-    from distributed import Worker
 
-    settings = json.loads((folder / WORKER_FILE).read_text())
+    try:
+        settings = json.loads((folder / WORKER_FILE).read_text())
+    except FileNotFoundError:
+        sys.exit(
+            f"{folder} is not there on {socket.gethostname()}. Either its run has ended, or --out "
+            "is not on a file system that all nodes share."
+        )
     sys.path += [entry for entry in settings["path"] if entry not in sys.path]
     dask.config.set(DASK_CONFIG)
+    try:
+        asyncio.run(_serve(settings, folder, name))
+    except InputError as error:
+        sys.exit(str(error))
 
-    async def serve() -> None:
-        where: dict[str, Any] = settings["listen"]
-        async with Worker(
+
+async def _serve(settings: dict[str, Any], folder: Path, name: str) -> None:
+    from distributed import Worker
+
+    interface = settings["interface"]
+    host = interface_address(interface, "worker_interface") if interface else settings["host"]
+    # Dask wants a folder, to which nothing is ever spilt. Left until the end, a kill would keep it.
+    with tempfile.TemporaryDirectory() as scratch:
+        worker = Worker(
             settings["scheduler"],
             name=f"{name}.{os.getpid()}",
+            host=host,
             nthreads=1,
             memory_limit=0,
-            death_timeout=60,
+            death_timeout=_CONNECT_SECONDS,
             security=security_from(folder) if settings["tls"] else None,
             dashboard=False,
-            dashboard_address="127.0.0.1:0",
-            local_directory=str(folder),
-            **where,
-        ) as worker:
-            worker.http_server.stop()
-            while worker.status.name == "running":
-                await asyncio.sleep(0.2)
-            os._exit(0)  # an orderly close would wait for the cell under way
+            dashboard_address=f"{LOOPBACK}:0",
+            local_directory=scratch,
+        )
+    sys.path[:] = [entry for entry in sys.path if not entry.startswith(scratch)]
+    try:
+        await worker
+    except (OSError, RuntimeError) as error:
+        os.write(2, f"{_cannot_connect(settings, error)}\n".encode())
+        os._exit(1)
+    worker.http_server.stop()
+    while worker.status.name == "running":
+        await asyncio.sleep(0.2)
+    os._exit(0)  # an orderly close would wait for the cell under way
 
-    asyncio.run(serve())
+
+def _cannot_connect(settings: dict[str, Any], error: Exception) -> str:
+    return (
+        f"{socket.gethostname()} cannot reach the driver at {settings['scheduler']} "
+        f"({error.__cause__ or error}). If that is still running, set scheduler_interface in the "
+        f"cluster file to one that the nodes can reach. The driver has {settings['interfaces']}."
+    )
 
 
 def _end_with_driver(folder: Path) -> None:
     """Standard input closes when the driver's process ends, however it ends."""
     os.read(0, 1)
-    shutil.rmtree(folder, ignore_errors=True)
+    remove_folder(folder)
     os._exit(0)
 
 

@@ -6,11 +6,13 @@ import threading
 import time
 from typing import Any, Self
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Unless they are ignored or handled, as by nohup. Grid Engine and LSF send SIGUSR2 before a kill.
+_SIGNALS_IF_FATAL = (signal.SIGHUP, signal.SIGUSR2)
 
 
 class Stop:
-    """Turns Ctrl-C, SIGTERM and a hang-up into a flag, and into KeyboardInterrupt on exit."""
+    """Turns Ctrl-C and other requests to end into a flag, and into KeyboardInterrupt on exit."""
 
     def __init__(self, seconds: float = math.inf) -> None:
         self._deadline = time.monotonic() + seconds
@@ -19,8 +21,8 @@ class Stop:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
-                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            for number in _SIGNALS + _SIGNALS_IF_FATAL:
+                if number in _SIGNALS or signal.getsignal(number) == signal.SIG_DFL:
                     self._previous[number] = signal.signal(number, self._note)
         return self
 

@@ -11,8 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from engine import InputError
+from pipeline.cluster.leftovers import cancel_leftovers
+from pipeline.cluster.network import remove_stale_folders
 from pipeline.cluster.pool import Pool, open_pool
 from pipeline.cluster.profiles import Profile, choose_profile
+from pipeline.cluster.records import real_paths
+from pipeline.cluster.scripts import own_job_name
 from pipeline.run.agenda import Agenda
 from pipeline.run.driver import Driver
 from pipeline.run.progress import Meter
@@ -120,17 +124,18 @@ def run_all(
     """Run sweeps in turn for at most `seconds`. The cluster starts only if there is work for it."""
     check_stores(sweeps, out, take_over)
     outcomes, pool = [], None
+    folder, paths = Path(out).expanduser(), [store_path(out, sweep) for sweep in sweeps]
     with Stop(seconds) as stop, ExitStack() as cleanup:
         stores = [
-            cleanup.enter_context(
-                open_store(store_path(out, sweep), sweep, take_over=take_over, sleep=stop.sleep)
-            )
-            for sweep in sweeps
+            cleanup.enter_context(open_store(path, sweep, take_over=take_over, sleep=stop.sleep))
+            for path, sweep in zip(paths, sweeps, strict=True)
         ]
+        remove_stale_folders(folder, real_paths(paths))
+        cancel_leftovers(folder, paths, own_job_name())
         for sweep, store in zip(sweeps, stores, strict=True):
             start, queue = time.monotonic(), _queue_for(sweep, store, retry)
             if queue.unsolved and not stop.due:
-                pool = pool or cleanup.enter_context(open_pool(place, Path(out).expanduser()))
+                pool = pool or cleanup.enter_context(open_pool(place, folder, paths))
                 with Meter(sweep.name, queue, progress) as meter:
                     _drive(pool, queue, meter, stop)
             store.flush()
@@ -152,7 +157,7 @@ def _queue_for(sweep: Sweep, store: Store, retry: bool) -> Queue:
 
 
 def _drive(pool: Pool, queue: Queue, meter: Meter, stop: Stop) -> None:
-    driver, next_save = Driver(pool.client, queue, pool.limits), 0.0
+    driver, next_save = Driver(pool, queue), 0.0
     try:
         while queue.unsolved and not stop.due:
             workers = pool.tend(queue.breadth)

@@ -7,6 +7,7 @@ import warnings
 from typing import Any, NamedTuple
 
 from distributed import get_worker
+from distributed.utils import sync
 
 from engine import AccuracyWarning, InputError
 from pipeline.errors import RunError
@@ -16,6 +17,7 @@ from sweeps.kinds.base import Kind, Result
 
 # A batch that turns out slow is cut short, so that results are saved often.
 _MOST_BATCH_SECONDS = 2.0
+BEGUN = "popdesign-begun"
 _warmed: list[Kind] = []
 
 
@@ -27,14 +29,17 @@ class Answer(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """The answers to the first of a batch's questions, and the warnings that they raised."""
+    """The answers to the first of a batch's questions, and the warnings that they raised.
+
+    There are none if the batch had been begun before, by a worker that has since died.
+    """
 
     answers: list[Answer]
     warnings: set[str]
 
 
 def run_batch(version: str, request: bytes) -> Reply:
-    """Answer a pickled (kind, questions, limits).
+    """Answer a pickled (kind, questions, limits, whether the scheduler reruns lost tasks).
 
     This name and signature never change, so that any two versions can tell that they differ.
     """
@@ -43,7 +48,9 @@ def run_batch(version: str, request: bytes) -> Reply:
             f"the worker at {get_worker().address} has popdesign {VERSION}, but this run has "
             f"{version}. Install the same version on both."
         )
-    kind, questions, limits = pickle.loads(request)
+    kind, questions, limits, reruns = pickle.loads(request)
+    if reruns and not _is_first_attempt():
+        return Reply([], set())
     return answer_all(kind, questions, limits)
 
 
@@ -74,6 +81,16 @@ def answer(kind: Kind, question: Any) -> Answer:
     except Exception as error:
         result = f"{type(error).__name__}: {error}"
     return Answer(result, time.perf_counter() - start)
+
+
+def _is_first_attempt() -> bool:
+    """So that a bad cell costs one worker. The scheduler forgets this note with the task."""
+    worker = get_worker()
+    keys = [worker.get_current_task(), BEGUN]
+    if sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default=False):
+        return False
+    sync(worker.loop, worker.scheduler.set_metadata, keys=keys, value=True)
+    return True
 
 
 class _ToDriver(logging.Handler):

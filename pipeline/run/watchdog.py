@@ -49,7 +49,10 @@ class Watchdog:
         while not self._finished.wait(0.1):
             index, since = self._current
             if reason := self._breach(time.monotonic() - since):
-                worker.log_event(TOPIC, {"task": task, "index": index, "reason": reason})
+                worker.log_event(
+                    TOPIC,
+                    {"task": task, "worker": worker.address, "index": index, "reason": reason},
+                )
                 time.sleep(0.3)  # for the message to leave
                 os._exit(EXIT_STATUS)
 

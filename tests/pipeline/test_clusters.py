@@ -1,7 +1,6 @@
 import json
+import logging
 import os
-import shlex
-import subprocess
 import sys
 from pathlib import Path
 
@@ -63,42 +62,6 @@ def test_bad_profiles(bench, profile, message):
         choose_profile(bench.write(f"profiles: {{a: {{{profile}}}}}", "cluster.yaml"), "a")
 
 
-@pytest.mark.parametrize(
-    ("queue", "directives"),
-    [
-        (
-            "slurm",
-            [
-                "#SBATCH -p fast",
-                "#SBATCH -A lab",
-                "#SBATCH -t 01:30:00",
-                "#SBATCH --cpus-per-task=4",
-            ],
-        ),
-        ("pbs", ["#PBS -q fast", "#PBS -A lab", "#PBS -l walltime=01:30:00", "ncpus=4"]),
-        ("moab", ["#PBS -q fast", "#PBS -A lab"]),
-        ("sge", ["#$ -q fast", "#$ -P lab", "h_rt=01:30:00"]),
-        ("lsf", ["#BSUB -q fast", "#BSUB -W 01:30\n", "#BSUB -n 4"]),
-    ],
-)
-def test_job_scripts(bench, popdesign, queue, directives):
-    settings = (
-        "queue: fast, account: lab, cores: 4, memory: 8GB, walltime: 90m, setup: module load x"
-    )
-    bench.write(f"profiles: {{a: {{type: {queue}, {settings}}}}}", "cluster.yaml")
-    out = "it's$(touch${IFS}x)é"
-    scripts = popdesign(f"submit quickstart --cluster cluster.yaml --out {out} --dry-run --json")[
-        0
-    ]["scripts"]
-    assert all(directive in scripts["worker"] for directive in directives)
-    for script in scripts.values():
-        assert "\nmodule load x\n" in script
-        subprocess.run(["bash", "-n"], input=script, text=True, check=True)
-    command = shlex.split(scripts["driver"].splitlines()[-1])
-    assert command[command.index("--out") + 1] == str(bench.folder / out)
-    assert not (bench.folder / out).exists()
-
-
 def test_a_driver_does_not_resubmit_itself_for_ever():
     profile = Batch(type="slurm", memory="1GB", walltime="1h")
     leg = Leg("quickstart", Path("results"), Path("cluster.yaml"), None, profile)
@@ -142,6 +105,19 @@ def test_a_scheduler_that_is_already_running(bench):
         run_sweep(bench.script(5), bench.store.parent, cluster=file)
         assert len(cluster.scheduler.workers) == 1
     bench.assert_whole()
+
+
+def test_a_bad_cell_costs_few_workers_of_a_scheduler_that_reruns_tasks(bench):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, silence_logs=logging.CRITICAL, **options) as cluster:
+        assert cluster.scheduler.allowed_failures == 3
+        profile = {"type": "existing", "address": cluster.scheduler_address, "tls": False}
+        text = json.dumps({"profiles": {"theirs": profile | {"cell_timeout": "2s"}}})
+        sweep = bench.script(3, misdeeds="1=hang 2=kill")
+        results = run_sweep(sweep, bench.store.parent, cluster=bench.write(text, "cluster.yaml"))
+    assert results.status.values.ravel().tolist() == [2, 2, 1]
+    assert bench.called().count(1) == 1
+    assert bench.called().count(2) <= 4
 
 
 def test_a_worker_with_another_version_is_refused(bench):

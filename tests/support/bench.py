@@ -1,6 +1,7 @@
 """A folder in which to run sweeps as a user would, and watch what happens."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -31,6 +32,13 @@ def is_gone(pid):
     return True
 
 
+def with_mocked_locks(folder, errno):
+    """An environment in which every file lock fails so; or, for 0, succeeds and excludes no one."""
+    source, library = Path(__file__).with_name("node-local-locks.c"), folder / "locks.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source, "-ldl"], check=True)
+    return os.environ | {"LD_PRELOAD": str(library), "LOCK_PATH": "/", "LOCK_ERRNO": str(errno)}
+
+
 class Bench:
     def __init__(self, folder):
         self.folder, self.store = folder, folder / "results" / "sweep.zarr"
@@ -53,7 +61,7 @@ class Bench:
     def start(self, *arguments, command=COMMAND, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         process = subprocess.Popen(
-            [*command, *map(str, arguments)], cwd=self.folder, **pipes, **options
+            [*command, *map(str, arguments)], cwd=self.folder, **pipes | options
         )
         self.started.append(process)
         return process

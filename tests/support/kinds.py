@@ -1,12 +1,13 @@
 """Real kinds of sweep that log each call, take their time, and misbehave on request.
 
 `misdeeds` is like '2=raise 3=kill': what to do at those values of lam, for as long as the file
-`folder/armed` exists.
+`folder/armed` exists. A cell that hangs is also let go by a file such as `folder/spared-2`.
 """
 
 import json
 import os
 import signal
+import socket
 import time
 from pathlib import Path
 
@@ -26,7 +27,8 @@ class Script(Settings):
     misdeeds: str = ""
 
     def act(self, cell):
-        call = {"cell": cell, "pid": os.getpid(), "job": os.environ.get("SLURM_JOB_ID")}
+        job = os.environ.get("SLURM_JOB_ID") or os.environ.get("JOB_ID")
+        call = {"cell": cell, "pid": os.getpid(), "job": job, "host": socket.gethostname()}
         with Path(self.folder, "calls").open("a") as log:
             log.write(json.dumps(call | {"key": get_worker().get_current_task()}) + "\n")
         time.sleep(self.pause)
@@ -39,7 +41,8 @@ class Script(Settings):
         if misdeed == "kill":
             os.kill(os.getpid(), signal.SIGKILL)
         hoard = np.ones(80_000_000 if misdeed == "hog" else 1)
-        while armed.exists() and hoard.size:
+        spared = Path(self.folder, f"spared-{cell['lam']:g}")
+        while armed.exists() and hoard.size and not spared.exists():
             time.sleep(0.05)
 
 

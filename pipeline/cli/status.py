@@ -1,0 +1,122 @@
+"""What `popdesign status` prints: cells, the driver, and the jobs in the queue."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from engine import InputError
+from pipeline.cli.output import Rows, print_json, print_rows
+from pipeline.cli.stores import failure_rows, summed
+from pipeline.cluster.leftovers import QueuedJob, ask_queue, jobs_for
+from pipeline.cluster.records import LOGS, Job, read_jobs, real_paths
+from pipeline.cluster.systems import SYSTEMS
+from pipeline.cluster.systems.base import JobState
+from pipeline.store.holder import WATCH_SECONDS, describe_driver
+from pipeline.store.state import State, find_stores, read_state
+from pipeline.wording import counted, duration
+
+
+def show_status(path: Path, as_json: bool) -> None:
+    """Of a store, a folder of stores, or a sweep whose first driver job has not begun."""
+    jobs = ask_queue(_recorded_jobs(path))
+    try:
+        stores = find_stores(path)
+    except InputError:
+        if not jobs or any(store.exists() for entry in jobs for store in entry.job.stores):
+            raise
+        stores = []
+    states = [read_state(store) for store in stores]
+    if as_json:
+        print_json(_summary(states, jobs))
+        return
+    tables = [_store_rows(state, jobs) for state in states] or [[("store", "none is made yet")]]
+    tables[-1] += _job_rows(jobs, states)
+    for rows in tables:
+        print_rows(rows)
+
+
+def _recorded_jobs(path: Path) -> list[Job]:
+    """Not those in a folder's copy, which work on the original's stores."""
+    if path.suffix == ".zarr" and not (path / LOGS).exists():
+        return jobs_for(path.parent, [path])
+    named = [path / store.name for job in read_jobs(path) for store in job.stores]
+    return jobs_for(path, [*named, *path.glob("*.zarr")])
+
+
+def _store_rows(state: State, jobs: list[QueuedJob]) -> Rows:
+    [store] = real_paths([Path(state.store)])
+    has_driver_job = any(
+        job.role == "driver" and store in job.stores and its in (JobState.PENDING, JobState.RUNNING)
+        for job, its, _ in jobs
+    )
+    rows = [("store", state.store), ("cells", _cells(state))]
+    return rows + _driver_rows(state, has_driver_job) + failure_rows(state)
+
+
+def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, Any]:
+    counts = summed(states)
+    if not states:  # no cell pending would read as finished
+        counts |= {key: None for key, value in counts.items() if value == 0}
+    drivers = [state.driver for state in states if state.driver is not None]
+    driver = next((d for d in drivers if d.get("workers")), drivers[0] if drivers else {})
+    pace = {key: driver.get(key) for key in ("cells_per_second", "seconds_left")}
+    listed = [
+        {
+            "id": job.id and job.id.number,
+            "cluster": job.id and job.id.cluster,
+            "name": job.name,
+            "role": job.role,
+            "state": state or "unknown",
+            "reason": reason,
+        }
+        for job, state, reason in jobs
+    ]
+    return counts | {"driver_alive": bool(drivers), "driver": driver or None, "jobs": listed} | pace
+
+
+def _cells(state: State) -> str:
+    text = f"{state.cells:,}: {state.done:,} done, {state.failed:,} failed, "
+    text += f"{state.pending:,} pending"
+    if state.replicates_saved:
+        text += f"; {counted(state.replicates_saved, 'replicate')} saved for unfinished cells"
+    if state.lost:
+        text += f"; {counted(state.lost, 'cell')} lost to a damaged or misplaced chunk"
+    return text
+
+
+def _driver_rows(state: State, has_driver_job: bool) -> Rows:
+    if (card := state.driver) is None:
+        if has_driver_job:
+            return [("driver", "none is at work yet, but a driver job is in the queue")]
+        again = "; run the sweep again to go on" if state.done < state.cells else ""
+        return [("driver", f"none is alive{again}")]
+    if (silent := card.get("silent_seconds", 0)) > WATCH_SECONDS:
+        return [
+            ("driver", f"silent for {duration(silent)}, so paused or lost: {describe_driver(card)}")
+        ]
+    rows = [("driver", f"alive: {describe_driver(card)}")]
+    if state.pending:
+        rate, workers = card.get("cells_per_second"), counted(card.get("workers", 0), "worker")
+        pace = "unknown" if rate is None else f"{rate:.3g} cells a second"
+        rows.append(("rate", f"{pace}, with {workers}"))
+        rows.append(("time left", duration(card.get("seconds_left"))))
+    return rows
+
+
+def _job_rows(jobs: list[QueuedJob], states: list[State]) -> Rows:
+    alike = defaultdict(list)
+    for job, state, reason in jobs:
+        alike[job.role, state or "of unknown state", reason].append(job)
+    rows = []
+    for (role, state_name, reason), group in sorted(alike.items()):
+        why = f" ({reason})" if reason else ""
+        ids = ", ".join(sorted(map(str, group), key=lambda text: (len(text), text)))
+        rows.append(("queue", f"{counted(len(group), f'{role} job')} {state_name}{why}: {ids}"))
+    driven = set(real_paths(Path(state.store) for state in states if state.driver is not None))
+    left = [
+        e.job for e in jobs if e.job.role == "worker" and e.state and not driven & set(e.job.stores)
+    ]
+    if left:
+        command = SYSTEMS[left[0].system]().cancel_line(job.id for job in left if job.id)
+        rows.append(("", f"Their driver has gone. The next run cancels them, as does: {command}"))
+    return rows

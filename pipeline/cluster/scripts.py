@@ -1,0 +1,110 @@
+"""The scripts of worker and driver jobs."""
+
+import os
+import shlex
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import psutil
+
+from pipeline.cluster.network import WORKER_ENVIRONMENT
+from pipeline.cluster.profiles import Batch
+from pipeline.cluster.records import LOGS, Job, Role, real_paths
+from pipeline.cluster.systems import SYSTEMS
+from pipeline.cluster.systems.base import Request
+from pipeline.cluster.systems.directives import without
+
+_NAME_VARIABLE, _START_VARIABLE = "POPDESIGN_JOB_NAME", "POPDESIGN_JOB_START"
+
+_WORKERS = """\
+serve() {{
+  # A worker that is killed starts again. One that ends by itself does not.
+  for _ in $(seq 100); do
+    {command}
+    [ $? -ge 128 ] || break
+  done
+}}
+for _ in $(seq {cores}); do serve & done
+wait"""
+
+
+class JobScripts:
+    """Writes the jobs of one run."""
+
+    def __init__(self, profile: Batch, out: Path, stores: Sequence[Path] = ()) -> None:
+        self.system = SYSTEMS[profile.type]()
+        self.profile, self.out, self._stores = profile, out.absolute(), real_paths(stores)
+
+    @property
+    def python(self) -> str:
+        """The interpreter on the nodes."""
+        return self.profile.python or sys.executable
+
+    def worker_log(self, name: str) -> Path:
+        """Where the worker job of this name writes."""
+        return self.out / LOGS / f"{name}.log"
+
+    def worker(self, name: str, folder: Path) -> tuple[Job, str]:
+        """One worker for each core. The script leaves a mark in `folder` when it ends."""
+        profile = self.profile
+        command = shlex.join([self.python, "-m", "pipeline.cluster.worker", str(folder), name])
+        body = [
+            f"mark={shlex.quote(str(folder / f'{name}.ended'))}",
+            """trap 'touch "$mark" 2>/dev/null' EXIT""",
+            *self._preamble(self.worker_log(name)),
+            _WORKERS.format(command=command, cores=profile.cores),
+        ]
+        size = (profile.cores, profile.memory, profile.walltime)
+        request = Request(name, *size, profile.queue, profile.account, profile.directives)
+        return self._job("worker", request, body)
+
+    def driver(self, name: str, arguments: Sequence[str], log: Path) -> tuple[Job, str]:
+        """Runs `popdesign` with these arguments, in the present folder."""
+        profile = self.profile
+        body = [
+            f"export {_NAME_VARIABLE}={name} {_START_VARIABLE}=$(date +%s)",
+            "trap '' USR1  # Grid Engine's notice of a suspension",
+            f"cd {shlex.quote(os.getcwd())}",
+            *self._preamble(log),
+            f"exec {shlex.join([self.python, '-m', 'pipeline', *arguments])}",
+        ]
+        theirs: Sequence[str] | None = profile.driver_directives
+        if theirs is None:
+            theirs = without(profile.directives, self.system.size_options)
+        directives = [*self.system.notice_directives, *theirs]
+        size = (1, profile.driver_memory, profile.driver_walltime or profile.walltime)
+        request = Request(name, *size, profile.queue, profile.account, directives)
+        return self._job("driver", request, body)
+
+    def _preamble(self, log: Path) -> list[str]:
+        settings = " ".join(f"{name}={value}" for name, value in WORKER_ENVIRONMENT.items())
+        return [f"exec >>{shlex.quote(str(log))} 2>&1", *self.profile.setup, f"export {settings}"]
+
+    def _job(self, role: Role, request: Request, body: list[str]) -> tuple[Job, str]:
+        job = Job(
+            name=request.name,
+            role=role,
+            system=self.system.name,
+            user=psutil.Process().username(),
+            cluster=self.system.cluster_in(request.directives),
+            stores=self._stores,
+        )
+        return job, "\n".join(["#!/usr/bin/env bash", self.system.header(request), "", *body, ""])
+
+
+def job_name(role: Role, suffix: str) -> str:
+    """No two jobs may share one: it is all that is known of a submission that timed out."""
+    return f"popdesign-{role}-{suffix}"
+
+
+def own_job_name() -> str | None:
+    """In a driver job, its name."""
+    return os.environ.get(_NAME_VARIABLE)
+
+
+def own_job_seconds() -> float:
+    """In a driver job, how long it has run, its `setup` included."""
+    # A script of an earlier release sets no variable, but its shell has become this process.
+    return time.time() - float(os.environ.get(_START_VARIABLE) or psutil.Process().create_time())

@@ -1,0 +1,121 @@
+"""Watching workers come and go, and telling why one has died."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any
+
+from pipeline.errors import RunError
+
+# Time for a job or a nanny to restart a worker. After that, its node is taken for dead.
+ABSENCE_SECONDS = 60.0
+_MOST_FALSE_STARTS = 3
+
+Workers = Mapping[str, Mapping[str, Any]]  # what the scheduler knows of each address
+
+
+class Death(Enum):
+    """What a worker's death says of the one cell that it was computing."""
+
+    CRASH = auto()  # the worker died alone
+    WALLTIME = auto()  # the cell had a whole job to itself
+    OUTSIDE = auto()  # nothing: the job was stopped, ran out early, or was cut off
+
+
+@dataclass
+class Seen:
+    """When a worker, or any worker of a job, was first and last connected."""
+
+    first: float
+    last: float
+
+
+class Supervisor:
+    """For workers that someone else starts. The `job` of such a worker is its nanny."""
+
+    def __init__(self) -> None:
+        self._job_of: dict[str, str | None] = {}
+        self._workers: dict[str, Seen] = {}
+        self._jobs: dict[str, Seen] = {}
+        # Absences are measured up to here, so that a driver's own pause makes none.
+        self._observed = time.monotonic()
+
+    def tend(self, workers: Workers, wanted: int) -> list[str]:
+        """Keep up to `wanted` workers coming. Returns those at hand, the youngest first."""
+        now = time.monotonic()
+        for address, worker in workers.items():
+            self._workers.setdefault(address, Seen(now, now)).last = now
+            if job := self._job_of.setdefault(address, self._job_name(worker)):
+                self._jobs.setdefault(job, Seen(now, now)).last = now
+        self._observed = now
+        return sorted(workers, key=lambda address: -self._workers[address].first)
+
+    def cause_of_death(self, address: str, since: float) -> Death | None:
+        """For a worker that was given a cell at `since`. None while that cannot be told yet."""
+        job, died = self._job_of[address], self._workers[address].last
+        others = (self._workers[other] for other, its in self._job_of.items() if its == job)
+        if not job or any(0 < other.first - died < ABSENCE_SECONDS for other in others):
+            return Death.CRASH
+        return Death.OUTSIDE if self._observed - died > ABSENCE_SECONDS else None
+
+    def why_none(self) -> str:
+        """What to do if no worker comes."""
+        return "Check that the scheduler has workers, or raise worker_timeout in the cluster file."
+
+    def close(self) -> None:
+        """Leave nothing running or queued."""
+
+    def _job_name(self, worker: Mapping[str, Any]) -> str | None:
+        nanny: str | None = worker.get("nanny")
+        return nanny
+
+
+class JobSupervisor(Supervisor):
+    """For workers that we start. Their names are their job's, a dot, and more.
+
+    Dask's own scaling stalls once jobs reach their walltime, and only logs a job that is refused.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._false_starts, self._last_false_start = 0, -math.inf
+        self._false_start_reason = ""
+
+    def tend(self, workers: Workers, wanted: int) -> list[str]:
+        """Any worker shows that jobs can start."""
+        if workers:
+            self._false_starts = 0
+        return super().tend(workers, wanted)
+
+    def _job_name(self, worker: Mapping[str, Any]) -> str:
+        return str(worker["name"]).partition(".")[0]
+
+    def _is_present(self, job: str) -> bool:
+        return job in self._jobs and self._jobs[job].last >= self._observed
+
+    def _is_overdue(self, job: str) -> bool:
+        return job in self._jobs and self._observed - self._jobs[job].last > ABSENCE_SECONDS
+
+    def _note_false_start(self, launched: float, reason: str) -> None:
+        """A job ended before it connected. Jobs that were waiting together count as one."""
+        self._false_start_reason = reason
+        if launched > self._last_false_start:
+            self._false_starts += 1
+            self._last_false_start = time.monotonic()
+
+    def _failure_to_start(self) -> RunError | None:
+        if self._false_starts < _MOST_FALSE_STARTS:
+            return None
+        return RunError(f"workers end before they connect. The last one {self._false_start_reason}")
+
+
+def last_words(log: Path) -> str | None:
+    """The end of a log. The last line of a traceback is the one that says what went wrong."""
+    try:
+        lines = log.read_text(errors="replace").strip().splitlines()
+    except OSError:
+        return None
+    return f"said:\n  {lines[-1] if lines else 'nothing'}"

@@ -1,0 +1,215 @@
+"""What popdesign needs of a batch system: a job's header, and to submit, list and cancel jobs.
+
+dask-jobqueue writes the headers. Its commands are not used, because it takes any digits for a
+job's id, waits without end, and hides what a failed command said.
+"""
+
+import importlib
+import itertools
+import math
+import os
+import re
+import shlex
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum, auto
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+from pipeline.cluster.systems import directives
+from pipeline.cluster.systems.commands import CommandRunner, Fault, Output, QueueError
+from pipeline.errors import disk_errors
+
+# What a user's jobqueue.yaml says of these would override the cluster file.
+_IGNORED_CONFIG = ("job-cpu", "job-mem", "ncpus", "mem", "resource-spec", "log-directory")
+_TRANSIENT = (
+    r"timed? ?out|no answer in time|try(ing)? again|temporar|connection (refused|reset)"
+    r"|(cannot|can't|could not|unable to) (contact|connect)|communication|not responding|too busy"
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a job asks for. Memory is in bytes and walltime in seconds, for the whole job."""
+
+    name: str
+    cores: int
+    memory: int
+    walltime: float
+    queue: str | None
+    account: str | None
+    directives: Sequence[str]
+
+
+class JobId(NamedTuple):
+    """Slurm numbers the jobs of each of a site's clusters separately."""
+
+    number: str
+    cluster: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.number} on cluster {self.cluster}" if self.cluster else self.number
+
+
+class JobState(StrEnum):
+    """A job that is `stuck` is still in the queue, but will never run."""
+
+    PENDING = auto()
+    RUNNING = auto()
+    STUCK = auto()
+    ENDING = auto()
+
+
+class Listed(NamedTuple):
+    """A job as the queue lists it."""
+
+    id: JobId
+    name: str
+    state: JobState
+    reason: str = ""
+
+
+class BatchSystem(ABC):
+    """Class variables that describe output or options are regular expressions."""
+
+    name: ClassVar[str]
+    jobqueue_class: ClassVar[str]  # module.Class in dask_jobqueue
+    account_argument: ClassVar[str] = "account"  # as that class calls it
+    submit_command: ClassVar[str]
+    cancel_command: ClassVar[str]
+
+    # A whole line of a submission's output, with the group `number`. The first that fits counts.
+    submitted: ClassVar[tuple[str, ...]]
+    # The words of refusals, in any letter case.
+    job_limit: ClassVar[str]
+    transient: ClassVar[str]
+    permanent: ClassVar[str]
+
+    # Options that name a job, and that give it a size that is not meant for the driver.
+    name_option: ClassVar[str]
+    size_options: ClassVar[str]
+    # For a piece of text in a line of ours, the options with which a user replaces that line.
+    replaced_by: ClassVar[Mapping[str, str]]
+    # Directives, not patterns: what a job needs to be warned before it is killed.
+    notice_directives: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self) -> None:
+        self.run = CommandRunner(self._environment())
+
+    def header(self, request: Request) -> str:
+        """The directives of a job's script. Its name is always ours: we find the job by it."""
+        from unittest import mock
+
+        import dask
+
+        theirs = directives.without(request.directives, self.name_option)
+        replaced = [text for text, by in self.replaced_by.items() if directives.has(theirs, by)]
+        ours = [line for line in self._directives(request) if not any(t in line for t in replaced)]
+        module, name = self.jobqueue_class.split(".")
+        # Its import takes over Ctrl-C, and so fails outside the main thread.
+        with mock.patch("signal.signal"):
+            job_class = getattr(importlib.import_module(f"dask_jobqueue.{module}"), name)
+        section = f"jobqueue.{module}"
+        skipped = dask.config.get(f"{section}.job-directives-skip", None) or []
+        with dask.config.set({f"{section}.{key}": None for key in _IGNORED_CONFIG}):
+            job = job_class(
+                name=request.name,
+                job_name=request.name,
+                cores=request.cores,
+                processes=request.cores,
+                memory=request.memory,
+                queue=request.queue,
+                job_directives_skip=[*skipped, *replaced],
+                job_extra_directives=[*ours, *theirs],
+                **self._arguments(request),
+            )
+        return str(job.job_header)
+
+    def submit(self, script: str) -> JobId:
+        """Raises QueueError. After a transient or unknown fault, the job may be in the queue."""
+        with (
+            disk_errors(Path(tempfile.gettempdir())),
+            tempfile.NamedTemporaryFile("wb", prefix="popdesign-", suffix=".sh") as file,
+        ):
+            file.write(os.fsencode(script))
+            file.flush()
+            output = self._submit(file.name)
+        if output.status != 0:
+            raise QueueError(output.words, self._fault(output))
+        lines = [line.strip() for line in reversed(output.out.splitlines())]
+        for pattern, line in itertools.product(self.submitted, lines):
+            if found := re.fullmatch(pattern, line):
+                return JobId(found["number"], found.groupdict().get("cluster"))
+        raise QueueError(f"{self.submit_command} gave no job id: {output.words}")
+
+    @abstractmethod
+    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+        """All of a user's unfinished jobs. Raises QueueError rather than leave any out."""
+
+    def explain(self, job: Listed) -> str:
+        """Why a job is not running. This may take a further command."""
+        return job.reason
+
+    def cancel(self, ids: Sequence[JobId]) -> None:
+        """For jobs of one cluster. Raises QueueError, in most systems also if one has ended."""
+        self._check(self.run(self._cancelling(ids)))
+
+    def cancel_line(self, ids: Iterable[JobId]) -> str:
+        """What a user would type."""
+        return "; ".join(shlex.join(self._cancelling(group)) for group in by_cluster(ids))
+
+    def cluster_in(self, directives: Iterable[str]) -> str | None:
+        """Where these directives send a job, if not to the local cluster."""
+        return None
+
+    @abstractmethod
+    def _directives(self, request: Request) -> list[str]:
+        """Those that dask-jobqueue does not write. Scripts open their own log."""
+
+    def _arguments(self, request: Request) -> dict[str, Any]:
+        minutes, seconds = divmod(math.ceil(request.walltime), 60)
+        walltime = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+        return {"walltime": walltime, self.account_argument: request.account}
+
+    def _environment(self) -> dict[str, str]:
+        return dict(os.environ)
+
+    def _submit(self, file: str) -> Output:
+        return self.run([self.submit_command, file])
+
+    def _cancelling(self, ids: Sequence[JobId]) -> list[str]:
+        return [self.cancel_command, *(job.number for job in ids)]
+
+    def _fault(self, output: Output) -> Fault:
+        if output.status is None:
+            return Fault.TRANSIENT
+        # Standard output comes second, since it may hold a site's banner.
+        for fault, pattern in (
+            (Fault.JOB_LIMIT, self.job_limit),
+            (Fault.PERMANENT, self.permanent),
+            (Fault.TRANSIENT, f"{self.transient}|{_TRANSIENT}"),
+        ):
+            if re.search(pattern, output.err.strip() or output.out, re.IGNORECASE):
+                return fault
+        return Fault.UNKNOWN
+
+    @staticmethod
+    def _check(output: Output) -> str:
+        if output.status != 0:
+            raise QueueError(output.words)
+        return output.out
+
+
+def by_cluster(ids: Iterable[JobId]) -> list[list[JobId]]:
+    """In the groups that one command can take."""
+    groups: dict[str | None, list[JobId]] = {}
+    for job in ids:
+        groups.setdefault(job.cluster, []).append(job)
+    return list(groups.values())
+
+
+def mebibytes(n_bytes: float) -> int:
+    """Rounded up."""
+    return math.ceil(n_bytes / 2**20)

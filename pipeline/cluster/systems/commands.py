@@ -1,0 +1,107 @@
+"""Running a queue's commands, which may fail, hang, or fail after they have done their work."""
+
+import math
+import os
+import re
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from enum import Enum, auto
+from typing import IO, NamedTuple
+from xml.etree import ElementTree
+
+from pipeline.errors import RunError
+
+COMMAND_SECONDS = 60.0
+
+
+class Fault(Enum):
+    """Why a command failed, as far as its words tell."""
+
+    JOB_LIMIT = auto()
+    TRANSIENT = auto()
+    PERMANENT = auto()
+    UNKNOWN = auto()
+
+
+class QueueError(RunError):
+    """Its text is the queue's own."""
+
+    def __init__(self, words: str, fault: Fault = Fault.UNKNOWN) -> None:
+        super().__init__(words)
+        self.fault = fault
+
+
+class Output(NamedTuple):
+    """Of a command. `status` is None if it had to be stopped."""
+
+    status: int | None
+    out: str
+    err: str
+
+    @property
+    def words(self) -> str:
+        """What it printed last, on one line."""
+        lines = (line.strip() for line in f"{self.out}\n{self.err}".splitlines())
+        said = [line for line in lines if any(map(str.isalnum, line))][-6:]
+        if self.status is None:
+            said.append("(no answer in time)")
+        return " ".join(said) or f"(exit status {self.status}, and no message)"
+
+
+class CommandRunner:
+    """No command runs beyond `deadline`, which another thread may bring forward."""
+
+    def __init__(self, environment: Mapping[str, str]) -> None:
+        self._environment = environment
+        self.deadline = math.inf
+
+    def __call__(self, command: Sequence[str], stdin: str = os.devnull) -> Output:
+        """Raises QueueError only if the command cannot be started."""
+        try:
+            # Files, since a wrapper's children could hold pipes open after it has ended.
+            with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+                with open(stdin, "rb") as source:
+                    process = subprocess.Popen(
+                        command,
+                        stdin=source,
+                        stdout=out,
+                        stderr=err,
+                        env=self._environment,
+                        start_new_session=True,  # Ctrl-C must not cut a submission short
+                    )
+                return Output(self._wait(process), _text(out), _text(err))
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) and error.filename == command[0]:
+                raise QueueError(
+                    f"'{command[0]}' is not found. Run this where jobs can be submitted.",
+                    Fault.PERMANENT,
+                ) from None
+            raise QueueError(f"cannot run '{command[0]}': {error.strerror}") from None
+
+    def _wait(self, process: "subprocess.Popen[bytes]") -> int | None:
+        timeout = time.monotonic() + COMMAND_SECONDS
+        while time.monotonic() < min(timeout, self.deadline):
+            with suppress(subprocess.TimeoutExpired):
+                return process.wait(0.1)
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        return None
+
+
+def xml_in(out: str, root: str) -> ElementTree.Element:
+    """The document with this root, from among a site's banners."""
+    found = re.search(rf"<{root}\b.*</{root}>", out, re.DOTALL)
+    try:
+        return ElementTree.fromstring(found[0] if found else "")
+    except ElementTree.ParseError:
+        raise QueueError(f"its list of jobs cannot be read: {out[:200]!r}") from None
+
+
+def _text(file: IO[bytes]) -> str:
+    file.seek(0)
+    return file.read().decode(errors="replace")

@@ -1,0 +1,35 @@
+"""Picking options out of the directives that a user has written."""
+
+import re
+from collections.abc import Iterable
+
+_OUTSIDE_QUOTES = r"""(?=(?:[^'"]|'[^']*'|"[^"]*")*$)"""
+
+
+def options(directives: Iterable[str]) -> list[str]:
+    """Each option with its value. The resources of `-l a=1,b=2` count as an option each."""
+    found = []
+    for directive in directives:
+        for option in re.split(rf"\s+(?=--?[A-Za-z]){_OUTSIDE_QUOTES}", directive):
+            if resources := re.fullmatch(r"-l\s*(.+)", option):
+                items = re.split(rf",{_OUTSIDE_QUOTES}", resources[1])
+                found += [f"-l {item.strip()}" for item in items]
+            else:
+                found.append(option)
+    return found
+
+
+def has(directives: Iterable[str], pattern: str) -> bool:
+    """Whether any option begins so."""
+    return any(re.match(pattern, option) for option in options(directives))
+
+
+def without(directives: Iterable[str], pattern: str) -> list[str]:
+    """Less the options that begin so. A directive that has none stays as it was written."""
+    kept = []
+    for directive in directives:
+        if has([directive], pattern):
+            kept += [option for option in options([directive]) if not re.match(pattern, option)]
+        else:
+            kept.append(directive)
+    return kept

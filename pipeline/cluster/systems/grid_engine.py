@@ -1,0 +1,111 @@
+"""Grid Engine, whose sites each name their own parallel environments and memory resources."""
+
+import functools
+import re
+from contextlib import suppress
+from typing import ClassVar
+
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
+from pipeline.cluster.systems.commands import QueueError, xml_in
+from pipeline.cluster.systems.directives import has
+
+# By preference. The last limits address space, of which a worker uses more than of memory.
+_MEMORY = (
+    "m_mem_free",
+    "mem_free",
+    "mem",
+    "memory",
+    "ram_free",
+    "virtual_free",
+    "h_rss",
+    "h_data",
+    "h_vmem",
+)
+_MEMORY_OPTION = rf"-l ({'|'.join(_MEMORY)}|mfree|mf|vf|s_vmem|tmem|rmem)="
+
+
+class GridEngine(BatchSystem):
+    """qsub, qstat and qdel."""
+
+    name, jobqueue_class = "sge", "sge.SGEJob"
+    submit_command, cancel_command = "qsub", "qdel"
+    account_argument = "project"
+
+    submitted = (r'Your job (?P<number>\d+) \(".*"\) has been submitted\.?', r"(?P<number>\d+)")
+    job_limit = r"jobs are allowed per"
+    transient = r"commlib|send message to qmaster|gdi request"
+    permanent = (
+        r"unknown (queue|resource)|does not exist|invalid option|no access|no suitable queue"
+    )
+
+    name_option = r"-N\b"
+    size_options = (
+        rf"-(pe|t|tc|binding|masterq)\b|{_MEMORY_OPTION}|-l (excl(usive)?|[hs]_rt|gpus?\w*)\b"
+    )
+    replaced_by: ClassVar = {"-S /bin/bash": r"-S\b"}
+    notice_directives = ("-notify",)
+
+    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+        """As XML, in which names are whole."""
+        root = xml_in(self._check(self.run(["qstat", "-xml", "-u", user])), "job_info")
+        return [
+            Listed(
+                JobId(job.findtext("JB_job_number", "")),
+                job.findtext("JB_name", ""),
+                *_state(job.findtext("state", "")),
+            )
+            for job in root.iter("job_list")
+        ]
+
+    def explain(self, job: Listed) -> str:
+        """The error, or else what the scheduler says, where the site lets it."""
+        if job.state in (JobState.PENDING, JobState.STUCK):
+            said = self._ask("qstat", "-j", job.id.number)
+            for label in (r"error reason +\d+", "scheduling info"):
+                if found := re.search(rf"^{label}: +(?!\(Collecting)(.+)", said, re.MULTILINE):
+                    return found[1].strip()
+        return job.reason
+
+    def _directives(self, request: Request) -> list[str]:
+        lines = ["-S /bin/bash", "-o /dev/null"]
+        if request.cores > 1 and not has(request.directives, r"-pe\b"):
+            lines.append(f"-pe {self._parallel_environment} {request.cores}")
+        if not has(request.directives, _MEMORY_OPTION):
+            resource, per_slot = self._memory_resource
+            share = request.memory / (request.cores if per_slot else 1)
+            lines.append(f"-l {resource}={mebibytes(share)}M")
+        return lines
+
+    @functools.cached_property
+    def _parallel_environment(self) -> str:
+        """One that keeps a job's slots on one host."""
+        names = sorted(self._ask("qconf", "-spl").split(), key=lambda name: name != "smp")
+        return next(
+            (name for name in names if "$pe_slots" in self._ask("qconf", "-sp", name)), "smp"
+        )
+
+    @functools.cached_property
+    def _memory_resource(self) -> tuple[str, bool]:
+        """The one that the site counts or insists on, and whether it is for each slot."""
+        rows = (line.split() for line in self._ask("qconf", "-sc").splitlines())
+        # The columns that say whether a resource can be requested, and whether it is consumable.
+        uses = {row[0]: row[4:6] for row in rows if row[2:3] == ["MEMORY"]}
+        for name in _MEMORY:
+            if (use := uses.get(name)) and use[0] != "NO" and use != ["YES", "NO"]:
+                return name, use[1] not in ("JOB", "HOST")
+        return "mem_free", True
+
+    def _ask(self, *command: str) -> str:
+        with suppress(QueueError):
+            return self._check(self.run(command))
+        return ""
+
+
+def _state(letters: str) -> tuple[JobState, str]:
+    if "d" in letters:
+        return JobState.ENDING, ""
+    if "E" in letters:
+        return JobState.STUCK, "in the error state"
+    if "q" in letters:
+        return JobState.PENDING, "held" if "h" in letters else ""
+    return JobState.RUNNING, ""

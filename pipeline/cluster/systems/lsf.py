@@ -1,0 +1,72 @@
+"""IBM Spectrum LSF."""
+
+import math
+import re
+from typing import Any, ClassVar
+
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
+from pipeline.cluster.systems.commands import Output
+from pipeline.cluster.systems.directives import has
+
+_STATES = {
+    **dict.fromkeys(["PEND", "PSUSP", "WAIT"], JobState.PENDING),
+    **dict.fromkeys(["DONE", "EXIT", "ZOMBI"], JobState.ENDING),
+}
+
+
+class Lsf(BatchSystem):
+    """bsub, bjobs and bkill."""
+
+    name, jobqueue_class = "lsf", "lsf.LSFJob"
+    submit_command, cancel_command = "bsub", "bkill"
+
+    submitted = (r"Job <(?P<number>\d+)> is submitted to .*",)
+    job_limit = r"threshold reached"
+    transient = r"LSF is down|still trying"
+    permanent = (
+        r"no such queue|cannot use the queue|too many processors|hard limit|bad (resource|project)"
+        r"|invalid project|illegal option"
+    )
+
+    name_option = r"-J\b"
+    size_options = r"-(x|n|M|W|gpu|nnodes)\b|-R.*(rusage|span|affinity)\["
+    replaced_by: ClassVar = {
+        "-M ": r"-M\b",
+        "-n ": r"-n\b",
+        "-W ": r"-W\b",
+        "span[": r"-R.*span\[",
+        "rusage[": r"-R.*rusage\[.*mem=",
+    }
+
+    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+        """Some releases call it a failure if there are none."""
+        fields = "jobid stat job_name pend_reason delimiter='|'"
+        output = self.run(["bjobs", "-noheader", "-u", user, "-o", fields])
+        out = "" if "No unfinished job found" in output.words else self._check(output)
+        rows = re.findall(r"^(\d+)\|([A-Z]+)\|(.*?)\|(.*)$", out, re.MULTILINE)
+        return [
+            Listed(JobId(number), name, _STATES.get(state, JobState.RUNNING), reason.strip("-; "))
+            for number, state, name, reason in rows
+        ]
+
+    def header(self, request: Request) -> str:
+        """With the limit's unit, which LSF would otherwise take from the site's settings."""
+        limit = f"#BSUB -M {mebibytes(request.memory)}MB"
+        header = super().header(request)
+        return (
+            header if has(request.directives, r"-M\b") else re.sub(r"#BSUB -M \d+", limit, header)
+        )
+
+    def _directives(self, request: Request) -> list[str]:
+        return [f'-R "rusage[mem={mebibytes(request.memory)}MB]"', "-o /dev/null"]
+
+    def _arguments(self, request: Request) -> dict[str, Any]:
+        hours, minutes = divmod(math.ceil(request.walltime / 60), 60)
+        return {"walltime": f"{hours:02}:{minutes:02}", "project": request.account}
+
+    def _environment(self) -> dict[str, str]:
+        """Otherwise the commands retry for ever, at a limit or while LSF is down."""
+        return super()._environment() | {"LSB_NTRIES": "1"}
+
+    def _submit(self, file: str) -> Output:
+        return self.run([self.submit_command], stdin=file)  # only there does it read directives

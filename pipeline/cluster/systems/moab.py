@@ -1,0 +1,34 @@
+"""Moab, whose msub reads Torque's directives."""
+
+from pipeline.cluster.systems.base import JobId, JobState, Listed
+from pipeline.cluster.systems.commands import xml_in
+from pipeline.cluster.systems.pbs import Torque
+
+_STATES = {
+    **dict.fromkeys(["Starting", "Running", "Suspended"], JobState.RUNNING),
+    **dict.fromkeys(["Canceling", "Completed", "Removed", "Vacated"], JobState.ENDING),
+    "BatchHold": JobState.STUCK,
+}
+
+
+class Moab(Torque):
+    """msub, showq and canceljob."""
+
+    name, jobqueue_class = "moab", "moab.MoabJob"
+    submit_command, cancel_command = "msub", "canceljob"
+
+    submitted = (r"(?P<number>(Moab\.)?\d+(\.[\w.@-]+)?)",)
+
+    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+        """Past Moab's cache, in which a new job is missing."""
+        out = self._check(self.run(["showq", "--blocking", "--xml", "-w", f"user={user}"]))
+        listed = []
+        for job in xml_in(out, "Data").iter("job"):
+            word = job.get("State", "")
+            state = _STATES.get(word, JobState.PENDING)
+            waits = state in (JobState.PENDING, JobState.STUCK)
+            reason = job.get("BlockReason", word) if waits else ""
+            listed.append(
+                Listed(JobId(job.get("JobID", "")), job.get("JobName", ""), state, reason)
+            )
+        return listed

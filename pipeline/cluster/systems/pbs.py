@@ -1,0 +1,92 @@
+"""PBS Professional and Torque, which share their commands but not their resources."""
+
+import functools
+import re
+from contextlib import suppress
+from typing import Any, ClassVar
+
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
+from pipeline.cluster.systems.commands import QueueError
+from pipeline.cluster.systems.directives import has
+
+_CORES_OPTION, _MEMORY_OPTION = r"-l (select|nodes|ncpus|procs)=", r"-l p?v?mem="
+_ENDED = r"unknown job id|job has finished|nonexistent job"
+_STATES = {
+    **dict.fromkeys("QWTHM", JobState.PENDING),
+    **dict.fromkeys("ECFX", JobState.ENDING),
+}
+
+
+class Pbs(BatchSystem):
+    """qsub, qstat and qdel. If those turn out to be Torque's, jobs ask for resources its way."""
+
+    name, jobqueue_class = "pbs", "pbs.PBSJob"
+    submit_command, cancel_command = "qsub", "qdel"
+
+    submitted: ClassVar[tuple[str, ...]] = (r"(?P<number>\d+\.[\w.@-]+)", r"(?P<number>\d+)")
+    job_limit = r"maximum number of jobs|would exceed (?!.*limit on resource)"
+    transient = r"shutting down|connection table full|end of file"
+    permanent = (
+        r"unknown (queue|resource)|queue not found|access to queue|invalid account|illegal"
+        r"|resource limits|feasible nodes|rejected by all|directive error"
+    )
+
+    name_option = r"-N"
+    size_options = (
+        rf"-[Jtn]\b|{_CORES_OPTION}|{_MEMORY_OPTION}|-l (place|naccesspolicy|walltime|n?gpus)="
+    )
+    replaced_by: ClassVar = {
+        "-S /bin/bash": r"-S",
+        "-l select=": f"{_CORES_OPTION}|-l mem=",
+        "-l nodes=": _CORES_OPTION,
+        "-l mem=": _MEMORY_OPTION,
+    }
+
+    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+        """By id, because `qstat -f -u` gives the short table in some releases."""
+        ids = re.findall(r"^\d\S*$", self._check(self.run(["qselect", "-u", user])), re.MULTILINE)
+        if not ids:
+            return []
+        output = self.run(["qstat", "-f", *ids])
+        complaints = output.err.strip().splitlines()
+        only_ended = complaints and all(re.search(_ENDED, line, re.I) for line in complaints)
+        out = output.out if only_ended and output.status else self._check(output)
+        # Long values are folded by a line end and a tab.
+        return [_listed(record) for record in out.replace("\n\t", "").split("Job Id: ")[1:]]
+
+    def _directives(self, request: Request) -> list[str]:
+        lines = ["-S /bin/bash", "-j oe", "-o /dev/null"]
+        # PBS Pro refuses a `select` beside a memory or cores for the whole job.
+        if self._is_torque or has(request.directives, r"-l (nodes|ncpus)="):
+            lines.append(f"-l mem={mebibytes(request.memory)}mb")
+        elif has(request.directives, "-l mem=") and not has(request.directives, "-l select="):
+            lines.append(f"-l ncpus={request.cores}")
+        return lines
+
+    def _arguments(self, request: Request) -> dict[str, Any]:
+        cores = f"nodes=1:ppn={request.cores}" if self._is_torque else None
+        return super()._arguments(request) | {"resource_spec": cores}
+
+    @functools.cached_property
+    def _is_torque(self) -> bool:
+        with suppress(QueueError):
+            return bool(re.match(r"version:", self.run(["qstat", "--version"]).err, re.IGNORECASE))
+        return False
+
+
+class Torque(Pbs):
+    """For scripts that are written where its commands cannot be asked."""
+
+    name = "torque"
+    _is_torque = True
+
+
+def _listed(record: str) -> Listed:
+    fields = dict(re.findall(r"^ +(\w+) = (.*)$", record, re.MULTILINE))
+    letter, comment = fields.get("job_state", ""), fields.get("comment", "")
+    state = _STATES.get(letter, JobState.RUNNING)
+    if state == JobState.PENDING and re.search(r"Can Never Run|too many failed attempts", comment):
+        state = JobState.STUCK
+    waits = state in (JobState.PENDING, JobState.STUCK)
+    reason = (comment or ("held" if letter == "H" else "")) if waits else ""
+    return Listed(JobId(record.split()[0]), fields.get("Job_Name", ""), state, reason)

@@ -1,0 +1,80 @@
+"""Slurm."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
+
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request
+from pipeline.cluster.systems.directives import options
+
+_PENDING = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "REQUEUE_FED", "RESV_DEL_HOLD")
+# Slurm accepts such a job, and leaves it pending for good.
+_STUCK = (
+    r"launch failed|requeued in held|JobHoldMaxRequeue|Partition(TimeLimit|Config)|PerJob"
+    r"|Invalid(Account|QOS)|(Account|QOS)NotAllowed|DependencyNeverSatisfied"
+)
+
+
+class Slurm(BatchSystem):
+    """sbatch, squeue and scancel."""
+
+    name, jobqueue_class = "slurm", "slurm.SLURMJob"
+    submit_command, cancel_command = "sbatch", "scancel"
+
+    submitted = (
+        r"Submitted batch job (?P<number>\d+)( on cluster (?P<cluster>[\w.-]+))?",
+        r"(?P<number>\d+)(;(?P<cluster>[\w.-]+))?",
+    )
+    job_limit = r"(Max|Grp)SubmitJob|MaxJobCount|queue full"
+    transient = r"zero bytes|standby mode|authentication|munge|talking to database|I/O error"
+    permanent = (
+        r"invalid (partition|account|qos|feature|generic|--)|unrecognized option|PerJob"
+        r"|configuration is not available|more processors|time limit is invalid"
+    )
+
+    name_option = r"-J|--job-name"
+    size_options = (
+        r"-[cnNtaG]|--(exclusive|nodes|ntasks|cpus-per|mincpus|mem(-per-\w+)?\b(?!-)|time|array"
+        r"|gres|gpus|sockets-per|cores-per|threads-per)"
+    )
+    replaced_by: ClassVar = {"--mem=": r"--mem(-per-\w+)?\b(?!-)"}
+
+    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+        """One call for each cluster, since newer releases do not say which a job is on."""
+        if cluster and "," in cluster:
+            return [job for one in cluster.split(",") for job in self.list_jobs(user, one)]
+        command = ["squeue", "--all", "--noheader", f"--user={user}", "--format=%i|%T|%r|%j"]
+        out = self._check(self.run(command + [f"--clusters={cluster}"] * bool(cluster)))
+        rows = re.findall(r"^ *(\d\S*?)\|([A-Z_]+)\|(.*?)\|(.*)$", out, re.MULTILINE)
+        return [
+            Listed(JobId(number, cluster), name.strip(), *_state(state, reason))
+            for number, state, reason, name in rows
+        ]
+
+    def cluster_in(self, directives: Iterable[str]) -> str | None:
+        """The environment overrides the directives."""
+        named = (re.fullmatch(r"(-M|--clusters?)[= ]*(\S+)", o) for o in options(directives))
+        last = next((found[2] for found in reversed(list(named)) if found), None)
+        return os.environ.get("SBATCH_CLUSTERS") or last
+
+    def _directives(self, request: Request) -> list[str]:
+        return ["-o /dev/null"]
+
+    def _environment(self) -> dict[str, str]:
+        """Less what would hide jobs from us, ask questions, or override a job's name and size."""
+        unwanted = r"SQUEUE_|SCANCEL_|SBATCH_(JOB_NAME|MEM_PER_|TIMELIMIT|WAIT$|ARRAY_INX)"
+        return {name: value for name, value in os.environ.items() if not re.match(unwanted, name)}
+
+    def _cancelling(self, ids: Sequence[JobId]) -> list[str]:
+        command, *numbers = super()._cancelling(ids)
+        return [command, *[f"--clusters={ids[0].cluster}"] * bool(ids[0].cluster), *numbers]
+
+
+def _state(state: str, reason: str) -> tuple[JobState, str]:
+    if state in _PENDING:
+        stuck = re.search(_STUCK, reason)
+        return JobState.STUCK if stuck else JobState.PENDING, reason.removeprefix("None")
+    if state == "SPECIAL_EXIT":
+        return JobState.STUCK, state
+    return JobState.ENDING if state == "COMPLETING" else JobState.RUNNING, ""

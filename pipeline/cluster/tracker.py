@@ -1,0 +1,195 @@
+"""Our jobs in a queue that sometimes fails: each is submitted once, and none is left behind."""
+
+import logging
+import math
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from pipeline.cluster.records import Job, forget_job, save_job
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, by_cluster
+from pipeline.cluster.systems.commands import Fault, QueueError
+from pipeline.errors import RunError
+
+logger = logging.getLogger(__name__)
+
+FIRST_DELAY_SECONDS, MOST_DELAY_SECONDS = 2.0, 60.0
+CANCEL_SECONDS = 30.0
+# A controller that comes back may answer us before it works off a submission that timed out.
+MISSES_TO_BELIEVE = 2
+_UNCONFIRMED_SECONDS = 300.0
+_UNKNOWN_REFUSALS = 3
+
+
+def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, Listed]:
+    """Those that are in the queue, by name, from one listing for each user and cluster."""
+    listings: dict[tuple[str, str | None], list[Listed]] = {}
+    found = {}
+    for job in jobs:
+        place = (job.user, job.id.cluster if job.id else job.cluster)
+        if place not in listings:
+            listings[place] = system.list_jobs(*place)
+        if listed := next(filter(job.matches, listings[place]), None):
+            found[job.name] = listed
+    return found
+
+
+class JobTracker:
+    """`jobs` are those that the queue has accepted, and that are still wanted."""
+
+    def __init__(self, system: BatchSystem, out: Path) -> None:
+        self.system, self._out = system, out
+        self.jobs: dict[str, Job] = {}
+        self.refusal: QueueError | None = None  # of the last submission
+        self._unwanted: dict[str, Job] = {}
+        self._unconfirmed: Job | None = None
+        self._failed_at, self._retry_at, self._delay = -math.inf, -math.inf, FIRST_DELAY_SECONDS
+        self._misses = self._unknown_refusals = 0
+        self._ever_accepted = False
+        self._said: set[str] = set()
+
+    def submit(self, prepare: Callable[[], tuple[Job, str]]) -> Job | None:
+        """One step towards one more job; None means 'call again'. `prepare` gives a new script.
+
+        Raises:
+            RunError: For a refusal that cannot pass.
+        """
+        if time.monotonic() < self._retry_at:
+            return None
+        if self._unconfirmed:
+            return self._confirm(self._unconfirmed)
+        job, script = prepare()
+        save_job(self._out, job)
+        try:
+            return self._accept(job, self.system.submit(script))
+        except QueueError as error:
+            self._note_refusal(job, error)
+            return None
+
+    def poll(self) -> dict[str, Listed]:
+        """The wanted jobs that are in the queue. Unwanted ones are cancelled again."""
+        found = find_jobs(self.system, [*self.jobs.values(), *self._unwanted.values()])
+        for job in list(self._unwanted.values()):
+            listed = found.pop(job.name, None)
+            if listed and listed.state != JobState.ENDING:
+                job.id = listed.id
+            elif listed or job.id or time.monotonic() - self._failed_at > _UNCONFIRMED_SECONDS:
+                self._forget(job)
+        self._cancel()
+        return found
+
+    def retire(self, jobs: Sequence[Job]) -> None:
+        """These are over, or should be. That makes room under the site's limit."""
+        for job in jobs:
+            self._unwanted[job.name] = self.jobs.pop(job.name, job)
+        self._cancel(jobs)
+        if self.refusal and self.refusal.fault == Fault.JOB_LIMIT:
+            self._retry_at, self._delay = -math.inf, FIRST_DELAY_SECONDS
+
+    def detach(self, job: Job) -> None:
+        """This job is to outlive us."""
+        del self.jobs[job.name]
+
+    def close(self) -> None:
+        """Cancel every job, and name any that may still be in the queue."""
+        self._unwanted |= self.jobs
+        if self._unconfirmed:
+            self._unwanted[self._unconfirmed.name] = self._unconfirmed
+        self.system.run.deadline = deadline = time.monotonic() + CANCEL_SECONDS
+        error = None
+        while self._unwanted:
+            error = self._cancel_and_check() or error
+            if not self._unwanted or time.monotonic() + FIRST_DELAY_SECONDS > deadline:
+                break
+            if error and error.fault == Fault.PERMANENT:
+                break
+            time.sleep(FIRST_DELAY_SECONDS)
+        if left := list(self._unwanted.values()):
+            ids = [job.id for job in left if job.id]
+            logger.warning(
+                "these jobs could not be cancelled, and may still be in the queue: %s. %s%s",
+                ", ".join(map(str, left)),
+                f"The queue said: {error} " if error else "",
+                f"Cancel them with: {self.system.cancel_line(ids)}" if ids else "",
+            )
+
+    def warn_once(self, what: str, error: QueueError) -> None:
+        """The same complaint may differ in its counts and times."""
+        if (gist := what + re.sub(r"\d+", "", str(error))) not in self._said:
+            self._said.add(gist)
+            logger.warning("%s: %s", what, error)
+
+    def _accept(self, job: Job, job_id: JobId) -> Job:
+        job.id, self.jobs[job.name] = job_id, job
+        save_job(self._out, job)
+        self.refusal, self._unconfirmed, self._ever_accepted = None, None, True
+        self._delay = FIRST_DELAY_SECONDS
+        return job
+
+    def _note_refusal(self, job: Job, error: QueueError) -> None:
+        self.refusal, self._failed_at = error, time.monotonic()
+        if error.fault in (Fault.JOB_LIMIT, Fault.PERMANENT):
+            forget_job(self._out, job.name)
+        else:
+            self._unconfirmed, self._misses = job, 0
+        # Unknown words are taken for a site's own rule, unless a job of ours has got past it.
+        self._unknown_refusals += error.fault == Fault.UNKNOWN and not self._ever_accepted
+        if error.fault == Fault.PERMANENT or self._unknown_refusals >= _UNKNOWN_REFUSALS:
+            raise RunError(f"the queue refused a job: {error}")
+        if error.fault == Fault.JOB_LIMIT:
+            self.warn_once("the site's limit on jobs is reached, so further ones wait", error)
+        else:
+            self.warn_once("a job could not be submitted, and will be tried again", error)
+        self._back_off()
+
+    def _confirm(self, job: Job) -> Job | None:
+        """A submission that failed may have gone through, so look for it before making another."""
+        try:
+            if listed := find_jobs(self.system, [job]).get(job.name):
+                return self._accept(job, listed.id)
+            self._misses += 1
+            self._retry_at = time.monotonic() + FIRST_DELAY_SECONDS
+        except QueueError as error:
+            self._misses += error.fault == Fault.PERMANENT
+            self._back_off()
+        overdue = time.monotonic() - self._failed_at > _UNCONFIRMED_SECONDS
+        if self._misses >= MISSES_TO_BELIEVE or overdue:
+            self._unwanted[job.name], self._unconfirmed, self._retry_at = job, None, -math.inf
+        return None
+
+    def _back_off(self) -> None:
+        self._retry_at = time.monotonic() + self._delay
+        self._delay = min(2 * self._delay, MOST_DELAY_SECONDS)
+
+    def _cancel(self, jobs: Iterable[Job] | None = None) -> QueueError | None:
+        failure = None
+        for ids in by_cluster(job.id for job in jobs or self._unwanted.values() if job.id):
+            try:
+                self.system.cancel(ids)
+            except QueueError as error:
+                failure = error
+        return failure
+
+    def _cancel_and_check(self) -> QueueError | None:
+        failure, jobs = self._cancel(), list(self._unwanted.values())
+        try:
+            found = find_jobs(self.system, jobs)
+        except QueueError as error:
+            for job in jobs:
+                if job.id and not failure:
+                    self._forget(job)
+            return failure or error
+        for job in jobs:
+            listed = found.get(job.name)
+            # A running job may take a while to end, but a pending one goes at once.
+            dying = listed and job.id and not failure and listed.state == JobState.RUNNING
+            if not listed or dying or listed.state == JobState.ENDING:
+                self._forget(job)
+            else:
+                job.id = listed.id
+        return failure
+
+    def _forget(self, job: Job) -> None:
+        del self._unwanted[job.name]
+        forget_job(self._out, job.name)

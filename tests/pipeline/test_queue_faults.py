@@ -1,0 +1,224 @@
+"""A mock Slurm fails in ways that a real one cannot be made to, and counts what it is asked."""
+
+import itertools
+import shutil
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+
+import pytest
+
+from pipeline import RunError, run_sweep
+from pipeline.cluster.batch import BatchSupervisor
+from pipeline.cluster.profiles import Batch
+from pipeline.cluster.scripts import JobScripts
+from pipeline.store.opening import open_store
+from sweeps.sweep import load_sweeps
+from tests.support.bench import wait_until
+from tests.support.stores import run_here
+
+DOWN = {"status": 1, "err": "Unable to contact slurm controller (connect failure)"}
+TIMED_OUT = {"status": 1, "err": "Socket timed out on send/recv operation"}
+LIMIT = {"status": 1, "err": "sbatch: error: QOSMaxSubmitJobPerUserLimit"}
+ODD = {"status": 1, "err": "sbatch: error: the moon is full"}
+PROFILE = "type: slurm, memory: 1GB, walltime: 1h, scheduler_interface: lo, worker_interface: lo"
+SUBMIT = "submit sweep.yaml --cluster cluster.yaml"
+
+
+@pytest.fixture
+def supervised(bench, queue):
+    """Yields a function that tends the jobs, without workers, until a condition holds."""
+
+    @contextmanager
+    def supervise(jobs=3, **settings):
+        bench.store.parent.mkdir(exist_ok=True)
+        profile = Batch(type="slurm", memory="1GB", walltime="1h", jobs=jobs, **settings)
+        scripts = JobScripts(profile, bench.store.parent, [bench.store])
+        supervisor = BatchSupervisor(scripts, bench.folder, lambda _: Future())
+        try:
+            yield lambda condition: wait_until(lambda: supervisor.tend({}, 99) or condition(), 30)
+        finally:
+            supervisor.close()
+
+    return supervise
+
+
+def polled(queue, times=3):
+    before = len(queue.calls("squeue"))
+    return lambda: len(queue.calls("squeue")) >= before + times
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [DOWN] * 3,
+        [{}, ODD, ODD, ODD, ODD],
+        [TIMED_OUT | {"works": True}],
+        [{}, {"hang": 60, "works": True}],
+        [{"hang": 60}],
+        [{"out": "Welcome to Stampede3\n3\n", "always": True}],
+    ],
+    ids=["down", "odd", "timed out but taken", "hung but taken", "hung", "banner"],
+)
+def test_each_job_is_submitted_once_and_cancelled(bench, queue, supervised, monkeypatch, steps):
+    monkeypatch.setattr("pipeline.cluster.systems.commands.COMMAND_SECONDS", 1.5)
+    queue.script("sbatch", *steps)
+    queue.script("squeue", DOWN)
+    with supervised() as until:
+        until(lambda: len(queue.jobs()) == 3)
+        until(polled(queue, 2))
+        assert queue.jobs() == [101, 102, 103]
+    assert [call[2:] for call in queue.calls("scancel")] == [["101", "102", "103"]]
+    assert not list(bench.store.parent.rglob("*.job"))
+
+
+def test_a_submission_that_arrives_very_late_is_cancelled(queue, supervised):
+    queue.script("sbatch", TIMED_OUT | {"works": True})
+    queue.script("squeue", *[{"works": False}] * 2)
+    with supervised(jobs=1) as until:
+        until(lambda: queue.jobs() == [102])
+
+
+def test_accepted_jobs_stay_at_the_sites_limit(queue, supervised, caplog):
+    queue.script("sbatch", {}, {}, LIMIT | {"always": True})
+    with supervised(jobs=5) as until:
+        until(lambda: len(queue.calls("sbatch")) >= 8)
+        assert queue.jobs() == [101, 102]
+        queue.script("sbatch")
+        until(lambda: len(queue.jobs()) == 5)
+    times = [call[0] for call in queue.calls("sbatch")[2:8]]
+    waits = [later - earlier for earlier, later in itertools.pairwise(times)]
+    assert all(wait >= least for wait, least in zip(waits, [0.05, 0.1, 0.2, 0.4, 0.4], strict=True))
+    assert caplog.text.count("QOSMaxSubmitJobPerUserLimit") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "tries"), [("Invalid account or account/partition", 1), ("Name a project", 3)]
+)
+def test_a_refusal_that_cannot_pass_ends_the_run(queue, supervised, words, tries):
+    queue.script("sbatch", {"status": 1, "err": words, "always": True})
+    with pytest.raises(RunError, match=f"refused a job: {words}"), supervised() as until:
+        until(lambda: False)
+    assert len(queue.calls("sbatch")) == tries
+
+
+def test_jobs_that_vanish_or_are_stuck_are_replaced(queue, supervised):
+    with supervised(jobs=4) as until:
+        until(lambda: len(queue.jobs()) == 4)
+        for number in (101, 102, 103):
+            queue.kill(number)
+        queue.change(104, reason="launch failed requeued held")
+        until(lambda: queue.jobs() == [105, 106, 107, 108])
+
+
+def test_a_queue_that_cannot_be_asked_loses_no_job(queue, supervised, caplog):
+    queue.script("squeue", DOWN | {"always": True})
+    with supervised() as until:
+        until(polled(queue))
+        assert queue.jobs() == [101, 102, 103]
+    assert caplog.text.count("cannot be asked") == 1
+    assert not queue.jobs()
+
+
+def test_one_bad_node_does_not_end_a_run_whose_other_jobs_wait(queue, supervised):
+    def lose_each_new_job():
+        for number in queue.jobs()[1:]:
+            queue.kill(number)
+
+    with supervised(jobs=2) as until:
+        until(lambda: lose_each_new_job() or len(queue.calls("sbatch")) == 4)
+        waited = polled(queue, 4)
+        until(lambda: lose_each_new_job() or waited())
+        queue.kill(101)
+        with pytest.raises(RunError, match=r"job 101\) left the queue without writing its log"):
+            until(lambda: False)
+
+
+@pytest.mark.parametrize("first", [{}, TIMED_OUT | {"works": True}], ids=["taken", "timed out"])
+def test_jobs_on_another_cluster_are_found_and_cancelled_there(queue, supervised, first):
+    queue.script("sbatch", first)
+    with supervised(jobs=2, directives="--clusters=far") as until:
+        until(lambda: len(queue.jobs()) == 2)
+        until(polled(queue))
+    assert [call[2:] for call in queue.calls("scancel")] == [["--clusters=far", "101", "102"]]
+
+
+@pytest.mark.parametrize("failure", [DOWN, {"works": False}], ids=["loud", "silent"])
+def test_a_job_that_outlives_its_run_is_named_and_cancelled_later(
+    bench, queue, supervised, popdesign, monkeypatch, caplog, failure
+):
+    monkeypatch.setattr("pipeline.cluster.tracker.CANCEL_SECONDS", 1)
+    run_here(bench.grid([1]), bench.store)
+    queue.script("scancel", failure | {"always": True})
+    with supervised(jobs=2) as until:
+        until(lambda: len(queue.jobs()) == 2)
+    assert "Cancel them with: scancel 101 102" in caplog.text
+    shown = popdesign("status results")[0]
+    assert "2 worker jobs pending (Priority): 101, 102" in shown
+    assert "scancel 101 102" in shown
+
+    monkeypatch.setattr("pipeline.cluster.tracker.CANCEL_SECONDS", 30)
+    queue.script("scancel", failure)
+    shutil.copytree(bench.store.parent, bench.folder / "copy")
+    popdesign("run sweep.yaml --out copy")
+    assert popdesign("status copy --json")[0]["jobs"] == []
+    assert queue.jobs() == [101, 102]
+    assert "an earlier run left: 101, 102" in popdesign("run sweep.yaml")[1]
+    assert not queue.jobs()
+
+
+def test_a_driver_job_is_submitted_through_failures_and_shown(bench, queue, popdesign):
+    bench.grid([1])
+    bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")
+    queue.script("sbatch", DOWN, LIMIT, TIMED_OUT | {"works": True})
+    assert popdesign(f"{SUBMIT} --json")[0]["job"] == "101"
+    assert queue.jobs() == [101]
+    status = popdesign("status results --json")[0]
+    assert (status["pending"], status["jobs"][0]["state"]) == (None, "pending")
+    with open_store(bench.store, load_sweeps("sweep.yaml")[0]):
+        pass
+    for path in ("results", "results/sweep.zarr"):
+        shown = popdesign(f"status {path}")[0]
+        assert "1 driver job pending (Priority): 101" in shown
+        assert "again" not in shown
+    assert "driver job 101, for the same sweep, is pending already" in popdesign(SUBMIT)[1]
+    queue.script("squeue", DOWN)
+    assert "of unknown state (Unable to contact" in popdesign("status results")[0]
+    for number in queue.jobs():
+        queue.kill(number)
+    assert "run the sweep again" in popdesign("status results")[0]
+
+
+def test_a_driver_counts_its_setup_and_hands_over_through_a_failure(
+    bench, queue, popdesign, monkeypatch
+):
+    bench.grid([1])
+    bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")
+    monkeypatch.setenv("POPDESIGN_JOB_START", str(time.time() - 3400))
+    queue.script("sbatch", DOWN)
+    said = popdesign("run sweep.yaml --cluster cluster.yaml --leg 1 --idle-legs 0")[1]
+    assert "Driver job 101 will go on" in said
+
+
+def test_a_healthy_cell_is_not_blamed_for_the_end_of_jobs(bench, queue):
+    sweep = bench.script(2, misdeeds="1=hang 2=kill")
+    cluster = bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")
+    queue.run_jobs()
+
+    def jobs_of(lam):
+        return {int(call["job"]) for call in bench.calls() if call["cell"]["lam"] == lam}
+
+    def end_jobs():
+        ended = set()
+        for _ in range(3):
+            queue.kill(number := min(wait_until(lambda: jobs_of(1) - ended)))
+            ended.add(number)
+        (bench.folder / "spared-1").touch()
+
+    with ThreadPoolExecutor(1) as thread:
+        ending = thread.submit(end_jobs)
+        results = run_sweep(sweep, bench.store.parent, cluster=cluster)
+        ending.result()
+    assert results.status.values.ravel().tolist() == [1, 2]
+    assert not queue.jobs()
+    assert {path.name for path in bench.store.parent.iterdir()} == {"logs", "sweep.zarr"}
