@@ -4,10 +4,12 @@ A chunk's own checksum shows only that it is whole, and holds just as well for a
 grid, or from an old backup. A generation ends whenever the store is built anew.
 """
 
+import json
 import math
 import secrets
 import zlib
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +24,9 @@ def new_generation() -> str:
     return secrets.token_hex(8)
 
 
-def axis_checksum(values: Floats) -> int:
-    """The CRC32 of an axis as doubles."""
-    return zlib.crc32(values.astype("<f8").tobytes())
+def coordinate_checksum(labels: NDArray[Any]) -> int:
+    """The CRC32 of an axis, or of another dimension's labels, as a JSON list."""
+    return zlib.crc32(json.dumps(labels.tolist()).encode())
 
 
 def cell_checksums(

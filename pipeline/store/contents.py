@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from engine import InputError
 from engine.arrays import Floats
-from pipeline.store.checksums import axis_checksum, cell_checksums
+from pipeline.store.checksums import cell_checksums, coordinate_checksum
 from pipeline.store.layout import (
     CHECKSUMS,
     FORMAT_VERSION,
@@ -127,12 +127,10 @@ def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
 
 def read_axes(path: Path) -> tuple[Axes, set[str]]:
     """The axes, and the names of the arrays that hold a damaged copy of one."""
-    checksums = _checksum_attributes(path).get("axis_checksums", {})
     axes, damaged = {}, set()
     for name in read_attributes(path)["axes"]:
         for copy in (name, f"{JOURNAL}/{name}") if (path / JOURNAL).exists() else (name,):
-            values, lost, _ = read_checked(path, copy, 1)
-            if lost.any() or checksums.get(name) not in (None, axis_checksum(values)):
+            if (values := _read_coordinate(path, copy)) is None:
                 damaged.add(copy)
             elif name not in axes:
                 axes[name] = values.astype(float)
@@ -142,6 +140,12 @@ def read_axes(path: Path) -> tuple[Axes, set[str]]:
                 "backup."
             )
     return axes, damaged
+
+
+def _read_coordinate(path: Path, array: str) -> NDArray[Any] | None:
+    expected = _checksum_attributes(path).get("coordinates_crc32", {}).get(Path(array).name)
+    labels, lost, _ = read_checked(path, array, 1)
+    return None if lost.any() or expected not in (None, coordinate_checksum(labels)) else labels
 
 
 def read_contents(path: Path) -> Contents:
@@ -154,6 +158,8 @@ def read_contents(path: Path) -> Contents:
         values[name], unreadable, chunk_damaged = read_checked(path, name, len(axes))
         lost |= unreadable & done
         damaged |= chunk_damaged
+    dimensions = {d for name in values for d in open_array(path, name).metadata.dimension_names}
+    damaged |= any(_read_coordinate(path, name) is None for name in dimensions - axes.keys())
     if attributes["format_version"] > 1 and (path / JOURNAL).exists():
         cells, stored = np.flatnonzero(done), read_checked(path, CHECKSUMS, len(axes)).values
         expected = cell_checksums(read_generation(path) or "", values, status.shape, cells)

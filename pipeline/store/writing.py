@@ -12,7 +12,7 @@ from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from engine.arrays import Integers
-from pipeline.store.checksums import axis_checksum, cell_checksums, new_generation
+from pipeline.store.checksums import cell_checksums, coordinate_checksum, new_generation
 from pipeline.store.contents import Contents, read_generation
 from pipeline.store.layout import (
     CHECKSUMS,
@@ -42,14 +42,11 @@ def create(lease: Lease, path: Path, layout: Layout, contents: Contents, text: s
     }
     files: dict[str, Buffer] = {}
     root = zarr.create_group(MemoryStore(files), attributes=attributes)
-    _create_coordinates(root, layout)
+    coordinate_checksums = _create_coordinates(root, layout)
     dimensions = tuple(layout.axes)
     described = _flags("state of the cell", [status.name.lower() for status in Status])
     _create_array(root, "status", dimensions, layout.shape, layout.chunks, np.int8(0), described)
-    described = {
-        "generation": new_generation(),
-        "axis_checksums": {name: axis_checksum(values) for name, values in layout.axes.items()},
-    }
+    described = {"generation": new_generation(), "coordinates_crc32": coordinate_checksums}
     _create_array(root, CHECKSUMS, dimensions, layout.shape, layout.chunks, np.uint32(0), described)
     for variable in layout.variables:
         names, inner = tuple(d.name for d in variable.dimensions), cell_shape(variable)
@@ -94,6 +91,8 @@ class ChunkWriter:
             ranges = (np.arange(*part.indices(n)) for part, n in zip(where, shape, strict=True))
             flat = np.ravel_multi_index(np.ix_(*ranges), shape)
             checksums = cell_checksums(self.generation, values, shape, flat.ravel())
+            # Or a misplaced chunk of `status` could pass a cell's NaN off as its results.
+            checksums[self._contents.status[where].ravel() != Status.DONE] ^= 1
             keys.append(self._write(CHECKSUMS, where, checksums.reshape(flat.shape)))
             keys += [self._write(name, where, array[where]) for name, array in values.items()]
         _sync_folders(self._path, keys)
@@ -118,16 +117,19 @@ def _sync_folders(root: Path, keys: Iterable[str]) -> None:
     sync_paths([root / folder for folder in {p for key in keys for p in Path(key).parents}])
 
 
-def _create_coordinates(root: zarr.Group, layout: Layout) -> None:
-    spares = root.create_group(JOURNAL)
+def _create_coordinates(root: zarr.Group, layout: Layout) -> dict[str, int]:
+    """Returns their checksums."""
+    spares, coordinates = root.create_group(JOURNAL), {}
     quantities = {axis.quantity.name: axis.quantity for axis in layout.kind.axes()}
     for name, values in layout.axes.items():
         quantity = quantities[name]
+        labels = coordinates[name] = values.astype(np.int64) if quantity.whole else values
         for group in (root, spares):
-            labels = values.astype(np.int64) if quantity.whole else values
             _create_coordinate(group, name, quantity.meaning.removeprefix("the "), labels)
     for dimension in {d.name: d for v in layout.variables for d in v.dimensions}.values():
-        _create_coordinate(root, dimension.name, dimension.long_name, np.array(dimension.labels))
+        labels = coordinates[dimension.name] = np.array(dimension.labels)
+        _create_coordinate(root, dimension.name, dimension.long_name, labels)
+    return {name: coordinate_checksum(labels) for name, labels in coordinates.items()}
 
 
 def _create_coordinate(group: zarr.Group, name: str, long_name: str, labels: Any) -> None:

@@ -96,6 +96,24 @@ def test_either_copy_of_an_axis_is_mended_from_the_other(bench, copies):
     bench.assert_whole()
 
 
+@pytest.mark.parametrize("harm", HARMS)
+def test_damaged_labels_are_refused_and_mended(bench, harm):
+    run_here(sweep := bench.grid([1]), bench.store)
+    HARMS[harm](bench.store / "visit/c/0")
+    with pytest.raises(InputError, match="damaged or missing chunk"):
+        open_results(bench.store)
+    assert run_here(sweep, bench.store) == 0
+    assert open_results(bench.store).visit.values.tolist() == [1, 2]
+
+
+def test_a_status_from_elsewhere_makes_no_pending_cell_done(bench):
+    run_here(file := bench.grid([1, 2]), other := bench.folder / "other/sweep.zarr")
+    with open_store(bench.store, load_sweeps(file)[0]) as store:
+        store.record(np.array([0]), {"seconds": np.array([1.0])})
+    shutil.copy(other / "status/c/0/0/0/0", bench.store / "status/c/0/0/0/0")
+    assert (read_state(bench.store).done, read_state(bench.store).lost) == (1, 1)
+
+
 def test_a_copy_that_xarray_made_opens_and_resumes(bench):
     run_here(bench.grid([1, 2]), original := bench.folder / "original/sweep.zarr")
     open_results(original).to_zarr(bench.store, consolidated=False)
