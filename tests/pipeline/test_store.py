@@ -210,7 +210,7 @@ def test_a_store_that_lacks_a_later_variable_gains_it(bench, client):
     run_sweep(sweep, bench.store.parent, client=client)
     new = open_results(bench.store)
     xr.testing.assert_equal(new[list(old)].sel(lam=old.lam), old)
-    earlier, added = (new.sel(lam=lam).squeeze() for lam in (2, 3))
+    earlier, added = (new.sel(lam=lam).isel({"drop": 0}).squeeze() for lam in (2, 3))
     assert np.isnan(earlier.method)
     assert new.method.flag_meanings.split()[int(added.method)] == "exact"
     assert 0 < added.error < 1e-9 * added.value_high
