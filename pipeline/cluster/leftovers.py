@@ -43,7 +43,9 @@ def ask_queue(jobs: Sequence[Job]) -> list[QueuedJob]:
             continue
         reasons: dict[object, str] = {}
         for job in group:
-            if (listed := found.get(job.name)) and listed.state != JobState.ENDING:
+            listed = found.get(job.name)
+            # A record may be so old that its id has gone to another of the user's jobs.
+            if listed and listed.name == job.name and listed.state != JobState.ENDING:
                 if (alike := (job.role, listed.state, listed.reason)) not in reasons:
                     reasons[alike] = system.explain(listed)
                 job.id = listed.id

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pipeline.cluster.network import WORKER_ENVIRONMENT
 from pipeline.cluster.supervisor import Death, JobSupervisor, Workers, last_words
+from pipeline.errors import disk_errors
 
 # A few at a time: the driver has results to collect, and signals to heed.
 _MOST_STARTS = 16
@@ -58,7 +59,7 @@ class LocalSupervisor(JobSupervisor):
 
     def _start(self, name: str) -> None:
         self._launched[name] = time.monotonic()
-        with self._log(name).open("wb") as log:
+        with disk_errors(self._folder), self._log(name).open("wb") as log:
             self._processes[name] = subprocess.Popen(
                 [sys.executable, "-m", "pipeline.cluster.worker", self._folder, name, "--child"],
                 env=os.environ | WORKER_ENVIRONMENT,

@@ -25,7 +25,7 @@ def test_a_sweep_runs_on_both_nodes_with_bash_and_its_cores(bench, cluster):
     bench.store = bench.folder / "mes résultats/sweep.zarr"
     wait_until(lambda: bench.calls() and read_state(bench.store).driver.get("workers") == 4)
     shown = shell(cluster.either("scontrol show job", "qstat -r; qstat -j '*'"))
-    assert re.search(cluster.either("mem=954M", "mem_free=477M"), shown)
+    assert re.search(cluster.either("MinMemoryNode=954M", "mem_free=477M"), shown)
     assert all(node in shown for node in ("node1", "node2"))
     bench.armed.unlink()
     bench.finish(driver)

@@ -167,6 +167,20 @@ def test_a_job_that_outlives_its_run_is_named_and_cancelled_later(
     assert not queue.jobs()
 
 
+def test_an_old_record_cancels_no_other_job_with_its_id(bench, queue, supervised, popdesign):
+    run_here(bench.grid([1]), bench.store)
+    with supervised(jobs=1) as until:
+        until(polled(queue, 1))
+        record = next(bench.store.parent.glob("logs/*.job"))
+        text = record.read_text()
+        queue.script("scancel", {"works": False})
+        queue.change(101, name="thesis", state="RUNNING")
+    record.write_text(text)
+    popdesign("run sweep.yaml")
+    assert queue.jobs() == [101]
+    assert not record.exists()
+
+
 def test_a_driver_job_is_submitted_through_failures_and_shown(bench, queue, popdesign):
     bench.grid([1])
     bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")

@@ -59,10 +59,12 @@ class GridEngine(BatchSystem):
 
     def explain(self, job: Listed) -> str:
         """The error, or else what the scheduler says, where the site lets it."""
-        if job.state in (JobState.PENDING, JobState.STUCK):
+        if job.state == JobState.STUCK or (job.state == JobState.PENDING and not job.reason):
             said = self._ask("qstat", "-j", job.id.number)
             for label in (r"error reason +\d+", "scheduling info"):
-                if found := re.search(rf"^{label}: +(?!\(Collecting)(.+)", said, re.MULTILINE):
+                if found := re.search(
+                    rf"^{label}: +(?! |\(Collecting|There are no)(.+)", said, re.MULTILINE
+                ):
                     return found[1].strip()
         return job.reason
 

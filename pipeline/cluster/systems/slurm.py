@@ -11,7 +11,7 @@ from pipeline.cluster.systems.directives import options
 _PENDING = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "REQUEUE_FED", "RESV_DEL_HOLD")
 # Slurm accepts such a job, and leaves it pending for good.
 _STUCK = (
-    r"launch failed|requeued in held|JobHoldMaxRequeue|Partition(TimeLimit|Config)|PerJob"
+    r"launch failed|JobHoldMaxRequeue|Partition(TimeLimit|Config)|PerJob"
     r"|Invalid(Account|QOS)|(Account|QOS)NotAllowed|DependencyNeverSatisfied"
 )
 
