@@ -1,0 +1,122 @@
+"""What a user's program can rely on: names, arguments, commands, flags, settings and JSON keys.
+
+With a release first on the path, `python tests/support/surface.py` prints that release's listing.
+"""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import io
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import typer
+
+from pipeline.cli import app
+from pipeline.cluster.profiles import Batch, Existing, Local
+from sweeps.kinds import KINDS
+from sweeps.sweep import study_names
+
+FILES = {
+    "sweep.yaml": "kind: fisher\nschedule: [0.5, 1]\ngrid: {lam: 1}",
+    "cluster.yaml": "profiles: {a: {type: slurm, memory: 1GB, walltime: 1h}}",
+}
+ROBINS = "black-robin --model ricker --known mu=0.25 --known c=1"
+COMMANDS = [
+    "fisher --lam 1 --p 0.5 --times 0.5,1",
+    "design --lam 1 --p 0.9 --n 2 --compare 0.5,1 --start-date 2030-01-01 --t-max 4",
+    "design --lam 1 --n 2 --target 0.2",
+    "drops --lam 1 --n 2 --width 0.01",
+    "simulate --lam 1 --n 2",
+    f"fit {ROBINS} --intervals",
+    f"forecast {ROBINS} --ahead 2",
+    "plan sweep.yaml",
+    "run sweep.yaml --workers 1",
+    "status results",
+    "report results",
+    "submit sweep.yaml --cluster cluster.yaml --dry-run",
+]
+
+
+def plain(default):
+    return repr(default) if default is None or isinstance(default, int | float | str) else "..."
+
+
+def arguments(function):
+    """'name', 'name=default', and before each keyword-only one a '*'."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return []
+    marks = {"KEYWORD_ONLY": "*", "VAR_POSITIONAL": "[]", "VAR_KEYWORD": "{}"}
+    return [
+        marks.get(p.kind.name, "") + p.name + f"={plain(p.default)}" * (p.default is not p.empty)
+        for p in parameters
+        if not p.name.startswith("_")
+    ]
+
+
+def python_names():
+    for package in map(importlib.import_module, ("engine", "pipeline")):
+        for name in package.__all__:
+            thing, full = getattr(package, name), f"{package.__name__}.{name}"
+            yield full, arguments(thing)
+            if not inspect.isclass(thing):
+                continue
+            ours = [c for c in thing.__mro__ if c.__module__.startswith(("engine", "pipeline"))]
+            members = {member for c in ours for member in [*vars(c), *inspect.get_annotations(c)]}
+            if dataclasses.is_dataclass(thing):
+                members |= {field.name for field in dataclasses.fields(thing)}
+            for member in sorted(m for m in members if not m.startswith("_")):
+                value = getattr(thing, member, None)
+                yield f"{full}.{member}", arguments(value) if inspect.isroutine(value) else []
+
+
+def flags():
+    for name, command in typer.main.get_command(app).commands.items():
+        for parameter in command.params:
+            for flag in parameter.opts:
+                yield f"{name} {flag}" + " (required)" * parameter.required
+
+
+def settings():
+    sections = {f"kind {n}": kind for n, kind in KINDS.items() if not n.startswith("scripted")}
+    sections |= {"local profile": Local, "batch profile": Batch, "existing profile": Existing}
+    for title, section in sections.items():
+        for name, field in section.model_fields.items():
+            yield f"{title}: {name}" + " (required)" * field.is_required()
+    yield from (f"study {name}" for name in study_names())
+
+
+def key_paths(value, prefix):
+    if isinstance(value, list):
+        for item in value:
+            yield from key_paths(item, f"{prefix}[]")
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield f"{prefix}.{key}"
+            yield from key_paths(item, f"{prefix}.{key}")
+
+
+def json_keys():
+    """In the present folder."""
+    for name, text in FILES.items():
+        Path(name).write_text(text)
+    for line in COMMANDS:
+        with contextlib.redirect_stdout(io.StringIO()) as out:
+            app([*line.split(), "--json"], standalone_mode=False)
+        yield from key_paths(json.loads(out.getvalue()), line.split()[0])
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        listing = {
+            "python": {name: " ".join(signature) for name, signature in python_names()},
+            "flags": list(flags()),
+            "settings": list(settings()),
+            "json": sorted(set(json_keys())),
+        }
+    sys.stdout.write(json.dumps(listing, indent=0) + "\n")
