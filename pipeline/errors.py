@@ -24,6 +24,15 @@ def disk_errors(path: Path) -> Iterator[None]:
         ) from error
 
 
+def is_present(path: Path) -> bool:
+    """Unlike `exists`, this never takes a failing disk for a missing file."""
+    try:
+        os.lstat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
 def make_folder(folder: Path, option: str = "--out") -> None:
     """Create a folder for output, or say why it cannot be used."""
     try:

@@ -17,6 +17,7 @@ from pipeline.cluster.pool import Pool, open_pool
 from pipeline.cluster.profiles import Profile, choose_profile
 from pipeline.cluster.records import real_paths
 from pipeline.cluster.scripts import own_job_name
+from pipeline.errors import disk_errors
 from pipeline.run.agenda import Agenda
 from pipeline.run.driver import Driver
 from pipeline.run.progress import Meter
@@ -105,10 +106,9 @@ def run_sweep(
 def check_stores(sweeps: list[Sweep], out: str | os.PathLike[str], take_over: bool) -> None:
     """Refuse, before anything is written, a run that would be refused halfway."""
     for sweep in sweeps:
-        path = store_path(out, sweep)
-        if not take_over:
-            refuse_if_held(path)
-        layout_for(path, sweep)
+        layout_for(path := store_path(out, sweep), sweep)
+        with disk_errors(path):
+            refuse_if_held(path, take_over)
 
 
 def run_all(

@@ -1,5 +1,6 @@
 """A store's numbers in memory, and reading them back with every chunk checked."""
 
+import errno
 import json
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from engine import InputError
 from engine.arrays import Floats
+from pipeline.errors import RunError, is_present
 from pipeline.store.checksums import cell_checksums, coordinate_checksum
 from pipeline.store.layout import (
     CHECKSUMS,
@@ -90,11 +92,8 @@ def open_array(path: Path, name: str) -> Any:
     """One array, for reading."""
     try:
         return zarr.open_array(path / name, mode="r")
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{path / name / 'zarr.json'} is missing or damaged. Restore it from a backup, or use "
-            "another --out."
-        ) from None
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _unreadable(path / name / "zarr.json", error) from None
 
 
 def read_generation(path: Path) -> str | None:
@@ -104,10 +103,21 @@ def read_generation(path: Path) -> str | None:
 
 
 def _checksum_attributes(path: Path) -> dict[str, Any]:
+    file = path / CHECKSUMS / "zarr.json"
     try:
-        return dict(json.loads((path / CHECKSUMS / "zarr.json").read_bytes())["attributes"])
-    except (OSError, ValueError, KeyError, TypeError):
+        return dict(json.loads(file.read_bytes())["attributes"])
+    except (FileNotFoundError, NotADirectoryError):
         return {}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _unreadable(file, error) from None
+
+
+def _unreadable(file: Path, error: Exception) -> Exception:
+    if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT, errno.ENOTDIR):
+        return RunError(f"cannot read {file}: {error.strerror}. Mend the cause, and try again.")
+    return InputError(
+        f"{file} is missing or damaged. Restore it from a backup, or use another --out."
+    )
 
 
 def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
@@ -116,9 +126,12 @@ def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
         generation = read_generation(path)
         try:
             found = read(path)
-        except (InputError, OSError, IndexError, *DAMAGE):
-            if read_generation(path) == generation:
-                raise
+        except (OSError, IndexError, *DAMAGE) as error:
+            if read_generation(path) != generation:
+                continue
+            if isinstance(error, OSError):
+                raise _unreadable(Path(error.filename or path), error) from None
+            raise
         else:
             if read_generation(path) == generation:
                 return found
@@ -129,7 +142,7 @@ def read_axes(path: Path) -> tuple[Axes, set[str]]:
     """The axes, and the names of the arrays that hold a damaged copy of one."""
     axes, damaged = {}, set()
     for name in read_attributes(path)["axes"]:
-        for copy in (name, f"{JOURNAL}/{name}") if (path / JOURNAL).exists() else (name,):
+        for copy in (name, f"{JOURNAL}/{name}") if is_present(path / JOURNAL) else (name,):
             if (values := _read_coordinate(path, copy)) is None:
                 damaged.add(copy)
             elif name not in axes:
@@ -160,9 +173,10 @@ def read_contents(path: Path) -> Contents:
         damaged |= chunk_damaged
     dimensions = {d for name in values for d in open_array(path, name).metadata.dimension_names}
     damaged |= any(_read_coordinate(path, name) is None for name in dimensions - axes.keys())
-    if attributes["format_version"] > 1 and (path / JOURNAL).exists():
+    if attributes["format_version"] > 1 and is_present(path / JOURNAL):
         cells, stored = np.flatnonzero(done), read_checked(path, CHECKSUMS, len(axes)).values
-        expected = cell_checksums(read_generation(path) or "", values, status.shape, cells)
+        generation = open_array(path, CHECKSUMS).attrs["generation"]
+        expected = cell_checksums(generation, values, status.shape, cells)
         lost.flat[cells[stored.flat[cells] != expected]] = True
     unsaved = np.zeros(status.shape, bool)
     for array in values.values():
@@ -185,7 +199,7 @@ def read_checked(path: Path, name: str, rank: int) -> Checked:
         values, damaged = np.full(array.shape, array.fill_value, array.dtype), True
     for chunk in np.ndindex(*counts):
         where = region(chunk, array.chunks[:rank])
-        lost[where] = not _chunk_file(path / name, chunk).exists()
+        lost[where] = not is_present(_chunk_file(path / name, chunk))
         if damaged:
             try:
                 values[where] = array[where]

@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 
 from engine import InputError
-from pipeline.processes import is_alive
+from pipeline.processes import is_alive, process_tag
 from pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
@@ -22,7 +22,10 @@ logger = logging.getLogger(__name__)
 HEARTBEAT_SECONDS, LEASE_SECONDS = 1.0, 60.0
 # Long enough to see a heartbeat, even if a few are late.
 WATCH_SECONDS = 4.0
-CARD = "driver.json"
+CARD, SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
+
+# Of the leases that this process holds. One that has lost track of one is not its holder.
+OWN_TOKENS: set[str] = set()
 
 Card = dict[str, Any]
 
@@ -50,6 +53,8 @@ class Holder:
     @property
     def is_alive(self) -> bool | None:
         """None for a driver on another host, of which only the heartbeat is known."""
+        if self.folder.name.startswith(f"{process_tag()}.") and self.folder.name not in OWN_TOKENS:
+            return False
         alive = is_alive(self.folder.name)
         # A copy of the output folder names a driver that does not write to it.
         return alive and self.folder.name.endswith(f".{self.store.parent.stat().st_ino}")
@@ -103,16 +108,21 @@ def live_driver(store: Path) -> Card | None:
     if (holder := Holder.of(store)) is None:
         return _format_1_driver(store)
     alive, silent = holder.is_alive, holder.silent_seconds
+    if alive is None and WATCH_SECONDS < silent < LEASE_SECONDS:  # or do the clocks differ?
+        silent = 0.0 if holder.beats_within(WATCH_SECONDS / 2, time.sleep) else silent
     if alive or (alive is None and silent < LEASE_SECONDS):
         return holder.card | {"silent_seconds": silent, "lease_seconds": LEASE_SECONDS}
     return None
 
 
-def refuse_if_held(store: Path) -> None:
+def refuse_if_held(store: Path, take_over: bool) -> None:
     """Raise InputError if a driver is plainly at work. One that has gone silent passes."""
     if (card := _format_1_driver(store)) is not None:
-        raise _in_use(store, card)
-    if holder := Holder.of(store):
+        raise InputError(
+            f"{store} is in use by {describe_driver(card)}, of an earlier release, which cannot be "
+            f"taken over. Stop it first. If it has died, try again in {duration(LEASE_SECONDS)}."
+        )
+    if not take_over and (holder := Holder.of(store)):
         alive = holder.is_alive
         if alive is None and holder.silent_seconds < WATCH_SECONDS:
             alive = holder.beats_within(WATCH_SECONDS, time.sleep)
@@ -128,13 +138,16 @@ def describe_driver(card: Card) -> str:
 
 
 def _format_1_driver(store: Path) -> Card | None:
-    """Releases that wrote format 1 took no lease, but rewrote a card every second."""
+    """Releases that wrote format 1 took no lease, but rewrote a card while they computed."""
     file = beside(store, "driver")
-    with suppress(OSError):
-        if time.time() - file.stat().st_mtime < LEASE_SECONDS:
-            card = _read_card(file)
-            if card.get("host") != socket.gethostname() or psutil.pid_exists(card["pid"]):
-                return card
+    with suppress(OSError, KeyError, ValueError, psutil.Error):
+        card = _read_card(file)
+        if card["host"] != socket.gethostname():
+            return card if time.time() - file.stat().st_mtime < LEASE_SECONDS else None
+        process, since = psutil.Process(card["pid"]), time.strptime(card["since"], SINCE_FORMAT)
+        # The card has the time of its own zone.
+        drift = (process.create_time() - time.mktime(since) + 2) % 1800
+        return card if drift < 5 and process.status() != psutil.STATUS_ZOMBIE else None
     return None
 
 

@@ -15,19 +15,23 @@ import os
 import secrets
 import shutil
 import socket
+import stat
 import threading
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
-from pipeline.errors import RunError, disk_errors
+from pipeline.errors import RunError, disk_errors, is_present
 from pipeline.processes import process_tag
 from pipeline.store.holder import (
     CARD,
     HEARTBEAT_SECONDS,
+    OWN_TOKENS,
+    SINCE_FORMAT,
     Holder,
     beside,
     describe_driver,
@@ -51,10 +55,10 @@ class Lease:
             if error.errno not in (errno.ENOENT, errno.ESTALE):
                 raise
             holder = Holder.of(self.store)
+            fate = f"by {describe_driver(holder.card)}" if holder else "by another run, or moved"
             raise RunError(
-                f"{self.store} has been taken over by "
-                f"{describe_driver(holder.card if holder else {})}, or its folder removed. This "
-                "run has stopped without writing more. See: popdesign status"
+                f"{self.store} has been taken over {fate}. This run has stopped without writing "
+                "more. See: popdesign status"
             ) from None
 
     @contextmanager
@@ -93,13 +97,13 @@ class Lease:
 
     def remove(self, path: Path) -> None:
         """Delete a file of the store, if it is there."""
-        if path.exists():
+        if is_present(path):
             path.replace(self.staging / "draft")
 
     def swap_in(self, new: Path) -> None:
         """Put a staged store in the store's place."""
         try:
-            if self.store.exists():
+            if is_present(self.store):
                 self.store.rename(self.staging / "old")
             new.rename(self.store)
         finally:
@@ -112,7 +116,7 @@ class Lease:
             "user": process.username(),
             "host": socket.gethostname(),
             "pid": process.pid,
-            "since": time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(process.create_time())),
+            "since": time.strftime(SINCE_FORMAT, time.localtime(process.create_time())),
         }
         with suppress(OSError):
             draft = self.staging / "card"
@@ -122,40 +126,54 @@ class Lease:
     def recover(self) -> None:
         """Undo a swap that an earlier driver left half done, and delete what it left."""
         for staging in list(self.staging.parent.iterdir()):
-            if staging != self.staging and staging.is_dir():
-                self._discard(staging)
+            if staging != self.staging and stat.S_ISDIR(staging.stat().st_mode):
+                self._revoke(staging)
         self._settle(beside(self.store, "old"))
         for role in ("new", "trash", "lock", "driver", "driver.partial"):  # format 1's, as is "old"
             _delete(beside(self.store, role))
-        for entry in self.store.parent.iterdir():
-            if entry.name.startswith(beside(self.store, "lease-").name):
-                _delete(entry)
+        for path in [
+            *self.staging.glob("trash-*"),
+            *self.store.parent.glob(_draft(self.store, "*")),
+        ]:
+            _delete(path)
 
     def release(self) -> None:
         """Leave nothing beside the store. What cannot be cleared is left for the next driver."""
         with suppress(OSError):
-            self._discard(self.staging)
-            self.staging.parent.rmdir()
+            self._settle(self.staging / "old")
+            shutil.rmtree(self.staging.parent)
             self.staging.parent.parent.rmdir()
 
-    def _discard(self, staging: Path) -> None:
-        self._settle(staging / "old")
-        for entry in list(staging.iterdir()):
-            if entry.name != "old":
-                _delete(entry)
-        with suppress(OSError):
-            staging.rmdir()
+    def _revoke(self, staging: Path) -> None:
+        """On NFS its driver can reach a staging folder by its old name, until the folder is gone.
+
+        So its files are first moved out of that driver's reach, and none is deleted where it is.
+        """
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                for entry in list(staging.iterdir()):
+                    if entry.name != "old":
+                        entry.rename(self._trash())
+                self._settle(staging / "old")
+                staging.rmdir()
+                return
+            except OSError:
+                if not attempts_left:
+                    raise
 
     def _settle(self, old: Path) -> None:
         """Put a store that was set aside back, unless another has taken its place."""
-        if not old.exists():
+        if not is_present(old):
             return
-        if not os.path.lexists(self.store):
+        if not is_present(self.store):
             old.rename(self.store)
             return
         sync_paths([self.store.parent])
         # By another name first: a half-deleted store must never be put back.
-        _delete(old.rename(self.staging / f"trash-{secrets.token_hex(4)}"))
+        _delete(old.rename(self._trash()))
+
+    def _trash(self) -> Path:
+        return self.staging / f"trash-{secrets.token_hex(4)}"
 
 
 @contextmanager
@@ -163,9 +181,8 @@ def hold(
     store: Path, *, take_over: bool = False, sleep: Callable[[float], None] = time.sleep
 ) -> Iterator[Lease]:
     """Hold the store, or say who does. `sleep` is called while a silent holder is waited for."""
-    if not take_over:
-        refuse_if_held(store)
     with disk_errors(store):
+        refuse_if_held(store, take_over)
         folder = _acquire(store, take_over, sleep)
     lease, released = Lease(store, folder), threading.Event()
 
@@ -183,6 +200,7 @@ def hold(
     finally:
         released.set()
         lease.release()
+        OWN_TOKENS.discard(folder.name)
 
 
 def set_aside(store: Path) -> Path | None:
@@ -205,10 +223,12 @@ def sync_paths(paths: list[Path]) -> None:
 def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Path:
     """Each way in is one rename, which succeeds for only one of several rivals."""
     token = f"{process_tag()}.{secrets.token_hex(4)}.{store.parent.stat().st_ino}"
-    folder, draft = beside(store, "lease") / token, beside(store, f"lease-{token}")
+    folder, draft = beside(store, "lease") / token, store.with_name(_draft(store, token))
+    OWN_TOKENS.add(token)
     for _ in range(_ATTEMPTS):
+        holder = Holder.of(store)
         try:
-            if holder := Holder.of(store):
+            if holder:
                 if not take_over:
                     holder.await_end(sleep)
                 holder.folder.rename(folder)
@@ -222,10 +242,21 @@ def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Pa
             return folder
         except OSError as error:
             _delete(draft)
+            if holder and isinstance(error, PermissionError):
+                raise RunError(
+                    f"{folder.parent} is another user's, and was left by "
+                    f"{describe_driver(holder.card)}. Ask them to run the sweep again, or use "
+                    "another --out."
+                ) from None
             if error.errno not in (errno.ENOENT, errno.ESTALE, errno.ENOTEMPTY, errno.EEXIST):
                 raise
             sleep(0.2)
     raise RunError(f"other runs keep taking {store}. Wait for them to end, or use another --out.")
+
+
+def _draft(store: Path, token: str) -> str:
+    """The name of a lease to be. The store's own name may leave no room for the token."""
+    return f".popdesign-lease-{zlib.crc32(os.fsencode(store.name)):08x}-{token}"
 
 
 def _delete(path: Path) -> None:

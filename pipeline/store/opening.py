@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from engine import InputError
-from pipeline.errors import make_folder
+from pipeline.errors import is_present, make_folder
 from pipeline.store import writing
 from pipeline.store.contents import (
     Contents,
@@ -105,7 +105,10 @@ def contents_for(
     status[~wanted & (status != Status.DONE)] = Status.OUTSIDE_GRID
     if isinstance(sweep.kind, Replicated):
         reopen(layout, contents, sweep.kind, wanted, keep)
-    if not existing or not old or not old.whole or not read_generation(existing):
+    if not existing or not old or not old.whole:
+        return contents, False
+    # A finished store of format 1 may be read-only, or shared with an earlier release.
+    if not read_generation(existing) and np.isin(status, [Status.PENDING, Status.FAILED]).any():
         return contents, False
     return contents, (
         read_attributes(existing)["sweep_file"] == sweep.text
@@ -142,28 +145,32 @@ def _prepare(lease: Lease, sweep: Sweep) -> Store:
     path, new = lease.store, lease.staging / "new"
     for leftover in list(path.glob("*/c/**/*.partial")):  # of zarr's own writes
         leftover.unlink()
-    layout, trials = layout_for(path, sweep), Journal(path, "trials")
+    layout, trials = layout_for(path, sweep), Journal(new, "trials")
     contents, current = contents_for(path, sweep, layout, trials.add)
-    trials.flush(lease)
     if not current:
         writing.create(lease, new, layout, contents, sweep.text)
-        if path.exists():
+        if is_present(path):
             _carry_over(path, new)
+        trials.flush(lease)
+        sync_paths([new, new / JOURNAL])
         lease.swap_in(new)
         sync_paths([path.parent])
     return Store(lease, layout, contents)
 
 
 def _existing(path: Path) -> Path | None:
-    return path if os.path.lexists(path) else set_aside(path)
+    try:
+        return path if is_present(path) else set_aside(path)
+    except OSError as error:
+        raise InputError(f"cannot look at {path}: {error.strerror}. Check --out.") from None
 
 
 def _carry_over(old: Path, new: Path) -> None:
     """The journals, and anything that the user has put in the folder."""
-    for entry in [*old.iterdir(), *old.glob(f"{JOURNAL}/*")]:
-        if not (target := new / entry.relative_to(old)).exists():
+    journal = (old / JOURNAL).iterdir() if is_present(old / JOURNAL) else ()
+    for entry in [*old.iterdir(), *journal]:
+        if not is_present(target := new / entry.relative_to(old)):
             _copy(entry, target)
-    sync_paths([new, new / JOURNAL])
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from engine import InputError
+from pipeline.errors import RunError
 from pipeline.store.contents import DAMAGE, in_one_generation, read_contents
 from pipeline.store.state import find_stores
 
@@ -25,7 +26,7 @@ def open_results(store: str | os.PathLike[str]) -> xr.Dataset:
     try:
         return in_one_generation(path, _load)
     except DAMAGE as error:
-        raise (error if isinstance(error, InputError) else _damaged(path)) from None
+        raise (error if isinstance(error, InputError | RunError) else _damaged(path)) from None
 
 
 def _load(path: Path) -> xr.Dataset:

@@ -15,6 +15,7 @@ from pipeline.store.contents import Contents, in_one_generation, read_attributes
 from pipeline.store.holder import Card, live_driver
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
+from pipeline.store.lease import set_aside
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,13 @@ def state_of(path: Path, contents: Contents) -> State:
 def find_stores(path: Path) -> list[Path]:
     """The store at this path, or those in this folder."""
     path = path.expanduser()
+    leased = (path / lease.name[1:].removesuffix(".lease") for lease in path.glob(".*.zarr.lease"))
+    for store in [path, *leased] if path.suffix == ".zarr" else leased:
+        if not os.path.exists(store) and set_aside(store) and live_driver(store) is None:
+            raise InputError(
+                f"{store} was set aside by a run that was killed. Nothing is lost: run its sweep "
+                "again to put it back."
+            )
     if not os.path.exists(path):
         raise InputError(f"{path}: no such store. Give a path such as results/quickstart.zarr.")
     if os.path.exists(path / "zarr.json") or not os.path.isdir(path):

@@ -1,5 +1,6 @@
 """An open store: results go in by position, and reach the disk at each flush."""
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -21,7 +22,7 @@ class Store:
         self.path, self.lease, self.layout, self.contents = path, lease, layout, contents
         self.failures, self.probes = Journal(path, "failures"), Journal(path, "probes")
         self.trials = Journal(path, "trials")
-        self._writer = ChunkWriter(lease, path, layout, contents)
+        self._generation = read_generation(path)
         self._new_values: list[Integers] = []
         self._new_status: list[Integers] = []
 
@@ -43,7 +44,8 @@ class Store:
     def mark(self, cells: Integers, status: Status) -> None:
         """Set the status alone."""
         self.contents.status.flat[cells] = status
-        self._new_status.append(cells)
+        if len(cells):
+            self._new_status.append(cells)
 
     def flush(self) -> None:
         """Values first, so that no cell is ever done on the disk without them."""
@@ -52,17 +54,21 @@ class Store:
             self._check_generation()
             for journal in (self.probes, self.trials, self.failures):
                 journal.flush(self.lease)
-            for write, cells in (
-                (self._writer.write_values, self._new_values),
-                (self._writer.write_status, self._new_status),
-            ):
-                if cells:
-                    write(np.concatenate(cells))
-                    cells.clear()
+            if self._new_values:
+                self._writer.write_values(np.concatenate(self._new_values))
+                self._new_values.clear()
+            if self._new_status:
+                self._writer.write_status(np.concatenate(self._new_status))
+                self._new_status.clear()
+
+    @functools.cached_property
+    def _writer(self) -> ChunkWriter:
+        """Made late, since a finished store of format 1 is never written to."""
+        return ChunkWriter(self.lease, self.path, self.layout, self.contents)
 
     def _check_generation(self) -> None:
         """A lease holds off other drivers, but not `rm`, `mv` or a backup being restored."""
-        if read_generation(self.path) != self._writer.generation:
+        if read_generation(self.path) != self._generation:
             self.lease.check()
             raise RunError(
                 f"{self.path} has been removed or replaced, or cannot be read. This run has "

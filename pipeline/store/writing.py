@@ -13,7 +13,7 @@ from zarr.storage import MemoryStore
 
 from engine.arrays import Integers
 from pipeline.store.checksums import cell_checksums, coordinate_checksum, new_generation
-from pipeline.store.contents import Contents, read_generation
+from pipeline.store.contents import Contents
 from pipeline.store.layout import (
     CHECKSUMS,
     FORMAT_VERSION,
@@ -73,7 +73,6 @@ class ChunkWriter:
 
     def __init__(self, lease: Lease, path: Path, layout: Layout, contents: Contents) -> None:
         self._lease, self._path, self._layout, self._contents = lease, path, layout, contents
-        self.generation = read_generation(path) or ""
         self._encoded: dict[str, Buffer] = {}
         names, wrap = ["status", CHECKSUMS, *contents.values], default_buffer_prototype().buffer
         for key in (f"{name}/zarr.json" for name in names):
@@ -83,6 +82,7 @@ class ChunkWriter:
         with zarr.config.set({"array.write_empty_chunks": True}):
             self._arrays = {name: zarr.open_array(store, path=name, mode="r+") for name in names}
         self._encoded.clear()
+        self._generation = str(self._arrays[CHECKSUMS].attrs["generation"])
 
     def write_values(self, cells: Integers) -> None:
         """The variables, and the checksums."""
@@ -90,7 +90,7 @@ class ChunkWriter:
         for where in self._regions(cells):
             ranges = (np.arange(*part.indices(n)) for part, n in zip(where, shape, strict=True))
             flat = np.ravel_multi_index(np.ix_(*ranges), shape)
-            checksums = cell_checksums(self.generation, values, shape, flat.ravel())
+            checksums = cell_checksums(self._generation, values, shape, flat.ravel())
             # Or a misplaced chunk of `status` could pass a cell's NaN off as its results.
             checksums[self._contents.status[where].ravel() != Status.DONE] ^= 1
             keys.append(self._write(CHECKSUMS, where, checksums.reshape(flat.shape)))

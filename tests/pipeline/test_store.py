@@ -14,7 +14,7 @@ from pipeline.store.lease import hold
 from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, run_here
+from tests.support.stores import fill, run_here, snapshot
 
 SUPPORT = Path(__file__).parents[1] / "support"
 
@@ -201,6 +201,13 @@ def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
     new = run_sweep(file, store.parent, client=client)
     xr.testing.assert_equal(new.where(old.status == 1), old.where(old.status == 1))
     assert (new.status == 1).all()
+
+
+def test_a_finished_store_of_format_1_is_not_rewritten(bench):
+    shutil.unpack_archive(SUPPORT / "format-1.tar.gz", bench.store.parent, filter="data")
+    before = snapshot(bench.store)
+    run_sweep(bench.write(open_results(bench.store).sweep_file), bench.store.parent)
+    assert snapshot(bench.store) == before
 
 
 def test_a_store_that_lacks_a_later_variable_gains_it(bench, client):

@@ -1,5 +1,7 @@
 """One writer for a store, whatever the locks do and wherever the other driver is."""
 
+import functools
+import itertools
 import json
 import os
 import shutil
@@ -12,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from engine import InputError
@@ -52,8 +55,11 @@ def die_elsewhere(store, seconds_ago=0):
     os.utime(folder, (time.time() - seconds_ago,) * 2)
 
 
-@pytest.mark.parametrize("mode", ["kill", "take-over"])
-@pytest.mark.parametrize("before", [[], [2, 4]], ids=["creating", "extending"])
+@pytest.mark.parametrize(
+    ("mode", "before"),
+    [("kill", []), ("kill", [2, 4]), ("take-over", []), ("take-over", [2, 4]), ("error", [2, 4])],
+    ids=str,
+)
 def test_an_interruption_at_any_write_loses_nothing(bench, mode, before):
     template = bench.store.parent
     template.mkdir()
@@ -99,21 +105,25 @@ def test_of_many_rivals_at_most_one_can_write(bench, brief, dead_holder):
     assert sum(ThreadPoolExecutor(8).map(compete, range(8))) == 1
 
 
-@pytest.mark.parametrize("skew", [0, -3600, 3600])
+@pytest.mark.parametrize("skew", [0, 1.5, -3600, 3600])
 def test_a_live_driver_elsewhere_is_recognised_whatever_the_clocks(bench, brief, monkeypatch, skew):
     run_here(bench.grid([1]), bench.store)
     with held_elsewhere(bench.store) as theirs:
         assert read_state(bench.store).driver["pid"] == os.getpid()
         monkeypatch.setattr(time, "time", lambda real=time.time: real() + skew)
+        assert skew != 1.5 or read_state(bench.store).driver["silent_seconds"] == 0
         with pytest.raises(InputError, match=r"in use by process \d+ .* --take-over"):
             run_here(bench.grid([1, 2]), bench.store)
         theirs.check()
 
 
-def test_a_driver_that_died_elsewhere_is_waited_for(bench, brief, caplog, popdesign):
+def test_a_driver_that_died_elsewhere_is_waited_for(bench, brief, caplog, popdesign, monkeypatch):
     run_here(bench.grid([1]), bench.store)
-    die_elsewhere(bench.store, seconds_ago=0.6)
+    die_elsewhere(bench.store)
+    monkeypatch.setattr("pipeline.cli.status.WATCH_SECONDS", 0)
     assert "silent for" in popdesign("status results")[0]
+    shutil.rmtree(holder.beside(bench.store, "lease"))
+    die_elsewhere(bench.store)
     assert run_here(bench.grid([1, 2]), bench.store) == 1
     assert "for its lease to run out; --take-over skips the wait" in caplog.text
     die_elsewhere(bench.store, seconds_ago=3)
@@ -169,15 +179,67 @@ def test_a_reader_is_not_misled_by_a_swap(bench, monkeypatch):
 
 def test_what_a_release_of_format_1_left_beside_a_store(bench):
     run_here(bench.grid([1]), bench.store)
-    card = {"user": "u", "host": socket.gethostname(), "pid": os.getpid(), "since": "today"}
-    holder.beside(bench.store, "driver").write_text(json.dumps(card))
+    since = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(psutil.Process().create_time()))
+    card = {"user": "u", "host": socket.gethostname(), "pid": os.getpid(), "since": since}
+    file = holder.beside(bench.store, "driver")
     holder.beside(bench.store, "lock").touch()
-    with pytest.raises(InputError, match="in use by process"):
-        run_here(bench.grid([1]), bench.store)
-    os.utime(holder.beside(bench.store, "driver"), (0, 0))
+    for host, age in ((card["host"], 1000), ("elsewhere", 10)):
+        file.write_text(json.dumps(card | {"host": host}))
+        os.utime(file, (time.time() - age,) * 2)
+        with (
+            pytest.raises(InputError, match="Stop it first"),
+            lease.hold(bench.store, take_over=True),
+        ):
+            pass
+    os.utime(file, (0, 0))
     bench.store.rename(holder.beside(bench.store, "old"))
     assert run_here(bench.grid([1, 2]), bench.store) == 1
     assert list(bench.store.parent.iterdir()) == [bench.store]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+@pytest.mark.parametrize("moment", range(8))
+def test_a_driver_that_still_reaches_its_staging_folder_is_fenced(bench, monkeypatch, moment):
+    """NFS clients do so, through their cache. This one swaps in a store as it is being fenced."""
+    run_here(file := bench.grid([1, 2]), bench.store)
+    with held_elsewhere(bench.store) as theirs:
+        shutil.copytree(bench.store, theirs.staging / "new")
+        descriptor, steps = os.open(theirs.staging, os.O_RDONLY), itertools.count()
+        theirs.staging = Path(f"/proc/self/fd/{descriptor}")
+
+        def meddled(operation, *arguments, **options):
+            if next(steps) == moment:
+                with suppress(OSError):
+                    (theirs.staging / "draft").touch()
+                    theirs.swap_in(theirs.staging / "new")
+            return operation(*arguments, **options)
+
+        for name in ("rename", "rmdir", "unlink"):
+            monkeypatch.setattr(os, name, functools.partial(meddled, getattr(os, name)))
+        with lease.hold(bench.store, take_over=True), pytest.raises(FileNotFoundError):
+            theirs.write(bench.store, "status/c/0/0/0/0", b"")
+        theirs.staging = bench.folder / "gone/gone"
+        os.close(descriptor)
+    assert run_here(file, bench.store) == 0
+
+
+def test_a_store_that_a_kill_left_aside_is_not_called_missing(bench, popdesign):
+    run_here(bench.grid([1]), bench.store)
+    die_elsewhere(bench.store, seconds_ago=1000)
+    bench.store.rename(next(holder.beside(bench.store, "lease").glob("*/*")) / "old")
+    for path in ("results", "results/sweep.zarr"):
+        assert "Nothing is lost" in popdesign(f"status {path}", status=2)[1]
+
+
+def test_a_process_does_not_lock_itself_out(bench):
+    bench.store.parent.mkdir()
+    with lease.hold(bench.store):
+        moved = bench.store.parent.rename(bench.folder / "moved")
+    assert run_here(bench.grid([1]), moved / bench.store.name) == 1
+
+
+def test_a_store_may_have_a_long_name(bench):
+    assert run_here(bench.grid([1]), bench.folder / f"{'a' * 230}.zarr") == 1
 
 
 def test_a_process_is_known_by_its_host_id_and_start():

@@ -1,12 +1,15 @@
 """Interrupts a driver at each place in the store's code where it changes a file.
 
-Arguments: `kill` or `take-over`, the driver's sweep file, a rival's, and a folder to copy. Each
-interruption has its own copy, FOLDER-NUMBER. Prints how many there were.
+With `error`, that operation fails instead, and so does each that reads.
+
+Arguments: `kill`, `error` or `take-over`, the driver's sweep file, a rival's, and a folder to copy.
+Each interruption has its own copy, FOLDER-NUMBER. Prints how many there were.
 
 A take-over runs the rival from start to end while the driver stands still, as if paused. The driver
 must then stop, and change nothing.
 """
 
+import errno
 import os
 import shutil
 import signal
@@ -14,6 +17,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from engine import InputError
 from pipeline import RunError
 from pipeline.store.holder import Holder
 from pipeline.store.opening import open_store, store_path
@@ -27,14 +31,20 @@ listeners = []
 
 
 def hook(event, arguments):
-    writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
-    if listeners and (writes or event in ("os.rename", "os.mkdir", "os.remove", "os.rmdir")):
+    writes = event in ("os.rename", "os.mkdir", "os.remove", "os.rmdir")
+    writes |= event == "open" and bool(arguments[2] & (os.O_WRONLY | os.O_RDWR))
+    reads = mode == "error" and event in ("open", "os.listdir", "os.scandir", "stat")
+    if listeners and (writes or reads):
         frame, lines = sys._getframe(), []
         while frame := frame.f_back:
             if Path(frame.f_code.co_filename).parent.name == "store":
                 lines.append((frame.f_code.co_name, frame.f_lineno))
         if lines:
-            listeners[0](tuple(lines))
+            listeners[0](tuple(lines[: 2 if mode == "error" else 3]))
+
+
+def audited(stat):
+    return lambda *arguments, **options: hook("stat", ()) or stat(*arguments, **options)
 
 
 def drive(out, listener):
@@ -56,6 +66,16 @@ def kill(out, place):
     assert os.WIFSIGNALED(os.waitpid(child, 0)[1])
 
 
+def error(out, place):
+    def listener(here):
+        if here == place:
+            listeners.clear()
+            raise OSError(errno.EIO, "Input/output error")
+
+    with suppress(RunError, InputError):
+        drive(out, listener)
+
+
 def take_over(out, place):
     path, left = store_path(out, rival), []
 
@@ -75,10 +95,10 @@ def take_over(out, place):
 
 
 sys.addaudithook(hook)
+os.stat, os.lstat = audited(os.stat), audited(os.lstat)
+interrupt = {"kill": kill, "error": error, "take-over": take_over}[mode]
 places = {}
 drive(shutil.copytree(template, f"{template}-trial"), places.setdefault)
 for number, place in enumerate(places):
-    (kill if mode == "kill" else take_over)(
-        shutil.copytree(template, f"{template}-{number}"), place
-    )
+    interrupt(shutil.copytree(template, f"{template}-{number}"), place)
 sys.stdout.write(str(len(places)))
