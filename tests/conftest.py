@@ -69,6 +69,7 @@ def queue(tmp_path, monkeypatch):
     for name, seconds in {
         "tracker.FIRST_DELAY_SECONDS": 0.05,
         "tracker.MOST_DELAY_SECONDS": 0.4,
+        "tracker.ENDING_SECONDS": 0.1,
         "batch.FIRST_DELAY_SECONDS": 0.05,
         "batch.POLL_SECONDS": 0.6,
         "batch.EARLY_POLL_SECONDS": 0.2,

@@ -114,7 +114,11 @@ def _job_rows(jobs: list[QueuedJob], states: list[State]) -> Rows:
         rows.append(("queue", f"{counted(len(group), f'{role} job')} {state_name}{why}: {ids}"))
     driven = set(real_paths(Path(state.store) for state in states if state.driver is not None))
     left = [
-        e.job for e in jobs if e.job.role == "worker" and e.state and not driven & set(e.job.stores)
+        e.job
+        for e in jobs
+        if e.job.role == "worker"
+        and e.state not in (None, JobState.ENDING)
+        and not driven & set(e.job.stores)
     ]
     if left:
         command = SYSTEMS[left[0].system]().cancel_line(job.id for job in left if job.id)

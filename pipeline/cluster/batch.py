@@ -9,10 +9,11 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from pathlib import Path
 
 from pipeline.cluster.records import Job
-from pipeline.cluster.scripts import JobScripts, job_name
+from pipeline.cluster.scripts import JobScripts, in_later_leg, job_name
 from pipeline.cluster.supervisor import Death, JobSupervisor, Workers, last_words
 from pipeline.cluster.systems.base import JobState, Listed
 from pipeline.cluster.systems.commands import QueueError
@@ -23,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 # The queue is asked this often, and sooner when a job is new, or missing.
 POLL_SECONDS, EARLY_POLL_SECONDS = 30.0, 5.0
-_TICK_SECONDS, _MOST_PAUSE_SECONDS, _CLOSING_SECONDS = 0.25, 300.0, 3.0
+_TICK_SECONDS, _MOST_PAUSE_SECONDS, _CLOSING_SECONDS = 0.25, 60.0, 3.0
 
 
 class BatchSupervisor(JobSupervisor):
@@ -37,7 +38,7 @@ class BatchSupervisor(JobSupervisor):
     ) -> None:
         super().__init__()
         self._scripts, self._folder, self._ping = scripts, folder, ping
-        self._tracker = JobTracker(scripts.system, scripts.out)
+        self._tracker = JobTracker(scripts.system, scripts.out, in_later_leg())
         run = secrets.token_hex(4)
         self._names = (job_name("worker", f"{run}-{serial}") for serial in itertools.count(1))
         self._wanted_jobs = 0
@@ -78,8 +79,8 @@ class BatchSupervisor(JobSupervisor):
             return cause
         walltime, job = self._scripts.profile.walltime, self._jobs[str(name)]
         from_the_start = since - job.first < walltime / 10
-        # Much less than the walltime, of which the job's setup has taken an unknown part.
-        to_the_end = self._workers[address].last - since > walltime / 2
+        # Less than the walltime, of which the job's setup has taken an unknown part.
+        to_the_end = self._workers[address].last - since > 0.75 * walltime
         return Death.WALLTIME if from_the_start and to_the_end else Death.OUTSIDE
 
     def why_none(self) -> str:
@@ -156,13 +157,21 @@ class BatchSupervisor(JobSupervisor):
             self._tracker.retire(jobs)
         self._ended.update(ended)
         for job in (never := [job for job in jobs if job.name not in self._jobs]):
-            self._note_false_start(self._submitted[job.name], f"(job {job}) {ended[job.name]}")
+            self._note_false_start(
+                self._submitted[job.name], f"(job {job}{self._on_host(job)}) {ended[job.name]}"
+            )
         if never:
             self._pause = min(2 * self._pause or FIRST_DELAY_SECONDS, _MOST_PAUSE_SECONDS)
             logger.warning(
                 "%s ended without connecting. The last one %s",
                 *(counted(len(never), "worker job"), self._false_start_reason),
             )
+
+    def _on_host(self, job: Job) -> str:
+        with suppress(OSError):
+            if host := (self._folder / f"{job.name}.ended").read_text(errors="replace").strip():
+                return f", on {host}"
+        return ""
 
     def _why_over(self, name: str, is_marked: bool) -> str | None:
         """The end of a sentence about the job, or None if there is still hope for it."""

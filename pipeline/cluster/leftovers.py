@@ -45,7 +45,7 @@ def ask_queue(jobs: Sequence[Job]) -> list[QueuedJob]:
         for job in group:
             listed = found.get(job.name)
             # A record may be so old that its id has gone to another of the user's jobs.
-            if listed and listed.name == job.name and listed.state != JobState.ENDING:
+            if listed and listed.name == job.name:
                 if (alike := (job.role, listed.state, listed.reason)) not in reasons:
                     reasons[alike] = system.explain(listed)
                 job.id = listed.id
@@ -59,7 +59,9 @@ def cancel_leftovers(out: Path, stores: Sequence[Path], own_job: str | None) -> 
     queued = ask_queue(jobs)
     for name in {job.name for job in jobs} - {entry.job.name for entry in queued}:
         forget_job(out, name)
-    workers = [entry for entry in queued if entry.job.role == "worker"]
+    workers = [
+        entry for entry in queued if entry.job.role == "worker" and entry.state != JobState.ENDING
+    ]
     if unknown := [entry for entry in workers if not entry.state]:
         names = ", ".join(str(entry.job) for entry in unknown)
         logger.warning("an earlier run may have left these jobs: %s. %s", names, unknown[0].reason)

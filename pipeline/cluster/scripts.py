@@ -13,7 +13,7 @@ from pipeline.cluster.network import WORKER_ENVIRONMENT
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.records import LOGS, Job, Role, real_paths
 from pipeline.cluster.systems import SYSTEMS
-from pipeline.cluster.systems.base import Request
+from pipeline.cluster.systems.base import Request, import_jobqueue
 from pipeline.cluster.systems.directives import without
 
 _NAME_VARIABLE, _START_VARIABLE = "POPDESIGN_JOB_NAME", "POPDESIGN_JOB_START"
@@ -34,6 +34,7 @@ class JobScripts:
     """Writes the jobs of one run."""
 
     def __init__(self, profile: Batch, out: Path, stores: Sequence[Path] = ()) -> None:
+        import_jobqueue()  # now, and not in the thread that writes the scripts
         self.system = SYSTEMS[profile.type]()
         self.profile, self.out, self._stores = profile, out.absolute(), real_paths(stores)
 
@@ -47,12 +48,12 @@ class JobScripts:
         return self.out / LOGS / f"{name}.log"
 
     def worker(self, name: str, folder: Path) -> tuple[Job, str]:
-        """One worker for each core. The script leaves a mark in `folder` when it ends."""
+        """One worker for each core. As it ends, the script leaves its host's name in `folder`."""
         profile = self.profile
         command = shlex.join([self.python, "-m", "pipeline.cluster.worker", str(folder), name])
         body = [
             f"mark={shlex.quote(str(folder / f'{name}.ended'))}",
-            """trap 'touch "$mark" 2>/dev/null' EXIT""",
+            """trap 'uname -n 2>/dev/null >"$mark"' EXIT""",
             *self._preamble(self.worker_log(name)),
             _WORKERS.format(command=command, cores=profile.cores),
         ]
@@ -102,6 +103,11 @@ def job_name(role: Role, suffix: str) -> str:
 def own_job_name() -> str | None:
     """In a driver job, its name."""
     return os.environ.get(_NAME_VARIABLE)
+
+
+def in_later_leg() -> bool:
+    """Whether this is a driver job that another has submitted. Their names end in their number."""
+    return not (own_job_name() or "-1").endswith("-1")
 
 
 def own_job_seconds() -> float:

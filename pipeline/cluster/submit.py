@@ -5,6 +5,7 @@ import os
 import secrets
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from pipeline.cluster.network import PREFIX
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.records import LOGS, Job, forget_job
 from pipeline.cluster.scripts import JobScripts, job_name, own_job_name, own_job_seconds
-from pipeline.cluster.systems.base import JobId
+from pipeline.cluster.systems.base import JobId, JobState
+from pipeline.cluster.systems.commands import QueueError
 from pipeline.cluster.tracker import JobTracker
 from pipeline.errors import RunError, make_folder
 from pipeline.wording import duration
@@ -22,6 +24,7 @@ logger = logging.getLogger(__name__)
 
 # A leg can pass with all its workers still in the queue, so one idle leg is not yet a fault.
 MOST_IDLE_LEGS = 3
+_STUCK_LOOKS = 3
 # Someone waits for the first leg. A later one may as well try until its own job is killed.
 FIRST_PATIENCE_SECONDS, LATER_PATIENCE_SECONDS = 120.0, 6 * 3600.0
 
@@ -58,7 +61,7 @@ class Leg:
         """Keeps trying while the queue fails, or is full."""
         make_folder(self.log.parent)
         scripts = JobScripts(self.profile, self.out, self.stores)
-        tracker = JobTracker(scripts.system, self.out)
+        tracker = JobTracker(scripts.system, self.out, accepted_before=self.number > 1)
         patience = FIRST_PATIENCE_SECONDS if self.number == 1 else LATER_PATIENCE_SECONDS
         deadline = time.monotonic() + patience
         try:
@@ -69,7 +72,19 @@ class Leg:
                         f"sweep again later. The queue said: {tracker.refusal}"
                     )
                 sleep(0.2)
+            if self.number == 1:
+                _refuse_if_stuck(tracker, job, sleep)
             tracker.detach(job)
+        except RunError as error:
+            if (
+                self.profile.directives
+                and tracker.refusal
+                and self.profile.driver_directives is None
+            ):
+                raise RunError(
+                    f"{error} If the driver's job lacks a directive, set driver_directives."
+                ) from None
+            raise
         finally:
             tracker.close()
         assert job.id
@@ -79,7 +94,7 @@ class Leg:
         """Say so if a driver job for the same stores is in the queue already."""
         drivers = [job for job in jobs_for(self.out, self.stores) if job.role == "driver"]
         for job, state, _ in ask_queue(drivers):
-            if state:
+            if state in (JobState.PENDING, JobState.RUNNING):
                 logger.warning("driver job %s, for the same sweep, is %s already.", job, state)
 
     def finish(self) -> None:
@@ -105,7 +120,20 @@ class Leg:
         arguments += [f"--profile={self.profile_name}"] if self.profile_name else []
         arguments += ["--workers", str(self.profile.worker_count)]
         arguments += ["--leg", str(self.number), "--idle-legs", str(self.idle_before)]
-        return scripts.driver(job_name("driver", suffix), arguments, self.log)
+        return scripts.driver(job_name("driver", f"{suffix}-{self.number}"), arguments, self.log)
+
+
+def _refuse_if_stuck(tracker: JobTracker, job: Job, sleep: Callable[[float], None]) -> None:
+    """A queue may accept a job that it can never run, and take a moment to say so."""
+    with suppress(QueueError):
+        for _ in range(_STUCK_LOOKS):
+            listed = tracker.poll().get(job.name)
+            if listed and listed.state == JobState.STUCK:
+                reason = tracker.system.explain(listed)
+                raise RunError(f"driver job {job} can never run, so it is cancelled: {reason}")
+            if not listed or listed.state != JobState.PENDING or listed.reason:
+                return
+            sleep(1.0)
 
 
 def worker_script(profile: Batch, out: Path) -> str:

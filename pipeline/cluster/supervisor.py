@@ -12,7 +12,8 @@ from pipeline.errors import RunError
 
 # Time for a job or a nanny to restart a worker. After that, its node is taken for dead.
 ABSENCE_SECONDS = 60.0
-_MOST_FALSE_STARTS = 3
+# In rounds of jobs. Once a worker has come, the fault is more likely a node's than the set-up's.
+_MOST_FALSE_STARTS, _MOST_LATER_FALSE_STARTS = 3, 10
 
 Workers = Mapping[str, Mapping[str, Any]]  # what the scheduler knows of each address
 
@@ -107,7 +108,7 @@ class JobSupervisor(Supervisor):
             self._last_false_start = time.monotonic()
 
     def _failure_to_start(self) -> RunError | None:
-        if self._false_starts < _MOST_FALSE_STARTS:
+        if self._false_starts < (_MOST_LATER_FALSE_STARTS if self._jobs else _MOST_FALSE_STARTS):
             return None
         return RunError(f"workers end before they connect. The last one {self._false_start_reason}")
 

@@ -15,7 +15,7 @@ from pipeline.errors import RunError
 logger = logging.getLogger(__name__)
 
 FIRST_DELAY_SECONDS, MOST_DELAY_SECONDS = 2.0, 60.0
-CANCEL_SECONDS = 30.0
+CANCEL_SECONDS, ENDING_SECONDS = 30.0, 4.0
 # A controller that comes back may answer us before it works off a submission that timed out.
 MISSES_TO_BELIEVE = 2
 _UNCONFIRMED_SECONDS = 300.0
@@ -36,9 +36,12 @@ def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, Listed]:
 
 
 class JobTracker:
-    """`jobs` are those that the queue has accepted, and that are still wanted."""
+    """`jobs` are those that the queue has accepted, and that are still wanted.
 
-    def __init__(self, system: BatchSystem, out: Path) -> None:
+    `accepted_before` says that an earlier driver of this run has had such jobs accepted.
+    """
+
+    def __init__(self, system: BatchSystem, out: Path, accepted_before: bool = False) -> None:
         self.system, self._out = system, out
         self.jobs: dict[str, Job] = {}
         self.refusal: QueueError | None = None  # of the last submission
@@ -46,7 +49,7 @@ class JobTracker:
         self._unconfirmed: Job | None = None
         self._failed_at, self._retry_at, self._delay = -math.inf, -math.inf, FIRST_DELAY_SECONDS
         self._misses = self._unknown_refusals = 0
-        self._ever_accepted = False
+        self._ever_accepted = accepted_before
         self._said: set[str] = set()
 
     def submit(self, prepare: Callable[[], tuple[Job, str]]) -> Job | None:
@@ -59,9 +62,10 @@ class JobTracker:
             return None
         if self._unconfirmed:
             return self._confirm(self._unconfirmed)
-        job, script = prepare()
-        save_job(self._out, job)
+        job = None
         try:
+            job, script = prepare()
+            save_job(self._out, job)
             return self._accept(job, self.system.submit(script))
         except QueueError as error:
             self._note_refusal(job, error)
@@ -70,13 +74,14 @@ class JobTracker:
     def poll(self) -> dict[str, Listed]:
         """The wanted jobs that are in the queue. Unwanted ones are cancelled again."""
         found = find_jobs(self.system, [*self.jobs.values(), *self._unwanted.values()])
+        lingering = []
         for job in list(self._unwanted.values()):
-            listed = found.pop(job.name, None)
-            if listed and listed.state != JobState.ENDING:
+            if listed := found.pop(job.name, None):
                 job.id = listed.id
-            elif listed or job.id or time.monotonic() - self._failed_at > _UNCONFIRMED_SECONDS:
+                lingering += [job] * (listed.state != JobState.ENDING)
+            elif job.id or time.monotonic() - self._failed_at > _UNCONFIRMED_SECONDS:
                 self._forget(job)
-        self._cancel()
+        self._cancel(lingering)
         return found
 
     def retire(self, jobs: Sequence[Job]) -> None:
@@ -94,18 +99,26 @@ class JobTracker:
     def close(self) -> None:
         """Cancel every job, and name any that may still be in the queue."""
         self._unwanted |= self.jobs
-        if self._unconfirmed:
-            self._unwanted[self._unconfirmed.name] = self._unconfirmed
-        self.system.run.deadline = deadline = time.monotonic() + CANCEL_SECONDS
-        error = None
+        if doubtful := self._unconfirmed:
+            self._unwanted[doubtful.name] = doubtful
+        start, ending, error = time.monotonic(), dict[str, bool](), None
+        self.system.run.deadline = start + CANCEL_SECONDS
         while self._unwanted:
-            error = self._cancel_and_check() or error
-            if not self._unwanted or time.monotonic() + FIRST_DELAY_SECONDS > deadline:
+            error = self._cancel_and_check(ending) or error
+            only_ending = all(map(ending.get, self._unwanted))
+            pause, limit = (
+                (0.5, ENDING_SECONDS) if only_ending else (FIRST_DELAY_SECONDS, CANCEL_SECONDS)
+            )
+            is_hopeless = error and error.fault == Fault.PERMANENT
+            if not self._unwanted or is_hopeless or time.monotonic() + pause > start + limit:
                 break
-            if error and error.fault == Fault.PERMANENT:
-                break
-            time.sleep(FIRST_DELAY_SECONDS)
-        if left := list(self._unwanted.values()):
+            time.sleep(pause)
+        if slow := [job for job in self._unwanted.values() if ending.get(job.name)]:
+            logger.warning(
+                "these jobs are cancelled, but may not have left the queue yet: %s.",
+                ", ".join(map(str, slow)),
+            )
+        if left := [job for job in self._unwanted.values() if not ending.get(job.name)]:
             ids = [job.id for job in left if job.id]
             logger.warning(
                 "these jobs could not be cancelled, and may still be in the queue: %s. %s%s",
@@ -113,6 +126,11 @@ class JobTracker:
                 f"The queue said: {error} " if error else "",
                 f"Cancel them with: {self.system.cancel_line(ids)}" if ids else "",
             )
+        elif (
+            doubtful and not doubtful.id and self.refusal and self.refusal.fault == Fault.TRANSIENT
+        ):
+            save_job(self._out, doubtful)
+            logger.warning("the submission of job %s failed, but may yet go through.", doubtful)
 
     def warn_once(self, what: str, error: QueueError) -> None:
         """The same complaint may differ in its counts and times."""
@@ -127,9 +145,9 @@ class JobTracker:
         self._delay = FIRST_DELAY_SECONDS
         return job
 
-    def _note_refusal(self, job: Job, error: QueueError) -> None:
+    def _note_refusal(self, job: Job | None, error: QueueError) -> None:
         self.refusal, self._failed_at = error, time.monotonic()
-        if error.fault in (Fault.JOB_LIMIT, Fault.PERMANENT):
+        if job and error.fault in (Fault.JOB_LIMIT, Fault.PERMANENT):
             forget_job(self._out, job.name)
         else:
             self._unconfirmed, self._misses = job, 0
@@ -162,32 +180,34 @@ class JobTracker:
         self._retry_at = time.monotonic() + self._delay
         self._delay = min(2 * self._delay, MOST_DELAY_SECONDS)
 
-    def _cancel(self, jobs: Iterable[Job] | None = None) -> QueueError | None:
+    def _cancel(self, jobs: Iterable[Job]) -> QueueError | None:
         failure = None
-        for ids in by_cluster(job.id for job in jobs or self._unwanted.values() if job.id):
+        for ids in by_cluster(job.id for job in jobs if job.id):
             try:
                 self.system.cancel(ids)
             except QueueError as error:
                 failure = error
         return failure
 
-    def _cancel_and_check(self) -> QueueError | None:
-        failure, jobs = self._cancel(), list(self._unwanted.values())
+    def _cancel_and_check(self, ending: dict[str, bool]) -> QueueError | None:
+        """Notes in `ending` whether each job needs no more cancelling."""
+        jobs = list(self._unwanted.values())
+        failure = self._cancel(job for job in jobs if not ending.get(job.name))
         try:
             found = find_jobs(self.system, jobs)
         except QueueError as error:
-            for job in jobs:
-                if job.id and not failure:
-                    self._forget(job)
+            for job in jobs if not failure else ():
+                ending.setdefault(job.name, bool(job.id))
             return failure or error
         for job in jobs:
-            listed = found.get(job.name)
-            # A running job may take a while to end, but a pending one goes at once.
-            dying = listed and job.id and not failure and listed.state == JobState.RUNNING
-            if not listed or dying or listed.state == JobState.ENDING:
+            if not (listed := found.get(job.name)):
                 self._forget(job)
-            else:
-                job.id = listed.id
+                continue
+            # A running job may take a while to end, but a pending one goes at once.
+            is_dying = job.id and not failure and listed.state == JobState.RUNNING
+            if not ending.get(job.name):
+                ending[job.name] = bool(is_dying) or listed.state == JobState.ENDING
+            job.id = listed.id
         return failure
 
     def _forget(self, job: Job) -> None:

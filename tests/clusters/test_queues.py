@@ -64,7 +64,7 @@ def test_a_job_that_is_cancelled_while_pending_is_replaced(bench, cluster, popde
 
 def test_a_run_outlasts_its_controller(bench, cluster):
     bench.script(5)
-    cluster.profile("jobs: 2")
+    cluster.profile("jobs: 2, cores: 2")
     errors = bench.folder / "errors"
     with cluster.controller_down(), errors.open("w") as file:
         driver = bench.start("run", *RUN, stderr=file)
@@ -122,7 +122,7 @@ def test_a_signal_leaves_no_job_behind(bench, cluster, number):
     ("settings", "message"),
     [
         ("queue: nowhere", "invalid partition|unknown queue"),
-        ("setup: ['echo no such module', exit 1]", "no such module"),
+        ("setup: ['echo no such module', exit 1]", r"on node\d\) said:\s+no such module"),
         (
             "directives: {hold}, worker_timeout: 12s",
             r"no worker has come.* is pending: .*[Hh][eo]ld",

@@ -11,7 +11,7 @@ import dask
 import pytest
 
 from pipeline.cluster.systems import SYSTEMS
-from pipeline.cluster.systems.base import JobId
+from pipeline.cluster.systems.base import JobId, Request
 from pipeline.cluster.systems.commands import Fault, QueueError
 
 BANNER = "-----\n Welcome to Stampede3, 2026\n--> Checking 1 allocation...OK\n"
@@ -79,7 +79,7 @@ def test_a_walltime_is_rounded_up(scripts, system, walltime, line):
 @pytest.mark.parametrize(
     ("system", "directive", "ours", "for_the_driver"),
     [
-        ("slurm", "--exclusive --qos=long", None, ["--qos=long"]),
+        ("slurm", "--exclusive --qos=long -N 1", None, ["--qos=long", "-N 1"]),
         ("slurm", "--mem-per-cpu=1G --comment='a -c b'", "--mem=", ["--comment='a -c b'"]),
         ("slurm", "--gres=gpu:1 -C avx2 --mem-bind=local", None, ["-C avx2", "--mem-bind=local"]),
         ("sge", "-pe openmp 4 -p -10", "-pe smp", ["-p -10"]),
@@ -132,6 +132,38 @@ def test_pbs_finds_out_that_it_is_torque(scripts, queue):
 def test_grid_engine_is_asked_for_the_memory_that_the_site_counts(scripts, queue, use, line):
     queue.answer("qconf", f"h_vmem h_vmem MEMORY <= {use} 0 0\nmem_free mf MEMORY <= YES NO 0 0\n")
     assert line in header(scripts("sge")["worker"])
+
+
+def test_grid_engine_takes_a_parallel_environment_that_the_queue_offers(scripts, queue):
+    answers = {
+        "-sql": "a.q b.q",
+        "-spl": "smp mpi one two",
+        "-sq a.q": "pe_list mpi \\\n one",
+        "-sq b.q": "pe_list NONE,[@big=two]",
+        "-sp mpi": "$round_robin",
+        "-sp*": "$pe_slots",
+    }
+    cases = "".join(
+        f"{asked.replace(' ', '?')}) echo '{said}';;" for asked, said in answers.items()
+    )
+    queue.command("qconf", f'case "$*" in {cases} esac')
+    assert "-pe one 4" in header(scripts("sge")["worker"])
+    assert "-pe two 4" in header(scripts("sge", "queue: b.q@host")["worker"])
+
+
+def test_grid_engine_does_not_guess_while_its_master_is_down(queue):
+    system, request = SYSTEMS["sge"](), Request("a", 1, 2**30, 60, None, None, [])
+    queue.answer("qconf", err="commlib error: got select error", status=1)
+    with pytest.raises(QueueError, match="commlib"):
+        system.header(request)
+    queue.answer("qconf", "h_vmem h_vmem MEMORY <= YES YES 0 0")
+    assert "h_vmem=1024M" in system.header(request)
+
+
+@pytest.mark.parametrize(("partitions", "state"), [("short", "stuck"), ("long,short", "pending")])
+def test_a_job_that_one_of_its_partitions_suits_is_not_stuck(queue, partitions, state):
+    queue.answer("squeue", f"2|PENDING|PartitionTimeLimit|{partitions} normal|b")
+    assert SYSTEMS["slurm"]().list_jobs("me", None)[0].state == state
 
 
 def test_writing_a_header_leaves_ctrl_c_alone():
@@ -240,7 +272,7 @@ MOAB = (
 @pytest.mark.parametrize(
     ("system", "command", "said", "reason"),
     [
-        ("slurm", "squeue", "CLUSTER: x\n1|RUNNING|None|a\n2|PENDING|Priority|b\n", "Priority"),
+        ("slurm", "squeue", "CLUSTER: x\n1|RUNNING|None|p|a\n2|PENDING|Priority|p|b\n", "Priority"),
         ("sge", "qstat", SGE, "held"),
         ("pbs", "qstat", PBS, "Not Running: Insufficient amount of resource: ncpus"),
         ("moab", "showq", MOAB, "IdlePolicy"),
@@ -270,5 +302,5 @@ def test_jobs_that_have_ended_are_no_failure_of_a_list(queue):
 
 def test_a_users_settings_hide_no_job(queue, monkeypatch):
     monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
-    queue.command("squeue", '[ -n "$SQUEUE_STATES" ] || echo "2|PENDING|Priority|b"')
+    queue.command("squeue", '[ -n "$SQUEUE_STATES" ] || echo "2|PENDING|Priority|p|b"')
     assert len(SYSTEMS["slurm"]().list_jobs("me", None)) == 1

@@ -4,7 +4,8 @@ import itertools
 import shutil
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,6 +13,7 @@ from pipeline import RunError, run_sweep
 from pipeline.cluster.batch import BatchSupervisor
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.scripts import JobScripts
+from pipeline.cluster.supervisor import Death
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
 from tests.support.bench import wait_until
@@ -209,9 +211,67 @@ def test_a_driver_counts_its_setup_and_hands_over_through_a_failure(
     bench.grid([1])
     bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")
     monkeypatch.setenv("POPDESIGN_JOB_START", str(time.time() - 3400))
-    queue.script("sbatch", DOWN)
+    queue.script("sbatch", DOWN, *[ODD] * 4)
     said = popdesign("run sweep.yaml --cluster cluster.yaml --leg 1 --idle-legs 0")[1]
     assert "Driver job 101 will go on" in said
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [("stays", "not have left the queue yet: 101"), ("comes late", "may yet go through")],
+)
+def test_a_job_that_may_linger_is_named(bench, queue, supervised, caplog, change, said):
+    queue.script("sbatch", {} if change == "stays" else TIMED_OUT | {"always": True})
+    queue.script("squeue", DOWN | {"always": True})
+    with supervised(jobs=1) as until:
+        until(polled(queue, 1))
+        queue.script("squeue")
+        if change == "stays":
+            queue.script("scancel", {"works": False})
+            queue.change(101, state="COMPLETING")
+    assert said in caplog.text
+    assert len(list(bench.store.parent.glob("logs/*.job"))) == 1
+
+
+def test_a_driver_job_that_can_never_run_is_refused(bench, queue, popdesign):
+    bench.grid([1])
+    bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")
+    queue.script("squeue", {"out": "101|PENDING|PartitionTimeLimit|a|x\n"})
+    assert "can never run, so it is cancelled: PartitionTimeLimit" in popdesign(SUBMIT, status=1)[1]
+    assert not queue.jobs()
+
+
+@pytest.mark.parametrize(
+    ("began", "ended", "restarted", "cause"),
+    [
+        (0, 3500, False, Death.WALLTIME),
+        (0, 2000, False, Death.OUTSIDE),
+        (700, 3500, False, Death.OUTSIDE),
+        (700, 710, True, Death.CRASH),
+    ],
+)
+def test_what_a_death_says_of_its_cell(bench, queue, monkeypatch, began, ended, restarted, cause):
+    answered, clock = Future(), SimpleNamespace(monotonic=lambda: 0)
+    answered.set_result(True)
+    monkeypatch.setattr("pipeline.cluster.supervisor.time", clock)
+    scripts = JobScripts(Batch(type="slurm", memory="1GB", walltime="1h"), bench.folder)
+    with closing(BatchSupervisor(scripts, bench.folder, lambda _: answered)) as supervisor:
+
+        def at(seconds, *addresses):
+            clock.monotonic = lambda: seconds
+            supervisor.tend({a: {"name": f"{name}.{a}"} for a in addresses}, 1)
+
+        supervisor.tend({}, 1)
+        name = wait_until(lambda: queue.jobs() and next(bench.folder.glob("logs/*.job")).stem)
+        at(0, "first")
+        at(ended, "first")
+        at(ended + 1)
+        assert supervisor.cause_of_death("first", began) is None
+        if restarted:
+            at(ended + 5, "second")
+        else:
+            queue.kill(101)
+        assert wait_until(lambda: supervisor.cause_of_death("first", began)) == cause
 
 
 def test_a_healthy_cell_is_not_blamed_for_the_end_of_jobs(bench, queue):

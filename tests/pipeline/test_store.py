@@ -13,6 +13,7 @@ from pipeline.store.journal import Journal
 from pipeline.store.lease import hold
 from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
+from pipeline.version import VERSION
 from sweeps.sweep import load_sweeps
 from tests.support.stores import fill, run_here, snapshot
 
@@ -196,7 +197,9 @@ def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
     assert (old.format_version, state.done > 0, state.pending > 0) == (1, True, True)
     [sweep] = load_sweeps(file := bench.write(old.sweep_file, f"{kind}.yaml"))
     with open_store(store, sweep):
-        xr.testing.assert_identical(open_results(store), old.assign_attrs(format_version=2))
+        xr.testing.assert_identical(
+            open_results(store), old.assign_attrs(format_version=2, popdesign_version=VERSION)
+        )
     assert read_state(store) == state
     new = run_sweep(file, store.parent, client=client)
     xr.testing.assert_equal(new.where(old.status == 1), old.where(old.status == 1))

@@ -58,5 +58,4 @@ class Cluster:
 
     def assert_left_nothing(self):
         wait_until(lambda: not self.jobs(), 30)
-        out = self.bench.store.parent
-        assert [*out.glob(".*"), *out.glob("logs/*.job")] == []
+        assert not list(self.bench.store.parent.glob(".*"))

@@ -37,7 +37,7 @@ def sbatch():
     (script := folder / f"{number}.sh").write_text(text := Path(arguments[-1]).read_text())
     where = re.search(r"--clusters=(\w+)", text)
     job = {"name": re.search(r"-J (\S+)", text)[1], "cluster": where and where[1]}
-    job |= {"state": "PENDING", "reason": "Priority"}
+    job |= {"state": "PENDING", "reason": "Priority", "in": "a"}
     if (folder / "run").exists():
         quiet = dict.fromkeys(["stdout", "stderr"], subprocess.DEVNULL)
         environment = os.environ | {"SLURM_JOB_ID": str(number)}
@@ -50,7 +50,9 @@ def sbatch():
 
 
 def squeue():
-    return "\n".join(f"{f.stem}|{job['state']}|{job['reason']}|{job['name']}" for f, job in jobs())
+    return "\n".join(
+        f"{f.stem}|{job['state']}|{job['reason']}|{job['in']}|{job['name']}" for f, job in jobs()
+    )
 
 
 def scancel():

@@ -4,6 +4,7 @@ dask-jobqueue writes the headers. Its commands are not used, because it takes an
 job's id, waits without end, and hides what a failed command said.
 """
 
+import functools
 import importlib
 import itertools
 import math
@@ -16,6 +17,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 from pipeline.cluster.systems import directives
@@ -100,17 +102,13 @@ class BatchSystem(ABC):
 
     def header(self, request: Request) -> str:
         """The directives of a job's script. Its name is always ours: we find the job by it."""
-        from unittest import mock
-
         import dask
 
         theirs = directives.without(request.directives, self.name_option)
         replaced = [text for text, by in self.replaced_by.items() if directives.has(theirs, by)]
         ours = [line for line in self._directives(request) if not any(t in line for t in replaced)]
         module, name = self.jobqueue_class.split(".")
-        # Its import takes over Ctrl-C, and so fails outside the main thread.
-        with mock.patch("signal.signal"):
-            job_class = getattr(importlib.import_module(f"dask_jobqueue.{module}"), name)
+        job_class = getattr(getattr(import_jobqueue(), module), name)
         section = f"jobqueue.{module}"
         skipped = dask.config.get(f"{section}.job-directives-skip", None) or []
         with dask.config.set({f"{section}.{key}": None for key in _IGNORED_CONFIG}):
@@ -195,11 +193,30 @@ class BatchSystem(ABC):
                 return fault
         return Fault.UNKNOWN
 
+    def _inquire(self, *command: str) -> Output:
+        """For a question that can go without an answer, unless the answer is only delayed."""
+        try:
+            output = self.run(command)
+        except QueueError:
+            return Output(1, "", "")
+        if output.status != 0 and self._fault(output) == Fault.TRANSIENT:
+            raise QueueError(output.words, Fault.TRANSIENT)
+        return output if output.status == 0 else Output(output.status, "", "")
+
     @staticmethod
     def _check(output: Output) -> str:
         if output.status != 0:
             raise QueueError(output.words)
         return output.out
+
+
+@functools.cache
+def import_jobqueue() -> ModuleType:
+    """Left to itself, its import takes over Ctrl-C, and fails outside the main thread."""
+    from unittest import mock
+
+    with mock.patch("signal.signal"):
+        return importlib.import_module("dask_jobqueue")
 
 
 def by_cluster(ids: Iterable[JobId]) -> list[list[JobId]]:

@@ -3,6 +3,7 @@
 import functools
 import re
 from contextlib import suppress
+from fnmatch import fnmatch
 from typing import ClassVar
 
 from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
@@ -45,6 +46,8 @@ class GridEngine(BatchSystem):
     replaced_by: ClassVar = {"-S /bin/bash": r"-S\b"}
     notice_directives = ("-notify",)
 
+    _environment_name: str | None = None
+
     def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
         """As XML, in which names are whole."""
         root = xml_in(self._check(self.run(["qstat", "-xml", "-u", user])), "job_info")
@@ -60,7 +63,9 @@ class GridEngine(BatchSystem):
     def explain(self, job: Listed) -> str:
         """The error, or else what the scheduler says, where the site lets it."""
         if job.state == JobState.STUCK or (job.state == JobState.PENDING and not job.reason):
-            said = self._ask("qstat", "-j", job.id.number)
+            said = ""
+            with suppress(QueueError):
+                said = self._inquire("qstat", "-j", job.id.number).out
             for label in (r"error reason +\d+", "scheduling info"):
                 if found := re.search(
                     rf"^{label}: +(?! |\(Collecting|There are no)(.+)", said, re.MULTILINE
@@ -71,25 +76,33 @@ class GridEngine(BatchSystem):
     def _directives(self, request: Request) -> list[str]:
         lines = ["-S /bin/bash", "-o /dev/null"]
         if request.cores > 1 and not has(request.directives, r"-pe\b"):
-            lines.append(f"-pe {self._parallel_environment} {request.cores}")
+            lines.append(f"-pe {self._parallel_environment(request.queue)} {request.cores}")
         if not has(request.directives, _MEMORY_OPTION):
             resource, per_slot = self._memory_resource
             share = request.memory / (request.cores if per_slot else 1)
             lines.append(f"-l {resource}={mebibytes(share)}M")
         return lines
 
-    @functools.cached_property
-    def _parallel_environment(self) -> str:
-        """One that keeps a job's slots on one host."""
-        names = sorted(self._ask("qconf", "-spl").split(), key=lambda name: name != "smp")
-        return next(
-            (name for name in names if "$pe_slots" in self._ask("qconf", "-sp", name)), "smp"
-        )
+    def _parallel_environment(self, queue: str | None) -> str:
+        """One that the queue offers, and that keeps a job's slots on one host."""
+        if self._environment_name is None:
+            patterns = [name.partition("@")[0] for name in (queue or "*").split(",")]
+            offered = set()
+            for name in self._qconf("-sql").split():
+                if any(fnmatch(name, pattern) for pattern in patterns):
+                    listed = re.search(r"^pe_list(.*)", self._qconf("-sq", name), re.MULTILINE)
+                    offered.update(re.findall(r"[\w.+-]+", listed[1] if listed else ""))
+            names = sorted(
+                offered & set(self._qconf("-spl").split()), key=lambda n: (n != "smp", n)
+            )
+            fitting = (name for name in names if "$pe_slots" in self._qconf("-sp", name))
+            self._environment_name = next(fitting, "smp")
+        return self._environment_name
 
     @functools.cached_property
     def _memory_resource(self) -> tuple[str, bool]:
         """The one that the site counts or insists on, and whether it is for each slot."""
-        rows = (line.split() for line in self._ask("qconf", "-sc").splitlines())
+        rows = (line.split() for line in self._qconf("-sc").splitlines())
         # The columns that say whether a resource can be requested, and whether it is consumable.
         uses = {row[0]: row[4:6] for row in rows if row[2:3] == ["MEMORY"]}
         for name in _MEMORY:
@@ -97,10 +110,8 @@ class GridEngine(BatchSystem):
                 return name, use[1] not in ("JOB", "HOST")
         return "mem_free", True
 
-    def _ask(self, *command: str) -> str:
-        with suppress(QueueError):
-            return self._check(self.run(command))
-        return ""
+    def _qconf(self, *arguments: str) -> str:
+        return self._inquire("qconf", *arguments).out.replace("\\\n", "")
 
 
 def _state(letters: str) -> tuple[JobState, str]:

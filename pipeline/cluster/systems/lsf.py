@@ -22,7 +22,7 @@ class Lsf(BatchSystem):
 
     submitted = (r"Job <(?P<number>\d+)> is submitted to .*",)
     job_limit = r"threshold reached"
-    transient = r"LSF is down|still trying"
+    transient = r"LSF is down|still trying|queue has been closed"
     permanent = (
         r"no such queue|cannot use the queue|too many processors|hard limit|bad (resource|project)"
         r"|invalid project|illegal option"

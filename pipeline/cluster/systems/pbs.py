@@ -2,11 +2,9 @@
 
 import functools
 import re
-from contextlib import suppress
 from typing import Any, ClassVar
 
 from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
-from pipeline.cluster.systems.commands import QueueError
 from pipeline.cluster.systems.directives import has
 
 _CORES_OPTION, _MEMORY_OPTION = r"-l (select|nodes|ncpus|procs)=", r"-l p?v?mem="
@@ -25,7 +23,7 @@ class Pbs(BatchSystem):
 
     submitted: ClassVar[tuple[str, ...]] = (r"(?P<number>\d+\.[\w.@-]+)", r"(?P<number>\d+)")
     job_limit = r"maximum number of jobs|would exceed (?!.*limit on resource)"
-    transient = r"shutting down|connection table full|end of file"
+    transient = r"shutting down|connection table full|end of file|queue is not enabled"
     permanent = (
         r"unknown (queue|resource)|queue not found|access to queue|invalid account|illegal"
         r"|resource limits|feasible nodes|rejected by all|directive error"
@@ -69,9 +67,7 @@ class Pbs(BatchSystem):
 
     @functools.cached_property
     def _is_torque(self) -> bool:
-        with suppress(QueueError):
-            return bool(re.match(r"version:", self.run(["qstat", "--version"]).err, re.IGNORECASE))
-        return False
+        return bool(re.match(r"version:", self._inquire("qstat", "--version").err, re.IGNORECASE))
 
 
 class Torque(Pbs):

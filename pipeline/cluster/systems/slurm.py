@@ -10,10 +10,9 @@ from pipeline.cluster.systems.directives import options
 
 _PENDING = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "REQUEUE_FED", "RESV_DEL_HOLD")
 # Slurm accepts such a job, and leaves it pending for good.
-_STUCK = (
-    r"launch failed|JobHoldMaxRequeue|Partition(TimeLimit|Config)|PerJob"
-    r"|Invalid(Account|QOS)|(Account|QOS)NotAllowed|DependencyNeverSatisfied"
-)
+_STUCK = r"launch failed|JobHoldMaxRequeue|Invalid(Account|QOS)|DependencyNeverSatisfied"
+# These may hold for just one of the partitions or qualities of service that a job lists.
+_UNFIT = r"Partition(TimeLimit|Config)|PerJob|(Account|QOS)NotAllowed"
 
 
 class Slurm(BatchSystem):
@@ -27,7 +26,9 @@ class Slurm(BatchSystem):
         r"(?P<number>\d+)(;(?P<cluster>[\w.-]+))?",
     )
     job_limit = r"(Max|Grp)SubmitJob|MaxJobCount|queue full"
-    transient = r"zero bytes|standby mode|authentication|munge|talking to database|I/O error"
+    transient = (
+        r"zero bytes|standby mode|authentication|munge|talking to database|I/O error|or drain"
+    )
     permanent = (
         r"invalid (partition|account|qos|feature|generic|--)|unrecognized option|PerJob"
         r"|configuration is not available|more processors|time limit is invalid"
@@ -35,8 +36,9 @@ class Slurm(BatchSystem):
 
     name_option = r"-J|--job-name"
     size_options = (
-        r"-[cnNtaG]|--(exclusive|nodes|ntasks|cpus-per|mincpus|mem(-per-\w+)?\b(?!-)|time|array"
-        r"|gres|gpus|sockets-per|cores-per|threads-per)"
+        r"(?!(-N|--nodes)[= ]*1$)"
+        r"(-[cnNtaG]|--(exclusive|nodes|ntasks|cpus-per|mincpus|mem(-per-\w+)?\b(?!-)|time|array"
+        r"|gres|gpus|sockets-per|cores-per|threads-per))"
     )
     replaced_by: ClassVar = {"--mem=": r"--mem(-per-\w+)?\b(?!-)"}
 
@@ -44,12 +46,12 @@ class Slurm(BatchSystem):
         """One call for each cluster, since newer releases do not say which a job is on."""
         if cluster and "," in cluster:
             return [job for one in cluster.split(",") for job in self.list_jobs(user, one)]
-        command = ["squeue", "--all", "--noheader", f"--user={user}", "--format=%i|%T|%r|%j"]
+        command = ["squeue", "--all", "--noheader", f"--user={user}", "--format=%i|%T|%r|%P %q|%j"]
         out = self._check(self.run(command + [f"--clusters={cluster}"] * bool(cluster)))
-        rows = re.findall(r"^ *(\d\S*?)\|([A-Z_]+)\|(.*?)\|(.*)$", out, re.MULTILINE)
+        rows = re.findall(r"^ *(\d\S*?)\|([A-Z_]+)\|(.*?)\|(.*?)\|(.*)$", out, re.MULTILINE)
         return [
-            Listed(JobId(number, cluster), name.strip(), *_state(state, reason))
-            for number, state, reason, name in rows
+            Listed(JobId(number, cluster), name.strip(), *_state(state, reason, "," in places))
+            for number, state, reason, places, name in rows
         ]
 
     def cluster_in(self, directives: Iterable[str]) -> str | None:
@@ -71,9 +73,9 @@ class Slurm(BatchSystem):
         return [command, *[f"--clusters={ids[0].cluster}"] * bool(ids[0].cluster), *numbers]
 
 
-def _state(state: str, reason: str) -> tuple[JobState, str]:
+def _state(state: str, reason: str, has_choice: bool) -> tuple[JobState, str]:
     if state in _PENDING:
-        stuck = re.search(_STUCK, reason)
+        stuck = re.search(_STUCK if has_choice else f"{_STUCK}|{_UNFIT}", reason)
         return JobState.STUCK if stuck else JobState.PENDING, reason.removeprefix("None")
     if state == "SPECIAL_EXIT":
         return JobState.STUCK, state
