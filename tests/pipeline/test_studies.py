@@ -235,6 +235,7 @@ def test_a_report_keeps_the_names_of_designs_as_text(bench, run, popdesign):
 
 @pytest.mark.filterwarnings("ignore:the sampler:engine.AccuracyWarning")
 def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, run, monkeypatch):
+    monkeypatch.setattr("pipeline.report.study_gallery._QUICK_SECONDS", np.inf)
     short = functools.partial(sample_posterior, steps=100)
     monkeypatch.setattr("pipeline.report.examples.sample_posterior", short)
     results = run(
