@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-cluster check
+.PHONY: demo test test-slow test-cluster check
 
 demo: $(VENV)/installed
 	$(BIN)/popdesign run quickstart
 
 test: $(VENV)/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal --ignore tests/clusters
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal --ignore tests/clusters -m "not slow"
+
+test-slow: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow
 
 # Under .ci/with-slurm or .ci/with-sge.
 test-cluster: $(VENV)/installed

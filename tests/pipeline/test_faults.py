@@ -19,6 +19,7 @@ from tests.support.bench import COMMAND, is_gone, wait_until
 RUN = ("run", "sweep.yaml", "--workers", 2)
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments(bench, client):
     sweep, moments = bench.script(150, pause=0.06), random.Random(7)
     for _ in range(2):

@@ -93,7 +93,9 @@ entry_point(lambda x: 2 * x)(21)
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="needs LD_PRELOAD")
-@pytest.mark.parametrize("errno", [37, 524], ids=["NFS without lockd", "Cray DVS"])
+@pytest.mark.parametrize(
+    "errno", [pytest.param(37, id="NFS", marks=pytest.mark.slow), pytest.param(524, id="Cray DVS")]
+)
 def test_everything_works_where_locks_fail(bench, errno):
     mocked = with_mocked_locks(bench.folder, errno)
     locking = [sys.executable, "-c", "import fcntl; fcntl.flock(open('armed'), fcntl.LOCK_EX)"]

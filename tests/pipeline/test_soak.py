@@ -18,14 +18,17 @@ BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 FIRST = np.array([0])
 
 
-def test_a_short_soak(bench):
-    # This seed deals every sort of fault among its first ten.
-    soak = [sys.executable, BENCHMARKS / "soak.py"]
-    out, _ = bench.run("--faults", 10, "--seed", 37, "--jobs", 5, command=soak)
-    assert re.search(r"^fault +fisher +design +drops +simulate +study +all$", out, re.M)
+@pytest.mark.parametrize(
+    ("kinds", "faults"),
+    [("drops", 4), pytest.param("fisher design drops simulate study", 25, marks=pytest.mark.slow)],
+)
+def test_a_short_soak(bench, kinds, faults):
+    soak = [sys.executable, BENCHMARKS / "soak.py", "--seed", "37", "--kinds", *kinds.split()]
+    out, _ = bench.run("--faults", faults, "--jobs", 5, command=soak)
+    assert re.search(r"^fault (.*)", out, re.M)[1].split() == [*kinds.split(), "all"]
     *by_kind, total = map(int, re.search(r"^all (.*)", out, re.M)[1].split())
     assert all(by_kind)
-    assert total >= 10
+    assert total >= faults
     assert int(re.search(r"^cells compared.* (\d+)$", out, re.M)[1]) > 0
 
 

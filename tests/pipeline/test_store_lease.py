@@ -55,12 +55,13 @@ def die_elsewhere(store, seconds_ago=0):
     os.utime(folder, (time.time() - seconds_ago,) * 2)
 
 
+@pytest.mark.parametrize("mode", ["kill", "take-over", "error"])
 @pytest.mark.parametrize(
-    ("mode", "before"),
-    [("kill", []), ("kill", [2, 4]), ("take-over", []), ("take-over", [2, 4]), ("error", [2, 4])],
-    ids=str,
+    ("before", "stride"),
+    [([2, 4], 9), *(pytest.param(rates, 1, marks=pytest.mark.slow) for rates in ([], [2, 4]))],
+    ids=["a sample", "creating", "extending"],
 )
-def test_an_interruption_at_any_write_loses_nothing(bench, mode, before):
+def test_an_interruption_at_any_moment_loses_nothing(bench, mode, before, stride):
     template = bench.store.parent
     template.mkdir()
     if before:
@@ -70,9 +71,9 @@ def test_an_interruption_at_any_write_loses_nothing(bench, mode, before):
     (bench.folder / "rival").mkdir()
     files = bench.grid([2, 4, 5]), bench.grid([1, 2, 3, 4], "rival/sweep.yaml")
     command = [sys.executable, "-m", "tests.support.interrupted_driver", mode, *files, template]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    done = subprocess.run([*command, str(stride)], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout) > 15
+    assert int(done.stdout) * stride > 15
     for number in range(int(done.stdout)):
         bench.store = Path(f"{template}-{number}", "sweep.zarr")
         kept = 4 if mode == "take-over" else len(before)

@@ -2,8 +2,8 @@
 
 With `error`, that operation fails instead, and so does each that reads.
 
-Arguments: `kill`, `error` or `take-over`, the driver's sweep file, a rival's, and a folder to copy.
-Each interruption has its own copy, FOLDER-NUMBER. Prints how many there were.
+Arguments: `kill`, `error` or `take-over`, the driver's sweep file, a rival's, a folder to copy, and
+N, to take every Nth place. Each interruption has its own copy, FOLDER-NUMBER. Prints how many.
 
 A take-over runs the rival from start to end while the driver stands still, as if paused. The driver
 must then stop, and change nothing.
@@ -24,7 +24,7 @@ from pipeline.store.opening import open_store, store_path
 from sweeps.sweep import load_sweeps
 from tests.support.stores import fill, snapshot
 
-mode, file, rivals_file, template = sys.argv[1:]
+mode, file, rivals_file, template, stride = sys.argv[1:]
 [sweep], [rival] = load_sweeps(file), load_sweeps(rivals_file)
 os.fsync = lambda _: None  # it guards against a power cut alone
 listeners = []
@@ -99,6 +99,7 @@ os.stat, os.lstat = audited(os.stat), audited(os.lstat)
 interrupt = {"kill": kill, "error": error, "take-over": take_over}[mode]
 places = {}
 drive(shutil.copytree(template, f"{template}-trial"), places.setdefault)
+places = list(places)[:: -int(stride)]
 for number, place in enumerate(places):
     interrupt(shutil.copytree(template, f"{template}-{number}"), place)
 sys.stdout.write(str(len(places)))
