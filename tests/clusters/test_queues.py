@@ -141,7 +141,7 @@ def test_workers_that_never_come_end_the_run_with_the_reason(bench, cluster, set
 
 def test_a_submitted_driver_hands_over_after_a_slow_setup(bench, cluster):
     bench.script(20, pause=0.05, misdeeds="20=hang")
-    slow = "'[ -z \"$POPDESIGN_JOB_NAME\" ] || sleep 20'"
+    slow = "'[[ $SLURM_JOB_NAME$JOB_NAME != *driver* ]] || sleep 20'"
     whole_nodes = cluster.either("--exclusive", "-pe shared 2")
     cluster.profile(f"driver_walltime: 1m, setup: {slow}, directives: {whole_nodes}")
     assert "driver job" in bench.run("submit", *RUN)[0]
