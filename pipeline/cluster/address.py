@@ -54,8 +54,10 @@ def scheduler_host(interface: str | None) -> str:
     named = None
     with suppress(OSError):
         named = socket.gethostbyname(socket.gethostname())
-    if named in candidates or not candidates:
-        return named if named in candidates else LOOPBACK
+    if named in candidates:
+        return named
+    if not candidates:
+        return LOOPBACK
     # A cluster's own network is usually private.
     chosen = min(
         candidates,

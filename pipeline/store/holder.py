@@ -24,7 +24,7 @@ HEARTBEAT_SECONDS, LEASE_SECONDS = 1.0, 60.0
 WATCH_SECONDS = 4.0
 CARD, SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
 
-# Of the leases that this process holds. One that has lost track of one is not its holder.
+# The leases that this process holds now. Any other that bears its tag is left over.
 OWN_TOKENS: set[str] = set()
 
 Card = dict[str, Any]
@@ -111,7 +111,7 @@ def live_driver(store: Path) -> Card | None:
     if alive is None and WATCH_SECONDS < silent < LEASE_SECONDS:  # or do the clocks differ?
         silent = 0.0 if holder.beats_within(WATCH_SECONDS / 2, time.sleep) else silent
     if alive or (alive is None and silent < LEASE_SECONDS):
-        return holder.card | {"silent_seconds": silent, "lease_seconds": LEASE_SECONDS}
+        return holder.card | {"silent_seconds": silent}
     return None
 
 

@@ -1,7 +1,7 @@
 """Fitting a store to a sweep file: creating, resuming, extending, repairing and migrating.
 
-All are one operation. The old store is read and checked, its cells are copied by value
-onto the axes now wanted, and if anything differs a new store is built beside it and swapped in.
+All are one operation. The old store is read and checked, its cells are copied by value onto the
+axes now wanted, and if anything differs a new store is built inside the lease and swapped in.
 """
 
 import json
