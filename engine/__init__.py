@@ -1,21 +1,19 @@
 """The mathematics of popdesign: models, Fisher information, optimal designs and fits."""
 
-from engine.design.brackets import Drop
-from engine.design.drops import drop_values
+from engine.dates import Calendar
+from engine.design.drops.brackets import Drop
+from engine.design.drops.search import drop_values
 from engine.design.optimal import optimal_design
-from engine.design.plan.dates import Calendar
-from engine.design.priors import Prior
 from engine.design.result import Design
 from engine.design.schedules import becker_kersting
 from engine.errors import AccuracyWarning, InputError
-from engine.inference.bootstrap import Bootstrap, bootstrap
 from engine.inference.fitting import Fit, fit
-from engine.inference.forecasts import Forecast, forecast
-from engine.inference.posterior import Posterior, sample_posterior
-from engine.inference.regions import Region, likelihood_region, profile_intervals
-from engine.inference.series import Series
-from engine.inference.transitions import transition_probability
+from engine.inference.uncertainty.bootstrap import Bootstrap, bootstrap
+from engine.inference.uncertainty.forecasts import Forecast, forecast
+from engine.inference.uncertainty.posterior import Posterior, sample_posterior
+from engine.inference.uncertainty.regions import Region, likelihood_region, profile_intervals
 from engine.information.fisher import Information, fisher_information
+from engine.markov.transitions import transition_probability
 from engine.models.base import Model
 from engine.models.custom import custom_model
 from engine.models.logistic import SIS, Linear, PureBirth
@@ -29,7 +27,9 @@ from engine.models.populations import (
     Verhulst,
 )
 from engine.models.queues import MM1, Loss, MMInf, Poisson
-from engine.models.simulation import Simulation, simulate, simulate_events
+from engine.observation.series import Series
+from engine.priors import Prior
+from engine.simulation.paths import Simulation, simulate, simulate_events
 
 __all__ = [
     "MM1",

@@ -16,7 +16,7 @@ from tests.support.mock_queue import MockQueue
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # Which test meets a cold cache is chance. The notice is tested in processes of their own.
-logging.getLogger("engine.jit").setLevel(logging.WARNING)
+logging.getLogger("engine.compiled.jit").setLevel(logging.WARNING)
 
 
 @pytest.fixture

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from engine.arrays import Floats
-from engine.design import cross_entropy, starts
+from engine.design.optimizers import cross_entropy, starts
 from engine.design.schedules import becker_kersting, equal_spacing
 from engine.information.base import Experiment
 from engine.information.choice import Choice, choose_method
 from engine.information.diffusion import DIFFUSION
-from engine.information.exact import EXACT
+from engine.information.pure_birth.exact import EXACT
 from engine.quantities import RTOL
 
 # The most counts of pure birth for which every pattern of ties gets a climb.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.landscape import Landscape
+from engine.design.objective import Landscape
 from engine.information.diffusion import DIFFUSION
 
 LOOSE_RTOL = 1e-4

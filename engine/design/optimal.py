@@ -7,11 +7,11 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.constraints import Constraints
-from engine.design.priors import Prior
-from engine.design.request import Request
 from engine.design.result import Design
+from engine.design.spec import Request
 from engine.errors import InputError
 from engine.models import Model
+from engine.priors import Prior
 from engine.quantities import DEFAULT_RTOL, N, checked_times
 
 logger = logging.getLogger(__name__)

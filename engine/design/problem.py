@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design import cross_entropy, starts
-from engine.design.climb import Peak
 from engine.design.criteria import CRITERIA, Criterion
 from engine.design.effort import Effort
-from engine.design.landscape import Landscape
-from engine.design.priors import Prior
-from engine.design.robust import refine
+from engine.design.objective import Landscape
+from engine.design.optimizers import cross_entropy, starts
+from engine.design.optimizers.local import Peak
+from engine.design.optimizers.maximin import raise_lowest
+from engine.design.optimizers.multistart import find_peaks
+from engine.design.optimizers.refinement import refine
+from engine.design.optimizers.stepwise import short_search
 from engine.design.scenarios import (
     CERTAINTY,
     Scenarios,
@@ -24,15 +26,13 @@ from engine.design.scenarios import (
     smooth_over,
 )
 from engine.design.schedules import becker_kersting
-from engine.design.search import find_peaks
-from engine.design.short_search import short_search
-from engine.design.window import Window, lifetime
-from engine.design.worst_case import raise_lowest
+from engine.design.space import Window, lifetime
 from engine.errors import look_up, spelling
 from engine.information.base import Estimate, Experiment, variants
 from engine.information.choice import Choice, too_costly
 from engine.information.diffusion import DIFFUSION
 from engine.models import Model
+from engine.priors import Prior
 from engine.quantities import DEFAULT_RTOL, MIN_GAP, T_MAX, N
 
 OPTIMIZERS = ("gradient", "cross-entropy")

@@ -6,12 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from engine.arrays import Floats
+from engine.design.diagnostics import comparison as comparing
+from engine.design.diagnostics import risks
+from engine.design.diagnostics import sample_size as fewest
+from engine.design.diagnostics import sensitivity as setbacks
+from engine.design.diagnostics import windows as leeway
+from engine.design.diagnostics.precision import Gain, Precision
 from engine.design.gauge import LOOSE_RTOL, seconds_each
-from engine.design.landscape import Landscape
-from engine.design.plan import comparing, fewest, leeway, risks, setbacks
-from engine.design.plan.precision import Gain, Precision
-from engine.design.request import Optimum, Request, Task
+from engine.design.objective import Landscape
 from engine.design.scenarios import Scenarios
+from engine.design.spec import Optimum, Request, Task
 from engine.errors import InputError, warn_inaccurate
 from engine.information.fisher import unidentified, warn_of_doubts
 

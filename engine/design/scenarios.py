@@ -9,9 +9,9 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, Criterion
-from engine.design.priors import Prior
 from engine.errors import InputError, spelling
 from engine.information.base import Experiment
+from engine.priors import Prior
 from engine.quantities import P
 
 MOST_SCENARIOS = 5000

@@ -8,14 +8,14 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, spelling, warn_inaccurate
-from engine.inference.approximate_bayes import Distance
-from engine.inference.estimators import ESTIMATORS, Tuning
+from engine.inference.estimators.abc import Distance
+from engine.inference.estimators.registry import ESTIMATORS, Tuning
 from engine.inference.guesses import data_scales, guess_starts, refuse_impossible
-from engine.inference.likelihood import Likelihood
-from engine.inference.series import Series, Steps, checked_data
+from engine.inference.likelihoods.likelihood import Likelihood
 from engine.inference.space import Space, by_name
 from engine.models import Model
 from engine.models.growth import growth_rate
+from engine.observation.series import Series, Steps, checked_data
 from engine.quantities import SEED, Quantity
 
 _ITERATIONS = Quantity("max_iterations", "the most iterations", 1, 10**7, whole=True)

@@ -7,8 +7,8 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.inference.series import Series, Steps
 from engine.inference.space import Space
+from engine.observation.series import Series, Steps
 
 _SCATTER, _ROUNDS, _ELITE, _MOST_STEPS = 600, 5, 30, 60
 _REASONS = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.inference.constraints import Constraint
+from engine.inference.parameter_constraints import Constraint
 from engine.models.base import CEILING, Model
 from engine.quantities import P, Quantity
 

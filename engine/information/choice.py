@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from engine.arrays import Floats
 from engine.errors import TooCostlyError, spelling
-from engine.information import monte_carlo
-from engine.information.approximation import APPROXIMATION
 from engine.information.base import MOST_SECONDS, Experiment, Method
-from engine.information.chain import CHAIN
 from engine.information.diffusion import DIFFUSION, FEWEST_INDIVIDUALS
-from engine.information.exact import EXACT
-from engine.information.monte_carlo import MONTE_CARLO
-from engine.information.recurrence import RECURRENCE
+from engine.information.finite_state.method import CHAIN
+from engine.information.pure_birth import monte_carlo
+from engine.information.pure_birth.approximation import APPROXIMATION
+from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.monte_carlo import MONTE_CARLO
+from engine.information.pure_birth.recurrence import RECURRENCE
 from engine.quantities import RTOL
 
 # Stores record a method by its position here, so new ones go at the end.

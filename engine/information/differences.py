@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.merging import FINEST_RTOL
+from engine.information.merging.levels import FINEST_RTOL
 
 _STEP = 1e-5
 _CENTRAL, _FORWARD = ((1, -1), (0, 0.5, -0.5)), ((1, 2), (-1.5, 2, -0.5))

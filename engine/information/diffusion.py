@@ -12,9 +12,9 @@ import numpy as np
 from engine.arrays import Floats
 from engine.errors import InputError
 from engine.information.base import Batch, Estimate, Experiment, Method
+from engine.markov.moments import Moments, solve_moments
 from engine.models.base import COMPLEX_STEP
 from engine.models.logistic import Logistic
-from engine.models.moments import Moments, solve_moments
 
 FEWEST_INDIVIDUALS, FEWEST_EVENTS = 20, 5
 _ODE_RTOL = 1e-8

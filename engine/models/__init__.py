@@ -1,4 +1,4 @@
-"""Population models, by name, and their simulation."""
+"""Population models, by name."""
 
 from engine.models.base import Model
 from engine.models.logistic import SIS, Linear, PureBirth

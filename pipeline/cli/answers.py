@@ -9,7 +9,7 @@ import numpy as np
 from typer import Option
 
 import engine
-from engine.design.brackets import DEFAULT_WIDTH
+from engine.design.drops.brackets import DEFAULT_WIDTH
 from engine.information.choice import METHODS
 from engine.information.fisher import unidentified
 from engine.quantities import DEFAULT_RTOL

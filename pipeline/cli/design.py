@@ -9,9 +9,9 @@ from typer import Option
 from engine import Design, InputError
 from engine.design.constraints import Constraints
 from engine.design.criteria import CRITERIA
+from engine.design.diagnostics.sample_size import fewest_visits
 from engine.design.optimal import checked_rival, design_for
-from engine.design.plan.fewest import fewest_visits
-from engine.design.request import Request
+from engine.design.spec import Request
 from engine.quantities import DEFAULT_RTOL
 from pipeline.cli import design_output
 from pipeline.cli.design_answer import Answer, Questions

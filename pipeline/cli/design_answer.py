@@ -8,10 +8,10 @@ import numpy as np
 
 from engine import Design, InputError
 from engine.arrays import Floats
-from engine.design.plan.leeway import EFFICIENCY
-from engine.design.plan.precision import REPLICATES, TARGET, Precision
-from engine.design.plan.risks import Risks, cautions
-from engine.design.plan.setbacks import FACTOR, WrongGuess
+from engine.design.diagnostics.precision import REPLICATES, TARGET, Precision
+from engine.design.diagnostics.risks import Risks, cautions
+from engine.design.diagnostics.sensitivity import FACTOR, WrongGuess
+from engine.design.diagnostics.windows import EFFICIENCY
 from pipeline.cli.options import Clock
 from pipeline.counts.visits import Visit, written
 from pipeline.errors import disk_errors, make_folder

@@ -5,7 +5,7 @@ import shlex
 
 from engine import Design
 from engine.design.criteria import CRITERIA
-from engine.design.plan.precision import GROWTH_RATE, Gain
+from engine.design.diagnostics.precision import GROWTH_RATE, Gain
 from engine.models import PureBirth
 from engine.models.logistic import Linear, Logistic
 from pipeline.cli.answers import information_rows, listed

@@ -11,7 +11,7 @@ from typer import Argument, Option
 import engine
 from engine.design.schedules import equal_spacing
 from engine.errors import look_up, spelling
-from engine.inference.series import checked_data
+from engine.observation.series import checked_data
 from engine.quantities import Quantity
 from pipeline.cli import fit_output
 from pipeline.cli.options import (

@@ -8,9 +8,9 @@ from typing import Annotated, Any, NamedTuple
 from typer import Option
 
 from engine import Calendar, InputError, Model, Prior
-from engine.design.plan.dates import SECONDS_IN, time_unit
-from engine.design.priors import parse_prior
+from engine.dates import SECONDS_IN, time_unit
 from engine.models import MODELS
+from engine.priors import parse_prior
 
 ModelName = Annotated[
     str, Option("--model", metavar="NAME", help=f"One of {', '.join(MODELS)}; or a .py file.")

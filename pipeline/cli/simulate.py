@@ -9,8 +9,8 @@ from typer import Option
 
 import engine
 from engine.design.schedules import equal_spacing
-from engine.models.simulation import suitable_method
 from engine.quantities import generator
+from engine.simulation.paths import suitable_method
 from pipeline.cli.options import (
     X0,
     Lam,

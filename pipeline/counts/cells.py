@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dateutil import parser
 
 from engine import Calendar, InputError
-from engine.design.plan.dates import SECONDS_IN
+from engine.dates import SECONDS_IN
 from pipeline.counts.sheet import Cell
 
 _MISSING = {

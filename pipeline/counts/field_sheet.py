@@ -6,10 +6,9 @@ import re
 import shlex
 from pathlib import Path
 
-from engine import Calendar, Design, InputError
+from engine import Calendar, Design, InputError, dates
 from engine.arrays import Floats
-from engine.design.plan import dates
-from engine.design.plan.precision import REPLICATES
+from engine.design.diagnostics.precision import REPLICATES
 from pipeline.counts.columns import ASIDES
 from pipeline.counts.sheet import MOST_BYTES
 from pipeline.counts.visits import written

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from engine import InputError, Series
-from engine.design.plan import dates
+from engine import InputError, Series, dates
 from engine.errors import look_up, spelling
 from pipeline.counts.cells import is_missing, read_count, read_times
 from pipeline.counts.columns import assign_roles, calendar_in, find_table, unit_in

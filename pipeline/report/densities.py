@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from engine.arrays import Floats
 from engine.errors import spelling
-from engine.inference.refits import Outcome
+from engine.inference.studies.refits import Outcome
 from pipeline.report.panels import (
     COLOURS,
     add_legend,

@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from engine import Fit, InputError, sample_posterior
-from engine.design.priors import parse_prior
-from engine.inference.monte_carlo import predicted_covariance
-from engine.inference.refits import Refitter
+from engine.inference.studies.refits import Refitter
+from engine.inference.studies.summaries import predicted_covariance
+from engine.priors import parse_prior
 from pipeline.report.fits import plot_posterior
 from pipeline.report.panels import add_legend, literal, panels, selections, symbol
 from pipeline.report.studies import design_style

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from engine import Fit, Forecast, InputError, Posterior, Region, Series, simulate
 from engine.arrays import Floats
-from engine.inference.forecasts import summarise
-from engine.models.simulation import suitable_method
+from engine.inference.uncertainty.forecasts import summarise
+from engine.simulation.paths import suitable_method
 from pipeline.report.panels import COLOURS, add_legend, literal, lone_panel, symbol
 
 _MOST_SERIES, _BAND_PATHS = 6, 1000

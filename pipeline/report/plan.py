@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from engine import Calendar, Design, InputError
 from engine.arrays import Floats
-from engine.design.plan.risks import crowd
+from engine.design.diagnostics.risks import crowd
 from pipeline.report.panels import COLOURS, add_legend
 
 _POINTS = 120

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from engine import AccuracyWarning
-from engine.design.brackets import Wanted
+from engine.design.drops.brackets import Wanted
 from pipeline.run.agenda import Agenda
 from pipeline.run.queues import Queue, Unit
 from pipeline.run.tasks import Answer

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator
 
 from engine import Model, PureBirth
 from engine.arrays import Floats
-from engine.design.brackets import Wanted
+from engine.design.drops.brackets import Wanted
 from engine.quantities import T_MAX, X0, P, Quantity
 from sweeps.models import model_class, model_name
 from sweeps.schema import Settings

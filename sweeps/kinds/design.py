@@ -10,9 +10,9 @@ from engine import InputError, Prior
 from engine.arrays import Floats
 from engine.design.constraints import STEP, Constraints
 from engine.design.optimal import design_for
-from engine.design.priors import parse_prior
 from engine.design.problem import OPTIMIZERS
-from engine.design.request import Request
+from engine.design.spec import Request
+from engine.priors import parse_prior
 from engine.quantities import MIN_GAP, SEED, N
 from sweeps.kinds.base import (
     P_AXIS,

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Annotated
 
 from engine.arrays import Floats
-from engine.design.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
-from engine.design.drops import N_WITH_DROPS, TYPICAL_P, pose_probe, probe, warn_if_unsure
+from engine.design.drops.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
+from engine.design.drops.search import N_WITH_DROPS, TYPICAL_P, pose_probe, probe, warn_if_unsure
 from engine.design.problem import Problem
 from sweeps.kinds.base import (
     T_MAX_AXIS,

@@ -6,8 +6,8 @@ from typing import Annotated
 from engine import Poisson, simulate
 from engine.arrays import Floats
 from engine.design.schedules import equal_spacing
-from engine.models.simulation import SIMULATORS
 from engine.quantities import PATHS, SEED, N
+from engine.simulation.paths import SIMULATORS
 from sweeps.kinds.base import (
     P_AXIS,
     T_MAX_AXIS,

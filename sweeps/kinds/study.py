@@ -9,15 +9,15 @@ from pydantic import BeforeValidator, model_validator
 from engine import InputError, Poisson, fisher_information, simulate
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
-from engine.inference.monte_carlo import predicted_covariance
-from engine.inference.refits import Refitter
-from engine.inference.regions import LEVEL
 from engine.inference.space import by_name
-from engine.inference.transitions import TRANSITIONS
+from engine.inference.studies.refits import Refitter
+from engine.inference.studies.summaries import predicted_covariance
+from engine.inference.uncertainty.regions import LEVEL
 from engine.information.base import unknowns_of
 from engine.information.choice import METHODS
-from engine.models.simulation import SIMULATORS, fastest_method
+from engine.markov.transitions import TRANSITIONS
 from engine.quantities import MIN_GAP, SEED, N, Quantity
+from engine.simulation.paths import SIMULATORS, fastest_method
 from sweeps.designs import USUAL_DESIGNS, Designs, Priors
 from sweeps.kinds import study_results
 from sweeps.kinds.base import (

@@ -6,11 +6,11 @@ import numpy as np
 
 from engine import Fit
 from engine.arrays import Floats
-from engine.inference import monte_carlo
-from engine.inference.refits import Outcome, Refitter
-from engine.inference.transitions import TRANSITIONS
+from engine.inference.studies import summaries as monte_carlo
+from engine.inference.studies.refits import Outcome, Refitter
 from engine.information.choice import METHODS
-from engine.models.simulation import SIMULATORS
+from engine.markov.transitions import TRANSITIONS
+from engine.simulation.paths import SIMULATORS
 from sweeps.kinds.base import Dimension, Result, Variable
 
 OUTCOMES = {

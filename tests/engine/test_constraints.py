@@ -17,8 +17,8 @@ from engine import (
     fisher_information,
     optimal_design,
 )
-from engine.design import exchange
 from engine.design.constraints import Constraints
+from engine.design.optimizers import exchange
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffusion:engine.AccuracyWarning")
 

@@ -19,7 +19,7 @@ from engine import (
     fisher_information,
     optimal_design,
 )
-from engine.design.priors import parse_prior
+from engine.priors import parse_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:(the diffusion|a gap):engine.AccuracyWarning")
 STARFISH = {

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from engine import AccuracyWarning, Drop, InputError, PureBirth, drop_values
-from engine.design.brackets import Probe, Wanted, next_step
+from engine.design.drops.brackets import Probe, Wanted, next_step
 
 
 def search(n, width, probe_at, spares=False):

@@ -18,9 +18,9 @@ from engine import (
     simulate,
     simulate_events,
 )
-from engine.inference.em import ACCELERATORS
-from engine.inference.expectation import TECHNIQUES
-from engine.inference.least_squares import MEANS
+from engine.inference.estimators.em import ACCELERATORS
+from engine.inference.estimators.expectation import TECHNIQUES
+from engine.inference.estimators.least_squares import MEANS
 from engine.models import MODELS
 from tests.support.robins import BEST_OF_TWO, ROBINS, TWO_UNKNOWNS
 

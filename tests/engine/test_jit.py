@@ -5,11 +5,11 @@ import tempfile
 
 import pytest
 
-from engine import jit
+from engine.compiled import jit
 
 KERNEL = """
 import logging
-from engine.jit import entry_point
+from engine.compiled.jit import entry_point
 
 @entry_point
 def double(x):

@@ -16,7 +16,7 @@ from engine import (
     Series,
     transition_probability,
 )
-from engine.inference.filtering import Filter
+from engine.markov.forward import Filter
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ from engine import (
     optimal_design,
 )
 from engine.design import effort
-from engine.information import chain, choice
-from engine.information.exact import walks
+from engine.information import choice
+from engine.information.finite_state import method as chain
+from engine.information.pure_birth.exact import walks
 from tests.support.random_cases import Case, random_case, shares_of_error
 
 

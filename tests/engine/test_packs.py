@@ -2,8 +2,8 @@ import numba
 import numpy as np
 import pytest
 
-from engine import packs
-from engine.packs import PACK, load, store
+from engine.compiled import simd as packs
+from engine.compiled.simd import PACK, load, store
 
 
 def every_operation(values, out):

@@ -27,8 +27,8 @@ from engine import (
     optimal_design,
     simulate,
 )
-from engine.design.plan.fewest import complete_information
-from engine.design.plan.risks import risks
+from engine.design.diagnostics.risks import risks
+from engine.design.diagnostics.sample_size import complete_information
 from engine.information.base import Experiment
 from engine.models.growth import growth_rate
 
@@ -127,7 +127,7 @@ def test_any_schedule_can_be_compared_and_may_be_better(model, options, rival):
 
 
 def test_a_costly_schedule_is_compared_by_sampling_and_says_so(monkeypatch):
-    monkeypatch.setattr("engine.design.plan.comparing.COMFORTABLE_SECONDS", 0)
+    monkeypatch.setattr("engine.design.diagnostics.comparison.COMFORTABLE_SECONDS", 0)
     weekly = np.arange(1, 6) / 5
     with pytest.warns(AccuracyWarning, match="0.4% off"):
         design = optimal_design(PureBirth(2), 2, p=0.8, compare=weekly)

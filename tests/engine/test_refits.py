@@ -17,8 +17,8 @@ from engine import (
     simulate,
     transition_probability,
 )
-from engine.inference import monte_carlo
-from engine.inference.refits import Outcome, Refitter
+from engine.inference.studies import summaries as monte_carlo
+from engine.inference.studies.refits import Outcome, Refitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 UNKNOWN = np.full((2, 2), np.inf)

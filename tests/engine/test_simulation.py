@@ -15,7 +15,7 @@ from engine import (
     simulate,
     simulate_events,
 )
-from engine.models import simulation
+from engine.simulation import paths as simulation
 
 
 def assert_drawn_from(samples, chances):

@@ -8,7 +8,7 @@ import pytest
 
 from engine import Linear, simulate
 from engine.information.choice import METHODS
-from engine.models.simulation import SIMULATORS
+from engine.simulation.paths import SIMULATORS
 from tests.support.bench import INSTALLED, wait_until
 
 

@@ -85,7 +85,7 @@ def test_only_the_keys_of_a_run_that_is_over_are_removed(tmp_path, monkeypatch):
 
 KERNEL = """
 import logging
-from engine.jit import entry_point
+from engine.compiled.jit import entry_point
 
 logging.basicConfig(level="INFO")
 entry_point(lambda x: 2 * x)(21)

@@ -7,9 +7,9 @@ import numpy as np
 
 from engine import PureBirth
 from engine.information.base import Experiment
-from engine.information.exact import EXACT, walks
-from engine.information.exact.cost import choose_walk
-from engine.information.recurrence import RECURRENCE
+from engine.information.pure_birth.exact import EXACT, walks
+from engine.information.pure_birth.exact.cost import choose_walk
+from engine.information.pure_birth.recurrence import RECURRENCE
 
 
 class Case(NamedTuple):

@@ -1,0 +1,154 @@
+"""The one place that sets numba's options and decides where compiled code is kept."""
+
+import functools
+import hashlib
+import logging
+import os
+import re
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+from filelock import SoftFileLease
+from llvmlite import binding
+from numba.core import codegen, event
+
+logger = logging.getLogger(__name__)
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_COMPILED = re.compile(rb"from engine\.compiled\.(jit|records) import|from numba")
+# After this long, a process that died on another host while compiling is waited for no more.
+_LEASE_SECONDS = 30.0
+_FIRST_CALL = threading.RLock()
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a function that only other compiled functions call."""
+    compiled = numba.njit(**_INTERNAL)(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
+def in_place(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A `kernel` without numba's memory manager: it counts no references, and cannot allocate."""
+    compiled = numba.njit(_nrt=False, **_INTERNAL)(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
+def as_written(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """An `in_place` kernel whose sums are not reordered, because their order saves digits."""
+    compiled = numba.njit(**_INTERNAL | {"_nrt": False, "fastmath": False})(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
+def inline(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """An `in_place` kernel so short that a call would cost more than its work."""
+    compiled = numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function)
+    return cast("Callable[Arguments, Result]", compiled)
+
+
+class _NotCachedError(Exception):
+    pass
+
+
+class _CacheOnly(event.Listener):  # type: ignore[misc]
+    """Stops numba when it finds nothing in its cache, and is about to compile."""
+
+    def __init__(self, compiled: object) -> None:
+        self._compiled = compiled
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"] is self._compiled:
+            raise _NotCachedError
+
+    def on_end(self, _ended: event.Event) -> None:
+        pass
+
+
+def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
+    with suppress(_NotCachedError), event.install_listener("numba:compile", _CacheOnly(compiled)):
+        compiled.compile(signature)
+        return True
+    return False
+
+
+def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) -> None:
+    """A lease and not a lock, which many shared file systems lack. It only saves time."""
+    with _FIRST_CALL, ExitStack() as cleanup:
+        if _load(compiled, signature):
+            return
+        with suppress(OSError):
+            cleanup.enter_context(SoftFileLease(lease, lease_duration=_LEASE_SECONDS))
+        if not _load(compiled, signature):
+            logger.info("Compiling a numerical kernel. This happens once, in up to 30 s.")
+            compiled.compile(signature)
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a function that Python calls, once for all processes that share a cache."""
+    folder = cache_folder()
+    # numba reads this setting while decorating, so the user's own functions are unaffected.
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if getattr(compiled, "overloads", True):
+            return cast("Result", compiled(*args, **kwargs))
+        signature = tuple(numba.typeof(argument) for argument in args)
+        _load_or_compile(compiled, signature, folder / f"{function.__name__}.lease")
+        return cast("Result", compiled(*args, **kwargs))
+
+    return call
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """The first usable of NUMBA_CACHE_DIR, the user's cache and a private temporary folder.
+
+    Its name holds a hash of the kernels' source, because numba itself misses edits to the
+    modules that a cached function calls; and of the processor, because two kinds of node that
+    save at once can leave one's code under the other's name.
+    """
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    roots = [Path(home, "popdesign"), Path(tempfile.gettempdir(), f"popdesign-{_user_id()}")]
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        roots.insert(0, Path(chosen, "popdesign"))
+    for root in roots:
+        if _claim(root) and _claim(folder := root / _source_hash()):
+            return folder
+    return Path(tempfile.mkdtemp(prefix="popdesign-"))
+
+
+def _user_id() -> int:
+    return os.getuid() if hasattr(os, "getuid") else 0
+
+
+def _claim(folder: Path) -> bool:
+    """Whether we can write there and own it: loading a cache runs the code in it."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return folder.stat().st_uid == _user_id()
+    except OSError:
+        return False
+
+
+def _source_hash() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    kernels = b"".join(source for source in sources if _COMPILED.search(source))
+    processor = binding.get_host_cpu_name() + codegen.get_host_cpu_features()
+    platform = f"{sys.version_info[:2]} {numba.__version__} {processor}".encode()
+    return hashlib.sha256(kernels + platform).hexdigest()[:16]

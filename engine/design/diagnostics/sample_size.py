@@ -1,0 +1,148 @@
+"""The fewest visits that reach a precision, and the limit that no number of them can pass."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.design.diagnostics.precision import TARGET, Precision
+from engine.design.diagnostics.risks import CAPS, capped_generator
+from engine.design.spec import Optimum, Request
+from engine.errors import InputError, NoRoomError, TooCostlyError
+from engine.information.base import Experiment
+from engine.markov.moments import solve_moments
+
+logger = logging.getLogger(__name__)
+
+MOST_VISITS, _LONGEST_SECONDS, _SLOW_SECONDS = 40, 30.0, 5.0
+_ONE_BY_ONE_UP_TO = 6
+
+
+def fewest_visits(request: Request, target: float, replicates: int, of: str | None) -> Optimum:
+    """The optimum with the least n that reaches the target. The request's own n is ignored.
+
+    Raises:
+        InputError: If no n does, within the constraints and the limits on cost.
+    """
+    search = _Search(request, TARGET.check(target), replicates, of)
+    too_few, n = search.least - 1, search.least
+    while not (enough := search.attempt(n)):
+        too_few, n = n, n + 1 if n < _ONE_BY_ONE_UP_TO else search.furthest(n, 3 * n // 2)
+    while n - too_few > 1:
+        if found := search.attempt(middle := (too_few + n) // 2):
+            n, enough = middle, found
+        else:
+            too_few = middle
+    return enough
+
+
+class _Search:
+    def __init__(self, request: Request, target: float, replicates: int, of: str | None) -> None:
+        self._request, self._target, self._replicates, self._of = request, target, replicates, of
+        self.least = max(len(request.constraints.fixed), 1)
+        self._closest: tuple[int, Precision] | None = None
+        experiment = (
+            replace(request, n=self.least, criterion="D", priors={}).pose().problem.experiment
+        )
+        self._refuse_beyond_limit(experiment)
+
+    def attempt(self, n: int) -> Optimum | None:
+        """The optimum of n visits, if it is precise enough."""
+        if obstacle := self._obstacle(n):
+            raise self._giving_up(obstacle)
+        task = replace(self._request, n=n).pose()
+        if task.seconds() > _SLOW_SECONDS:
+            logger.info("Trying n = %d.", n)
+        try:
+            optimum = task.solve()
+        except InputError:
+            if n < len(task.problem.experiment.unknowns):  # too few to identify them all
+                return None
+            raise
+        precision = self._precision(optimum.estimate.matrix, task.problem.experiment)
+        self._closest = n, precision
+        return optimum if precision.worst(self._of)[1] <= self._target else None
+
+    def furthest(self, tried: int, wanted: int) -> int:
+        """The largest n up to `wanted` that can be attempted, or else the next."""
+        return next((n for n in range(wanted, tried, -1) if not self._obstacle(n)), tried + 1)
+
+    def _obstacle(self, n: int) -> str | None:
+        if n > MOST_VISITS:
+            return "the search goes no further"
+        try:
+            is_slow = replace(self._request, n=n).pose().seconds() > _LONGEST_SECONDS
+        except NoRoomError:
+            return "the constraints leave no room for more"
+        except TooCostlyError:
+            is_slow = True
+        return f"a design of {n} is too slow to try unasked" if is_slow else None
+
+    def _giving_up(self, obstacle: str) -> InputError:
+        if self._closest is None:
+            return InputError(f"the fewest visits cannot be sought: {obstacle}. Give n instead.")
+        n, precision = self._closest
+        name, error = precision.worst(self._of)
+        return InputError(
+            f"the target of {self._target:.1%} is not reached with up to {n} visits, and "
+            f"{obstacle}. With {n}, the relative error of {name} is {error:.1%}. Use "
+            f"{precision.replicates_for(self._target, self._of):,} replicates, a larger x0 or a "
+            "longer study."
+        )
+
+    def _precision(self, matrix: Floats, experiment: Experiment) -> Precision:
+        model, p = experiment.model, experiment.p
+        return Precision.of(matrix, experiment.unknowns, model, p, self._replicates)
+
+    def _refuse_beyond_limit(self, experiment: Experiment) -> None:
+        """Recounts can pin p down without limit, so the limit is that of the rates alone."""
+        rates = tuple(name for name in experiment.unknowns if name != "p")
+        if not rates or (self._of or "").lower() == "p":
+            return
+        experiment = replace(experiment, unknowns=rates)
+        if not np.isfinite(matrix := complete_information(experiment)).all():
+            return
+        limit = self._precision(matrix, experiment)
+        name, error = limit.worst(self._of)
+        if error > self._target:
+            raise InputError(
+                f"no number of visits reaches the target of {self._target:.1%}: even a record of "
+                f"every birth and death leaves {name} with a relative error of {error:.1%}. Use at "
+                f"least {limit.replicates_for(self._target, self._of):,} replicates, a larger x0 "
+                "or a longer study."
+            )
+
+
+def complete_information(experiment: Experiment) -> Floats:
+    """That of watching without a break, which no counts can exceed.
+
+    It is the sum of r' r'ᵀ / r over the birth and death rates r, times the time spent at each size.
+    """
+    sizes, stays = _time_at_sizes(experiment)
+    total = np.zeros((len(experiment.unknowns),) * 2)
+    for table in experiment.model.rate_table(sizes, experiment.unknowns):
+        rate, slopes = table[0], table[1:]
+        if slopes[:, rate == 0].any():  # one such event would settle that the rate is above 0
+            return total + np.inf
+        total += slopes * np.divide(stays, rate, out=np.zeros_like(rate), where=rate > 0) @ slopes.T
+    return total
+
+
+def _time_at_sizes(experiment: Experiment) -> tuple[Floats, Floats]:
+    """From the chain; or if that is too large along the mean, which is exact for linear rates."""
+    from scipy.linalg import expm
+
+    model, x0, end = experiment.model, experiment.x0, experiment.horizon
+    for cap in (cap for cap in CAPS if cap >= x0):
+        # A state before the others feeds x0 at a steady rate, which integrates over time.
+        bordered = np.pad(capped_generator(model, cap, held=False), (1, 0))
+        bordered[0, 1 + x0] = 1
+        stays = expm(bordered * end)[0, 1:]
+        if stays.sum() > (1 - 1e-7) * end:
+            return np.arange(len(stays), dtype=float), stays
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    values = {name: np.array([value], complex) for name, value in model.parameters.items()}
+    with np.errstate(all="ignore"):
+        mean = solve_moments(model, values, x0, end)(end * (1 + nodes[None]) / 2).mean
+    return mean.real.ravel().clip(0), end * weights / 2

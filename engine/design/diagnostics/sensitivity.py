@@ -1,0 +1,99 @@
+"""What a design loses if a visit is missed, or a rate was guessed wrongly."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.design.gauge import Gauge
+from engine.design.objective import Landscape
+from engine.design.spec import Request, Task
+from engine.errors import InputError
+from engine.information.diffusion import DIFFUSION
+from engine.information.fisher import unidentified
+from engine.information.pure_birth.approximation import APPROXIMATION
+from engine.quantities import Quantity
+
+FACTOR = Quantity("factor", "the factor by which a guess is wrong", 1, 1000, above_low=True)
+_ROUGH_RTOL = 1e-3
+# Rounding can leave a singular matrix this efficient.
+_SUSPECT = 0.05
+
+
+@dataclass(frozen=True)
+class WrongGuess:
+    """A design's efficiency if one parameter is in truth `factor` times its guess.
+
+    Attributes:
+        parameter: Its name.
+        factor: The true value over the guess.
+        efficiency: Against the design that would have been best, to about 1e-3. NaN if the model
+            cannot have that value, or no design can be computed there.
+    """
+
+    parameter: str
+    factor: float
+    efficiency: float
+
+
+def missed_visits(task: Task, landscape: Landscape, times: Floats) -> Floats:
+    """The efficiency that is left without each visit in turn."""
+    gauge, problem = Gauge(landscape, times), task.problem
+    [top] = gauge.heights(times[None])
+    if len(times) == 1 or not np.isfinite(top):
+        return np.zeros(len(times))
+    others = np.array([np.delete(times, i) for i in range(len(times))])
+    if problem.choice.method is APPROXIMATION:  # it needs two counts; one at time 0 adds nothing
+        others = np.pad(others, ((0, 0), (1, 0)))
+    left: Floats = np.exp((gauge.heights(others) - top).clip(max=0))
+    for i in np.flatnonzero(left < _SUSPECT):
+        if unidentified(problem.estimate(others[i]).matrix, problem.experiment.unknowns):
+            left[i] = 0
+    return left
+
+
+def wrong_guesses(task: Task, times: Floats, factor: float) -> list[WrongGuess]:
+    """For each unknown of the model, divided and multiplied by the factor."""
+    return [
+        WrongGuess(name, by, _efficiency(truth, times) if truth else np.nan)
+        for name, by, truth in _truths(task, factor)
+    ]
+
+
+def wrong_guesses_seconds(task: Task, factor: float) -> float:
+    """A rough cost."""
+    return sum(truth.seconds() for _, _, truth in _truths(task, factor) if truth)
+
+
+def _truths(task: Task, factor: float) -> Iterator[tuple[str, float, Task | None]]:
+    problem, factor = task.problem, FACTOR.check(factor)
+    local: Request = replace(
+        task.request,
+        criterion="D" if problem.priors else problem.criterion.name,
+        priors={},
+        optimizer="gradient",
+        rtol=max(_ROUGH_RTOL, task.request.rtol),
+        method=DIFFUSION.name if problem.choice.method is DIFFUSION else task.request.method,
+    )
+    for name, guess in local.model.parameters.items():
+        for by in (1 / factor, factor) if guess and name in problem.experiment.unknowns else ():
+            try:
+                truth = replace(local, model=local.model.replace(**{name: by * guess})).pose()
+            except InputError:
+                truth = None
+            yield name, by, truth
+
+
+def _efficiency(truth: Task, times: Floats) -> float:
+    """Visits that come when too few are left for the diffusion count as missed."""
+    in_time = times[times <= truth.trusted_until]
+    if not len(in_time):
+        return 0.0
+    try:
+        efficiency = truth.solve().efficiency(in_time)
+        if efficiency == 0:
+            truth.problem.estimate(in_time)  # raises if the cause is an overflow
+    except InputError:
+        return np.nan
+    return efficiency

@@ -1,1 +1,0 @@
-"""What turns optimal times into a plan: precision, leeway, setbacks, risks and dates."""

@@ -1,0 +1,204 @@
+"""A design on trial: counts simulated at known rates, fitted, and held against those rates."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from engine.arrays import Floats
+from engine.errors import AccuracyWarning, InputError, TooCostlyError, warn_inaccurate
+from engine.inference.fitting import Fit, fit
+from engine.inference.guesses import data_scales
+from engine.inference.likelihoods.likelihood import Likelihood
+from engine.inference.space import Space
+from engine.inference.uncertainty.importance import Sample, sample_region
+from engine.inference.uncertainty.regions import (
+    likelihood_floor,
+    profile_at,
+    profile_end,
+    rough_covariance,
+)
+from engine.models import Model
+from engine.observation.series import COUNT, Series, Steps
+
+# Points for each unknown. One area is then known to about 10%, which a median averages out.
+_ROUNDS = (40, 40, 40, 150)
+# Few counts give the least elliptical regions, and by the diffusion more points cost little.
+_FEW_STEPS, _CHEAP_EFFORT = 20, 5
+# An unknown with a relative standard error below this has an upper end.
+_WELL_KNOWN = 0.1
+
+
+class Outcome(IntEnum):
+    """How a fit ended."""
+
+    INTERIOR = 0
+    BOUNDARY = 1  # or too near one, or on too flat a ridge, to have a standard error
+    FLAT = 2  # on a ridge that runs to infinity, so that the estimate is one of many as good
+    FAILED = 3
+
+
+class Coverage(NamedTuple):
+    """Whether the truth is in each profile interval, and in the joint region."""
+
+    intervals: list[bool]
+    region: bool
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Fits counts of a population whose rates are known, as one who does not know them would.
+
+    Attributes:
+        model: The truth, with `p`.
+        x0: The population at time 0, which is known.
+        times: Of the counts.
+        unknowns: What is estimated.
+        bounds: As for `fit`, as is `transition`.
+        level: Of intervals and regions.
+    """
+
+    model: Model
+    p: float
+    x0: int
+    times: Floats
+    unknowns: tuple[str, ...]
+    bounds: Mapping[str, tuple[float, float]]
+    transition: str
+    level: float
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The values of the unknowns."""
+        values = self.model.values | {"p": self.p}
+        return {name: values[name] for name in self.unknowns}
+
+    def check(self) -> None:
+        """Refuse settings under which every fit would fail."""
+        if stray := self.bounds.keys() - self.truth.keys():
+            raise InputError(f"{min(stray)} has bounds, but is not estimated. Remove them.")
+        for name, value in self.truth.items():
+            low, high = self.bounds.get(name, (0, math.inf))
+            if value < 0:
+                raise InputError(f"{name} is {value:g}, which no fit can give. Use lam and mu.")
+            if not low <= value <= high:
+                raise InputError(
+                    f"{name} is {value:g}, outside its bounds of {low:g} to {high:g}. Widen them."
+                )
+        steady = [Series([0, self.times[-1] or 1], [self.x0] * 2)]
+        scales, model = data_scales(Steps.of(steady)), type(self.model)
+        space = Space.checked(
+            model, scales, self.p, "p" in self.truth, self._known, self.bounds, (), self.truth
+        )
+        Likelihood.chosen(space, steady, True, self.transition, self._true_x(space))
+
+    def fit(self, counts: ArrayLike) -> Fit | None:
+        """To a row of counts for each population. None if no maximum is found.
+
+        The truth is one more start, so that no likelihood ratio is below 1.
+        """
+        if (largest := np.max(counts)) > COUNT.high:
+            raise TooCostlyError(
+                f"a count reached {largest:.3g}, and fits take up to {COUNT.high:.0e}. "
+                "Use a shorter study."
+            )
+        data = [Series([0, *self.times], [self.x0, *row]) for row in np.asarray(counts).tolist()]
+        try:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                result = fit(
+                    type(self.model),
+                    data,
+                    p=self.p,
+                    estimate_p="p" in self.unknowns,
+                    known=self._known,
+                    bounds=self.bounds,
+                    start=self.truth,
+                    transition=self.transition,
+                )
+        except TooCostlyError:
+            raise
+        except InputError:
+            return None
+        if self.transition == "auto" and not result._likelihood.is_exact:
+            message = "counts are too large for the exact likelihood, so fits use the diffusion."
+            warn_inaccurate(message)
+        return result if result.converged else None
+
+    def outcome(self, result: Fit | None) -> Outcome:
+        """Where the estimate lies."""
+        if result is None:
+            return Outcome.FAILED
+        at_top = np.isinf(self._tops(result)) & (result._x > result._likelihood.space.high - 1e-3)
+        floor = likelihood_floor(result, self.level, 1)
+        if at_top.any() or (
+            result._on_ridge and self._has_no_end(result, floor, np.exp([result._x]))
+        ):
+            return Outcome.FLAT
+        return Outcome.BOUNDARY if None in result.standard_errors.values() else Outcome.INTERIOR
+
+    def coverage(self, result: Fit) -> Coverage:
+        """By likelihood ratios at the truth, which need no end of an interval to be found."""
+        likelihood = result._likelihood
+        truth, floor = self._true_x(likelihood.space), likelihood_floor(result, self.level, 1)
+        at_truth, size = likelihood.value(truth), len(truth)
+
+        def is_covered(index: int) -> bool:
+            starts = (truth, result._x) if size > 1 else ()
+            return any(profile_at(likelihood, index, truth[index], x)[0] >= floor for x in starts)
+
+        return Coverage(
+            [at_truth >= floor or is_covered(index) for index in range(size)],
+            at_truth >= likelihood_floor(result, self.level, size),
+        )
+
+    def region(
+        self, result: Fit, predicted: Floats, random: np.random.Generator, effort: int = 1
+    ) -> Sample:
+        """The joint region, sought first within the `predicted` covariance. It may be infinite."""
+        size = len(self.unknowns)
+        floor = likelihood_floor(result, self.level, size)
+        if size == 1:
+            low, high = profile_end(result, 0, -1, floor).value, self._upper_end(result, 0, floor)
+            return Sample(high - low, 0.0, np.array([[low], [high]]))
+        if result.transition == "diffusion" and len(result._likelihood.steps.gaps) <= _FEW_STEPS:
+            effort *= _CHEAP_EFFORT
+        estimate, rounds = np.exp(result._x), [effort * size * count for count in _ROUNDS]
+        covariance = predicted if np.isfinite(predicted).all() else rough_covariance(result, floor)
+        sample = sample_region(result._likelihood, floor, estimate, covariance, rounds, random)
+        inside = np.vstack([estimate, sample.points])
+        if math.isinf(sample.error) or self._has_no_end(result, floor, inside):
+            return Sample(math.inf, math.nan, sample.points)
+        return sample
+
+    def _has_no_end(self, result: Fit, floor: float, inside: Floats) -> bool:
+        """Whether some unknown can grow for ever, from these points, and stay above the floor."""
+        is_firm = np.sqrt(np.diag(result.covariance)) < _WELL_KNOWN * np.exp(result._x)
+        return any(
+            math.isinf(self._upper_end(result, i, floor, np.log(inside[inside[:, i].argmax()])))
+            for i in np.flatnonzero(np.isinf(self._tops(result)) & ~is_firm).tolist()
+        )
+
+    def _upper_end(
+        self, result: Fit, index: int, floor: float, start: Floats | None = None
+    ) -> float:
+        end = profile_end(result, index, 1, floor, start).value
+        is_found = end < 0.999 * math.exp(result._likelihood.space.high[index])
+        return end if is_found else float(self._tops(result)[index])
+
+    @property
+    def _known(self) -> dict[str, float]:
+        return {name: v for name, v in self.model.values.items() if name not in self.unknowns}
+
+    def _true_x(self, space: Space) -> Floats:
+        return np.log(np.maximum(list(self.truth.values()), 1e-300)).clip(space.low, space.high)
+
+    def _tops(self, result: Fit) -> Floats:
+        """The upper ends that bounds give, or a range that stops at 1. The others are infinite."""
+        high = np.exp(result._likelihood.space.high)
+        given = [self.bounds.get(name, (0, math.inf))[1] for name in self.unknowns]
+        return np.where(np.isfinite(given) | (high <= 1), high, math.inf)

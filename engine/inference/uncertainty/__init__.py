@@ -1,0 +1,1 @@
+"""Intervals, regions, posteriors and forecasts from a fit."""

@@ -1,0 +1,104 @@
+"""The area of a likelihood-ratio region, by importance sampling that cross-entropy tunes.
+
+A ridge can be straight in the parameters, as lam - mu is, or in their logarithms, as lam / mu is.
+So half of the points come from a Student's t in the one, and half from a t in the other.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.inference.likelihoods.likelihood import Likelihood
+
+_FREEDOM = 4
+_ELITE = 0.1
+
+
+class Sample(NamedTuple):
+    """An area, its standard error, and the points that fell inside.
+
+    The error is infinite if the region could not be followed to its end.
+    """
+
+    area: float
+    error: float
+    points: Floats
+
+
+class _Student:
+    def __init__(self, centre: Floats, spread: Floats) -> None:
+        self._centre = centre
+        self._root = np.linalg.cholesky(spread + np.diag(1e-12 * np.diag(spread) + 1e-200))
+
+    @classmethod
+    def fitted(cls, points: Floats, weights: Floats) -> "_Student":
+        spread = np.cov(points.T, aweights=weights, ddof=0)
+        return cls(np.average(points, 0, weights), np.atleast_2d(spread))
+
+    def draw(self, count: int, random: np.random.Generator) -> Floats:
+        normal = random.standard_normal((count, len(self._centre))) @ self._root.T
+        return self._centre + normal / np.sqrt(random.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
+
+    def log_density(self, points: Floats) -> Floats:
+        size = len(self._centre)
+        squares = (np.linalg.solve(self._root, (points - self._centre).T) ** 2).sum(axis=0)
+        power = (_FREEDOM + size) / 2
+        constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
+        constant -= size / 2 * math.log(_FREEDOM * math.pi) + np.log(np.diag(self._root)).sum()
+        density: Floats = constant - power * np.log1p(squares / _FREEDOM)
+        return density
+
+
+def sample_region(
+    likelihood: Likelihood,
+    floor: float,
+    estimate: Floats,
+    covariance: Floats,
+    rounds: Sequence[int],
+    random: np.random.Generator,
+) -> Sample:
+    """Of the region where the likelihood is `floor` or more. The last of the rounds measures it.
+
+    `estimate` and `covariance` say where to look first.
+    """
+    inward = np.maximum(estimate, np.sqrt(np.diag(covariance)))
+    plain = _Student(estimate, covariance)
+    logs = _Student(np.log(inward), covariance / np.outer(inward, inward))
+    for count in rounds:
+        points = _allowed_points(likelihood, plain, logs, count // 2, random)
+        x = np.log(points)
+        density = np.logaddexp(plain.log_density(points), logs.log_density(x) - x.sum(axis=1))
+        values, weights = likelihood.values(x), 2 * np.exp(-density)
+        # Until enough fall inside, the best tenth stands in for the region.
+        ranked = np.sort(values[np.isfinite(values)])[::-1][: int(_ELITE * count)]
+        elite = values >= ranked.min(initial=floor)
+        if elite.sum() > 2 * len(estimate):
+            shares = np.minimum(weights[elite], np.quantile(weights[elite], 0.95))
+            plain, logs = _Student.fitted(points[elite], shares), _Student.fitted(x[elite], shares)
+    inside = values >= floor
+    terms = np.pad(weights[inside], (0, count - inside.sum()))
+    error = float(terms.std() / math.sqrt(count))
+    if inside.any() and _is_cut_off(likelihood, points[inside]):
+        error = math.inf
+    return Sample(float(terms.mean()), error, points[inside])
+
+
+def _is_cut_off(likelihood: Likelihood, inside: Floats) -> bool:
+    """Rates too costly to follow look impossible. Just beyond the region, they hide some of it."""
+    if likelihood.transition != "uniformisation":
+        return False
+    furthest = inside[inside.argmax(axis=0)]
+    beyond = np.log(np.maximum(furthest, 1.2 * furthest - 0.2 * inside.mean(axis=0)))
+    return bool(np.isneginf(likelihood.values(beyond[likelihood.space.allows(beyond)])).any())
+
+
+def _allowed_points(
+    likelihood: Likelihood, plain: _Student, logs: _Student, each: int, random: np.random.Generator
+) -> Floats:
+    points = np.vstack([plain.draw(each, random), np.exp(logs.draw(each, random).clip(-300, 300))])
+    points = points[(points > 0).all(axis=1)]
+    allowed: Floats = points[likelihood.space.allows(np.log(points))]
+    return allowed

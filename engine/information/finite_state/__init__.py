@@ -1,0 +1,1 @@
+"""The exact information of any model, on a truncated state space."""

@@ -1,0 +1,1 @@
+"""Summing the information over a fixed number of nodes for each count."""

@@ -1,0 +1,1 @@
+"""The methods that are special to pure birth with binomial counts."""

@@ -1,0 +1,1 @@
+"""The birth-death chain: generators, transition probabilities and moment equations."""

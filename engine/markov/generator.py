@@ -1,0 +1,64 @@
+"""The generator of a chain on the sizes that matter to some steps, and its resolvent."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from engine.arrays import Floats, Integers
+from engine.errors import TooCostlyError
+from engine.models import Model
+from engine.observation.series import Steps
+
+MOST_STATES = 1500
+# Abate and Whitt's constant, which makes the aliasing error exp(-A), and their Euler terms.
+_A, _EULER_TERMS = 24.0, 16
+
+
+def states_for(model: Model, steps: Steps) -> Floats:
+    """The sizes from 0 to well above any that a path between the counts would visit."""
+    events = (
+        np.add(*model.rates_at(np.maximum(steps.starts, steps.ends) + 0.0)) * steps.gaps
+    ).max()
+    top = min(steps.largest + 15 + 5 * math.sqrt(min(events, 1e12)), model.largest)
+    if top > MOST_STATES:
+        raise TooCostlyError(
+            f"this method would need {top:,.0f} states, and its limit is {MOST_STATES:,}. Use the "
+            "default estimator and transition method."
+        )
+    return np.arange(int(top) + 1.0)
+
+
+def dense(birth: Any, death: Any) -> Any:
+    """Q."""
+    return np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death)
+
+
+def laplace_rule(time: float, fastest: float) -> tuple[Any, Floats]:
+    """Points s and weights w such that f(time) = Re Σ w F(s), to about 1e-10 of f's largest value.
+
+    Abate and Whitt's method: the trapezoid rule on a vertical line, with Euler summation.
+    """
+    plain = 24 + int(3 * math.sqrt(fastest * time))
+    k = np.arange(plain + _EULER_TERMS + 1)
+    binomial = (
+        np.array([math.comb(_EULER_TERMS, j) for j in range(_EULER_TERMS + 1)]) / 2**_EULER_TERMS
+    )
+    kept = np.concatenate([[0.5], np.ones(plain - 1), binomial[::-1].cumsum()[::-1]])
+    return (_A + 2j * np.pi * k) / (2 * time), math.exp(_A / 2) / time * (-1.0) ** k * kept
+
+
+def resolvent(birth: Floats, death: Floats, points: Any, states: Integers, rows: bool) -> Any:
+    """Rows, or else columns, of (s - Q)^-1, over [size, point, state], by Thomas's algorithm."""
+    below, above = (birth[:-1], death[1:]) if rows else (death[1:], birth[:-1])
+    pivots = points[:, None] + (birth + death)[:, None, None]
+    out = np.zeros((len(birth), len(points), len(states)), complex)
+    out[states, :, np.arange(len(states))] = 1
+    for z in range(1, len(birth)):
+        factor = below[z - 1] / pivots[z - 1]
+        pivots[z] -= factor * above[z - 1]
+        out[z] += factor * out[z - 1]
+    out /= pivots
+    for z in range(len(birth) - 2, -1, -1):
+        out[z] += above[z] / pivots[z] * out[z + 1]
+    return out

@@ -1,0 +1,1 @@
+"""How counts arise from a population."""

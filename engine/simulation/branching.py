@@ -1,0 +1,44 @@
+"""Exact simulation of the linear models, at a cost that does not grow with the population."""
+
+import numpy as np
+
+from engine.arrays import Floats, Integers
+from engine.errors import InputError, TooCostlyError
+from engine.markov.moments import exprel
+from engine.models.base import Model
+from engine.models.logistic import Linear, PureBirth
+from engine.models.populations import PureDeath
+from engine.simulation.tau_leaping import LARGEST
+
+# In these, individuals live and breed independently of each other.
+LINEAR_MODELS = (PureBirth, Linear, PureDeath)
+
+
+def branch_paths(
+    model: Model, x0: int, times: Floats, paths: int, random: np.random.Generator
+) -> Integers:
+    """Over a gap, each individual's line dies out, or else reaches a geometric size.
+
+    With g = (exp(alpha t) - 1) / alpha, the line lasts with chance exp(alpha t) / (1 + lam g),
+    and then has the mean size 1 + lam g.
+    """
+    if type(model) not in LINEAR_MODELS:
+        raise InputError(
+            f"method 'branching' is for pure-birth, linear and pure-death, not {model.name}. Use "
+            "'exact' or 'tau-leaping'."
+        )
+    lam, mu = model.rates_at(1.0)
+    sizes, size = np.empty((paths, len(times)), np.int64), np.full(paths, x0)
+    for visit, gap in enumerate(np.diff(times, prepend=0.0)):
+        if (growth := (lam - mu) * gap) > np.log(LARGEST / max(size.max(), 1)):
+            raise TooCostlyError(
+                f"{model!r} grows beyond {LARGEST:.0e} by time {times[visit]:.3g}. Simulate a "
+                "shorter time."
+            )
+        mean_line = 1 + lam * gap * exprel(growth)
+        # With a stream for each draw, one seed has much the same luck at any times.
+        for_lines, for_vigour, for_births = random.spawn(3)
+        lines = for_lines.binomial(size, min(np.exp(growth) / mean_line, 1))
+        size = lines + for_births.poisson(for_vigour.gamma(lines, mean_line - 1))
+        sizes[:, visit] = size
+    return sizes

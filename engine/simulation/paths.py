@@ -1,0 +1,173 @@
+"""Simulated populations, and simulated counts of them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Floats, Integers
+from engine.errors import TooCostlyError, look_up
+from engine.markov.moments import solve_moments
+from engine.models.base import Model
+from engine.quantities import PATHS, T_MAX, P, checked_times, generator
+from engine.simulation.branching import LINEAR_MODELS, branch_paths
+from engine.simulation.tau_leaping import leap_paths
+
+LARGEST_EXACT = 10_000_000
+MOST_EVENTS, MOST_LOGGED = 1_000_000_000, 10_000_000
+MOST_NUMBERS = 50_000_000
+_SLICE = 1_000_000
+_MOST_TRIES = 100_000
+
+Seed = int | np.random.Generator | None
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`sizes[path, i]` is the population at `times[i]`, and `counts` how many were seen."""
+
+    times: Floats
+    sizes: Integers
+    counts: Integers
+
+
+def simulate(
+    model: Model,
+    times: Iterable[float],
+    *,
+    x0: int = 1,
+    p: float = 1.0,
+    paths: int = 1,
+    seed: Seed = None,
+    survive: bool = False,
+    method: str = "exact",
+) -> Simulation:
+    """Independent paths of a population, counted at the given times.
+
+    Args:
+        model: The population.
+        times: When it is counted. They come back sorted.
+        x0: The population at time 0.
+        p: The chance that an individual is seen in a count.
+        paths: How many.
+        seed: A whole number for a result that can be repeated, or a numpy generator.
+        survive: Keep only paths that are above 0 at the last time.
+        method: 'exact'; for large populations 'tau-leaping', or 'branching', which is exact for
+            the linear models.
+
+    Raises:
+        InputError: For a value out of range, explosive growth, or survival that is too rare.
+    """
+    schedule, x0, p = np.sort(checked_times(times)), model.check_start(x0), P.check(p)
+    paths, draw, random = (
+        int(PATHS.check(paths)),
+        look_up(method, SIMULATORS, "method"),
+        generator(seed),
+    )
+    if paths * len(schedule) > MOST_NUMBERS:
+        raise TooCostlyError(
+            f"{paths:,} paths of {len(schedule):,} counts are over the limit of {MOST_NUMBERS:,} "
+            "numbers. Ask for fewer."
+        )
+    sizes, tried = draw(model, x0, schedule, paths, random), paths
+    while survive and len(sizes := sizes[sizes[:, -1] > 0]) < paths:
+        if tried > _MOST_TRIES and len(sizes) < tried / 1000:
+            raise _too_rare(model, schedule[-1])
+        more = min(
+            (paths - len(sizes)) * tried // (len(sizes) + 1) + 1,
+            MOST_NUMBERS // len(schedule),
+            _MOST_TRIES,
+        )
+        sizes, tried = (
+            np.concatenate([sizes, draw(model, x0, schedule, more, random)]),
+            tried + more,
+        )
+    sizes = sizes[:paths]
+    return Simulation(schedule, sizes, sizes if p == 1 else random.binomial(sizes, p))
+
+
+def simulate_events(
+    model: Model, t_max: float, *, x0: int = 1, seed: Seed = None, survive: bool = False
+) -> tuple[Floats, Integers]:
+    """One exact path: the times of its events, and the size after each.
+
+    The first entry is x0 at time 0, and the last is the size at `t_max`. Other arguments are as
+    for `simulate`.
+    """
+    end, x0, random = np.array([T_MAX.check(t_max)]), model.check_start(x0), generator(seed)
+    last = np.zeros((1, 1), np.int64)
+    for _ in range(_MOST_TRIES // 10):
+        logs = [log.copy() for log in _run(model, x0, end, last, random, logged=True)]
+        if last.item() > 0 or not survive:
+            times, sizes = np.concatenate([[[0, x0]], *logs, [[end.item(), last.item()]]]).T
+            return times, sizes.astype(np.int64)
+    raise _too_rare(model, t_max)
+
+
+def suitable_method(size: float) -> str:
+    """For a population that reaches about this size, when the user has not chosen."""
+    return "tau-leaping" if size > 20_000 else "exact"
+
+
+def fastest_method(model: Model, x0: int, times: Floats) -> str:
+    """For paths up to these sorted times: an exact method, unless that would be slow."""
+    if type(model) in LINEAR_MODELS:
+        return "branching"
+    values = {name: np.array([value]) for name, value in model.parameters.items()}
+    with np.errstate(all="ignore"):
+        means = solve_moments(model, values, x0, times[-1], 1e-3)(times[None]).mean.real
+    return suitable_method(max(x0, means.max()))
+
+
+def _exact_paths(
+    model: Model, x0: int, times: Floats, paths: int, random: np.random.Generator
+) -> Integers:
+    sizes = np.empty((paths, len(times)), np.int64)
+    for _ in _run(model, x0, times, sizes, random, logged=False):
+        pass
+    return sizes
+
+
+def _run(
+    model: Model, x0: int, times: Floats, sizes: Integers, random: np.random.Generator, logged: bool
+) -> Iterator[Floats]:
+    """Fill `sizes` in slices, between which the tables grow and Ctrl-C is heard."""
+    from engine.simulation.gillespie import advance_paths
+
+    state, all_events, birth, total = (0, 0, x0, 0.0), 0, np.empty(0), np.empty(0)
+    log, most = np.empty((_SLICE if logged else 0, 2)), MOST_LOGGED if logged else MOST_EVENTS
+    while state[0] < len(sizes):
+        _, _, size, now = state
+        if size > LARGEST_EXACT or all_events > most:
+            reason = (
+                f"passes {LARGEST_EXACT:,} at time {now:.3g}"
+                if size > LARGEST_EXACT
+                else f"needs over {most:,} events"
+            )
+            raise TooCostlyError(
+                f"{model!r} {reason}. Simulate a shorter time or fewer paths, or use method "
+                "'tau-leaping'."
+            )
+        if size >= len(total):
+            (birth,), (death,) = model.rate_table(
+                np.arange(min(2.0 * size + 64, model.largest + 1, LARGEST_EXACT + 1))
+            )
+            total = birth + death
+        state, events = advance_paths(random, birth, total, x0, times, sizes, state, _SLICE, log)
+        all_events += events
+        yield log[:events]
+
+
+def _too_rare(model: Model, time: float) -> TooCostlyError:
+    return TooCostlyError(
+        f"under 1 in 1,000 paths of {model!r} survive to time {time:g}. Use a shorter time or a "
+        "larger x0."
+    )
+
+
+# Stores record a method by its position here, so new ones go at the end.
+SIMULATORS: dict[str, Callable[[Model, int, Floats, int, np.random.Generator], Integers]] = {
+    "exact": _exact_paths,
+    "tau-leaping": leap_paths,
+    "branching": branch_paths,
+}
