@@ -1,0 +1,4 @@
+from engine import *
+from pipeline import *
+
+__version__: str
