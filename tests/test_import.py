@@ -61,12 +61,11 @@ def test_a_folder_of_data_hides_nothing(tmp_path):
 
 @pytest.mark.slow
 def test_a_type_checker_sees_the_types(tmp_path):
-    code = (
-        "import popdesign\nreveal_type(popdesign.optimal_design(popdesign.PureBirth(1), 2).value)\n"
-    )
-    code += (
-        "reveal_type(popdesign.__version__)\nreveal_type(popdesign.read_counts)\npopdesign.optimal"
-    )
+    code = """import popdesign
+reveal_type(popdesign.optimal_design(popdesign.PureBirth(1), 2).value)
+reveal_type(popdesign.__version__)
+reveal_type(popdesign.read_counts)
+popdesign.optimal"""
     lines = python(tmp_path, "-m", "mypy", "-c", code).stdout.replace("builtins.", "").splitlines()
     assert ['"float"' in lines[0], '"str"' in lines[1], "def (file:" in lines[2]] == [True] * 3
     assert 'has no attribute "optimal"' in lines[3]

@@ -10,6 +10,7 @@ import typer
 
 from engine import AccuracyWarning, InputError
 from pipeline.cli import answers, design, fitting, runs, simulate, stores
+from pipeline.cli.help import GroupedCommand
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
 from pipeline.errors import RunError
 
@@ -35,7 +36,7 @@ for command in (
     stores.report,
     runs.cluster_file,
 ):
-    app.command(short_help=command.__doc__)(command)  # or the list cuts it short
+    app.command(cls=GroupedCommand)(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,0 +1,35 @@
+"""A command's --help: its options under their topics, and then its examples."""
+
+from typing import Any
+
+from typer.core import TyperCommand
+
+_EXAMPLES = "Examples:\n"
+
+
+class GroupedCommand(TyperCommand):
+    """An option's topic is its `rich_help_panel`. The examples end the command's docstring."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.help, _, self.epilog = (self.help or "").partition(_EXAMPLES)
+        self.short_help = self.help.partition("\n")[0]  # or the list of commands cuts it short
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Topics come in the order of their first options, and options without one come last."""
+        topics: dict[str | None, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                is_argument = parameter.param_type_name == "argument"
+                topic = "Arguments" if is_argument else getattr(parameter, "rich_help_panel", None)
+                topics.setdefault(topic, []).append(record)
+        others = "Other options" if topics.keys() - {"Arguments", None} else "Options"
+        for topic in sorted(topics, key=lambda topic: topic is None):
+            with formatter.section(topic or others):
+                formatter.write_dl(topics[topic])
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        """Lines are not wrapped, so that they can be copied."""
+        if self.epilog:
+            with formatter.section("Examples"):
+                formatter.write("".join(f"{line[2:]}\n" for line in self.epilog.splitlines()))
