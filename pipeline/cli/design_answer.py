@@ -134,7 +134,7 @@ class Answer:
                 calendar=calendar, time_unit=unit,
             )  # fmt: skip
         if plot := self.questions.plot:
-            from pipeline.report.plan import plot_design
+            from pipeline.report.figures.design import plot_design
 
             make_folder(plot.parent, "--plot")
             figure = plot_design(design, windows=windows, calendar=calendar, time_unit=unit)

@@ -26,7 +26,7 @@ def time_label(counts: "Counts") -> str:
 
 def save(figures: "Mapping[str, Figure]", out: Path, stem: str) -> list[str]:
     """As PNG and PDF. Returns the paths of the first."""
-    from pipeline.report.panels import save_figure
+    from pipeline.report.figures.panels import save_figure
 
     make_folder(out)
     with disk_errors(out):

@@ -134,7 +134,7 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Estimate a model's rates from counts, with their uncertainty and a figure."""
-    from pipeline.report import fits
+    from pipeline.report.figures import fits
 
     priors = read_priors(prior)
     counts = _counts(context.params)
@@ -204,7 +204,7 @@ def forecast(
     as_json: Json = False,
 ) -> None:
     """Fit the counts, and forecast the population with a fan chart."""
-    from pipeline.report.fits import plot_forecast
+    from pipeline.report.figures.fits import plot_forecast
 
     counts = _counts(context.params)
     names = [one.name for one in checked_data(counts)]

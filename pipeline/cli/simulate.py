@@ -68,7 +68,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Simulate counts, and plot them with their mean ± 2 standard deviations."""
-    from pipeline.report.paths import plot_paths
+    from pipeline.report.figures.paths import plot_paths
 
     population, random = build_model(model, lam, param), generator(seed)
     out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"

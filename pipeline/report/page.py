@@ -9,8 +9,8 @@ import xarray as xr
 
 from engine import InputError
 from pipeline.errors import disk_errors, make_folder
-from pipeline.report.gallery import Exhibit, Folder, exhibits, leading_tables
-from pipeline.report.panels import save_figure
+from pipeline.report.contents import Exhibit, Folder, exhibits, leading_tables
+from pipeline.report.figures.panels import save_figure
 from pipeline.report.tables import failure_table, tidy_tables
 from pipeline.store.reading import open_results
 from pipeline.store.state import find_stores, read_state

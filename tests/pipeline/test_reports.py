@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pipeline import plot_drops, plot_heat_map, plot_information, plot_times, run_sweep
-from pipeline.report.gallery import exhibits
+from pipeline.report.contents import exhibits
 from pipeline.report.tables import as_text
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps

@@ -12,7 +12,7 @@ from scipy import stats
 
 from engine import InputError, sample_posterior
 from pipeline import plot_estimates, plot_study, run_sweep
-from pipeline.report.gallery import exhibits
+from pipeline.report.contents import exhibits
 from pipeline.store.state import read_state
 from sweeps.kinds.replicated import Costs
 from sweeps.kinds.study import StudyKind
@@ -235,9 +235,9 @@ def test_a_report_keeps_the_names_of_designs_as_text(bench, run, popdesign):
 
 @pytest.mark.filterwarnings("ignore:the sampler:engine.AccuracyWarning")
 def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, run, monkeypatch):
-    monkeypatch.setattr("pipeline.report.study_gallery._QUICK_SECONDS", np.inf)
+    monkeypatch.setattr("pipeline.report.study_contents._QUICK_SECONDS", np.inf)
     short = functools.partial(sample_posterior, steps=100)
-    monkeypatch.setattr("pipeline.report.examples.sample_posterior", short)
+    monkeypatch.setattr("pipeline.report.figures.examples.sample_posterior", short)
     results = run(
         bench.write(
             "kind: study\nmodel: linear\nmethod: diffusion\ntransition: diffusion\ndesigns: equal\n"

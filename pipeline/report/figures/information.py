@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from engine.errors import spelling
-from pipeline.report.panels import (
+from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
     axis_label,

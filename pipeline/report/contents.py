@@ -8,11 +8,16 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pipeline.report.panels import COLOURS, choose_axis, varying
-from pipeline.report.paths import plot_schedules, plot_summaries
-from pipeline.report.plots import plot_drops, plot_heat_map, plot_information, shortfall
-from pipeline.report.study_gallery import study_figures, study_tables
-from pipeline.report.times import plot_times
+from pipeline.report.figures.information import (
+    plot_drops,
+    plot_heat_map,
+    plot_information,
+    shortfall,
+)
+from pipeline.report.figures.panels import COLOURS, choose_axis, varying
+from pipeline.report.figures.paths import plot_schedules, plot_summaries
+from pipeline.report.figures.times import plot_times
+from pipeline.report.study_contents import study_figures, study_tables
 from pipeline.store.layout import Status
 
 Folder = Mapping[str, xr.Dataset]

@@ -6,10 +6,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pipeline.report.densities import plot_estimates
-from pipeline.report.examples import plot_regions, plot_typical_posterior
-from pipeline.report.panels import varying
-from pipeline.report.studies import against_yardstick, plot_study
+from pipeline.report.figures.densities import plot_estimates
+from pipeline.report.figures.examples import plot_regions, plot_typical_posterior
+from pipeline.report.figures.panels import varying
+from pipeline.report.figures.studies import against_yardstick, plot_study
 from pipeline.report.tables import as_text, tidy
 from sweeps.kinds.study import StudyKind
 from sweeps.kinds.study_results import OUTCOMES

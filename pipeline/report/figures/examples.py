@@ -10,9 +10,9 @@ from engine import Fit, InputError, sample_posterior
 from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
 from engine.priors import parse_prior
-from pipeline.report.fits import plot_posterior
-from pipeline.report.panels import add_legend, literal, panels, selections, symbol
-from pipeline.report.studies import design_style
+from pipeline.report.figures.fits import plot_posterior
+from pipeline.report.figures.panels import add_legend, literal, panels, selections, symbol
+from pipeline.report.figures.studies import design_style
 from sweeps.kinds.study import StudyKind
 
 _MOST_CELLS, _EFFORT = 6, 3

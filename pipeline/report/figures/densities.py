@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 from engine.arrays import Floats
 from engine.errors import spelling
 from engine.inference.studies.refits import Outcome
-from pipeline.report.panels import (
+from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
     literal,
     panels,
     symbol,
 )
-from pipeline.report.studies import design_style, faceted, with_dimensions
+from pipeline.report.figures.studies import design_style, faceted, with_dimensions
 
 _BINS = 120
 # Estimates often have a second mode or a long tail, which Scott's rule would blur.

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from engine import Calendar, Design, InputError
 from engine.arrays import Floats
 from engine.design.diagnostics.risks import crowd
-from pipeline.report.panels import COLOURS, add_legend
+from pipeline.report.figures.panels import COLOURS, add_legend
 
 _POINTS = 120
 _BANDS = ((0.95, 0.15), (0.5, 0.3))

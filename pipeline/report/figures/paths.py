@@ -7,7 +7,14 @@ from matplotlib.figure import Figure
 
 from engine import Simulation
 from engine.arrays import Floats
-from pipeline.report.panels import COLOURS, add_legend, lone_panel, panels, selections, title_of
+from pipeline.report.figures.panels import (
+    COLOURS,
+    add_legend,
+    lone_panel,
+    panels,
+    selections,
+    title_of,
+)
 
 _MOST_PATHS = 12
 

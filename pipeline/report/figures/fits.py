@@ -11,7 +11,7 @@ from engine import Fit, Forecast, InputError, Posterior, Region, Series, simulat
 from engine.arrays import Floats
 from engine.inference.uncertainty.forecasts import summarise
 from engine.simulation.paths import suitable_method
-from pipeline.report.panels import COLOURS, add_legend, literal, lone_panel, symbol
+from pipeline.report.figures.panels import COLOURS, add_legend, literal, lone_panel, symbol
 
 _MOST_SERIES, _BAND_PATHS = 6, 1000
 _FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.25), (0.25, 0.75, 0.4))

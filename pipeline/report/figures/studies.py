@@ -10,7 +10,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from engine import InputError
 from engine.errors import spelling
-from pipeline.report.panels import (
+from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
     axis_label,

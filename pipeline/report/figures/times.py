@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from engine.arrays import Floats
-from pipeline.report.panels import (
+from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
     axis_label,

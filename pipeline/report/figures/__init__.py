@@ -1,0 +1,1 @@
+"""The plots: of designs, simulations, fits and the results of sweeps."""
