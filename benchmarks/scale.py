@@ -10,7 +10,7 @@ from measuring import Run, popdesign, show
 
 from engine import PureBirth, optimal_design
 from pipeline import open_results, run_sweep
-from pipeline.run import queues
+from pipeline.run.work import queues
 
 
 def _cheap(rates: int) -> str:

@@ -69,13 +69,13 @@ def queue(tmp_path, monkeypatch):
     mock = MockQueue(tmp_path / "queue")
     monkeypatch.setenv("PATH", f"{mock.folder}{os.pathsep}{os.environ['PATH']}")
     for name, seconds in {
-        "tracker.FIRST_DELAY_SECONDS": 0.05,
-        "tracker.MOST_DELAY_SECONDS": 0.4,
-        "tracker.ENDING_SECONDS": 0.1,
-        "batch.FIRST_DELAY_SECONDS": 0.05,
-        "batch.POLL_SECONDS": 0.6,
-        "batch.EARLY_POLL_SECONDS": 0.2,
-        "batch._TICK_SECONDS": 0.02,
+        "jobs.tracker.FIRST_DELAY_SECONDS": 0.05,
+        "jobs.tracker.MOST_DELAY_SECONDS": 0.4,
+        "jobs.tracker.ENDING_SECONDS": 0.1,
+        "supervisors.batch.FIRST_DELAY_SECONDS": 0.05,
+        "supervisors.batch.POLL_SECONDS": 0.6,
+        "supervisors.batch.EARLY_POLL_SECONDS": 0.2,
+        "supervisors.batch._TICK_SECONDS": 0.02,
     }.items():
         monkeypatch.setattr(f"pipeline.cluster.{name}", seconds)
     yield mock

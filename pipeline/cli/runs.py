@@ -16,8 +16,8 @@ from pipeline.cli.stores import failure_rows
 from pipeline.wording import counted, duration, size
 
 if TYPE_CHECKING:
+    from pipeline.cluster.jobs.driver_job import Leg
     from pipeline.cluster.profiles import Batch, Profile
-    from pipeline.cluster.submit import Leg
     from pipeline.cluster.systems.base import JobId
     from pipeline.run.sweep import Outcome
 
@@ -66,8 +66,8 @@ def run(
     from sweeps.sweep import load_sweeps
 
     sweeps = load_sweeps(sweep)
+    from pipeline.cluster.jobs.driver_job import Leg, worker_script
     from pipeline.cluster.profiles import choose_profile, with_options
-    from pipeline.cluster.submit import Leg, worker_script
     from pipeline.run.sweep import run_all
     from pipeline.store.opening import store_path
 
@@ -164,10 +164,10 @@ def submit(
     as_json: Json = False,
 ) -> None:
     """Put a run in the batch queue, where it goes on until it is done."""
+    from pipeline.cluster.jobs.driver_job import Leg
     from pipeline.cluster.profiles import choose_profile
-    from pipeline.cluster.submit import Leg
     from pipeline.run.sweep import check_stores
-    from pipeline.store.lease import hold
+    from pipeline.store.leases.lease import hold
     from pipeline.store.opening import store_path
     from sweeps.sweep import load_sweeps
 

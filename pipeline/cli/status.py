@@ -7,11 +7,11 @@ from typing import Any
 from engine import InputError
 from pipeline.cli.output import Rows, print_json, print_rows
 from pipeline.cli.stores import failure_rows, summed
-from pipeline.cluster.leftovers import QueuedJob, ask_queue, jobs_for
-from pipeline.cluster.records import LOGS, Job, read_jobs, real_paths
+from pipeline.cluster.jobs.leftovers import QueuedJob, ask_queue, jobs_for
+from pipeline.cluster.jobs.records import LOGS, Job, read_jobs, real_paths
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import JobState
-from pipeline.store.holder import WATCH_SECONDS, describe_driver
+from pipeline.store.leases.holder import WATCH_SECONDS, describe_driver
 from pipeline.store.state import State, find_stores, read_state
 from pipeline.wording import counted, duration
 

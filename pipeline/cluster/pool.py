@@ -19,8 +19,8 @@ from distributed import Client, Scheduler, Security, SpecCluster
 
 from engine import InputError
 from pipeline.cluster.address import LOOPBACK, describe_interfaces, scheduler_host
-from pipeline.cluster.batch import BatchSupervisor
-from pipeline.cluster.local import LocalSupervisor
+from pipeline.cluster.jobs.records import real_paths
+from pipeline.cluster.jobs.scripts import JobScripts
 from pipeline.cluster.network import (
     DASK_CONFIG,
     WORKER_FILE,
@@ -29,9 +29,9 @@ from pipeline.cluster.network import (
     remove_folder,
 )
 from pipeline.cluster.profiles import Batch, Existing, Managed, Profile
-from pipeline.cluster.records import real_paths
-from pipeline.cluster.scripts import JobScripts
-from pipeline.cluster.supervisor import Supervisor
+from pipeline.cluster.supervisors.base import Supervisor
+from pipeline.cluster.supervisors.batch import BatchSupervisor
+from pipeline.cluster.supervisors.local import LocalSupervisor
 from pipeline.errors import RunError, disk_errors
 from pipeline.run.watchdog import Limits
 from pipeline.wording import duration

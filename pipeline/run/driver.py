@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from distributed import KilledWorker
 
 from pipeline.cluster.pool import Pool
-from pipeline.cluster.supervisor import Death
+from pipeline.cluster.supervisors.base import Death
 from pipeline.errors import RunError
-from pipeline.run.queues import Queue, Unit
 from pipeline.run.tasks import BEGUN, Answer, Reply, run_batch
 from pipeline.run.watchdog import TOPIC
+from pipeline.run.work.queues import Queue, Unit
 from pipeline.version import VERSION
 
 logger = logging.getLogger(__name__)

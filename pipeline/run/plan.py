@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine import InputError
-from pipeline.run.agenda import Agenda
-from pipeline.run.replicates import Backlog
 from pipeline.run.tasks import answer
+from pipeline.run.work.replicates import Backlog
+from pipeline.run.work.work_list import Agenda
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Layout, Status
 from pipeline.store.opening import contents_for, layout_for, store_path

@@ -6,7 +6,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from pipeline.run.queues import Queue
+from pipeline.run.work.queues import Queue
 from pipeline.wording import counted, duration
 
 _FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 2.0, 300.0

@@ -11,22 +11,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from engine import InputError
-from pipeline.cluster.leftovers import cancel_leftovers
+from pipeline.cluster.jobs.leftovers import cancel_leftovers
+from pipeline.cluster.jobs.records import real_paths
+from pipeline.cluster.jobs.scripts import own_job_name
 from pipeline.cluster.network import remove_stale_folders
 from pipeline.cluster.pool import Pool, open_pool
 from pipeline.cluster.profiles import Profile, choose_profile
-from pipeline.cluster.records import real_paths
-from pipeline.cluster.scripts import own_job_name
 from pipeline.errors import disk_errors
-from pipeline.run.agenda import Agenda
 from pipeline.run.driver import Driver
 from pipeline.run.progress import Meter
-from pipeline.run.queues import CellQueue, Queue
-from pipeline.run.replicates import ReplicateQueue
-from pipeline.run.searches import SearchQueue
 from pipeline.run.stopping import Stop
-from pipeline.store.holder import refuse_if_held
+from pipeline.run.work.queues import CellQueue, Queue
+from pipeline.run.work.replicates import ReplicateQueue
+from pipeline.run.work.searches import SearchQueue
+from pipeline.run.work.work_list import Agenda
 from pipeline.store.layout import Status
+from pipeline.store.leases.holder import refuse_if_held
 from pipeline.store.opening import layout_for, open_store, store_path
 from pipeline.store.state import State, state_of
 from pipeline.store.store import Store

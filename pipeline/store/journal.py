@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.store.layout import JOURNAL
-from pipeline.store.lease import Lease
+from pipeline.store.leases.lease import Lease
 
 
 class Journal:

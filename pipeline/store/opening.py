@@ -18,8 +18,8 @@ import numpy as np
 
 from engine import InputError
 from pipeline.errors import is_present, make_folder
-from pipeline.store import writing
-from pipeline.store.contents import (
+from pipeline.store.arrays import writing
+from pipeline.store.arrays.contents import (
     Contents,
     in_one_generation,
     read_attributes,
@@ -29,7 +29,7 @@ from pipeline.store.contents import (
 )
 from pipeline.store.journal import Journal
 from pipeline.store.layout import JOURNAL, Layout, Status
-from pipeline.store.lease import Lease, hold, set_aside, sync_paths
+from pipeline.store.leases.lease import Lease, hold, set_aside, sync_paths
 from pipeline.store.store import Store
 from pipeline.store.trials import Record, reopen
 from pipeline.wording import counted

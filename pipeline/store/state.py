@@ -11,11 +11,16 @@ from typing import Any
 import numpy as np
 
 from engine import InputError
-from pipeline.store.contents import Contents, in_one_generation, read_attributes, read_contents
-from pipeline.store.holder import Card, live_driver
+from pipeline.store.arrays.contents import (
+    Contents,
+    in_one_generation,
+    read_attributes,
+    read_contents,
+)
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
-from pipeline.store.lease import set_aside
+from pipeline.store.leases.holder import Card, live_driver
+from pipeline.store.leases.lease import set_aside
 
 
 @dataclass(frozen=True)

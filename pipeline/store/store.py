@@ -7,11 +7,11 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from pipeline.errors import RunError
-from pipeline.store.contents import Contents, read_generation
+from pipeline.store.arrays.contents import Contents, read_generation
+from pipeline.store.arrays.writing import ChunkWriter
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Layout, Status
-from pipeline.store.lease import Lease
-from pipeline.store.writing import ChunkWriter
+from pipeline.store.leases.lease import Lease
 
 
 class Store:

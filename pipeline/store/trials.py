@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.arrays import Floats
-from pipeline.store.contents import Contents
+from pipeline.store.arrays.contents import Contents
 from pipeline.store.layout import SECONDS, Layout, Status, cell_shape
 from sweeps.kinds.base import Cell, Result
 from sweeps.kinds.replicated import COUNT, REPLICATE, SET_UP, Replicated

@@ -10,9 +10,9 @@ from distributed import Client, LocalCluster
 
 from engine import InputError
 from pipeline import RunError, run_sweep
+from pipeline.cluster.jobs.driver_job import Leg
 from pipeline.cluster.network import WORKER_FILE, create_keys
 from pipeline.cluster.profiles import Batch, choose_profile, starter_text, to_seconds
-from pipeline.cluster.submit import Leg
 from pipeline.version import VERSION
 from tests.support.bench import wait_until
 

@@ -10,10 +10,10 @@ from types import SimpleNamespace
 import pytest
 
 from pipeline import RunError, run_sweep
-from pipeline.cluster.batch import BatchSupervisor
+from pipeline.cluster.jobs.scripts import JobScripts
 from pipeline.cluster.profiles import Batch
-from pipeline.cluster.scripts import JobScripts
-from pipeline.cluster.supervisor import Death
+from pipeline.cluster.supervisors.base import Death
+from pipeline.cluster.supervisors.batch import BatchSupervisor
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
 from tests.support.bench import wait_until
@@ -149,7 +149,7 @@ def test_jobs_on_another_cluster_are_found_and_cancelled_there(queue, supervised
 def test_a_job_that_outlives_its_run_is_named_and_cancelled_later(
     bench, queue, supervised, popdesign, monkeypatch, caplog, failure
 ):
-    monkeypatch.setattr("pipeline.cluster.tracker.CANCEL_SECONDS", 1)
+    monkeypatch.setattr("pipeline.cluster.jobs.tracker.CANCEL_SECONDS", 1)
     run_here(bench.grid([1]), bench.store)
     queue.script("scancel", failure | {"always": True})
     with supervised(jobs=2) as until:
@@ -159,7 +159,7 @@ def test_a_job_that_outlives_its_run_is_named_and_cancelled_later(
     assert "2 worker jobs pending (Priority): 101, 102" in shown
     assert "scancel 101 102" in shown
 
-    monkeypatch.setattr("pipeline.cluster.tracker.CANCEL_SECONDS", 30)
+    monkeypatch.setattr("pipeline.cluster.jobs.tracker.CANCEL_SECONDS", 30)
     queue.script("scancel", failure)
     shutil.copytree(bench.store.parent, bench.folder / "copy")
     popdesign("run sweep.yaml --out copy")
@@ -253,7 +253,7 @@ def test_a_driver_job_that_can_never_run_is_refused(bench, queue, popdesign):
 def test_what_a_death_says_of_its_cell(bench, queue, monkeypatch, began, ended, restarted, cause):
     answered, clock = Future(), SimpleNamespace(monotonic=lambda: 0)
     answered.set_result(True)
-    monkeypatch.setattr("pipeline.cluster.supervisor.time", clock)
+    monkeypatch.setattr("pipeline.cluster.supervisors.base.time", clock)
     scripts = JobScripts(Batch(type="slurm", memory="1GB", walltime="1h"), bench.folder)
     with closing(BatchSupervisor(scripts, bench.folder, lambda _: answered)) as supervisor:
 

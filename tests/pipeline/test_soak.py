@@ -1,6 +1,6 @@
 """A short run of the soak, and proof that its checker would notice harm."""
 
-import importlib
+import os
 import re
 import sys
 from pathlib import Path
@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from benchmarks.soak import checks
 from pipeline.store.layout import Status
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
 from tests.support.stores import run_here
 
-BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+CHECKOUT = str(Path(__file__).parents[2])
 FIRST = np.array([0])
 
 
@@ -23,8 +24,9 @@ FIRST = np.array([0])
     [("drops", 4), pytest.param("fisher design drops simulate study", 25, marks=pytest.mark.slow)],
 )
 def test_a_short_soak(bench, kinds, faults):
-    soak = [sys.executable, BENCHMARKS / "soak.py", "--seed", "37", "--kinds", *kinds.split()]
-    out, _ = bench.run("--faults", faults, "--jobs", 5, command=soak)
+    soak = [sys.executable, "-m", "benchmarks.soak", "--seed", "37", "--kinds", *kinds.split()]
+    environment = os.environ | {"PYTHONPATH": CHECKOUT}
+    out, _ = bench.run("--faults", faults, "--jobs", 5, command=soak, env=environment)
     assert re.search(r"^fault (.*)", out, re.M)[1].split() == [*kinds.split(), "all"]
     *by_kind, total = map(int, re.search(r"^all (.*)", out, re.M)[1].split())
     assert all(by_kind)
@@ -34,14 +36,8 @@ def test_a_short_soak(bench, kinds, faults):
 
 class TestChecker:
     @pytest.fixture(autouse=True)
-    def checked_store(self, bench, monkeypatch, unsynced):
-        monkeypatch.syspath_prepend(BENCHMARKS)
-        checks = importlib.import_module("soak_checks")
-        self.file, self.path, self.violation = (
-            bench.grid([1, 2]),
-            bench.store,
-            checks.ViolationError,
-        )
+    def checked_store(self, bench, unsynced):
+        self.file, self.path = bench.grid([1, 2]), bench.store
         [self.sweep] = load_sweeps(self.file)
         run_here(self.file, self.path)
         self.checker = checks.Checker(self.path, {0: xr.open_zarr(self.path).load()})
@@ -54,13 +50,13 @@ class TestChecker:
     def test_it_catches_a_change_in_the_last_bit(self, name, words):
         with open_store(self.path, self.sweep) as store:
             store.record(FIRST, {name: np.nextafter(store.contents.values[name].flat[FIRST], 9)})
-        with pytest.raises(self.violation, match=f"{words}: lam=1,"):
+        with pytest.raises(checks.ViolationError, match=f"{words}: lam=1,"):
             self.checker.check()
 
     def test_it_catches_a_lost_cell_unless_that_cell_was_damaged(self):
         with open_store(self.path, self.sweep) as store:
             store.mark(FIRST, Status.PENDING)
-        with pytest.raises(self.violation, match="a saved cell was lost: lam=1,"):
+        with pytest.raises(checks.ViolationError, match="a saved cell was lost: lam=1,"):
             self.checker.check(damaged=self.cells[1:])
         self.checker.check(damaged=self.cells[:1])
 
@@ -72,7 +68,7 @@ class TestChecker:
             self.checker.check(drivers=1)
             store.probes.clear(store.lease)
         self.checker.check_calls(0, [[cell, 0.5]])
-        with pytest.raises(self.violation, match="a saved step was computed again"):
+        with pytest.raises(checks.ViolationError, match="a saved step was computed again"):
             self.checker.check_calls(1, [[cell, 0.5]])
-        with pytest.raises(self.violation, match="a saved step was lost"):
+        with pytest.raises(checks.ViolationError, match="a saved step was lost"):
             self.checker.check()

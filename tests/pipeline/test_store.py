@@ -10,7 +10,7 @@ from engine import InputError
 from pipeline import open_results, run_sweep
 from pipeline.store import layout
 from pipeline.store.journal import Journal
-from pipeline.store.lease import hold
+from pipeline.store.leases.lease import hold
 from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from pipeline.version import VERSION

@@ -15,11 +15,10 @@ import shutil
 import signal
 import sys
 from contextlib import suppress
-from pathlib import Path
 
 from engine import InputError
 from pipeline import RunError
-from pipeline.store.holder import Holder
+from pipeline.store.leases.holder import Holder
 from pipeline.store.opening import open_store, store_path
 from sweeps.sweep import load_sweeps
 from tests.support.stores import fill, snapshot
@@ -37,7 +36,7 @@ def hook(event, arguments):
     if listeners and (writes or reads):
         frame, lines = sys._getframe(), []
         while frame := frame.f_back:
-            if Path(frame.f_code.co_filename).parent.name == "store":
+            if frame.f_globals.get("__name__", "").startswith("pipeline.store."):
                 lines.append((frame.f_code.co_name, frame.f_lineno))
         if lines:
             listeners[0](tuple(lines[: 2 if mode == "error" else 3]))

@@ -2,9 +2,9 @@
 
 import math
 
-from pipeline.run.agenda import Agenda
-from pipeline.run.queues import CellQueue
 from pipeline.run.tasks import answer
+from pipeline.run.work.queues import CellQueue
+from pipeline.run.work.work_list import Agenda
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
 

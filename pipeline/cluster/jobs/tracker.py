@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from pipeline.cluster.records import Job, forget_job, save_job
+from pipeline.cluster.jobs.records import Job, forget_job, save_job
 from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, by_cluster
 from pipeline.cluster.systems.commands import Fault, QueueError
 from pipeline.errors import RunError

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 from engine import AccuracyWarning
 from engine.design.drops.brackets import Wanted
-from pipeline.run.agenda import Agenda
-from pipeline.run.queues import Queue, Unit
 from pipeline.run.tasks import Answer
+from pipeline.run.work.queues import Queue, Unit
+from pipeline.run.work.work_list import Agenda
 from pipeline.store.store import Store
 from sweeps.kinds.base import Cell, Search, describe
 

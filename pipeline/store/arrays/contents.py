@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from engine import InputError
 from engine.arrays import Floats
 from pipeline.errors import RunError, is_present
-from pipeline.store.checksums import cell_checksums, coordinate_checksum
+from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
 from pipeline.store.layout import (
     CHECKSUMS,
     FORMAT_VERSION,

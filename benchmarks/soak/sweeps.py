@@ -45,14 +45,14 @@ class Stage(NamedTuple):
         return path
 
 
-def stages(kind: str, chance: random.Random) -> list[Stage]:
+def stages(kind: str, rng: random.Random) -> list[Stage]:
     """Each adds a rate in the middle of its axis, a number of counts, or replicates."""
     first, *middle, last = RATES
-    chance.shuffle(middle)
+    rng.shuffle(middle)
     rates = (first, middle.pop(), last)
-    start = Stage(kind, (chance.choice(COUNTS),), rates, REPLICATES[0] * (kind == "study"))
+    start = Stage(kind, (rng.choice(COUNTS),), rates, REPLICATES[0] * (kind == "study"))
     steps = ["n", *middle, *["replicates"] * (len(REPLICATES) - 1) * (kind == "study")]
-    chance.shuffle(steps)
+    rng.shuffle(steps)
 
     def grown(stage: Stage, step: str | float) -> Stage:
         if step == "n":

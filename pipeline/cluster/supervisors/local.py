@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from pipeline.cluster.network import WORKER_ENVIRONMENT
-from pipeline.cluster.supervisor import Death, JobSupervisor, Workers, last_words
+from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, last_words
 from pipeline.errors import disk_errors
 
 # A few at a time: the driver has results to collect, and signals to heed.

@@ -27,7 +27,7 @@ import psutil
 
 from pipeline.errors import RunError, disk_errors, is_present
 from pipeline.processes import process_tag
-from pipeline.store.holder import (
+from pipeline.store.leases.holder import (
     CARD,
     HEARTBEAT_SECONDS,
     OWN_TOKENS,

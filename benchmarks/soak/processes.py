@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from soak_checks import ViolationError
-from soak_driver import READY, SPRUNG, TRAP
-from soak_kinds import CALLS, FOLDER
 
-from pipeline.store.holder import Holder
+from benchmarks.soak.checks import ViolationError
+from benchmarks.soak.driver import READY, SPRUNG, TRAP
+from benchmarks.soak.kinds import CALLS, FOLDER
+from pipeline.store.leases.holder import Holder
 
 HANG_SECONDS = 120
-_WRAPPER = Path(__file__).with_name("soak_driver.py")
+_CHECKOUT = Path(__file__).parents[2]
 
 
 def wait_until(condition: Callable[[], object], what: str) -> None:
@@ -51,8 +51,9 @@ class Driver:
         threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         with (folder / "output").open("wb") as output:
             self._child = subprocess.Popen(
-                [sys.executable, _WRAPPER, host, *map(str, arguments)],
+                [sys.executable, "-m", "benchmarks.soak.driver", host, *map(str, arguments)],
                 env=os.environ | threads | {FOLDER: str(folder), "TMPDIR": str(folder)},
+                cwd=_CHECKOUT,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import psutil
 
+from pipeline.cluster.jobs.records import LOGS, Job, Role, real_paths
 from pipeline.cluster.network import WORKER_ENVIRONMENT
 from pipeline.cluster.profiles import Batch
-from pipeline.cluster.records import LOGS, Job, Role, real_paths
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import Request, import_jobqueue
 from pipeline.cluster.systems.directives import without

@@ -9,14 +9,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pipeline.cluster.leftovers import ask_queue, jobs_for
+from pipeline.cluster.jobs.leftovers import ask_queue, jobs_for
+from pipeline.cluster.jobs.records import LOGS, Job, forget_job
+from pipeline.cluster.jobs.scripts import JobScripts, job_name, own_job_name, own_job_seconds
+from pipeline.cluster.jobs.tracker import JobTracker
 from pipeline.cluster.network import PREFIX
 from pipeline.cluster.profiles import Batch
-from pipeline.cluster.records import LOGS, Job, forget_job
-from pipeline.cluster.scripts import JobScripts, job_name, own_job_name, own_job_seconds
 from pipeline.cluster.systems.base import JobId, JobState
 from pipeline.cluster.systems.commands import QueueError
-from pipeline.cluster.tracker import JobTracker
 from pipeline.errors import RunError, make_folder
 from pipeline.wording import duration
 

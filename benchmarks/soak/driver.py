@@ -1,4 +1,4 @@
-"""The popdesign command as the soak runs it: `soak_driver.py HOST CHUNK_CELLS run ...`.
+"""The soak's popdesign command: `python -m benchmarks.soak.driver HOST CHUNK_CELLS ...`.
 
 Chunks are small, cells slow and leases short. The soak can set a trap, by a file in the driver's
 folder, that stops the driver or fails a write at one of the store's next file operations.
@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from soak_kinds import FOLDER, SLOW_KINDS
+from benchmarks.soak.kinds import FOLDER, SLOW_KINDS
 
 READY, TRAP, SPRUNG = "ready", "trap", "sprung"
 _CHANGES = ("os.rename", "os.mkdir", "os.remove", "os.rmdir")
@@ -100,7 +100,8 @@ def main() -> None:
     """Patch, and run the command."""
     folder, host, chunk_cells = Path(os.environ[FOLDER]), sys.argv.pop(1), int(sys.argv.pop(1))
     from pipeline import cli, processes
-    from pipeline.store import holder, layout, lease
+    from pipeline.store import layout
+    from pipeline.store.leases import holder, lease
     from sweeps.kinds import KINDS
 
     # For these modules alone: Dask must not try to look the name up.

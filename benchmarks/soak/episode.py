@@ -10,11 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
-from soak_checks import Cell, Checker
-from soak_damage import Damager
-from soak_kinds import HURRY
-from soak_processes import Driver
-from soak_sweeps import stages
+
+from benchmarks.soak.checks import Cell, Checker
+from benchmarks.soak.damage import Damager
+from benchmarks.soak.kinds import HURRY
+from benchmarks.soak.processes import Driver
+from benchmarks.soak.sweeps import stages
 
 HOSTS = ("here", "elsewhere")
 MOUNT = ["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs"]
@@ -25,16 +26,16 @@ class Episode:
     """At most one driver is `current`. Faults that start a second see one of the two out."""
 
     def __init__(
-        self, folder: Path, kind: str, clean: Mapping[int, xr.Dataset], chance: random.Random
+        self, folder: Path, kind: str, clean: Mapping[int, xr.Dataset], rng: random.Random
     ) -> None:
-        self.folder, self.kind, self.chance = folder, kind, chance
+        self.folder, self.kind, self.rng = folder, kind, rng
         self.disk = folder / "disk"
         self.store = self.disk / "results" / "sweep.zarr"
         self.counts: Counter[str] = Counter()
-        self.checker, self.damager = Checker(self.store, clean), Damager(self.store, chance)
+        self.checker, self.damager = Checker(self.store, clean), Damager(self.store, rng)
         self.current: Driver | None = None
-        self._stages, self._stage = stages(kind, chance), 0
-        self._chunk_cells = chance.choice(_CHUNK_CELLS.get(kind, (4, 6, 9)))
+        self._stages, self._stage = stages(kind, rng), 0
+        self._chunk_cells = rng.choice(_CHUNK_CELLS.get(kind, (4, 6, 9)))
         self._drivers: list[Driver] = []
         self._host, self._start = HOSTS[0], time.monotonic()
         self._is_complete = self._expects_swap = False
@@ -88,7 +89,7 @@ class Episode:
         file = self.folder / f"stage-{self._stage}" / "sweep.yaml"
         if not file.exists():
             stage.write(file)
-        workers = 2 if self.chance.random() < 0.1 else 1
+        workers = 2 if self.rng.random() < 0.1 else 1
         self._host = host or self._host
         command = ["run", file, "--out", self.store.parent, "--workers", workers, *options]
         self._drivers.append(Driver(folder, self.store, self._host, [self._chunk_cells, *command]))
@@ -100,8 +101,8 @@ class Episode:
         if self.current and self.current.status is not None:
             self.finish(self.current)
         if not self.current:
-            host = self.chance.choice(HOSTS) if self.chance.random() < 0.15 else None
-            extend = self._is_complete or (self.store.exists() and self.chance.random() < 0.3)
+            host = self.rng.choice(HOSTS) if self.rng.random() < 0.15 else None
+            extend = self._is_complete or (self.store.exists() and self.rng.random() < 0.3)
             self.current = self.start(host=host, extend=extend)
         return self.current
 
@@ -124,9 +125,9 @@ class Episode:
     def trap(self, driver: Driver, action: str) -> str | None:
         """Act at a random file operation: most likely of a new store, or else of a save."""
         is_opening = not driver.is_ready()
-        swap = is_opening and self._expects_swap and action != "tear" and self.chance.random() < 0.4
-        most = 4 if swap else self.chance.choice((8, 60, 300) if is_opening else (8, 30))
-        operation = driver.trap(action, self.chance.randrange(most), swap)
+        swap = is_opening and self._expects_swap and action != "tear" and self.rng.random() < 0.4
+        most = 4 if swap else self.rng.choice((8, 60, 300) if is_opening else (8, 30))
+        operation = driver.trap(action, self.rng.randrange(most), swap)
         self.note(f"{driver.name} was to {action} at: {operation}")
         return operation
 

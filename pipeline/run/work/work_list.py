@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from pipeline.store.contents import Contents
+from pipeline.store.arrays.contents import Contents
 from pipeline.store.layout import SECONDS, Layout, Status, cell_shape
 from sweeps.grid import Grid
 from sweeps.kinds.base import Cell, Result

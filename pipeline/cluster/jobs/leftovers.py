@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.cluster.records import Job, forget_job, read_jobs, real_paths
+from pipeline.cluster.jobs.records import Job, forget_job, read_jobs, real_paths
+from pipeline.cluster.jobs.tracker import JobTracker, find_jobs
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import BatchSystem, JobState
 from pipeline.cluster.systems.commands import QueueError
-from pipeline.cluster.tracker import JobTracker, find_jobs
 
 logger = logging.getLogger(__name__)
 

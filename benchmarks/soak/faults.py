@@ -10,14 +10,15 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import psutil
-from soak_damage import WAYS
-from soak_episode import HOSTS, Episode
-from soak_processes import Driver, is_running
+
+from benchmarks.soak.damage import WAYS
+from benchmarks.soak.episode import HOSTS, Episode
+from benchmarks.soak.processes import Driver, is_running
 
 Fault = Callable[[Episode], None]
 
 
-def deck(chance: random.Random, small_disk: bool) -> Iterator[Fault]:
+def shuffled_faults(rng: random.Random, small_disk: bool) -> Iterator[Fault]:
     """Shuffled again and again, so that even a short soak meets many different faults."""
     faults: list[Fault] = [
         *[functools.partial(signal_driver, number=signal.SIGKILL)] * 3,
@@ -33,7 +34,7 @@ def deck(chance: random.Random, small_disk: bool) -> Iterator[Fault]:
         *(functools.partial(damage, way=way) for way in WAYS),
     ]
     while True:
-        yield from chance.sample(faults, len(faults))
+        yield from rng.sample(faults, len(faults))
 
 
 def signal_driver(episode: Episode, number: signal.Signals) -> None:
@@ -56,7 +57,7 @@ def pause_driver(episode: Episode) -> None:
     driver = _at_any_moment(episode)
     if driver.pause():
         episode.count("pause of the driver")
-        time.sleep(episode.chance.uniform(0.05, 1))
+        time.sleep(episode.rng.uniform(0.05, 1))
     driver.resume()
 
 
@@ -77,17 +78,17 @@ def pause_worker(episode: Episode) -> None:
     _, worker = _with_worker(episode)
     if _send(worker, signal.SIGSTOP):
         episode.count("pause of a worker")
-        time.sleep(episode.chance.uniform(0.05, 1))
+        time.sleep(episode.rng.uniform(0.05, 1))
         _send(worker, signal.SIGCONT)
 
 
 def second_driver(episode: Episode) -> None:
     """It is refused, unless the first ends in time. The first must not be disturbed."""
-    first, chance = episode.driver(), episode.chance
+    first, rng = episode.driver(), episode.rng
     if not first.wait_for(first.holds_lease, "to take the lease"):
         return
-    host = chance.choice(HOSTS)
-    if host == first.host and chance.random() < 0.3:
+    host = rng.choice(HOSTS)
+    if host == first.host and rng.random() < 0.3:
         first.pause()
     second = episode.start(host=host)
     second.endings.add((2, "is in use by"))
@@ -103,24 +104,24 @@ def second_driver(episode: Episode) -> None:
 
 def take_over(episode: Episode, paused: bool, by_expiry: bool = False) -> None:
     """By --take-over, or by waiting on another host for the lease to run out."""
-    first, chance = _at_any_moment(episode) if paused else episode.driver(), episode.chance
+    first, rng = _at_any_moment(episode) if paused else episode.driver(), episode.rng
     if not first.holds_lease():
         first.resume()
         first.wait_for(first.holds_lease, "to take the lease")
     if (paused and not first.pause()) or not first.holds_lease():
         first.resume()
         return
-    host = chance.choice([host for host in HOSTS if host != first.host or not by_expiry])
+    host = rng.choice([host for host in HOSTS if host != first.host or not by_expiry])
     stopped = (1, "has been taken over by")
     first.endings.add(stopped)
     options = [] if by_expiry else ["--take-over"]
-    second = episode.start(*options, host=host, extend=chance.random() < 0.5)
+    second = episode.start(*options, host=host, extend=rng.random() < 0.5)
     episode.current = second
     second.wait_for(second.holds_lease, "to take over")
     if first.workers():  # it has a save to come, so it cannot end as if nothing had happened
         first.endings = {end for end in first.endings if end[0] and "its worker" not in end[1]}
     if paused:
-        time.sleep(chance.choice((0, chance.uniform(0, 2))))
+        time.sleep(rng.choice((0, rng.uniform(0, 2))))
     first.resume()
     episode.finish(first)
     if stopped[1] in first.output:
@@ -131,7 +132,7 @@ def take_over(episode: Episode, paused: bool, by_expiry: bool = False) -> None:
 def fail_write(episode: Episode, action: str) -> None:
     """EIO, at once or after half of the bytes. Some writes are not worth stopping a run for."""
     driver = episode.driver()
-    if episode.chance.random() < 0.5:
+    if episode.rng.random() < 0.5:
         driver.wait_for(driver.has_computed, "to compute")
     if operation := episode.trap(driver, action):
         driver.endings.add((1, "Input/output error. What was saved is kept"))
@@ -143,7 +144,7 @@ def fill_disk(episode: Episode) -> None:
     """Leave no room, or too little for a new store. It counts when a driver runs out."""
     driver, filler = _at_any_moment(episode), episode.disk / "filler"
     driver.endings.add((1, "No space left on device. What was saved is kept"))
-    pages = 0 if driver.has_computed() else episode.chance.choice((0, 1, 5, 25))
+    pages = 0 if driver.has_computed() else episode.rng.choice((0, 1, 5, 25))
     episode.note(f"the disk is filled, but for {pages} pages")
     with filler.open("wb", buffering=0) as file:
         with suppress(OSError):
@@ -174,23 +175,23 @@ def damage(episode: Episode, way: str) -> None:
 
 def _at_any_moment(episode: Episode) -> Driver:
     """The driver as it starts or computes, or else paused at one of its file operations."""
-    driver, chance = episode.driver(), episode.chance
-    if chance.random() < 0.5:
+    driver, rng = episode.driver(), episode.rng
+    if rng.random() < 0.5:
         driver.wait_for(driver.has_computed, "to compute")
-    if chance.random() < 0.5:
+    if rng.random() < 0.5:
         episode.trap(driver, "stop")
     else:
-        time.sleep(chance.uniform(0, 1 if driver.is_ready() else 3))
+        time.sleep(rng.uniform(0, 1 if driver.is_ready() else 3))
     return driver
 
 
 def _with_worker(episode: Episode) -> tuple[Driver, psutil.Process | None]:
-    driver, chance = episode.driver(), episode.chance
-    if chance.random() < 0.8:
+    driver, rng = episode.driver(), episode.rng
+    if rng.random() < 0.8:
         driver.wait_for(driver.has_computed, "to compute")
     driver.wait_for(driver.workers, "to start a worker")
-    time.sleep(chance.uniform(0, 0.8))
-    return driver, chance.choice(driver.workers() or [None])
+    time.sleep(rng.uniform(0, 0.8))
+    return driver, rng.choice(driver.workers() or [None])
 
 
 def _send(worker: psutil.Process | None, number: signal.Signals) -> bool:

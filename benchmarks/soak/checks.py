@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from soak_sweeps import Stage, load
 
+from benchmarks.soak.sweeps import Stage, load
 from engine import InputError
 from engine.arrays import Floats
-from pipeline.store.contents import Contents, read_contents, read_generation
+from pipeline.store.arrays.contents import Contents, read_contents, read_generation
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
-from pipeline.store.lease import set_aside
+from pipeline.store.leases.lease import set_aside
 
 Cell = tuple[tuple[str, float], ...]
 # A probe (cell, p) or a trial (cell, design, number).

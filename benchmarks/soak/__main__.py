@@ -1,10 +1,4 @@
-"""Inject faults into real sweeps of every kind, and compare their stores with clean runs.
-
-    python benchmarks/soak.py --faults 1000 --seed 0
-
-The soak is a series of episodes, each with a store of its own. The seed fixes an episode's sweep
-and its order of faults. What a driver is doing when one lands also depends on the machine's timing.
-"""
+"""Runs episodes of the soak, and prints how many faults of each type were injected."""
 
 import argparse
 import itertools
@@ -22,11 +16,11 @@ from collections import Counter
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
-from measuring import show
-from soak_checks import ViolationError
-from soak_episode import MOUNT, Episode
-from soak_faults import deck
-from soak_sweeps import SWEEPS, clean_runs
+from benchmarks.measuring import show
+from benchmarks.soak.checks import ViolationError
+from benchmarks.soak.episode import MOUNT, Episode
+from benchmarks.soak.faults import shuffled_faults
+from benchmarks.soak.sweeps import SWEEPS, clean_runs
 
 _MOST_IN_EPISODE = 30
 _UNSHARE = ["unshare", "--map-root-user", "--mount"]
@@ -73,11 +67,11 @@ class Soak:
     def _episode(self, number: int, quota: int) -> tuple[Episode, str | None]:
         options = self._options
         kind = options.kinds[number % len(options.kinds)]
-        chance = random.Random(f"{options.seed} {number}")
-        episode = Episode(self._folder / f"episode-{number}", kind, self._clean[kind], chance)
+        rng = random.Random(f"{options.seed} {number}")
+        episode = Episode(self._folder / f"episode-{number}", kind, self._clean[kind], rng)
         small_disk = options.may_mount and number // len(options.kinds) % 3 != 1
-        # The deck has its own random numbers, so that timing cannot change its order.
-        faults = deck(random.Random(f"{options.seed} {number} faults"), small_disk)
+        # The faults have their own random numbers, so that timing cannot change their order.
+        faults = shuffled_faults(random.Random(f"{options.seed} {number} faults"), small_disk)
         try:
             with episode.running(small_disk):
                 while episode.counts.total() < quota and not episode.is_spent:
@@ -125,13 +119,13 @@ def enter_mount_namespace() -> None:
             shutil.which("unshare") and not subprocess.run(trial, capture_output=True).returncode
         )
     if allowed:
-        os.execvp("unshare", [*_UNSHARE, sys.executable, *sys.argv, "--may-mount"])
+        os.execvp("unshare", [*_UNSHARE, sys.executable, *sys.orig_argv[1:], "--may-mount"])
     print("This system allows no private mounts, so the full disk is left out.")
 
 
 def main() -> None:
     """Exits with 1 on any violation."""
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser = argparse.ArgumentParser("python -m benchmarks.soak", description=__doc__)
     parser.add_argument("--faults", type=int, default=1000, help="the least number to inject")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=4, help="episodes at once")

@@ -20,7 +20,7 @@ CALLS, HURRY = "calls", "hurry"
 _CELL_SECONDS, _STEP_SECONDS = 0.3, 0.12
 
 
-def _dawdle(seconds: float, cell: Cell, *step: object) -> None:
+def _log_and_sleep(seconds: float, cell: Cell, *step: object) -> None:
     folder = Path(os.environ[FOLDER])
     with (folder / CALLS).open("a") as log:
         log.write(json.dumps([dict(cell), *step]) + "\n")
@@ -33,7 +33,7 @@ class _SlowCells:
         return super().cost(cell) + _CELL_SECONDS
 
     def compute(self, cell: Cell) -> Result:
-        _dawdle(_CELL_SECONDS, cell)
+        _log_and_sleep(_CELL_SECONDS, cell)
         return super().compute(cell)
 
 
@@ -58,7 +58,7 @@ class SlowDrops(DropsKind):
 
     def compute(self, cell: Cell) -> Result:
         """One probe."""
-        _dawdle(_STEP_SECONDS, {k: v for k, v in cell.items() if k != "p"}, cell["p"])
+        _log_and_sleep(_STEP_SECONDS, {k: v for k, v in cell.items() if k != "p"}, cell["p"])
         return super().compute(cell)
 
 
@@ -71,7 +71,7 @@ class SlowStudy(StudyKind):
 
     def compute(self, trial: Trial) -> Result:
         """One trial."""
-        _dawdle(_STEP_SECONDS, trial.cell, trial.arm, trial.number)
+        _log_and_sleep(_STEP_SECONDS, trial.cell, trial.arm, trial.number)
         return super().compute(trial)
 
 

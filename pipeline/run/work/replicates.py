@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine import InputError
-from pipeline.run.agenda import Agenda
-from pipeline.run.queues import Queue, Unit
 from pipeline.run.tasks import Answer
+from pipeline.run.work.queues import Queue, Unit
+from pipeline.run.work.work_list import Agenda
 from pipeline.store.store import Store
 from pipeline.store.trials import Ledger, record
 from pipeline.wording import counted

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pipeline.run.agenda import Agenda
 from pipeline.run.tasks import Answer
+from pipeline.run.work.work_list import Agenda
 from pipeline.store.store import Store
 from pipeline.wording import counted
 from sweeps.kinds.base import Result, describe

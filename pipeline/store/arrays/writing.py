@@ -12,8 +12,8 @@ from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from engine.arrays import Integers
-from pipeline.store.checksums import cell_checksums, coordinate_checksum, new_generation
-from pipeline.store.contents import Contents
+from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum, new_generation
+from pipeline.store.arrays.contents import Contents
 from pipeline.store.layout import (
     CHECKSUMS,
     FORMAT_VERSION,
@@ -23,7 +23,7 @@ from pipeline.store.layout import (
     cell_shape,
     region,
 )
-from pipeline.store.lease import Lease, sync_paths
+from pipeline.store.leases.lease import Lease, sync_paths
 from pipeline.version import VERSION
 
 _CODECS = (ZstdCodec(level=1), Crc32cCodec())

@@ -12,12 +12,12 @@ from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 
-from pipeline.cluster.records import Job
-from pipeline.cluster.scripts import JobScripts, in_later_leg, job_name
-from pipeline.cluster.supervisor import Death, JobSupervisor, Workers, last_words
+from pipeline.cluster.jobs.records import Job
+from pipeline.cluster.jobs.scripts import JobScripts, in_later_leg, job_name
+from pipeline.cluster.jobs.tracker import FIRST_DELAY_SECONDS, MISSES_TO_BELIEVE, JobTracker
+from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, last_words
 from pipeline.cluster.systems.base import JobState, Listed
 from pipeline.cluster.systems.commands import QueueError
-from pipeline.cluster.tracker import FIRST_DELAY_SECONDS, MISSES_TO_BELIEVE, JobTracker
 from pipeline.wording import counted
 
 logger = logging.getLogger(__name__)

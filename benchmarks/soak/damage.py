@@ -7,9 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from soak_checks import Cell, cell_of
-
-from pipeline.store.contents import read_axes, read_generation
+from benchmarks.soak.checks import Cell, cell_of
+from pipeline.store.arrays.contents import read_axes, read_generation
 from pipeline.store.layout import CHECKSUMS, JOURNAL, region
 from sweeps.grid import Axes
 
@@ -26,8 +25,8 @@ class Damage(NamedTuple):
 class Damager:
     """Keeps the chunks of earlier generations, to put them back later."""
 
-    def __init__(self, store: Path, chance: random.Random) -> None:
-        self._store, self._chance = store, chance
+    def __init__(self, store: Path, rng: random.Random) -> None:
+        self._store, self._chance = store, rng
         self._generations: dict[str | None, dict[str, bytes]] = {}
         self._damaged: set[tuple[str | None, str]] = set()
 
@@ -68,14 +67,14 @@ class Damager:
         return None
 
     def _spoiled(self, way: str, key: str, generation: str) -> bytes | None:
-        chunks, chance = self._generations[generation], self._chance
+        chunks, rng = self._generations[generation], self._chance
         data = chunks[key]
         if way in ("deleted", "emptied"):
             return None if way == "deleted" else b""
         if way == "truncated":
-            return data[: chance.randrange(1, len(data))]
+            return data[: rng.randrange(1, len(data))]
         if way == "bit-flipped":
-            flipped = int.from_bytes(data) ^ 1 << chance.randrange(8 * len(data))
+            flipped = int.from_bytes(data) ^ 1 << rng.randrange(8 * len(data))
             return flipped.to_bytes(len(data))
         if way == "outdated":
             others = [old[key] for old in self._generations.values() if key in old]
@@ -83,7 +82,7 @@ class Damager:
             others = [other for k, other in chunks.items() if _is_coordinate(k)]
         else:
             others = [other for k, other in chunks.items() if _array(k) == _array(key)]
-        return chance.choice([other for other in others if other != data] or [data])
+        return rng.choice([other for other in others if other != data] or [data])
 
     def _group(self, array: str, axes: Axes) -> str:
         """Arrays are chosen by their role, or the many variables would take nearly every hit."""

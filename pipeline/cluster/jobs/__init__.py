@@ -1,0 +1,1 @@
+"""Our jobs in a batch queue: their scripts and records, and submitting and cancelling them."""

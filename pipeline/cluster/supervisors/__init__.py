@@ -1,0 +1,1 @@
+"""Supervisors start workers, replace those that end, and tell why one has died."""

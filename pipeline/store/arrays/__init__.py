@@ -1,0 +1,1 @@
+"""Reading and writing the Zarr arrays of a store, with checksums."""

@@ -1,0 +1,1 @@
+"""The lease that gives a store one writer at a time."""
