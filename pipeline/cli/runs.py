@@ -16,7 +16,7 @@ from pipeline.cli.stores import failure_rows
 from pipeline.wording import counted, duration, size
 
 if TYPE_CHECKING:
-    from pipeline.cluster.jobs.driver_job import Leg
+    from pipeline.cluster.jobs.driver_job import DriverJob
     from pipeline.cluster.profiles import Batch, Profile
     from pipeline.cluster.systems.base import JobId
     from pipeline.run.sweep import Outcome
@@ -66,7 +66,7 @@ def run(
     from sweeps.sweep import load_sweeps
 
     sweeps = load_sweeps(sweep)
-    from pipeline.cluster.jobs.driver_job import Leg, worker_script
+    from pipeline.cluster.jobs.driver_job import DriverJob, worker_script
     from pipeline.cluster.profiles import choose_profile, with_options
     from pipeline.run.sweep import run_all
     from pipeline.store.opening import store_path
@@ -78,7 +78,7 @@ def run(
         return
     stores = tuple(store_path(out, one) for one in sweeps)
     this = (
-        Leg(sweep, out, cluster, profile, _batch(place, "--leg"), leg, idle_legs, stores)
+        DriverJob(sweep, out, cluster, profile, _batch(place, "--leg"), leg, idle_legs, stores)
         if leg and cluster
         else None
     )
@@ -99,7 +99,7 @@ def run(
         raise typer.Exit(INTERRUPTED) from None
     _print_outcomes(outcomes, as_json)
     if this and any(outcome.state.pending for outcome in outcomes):
-        job = _submit(this.following(any(outcome.progressed for outcome in outcomes)))
+        job = _submit(this.successor(any(outcome.progressed for outcome in outcomes)))
         typer.echo(f"The walltime is near. Driver job {job} will go on.", err=True)
     if this:
         this.finish()
@@ -164,7 +164,7 @@ def submit(
     as_json: Json = False,
 ) -> None:
     """Put a run in the batch queue, where it goes on until it is done."""
-    from pipeline.cluster.jobs.driver_job import Leg
+    from pipeline.cluster.jobs.driver_job import DriverJob
     from pipeline.cluster.profiles import choose_profile
     from pipeline.run.sweep import check_stores
     from pipeline.store.leases.lease import hold
@@ -175,11 +175,11 @@ def submit(
     check_stores(sweeps, out, take_over)
     batch = _batch(choose_profile(cluster, profile, workers), "submit")
     stores = tuple(store_path(out, one) for one in sweeps)
-    first = Leg(sweep, out, cluster, profile, batch, stores=stores)
+    first = DriverJob(sweep, out, cluster, profile, batch, stores=stores)
     if dry_run:
         _print_scripts(first.scripts(), as_json)
         return
-    first.warn_of_rivals()
+    first.warn_of_duplicates()
     for store in stores if take_over and out.exists() else ():
         # Now, and not in the job, which would take it again each time that it is requeued.
         with hold(store, take_over=True):
@@ -199,7 +199,7 @@ def cluster_file() -> None:
     typer.echo(starter_text(), nl=False)
 
 
-def _submit(leg: "Leg") -> "JobId":
+def _submit(leg: "DriverJob") -> "JobId":
     from pipeline.run.stopping import Stop
 
     job = None

@@ -85,21 +85,21 @@ def _cells(state: State) -> str:
 
 
 def _driver_rows(state: State, has_driver_job: bool) -> Rows:
-    if (card := state.driver) is None:
+    if (info := state.driver) is None:
         if has_driver_job:
             return [("driver", "none is at work yet, but a driver job is in the queue")]
         again = "; run the sweep again to go on" if state.done < state.cells else ""
         return [("driver", f"none is alive{again}")]
-    if (silent := card.get("silent_seconds", 0)) > WATCH_SECONDS:
+    if (silent := info.get("silent_seconds", 0)) > WATCH_SECONDS:
         return [
-            ("driver", f"silent for {duration(silent)}, so paused or lost: {describe_driver(card)}")
+            ("driver", f"silent for {duration(silent)}, so paused or lost: {describe_driver(info)}")
         ]
-    rows = [("driver", f"alive: {describe_driver(card)}")]
+    rows = [("driver", f"alive: {describe_driver(info)}")]
     if state.pending:
-        rate, workers = card.get("cells_per_second"), counted(card.get("workers", 0), "worker")
+        rate, workers = info.get("cells_per_second"), counted(info.get("workers", 0), "worker")
         pace = "unknown" if rate is None else f"{rate:.3g} cells a second"
         rows.append(("rate", f"{pace}, with {workers}"))
-        rows.append(("time left", duration(card.get("seconds_left"))))
+        rows.append(("time left", duration(info.get("seconds_left"))))
     return rows
 
 

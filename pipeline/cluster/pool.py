@@ -38,7 +38,7 @@ from pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-_TEND_SECONDS, _PAUSE_SECONDS = 0.25, 10.0
+_MAINTAIN_SECONDS, _PAUSE_SECONDS = 0.25, 10.0
 
 
 class Pool:
@@ -50,11 +50,11 @@ class Pool:
         memory = profile.worker_memory if isinstance(profile, Managed) else None
         self.limits = Limits(profile.cell_timeout, memory)
         self._workers: list[str] = []
-        self._last_look, self._waited = time.monotonic() - _TEND_SECONDS, 0.0
+        self._last_look, self._waited = time.monotonic() - _MAINTAIN_SECONDS, 0.0
 
-    def tend(self, wanted: int) -> list[str]:
+    def maintain(self, wanted: int) -> list[str]:
         """Keep up to `wanted` workers coming. Returns an address for each of their threads."""
-        if (elapsed := time.monotonic() - self._last_look) < _TEND_SECONDS:
+        if (elapsed := time.monotonic() - self._last_look) < _MAINTAIN_SECONDS:
             return self._workers
         # scheduler_info() would return stale workers, not raise, once the scheduler has gone.
         scheduler: Any = self.client.scheduler
@@ -62,7 +62,7 @@ class Pool:
             workers = self.client.sync(scheduler.identity, n_workers=-1)["workers"]
         except (OSError, AttributeError):
             raise RunError("the Dask scheduler has gone. Run again to resume.") from None
-        addresses = self.supervisor.tend(workers, wanted)
+        addresses = self.supervisor.maintain(workers, wanted)
         self._workers = [a for a in addresses for _ in range(workers[a]["nthreads"])]
         self._last_look = time.monotonic()
         # A driver that was paused has not been waiting.
@@ -70,7 +70,7 @@ class Pool:
         if self._waited > self._profile.worker_timeout:
             raise RunError(
                 f"no worker has come in {duration(self._profile.worker_timeout)}. "
-                + self.supervisor.why_none()
+                + self.supervisor.explain_no_workers()
             )
         return self._workers
 

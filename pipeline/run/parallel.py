@@ -27,7 +27,7 @@ def parallel_map(
             lambda batch: [function(item) for item in batch], batches, pure=False
         )
         while not all(future.done() for future in futures):
-            pool.tend(len(batches))
+            pool.maintain(len(batches))
             time.sleep(0.05)
         try:
             return [result for batch in pool.client.gather(futures) for result in batch]

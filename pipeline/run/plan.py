@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine import InputError
-from pipeline.run.tasks import answer
-from pipeline.run.work.replicates import Backlog
-from pipeline.run.work.work_list import Agenda
+from pipeline.run.tasks import run_task
+from pipeline.run.work.replicates import RemainingTrials
+from pipeline.run.work.work_list import WorkList
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Layout, Status
 from pipeline.store.opening import contents_for, layout_for, store_path
@@ -54,57 +54,59 @@ def plan_sweep(sweep: Sweep, out: str | os.PathLike[str]) -> Plan:
     trials = list(Journal(path, "trials"))
     contents, _ = contents_for(path, sweep, layout, trials.append)
     contents.status[contents.status == Status.FAILED] = Status.PENDING
-    agenda = Agenda(layout, contents, sweep.grid)
+    work = WorkList(layout, contents, sweep.grid)
     kind = sweep.kind
-    costs = Backlog(agenda, kind, trials).costs if isinstance(kind, Replicated) else agenda.costs
-    paces = _sample(kind, agenda) if len(agenda) else []
+    costs = (
+        RemainingTrials(work, kind, trials).costs if isinstance(kind, Replicated) else work.costs
+    )
+    ratios = _sample(kind, work) if len(work) else []
     cells = int((contents.status != Status.OUTSIDE_GRID).sum())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-    held = 8 * layout.numbers + _BYTES_PER_CELL * agenda.cell_count
+    held = 8 * layout.numbers + _BYTES_PER_CELL * work.cell_count
     return Plan(
         sweep=sweep.name,
         cells=cells,
-        to_do=agenda.cell_count,
-        sampled=len(paces),
-        cpu_seconds=float(costs.sum() * (np.mean(paces) if paces else 1)),
-        most_workers=len(agenda) * _units(kind),
+        to_do=work.cell_count,
+        sampled=len(ratios),
+        cpu_seconds=float(costs.sum() * (np.mean(ratios) if ratios else 1)),
+        most_workers=len(work) * _tasks_per_problem(kind),
         worker_bytes=int(max(peak - held, _DRIVER_BYTES)),
         driver_bytes=int(_DRIVER_BYTES + held),
         disk_bytes=_disk(layout, cells),
     )
 
 
-def _units(kind: Kind) -> int:
+def _tasks_per_problem(kind: Kind) -> int:
     if isinstance(kind, Replicated):
         return kind.replicates * len(kind.arm_names)
     return kind.usual_probes if isinstance(kind, Search) else 1
 
 
-def _sample(kind: Kind, agenda: Agenda) -> list[float]:
+def _sample(kind: Kind, work: WorkList) -> list[float]:
     """Real over rough seconds, for problems drawn in proportion to their cost."""
-    costs = agenda.costs / _units(kind)
+    costs = work.costs / _tasks_per_problem(kind)
     weights = np.where(costs < _SAMPLING_SECONDS, costs, 0)
     if not weights.any():
         return []
     kind.warm_up()
-    random, paces = np.random.default_rng(0), list[float]()
+    random, ratios = np.random.default_rng(0), list[float]()
     deadline = time.monotonic() + _SAMPLING_SECONDS
     for problem in random.choice(len(costs), _SAMPLES, p=weights / weights.sum()):
-        [question] = agenda.questions([problem])
+        [task_input] = work.inputs([problem])
         with warnings.catch_warnings(action="ignore"):
             if isinstance(kind, Replicated):
-                paces.extend(_pace_of_trials(kind, question, random))
+                ratios.extend(_sample_trials(kind, task_input, random))
             else:
-                seconds = answer(kind, _with_probe(kind, question, random)).seconds
-                paces.append(seconds / costs[problem])
+                seconds = run_task(kind, _with_probe(kind, task_input, random)).seconds
+                ratios.append(seconds / costs[problem])
         if time.monotonic() > deadline:
             break
-    return paces
+    return ratios
 
 
-def _pace_of_trials(kind: Replicated, cell: Cell, random: np.random.Generator) -> Iterator[float]:
+def _sample_trials(kind: Replicated, cell: Cell, random: np.random.Generator) -> Iterator[float]:
     """From one arm's set-up and a few of its replicates, if that is quick and works."""
     arm = kind.arm_names[int(random.integers(len(kind.arm_names)))]
     try:
@@ -113,10 +115,10 @@ def _pace_of_trials(kind: Replicated, cell: Cell, random: np.random.Generator) -
         return
     if rough.set_up > _SAMPLING_SECONDS:
         return
-    set_up, seconds = answer(kind, Trial(cell, arm, SET_UP, {}))
+    set_up, seconds = run_task(kind, Trial(cell, arm, SET_UP, {}))
     if not isinstance(set_up, str):
         numbers = random.integers(1, kind.replicates + 1, _SAMPLED_REPLICATES).tolist()
-        each = np.mean([answer(kind, Trial(cell, arm, n, set_up)).seconds for n in numbers])
+        each = np.mean([run_task(kind, Trial(cell, arm, n, set_up)).seconds for n in numbers])
         yield (seconds + kind.replicates * each) / (
             rough.set_up + kind.replicates * rough.replicate
         )

@@ -6,16 +6,16 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from pipeline.run.work.queues import Queue
+from pipeline.run.work.queues import TaskQueue
 from pipeline.wording import counted, duration
 
 _FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 2.0, 300.0
 
 
-class Meter:
+class ProgressReporter:
     """Time left comes from the rough cost done so far, because cells differ widely in cost."""
 
-    def __init__(self, name: str, queue: Queue, visible: bool) -> None:
+    def __init__(self, name: str, queue: TaskQueue, visible: bool) -> None:
         self._name, self._queue = name, queue
         self._console = Console(stderr=True, quiet=not visible, markup=False, highlight=False)
         words = TextColumn("{task.fields[words]}", markup=False)
@@ -47,7 +47,7 @@ class Meter:
         cost, cells = queue.cost_done - self._before[0], queue.cells_done - self._before[1]
         elapsed = now - self._origin
         left = max(queue.total_cost - queue.cost_done, 0) * elapsed / cost if cost else None
-        queue.store.lease.write_card(
+        queue.store.lease.write_info(
             workers=workers,
             cells_per_second=cells / elapsed if cost else None,
             seconds_left=left,

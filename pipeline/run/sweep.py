@@ -19,12 +19,12 @@ from pipeline.cluster.pool import Pool, open_pool
 from pipeline.cluster.profiles import Profile, choose_profile
 from pipeline.errors import disk_errors
 from pipeline.run.driver import Driver
-from pipeline.run.progress import Meter
+from pipeline.run.progress import ProgressReporter
 from pipeline.run.stopping import Stop
-from pipeline.run.work.queues import CellQueue, Queue
+from pipeline.run.work.queues import CellQueue, TaskQueue
 from pipeline.run.work.replicates import ReplicateQueue
 from pipeline.run.work.searches import SearchQueue
-from pipeline.run.work.work_list import Agenda
+from pipeline.run.work.work_list import WorkList
 from pipeline.store.layout import Status
 from pipeline.store.leases.holder import refuse_if_held
 from pipeline.store.opening import layout_for, open_store, store_path
@@ -50,8 +50,8 @@ class Outcome(NamedTuple):
     computed: int
     progressed: bool
     seconds: float
-    headline: tuple[str, float, float] | None  # the first variable's name, least and greatest
-    tallies: dict[str, int]  # the totals of the variables that count something
+    value_range: tuple[str, float, float] | None  # the first variable's name, least and greatest
+    totals: dict[str, int]  # the totals of the variables that count something
 
 
 def run_sweep(
@@ -136,43 +136,43 @@ def run_all(
             start, queue = time.monotonic(), _queue_for(sweep, store, retry)
             if queue.unsolved and not stop.due:
                 pool = pool or cleanup.enter_context(open_pool(place, folder, paths))
-                with Meter(sweep.name, queue, progress) as meter:
-                    _drive(pool, queue, meter, stop)
+                with ProgressReporter(sweep.name, queue, progress) as reporter:
+                    _drive(pool, queue, reporter, stop)
             store.flush()
-            outcomes.append(_conclude(queue, time.monotonic() - start))
+            outcomes.append(_finish(queue, time.monotonic() - start))
     return outcomes
 
 
-def _queue_for(sweep: Sweep, store: Store, retry: bool) -> Queue:
+def _queue_for(sweep: Sweep, store: Store, retry: bool) -> TaskQueue:
     if retry:
         store.mark(np.flatnonzero(store.contents.status == Status.FAILED), Status.PENDING)
         store.flush()
         store.failures.clear(store.lease)
-    agenda = Agenda(store.layout, store.contents, sweep.grid)
+    work = WorkList(store.layout, store.contents, sweep.grid)
     if isinstance(sweep.kind, Search):
-        return SearchQueue(agenda, store, sweep.kind)
+        return SearchQueue(work, store, sweep.kind)
     if isinstance(sweep.kind, Replicated):
-        return ReplicateQueue(agenda, store, sweep.kind)
-    return CellQueue(agenda, store)
+        return ReplicateQueue(work, store, sweep.kind)
+    return CellQueue(work, store)
 
 
-def _drive(pool: Pool, queue: Queue, meter: Meter, stop: Stop) -> None:
+def _drive(pool: Pool, queue: TaskQueue, reporter: ProgressReporter, stop: Stop) -> None:
     driver, next_save = Driver(pool, queue), 0.0
     try:
         while queue.unsolved and not stop.due:
-            workers = pool.tend(queue.breadth)
+            workers = pool.maintain(queue.parallelism)
             driver.step(workers)
             if time.monotonic() > next_save:
                 queue.store.flush()
-                meter.update(len(workers))
+                reporter.update(len(workers))
                 next_save = time.monotonic() + _SAVE_SECONDS
         queue.store.flush()
-        meter.update(0)
+        reporter.update(0)
     finally:
         driver.close()
 
 
-def _conclude(queue: Queue, seconds: float) -> Outcome:
+def _finish(queue: TaskQueue, seconds: float) -> Outcome:
     store = queue.store
     state = state_of(store.path, store.contents)
     if state.done == state.cells:
@@ -181,9 +181,9 @@ def _conclude(queue: Queue, seconds: float) -> Outcome:
             store.trials.clear(store.lease)
     first = store.layout.variables[0]
     values = store.contents.values[first.name]
-    headline = None
+    value_range = None
     if np.isfinite(values).any():
-        headline = (first.long_name, float(np.nanmin(values)), float(np.nanmax(values)))
+        value_range = (first.long_name, float(np.nanmin(values)), float(np.nanmax(values)))
     counters = (variable.name for variable in store.layout.variables if variable.tally)
-    tallies = {name: int(np.nansum(store.contents.values[name])) for name in counters}
-    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, headline, tallies)
+    totals = {name: int(np.nansum(store.contents.values[name])) for name in counters}
+    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, value_range, totals)

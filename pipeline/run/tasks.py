@@ -17,28 +17,28 @@ from sweeps.kinds.base import Kind, Result
 
 # A batch that turns out slow is cut short, so that results are saved often.
 _MOST_BATCH_SECONDS = 2.0
-BEGUN = "popdesign-begun"
+STARTED = "popdesign-begun"
 _warmed: list[Kind] = []
 
 
-class Answer(NamedTuple):
+class TaskResult(NamedTuple):
     """A result, or the reason that there is none."""
 
     result: Result | str
     seconds: float
 
 
-class Reply(NamedTuple):
+class BatchResult(NamedTuple):
     """The answers to the first of a batch's questions, and the warnings that they raised.
 
     There are none if the batch had been begun before, by a worker that has since died.
     """
 
-    answers: list[Answer]
+    results: list[TaskResult]
     warnings: set[str]
 
 
-def run_batch(version: str, request: bytes) -> Reply:
+def run_batch(version: str, request: bytes) -> BatchResult:
     """Answer a pickled (kind, questions, limits, whether the scheduler reruns lost tasks).
 
     This name and signature never change, so that any two versions can tell that they differ.
@@ -48,45 +48,45 @@ def run_batch(version: str, request: bytes) -> Reply:
             f"the worker at {get_worker().address} has popdesign {VERSION}, but this run has "
             f"{version}. Install the same version on both."
         )
-    kind, questions, limits, reruns = pickle.loads(request)
+    kind, inputs, limits, reruns = pickle.loads(request)
     if reruns and not _is_first_attempt():
-        return Reply([], set())
-    return answer_all(kind, questions, limits)
+        return BatchResult([], set())
+    return run_tasks(kind, inputs, limits)
 
 
-def answer_all(kind: Kind, questions: list[Any], limits: Limits) -> Reply:
+def run_tasks(kind: Kind, inputs: list[Any], limits: Limits) -> BatchResult:
     """Answer questions in order, until they or the batch's time run out."""
     _warm_up(kind)
-    answers: list[Answer] = []
+    results: list[TaskResult] = []
     deadline = time.perf_counter() + _MOST_BATCH_SECONDS
     with Watchdog(limits) as watchdog, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        for question in questions:
-            watchdog.watch(len(answers))
-            answers.append(answer(kind, question))
+        for task_input in inputs:
+            watchdog.watch(len(results))
+            results.append(run_task(kind, task_input))
             if time.perf_counter() > deadline:
                 break
-    return Reply(answers, {str(w.message) for w in caught if w.category is AccuracyWarning})
+    return BatchResult(results, {str(w.message) for w in caught if w.category is AccuracyWarning})
 
 
-def answer(kind: Kind, question: Any) -> Answer:
+def run_task(kind: Kind, task_input: Any) -> TaskResult:
     """Compute one cell, probe or trial."""
     start = time.perf_counter()
     try:
-        result: Result | str = kind.compute(question)
+        result: Result | str = kind.compute(task_input)
     except InputError as error:
         result = str(error)
     except MemoryError:
         result = "ran out of memory"
     except Exception as error:
         result = f"{type(error).__name__}: {error}"
-    return Answer(result, time.perf_counter() - start)
+    return TaskResult(result, time.perf_counter() - start)
 
 
 def _is_first_attempt() -> bool:
     """So that a bad cell costs one worker. The scheduler forgets this note with the task."""
     worker = get_worker()
-    keys = [worker.get_current_task(), BEGUN]
+    keys = [worker.get_current_task(), STARTED]
     if sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default=False):
         return False
     sync(worker.loop, worker.scheduler.set_metadata, keys=keys, value=True)

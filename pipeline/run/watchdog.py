@@ -35,7 +35,7 @@ class Watchdog:
         if any(self._limits):
             worker = get_worker()
             task = worker.get_current_task()
-            threading.Thread(target=self._patrol, args=(worker, task), daemon=True).start()
+            threading.Thread(target=self._monitor, args=(worker, task), daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -45,7 +45,7 @@ class Watchdog:
         """The task has moved on to this question."""
         self._current = (index, time.monotonic())
 
-    def _patrol(self, worker: Worker, task: object) -> None:
+    def _monitor(self, worker: Worker, task: object) -> None:
         while not self._finished.wait(0.1):
             index, since = self._current
             if reason := self._breach(time.monotonic() - since):

@@ -93,12 +93,12 @@ def contents_for(
     old = read_contents(existing) if existing else None
     if old:
         contents.take(old)
-        if harmed := old.lost + old.unsaved:
+        if damaged := old.lost + old.unsaved:
             logger.warning(
                 "%s: %s had a damaged, missing, misplaced or half-saved chunk, and will be "
                 "computed again.",
                 path,
-                counted(harmed, "cell"),
+                counted(damaged, "cell"),
             )
     wanted, status = sweep.grid.costs(layout.axes) > 0, contents.status
     status[wanted & (status == Status.OUTSIDE_GRID)] = Status.PENDING

@@ -19,7 +19,7 @@ from pipeline.store.arrays.contents import (
 )
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
-from pipeline.store.leases.holder import Card, live_driver
+from pipeline.store.leases.holder import DriverInfo, live_driver
 from pipeline.store.leases.lease import set_aside
 
 
@@ -33,7 +33,7 @@ class State:
     failed: int
     pending: int
     failures: list[dict[str, Any]]
-    driver: Card | None
+    driver: DriverInfo | None
     replicates_saved: int  # in the journal, for cells that are not done
     lost: int  # of the pending cells, those that were done until a chunk came to harm
 

@@ -15,7 +15,7 @@ from sweeps.kinds.replicated import COUNT, REPLICATE, SET_UP, Replicated
 Record = dict[str, Any]
 
 
-class Ledger:
+class TrialTable:
     """What one cell's trials have found, in the shapes of the store's variables.
 
     `seconds[arm, number]` is NaN for a trial that has not been made.
@@ -72,8 +72,8 @@ def reopen(
     keep: Callable[[Record], None],
 ) -> None:
     """Make the done cells that lack a trial pending, and `keep` the trials that they held."""
-    ledger, values = Ledger(layout), contents.values
-    counts = values[COUNT][..., [ledger.arms.index(arm) for arm in wanted.arm_names]]
+    table, values = TrialTable(layout), contents.values
+    counts = values[COUNT][..., [table.arms.index(arm) for arm in wanted.arm_names]]
     is_short = ~(counts >= wanted.replicates).all(axis=-1)
     for position in np.flatnonzero(in_grid & is_short & (contents.status == Status.DONE)):
         index = np.unravel_index(position, layout.shape)
@@ -83,9 +83,9 @@ def reopen(
         held = {name: array[index] for name, array in values.items()}
         sizes = np.where(held[COUNT] > 0, held[COUNT] + 1, 0).astype(int)
         seconds = float(held[SECONDS.name] / sizes.sum())
-        for arm, size in zip(ledger.arms, sizes, strict=True):
+        for arm, size in zip(table.arms, sizes, strict=True):
             for number in range(size):
-                keep(record(cell, arm, number, ledger.findings(arm, number, held), seconds))
+                keep(record(cell, arm, number, table.findings(arm, number, held), seconds))
         contents.status[index] = Status.PENDING
         for array in values.values():
             array[index] = np.nan

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 from engine import InputError
 from pipeline import RunError, run_sweep
-from pipeline.cluster.jobs.driver_job import Leg
+from pipeline.cluster.jobs.driver_job import DriverJob
 from pipeline.cluster.network import WORKER_FILE, create_keys
 from pipeline.cluster.profiles import Batch, choose_profile, starter_text, to_seconds
 from pipeline.version import VERSION
@@ -64,12 +64,12 @@ def test_bad_profiles(bench, profile, message):
 
 def test_a_driver_does_not_resubmit_itself_for_ever():
     profile = Batch(type="slurm", memory="1GB", walltime="1h")
-    leg = Leg("quickstart", Path("results"), Path("cluster.yaml"), None, profile)
+    job = DriverJob("quickstart", Path("results"), Path("cluster.yaml"), None, profile)
     for progressed in (False, False, True, False, False):
-        leg = leg.following(progressed)
-    assert "--leg 6 --idle-legs 2" in leg.scripts()["driver"]
+        job = job.successor(progressed)
+    assert "--leg 6 --idle-legs 2" in job.scripts()["driver"]
     with pytest.raises(RunError, match="3 driver jobs in a row saved nothing"):
-        leg.following(progressed=False)
+        job.successor(progressed=False)
 
 
 def test_a_run_listens_on_loopback_only_and_only_with_its_key(bench):

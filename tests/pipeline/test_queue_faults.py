@@ -29,7 +29,7 @@ SUBMIT = "submit sweep.yaml --cluster cluster.yaml"
 
 @pytest.fixture
 def supervised(bench, queue):
-    """Yields a function that tends the jobs, without workers, until a condition holds."""
+    """Yields a function that maintains the jobs, without workers, until a condition holds."""
 
     @contextmanager
     def supervise(jobs=3, **settings):
@@ -38,7 +38,9 @@ def supervised(bench, queue):
         scripts = JobScripts(profile, bench.store.parent, [bench.store])
         supervisor = BatchSupervisor(scripts, bench.folder, lambda _: Future())
         try:
-            yield lambda condition: wait_until(lambda: supervisor.tend({}, 99) or condition(), 30)
+            yield lambda condition: wait_until(
+                lambda: supervisor.maintain({}, 99) or condition(), 30
+            )
         finally:
             supervisor.close()
 
@@ -259,9 +261,9 @@ def test_what_a_death_says_of_its_cell(bench, queue, monkeypatch, began, ended, 
 
         def at(seconds, *addresses):
             clock.monotonic = lambda: seconds
-            supervisor.tend({a: {"name": f"{name}.{a}"} for a in addresses}, 1)
+            supervisor.maintain({a: {"name": f"{name}.{a}"} for a in addresses}, 1)
 
-        supervisor.tend({}, 1)
+        supervisor.maintain({}, 1)
         name = wait_until(lambda: queue.jobs() and next(bench.folder.glob("logs/*.job")).stem)
         at(0, "first")
         at(ended, "first")

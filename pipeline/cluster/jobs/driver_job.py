@@ -23,14 +23,14 @@ from pipeline.wording import duration
 logger = logging.getLogger(__name__)
 
 # A leg can pass with all its workers still in the queue, so one idle leg is not yet a fault.
-MOST_IDLE_LEGS = 3
-_STUCK_LOOKS = 3
+_MOST_IDLE_JOBS = 3
+_STUCK_POLLS = 3
 # Someone waits for the first leg. A later one may as well try until its own job is killed.
-FIRST_PATIENCE_SECONDS, LATER_PATIENCE_SECONDS = 120.0, 6 * 3600.0
+_FIRST_TIMEOUT_SECONDS, _LATER_TIMEOUT_SECONDS = 120.0, 6 * 3600.0
 
 
 @dataclass(frozen=True)
-class Leg:
+class DriverJob:
     """One of the driver jobs that carry a run in turn."""
 
     sweep: str
@@ -62,13 +62,13 @@ class Leg:
         make_folder(self.log.parent)
         scripts = JobScripts(self.profile, self.out, self.stores)
         tracker = JobTracker(scripts.system, self.out, accepted_before=self.number > 1)
-        patience = FIRST_PATIENCE_SECONDS if self.number == 1 else LATER_PATIENCE_SECONDS
-        deadline = time.monotonic() + patience
+        timeout = _FIRST_TIMEOUT_SECONDS if self.number == 1 else _LATER_TIMEOUT_SECONDS
+        deadline = time.monotonic() + timeout
         try:
             while not (job := tracker.submit(lambda: self._job(scripts, secrets.token_hex(4)))):
                 if time.monotonic() > deadline:
                     raise RunError(
-                        f"the queue has taken no driver job in {duration(patience)}. Submit the "
+                        f"the queue has taken no driver job in {duration(timeout)}. Submit the "
                         f"sweep again later. The queue said: {tracker.refusal}"
                     )
                 sleep(0.2)
@@ -90,7 +90,7 @@ class Leg:
         assert job.id
         return job.id
 
-    def warn_of_rivals(self) -> None:
+    def warn_of_duplicates(self) -> None:
         """Say so if a driver job for the same stores is in the queue already."""
         drivers = [job for job in jobs_for(self.out, self.stores) if job.role == "driver"]
         for job, state, _ in ask_queue(drivers):
@@ -102,10 +102,10 @@ class Leg:
         if name := own_job_name():
             forget_job(self.out, name)
 
-    def following(self, progressed: bool) -> "Leg":
+    def successor(self, progressed: bool) -> "DriverJob":
         """The next leg. Raises RunError rather than go round for ever."""
         idle = 0 if progressed else self.idle_before + 1
-        if idle >= MOST_IDLE_LEGS:
+        if idle >= _MOST_IDLE_JOBS:
             raise RunError(
                 f"{idle} driver jobs in a row saved nothing, so no more are submitted. Check that "
                 "worker jobs start, and that both walltimes are longer than the setup and one cell "
@@ -126,7 +126,7 @@ class Leg:
 def _refuse_if_stuck(tracker: JobTracker, job: Job, sleep: Callable[[float], None]) -> None:
     """A queue may accept a job that it can never run, and take a moment to say so."""
     with suppress(QueueError):
-        for _ in range(_STUCK_LOOKS):
+        for _ in range(_STUCK_POLLS):
             listed = tracker.poll().get(job.name)
             if listed and listed.state == JobState.STUCK:
                 reason = tracker.system.explain(listed)

@@ -9,7 +9,7 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from pipeline.cluster.systems import SYSTEMS
-from pipeline.cluster.systems.base import JobId, Listed
+from pipeline.cluster.systems.base import JobId, ListedJob
 
 LOGS = "logs"
 
@@ -30,7 +30,7 @@ class Job(BaseModel):
     def __str__(self) -> str:
         return str(self.id or self.name)
 
-    def matches(self, listed: Listed) -> bool:
+    def matches(self, listed: ListedJob) -> bool:
         """A site may rename a job, but then its id is known."""
         return listed.id == self.id or listed.name == self.name
 

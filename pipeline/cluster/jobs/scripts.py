@@ -105,7 +105,7 @@ def own_job_name() -> str | None:
     return os.environ.get(_NAME_VARIABLE)
 
 
-def in_later_leg() -> bool:
+def is_successor_job() -> bool:
     """Whether this is a driver job that another has submitted. Their names end in their number."""
     return not (own_job_name() or "-1").endswith("-1")
 

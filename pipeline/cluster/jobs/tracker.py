@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from pipeline.cluster.jobs.records import Job, forget_job, save_job
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, by_cluster
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, by_cluster
 from pipeline.cluster.systems.commands import Fault, QueueError
 from pipeline.errors import RunError
 
@@ -17,14 +17,14 @@ logger = logging.getLogger(__name__)
 FIRST_DELAY_SECONDS, MOST_DELAY_SECONDS = 2.0, 60.0
 CANCEL_SECONDS, ENDING_SECONDS = 30.0, 4.0
 # A controller that comes back may answer us before it works off a submission that timed out.
-MISSES_TO_BELIEVE = 2
+MISSES_UNTIL_GONE = 2
 _UNCONFIRMED_SECONDS = 300.0
 _UNKNOWN_REFUSALS = 3
 
 
-def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, Listed]:
+def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, ListedJob]:
     """Those that are in the queue, by name, from one listing for each user and cluster."""
-    listings: dict[tuple[str, str | None], list[Listed]] = {}
+    listings: dict[tuple[str, str | None], list[ListedJob]] = {}
     found = {}
     for job in jobs:
         place = (job.user, job.id.cluster if job.id else job.cluster)
@@ -50,7 +50,7 @@ class JobTracker:
         self._failed_at, self._retry_at, self._delay = -math.inf, -math.inf, FIRST_DELAY_SECONDS
         self._misses = self._unknown_refusals = 0
         self._ever_accepted = accepted_before
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
 
     def submit(self, prepare: Callable[[], tuple[Job, str]]) -> Job | None:
         """One step towards one more job; None means 'call again'. `prepare` gives a new script.
@@ -71,7 +71,7 @@ class JobTracker:
             self._note_refusal(job, error)
             return None
 
-    def poll(self) -> dict[str, Listed]:
+    def poll(self) -> dict[str, ListedJob]:
         """The wanted jobs that are in the queue. Unwanted ones are cancelled again."""
         found = find_jobs(self.system, [*self.jobs.values(), *self._unwanted.values()])
         lingering = []
@@ -99,8 +99,8 @@ class JobTracker:
     def close(self) -> None:
         """Cancel every job, and name any that may still be in the queue."""
         self._unwanted |= self.jobs
-        if doubtful := self._unconfirmed:
-            self._unwanted[doubtful.name] = doubtful
+        if unsure := self._unconfirmed:
+            self._unwanted[unsure.name] = unsure
         start, ending, error = time.monotonic(), dict[str, bool](), None
         self.system.run.deadline = start + CANCEL_SECONDS
         while self._unwanted:
@@ -109,8 +109,8 @@ class JobTracker:
             pause, limit = (
                 (0.5, ENDING_SECONDS) if only_ending else (FIRST_DELAY_SECONDS, CANCEL_SECONDS)
             )
-            is_hopeless = error and error.fault == Fault.PERMANENT
-            if not self._unwanted or is_hopeless or time.monotonic() + pause > start + limit:
+            is_permanent = error and error.fault == Fault.PERMANENT
+            if not self._unwanted or is_permanent or time.monotonic() + pause > start + limit:
                 break
             time.sleep(pause)
         if slow := [job for job in self._unwanted.values() if ending.get(job.name)]:
@@ -126,16 +126,14 @@ class JobTracker:
                 f"The queue said: {error} " if error else "",
                 f"Cancel them with: {self.system.cancel_line(ids)}" if ids else "",
             )
-        elif (
-            doubtful and not doubtful.id and self.refusal and self.refusal.fault == Fault.TRANSIENT
-        ):
-            save_job(self._out, doubtful)
-            logger.warning("the submission of job %s failed, but may yet go through.", doubtful)
+        elif unsure and not unsure.id and self.refusal and self.refusal.fault == Fault.TRANSIENT:
+            save_job(self._out, unsure)
+            logger.warning("the submission of job %s failed, but may yet go through.", unsure)
 
     def warn_once(self, what: str, error: QueueError) -> None:
         """The same complaint may differ in its counts and times."""
-        if (gist := what + re.sub(r"\d+", "", str(error))) not in self._said:
-            self._said.add(gist)
+        if (key := what + re.sub(r"\d+", "", str(error))) not in self._warned:
+            self._warned.add(key)
             logger.warning("%s: %s", what, error)
 
     def _accept(self, job: Job, job_id: JobId) -> Job:
@@ -172,7 +170,7 @@ class JobTracker:
             self._misses += error.fault == Fault.PERMANENT
             self._back_off()
         overdue = time.monotonic() - self._failed_at > _UNCONFIRMED_SECONDS
-        if self._misses >= MISSES_TO_BELIEVE or overdue:
+        if self._misses >= MISSES_UNTIL_GONE or overdue:
             self._unwanted[job.name], self._unconfirmed, self._retry_at = job, None, -math.inf
         return None
 

@@ -13,7 +13,7 @@ from pipeline.errors import RunError
 # Time for a job or a nanny to restart a worker. After that, its node is taken for dead.
 ABSENCE_SECONDS = 60.0
 # In rounds of jobs. Once a worker has come, the fault is more likely a node's than the set-up's.
-_MOST_FALSE_STARTS, _MOST_LATER_FALSE_STARTS = 3, 10
+_MOST_FAILED_STARTS, _MOST_LATER_FAILED_STARTS = 3, 10
 
 Workers = Mapping[str, Mapping[str, Any]]  # what the scheduler knows of each address
 
@@ -27,7 +27,7 @@ class Death(Enum):
 
 
 @dataclass
-class Seen:
+class Presence:
     """When a worker, or any worker of a job, was first and last connected."""
 
     first: float
@@ -39,18 +39,18 @@ class Supervisor:
 
     def __init__(self) -> None:
         self._job_of: dict[str, str | None] = {}
-        self._workers: dict[str, Seen] = {}
-        self._jobs: dict[str, Seen] = {}
+        self._workers: dict[str, Presence] = {}
+        self._jobs: dict[str, Presence] = {}
         # Absences are measured up to here, so that a driver's own pause makes none.
         self._observed = time.monotonic()
 
-    def tend(self, workers: Workers, wanted: int) -> list[str]:
+    def maintain(self, workers: Workers, wanted: int) -> list[str]:
         """Keep up to `wanted` workers coming. Returns those at hand, the youngest first."""
         now = time.monotonic()
         for address, worker in workers.items():
-            self._workers.setdefault(address, Seen(now, now)).last = now
+            self._workers.setdefault(address, Presence(now, now)).last = now
             if job := self._job_of.setdefault(address, self._job_name(worker)):
-                self._jobs.setdefault(job, Seen(now, now)).last = now
+                self._jobs.setdefault(job, Presence(now, now)).last = now
         self._observed = now
         return sorted(workers, key=lambda address: -self._workers[address].first)
 
@@ -62,7 +62,7 @@ class Supervisor:
             return Death.CRASH
         return Death.OUTSIDE if self._observed - died > ABSENCE_SECONDS else None
 
-    def why_none(self) -> str:
+    def explain_no_workers(self) -> str:
         """What to do if no worker comes."""
         return "Check that the scheduler has workers, or raise worker_timeout in the cluster file."
 
@@ -82,14 +82,14 @@ class JobSupervisor(Supervisor):
 
     def __init__(self) -> None:
         super().__init__()
-        self._false_starts, self._last_false_start = 0, -math.inf
-        self._false_start_reason = ""
+        self._failed_starts, self._last_failed_start = 0, -math.inf
+        self._start_failure = ""
 
-    def tend(self, workers: Workers, wanted: int) -> list[str]:
+    def maintain(self, workers: Workers, wanted: int) -> list[str]:
         """Any worker shows that jobs can start."""
         if workers:
-            self._false_starts = 0
-        return super().tend(workers, wanted)
+            self._failed_starts = 0
+        return super().maintain(workers, wanted)
 
     def _job_name(self, worker: Mapping[str, Any]) -> str:
         return str(worker["name"]).partition(".")[0]
@@ -100,20 +100,20 @@ class JobSupervisor(Supervisor):
     def _is_overdue(self, job: str) -> bool:
         return job in self._jobs and self._observed - self._jobs[job].last > ABSENCE_SECONDS
 
-    def _note_false_start(self, launched: float, reason: str) -> None:
+    def _note_failed_start(self, launched: float, reason: str) -> None:
         """A job ended before it connected. Jobs that were waiting together count as one."""
-        self._false_start_reason = reason
-        if launched > self._last_false_start:
-            self._false_starts += 1
-            self._last_false_start = time.monotonic()
+        self._start_failure = reason
+        if launched > self._last_failed_start:
+            self._failed_starts += 1
+            self._last_failed_start = time.monotonic()
 
     def _failure_to_start(self) -> RunError | None:
-        if self._false_starts < (_MOST_LATER_FALSE_STARTS if self._jobs else _MOST_FALSE_STARTS):
+        if self._failed_starts < (_MOST_LATER_FAILED_STARTS if self._jobs else _MOST_FAILED_STARTS):
             return None
-        return RunError(f"workers end before they connect. The last one {self._false_start_reason}")
+        return RunError(f"workers end before they connect. The last one {self._start_failure}")
 
 
-def last_words(log: Path) -> str | None:
+def log_tail(log: Path) -> str | None:
     """The end of a log. The last line of a traceback is the one that says what went wrong."""
     try:
         lines = log.read_text(errors="replace").strip().splitlines()

@@ -13,10 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from pipeline.cluster.jobs.records import Job
-from pipeline.cluster.jobs.scripts import JobScripts, in_later_leg, job_name
-from pipeline.cluster.jobs.tracker import FIRST_DELAY_SECONDS, MISSES_TO_BELIEVE, JobTracker
-from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, last_words
-from pipeline.cluster.systems.base import JobState, Listed
+from pipeline.cluster.jobs.scripts import JobScripts, is_successor_job, job_name
+from pipeline.cluster.jobs.tracker import FIRST_DELAY_SECONDS, MISSES_UNTIL_GONE, JobTracker
+from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log_tail
+from pipeline.cluster.systems.base import JobState, ListedJob
 from pipeline.cluster.systems.commands import QueueError
 from pipeline.wording import counted
 
@@ -38,7 +38,7 @@ class BatchSupervisor(JobSupervisor):
     ) -> None:
         super().__init__()
         self._scripts, self._folder, self._ping = scripts, folder, ping
-        self._tracker = JobTracker(scripts.system, scripts.out, in_later_leg())
+        self._tracker = JobTracker(scripts.system, scripts.out, is_successor_job())
         run = secrets.token_hex(4)
         self._names = (job_name("worker", f"{run}-{serial}") for serial in itertools.count(1))
         self._wanted_jobs = 0
@@ -48,14 +48,14 @@ class BatchSupervisor(JobSupervisor):
         self._submitted: dict[str, float] = {}
         self._ended: set[str | None] = set()
         self._misses: Counter[str] = Counter()
-        self._listed: dict[str, Listed] = {}
+        self._listed: dict[str, ListedJob] = {}
         self._last_poll, self._poll_early = time.monotonic(), False
         self._error: Exception | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._supervise, name="batch queue", daemon=True)
         self._thread.start()
 
-    def tend(self, workers: Workers, wanted: int) -> list[str]:
+    def maintain(self, workers: Workers, wanted: int) -> list[str]:
         """Raises what has stopped the thread."""
         if self._error:
             raise self._error
@@ -70,7 +70,7 @@ class BatchSupervisor(JobSupervisor):
                     self._unreachable[self._job_name(worker)] = address
         profile = self._scripts.profile
         self._wanted_jobs = min(profile.jobs, math.ceil(wanted / profile.cores))
-        return super().tend(reachable, wanted)
+        return super().maintain(reachable, wanted)
 
     def cause_of_death(self, address: str, since: float) -> Death | None:
         """A job that lives on starts its worker again."""
@@ -83,7 +83,7 @@ class BatchSupervisor(JobSupervisor):
         to_the_end = self._workers[address].last - since > 0.75 * walltime
         return Death.WALLTIME if from_the_start and to_the_end else Death.OUTSIDE
 
-    def why_none(self) -> str:
+    def explain_no_workers(self) -> str:
         """What the queue said last."""
         waiting = [job for job in self._listed.values() if job.state == JobState.PENDING]
         if waiting:
@@ -122,7 +122,7 @@ class BatchSupervisor(JobSupervisor):
     def _wants_a_job(self) -> bool:
         return (
             len(self._tracker.jobs) < self._wanted_jobs
-            and time.monotonic() > self._last_false_start + self._pause
+            and time.monotonic() > self._last_failed_start + self._pause
             and not self._failure_to_start()
             and not self._closing.is_set()
         )
@@ -150,21 +150,21 @@ class BatchSupervisor(JobSupervisor):
         ended = {
             name: reason
             for name in self._tracker.jobs
-            if not self._is_present(name) and (reason := self._why_over(name, name in marked))
+            if not self._is_present(name) and (reason := self._why_ended(name, name in marked))
         }
         jobs = [self._tracker.jobs[name] for name in ended]
         if jobs:
             self._tracker.retire(jobs)
         self._ended.update(ended)
         for job in (never := [job for job in jobs if job.name not in self._jobs]):
-            self._note_false_start(
+            self._note_failed_start(
                 self._submitted[job.name], f"(job {job}{self._on_host(job)}) {ended[job.name]}"
             )
         if never:
             self._pause = min(2 * self._pause or FIRST_DELAY_SECONDS, _MOST_PAUSE_SECONDS)
             logger.warning(
                 "%s ended without connecting. The last one %s",
-                *(counted(len(never), "worker job"), self._false_start_reason),
+                *(counted(len(never), "worker job"), self._start_failure),
             )
 
     def _on_host(self, job: Job) -> str:
@@ -173,7 +173,7 @@ class BatchSupervisor(JobSupervisor):
                 return f", on {host}"
         return ""
 
-    def _why_over(self, name: str, is_marked: bool) -> str | None:
+    def _why_ended(self, name: str, is_marked: bool) -> str | None:
         """The end of a sentence about the job, or None if there is still hope for it."""
         listed = self._listed.get(name)
         if name in self._unreachable:
@@ -183,8 +183,8 @@ class BatchSupervisor(JobSupervisor):
             )
         if listed and listed.state == JobState.STUCK:
             return f"is stuck in the queue: {self._scripts.system.explain(listed)}"
-        if is_marked or self._misses[name] >= MISSES_TO_BELIEVE or self._is_overdue(name):
-            return last_words(self._scripts.worker_log(name)) or (
+        if is_marked or self._misses[name] >= MISSES_UNTIL_GONE or self._is_overdue(name):
+            return log_tail(self._scripts.worker_log(name)) or (
                 "left the queue without writing its log. It was cancelled or failed at launch, or "
                 f"its node cannot write to {self._scripts.out}."
             )

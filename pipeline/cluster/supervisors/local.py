@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from pipeline.cluster.network import WORKER_ENVIRONMENT
-from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, last_words
+from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log_tail
 from pipeline.errors import disk_errors
 
 # A few at a time: the driver has results to collect, and signals to heed.
@@ -26,15 +26,15 @@ class LocalSupervisor(JobSupervisor):
         self._launched: dict[str, float] = {}
         self._deaths: dict[str | None, Death] = {}
 
-    def tend(self, workers: Workers, wanted: int) -> list[str]:
+    def maintain(self, workers: Workers, wanted: int) -> list[str]:
         """Replace the workers that have gone, as far as there is work for them."""
-        addresses = super().tend(workers, wanted)
+        addresses = super().maintain(workers, wanted)
         for name, process in list(self._processes.items()):
             if (status := process.poll()) is not None or self._is_overdue(name):
                 self._deaths[name] = Death.OUTSIDE if status in (None, *_STOPPED) else Death.CRASH
                 self._end(name)
                 if name not in self._jobs:
-                    self._note_false_start(self._launched[name], last_words(self._log(name)) or "")
+                    self._note_failed_start(self._launched[name], log_tail(self._log(name)) or "")
         if error := self._failure_to_start():
             raise error
         for _ in range(min(min(wanted, self._most_workers) - len(self._processes), _MOST_STARTS)):
@@ -45,7 +45,7 @@ class LocalSupervisor(JobSupervisor):
         """By its exit status."""
         return self._deaths.get(self._job_of[address])
 
-    def why_none(self) -> str:
+    def explain_no_workers(self) -> str:
         """Starting can be slow on a busy machine."""
         return "If this machine is that busy, raise worker_timeout in a cluster file."
 

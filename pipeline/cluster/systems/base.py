@@ -64,7 +64,7 @@ class JobState(StrEnum):
     ENDING = auto()
 
 
-class Listed(NamedTuple):
+class ListedJob(NamedTuple):
     """A job as the queue lists it."""
 
     id: JobId
@@ -135,18 +135,18 @@ class BatchSystem(ABC):
             file.flush()
             output = self._submit(file.name)
         if output.status != 0:
-            raise QueueError(output.words, self._fault(output))
+            raise QueueError(output.message, self._fault(output))
         lines = [line.strip() for line in reversed(output.out.splitlines())]
         for pattern, line in itertools.product(self.submitted, lines):
             if found := re.fullmatch(pattern, line):
                 return JobId(found["number"], found.groupdict().get("cluster"))
-        raise QueueError(f"{self.submit_command} gave no job id: {output.words}")
+        raise QueueError(f"{self.submit_command} gave no job id: {output.message}")
 
     @abstractmethod
-    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+    def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
         """All of a user's unfinished jobs. Raises QueueError rather than leave any out."""
 
-    def explain(self, job: Listed) -> str:
+    def explain(self, job: ListedJob) -> str:
         """Why a job is not running. This may take a further command."""
         return job.reason
 
@@ -193,20 +193,20 @@ class BatchSystem(ABC):
                 return fault
         return Fault.UNKNOWN
 
-    def _inquire(self, *command: str) -> Output:
+    def _query(self, *command: str) -> Output:
         """For a question that can go without an answer, unless the answer is only delayed."""
         try:
             output = self.run(command)
         except QueueError:
             return Output(1, "", "")
         if output.status != 0 and self._fault(output) == Fault.TRANSIENT:
-            raise QueueError(output.words, Fault.TRANSIENT)
+            raise QueueError(output.message, Fault.TRANSIENT)
         return output if output.status == 0 else Output(output.status, "", "")
 
     @staticmethod
     def _check(output: Output) -> str:
         if output.status != 0:
-            raise QueueError(output.words)
+            raise QueueError(output.message)
         return output.out
 
 

@@ -30,8 +30,8 @@ class Fault(Enum):
 class QueueError(RunError):
     """Its text is the queue's own."""
 
-    def __init__(self, words: str, fault: Fault = Fault.UNKNOWN) -> None:
-        super().__init__(words)
+    def __init__(self, message: str, fault: Fault = Fault.UNKNOWN) -> None:
+        super().__init__(message)
         self.fault = fault
 
 
@@ -43,7 +43,7 @@ class Output(NamedTuple):
     err: str
 
     @property
-    def words(self) -> str:
+    def message(self) -> str:
         """What it printed last, on one line."""
         lines = (line.strip() for line in f"{self.out}\n{self.err}".splitlines())
         said = [line for line in lines if any(map(str.isalnum, line))][-6:]

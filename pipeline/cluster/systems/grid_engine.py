@@ -6,7 +6,14 @@ from contextlib import suppress
 from fnmatch import fnmatch
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
+from pipeline.cluster.systems.base import (
+    BatchSystem,
+    JobId,
+    JobState,
+    ListedJob,
+    Request,
+    mebibytes,
+)
 from pipeline.cluster.systems.commands import QueueError, xml_in
 from pipeline.cluster.systems.directives import has
 
@@ -48,11 +55,11 @@ class GridEngine(BatchSystem):
 
     _environment_name: str | None = None
 
-    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+    def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
         """As XML, in which names are whole."""
         root = xml_in(self._check(self.run(["qstat", "-xml", "-u", user])), "job_info")
         return [
-            Listed(
+            ListedJob(
                 JobId(job.findtext("JB_job_number", "")),
                 job.findtext("JB_name", ""),
                 *_state(job.findtext("state", "")),
@@ -60,12 +67,12 @@ class GridEngine(BatchSystem):
             for job in root.iter("job_list")
         ]
 
-    def explain(self, job: Listed) -> str:
+    def explain(self, job: ListedJob) -> str:
         """The error, or else what the scheduler says, where the site lets it."""
         if job.state == JobState.STUCK or (job.state == JobState.PENDING and not job.reason):
             said = ""
             with suppress(QueueError):
-                said = self._inquire("qstat", "-j", job.id.number).out
+                said = self._query("qstat", "-j", job.id.number).out
             for label in (r"error reason +\d+", "scheduling info"):
                 if found := re.search(
                     rf"^{label}: +(?! |\(Collecting|There are no)(.+)", said, re.MULTILINE
@@ -111,7 +118,7 @@ class GridEngine(BatchSystem):
         return "mem_free", True
 
     def _qconf(self, *arguments: str) -> str:
-        return self._inquire("qconf", *arguments).out.replace("\\\n", "")
+        return self._query("qconf", *arguments).out.replace("\\\n", "")
 
 
 def _state(letters: str) -> tuple[JobState, str]:

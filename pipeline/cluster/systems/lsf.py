@@ -4,7 +4,14 @@ import math
 import re
 from typing import Any, ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
+from pipeline.cluster.systems.base import (
+    BatchSystem,
+    JobId,
+    JobState,
+    ListedJob,
+    Request,
+    mebibytes,
+)
 from pipeline.cluster.systems.commands import Output
 from pipeline.cluster.systems.directives import has
 
@@ -38,15 +45,15 @@ class Lsf(BatchSystem):
         "rusage[": r"-R.*rusage\[.*mem=",
     }
 
-    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+    def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
         """Some releases call it a failure if there are none."""
         fields = "jobid stat job_name pend_reason delimiter='|'"
         output = self.run(["bjobs", "-noheader", "-u", user, "-o", fields])
-        out = "" if "No unfinished job found" in output.words else self._check(output)
+        out = "" if "No unfinished job found" in output.message else self._check(output)
         rows = re.findall(r"^(\d+)\|([A-Z]+)\|(.*?)\|(.*)$", out, re.MULTILINE)
         return [
-            Listed(JobId(number), name, _STATES.get(state, JobState.RUNNING), reason.strip("-; "))
-            for number, state, name, reason in rows
+            ListedJob(JobId(number), name, _STATES.get(state, JobState.RUNNING), why.strip("-; "))
+            for number, state, name, why in rows
         ]
 
     def header(self, request: Request) -> str:

@@ -1,6 +1,6 @@
 """Moab, whose msub reads Torque's directives."""
 
-from pipeline.cluster.systems.base import JobId, JobState, Listed
+from pipeline.cluster.systems.base import JobId, JobState, ListedJob
 from pipeline.cluster.systems.commands import xml_in
 from pipeline.cluster.systems.pbs import Torque
 
@@ -19,7 +19,7 @@ class Moab(Torque):
 
     submitted = (r"(?P<number>(Moab\.)?\d+(\.[\w.@-]+)?)",)
 
-    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+    def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
         """Past Moab's cache, in which a new job is missing."""
         out = self._check(self.run(["showq", "--blocking", "--xml", "-w", f"user={user}"]))
         listed = []
@@ -29,6 +29,6 @@ class Moab(Torque):
             waits = state in (JobState.PENDING, JobState.STUCK)
             reason = job.get("BlockReason", word) if waits else ""
             listed.append(
-                Listed(JobId(job.get("JobID", "")), job.get("JobName", ""), state, reason)
+                ListedJob(JobId(job.get("JobID", "")), job.get("JobName", ""), state, reason)
             )
         return listed

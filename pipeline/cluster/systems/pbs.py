@@ -4,7 +4,14 @@ import functools
 import re
 from typing import Any, ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request, mebibytes
+from pipeline.cluster.systems.base import (
+    BatchSystem,
+    JobId,
+    JobState,
+    ListedJob,
+    Request,
+    mebibytes,
+)
 from pipeline.cluster.systems.directives import has
 
 _CORES_OPTION, _MEMORY_OPTION = r"-l (select|nodes|ncpus|procs)=", r"-l p?v?mem="
@@ -40,7 +47,7 @@ class Pbs(BatchSystem):
         "-l mem=": _MEMORY_OPTION,
     }
 
-    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+    def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
         """By id, because `qstat -f -u` gives the short table in some releases."""
         ids = re.findall(r"^\d\S*$", self._check(self.run(["qselect", "-u", user])), re.MULTILINE)
         if not ids:
@@ -67,7 +74,7 @@ class Pbs(BatchSystem):
 
     @functools.cached_property
     def _is_torque(self) -> bool:
-        return bool(re.match(r"version:", self._inquire("qstat", "--version").err, re.IGNORECASE))
+        return bool(re.match(r"version:", self._query("qstat", "--version").err, re.IGNORECASE))
 
 
 class Torque(Pbs):
@@ -77,7 +84,7 @@ class Torque(Pbs):
     _is_torque = True
 
 
-def _listed(record: str) -> Listed:
+def _listed(record: str) -> ListedJob:
     fields = dict(re.findall(r"^ +(\w+) = (.*)$", record, re.MULTILINE))
     letter, comment = fields.get("job_state", ""), fields.get("comment", "")
     state = _STATES.get(letter, JobState.RUNNING)
@@ -85,4 +92,4 @@ def _listed(record: str) -> Listed:
         state = JobState.STUCK
     waits = state in (JobState.PENDING, JobState.STUCK)
     reason = (comment or ("held" if letter == "H" else "")) if waits else ""
-    return Listed(JobId(record.split()[0]), fields.get("Job_Name", ""), state, reason)
+    return ListedJob(JobId(record.split()[0]), fields.get("Job_Name", ""), state, reason)

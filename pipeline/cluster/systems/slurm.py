@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, Listed, Request
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
 from pipeline.cluster.systems.directives import options
 
 _PENDING = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "REQUEUE_FED", "RESV_DEL_HOLD")
@@ -42,7 +42,7 @@ class Slurm(BatchSystem):
     )
     replaced_by: ClassVar = {"--mem=": r"--mem(-per-\w+)?\b(?!-)"}
 
-    def list_jobs(self, user: str, cluster: str | None) -> list[Listed]:
+    def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
         """One call for each cluster, since newer releases do not say which a job is on."""
         if cluster and "," in cluster:
             return [job for one in cluster.split(",") for job in self.list_jobs(user, one)]
@@ -50,7 +50,7 @@ class Slurm(BatchSystem):
         out = self._check(self.run(command + [f"--clusters={cluster}"] * bool(cluster)))
         rows = re.findall(r"^ *(\d\S*?)\|([A-Z_]+)\|(.*?)\|(.*?)\|(.*)$", out, re.MULTILINE)
         return [
-            Listed(JobId(number, cluster), name.strip(), *_state(state, reason, "," in places))
+            ListedJob(JobId(number, cluster), name.strip(), *_state(state, reason, "," in places))
             for number, state, reason, places, name in rows
         ]
 

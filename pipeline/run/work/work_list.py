@@ -14,13 +14,13 @@ from sweeps.kinds.base import Cell, Result
 _CHEAP_SECONDS = 0.01
 
 
-class Agenda:
+class WorkList:
     """Problems are numbered from 0, the costly ones first. All is kept in arrays."""
 
     def __init__(self, layout: Layout, contents: Contents, grid: Grid) -> None:
         self.layout = layout
         cells = np.flatnonzero(contents.status == Status.PENDING)
-        columns, stretch = layout.kind.shared(layout.columns(cells))
+        columns, time_scales = layout.kind.shared(layout.columns(cells))
         first, problem_of = _distinct(list(columns.values()))
         costs = grid.costs(layout.axes).flat[cells[first]].astype(float)
         order = np.lexsort((first, -np.log2(np.maximum(costs / _CHEAP_SECONDS, 1)).astype(int)))
@@ -29,7 +29,7 @@ class Agenda:
 
         self.costs: Floats = costs[order]
         self._columns = {name: values[first[order]] for name, values in columns.items()}
-        self._cells, self._stretch = cells[by_problem], stretch[by_problem]
+        self._cells, self._time_scales = cells[by_problem], time_scales[by_problem]
         self._bounds = np.searchsorted(problem_of[by_problem], np.arange(len(order) + 1))
 
     def __len__(self) -> int:
@@ -40,7 +40,7 @@ class Agenda:
         """How many cells the problems stand for."""
         return len(self._cells)
 
-    def questions(self, problems: Sequence[int]) -> list[Cell]:
+    def inputs(self, problems: Sequence[int]) -> list[Cell]:
         """The cell to compute for each problem."""
         rows = zip(*(values[problems].tolist() for values in self._columns.values()), strict=True)
         return [dict(zip(self._columns, row, strict=True)) for row in rows]
@@ -49,7 +49,7 @@ class Agenda:
         """The flat positions of the cells that share a problem."""
         return self._cells[self._bounds[problem] : self._bounds[problem + 1]]
 
-    def spread(
+    def expand(
         self, problems: Sequence[int], results: Sequence[Result], seconds: Sequence[float]
     ) -> tuple[Integers, dict[str, Floats]]:
         """The cells that these problems stand for, and their variables. They share the seconds."""
@@ -59,7 +59,7 @@ class Agenda:
         values = {SECONDS.name: np.repeat(np.divide(seconds, sizes), sizes)}
         for variable in self.layout.variables[:-1]:
             rows = _padded([result[variable.name] for result in results], cell_shape(variable))
-            factors = self._stretch[members] ** variable.time_power
+            factors = self._time_scales[members] ** variable.time_power
             values[variable.name] = (np.repeat(rows, sizes, axis=0).T * factors).T
         return self._cells[members], values
 

@@ -22,12 +22,12 @@ logger = logging.getLogger(__name__)
 HEARTBEAT_SECONDS, LEASE_SECONDS = 1.0, 60.0
 # Long enough to see a heartbeat, even if a few are late.
 WATCH_SECONDS = 4.0
-CARD, SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
+INFO_FILE, SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
 
 # The leases that this process holds now. Any other that bears its tag is left over.
 OWN_TOKENS: set[str] = set()
 
-Card = dict[str, Any]
+DriverInfo = dict[str, Any]
 
 
 def beside(store: Path, role: str) -> Path:
@@ -60,9 +60,9 @@ class Holder:
         return alive and self.folder.name.endswith(f".{self.store.parent.stat().st_ino}")
 
     @property
-    def card(self) -> Card:
+    def info(self) -> DriverInfo:
         """What the driver says of itself."""
-        return _read_card(self.folder / self.folder.name / CARD)
+        return _read_info(self.folder / self.folder.name / INFO_FILE)
 
     @property
     def silent_seconds(self) -> float:
@@ -85,12 +85,12 @@ class Holder:
                 logger.warning(
                     "%s is held by %s, which has been silent for %s. Waiting %s for its lease to "
                     "run out; --take-over skips the wait.",
-                    *(self.store, describe_driver(self.card)),
+                    *(self.store, describe_driver(self.info)),
                     *(duration(self.silent_seconds), duration(left)),
                 )
                 alive = self.beats_within(left, sleep)
         if alive:
-            raise _in_use(self.store, self.card)
+            raise _in_use(self.store, self.info)
 
     def _heartbeat(self) -> float | None:
         try:
@@ -103,7 +103,7 @@ class Holder:
             os.close(descriptor)
 
 
-def live_driver(store: Path) -> Card | None:
+def live_driver(store: Path) -> DriverInfo | None:
     """The card of the driver that holds the store, unless it is dead or its lease has run out."""
     if (holder := Holder.of(store)) is None:
         return _format_1_driver(store)
@@ -111,15 +111,15 @@ def live_driver(store: Path) -> Card | None:
     if alive is None and WATCH_SECONDS < silent < LEASE_SECONDS:  # or do the clocks differ?
         silent = 0.0 if holder.beats_within(WATCH_SECONDS / 2, time.sleep) else silent
     if alive or (alive is None and silent < LEASE_SECONDS):
-        return holder.card | {"silent_seconds": silent}
+        return holder.info | {"silent_seconds": silent}
     return None
 
 
 def refuse_if_held(store: Path, take_over: bool) -> None:
     """Raise InputError if a driver is plainly at work. One that has gone silent passes."""
-    if (card := _format_1_driver(store)) is not None:
+    if (info := _format_1_driver(store)) is not None:
         raise InputError(
-            f"{store} is in use by {describe_driver(card)}, of an earlier release, which cannot be "
+            f"{store} is in use by {describe_driver(info)}, of an earlier release, which cannot be "
             f"taken over. Stop it first. If it has died, try again in {duration(LEASE_SECONDS)}."
         )
     if not take_over and (holder := Holder.of(store)):
@@ -127,38 +127,38 @@ def refuse_if_held(store: Path, take_over: bool) -> None:
         if alive is None and holder.silent_seconds < WATCH_SECONDS:
             alive = holder.beats_within(WATCH_SECONDS, time.sleep)
         if alive:
-            raise _in_use(store, holder.card)
+            raise _in_use(store, holder.info)
 
 
-def describe_driver(card: Card) -> str:
+def describe_driver(info: DriverInfo) -> str:
     """For people."""
-    if not card.keys() >= {"pid", "user", "host", "since"}:
+    if not info.keys() >= {"pid", "user", "host", "since"}:
         return "another run"
-    return f"process {card['pid']} of {card['user']} on {card['host']}, started {card['since']}"
+    return f"process {info['pid']} of {info['user']} on {info['host']}, started {info['since']}"
 
 
-def _format_1_driver(store: Path) -> Card | None:
+def _format_1_driver(store: Path) -> DriverInfo | None:
     """Releases that wrote format 1 took no lease, but rewrote a card while they computed."""
     file = beside(store, "driver")
     with suppress(OSError, KeyError, ValueError, psutil.Error):
-        card = _read_card(file)
-        if card["host"] != socket.gethostname():
-            return card if time.time() - file.stat().st_mtime < LEASE_SECONDS else None
-        process, since = psutil.Process(card["pid"]), time.strptime(card["since"], SINCE_FORMAT)
+        info = _read_info(file)
+        if info["host"] != socket.gethostname():
+            return info if time.time() - file.stat().st_mtime < LEASE_SECONDS else None
+        process, since = psutil.Process(info["pid"]), time.strptime(info["since"], SINCE_FORMAT)
         # The card has the time of its own zone.
         drift = (process.create_time() - time.mktime(since) + 2) % 1800
-        return card if drift < 5 and process.status() != psutil.STATUS_ZOMBIE else None
+        return info if drift < 5 and process.status() != psutil.STATUS_ZOMBIE else None
     return None
 
 
-def _in_use(store: Path, card: Card) -> InputError:
+def _in_use(store: Path, info: DriverInfo) -> InputError:
     return InputError(
-        f"{store} is in use by {describe_driver(card)}. Wait for it to end, use another --out, or "
+        f"{store} is in use by {describe_driver(info)}. Wait for it to end, use another --out, or "
         "add --take-over, which stops it."
     )
 
 
-def _read_card(file: Path) -> Card:
+def _read_info(file: Path) -> DriverInfo:
     try:
         return dict(json.loads(file.read_bytes()))
     except (OSError, ValueError, TypeError):

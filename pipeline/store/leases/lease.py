@@ -28,8 +28,8 @@ import psutil
 from pipeline.errors import RunError, disk_errors, is_present
 from pipeline.processes import process_tag
 from pipeline.store.leases.holder import (
-    CARD,
     HEARTBEAT_SECONDS,
+    INFO_FILE,
     OWN_TOKENS,
     SINCE_FORMAT,
     Holder,
@@ -55,7 +55,7 @@ class Lease:
             if error.errno not in (errno.ENOENT, errno.ESTALE):
                 raise
             holder = Holder.of(self.store)
-            fate = f"by {describe_driver(holder.card)}" if holder else "by another run, or moved"
+            fate = f"by {describe_driver(holder.info)}" if holder else "by another run, or moved"
             raise RunError(
                 f"{self.store} has been taken over {fate}. This run has stopped without writing "
                 "more. See: popdesign status"
@@ -107,12 +107,12 @@ class Lease:
                 self.store.rename(self.staging / "old")
             new.rename(self.store)
         finally:
-            self._settle(self.staging / "old")
+            self._restore_or_delete(self.staging / "old")
 
-    def write_card(self, **progress: float | None) -> None:
+    def write_info(self, **progress: float | None) -> None:
         """Say who is writing, and how it is going. A full disk is reported elsewhere."""
         process = psutil.Process()
-        card = {
+        info = {
             "user": process.username(),
             "host": socket.gethostname(),
             "pid": process.pid,
@@ -120,15 +120,15 @@ class Lease:
         }
         with suppress(OSError):
             draft = self.staging / "card"
-            draft.write_text(json.dumps(card | progress))
-            draft.replace(self.staging / CARD)
+            draft.write_text(json.dumps(info | progress))
+            draft.replace(self.staging / INFO_FILE)
 
     def recover(self) -> None:
         """Undo a swap that an earlier driver left half done, and delete what it left."""
         for staging in list(self.staging.parent.iterdir()):
             if staging != self.staging and stat.S_ISDIR(staging.stat().st_mode):
                 self._revoke(staging)
-        self._settle(beside(self.store, "old"))
+        self._restore_or_delete(beside(self.store, "old"))
         for role in ("new", "trash", "lock", "driver", "driver.partial"):  # format 1's, as is "old"
             _delete(beside(self.store, role))
         for path in [
@@ -140,7 +140,7 @@ class Lease:
     def release(self) -> None:
         """Leave nothing beside the store. What cannot be cleared is left for the next driver."""
         with suppress(OSError):
-            self._settle(self.staging / "old")
+            self._restore_or_delete(self.staging / "old")
             shutil.rmtree(self.staging.parent)
             self.staging.parent.parent.rmdir()
 
@@ -154,14 +154,14 @@ class Lease:
                 for entry in list(staging.iterdir()):
                     if entry.name != "old":
                         entry.rename(self._trash())
-                self._settle(staging / "old")
+                self._restore_or_delete(staging / "old")
                 staging.rmdir()
                 return
             except OSError:
                 if not attempts_left:
                     raise
 
-    def _settle(self, old: Path) -> None:
+    def _restore_or_delete(self, old: Path) -> None:
         """Put a store that was set aside back, unless another has taken its place."""
         if not is_present(old):
             return
@@ -194,7 +194,7 @@ def hold(
     threading.Thread(target=beat, name="lease heartbeat", daemon=True).start()
     try:
         with lease.errors():
-            lease.write_card()
+            lease.write_info()
             lease.recover()
         yield lease
     finally:
@@ -245,7 +245,7 @@ def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Pa
             if holder and isinstance(error, PermissionError):
                 raise RunError(
                     f"{folder.parent} is another user's, and was left by "
-                    f"{describe_driver(holder.card)}. Ask them to run the sweep again, or use "
+                    f"{describe_driver(holder.info)}. Ask them to run the sweep again, or use "
                     "another --out."
                 ) from None
             if error.errno not in (errno.ENOENT, errno.ESTALE, errno.ENOTEMPTY, errno.EEXIST):
