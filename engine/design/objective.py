@@ -10,7 +10,7 @@ from engine.design.scenarios import Scenarios
 from engine.design.space import Window
 from engine.information.base import Experiment, variants
 from engine.information.choice import Choice
-from engine.information.differences import differenced
+from engine.information.differences import finite_differences
 
 _NUDGE = 1e-4
 
@@ -31,7 +31,7 @@ class Landscape:
         self.criterion, self.scenarios, self.baseline = criterion, scenarios, baseline
         self._k = len(experiment.unknowns)
         self._matrices = choice.method.batch(experiment, scenarios.values, choice.rtol)
-        self._variants = variants(experiment, scenarios.values) if choice.method.slopes else []
+        self._variants = variants(experiment, scenarios.values) if choice.method.gradient else []
 
     def at_tolerance(self, rtol: float) -> "Landscape":
         """The same, with heights to another accuracy."""
@@ -72,17 +72,17 @@ class Landscape:
     def by_scenario(self, places: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
         """Heights over scenarios, and slopes over [move, scenario]."""
         times, directions = self.window.times(places), self.window.slack * moves
-        if self.choice.method.slopes is None:
-            heights, slopes = differenced(self._each, times, directions, self.choice.rtol)
+        if self.choice.method.gradient is None:
+            heights, slopes = finite_differences(self._each, times, directions, self.choice.rtol)
             return heights, np.nan_to_num(slopes, posinf=0, neginf=0)
         # Exact slopes come with one unknown, for which every height is log(information).
         rtol = max(rtol, self.choice.rtol)
         found = [
-            self.choice.method.slopes(variant, times, rtol, directions)
+            self.choice.method.gradient(variant, times, rtol, directions)
             for variant in self._variants
         ]
         values = np.array([estimate.matrix.item() for estimate in found]).clip(1e-300)
-        slopes = np.array([np.ravel(estimate.slopes) for estimate in found])  # type: ignore[arg-type]
+        slopes = np.array([np.ravel(estimate.gradient) for estimate in found])  # type: ignore[arg-type]
         return np.log(values) - self.baseline, slopes.T / values
 
     def _each(self, schedules: Floats) -> Floats:

@@ -31,6 +31,7 @@ from engine.errors import look_up, spelling
 from engine.information.base import Estimate, Experiment, variants
 from engine.information.choice import Choice, too_costly
 from engine.information.diffusion import DIFFUSION
+from engine.information.spec import InformationSpec
 from engine.models import Model
 from engine.priors import Prior
 from engine.quantities import DEFAULT_RTOL, MIN_GAP, T_MAX, N
@@ -85,7 +86,8 @@ class Problem:
         The study of a dying population is cut short, but to no less than `keep_until`.
         """
         n, t_max = int(N.check(n)), T_MAX.check(t_max)
-        experiment = Experiment.checked(model, p, x0, t_max, known, estimate_p, seed)
+        spec = InformationSpec.from_arguments(locals())
+        experiment, method, rtol = spec.experiment(t_max), spec.method, spec.rtol
         goal = look_up(criterion, CRITERIA, "criterion")
         priors = checked_priors(priors or {}, goal, experiment)
         gap = MIN_GAP.check(min_gap or 0)

@@ -17,7 +17,7 @@ from engine.design.objective import Landscape
 from engine.design.scenarios import Scenarios
 from engine.design.spec import Optimum, Request, Task
 from engine.errors import InputError, warn_inaccurate
-from engine.information.fisher import unidentified, warn_of_doubts
+from engine.information.fisher import unidentified, warn_if_unreliable
 
 
 class _Origin(NamedTuple):
@@ -68,7 +68,7 @@ class Design:
         unknowns, goal = problem.experiment.unknowns, problem.criterion
         if goal.name != "T" and (reason := unidentified(matrix, unknowns)):
             raise InputError(f"even at the best times, {reason}")
-        warn_of_doubts(estimate, problem.choice, request.rtol, unknowns)
+        warn_if_unreliable(estimate, problem.choice, request.rtol, unknowns)
         if task.trusted_until < request.t_max:
             warn_inaccurate(
                 f"the counts are kept before time {task.trusted_until:.4g}, when too few are left "

@@ -1,6 +1,6 @@
 """What a method of computing the Fisher information takes and gives."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,12 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError
 from engine.models import Model, PureBirth
-from engine.models.base import CEILING
-from engine.quantities import SEED, P
-
-MOST_SECONDS = 600.0  # for one evaluation
+from engine.observation import Binomial, FixedSize, ObservationModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,75 +17,58 @@ class Experiment:
     """A population and the way it is counted: all but the times, which end by `horizon`."""
 
     model: Model
-    p: float
-    x0: int
+    observation: ObservationModel
     horizon: float
     unknowns: tuple[str, ...]
     seed: int = 0  # for a method that samples
     # For a method to keep what it can reuse at other times.
-    memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
+    cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
-    @classmethod
-    def checked(
-        cls,
-        model: Model,
-        p: float,
-        x0: int,
-        horizon: float,
-        known: Iterable[str] = (),
-        estimate_p: bool = False,
-        seed: int = 0,
-    ) -> Self:
-        """From a user's arguments."""
-        if not isinstance(model, Model):
-            raise InputError(f"{model!r} is not a model. Give one such as PureBirth(lam=2).")
-        p, unknowns = P.check(p), unknowns_of(type(model), model.values, known, estimate_p)
-        if estimate_p and p in (0, 1):
-            raise InputError(f"p is {p:g}, but to be estimated it must lie between 0 and 1.")
-        return cls(model, p, model.check_start(x0), horizon, unknowns, int(SEED.check(seed)))
+    @property
+    def p(self) -> float:
+        """The mean count of one individual."""
+        return float(self.observation.counts.p)
+
+    @property
+    def x0(self) -> int:
+        """The initial size, or the whole number nearest to its mean."""
+        return round(float(self.observation.initial.moments[0]))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Everything that can be estimated: the model's values, and those of the counts."""
+        return self.model.parameters | vars(self.observation.counts)
 
     @cached_property
     def is_pure_birth(self) -> bool:
         """Whether this is the problem of Eshragh and others, which has methods of its own."""
-        return isinstance(self.model, PureBirth) and self.unknowns == ("lam",)
+        return (
+            isinstance(self.model, PureBirth)
+            and isinstance(self.observation.initial, FixedSize)
+            and isinstance(self.observation.counts, Binomial)
+            and self.unknowns == ("lam",)
+        )
 
     def at(self, values: Mapping[str, float]) -> Self:
-        """With other values for some parameters, or for p."""
-        changed = {name: value for name, value in values.items() if name != "p"}
-        return replace(self, model=self.model.replace(**changed), p=values.get("p", self.p))
-
-
-def unknowns_of(
-    model: type[Model], given: Collection[str], known: Iterable[str], estimate_p: bool
-) -> tuple[str, ...]:
-    """The names of the parameters to be estimated, for a model given by these."""
-    fixed = {model.spell(word) for word in ([known] if isinstance(known, str) else known)}
-    if stray := fixed.difference(given):
-        raise InputError(
-            f"{min(stray)} is to be known, but the model is given by {', '.join(given)}."
-        )
-    free = (q.name for q in model.form(given) if q.name not in fixed and q != CEILING)
-    unknowns = (*free, "p") if estimate_p else tuple(free)
-    if not unknowns:
-        raise InputError(
-            "every parameter is known, so there is nothing to learn. Leave one unknown."
-        )
-    return unknowns
+        """The same experiment, with other values for some of its `parameters`."""
+        counts, rates = self.observation.counts.split(values)
+        observation = replace(self.observation, counts=counts)
+        return replace(self, model=self.model.replace(**rates), observation=observation)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A matrix and its absolute error; slopes along directions, and doubts, if there are any."""
+    """A matrix with its absolute error, and perhaps its directional derivatives and warnings."""
 
     matrix: Floats
     error: float
-    slopes: Floats | None = None
+    gradient: Floats | None = None
     cautions: tuple[str, ...] = ()
 
     @classmethod
-    def scalar(cls, value: float, error: float, slopes: Floats | None = None) -> "Estimate":
+    def scalar(cls, value: float, error: float, gradient: Floats | None = None) -> "Estimate":
         """For one unknown."""
-        shaped = None if slopes is None else slopes.reshape(-1, 1, 1)
+        shaped = None if gradient is None else gradient.reshape(-1, 1, 1)
         return cls(np.array([[value]]), float(error), shaped)
 
 
@@ -108,17 +87,17 @@ class Method:
         evaluate: The matrix with its error.
         batch: For searches, a quicker way to many matrices without errors, over arrays of some
             parameters' values.
-        slopes: `evaluate` with exact slopes along the columns of the last argument, if it has them.
-        heeds_rtol: False for an approximation, whose error no tolerance can shrink.
-        is_random: Whether `evaluate` samples. Its `batch` and `slopes` then do not.
+        gradient: `evaluate` with exact derivatives along the columns of the last argument, or None.
+        meets_rtol: False for an approximation, whose error no tolerance can shrink.
+        is_random: Whether `evaluate` samples. Its `batch` and `gradient` then do not.
     """
 
     name: str
     seconds: Callable[[Experiment, Floats, float], float]
     evaluate: Callable[[Experiment, Floats, float], Estimate]
     batch: Callable[[Experiment, Mapping[str, Floats], float], Batch]
-    slopes: Callable[[Experiment, Floats, float, Floats], Estimate] | None = None
-    heeds_rtol: bool = True
+    gradient: Callable[[Experiment, Floats, float, Floats], Estimate] | None = None
+    meets_rtol: bool = True
     is_random: bool = False
 
 

@@ -4,25 +4,21 @@ import math
 from typing import NamedTuple
 
 from engine.arrays import Floats
-from engine.errors import TooCostlyError, spelling
-from engine.information.base import MOST_SECONDS, Experiment, Method
+from engine.costs.limits import COMFORTABLE_SECONDS, MOST_SECONDS, PATIENT_SECONDS
+from engine.errors import TooCostlyError
+from engine.information.base import Experiment, Method
 from engine.information.diffusion import DIFFUSION, FEWEST_INDIVIDUALS
-from engine.information.finite_state.method import CHAIN
+from engine.information.finite_state.method import FINITE_STATE
 from engine.information.pure_birth import monte_carlo
 from engine.information.pure_birth.approximation import APPROXIMATION
 from engine.information.pure_birth.exact import EXACT
 from engine.information.pure_birth.monte_carlo import MONTE_CARLO
 from engine.information.pure_birth.recurrence import RECURRENCE
-from engine.quantities import RTOL
 
-# Stores record a method by its position here, so new ones go at the end.
 METHODS = {
     method.name: method for method in (EXACT, RECURRENCE, APPROXIMATION, DIFFUSION, MONTE_CARLO)
 }
 
-COMFORTABLE_SECONDS = 10.0
-# For all the evaluations of one question, before 'auto' gives up the exact method.
-_PATIENT_SECONDS = 60.0
 _LOOSER_RTOLS = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 
 
@@ -48,18 +44,17 @@ def choose_method(
             rtol = monte_carlo.USUAL_RTOL
         return Choice(method, rtol, method.seconds(experiment, times, rtol))
 
-    rtol, name = RTOL.check(rtol), spelling(name, ["auto", *METHODS], "method")
-    exact = EXACT if experiment.is_pure_birth else CHAIN
+    exact = EXACT if experiment.is_pure_birth else FINITE_STATE
     choice = costed(exact if name in ("auto", "exact") else METHODS[name], rtol)
     if name == "auto":
         if choice.seconds > COMFORTABLE_SECONDS:
             looser = [choice, *(costed(exact, r) for r in _LOOSER_RTOLS if r > rtol)]
             enough = max(COMFORTABLE_SECONDS, 2 * looser[-1].seconds)
             choice = next(choice for choice in looser if choice.seconds <= enough)
-        if exact is EXACT and choice.seconds > _PATIENT_SECONDS:
+        if exact is EXACT and choice.seconds > PATIENT_SECONDS:
             choice = costed(MONTE_CARLO, max(rtol, monte_carlo.USUAL_RTOL))
-        can_fall_back = exact is CHAIN or experiment.p * experiment.x0 >= FEWEST_INDIVIDUALS
-        if can_fall_back and choice.seconds * evaluations > _PATIENT_SECONDS:
+        can_fall_back = exact is FINITE_STATE or experiment.p * experiment.x0 >= FEWEST_INDIVIDUALS
+        if can_fall_back and choice.seconds * evaluations > PATIENT_SECONDS:
             choice = costed(DIFFUSION, rtol)
     if choice.seconds > MOST_SECONDS:
         work = f"one '{choice.method.name}' evaluation"

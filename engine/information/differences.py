@@ -11,7 +11,7 @@ _STEP = 1e-5
 _CENTRAL, _FORWARD = ((1, -1), (0, 0.5, -0.5)), ((1, 2), (-1.5, 2, -0.5))
 
 
-def differenced(
+def finite_differences(
     function: Callable[[Floats], Floats], times: Floats, directions: Floats, rtol: float
 ) -> tuple[Floats, Floats]:
     """A function of schedules at `times`, and its slope along each column, from one call.

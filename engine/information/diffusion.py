@@ -6,6 +6,7 @@ information, and leaves S = p² diag(w) + L diag(p (1 - p) m) Lᵀ, with L the r
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from engine.information.base import Batch, Estimate, Experiment, Method
 from engine.markov.moments import Moments, solve_moments
 from engine.models.base import COMPLEX_STEP
 from engine.models.logistic import Logistic
+from engine.observation import CountDistribution
 
 FEWEST_INDIVIDUALS, FEWEST_EVENTS = 20, 5
 _ODE_RTOL = 1e-8
@@ -32,31 +34,34 @@ def _matrices(
     model, k = experiment.model, len(experiment.unknowns)
     sets = max(map(len, values.values()), default=1)
     stepped = {}
-    for name, value in (model.parameters | {"p": experiment.p} | dict(values)).items():
+    for name, value in (experiment.parameters | dict(values)).items():
         steps = 1j * COMPLEX_STEP * (np.array(experiment.unknowns) == name)
         stepped[name] = (np.broadcast_to(value, sets)[:, None] + steps).ravel()
-    p = stepped.pop("p").reshape(sets, k, 1)
+    counts, stepped = experiment.observation.counts.split(stepped)
+    counts = replace(counts, **{name: x.reshape(sets, k, 1) for name, x in vars(counts).items()})
+    x0, initial_variance = experiment.observation.initial.moments
     with np.errstate(all="ignore"):
         # Differences in the times reach a little beyond the horizon.
-        moments = solve_moments(model, stepped, experiment.x0, 1.001 * experiment.horizon, ode_rtol)
+        moments = solve_moments(model, stepped, x0, 1.001 * experiment.horizon, ode_rtol)
 
     def matrices(schedules: Floats) -> Floats:
         count, n = schedules.shape
         if count > 1 and count * sets * k * n * n > _BATCH_NUMBERS:
             return np.concatenate([matrices(half) for half in np.array_split(schedules, 2)])
         with np.errstate(all="ignore"):
-            shaped = (
+            mean, carry, noise = (
                 x.reshape(count, n, sets, k).transpose(0, 2, 3, 1) for x in moments(schedules)
             )
-            return _gaussian_information(Moments(*shaped), p)
+            noise[..., 0] += carry[..., 0] ** 2 * initial_variance
+            return _gaussian_information(Moments(mean, carry, noise), counts)
 
     return matrices, moments
 
 
-def _gaussian_information(moments: Moments, p: Floats) -> Floats:
+def _gaussian_information(moments: Moments, counts: CountDistribution) -> Floats:
     """The last two axes of the moments are the unknown that is stepped, and the count."""
-    mean, carry, noise = p * moments.mean, moments.carry, p**2 * moments.noise
-    missed, n = (1 - p) * mean, mean.shape[-1]
+    mean, carry, noise = counts.p * moments.mean, moments.carry, counts.p**2 * moments.noise
+    missed, n = counts.variance(moments.mean), mean.shape[-1]
     rho = carry.real[..., :1, :]
     covariance = _reduced(noise.real[..., :1, :], missed.real[..., :1, :], rho)
     change = _reduced(noise.imag, missed.imag, rho) / COMPLEX_STEP
@@ -144,4 +149,4 @@ def _cautions(experiment: Experiment, times: Floats, mean: Floats) -> tuple[str,
     return tuple(cautions)
 
 
-DIFFUSION = Method("diffusion", _seconds, _evaluate, batch=_batch, heeds_rtol=False)
+DIFFUSION = Method("diffusion", _seconds, _evaluate, batch=_batch, meets_rtol=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.models import Model
-from engine.observation.binomial import detection_score, log_detection
+from engine.observation import Binomial
 from engine.observation.series import Series
 
 # Of a path between two counts, in units of the root of its expected events; about 7 s.d.
@@ -70,7 +70,9 @@ class Filter:
         seen, inexact = np.zeros((1 + len(unknowns), len(sizes))), np.repeat(~exact, lengths)
         if inexact.any():
             counted = np.repeat(counts, lengths)
-            seen[0] = np.where(inexact, log_detection(sizes, counted, p), 0)
+            seen[0] = np.where(inexact, Binomial(p).log_pmf(counted, sizes), 0)
             if "p" in unknowns:
-                seen[1 + list(unknowns).index("p")] = inexact * detection_score(sizes, counted, p)
+                seen[1 + list(unknowns).index("p")] = inexact * Binomial(p).score(
+                    "p", counted, sizes
+                )
         return lows, bounds, seen

@@ -1,64 +1,73 @@
-"""The generator of a chain on the sizes that matter to some steps, and its resolvent."""
+"""The generator of a truncated birth-death chain, and the transition matrices that it gives."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import TooCostlyError
-from engine.models import Model
-from engine.observation.series import Steps
+from engine.arrays import Floats
+from engine.errors import InputError
 
-MOST_STATES = 1500
-# Abate and Whitt's constant, which makes the aliasing error exp(-A), and their Euler terms.
-_A, _EULER_TERMS = 24.0, 16
+# Each squaring doubles the rounding error, which would reach 1e-3 at this many expected events.
+_MOST_EVENTS = 1e12
 
 
-def states_for(model: Model, steps: Steps) -> Floats:
-    """The sizes from 0 to well above any that a path between the counts would visit."""
-    events = (
-        np.add(*model.rates_at(np.maximum(steps.starts, steps.ends) + 0.0)) * steps.gaps
-    ).max()
-    top = min(steps.largest + 15 + 5 * math.sqrt(min(events, 1e12)), model.largest)
-    if top > MOST_STATES:
-        raise TooCostlyError(
-            f"this method would need {top:,.0f} states, and its limit is {MOST_STATES:,}. Use the "
-            "default estimator and transition method."
-        )
-    return np.arange(int(top) + 1.0)
-
-
-def dense(birth: Any, death: Any) -> Any:
-    """Q."""
+def generator_matrix(birth: Any, death: Any) -> Any:
+    """The dense generator Q. A birth in the last state ends the path."""
     return np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death)
 
 
-def laplace_rule(time: float, fastest: float) -> tuple[Any, Floats]:
-    """Points s and weights w such that f(time) = Re Σ w F(s), to about 1e-10 of f's largest value.
+def transition_matrix(birth: Any, death: Any, time: float) -> Any:
+    """exp(Q time), with an absolute error. The rates may carry complex steps."""
+    from scipy.linalg import expm
 
-    Abate and Whitt's method: the trapezoid rule on a vertical line, with Euler summation.
-    """
-    plain = 24 + int(3 * math.sqrt(fastest * time))
-    k = np.arange(plain + _EULER_TERMS + 1)
-    binomial = (
-        np.array([math.comb(_EULER_TERMS, j) for j in range(_EULER_TERMS + 1)]) / 2**_EULER_TERMS
-    )
-    kept = np.concatenate([[0.5], np.ones(plain - 1), binomial[::-1].cumsum()[::-1]])
-    return (_A + 2j * np.pi * k) / (2 * time), math.exp(_A / 2) / time * (-1.0) ** k * kept
+    return expm(generator_matrix(birth, death) * time)
 
 
-def resolvent(birth: Floats, death: Floats, points: Any, states: Integers, rows: bool) -> Any:
-    """Rows, or else columns, of (s - Q)^-1, over [size, point, state], by Thomas's algorithm."""
-    below, above = (birth[:-1], death[1:]) if rows else (death[1:], birth[:-1])
-    pivots = points[:, None] + (birth + death)[:, None, None]
-    out = np.zeros((len(birth), len(points), len(states)), complex)
-    out[states, :, np.arange(len(states))] = 1
-    for z in range(1, len(birth)):
-        factor = below[z - 1] / pivots[z - 1]
-        pivots[z] -= factor * above[z - 1]
-        out[z] += factor * out[z - 1]
-    out /= pivots
-    for z in range(len(birth) - 2, -1, -1):
-        out[z] += above[z] / pivots[z] * out[z + 1]
+def occupation_times(birth: Floats, death: Floats, initial: Floats, time: float) -> Floats:
+    """The expected time spent in each state, from an initial distribution."""
+    from scipy.linalg import expm
+
+    # An extra state feeds the initial distribution at a steady rate, which integrates over time.
+    bordered = np.pad(generator_matrix(birth, death), (1, 0))
+    bordered[0, 1:] = initial
+    return np.asarray(expm(bordered * time)[0, 1:])
+
+
+def jet_product(left: Floats, right: Floats) -> Floats:
+    """Multiply two jets: each is a matrix followed by its derivative in each unknown."""
+    out: Floats = left @ right[0]
+    out[1:] += left[0] @ right[1:]
     return out
+
+
+def transition_jets(birth: Floats, death: Floats) -> Callable[[float], Floats]:
+    """From jets of the rates, a function that gives the transition matrix's jet over any gap.
+
+    A short step of uniformisation is squared again and again, so no term is negative. The last
+    few gaps are cached, because a search meets them again.
+    """
+    from engine.markov.uniformisation import propagate
+
+    states = birth.shape[1]
+    identity = np.zeros((states, len(birth), states))
+    identity[:, 0] = np.eye(states)
+
+    @functools.lru_cache(maxsize=int(min(16, 2e6 // identity.size)))
+    def transition(gap: float) -> Floats:
+        if (events := (birth[0] + death[0]).max() * gap) > _MOST_EVENTS:
+            raise InputError(
+                f"a gap of {gap:g} spans about {events:.0e} events, too many to follow exactly. "
+                "Check the unit of time."
+            )
+        squarings = max(math.frexp(events / 2)[1], 0)
+        short = propagate(identity, birth, death, gap / 2**squarings, 4)
+        jets = np.ascontiguousarray(short.transpose(1, 0, 2))
+        for _ in range(squarings):
+            jets = jet_product(jets, jets)
+            jets[np.abs(jets) < 1e-140] = 0  # their products would be subnormal, and slow
+        return jets
+
+    return transition

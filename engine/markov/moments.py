@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 def solve_moments(
-    model: Model, values: Mapping[str, Any], x0: int, horizon: float, rtol: float = 1e-10
+    model: Model, values: Mapping[str, Any], x0: float, horizon: float, rtol: float = 1e-10
 ) -> Callable[[Floats], Moments]:
     """The moments for any sorted schedules up to `horizon`. `values` are flat arrays."""
     if not isinstance(model, Logistic):
@@ -83,7 +83,7 @@ def exprel(x: Any) -> Any:
 
 
 def _integrated(
-    model: Model, values: Mapping[str, Any], x0: int, horizon: float, rtol: float
+    model: Model, values: Mapping[str, Any], x0: float, horizon: float, rtol: float
 ) -> Callable[[Floats], Moments]:
     from scipy.integrate import solve_ivp
 

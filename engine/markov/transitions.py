@@ -9,7 +9,9 @@ from engine.arrays import Floats
 from engine.errors import InputError, TooCostlyError, look_up, warn_inaccurate
 from engine.markov.approximations import log_galton_watson, log_gaussian
 from engine.markov.forward import Filter
-from engine.markov.generator import dense, laplace_rule, resolvent, states_for
+from engine.markov.generator import transition_matrix
+from engine.markov.laplace import laplace_rule, resolvent
+from engine.markov.truncation import states_for
 from engine.models import Model
 from engine.observation.series import COUNT, Series, Steps
 from engine.quantities import TIME
@@ -94,9 +96,7 @@ def _by_gap(chances: Callable[[Floats, Floats, Steps], Floats]) -> Callable[[Mod
 
 
 def _exponential(birth: Floats, death: Floats, steps: Steps) -> Floats:
-    from scipy.linalg import expm
-
-    chances: Floats = expm(dense(birth, death) * steps.gaps[0])[steps.starts, steps.ends]
+    chances: Floats = transition_matrix(birth, death, steps.gaps[0])[steps.starts, steps.ends]
     return chances
 
 
@@ -109,7 +109,6 @@ def _inverted(birth: Floats, death: Floats, steps: Steps) -> Floats:
     return chances
 
 
-# Stores record a method by its position here, so new ones go at the end.
 TRANSITIONS: dict[str, Callable[[Model, Steps], Floats]] = {
     "uniformisation": _by_uniformisation,
     "matrix-exponential": _by_gap(_exponential),

@@ -1,30 +1,65 @@
-"""A count sees each individual with chance p."""
+"""Imperfect detection: a count sees each individual with probability p, independently."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
+from engine.observation.base import CountDistribution, SizeDistribution
 
 
-def log_detection(sizes: Integers, counts: Integers | int, p: float) -> Floats:
-    """log Binomial(count | size, p)."""
-    from scipy.special import gammaln, xlog1py, xlogy
+@dataclass(frozen=True)
+class Binomial(CountDistribution):
+    """A count of z individuals is Binomial(z, p)."""
 
-    missed = np.maximum(sizes - counts, 0)
-    ways = gammaln(sizes + 1) - gammaln(counts + 1) - gammaln(missed + 1)
-    return np.where(counts <= sizes, ways + xlogy(counts, p) + xlog1py(missed, -p), -np.inf)
+    @property
+    def is_perfect(self) -> bool:
+        return bool(self.p == 1)
+
+    def log_pmf(self, counts: Integers | int, sizes: Integers) -> Floats:
+        from scipy.special import gammaln, xlog1py, xlogy
+
+        p, missed = self.p, np.maximum(sizes - counts, 0)
+        ways = gammaln(sizes + 1) - gammaln(counts + 1) - gammaln(missed + 1)
+        return np.where(counts <= sizes, ways + xlogy(counts, p) + xlog1py(missed, -p), -np.inf)
+
+    def score(self, name: str, counts: Integers, sizes: Integers) -> Floats:
+        return np.asarray((counts - self.p * sizes) / (self.p * (1 - self.p)))
+
+    def variance(self, size: Any) -> Any:
+        return self.p * (1 - self.p) * size
+
+    def sample(self, sizes: Integers, random: np.random.Generator) -> Integers:
+        return sizes if self.is_perfect else random.binomial(sizes, self.p)
+
+    def largest_count(self, size: int) -> int:
+        return size
+
+    def least_size(self, counts: Any) -> Any:
+        return counts
+
+    def size_given(self, count: Any) -> SizeDistribution:
+        return _SeenAndMissed(count, self)
 
 
-def detection_score(sizes: Integers, counts: Integers | int, p: float) -> Floats:
-    """The derivative of `log_detection` in p."""
-    return (counts - p * sizes) / (p * (1 - p))
+@dataclass(frozen=True)
+class _SeenAndMissed(SizeDistribution):
+    """The count, and a number of missed individuals that is NegativeBinomial(count + 1, p)."""
 
+    count: Any
+    counts: Binomial
 
-def detection_table(sizes: Integers, counts: Integers, p: float, unknowns: Sequence[str]) -> Floats:
-    """The chance of each count, and after it its derivative in each unknown."""
-    chance = np.exp(log_detection(sizes, counts, p))
-    slopes = (
-        chance * (detection_score(sizes, counts, p) if name == "p" else 0) for name in unknowns
-    )
-    return np.array([chance, *slopes])
+    @property
+    def moments(self) -> tuple[Any, Any]:
+        """The mode stands in for the mean, which is (1 - p) / p larger."""
+        p = self.counts.p
+        return self.count / p, (self.count + 1) * (1 - p) / p**2
+
+    def pmf(self, sizes: Integers) -> Floats:
+        return np.asarray(self.counts.p * np.exp(self.counts.log_pmf(self.count, sizes)))
+
+    def sample(self, paths: int, random: np.random.Generator) -> Integers:
+        return np.asarray(
+            self.count + random.negative_binomial(self.count + 1, self.counts.p, paths)
+        )

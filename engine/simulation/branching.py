@@ -15,7 +15,7 @@ LINEAR_MODELS = (PureBirth, Linear, PureDeath)
 
 
 def branch_paths(
-    model: Model, x0: int, times: Floats, paths: int, random: np.random.Generator
+    model: Model, starts: Integers, times: Floats, random: np.random.Generator
 ) -> Integers:
     """Over a gap, each individual's line dies out, or else reaches a geometric size.
 
@@ -28,7 +28,7 @@ def branch_paths(
             "'exact' or 'tau-leaping'."
         )
     lam, mu = model.rates_at(1.0)
-    sizes, size = np.empty((paths, len(times)), np.int64), np.full(paths, x0)
+    sizes, size = np.empty((len(starts), len(times)), np.int64), starts
     for visit, gap in enumerate(np.diff(times, prepend=0.0)):
         if (growth := (lam - mu) * gap) > np.log(LARGEST / max(size.max(), 1)):
             raise TooCostlyError(

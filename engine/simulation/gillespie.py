@@ -11,7 +11,7 @@ def advance_paths(
     random: np.random.Generator,
     birth: Floats,
     total: Floats,
-    x0: int,
+    starts: Integers,
     times: Floats,
     sizes: Integers,
     state: tuple[int, int, int, float],
@@ -32,7 +32,7 @@ def advance_paths(
             sizes[path, visit] = size
             visit += 1
         if visit == len(times):
-            path, visit, size, now = path + 1, 0, x0, 0.0
+            path, visit, size, now = path + 1, 0, starts[(path + 1) % len(starts)], 0.0
             continue
         size += 2 * (random.random() * total[size] < birth[size]) - 1
         if len(log):

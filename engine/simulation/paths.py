@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.errors import TooCostlyError, look_up
+from engine.errors import TooCostlyError, spelling
 from engine.markov.moments import solve_moments
 from engine.models.base import Model
+from engine.observation import Binomial, FixedSize, ObservationModel
 from engine.quantities import PATHS, T_MAX, P, checked_times, generator
 from engine.simulation.branching import LINEAR_MODELS, branch_paths
 from engine.simulation.tau_leaping import leap_paths
@@ -58,32 +59,39 @@ def simulate(
     Raises:
         InputError: For a value out of range, explosive growth, or survival that is too rare.
     """
-    schedule, x0, p = np.sort(checked_times(times)), model.check_start(x0), P.check(p)
-    paths, draw, random = (
-        int(PATHS.check(paths)),
-        look_up(method, SIMULATORS, "method"),
-        generator(seed),
-    )
-    if paths * len(schedule) > MOST_NUMBERS:
+    schedule, paths = np.sort(checked_times(times)), int(PATHS.check(paths))
+    observation = ObservationModel(FixedSize(model.check_start(x0)), Binomial(P.check(p)))
+    method = spelling(method, SIMULATORS, "method")
+    return draw_paths(model, observation, schedule, paths, generator(seed), method, survive)
+
+
+def draw_paths(
+    model: Model,
+    observation: ObservationModel,
+    times: Floats,
+    paths: int,
+    random: np.random.Generator,
+    method: str,
+    survive: bool = False,
+) -> Simulation:
+    """`simulate` for checked arguments and any observation model."""
+
+    def draw(count: int) -> Integers:
+        return SIMULATORS[method](model, observation.initial.sample(count, random), times, random)
+
+    if paths * len(times) > MOST_NUMBERS:
         raise TooCostlyError(
-            f"{paths:,} paths of {len(schedule):,} counts are over the limit of {MOST_NUMBERS:,} "
+            f"{paths:,} paths of {len(times):,} counts are over the limit of {MOST_NUMBERS:,} "
             "numbers. Ask for fewer."
         )
-    sizes, tried = draw(model, x0, schedule, paths, random), paths
+    sizes, tried = draw(paths), paths
     while survive and len(sizes := sizes[sizes[:, -1] > 0]) < paths:
         if tried > _MOST_TRIES and len(sizes) < tried / 1000:
-            raise _too_rare(model, schedule[-1])
-        more = min(
-            (paths - len(sizes)) * tried // (len(sizes) + 1) + 1,
-            MOST_NUMBERS // len(schedule),
-            _MOST_TRIES,
-        )
-        sizes, tried = (
-            np.concatenate([sizes, draw(model, x0, schedule, more, random)]),
-            tried + more,
-        )
-    sizes = sizes[:paths]
-    return Simulation(schedule, sizes, sizes if p == 1 else random.binomial(sizes, p))
+            raise _too_rare(model, times[-1])
+        expected = (paths - len(sizes)) * tried // (len(sizes) + 1) + 1
+        more = min(expected, MOST_NUMBERS // len(times), _MOST_TRIES)
+        sizes, tried = np.concatenate([sizes, draw(more)]), tried + more
+    return Simulation(times, sizes[:paths], observation.counts.sample(sizes[:paths], random))
 
 
 def simulate_events(
@@ -97,7 +105,7 @@ def simulate_events(
     end, x0, random = np.array([T_MAX.check(t_max)]), model.check_start(x0), generator(seed)
     last = np.zeros((1, 1), np.int64)
     for _ in range(_MOST_TRIES // 10):
-        logs = [log.copy() for log in _run(model, x0, end, last, random, logged=True)]
+        logs = [log.copy() for log in _run(model, np.array([x0]), end, last, random, logged=True)]
         if last.item() > 0 or not survive:
             times, sizes = np.concatenate([[[0, x0]], *logs, [[end.item(), last.item()]]]).T
             return times, sizes.astype(np.int64)
@@ -120,21 +128,26 @@ def fastest_method(model: Model, x0: int, times: Floats) -> str:
 
 
 def _exact_paths(
-    model: Model, x0: int, times: Floats, paths: int, random: np.random.Generator
+    model: Model, starts: Integers, times: Floats, random: np.random.Generator
 ) -> Integers:
-    sizes = np.empty((paths, len(times)), np.int64)
-    for _ in _run(model, x0, times, sizes, random, logged=False):
+    sizes = np.empty((len(starts), len(times)), np.int64)
+    for _ in _run(model, starts, times, sizes, random, logged=False):
         pass
     return sizes
 
 
 def _run(
-    model: Model, x0: int, times: Floats, sizes: Integers, random: np.random.Generator, logged: bool
+    model: Model,
+    starts: Integers,
+    times: Floats,
+    sizes: Integers,
+    random: np.random.Generator,
+    logged: bool,
 ) -> Iterator[Floats]:
     """Fill `sizes` in slices, between which the tables grow and Ctrl-C is heard."""
     from engine.simulation.gillespie import advance_paths
 
-    state, all_events, birth, total = (0, 0, x0, 0.0), 0, np.empty(0), np.empty(0)
+    state, all_events, birth, total = (0, 0, int(starts[0]), 0.0), 0, np.empty(0), np.empty(0)
     log, most = np.empty((_SLICE if logged else 0, 2)), MOST_LOGGED if logged else MOST_EVENTS
     while state[0] < len(sizes):
         _, _, size, now = state
@@ -153,7 +166,9 @@ def _run(
                 np.arange(min(2.0 * size + 64, model.largest + 1, LARGEST_EXACT + 1))
             )
             total = birth + death
-        state, events = advance_paths(random, birth, total, x0, times, sizes, state, _SLICE, log)
+        state, events = advance_paths(
+            random, birth, total, starts, times, sizes, state, _SLICE, log
+        )
         all_events += events
         yield log[:events]
 
@@ -165,8 +180,7 @@ def _too_rare(model: Model, time: float) -> TooCostlyError:
     )
 
 
-# Stores record a method by its position here, so new ones go at the end.
-SIMULATORS: dict[str, Callable[[Model, int, Floats, int, np.random.Generator], Integers]] = {
+SIMULATORS: dict[str, Callable[[Model, Integers, Floats, np.random.Generator], Integers]] = {
     "exact": _exact_paths,
     "tau-leaping": leap_paths,
     "branching": branch_paths,

@@ -14,12 +14,13 @@ _MOST_WORK = 3e8
 
 
 def leap_paths(
-    model: Model, x0: int, times: Floats, paths: int, random: np.random.Generator
+    model: Model, starts: Integers, times: Floats, random: np.random.Generator
 ) -> Integers:
     """Sizes by path and time. Where a leap would hold few events, one exact event is taken."""
+    paths = len(starts)
     sizes = np.empty((paths, len(times)), np.int64)
     path, visit = np.arange(paths), np.zeros(paths, int)
-    size, now, work = np.full(paths, float(x0)), np.zeros(paths), 0
+    size, now, work = starts.astype(float), np.zeros(paths), 0
     while len(path):
         work += len(path) + 1000
         if size.max() > LARGEST or work > _MOST_WORK:

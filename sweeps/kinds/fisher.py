@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from engine import InputError, fisher_information
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
-from engine.information.base import Experiment
 from engine.information.choice import choose_method
+from engine.information.spec import InformationSpec
 from engine.quantities import SEED, N, Quantity
 from sweeps.kinds.base import (
     P_AXIS,
@@ -54,9 +54,8 @@ class FisherKind(Judged):
         """The engine's estimate."""
         model = self._model(cell)
         times = times_of(self._schedule(cell), model, int(cell.get("n", 0)), cell["t_max"])
-        experiment = Experiment.checked(
-            model, cell["p"], int(cell["x0"]), times[-1], self.known, self.estimate_p
-        )
+        spec = InformationSpec(model=model, p=cell["p"], x0=int(cell["x0"]), **self._options())
+        experiment = spec.experiment(times[-1])
         return choose_method(self.method, experiment, times, self.rtol).seconds
 
     def compute(self, cell: Cell) -> Result:

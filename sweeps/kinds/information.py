@@ -8,8 +8,8 @@ from pydantic import BeforeValidator
 from engine import Design, Information, Loss, PureBirth, optimal_design
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
-from engine.information.base import unknowns_of
 from engine.information.choice import METHODS
+from engine.information.spec import unknowns_of
 from engine.quantities import DEFAULT_RTOL, RTOL
 from sweeps.kinds.base import Dimension, Kind, Result, Variable
 from sweeps.schema import listed, number, one_of
@@ -46,7 +46,10 @@ class Judged(Computed):
     def _matrix_variables(self, given: Mapping[str, Floats | float], where: str) -> list[Variable]:
         """With one unknown, the value is the whole matrix."""
         unknowns = unknowns_of(
-            self._model_class, self._model_values(given), self.known, self.estimate_p
+            self._model_class,
+            self._model_values(given),
+            [*map(self._model_class.spell, self.known)],
+            self.estimate_p,
         )
         criterion = CRITERIA[self.criterion]
         is_plain = len(unknowns) == 1 and criterion.name != "A" and not criterion.robust

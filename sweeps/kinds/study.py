@@ -13,8 +13,8 @@ from engine.inference.space import by_name
 from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
 from engine.inference.uncertainty.regions import LEVEL
-from engine.information.base import unknowns_of
 from engine.information.choice import METHODS
+from engine.information.spec import unknowns_of
 from engine.markov.transitions import TRANSITIONS
 from engine.quantities import MIN_GAP, SEED, N, Quantity
 from engine.simulation.paths import SIMULATORS, fastest_method
@@ -181,7 +181,9 @@ class StudyKind(Judged, Replicated):
 
     def _unknowns(self, given: Mapping[str, Any]) -> tuple[str, ...]:
         names = self._model_values(given)
-        return unknowns_of(self._model_class, names, self.known, self.estimate_p)
+        return unknowns_of(
+            self._model_class, names, [*map(self._model_class.spell, self.known)], self.estimate_p
+        )
 
     def _shared_settings(self) -> dict[str, Any]:
         return self._options("model", "model_source")

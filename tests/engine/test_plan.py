@@ -29,7 +29,7 @@ from engine import (
 )
 from engine.design.diagnostics.risks import risks
 from engine.design.diagnostics.sample_size import complete_information
-from engine.information.base import Experiment
+from engine.information.spec import InformationSpec
 from engine.models.growth import growth_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffusion:engine.AccuracyWarning")
@@ -289,14 +289,14 @@ def test_targets_that_no_visits_reach():
 
 @pytest.mark.parametrize("model", [SIS(3, 1, 12), Linear(1, 0.5)], ids=repr)
 def test_watching_without_a_break_is_the_limit_of_many_counts(model):
-    limit = complete_information(Experiment.checked(model, 1, 2, 1.0))
+    limit = complete_information(InformationSpec(model=model, x0=2).experiment(1.0))
     many = fisher_information(model, np.arange(1, 513) / 512, x0=2, rtol=1e-6).matrix
     assert many == pytest.approx(limit, abs=0.03 * limit.max())
     assert np.linalg.eigvalsh(limit - many).min() > 0
 
 
 def test_watching_a_large_population():
-    limit = complete_information(Experiment.checked(Linear(3, 1), 1, 5000, 2.0))
+    limit = complete_information(InformationSpec(model=Linear(3, 1), x0=5000).experiment(2.0))
     assert limit == pytest.approx(np.diag([1 / 3, 1]) * 5000 * math.expm1(4) / 2)
 
 

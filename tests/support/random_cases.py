@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from engine import PureBirth
-from engine.information.base import Experiment
 from engine.information.pure_birth.exact import EXACT, walks
 from engine.information.pure_birth.exact.cost import choose_walk
 from engine.information.pure_birth.recurrence import RECURRENCE
+from engine.information.spec import InformationSpec
 
 
 class Case(NamedTuple):
@@ -21,7 +21,7 @@ class Case(NamedTuple):
 
     @property
     def experiment(self):
-        return Experiment.checked(PureBirth(1), self.p, self.x0, self.times[-1])
+        return InformationSpec(model=PureBirth(1), p=self.p, x0=self.x0).experiment(self.times[-1])
 
     @property
     def study(self):

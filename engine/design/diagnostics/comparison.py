@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.limits import COMFORTABLE_SECONDS, MOST_SECONDS
 from engine.design.gauge import LOOSE_RTOL
 from engine.design.objective import Landscape
 from engine.design.spec import Optimum, Task
 from engine.errors import InputError, warn_inaccurate
-from engine.information.base import MOST_SECONDS, one_by_one
-from engine.information.choice import COMFORTABLE_SECONDS, Choice, choose_method, too_costly
+from engine.information.base import one_by_one
+from engine.information.choice import Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
 from engine.information.pure_birth.exact import EXACT
 from engine.information.pure_birth.monte_carlo import MONTE_CARLO
@@ -41,7 +42,7 @@ def _landscape_for(rival: Floats, task: Task, landscape: Landscape) -> Landscape
     choice = _choice_for(rival, task, count := len(scenarios.weights))
     if (seconds := count * choice.seconds) > MOST_SECONDS:
         raise too_costly(experiment, rival, seconds, MOST_SECONDS, "the comparison")
-    if choice.rtol > LOOSE_RTOL and choice.method.heeds_rtol:
+    if choice.rtol > LOOSE_RTOL and choice.method.meets_rtol:
         warn_inaccurate(f"the efficiency of the schedule compared may be {choice.rtol:.1%} off.")
     if choice.method.is_random:  # its own batches do not sample
         choice = choice._replace(method=replace(choice.method, batch=_sampled))

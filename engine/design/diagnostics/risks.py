@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import TooCostlyError
-from engine.markov.generator import dense
+from engine.markov.generator import generator_matrix
 from engine.models import Model
 from engine.simulation.branching import LINEAR_MODELS
 from engine.simulation.paths import Simulation, simulate
@@ -90,7 +90,7 @@ def capped_generator(model: Model, cap: int, held: bool) -> Floats:
     """Of the sizes from 0 to the cap. A birth beyond it is prevented, or else ends the path."""
     (birth,), (death,) = model.rate_table(np.arange(min(cap, model.largest) + 1.0))
     birth[-1] *= not held
-    generator: Floats = dense(birth, death)
+    generator: Floats = generator_matrix(birth, death)
     return generator
 
 

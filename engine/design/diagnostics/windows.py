@@ -34,7 +34,7 @@ def windows(task: Task, landscape: Landscape, times: Floats, efficiency: float) 
     gauge = Gauge(landscape, times, min(_LOOSEST_RTOL, allowed / 50))
     if not np.isfinite(gauge.heights(times[None])[0]):
         return np.column_stack([times, times])
-    error = gauge.rtol if landscape.choice.method.heeds_rtol else 0.0
+    error = gauge.rtol if landscape.choice.method.meets_rtol else 0.0
     if error > allowed / 2:
         message = f"the windows keep their efficiency only to within {error:.1g}."
         warn_inaccurate(message)

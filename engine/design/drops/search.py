@@ -17,7 +17,7 @@ from engine.design.optimizers.local import Peak
 from engine.design.problem import Problem
 from engine.design.space import early_counts
 from engine.errors import InputError, warn_inaccurate
-from engine.information.fisher import warn_of_doubts
+from engine.information.fisher import warn_if_unreliable
 from engine.models import Model, PureBirth
 from engine.quantities import DEFAULT_RTOL, Quantity
 
@@ -78,7 +78,7 @@ def pose_probe(model: Model, n: int, t_max: float, **options: Any) -> Problem:
 def probe(problem: Problem, rtol: float) -> Probe:
     """A full search at one p, with the contest between each time's early and late designs."""
     best, estimate, peaks, _ = problem.solve()
-    warn_of_doubts(estimate, problem.choice, rtol, problem.experiment.unknowns)
+    warn_if_unreliable(estimate, problem.choice, rtol, problem.experiment.unknowns)
 
     def highest(peaks: Iterable[Peak]) -> float:
         return max((peak.height for peak in peaks), default=math.nan)
@@ -91,7 +91,7 @@ def probe(problem: Problem, rtol: float) -> Probe:
     ]
     times, value = problem.window.times(best.places), problem.criterion.value_of(estimate.matrix)
     method = problem.choice.method
-    error = problem.search_rtol if method.heeds_rtol else 0.0
+    error = problem.search_rtol if method.meets_rtol else 0.0
     return Probe(
         times.tolist(), value, early_counts(best.places), leads, error, method.name, estimate.error
     )

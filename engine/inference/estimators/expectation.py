@@ -11,7 +11,9 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.inference.likelihoods.complete import Tally
-from engine.markov.generator import dense, laplace_rule, resolvent, states_for
+from engine.markov.generator import generator_matrix
+from engine.markov.laplace import laplace_rule, resolvent
+from engine.markov.truncation import states_for
 from engine.models import Model
 from engine.observation.series import Steps
 
@@ -62,7 +64,10 @@ def _by_exponential(birth: Floats, death: Floats, steps: Steps) -> Any:
     """Van Loan's integral is the exponential's derivative, so one call serves all steps."""
     from scipy.linalg import expm, expm_frechet
 
-    generator, direction = dense(birth, death) * steps.gaps[0], np.zeros((len(birth),) * 2)
+    generator, direction = (
+        generator_matrix(birth, death) * steps.gaps[0],
+        np.zeros((len(birth),) * 2),
+    )
     np.add.at(direction, (steps.ends, steps.starts), 1 / expm(generator)[steps.starts, steps.ends])
     integrals = (
         steps.gaps[0] * expm_frechet(generator, direction, compute_expm=False, check_finite=False).T

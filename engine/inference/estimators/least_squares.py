@@ -9,7 +9,8 @@ from engine.arrays import Floats
 from engine.errors import TooCostlyError
 from engine.inference.space import Space
 from engine.markov.approximations import frozen_rates, step_moments
-from engine.markov.generator import MOST_STATES, dense
+from engine.markov.generator import generator_matrix
+from engine.markov.truncation import MOST_STATES
 from engine.models.base import COMPLEX_STEP, Model
 from engine.observation.series import Steps
 
@@ -42,7 +43,7 @@ def _exact_mean(model: Model, steps: Steps, values: Mapping[str, Any]) -> Any:
     birth[:, -1] = death[:, 0] = 0
     means = np.empty((len(birth), len(steps.gaps)), complex)
     for gap in np.unique(steps.gaps):
-        for row, generator in enumerate(map(dense, birth, death)):
+        for row, generator in enumerate(map(generator_matrix, birth, death)):
             means[row, steps.gaps == gap] = (expm(generator * gap) @ sizes)[
                 steps.starts[steps.gaps == gap]
             ]

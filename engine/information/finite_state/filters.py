@@ -12,16 +12,10 @@ from engine.arrays import Floats, Integers
 from engine.errors import InputError
 from engine.information.merging.features import belief_features
 from engine.information.merging.levels import Generation, merged_information
+from engine.markov.generator import jet_product
 
 _BLOCK_NUMBERS = 125_000
 _IMPOSSIBLE = 1e-120
-
-
-def product(left: Floats, right: Floats) -> Floats:
-    """Of two jets of matrices."""
-    out: Floats = left @ right[0]
-    out[1:] += left[0] @ right[1:]
-    return out
 
 
 def squared_scores(jets: Floats) -> Floats:
@@ -35,7 +29,7 @@ def over_sequences(beliefs: Floats, steps: list[Floats], seen: Floats, cut: floa
     """Sum over every sequence of counts whose chance exceeds `cut`: a cost exponential in n."""
 
     def descend(beliefs: Floats, steps: list[Floats]) -> Floats:
-        moved = product(beliefs, steps[0])
+        moved = jet_product(beliefs, steps[0])
         if len(steps) == 1:
             return squared_scores(moved)
         total = np.zeros((len(beliefs) - 1,) * 2)
@@ -45,7 +39,7 @@ def over_sequences(beliefs: Floats, steps: list[Floats], seen: Floats, cut: floa
             total += descend(_weighed(moved[:, sequence[part]], seen, count[part]), steps[1:])
         return total
 
-    return descend(beliefs, [*steps[:-1], product(steps[-1], seen)])
+    return descend(beliefs, [*steps[:-1], jet_product(steps[-1], seen)])
 
 
 def over_merged_nodes(
@@ -60,8 +54,8 @@ def over_merged_nodes(
         beliefs = (
             _normalised(_weighed(moved[:, parents[kept]], seen, counts[kept])) if depth else start
         )
-        moved = product(beliefs, steps[depth])
-        law = product(moved, seen)
+        moved = jet_product(beliefs, steps[depth])
+        law = jet_product(moved, seen)
         slopes = _scaled_slopes(law)
         own = np.einsum("imy,jmy->mij", slopes, slopes)
         parents, counts = np.nonzero(law[0] * importance[:, None] > cut / len(kept))
@@ -80,10 +74,10 @@ def _features(
 ) -> Floats:
     """Of each child, without making it. Moments are taken about count / p, to keep their digits."""
     sizes = np.arange(moved.shape[2])
-    centres = np.minimum(sizes / p, sizes[-1])
+    centres = np.minimum(np.arange(seen.shape[2]) / p, sizes[-1])
     sums = np.array(
         [
-            product(moved, seen * (sizes[:, None] - centres) ** j)[:, parents, counts]
+            jet_product(moved, seen * (sizes[:, None] - centres) ** j)[:, parents, counts]
             for j in range(5)
         ]
     )

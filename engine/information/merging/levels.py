@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.information.base import MOST_SECONDS
+from engine.costs.limits import MOST_SECONDS
 from engine.information.merging.skeleton import Skeleton, choose_skeleton
 
 # The error is _CAUTION times the last third or so of the terms. The features' limits add _BLUR.

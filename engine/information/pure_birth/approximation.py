@@ -56,4 +56,4 @@ def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     return Estimate(matrix, abs(matrix - exact.matrix).item() + 2 * exact.error)
 
 
-APPROXIMATION = Method("approximation", _seconds, _evaluate, one_by_one(_matrix), heeds_rtol=False)
+APPROXIMATION = Method("approximation", _seconds, _evaluate, one_by_one(_matrix), meets_rtol=False)

@@ -1,0 +1,205 @@
+"""How a specification declares its options: each once, with its default, its check and its help.
+
+The Python calls, the commands and the sweep files are all made from these declarations. A
+specification checks its options and normalises their names when it is made, so the code behind it
+compares names as they are.
+"""
+
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast
+
+import numpy as np
+
+from engine.errors import InputError, spelling
+from engine.models import Model
+from engine.observation import Binomial, CountDistribution
+from engine.priors import Prior
+from engine.quantities import SEED, P, Quantity, checked_times
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Topic(StrEnum):
+    """The heading of an option in a command's help, in the order of the headings."""
+
+    POPULATION = "Population"
+    COUNTS = "Counts"
+    UNKNOWNS = "Unknowns"
+    CONSTRAINTS = "Constraints on the times"
+    CRITERION = "Criterion"
+    PLAN = "Plan"
+    ESTIMATOR = "Estimator"
+    COMPUTATION = "Computation"
+
+
+class Check(Protocol):
+    """What an option may hold."""
+
+    def check(self, value: Any) -> Any:
+        """Return the value in its normal form, or raise an InputError that gives the fix."""
+
+
+class OneOf(NamedTuple):
+    """One of some names, in any letter case and with hyphens or underscores."""
+
+    names: Collection[str]
+    what: str
+
+    def check(self, value: object) -> str:
+        return spelling(value, self.names, self.what)
+
+
+class Switch:
+    """On or off."""
+
+    def check(self, value: object) -> bool:
+        return bool(value)
+
+
+class Times(NamedTuple):
+    """Any number of times, which become a sorted tuple."""
+
+    what: str
+
+    def check(self, value: Any) -> tuple[float, ...]:
+        listed = list(value) if np.iterable(value) and not isinstance(value, str) else value
+        try:
+            return () if listed == [] else tuple(sorted(checked_times(listed).tolist()))
+        except InputError as error:
+            raise InputError(f"{self.what}: {error}") from None
+
+
+class Texts(NamedTuple):
+    """Pieces of text, which become a tuple. One may stand for a list of one."""
+
+    are_parameters: bool = False
+
+    def check(self, value: Any) -> tuple[str, ...]:
+        return (value,) if isinstance(value, str) else tuple(value)
+
+
+class ByParameter(NamedTuple):
+    """A mapping from parameters' names to numbers (float), bounds (tuple) or priors (Prior)."""
+
+    item: type
+    example: str
+
+    def check(self, value: Any) -> dict[str, Any]:
+        if not hasattr(value, "items"):
+            raise InputError(f"{value!r} is not a mapping. Give one such as {self.example}.")
+        for name, item in value.items():
+            if self.item is Prior and not isinstance(item, Prior):
+                raise InputError(f"the prior of {name} is {item!r}. Give one as in {self.example}.")
+        return dict(value.items())
+
+
+class Option(NamedTuple):
+    """A declared option. `is_time` if its value is in the unit of time, and so sets a scale."""
+
+    name: str
+    default: Any
+    check: Check | None
+    topic: Topic
+    help: str
+    is_time: bool
+
+    def normalise(self, value: Any, model: type[Model]) -> Any:
+        """Check a value. None stands for an empty default."""
+        if self.check is None or (value is None and self.default in (None, (), {})):
+            return self.default if value is None else value
+        value = self.check.check(value)
+        match self.check:
+            case Quantity(whole=True):
+                return int(value)
+            case Texts(are_parameters=True):
+                return tuple(map(model.spell, value))
+            case ByParameter():
+                return by_parameter(model, value)
+        return value
+
+
+def option(
+    default: Any, check: Check | None, topic: Topic, help_text: str, *, is_time: bool = False
+) -> Any:
+    """Declare a field of a `Spec`. One without a check is for Python alone."""
+    if isinstance(check, OneOf):
+        help_text += f" One of {', '.join(check.names)}."
+    metadata = {Option: Option("", default, check, topic, help_text, is_time)}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+@functools.cache
+def options_of(spec: type) -> Mapping[str, Option]:
+    """A specification's options, by name."""
+    declared = (f for f in fields(spec) if Option in f.metadata)
+    return {f.name: f.metadata[Option]._replace(name=f.name) for f in declared}
+
+
+def by_parameter(model: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The mapping, with each key spelt as the model spells it. The key may also be p."""
+    named = {"p" if key.strip().lower() == "p" else model.spell(key): given[key] for key in given}
+    if len(named) < len(given):
+        raise InputError(f"a parameter is given twice among {', '.join(given)}. Keep one.")
+    return named
+
+
+def documents(spec: type) -> Callable[[Function], Function]:
+    """In a function's docstring, replace `{options}` by the help of the options that it takes."""
+
+    def decorate(function: Function) -> Function:
+        options, indent = options_of(spec), " " * 4
+        entries = (
+            textwrap.fill(f"{name}: {options[name].help}", 88, subsequent_indent=2 * indent)
+            for name in inspect.signature(function).parameters
+            if name in options
+        )
+        text = inspect.cleandoc(function.__doc__ or "")
+        function.__doc__ = text.replace("{options}", f"\n{indent}".join(entries))
+        return function
+
+    return decorate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """The options that every specification has. A subclass adds its `model`."""
+
+    p: float = option(
+        1.0,
+        P,
+        Topic.COUNTS,
+        "The detection probability: the chance that a count sees an individual.",
+    )
+    estimate_p: bool = option(False, Switch(), Topic.UNKNOWNS, "Make p one of the unknowns.")
+    seed: int = option(
+        0, SEED, Topic.COMPUTATION, "The seed, for methods that draw random numbers."
+    )
+
+    def __post_init__(self) -> None:
+        model, spec = self.model_class(), cast("type", type(self))
+        for name, declared in options_of(spec).items():
+            if (value := getattr(self, name)) is not declared.default:
+                object.__setattr__(self, name, declared.normalise(value, model))
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Take the arguments of a public call, such as its `locals()`, that are fields here."""
+        return cls(
+            **{name: arguments[name] for name in cls.__dataclass_fields__ if name in arguments}
+        )
+
+    def model_class(self) -> type[Model]:
+        """The kind of model, which spells the parameters. Refuses a `model` that is none."""
+        raise NotImplementedError
+
+    @property
+    def counts(self) -> CountDistribution:
+        """The distribution of a count, given the size."""
+        return Binomial(self.p)
