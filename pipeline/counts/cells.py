@@ -8,7 +8,7 @@ from dateutil import parser
 
 from engine import Calendar, InputError
 from engine.dates import SECONDS_IN
-from pipeline.counts.sheet import Cell
+from pipeline.counts.rows import Cell
 
 _MISSING = {
     "",
@@ -38,16 +38,17 @@ _OTHER_DATE = re.compile(
 # A spreadsheet's date that has lost its format shows as the days since this one.
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 
-Placed = tuple[Cell, str]
+# A cell and where it stands, such as 'counts.csv, row 3', for messages.
+LocatedCell = tuple[Cell, str]
 
 
 def is_missing(cell: Cell) -> bool:
-    """An empty cell, NA, or the like."""
+    """Whether a cell is empty, NA, or the like."""
     return isinstance(cell, str) and cell.lower() in _MISSING
 
 
 def is_number(cell: Cell) -> bool:
-    """By either decimal mark."""
+    """Whether a cell is a number, with either a decimal point or a decimal comma."""
     if not isinstance(cell, str):
         return isinstance(cell, float)
     text = cell.replace("−", "-")
@@ -55,25 +56,25 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_date(cell: Cell) -> bool:
-    """By its shape alone."""
+    """Whether a cell has the form of a date, which may yet be an impossible one."""
     if not isinstance(cell, str):
         return isinstance(cell, datetime.datetime)
     return len(cell) < 50 and bool(_NUMERIC_DATE.fullmatch(cell) or _OTHER_DATE.fullmatch(cell))
 
 
 def read_count(cell: Cell, place: str, decimal: str | None) -> float | None:
-    """None is a missed visit. Whether the number is a valid count is for the series to say."""
+    """The number in a cell, or None for a missed visit. `Series` checks that it is a count."""
     return None if is_missing(cell) else _number(cell, place, "count", decimal)
 
 
 def read_times(
-    cells: Sequence[Placed],
+    cells: Sequence[LocatedCell],
     decimal: str | None,
     order: str | None,
     unit: str | None,
     stated: Calendar | None,
 ) -> tuple[list[float], str | None, datetime.datetime | None]:
-    """The times; and for dates, their unit and the date that is time 0.
+    """The times in a column. For dates, also their unit and the date that is time 0.
 
     A calendar that the file states gives the unit, and settles how a spreadsheet rewrote its dates.
     """
@@ -88,7 +89,7 @@ def read_times(
             "year, or the month as a whole date."
         )
     if not is_date(cells[0][0]):
-        mark = decimal or _mark_of(cells)
+        mark = decimal or _decimal_mark(cells)
         numbers = [_number(cell, place, "time", mark) for cell, place in cells]
         if stated is None or not _is_serial(min(numbers), stated.start):
             return numbers, unit, None
@@ -100,7 +101,7 @@ def read_times(
 
 
 def _dated_times(
-    cells: Sequence[Placed], order: str | None, unit: str | None, stated: Calendar | None
+    cells: Sequence[LocatedCell], order: str | None, unit: str | None, stated: Calendar | None
 ) -> tuple[list[float], str, datetime.datetime]:
     orders = _orders_giving(stated.start, cells) if stated else set()
     if stated and orders:
@@ -114,8 +115,8 @@ def _dated_times(
     return [second / SECONDS_IN[unit] for second in seconds], unit, origin
 
 
-def _mark_of(cells: Sequence[Placed]) -> str | None:
-    """A column's decimal mark: a point, unless there are commas; those need one clear case."""
+def _decimal_mark(cells: Sequence[LocatedCell]) -> str | None:
+    """A column's decimal mark, or None if all its commas could also separate thousands."""
     commas = [cell for cell, _ in cells if isinstance(cell, str) and "," in cell]
     if not commas:
         return "."
@@ -146,11 +147,12 @@ def _number(cell: Cell, place: str, what: str, decimal: str | None) -> float:
 
 
 def _is_serial(number: float, start: datetime.datetime) -> bool:
+    """Whether a number is a spreadsheet's serial number of a date within a year of `start`."""
     serial = (start - _SERIAL_ZERO).days
     return serial > 10_000 and abs(number - serial) <= 366
 
 
-def _orders_giving(date: datetime.datetime, cells: Sequence[Placed]) -> set[str]:
+def _orders_giving(date: datetime.datetime, cells: Sequence[LocatedCell]) -> set[str]:
     """The orders of day and month in which some cell is this date."""
     matches = filter(None, (_NUMERIC_DATE.fullmatch(str(cell)) for cell, _ in cells))
     found = {(int(m[1]), int(m[3])) for m in matches if f"{date.year:04}".endswith(m[4])}
@@ -166,7 +168,7 @@ def _with_century(cell: Cell, near: int) -> Cell:
     return f"{match[0][: match.start(4)]}{year}{match[5]}"
 
 
-def _date_order(cells: Sequence[Placed], likely: set[str]) -> str:
+def _date_order(cells: Sequence[LocatedCell], likely: set[str]) -> str:
     parts = [
         (match, place) for cell, place in cells if (match := _NUMERIC_DATE.fullmatch(str(cell)))
     ]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from engine import Calendar, InputError
 from engine.errors import spelling
 from pipeline.counts.cells import is_date, is_missing, is_number
-from pipeline.counts.sheet import Cell, Row
+from pipeline.counts.rows import Cell, Row
 
 _TIME = {
     "time",
@@ -29,21 +29,24 @@ _COUNT = {"count", "n", "y", "abundance", "number", "individual", "population", 
 _SERIES = {"series", "id", "replicate", "rep", "path", "group", "species", "treatment"}
 _SERIES |= {"site", "plot", "colony", "island", "location", "station", "patch"}
 _DERIVED = {"total", "sum", "mean", "average", "se", "sd", "error", "lower", "upper"}
-# The columns of a design's sheet that are only for whoever counts.
-ASIDES = ("earliest", "latest", "note")
+# The columns of a field sheet that guide whoever counts, and that a fit ignores.
+GUIDANCE_COLUMNS = ("earliest", "latest", "note")
 
 logger = logging.getLogger(__name__)
 
 
 class Table(NamedTuple):
-    """Without a header, the columns are named 1, 2, ..."""
+    """The names of the columns, and the rows of data. With no header, the names are 1, 2, ..."""
 
     names: list[str]
     rows: list[Row]
 
 
 class Roles(NamedTuple):
-    """Columns by position. Each count column is a series; several labels name one together."""
+    """The positions of the columns of times, of counts, and of the names of series.
+
+    Each count column is a series. Several columns of names together name one series.
+    """
 
     time: int
     counts: list[int]
@@ -56,10 +59,11 @@ def find_table(rows: list[Row], file: str) -> Table:
     def is_data(row: Row) -> bool:
         return any(is_number(cell) or is_date(cell) for cell in row.cells)
 
+    def has_columns(row: Row) -> bool:
+        return sum(cell != "" for cell in row.cells) > 1
+
     def is_header(row: Row) -> bool:
-        return sum(cell != "" for cell in row.cells) > 1 and any(
-            _word(str(c)) in _TIME for c in row.cells
-        )
+        return has_columns(row) and any(_word(str(cell)) in _TIME for cell in row.cells)
 
     # A row of units may stand between the header and the data.
     for i, (row, units, data) in enumerate(zip(rows[:20], rows[1:], rows[2:], strict=False)):
@@ -70,15 +74,13 @@ def find_table(rows: list[Row], file: str) -> Table:
     named = next(
         (i for i, row in enumerate(rows[:-1]) if is_header(row) and is_data(rows[i + 1])), None
     )
-    filled = (
-        i for i, row in enumerate(rows) if is_data(row) and sum(c != "" for c in row.cells) > 1
-    )
+    filled = (i for i, row in enumerate(rows) if is_data(row) and has_columns(row))
     first = next(filled, None) if named is None else named + 1
     if first is None:
         raise InputError(
             f"{file}: no row holds a time and a count. Give two columns, named time and count."
         )
-    has_header = first > 0 and sum(cell != "" for cell in rows[first - 1].cells) > 1
+    has_header = first > 0 and has_columns(rows[first - 1])
     header = rows[first - 1].cells if has_header else [""] * len(rows[0].cells)
     names = [f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in header]
     body = [row for row in rows[first:] if row.cells != header]
@@ -102,35 +104,32 @@ def find_table(rows: list[Row], file: str) -> Table:
 def assign_roles(
     table: Table, file: str, time: str | None, count: str | None, series: str | None
 ) -> Roles:
-    """By the names given, or else by the usual names and what the columns hold."""
+    """Tell the columns apart by the names given, or else by usual names and by their contents."""
+    names, rows = table
+    words = [_word(name) for name in names]
     used = [
         i
-        for i, name in enumerate(table.names)
-        if name and any(not is_missing(row.cells[i]) for row in table.rows)
+        for i, name in enumerate(names)
+        if name and any(not is_missing(row.cells[i]) for row in rows)
     ]
 
     def ask(role: str, among: list[int]) -> InputError:
-        names = ", ".join(table.names[i] for i in among or used)
+        listed = ", ".join(names[i] for i in among or used)
         return InputError(
             f"{file}: it is not clear which column holds the {role}. Add --{role}-column with one "
-            f"of {names}."
+            f"of {listed}."
         )
 
-    def candidates(given: str | None, words: set[str]) -> list[int]:
-        if (
-            given is not None
-            and given.isdigit()
-            and given not in table.names
-            and 0 < int(given) <= len(table.names)
-        ):
+    def candidates(given: str | None, usual: set[str]) -> list[int]:
+        if given is None:
+            return [i for i in used if words[i] in usual]
+        if given.isdigit() and given not in names and 0 < int(given) <= len(names):
             return [int(given) - 1]
-        if given is not None:
-            name = spelling(given, filter(None, table.names), f"column of {file}:")
-            return [i for i, other in enumerate(table.names) if other == name]
-        return [i for i in used if _word(table.names[i]) in words]
+        name = spelling(given, filter(None, names), f"column of {file}:")
+        return [i for i, other in enumerate(names) if other == name]
 
     def mostly(test: Callable[[Cell], bool], i: int) -> bool:
-        cells = [row.cells[i] for row in table.rows if not is_missing(row.cells[i])]
+        cells = [row.cells[i] for row in rows if not is_missing(row.cells[i])]
         return 2 * sum(map(test, cells)) >= len(cells) > 0
 
     times = candidates(time, _TIME) or [i for i in used if mostly(is_date, i)]
@@ -141,29 +140,23 @@ def assign_roles(
     counts = candidates(count, {"count"}) or [i for i in candidates(None, _COUNT) if i in numeric]
     if len(counts) > 1 or not (counts or numeric) or (labels and not counts and len(numeric) > 1):
         raise ask("count", counts or numeric)
-    if count is None and counts and _word(table.names[counts[0]]) != "count" and len(numeric) > 1:
+    if count is None and counts and words[counts[0]] != "count" and len(numeric) > 1:
         raise ask("count", numeric)
     counts = counts or numeric
-    if len(counts) > 1 and any(_word(table.names[i]) in _DERIVED for i in counts):
+    if len(counts) > 1 and any(words[i] in _DERIVED for i in counts):
         raise ask("count", counts)
-    others = [
-        i for i in used if i not in times + counts + labels and _word(table.names[i]) != "size"
-    ]
-    repeats = len({row.cells[times[0]] for row in table.rows}) < len(table.rows)
-    levels = {i: len({row.cells[i] for row in table.rows}) for i in others}
-    if not labels and repeats and (telling := [i for i in others if levels[i] > 1]):
-        raise ask("series", telling)
-    for i in (i for i in others if 1 < levels[i] <= len(table.rows) / 2 and i not in numeric):
-        if _word(table.names[i]) in ASIDES:
-            continue
-        logger.warning(
-            "%s: column %r is ignored. If it tells populations apart, add --series-column.",
-            file,
-            table.names[i],
-        )
+    others = [i for i in used if i not in times + counts + labels and words[i] != "size"]
+    repeats = len({row.cells[times[0]] for row in rows}) < len(rows)
+    levels = {i: len({row.cells[i] for row in rows}) for i in others}
+    if not labels and repeats and (varying := [i for i in others if levels[i] > 1]):
+        raise ask("series", varying)
+    for i in others:
+        if 1 < levels[i] <= len(rows) / 2 and i not in numeric and words[i] not in GUIDANCE_COLUMNS:
+            advice = "If it tells populations apart, add --series-column."
+            logger.warning("%s: column %r is ignored. %s", file, names[i], advice)
     if len(counts) > 1:
-        names = ", ".join(table.names[i] for i in counts[:8])
-        logger.info("%s: each of the columns %s is taken as a population's counts.", file, names)
+        listed = ", ".join(names[i] for i in counts[:8])
+        logger.info("%s: each of the columns %s is taken as a population's counts.", file, listed)
     return Roles(times[0], counts, labels)
 
 
@@ -183,6 +176,6 @@ def calendar_in(name: str) -> Calendar | None:
 
 
 def _word(name: str) -> str:
-    """Without case, plural or unit."""
+    """A column's name in lower case and in the singular, without its unit."""
     plain = re.sub(r"\s*[(\[].*|[ _](years|weeks|days|hours|minutes)$|[:.]$", "", name.lower())
     return plain if plain in _SERIES else plain.removesuffix("s")

@@ -1,4 +1,4 @@
-"""The sheet that a design hands to whoever counts, and that a fit reads back."""
+"""The field sheet: a CSV file of a design's visits, to be filled in and read back for a fit."""
 
 import csv
 import os
@@ -9,15 +9,15 @@ from pathlib import Path
 from engine import Calendar, Design, InputError, dates
 from engine.arrays import Floats
 from engine.design.diagnostics.precision import REPLICATES
-from pipeline.counts.columns import ASIDES
-from pipeline.counts.sheet import MOST_BYTES
+from pipeline.counts.columns import GUIDANCE_COLUMNS
+from pipeline.counts.rows import MOST_BYTES
 from pipeline.counts.visits import written
 from pipeline.errors import disk_errors, make_folder
 
-MOST_ROWS = 100_000
+MOST_ROWS = 100_000  # far more than anyone could fill in
 _START_NOTE = "known start; fit with"
 _BLANK = re.compile(
-    rf"series,[^,\n]+,count,{','.join(ASIDES)}\n"
+    rf"series,[^,\n]+,count,{','.join(GUIDANCE_COLUMNS)}\n"
     rf"(?:\d+,[^,\n]+,(?:\d+,,,\"?{_START_NOTE} .*|,[^,\n]+,[^,\n]+,)\n)+"
 )
 
@@ -52,15 +52,15 @@ def write_sheet(
     note = f"{_START_NOTE} {fit_options(design)}"
     make_folder(path.parent, "path for the sheet")
     with disk_errors(path), path.open("w", encoding="utf-8", newline="") as stream:
-        sheet = csv.writer(stream, lineterminator="\n")
-        sheet.writerow(["series", heading, "count", *ASIDES])
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(["series", heading, "count", *GUIDANCE_COLUMNS])
         for series in range(1, count + 1):
-            sheet.writerow([series, start, int(design.request.x0), "", "", note])
-            sheet.writerows([series, when, "", *window, ""] for when, *window in visits)
+            writer.writerow([series, start, int(design.request.x0), "", "", note])
+            writer.writerows([series, when, "", *window, ""] for when, *window in visits)
 
 
 def check_sheet(path: Path, rows: int) -> None:
-    """Refuses to lose what someone has typed, or to write more than anyone could fill in."""
+    """Refuse a field sheet that is too long, or that would overwrite what someone has typed."""
     if path.suffix.lower() != ".csv":
         raise InputError(f"the sheet is to be {path}, but it is a CSV file. End its name in .csv.")
     if rows > MOST_ROWS:

@@ -1,4 +1,4 @@
-"""A file of counts, as series."""
+"""Reading a file of counts into series."""
 
 import logging
 import os
@@ -12,7 +12,7 @@ from engine import InputError, Series, dates
 from engine.errors import look_up, spelling
 from pipeline.counts.cells import is_missing, read_count, read_times
 from pipeline.counts.columns import assign_roles, calendar_in, find_table, unit_in
-from pipeline.counts.sheet import read_rows
+from pipeline.counts.rows import read_rows
 
 logger = logging.getLogger(__name__)
 
@@ -80,8 +80,8 @@ def read_counts(
     ]
     if not rows:
         raise InputError(f"{file}: holds no counts. Check the columns.")
-    placed = [(row.cells[time], f"{file}, row {row.number}") for row in rows]
-    times, unit, origin = read_times(placed, mark, order, unit, calendar_in(table.names[time]))
+    located = [(row.cells[time], f"{file}, row {row.number}") for row in rows]
+    times, unit, origin = read_times(located, mark, order, unit, calendar_in(table.names[time]))
     if origin is None and unit and (stated := unit_in(table.names[time])) not in (None, unit):
         raise InputError(
             f"{file}: its times are numbers of {stated}, and --time-unit converts only dates. "
@@ -90,7 +90,7 @@ def read_counts(
 
     found: dict[str, list[tuple[float, float | None, str]]] = defaultdict(list)
     spellings: dict[str, str] = {}
-    for row, when, (_, place) in zip(rows, times, placed, strict=True):
+    for row, when, (_, place) in zip(rows, times, located, strict=True):
         for column in columns:
             name = " ".join(str(row.cells[i]).removesuffix(".0") for i in labels).strip()
             name = name if labels else table.names[column]
@@ -101,14 +101,14 @@ def read_counts(
             name = spellings.setdefault(name.casefold(), name) if labels else name
             where = f"{place}, column {name}" if len(columns) > 1 else place
             found[name].append((when, read_count(row.cells[column], where, mark), where))
-    series = [
-        Series([r[0] for r in rs], [r[1] for r in rs], name, [r[2] for r in rs])
-        for name, rs in found.items()
-    ]
-    if lone := [one.name for one in series if len(one.times) == len(found[one.name]) == 1]:
+    series, visits = [], []
+    for name, entries in found.items():
+        whens, counts, places = zip(*entries, strict=True)
+        series.append(Series(whens, counts, name, places))
+        visits.append(sorted(whens))
+    if single := [one.name for one in series if len(one.times) == len(found[one.name]) == 1]:
         logger.warning(
-            "%s: series %r has one count, which tells nothing. Is it misspelt?", file, lone[0]
+            "%s: series %r has one count, which tells nothing. Is it misspelt?", file, single[0]
         )
     missed = len(rows) * len(columns) - sum(len(one.times) for one in series)
-    visits = [sorted(entry[0] for entry in entries) for entries in found.values()]
     return Counts(series, unit or unit_in(table.names[time]), origin, missed, visits)

@@ -11,12 +11,13 @@ from engine.arrays import Floats
 
 _DAY, _MINUTE, _SECOND = (datetime.timedelta(seconds=s) for s in (86400, 60, 1))
 _FORMATS = {_DAY: "%Y-%m-%d", _MINUTE: "%Y-%m-%d %H:%M", _SECOND: "%Y-%m-%d %H:%M:%S"}
-# A tick is too coarse unless every gap holds this many.
-_TICKS_IN_A_GAP = 20
+# Dates are rounded to days or minutes only if every gap between visits holds this many. Rounding
+# then changes no gap by more than 5%.
+_STEPS_IN_A_GAP = 20
 
 
 class Visit(NamedTuple):
-    """When to count, and the ends of the window."""
+    """When to count, and the ends of the sampling window, as text."""
 
     when: str
     earliest: str
@@ -24,34 +25,35 @@ class Visit(NamedTuple):
 
 
 def written(times: Floats, windows: Floats, calendar: Calendar | None) -> tuple[str, list[Visit]]:
-    """The start, and the visits. Dates have a time of day only where that matters."""
+    """The start and the visits as text. Dates have a time of day only where that matters."""
     if calendar is None:
         rows = np.column_stack([times, windows])
         return "0", [Visit(*map(_number, row)) for row in rows]
     moments = calendar.dates(times)
-    tick = next((t for t in (_DAY, _MINUTE) if _suits(t, [calendar.start, *moments])), _SECOND)
+    every = [calendar.start, *moments]
+    step = next((step for step in (_DAY, _MINUTE) if _is_fine_enough(step, every)), _SECOND)
     visits = []
     for moment, window in zip(moments, windows, strict=True):
         earliest, latest = calendar.dates(window)
-        when = moment - _past(moment, tick)
-        # Windows are rounded inwards, so that what is written keeps their promise.
-        earliest, latest = earliest + -_past(earliest, tick) % tick, latest - _past(latest, tick)
-        row = (when, min(earliest, when), latest)
-        visits.append(Visit(*(f"{date:{_FORMATS[tick]}}" for date in row)))
-    return f"{calendar.start:{_FORMATS[tick]}}", visits
+        when = moment - _remainder(moment, step)
+        # Windows are rounded inwards, so that they still guarantee their efficiency.
+        earliest += -_remainder(earliest, step) % step
+        row = (when, min(earliest, when), latest - _remainder(latest, step))
+        visits.append(Visit(*(f"{date:{_FORMATS[step]}}" for date in row)))
+    return f"{calendar.start:{_FORMATS[step]}}", visits
 
 
 def _number(time: float) -> str:
-    """To five digits or more. A spreadsheet may take the point in 12.345 for a thousands mark."""
+    """Five digits, or more where a spreadsheet could misread the point, as in 12.345."""
     texts = [f"{time:.{digits}g}" for digits in range(5, 10)]
     return next((t for t in texts if not re.fullmatch(r"[1-9]\d*\.\d{3}|.*e\+.*", t)), texts[-1])
 
 
-def _suits(tick: datetime.timedelta, moments: list[datetime.datetime]) -> bool:
+def _is_fine_enough(step: datetime.timedelta, moments: list[datetime.datetime]) -> bool:
     gaps = np.diff(np.array(sorted(set(moments))))
-    is_exact = not any(_past(moment, tick) for moment in moments)
-    return is_exact or all(gap >= _TICKS_IN_A_GAP * tick for gap in gaps)
+    is_exact = not any(_remainder(moment, step) for moment in moments)
+    return is_exact or all(gap >= _STEPS_IN_A_GAP * step for gap in gaps)
 
 
-def _past(moment: datetime.datetime, tick: datetime.timedelta) -> datetime.timedelta:
-    return (moment - datetime.datetime.min) % tick
+def _remainder(moment: datetime.datetime, step: datetime.timedelta) -> datetime.timedelta:
+    return (moment - datetime.datetime.min) % step

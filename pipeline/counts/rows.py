@@ -10,7 +10,7 @@ import warnings
 import zipfile
 from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from engine import InputError
 from engine.errors import spelling
@@ -18,6 +18,7 @@ from sweeps.document import decode, read_bytes
 
 logger = logging.getLogger(__name__)
 
+# These limits keep a wrong file from filling the memory. Real counts stay far below them.
 MOST_BYTES, MOST_CELLS = 20_000_000, 2_000_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 
@@ -33,15 +34,15 @@ class Row(NamedTuple):
 
 
 def read_rows(path: Path, sheet: str | None) -> list[Row]:
-    """Blank rows and lines that start with # are left out. All rows get the same length."""
+    """The rows of a file, or of a workbook's worksheet, all padded to the same length.
+
+    Blank rows and comments, which start with #, are left out.
+    """
     data = read_bytes(path, MOST_BYTES, "Keep only the counts in it")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or protected Excel file. Save it as xlsx or CSV.")
-    rows = (
-        _workbook_rows(path, data, sheet)
-        if data.startswith(b"PK\x03\x04")
-        else _text_rows(path, data)
-    )
+    is_workbook = data.startswith(b"PK\x03\x04")
+    rows = _workbook_rows(path, data, sheet) if is_workbook else _text_rows(path, data)
     rows = [row for row in rows if any(cell != "" for cell in row.cells) and not _is_comment(row)]
     width = max((len(row.cells) for row in rows), default=0)
     if width * len(rows) > MOST_CELLS:
@@ -50,7 +51,7 @@ def read_rows(path: Path, sheet: str | None) -> list[Row]:
 
 
 def _is_comment(row: Row) -> bool:
-    """Not a site named #1, nor a spreadsheet's #DIV/0! beside a count."""
+    """A row that starts with # is a comment, unless it holds data, as for a site named #1."""
     has_number = any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in row.cells[1:])
     return str(row.cells[0]).startswith("# ") or (
         str(row.cells[0]).startswith("#") and not has_number
@@ -71,7 +72,7 @@ def _text_rows(path: Path, data: bytes) -> list[Row]:
     delimiter = declared[1] if declared else _delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [Row(reader.line_num, [_tidy(cell) for cell in cells]) for cells in reader]
+        rows = [Row(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(
             f"{path}, row {reader.line_num}: {error}. Check the quotation marks."
@@ -87,7 +88,7 @@ def _text_rows(path: Path, data: bytes) -> list[Row]:
 
 
 def _delimiter(text: str) -> str:
-    """The first that splits most lines. A comma comes late, since it may be a decimal mark."""
+    """The first mark that splits most lines. A comma is tried late, as it may be a decimal."""
     lines = [
         re.sub(r'"[^"]*"', "x", line).strip(" ")
         for line in text.split("\n")[:1000]
@@ -99,7 +100,7 @@ def _delimiter(text: str) -> str:
     return next((mark for mark in _DELIMITERS if found[mark] > len(lines) / 2), ",")
 
 
-def _tidy(text: str) -> str:
+def _clean(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "").strip()
     return re.sub(r'^="(.*)"$|^\'(?=\d)', r"\1", text)  # how spreadsheets mark a number as text
 
@@ -108,10 +109,8 @@ def _workbook_rows(path: Path, data: bytes, name: str | None) -> list[Row]:
     import openpyxl
 
     try:
-        if (
-            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > 10 * MOST_BYTES
-        ):
+        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if unpacked > 10 * MOST_BYTES:
             raise _too_many(path)
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (
@@ -123,38 +122,27 @@ def _workbook_rows(path: Path, data: bytes, name: str | None) -> list[Row]:
         raise InputError(
             f"{path}: is not a readable xlsx file. Save it again as xlsx or CSV."
         ) from None
-    filled = [sheet.title for sheet in values.worksheets if sheet.max_row > 1]
+    filled = [each.title for each in values.worksheets if each.max_row > 1]
     if name is None and len(filled) > 1:
         raise InputError(
             f"{path}: has several sheets. Add --sheet with one of {', '.join(filled)}."
         )
-    title = (
-        spelling(name, values.sheetnames, "sheet")
-        if name
-        else next(iter(filled), values.sheetnames[0])
-    )
-    if values[title].max_row * values[title].max_column > MOST_CELLS:
+    title = spelling(name, values.sheetnames, "sheet") if name else (filled or values.sheetnames)[0]
+    worksheet = values[title]
+    if worksheet.max_row * worksheet.max_column > MOST_CELLS:
         raise _too_many(path)
-    # A formula that was never calculated must not pass for an empty cell.
-    pairs = zip(values[title].iter_rows(), formulas[title].iter_rows(), strict=True)
-    return [
-        Row(
-            number,
-            [
-                _typed(f.value if v.value is None and v.data_type == "n" else v.value)
-                for v, f in zip(*pair, strict=True)
-            ],
-        )
-        for number, pair in enumerate(pairs, 1)
-    ]
+    pairs = zip(worksheet.iter_rows(), formulas[title].iter_rows(), strict=True)
+    return [Row(number, list(map(_typed, *pair))) for number, pair in enumerate(pairs, 1)]
 
 
-def _typed(value: object) -> Cell:
+def _typed(result: Any, formula: Any) -> Cell:
+    """A worksheet's cell. A formula that was never calculated must not pass for an empty cell."""
+    value = formula.value if result.value is None and result.data_type == "n" else result.value
     if isinstance(value, datetime.datetime):
         return value
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    return "" if value is None else _tidy(str(value))
+    return "" if value is None else _clean(str(value))
 
 
 def _too_many(path: Path) -> InputError:
