@@ -2,125 +2,107 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
 
-import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
 from pipeline.report.figures.information import (
+    compare_with_optimum,
     plot_drops,
     plot_heat_map,
     plot_information,
-    shortfall,
 )
-from pipeline.report.figures.panels import COLOURS, choose_axis, varying
+from pipeline.report.figures.panels import ReportFigure, choose_axis, short_axes, varying
 from pipeline.report.figures.paths import plot_schedules, plot_summaries
 from pipeline.report.figures.times import plot_times
-from pipeline.report.study_contents import study_figures, study_tables
+from pipeline.report.study_contents import study_figures
 from pipeline.store.layout import Status
 
+# The results of every store in a folder, by name.
 Folder = Mapping[str, xr.Dataset]
+# Chosen for legibility: the fewest rows of a heat map, and the most schedules drawn one by one.
 _HEAT_MAP_FROM, _FEW_CELLS = 3, 8
+_EFFICIENCIES = {"efficiency_equal": "equal-spacing", "efficiency_compared": "compared"}
+_LOSSES = {
+    "loss": "The information that this schedule loses against the optimal one.",
+    "distance": "How far this schedule's times are from the optimal ones.",
+}
 
 
-class Exhibit(NamedTuple):
-    """A figure, with a name for its files."""
-
-    name: str
-    caption: str
-    figure: Figure
-
-
-def exhibits(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
-    """A kind without figures of its own gets curves of its first variable."""
+def choose_figures(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
+    """The figures of a store. A kind with none of its own gets curves of its first variable."""
     if (dataset["status"] == Status.DONE).any():
         yield from _BY_KIND.get(dataset.attrs["kind"], _first_variable)(dataset, folder)
 
 
-def leading_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Those that stand open above the figures."""
-    return dict(study_tables(dataset)) if dataset.attrs["kind"] == "study" else {}
-
-
-def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
+def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
     if (dataset["status"] == Status.DONE).sum() <= _FEW_CELLS:
-        yield Exhibit(
-            "schedules",
-            "Optimal times, from the start to the end of the study.",
-            plot_schedules(dataset),
-        )
+        caption = "Optimal times, from the start to the end of the study."
+        yield ReportFigure("schedules", caption, plot_schedules(dataset))
     if not varying(dataset):
         return
     yield _times(dataset, folder)
     yield from _information(dataset, None)
-    for variable, name in (
-        ("efficiency_equal", "equal-spacing"),
-        ("efficiency_compared", "compared"),
-    ):
+    for variable, name in _EFFICIENCIES.items():
         if variable in dataset:
             caption = f"The {dataset[variable].attrs['long_name']}, against the optimal times."
-            yield Exhibit(name, caption, plot_information(dataset, variable=variable))
+            yield ReportFigure(name, caption, plot_information(dataset, variable=variable))
 
 
-def _times(dataset: xr.Dataset, folder: Folder) -> Exhibit:
+def _times(dataset: xr.Dataset, folder: Folder) -> ReportFigure:
     caption, drops, exact = "Optimal times.", _companion(dataset, folder, "drops"), None
     if choose_axis(dataset, None, ["p"]) == "p":
         caption += " A dotted line marks a drop, where a time leaves the end of the study."
     if _settings(dataset)["method"] not in ("auto", "exact"):
         exact = _companion(dataset, folder, "design", exact=True)
     if exact is None:
-        return Exhibit("times", caption, plot_times(dataset, drops=drops))
+        return ReportFigure("times", caption, plot_times(dataset, drops=drops))
     beside, beside_drops = exact.assign_attrs(method="exact"), _companion(exact, folder, "drops")
     figure = plot_times(dataset, drops=drops, beside=beside, beside_drops=beside_drops)
-    return Exhibit("times", f"{caption} Dashed: those of the exact information.", figure)
+    return ReportFigure("times", f"{caption} Dashed: those of the exact information.", figure)
 
 
-def _simulate(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
-    yield Exhibit("counts", "Simulated counts over time.", plot_summaries(dataset))
+def _simulate(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
+    yield ReportFigure("counts", "Simulated counts over time.", plot_summaries(dataset))
 
 
-def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[Exhibit]:
+def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
     designs = _companion(dataset, folder, "design")
     yield from _information(dataset, designs)
     if designs is not None and dataset["status"].dims == designs["status"].dims:
-        lost = shortfall(dataset, designs)
-        for variable, caption in (
-            ("loss", "The information that this schedule loses against the optimal one."),
-            ("distance", "How far this schedule's times are from the optimal ones."),
-        ):
-            yield Exhibit(variable, caption, plot_information(lost, variable=variable))
+        lost = compare_with_optimum(dataset, designs)
+        for variable, caption in _LOSSES.items():
+            yield ReportFigure(variable, caption, plot_information(lost, variable=variable))
 
 
-def _drops(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
+def _drops(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
     caption = "The detection probability above which each optimal time leaves the end of the study."
-    yield Exhibit("drops", caption, plot_drops(dataset))
+    yield ReportFigure("drops", caption, plot_drops(dataset))
 
 
-def _study(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
-    return map(Exhibit._make, study_figures(dataset))
-
-
-def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[Exhibit]:
+def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
     name = dataset.attrs["variables"][0]
     if dataset[name].dims == dataset["status"].dims:
-        yield Exhibit(
+        yield ReportFigure(
             name, dataset[name].attrs["long_name"], plot_information(dataset, variable=name)
         )
 
 
-def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[Exhibit]:
+def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[ReportFigure]:
     caption = f"The {dataset['value'].attrs['long_name']}."
     x = choose_axis(dataset, None, ["p"])
     others = [name for name in varying(dataset) if name != x]
-    short = [name for name in others if dataset.sizes[name] <= len(COLOURS)]
+    short = short_axes(dataset, x)
     if short == others:
         for hue in short[:2]:
-            yield Exhibit(f"information-by-{hue}", caption, plot_information(dataset, x, hue=hue))
+            yield ReportFigure(
+                f"information-by-{hue}", caption, plot_information(dataset, x, hue=hue)
+            )
     if not others:
-        yield Exhibit("information", caption, plot_information(dataset, x))
+        yield ReportFigure("information", caption, plot_information(dataset, x))
     elif short != others or (dataset.sizes[others[0]] >= _HEAT_MAP_FROM and others[0] != "n"):
-        yield Exhibit("heat-map", caption, plot_heat_map(dataset, x, others[0], designs=designs))
+        yield ReportFigure(
+            "heat-map", caption, plot_heat_map(dataset, x, others[0], designs=designs)
+        )
 
 
 def _settings(dataset: xr.Dataset) -> dict[str, object]:
@@ -150,10 +132,10 @@ def _companion(
     return best if best is not None and fit(best)[0] else None
 
 
-_BY_KIND: dict[str, Callable[[xr.Dataset, Folder], Iterator[Exhibit]]] = {
+_BY_KIND: dict[str, Callable[[xr.Dataset, Folder], Iterator[ReportFigure]]] = {
     "design": _design,
     "fisher": _fisher,
     "drops": _drops,
     "simulate": _simulate,
-    "study": _study,
+    "study": lambda dataset, _folder: study_figures(dataset),
 }

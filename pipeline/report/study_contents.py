@@ -1,20 +1,20 @@
-"""Which figures and leading tables a study gets."""
+"""Which figures and summary tables a study gets."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
 from pipeline.report.figures.densities import plot_estimates
 from pipeline.report.figures.examples import plot_regions, plot_typical_posterior
-from pipeline.report.figures.panels import varying
-from pipeline.report.figures.studies import against_yardstick, plot_study
+from pipeline.report.figures.panels import ReportFigure, varying
+from pipeline.report.figures.studies import against_reference, plot_study
 from pipeline.report.tables import as_text, tidy
 from sweeps.kinds.study import StudyKind
 from sweeps.kinds.study_results import OUTCOMES
 
-# Of a replicate. A region to draw costs three times as much, and a posterior thirty.
+# A study whose replicates took longer than this gets one region and no posterior, to keep its
+# report quick. A region costs about three times as much as a replicate, and a posterior thirty.
 _QUICK_SECONDS = 1.0
 _TYPICAL = "of the replicate with the median area"
 _BARS = " Bars span two Monte Carlo errors on each side."
@@ -28,44 +28,44 @@ _SUMMARIES = {
 }
 
 
-def study_figures(dataset: xr.Dataset) -> Iterator[tuple[str, str, Figure]]:
-    """Each with its name and caption."""
+def study_figures(dataset: xr.Dataset) -> Iterator[ReportFigure]:
+    """The summaries, the densities of the estimates, and the regions of a typical replicate."""
     for variable, caption in _SUMMARIES.items():
         if variable in dataset and (variable != "area_ratio" or dataset.sizes["design"] > 1):
-            yield variable.replace("_", "-"), caption + _BARS, plot_study(dataset, variable)
-    yield "estimates", "Densities of the estimates.", plot_estimates(dataset)
+            figure = plot_study(dataset, variable)
+            yield ReportFigure(variable.replace("_", "-"), caption + _BARS, figure)
+    yield ReportFigure("estimates", "Densities of the estimates.", plot_estimates(dataset))
     first, *others = dataset["parameter"].values.tolist()
     if others:
         caption = "Joint density of the estimates: contours hold 50%, 80% and 95% of those shown."
-        yield "densities", caption, plot_estimates(dataset, (first, others[0]))
+        yield ReportFigure("densities", caption, plot_estimates(dataset, (first, others[0])))
     yield from _examples(dataset)
 
 
 def study_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
-    """What a reader should see first, without the axes that do not vary."""
+    """The tables that stand above the figures. They leave out the axes that do not vary."""
     constant = [name for name in dataset["status"].dims if name not in varying(dataset)]
     counts = ["replicates", "extinct", *OUTCOMES, *(["unbounded"] if "area" in dataset else [])]
-    yield (
-        "outcomes",
-        tidy(dataset, counts).drop(columns=constant).astype(dict.fromkeys(counts, "Int64")),
-    )
+    outcomes = tidy(dataset, counts).drop(columns=constant)
+    yield "outcomes", outcomes.astype(dict.fromkeys(counts, "Int64"))
     if "area" in dataset and dataset.sizes["design"] > 1:
-        ratios = against_yardstick(dataset)
+        ratios = against_reference(dataset)
         table = tidy(ratios, ["area_ratio", "area_ratio_error", "area_ratio_predicted"])
-        table = table[table["design"] != as_text(ratios["versus"].item())].drop(columns=constant)
-        table.insert(table.shape[1] - 3, "versus", as_text(ratios["versus"].item()))
+        reference = as_text(ratios["versus"].item())
+        table = table[table["design"] != reference].drop(columns=constant)
+        table.insert(table.shape[1] - 3, "versus", reference)
         yield "area-ratios", table
 
 
-def _examples(dataset: xr.Dataset) -> Iterator[tuple[str, str, Figure]]:
-    """These fit again. A report never runs the code of a model file that a store holds."""
+def _examples(dataset: xr.Dataset) -> Iterator[ReportFigure]:
+    """Figures that need a new fit. A report never runs a model file that a store holds."""
     kind = StudyKind.model_validate_json(dataset.attrs["settings"])
     if kind.model_source or not kind.area:
         return
     is_quick = bool(dataset["seconds"].sum() < _QUICK_SECONDS * dataset["replicates"].sum())
     if dataset.sizes["parameter"] > 1:
         caption = f"The estimate and {100 * kind.level:g}% likelihood-ratio region {_TYPICAL}."
-        yield "regions", caption, plot_regions(dataset, kind, is_quick)
+        yield ReportFigure("regions", caption, plot_regions(dataset, kind, is_quick))
     if is_quick and (figure := plot_typical_posterior(dataset, kind)):
         caption = f"The posterior {_TYPICAL}, in the first cell and design."
-        yield "posterior", caption, figure
+        yield ReportFigure("posterior", caption, figure)

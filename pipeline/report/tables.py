@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -35,16 +34,12 @@ def tidy(dataset: xr.Dataset, names: list[str]) -> pd.DataFrame:
     return table.assign(**{name: table[name].map(as_text) for name in labelled})
 
 
-def failure_table(failures: list[dict[str, Any]]) -> pd.DataFrame:
-    """Each failed cell with its message."""
-    return pd.DataFrame([{**f["cell"], "message": as_text(f["message"])} for f in failures])
-
-
 def as_text(text: str) -> str:
     """Keep a spreadsheet from running text as a formula."""
     return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
 
 
 def _in_words(variable: xr.DataArray, column: pd.Series) -> pd.Series:
+    """The column, with the codes of a flag variable replaced by their meanings."""
     meanings = variable.attrs.get("flag_meanings")
     return column.map(dict(enumerate(meanings.split()))) if meanings else column

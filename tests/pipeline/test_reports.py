@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pipeline import plot_drops, plot_heat_map, plot_information, plot_times, run_sweep
-from pipeline.report.contents import exhibits
+from pipeline.report.contents import choose_figures
 from pipeline.report.tables import as_text
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
@@ -66,7 +66,7 @@ def test_stores_of_a_folder_are_set_beside_each_other(study):
     figures = {
         (name, e.name): e.figure
         for name in ("rough", "equal")
-        for e in exhibits(study[name], study)
+        for e in choose_figures(study[name], study)
     }
     assert lines(figures["rough", "times"].axes[0], "exact")
     loss = figures["equal", "loss"].axes[0].lines[0].get_ydata()

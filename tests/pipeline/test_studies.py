@@ -12,7 +12,7 @@ from scipy import stats
 
 from engine import InputError, sample_posterior
 from pipeline import plot_estimates, plot_study, run_sweep
-from pipeline.report.contents import exhibits
+from pipeline.report.contents import choose_figures
 from pipeline.store.state import read_state
 from sweeps.kinds.replicated import Costs
 from sweeps.kinds.study import StudyKind
@@ -245,7 +245,7 @@ def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, ru
             "replicates: 3\ngrid: {n: 2, lam: 2, mu: 1, x0: 100}"
         )
     )
-    figures = {exhibit.name: exhibit.figure for exhibit in exhibits(results, {})}
+    figures = {chosen.name: chosen.figure for chosen in choose_figures(results, {})}
     assert {"area", "densities", "posterior"} < figures.keys()
     cell = results.squeeze()
     middle = cell.estimate.sortby(cell.region_area).isel(replicate=1)
@@ -253,7 +253,7 @@ def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, ru
 
     settings = {**json.loads(results.settings), "model": "m.py", "model_source": "raise SystemExit"}
     theirs = results.assign_attrs(settings=json.dumps(settings))
-    assert [exhibit.name for exhibit in exhibits(theirs, {})][-1] == "densities"
+    assert [chosen.name for chosen in choose_figures(theirs, {})][-1] == "densities"
 
 
 def test_a_parameter_cannot_take_the_name_of_a_result(bench, popdesign):

@@ -10,16 +10,18 @@ from engine.inference.studies.refits import Outcome
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
+    contour_levels,
     literal,
     panels,
     symbol,
 )
 from pipeline.report.figures.studies import design_style, faceted, with_dimensions
 
+# Both were set by trial, and affect only the picture. The bandwidth is a fraction of that of
+# Scott's rule, which would blur the second mode or long tail that estimates often have.
 _BINS = 120
-# Estimates often have a second mode or a long tail, which Scott's rule would blur.
-_NARROWING = 0.6
-_SHARES = (0.95, 0.8, 0.5, 0.0)
+_BANDWIDTH_FACTOR = 0.6
+_CONTOURS = (0.95, 0.8, 0.5, 0.0)  # the probability within each
 
 
 def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> Figure:
@@ -33,7 +35,7 @@ def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> 
     if pair:
         names = [spelling(name, results["parameter"].values.tolist(), "parameter") for name in pair]
         return _joint_densities(results.sel(parameter=names))
-    figure, each = panels(faceted(results, "parameter"), [], "estimate", "density", share_y=False)
+    figure, each = panels(faceted(results, "parameter"), [], "estimate", "density")
     for axes, selection in each:
         here = results.sel(selection)
         limits = _limits(here)
@@ -49,19 +51,14 @@ def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> 
 
 def _joint_densities(results: xr.Dataset) -> Figure:
     first, second = results["parameter"].values.tolist()
-    figure, each = panels(
-        faceted(results, "design"), [], symbol(first), symbol(second), share_y=False
-    )
+    figure, each = panels(faceted(results, "design"), [], symbol(first), symbol(second))
     for axes, selection in each:
         here = results.sel(selection)
         cell = results.sel({name: v for name, v in selection.items() if name != "design"})
         limits = [_limits(cell.sel(parameter=name)) for name in (first, second)]
         points = here["estimate"].dropna("replicate").transpose("replicate", ...).values
         grids, density = _density(points, limits)
-        ranked = np.sort(density, axis=None)[::-1]
-        levels = np.unique(
-            ranked[np.searchsorted(ranked.cumsum(), np.multiply(_SHARES, ranked.sum()))]
-        )
+        levels = np.unique(contour_levels(density, _CONTOURS))
         if len(levels) > 1:
             axes.contourf(*grids, density.T, levels, cmap="Blues", norm="log", alpha=0.8)
         axes.plot(*points.T, ".", color="0.2", markersize=1, alpha=0.4, rasterized=True)
@@ -72,7 +69,7 @@ def _joint_densities(results: xr.Dataset) -> Figure:
 
 
 def _limits(here: xr.Dataset) -> tuple[float, float]:
-    """Around the truth and nearly all of one parameter's estimates, bar those that ran off."""
+    """A range that holds a parameter's true value, and nearly all its converged estimates."""
     shown = here["estimate"].where(here["outcome"] <= Outcome.BOUNDARY).values
     truth = float(here["truth"].mean())
     low, high = np.nanquantile(np.append(shown, truth), [0.002, 0.995])
@@ -82,14 +79,14 @@ def _limits(here: xr.Dataset) -> tuple[float, float]:
 
 
 def _density(points: Floats, limits: list[tuple[float, float]]) -> tuple[list[Floats], Floats]:
-    """A binned kernel estimate. The kernel has the points' own shape, so a ridge stays thin."""
+    """A binned kernel density estimate. The kernel has the points' covariance, to keep ridges."""
     from scipy.signal import fftconvolve
 
     mass, edges = np.histogramdd(points, _BINS, limits)
     widths, size = np.array([edge[1] - edge[0] for edge in edges]), len(limits)
     if len(bins := np.repeat(np.argwhere(mass), mass[mass > 0].astype(int), axis=0)) > 1:
-        spread = np.atleast_2d(np.cov(bins.T)) * len(bins) ** (-2 / (size + 4))
-        inverse = np.linalg.inv(_NARROWING**2 * spread + np.eye(size))
+        covariance = np.atleast_2d(np.cov(bins.T)) * len(bins) ** (-2 / (size + 4))
+        inverse = np.linalg.inv(_BANDWIDTH_FACTOR**2 * covariance + np.eye(size))
         offsets = np.indices((_BINS + 1,) * size).T - _BINS // 2
         kernel = np.exp(-((offsets @ inverse) * offsets).sum(axis=-1).T / 2)
         # Each point keeps its whole mass within the limits.

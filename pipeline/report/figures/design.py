@@ -7,11 +7,17 @@ from matplotlib.figure import Figure
 from engine import Calendar, Design, InputError
 from engine.arrays import Floats
 from engine.design.diagnostics.risks import crowd
-from pipeline.report.figures.panels import COLOURS, add_legend
+from pipeline.report.figures.panels import (
+    COLOURS,
+    add_legend,
+    despine,
+    draw_band,
+    note_missing_band,
+)
 
-_POINTS = 120
-_BANDS = ((0.95, 0.15), (0.5, 0.3))
-# One quantile of whole numbers flickers from time to time. The mean of its neighbours does not.
+_POINTS = 120  # enough along the time axis for the curves to look smooth
+_BANDS = ((0.95, 0.15), (0.5, 0.3))  # each band's probability and opacity
+# A quantile of whole numbers makes a jagged curve. The mean of nearby quantiles is smooth.
 _NEIGHBOURS = np.linspace(-0.01, 0.01, 21)
 
 
@@ -29,7 +35,7 @@ def plot_design(
     windows = design.windows() if windows is None else windows
     strip = min(0.3 + 0.16 * len(design.times), 2.2)
     figure = Figure(figsize=(7.2, 3.4 + strip), layout="constrained")
-    above, below = figure.subplots(2, sharex=True, height_ratios=[2.8, strip])
+    above, below = map(despine, figure.subplots(2, sharex=True, height_ratios=[2.8, strip]))
     # A population that dies out early would be squeezed into a corner.
     end = min(design.request.t_max, 2 * windows.max()) or design.request.t_max
     _draw_counts(above, design, end)
@@ -38,8 +44,6 @@ def plot_design(
     below.set(xlim=(0, 1.02 * end), xlabel=f"time ({time_unit})" if time_unit else "time")
     if calendar:
         below.set_xlabel(f"{calendar.unit} since {calendar.start:%Y-%m-%d}")
-    for axes in (above, below):
-        axes.spines[["top", "right"]].set_visible(False)
     add_legend(figure)
     return figure
 
@@ -50,13 +54,12 @@ def _draw_counts(axes: Axes, design: Design, end: float) -> None:
     try:
         paths = crowd(request.model, request.x0, request.p, times)
     except InputError:
-        axes.text(0.03, 0.9, "no band: these paths cannot be simulated", transform=axes.transAxes)
+        note_missing_band(axes)
         return
-    for share, alpha in _BANDS:
-        levels = np.add.outer([(1 - share) / 2, (1 + share) / 2], _NEIGHBOURS)
+    for probability, alpha in _BANDS:
+        levels = np.add.outer([(1 - probability) / 2, (1 + probability) / 2], _NEIGHBOURS)
         low, high = np.quantile(paths.counts, levels, axis=0).mean(axis=1)
-        label = f"middle {share:.0%}"
-        axes.fill_between(times, low, high, color=COLOURS[0], alpha=alpha, linewidth=0, label=label)
+        draw_band(axes, times, low, high, alpha, f"middle {probability:.0%}")
     axes.plot(times, request.p * paths.sizes.mean(axis=0), color=COLOURS[0], label="expected count")
     axes.set_ylim(bottom=0)
 

@@ -11,9 +11,21 @@ from engine import Fit, Forecast, InputError, Posterior, Region, Series, simulat
 from engine.arrays import Floats
 from engine.inference.uncertainty.forecasts import summarise
 from engine.simulation.paths import suitable_method
-from pipeline.report.figures.panels import COLOURS, add_legend, literal, lone_panel, symbol
+from pipeline.report.figures.panels import (
+    COLOURS,
+    add_legend,
+    contour_levels,
+    despine,
+    draw_band,
+    literal,
+    note_missing_band,
+    single_panel,
+    symbol,
+)
 
+# These were chosen for a legible figure that is quick to draw. They affect no reported number.
 _MOST_SERIES, _BAND_PATHS = 6, 1000
+# Each band's lower and upper quantiles, and its opacity.
 _FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.25), (0.25, 0.75, 0.4))
 
 
@@ -26,15 +38,12 @@ def plot_fit(result: Fit, time_label: str = "time") -> Figure:
         figure.suptitle(f"{len(shown)} of {len(result.data):,} series", fontsize="medium")
     for i, series in enumerate(shown):
         axes = figure.add_subplot(rows, columns, i + 1, xlabel=literal(time_label), ylabel="count")
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.set_title(literal(series.name), fontsize="medium")
+        despine(axes).set_title(literal(series.name), fontsize="medium")
         _draw_counts(axes, series)
         try:
             _draw_fan(axes, _fitted_band(result, series))
         except InputError:
-            axes.text(
-                0.03, 0.9, "no band: these paths cannot be simulated", transform=axes.transAxes
-            )
+            note_missing_band(axes)
     add_legend(figure)
     return figure
 
@@ -43,7 +52,7 @@ def plot_forecast(
     result: Fit, prediction: Forecast, series: int = 0, time_label: str = "time"
 ) -> Figure:
     """A fan chart of the population's size, after the counts of that series."""
-    figure, axes = lone_panel(literal(time_label), "population size")
+    figure, axes = single_panel(literal(time_label), "population size")
     _draw_counts(axes, result.data[series])
     _draw_fan(axes, prediction)
     add_legend(figure)
@@ -56,25 +65,18 @@ def plot_region(result: Fit, region: Region) -> Figure:
 
     centre = np.array(list(result.estimates.values()))
     radius = np.sqrt(chdtri(len(centre), 1 - region.level))
-    circle = radius * np.array([f(np.linspace(0, 2 * np.pi, 200)) for f in (np.cos, np.sin)])
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle = radius * np.array([np.cos(angles), np.sin(angles)])
 
     def draw_pair(axes: Axes, pair: list[int]) -> None:
         label = f"{region.level:.0%} likelihood ratio"
-        axes.plot(
-            *region.points[:, pair].T,
-            ".",
-            markersize=2.5,
-            alpha=0.6,
-            color=COLOURS[5],
-            label=label,
-            rasterized=True,
-        )
+        x, y = region.points[:, pair].T
+        axes.plot(x, y, ".", ms=2.5, alpha=0.6, color=COLOURS[5], label=label, rasterized=True)
         covariance = result.covariance[np.ix_(pair, pair)]
         if np.isfinite(covariance).all():
-            ellipse = (
-                centre[pair, None]
-                + np.linalg.cholesky(covariance * (1 + 1e-9 * np.eye(2))) @ circle
-            )
+            # A slightly larger diagonal keeps a singular matrix positive definite.
+            root = np.linalg.cholesky(covariance * (1 + 1e-9 * np.eye(2)))
+            ellipse = centre[pair, None] + root @ circle
             axes.plot(*ellipse, "--", color=COLOURS[1], label=f"{region.level:.0%} asymptotic")
         axes.plot(*centre[pair], "k+", label="estimate")
 
@@ -89,28 +91,15 @@ def plot_posterior(posterior: Posterior) -> Figure:
 
     def draw_pair(axes: Axes, pair: list[int]) -> None:
         samples = posterior.samples[:, pair]
-        mass, *edges = np.histogram2d(
-            samples[:, 0],
-            samples[:, 1],
-            bins=50,
-            range=np.quantile(samples, [0.0005, 0.9995], axis=0).T.tolist(),
-        )
-        density = gaussian_filter(mass, 1.2)
-        ranked = np.sort(density, axis=None)[::-1]
-        for low, high, alpha in ((0.8, 0.95, 0.2), (0.5, 0.8, 0.45), (0, 0.5, 0.8)):
-            levels = ranked[
-                np.searchsorted(ranked.cumsum(), np.array([high, low]) * ranked.sum())
-            ] * [1, 1 + 1e-9]
-            axes.contourf(
-                *((e[1:] + e[:-1]) / 2 for e in edges),
-                density.T,
-                levels,
-                colors=[COLOURS[0]],
-                alpha=alpha,
-            )
-            axes.fill(
-                [], [], color=COLOURS[0], alpha=alpha, linewidth=0, label=f"{high:.0%} credible"
-            )
+        limits = np.quantile(samples, [0.0005, 0.9995], axis=0).T.tolist()
+        mass, edges = np.histogramdd(samples, 50, limits)
+        density, centres = gaussian_filter(mass, 1.2), [(e[1:] + e[:-1]) / 2 for e in edges]
+        for inner, outer, alpha in ((0.8, 0.95, 0.2), (0.5, 0.8, 0.45), (0, 0.5, 0.8)):
+            # Matplotlib needs levels that strictly increase.
+            levels = contour_levels(density, [outer, inner]) * [1, 1 + 1e-9]
+            axes.contourf(*centres, density.T, levels, colors=[COLOURS[0]], alpha=alpha)
+            label = f"{outer:.0%} credible"
+            axes.fill([], [], color=COLOURS[0], alpha=alpha, linewidth=0, label=label)
         axes.plot(*mode[pair], "k+", label="mode")
 
     return _pairs(list(posterior.mode), posterior.samples, draw_pair)
@@ -119,20 +108,16 @@ def plot_posterior(posterior: Posterior) -> Figure:
 def _pairs(
     names: list[str], points: Floats, draw_pair: Callable[[Axes, list[int]], None]
 ) -> Figure:
+    """A corner plot, with a panel for each pair of unknowns. One unknown gets a histogram."""
     if len(names) == 1:
-        figure, axes = lone_panel(symbol(names[0]), "points")
+        figure, axes = single_panel(symbol(names[0]), "points")
         axes.hist(points[:, 0], bins=40, color=COLOURS[0])
         return figure
     side = len(names) - 1
     figure = Figure(figsize=(4.2 + 2.2 * side, 1.6 + 2.1 * side), layout="constrained")
     for column, row in itertools.combinations_with_replacement(range(side), 2):
-        axes = figure.add_subplot(
-            side,
-            side,
-            row * side + column + 1,
-            xlabel=symbol(names[column]),
-            ylabel=symbol(names[row + 1]),
-        )
+        axes = figure.add_subplot(side, side, row * side + column + 1)
+        axes.set(xlabel=symbol(names[column]), ylabel=symbol(names[row + 1]))
         draw_pair(axes, [column, row + 1])
         axes.locator_params(nbins=4)
     add_legend(figure)
@@ -140,13 +125,11 @@ def _pairs(
 
 
 def _fitted_band(result: Fit, series: Series) -> Forecast:
-    """A population that was last seen alive is compared with paths that survive."""
+    """Quantiles of simulated counts. If the series ends alive, so do the simulated paths."""
     times = np.linspace(series.times[0], series.times[-1], 80)
-    first = (
-        series.counts[0]
-        if result.first_exact
-        else min(round(series.counts[0] / result.p), result.model.largest)
-    )
+    first = series.counts[0]
+    if not result.first_exact:
+        first = min(round(first / result.p), result.model.largest)
     method, survive = suitable_method(20 * series.counts.max()), bool(series.counts[-1] > 0)
     paths = simulate(
         result.model,
@@ -171,14 +154,6 @@ def _draw_counts(axes: Axes, series: Series) -> None:
 def _draw_fan(axes: Axes, fan: Forecast) -> None:
     for low, high, alpha in _FANS:
         label = f"middle {high - low:.0%}"
-        axes.fill_between(
-            fan.times,
-            fan.quantiles[low],
-            fan.quantiles[high],
-            color=COLOURS[0],
-            alpha=alpha,
-            linewidth=0,
-            label=label,
-        )
+        draw_band(axes, fan.times, fan.quantiles[low], fan.quantiles[high], alpha, label)
     axes.plot(fan.times, fan.quantiles[0.5], color=COLOURS[0], label="median")
     axes.set_ylim(bottom=0)

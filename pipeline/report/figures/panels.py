@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
@@ -14,12 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from engine import InputError
+from engine.arrays import Floats
 from engine.errors import spelling
 from pipeline.store.layout import Status
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-MOST_PANELS = 24
+MOST_PANELS = 24  # six rows of four, which is about a page
 
 _SYMBOLS = {
     "lam": r"\lambda",
@@ -36,31 +37,38 @@ _SHORT_NAMES = {
     "x0": "starting population",
 }
 
-Selection = dict[str, Any]
+# The coordinates of one panel, for xarray's `sel`.
+Selection = dict[str, float | str]
+
+
+class ReportFigure(NamedTuple):
+    """A figure of a report, with its caption and a name for its files."""
+
+    name: str
+    caption: str
+    figure: Figure
 
 
 def symbol(name: str) -> str:
-    """An axis's name as mathematics."""
+    """The name of an axis or a parameter, typeset as mathematics if it has a symbol."""
     if name[0] == "t" and name[1:].isdigit():
         return rf"$t_{{{name[1:]}}}/t_{{\max}}$"
     return f"${_SYMBOLS.get(name, name)}$" if name in _SYMBOLS or len(name) == 1 else name
 
 
 def axis_label(dataset: xr.Dataset, name: str) -> str:
-    """Words and symbol."""
-    words = _SHORT_NAMES.get(name) or dataset[name].attrs.get("long_name", "").partition(" as ")[
-        0
-    ].removesuffix(" lam − mu")
-    return f"{words}, {symbol(name)}"
+    """The label of an axis: its meaning in words, and then its symbol."""
+    words = dataset[name].attrs.get("long_name", "").partition(" as ")[0].removesuffix(" lam − mu")
+    return f"{_SHORT_NAMES.get(name, words)}, {symbol(name)}"
 
 
-def fill(label: str) -> str:
-    """A label short enough to stand beside one row of panels."""
+def wrap_label(label: str) -> str:
+    """The label in lines that are short enough to stand beside one row of panels."""
     return label if "$" in label else textwrap.fill(label, 28)
 
 
 def literal(text: str) -> str:
-    """A user's text. Matplotlib reads mathematics between dollars, and hides labels like _this."""
+    """Escape a user's text. Matplotlib typesets $this$, and hides labels like _this."""
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
@@ -70,10 +78,15 @@ def varying(dataset: xr.Dataset) -> list[str]:
     return sorted(names, key=lambda name: -dataset.sizes[name])
 
 
+def short_axes(dataset: xr.Dataset, x: str) -> list[str]:
+    """The varying axes other than `x` that can have a colour for each of their values."""
+    return [name for name in varying(dataset) if name != x and dataset.sizes[name] <= len(COLOURS)]
+
+
 def choose_axis(
     dataset: xr.Dataset, asked: str | None, preferred: Sequence[str], taken: str = ""
 ) -> str:
-    """The axis asked for; or a preferred one, unless another is far better resolved."""
+    """The axis asked for, or else the longest. A preferred axis counts four times its length."""
     names = [str(name) for name in dataset["status"].dims if name != taken]
     if asked is not None:
         return spelling(asked, names, "axis")
@@ -81,6 +94,7 @@ def choose_axis(
         raise InputError(
             "this dataset has too few axes left to plot. Select with lists, as in .sel(p=[0.5])."
         )
+    # The 0.9 keeps a preferred axis with one value from beating another with two.
     return max(
         names, key=lambda name: (dataset.sizes[name] - 0.9) * (4 if name in preferred else 1)
     )
@@ -92,11 +106,15 @@ def panels(
     x_label: str,
     y_label: str,
     *,
-    share_y: bool = True,
+    share_y: bool = False,
     most: int = MOST_PANELS,
 ) -> tuple[Figure, Iterator[tuple[Axes, Selection]]]:
-    """A panel for each combination of the axes not `drawn` that has a result."""
-    every, y_label = selections(dataset, drawn), fill(y_label)
+    """A figure with a panel for each combination of the axes not `drawn` that has a result.
+
+    Beyond `most` combinations, an evenly spread sample is shown. Each panel is returned with
+    the selection that it is to show.
+    """
+    every, y_label = selections(dataset, drawn), wrap_label(y_label)
     shown = [every[round(i)] for i in np.linspace(0, len(every) - 1, min(len(every), most))]
     columns = max(len(shown), 1) if len(shown) <= 3 else 3 if len(shown) in (5, 6, 9) else 4
     rows = max(math.ceil(len(shown) / columns), 1)
@@ -115,43 +133,59 @@ def panels(
     for unused in grid[max(len(shown), 1) :]:
         unused.remove()
     for axes, selection in zip(grid, shown, strict=False):
-        axes.spines[["top", "right"]].set_visible(False)
+        despine(axes)
         axes.tick_params(labelsize="small")
         axes.set_title(title_of(dataset, selection), fontsize="medium")
     return figure, zip(grid, shown, strict=False)
 
 
-def lone_panel(x_label: str, y_label: str, height: float = 3.6) -> tuple[Figure, Axes]:
-    """A figure that is not faceted."""
+def single_panel(x_label: str, y_label: str, height: float = 3.6) -> tuple[Figure, Axes]:
+    """A figure with one panel."""
     figure = Figure(figsize=(6.4, height), layout="constrained")
-    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
+    return figure, despine(figure.add_subplot(xlabel=x_label, ylabel=y_label))
+
+
+def despine(axes: Axes) -> Axes:
+    """Remove the top and the right of a panel's frame."""
     axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    return axes
+
+
+def draw_band(axes: Axes, x: Floats, low: Floats, high: Floats, alpha: float, label: str) -> None:
+    """Shade the area between two curves."""
+    axes.fill_between(x, low, high, color=COLOURS[0], alpha=alpha, linewidth=0, label=label)
+
+
+def note_missing_band(axes: Axes) -> None:
+    """Say why a panel has no band of simulated counts."""
+    axes.text(0.03, 0.9, "no band: these paths cannot be simulated", transform=axes.transAxes)
+
+
+def contour_levels(density: Floats, probabilities: Sequence[float]) -> Floats:
+    """The densities at the edges of the highest-density regions with these probabilities."""
+    ranked = np.sort(density, axis=None)[::-1]
+    return np.asarray(ranked[ranked.cumsum().searchsorted(ranked.sum() * np.array(probabilities))])
 
 
 def add_legend(figure: Figure, *, ranked: bool = True) -> None:
-    """One entry for each label in any panel; unless `ranked`, in the order of drawing."""
+    """Add one legend for all panels. Unless it is `ranked`, it follows the order of drawing."""
     entries: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
         ordered = sorted(entries, key=_rank) if ranked else list(entries)
-        figure.legend(
-            [entries[label] for label in ordered],
-            ordered,
-            loc="outside right center",
-            frameon=False,
-        )
+        handles = [entries[label] for label in ordered]
+        figure.legend(handles, ordered, loc="outside right center", frameon=False)
 
 
 def _rank(label: str) -> tuple[bool, float]:
-    """Symbols first, and those with a value in its order."""
+    """Labels that are symbols come first, and those like 'n = 2' are ordered by their value."""
     return not label.startswith("$"), float(label.partition(" = ")[2] or 0)
 
 
 def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
-    """As PNG and as PDF."""
+    """Save a figure as PNG and as PDF, and return the two paths."""
     png, pdf = (stem.with_name(f"{stem.name}.{suffix}") for suffix in ("png", "pdf"))
     figure.savefig(png, dpi=160)
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
@@ -160,7 +194,7 @@ def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
 
 
 def scale_x(axes: Axes, values: xr.DataArray) -> None:
-    """Whole ticks for whole numbers, and a log scale for values spaced by ratios."""
+    """Use a log scale for a wide geometric sequence, and whole ticks for whole numbers."""
     numbers = values.values
     if (
         len(numbers) > 3
@@ -173,9 +207,9 @@ def scale_x(axes: Axes, values: xr.DataArray) -> None:
         axes.locator_params(axis="x", integer=True)
 
 
-def marker(points: int) -> str | None:
+def marker(points: int) -> str:
     """Few points are marked, so that nobody takes the line between them for data."""
-    return "o" if points <= 25 else None
+    return "o" if points <= 25 else ""
 
 
 def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:
@@ -192,7 +226,7 @@ def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:
 
 
 def selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
-    """The combinations of the other axes that have a result."""
+    """The combinations of the axes not `drawn` that have a result."""
     done = (dataset["status"] == Status.DONE).any(list(drawn))
     return [
         {str(name): done[name].values[i] for name, i in zip(done.dims, index, strict=True)}
@@ -201,7 +235,7 @@ def selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
 
 
 def title_of(dataset: xr.Dataset, selection: Selection) -> str:
-    """The panel's design or parameter, or else n and lam; and the values that vary."""
+    """A panel's title. It gives the design or parameter, or else n and lam, and what varies."""
     labels = {name: value for name, value in selection.items() if isinstance(value, str)}
     words = [
         symbol(text) if name == "parameter" else literal(text) for name, text in labels.items()

@@ -10,22 +10,23 @@ from engine.arrays import Floats
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
-    lone_panel,
+    draw_band,
     panels,
     selections,
+    single_panel,
     title_of,
 )
 
-_MOST_PATHS = 12
+_MOST_PATHS = 12  # more would be hard to tell apart
 
 
 def plot_paths(
     simulation: Simulation, crowd: Simulation | None = None, *, steps: bool = False
 ) -> Figure:
     """A few simulated paths, over the mean ± 2 standard deviations of all those in `crowd`."""
-    figure, axes = lone_panel("time", "count")
+    figure, axes = single_panel("time", "count")
     crowd = crowd or simulation
-    draw_band(axes, crowd.times, crowd.counts.mean(axis=0), crowd.counts.std(axis=0))
+    _draw_mean(axes, crowd.times, crowd.counts.mean(axis=0), crowd.counts.std(axis=0))
     shown = simulation.counts[:_MOST_PATHS]
     marker = "o" if len(shown) == 1 and not steps and len(simulation.times) <= 60 else None
     for counts in shown:
@@ -46,10 +47,10 @@ def plot_paths(
 
 def plot_summaries(results: xr.Dataset) -> Figure:
     """The results of a `simulate` sweep: the mean count ± 2 standard deviations, cell by cell."""
-    figure, each = panels(results, [], "time", "count", share_y=False)
+    figure, each = panels(results, [], "time", "count")
     for axes, selection in each:
         here = results.sel(selection).dropna("visit", subset=["times"])
-        draw_band(axes, here["times"].values, here["count_mean"].values, here["count_sd"].values)
+        _draw_mean(axes, here["times"].values, here["count_mean"].values, here["count_sd"].values)
     add_legend(figure)
     return figure
 
@@ -57,7 +58,7 @@ def plot_summaries(results: xr.Dataset) -> Figure:
 def plot_schedules(designs: xr.Dataset) -> Figure:
     """The times of a few designs, each along its own line."""
     cells = selections(designs, [])
-    figure, axes = lone_panel("time", "", height=1.1 + 0.4 * len(cells))
+    figure, axes = single_panel("time", "", height=1.1 + 0.4 * len(cells))
     for row, selection in enumerate(cells):
         here = designs.sel(selection)
         axes.hlines(row, 0, here["t_max"].item(), color="0.8", zorder=0)
@@ -71,10 +72,7 @@ def plot_schedules(designs: xr.Dataset) -> Figure:
     return figure
 
 
-def draw_band(axes: Axes, times: Floats, mean: Floats, deviation: Floats) -> None:
-    """The mean, and two standard deviations on each side."""
-    lower, upper = (mean - 2 * deviation).clip(0), mean + 2 * deviation
-    axes.fill_between(
-        times, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0, label="± 2 s.d."
-    )
+def _draw_mean(axes: Axes, times: Floats, mean: Floats, deviation: Floats) -> None:
+    """Draw the mean, and two standard deviations on each side."""
+    draw_band(axes, times, (mean - 2 * deviation).clip(0), mean + 2 * deviation, 0.2, "± 2 s.d.")
     axes.plot(times, mean, color=COLOURS[0], label="mean")

@@ -1,6 +1,6 @@
 """Figures of a study: its summaries beside their predictions."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import xarray as xr
@@ -24,6 +24,13 @@ from pipeline.report.figures.panels import (
 _MARKERS = "osD^v"
 
 
+class Style(TypedDict):
+    """How matplotlib draws the points of one design."""
+
+    color: str
+    marker: str
+
+
 def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None) -> Figure:
     """A summary of each design, ± 2 Monte Carlo errors, beside what the information predicts.
 
@@ -39,16 +46,12 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
     variable = spelling(variable, summaries, "summary")
     label = results[variable].attrs["long_name"]
     if variable == "area_ratio":
-        results = against_yardstick(results)
+        results = against_reference(results)
         label = f"median ratio of the area to that of {literal(results['versus'].item())}"
     x = choose_axis(results, x, ["p"]) if x or varying(results) else None
     facets = ["parameter"] if "parameter" in results[variable].dims else []
     figure, each = panels(
-        faceted(results, *facets),
-        [x] if x else [],
-        axis_label(results, x) if x else "",
-        label,
-        share_y=False,
+        faceted(results, *facets), [x] if x else [], axis_label(results, x) if x else "", label
     )
     for axes, selection in each:
         _draw_summary(axes, results.sel(selection), variable, x)
@@ -56,21 +59,21 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
     return figure
 
 
-def against_yardstick(results: xr.Dataset) -> xr.Dataset:
-    """Ratios against equal spacing, or else against the last design."""
+def against_reference(results: xr.Dataset) -> xr.Dataset:
+    """Select the ratios to the reference design, which is equal spacing or else the last."""
     if "versus" in results.dims:
         names = results["versus"].values.tolist()
         results = results.sel(versus="equal" if "equal" in names else names[-1])
     return results
 
 
-def design_style(index: int) -> dict[str, Any]:
-    """Colour and marker both differ, so that designs stay apart in grey too."""
+def design_style(index: int) -> Style:
+    """A design's colour and marker. Both differ, to tell designs apart in grey too."""
     return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
 def with_dimensions(results: xr.Dataset) -> xr.Dataset:
-    """Undo the selection of one design or parameter, where it matters to the layout."""
+    """Restore the dimensions `design` and `parameter`, if a selection has dropped them."""
     if "estimate" not in results:
         raise InputError("these are not the results of a study. Give those of 'kind: study'.")
     lost = [name for name in ("design", "parameter") if name not in results.dims]
@@ -78,7 +81,7 @@ def with_dimensions(results: xr.Dataset) -> xr.Dataset:
 
 
 def faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
-    """With a panel for each label of these dimensions too."""
+    """A dataset for `panels` that also gives a panel to each label of these dimensions."""
     labels = {name: results[name].values for name in names}
     status = results["status"].expand_dims(labels).transpose(..., *names)
     return xr.Dataset({"status": status})
@@ -96,17 +99,17 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
             np.atleast_1d(array.sel(design=name).where(np.isfinite))
             for array in (here[variable], here[f"{variable}_error"], predicted)
         )
-        places, style = here[x].values if x else np.array([i]), design_style(designs.index(name))
+        positions, style = here[x].values if x else np.array([i]), design_style(designs.index(name))
         label = literal(name) if x else None
-        bars = axes.errorbar(places, value, 2 * error, ls="", ms=4, label=label, **style)
-        for part in bars.get_children() if x else ():  # apart, so that none hides another
+        bars = axes.errorbar(positions, value, 2 * error, ls="", ms=4, label=label, **style)
+        for part in bars.get_children() if x else ():  # shifted, so that none hides another
             shift = ScaledTranslation(
                 (i - (len(names) - 1) / 2) / 25, 0, axes.figure.dpi_scale_trans
             )
             part.set_transform(axes.transData + shift)
         if not x:
-            places, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
-        axes.plot(places, expected, "--", color=style["color"], linewidth=1)
+            positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
+        axes.plot(positions, expected, "--", color=style["color"], linewidth=1)
     axes.plot([], [], "--", color="0.4", linewidth=1, label="predicted")
     sizes = np.append(here[variable], predicted)
     sizes = sizes[np.isfinite(sizes)]
@@ -115,6 +118,8 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
     if x:
         scale_x(axes, here[x])
     else:
-        slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len("".join(names)) > 24 else {}
-        axes.set_xticks(range(len(names)), [literal(name) for name in names], **slant)
+        angle, side = (35, "right") if len("".join(names)) > 24 else (0, "center")
+        axes.set_xticks(
+            range(len(names)), [literal(name) for name in names], rotation=angle, ha=side
+        )
         axes.set_xlim(-0.6, len(names) - 0.4)

@@ -21,12 +21,12 @@ from pipeline.report.figures.panels import (
 
 
 class Curves(NamedTuple):
-    """A row of `times` for each x, with a row of NaN at each of the `jumps`."""
+    """A row of `times` for each x. A row of NaN breaks the curves at each of the `jumps`."""
 
     x: Floats
     times: Floats
     jumps: Floats
-    doubts: Floats  # how far on each side a jump may really lie
+    half_widths: Floats  # how far on each side a jump may really lie
 
 
 def plot_times(
@@ -48,9 +48,9 @@ def plot_times(
         beside_drops: Their drops.
     """
     x = choose_axis(designs, x, ["p"])
-    in_units = "t_max" in designs.dims and designs.sizes["t_max"] > 1
+    t_max_varies = "t_max" in designs.dims and designs.sizes["t_max"] > 1
     figure, each = panels(
-        designs, [x], axis_label(designs, x), "optimal time", share_y=not in_units
+        designs, [x], axis_label(designs, x), "optimal time", share_y=not t_max_varies
     )
     for axes, selection in each:
         here = designs.sel(selection)
@@ -58,27 +58,20 @@ def plot_times(
         jumps = curves.jumps
         if "times_compared" in here:
             compared = here["times_compared"].transpose(x, "visit").values
-            axes.plot(
-                here[x], compared, "k--", linewidth=0.9, label=["compared"] * compared.shape[1]
-            )
-        if beside is not None and (other := cell_in(beside, here)) is not None:
+            _draw_dashed(axes, here[x].values, compared, "compared")
+        if beside and (other := cell_in(beside, here)):
             dashed = _curves(other, x, beside_drops)
             jumps = np.concatenate([jumps, dashed.jumps])
-            label = beside.attrs.get("method", "beside")
-            axes.plot(
-                dashed.x, dashed.times, "k--", linewidth=0.9, label=[label] * dashed.times.shape[1]
-            )
-        axes.set_ylim(
-            0, 1.06 * float(designs["t_max"].max() if not in_units else here["t_max"].max())
-        )
+            _draw_dashed(axes, dashed.x, dashed.times, beside.attrs.get("method", "beside"))
+        axes.set_ylim(0, 1.06 * float((here if t_max_varies else designs)["t_max"].max()))
         scale_x(axes, designs[x])
         if x == "p" and jumps.size:
-            _skip_the_flat_start(axes, curves, jumps.min())
+            _zoom_on_drops(axes, curves, jumps.min())
     add_legend(figure)
     return figure
 
 
-def _draw(axes: Axes, curves: Curves, mark: str | None) -> None:
+def _draw(axes: Axes, curves: Curves, mark: str) -> None:
     visits = curves.times.shape[1]
     for i in range(visits):
         # Earlier times are wider and underneath, so that tied ones all show.
@@ -88,14 +81,20 @@ def _draw(axes: Axes, curves: Curves, mark: str | None) -> None:
         axes.plot(
             curves.x, curves.times[:, i], marker=mark, solid_capstyle="butt", label=label, **style
         )
-    for jump, doubt in zip(curves.jumps, curves.doubts, strict=True):
-        if doubt > 0.005:
-            axes.axvspan(jump - doubt, jump + doubt, color="0.92", zorder=0, label="somewhere here")
+    for jump, half_width in zip(curves.jumps, curves.half_widths, strict=True):
+        if half_width > 0.005:
+            axes.axvspan(
+                jump - half_width, jump + half_width, color="0.92", zorder=0, label="somewhere here"
+            )
         axes.axvline(jump, color="0.3", linestyle=":", linewidth=1, label="drop")
 
 
-def _skip_the_flat_start(axes: Axes, curves: Curves, first_jump: float) -> None:
-    """Below the first drop every count is at t_max, and the drops can all lie close to p = 1."""
+def _draw_dashed(axes: Axes, x: Floats, times: Floats, label: str) -> None:
+    axes.plot(x, times, "k--", linewidth=0.9, label=[label] * times.shape[1])
+
+
+def _zoom_on_drops(axes: Axes, curves: Curves, first_jump: float) -> None:
+    """Leave out the range of p in which every count is at t_max, since it can be most of it."""
     span = curves.x[-1] - first_jump
     start = first_jump - span / 4
     if start > curves.x[0] and span > 0 and np.ptp(curves.times[0]) == 0 and len(curves.x) > 50:
@@ -104,25 +103,26 @@ def _skip_the_flat_start(axes: Axes, curves: Curves, first_jump: float) -> None:
 
 
 def _curves(here: xr.Dataset, x: str, drops: xr.Dataset | None) -> Curves:
-    places, times = here[x].values.astype(float), here["times"].transpose(x, "visit").values
-    t_max = np.broadcast_to(here["t_max"].values, places.shape)
-    if x == "p" and drops is not None and (found := cell_in(drops, here)) is not None:
+    """The times of one panel. They jump wherever the number of counts at t_max changes with p."""
+    positions, times = here[x].values.astype(float), here["times"].transpose(x, "visit").values
+    t_max = np.broadcast_to(here["t_max"].values, positions.shape)
+    if x == "p" and drops and (found := cell_in(drops, here)):
         for end in ("low", "high"):
-            places = np.concatenate([places, found[f"drop_{end}"].values])
+            positions = np.concatenate([positions, found[f"drop_{end}"].values])
             times = np.concatenate(
                 [times, found[f"times_{end}"].reindex(visit=here["visit"]).values]
             )
-        t_max = np.full(len(places), t_max[0])
+        t_max = np.full(len(positions), t_max[0])
     known = np.flatnonzero(~np.isnan(times[:, 0]))
-    order = known[np.argsort(places[known])]
-    places, times, t_max = places[order], times[order], t_max[order]
+    order = known[np.argsort(positions[known])]
+    positions, times, t_max = positions[order], times[order], t_max[order]
     times = times[:, ~np.isnan(times).all(axis=0)]
     at_end = np.isclose(times, t_max[:, None], rtol=1e-9, atol=0).sum(axis=1)
     after = np.flatnonzero(np.diff(at_end) * (x == "p")) + 1
-    jumps = (places[after - 1] + places[after]) / 2
+    jumps = (positions[after - 1] + positions[after]) / 2
     return Curves(
-        np.insert(places, after, jumps),
+        np.insert(positions, after, jumps),
         np.insert(times, after, np.nan, axis=0),
         jumps,
-        places[after] - jumps,
+        positions[after] - jumps,
     )
