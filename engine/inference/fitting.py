@@ -7,18 +7,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError, spelling, warn_inaccurate
+from engine.errors import InputError, warn_inaccurate
 from engine.inference.estimators.abc import Distance
-from engine.inference.estimators.registry import ESTIMATORS, Tuning
+from engine.inference.estimators.registry import ESTIMATORS
 from engine.inference.guesses import data_scales, guess_starts, refuse_impossible
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.space import Space, by_name
+from engine.inference.space import Space
+from engine.inference.spec import FitSpec
 from engine.models import Model
 from engine.models.growth import growth_rate
 from engine.observation.series import Series, Steps, checked_data
-from engine.quantities import SEED, Quantity
+from engine.options import documents
+from engine.quantities import Quantity
 
-_ITERATIONS = Quantity("max_iterations", "the most iterations", 1, 10**7, whole=True)
 _MOST_WIDENINGS, _HOPELESS = 3, 30.0
 
 
@@ -50,7 +51,7 @@ class Fit:
     estimator: str
     transition: str
     _likelihood: Likelihood = field(repr=False)
-    _tuning: Tuning = field(repr=False)
+    _spec: FitSpec = field(repr=False)
     _on_ridge: bool = field(repr=False)
 
     @property
@@ -91,81 +92,77 @@ class Fit:
         return np.log(list(self.estimates.values()))
 
 
+@documents(FitSpec)
 def fit(
     model: type[Model],
     data: Series | Iterable[Series],
     *,
-    p: float = 1.0,
-    estimate_p: bool = False,
-    first_exact: bool = True,
+    p: float = FitSpec.p,
+    estimate_p: bool = FitSpec.estimate_p,
+    first_exact: bool = FitSpec.first_exact,
     known: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    constraints: Iterable[str] = (),
+    constraints: Iterable[str] = FitSpec.constraints,
     start: Mapping[str, float] | None = None,
-    estimator: str = "likelihood",
-    transition: str = "auto",
-    optimizer: str = "auto",
-    technique: str = "matrix-exponential",
-    accelerator: str = "qn2",
-    max_iterations: int = 1000,
-    mean: str = "diffusion",
+    estimator: str = FitSpec.estimator,
+    transition: str = FitSpec.transition,
+    optimizer: str = FitSpec.optimizer,
+    technique: str = FitSpec.technique,
+    accelerator: str = FitSpec.accelerator,
+    max_iterations: int = FitSpec.max_iterations,
+    mean: str = FitSpec.mean,
     distance: Distance | None = None,
-    seed: int = 0,
+    seed: int = FitSpec.seed,
 ) -> Fit:
     """Estimate a model's parameters from one series of counts, or from many that share them.
 
+    By default it maximises the exact likelihood, given each series' first count. If the counts
+    are too large for that, it uses the diffusion approximation and says so. Starting values are
+    guessed from the counts.
+
     Args:
-        model: A kind of model, such as `Ricker`.
-        data: The counts.
-        p: The chance that an individual is seen in a count.
-        estimate_p: Estimate p instead.
-        first_exact: Take each series' first count as the true size. Otherwise it is a count like
-            the others, of a size that could have been any.
-        known: The values of parameters that are not to be estimated.
-        bounds: (low, high) for some of the others.
-        constraints: Such as 'lam >= mu' or 'a * c == 0.02'.
-        start: Values to start from, beside those that are guessed.
-        estimator: 'likelihood', 'em', 'least-squares' or 'abc'.
-        transition: 'auto', a method of `transition_probability`, or 'continuous' for series that
-            list every birth and death.
-        optimizer: 'auto', 'differential-evolution', or a method of scipy's `minimize` with bounds.
-        technique: For EM's E-step: 'matrix-exponential', 'integration' or 'laplace'.
-        accelerator: For EM: 'qn2', 'qn1', 'cg', 'lange' or 'none'.
-        max_iterations: For EM.
-        mean: For least squares: 'diffusion', 'matrix-exponential' or 'galton-watson'.
-        distance: For ABC: a function of the observed and the simulated ends of all steps.
-        seed: For ABC and differential evolution.
+        model: A kind of model, without values, such as `Ricker`.
+        data: The counts, as one `Series` or several.
+        {options}
+
+    Returns:
+        The estimates with their standard errors. Each of its `notes` is also given as an
+        `AccuracyWarning`.
 
     Raises:
         InputError: For bad settings, or counts that the model cannot produce.
+
+    Examples:
+        >>> import popdesign
+        >>> counts = popdesign.Series([0, 1, 2, 3, 4, 5], [10, 14, 11, 19, 27, 25])
+        >>> result = popdesign.fit(popdesign.Linear, counts, known={"mu": 0.5})
+        >>> round(result.estimates["lam"], 2), round(result.standard_errors["lam"], 2)
+        (0.67, 0.12)
     """
-    series, estimator = checked_data(data), spelling(estimator, ESTIMATORS, "estimator")
-    steps, start = Steps.of(series), start or {}
-    space = Space.checked(
-        model, data_scales(steps), p, estimate_p, known or {}, bounds or {}, constraints, start
-    )
-    if estimator != "likelihood" and (space.fixed.get("p") != 1 or transition == "continuous"):
+    return fit_for(FitSpec.from_arguments(locals()), data)
+
+
+def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
+    """`fit` for a specification."""
+    series = checked_data(data)
+    steps = Steps.of(series)
+    space = spec.parameter_space(data_scales(steps))
+    if spec.estimator != "likelihood" and (
+        space.fixed.get("p") != 1 or spec.transition == "continuous"
+    ):
         raise InputError(
-            f"estimator '{estimator}' is for perfect counts at separate times. Use 'likelihood'."
+            f"estimator '{spec.estimator}' is for perfect counts at separate times. Use "
+            "'likelihood'."
         )
-    refuse_impossible(space, series, first_exact)
+    refuse_impossible(space, series, spec.first_exact)
     starts = guess_starts(space, steps)
-    likelihood = Likelihood.chosen(space, series, first_exact, transition, starts[0])
+    likelihood = Likelihood.chosen(space, series, spec.first_exact, spec.transition, starts[0])
     # With many counts, a guess this far behind only wanders over plateaus to the same peak.
     values = np.array([likelihood.value(guess) for guess in starts])
     starts = [starts[i] for i in np.argsort(-values) if values[i] >= values.max() - _HOPELESS]
-    if start and estimator != "abc":  # it would move the prior
-        starts.insert(0, _started(space, starts[0], by_name(model, start)))
-    tuning = Tuning(
-        optimizer,
-        technique,
-        accelerator,
-        int(_ITERATIONS.check(max_iterations)),
-        mean,
-        distance,
-        int(SEED.check(seed)),
-    )
-    result = _estimate(likelihood, starts, estimator, tuning)
+    if spec.start and spec.estimator != "abc":  # it would move the prior
+        starts.insert(0, _started(space, starts[0], spec.start))
+    result = _estimate(likelihood, starts, spec)
     for note in result.notes:
         warn_inaccurate(note)
     return result
@@ -179,14 +176,16 @@ def _started(space: Space, guess: Floats, given: Mapping[str, float]) -> Floats:
     return np.log([max(value, 1e-300) for value in values]).clip(space.low, space.high)
 
 
-def _estimate(likelihood: Likelihood, starts: list[Floats], estimator: str, tuning: Tuning) -> Fit:
-    found, notes = ESTIMATORS[estimator](likelihood, starts, tuning), []
+def _estimate(likelihood: Likelihood, starts: list[Floats], spec: FitSpec) -> Fit:
+    found, notes = ESTIMATORS[spec.estimator](likelihood, starts, spec), []
     for _ in range(_MOST_WIDENINGS):
         if not (wider := likelihood.widened(found.x)):
             break
         likelihood = wider
         found = (
-            ESTIMATORS[estimator](wider, [found.x], tuning) if estimator == "likelihood" else found
+            ESTIMATORS[spec.estimator](wider, [found.x], spec)
+            if spec.estimator == "likelihood"
+            else found
         )
     else:
         notes.append(
@@ -210,9 +209,9 @@ def _estimate(likelihood: Likelihood, starts: list[Floats], estimator: str, tuni
         likelihood.value(found.x),
         verdict.converged,
         (*verdict.notes, *notes),
-        estimator,
+        spec.estimator,
         likelihood.transition,
         likelihood,
-        tuning,
+        spec,
         verdict.on_ridge,
     )

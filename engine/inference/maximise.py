@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError, spelling
+from engine.errors import InputError
 from engine.inference.space import Space
 
 Objective = Callable[[Floats], tuple[float, Floats]]
@@ -33,7 +33,6 @@ _CONSTRAINED = ("SLSQP", "trust-constr", "COBYLA", "COBYQA", EVOLUTION)
 
 def optimizer_for(name: str, space: Space) -> str:
     """'auto' is L-BFGS-B, or SLSQP under constraints."""
-    name = spelling(name, OPTIMIZERS, "optimizer")
     if name == "auto":
         return "SLSQP" if space.constraints else "L-BFGS-B"
     if space.constraints and name not in _CONSTRAINED:

@@ -40,12 +40,7 @@ class Space:
         mentioned: Iterable[str],
     ) -> Self:
         """Without bounds, an unknown may lie far beyond any of the data's `scales`."""
-        if not (isinstance(model, type) and issubclass(model, Model)):
-            raise InputError(
-                f"{model!r} is not a kind of model. Give one without values, such as Ricker."
-            )
-        known, bounds = by_name(model, known), by_name(model, bounds)
-        said = {*known, *bounds, *by_name(model, dict.fromkeys(mentioned))} - {"p"}
+        said = {*known, *bounds, *mentioned} - {"p"}
         usual = said <= {quantity.name for quantity in model.quantities}
         form = (
             model.quantities
@@ -58,7 +53,7 @@ class Space:
                 "ceiling=55."
             )
         quantities = {quantity.name: quantity for quantity in (*form, P)}
-        known = ({} if estimate_p else {"p": p}) | known
+        known = ({} if estimate_p else {"p": p}) | dict(known)
         fixed = {name: quantities[name].check(value) for name, value in known.items()}
         names = tuple(name for name in quantities if name not in fixed)
         if not names or fixed.get("p") == 0:
@@ -68,14 +63,13 @@ class Space:
         low, high = np.log(
             [_limits(quantities[name], bounds.get(name), scales) for name in names]
         ).T
-        texts = [constraints] if isinstance(constraints, str) else constraints
         return cls(
             model,
             names,
             fixed,
             low,
             high,
-            tuple(Constraint.parse(text, list(quantities)) for text in texts),
+            tuple(Constraint.parse(text, list(quantities)) for text in constraints),
         )
 
     def values(self, x: Any) -> dict[str, Any]:

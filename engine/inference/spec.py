@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from engine.arrays import Floats
 from engine.errors import InputError
 from engine.inference.estimators.abc import Distance
 from engine.inference.estimators.em import ACCELERATORS
@@ -10,6 +11,7 @@ from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS
 from engine.inference.estimators.registry import ESTIMATORS
 from engine.inference.maximise import OPTIMIZERS
+from engine.inference.space import Space
 from engine.markov.transitions import TRANSITIONS
 from engine.models import Model
 from engine.options import ByParameter, OneOf, Spec, Switch, Texts, Topic, option
@@ -95,3 +97,16 @@ class FitSpec(Spec):
                 f"{self.model!r} is not a kind of model. Give one without values, such as Ricker."
             )
         return self.model
+
+    def parameter_space(self, scales: Floats) -> Space:
+        """The unknowns, with default bounds far beyond the scales of the data."""
+        return Space.checked(
+            self.model,
+            scales,
+            self.p,
+            self.estimate_p,
+            self.known,
+            self.bounds,
+            self.constraints,
+            self.start,
+        )

@@ -9,13 +9,14 @@ from pydantic import BeforeValidator, model_validator
 from engine import InputError, Poisson, fisher_information, simulate
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
-from engine.inference.space import by_name
+from engine.inference.spec import FitSpec
 from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
 from engine.inference.uncertainty.regions import LEVEL
 from engine.information.choice import METHODS
 from engine.information.spec import unknowns_of
 from engine.markov.transitions import TRANSITIONS
+from engine.observation import FixedSize, ObservationModel
 from engine.quantities import MIN_GAP, SEED, N, Quantity
 from engine.simulation.paths import SIMULATORS, fastest_method
 from sweeps.designs import USUAL_DESIGNS, Designs, Priors
@@ -140,8 +141,8 @@ class StudyKind(Judged, Replicated):
         paths = simulate(
             refitter.model,
             refitter.times,
-            x0=refitter.x0,
-            p=refitter.p,
+            x0=int(cell["x0"]),
+            p=cell["p"],
             paths=self.populations,
             seed=for_counts,
             method=list(SIMULATORS)[int(set_up["simulator"])],
@@ -162,21 +163,24 @@ class StudyKind(Judged, Replicated):
 
     def refitter(self, cell: Cell, times: Floats) -> Refitter:
         """For counts at these times, which may be padded."""
-        return Refitter(
-            self._model(cell),
-            cell["p"],
-            int(cell["x0"]),
-            np.array(times[: int(cell["n"])]),
-            self._unknowns(cell),
-            by_name(self._model_class, self.bounds),
-            self.transition,
-            self.level,
+        model, unknowns = self._model(cell), self._unknowns(cell)
+        spec = FitSpec(
+            model=type(model),
+            p=cell["p"],
+            estimate_p=self.estimate_p,
+            known={name: value for name, value in model.values.items() if name not in unknowns},
+            bounds=self.bounds,
+            transition=self.transition,
         )
+        observation = ObservationModel(FixedSize(int(cell["x0"])), spec.counts)
+        return Refitter(spec, model, observation, np.array(times[: int(cell["n"])]), self.level)
 
     def warm_up(self) -> None:
         """One small simulation and fit too."""
         super().warm_up()
-        arrivals = Refitter(Poisson(5.0), 1.0, 0, np.ones(1), ("lam",), {}, self.transition, 0.9)
+        spec = FitSpec(model=Poisson, transition=self.transition)
+        observation = ObservationModel(FixedSize(0), spec.counts)
+        arrivals = Refitter(spec, Poisson(5.0), observation, np.ones(1), 0.9)
         arrivals.fit(simulate(arrivals.model, [1.0], x0=0, seed=0).counts)
 
     def _unknowns(self, given: Mapping[str, Any]) -> tuple[str, ...]:

@@ -17,16 +17,20 @@ from engine import (
     simulate,
     transition_probability,
 )
+from engine.inference.spec import FitSpec
 from engine.inference.studies import summaries as monte_carlo
 from engine.inference.studies.refits import Outcome, Refitter
+from engine.observation import FixedSize, ObservationModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 UNKNOWN = np.full((2, 2), np.inf)
 
 
 def refitter(model, x0, times, bounds=None, transition="auto"):
-    unknowns = tuple(model.parameters)
-    return Refitter(model, 1.0, x0, np.array(times), unknowns, bounds or {}, transition, 0.95)
+    known = {name: v for name, v in model.values.items() if name not in model.parameters}
+    spec = FitSpec(model=type(model), known=known, bounds=bounds, transition=transition)
+    observation = ObservationModel(FixedSize(x0), spec.counts)
+    return Refitter(spec, model, observation, np.array(times), 0.95)
 
 
 def gaussian_heights(alpha, turnover, times, counts):

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError, TooCostlyError, spelling
+from engine.errors import InputError, TooCostlyError
 from engine.inference.likelihoods.complete import Tally, complete_likelihood
 from engine.inference.space import Space
 from engine.markov.approximations import gaussian_filter, log_galton_watson, log_gaussian
@@ -42,7 +42,7 @@ class Likelihood:
         cls, space: Space, data: Sequence[Series], first_exact: bool, transition: str, start: Floats
     ) -> Self:
         """'auto' is uniformisation, unless the counts are too large for it."""
-        name = spelling(transition, ["auto", "continuous", *TRANSITIONS], "transition method")
+        name = transition
         model, p = space.build(start)
         steps, perfect = Steps.of(data), space.fixed.get("p") == 1
         events = np.add(*model.rates_at(np.maximum(steps.starts, steps.ends) / p)) * steps.gaps

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
 from engine.errors import AccuracyWarning, InputError, TooCostlyError, warn_inaccurate
-from engine.inference.fitting import Fit, fit
+from engine.inference.fitting import Fit, fit_for
 from engine.inference.guesses import data_scales
 from engine.inference.likelihoods.likelihood import Likelihood
 from engine.inference.space import Space
+from engine.inference.spec import FitSpec
 from engine.inference.uncertainty.importance import Sample, sample_region
 from engine.inference.uncertainty.regions import (
     likelihood_floor,
@@ -24,6 +25,7 @@ from engine.inference.uncertainty.regions import (
     rough_covariance,
 )
 from engine.models import Model
+from engine.observation import ObservationModel
 from engine.observation.series import COUNT, Series, Steps
 
 # Points for each unknown. One area is then known to about 10%, which a median averages out.
@@ -55,47 +57,52 @@ class Refitter:
     """Fits counts of a population whose rates are known, as one who does not know them would.
 
     Attributes:
-        model: The truth, with `p`.
-        x0: The population at time 0, which is known.
-        times: Of the counts.
-        unknowns: What is estimated.
-        bounds: As for `fit`, as is `transition`.
-        level: Of intervals and regions.
+        spec: How to fit. The truth is added as a starting value.
+        model: The true rates.
+        observation: How the counts arise. The fits take its initial size as known.
+        times: When the population is counted.
+        level: The confidence level of intervals and regions.
     """
 
+    spec: FitSpec
     model: Model
-    p: float
-    x0: int
+    observation: ObservationModel
     times: Floats
-    unknowns: tuple[str, ...]
-    bounds: Mapping[str, tuple[float, float]]
-    transition: str
     level: float
 
     @property
+    def unknowns(self) -> tuple[str, ...]:
+        """The names of the parameters that are estimated."""
+        return tuple(self.truth)
+
+    @property
     def truth(self) -> dict[str, float]:
-        """The values of the unknowns."""
-        values = self.model.values | {"p": self.p}
-        return {name: values[name] for name in self.unknowns}
+        """The true values of the unknowns."""
+        values = self.model.values | (
+            {"p": self.observation.counts.p} if self.spec.estimate_p else {}
+        )
+        return {name: value for name, value in values.items() if name not in self.spec.known}
 
     def check(self) -> None:
         """Refuse settings under which every fit would fail."""
-        if stray := self.bounds.keys() - self.truth.keys():
+        if self.spec.transition == "continuous":
+            raise InputError(
+                "transition method 'continuous' needs every birth and death, but a study has "
+                "counts at a few times. Use 'auto'."
+            )
+        if stray := self.spec.bounds.keys() - self.truth.keys():
             raise InputError(f"{min(stray)} has bounds, but is not estimated. Remove them.")
         for name, value in self.truth.items():
-            low, high = self.bounds.get(name, (0, math.inf))
+            low, high = self.spec.bounds.get(name, (0, math.inf))
             if value < 0:
                 raise InputError(f"{name} is {value:g}, which no fit can give. Use lam and mu.")
             if not low <= value <= high:
                 raise InputError(
                     f"{name} is {value:g}, outside its bounds of {low:g} to {high:g}. Widen them."
                 )
-        steady = [Series([0, self.times[-1] or 1], [self.x0] * 2)]
-        scales, model = data_scales(Steps.of(steady)), type(self.model)
-        space = Space.checked(
-            model, scales, self.p, "p" in self.truth, self._known, self.bounds, (), self.truth
-        )
-        Likelihood.chosen(space, steady, True, self.transition, self._true_x(space))
+        steady = [Series([0, self.times[-1] or 1], [self._x0] * 2)]
+        space = self._from_truth.parameter_space(data_scales(Steps.of(steady)))
+        Likelihood.chosen(space, steady, True, self.spec.transition, self._true_x(space))
 
     def fit(self, counts: ArrayLike) -> Fit | None:
         """To a row of counts for each population. None if no maximum is found.
@@ -107,24 +114,15 @@ class Refitter:
                 f"a count reached {largest:.3g}, and fits take up to {COUNT.high:.0e}. "
                 "Use a shorter study."
             )
-        data = [Series([0, *self.times], [self.x0, *row]) for row in np.asarray(counts).tolist()]
+        data = [Series([0, *self.times], [self._x0, *row]) for row in np.asarray(counts).tolist()]
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                result = fit(
-                    type(self.model),
-                    data,
-                    p=self.p,
-                    estimate_p="p" in self.unknowns,
-                    known=self._known,
-                    bounds=self.bounds,
-                    start=self.truth,
-                    transition=self.transition,
-                )
+                result = fit_for(self._from_truth, data)
         except TooCostlyError:
             raise
         except InputError:
             return None
-        if self.transition == "auto" and not result._likelihood.is_exact:
+        if self.spec.transition == "auto" and not result._likelihood.is_exact:
             message = "counts are too large for the exact likelihood, so fits use the diffusion."
             warn_inaccurate(message)
         return result if result.converged else None
@@ -190,9 +188,13 @@ class Refitter:
         is_found = end < 0.999 * math.exp(result._likelihood.space.high[index])
         return end if is_found else float(self._tops(result)[index])
 
+    @cached_property
+    def _from_truth(self) -> FitSpec:
+        return replace(self.spec, start=self.truth)
+
     @property
-    def _known(self) -> dict[str, float]:
-        return {name: v for name, v in self.model.values.items() if name not in self.unknowns}
+    def _x0(self) -> int:
+        return int(self.observation.initial.moments[0])
 
     def _true_x(self, space: Space) -> Floats:
         return np.log(np.maximum(list(self.truth.values()), 1e-300)).clip(space.low, space.high)
@@ -200,5 +202,5 @@ class Refitter:
     def _tops(self, result: Fit) -> Floats:
         """The upper ends that bounds give, or a range that stops at 1. The others are infinite."""
         high = np.exp(result._likelihood.space.high)
-        given = [self.bounds.get(name, (0, math.inf))[1] for name in self.unknowns]
+        given = [self.spec.bounds.get(name, (0, math.inf))[1] for name in self.unknowns]
         return np.where(np.isfinite(given) | (high <= 1), high, math.inf)

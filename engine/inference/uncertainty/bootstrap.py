@@ -62,7 +62,7 @@ def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
     try:
         data = [one for series in result.data for one in _simulated(result, series, random)]
         likelihood = replace(result._likelihood, data=data)
-        return ESTIMATORS[result.estimator](likelihood, [result._x], result._tuning).x
+        return ESTIMATORS[result.estimator](likelihood, [result._x], result._spec).x
     except InputError:
         return None
 
