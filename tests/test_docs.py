@@ -1,6 +1,7 @@
 """The manual's Python examples and its tutorial run, and its sweep files are valid."""
 
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from sweeps.sweep import parse_sweep
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 
@@ -56,15 +57,16 @@ def test_tutorial(popdesign):
     assert [line for line in shown if words(line) not in map(words, lines)] == []
 
 
-def test_the_readme_shows_a_whole_answer(popdesign):
-    """Digits are left out: the Python examples check those."""
-
-    def words(text):
-        return re.sub(r"\d[\d.e-]*", "0", text).split()
-
+def test_the_readme_shows_the_answer_digit_for_digit(popdesign):
     [command] = [block for block in blocks(PAGES[0], "sh") if block.startswith("popdesign design")]
     out, _ = popdesign(command.removeprefix("popdesign"))
-    assert [words(out)] == [words(block) for block in blocks(PAGES[0], "text")]
+    assert [out] == blocks(PAGES[0], "text")
+
+
+def test_examples_import_only_popdesign():
+    code = "".join(block for page in PAGES for block in blocks(page, "python"))
+    imported = set(re.findall(r"(?m)^(?:from|import) (\w+)", code))
+    assert imported - sys.stdlib_module_names == {"popdesign"}
 
 
 def test_sweep_files():

@@ -1,0 +1,47 @@
+"""Sphinx's settings for the manual, which `make docs` builds. Nothing here uses the network."""
+
+import sys
+from pathlib import Path
+
+from pygments.lexers import TextLexer
+from sphinx.highlighting import lexers
+
+import popdesign
+
+sys.path.insert(0, str(Path(__file__).parent))
+
+project = "popdesign"
+release = popdesign.__version__
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "command_reference",
+    "mathml",
+    "python_reference",
+]
+nitpicky = True
+default_role = "code"
+smartquotes_action = "q"  # or the two hyphens of a flag would become a dash
+
+lexers["csv"] = TextLexer()  # Git hosts know this language, and Pygments does not
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+add_module_names = False
+autodoc_default_options = {"members": True}
+autodoc_inherit_docstrings = False
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings say in words what each argument is
+napoleon_attr_annotations = False
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"popdesign {release}"
+html_math_renderer = "mathml"
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+html_show_copyright = False
+html_copy_source = False
