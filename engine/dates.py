@@ -28,12 +28,28 @@ def time_unit(word: str) -> str:
 
 
 class Calendar:
-    """The date that is time 0, and the unit of times and rates.
+    """Converts between dates and the times of a study.
 
     Args:
-        start: A date, or text such as '2027-03-01' or '2027-03-01 09:30'.
-        unit: years, months, weeks, days, hours or minutes. A year is 365.25 days, and a month a
-            twelfth of that.
+        start: The date that is time 0. It is a date, a datetime, or text such as '2027-03-01' or
+            '2027-03-01 09:30'. Time zones and daylight saving are ignored.
+        unit: The unit of times and rates: years, months, weeks, days, hours or minutes. A year is
+            365.25 days, and a month is a twelfth of that.
+
+    Attributes:
+        start: The start, as a datetime.
+        unit: The unit, in the plural.
+
+    Raises:
+        InputError: If the date or the unit cannot be read.
+
+    Examples:
+        >>> import popdesign
+        >>> calendar = popdesign.Calendar("2027-03-01", "week")
+        >>> calendar
+        Calendar('2027-03-01 00:00:00', 'weeks')
+        >>> calendar.times(["2027-03-15"]).tolist()
+        [2.0]
     """
 
     def __init__(self, start: Date, unit: str = "days") -> None:
@@ -41,11 +57,26 @@ class Calendar:
 
     @property
     def day(self) -> float:
-        """One day in the unit: as a design's `step`, it keeps visits to whole days."""
+        """The length of a day in the unit. As a design's `step`, it keeps visits to whole days."""
         return _DAY / SECONDS_IN[self.unit]
 
     def times(self, dates: Iterable[Date]) -> Floats:
-        """The time of each date."""
+        """Convert dates to times.
+
+        Args:
+            dates: Dates, in any form that `start` may have.
+
+        Returns:
+            The time from the start to each date, in the calendar's unit.
+
+        Raises:
+            InputError: If a date cannot be read, or is before the start.
+
+        Examples:
+            >>> import popdesign
+            >>> popdesign.Calendar("2027-03-01").times(["2027-03-02 12:00", "2027-04-01"]).tolist()
+            [1.5, 31.0]
+        """
         moments = [_moment(date) for date in ([dates] if isinstance(dates, Date) else dates)]
         if moments and min(moments) < self.start:
             raise InputError(
@@ -56,7 +87,22 @@ class Calendar:
         return np.array([second / SECONDS_IN[self.unit] for second in seconds])
 
     def dates(self, times: Iterable[float]) -> list[datetime.datetime]:
-        """The date of each time, to the second."""
+        """Convert times to dates.
+
+        Args:
+            times: Times since the start, in the calendar's unit.
+
+        Returns:
+            A datetime for each time, rounded to the second.
+
+        Raises:
+            InputError: If a date would be after the year 9999.
+
+        Examples:
+            >>> import popdesign
+            >>> [str(date) for date in popdesign.Calendar("2027-03-01", "weeks").dates([0.5, 2])]
+            ['2027-03-04 12:00:00', '2027-03-15 00:00:00']
+        """
         seconds = [round(time * SECONDS_IN[self.unit]) for time in times]
         try:
             return [self.start + datetime.timedelta(seconds=second) for second in seconds]
@@ -71,7 +117,7 @@ class Calendar:
 
 
 def _moment(date: Date) -> datetime.datetime:
-    """As the clock on the spot reads."""
+    """The date in local time, with any time zone dropped."""
     try:
         return datetime.datetime.fromisoformat(str(date).strip()).replace(tzinfo=None)
     except ValueError:

@@ -1,4 +1,4 @@
-"""What the engine raises and warns of."""
+"""The engine's errors and warnings, and the matching of names that users type."""
 
 import difflib
 import inspect
@@ -12,7 +12,19 @@ _ALIASES = {"lambda": "lam", "λ": "lam", "μ": "mu", "tmax": "t-max"}
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message gives the value and the fix."""
+    """An argument, a file or a setting cannot be used.
+
+    The message gives the value at fault, and says how to mend it. This is a kind of `ValueError`.
+    It is also raised when a problem would take more time or memory than the limits allow.
+
+    Examples:
+        >>> import popdesign
+        >>> try:
+        ...     popdesign.PureBirth(lam=-1)
+        ... except popdesign.InputError as error:
+        ...     print(error)
+        lam is -1, but the birth rate must be a number above 0.
+    """
 
 
 class TooCostlyError(InputError):
@@ -20,15 +32,31 @@ class TooCostlyError(InputError):
 
 
 class NoRoomError(InputError):
-    """So many counts do not fit within the constraints."""
+    """The requested number of counts does not fit within the constraints."""
 
 
 class AccuracyWarning(UserWarning):
-    """A number is less accurate than was asked for, or than it looks."""
+    """A result is less accurate than was asked for, or than it looks.
+
+    For example, an approximation may be used where it is poor, or a sampler may not have
+    converged. The result is still returned, and the message says what to change. Use the
+    `warnings` module to silence these warnings, or to turn them into errors.
+
+    Examples:
+        The diffusion approximation is poor for a population that starts small.
+
+        >>> import popdesign
+        >>> import warnings
+        >>> model = popdesign.Linear(lam=2, mu=1)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = popdesign.fisher_information(model, [0.5, 1], x0=2, method="diffusion")
+        >>> caught[0].category is popdesign.AccuracyWarning
+        True
+    """
 
 
 def warn_inaccurate(message: str) -> None:
-    """An `AccuracyWarning` at the line that called the engine, however deep in it we are."""
+    """Issue an `AccuracyWarning` that points at the line which called the engine."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1

@@ -1,5 +1,6 @@
 """What every population model has."""
 
+import inspect
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -13,25 +14,89 @@ LAM = Quantity("lam", "the birth rate")
 MU = Quantity("mu", "the death rate")
 CEILING = Quantity("ceiling", "the largest possible population", 1, X0.high, whole=True)
 
-# f(x + ih) = f(x) + ih f'(x) to the last bit, with no difference taken.
+# Complex-step differentiation: f(x + ih) = f(x) + ih f'(x) + O(h²), with no difference taken. Any
+# h will do whose square is lost in rounding, and which does not underflow.
 COMPLEX_STEP = 1e-100
+
+# A birth rate and a death rate. Each is a number or an array, and may be complex.
+Rates = tuple[Any, Any]
+
+
+class _Signature:
+    """Shows a model's own parameters to `help` and to completion in notebooks."""
+
+    def __get__(self, _: object, model: "type[Model]") -> inspect.Signature:
+        ordered, named = inspect.signature(lambda *ordered, **named: None).parameters.values()
+        own = (inspect.Parameter(n, named.KEYWORD_ONLY, default=self) for n in _names(model))
+        return inspect.Signature([ordered, *own, named])
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+def _names(model: "type[Model]") -> list[str]:
+    return list(dict.fromkeys(q.name for q in model.quantities + model.other_quantities))
 
 
 class Model:
     """A birth-death process, with a value for each of its parameters.
 
-    A subclass gives its `name`, its `quantities` and its `rates`. A quantity named `ceiling`
-    bounds the population, and is always known. The values can be read as attributes.
+    A population of size z grows by one at the birth rate, and shrinks by one at the death rate.
+    This is the base class of `Linear`, `Ricker` and the other models. Give a model its values in
+    order or by name, and read them back as attributes. A parameter named `ceiling` bounds the
+    population, and is never estimated.
+
+    `custom_model` is the simplest way to make a model of your own. A subclass is faster, and has
+    exact derivatives. It sets `name` and `quantities`, and defines `rates`. Derivatives are taken
+    by complex steps, so `rates` must accept complex arrays: use arithmetic and numpy's functions,
+    but not `abs`, `if` or the `math` module.
+
+    Args:
+        ordered: The parameters' values, in the order of `quantities`.
+        named: The parameters' values, by name.
+
+    Attributes:
+        name: The model's name in messages, commands and sweep files.
+        quantities: The name, meaning and allowed range of each parameter.
+        other_quantities: A second parameterisation, if there is one. `natural` converts it.
+
+    Raises:
+        InputError: If a parameter is missing, unknown, given twice or out of its range.
+
+    Examples:
+        >>> import popdesign
+        >>> from engine.quantities import Quantity
+        >>> class Fighting(popdesign.Model):
+        ...     name = "fighting"
+        ...     quantities = (Quantity("lam", "the birth rate"), Quantity("b", "the fighting rate"))
+        ...
+        ...     @staticmethod
+        ...     def rates(z, lam, b):
+        ...         return lam * z, b * z**2
+        >>> model = Fighting(lam=2, b=0.25)
+        >>> model.b
+        0.25
+        >>> [float(rate) for rate in model.rates_at(10)]
+        [20.0, 25.0]
     """
 
     name: ClassVar[str]
-    quantities: ClassVar[tuple[Quantity, ...]]
-    # Another set of quantities that describes the same model; see `natural`.
+    quantities: ClassVar[tuple[Quantity, ...]] = ()
     other_quantities: ClassVar[tuple[Quantity, ...]] = ()
+    __signature__ = _Signature()
 
     @staticmethod
-    def rates(z: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        """The birth and death rates of populations of size z. Arguments may be complex arrays."""
+    def rates(z: Any, *args: Any, **kwargs: Any) -> Rates:
+        """The birth and death rates of a whole population, for any values of the parameters.
+
+        Args:
+            z: The population's size. Like the parameters, it may be a complex array.
+            *args: The parameters in `quantities`, in order.
+            **kwargs: The same parameters, by name.
+
+        Returns:
+            The birth rate and the death rate.
+        """
         raise NotImplementedError
 
     def __init__(self, *ordered: float, **named: float) -> None:
@@ -47,13 +112,42 @@ class Model:
 
     @classmethod
     def spell(cls, word: str) -> str:
-        """The name of the parameter that `word` means."""
-        names = dict.fromkeys(q.name for q in cls.quantities + cls.other_quantities)
-        return spelling(word, names, f"parameter of {cls.name}:")
+        """The name of the parameter that a word means.
+
+        Args:
+            word: A name in any letter case, or an alias such as 'lambda'.
+
+        Returns:
+            The parameter's own name.
+
+        Raises:
+            InputError: If the model has no such parameter.
+
+        Examples:
+            >>> import popdesign
+            >>> popdesign.Linear.spell("Lambda")
+            'lam'
+        """
+        return spelling(word, _names(cls), f"parameter of {cls.name}:")
 
     @classmethod
     def form(cls, given: Collection[str]) -> tuple[Quantity, ...]:
-        """The set of quantities that these names make up."""
+        """The parameterisation that some names make up.
+
+        Args:
+            given: The names of parameters, in any order.
+
+        Returns:
+            Either `quantities` or `other_quantities`.
+
+        Raises:
+            InputError: If the names match neither.
+
+        Examples:
+            >>> import popdesign
+            >>> [quantity.name for quantity in popdesign.Linear.form(["rho", "alpha"])]
+            ['alpha', 'rho']
+        """
         forms = [form for form in (cls.quantities, cls.other_quantities) if form]
         for form in forms:
             if {quantity.name for quantity in form} == set(given):
@@ -65,37 +159,96 @@ class Model:
 
     @classmethod
     def natural(cls, values: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The arguments of `rates`, from values of either set of quantities."""
+        """Convert values in either parameterisation to the arguments of `rates`.
+
+        Args:
+            values: The parameters' values, by name.
+
+        Returns:
+            The values of the parameters in `quantities`, by name.
+
+        Examples:
+            >>> import popdesign
+            >>> popdesign.Linear.natural({"alpha": 1, "rho": 0.5})
+            {'lam': 2.0, 'mu': 1.0}
+        """
         return values
 
     @property
     def values(self) -> dict[str, float]:
-        """Everything that was given, by name."""
+        """The value of every parameter by name, in the parameterisation that was given."""
         return dict(self._values)
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The values that can be estimated."""
+        """The values that can be estimated, by name. These are all but the ceiling."""
         return {name: value for name, value in self._values.items() if name != CEILING.name}
 
     @property
     def largest(self) -> float:
-        """The ceiling, or infinity."""
+        """The largest possible size: the ceiling, or infinity if there is none."""
         return self._values.get(CEILING.name, np.inf)
 
     def replace(self, **values: float) -> Self:
-        """The same model with some other values."""
+        """Copy the model, with some values changed.
+
+        Args:
+            **values: The new values, by name.
+
+        Returns:
+            A new model of the same class.
+
+        Examples:
+            >>> import popdesign
+            >>> popdesign.Linear(lam=2, mu=1).replace(mu=0.5)
+            Linear(lam=2, mu=0.5)
+        """
         return type(self)(**(self._values | values))
 
-    def rates_at(self, sizes: Any, changed: Mapping[str, Any] | None = None) -> tuple[Any, Any]:
-        """Birth and death rates as arrays, unchecked, with arrays for the values in `changed`."""
+    def rates_at(self, sizes: Any, changed: Mapping[str, Any] | None = None) -> Rates:
+        """The birth and death rates at some sizes, without the checks of `rate_table`.
+
+        Args:
+            sizes: A size or an array of sizes. They need not be whole numbers.
+            changed: Values to use in place of the model's own. Arrays broadcast with `sizes`.
+
+        Returns:
+            An array of birth rates, and one of death rates.
+
+        Examples:
+            >>> import popdesign
+            >>> birth, death = popdesign.Linear(lam=2, mu=1).rates_at(10, {"mu": 0.5})
+            >>> float(birth), float(death)
+            (20.0, 5.0)
+        """
         with np.errstate(all="ignore"):
             birth, death = self.rates(sizes, **self.natural({**self._values, **(changed or {})}))
         birth, death, _ = np.broadcast_arrays(birth, death, sizes)
         return birth, death
 
     def rate_table(self, sizes: Floats, unknowns: Sequence[str] = ()) -> tuple[Floats, Floats]:
-        """Checked birth and death rates at whole sizes; later rows are their derivatives."""
+        """The birth and death rates at whole sizes, and their derivatives.
+
+        There are no deaths at size 0, and no births at the ceiling.
+
+        Args:
+            sizes: An array of sizes.
+            unknowns: The parameters in which to differentiate.
+
+        Returns:
+            An array for births and one for deaths, each with a column for each size. The first
+            row holds the rates, and each later row their derivatives in one of the unknowns.
+
+        Raises:
+            InputError: If a rate is negative, or a rate or a derivative is not finite.
+
+        Examples:
+            >>> import popdesign
+            >>> import numpy as np
+            >>> births, deaths = popdesign.Linear(lam=2, mu=1).rate_table(np.arange(3.0), ["lam"])
+            >>> births.round(6).tolist()
+            [[0.0, 2.0, 4.0], [0.0, 1.0, 2.0]]
+        """
         rows = [self.rates_at(sizes)]
         for name in unknowns:
             step = {name: self._values[name] + 1j * COMPLEX_STEP} if name in self._values else {}
@@ -107,16 +260,46 @@ class Model:
             if (bad := ~np.isfinite(table).all(axis=0) | (table[0] < 0)).any():
                 raise InputError(
                     f"the {word} rate of {self!r} at size {sizes[bad][0]:g} is "
-                    f"{table[0, bad][0]:g}. Rates must be 0 or more, and finite with their slopes."
+                    f"{table[0, bad][0]:g}. Rates must be 0 or more, and they and their "
+                    "derivatives must be finite."
                 )
         return births, deaths
 
     def is_stuck_at(self, size: float) -> bool:
-        """Whether a population of this size is extinct for good."""
+        """Whether a population of some size is extinct for good.
+
+        Args:
+            size: The population's size.
+
+        Returns:
+            True if the size is 0, and 0 is an absorbing state.
+
+        Examples:
+            >>> import popdesign
+            >>> popdesign.Linear(lam=2, mu=1).is_stuck_at(0)
+            True
+            >>> popdesign.Migration(lam=2, mu=1, a=0.5).is_stuck_at(0)
+            False
+        """
         return size == 0 and not self.rate_table(np.zeros(1))[0].any()
 
     def check_start(self, x0: object) -> int:
-        """x0, if the population can start there."""
+        """Check that a population can start at some size.
+
+        Args:
+            x0: The size at time 0.
+
+        Returns:
+            The size, as an integer.
+
+        Raises:
+            InputError: If it is no whole number, is above the ceiling, or is extinct for good.
+
+        Examples:
+            >>> import popdesign
+            >>> popdesign.SIS(lam=4, mu=0.5, ceiling=55).check_start(2.0)
+            2
+        """
         size = X0.check(x0)
         if size > self.largest:
             raise InputError(f"x0 is {size:g}, above the ceiling of {self.largest:g}. Lower it.")

@@ -11,6 +11,7 @@ from engine.models.base import CEILING, Model
 from engine.quantities import Quantity
 
 Rate = Callable[..., Any]
+# Results and sweep files already use these names.
 _RESERVED = {
     "n",
     "p",
@@ -25,15 +26,46 @@ _RESERVED = {
     "method",
     "matrix",
 }
-_STEP, _LEAST_SCALE = 1e-3, 1e-4
+# The relative step of a fourth-order difference. Its truncation and rounding errors balance near
+# the fifth root of the machine epsilon, which is 7e-4.
+_STEP = 1e-3
+# The step at 0 is relative to this. It is a compromise: a smaller step loses digits beside a
+# constant term, and a larger one feels the curvature. Both sides are checked by
+# test_neither_crowding_nor_immigration_enters_the_growth_rate.
+_LEAST_SCALE = 1e-4
+_WEIGHTS = (4, -3, 4 / 3, -1 / 4)  # of the forward differences over 1, 2, 3 and 4 steps
 
 
 def custom_model(birth: Rate, death: Rate, name: str = "custom") -> type[Model]:
-    """A kind of model, to be called with its parameters' values like any other.
+    """Make a class of model from your own birth and death rates.
 
-    Each function takes the size z and then the parameters that it needs, by any names, and
-    returns the whole population's rate. It may work on arrays or on single numbers. Parameters
-    are 0 or more; one named `ceiling` bounds the population.
+    Each function takes the size z, and then the parameters that it needs, by any names. It returns
+    the rate of the whole population, and may work on arrays or on single numbers. A name that both
+    functions use is one parameter. Parameters are 0 or more, and one named `ceiling` bounds the
+    population. Derivatives are taken by finite differences.
+
+    Args:
+        birth: The birth rate, as a function such as `birth(z, lam)`.
+        death: The death rate, as a function such as `death(z, mu)`.
+        name: The model's name in messages.
+
+    Returns:
+        A subclass of `Model`. Call it with the parameters' values, or give it to `fit`.
+
+    Raises:
+        InputError: If a rate is not a function, if there is no parameter to estimate, or if a
+            parameter has a reserved name such as `p`, `n` or `x0`.
+
+    Examples:
+        >>> import popdesign
+        >>> def birth(z, lam, threshold):
+        ...     return lam * z * z / (threshold + z)
+        >>> Allee = popdesign.custom_model(birth, lambda z, mu: mu * z, name="Allee")
+        >>> model = Allee(lam=1, threshold=6, mu=0.5)
+        >>> model
+        Allee(lam=1, threshold=6, mu=0.5)
+        >>> [float(rate) for rate in model.rates_at(2)]
+        [0.5, 1.0]
     """
     birth_rate, death_rate = _Rate(birth, "birth"), _Rate(death, "death")
     names = list(dict.fromkeys(birth_rate.names + death_rate.names))
@@ -54,7 +86,7 @@ def custom_model(birth: Rate, death: Rate, name: str = "custom") -> type[Model]:
 
 
 class _Rate:
-    """Lets any function take arrays, and carry a complex step by finite differences."""
+    """A user's rate function, made to take arrays and to mimic a complex step by differences."""
 
     def __init__(self, function: Rate, role: str) -> None:
         if not callable(function):
@@ -70,16 +102,13 @@ class _Rate:
         rate = here = self._evaluate(real)
         for i, argument in enumerate(arguments):
             if np.iscomplexobj(argument):
-                # Forward differences of fourth order never leave the values that are allowed.
-                # A tiny size is stepped as 0 is, or immigration would swamp its slope.
+                # Forward differences never make an argument negative.
+                # A tiny size is stepped as 0 is, or immigration would swamp its derivative.
                 is_tiny = real[i] == 0 if i else np.abs(real[i]) < _LEAST_SCALE
                 step = _STEP * np.where(is_tiny, _LEAST_SCALE, real[i])
-                ahead = (
-                    self._evaluate([*real[:i], real[i] + k * step, *real[i + 1 :]])
-                    for k in (1, 2, 3, 4)
-                )
                 rise = sum(
-                    w * (f - here) for w, f in zip((4, -3, 4 / 3, -1 / 4), ahead, strict=True)
+                    w * (self._evaluate([*real[:i], real[i] + k * step, *real[i + 1 :]]) - here)
+                    for k, w in enumerate(_WEIGHTS, 1)
                 )
                 rate = rate + 1j * argument.imag * rise / step
         return rate

@@ -1,6 +1,6 @@
 """The growth rate: births less deaths, for each individual of a very small population.
 
-It is a slope in the size, so immigration does not count.
+It is a derivative in the size, so immigration does not count.
 """
 
 from collections.abc import Iterable
@@ -10,25 +10,27 @@ import numpy as np
 from engine.arrays import Floats
 from engine.models.base import COMPLEX_STEP, Model
 
-_FEW = 1e-9
+# The derivative is taken at this size, because a term such as (a z)^c may have none at 0. Crowding
+# then changes it by a relative amount of about this order, so a smaller growth rate counts as 0.
+_TINY_SIZE = 1e-9
 
 
 def growth_rate(model: Model) -> float:
-    """Exactly 0 if births and deaths balance."""
-    stepped = model.rates_at(np.array(_FEW + 1j * COMPLEX_STEP))
+    """The model's growth rate. It is exactly 0 if births and deaths balance."""
+    stepped = model.rates_at(np.array(_TINY_SIZE + 1j * COMPLEX_STEP))
     birth, death = (float(rate.imag) / COMPLEX_STEP for rate in stepped)
-    is_zero = abs(birth - death) < 10 * _FEW * (abs(birth) + abs(death))
+    is_zero = abs(birth - death) < 10 * _TINY_SIZE * (abs(birth) + abs(death))
     return 0.0 if is_zero else birth - death
 
 
 def growth_gradient(model: Model, names: Iterable[str]) -> Floats:
-    """Its derivative in each name; 0 for one that is not the model's, such as p."""
+    """The growth rate's derivative in each name. It is 0 if the model lacks the name, as for p."""
 
-    def slope_in(name: str) -> float:
+    def derivative(name: str) -> float:
         if name not in model.values:
             return 0.0
         stepped = {name: model.values[name] + 1j * COMPLEX_STEP}
-        drift = np.subtract(*model.rates_at(np.array([_FEW, 2 * _FEW]), stepped)).imag
-        return float(drift[1] - drift[0]) / COMPLEX_STEP / _FEW
+        drift = np.subtract(*model.rates_at(np.array([_TINY_SIZE, 2 * _TINY_SIZE]), stepped)).imag
+        return float(drift[1] - drift[0]) / COMPLEX_STEP / _TINY_SIZE
 
-    return np.array([slope_in(name) for name in names])
+    return np.array([derivative(name) for name in names])

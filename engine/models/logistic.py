@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from engine.errors import InputError
-from engine.models.base import CEILING, LAM, MU, Model
+from engine.models.base import CEILING, LAM, MU, Model, Rates
 from engine.quantities import Quantity
 
 ALPHA = Quantity("alpha", "the growth rate lam − mu", -np.inf)
@@ -14,11 +14,11 @@ RHO = Quantity("rho", "the ratio mu/lam")
 
 
 class Logistic(Model):
-    """Births at rate lam z (1 - z / ceiling) and deaths at rate mu z; either part may be absent."""
+    """What `PureBirth`, `Linear` and `SIS` share. The first two are special cases of the third."""
 
     @staticmethod
-    def rates(z: Any, lam: Any, mu: Any = 0.0, ceiling: float = np.inf) -> tuple[Any, Any]:
-        """See the class."""
+    def rates(z: Any, lam: Any, mu: Any = 0.0, ceiling: float = np.inf) -> Rates:
+        """The birth rate `lam * z * (1 - z / ceiling)` and the death rate `mu * z`, at size z."""
         return lam * z * (1 - z / ceiling), mu * z
 
     def __init__(self, *ordered: float, **named: float) -> None:
@@ -31,7 +31,7 @@ class Logistic(Model):
 
     @classmethod
     def natural(cls, values: Mapping[str, Any]) -> Mapping[str, Any]:
-        """lam and mu, also from alpha and rho."""
+        """Convert alpha and rho, if they are among the values, to lam and mu."""
         if "alpha" not in values:
             return values
         rest = dict(values)
@@ -40,20 +40,56 @@ class Logistic(Model):
 
     @property
     def growth_rate(self) -> float:
-        """lam - mu."""
+        """The growth rate lam − mu of a population that is not crowded."""
         natural = self.natural(self.values)
         return float(natural["lam"] - natural.get("mu", 0.0))
 
 
 class PureBirth(Logistic):
-    """PureBirth(lam): each individual gives birth at rate lam, and none dies."""
+    """The Yule process: every individual gives birth at the same rate, and none dies.
+
+    The mean size grows exponentially. At size z, the rates are::
+
+        birth = lam * z
+        death = 0
+
+    Args:
+        lam: The birth rate of one individual, above 0.
+
+    Examples:
+        >>> import popdesign
+        >>> model = popdesign.PureBirth(lam=2)
+        >>> [round(float(rate), 2) for rate in model.rates_at(10)]
+        [20.0, 0.0]
+    """
 
     name = "pure-birth"
     quantities = (Quantity(LAM.name, LAM.meaning, above_low=True),)
 
 
 class Linear(Logistic):
-    """Linear(lam, mu) or Linear(alpha=, rho=): births at rate lam z, deaths at rate mu z."""
+    """The linear birth-death process: individuals give birth and die independently.
+
+    The mean size grows or declines exponentially, at the rate lam − mu. At size z, the rates are::
+
+        birth = lam * z
+        death = mu * z
+
+    Args:
+        lam: The birth rate of one individual.
+        mu: The death rate of one individual.
+        alpha: The growth rate lam − mu. Give it and `rho` by name, in place of `lam` and `mu`.
+            Results are then reported in alpha and rho.
+        rho: The ratio mu/lam. It is below 1 if alpha is positive, and above 1 if it is negative.
+
+    Examples:
+        >>> import popdesign
+        >>> model = popdesign.Linear(lam=2, mu=0.5)
+        >>> [round(float(rate), 2) for rate in model.rates_at(10)]
+        [20.0, 5.0]
+        >>> popdesign.Linear(alpha=1.5, rho=0.25).growth_rate
+        1.5
+    """
 
     name = "linear"
     quantities = (LAM, MU)
@@ -61,7 +97,28 @@ class Linear(Logistic):
 
 
 class SIS(Logistic):
-    """SIS(lam, mu, ceiling), or with alpha and rho: births at rate lam z (1 - z / ceiling)."""
+    """The stochastic logistic model, which is also the SIS epidemic.
+
+    Births slow down as the population nears a ceiling. The size may also be a number of infected
+    hosts, or of occupied patches in a metapopulation. At size z, the rates are::
+
+        birth = lam * z * (1 - z / ceiling)
+        death = mu * z
+
+    Args:
+        lam: The birth rate of one individual when there is no crowding.
+        mu: The death rate of one individual.
+        ceiling: The largest possible size, a whole number. It is never estimated.
+        alpha: The growth rate lam − mu. Give it and `rho` by name, in place of `lam` and `mu`.
+            Results are then reported in alpha and rho.
+        rho: The ratio mu/lam. It is below 1 if alpha is positive, and above 1 if it is negative.
+
+    Examples:
+        >>> import popdesign
+        >>> model = popdesign.SIS(lam=4, mu=0.5, ceiling=50)
+        >>> [round(float(rate), 2) for rate in model.rates_at(10)]
+        [32.0, 5.0]
+    """
 
     name = "sis"
     quantities = (LAM, MU, CEILING)

@@ -1,5 +1,7 @@
+import inspect
 import math
 import pickle
+import re
 
 import cloudpickle
 import numpy as np
@@ -55,6 +57,24 @@ def test_rates_and_their_derivatives(name, birth, death):
             [births[row], deaths[row]], np.subtract(ahead, behind)[:, 0] / 2e-7, atol=1e-5
         )
     assert pickle.loads(pickle.dumps(model)) == model
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_formulas_in_a_docstring_are_the_rates(name):
+    model = example(name)
+    formulas = "\n".join(re.findall(r"(?m)^ +((?:x|birth|death) = .*)", model.__doc__))
+    for z in (0, 10, 25, 30):
+        found = {"z": z, "exp": math.exp, **model.values}
+        exec(formulas, found)
+        assert (found["birth"], found["death"]) == pytest.approx(np.array(model.rates_at(z)))
+
+
+def test_a_signature_names_the_parameters():
+    assert str(inspect.signature(Linear)) == (
+        "(*ordered, lam=..., mu=..., alpha=..., rho=..., **named)"
+    )
+    own = custom_model(lambda z, r: r * z, lambda z, d: d * z)
+    assert list(inspect.signature(own).parameters) == ["ordered", "r", "d", "named"]
 
 
 @pytest.mark.parametrize("method", ["exact", "diffusion"])
