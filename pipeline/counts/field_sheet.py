@@ -31,15 +31,33 @@ def write_sheet(
     calendar: Calendar | None = None,
     time_unit: str | None = None,
 ) -> None:
-    """Write a CSV file with an empty count for each visit. `read_counts` reads it once filled in.
+    """Write a design's field sheet: a CSV file with an empty count for each visit.
+
+    Each row gives the best time of a visit, and the earliest and latest times of its sampling
+    window. A population's first row is its known size at time 0, with a note of the options that
+    a fit needs. `read_counts` reads the sheet once it is filled in, or partly filled in.
 
     Args:
-        design: The times. Each replicate's first row is x0 at time 0.
-        file: It may replace a blank sheet, but no other file.
-        replicates: The number of populations.
-        windows: By default `design.windows()`.
-        calendar: For dates in place of times.
-        time_unit: Of times without a calendar.
+        design: The result of `optimal_design`.
+        file: A path that ends in .csv. It may replace a blank field sheet, but no other file.
+        replicates: The number of populations to be counted.
+        windows: The earliest and latest time of each visit, a row each. By default they are
+            `design.windows()`.
+        calendar: The start date and the unit, to write dates in place of times.
+        time_unit: The unit of the times, if there is no calendar.
+
+    Raises:
+        InputError: If the path does not end in .csv, if another file is there, or if the sheet
+            would have more than 100,000 rows.
+        RunError: If the file cannot be written.
+
+    Examples:
+        >>> import popdesign
+        >>> design = popdesign.optimal_design(popdesign.PureBirth(lam=2), n=2, p=0.9)
+        >>> popdesign.write_sheet(design, "sheet.csv", replicates=3, time_unit="years")
+        >>> blank = popdesign.read_counts("sheet.csv")
+        >>> len(blank.series), blank.missed, blank.time_unit
+        (3, 6, 'years')
     """
     path, count = Path(file), int(REPLICATES.check(replicates))
     check_sheet(path, count * (len(design.times) + 1))

@@ -22,14 +22,22 @@ _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 @dataclass(frozen=True)
 class Counts:
-    """What a file held. It can be given to `fit` as it is.
+    """The counts in a file, as `read_counts` returns them.
+
+    Give it to `fit` as it is, or iterate over it for each `Series`.
 
     Attributes:
-        series: One for each population.
-        time_unit: If the file or the caller says what it is.
-        origin: If the times were dates, the one that is time 0.
-        missed: How many counts were empty or NA.
-        visits: For each series, the sorted times of all its rows, the missed ones too.
+        series: A `Series` for each population, in the order of the file.
+        time_unit: The unit of the times, or None if neither the file nor the caller gave one.
+        origin: The date that is time 0, or None if the times were not dates.
+        missed: The number of counts that were empty or NA.
+        visits: For each series, the sorted times of all its rows, including missed visits.
+
+    Examples:
+        >>> import popdesign
+        >>> counts = popdesign.read_counts("black-robin")
+        >>> [series.name for series in counts], counts.time_unit
+        (['females'], 'years')
     """
 
     series: list[Series]
@@ -53,36 +61,64 @@ def read_counts(
     date_order: str | None = None,
     time_unit: str | None = None,
 ) -> Counts:
-    """Read a CSV, TSV or xlsx file: long, or with one column for each series.
+    """Read counts from a CSV, TSV or xlsx file.
 
-    The options are needed only where the file is ambiguous, and the message then names one.
+    The file may be long, with columns such as site, time and count. Or it may have a column of
+    times, and a column of counts for each population. Times are numbers or dates. An empty or NA
+    count is a missed visit, never a zero. A field sheet from `write_sheet` is read as it is.
+
+    The options are needed only where a file is ambiguous, and the error then says which to give.
 
     Args:
         file: A path, or 'black-robin' for the bundled example.
-        sheet: Of a workbook.
-        time_column: A name, or a position from 1. So are `count_column` and `series_column`.
-        decimal: 'point' or 'comma'.
-        date_order: 'dmy' or 'mdy'.
-        time_unit: For dates: years, months, weeks, days, hours or minutes. By default that of a
-            design's sheet; or else days, or years if they span more than three.
+        sheet: The name of the worksheet to read from an xlsx file.
+        time_column: The column of times, by name or by position. The first is '1'.
+        count_column: The column of counts, by name or by position.
+        series_column: The column that tells populations apart, by name or by position.
+        decimal: The decimal mark, 'point' or 'comma'.
+        date_order: 'dmy' or 'mdy', for dates such as 03/04/2020.
+        time_unit: The unit to which dates are converted: years, months, weeks, days, hours or
+            minutes. A field sheet gives its own. Otherwise it is days, or years if the dates span
+            more than three years.
+
+    Returns:
+        An object that `fit` takes as its data. Its `series` is a list with a `Series` for each
+        population. Its `time_unit` and `origin` are the unit and the date of time 0, where they
+        are known. Its `missed` is the number of missed visits, and its `visits` lists each series'
+        times with the missed ones included.
+
+    Raises:
+        InputError: If the file is unreadable or ambiguous, or holds an impossible time or count.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''date,count
+        ... 2027-03-01,12
+        ... 2027-03-08,NA
+        ... 2027-03-15,19
+        ... '''
+        >>> _ = Path("counts.csv").write_text(text)
+        >>> counts = popdesign.read_counts("counts.csv", time_unit="weeks")
+        >>> counts.series, counts.missed
+        ([Series([0.0, 2.0], [12, 19], 'count')], 1)
     """
     is_example = str(file) == EXAMPLE and not os.path.exists(file)
     rows = read_rows(
         Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(file), sheet
     )
-    table = find_table(rows, str(file))
+    names, rows = table = find_table(rows, str(file))
     time, columns, labels = assign_roles(table, str(file), time_column, count_column, series_column)
     mark = look_up(decimal, _MARKS, "decimal mark") if decimal else None
     order = spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None
     unit = dates.time_unit(time_unit) if time_unit else None
-    rows = [
-        row for row in table.rows if not all(is_missing(row.cells[i]) for i in (time, *columns))
-    ]
+    rows = [row for row in rows if not all(is_missing(row.cells[i]) for i in (time, *columns))]
     if not rows:
         raise InputError(f"{file}: holds no counts. Check the columns.")
     located = [(row.cells[time], f"{file}, row {row.number}") for row in rows]
-    times, unit, origin = read_times(located, mark, order, unit, calendar_in(table.names[time]))
-    if origin is None and unit and (stated := unit_in(table.names[time])) not in (None, unit):
+    times, unit, origin = read_times(located, mark, order, unit, calendar_in(names[time]))
+    stated = unit_in(names[time])
+    if origin is None and unit and stated not in (None, unit):
         raise InputError(
             f"{file}: its times are numbers of {stated}, and --time-unit converts only dates. "
             "Leave it out."
@@ -93,10 +129,10 @@ def read_counts(
     for row, when, (_, place) in zip(rows, times, located, strict=True):
         for column in columns:
             name = " ".join(str(row.cells[i]).removesuffix(".0") for i in labels).strip()
-            name = name if labels else table.names[column]
+            name = name if labels else names[column]
             if not name:
                 raise InputError(f"{place}: the series has no name. Give it in every row.")
-            if not labels and len(columns) > 1 and table.names.count(name) > 1:
+            if not labels and len(columns) > 1 and names.count(name) > 1:
                 raise InputError(f"{file}: two columns are named {name!r}. Rename one.")
             name = spellings.setdefault(name.casefold(), name) if labels else name
             where = f"{place}, column {name}" if len(columns) > 1 else place
@@ -111,4 +147,4 @@ def read_counts(
             "%s: series %r has one count, which tells nothing. Is it misspelt?", file, single[0]
         )
     missed = len(rows) * len(columns) - sum(len(one.times) for one in series)
-    return Counts(series, unit or unit_in(table.names[time]), origin, missed, visits)
+    return Counts(series, unit or stated, origin, missed, visits)

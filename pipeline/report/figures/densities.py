@@ -17,19 +17,43 @@ from pipeline.report.figures.panels import (
 )
 from pipeline.report.figures.studies import design_style, faceted, with_dimensions
 
-# Both were set by trial, and affect only the picture. The bandwidth is a fraction of that of
-# Scott's rule, which would blur the second mode or long tail that estimates often have.
+# These are matters of taste, and affect only the picture. The bandwidth is a fraction of that
+# of Scott's rule, which would blur the second mode or long tail that estimates often have.
 _BINS = 120
 _BANDWIDTH_FACTOR = 0.6
 _CONTOURS = (0.95, 0.8, 0.5, 0.0)  # the probability within each
 
 
 def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> Figure:
-    """The density of each parameter's estimates under each design, with the truth marked.
+    """Plot the distribution of a simulation study's estimates, with the true values marked.
+
+    Each panel shows a kernel density estimate for one parameter, with a curve for each design.
 
     Args:
-        results: The results of a `study`, or a selection from them.
-        pair: Two parameters whose joint density to draw instead, a panel for each design.
+        results: The results of a `study` sweep, or a selection from them.
+        pair: Two parameters whose joint density to draw instead, with a panel for each design. The
+            contours hold 50%, 80% and 95% of the estimates that are shown.
+
+    Returns:
+        A matplotlib figure, with up to 24 panels.
+
+    Raises:
+        InputError: If the results are not those of a study, or a parameter is unknown.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: study
+        ... replicates: 5
+        ... area: false
+        ... grid: {n: 2, lam: 1, x0: 10}
+        ... '''
+        >>> _ = Path("results.yaml").write_text(text)
+        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> figure = popdesign.plot_estimates(results)
+        >>> [entry.get_text() for entry in figure.legends[0].texts]
+        ['optimal', 'equal', 'truth']
     """
     results = with_dimensions(results)
     if pair:

@@ -28,9 +28,27 @@ def plot_design(
     calendar: Calendar | None = None,
     time_unit: str | None = None,
 ) -> Figure:
-    """The counts of simulated populations, over a row for each visit and its window.
+    """Plot the counts to expect under a design, above its visits and their sampling windows.
 
-    The arguments are as for `write_sheet`.
+    The upper panel shows the expected count, in bands that hold the middle 50% and 95% of simulated
+    counts. The lower panel has a row for each visit.
+
+    Args:
+        design: The result of `optimal_design`.
+        windows: The earliest and latest time of each visit, a row each. By default they are
+            `design.windows()`.
+        calendar: The start date and the unit, for the label of the time axis.
+        time_unit: The unit for that label, if there is no calendar.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        >>> import popdesign
+        >>> design = popdesign.optimal_design(popdesign.PureBirth(lam=2), n=2, p=0.9)
+        >>> counts, visits = popdesign.plot_design(design, time_unit="years").axes
+        >>> counts.get_ylabel(), visits.get_ylabel(), visits.get_xlabel()
+        ('count', 'visit', 'time (years)')
     """
     windows = design.windows() if windows is None else windows
     strip = min(0.3 + 0.16 * len(design.times), 2.2)

@@ -30,7 +30,27 @@ _FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.25), (0.25, 0.75, 0.4))
 
 
 def plot_fit(result: Fit, time_label: str = "time") -> Figure:
-    """The counts, in the band of counts that the fitted model gives from the first of them."""
+    """Plot the counts of a fit, over bands of the counts that the fitted model gives.
+
+    The model is simulated from each series' first count, and the bands hold the middle 50%, 80% and
+    95% of the simulated counts. They leave out the uncertainty of the estimates. A series that ends
+    above 0 is compared with paths that survive.
+
+    Args:
+        result: The result of `fit`.
+        time_label: The label of the time axis.
+
+    Returns:
+        A matplotlib figure, with a panel for each series, up to six.
+
+    Examples:
+        >>> import popdesign
+        >>> counts = popdesign.Series([0, 1, 2, 3, 4], [20, 26, 31, 45, 52])
+        >>> result = popdesign.fit(popdesign.PureBirth, counts)
+        >>> figure = popdesign.plot_fit(result, "years")
+        >>> [entry.get_text() for entry in figure.legends[0].texts]
+        ['counted', 'middle 95%', 'middle 80%', 'middle 50%', 'median']
+    """
     shown = [series for series in result.data if np.ptp(series.times) > 0][:_MOST_SERIES]
     columns, rows = min(len(shown), 3), -(-len(shown) // 3)
     figure = Figure(figsize=(3.2 + 3.2 * columns, 1 + 2.7 * rows), layout="constrained")
@@ -51,7 +71,28 @@ def plot_fit(result: Fit, time_label: str = "time") -> Figure:
 def plot_forecast(
     result: Fit, prediction: Forecast, series: int = 0, time_label: str = "time"
 ) -> Figure:
-    """A fan chart of the population's size, after the counts of that series."""
+    """Plot a forecast as a fan chart, after the counts that it follows.
+
+    The bands hold the middle 50%, 80% and 95% of the forecast. They are of the true size, which is
+    larger than the count if some individuals are missed.
+
+    Args:
+        result: The result of `fit`.
+        prediction: The result of `forecast` for that fit.
+        series: The position of the series that was forecast, counting from 0.
+        time_label: The label of the time axis.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        >>> import popdesign
+        >>> counts = popdesign.Series([0, 1, 2, 3, 4], [20, 26, 31, 45, 52])
+        >>> result = popdesign.fit(popdesign.PureBirth, counts)
+        >>> figure = popdesign.plot_forecast(result, popdesign.forecast(result, [1, 2], paths=200))
+        >>> figure.axes[0].get_ylabel()
+        'population size'
+    """
     figure, axes = single_panel(literal(time_label), "population size")
     _draw_counts(axes, result.data[series])
     _draw_fan(axes, prediction)
@@ -60,7 +101,27 @@ def plot_forecast(
 
 
 def plot_region(result: Fit, region: Region) -> Figure:
-    """For each pair of unknowns: the shadow of the likelihood-ratio region, and of the ellipse."""
+    """Plot a likelihood-ratio confidence region, beside the ellipse that approximates it.
+
+    Dots are points in the region. The dashed ellipse comes from the asymptotic covariance of the
+    estimates. Both are projected onto each pair of unknowns. With one unknown, the figure is a
+    histogram of the points.
+
+    Args:
+        result: The result of `fit`.
+        region: The result of `likelihood_region` for that fit.
+
+    Returns:
+        A matplotlib figure, with a panel for each pair of unknowns.
+
+    Examples:
+        >>> import popdesign
+        >>> counts = popdesign.Series(range(9), [20, 31, 27, 45, 41, 60, 52, 75, 90])
+        >>> result = popdesign.fit(popdesign.Linear, counts)
+        >>> figure = popdesign.plot_region(result, popdesign.likelihood_region(result))
+        >>> [entry.get_text() for entry in figure.legends[0].texts]
+        ['95% likelihood ratio', '95% asymptotic', 'estimate']
+    """
     from scipy.special import chdtri
 
     centre = np.array(list(result.estimates.values()))
@@ -84,7 +145,27 @@ def plot_region(result: Fit, region: Region) -> Figure:
 
 
 def plot_posterior(posterior: Posterior) -> Figure:
-    """For each pair of unknowns, the contours that hold 50%, 80% and 95% of the posterior."""
+    r"""Plot a posterior distribution.
+
+    For each pair of unknowns, shading shows the regions of highest density that hold 50%, 80% and
+    95% of the posterior, and a cross marks the mode. With one unknown, the figure is a histogram of
+    the samples.
+
+    Args:
+        posterior: The result of `sample_posterior`.
+
+    Returns:
+        A matplotlib figure, with a panel for each pair of unknowns.
+
+    Examples:
+        >>> import popdesign
+        >>> counts = popdesign.Series([0, 1, 2, 3, 4], [20, 26, 31, 45, 52])
+        >>> result = popdesign.fit(popdesign.PureBirth, counts)
+        >>> priors = {"lam": popdesign.Prior.gamma(mean=0.3, variance=0.01)}
+        >>> figure = popdesign.plot_posterior(popdesign.sample_posterior(result, priors))
+        >>> print(figure.axes[0].get_xlabel())
+        $\lambda$
+    """
     from scipy.ndimage import gaussian_filter
 
     mode = np.array(list(posterior.mode.values()))

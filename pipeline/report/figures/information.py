@@ -25,13 +25,36 @@ _LINE_STYLES = ("-", "--", "-.", (0, (1, 1)))
 def plot_information(
     results: xr.Dataset, x: str | None = None, *, hue: str | None = None, variable: str = "value"
 ) -> Figure:
-    """The information, or another variable with one number a cell, as curves.
+    """Plot the Fisher information in a sweep's results, or another variable, as curves.
+
+    The information is drawn on a log scale if it spans more than four orders of magnitude.
 
     Args:
         results: The results of a sweep, or a selection from them.
-        x: The horizontal axis; by default p, if it varies.
-        hue: The axis with a curve for each value; by default the shortest, if that is short.
-        variable: What to draw.
+        x: The horizontal axis. By default it is p, unless another axis has far more values.
+        hue: The axis that gets a curve for each value. By default it is n, or else the shortest
+            axis that varies, provided that it has at most eight values.
+        variable: The variable to draw. It must have one number for each cell.
+
+    Returns:
+        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+
+    Raises:
+        InputError: If an axis or the variable is unknown, or the selection has left too few axes.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: fisher
+        ... schedule: equal
+        ... grid: {n: 2, lam: [1, 2], p: [0.5, 0.7, 0.9]}
+        ... '''
+        >>> _ = Path("results.yaml").write_text(text)
+        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> figure = popdesign.plot_information(results, "p", hue="lam")
+        >>> [curve.get_xdata().tolist() for curve in figure.axes[0].lines]
+        [[0.5, 0.7, 0.9], [0.5, 0.7, 0.9]]
     """
     x = choose_axis(results, x, ["p"])
     if hue:
@@ -55,7 +78,35 @@ def plot_information(
 
 
 def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
-    """The drop values of a `drops` sweep against `x`, by default lam. Bands are the brackets."""
+    """Plot drop values, with a curve for each count.
+
+    A count's drop value is the detection probability above which its optimal time leaves the end of
+    the study. A band shows the interval that is known to contain it.
+
+    Args:
+        drops: The results of a `drops` sweep, or a selection from them.
+        x: The horizontal axis. By default it is lam, unless another axis has far more values.
+
+    Returns:
+        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+
+    Raises:
+        InputError: If an axis is unknown, or the selection has left too few to plot.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: drops
+        ... width: 0.01
+        ... grid: {n: 2, lam: [2, 3]}
+        ... '''
+        >>> _ = Path("drops.yaml").write_text(text)
+        >>> drops = popdesign.run_sweep("drops.yaml", progress=False)
+        >>> figure = popdesign.plot_drops(drops)
+        >>> figure.axes[0].lines[0].get_ydata().round(1).tolist()
+        [0.6, 0.3]
+    """
     x = choose_axis(drops, x, ["lam"])
     figure, each = panels(drops, [x], axis_label(drops, x), "drop value of $p$", share_y=True)
     for axes, selection in each:
@@ -79,9 +130,36 @@ def plot_heat_map(
     variable: str = "value",
     designs: xr.Dataset | None = None,
 ) -> Figure:
-    """A variable with one number a cell over two axes, by default the longest.
+    """Plot the Fisher information in a sweep's results, or another variable, over two axes.
 
-    Over p and t1, the optimal first time of `designs` is drawn on top.
+    All panels share one colour scale.
+
+    Args:
+        results: The results of a sweep, or a selection from them.
+        x: The horizontal axis. By default it is p, unless another axis has far more values.
+        y: The vertical axis. By default it is the longest of the others.
+        variable: The variable to draw. It must have one number for each cell.
+        designs: The results of a `design` sweep. If the axes are p and t1, the optimal first times
+            are drawn on top.
+
+    Returns:
+        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+
+    Raises:
+        InputError: If an axis or the variable is unknown, or the selection has left too few axes.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: fisher
+        ... grid: {n: 2, lam: 2, p: [0.5, 0.9], t1: [0.2, 0.5, 0.8]}
+        ... '''
+        >>> _ = Path("results.yaml").write_text(text)
+        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> figure = popdesign.plot_heat_map(results, "p", "t1")
+        >>> figure.axes[0].collections[0].get_array().shape
+        (3, 2)
     """
     x = choose_axis(results, x, ["p"], y or "")
     y = choose_axis(results, y, [], x)

@@ -116,12 +116,13 @@ def panels(
     """
     every, y_label = selections(dataset, drawn), wrap_label(y_label)
     shown = [every[round(i)] for i in np.linspace(0, len(every) - 1, min(len(every), most))]
-    columns = max(len(shown), 1) if len(shown) <= 3 else 3 if len(shown) in (5, 6, 9) else 4
-    rows = max(math.ceil(len(shown) / columns), 1)
-    width, height = (4.6, 3.2) if len(shown) <= 1 else (3.1, 2.6) if rows == 1 else (2.5, 1.9)
+    count = max(len(shown), 1)
+    columns = count if count <= 3 else 3 if count in (5, 6, 9) else 4
+    rows = math.ceil(count / columns)
+    width, height = (4.6, 3.2) if count == 1 else (3.1, 2.6) if rows == 1 else (2.5, 1.9)
     figure = Figure(figsize=(width * columns + 1, height * rows + 0.4), layout="constrained")
     grid = figure.subplots(rows, columns, sharey=share_y, squeeze=False).ravel()
-    if len(shown) <= 1:
+    if count == 1:
         grid[0].set(xlabel=x_label, ylabel=y_label)
     else:
         figure.supxlabel(x_label, fontsize="medium")
@@ -130,7 +131,7 @@ def panels(
         figure.suptitle(f"{len(shown)} of {len(every):,} panels", fontsize="medium")
     if not shown:
         grid[0].text(0.5, 0.5, "nothing computed yet", ha="center", transform=grid[0].transAxes)
-    for unused in grid[max(len(shown), 1) :]:
+    for unused in grid[count:]:
         unused.remove()
     for axes, selection in zip(grid, shown, strict=False):
         despine(axes)

@@ -23,7 +23,28 @@ _MOST_PATHS = 12  # more would be hard to tell apart
 def plot_paths(
     simulation: Simulation, crowd: Simulation | None = None, *, steps: bool = False
 ) -> Figure:
-    """A few simulated paths, over the mean ± 2 standard deviations of all those in `crowd`."""
+    """Plot simulated counts over time.
+
+    Up to twelve paths are drawn, over a band that spans two standard deviations on each side of the
+    mean count.
+
+    Args:
+        simulation: The paths to draw, from `simulate`.
+        crowd: A larger simulation, from which to take the mean and the band. By default they come
+            from `simulation`.
+        steps: Draw each path as a step function, and not with straight lines between counts.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        >>> import popdesign
+        >>> model = popdesign.Linear(lam=2, mu=1)
+        >>> paths = popdesign.simulate(model, [0, 0.5, 1], x0=10, paths=5, seed=1)
+        >>> figure = popdesign.plot_paths(paths)
+        >>> [entry.get_text() for entry in figure.legends[0].texts]
+        ['± 2 s.d.', 'mean', 'simulated']
+    """
     figure, axes = single_panel("time", "count")
     crowd = crowd or simulation
     _draw_mean(axes, crowd.times, crowd.counts.mean(axis=0), crowd.counts.std(axis=0))
@@ -46,7 +67,30 @@ def plot_paths(
 
 
 def plot_summaries(results: xr.Dataset) -> Figure:
-    """The results of a `simulate` sweep: the mean count ± 2 standard deviations, cell by cell."""
+    """Plot the mean of a sweep's simulated counts over time.
+
+    A band spans two standard deviations on each side of the mean.
+
+    Args:
+        results: The results of a `simulate` sweep, or a selection from them.
+
+    Returns:
+        A matplotlib figure, with a panel for each cell, up to 24.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: simulate
+        ... paths: 20
+        ... grid: {n: 5, lam: [1, 2]}
+        ... '''
+        >>> _ = Path("results.yaml").write_text(text)
+        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> figure = popdesign.plot_summaries(results)
+        >>> len(figure.axes), figure.get_supylabel()
+        (2, 'count')
+    """
     figure, each = panels(results, [], "time", "count")
     for axes, selection in each:
         here = results.sel(selection).dropna("visit", subset=["times"])
@@ -56,7 +100,29 @@ def plot_summaries(results: xr.Dataset) -> Figure:
 
 
 def plot_schedules(designs: xr.Dataset) -> Figure:
-    """The times of a few designs, each along its own line."""
+    """Plot the optimal times of a few designs, each along its own time line.
+
+    If the sweep compared them with another schedule, its times are drawn as crosses.
+
+    Args:
+        designs: The results of a `design` sweep, or a selection from them.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: design
+        ... grid: {n: 2, lam: 2, p: 0.9}
+        ... '''
+        >>> _ = Path("designs.yaml").write_text(text)
+        >>> designs = popdesign.run_sweep("designs.yaml", progress=False)
+        >>> figure = popdesign.plot_schedules(designs)
+        >>> figure.axes[0].lines[0].get_xdata().round(1).tolist()
+        [0.5, 1.0]
+    """
     cells = selections(designs, [])
     figure, axes = single_panel("time", "", height=1.1 + 0.4 * len(cells))
     for row, selection in enumerate(cells):

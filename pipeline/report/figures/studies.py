@@ -32,12 +32,40 @@ class Style(TypedDict):
 
 
 def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None) -> Figure:
-    """A summary of each design, ± 2 Monte Carlo errors, beside what the information predicts.
+    """Plot a summary of a simulation study, beside what the Fisher information predicts.
+
+    Each design has its own colour. Bars span two Monte Carlo standard errors on each side, and
+    dashed lines are the predictions.
 
     Args:
-        results: The results of a `study`, or a selection from them.
-        variable: Such as 'rmse', 'bias', 'coverage', 'area' or 'area_ratio'.
-        x: The horizontal axis; by default the longest, or else the designs.
+        results: The results of a `study` sweep, or a selection from them.
+        variable: The summary: 'rmse', 'bias', 'coverage', 'wald_coverage', 'region_coverage',
+            'area' or 'area_ratio'. Areas are compared with those of equal spacing, or else of the
+            last design.
+        x: The horizontal axis. By default it is p, unless another axis has far more values. If no
+            axis varies, the designs stand side by side.
+
+    Returns:
+        A matplotlib figure, with a panel for each parameter and each combination of the other axes,
+        up to 24.
+
+    Raises:
+        InputError: If the results are not those of a study, or the summary or axis is unknown.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: study
+        ... replicates: 5
+        ... area: false
+        ... grid: {n: 2, lam: 1, x0: 10}
+        ... '''
+        >>> _ = Path("results.yaml").write_text(text)
+        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> figure = popdesign.plot_study(results, "rmse")
+        >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
+        ['optimal', 'equal']
     """
     results = with_dimensions(results)
     summaries = [

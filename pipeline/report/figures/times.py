@@ -37,15 +37,38 @@ def plot_times(
     beside: xr.Dataset | None = None,
     beside_drops: xr.Dataset | None = None,
 ) -> Figure:
-    """The optimal times, with a dotted line at each drop and a panel for each other value.
+    """Plot the optimal times of a sweep of designs, with a curve for each count.
+
+    When few individuals are seen, it is best to make every count at the end of the study. As the
+    detection probability p rises, the times jump away from the end one by one. Each jump is called
+    a drop, and is marked by a dotted line.
 
     Args:
         designs: The results of a `design` sweep, or a selection from them.
-        x: The horizontal axis; by default p, if it varies.
-        drops: The results of a `drops` sweep. With them, the curves run right up to each drop;
-            without, a drop is placed between the two values of p that show it.
+        x: The horizontal axis. By default it is p, unless another axis has far more values.
+        drops: The results of a `drops` sweep. With them, the curves run right up to each drop.
+            Without them, a drop is drawn halfway between the two values of p around it.
         beside: Other designs to draw dashed, such as those of another method.
-        beside_drops: Their drops.
+        beside_drops: The drops of those other designs.
+
+    Returns:
+        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+
+    Raises:
+        InputError: If an axis is unknown, or the selection has left too few to plot.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = '''
+        ... kind: design
+        ... grid: {n: 2, lam: 2, p: [0.5, 0.7, 0.9]}
+        ... '''
+        >>> _ = Path("designs.yaml").write_text(text)
+        >>> designs = popdesign.run_sweep("designs.yaml", progress=False)
+        >>> figure = popdesign.plot_times(designs)
+        >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+        ('detection probability, $p$', 'optimal time')
     """
     x = choose_axis(designs, x, ["p"])
     t_max_varies = "t_max" in designs.dims and designs.sizes["t_max"] > 1
