@@ -49,6 +49,7 @@ class CommandReference(SphinxDirective):
         for name, command in typer.main.get_command(cli.app).commands.items():
             title = f"popdesign {name}"
             section = nodes.section("", nodes.title(text=title), names=[title])
+            section["support_smartquotes"] = False  # or a flag would begin with a dash
             self.state.document.note_implicit_target(section)
             context = command.context_class(command, info_name=title)
             usage = " ".join([title, *command.collect_usage_pieces(context)])

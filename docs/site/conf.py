@@ -22,7 +22,7 @@ extensions = [
 ]
 nitpicky = True
 default_role = "code"
-smartquotes_action = "q"  # or the two hyphens of a flag would become a dash
+smartquotes_action = "D"  # dashes only: a quoted value must stay fit to copy
 
 lexers["csv"] = TextLexer()  # Git hosts know this language, and Pygments does not
 
@@ -30,7 +30,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 add_module_names = False
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "exclude-members": "of"}  # `of` is for internal use
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say in words what each argument is
@@ -43,5 +43,6 @@ html_title = f"popdesign {release}"
 html_math_renderer = "mathml"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
+html_js_files = ["search.js"]
 html_show_copyright = False
 html_copy_source = False

@@ -73,7 +73,7 @@ def assert_self_contained(browser, site):
 def test_a_search_leads_to_a_typeset_formula(browser, site):
     browser.get(site)
     browser.find_element(By.CSS_SELECTOR, "input.sidebar-search").send_keys("D-optimal", Keys.ENTER)
-    browser.find_element(By.CSS_SELECTOR, "#search-results li a").click()
+    browser.find_element(By.CSS_SELECTOR, "#search-results a[href^='concepts']").click()
 
     fraction = browser.find_element(By.CSS_SELECTOR, "math[display=block] mfrac")
     assert browser.current_url.startswith(f"{site}concepts.html")
