@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from engine.errors import InputError
 from engine.models.base import CEILING, Model
@@ -96,7 +97,7 @@ class _Rate:
         self._function, self._role = function, role
         self.names = list(inspect.signature(function).parameters)[1:]
 
-    def __call__(self, z: Any, values: dict[str, Any]) -> Any:
+    def __call__(self, z: Any, values: dict[str, ArrayLike]) -> Any:
         arguments = np.broadcast_arrays(z, *(values[name] for name in self.names))
         real = [argument.real.astype(float) for argument in arguments]
         rate = here = self._evaluate(real)

@@ -116,7 +116,7 @@ def plot_region(result: Fit, region: Region) -> Figure:
 
     Examples:
         >>> import popdesign
-        >>> counts = popdesign.Series(range(9), [20, 31, 27, 45, 41, 60, 52, 75, 90])
+        >>> counts = popdesign.Series(range(9), [4, 6, 3, 5, 8, 6, 9, 7, 11])
         >>> result = popdesign.fit(popdesign.Linear, counts)
         >>> figure = popdesign.plot_region(result, popdesign.likelihood_region(result))
         >>> [entry.get_text() for entry in figure.legends[0].texts]
@@ -162,7 +162,8 @@ def plot_posterior(posterior: Posterior) -> Figure:
         >>> counts = popdesign.Series([0, 1, 2, 3, 4], [20, 26, 31, 45, 52])
         >>> result = popdesign.fit(popdesign.PureBirth, counts)
         >>> priors = {"lam": popdesign.Prior.gamma(mean=0.3, variance=0.01)}
-        >>> figure = popdesign.plot_posterior(popdesign.sample_posterior(result, priors))
+        >>> posterior = popdesign.sample_posterior(result, priors, steps=700)
+        >>> figure = popdesign.plot_posterior(posterior)
         >>> print(figure.axes[0].get_xlabel())
         $\lambda$
     """
