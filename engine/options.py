@@ -11,7 +11,7 @@ import textwrap
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
-from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -135,11 +135,22 @@ def option(
     return field(default=default, metadata=metadata)
 
 
-@functools.cache
-def options_of(spec: type) -> Mapping[str, Option]:
+def _options_of(spec: type) -> Mapping[str, Option]:
     """A specification's options, by name."""
     declared = (f for f in fields(spec) if Option in f.metadata)
     return {f.name: f.metadata[Option]._replace(name=f.name) for f in declared}
+
+
+options_of: Callable[[type], Mapping[str, Option]] = functools.cache(_options_of)
+
+
+def select(
+    spec: type, only: Collection[str] | None = None, without: Collection[str] = ()
+) -> tuple[Option, ...]:
+    """Those of a specification's options that a command or a sweep file is to offer."""
+    options = options_of(spec)
+    chosen = (options[name] for name in only or options if name not in without)
+    return tuple(option for option in chosen if option.check is not None)
 
 
 def by_parameter(model: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -183,8 +194,8 @@ class Spec:
     )
 
     def __post_init__(self) -> None:
-        model, spec = self.model_class(), cast("type", type(self))
-        for name, declared in options_of(spec).items():
+        model = self.model_class()
+        for name, declared in options_of(type(self)).items():
             if (value := getattr(self, name)) is not declared.default:
                 object.__setattr__(self, name, declared.normalise(value, model))
 

@@ -62,13 +62,10 @@ P = Quantity("p", "the chance that an individual is seen", 0, 1)
 T_MAX = Quantity("t_max", "the end of the study", above_low=True)
 X0 = Quantity("x0", "the population at time 0", 0, 10**12, whole=True)
 TIME = Quantity("a time", "the time of a count")
-MIN_GAP = Quantity("min_gap", "the least time between counts")
 RTOL = Quantity("rtol", "the relative accuracy", 1e-13, 0.1)
 
 PATHS = Quantity("paths", "the number of paths", 1, 10**7, whole=True)
 SEED = Quantity("seed", "the seed of the random numbers", 0, 2**53, whole=True)
-
-DEFAULT_RTOL = 1e-9
 
 
 def checked_times(times: Iterable[float]) -> Floats:

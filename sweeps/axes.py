@@ -13,6 +13,7 @@ from sweeps.schema import to_number
 
 logger = logging.getLogger(__name__)
 
+# A limit of policy: the driver holds every cell in memory.
 MOST_CELLS = 5_000_000
 _STEP = Quantity("step", "the step of a range", above_low=True)
 _NUM = Quantity("num", "the number of values in a range", 2, MOST_CELLS, whole=True)

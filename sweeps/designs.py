@@ -9,29 +9,33 @@ from pydantic import AfterValidator, BeforeValidator
 from engine import InputError, Model
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
+from engine.design.spec import DesignSpec
 from engine.errors import spelling
-from engine.information.choice import METHODS
-from engine.quantities import MIN_GAP
-from sweeps.kinds.design import DesignKind
-from sweeps.schedules import NAMED_SCHEDULES, Schedule, Times, times_of
-from sweeps.schema import Settings, number, one_of
+from engine.information.spec import InformationSpec
+from engine.options import options_of, select
+from sweeps.options import with_options
+from sweeps.schedules import NAMED_SCHEDULES, Schedule, TimeList, times_of
+from sweeps.schema import Settings
 
+# Limits of policy, which keep a report legible.
 _MOST_DESIGNS, _LONGEST_NAME = 24, 60
 _WORDS = ("optimal", "robust", *NAMED_SCHEDULES)
 
-Priors = Annotated[dict[str, str], AfterValidator(lambda texts: DesignKind(priors=texts).priors)]
+# What a study may say of the search for its designs' times, and each design for itself.
+SEARCH_OPTIONS = select(
+    DesignSpec, without={*options_of(InformationSpec), "n", "t_max", "compare"} - {"method"}
+)
 
 
+@with_options(SEARCH_OPTIONS, optional=True)
 class NamedDesign(Settings):
     """Given `times`, a `schedule`, or else an optimum. What it leaves unsaid is the study's."""
 
-    times: Times | None = None
+    times: TimeList | None = None
     schedule: Schedule | None = None
     robust: bool = False
-    criterion: Annotated[str, one_of(CRITERIA, "criterion")] | None = None
-    priors: Priors | None = None
-    method: Annotated[str, one_of(["auto", *METHODS], "method")] | None = None
-    min_gap: Annotated[float, number(MIN_GAP)] | None = None
+    criterion: str | None
+    priors: dict[str, str] | None
 
     @property
     def is_sought(self) -> bool:
@@ -44,7 +48,7 @@ class NamedDesign(Settings):
         return self.robust or bool(self.priors) or CRITERIA[self.criterion or "D"].robust
 
     def given_times(self, model: Model, n: int, t_max: float) -> Floats:
-        """For a design that is not sought."""
+        """The times of a design that is not sought."""
         times = times_of(self.schedule, model, n, t_max) if self.schedule else np.array(self.times)
         if len(times) != n or not 0 < times[-1] <= t_max:
             raise InputError(
@@ -97,4 +101,6 @@ Designs = Annotated[
     dict[str, Annotated[NamedDesign, BeforeValidator(_spelt_out), AfterValidator(_of_one_sort)]],
     BeforeValidator(_by_name),
 ]
-USUAL_DESIGNS = {"optimal": NamedDesign(), "equal": NamedDesign(schedule="equal")}
+USUAL_DESIGNS = {
+    name: NamedDesign.model_validate(_spelt_out(name)) for name in ("optimal", "equal")
+}

@@ -18,6 +18,7 @@ import yaml
 
 from engine.errors import InputError, spelling
 
+# Limits of policy, far above any sweep file that a person writes.
 MOST_BYTES = 1_000_000
 _MOST_ENTRIES = 500_000
 _MARKS = {

@@ -15,6 +15,7 @@ from sweeps.document import Entry
 from sweeps.kinds.base import Cell, Kind, describe
 
 Axes = Mapping[str, Floats]
+# Cells whose cost is estimated. Set by trial, so that reading a sweep stays under a second or so.
 _MOST_SAMPLES = 600
 
 

@@ -25,7 +25,7 @@ def _schedule(value: object) -> str | tuple[float, ...]:
 
 
 Schedule = Annotated[str | tuple[float, ...], BeforeValidator(_schedule)]
-Times = Annotated[
+TimeList = Annotated[
     tuple[Annotated[float, number(TIME)], ...],
     BeforeValidator(listed),
     AfterValidator(lambda times: tuple(sorted(times))),

@@ -8,7 +8,7 @@ from engine.errors import InputError, look_up, spelling, suggest
 from sweeps.document import parse, read_text
 from sweeps.grid import Grid, read_grid
 from sweeps.kinds import KINDS
-from sweeps.kinds.base import Kind
+from sweeps.kinds.base import AXIS_OPTIONS, Kind
 from sweeps.models import is_model_file, model_class
 from sweeps.schema import validate
 
@@ -40,7 +40,7 @@ def parse_sweep(text: str, path: Path) -> Sweep:
     root = parse(text, str(path))
     every_setting = dict.fromkeys(name for kind in KINDS.values() for name in kind.model_fields)
     for key, entry in root.mapping().items():
-        if key.lower() in {"n", "lam", "lambda", "p", "t_max", "x0"}:
+        if key.lower() in {"lam", "lambda", *AXIS_OPTIONS}:
             raise entry.error(f"{key!r} is an axis. Move it under 'grid', indented.")
     entries = root.mapping(
         ["kind", "grid", *(name for name in every_setting if name != "model_source")]

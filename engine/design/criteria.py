@@ -1,7 +1,8 @@
-"""Criteria: what makes one schedule better than another.
+"""Optimality criteria: what makes one information matrix better than another.
 
-A search maximises a *height*: the log of a score that doubles when the information does. So the
-exponential of a difference of heights is an efficiency, for every criterion alike.
+Searches maximise the logarithm of a criterion in its homogeneous form, which doubles when the
+information does: for D-optimality, det^(1/k). So the exponential of a difference of two such log
+values is an efficiency, for every criterion alike.
 """
 
 import math
@@ -22,62 +23,62 @@ def _eigenvalues(matrices: Floats) -> Floats:
     return np.linalg.eigvalsh(matrices).clip(0)
 
 
-def _d_height(matrices: Floats) -> Floats:
-    height: Floats = _log_determinant(matrices) / matrices.shape[-1]
-    return height
+def _log_d(matrices: Floats) -> Floats:
+    log_value: Floats = _log_determinant(matrices) / matrices.shape[-1]
+    return log_value
 
 
-def _mean_determinant(heights: Floats, weights: Floats, k: int) -> tuple[Floats, Floats]:
-    top = heights.max(axis=-1, keepdims=True)
-    parts = weights * np.exp(k * (heights - top))
+def _mean_determinant(log_values: Floats, weights: Floats, k: int) -> tuple[Floats, Floats]:
+    top = log_values.max(axis=-1, keepdims=True)
+    parts = weights * np.exp(k * (log_values - top))
     total = parts.sum(axis=-1, keepdims=True)
     return (top + np.log(total) / k)[..., 0], parts / total
 
 
-def _mean_height(heights: Floats, weights: Floats, _k: int) -> tuple[Floats, Floats]:
-    return heights @ weights, weights
+def _mean_log(log_values: Floats, weights: Floats, _k: int) -> tuple[Floats, Floats]:
+    return log_values @ weights, weights
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """How matrices become a height, and the height becomes the value that is reported.
+    """How matrices become a log value, and how that becomes the number which users see.
 
     Attributes:
         name: What users call it.
-        meaning: Of its value.
-        height: Of each of an array of matrices.
-        value: From the height and the number of unknowns.
-        pool: The heights at a prior's nodes (on the last axis) as one, and each node's share in
-            its slope. None takes the lowest.
+        meaning: What the reported number is.
+        log_value: The log value of each of an array of matrices.
+        reported: The number to report, from the log value and the number of unknowns.
+        average: Combines the log values of a prior's scenarios, on the last axis, and gives each
+            scenario's weight in the gradient. None takes the minimum.
         robust: Whether it needs priors.
         bounded: Whether those need bounds.
-        relative: Whether a node's height counts from the best that any schedule has there.
+        relative: Whether each scenario is measured against its own optimal design.
     """
 
     name: str
     meaning: str
-    height: Callable[[Floats], Floats] = _d_height
-    value: Callable[[float, int], float] = lambda height, k: math.exp(k * height)
-    pool: Callable[[Floats, Floats, int], tuple[Floats, Floats]] | None = _mean_height
+    log_value: Callable[[Floats], Floats] = _log_d
+    reported: Callable[[float, int], float] = lambda log_value, k: math.exp(k * log_value)
+    average: Callable[[Floats, Floats, int], tuple[Floats, Floats]] | None = _mean_log
     robust: bool = False
     bounded: bool = False
     relative: bool = False
 
-    def heights(self, matrices: Floats) -> Floats:
-        """Minus infinity for a matrix that is singular, or could not be computed."""
+    def log_values(self, matrices: Floats) -> Floats:
+        """The log value of each matrix: minus infinity if it is singular or not finite."""
         usable = np.isfinite(matrices).all(axis=(-1, -2), keepdims=True)
         with np.errstate(divide="ignore"):
-            return self.height(np.where(usable, matrices, 0))
+            return self.log_value(np.where(usable, matrices, 0))
 
     def value_of(self, matrix: Floats) -> float:
-        """Without priors. One unknown's information is passed on to the last bit."""
+        """The number to report without priors. One unknown's information is left as it is."""
         if matrix.size == 1 and self.name != "A":
             return float(matrix.item())
-        return self.value(float(self.heights(matrix)), len(matrix))
+        return self.reported(float(self.log_values(matrix)), len(matrix))
 
 
-def _plain(height: float, _k: int) -> float:
-    return math.exp(height)
+def _exponential(log_value: float, _k: int) -> float:
+    return math.exp(log_value)
 
 
 _ALL = (
@@ -86,25 +87,33 @@ _ALL = (
         "A",
         "trace of the inverse Fisher information",
         lambda matrices: -np.log((1 / _eigenvalues(matrices)).sum(axis=-1)),
-        lambda height, _k: math.exp(-height),
+        lambda log_value, _k: math.exp(-log_value),
     ),
     Criterion(
         "E",
         "least eigenvalue of the Fisher information",
         lambda m: np.log(_eigenvalues(m)[..., 0]),
-        _plain,
+        _exponential,
     ),
     Criterion(
-        "T", "trace of the Fisher information", lambda m: np.log(np.einsum("...ii", m)), _plain
+        "T",
+        "trace of the Fisher information",
+        lambda m: np.log(np.einsum("...ii", m)),
+        _exponential,
     ),
-    Criterion("ED", "expected determinant", pool=_mean_determinant, robust=True, bounded=True),
-    Criterion("ElogD", "expected log-determinant", value=lambda height, k: k * height, robust=True),
-    Criterion("maximin", "least determinant", pool=None, robust=True, bounded=True),
+    Criterion("ED", "expected determinant", average=_mean_determinant, robust=True, bounded=True),
+    Criterion(
+        "ElogD",
+        "expected log-determinant",
+        reported=lambda log_value, k: k * log_value,
+        robust=True,
+    ),
+    Criterion("maximin", "least determinant", average=None, robust=True, bounded=True),
     Criterion(
         "maximin-efficiency",
         "least efficiency",
-        value=_plain,
-        pool=None,
+        reported=_exponential,
+        average=None,
         robust=True,
         bounded=True,
         relative=True,

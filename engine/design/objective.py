@@ -1,98 +1,135 @@
-"""The height of any schedule in a window, under one criterion and one set of scenarios."""
+"""The objective of a search: the log criterion value of any schedule, and its gradient."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.design import batched_diffusion_seconds
+from engine.costs.limits import QUICK_COMPARISON_SECONDS
 from engine.design.criteria import Criterion
 from engine.design.scenarios import Scenarios
-from engine.design.space import Window
-from engine.information.base import Experiment, variants
+from engine.design.space import DesignSpace
+from engine.information.base import Batch, Experiment, variants
 from engine.information.choice import Choice
 from engine.information.differences import finite_differences
+from engine.information.diffusion import DIFFUSION
 
-_NUDGE = 1e-4
+# Efficiencies are shown to 0.01%, so comparisons need no more. They take more where it is cheap.
+LOOSE_RTOL, _TIGHTER_RTOLS = 1e-4, (1e-8, 1e-6)
+# Of a forward difference whose result only ranks schedules.
+_STEP = 1e-4
 
 
-class Landscape:
-    """`baseline` is subtracted from each scenario's height."""
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A criterion over some scenarios. `baseline` is subtracted from each one's log value."""
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        window: Window,
-        choice: Choice,
-        criterion: Criterion,
-        scenarios: Scenarios,
-        baseline: Floats | float = 0.0,
-    ) -> None:
-        self.experiment, self.window, self.choice = experiment, window, choice
-        self.criterion, self.scenarios, self.baseline = criterion, scenarios, baseline
-        self._k = len(experiment.unknowns)
-        self._matrices = choice.method.batch(experiment, scenarios.values, choice.rtol)
-        self._variants = variants(experiment, scenarios.values) if choice.method.gradient else []
+    experiment: Experiment
+    space: DesignSpace
+    choice: Choice
+    criterion: Criterion
+    scenarios: Scenarios
+    baseline: Floats | float = 0.0
 
-    def at_tolerance(self, rtol: float) -> "Landscape":
-        """The same, with heights to another accuracy."""
-        choice = self.choice._replace(rtol=rtol)
-        return Landscape(
-            self.experiment, self.window, choice, self.criterion, self.scenarios, self.baseline
-        )
+    def values(self, schedules: Floats) -> Floats:
+        """The objective at each row of times."""
+        return self._averaged(self._by_schedule(schedules))[0]
 
-    def heights(self, schedules: Floats) -> Floats:
-        """One for each row of times."""
-        return self._pooled(self._each(schedules))[0]
+    def value_and_gradient(
+        self, scaled: Floats, moves: Floats, rtol: float
+    ) -> tuple[float, Floats]:
+        """The objective at scaled times, and its derivative along each column of `moves`."""
+        values, gradients = self.by_scenario(scaled, moves, rtol)
+        value, weights = self._averaged(values)
+        return float(value), gradients @ np.where(np.isfinite(weights), weights, 0)
 
-    def worths(self, times: Floats) -> Callable[[Floats], Floats]:
-        """For pairs of times: what a count at the second adds to one at the first.
+    def by_scenario(self, scaled: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
+        """The log value in each scenario, and its derivatives over [move, scenario]."""
+        times, directions = self.space.times(scaled), self.space.slack * moves
+        method, finest, _ = self.choice
+        if method.gradient is None:
+            values, gradients = finite_differences(self._by_schedule, times, directions, finest)
+            return values, np.nan_to_num(gradients, posinf=0, neginf=0)
+        # Exact gradients come with one unknown, for which every criterion is the information.
+        found = [method.gradient(e, times, max(rtol, finest), directions) for e in self._variants]
+        values = np.array([estimate.matrix.item() for estimate in found]).clip(1e-300)
+        gradients = np.array([estimate.gradient for estimate in found]).reshape(len(found), -1)
+        return np.log(values) - self.baseline, gradients.T / values
 
-        That information is weighed by how fast it would raise the height of `times`.
+    def marginal_gains(self, times: Floats) -> Callable[[Floats], Floats]:
+        """For pairs of times, a function that says what a second count adds to the first.
+
+        The gain is the objective's derivative at `times`, in the direction of that information.
         """
         matrices = self._matrices(times[None])
 
-        def height(change: Floats | float) -> Floats:
-            return self._pooled(self.criterion.heights(matrices + change) - self.baseline)[0]
+        def value(change: Floats | float) -> Floats:
+            return self._averaged(self.criterion.log_values(matrices + change) - self.baseline)[0]
 
-        def worths(pairs: Floats) -> Floats:
+        def gains(pairs: Floats) -> Floats:
             firsts, which = np.unique(pairs[:, 0], return_inverse=True)
-            # Some methods take only two counts, and one at time 0 shifts all worths alike.
+            # Some methods take only two counts, and one at time 0 shifts all gains alike.
             alone = self._matrices(np.column_stack([np.zeros_like(firsts), firsts]))
             added = self._matrices(pairs) - alone[which]
-            return (height(_NUDGE * added) - height(0)) / _NUDGE
+            return (value(_STEP * added) - value(0)) / _STEP
 
-        return worths
+        return gains
 
-    def objective(self, places: Floats, moves: Floats, rtol: float) -> tuple[float, Floats]:
-        """The height and its slopes, for a climb."""
-        heights, slopes = self.by_scenario(places, moves, rtol)
-        height, shares = self._pooled(heights)
-        return float(height), slopes @ np.where(np.isfinite(shares), shares, 0)
+    def seconds(self, times: Floats, rtol: float) -> float:
+        """The rough cost of one value among many, for schedules like this one."""
+        (method, finest, _), scenarios = self.choice, len(self.scenarios.weights)
+        if method is DIFFUSION:
+            return batched_diffusion_seconds(len(times), scenarios, len(self.experiment.unknowns))
+        # Ties make an evaluation cheaper, and most schedules near this one have none.
+        untied = times * np.linspace(0.9, 1, len(times))
+        return scenarios * method.seconds(self.experiment, untied, max(rtol, finest))
 
-    def by_scenario(self, places: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
-        """Heights over scenarios, and slopes over [move, scenario]."""
-        times, directions = self.window.times(places), self.window.slack * moves
-        if self.choice.method.gradient is None:
-            heights, slopes = finite_differences(self._each, times, directions, self.choice.rtol)
-            return heights, np.nan_to_num(slopes, posinf=0, neginf=0)
-        # Exact slopes come with one unknown, for which every height is log(information).
-        rtol = max(rtol, self.choice.rtol)
-        found = [
-            self.choice.method.gradient(variant, times, rtol, directions)
-            for variant in self._variants
-        ]
-        values = np.array([estimate.matrix.item() for estimate in found]).clip(1e-300)
-        slopes = np.array([np.ravel(estimate.gradient) for estimate in found])  # type: ignore[arg-type]
-        return np.log(values) - self.baseline, slopes.T / values
+    @cached_property
+    def _matrices(self) -> Batch:
+        return self.choice.method.batch(self.experiment, self.scenarios.values, self.choice.rtol)
 
-    def _each(self, schedules: Floats) -> Floats:
-        return self.criterion.heights(self._matrices(schedules)) - self.baseline
+    @cached_property
+    def _variants(self) -> list[Experiment]:
+        return variants(self.experiment, self.scenarios.values)
 
-    def _pooled(self, heights: Floats) -> tuple[Floats, Floats]:
-        if self.criterion.pool is None:
-            return heights.min(axis=-1), np.arange(heights.shape[-1]) == heights.argmin(axis=-1)[
-                ..., None
-            ]
+    def _by_schedule(self, schedules: Floats) -> Floats:
+        return self.criterion.log_values(self._matrices(schedules)) - self.baseline
+
+    def _averaged(self, values: Floats) -> tuple[Floats, Floats]:
+        if self.criterion.average is None:
+            lowest = values.argmin(axis=-1, keepdims=True)
+            return values.min(axis=-1), np.arange(values.shape[-1]) == lowest
         with np.errstate(invalid="ignore"):
-            height, shares = self.criterion.pool(heights, self.scenarios.weights, self._k)
-        return np.fmax(height, -np.inf), shares
+            unknowns = len(self.experiment.unknowns)
+            value, weights = self.criterion.average(values, self.scenarios.weights, unknowns)
+        return np.fmax(value, -np.inf), weights
+
+
+class CachedObjective:
+    """An objective at a looser tolerance, for schedules like `times`. It computes none twice."""
+
+    def __init__(self, objective: Objective, times: Floats, rtol: float = LOOSE_RTOL) -> None:
+        self.rtol = max(rtol, objective.choice.rtol)
+        self.seconds = objective.seconds(times, self.rtol)
+        self.objective = replace(objective, choice=objective.choice._replace(rtol=self.rtol))
+        self._known: dict[bytes, float] = {}
+
+    @classmethod
+    def affordable(cls, objective: Objective, times: Floats) -> Self:
+        """One with more digits, where they cost little."""
+        quick = (
+            r for r in _TIGHTER_RTOLS if objective.seconds(times, r) < QUICK_COMPARISON_SECONDS
+        )
+        return cls(objective, times, next(quick, LOOSE_RTOL))
+
+    def values(self, schedules: Floats) -> Floats:
+        """The objective at each row of times, which may be in any order."""
+        rows = np.sort(schedules)
+        if new := {key: row for row in rows if (key := row.tobytes()) not in self._known}:
+            found = self.objective.values(np.array(list(new.values())))
+            self._known.update(zip(new, found.tolist(), strict=True))
+        return np.array([self._known[row.tobytes()] for row in rows])

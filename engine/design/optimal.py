@@ -3,101 +3,75 @@
 import logging
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
-from engine.arrays import Floats
-from engine.design.constraints import Constraints
+from engine.costs.limits import LONG_DESIGN_SECONDS
+from engine.design.problem import DesignProblem
 from engine.design.result import Design
-from engine.design.spec import Request
-from engine.errors import InputError
+from engine.design.search import solve
+from engine.design.spec import DesignSpec
 from engine.models import Model
+from engine.options import documents
 from engine.priors import Prior
-from engine.quantities import DEFAULT_RTOL, N, checked_times
 
 logger = logging.getLogger(__name__)
 
-_LONG_SECONDS = 60
 
-
+@documents(DesignSpec)
 def optimal_design(
     model: Model,
     n: int,
-    t_max: float = 1.0,
+    t_max: float = DesignSpec.t_max,
     *,
-    p: float = 1.0,
-    x0: int = 1,
-    known: Iterable[str] = (),
-    estimate_p: bool = False,
-    rtol: float = DEFAULT_RTOL,
-    method: str = "auto",
-    criterion: str = "D",
+    p: float = DesignSpec.p,
+    x0: int = DesignSpec.x0,
+    known: Iterable[str] = DesignSpec.known,
+    estimate_p: bool = DesignSpec.estimate_p,
+    rtol: float = DesignSpec.rtol,
+    method: str = DesignSpec.method,
+    criterion: str = DesignSpec.criterion,
     priors: Mapping[str, Prior] | None = None,
     min_gap: float | None = None,
-    optimizer: str = "gradient",
-    seed: int = 0,
+    optimizer: str = DesignSpec.optimizer,
+    seed: int = DesignSpec.seed,
     compare: Iterable[float] | None = None,
     step: float | None = None,
     allowed: Iterable[float] | None = None,
     fixed: Iterable[float] | None = None,
-    repeats: bool = True,
+    repeats: bool = DesignSpec.repeats,
 ) -> Design:
-    """The n times up to t_max that tell most about the model's parameters.
+    """Find the n times up to t_max at which counts tell most about a model's parameters.
 
-    Times may be tied, and the last need not be t_max. The answer depends on the arguments alone.
+    By default the design is D-optimal: it maximises the determinant of the Fisher information at
+    the model's values. Times may be tied, and the last need not be t_max. If p is 0, every count
+    is at t_max. The answer depends on the arguments alone.
 
     Args:
-        model: The population, at the parameters' supposed values.
-        n: The number of counts.
-        t_max: The end of the study.
-        p: The chance that an individual is seen. At 0, every count is at t_max.
-        x0: The population at time 0.
-        known: As for `fisher_information`, as are `estimate_p`, `rtol` and `method`.
-        criterion: 'D', 'A', 'E' or 'T'; with priors 'ED', 'ElogD', 'maximin' or
-            'maximin-efficiency'.
-        priors: For some parameters, or for p, a prior to use in place of the supposed value.
-        min_gap: The least time between counts, and before the first. By default 0, or
-            t_max / 100 for the diffusion.
-        optimizer: 'gradient', or the slower 'cross-entropy'.
-        seed: For the cross-entropy optimiser, and for 'monte-carlo'.
-        compare: The times of another schedule, of any length, whose efficiency is wanted.
-        step: Count only at multiples of this, such as 1 for whole days.
-        allowed: Count only at these times. Those after t_max are passed over.
-        fixed: The times of visits that are settled already. They are among the n, and need not
-            keep to `step`, `allowed` or `min_gap`.
-        repeats: Whether two counts may share a time. If not, and nothing else keeps them apart,
-            `min_gap` becomes t_max / 100.
+        model: The population, at the supposed values of its parameters.
+        {options}
+
+    Returns:
+        The times, with their information, and methods that turn them into a plan.
 
     Raises:
         InputError: For a value out of range, an ill-posed criterion, constraints that cannot be
             met, parameters that no such design can identify, or work beyond the limits on cost.
+
+    Examples:
+        >>> import popdesign
+        >>> model = popdesign.PureBirth(lam=0.2)
+        >>> popdesign.optimal_design(model, n=3, t_max=10, p=0.9).times.round(1).tolist()
+        [3.9, 6.4, 10.0]
+        >>> popdesign.optimal_design(model, n=3, t_max=10, p=0.9, step=1, fixed=[2]).times.tolist()
+        [2.0, 6.0, 10.0]
     """
-    names = (known,) if isinstance(known, str) else tuple(known)
-    request = Request(
-        model, n, t_max, p=p, x0=x0, known=names, estimate_p=estimate_p, rtol=rtol, method=method,
-        criterion=criterion, priors=dict(priors or {}), min_gap=min_gap, optimizer=optimizer,
-        seed=seed, constraints=Constraints.checked(step, allowed, fixed, repeats),
-    )  # fmt: skip
-    return design_for(request, compare)
+    return design_for(DesignSpec.from_arguments(locals()))
 
 
-def design_for(request: Request, compare: Iterable[float] | None = None) -> Design:
-    """`optimal_design`, with its arguments gathered."""
-    task = request.pose()
-    rival = None if compare is None else checked_rival(compare, request.t_max)
-    if (seconds := task.seconds()) > _LONG_SECONDS:
+def design_for(spec: DesignSpec) -> Design:
+    """`optimal_design` for a specification."""
+    problem = DesignProblem.of(spec)
+    if problem.seconds > LONG_DESIGN_SECONDS:
+        minutes = problem.seconds / 60
         logger.info(
-            "This design will take roughly %.0f min. Fewer counts are far quicker.", seconds / 60
+            "This design will take roughly %.0f min. Fewer counts are far quicker.", minutes
         )
-    return Design.of(task.solve(), rival)
-
-
-def checked_rival(times: Iterable[float], t_max: float) -> Floats:
-    """A schedule that can be compared with a design."""
-    rival = np.sort(checked_times(times))
-    N.check(len(rival))
-    if rival[-1] > t_max:
-        raise InputError(
-            f"the schedule to compare goes on to time {rival[-1]:g}, after t_max = {t_max:g}. "
-            "Raise t_max, or leave the later times out."
-        )
-    return rival
+    return Design.of(solve(problem), spec.compare)

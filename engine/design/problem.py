@@ -1,219 +1,216 @@
-"""A design problem: checking it, and choosing how to search it."""
+"""A design problem: a specification with its method and design space chosen, and its cost."""
 
-from collections.abc import Iterable, Mapping
+import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import NamedTuple
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs import design as costs
+from engine.costs.limits import MOST_DESIGN_SECONDS, QUICK_SEARCH_SECONDS
+from engine.design.candidates import CandidateTimes
 from engine.design.criteria import CRITERIA, Criterion
-from engine.design.effort import Effort
-from engine.design.objective import Landscape
-from engine.design.optimizers import cross_entropy, starts
-from engine.design.optimizers.local import Peak
-from engine.design.optimizers.maximin import raise_lowest
-from engine.design.optimizers.multistart import find_peaks
-from engine.design.optimizers.refinement import refine
-from engine.design.optimizers.stepwise import short_search
-from engine.design.scenarios import (
-    CERTAINTY,
-    Scenarios,
-    checked_priors,
-    levels,
-    scenarios_at,
-    smooth_over,
-)
-from engine.design.schedules import becker_kersting
-from engine.design.space import Window, lifetime
-from engine.errors import look_up, spelling
-from engine.information.base import Estimate, Experiment, variants
-from engine.information.choice import Choice, too_costly
+from engine.design.objective import LOOSE_RTOL, Objective
+from engine.design.optimizers import cross_entropy, exchange, starts
+from engine.design.scenarios import WITHOUT_PRIORS, Scenarios, scenarios_at
+from engine.design.schedules import becker_kersting, equal_spacing
+from engine.design.space import DesignSpace
+from engine.design.spec import DesignSpec
+from engine.information.base import Estimate, Experiment
+from engine.information.choice import Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
-from engine.information.spec import InformationSpec
-from engine.models import Model
-from engine.priors import Prior
-from engine.quantities import DEFAULT_RTOL, MIN_GAP, T_MAX, N
+from engine.information.pure_birth.exact import EXACT
 
-OPTIMIZERS = ("gradient", "cross-entropy")
-MOST_DESIGN_SECONDS = 6 * 3600.0
+# The most counts of pure birth for which every pattern of ties is searched: six take up to 11 s,
+# and each further count costs about ten times as much. With more counts, the last digits of one
+# value would cost more than the whole search, so 'auto' stops at the second constant.
+MOST_EXHAUSTIVE, _LONG_DESIGN_RTOL = 6, 1e-6
+# A search of more counts takes the first of these that is quick enough.
+_SEARCH_RTOLS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3)
+# The study of a dying population ends at a mean size that tells nothing, or that is too small for
+# the diffusion. Both are set by trial.
 _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
 
-class Solution(NamedTuple):
-    """The highest peak, the information there, every peak found, and what they were peaks of."""
-
-    best: Peak
-    estimate: Estimate
-    peaks: list[Peak]
-    landscape: Landscape
-
-
 @dataclass(frozen=True)
-class Problem:
-    """Its input has been checked, and its cost is within the limits."""
+class DesignProblem:
+    """What a search needs. `candidates` is None if every time is open."""
 
+    spec: DesignSpec
     experiment: Experiment
-    window: Window
+    space: DesignSpace
     choice: Choice
-    criterion: Criterion
-    priors: Mapping[str, Prior]
-    seed: int | None  # for the cross-entropy optimiser; None for the other
+    candidates: CandidateTimes | None
 
     @classmethod
-    def pose(
-        cls,
-        model: Model,
-        n: int,
-        t_max: float,
-        *,
-        p: float = 1.0,
-        x0: int = 1,
-        known: Iterable[str] = (),
-        estimate_p: bool = False,
-        rtol: float = DEFAULT_RTOL,
-        method: str = "auto",
-        criterion: str = "D",
-        priors: Mapping[str, Prior] | None = None,
-        min_gap: float | None = None,
-        optimizer: str = "gradient",
-        seed: int = 0,
-        keep_until: float = 0.0,
-    ) -> "Problem":
-        """From the arguments of `optimal_design`.
-
-        The study of a dying population is cut short, but to no less than `keep_until`.
-        """
-        n, t_max = int(N.check(n)), T_MAX.check(t_max)
-        spec = InformationSpec.from_arguments(locals())
-        experiment, method, rtol = spec.experiment(t_max), spec.method, spec.rtol
-        goal = look_up(criterion, CRITERIA, "criterion")
-        priors = checked_priors(priors or {}, goal, experiment)
-        gap = MIN_GAP.check(min_gap or 0)
-        shortest = keep_until + 2 * n * gap
-        if not priors and (end := max(lifetime(experiment, _LAST_SIZE), shortest)) < t_max:
-            t_max, experiment = end, replace(experiment, horizon=end)
-        effort = Effort(experiment, n, len(priors))
-        choice = effort.choose(method, rtol)
-        if choice.method is DIFFUSION:
-            if not priors:
-                last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
-                t_max = min(t_max, max(lifetime(experiment, last_size), shortest))
-            # It credits a gap however short, but not one of length 0.
-            gap = t_max / max(100, 2 * n) if min_gap is None else max(gap, 1e-4 * t_max / n)
-        window = Window(n, t_max, gap)
-        is_random = spelling(optimizer, OPTIMIZERS, "optimizer") == "cross-entropy"
-        random_seed = experiment.seed if is_random else None
-        problem = cls(experiment, window, choice, goal, priors, random_seed)
-        if (seconds := problem.seconds) > MOST_DESIGN_SECONDS:
-            raise too_costly(
-                experiment, effort.typical_times, seconds, MOST_DESIGN_SECONDS, "a design"
+    def of(cls, spec: DesignSpec) -> Self:
+        """Refuses constraints that cannot be met, and work beyond the limits on cost."""
+        n, constraints, gap = spec.n, spec.constraints, spec.min_gap
+        if not (constraints.repeats or constraints.is_discrete or gap):
+            gap = _small_gap(n, spec.t_max)  # or the best times would be distinct in name only
+        candidates = constraints.candidates(n, spec.t_max, gap or 0)
+        if candidates is None:
+            experiment, space, choice = _set_up(spec, gap, 0.0)
+        else:
+            # Fixed visits may be closer than the gap, so n gaps need not fit.
+            needed = candidates.schedules(candidates.earliest)[-1]
+            experiment, space, choice = _set_up(spec, gap and min(gap, spec.t_max / n), needed)
+            candidates = (
+                candidates.until(space.t_max)
+                if constraints.is_discrete
+                else constraints.candidates(n, space.t_max, max(space.min_gap, gap or 0))
             )
+        problem = cls(spec, experiment, space, choice, candidates)
+        if problem.seconds > MOST_DESIGN_SECONDS:
+            times = problem.even_times()
+            raise too_costly(experiment, times, problem.seconds, MOST_DESIGN_SECONDS, "a design")
         return problem
 
     @property
-    def is_exhaustive(self) -> bool:
-        """Whether the optimum has a formula, or every pattern of ties gets a climb."""
-        by_patterns = self._has_patterns and self._effort.tries_every_pattern
-        return by_patterns or self._formula() is not None
+    def criterion(self) -> Criterion:
+        """What is optimised."""
+        return CRITERIA[self.spec.criterion]
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the search is by the cross-entropy method."""
+        return self.spec.optimizer == "cross-entropy"
+
+    @property
+    def has_few_counts(self) -> bool:
+        """Whether pure birth can afford to search every pattern of ties."""
+        return self.spec.n <= MOST_EXHAUSTIVE
+
+    @property
+    def trusted_until(self) -> float:
+        """The diffusion fails once a declining population is nearly gone."""
+        return self.space.t_max if self.choice.method is DIFFUSION else self.spec.t_max
 
     @cached_property
-    def search_rtol(self) -> float:
-        """The finest accuracy at which schedules are compared."""
-        return self._effort.search_rtol(self.choice)
+    def formula(self) -> Floats | None:
+        """The best scaled times, where no search is needed."""
+        experiment, n, priors = self.experiment, self.spec.n, self.spec.priors
+        if experiment.p == 0 and "p" not in priors:
+            return np.ones(n)
+        is_plain = not (priors or self.space.min_gap or self.is_random)
+        if experiment.is_pure_birth and experiment.p == 1 and is_plain:
+            return becker_kersting(experiment.model.lam * self.space.t_max, n)
+        return None
 
-    @cached_property
-    def seconds(self) -> float:
-        """A rough cost."""
-        if self._formula() is not None:
-            return 2e-3 + 4 * self.choice.seconds
-        return self._effort.seconds(self.choice, by_cross_entropy=self.seed is not None)
-
-    def solve(self) -> Solution:
-        """Search, and measure the contenders at full accuracy."""
-        landscape, contenders, beaten = (
-            self._search_robustly() if self.priors else self._search_locally()
-        )
-        schedules = np.array([self.window.times(places) for places in contenders])
-        estimate = cache(lambda i: self.estimate(schedules[i]))
-        if self.priors or landscape.choice != self.choice or self.choice.method.is_random:
-            heights = landscape.heights(schedules)
-        else:
-            matrices = [estimate(i).matrix for i in range(len(schedules))]
-            heights = self.criterion.heights(np.array(matrices))
-        peaks = [
-            Peak(places, places, float(height), 0.0)
-            for places, height in zip(contenders, heights, strict=True)
-        ]
-        top = int(np.argmax(heights))
-        return Solution(peaks[top], estimate(top), peaks + beaten, landscape)
+    def even_times(self) -> Floats:
+        """Equal spacing, as nearly as the candidate times allow."""
+        times, candidates = equal_spacing(self.spec.n, self.spec.t_max), self.candidates
+        return times if candidates is None else candidates.schedules(candidates.like(times))
 
     def estimate(self, times: Floats) -> Estimate:
         """The information of a schedule, at the model's own values."""
         return self.choice.method.evaluate(self.experiment, times, self.choice.rtol)
 
-    def landscape(self, scenarios: Scenarios, baseline: Floats | float = 0.0) -> Landscape:
-        """The heights of schedules over these scenarios."""
+    def objective(
+        self, scenarios: Scenarios = WITHOUT_PRIORS, baseline: Floats | float = 0.0
+    ) -> Objective:
+        """The objective over these scenarios, at the accuracy of the search."""
         choice = self.choice._replace(rtol=self.search_rtol)
-        return Landscape(self.experiment, self.window, choice, self.criterion, scenarios, baseline)
-
-    @property
-    def _has_patterns(self) -> bool:
-        is_gaussian = self.choice.method is DIFFUSION
-        return self.experiment.is_pure_birth and not is_gaussian and self.seed is None
+        return Objective(self.experiment, self.space, choice, self.criterion, scenarios, baseline)
 
     @cached_property
-    def _effort(self) -> Effort:
-        return Effort(self.experiment, self.window.n, len(self.priors))
+    def search_rtol(self) -> float:
+        """The finest accuracy at which schedules are compared."""
+        method, rtol, _ = self.choice
+        if not method.is_random and (method is not EXACT or self.has_few_counts):
+            return rtol
+        finer = (r for r in (rtol, *_SEARCH_RTOLS) if method.is_random or r >= rtol)
+        quick = [r for r in finer if self._evaluation_seconds(r) < QUICK_SEARCH_SECONDS]
+        return min(quick, default=max(rtol, _SEARCH_RTOLS[-1]))
 
-    def _formula(self) -> Floats | None:
-        """The best places, where no search is needed."""
-        experiment, n = self.experiment, self.window.n
-        if experiment.p == 0 and "p" not in self.priors:
-            return np.ones(n)
-        is_plain = not self.priors and not self.window.min_gap and self.seed is None
-        if experiment.is_pure_birth and experiment.p == 1 and is_plain:
-            return becker_kersting(experiment.model.lam * self.window.t_max, n)
-        return None
+    @cached_property
+    def seconds(self) -> float:
+        """A rough cost of the search and of the final values."""
+        if self.candidates is None:
+            return self._free_seconds()
+        priors = self.spec.priors
+        scenarios = scenarios_at(priors, self.criterion, 1) if priors else WITHOUT_PRIORS
+        each = self.objective(scenarios).seconds(self.even_times(), LOOSE_RTOL)
+        count = exchange.evaluations(self.candidates, each)
+        needs_free_search = bool(priors) or count < self.candidates.count()
+        return count * each + 4 * self.choice.seconds + needs_free_search * self._free_seconds()
 
-    def _search_locally(self) -> tuple[Landscape, list[Floats], list[Peak]]:
-        landscape = self.landscape(CERTAINTY)
-        return landscape, *self._search(landscape)
+    def _free_seconds(self) -> float:
+        n, final = self.spec.n, self.choice.seconds
+        scenarios = int(costs.NODES_PER_PRIOR ** len(self.spec.priors))
+        if self.formula is not None:
+            return costs.formula_seconds(final)
+        if self.choice.method is DIFFUSION:
+            return costs.diffusion_search_seconds(n, scenarios, final, self.is_random)
+        if self.is_random:
+            samples = cross_entropy.SAMPLES_PER_COUNT * n * costs.CROSS_ENTROPY_ROUNDS
+            return samples * self._evaluation_seconds(self.search_rtol) * scenarios
+        if not self.experiment.is_pure_birth:
+            return _evaluations(self.experiment, n) * final * scenarios
+        loose, medium = (self._evaluation_seconds(max(r, self.search_rtol)) for r in (1e-2, 1e-6))
+        search = costs.pure_birth_search_seconds(n, self.has_few_counts, loose, medium)
+        return scenarios * search + 3 * final
 
-    def _search(
-        self, landscape: Landscape, begin: list[Floats] | None = None
-    ) -> tuple[list[Floats], list[Peak]]:
-        def heights(places: Floats) -> Floats:
-            return landscape.heights(self.window.times(places))
+    def _evaluation_seconds(self, rtol: float) -> float:
+        method = EXACT if self.choice.method.is_random else self.choice.method
+        return method.seconds(self.experiment, self._typical_times, rtol)
 
-        experiment, n = self.experiment, self.window.n
-        if (places := self._formula()) is not None:
-            return [places], []
-        if self.seed is not None:
-            return [cross_entropy.cross_entropy(heights, n, np.random.default_rng(self.seed))], []
-        beaten: list[Peak] = []
-        if begin is None and not self._has_patterns:
-            ties = experiment.p < 1 or self.choice.method is DIFFUSION
-            begin = starts.screened_starts(heights, n, ties)
-        elif begin is None and self._effort.tries_every_pattern:
-            begin = starts.pattern_starts(experiment.model.lam * self.window.t_max, n)
-        elif begin is None:
-            growth = experiment.model.lam * self.window.t_max
-            begin, beaten = short_search(landscape.objective, growth, n)
-        if self.criterion.pool is None:
-            return [raise_lowest(landscape.by_scenario, start) for start in begin], []
-        contenders, lower = find_peaks(landscape.objective, begin, self.search_rtol)
-        return contenders, beaten + lower
+    @cached_property
+    def _typical_times(self) -> Floats:
+        return _typical_times(self.experiment, self.spec.n)
 
-    def _search_robustly(self) -> tuple[Landscape, list[Floats], list[Peak]]:
-        priors, criterion = self.priors, self.criterion
-        baseline = smooth_over(priors, self._best_heights) if criterion.relative else lambda _: 0.0
-        finer = (scenarios_at(priors, criterion, level) for level in levels(priors, criterion))
-        landscapes = (self.landscape(scenarios, baseline(scenarios)) for scenarios in finer)
-        return *refine(landscapes, lambda *level: self._search(*level)[0]), []
 
-    def _best_heights(self, scenarios: Scenarios) -> Floats:
-        local = replace(self, criterion=CRITERIA["D"], priors={}, seed=None)
-        each = variants(self.experiment, scenarios.values)
-        return np.array([replace(local, experiment=one).solve().best.height for one in each])
+def _set_up(
+    spec: DesignSpec, min_gap: float | None, keep_until: float
+) -> tuple[Experiment, DesignSpace, Choice]:
+    """The study of a dying population is cut short, but to no less than `keep_until`."""
+    n, t_max, rtol, gap = spec.n, spec.t_max, spec.rtol, min_gap or 0.0
+    experiment, shortest = spec.experiment(t_max), keep_until + 2 * n * gap
+    if not spec.priors and (end := max(_lifetime(experiment, _LAST_SIZE), shortest)) < t_max:
+        t_max, experiment = end, replace(experiment, horizon=end)
+    if spec.method == "auto" and experiment.is_pure_birth and n > MOST_EXHAUSTIVE:
+        rtol = max(rtol, _LONG_DESIGN_RTOL)
+    evaluations = costs.NODES_PER_PRIOR ** len(spec.priors) * _evaluations(experiment, n)
+    choice = choose_method(
+        spec.method, experiment, _typical_times(experiment, n), rtol, evaluations
+    )
+    if choice.method is DIFFUSION:
+        if not spec.priors:
+            last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
+            t_max = min(t_max, max(_lifetime(experiment, last_size), shortest))
+        # It credits a gap however short, but not one of length 0.
+        gap = _small_gap(n, t_max) if min_gap is None else max(gap, 1e-4 * t_max / n)
+    return experiment, DesignSpace(n, t_max, gap), choice
+
+
+def _small_gap(n: int, t_max: float) -> float:
+    return t_max / max(100, 2 * n)
+
+
+def _evaluations(experiment: Experiment, n: int) -> int:
+    """How many are at full accuracy. Pure birth is searched mostly at loose tolerances."""
+    screened = starts.SAMPLES_PER_COUNT * n
+    return 5 if experiment.is_pure_birth else costs.differenced_evaluations(n, screened)
+
+
+def _typical_times(experiment: Experiment, n: int) -> Floats:
+    """A schedule that costs about what the best will."""
+    if not experiment.is_pure_birth:
+        return equal_spacing(n, experiment.horizon)
+    growth = min(max(experiment.model.lam * experiment.horizon, 1e-9), 300)
+    return experiment.horizon * becker_kersting(growth, n, approximate=True)
+
+
+def _lifetime(experiment: Experiment, last_size: float) -> float:
+    """When the mean of a population that declines at every size is sure to be below `last_size`.
+
+    Later counts tell nothing, so a search gets lost among them; the diffusion even favours them.
+    """
+    model = experiment.model
+    if experiment.is_pure_birth or experiment.p == 0 or not model.is_stuck_at(0):
+        return math.inf
+    sizes = np.geomspace(1, min(10 * experiment.x0 + 1000, model.largest), 50)
+    decay = float((-np.subtract(*model.rates_at(sizes)) / sizes).min())
+    return math.log(experiment.x0 / last_size) / decay if decay > 0 else math.inf

@@ -1,51 +1,63 @@
-"""An optimal schedule, and the questions that can be put to it."""
+"""An optimal schedule, and the diagnostics that make a plan of it."""
 
 import math
 import pickle
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from engine.arrays import Floats
-from engine.design.diagnostics import comparison as comparing
-from engine.design.diagnostics import risks
-from engine.design.diagnostics import sample_size as fewest
-from engine.design.diagnostics import sensitivity as setbacks
-from engine.design.diagnostics import windows as leeway
+from engine.design.diagnostics import comparison, risks, sample_size, sensitivity, windows
 from engine.design.diagnostics.precision import Gain, Precision
-from engine.design.gauge import LOOSE_RTOL, seconds_each
-from engine.design.objective import Landscape
+from engine.design.objective import LOOSE_RTOL, Objective
+from engine.design.problem import DesignProblem
 from engine.design.scenarios import Scenarios
-from engine.design.spec import Optimum, Request, Task
+from engine.design.search import Optimum
+from engine.design.spec import DesignSpec
 from engine.errors import InputError, warn_inaccurate
 from engine.information.fisher import unidentified, warn_if_unreliable
 
 
 class _Origin(NamedTuple):
-    """Enough to rebuild a landscape, which itself is large and cannot be pickled."""
+    """Enough to rebuild the objective, which itself is large and cannot be pickled."""
 
-    request: Request
+    spec: DesignSpec
     scenarios: Scenarios
     baseline: Floats | float
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """An optimal schedule. Its methods make a plan of it, and compute only when called.
+    """An optimal schedule, as `optimal_design` returns it.
+
+    Its methods make a plan of it, and compute only when they are called. Another schedule has an
+    efficiency of 0.8 if 10 populations counted by it tell as much as 8 counted by this design.
 
     Attributes:
         times: When to count.
-        value: The criterion there.
+        value: The criterion there. For D-optimality it is the determinant of `matrix`.
         matrix: The Fisher information there, at the model's own values.
         parameters: The names of its rows and columns.
         error: An absolute error that covers every entry of `matrix`.
-        method: The method that was used.
+        method: The method that computed the information.
         criterion: The criterion's name.
         efficiency_equal: The efficiency of equally spaced counts, at most 1. Under constraints,
             they are spaced as equally as those allow.
-        efficiency_compared: That of the schedule given as `compare`, or NaN. One with more counts,
-            or outside the constraints, can be above 1.
+        efficiency_compared: The efficiency of the schedule given as `compare`, or NaN. One with
+            more counts, or outside the constraints, can be above 1.
         exhaustive: Whether the search tried every pattern of ties, or every schedule that the
             constraints allow.
+
+    Examples:
+        >>> import popdesign
+        >>> design = popdesign.optimal_design(popdesign.PureBirth(lam=2), n=3, p=0.9)
+        >>> round(design.precision(replicates=10).standard_errors["lam"], 3)
+        0.266
+        >>> design.missed_visits().round(2).tolist()
+        [0.95, 0.95, 0.4]
+        >>> design.fewest_replicates(target=0.1)
+        18
     """
 
     times: Floats
@@ -61,97 +73,153 @@ class Design:
     _origin: _Origin | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, optimum: Optimum, rival: Floats | None = None) -> "Design":
-        """Refuses an optimum that cannot identify the unknowns, and warns of any doubts."""
-        task, times, height, estimate, landscape, exhaustive = optimum
-        problem, request, matrix = task.problem, task.request, estimate.matrix
-        unknowns, goal = problem.experiment.unknowns, problem.criterion
-        if goal.name != "T" and (reason := unidentified(matrix, unknowns)):
+    def of(cls, optimum: Optimum, rival: Floats | tuple[float, ...] | None = None) -> "Design":
+        """Make a design of a search's result, with any warnings. Users call `optimal_design`.
+
+        Args:
+            optimum: What the search found.
+            rival: The sorted times of a schedule to compare.
+
+        Raises:
+            InputError: If even these times cannot identify the unknowns.
+        """
+        problem, objective, estimate = optimum.problem, optimum.objective, optimum.estimate
+        spec, unknowns, goal = problem.spec, problem.experiment.unknowns, problem.criterion
+        if goal.name != "T" and (reason := unidentified(estimate.matrix, unknowns)):
             raise InputError(f"even at the best times, {reason}")
-        warn_if_unreliable(estimate, problem.choice, request.rtol, unknowns)
-        if task.trusted_until < request.t_max:
+        warn_if_unreliable(estimate, problem.choice, spec.rtol, unknowns)
+        if problem.trusted_until < spec.t_max:
             warn_inaccurate(
-                f"the counts are kept before time {task.trusted_until:.4g}, when too few are left "
-                "for the diffusion."
+                f"the counts are kept before time {problem.trusted_until:.4g}, when too few are "
+                "left for the diffusion."
             )
         return cls(
-            times,
-            goal.value(height, len(unknowns)) if goal.robust else goal.value_of(matrix),
-            matrix,
+            optimum.times,
+            goal.reported(optimum.value, len(unknowns))
+            if goal.robust
+            else goal.value_of(estimate.matrix),
+            estimate.matrix,
             unknowns,
             estimate.error,
             problem.choice.method.name,
             goal.name,
-            optimum.efficiency(task.even_times()),
-            math.nan if rival is None else comparing.efficiency_of(rival, optimum),
-            exhaustive,
-            _Origin(request, landscape.scenarios, landscape.baseline),
+            optimum.efficiency(problem.even_times()),
+            math.nan if rival is None else comparison.efficiency_of(np.array(rival), optimum),
+            optimum.exhaustive,
+            _Origin(spec, objective.scenarios, objective.baseline),
         )
 
     @property
-    def request(self) -> Request:
-        """What was asked for: the `model`, `p`, `x0`, `t_max` and so on."""
-        return self._known_origin().request
+    def request(self) -> DesignSpec:
+        """What was asked for. Its attributes are the arguments of `optimal_design`."""
+        return self._known_origin().spec
 
     def precision(self, replicates: int = 1) -> Precision:
-        """The standard errors to expect from so many populations, if the guesses are right."""
-        request = self.request
-        return Precision.of(self.matrix, self.parameters, request.model, request.p, replicates)
+        """Predict the standard errors, if the supposed values are right.
+
+        Args:
+            replicates: The number of independent populations, each counted at every time.
+
+        Returns:
+            The standard error of each unknown, and of the growth rate.
+        """
+        spec = self.request
+        return Precision.of(self.matrix, self.parameters, spec.model, spec.p, replicates)
 
     def gains(self, replicates: int = 1) -> dict[str, Gain]:
-        """The gain over 'equal' spacing and over the schedule 'compared', where those are known."""
-        rivals = {"equal": self.efficiency_equal, "compared": self.efficiency_compared}
-        return {name: Gain.of(x, replicates) for name, x in rivals.items() if not math.isnan(x)}
+        """Say what the design gains over other schedules.
+
+        Args:
+            replicates: The number of populations.
+
+        Returns:
+            The gain over 'equal' spacing and over the schedule 'compared', where those are known.
+        """
+        others = {"equal": self.efficiency_equal, "compared": self.efficiency_compared}
+        return {name: Gain.of(x, replicates) for name, x in others.items() if not math.isnan(x)}
 
     def windows(self, efficiency: float = 0.95) -> Floats:
-        """The earliest and latest time of each visit, a row each.
+        """Find sampling windows: how early or late each visit may be.
 
-        Any choice within all the windows at once keeps this efficiency, and the constraints.
+        Args:
+            efficiency: What any choice of times within all the windows at once must keep.
+
+        Returns:
+            The earliest and latest time of each visit, a row each. They keep the constraints.
         """
-        return leeway.windows(*self._terrain(), self.times, efficiency)
+        return windows.windows(*self._search(), self.times, efficiency)
 
     def missed_visits(self) -> Floats:
-        """The efficiency left without each visit: 0 if the unknowns cannot then be told apart."""
-        return setbacks.missed_visits(*self._terrain(), self.times)
+        """Say what is lost if one visit is missed.
 
-    def wrong_guesses(self, factor: float = 2.0) -> list[setbacks.WrongGuess]:
-        """The efficiency if one unknown is in truth this factor lower, or higher.
-
-        Each costs a rough design. One that was made with priors is judged by criterion D.
+        Returns:
+            The efficiency left without each visit: 0 if the unknowns cannot then be told apart.
         """
-        return setbacks.wrong_guesses(self.request.pose(), self.times, factor)
+        return sensitivity.missed_visits(*self._search(), self.times)
+
+    def wrong_guesses(self, factor: float = 2.0) -> list[sensitivity.WrongGuess]:
+        """Say what is lost if the supposed value of one unknown is wrong.
+
+        Each case costs a rough design. A design made with priors is judged by criterion D.
+
+        Args:
+            factor: By how much the true value is lower, or higher.
+
+        Returns:
+            The efficiency in both cases, for each unknown of the model.
+        """
+        return sensitivity.wrong_guesses(DesignProblem.of(self.request), self.times, factor)
 
     def risks(self) -> risks.Risks:
-        """The chances that a population dies out, and that it is never seen."""
-        request = self.request
-        return risks.risks(request.model, int(request.x0), request.p, self.times)
+        """Compute the probabilities that a population dies out, and that it is never seen."""
+        return risks.risks(self.request.model, self.request.observation, self.times)
 
     def cautions(self) -> list[str]:
-        """Sentences on repeated times, and on risks of 10% or more."""
-        return risks.cautions(self.risks(), self.request.p, self.times)
+        """Return sentences that warn of repeated times, and of risks of 10% or more."""
+        return risks.cautions(self.risks(), self.request.counts.is_perfect, self.times)
 
     def fewest_replicates(self, target: float, of: str | None = None) -> int:
-        """How many populations bring the relative standard error down to the target.
+        """Find how many populations give the precision that you need.
 
-        That is the error of every unknown, or else `of` one of them or of 'growth_rate'.
+        Args:
+            target: The relative standard error to reach, such as 0.1 for 10%.
+            of: One unknown, or 'growth_rate'. By default every unknown must reach it.
+
+        Returns:
+            The least number of populations.
         """
         return self.precision().replicates_for(target, of)
 
     def fewest_visits(self, target: float, of: str | None = None, replicates: int = 1) -> "Design":
-        """The same design with the least n that reaches the target; see `fewest_replicates`.
+        """Find how many visits give the precision that you need.
+
+        Args:
+            target: The relative standard error to reach, such as 0.1 for 10%.
+            of: One unknown, or 'growth_rate'. By default every unknown must reach it.
+            replicates: The number of populations.
+
+        Returns:
+            The design for the same problem with the least n that reaches the target.
 
         Raises:
             InputError: If no number of visits does. The message says what would.
         """
-        return Design.of(fewest.fewest_visits(self.request, target, replicates, of))
+        return Design.of(sample_size.fewest_visits(self.request, target, replicates, of))
 
     def costs(self, factor: float = 2.0) -> dict[str, float]:
-        """The rough seconds of each method that can be slow, by name."""
-        task, landscape = self._terrain()
+        """Estimate how long the slower methods will take.
+
+        Args:
+            factor: As for `wrong_guesses`.
+
+        Returns:
+            The rough seconds of 'windows', 'missed_visits' and 'wrong_guesses'.
+        """
+        problem, objective = self._search()
         return {
-            "windows": leeway.windows_seconds(landscape, self.times),
-            "missed_visits": len(self.times) * seconds_each(landscape, self.times, LOOSE_RTOL),
-            "wrong_guesses": setbacks.wrong_guesses_seconds(task, factor),
+            "windows": windows.windows_seconds(objective, self.times),
+            "missed_visits": len(self.times) * objective.seconds(self.times, LOOSE_RTOL),
+            "wrong_guesses": sensitivity.wrong_guesses_seconds(problem, factor),
         }
 
     def _known_origin(self) -> _Origin:
@@ -161,12 +229,12 @@ class Design:
             )
         return self._origin
 
-    def _terrain(self) -> tuple[Task, Landscape]:
-        request, scenarios, baseline = self._known_origin()
-        task = request.pose()
-        return task, task.problem.landscape(scenarios, baseline)
+    def _search(self) -> tuple[DesignProblem, Objective]:
+        spec, scenarios, baseline = self._known_origin()
+        problem = DesignProblem.of(spec)
+        return problem, problem.objective(scenarios, baseline)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The numbers can always be pickled, though a custom model cannot."""
         try:
             pickle.dumps(self._origin)

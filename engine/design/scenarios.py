@@ -9,13 +9,14 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, Criterion
-from engine.errors import InputError, spelling
+from engine.errors import InputError, suggest
 from engine.information.base import Experiment
 from engine.priors import Prior
 from engine.quantities import P
 
+# A limit of policy, on the cost of one criterion value.
 MOST_SCENARIOS = 5000
-# Points along each prior, at each level of refinement.
+# Points along each prior, at each level of refinement. Gauss rules grow by a half, and grids nest.
 _GAUSS_SIZES, _GRID_SIZES = (8, 12, 18, 28, 44, 66), (5, 9, 17, 33)
 
 
@@ -26,12 +27,10 @@ class Scenarios(NamedTuple):
     weights: Floats
 
 
-CERTAINTY = Scenarios({}, np.ones(1))
+WITHOUT_PRIORS = Scenarios({}, np.ones(1))
 
 
-def checked_priors(
-    priors: Mapping[str, Prior], criterion: Criterion, experiment: Experiment
-) -> dict[str, Prior]:
+def check_priors(priors: Mapping[str, Prior], criterion: Criterion, experiment: Experiment) -> None:
     """Refuses a criterion that has no finite, useful value under these priors."""
     if criterion.robust != bool(priors):
         robust = ", ".join(name for name, other in CRITERIA.items() if other.robust)
@@ -41,43 +40,38 @@ def checked_priors(
             else f"uses no prior. Choose from {robust}"
         )
         raise InputError(f"criterion {criterion.name} {fix}.")
-    names = [*experiment.model.parameters, "p"]
-    checked = {spelling(word, names, "parameter"): prior for word, prior in priors.items()}
-    for name, prior in checked.items():
-        if not isinstance(prior, Prior):
-            raise InputError(
-                f"the prior of {name} is {prior!r}. Give one such as Prior.uniform(1, 2)."
-            )
+    for name, prior in priors.items():
+        if name not in experiment.parameters:
+            raise InputError(f"unknown parameter {name!r}. {suggest(name, experiment.parameters)}")
         if criterion.bounded and (prior.low <= 0 <= prior.high or math.isinf(prior.high)):
-            fate = "is 0 for every design" if criterion.pool is None else "can be infinite"
+            fate = "is 0 for every design" if criterion.average is None else "can be infinite"
             raise InputError(
                 f"criterion {criterion.name} {fate} when the prior of {name} runs from "
                 f"{prior.low:g} to {prior.high:g}. Give it bounds: low above 0, and a finite high."
             )
-    if checked:
-        extremes = scenarios_at(checked, criterion, 0)
+    if priors:
+        extremes = scenarios_at(priors, criterion, 0)
         for corner in itertools.product(*((x.min(), x.max()) for x in extremes.values.values())):
             try:
-                P.check(experiment.at(dict(zip(checked, corner, strict=True))).p)
+                P.check(experiment.at(dict(zip(priors, corner, strict=True))).p)
             except InputError as error:
                 raise InputError(f"the priors need tighter bounds: within them, {error}") from None
-    return checked
 
 
 def levels(priors: Mapping[str, Prior], criterion: Criterion) -> range:
     """The levels of refinement that stay within the limits; at least two."""
-    sizes = _GRID_SIZES if criterion.pool is None else _GAUSS_SIZES
+    sizes = _GRID_SIZES if criterion.average is None else _GAUSS_SIZES
     return range(max(sum(size ** len(priors) <= MOST_SCENARIOS for size in sizes), 2))
 
 
 def scenarios_at(priors: Mapping[str, Prior], criterion: Criterion, level: int) -> Scenarios:
     """Gauss's nodes for a mean; for the worst case, a grid over the box with its corners."""
-    if criterion.pool is None:
+    if criterion.average is None:
         return _box(priors, _GRID_SIZES[level])
     return _product(priors, [prior.gauss_rule(_GAUSS_SIZES[level]) for prior in priors.values()])
 
 
-def smooth_over(
+def interpolate(
     priors: Mapping[str, Prior], costly: Callable[[Scenarios], Floats]
 ) -> Callable[[Scenarios], Floats]:
     """A cubic spline, in the logarithms, through a costly function's values on a coarse box."""

@@ -11,22 +11,30 @@ from engine.quantities import T_MAX, N
 
 
 def equal_spacing(n: int, t_max: float = 1.0) -> Floats:
-    """n counts at equal steps, the last at t_max."""
+    """The times of n counts at equal steps, the last at t_max."""
     n = int(N.check(n))
     return np.arange(1, n + 1) / n * T_MAX.check(t_max)
 
 
 def becker_kersting(lam: float, n: int, t_max: float = 1.0, *, approximate: bool = False) -> Floats:
-    """The best times for a pure birth process in which every individual is seen.
+    """Compute the best times for a pure birth process in which every individual is seen.
 
-    They solve Becker and Kersting's equations phi_1(lam gap_i) = phi_2(lam gap_(i+1)).
+    They solve Becker and Kersting's equations, phi_1(lam gap_i) = phi_2(lam gap_(i+1)).
 
     Args:
         lam: The birth rate.
         n: The number of counts.
-        t_max: The time of the last.
-        approximate: Use their formula for large n instead,
+        t_max: The time of the last count.
+        approximate: Use their formula for large n instead, which is
             t_i = (3 / lam) log(1 + (i / n) (exp(lam t_max / 3) - 1)).
+
+    Returns:
+        The n times, in order.
+
+    Examples:
+        >>> import popdesign
+        >>> popdesign.becker_kersting(lam=2, n=3).round(3).tolist()
+        [0.408, 0.733, 1.0]
     """
     fractions, growth = equal_spacing(n), PureBirth(lam).lam * T_MAX.check(t_max)
     if not 1e-300 < growth <= 300:

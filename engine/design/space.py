@@ -1,7 +1,6 @@
-"""The schedules that a search may choose from."""
+"""The design space: the schedules that a search may choose from, and their patterns of ties."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,17 +8,17 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import NoRoomError
-from engine.information.base import Experiment
 
+# Scaled times this close are tied: the optimisers keep their constraints to about 1e-8.
 _TIE = 1e-7
 
 
 @dataclass(frozen=True)
-class Window:
-    """n counts up to t_max, at least min_gap apart and after time 0.
+class DesignSpace:
+    """Schedules of n counts up to t_max, at least min_gap apart and after time 0.
 
-    A schedule is n sorted *places* from 0 to 1, which share out the time that the gaps leave.
-    Equal places are a tie: counts as close together as they may be.
+    Searches work on n sorted scaled times from 0 to 1, which share out the time that the gaps
+    leave. Equal scaled times are a tie: counts that are as close together as they may be.
     """
 
     n: int
@@ -38,68 +37,55 @@ class Window:
         """The time left over by the least gaps."""
         return self.t_max - self.n * self.min_gap
 
-    def times(self, places: Floats) -> Floats:
-        """The times of the counts. A last place of 1 gives t_max exactly."""
+    def times(self, scaled: Floats) -> Floats:
+        """The times of the counts. A last scaled time of 1 gives t_max exactly."""
         latest = self.t_max - self.min_gap * np.arange(self.n - 1, -1, -1)
-        return np.maximum(latest - max(self.slack, 0) * (1 - places), self.min_gap)
+        return np.maximum(latest - max(self.slack, 0) * (1 - scaled), self.min_gap)
 
 
 @dataclass(frozen=True, eq=False)
-class Face:
-    """A pattern of ties: places = fixed + moves @ x, for sorted x from 0 to 1."""
+class TiePattern:
+    """A face of the design space: scaled = at_end + directions @ x, for sorted x from 0 to 1."""
 
-    fixed: Floats
-    moves: Floats
+    at_end: Floats
+    directions: Floats
 
     @classmethod
-    def holding(cls, places: Floats) -> "Face":
-        """The face on which these places have no tie to spare."""
-        group = np.cumsum(gaps(places) > _TIE)
-        moves = group[:-1, None] == np.arange(1, group[-1])
-        return cls((group[:-1] == group[-1]).astype(float), moves.astype(float))
+    def of(cls, scaled: Floats) -> "TiePattern":
+        """The pattern that has exactly the ties of these scaled times."""
+        group = np.cumsum(gaps(scaled) > _TIE)
+        directions = group[:-1, None] == np.arange(1, group[-1])
+        return cls((group[:-1] == group[-1]).astype(float), directions.astype(float))
 
     @property
     def size(self) -> int:
-        """How many numbers are free."""
-        return int(self.moves.shape[1])
+        """The number of free coordinates."""
+        return int(self.directions.shape[1])
 
     @property
     def key(self) -> bytes:
-        """Equal for equal patterns."""
-        return self.fixed.tobytes() + self.moves.tobytes()
+        """A value that is equal for equal patterns."""
+        return self.at_end.tobytes() + self.directions.tobytes()
 
-    def places(self, x: Floats) -> Floats:
-        """The places at `x`, which an optimiser may have left a rounding error out of order."""
-        return self.fixed + self.moves @ np.maximum.accumulate(x.clip(0, 1))
+    def scaled(self, x: Floats) -> Floats:
+        """The scaled times at `x`, which an optimiser may have left slightly out of order."""
+        return self.at_end + self.directions @ np.maximum.accumulate(x.clip(0, 1))
 
-    def position(self, places: Floats) -> Floats:
-        """The x nearest to `places`."""
-        x: Floats = places @ self.moves / self.moves.sum(axis=0)
+    def position(self, scaled: Floats) -> Floats:
+        """The x that is nearest to these scaled times."""
+        x: Floats = scaled @ self.directions / self.directions.sum(axis=0)
         return x
 
 
-def gaps(places: Floats) -> Floats:
-    """From 0 to the first place, between the places, and from the last to 1."""
-    edges = np.concatenate(([0.0], places, [1.0]))
+def gaps(scaled: Floats) -> Floats:
+    """The gaps from 0 to the first scaled time, between them, and from the last to 1."""
+    edges = np.concatenate(([0.0], scaled, [1.0]))
     return edges[1:] - edges[:-1]
 
 
-def early_counts(places: Floats) -> int:
+def early_counts(scaled: Floats) -> int:
     """How many counts come before the end, and are not tied to it."""
-    return int((Face.holding(places).fixed == 0).sum())
-
-
-def lifetime(experiment: Experiment, last_size: float) -> float:
-    """When the mean of a population that declines at every size is sure to be below `last_size`.
-
-    Later counts tell nothing, so a search gets lost among them; the diffusion even favours them.
-    """
-    model = experiment.model
-    if experiment.is_pure_birth or experiment.p == 0 or not model.is_stuck_at(0):
-        return math.inf
-    sizes = np.geomspace(1, min(10 * experiment.x0 + 1000, model.largest), 50)
-    decay = float((-np.subtract(*model.rates_at(sizes)) / sizes).min())
-    return math.log(experiment.x0 / last_size) / decay if decay > 0 else math.inf
+    return int((TiePattern.of(scaled).at_end == 0).sum())
 
 
 def tie_patterns(n: int) -> Iterator[list[int]]:

@@ -1,142 +1,99 @@
-"""A design as it was asked for: plain values, which can be kept, varied and solved again."""
+"""The specification of a design: checked values that can be kept, varied and solved again."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
-import numpy as np
-
-from engine.arrays import Floats
-from engine.design.constraints import Constraints, Slots
-from engine.design.gauge import LOOSE_RTOL, Gauge, seconds_each
-from engine.design.objective import Landscape
-from engine.design.optimizers import exchange
-from engine.design.problem import MOST_DESIGN_SECONDS, Problem
-from engine.design.scenarios import CERTAINTY, scenarios_at
-from engine.design.schedules import equal_spacing
-from engine.information.base import Estimate
-from engine.information.choice import too_costly
-from engine.information.diffusion import DIFFUSION
-from engine.models import Model
+from engine.design.constraints import Constraints
+from engine.design.criteria import CRITERIA
+from engine.design.scenarios import check_priors
+from engine.errors import InputError
+from engine.information.spec import InformationSpec
+from engine.options import ByParameter, OneOf, Switch, Times, Topic, option
 from engine.priors import Prior
-from engine.quantities import DEFAULT_RTOL, MIN_GAP, T_MAX, N
-
-_IDEALS_FOLLOWED = 6
+from engine.quantities import T_MAX, N, Quantity, checked_times
 
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `optimal_design`."""
+@dataclass(frozen=True, kw_only=True)
+class DesignSpec(InformationSpec):
+    """The checked arguments of `optimal_design`."""
 
-    model: Model
-    n: int
-    t_max: float = 1.0
-    p: float = 1.0
-    x0: int = 1
-    known: tuple[str, ...] = ()
-    estimate_p: bool = False
-    rtol: float = DEFAULT_RTOL
-    method: str = "auto"
-    criterion: str = "D"
-    priors: Mapping[str, Prior] = field(default_factory=dict)
-    min_gap: float | None = None
-    optimizer: str = "gradient"
-    seed: int = 0
-    constraints: Constraints = field(default_factory=Constraints)
+    n: int = option(1, N, Topic.COUNTS, "The number of counts.")
+    t_max: float = option(1.0, T_MAX, Topic.COUNTS, "The end of the study.")
+    criterion: str = option(
+        "D",
+        OneOf(CRITERIA, "criterion"),
+        Topic.CRITERION,
+        "What the times optimise. All but D, A, E and T need priors.",
+    )
+    priors: Mapping[str, Prior] = option(
+        {},
+        ByParameter(Prior, "{'lam': Prior.uniform(1, 2)}"),
+        Topic.CRITERION,
+        "For some parameters, or for p, a prior to use in place of the supposed value.",
+        is_time=True,
+    )
+    min_gap: float | None = option(
+        None,
+        Quantity("min_gap", "the least time between counts"),
+        Topic.CONSTRAINTS,
+        "The least time between counts, and before the first. By default it is 0, or a hundredth "
+        "of the study for the diffusion.",
+        is_time=True,
+    )
+    step: float | None = option(
+        None,
+        Quantity("step", "the time between possible visits", above_low=True),
+        Topic.CONSTRAINTS,
+        "Count only at multiples of this time, such as 1 for whole days.",
+        is_time=True,
+    )
+    allowed: tuple[float, ...] | None = option(
+        None,
+        Times("allowed"),
+        Topic.CONSTRAINTS,
+        "Count only at these times. Those after the end of the study are passed over.",
+        is_time=True,
+    )
+    fixed: tuple[float, ...] = option(
+        (),
+        Times("fixed"),
+        Topic.CONSTRAINTS,
+        "The times of visits that are settled already. They are among the n, and need not keep "
+        "the other constraints.",
+        is_time=True,
+    )
+    repeats: bool = option(
+        True,
+        Switch(),
+        Topic.CONSTRAINTS,
+        "Whether two counts may share a time. If not, and nothing else keeps them apart, the least "
+        "gap becomes a hundredth of the study.",
+    )
+    compare: tuple[float, ...] | None = option(
+        None,
+        Times("compare"),
+        Topic.PLAN,
+        "The times of a schedule of your own, of any length, whose efficiency is wanted.",
+    )
+    optimizer: str = option(
+        "gradient",
+        OneOf(("gradient", "cross-entropy"), "optimizer"),
+        Topic.COMPUTATION,
+        "How the times are sought. The second is random, and slower.",
+    )
 
-    def pose(self) -> "Task":
-        """Refuses bad input, and work beyond the limits on cost."""
-        n, t_max, limits = int(N.check(self.n)), T_MAX.check(self.t_max), self.constraints
-        gap = None if self.min_gap is None else MIN_GAP.check(self.min_gap)
-        if not (limits.repeats or limits.is_discrete or gap):
-            # Otherwise the best times would be distinct in name only.
-            gap = t_max / max(100, 2 * n)
-        slots = limits.slots(n, t_max, gap or 0)
-        options: dict[str, Any] = vars(self) | {"min_gap": gap}
-        del options["constraints"]
-        if slots is None:
-            return Task(self, Problem.pose(**options), None)
-        needed = slots.schedules(slots.earliest)[-1]
-        # Fixed visits may be closer than the gap, so n gaps need not fit.
-        options["min_gap"] = gap and min(gap, t_max / n)
-        problem = Problem.pose(**options, keep_until=needed)
-        window = problem.window
-        if limits.is_discrete:
-            task = Task(self, problem, slots.until(window.t_max))
-        else:
-            task = Task(self, problem, limits.slots(n, window.t_max, max(window.min_gap, gap or 0)))
-        if (seconds := task.seconds()) > MOST_DESIGN_SECONDS:
-            times = task.even_times()
-            raise too_costly(problem.experiment, times, seconds, MOST_DESIGN_SECONDS, "a design")
-        return task
-
-
-class Optimum(NamedTuple):
-    """The best times of a task, the information there, and the landscape that they crown."""
-
-    task: "Task"
-    times: Floats
-    height: float
-    estimate: Estimate
-    landscape: Landscape
-    exhaustive: bool
-
-    def efficiency(self, times: Floats) -> float:
-        """Of another schedule. NaN where nothing is seen, or the method cannot be trusted."""
-        if times[-1] > self.task.trusted_until or not np.isfinite(self.height):
-            return np.nan
-        return float(np.exp(min(self.landscape.heights(times[None])[0] - self.height, 0)))
-
-
-@dataclass(frozen=True)
-class Task:
-    """A checked request: the problem in free time, and the slots if not every time is open."""
-
-    request: Request
-    problem: Problem
-    slots: Slots | None
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_priors(self.priors, CRITERIA[self.criterion], self.experiment(self.t_max))
+        if self.compare is not None:
+            N.check(len(checked_times(self.compare)))
+        if self.compare and self.compare[-1] > self.t_max:
+            raise InputError(
+                f"the schedule to compare goes on to time {self.compare[-1]:g}, after t_max = "
+                f"{self.t_max:g}. Raise t_max, or leave the later times out."
+            )
 
     @property
-    def trusted_until(self) -> float:
-        """The diffusion fails once a declining population is nearly gone."""
-        is_gaussian = self.problem.choice.method is DIFFUSION
-        return self.problem.window.t_max if is_gaussian else self.request.t_max
-
-    def even_times(self) -> Floats:
-        """Equal spacing, as nearly as the slots allow."""
-        times = equal_spacing(self.request.n, self.request.t_max)
-        return times if self.slots is None else self.slots.schedules(self.slots.like(times))
-
-    def seconds(self) -> float:
-        """A rough cost."""
-        problem = self.problem
-        if self.slots is None:
-            return problem.seconds
-        priors = problem.priors
-        scenarios = scenarios_at(priors, problem.criterion, 1) if priors else CERTAINTY
-        each = seconds_each(problem.landscape(scenarios), self.even_times(), LOOSE_RTOL)
-        count = exchange.evaluations(self.slots, each)
-        needs_ideal = bool(priors) or count < self.slots.count()
-        return count * each + 4 * problem.choice.seconds + needs_ideal * problem.seconds
-
-    def solve(self) -> Optimum:
-        """Search free time, or the slots."""
-        problem = self.problem
-        if self.slots is None:
-            best, estimate, _, landscape = problem.solve()
-            times = problem.window.times(best.places)
-            return Optimum(self, times, best.height, estimate, landscape, problem.is_exhaustive)
-        # Under priors, it is the search in free time that settles the scenarios.
-        free = problem.solve() if problem.priors else None
-        landscape = free.landscape if free else problem.landscape(CERTAINTY)
-
-        def ideals() -> list[Floats]:
-            peaks = sorted((free or problem.solve()).peaks, key=lambda peak: -peak.height)
-            return [problem.window.times(peak.places) for peak in peaks[:_IDEALS_FOLLOWED]]
-
-        gauge = Gauge.affordable(landscape, self.even_times())
-        schedules, tried_all = exchange.best_schedules(self.slots, gauge, ideals)
-        heights = landscape.heights(schedules)
-        times = schedules[heights.argmax()]
-        exhaustive = tried_all and (self.request.constraints.is_discrete or not self.slots.free)
-        return Optimum(self, times, heights.max(), problem.estimate(times), landscape, exhaustive)
+    def constraints(self) -> Constraints:
+        """The options that rule out some times."""
+        return Constraints(self.step, self.allowed, self.fixed, self.repeats)

@@ -10,6 +10,7 @@ import typer
 
 from engine import AccuracyWarning, InputError
 from pipeline.cli import answers, design, fitting, runs, simulate, stores
+from pipeline.cli.flags import with_flags
 from pipeline.cli.help import GroupedCommand
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
 from pipeline.errors import RunError
@@ -36,7 +37,7 @@ for command in (
     stores.report,
     runs.cluster_file,
 ):
-    app.command(cls=GroupedCommand)(command)
+    app.command(cls=GroupedCommand)(with_flags(command))
 
 
 def _show_version(asked: bool) -> None:

@@ -1,4 +1,4 @@
-"""Commands that give one answer, and start no cluster."""
+"""The commands that give the information of a schedule, and drop values."""
 
 import math
 from collections.abc import Iterable
@@ -6,65 +6,40 @@ from dataclasses import asdict
 from typing import Annotated
 
 import numpy as np
-from typer import Option
 
 import engine
 from engine.design.drops.brackets import DEFAULT_WIDTH
+from engine.design.drops.search import drops_for
+from engine.design.spec import DesignSpec
 from engine.information.choice import METHODS
-from engine.information.fisher import unidentified
-from engine.quantities import DEFAULT_RTOL
-from pipeline.cli.options import (
-    X0,
-    EstimateP,
-    Known,
-    Lam,
-    Method,
-    ModelName,
-    N,
-    P,
-    Params,
-    Rtol,
-    Seed,
-    TMax,
-    build_model,
-    names,
-    read_numbers,
-)
+from engine.information.fisher import information_for, unidentified
+from engine.information.spec import InformationSpec
+from engine.options import Topic, select
+from pipeline.cli.flags import Flags
+from pipeline.cli.help import described
 from pipeline.cli.output import Json, Rows, interruptibly, print_json, print_rows
+from pipeline.cli.population import Population
+from pipeline.cli.values import read_numbers
 
 # Where all are seen, even a random method has a formula, whose error is below this.
 _ROUNDING = 1e-9
+_DROPS_OPTIONS = select(DesignSpec, only=("t_max", "x0", "rtol", "method"))
 
 
 def fisher(
-    times: Annotated[str, Option(metavar="T1,T2,...", help="When the counts are made.")],
-    model: ModelName = "pure-birth",
-    lam: Lam = None,
-    param: Params = None,
-    known: Known = None,
-    p: P = 1.0,
-    estimate_p: EstimateP = False,
-    x0: X0 = 1,
-    rtol: Rtol = DEFAULT_RTOL,
-    method: Method = "auto",
-    seed: Seed = 0,
+    times: Annotated[str, described(Topic.COUNTS, "When the counts are made.", "T1,T2,...")],
+    population: Population,
+    flags: Annotated[Flags[InformationSpec], select(InformationSpec)],
     as_json: Json = False,
 ) -> None:
-    """The Fisher information of counts at given times."""
-    population, schedule = build_model(model, lam, param, known), read_numbers("--times", times)
-    information = interruptibly(
-        lambda: engine.fisher_information(
-            population,
-            schedule,
-            p=p,
-            x0=x0,
-            known=names(known),
-            estimate_p=estimate_p,
-            rtol=rtol,
-            method=method,
-            seed=seed,
-        )
-    )
+    """The Fisher information of counts at given times.
+
+    Examples:
+        popdesign fisher --lam 2 --p 0.9 --times 0.5,1
+        popdesign fisher --model linear --lam 1 --param mu=0.5 --x0 5 --times 1,2
+    """
+    spec, schedule = flags.read(population.build(flags)), read_numbers("--times", times)
+    information = interruptibly(lambda: information_for(spec, schedule))
     if as_json:
         fields = {name: value for name, value in asdict(information).items() if name != "gradient"}
         print_json(fields | {"times": schedule})
@@ -74,24 +49,21 @@ def fisher(
 
 
 def drops(
-    n: N,
-    model: ModelName = "pure-birth",
-    lam: Lam = None,
-    param: Params = None,
-    t_max: TMax = 1.0,
-    x0: X0 = 1,
-    width: Annotated[float, Option(help="Widest bracket to accept.")] = DEFAULT_WIDTH,
-    rtol: Rtol = DEFAULT_RTOL,
-    method: Method = "auto",
+    n: Annotated[int, described(Topic.COUNTS, "The number of counts, 2 or more.", None, "--n")],
+    population: Population,
+    flags: Annotated[Flags[DesignSpec], _DROPS_OPTIONS],
+    width: Annotated[
+        float, described(Topic.COMPUTATION, "The widest bracket to accept.")
+    ] = DEFAULT_WIDTH,
     as_json: Json = False,
 ) -> None:
-    """The values of p at which the best times leave t_max."""
-    population = build_model(model, lam, param)
-    found = interruptibly(
-        lambda: engine.drop_values(
-            population, n, t_max, x0=x0, width=width, rtol=rtol, method=method
-        )
-    )
+    """The detection probabilities at which the best times leave the end of the study.
+
+    Examples:
+        popdesign drops --lam 2 --n 2
+    """
+    spec = flags.read(population.build(flags), n=n)
+    found = interruptibly(lambda: drops_for(spec, width))
     if as_json:
         print_json({"drops": [asdict(drop) for drop in found]})
         return

@@ -1,38 +1,56 @@
 """All that the design command reports, gathered from a design within a few seconds."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
 from engine import Design, InputError
 from engine.arrays import Floats
+from engine.costs.limits import PLAN_SECONDS
 from engine.design.diagnostics.precision import REPLICATES, TARGET, Precision
 from engine.design.diagnostics.risks import Risks, cautions
 from engine.design.diagnostics.sensitivity import FACTOR, WrongGuess
 from engine.design.diagnostics.windows import EFFICIENCY
-from pipeline.cli.options import Clock
+from engine.options import Topic
+from pipeline.cli.help import described
+from pipeline.cli.output import OUTPUT
+from pipeline.cli.values import Clock
 from pipeline.counts.visits import Visit, written
 from pipeline.errors import disk_errors, make_folder
 
-# A part that would take longer than this waits for --full.
-_PATIENCE = {"windows": 30.0, "missed_visits": 30.0, "wrong_guesses": 10.0}
 _PICTURES = (".png", ".pdf", ".svg")
 
 
 @dataclass(frozen=True)
-class Questions:
+class PlanOptions:
     """The options that leave the times alone. They are checked before any search begins."""
 
-    replicates: int | None
-    target: float | None
-    target_of: str | None
-    efficiency: float
-    wrong_by: float
-    full: bool
-    sheet: Path | None
-    plot: Path | None
+    replicates: Annotated[
+        int | None,
+        described(Topic.PLAN, "The number of populations.  [default: 1, or as --target needs]"),
+    ] = None
+    target: Annotated[
+        float | None, described(Topic.PLAN, "A relative standard error to reach, such as 0.1.")
+    ] = None
+    target_of: Annotated[
+        str | None,
+        described(Topic.PLAN, "One unknown, or growth-rate.  [default: every unknown]", "NAME"),
+    ] = None
+    efficiency: Annotated[
+        float, described(Topic.PLAN, "The efficiency that any times in the windows must keep.")
+    ] = 0.95
+    wrong_by: Annotated[
+        float, described(Topic.PLAN, "The factor by which a guess may be wrong.")
+    ] = 2.0
+    full: Annotated[
+        bool, described(Topic.PLAN, "Leave nothing out, however slow.", None, "--full")
+    ] = False
+    sheet: Annotated[Path | None, described(OUTPUT, "Write a CSV sheet to fill in.", "FILE")] = None
+    plot: Annotated[Path | None, described(OUTPUT, "Draw the plan: PNG, PDF or SVG.", "FILE")] = (
+        None
+    )
 
     def __post_init__(self) -> None:
         for quantity, value in (
@@ -54,11 +72,11 @@ class Questions:
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class Plan:
     """None stands for what was not asked for, or is `left_out`: by name, with its rough seconds."""
 
     design: Design
-    questions: Questions
+    options: PlanOptions
     clock: Clock
     precision: Precision
     fewest_replicates: int | None
@@ -70,70 +88,72 @@ class Answer:
     left_out: dict[str, float]
 
     @classmethod
-    def of(cls, design: Design, asked: Questions, clock: Clock) -> "Answer":
+    def of(cls, design: Design, options: PlanOptions, clock: Clock) -> "Plan":
         """A sheet or a picture needs the windows, however slow they are."""
-        fewest = design.fewest_replicates(asked.target, asked.target_of) if asked.target else None
-        costs = {} if asked.full else design.costs(asked.wrong_by)
-        slow = {part: seconds for part, seconds in costs.items() if seconds > _PATIENCE[part]}
-        if asked.sheet or asked.plot:
+        fewest = (
+            design.fewest_replicates(options.target, options.target_of) if options.target else None
+        )
+        costs = {} if options.full else design.costs(options.wrong_by)
+        slow = {part: seconds for part, seconds in costs.items() if seconds > PLAN_SECONDS[part]}
+        if options.sheet or options.plot:
             slow.pop("windows", None)
         return cls(
             design,
-            asked,
+            options,
             clock,
-            design.precision(asked.replicates or fewest or 1),
+            design.precision(options.replicates or fewest or 1),
             fewest,
-            None if "windows" in slow else design.windows(asked.efficiency),
+            None if "windows" in slow else design.windows(options.efficiency),
             None if "missed_visits" in slow else design.missed_visits(),
-            None if "wrong_guesses" in slow else design.wrong_guesses(asked.wrong_by),
+            None if "wrong_guesses" in slow else design.wrong_guesses(options.wrong_by),
             risks := design.risks(),
-            cautions(risks, design.request.p, design.times),
+            cautions(risks, design.request.counts.is_perfect, design.times),
             slow,
         )
 
     @property
     def visits(self) -> list[Visit]:
-        """As they are written."""
+        """The visits, as they are written out."""
         times = self.design.times
         windows = np.column_stack([times, times]) if self.windows is None else self.windows
         return written(times, windows, self.clock.calendar)[1]
 
-    def as_data(self) -> dict[str, Any]:
-        """For --json."""
-        design, asked, (calendar, unit) = self.design, self.questions, self.clock
+    def as_data(self) -> dict[str, object]:
+        """The plan, for --json."""
+        design, options, (calendar, unit) = self.design, self.options, self.clock
         visits, guesses = self.visits if calendar else None, self.wrong_guesses
         gains = design.gains(self.precision.replicates)
         return {
-            **{name: value for name, value in vars(design).items() if not name.startswith("_")},
+            **{f.name: getattr(design, f.name) for f in fields(design) if f.repr},
             **asdict(self.precision),
             "gains": {name: asdict(gain) for name, gain in gains.items()},
             "windows": self.windows,
-            "window_efficiency": asked.efficiency,
+            "window_efficiency": options.efficiency,
             "missed_visits": self.missed_visits,
             "wrong_guesses": None if guesses is None else [asdict(guess) for guess in guesses],
             "risks": asdict(self.risks),
             "cautions": self.cautions,
-            "target": asked.target,
+            "target": options.target,
             "fewest_replicates": self.fewest_replicates,
             "time_unit": unit,
             "dates": visits and [visit.when for visit in visits],
             "window_dates": None if self.windows is None else visits and [v[1:] for v in visits],
-            "sheet": asked.sheet and str(asked.sheet),
-            "plot": asked.plot and str(asked.plot),
+            "sheet": options.sheet and str(options.sheet),
+            "plot": options.plot and str(options.plot),
             "left_out": list(self.left_out),
         }
 
     def save(self) -> None:
-        """The sheet and the picture, if they were asked for."""
+        """Write the sheet and the picture, if they were asked for."""
         design, windows, (calendar, unit) = self.design, self.windows, self.clock
-        if sheet := self.questions.sheet:
+        if sheet := self.options.sheet:
             from pipeline.counts.field_sheet import write_sheet
 
             write_sheet(
                 design, sheet, replicates=self.precision.replicates, windows=windows,
                 calendar=calendar, time_unit=unit,
             )  # fmt: skip
-        if plot := self.questions.plot:
+        if plot := self.options.plot:
             from pipeline.report.figures.design import plot_design
 
             make_folder(plot.parent, "--plot")

@@ -1,4 +1,4 @@
-"""The answer of the design command, as rows for people."""
+"""The plan of the design command, as rows for people."""
 
 import math
 import shlex
@@ -9,46 +9,47 @@ from engine.design.diagnostics.precision import GROWTH_RATE, Gain
 from engine.models import PureBirth
 from engine.models.logistic import Linear, Logistic
 from pipeline.cli.answers import information_rows, listed
-from pipeline.cli.design_answer import Answer
+from pipeline.cli.design_answer import Plan
 from pipeline.cli.output import Rows, aligned
 from pipeline.wording import counted, duration
 
-_RIVALS = {"equal": "equal spacing", "compared": "compared"}
+_OTHERS = {"equal": "equal spacing", "compared": "compared"}
+# Choices of policy: a relative error that is only a rough guide, and an efficiency worth a remark.
 _ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.01
 
 
-def as_rows(answer: Answer, is_fewest: bool) -> Rows:
-    """For people. `is_fewest` if the number of visits was found from the target."""
-    design, unit = answer.design, answer.clock.unit
+def as_rows(plan: Plan, is_fewest: bool) -> Rows:
+    """The plan as rows. `is_fewest` says that the number of visits was found from the target."""
+    design, unit = plan.design, plan.clock.unit
     return [
         ("times", listed(design.times) + (f" {unit}" if unit else "")),
-        *_visit_rows(answer),
-        *_precision_rows(answer),
-        *_target_rows(answer, is_fewest),
-        *_gain_rows(answer),
-        *_guess_rows(answer),
+        *_visit_rows(plan),
+        *_precision_rows(plan),
+        *_target_rows(plan, is_fewest),
+        *_gain_rows(plan),
+        *_guess_rows(plan),
         *_method_rows(design),
-        *_closing_rows(answer),
+        *_closing_rows(plan),
     ]
 
 
-def _visit_rows(answer: Answer) -> Rows:
-    visits = answer.visits
-    columns = [["date" if answer.clock.calendar else "time", *(visit.when for visit in visits)]]
-    if answer.windows is not None:
-        fixed = answer.design.request.constraints.fixed
+def _visit_rows(plan: Plan) -> Rows:
+    visits = plan.visits
+    columns = [["date" if plan.clock.calendar else "time", *(visit.when for visit in visits)]]
+    if plan.windows is not None:
+        fixed = plan.design.request.constraints.fixed
         spans = (
             f"{low} to {high}" if low != high else "fixed" if time in fixed else "no leeway"
-            for time, (_, low, high) in zip(answer.design.times, visits, strict=True)
+            for time, (_, low, high) in zip(plan.design.times, visits, strict=True)
         )
-        columns.append([f"window for {100 * answer.questions.efficiency:g}% efficiency", *spans])
-    if answer.missed_visits is not None:
-        columns.append(["efficiency if missed", *map(_percent, answer.missed_visits)])
+        columns.append([f"window for {100 * plan.options.efficiency:g}% efficiency", *spans])
+    if plan.missed_visits is not None:
+        columns.append(["efficiency if missed", *map(_percent, plan.missed_visits)])
     return aligned(["visit", *(f"  {i}" for i in range(1, len(visits) + 1))], columns)
 
 
-def _precision_rows(answer: Answer) -> Rows:
-    precision, model = answer.precision, answer.design.request.model
+def _precision_rows(plan: Plan) -> Rows:
+    precision, model = plan.precision, plan.design.request.model
     names = list(precision.values)
     meaning = "lam - mu" if isinstance(model, Linear) else "births less deaths per head, when few"
     meanings = {GROWTH_RATE: meaning}
@@ -68,30 +69,32 @@ def _precision_rows(answer: Answer) -> Rows:
     return aligned([counted(precision.replicates, "replicate"), *labels], columns)
 
 
-def _target_rows(answer: Answer, is_fewest: bool) -> Rows:
-    asked, fewest = answer.questions, answer.fewest_replicates
-    if asked.target is None or fewest is None:
+def _target_rows(plan: Plan, is_fewest: bool) -> Rows:
+    options, fewest = plan.options, plan.fewest_replicates
+    if options.target is None or fewest is None:
         return []
-    name, _ = answer.precision.worst(asked.target_of)
-    goal = f"{100 * asked.target:g}% for {name if asked.target_of else 'every unknown'}"
-    visits, replicates = counted(len(answer.design.times), "visit"), answer.precision.replicates
+    name, _ = plan.precision.worst(options.target_of)
+    goal = f"{100 * options.target:g}% for {name if options.target_of else 'every unknown'}"
+    visits, replicates = counted(len(plan.design.times), "visit"), plan.precision.replicates
     if is_fewest:
         return [("target", f"{goal} needs {visits}, with {counted(replicates, 'replicate')}")]
-    verdict = "; it is not reached" if fewest > replicates else ""
-    return [("target", f"{goal} needs {counted(fewest, 'replicate')}, with {visits}{verdict}")]
+    shortfall = "; it is not reached" if fewest > replicates else ""
+    return [("target", f"{goal} needs {counted(fewest, 'replicate')}, with {visits}{shortfall}")]
 
 
-def _gain_rows(answer: Answer) -> Rows:
-    replicates, rows = answer.precision.replicates, []
-    constraints = answer.design.request.constraints
+def _gain_rows(plan: Plan) -> Rows:
+    replicates, rows = plan.precision.replicates, []
+    constraints = plan.design.request.constraints
     is_constrained = constraints.is_discrete or bool(constraints.fixed)
-    for name, gain in answer.design.gains(replicates).items():
-        label = "most even allowed" if name == "equal" and is_constrained else _RIVALS[name]
-        rows.append((label, f"{gain.efficiency:.2%} as efficient: {_verdict(gain, replicates)}"))
+    for name, gain in plan.design.gains(replicates).items():
+        label = "most even allowed" if name == "equal" and is_constrained else _OTHERS[name]
+        rows.append(
+            (label, f"{gain.efficiency:.2%} as efficient: {_consequence(gain, replicates)}")
+        )
     return rows
 
 
-def _verdict(gain: Gain, replicates: int) -> str:
+def _consequence(gain: Gain, replicates: int) -> str:
     """A fraction of the only replicate would mean nothing, so that is given as a share."""
     saved, is_better = gain.replicates_saved, gain.efficiency > _BETTER_ABOVE
     if gain.negligible and not is_better:
@@ -106,11 +109,11 @@ def _verdict(gain: Gain, replicates: int) -> str:
     return f"yours is better, and needs {needs}" if is_better else f"it needs {needs}"
 
 
-def _guess_rows(answer: Answer) -> Rows:
-    if not answer.wrong_guesses:
+def _guess_rows(plan: Plan) -> Rows:
+    if not plan.wrong_guesses:
         return []
-    lower, higher = answer.wrong_guesses[::2], answer.wrong_guesses[1::2]
-    factor = answer.questions.wrong_by
+    lower, higher = plan.wrong_guesses[::2], plan.wrong_guesses[1::2]
+    factor = plan.options.wrong_by
     columns = [
         [title, *(_percent(guess.efficiency) for guess in guesses)]
         for title, guesses in (
@@ -126,10 +129,10 @@ def _method_rows(design: Design) -> Rows:
     if design.value != design.matrix[0, 0]:
         meaning = CRITERIA[design.criterion].meaning
         rows.insert(0, (f"criterion {design.criterion}", f"{design.value:.8g} ({meaning})"))
-    return [*rows, ("search", _reach(design))]
+    return [*rows, ("search", _search_row(design))]
 
 
-def _reach(design: Design) -> str:
+def _search_row(design: Design) -> str:
     if not design.exhaustive:
         return "not exhaustive: these are the best times that were found"
     constraints = design.request.constraints
@@ -138,18 +141,18 @@ def _reach(design: Design) -> str:
     return "exhaustive: every pattern of repeated times is covered"
 
 
-def _closing_rows(answer: Answer) -> Rows:
-    asked, rows = answer.questions, []
-    if answer.left_out:
-        parts = ", ".join(answer.left_out).replace("_", " ")
-        wait = duration(sum(answer.left_out.values()))
+def _closing_rows(plan: Plan) -> Rows:
+    options, rows = plan.options, []
+    if plan.left_out:
+        parts = ", ".join(plan.left_out).replace("_", " ")
+        wait = duration(sum(plan.left_out.values()))
         rows.append(("left out", f"{parts}; add --full, and wait roughly {wait}"))
-    if asked.plot:
-        rows.append(("plot", str(asked.plot)))
-    if asked.sheet:
+    if options.plot:
+        rows.append(("plot", str(options.plot)))
+    if options.sheet:
         from pipeline.counts.field_sheet import fit_options
 
-        command = f"popdesign fit {shlex.quote(str(asked.sheet))} {fit_options(answer.design)}"
+        command = f"popdesign fit {shlex.quote(str(options.sheet))} {fit_options(plan.design)}"
         rows.append(("sheet", f"fill it in, then: {command}"))
     return rows
 

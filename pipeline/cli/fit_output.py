@@ -1,10 +1,11 @@
 """A fit as rows for people, as data for programs, and as files."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from engine import Fit, Forecast
+from engine import Bootstrap, Fit, Forecast, Posterior, Region
 from pipeline.cli.output import Rows, aligned
 from pipeline.errors import disk_errors, make_folder
 from pipeline.wording import counted
@@ -17,26 +18,46 @@ if TYPE_CHECKING:
 _BULKY = {"samples", "points", "in_region"}
 
 
+@dataclass
+class Uncertainty:
+    """What was computed beside the standard errors, if it was asked for."""
+
+    level: float
+    intervals: dict[str, tuple[float, float]] | None = None
+    region: Region | None = None
+    posterior: Posterior | None = None
+    bootstrap: Bootstrap | None = None
+
+    def as_data(self) -> dict[str, object]:
+        """Each part that there is, without its samples, for --json."""
+        parts = {"region": self.region, "posterior": self.posterior, "bootstrap": self.bootstrap}
+        data: dict[str, object] = {"intervals": self.intervals} if self.intervals else {}
+        for name, part in parts.items():
+            if part:
+                data[name] = {key: value for key, value in vars(part).items() if key not in _BULKY}
+        return data
+
+
 def time_label(counts: "Counts") -> str:
-    """For an axis."""
+    """The label of the time axis."""
     if counts.origin:
         return f"{counts.time_unit} since {counts.origin:%Y-%m-%d}"
     return f"time ({counts.time_unit})" if counts.time_unit else "time"
 
 
-def save(figures: "Mapping[str, Figure]", out: Path, stem: str) -> list[str]:
-    """As PNG and PDF. Returns the paths of the first."""
+def save(figures: "Mapping[str, Figure]", stem: Path) -> list[str]:
+    """Write the figures as PNG and PDF, and return the paths of the PNG files."""
     from pipeline.report.figures.panels import save_figure
 
-    make_folder(out)
-    with disk_errors(out):
+    make_folder(stem.parent)
+    with disk_errors(stem.parent):
         return [
-            str(save_figure(figure, out / f"{stem}-{name}")[0]) for name, figure in figures.items()
+            str(save_figure(figure, Path(f"{stem}-{name}"))[0]) for name, figure in figures.items()
         ]
 
 
-def as_data(counts: "Counts", result: Fit, extras: Mapping[str, Any]) -> dict[str, Any]:
-    """For --json."""
+def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
+    """The fit, for --json."""
     fields = (
         "estimates",
         "standard_errors",
@@ -52,28 +73,18 @@ def as_data(counts: "Counts", result: Fit, extras: Mapping[str, Any]) -> dict[st
         "p",
         "first_exact",
     )
-    summaries = {
-        name: extra
-        if isinstance(extra, dict)
-        else {k: v for k, v in vars(extra).items() if k not in _BULKY}
-        for name, extra in extras.items()
-    }
-    data = {
+    return {
+        "model": result.model.name,
+        **{name: getattr(result, name) for name in fields},
         "series": [one.name for one in result.data],
         "missed": counts.missed,
         "time_unit": counts.time_unit,
+        "time_origin": counts.origin.isoformat() if counts.origin else None,
     }
-    data["time_origin"] = counts.origin.isoformat() if counts.origin else None
-    return (
-        {"model": result.model.name}
-        | {name: getattr(result, name) for name in fields}
-        | data
-        | summaries
-    )
 
 
-def as_rows(counts: "Counts", result: Fit, extras: Mapping[str, Any], level: float) -> Rows:
-    """For people."""
+def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
+    """The fit, as rows for people."""
     names = [one.name for one in result.data]
     data = counted(sum(len(one.times) for one in result.data), "count")
     data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
@@ -84,11 +95,11 @@ def as_rows(counts: "Counts", result: Fit, extras: Mapping[str, Any], level: flo
     if result.p < 1:
         first = "taken as exact" if result.first_exact else "seen like the others"
         rows.append(("detection", f"p = {result.p:.4g}; the first count is {first}"))
-    rows += _estimate_rows(result, extras, level)
-    doubt = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
-    rows += [("capacity", f"{result.capacity:.5g}{doubt}")] if result.capacity else []
+    rows += _estimate_rows(result, more)
+    remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
+    rows += [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
     rows += [
-        ("growth rate", f"{result.growth_rate:.5g}{doubt}"),
+        ("growth rate", f"{result.growth_rate:.5g}{remark}"),
         ("log-likelihood", f"{result.log_likelihood:.6f} (AIC {result.aic:.2f})"),
         (
             "method",
@@ -96,9 +107,11 @@ def as_rows(counts: "Counts", result: Fit, extras: Mapping[str, Any], level: flo
             f"{'converged' if result.converged else 'DID NOT CONVERGE'}",
         ),
     ]
-    if region := extras.get("region"):
-        rows.append((f"{level:.0%} region", f"size {region.area:.4g} ± {region.area_error:.2g}"))
-    if posterior := extras.get("posterior"):
+    if region := more.region:
+        rows.append(
+            (f"{more.level:.0%} region", f"size {region.area:.4g} ± {region.area_error:.2g}")
+        )
+    if posterior := more.posterior:
         rows.append(
             (
                 "sampler",
@@ -109,7 +122,7 @@ def as_rows(counts: "Counts", result: Fit, extras: Mapping[str, Any], level: flo
 
 
 def forecast_rows(counts: "Counts", prediction: Forecast) -> Rows:
-    """One for each time."""
+    """The forecast, with a row for each time."""
     columns = {
         "mean": prediction.mean,
         "median": prediction.quantiles[0.5],
@@ -124,18 +137,21 @@ def forecast_rows(counts: "Counts", prediction: Forecast) -> Rows:
     return [(time_label(counts), "".join(f"{name:>10}" for name in columns)), *body]
 
 
-def _estimate_rows(result: Fit, extras: Mapping[str, Any], level: float) -> Rows:
-    columns: dict[str, Mapping[str, Any]] = {
+def _estimate_rows(result: Fit, more: Uncertainty) -> Rows:
+    columns: dict[str, Mapping[str, float | tuple[float, float] | None]] = {
         "estimate": result.estimates,
         "standard error": result.standard_errors,
     }
-    if "intervals" in extras:
-        columns[f"{level:.0%} profile"] = extras["intervals"]
-    if "bootstrap" in extras:
-        columns["bootstrap error"] = extras["bootstrap"].standard_errors
-        columns["95% bootstrap"] = extras["bootstrap"].intervals
-    if posterior := extras.get("posterior"):
-        columns |= {"posterior mode": posterior.mode, f"{level:.0%} credible": posterior.intervals}
+    if more.intervals:
+        columns[f"{more.level:.0%} profile"] = more.intervals
+    if more.bootstrap:
+        columns["bootstrap error"] = more.bootstrap.standard_errors
+        columns["95% bootstrap"] = more.bootstrap.intervals
+    if posterior := more.posterior:
+        columns |= {
+            "posterior mode": posterior.mode,
+            f"{more.level:.0%} credible": posterior.intervals,
+        }
     texts = [[title, *map(_shown, values.values())] for title, values in columns.items()]
     return aligned(["", *(f"  {name}" for name in result.estimates)], texts)
 

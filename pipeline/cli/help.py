@@ -2,9 +2,18 @@
 
 from typing import Any
 
+from typer import Option
 from typer.core import TyperCommand
 
+from engine.options import Topic
+
 _EXAMPLES = "Examples:\n"
+_FIRST_TOPICS = ["Arguments", *Topic]
+
+
+def described(topic: str, text: str, metavar: str | None = None, *names: str) -> Any:
+    """Declare a flag, with its help and the topic under which that is shown."""
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=topic)
 
 
 class GroupedCommand(TyperCommand):
@@ -16,15 +25,16 @@ class GroupedCommand(TyperCommand):
         self.short_help = self.help.partition("\n")[0]  # or the list of commands cuts it short
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        """Topics come in the order of their first options, and options without one come last."""
-        topics: dict[str | None, list[tuple[str, str]]] = {}
+        """The engine's topics come first, and options without a topic come last."""
+        topics: dict[str | None, list[tuple[str, str]]] = {topic: [] for topic in _FIRST_TOPICS}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
                 is_argument = parameter.param_type_name == "argument"
                 topic = "Arguments" if is_argument else getattr(parameter, "rich_help_panel", None)
                 topics.setdefault(topic, []).append(record)
-        others = "Other options" if topics.keys() - {"Arguments", None} else "Options"
-        for topic in sorted(topics, key=lambda topic: topic is None):
+        used = [topic for topic, records in topics.items() if records]
+        others = "Other options" if set(used) - {"Arguments", None} else "Options"
+        for topic in sorted(used, key=lambda topic: topic is None):
             with formatter.section(topic or others):
                 formatter.write_dl(topics[topic])
 

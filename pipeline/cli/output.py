@@ -11,9 +11,14 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from pipeline.cli.help import described
+
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
+OUTPUT = "Output"
+Json = Annotated[
+    bool, described(OUTPUT, "Print one JSON object instead of a table.", None, "--json")
+]
 Rows = list[tuple[str, str]]
 Value = TypeVar("Value")
 
@@ -27,7 +32,7 @@ class StandardError(logging.Handler):
         sys.stderr.write(f"{prefix}{record.getMessage()}\n")
 
 
-def print_json(data: Mapping[str, Any]) -> None:
+def print_json(data: Mapping[str, object]) -> None:
     """Strict JSON: arrays become lists, and what is not finite becomes null."""
     typer.echo(json.dumps(_plain(data), allow_nan=False))
 

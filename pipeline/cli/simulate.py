@@ -1,76 +1,77 @@
 """The command that simulates counts."""
 
+import functools
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
-from typer import Option
 
 import engine
 from engine.design.schedules import equal_spacing
+from engine.design.spec import DesignSpec
+from engine.errors import spelling
+from engine.options import Topic, select
 from engine.quantities import generator
-from engine.simulation.paths import suitable_method
-from pipeline.cli.options import (
-    X0,
-    Lam,
-    ModelName,
-    P,
-    Params,
-    Seed,
-    TMax,
-    build_model,
-    read_numbers,
-)
-from pipeline.cli.output import Json, print_json, print_rows
+from engine.simulation.paths import SIMULATORS, suitable_method
+from pipeline.cli.flags import Flags
+from pipeline.cli.help import described
+from pipeline.cli.output import OUTPUT, Json, print_json, print_rows
+from pipeline.cli.population import Population
+from pipeline.cli.values import read_numbers
 from pipeline.errors import disk_errors, make_folder
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_PATHS = "Paths"
+# With so many paths, the width of the band is known to about 4%.
 _USUAL_N, _BAND_PATHS, _BAND_TIMES = 20, 400, 100
 
 
 def simulate(
-    model: ModelName = "pure-birth",
-    lam: Lam = None,
-    param: Params = None,
-    x0: X0 = 1,
-    p: P = 1.0,
-    t_max: TMax = 1.0,
+    population: Population,
+    flags: Annotated[Flags[DesignSpec], select(DesignSpec, only=("x0", "p", "t_max", "seed"))],
     n: Annotated[
-        int, Option("--n", help="Number of counts, at equal steps up to --t-max.")
+        int, described(Topic.COUNTS, "The number of counts, at equal steps.", None, "--n")
     ] = _USUAL_N,
     times: Annotated[
-        str | None, Option(metavar="T1,T2,...", help="Count at these times instead.")
+        str | None, described(Topic.COUNTS, "Count at these times instead.", "T1,T2,...")
     ] = None,
     sheet: Annotated[
         Path | None,
-        Option(metavar="FILE", help="A design's sheet, for the times, x0 and number of paths."),
+        described(Topic.COUNTS, "A design's sheet, for the times, x0 and number of paths.", "FILE"),
     ] = None,
-    events: Annotated[bool, Option("--events", help="Write one path, event by event.")] = False,
-    paths: Annotated[int, Option(help="Number of paths.")] = 1,
+    paths: Annotated[int, described(_PATHS, "The number of paths.")] = 1,
+    events: Annotated[
+        bool, described(_PATHS, "Write one path, event by event.", None, "--events")
+    ] = False,
     survive: Annotated[
-        bool, Option("--survive", help="Only paths that are alive at the end.")
+        bool, described(_PATHS, "Keep only paths that are alive at the end.", None, "--survive")
     ] = False,
     method: Annotated[
         str,
-        Option(
-            metavar="NAME",
-            help="exact; for large populations tau-leaping, or branching, which is exact for "
+        described(
+            Topic.COMPUTATION,
+            "exact; for large populations tau-leaping, or branching, which is exact for "
             "pure-birth, linear and pure-death.",
+            "NAME",
         ),
     ] = "exact",
-    seed: Seed = 0,
     out: Annotated[
-        Path, Option(metavar="FILE", help="The CSV file. The plot goes beside it.")
+        Path, described(OUTPUT, "The CSV file. The plot goes beside it.", "FILE")
     ] = Path("simulation.csv"),
     as_json: Json = False,
 ) -> None:
-    """Simulate counts, and plot them with their mean ± 2 standard deviations."""
+    """Simulate counts, and plot them with their mean ± 2 standard deviations.
+
+    Examples:
+        popdesign simulate --model linear --lam 1 --param mu=0.5 --x0 5 --t-max 4 --paths 10
+    """
     from pipeline.report.figures.paths import plot_paths
 
-    population, random = build_model(model, lam, param), generator(seed)
+    spec, method = flags.read(population.build(flags)), spelling(method, SIMULATORS, "method")
+    model, x0, p, t_max, random = spec.model, spec.x0, spec.p, spec.t_max, generator(spec.seed)
     out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"
     _refuse_to_overwrite(out)
     schedule = read_numbers("--times", times) if times else equal_spacing(n, t_max)
@@ -85,27 +86,22 @@ def simulate(
             "--times."
         )
     schedule, x0, paths, unit = _planned(sheet) if sheet else (schedule, x0, paths, None)
-    options: dict[str, Any] = {
-        "x0": x0,
-        "p": p,
-        "seed": random,
-        "survive": survive,
-        "method": method,
-    }
+    draw = functools.partial(engine.simulate, model, x0=x0, p=p, seed=random, survive=survive)
     if events:
-        moments, sizes = engine.simulate_events(
-            population, t_max, x0=x0, seed=random, survive=survive
-        )
+        moments, sizes = engine.simulate_events(model, t_max, x0=x0, seed=random, survive=survive)
         drawn = engine.Simulation(moments, sizes[None], sizes[None])
     else:
-        drawn = engine.simulate(population, schedule, paths=paths, **options)
-    crowd = drawn if paths >= _BAND_PATHS else _for_the_band(population, drawn, options)
+        drawn = draw(schedule, paths=paths, method=method)
+    band = drawn
+    if paths < _BAND_PATHS:  # the band needs more paths than were asked for
+        grid = np.linspace(0, drawn.times[-1], _BAND_TIMES)
+        band = draw(grid, paths=_BAND_PATHS, method=suitable_method(drawn.sizes.max()))
     table = _as_table(drawn, x0, has_start=bool(drawn.times[0] == 0 and not sheet))
     table = table.rename(columns={"time": f"time ({unit})"}) if unit else table
     make_folder(out.parent)
     with disk_errors(out):
         table.to_csv(out, index=False)
-        plot_paths(drawn, crowd, steps=events).savefig(plot := out.with_suffix(".png"), dpi=160)
+        plot_paths(drawn, band, steps=events).savefig(plot := out.with_suffix(".png"), dpi=160)
     files = {"table": str(out), "plot": str(plot), "rows": len(table)}
     print_json(files) if as_json else print_rows(files.items())
 
@@ -145,15 +141,6 @@ def _as_table(drawn: engine.Simulation, x0: int, has_start: bool) -> "pd.DataFra
         starts = pd.DataFrame({"series": range(1, paths + 1), "time": 0.0, "count": x0, "size": x0})
         table = pd.concat([starts, table]).sort_values("series", kind="stable")
     return table
-
-
-def _for_the_band(
-    model: engine.Model, drawn: engine.Simulation, options: dict[str, Any]
-) -> engine.Simulation:
-    """More paths than were asked for; by leaps, if the population is large."""
-    options = options | {"method": suitable_method(drawn.sizes.max())}
-    times = np.linspace(0, drawn.times[-1], _BAND_TIMES)
-    return engine.simulate(model, times, paths=_BAND_PATHS, **options)
 
 
 def _refuse_to_overwrite(out: Path) -> None:

@@ -1,7 +1,7 @@
 """Which figures a store gets, alone and beside the other stores of its folder."""
 
-import json
 from collections.abc import Callable, Iterator, Mapping
+from typing import cast
 
 import xarray as xr
 
@@ -16,6 +16,8 @@ from pipeline.report.figures.paths import plot_schedules, plot_summaries
 from pipeline.report.figures.times import plot_times
 from pipeline.report.study_contents import study_figures
 from pipeline.store.layout import Status
+from sweeps.kinds import KINDS
+from sweeps.kinds.information import InformationKind
 
 # The results of every store in a folder, by name.
 Folder = Mapping[str, xr.Dataset]
@@ -52,7 +54,7 @@ def _times(dataset: xr.Dataset, folder: Folder) -> ReportFigure:
     caption, drops, exact = "Optimal times.", _companion(dataset, folder, "drops"), None
     if choose_axis(dataset, None, ["p"]) == "p":
         caption += " A dotted line marks a drop, where a time leaves the end of the study."
-    if _settings(dataset)["method"] not in ("auto", "exact"):
+    if _method(dataset) != "exact":
         exact = _companion(dataset, folder, "design", exact=True)
     if exact is None:
         return ReportFigure("times", caption, plot_times(dataset, drops=drops))
@@ -105,31 +107,37 @@ def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[Re
         )
 
 
-def _settings(dataset: xr.Dataset) -> dict[str, object]:
-    return dict(json.loads(dataset.attrs["settings"]))
+def _kind(dataset: xr.Dataset) -> InformationKind:
+    """Reading the settings runs none of the code of a model file."""
+    kind = KINDS[dataset.attrs["kind"]].model_validate_json(dataset.attrs["settings"])
+    return cast("InformationKind", kind)
+
+
+def _method(dataset: xr.Dataset) -> str:
+    return _kind(dataset).method.replace("auto", "exact")
 
 
 def _companion(
     dataset: xr.Dataset, folder: Folder, kind: str, exact: bool = False
 ) -> xr.Dataset | None:
-    """The store of this kind, for the same problem, that covers most of our cells."""
+    """The store of this kind, for the same problem and method, that covers most of our cells."""
 
-    def problem(of: xr.Dataset, method: object = None) -> list[object]:
-        settings = _settings(of)
-        chosen = method or settings["method"]
-        common = [settings["model"], "exact" if chosen == "auto" else chosen]
-        rest = ("model_source", "min_gap", "known", "estimate_p", "priors")
-        return [*common, settings.get("criterion", "D"), *(settings.get(k) or None for k in rest)]
-
-    def fit(other: xr.Dataset) -> tuple[int, float]:
+    def overlap(other: xr.Dataset) -> tuple[int, float]:
         ours, theirs = xr.align(dataset["status"], other["status"], join="inner")
         shared = int(((ours == Status.DONE) & (theirs == Status.DONE)).sum())
-        return shared, -float(str(_settings(other).get("width", 0)))
+        return shared, -getattr(_kind(other), "width", 0.0)
 
-    wanted = problem(dataset, "exact" if exact else None)
-    candidates = [d for d in folder.values() if d.attrs["kind"] == kind and problem(d) == wanted]
-    best = max(candidates, key=fit, default=None)
-    return best if best is not None and fit(best)[0] else None
+    candidates = (
+        other
+        for other in folder.values()
+        if other.attrs["kind"] == kind
+        and _method(other) == ("exact" if exact else _method(dataset))
+        and _kind(dataset).poses_same_problem(_kind(other))
+        # The same model may have other axes, such as alpha and rho for lam and mu.
+        and set(other.attrs["axes"]) <= {"n", *dataset.attrs["axes"]}
+    )
+    best = max(candidates, key=overlap, default=None)
+    return best if best is not None and overlap(best)[0] else None
 
 
 _BY_KIND: dict[str, Callable[[xr.Dataset, Folder], Iterator[ReportFigure]]] = {

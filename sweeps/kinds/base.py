@@ -11,7 +11,8 @@ from pydantic import BeforeValidator
 from engine import Model, PureBirth
 from engine.arrays import Floats
 from engine.design.drops.brackets import Wanted
-from engine.quantities import T_MAX, X0, P, Quantity
+from engine.design.spec import DesignSpec
+from engine.quantities import T_MAX, X0, N, P, Quantity
 from sweeps.models import model_class, model_name
 from sweeps.schema import Settings
 
@@ -55,9 +56,9 @@ class Kind(Settings, ABC):
     # The text of the user's model file. It travels to the workers, and into the store.
     model_source: str | None = None
 
-    @abstractmethod
     def axes(self) -> list[Axis]:
         """What the grid may vary, in the order of the dataset's dimensions."""
+        return [Axis(N), *self._model_axes(), P_AXIS, T_MAX_AXIS, X0_AXIS]
 
     @abstractmethod
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
@@ -68,7 +69,7 @@ class Kind(Settings, ABC):
         """Rough seconds. Raises InputError for a cell that is invalid or beyond the limits."""
 
     @abstractmethod
-    def compute(self, question: Any, /) -> Result:
+    def compute(self, task: Any, /) -> Result:
         """The variables of one cell, by name; or the findings of one probe or trial."""
 
     def joined(self, other: Self) -> Self:
@@ -123,7 +124,10 @@ class Search(Kind):
         """The probes wanted next, or the cell's variables. `findings` have been through JSON."""
 
 
-P_AXIS, T_MAX_AXIS, X0_AXIS = Axis(P, 1.0), Axis(T_MAX, 1.0), Axis(X0, 1.0)
+P_AXIS = Axis(P, DesignSpec.p)
+T_MAX_AXIS, X0_AXIS = Axis(T_MAX, DesignSpec.t_max), Axis(X0, float(DesignSpec.x0))
+# The options of a design that a sweep file gives in its grid.
+AXIS_OPTIONS = ("n", "p", "t_max", "x0")
 
 
 def visits(most: int) -> Dimension:

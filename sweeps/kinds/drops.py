@@ -6,8 +6,15 @@ from typing import Annotated
 
 from engine.arrays import Floats
 from engine.design.drops.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
-from engine.design.drops.search import N_WITH_DROPS, TYPICAL_P, pose_probe, probe, warn_if_unsure
-from engine.design.problem import Problem
+from engine.design.drops.search import (
+    N_WITH_DROPS,
+    TYPICAL_P,
+    drops_problem,
+    probe,
+    warn_of_close_brackets,
+)
+from engine.design.problem import DesignProblem
+from engine.design.spec import DesignSpec
 from sweeps.kinds.base import (
     T_MAX_AXIS,
     X0_AXIS,
@@ -19,25 +26,25 @@ from sweeps.kinds.base import (
     Variable,
     visits,
 )
-from sweeps.kinds.information import ERROR, METHOD, Computed
+from sweeps.kinds.information import ERROR, METHOD, InformationKind
 from sweeps.schema import number
 
 OUTCOMES = ("found", "none", "returns")
 
 
 def _accuracy(probes: list[Probe]) -> Result:
-    """That of the least accurate."""
+    """The error and method of the least accurate probe."""
     worst = max(probes, key=lambda probe: probe.value_error)
     method = METHOD.flags.index(worst.method) if worst.method else math.nan
     return {"error": worst.value_error, "method": method}
 
 
-class DropsKind(Computed, Search):
+class DropsKind(InformationKind, Search):
     """Takes the steps of `drop_values`, one probe at a time."""
 
     name = "drops"
     probed = "p"
-    usual_probes = 30
+    usual_probes = 30  # the scan takes 17, and the secant steps about a dozen
 
     width: Annotated[float, number(WIDTH)] = DEFAULT_WIDTH
 
@@ -67,7 +74,7 @@ class DropsKind(Computed, Search):
 
     def compute(self, cell: Cell) -> Result:
         """One probe."""
-        return probe(self._problem(cell), self.rtol)._asdict()
+        return probe(self._problem(cell))._asdict()
 
     def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
         """The next probes, or the brackets."""
@@ -76,7 +83,7 @@ class DropsKind(Computed, Search):
         step = next_step(n, self.width, probes)
         if isinstance(step, Wanted):
             return step
-        warn_if_unsure(step)
+        warn_of_close_brackets(step)
         result: Result = {"drop_outcome": [OUTCOMES.index(b.drop.outcome) for b in step]}
         for end, sides in (("low", [b.below for b in step]), ("high", [b.above for b in step])):
             ends = [getattr(bracket.drop, end) for bracket in step]
@@ -86,6 +93,5 @@ class DropsKind(Computed, Search):
         # Every search probes p = 0.5, also one that finds no drop.
         return result | _accuracy([probes[0.5], *(p for b in step for p in b[1:] if p)])
 
-    def _problem(self, cell: Cell) -> Problem:
-        options = {"p": cell["p"], "x0": cell["x0"], "rtol": self.rtol, "method": self.method}
-        return pose_probe(self._model(cell), int(cell["n"]), cell["t_max"], **options)
+    def _problem(self, cell: Cell) -> DesignProblem:
+        return drops_problem(self._spec(DesignSpec, cell))

@@ -1,14 +1,15 @@
 """Kind `fisher`: the information of a schedule that is given, not sought."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
-from engine import InputError, fisher_information
+from engine import InputError
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
-from engine.information.choice import choose_method
+from engine.design.spec import DesignSpec
+from engine.information.fisher import information_for
 from engine.information.spec import InformationSpec
-from engine.quantities import SEED, N, Quantity
+from engine.quantities import N, Quantity
 from sweeps.kinds.base import (
     P_AXIS,
     T_MAX_AXIS,
@@ -20,23 +21,22 @@ from sweeps.kinds.base import (
     seed_for,
     visits,
 )
-from sweeps.kinds.information import Judged
+from sweeps.kinds.information import CriterionKind
 from sweeps.schedules import Schedule, times_of
-from sweeps.schema import number, one_of
+from sweeps.schema import one_of
 
 _FRACTIONS = {
     f"t{i}": Quantity(f"t{i}", f"time {i} as a fraction of t_max", 0, 1) for i in range(1, 13)
 }
 
 
-class FisherKind(Judged):
+class FisherKind(CriterionKind):
     """Runs `fisher_information`."""
 
     name = "fisher"
 
-    criterion: Annotated[str, one_of(LOCAL_CRITERIA, "criterion")] = "D"
+    criterion: Annotated[str, one_of(LOCAL_CRITERIA, "criterion")] = DesignSpec.criterion
     schedule: Schedule | None = None
-    seed: Annotated[int, number(SEED)] = 0
 
     def axes(self) -> list[Axis]:
         """As for a design, and t1, t2, ... for times that vary."""
@@ -52,20 +52,18 @@ class FisherKind(Judged):
 
     def cost(self, cell: Cell) -> float:
         """The engine's estimate."""
-        model = self._model(cell)
-        times = times_of(self._schedule(cell), model, int(cell.get("n", 0)), cell["t_max"])
-        spec = InformationSpec(model=model, p=cell["p"], x0=int(cell["x0"]), **self._options())
-        experiment = spec.experiment(times[-1])
-        return choose_method(self.method, experiment, times, self.rtol).seconds
+        return self._information_seconds(cell, self._times(cell))
 
     def compute(self, cell: Cell) -> Result:
         """The information."""
-        model = self._model(cell)
-        times = times_of(self._schedule(cell), model, int(cell.get("n", 0)), cell["t_max"])
-        options: dict[str, Any] = self._options() | {"p": cell["p"], "x0": int(cell["x0"])}
-        found = fisher_information(model, times, seed=seed_for(cell, self.seed), **options)
+        spec = self._spec(InformationSpec, cell, seed=seed_for(cell, self.seed))
+        found = information_for(spec, times := self._times(cell))
         value = CRITERIA[self.criterion].value_of(found.matrix)
-        return self._matrix_result(found) | {"value": value, "times": times}
+        return {**self._matrix_result(found), "value": value, "times": times}
+
+    def _times(self, cell: Cell) -> Floats:
+        model, n = self._model(cell), int(cell.get("n", 0))
+        return times_of(self._schedule(cell), model, n, cell["t_max"])
 
     def _schedule(self, cell: Cell) -> str | tuple[float, ...]:
         given = [name for name in _FRACTIONS if name in cell]

@@ -1,57 +1,77 @@
 """What the kinds that compute Fisher information share."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
-
-from pydantic import BeforeValidator
+from typing import Any, TypeVar
 
 from engine import Design, Information, Loss, PureBirth, optimal_design
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
-from engine.information.choice import METHODS
-from engine.information.spec import unknowns_of
-from engine.quantities import DEFAULT_RTOL, RTOL
-from sweeps.kinds.base import Dimension, Kind, Result, Variable
-from sweeps.schema import listed, number, one_of
+from engine.design.spec import DesignSpec
+from engine.information.choice import choose_method
+from engine.information.spec import InformationSpec, unknowns_of
+from engine.options import Spec, Topic, options_of, select
+from sweeps.kinds.base import AXIS_OPTIONS, Cell, Dimension, Kind, Result, Variable
+from sweeps.kinds.codes import METHOD_CODES
+from sweeps.options import argument, with_options
+
+SomeSpec = TypeVar("SomeSpec", bound=Spec)
 
 ERROR = Variable("error", "absolute error of the Fisher information", time_power=2)
-METHOD = Variable("method", "method that was used", flags=tuple(METHODS))
+METHOD = Variable("method", "method that was used", flags=METHOD_CODES)
 
 
-class Computed(Kind):
-    """Has a method and an accuracy."""
+@with_options(select(InformationSpec, only=("method", "rtol")))
+class InformationKind(Kind):
+    """A kind that computes the information, by some method and to some accuracy."""
 
-    method: Annotated[str, one_of(["auto", *METHODS], "method")] = "auto"
-    rtol: Annotated[float, number(RTOL)] = DEFAULT_RTOL
+    method: str
 
     def warm_up(self) -> None:
-        """One small design by the same kernels."""
+        """Solve one small design by the same kernels."""
         if self.model == PureBirth.name and self.method != "diffusion":
             method = "recurrence" if self.method == "recurrence" else "exact"
             optimal_design(PureBirth(1.0), 2, p=0.5, rtol=1e-4, method=method)
         elif self.method != "diffusion":
             optimal_design(Loss(1.0, 1.0, 2), 1, p=0.5, known=["mu"], rtol=1e-4)
 
+    def poses_same_problem(self, other: "InformationKind") -> bool:
+        """Whether equal cells of both have the same optimal design, however it is computed."""
+        return (self.model, self.model_source) == (other.model, other.model_source) and all(
+            getattr(self, option.name, option.default)
+            == getattr(other, option.name, option.default)
+            for option in select(DesignSpec, without=AXIS_OPTIONS)
+            if option.topic not in (Topic.COMPUTATION, Topic.PLAN)
+        )
+
+    def _spec(self, spec: type[SomeSpec], cell: Cell, **changes: Any) -> SomeSpec:
+        """The specification that this kind's settings make with a cell's values."""
+        options = (o for name, o in options_of(spec).items() if name in type(self).model_fields)
+        arguments = {option.name: argument(self, option) for option in options}
+        arguments |= {name: cell[name] for name in AXIS_OPTIONS if name in cell}
+        return spec.from_arguments(arguments | {"model": self._model(cell)} | changes)
+
     def _scales_with_time(self) -> bool:
-        return self.model == PureBirth.name
+        sets_a_scale = (getattr(self, o.name, None) for o in select(DesignSpec) if o.is_time)
+        return self.model == PureBirth.name and not any(sets_a_scale)
 
 
-class Judged(Computed):
-    """Has unknowns, and a criterion for their matrix."""
+@with_options([*select(InformationSpec, without=AXIS_OPTIONS), *select(DesignSpec, ["criterion"])])
+class CriterionKind(InformationKind):
+    """A kind that also has unknowns, and a criterion for their matrix."""
 
-    criterion: Annotated[str, one_of(CRITERIA, "criterion")] = "D"
-    known: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
-    estimate_p: bool = False
+    criterion: str
+    known: tuple[str, ...]
+    estimate_p: bool
+    seed: int
+
+    def _unknowns(self, given: Mapping[str, Any]) -> tuple[str, ...]:
+        model = self._model_class
+        known = options_of(InformationSpec)["known"].normalise(self.known, model)
+        return unknowns_of(model, self._model_values(given), known, self.estimate_p)
 
     def _matrix_variables(self, given: Mapping[str, Floats | float], where: str) -> list[Variable]:
         """With one unknown, the value is the whole matrix."""
-        unknowns = unknowns_of(
-            self._model_class,
-            self._model_values(given),
-            [*map(self._model_class.spell, self.known)],
-            self.estimate_p,
-        )
-        criterion = CRITERIA[self.criterion]
+        unknowns, criterion = self._unknowns(given), CRITERIA[self.criterion]
         is_plain = len(unknowns) == 1 and criterion.name != "A" and not criterion.robust
         meaning = "Fisher information" if is_plain else criterion.meaning
         sides = tuple(Dimension(side, "unknown parameter", unknowns) for side in ("row", "column"))
@@ -63,11 +83,12 @@ class Judged(Computed):
         ]
 
     def _matrix_result(self, found: Information | Design) -> Result:
-        method = list(METHODS).index(found.method)
+        method = METHOD_CODES.index(found.method)
         return {"error": found.error, "method": method, "matrix": found.matrix}
 
-    def _options(self, *more: str) -> dict[str, Any]:
-        return self.model_dump(include={"method", "rtol", "known", "estimate_p", *more})
+    def _information_seconds(self, cell: Cell, times: Floats) -> float:
+        spec = self._spec(InformationSpec, cell)
+        return choose_method(spec.method, spec.experiment(times[-1]), times, spec.rtol).seconds
 
     def _scales_with_time(self) -> bool:
         return super()._scales_with_time() and not self.estimate_p

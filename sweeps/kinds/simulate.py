@@ -5,14 +5,11 @@ from typing import Annotated
 
 from engine import Poisson, simulate
 from engine.arrays import Floats
+from engine.costs.studies import simulation_seconds
 from engine.design.schedules import equal_spacing
-from engine.quantities import PATHS, SEED, N
+from engine.quantities import PATHS, SEED
 from engine.simulation.paths import SIMULATORS
 from sweeps.kinds.base import (
-    P_AXIS,
-    T_MAX_AXIS,
-    X0_AXIS,
-    Axis,
     Cell,
     Kind,
     Result,
@@ -33,10 +30,6 @@ class SimulateKind(Kind):
     seed: Annotated[int, number(SEED)] = 0
     survive: bool = False
 
-    def axes(self) -> list[Axis]:
-        """As for a design."""
-        return [Axis(N), *self._model_axes(), P_AXIS, T_MAX_AXIS, X0_AXIS]
-
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
         """At each time, over the paths."""
         visit = (visits(int(axes["n"][-1])),)
@@ -51,7 +44,7 @@ class SimulateKind(Kind):
         """As if the rates stayed as they start."""
         model = self._model(cell)
         rate = sum(model.rates_at(float(model.check_start(cell["x0"]))))
-        return float(1e-3 + 5e-8 * self.paths * (cell["n"] + rate * cell["t_max"]))
+        return simulation_seconds(self.paths, int(cell["n"]), float(rate * cell["t_max"]))
 
     def compute(self, cell: Cell) -> Result:
         """Simulate and summarise."""
@@ -61,7 +54,9 @@ class SimulateKind(Kind):
             x0=int(cell["x0"]),
             p=cell["p"],
             seed=seed_for(cell, self.seed),
-            **self.model_dump(include={"method", "paths", "survive"}),
+            paths=self.paths,
+            survive=self.survive,
+            method=self.method,
         )
         return {
             "count_mean": paths.counts.mean(axis=0),

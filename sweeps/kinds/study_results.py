@@ -8,10 +8,8 @@ from engine import Fit
 from engine.arrays import Floats
 from engine.inference.studies import summaries as monte_carlo
 from engine.inference.studies.refits import Outcome, Refitter
-from engine.information.choice import METHODS
-from engine.markov.transitions import TRANSITIONS
-from engine.simulation.paths import SIMULATORS
 from sweeps.kinds.base import Dimension, Result, Variable
+from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES, TRANSITION_CODES
 
 OUTCOMES = {
     "interior": "fits with an ordinary maximum",
@@ -29,9 +27,10 @@ def found(
     visit: Dimension,
     area: bool,
 ) -> list[Variable]:
-    """Of each design, and of each of its replicates."""
+    """The variables of each design, and of each of its replicates."""
     parameter, row, column = (_over(unknowns, name) for name in ("parameter", "row", "column"))
     each, each_unknown = (design, replicate), (design, replicate, parameter)
+    outcomes = tuple(outcome.name.lower() for outcome in sorted(Outcome))
     areas = [
         Variable("region_area", "area of the confidence region", each),
         Variable("region_area_error", "sampling error of that area", each),
@@ -39,12 +38,12 @@ def found(
     return [
         Variable("times", "time", (design, visit)),
         Variable("matrix", "Fisher information of all the populations", (design, row, column)),
-        Variable("method", "method of the information", (design,), flags=tuple(METHODS)),
-        Variable("simulator", "method of simulation", (design,), flags=tuple(SIMULATORS)),
+        Variable("method", "method of the information", (design,), flags=METHOD_CODES),
+        Variable("simulator", "method of simulation", (design,), flags=SIMULATOR_CODES),
         Variable("counts", "simulated count", (*each, population, visit)),
         Variable("died_out", "populations extinct at the last count", each),
-        Variable("outcome", "how the fit ended", each, flags=tuple(OUTCOMES)),
-        Variable("transition", "likelihood that was used", each, flags=tuple(TRANSITIONS)),
+        Variable("outcome", "how the fit ended", each, flags=outcomes),
+        Variable("transition", "likelihood that was used", each, flags=TRANSITION_CODES),
         Variable("estimate", "maximum-likelihood estimate", each_unknown),
         Variable("standard_error", "standard error of the estimate", each_unknown),
         Variable("covered", "whether the profile interval holds the truth", each_unknown),
@@ -54,7 +53,7 @@ def found(
 
 
 def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Variable]:
-    """Over each design's replicates."""
+    """The variables that sum up each design's replicates."""
     parameter = _over(unknowns, "parameter")
     by_unknown, pairs = (design, parameter), (design, design._replace(name="versus"))
     areas = [
@@ -81,11 +80,11 @@ def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Va
 
 def of_fit(refitter: Refitter, result: Fit) -> Result:
     """What a replicate keeps of a fit that found a maximum."""
-    coverage = refitter.coverage(result)
+    coverage, unknowns = refitter.coverage(result), refitter.unknowns
     return {
-        "estimate": list(result.estimates.values()),
-        "standard_error": np.array(list(result.standard_errors.values()), float),
-        "transition": list(TRANSITIONS).index(result.transition),
+        "estimate": [result.estimates[name] for name in unknowns],
+        "standard_error": np.array([result.standard_errors[name] for name in unknowns], float),
+        "transition": TRANSITION_CODES.index(result.transition),
         "covered": coverage.intervals,
         "region_covered": coverage.region,
     }

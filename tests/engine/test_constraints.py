@@ -22,7 +22,7 @@ from engine.design.optimizers import exchange
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffusion:engine.AccuracyWarning")
 
-CROWD = {"x0": 60, "method": "diffusion"}
+LARGE = {"x0": 60, "method": "diffusion"}
 DAYS = np.arange(1.0, 11)
 
 
@@ -45,7 +45,7 @@ def determinant(model, times, **options):
         (PureBirth(0.15), 3, {"p": 0.6}, {}),
         (PureBirth(0.15), 3, {"p": 0.3}, {"repeats": False}),
         (PureBirth(0.3), 4, {}, {"fixed": [4.5], "min_gap": 2}),
-        (SIS(2, 0.3, 1000), 4, CROWD | {"p": 0.5}, {"fixed": [7]}),
+        (SIS(2, 0.3, 1000), 4, LARGE | {"p": 0.5}, {"fixed": [7]}),
         (SIS(3, 0.3, 12), 3, {"x0": 2}, {"repeats": False}),
     ],
 )
@@ -76,24 +76,29 @@ def test_rounding_is_not_enough():
     min_gap=st.sampled_from([0, 1, 2]),
     repeats=st.booleans(),
 )
-def test_slots_hold_just_the_schedules_that_keep_the_rules(times, fixed, free, min_gap, repeats):
-    n, constraints = free + len(fixed), Constraints.checked(None, times, fixed, repeats)
+def test_candidate_times_give_just_the_schedules_that_keep_the_rules(
+    times, fixed, free, min_gap, repeats
+):
+    n, constraints = (
+        free + len(fixed),
+        Constraints(None, tuple(sorted(times)), tuple(sorted(fixed)), repeats),
+    )
     expected = sorted(schedules(n, sorted(times), sorted(fixed), min_gap, repeats))
     if not expected:
         with pytest.raises(InputError, match="leave room for"):
-            constraints.slots(n, 9, min_gap)
+            constraints.candidates(n, 9, min_gap)
         return
-    slots = constraints.slots(n, 9, min_gap)
-    assert sorted(slots.schedules(slots.every_pick()).tolist()) == expected
-    assert slots.count() == len(expected)
+    candidates = constraints.candidates(n, 9, min_gap)
+    assert sorted(candidates.schedules(candidates.all_selections()).tolist()) == expected
+    assert candidates.count() == len(expected)
     for later in (True, False):
-        picks = slots.pushed(np.random.default_rng(0).integers(-2, 12, (5, free)), later)
-        assert all(schedule in expected for schedule in slots.schedules(picks).tolist())
+        selections = candidates.pushed(np.random.default_rng(0).integers(-2, 12, (5, free)), later)
+        assert all(schedule in expected for schedule in candidates.schedules(selections).tolist())
 
 
 @pytest.mark.parametrize("long_seconds", [60, 0], ids=["usual", "brief"])
 def test_fixing_an_optimal_time_leaves_the_others(long_seconds, monkeypatch):
-    monkeypatch.setattr(exchange, "_LONG_SECONDS", long_seconds)
+    monkeypatch.setattr(exchange, "EXCHANGE_SECONDS", long_seconds)
     free = optimal_design(PureBirth(3), 5)
     design = optimal_design(PureBirth(3), 5, fixed=[free.times[1]])
     assert design.times[1] == free.times[1]
@@ -118,7 +123,7 @@ def test_no_repeats_in_free_time_keeps_a_gap():
 
 
 def test_the_worst_case_over_a_prior_on_whole_days():
-    priors, options = {"lam": Prior.uniform(1, 2)}, CROWD | {"known": "mu"}
+    priors, options = {"lam": Prior.uniform(1, 2)}, LARGE | {"known": "mu"}
     design = optimal_design(
         SIS(1.5, 0.3, 1000), 2, 6, step=1, criterion="maximin", priors=priors, **options
     )

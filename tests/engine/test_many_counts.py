@@ -12,7 +12,7 @@ from engine import (
     fisher_information,
     optimal_design,
 )
-from engine.design import effort
+from engine.design import problem
 from engine.information import choice
 from engine.information.finite_state import method as chain
 from engine.information.pure_birth.exact import walks
@@ -166,7 +166,7 @@ def test_monte_carlo_is_for_pure_birth():
 def test_the_short_search_finds_what_the_exhaustive_one_does(n, lam, p, options, monkeypatch):
     options = options | {"p": p, "method": "exact", "rtol": 1e-7 if n < 5 else 1e-3}
     exhaustive = optimal_design(PureBirth(lam), n, **options)
-    monkeypatch.setattr(effort, "MOST_EXHAUSTIVE", 0)
+    monkeypatch.setattr(problem, "MOST_EXHAUSTIVE", 0)
     short = optimal_design(PureBirth(lam), n, **options)
     assert (exhaustive.exhaustive, short.exhaustive) == (True, False)
     assert short.value == pytest.approx(exhaustive.value, rel=1e-6 if n < 5 else 1e-4)

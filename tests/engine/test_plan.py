@@ -31,6 +31,7 @@ from engine.design.diagnostics.risks import risks
 from engine.design.diagnostics.sample_size import complete_information
 from engine.information.spec import InformationSpec
 from engine.models.growth import growth_rate
+from engine.observation import Binomial, FixedSize, ObservationModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*diffusion:engine.AccuracyWarning")
 
@@ -237,7 +238,9 @@ def test_risks_against_the_generating_function(lam, mu, x0, p):
         shrunk = (mu - lam * s) * math.exp((mu - lam) * time)
         return (mu * (1 - s) - shrunk) / (lam * (1 - s) - shrunk)
 
-    found = risks(Linear(lam, mu), x0, p, np.array([1.0, 3, 3]))
+    found = risks(
+        Linear(lam, mu), ObservationModel(FixedSize(x0), Binomial(p)), np.array([1.0, 3, 3])
+    )
     unseen = generating((1 - p) * generating((1 - p) ** 2, 2), 1) ** x0
     assert found.extinct == pytest.approx(generating(0, 3) ** x0, abs=found.error + 1e-12)
     assert found.nothing_seen == pytest.approx(unseen, abs=found.error + 1e-12)
@@ -247,7 +250,7 @@ def test_risks_against_the_generating_function(lam, mu, x0, p):
 @pytest.mark.parametrize("model", [SIS(1.5, 1, 20), Migration(0.2, 1, 0.5)], ids=repr)
 def test_risks_against_simulation(model):
     paths = simulate(model, [1, 4], x0=2, p=0.3, paths=20_000, seed=0)
-    found = risks(model, 2, 0.3, paths.times)
+    found = risks(model, ObservationModel(FixedSize(2), Binomial(0.3)), paths.times)
     for_good = (paths.sizes[:, -1] == 0).mean() if isinstance(model, SIS) else 0
     assert found.extinct == pytest.approx(for_good, abs=0.015)
     assert found.nothing_seen == pytest.approx((~paths.counts.any(axis=1)).mean(), abs=0.015)

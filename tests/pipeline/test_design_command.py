@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from engine import Calendar, PureBirth, Series, fit, optimal_design
+from engine.costs.limits import PLAN_SECONDS
 from pipeline import plot_design, read_counts, write_sheet
-from pipeline.cli import design_answer
 from pipeline.counts.visits import written
 
 DATED = "design --lam 0.4 --n 2 --x0 5 --start-date 2027-03-01 --unit weeks --t-max 2027-04-12"
@@ -82,7 +82,8 @@ def test_the_answer_says_how_far_the_search_went(popdesign, options, is_exhausti
 
 
 def test_slow_parts_wait_to_be_asked_for(popdesign, monkeypatch):
-    monkeypatch.setattr(design_answer, "_PATIENCE", dict.fromkeys(design_answer._PATIENCE, 0))
+    for part in PLAN_SECONDS:
+        monkeypatch.setitem(PLAN_SECONDS, part, 0)
     assert "windows, missed visits, wrong guesses; add --full" in popdesign(DATED)[0]
     assert popdesign(f"{DATED} --json")[0]["windows"] is None
     assert popdesign(f"{DATED} --json --sheet s.csv")[0]["windows"]

@@ -78,7 +78,7 @@ def python_names():
 def flags():
     for name, command in typer.main.get_command(app).commands.items():
         for parameter in command.params:
-            for flag in parameter.opts:
+            for flag in [*parameter.opts, *parameter.secondary_opts]:
                 yield f"{name} {flag}" + " (required)" * parameter.required
 
 

@@ -16,6 +16,7 @@ from engine.quantities import Quantity
 REPLICATES = Quantity("replicates", "the number of replicate populations", 1, 10**9, whole=True)
 TARGET = Quantity("target", "a relative standard error (0.1 for 10%)", 0, 1, above_low=True)
 GROWTH_RATE = "growth_rate"
+# A choice of policy: the same efficiency that sampling windows keep by default.
 _NEGLIGIBLE_ABOVE = 0.95
 
 
@@ -42,7 +43,7 @@ class Precision:
     def of(
         cls, matrix: Floats, unknowns: tuple[str, ...], model: Model, p: float, replicates: int
     ) -> "Precision":
-        """From one population's information, by the delta method."""
+        """Compute them from one population's information, by the delta method."""
         replicates = int(REPLICATES.check(replicates))
         values = {name: (model.parameters | {"p": p})[name] for name in unknowns}
         gradients = dict(zip(unknowns, np.eye(len(unknowns)), strict=True))
@@ -69,7 +70,7 @@ class Precision:
         return name, errors[name]
 
     def replicates_for(self, target: float, of: str | None = None) -> int:
-        """The fewest that bring `worst` down to the target."""
+        """The fewest replicates that bring `worst` down to the target."""
         target, (name, error) = TARGET.check(target), self.worst(of)
         needed = self.replicates * min(error / target, 1e100) ** 2
         if needed > REPLICATES.high:

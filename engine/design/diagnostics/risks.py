@@ -1,4 +1,4 @@
-"""The chances that a population dies out, or is never seen.
+"""The probabilities that a population dies out, or is never seen.
 
 Both are bracketed on the smallest sizes alone. Holding the population below a cap can only raise
 them, and writing off every path that reaches the cap can only lower them.
@@ -10,18 +10,21 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import TooCostlyError
-from engine.markov.generator import generator_matrix
+from engine.markov.generator import transition_matrix
+from engine.markov.truncation import truncated_rates
 from engine.models import Model
+from engine.observation import ObservationModel
 from engine.simulation.branching import LINEAR_MODELS
-from engine.simulation.paths import Simulation, simulate
+from engine.simulation.paths import Simulation, draw_paths
 
+# Risks are shown to 1%. The caps keep each matrix exponential to milliseconds.
 CAPS = (60, 300)
 _CLOSE_ENOUGH, _PATHS, _LARGE = 1e-3, 2000, 0.1
 
 
 @dataclass(frozen=True)
 class Risks:
-    """Chances for one population.
+    """The probabilities of two mishaps, for one population.
 
     Attributes:
         extinct: That it has died out for good by the last visit.
@@ -34,51 +37,58 @@ class Risks:
     error: float
 
 
-def risks(model: Model, x0: int, p: float, times: Floats) -> Risks:
-    """From the chain if the brackets close, and otherwise from seeded simulations."""
+def risks(model: Model, observation: ObservationModel, times: Floats) -> Risks:
+    """Compute them from the chain if the brackets close, and otherwise from seeded simulations."""
     can_die_out = model.is_stuck_at(0)
     for cap in CAPS:
-        low, high = (_chances(model, x0, p, times, cap, held) for held in (False, True))
-        chances, error = (low + high) / 2, np.abs(high - low)[0 if can_die_out else 1 :].max() / 2
+        low, high = (
+            _probabilities(model, observation, times, cap, reflecting)
+            for reflecting in (False, True)
+        )
+        probabilities, error = (
+            (low + high) / 2,
+            np.abs(high - low)[0 if can_die_out else 1 :].max() / 2,
+        )
         if error < _CLOSE_ENOUGH:
             break
     else:
         try:
-            sizes = crowd(model, x0, p, times).sizes
+            sizes = many_paths(model, observation, times).sizes
         except TooCostlyError:
             pass  # the brackets stand, with their error
         else:
-            each = np.array([sizes[:, -1] == 0, (1 - p) ** sizes.sum(axis=1)])
-            chances = each.mean(axis=1).clip(low, high)
+            unseen = np.exp(observation.counts.log_pmf(0, sizes).sum(axis=1))
+            each = np.array([sizes[:, -1] == 0, unseen])
+            probabilities = each.mean(axis=1).clip(low, high)
             error = min(4 * max(each.std(axis=1).max() / _PATHS**0.5, 1 / _PATHS), 2 * error)
-    extinct, unseen = chances.clip(0, 1).tolist()
-    return Risks(extinct * can_die_out, unseen, float(error))
+    extinct, nothing_seen = probabilities.clip(0, 1).tolist()
+    return Risks(extinct * can_die_out, nothing_seen, float(error))
 
 
-def crowd(model: Model, x0: int, p: float, times: Floats) -> Simulation:
+def many_paths(model: Model, observation: ObservationModel, times: Floats) -> Simulation:
     """Many seeded paths, by a method whose cost does not grow with the population."""
     method = "branching" if type(model) in LINEAR_MODELS else "tau-leaping"
-    return simulate(model, times, x0=x0, p=p, paths=_PATHS, seed=0, method=method)
+    return draw_paths(model, observation, times, _PATHS, np.random.default_rng(0), method)
 
 
-def cautions(chances: Risks, p: float, times: Floats) -> list[str]:
-    """In plain words."""
+def cautions(found: Risks, is_perfect: bool, times: Floats) -> list[str]:
+    """Describe repeated times and large risks in plain words."""
     said = []
     if len(repeated := np.unique(times[1:][np.diff(times) == 0])):
         listed = ", ".join(f"{time:.5g}" for time in repeated)
         said.append(
             f"a time is repeated ({listed}). When all are seen, a recount adds nothing: use fewer "
             "visits."
-            if p == 1
+            if is_perfect
             else f"a time is repeated ({listed}). This assumes independent recounts: who is missed "
             "once is no likelier to be missed again. If that is doubtful, rule out repeats."
         )
-    doubt = f" (± {chances.error:.0%})" if chances.error >= 0.005 else ""
+    margin = f" (± {found.error:.0%})" if found.error >= 0.005 else ""
     fates = {
-        "dying out by the last visit": chances.extinct,
-        "never being seen": chances.nothing_seen,
+        "dying out by the last visit": found.extinct,
+        "never being seen": found.nothing_seen,
     }
-    if likely := [f"{x:.0%}{doubt} of {fate}" for fate, x in fates.items() if x >= _LARGE]:
+    if likely := [f"{x:.0%}{margin} of {fate}" for fate, x in fates.items() if x >= _LARGE]:
         said.append(
             f"a population has a chance of {', and '.join(likely)}. The standard errors are "
             "averages, so one study may do far worse. Start larger, or use more replicates."
@@ -86,22 +96,15 @@ def cautions(chances: Risks, p: float, times: Floats) -> list[str]:
     return said
 
 
-def capped_generator(model: Model, cap: int, held: bool) -> Floats:
-    """Of the sizes from 0 to the cap. A birth beyond it is prevented, or else ends the path."""
-    (birth,), (death,) = model.rate_table(np.arange(min(cap, model.largest) + 1.0))
-    birth[-1] *= not held
-    generator: Floats = generator_matrix(birth, death)
-    return generator
-
-
-def _chances(model: Model, x0: int, p: float, times: Floats, cap: int, held: bool) -> Floats:
-    """Of size 0 at the end, and of no sighting."""
-    from scipy.linalg import expm
-
-    generator = capped_generator(model, cap, held)
-    sizes = np.arange(len(generator))
-    anyhow = unseen = (sizes == (min(x0, cap) if held else x0)).astype(float)
+def _probabilities(
+    model: Model, observation: ObservationModel, times: Floats, cap: int, reflecting: bool
+) -> Floats:
+    """The probabilities of size 0 at the end, and of no sighting, on a truncated chain."""
+    birth, death = truncated_rates(model, cap, reflecting=reflecting)
+    sizes, initial = np.arange(len(birth)), observation.initial
+    anyhow = unseen = initial.censored_pmf(sizes[-1]) if reflecting else initial.pmf(sizes)
+    missed = np.exp(observation.counts.log_pmf(0, sizes))
     for gap in np.diff(times, prepend=0.0):
-        step = expm(generator * gap)
-        anyhow, unseen = anyhow @ step, unseen @ step * (1 - p) ** sizes
+        step = transition_matrix(birth, death, gap)
+        anyhow, unseen = anyhow @ step, unseen @ step * missed
     return np.array([anyhow[0], unseen.sum()])

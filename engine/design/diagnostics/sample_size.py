@@ -6,26 +6,32 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.diagnostics.precision import TARGET, Precision
-from engine.design.diagnostics.risks import CAPS, capped_generator
-from engine.design.spec import Optimum, Request
-from engine.errors import InputError, NoRoomError, TooCostlyError
+from engine.costs.limits import ANNOUNCED_ATTEMPT_SECONDS, MOST_ATTEMPT_SECONDS
+from engine.design.diagnostics.precision import GROWTH_RATE, TARGET, Precision
+from engine.design.diagnostics.risks import CAPS
+from engine.design.problem import DesignProblem
+from engine.design.search import Optimum, solve
+from engine.design.spec import DesignSpec
+from engine.errors import InputError, NoRoomError, TooCostlyError, spelling
 from engine.information.base import Experiment
+from engine.markov.generator import occupation_times
 from engine.markov.moments import solve_moments
+from engine.markov.truncation import truncated_rates
 
 logger = logging.getLogger(__name__)
 
-MOST_VISITS, _LONGEST_SECONDS, _SLOW_SECONDS = 40, 30.0, 5.0
+# Choices of policy. Designs of up to six counts are quick enough to try one by one.
+MOST_VISITS = 40
 _ONE_BY_ONE_UP_TO = 6
 
 
-def fewest_visits(request: Request, target: float, replicates: int, of: str | None) -> Optimum:
-    """The optimum with the least n that reaches the target. The request's own n is ignored.
+def fewest_visits(spec: DesignSpec, target: float, replicates: int, of: str | None) -> Optimum:
+    """The optimum with the least n that reaches the target. The specification's n is ignored.
 
     Raises:
         InputError: If no n does, within the constraints and the limits on cost.
     """
-    search = _Search(request, TARGET.check(target), replicates, of)
+    search = _Search(spec, TARGET.check(target), replicates, of)
     too_few, n = search.least - 1, search.least
     while not (enough := search.attempt(n)):
         too_few, n = n, n + 1 if n < _ONE_BY_ONE_UP_TO else search.furthest(n, 3 * n // 2)
@@ -38,29 +44,28 @@ def fewest_visits(request: Request, target: float, replicates: int, of: str | No
 
 
 class _Search:
-    def __init__(self, request: Request, target: float, replicates: int, of: str | None) -> None:
-        self._request, self._target, self._replicates, self._of = request, target, replicates, of
-        self.least = max(len(request.constraints.fixed), 1)
+    def __init__(self, spec: DesignSpec, target: float, replicates: int, of: str | None) -> None:
+        self._spec, self._target, self._replicates = spec, target, replicates
+        self._of = of and spelling(of, [*spec.unknowns, GROWTH_RATE], "target")
+        self.least = max(len(spec.constraints.fixed), 1)
         self._closest: tuple[int, Precision] | None = None
-        experiment = (
-            replace(request, n=self.least, criterion="D", priors={}).pose().problem.experiment
-        )
-        self._refuse_beyond_limit(experiment)
+        local = replace(spec, n=self.least, criterion="D", priors={})
+        self._refuse_beyond_limit(DesignProblem.of(local).experiment)
 
     def attempt(self, n: int) -> Optimum | None:
         """The optimum of n visits, if it is precise enough."""
         if obstacle := self._obstacle(n):
             raise self._giving_up(obstacle)
-        task = replace(self._request, n=n).pose()
-        if task.seconds() > _SLOW_SECONDS:
+        problem = DesignProblem.of(replace(self._spec, n=n))
+        if problem.seconds > ANNOUNCED_ATTEMPT_SECONDS:
             logger.info("Trying n = %d.", n)
         try:
-            optimum = task.solve()
+            optimum = solve(problem)
         except InputError:
-            if n < len(task.problem.experiment.unknowns):  # too few to identify them all
+            if n < len(problem.experiment.unknowns):  # too few to identify them all
                 return None
             raise
-        precision = self._precision(optimum.estimate.matrix, task.problem.experiment)
+        precision = self._precision(optimum.estimate.matrix, problem.experiment)
         self._closest = n, precision
         return optimum if precision.worst(self._of)[1] <= self._target else None
 
@@ -72,7 +77,7 @@ class _Search:
         if n > MOST_VISITS:
             return "the search goes no further"
         try:
-            is_slow = replace(self._request, n=n).pose().seconds() > _LONGEST_SECONDS
+            is_slow = DesignProblem.of(replace(self._spec, n=n)).seconds > MOST_ATTEMPT_SECONDS
         except NoRoomError:
             return "the constraints leave no room for more"
         except TooCostlyError:
@@ -98,7 +103,7 @@ class _Search:
     def _refuse_beyond_limit(self, experiment: Experiment) -> None:
         """Recounts can pin p down without limit, so the limit is that of the rates alone."""
         rates = tuple(name for name in experiment.unknowns if name != "p")
-        if not rates or (self._of or "").lower() == "p":
+        if not rates or self._of == "p":
             return
         experiment = replace(experiment, unknowns=rates)
         if not np.isfinite(matrix := complete_information(experiment)).all():
@@ -115,32 +120,33 @@ class _Search:
 
 
 def complete_information(experiment: Experiment) -> Floats:
-    """That of watching without a break, which no counts can exceed.
+    """The information of watching without a break, which no counts can exceed.
 
     It is the sum of r' r'ᵀ / r over the birth and death rates r, times the time spent at each size.
     """
-    sizes, stays = _time_at_sizes(experiment)
+    sizes, occupation = _time_at_sizes(experiment)
     total = np.zeros((len(experiment.unknowns),) * 2)
     for table in experiment.model.rate_table(sizes, experiment.unknowns):
-        rate, slopes = table[0], table[1:]
-        if slopes[:, rate == 0].any():  # one such event would settle that the rate is above 0
+        rate, gradient = table[0], table[1:]
+        if gradient[:, rate == 0].any():  # one such event would settle that the rate is above 0
             return total + np.inf
-        total += slopes * np.divide(stays, rate, out=np.zeros_like(rate), where=rate > 0) @ slopes.T
+        total += (
+            gradient
+            * np.divide(occupation, rate, out=np.zeros_like(rate), where=rate > 0)
+            @ gradient.T
+        )
     return total
 
 
 def _time_at_sizes(experiment: Experiment) -> tuple[Floats, Floats]:
-    """From the chain; or if that is too large along the mean, which is exact for linear rates."""
-    from scipy.linalg import expm
-
+    """Sizes and their occupation times: from the chain, or if that is too large, from the mean."""
     model, x0, end = experiment.model, experiment.x0, experiment.horizon
     for cap in (cap for cap in CAPS if cap >= x0):
-        # A state before the others feeds x0 at a steady rate, which integrates over time.
-        bordered = np.pad(capped_generator(model, cap, held=False), (1, 0))
-        bordered[0, 1 + x0] = 1
-        stays = expm(bordered * end)[0, 1:]
-        if stays.sum() > (1 - 1e-7) * end:
-            return np.arange(len(stays), dtype=float), stays
+        birth, death = truncated_rates(model, cap)
+        initial = experiment.observation.initial.pmf(np.arange(len(birth)))
+        occupation = occupation_times(birth, death, initial, end)
+        if occupation.sum() > (1 - 1e-7) * end:
+            return np.arange(len(occupation), dtype=float), occupation
     nodes, weights = np.polynomial.legendre.leggauss(200)
     values = {name: np.array([value], complex) for name, value in model.parameters.items()}
     with np.errstate(all="ignore"):

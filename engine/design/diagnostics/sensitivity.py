@@ -1,4 +1,4 @@
-"""What a design loses if a visit is missed, or a rate was guessed wrongly."""
+"""Sensitivity: what a design loses if a visit is missed, or a rate was guessed wrongly."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.gauge import Gauge
-from engine.design.objective import Landscape
-from engine.design.spec import Request, Task
+from engine.design.objective import CachedObjective, Objective
+from engine.design.problem import DesignProblem
+from engine.design.search import solve
 from engine.errors import InputError
 from engine.information.diffusion import DIFFUSION
 from engine.information.fisher import unidentified
@@ -16,6 +16,7 @@ from engine.information.pure_birth.approximation import APPROXIMATION
 from engine.quantities import Quantity
 
 FACTOR = Quantity("factor", "the factor by which a guess is wrong", 1, 1000, above_low=True)
+# These efficiencies are shown to 1%.
 _ROUGH_RTOL = 1e-3
 # Rounding can leave a singular matrix this efficient.
 _SUSPECT = 0.05
@@ -37,63 +38,66 @@ class WrongGuess:
     efficiency: float
 
 
-def missed_visits(task: Task, landscape: Landscape, times: Floats) -> Floats:
+def missed_visits(problem: DesignProblem, objective: Objective, times: Floats) -> Floats:
     """The efficiency that is left without each visit in turn."""
-    gauge, problem = Gauge(landscape, times), task.problem
-    [top] = gauge.heights(times[None])
+    cached = CachedObjective(objective, times)
+    [top] = cached.values(times[None])
     if len(times) == 1 or not np.isfinite(top):
         return np.zeros(len(times))
     others = np.array([np.delete(times, i) for i in range(len(times))])
     if problem.choice.method is APPROXIMATION:  # it needs two counts; one at time 0 adds nothing
         others = np.pad(others, ((0, 0), (1, 0)))
-    left: Floats = np.exp((gauge.heights(others) - top).clip(max=0))
+    left: Floats = np.exp((cached.values(others) - top).clip(max=0))
     for i in np.flatnonzero(left < _SUSPECT):
         if unidentified(problem.estimate(others[i]).matrix, problem.experiment.unknowns):
             left[i] = 0
     return left
 
 
-def wrong_guesses(task: Task, times: Floats, factor: float) -> list[WrongGuess]:
-    """For each unknown of the model, divided and multiplied by the factor."""
+def wrong_guesses(problem: DesignProblem, times: Floats, factor: float) -> list[WrongGuess]:
+    """The efficiency with each unknown of the model divided, and multiplied, by the factor."""
     return [
         WrongGuess(name, by, _efficiency(truth, times) if truth else np.nan)
-        for name, by, truth in _truths(task, factor)
+        for name, by, truth in _truths(problem, factor)
     ]
 
 
-def wrong_guesses_seconds(task: Task, factor: float) -> float:
+def wrong_guesses_seconds(problem: DesignProblem, factor: float) -> float:
     """A rough cost."""
-    return sum(truth.seconds() for _, _, truth in _truths(task, factor) if truth)
+    return sum(truth.seconds for _, _, truth in _truths(problem, factor) if truth)
 
 
-def _truths(task: Task, factor: float) -> Iterator[tuple[str, float, Task | None]]:
-    problem, factor = task.problem, FACTOR.check(factor)
-    local: Request = replace(
-        task.request,
-        criterion="D" if problem.priors else problem.criterion.name,
+def _truths(
+    problem: DesignProblem, factor: float
+) -> Iterator[tuple[str, float, DesignProblem | None]]:
+    spec, factor = problem.spec, FACTOR.check(factor)
+    local = replace(
+        spec,
+        criterion="D" if spec.priors else spec.criterion,
         priors={},
         optimizer="gradient",
-        rtol=max(_ROUGH_RTOL, task.request.rtol),
-        method=DIFFUSION.name if problem.choice.method is DIFFUSION else task.request.method,
+        rtol=max(_ROUGH_RTOL, spec.rtol),
+        method=DIFFUSION.name if problem.choice.method is DIFFUSION else spec.method,
     )
     for name, guess in local.model.parameters.items():
         for by in (1 / factor, factor) if guess and name in problem.experiment.unknowns else ():
             try:
-                truth = replace(local, model=local.model.replace(**{name: by * guess})).pose()
+                model = local.model.replace(**{name: by * guess})
+                truth = DesignProblem.of(replace(local, model=model))
             except InputError:
                 truth = None
             yield name, by, truth
 
 
-def _efficiency(truth: Task, times: Floats) -> float:
+def _efficiency(truth: DesignProblem, times: Floats) -> float:
     """Visits that come when too few are left for the diffusion count as missed."""
     in_time = times[times <= truth.trusted_until]
     if not len(in_time):
         return 0.0
     try:
-        efficiency = truth.solve().efficiency(in_time)
+        efficiency = solve(truth).efficiency(in_time)
         if efficiency == 0:
-            truth.problem.estimate(in_time)  # raises if the cause is an overflow
+            truth.estimate(in_time)  # raises if the cause is an overflow
     except InputError:
         return np.nan
     return efficiency

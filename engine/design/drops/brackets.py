@@ -14,6 +14,7 @@ from engine.quantities import Quantity
 WIDTH = Quantity("width", "the width of a bracket", 1e-12, 1)
 DEFAULT_WIDTH = 1e-6
 
+# Powers of two, so that every probe is exact. Their sizes and the patience are set by trial.
 _SCAN_STEP, _EDGE = 2.0**-4, 2.0**-20
 _PATIENCE = 3
 
@@ -24,7 +25,7 @@ class Probe(NamedTuple):
     times: list[float]
     value: float
     early: int  # how many of the times lie before their latest place
-    leads: list[float]  # by how much moving time i early wins, in log(value); NaN if no contest
+    leads: list[float]  # by how much moving time i early wins, in log(value); NaN if not compared
     error: float  # of a lead
     # Probes that an earlier release saved have neither.
     method: str = ""
@@ -33,13 +34,19 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True)
 class Drop:
-    """Where one optimal time first leaves t_max as p grows.
+    """A bracket of the detection probability p at which one optimal time first leaves t_max.
 
     Attributes:
-        low: The time is at t_max here. None unless the outcome is 'found'.
-        high: It has left t_max here.
+        low: A p at which the time is still at t_max. None unless the outcome is 'found'.
+        high: A p just above, at which it has left.
         outcome: 'found'; 'none' if the time does not leave t_max inside (0, 1); or 'returns'
             if it is back at t_max at a higher p.
+
+    Examples:
+        >>> import popdesign
+        >>> [drop] = popdesign.drop_values(popdesign.PureBirth(lam=2), n=2, width=0.1)
+        >>> drop
+        Drop(low=0.5625, high=0.625, outcome='found')
     """
 
     low: float | None

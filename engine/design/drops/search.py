@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
 
 from engine.design.drops.brackets import (
     DEFAULT_WIDTH,
@@ -13,92 +13,106 @@ from engine.design.drops.brackets import (
     Wanted,
     next_step,
 )
-from engine.design.optimizers.local import Peak
-from engine.design.problem import Problem
+from engine.design.optimizers.local import LocalOptimum
+from engine.design.problem import DesignProblem
+from engine.design.search import solve
 from engine.design.space import early_counts
+from engine.design.spec import DesignSpec
 from engine.errors import InputError, warn_inaccurate
 from engine.information.fisher import warn_if_unreliable
 from engine.models import Model, PureBirth
-from engine.quantities import DEFAULT_RTOL, Quantity
+from engine.options import documents
+from engine.quantities import Quantity
 
 N_WITH_DROPS = Quantity(
     "n", "the number of counts in a search for drop values", 2, 1000, whole=True
 )
-# Searches cost most near here.
+# Set by trial: searches cost most near here.
 TYPICAL_P = 0.8
 
 
+@documents(DesignSpec)
 def drop_values(
     model: Model,
     n: int,
-    t_max: float = 1.0,
+    t_max: float = DesignSpec.t_max,
     *,
-    x0: int = 1,
+    x0: int = DesignSpec.x0,
     width: float = DEFAULT_WIDTH,
-    rtol: float = DEFAULT_RTOL,
-    method: str = "auto",
+    rtol: float = DesignSpec.rtol,
+    method: str = DesignSpec.method,
 ) -> list[Drop]:
-    """For each of the first n - 1 optimal times, the p at which it first leaves t_max.
+    """Find the detection probabilities at which the optimal times leave the end of the study.
+
+    When few individuals of a pure birth process are seen, all n counts are best made at t_max. As
+    p grows, the first n - 1 optimal times jump away from it one by one. This brackets each jump.
 
     Args:
-        model: The population.
-        n: The number of counts.
-        t_max: The end of the study.
-        x0: The population at time 0.
+        model: The population, which must be a `PureBirth`.
+        {options}
         width: The widest bracket to accept. Brackets are cells of a grid of powers of two.
-        rtol: Relative accuracy of the information.
-        method: As for `fisher_information`.
+
+    Returns:
+        A `Drop` for each of the first n - 1 times.
 
     Raises:
         InputError: For a value out of range, or work beyond the limits on cost.
+
+    Examples:
+        >>> import popdesign
+        >>> [drop] = popdesign.drop_values(popdesign.PureBirth(lam=2), n=2)
+        >>> round(drop.low, 4)
+        0.5703
     """
+    return drops_for(DesignSpec.from_arguments(locals()), width)
 
-    def problem_at(p: float) -> Problem:
-        return pose_probe(model, n, t_max, p=p, x0=x0, rtol=rtol, method=method)
 
-    n, width = int(N_WITH_DROPS.check(n)), WIDTH.check(width)
-    problem_at(TYPICAL_P)  # refuses at once what would be refused halfway through
+def drops_for(spec: DesignSpec, width: float) -> list[Drop]:
+    """`drop_values` for a specification, whose own p is ignored."""
+    width = WIDTH.check(width)
+    # This refuses at once what would be refused halfway through.
+    drops_problem(replace(spec, p=TYPICAL_P))
     probes: dict[float, Probe] = {}
-    while isinstance(step := next_step(n, width, probes), Wanted):
-        probes.update((p, probe(problem_at(p), rtol)) for p in step.needed)
-    warn_if_unsure(step)
+    while isinstance(step := next_step(spec.n, width, probes), Wanted):
+        probes.update((p, probe(drops_problem(replace(spec, p=p)))) for p in step.needed)
+    warn_of_close_brackets(step)
     return [bracket.drop for bracket in step]
 
 
-def pose_probe(model: Model, n: int, t_max: float, **options: Any) -> Problem:
-    """The design problem at one p."""
-    if not isinstance(model, PureBirth):
+def drops_problem(spec: DesignSpec) -> DesignProblem:
+    """The design problem of one probe. Refuses one that has no drop values."""
+    N_WITH_DROPS.check(spec.n)
+    if not isinstance(spec.model, PureBirth):
         raise InputError(
             "drop values are for pure birth, where the last count is always at t_max, not for "
-            f"{model!r}. Sweep designs over p instead."
+            f"{spec.model!r}. Sweep designs over p instead."
         )
-    return Problem.pose(model, n, t_max, **options)
+    return DesignProblem.of(spec)
 
 
-def probe(problem: Problem, rtol: float) -> Probe:
-    """A full search at one p, with the contest between each time's early and late designs."""
-    best, estimate, peaks, _ = problem.solve()
-    warn_if_unreliable(estimate, problem.choice, rtol, problem.experiment.unknowns)
+def probe(problem: DesignProblem) -> Probe:
+    """Solve at one p, and compare the best designs that have each time early and at the end."""
+    best, spec = solve(problem), problem.spec
+    estimate, optima = best.estimate, best.local_optima
+    warn_if_unreliable(estimate, problem.choice, spec.rtol, problem.experiment.unknowns)
 
-    def highest(peaks: Iterable[Peak]) -> float:
-        return max((peak.height for peak in peaks), default=math.nan)
+    def highest(optima: Iterable[LocalOptimum]) -> float:
+        return max((optimum.value for optimum in optima), default=math.nan)
 
-    counted = [(early_counts(peak.places), peak) for peak in peaks]
+    counted = [(early_counts(optimum.scaled), optimum) for optimum in optima]
     leads = [
-        highest(peak for early, peak in counted if early > i)
-        - highest(peak for early, peak in counted if early <= i)
-        for i in range(problem.window.n - 1)
+        highest(optimum for early, optimum in counted if early > i)
+        - highest(optimum for early, optimum in counted if early <= i)
+        for i in range(spec.n - 1)
     ]
-    times, value = problem.window.times(best.places), problem.criterion.value_of(estimate.matrix)
-    method = problem.choice.method
+    method, value = problem.choice.method, problem.criterion.value_of(estimate.matrix)
     error = problem.search_rtol if method.meets_rtol else 0.0
-    return Probe(
-        times.tolist(), value, early_counts(best.places), leads, error, method.name, estimate.error
-    )
+    early = early_counts(optima[0].scaled)
+    return Probe(best.times.tolist(), value, early, leads, error, method.name, estimate.error)
 
 
-def warn_if_unsure(brackets: list[Bracket]) -> None:
-    """Say so if, at both ends of a bracket, the contest was closer than the values' error."""
+def warn_of_close_brackets(brackets: list[Bracket]) -> None:
+    """Warn if, at both ends of a bracket, the two designs differed by less than their error."""
     for i, (_, below, above) in enumerate(brackets):
         if below and above and not (-below.leads[i] > below.error or above.leads[i] > above.error):
             warn_inaccurate(

@@ -5,41 +5,40 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.objective import Landscape
+from engine.design.objective import Objective
 from engine.errors import InputError, warn_inaccurate
 
-# Between two levels: the changes at which to stop, and the one at which to warn.
-_SETTLED_HEIGHT, _SETTLED_PLACE, _DOUBTFUL_HEIGHT = 1e-4, 3e-4, 2e-3
-# Peaks further than this below the top are not followed to the next level.
+# Between two levels: the changes at which to stop, and the one at which to warn. They are finer
+# than the digits of an efficiency that are shown.
+_SETTLED_VALUE, _SETTLED_TIME, _ROUGH_VALUE = 1e-4, 3e-4, 2e-3
+# Optima further than this below the best are not followed to the next level. Set by trial.
 _CONTENDING = 0.02
 
-# (a landscape, the last level's contenders or None) -> places that may be best.
-Search = Callable[[Landscape, list[Floats] | None], list[Floats]]
+# (an objective, the last level's contenders or None) -> scaled times that may be best.
+Search = Callable[[Objective, list[Floats] | None], list[Floats]]
 
 
-def refine(landscapes: Iterable[Landscape], search: Search) -> tuple[Landscape, list[Floats]]:
-    """The finest landscape that was needed, and the contenders on it, the best first."""
+def refine(objectives: Iterable[Objective], search: Search) -> tuple[Objective, list[Floats]]:
+    """The finest objective that was needed, and its contenders, the best first."""
     contenders: list[Floats] = []
-    height = np.nan
-    for landscape in landscapes:
-        found = np.array(search(landscape, contenders or None))
-        heights = landscape.heights(landscape.window.times(found))
-        if not np.isfinite(heights.max()):
+    value = np.nan
+    for objective in objectives:
+        found = np.array(search(objective, contenders or None))
+        values = objective.values(objective.space.times(found))
+        if not np.isfinite(values.max()):
             raise InputError(
                 "within the priors, no schedule can identify the parameters, or the moments "
                 "overflow. Give the priors tighter bounds, or add counts."
             )
-        ranked = [
-            found[i] for i in np.argsort(-heights) if heights[i] > heights.max() - _CONTENDING
-        ]
-        change = abs(heights.max() - height)
+        ranked = [found[i] for i in np.argsort(-values) if values[i] > values.max() - _CONTENDING]
+        change = abs(values.max() - value)
         is_settled = (
-            change < _SETTLED_HEIGHT and np.abs(ranked[0] - contenders[0]).max() < _SETTLED_PLACE
+            change < _SETTLED_VALUE and np.abs(ranked[0] - contenders[0]).max() < _SETTLED_TIME
         )
-        contenders, height = ranked, heights.max()
+        contenders, value = ranked, values.max()
         if is_settled:
             break
-    if not change < _DOUBTFUL_HEIGHT:
+    if not change < _ROUGH_VALUE:
         message = f"the criterion is known only to about {min(change, 1):.1%}. Tighten the priors."
         warn_inaccurate(message)
-    return landscape, contenders
+    return objective, contenders

@@ -1,4 +1,4 @@
-"""Where climbs begin."""
+"""Where local searches begin."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ from engine.arrays import Floats
 from engine.design.schedules import becker_kersting
 from engine.design.space import tie_patterns
 
+# Set by trial, and checked against dense grids and the cross-entropy method.
 SAMPLES_PER_COUNT = 40
 _UNTIED, _TIED = 3, 2
 _JUST_INSIDE = 1 - 1e-4
@@ -20,26 +21,26 @@ def pattern_starts(growth: float, n: int) -> list[Floats]:
     return [spaced[groups[-1]][groups] for groups in tie_patterns(n)]
 
 
-def screened_starts(heights: Callable[[Floats], Floats], n: int, ties: bool) -> list[Floats]:
-    """The best of a fixed scatter of places: a few without ties, and a few with, all far apart.
+def screened_starts(values: Callable[[Floats], Floats], n: int, ties: bool) -> list[Floats]:
+    """The best of a fixed random sample: a few starts without ties, and a few with, far apart.
 
-    The scatter crowds towards each end by varying amounts, since a population may change far
+    The sample crowds towards each end by varying amounts, since a population may change far
     faster than the study lasts. No start is pinned to the end, so the last time is free.
     """
     random, size = np.random.default_rng(0), SAMPLES_PER_COUNT * n
-    places = np.sort(random.random((size, n)) ** np.exp(random.normal(0, 1, (size, 1))), axis=1)
-    places[1::4] *= 10 ** random.uniform(-3, 0, (len(places[1::4]), 1))
-    places[random.random(size) < 0.6, -1] = 1
-    places[0] = np.arange(1, n + 1) / n
+    scaled = np.sort(random.random((size, n)) ** np.exp(random.normal(0, 1, (size, 1))), axis=1)
+    scaled[1::4] *= 10 ** random.uniform(-3, 0, (len(scaled[1::4]), 1))
+    scaled[random.random(size) < 0.6, -1] = 1
+    scaled[0] = np.arange(1, n + 1) / n
     # Spread out by a little, so that only the ties made on purpose are ties.
-    places = _JUST_INSIDE * (places + 1e-4 * np.arange(1, n + 1)) / (1 + 1e-4 * n)
+    scaled = _JUST_INSIDE * (scaled + 1e-4 * np.arange(1, n + 1)) / (1 + 1e-4 * n)
     tied = ties & (np.arange(size) % 3 == 2)
     for i in range(n - 2, -1, -1):
         joined = tied & (random.random(size) < 0.5)
-        places[joined, i] = places[joined, i + 1]
-    order = np.argsort(-heights(places), kind="stable")
-    return _far_apart(places[order[~tied[order]]], _UNTIED) + _far_apart(
-        places[order[tied[order]]], _TIED
+        scaled[joined, i] = scaled[joined, i + 1]
+    order = np.argsort(-values(scaled), kind="stable")
+    return _far_apart(scaled[order[~tied[order]]], _UNTIED) + _far_apart(
+        scaled[order[tied[order]]], _TIED
     )
 
 

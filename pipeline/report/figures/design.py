@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from engine import Calendar, Design, InputError
 from engine.arrays import Floats
-from engine.design.diagnostics.risks import crowd
+from engine.design.diagnostics.risks import many_paths
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -70,7 +70,7 @@ def _draw_counts(axes: Axes, design: Design, end: float) -> None:
     request, times = design.request, np.union1d(np.linspace(0, end, _POINTS), design.times)
     axes.set_ylabel("count")
     try:
-        paths = crowd(request.model, request.x0, request.p, times)
+        paths = many_paths(request.model, request.observation, times)
     except InputError:
         note_missing_band(axes)
         return

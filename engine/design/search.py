@@ -1,0 +1,136 @@
+"""Solving a design problem: which optimiser runs, and from where it starts."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.design.objective import CachedObjective, Objective
+from engine.design.optimizers import exchange, starts
+from engine.design.optimizers.cross_entropy import cross_entropy
+from engine.design.optimizers.local import LocalOptimum
+from engine.design.optimizers.maximin import maximize_minimum
+from engine.design.optimizers.multistart import multistart
+from engine.design.optimizers.refinement import refine
+from engine.design.optimizers.stepwise import stepwise_search
+from engine.design.problem import DesignProblem
+from engine.design.scenarios import Scenarios, interpolate, levels, scenarios_at
+from engine.information.base import Estimate, variants
+from engine.information.diffusion import DIFFUSION
+
+# How many unconstrained optima seed the search among candidate times. Set by trial.
+_SEEDING_OPTIMA = 6
+
+
+class Optimum(NamedTuple):
+    """The best times of a problem, with the objective's value and the information there."""
+
+    problem: DesignProblem
+    times: Floats
+    value: float
+    estimate: Estimate
+    objective: Objective
+    exhaustive: bool
+    local_optima: list[LocalOptimum]  # of a search in free time, the best first
+
+    def efficiency(self, times: Floats) -> float:
+        """That of another schedule. NaN where nothing is seen, or the method cannot be trusted."""
+        if times[-1] > self.problem.trusted_until or not np.isfinite(self.value):
+            return np.nan
+        return float(np.exp(min(self.objective.values(times[None])[0] - self.value, 0)))
+
+
+def solve(problem: DesignProblem) -> Optimum:
+    """Search free time, or else the candidate times."""
+    spec, candidates = problem.spec, problem.candidates
+    if candidates is None:
+        return _in_free_time(problem)
+    # Under priors, it is the search in free time that settles the scenarios.
+    free = _in_free_time(problem) if spec.priors else None
+    objective = free.objective if free else problem.objective()
+
+    def unconstrained() -> list[Floats]:
+        optima = sorted((free or _in_free_time(problem)).local_optima, key=lambda o: -o.value)
+        return [problem.space.times(optimum.scaled) for optimum in optima[:_SEEDING_OPTIMA]]
+
+    cached = CachedObjective.affordable(objective, problem.even_times())
+    schedules, tried_all = exchange.best_schedules(candidates, cached, unconstrained)
+    values = objective.values(schedules)
+    times = schedules[values.argmax()]
+    exhaustive = tried_all and (spec.constraints.is_discrete or not candidates.free)
+    return Optimum(problem, times, values.max(), problem.estimate(times), objective, exhaustive, [])
+
+
+def _in_free_time(problem: DesignProblem) -> Optimum:
+    """Search, and then measure the contenders at full accuracy."""
+    rejected: list[LocalOptimum] = []
+    if priors := problem.spec.priors:
+        objective, contenders = _under_priors(problem)
+    else:
+        contenders, rejected = _contenders(problem, objective := problem.objective())
+    schedules = problem.space.times(np.array(contenders))
+    estimate = cache(lambda i: problem.estimate(schedules[i]))
+    if priors or objective.choice != problem.choice or problem.choice.method.is_random:
+        values = objective.values(schedules)
+    else:
+        matrices = [estimate(i).matrix for i in range(len(schedules))]
+        values = problem.criterion.log_values(np.array(matrices))
+    top = int(np.argmax(values))
+    optima = [LocalOptimum(x, x, float(v), 0.0) for x, v in zip(contenders, values, strict=True)]
+    optima = [optima.pop(top), *optima, *rejected]
+    exhaustive = (_goes_by_ties(problem) and problem.has_few_counts) or problem.formula is not None
+    return Optimum(
+        problem, schedules[top], optima[0].value, estimate(top), objective, exhaustive, optima
+    )
+
+
+def _goes_by_ties(problem: DesignProblem) -> bool:
+    """Whether the starts are patterns of ties, as suits the exact information of pure birth."""
+    is_gaussian = problem.choice.method is DIFFUSION
+    return problem.experiment.is_pure_birth and not is_gaussian and not problem.is_random
+
+
+def _contenders(
+    problem: DesignProblem, objective: Objective, begin: list[Floats] | None = None
+) -> tuple[list[Floats], list[LocalOptimum]]:
+    """The scaled times that may be best, and the local optima that are not."""
+
+    def values(scaled: Floats) -> Floats:
+        return objective.values(problem.space.times(scaled))
+
+    experiment, n = problem.experiment, problem.spec.n
+    if problem.formula is not None:
+        return [problem.formula], []
+    if problem.is_random:
+        return [cross_entropy(values, n, np.random.default_rng(problem.spec.seed))], []
+    rejected: list[LocalOptimum] = []
+    if begin is None and not _goes_by_ties(problem):
+        ties = not experiment.observation.counts.is_perfect or problem.choice.method is DIFFUSION
+        begin = starts.screened_starts(values, n, ties)
+    elif begin is None:
+        growth = experiment.model.lam * problem.space.t_max
+        if problem.has_few_counts:
+            begin = starts.pattern_starts(growth, n)
+        else:
+            begin, rejected = stepwise_search(objective.value_and_gradient, growth, n)
+    if problem.criterion.average is None:
+        return [maximize_minimum(objective.by_scenario, start) for start in begin], []
+    contenders, lower = multistart(objective.value_and_gradient, begin, problem.search_rtol)
+    return contenders, rejected + lower
+
+
+def _under_priors(problem: DesignProblem) -> tuple[Objective, list[Floats]]:
+    priors, criterion = problem.spec.priors, problem.criterion
+    best = partial(_locally_optimal_values, problem)
+    baseline = interpolate(priors, best) if criterion.relative else lambda _: 0.0
+    finer = (scenarios_at(priors, criterion, level) for level in levels(priors, criterion))
+    objectives = (problem.objective(scenarios, baseline(scenarios)) for scenarios in finer)
+    return refine(objectives, lambda *level: _contenders(problem, *level)[0])
+
+
+def _locally_optimal_values(problem: DesignProblem, scenarios: Scenarios) -> Floats:
+    spec = replace(problem.spec, criterion="D", priors={}, optimizer="gradient")
+    each = variants(problem.experiment, scenarios.values)
+    return np.array([_in_free_time(replace(problem, spec=spec, experiment=e)).value for e in each])

@@ -1,0 +1,60 @@
+"""The flags that give a model and its values."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from engine import InputError, Model, PureBirth
+from engine.models import MODELS
+from engine.options import Topic, by_parameter
+from pipeline.cli.flags import Flags, SomeSpec
+from pipeline.cli.help import described
+from pipeline.cli.values import read_priors, read_values
+
+ModelName = Annotated[
+    str, described(Topic.POPULATION, f"One of {', '.join(MODELS)}; or a .py file.", "NAME")
+]
+
+
+@dataclass(frozen=True)
+class Population:
+    """A model by name, and the text of its values."""
+
+    model: ModelName = PureBirth.name
+    lam: Annotated[
+        float | None, described(Topic.POPULATION, "The birth rate.", None, "--lam", "--lambda")
+    ] = None
+    param: Annotated[
+        list[str] | None,
+        described(Topic.POPULATION, "Such as mu=0.5. Repeat the flag for each.", "NAME=VALUE"),
+    ] = None
+
+    def build(self, flags: Flags[SomeSpec]) -> Model:
+        """A value may also come with --known. A parameter with only a prior takes its median."""
+        model = find_model(self.model)
+        given = [
+            *([] if self.lam is None else [f"lam={self.lam!r}"]),
+            *(self.param or []),
+            *(item for item in flags.given.get("known") or [] if "=" in item),
+        ]
+        priors = by_parameter(model, read_priors(flags.given.get("priors")))
+        medians = {
+            name: float(prior.quantile(0.5)) for name, prior in priors.items() if name != "p"
+        }
+        values = medians | read_values(model, "--param", given)
+        try:
+            model.form(values)
+        except InputError as error:
+            raise InputError(f"{error} Add --lam VALUE, or --param NAME=VALUE.") from None
+        return model(**values)
+
+
+def find_model(name: str) -> type[Model]:
+    """A built-in model, or the one in a file."""
+    from sweeps.models import is_model_file, model_class, model_name
+
+    if not is_model_file(name):
+        return model_class(model_name(name), None)
+    from sweeps.document import read_text
+
+    return model_class(name, read_text(Path(name)))

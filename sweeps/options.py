@@ -1,0 +1,79 @@
+"""The options of the engine's specifications, as settings of a sweep file."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, create_model
+
+from engine.errors import InputError
+from engine.options import ByParameter, OneOf, Option, Switch, Texts, Times
+from engine.priors import Prior, parse_prior
+from engine.quantities import Quantity
+from sweeps.schedules import TimeList
+from sweeps.schema import Section, Settings, listed, number, one_of, to_number
+
+_BOUND = Quantity("a bound", "each bound")
+_parsed = functools.cache(parse_prior)
+
+
+def with_options(
+    options: Iterable[Option], *, optional: bool = False
+) -> Callable[[type[Section]], type[Section]]:
+    """Give a section a setting for each option, unless it has one of that name with a default.
+
+    A bare annotation in the class tells type checkers of a setting that the class itself reads.
+    An `optional` setting is None unless it is given.
+    """
+
+    def decorate(section: type[Section]) -> type[Section]:
+        own = {name for name, field in section.model_fields.items() if not field.is_required()}
+        fields: dict[str, Any] = {
+            option.name: (_annotation(option) | None, None)
+            if optional or option.default is None
+            else (_annotation(option), option.default)
+            for option in options
+            if option.name not in own
+        }
+        name, module, doc = section.__name__, section.__module__, section.__doc__
+        return create_model(name, __base__=section, __module__=module, __doc__=doc, **fields)
+
+    return decorate
+
+
+def argument(settings: Settings, option: Option) -> Any:
+    """A setting as the engine takes it. Priors are kept as text, so that a store can hold them."""
+    value = getattr(settings, option.name)
+    if value and isinstance(option.check, ByParameter) and option.check.item is Prior:
+        return {name: _parsed(text) for name, text in value.items()}
+    return value
+
+
+def _annotation(option: Option) -> Any:
+    match option.check:
+        case Quantity() as quantity:
+            return Annotated[int if quantity.whole else float, number(quantity)]
+        case OneOf(names, what):
+            return Annotated[str, one_of(names, what)]
+        case Switch():
+            return bool
+        case Times():
+            return TimeList
+        case Texts():
+            return Annotated[tuple[str, ...], BeforeValidator(listed)]
+        case ByParameter() if option.check.item is Prior:
+            return dict[str, Annotated[str, AfterValidator(_prior)]]
+        case ByParameter() if option.check.item is tuple:
+            return dict[str, Annotated[tuple[float, float], BeforeValidator(_bounds)]]
+    raise TypeError(f"a sweep file has no way to write the option {option.name}")
+
+
+def _prior(text: str) -> str:
+    _parsed(text)
+    return "".join(text.lower().split())
+
+
+def _bounds(value: object) -> tuple[float, float]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"the bounds are {value!r}. Give the lowest and highest, as in [0, 10].")
+    return to_number(_BOUND, value[0]), to_number(_BOUND, value[1])
