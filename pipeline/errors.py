@@ -1,7 +1,7 @@
-"""What the pipeline raises, and the disk's failures as such messages."""
+"""What the pipeline raises, and file operations that tell a failing disk from a missing file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,7 +9,24 @@ from engine import InputError
 
 
 class RunError(RuntimeError):
-    """The input was fine, but the run could not go on. What was saved is kept."""
+    """The input was valid, but the run could not go on.
+
+    The disk, the cluster or the batch queue has failed, or another run has taken the store over.
+    The message says which, and what to do. The cells that were saved are kept, so running the
+    sweep again resumes it. A cell that fails does not raise this: it gets status 2.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> _ = Path("rates.yaml").write_text("{kind: fisher, schedule: [1], grid: {lam: [1, 2]}}")
+        >>> try:
+        ...     results = popdesign.run_sweep("rates.yaml", progress=False)
+        ... except popdesign.RunError as error:
+        ...     print("Run it again to resume:", error)
+        ... else:
+        ...     print(results.status.size, "cells")
+        2 cells
+    """
 
 
 @contextmanager
@@ -31,6 +48,11 @@ def is_present(path: Path) -> bool:
     except (FileNotFoundError, NotADirectoryError):
         return False
     return True
+
+
+def real_paths(paths: Iterable[Path]) -> list[Path]:
+    """Resolve links, so that two paths to one store compare equal. A loop of links is no error."""
+    return [Path(os.path.realpath(path)) for path in paths]
 
 
 def make_folder(folder: Path, option: str = "--out") -> None:

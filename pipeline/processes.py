@@ -32,7 +32,7 @@ def is_alive(name: str) -> bool | None:
 
 @functools.cache
 def _host() -> str:
-    """Equal for processes that can see each other. Containers may share no more than a name."""
+    """A name shared by processes that can see each other. Containers may share a host name."""
     parts = [socket.gethostname(), str(os.getuid())]
     with suppress(OSError):
         parts.append(Path("/proc/sys/kernel/random/boot_id").read_text())
@@ -41,5 +41,5 @@ def _host() -> str:
 
 
 def _start(process: psutil.Process) -> int:
-    """Linux counts from the boot, so a start by the calendar moves when the clock is set."""
+    """The start in seconds. On Linux it counts from the boot, so the clock cannot move it."""
     return round(process.create_time() - (psutil.boot_time() if psutil.LINUX else 0))

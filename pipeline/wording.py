@@ -2,12 +2,12 @@
 
 
 def counted(number: int, noun: str) -> str:
-    """'1 cell', '2,000 cells'."""
+    """Write a number with its noun, as in '1 cell' or '2,000 cells'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def duration(seconds: float | None) -> str:
-    """In the largest unit that gives a number above 1 or so."""
+    """Write a length of time in the largest unit that gives a number of 2 or more."""
     if seconds is None:
         return "unknown"
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
@@ -17,8 +17,6 @@ def duration(seconds: float | None) -> str:
 
 
 def size(n_bytes: float) -> str:
-    """In kB, MB or GB."""
-    unit, scale = next(
-        (u, s) for u, s in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)) if n_bytes >= s or u == "kB"
-    )
+    """Write a number of bytes in kB, MB or GB."""
+    unit, scale = ("GB", 1e9) if n_bytes >= 1e9 else ("MB", 1e6) if n_bytes >= 1e6 else ("kB", 1e3)
     return f"{n_bytes / scale:.3g} {unit}"

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.soak.checks import Cell, cell_of
-from pipeline.store.arrays.contents import read_axes, read_generation
-from pipeline.store.layout import CHECKSUMS, JOURNAL, region
+from pipeline.store.arrays.contents import CHECKSUMS, read_axes, read_generation
+from pipeline.store.layout import JOURNAL, region
 from sweeps.grid import Axes
 
 WAYS = ("emptied", "deleted", "truncated", "bit-flipped", "misplaced", "outdated")

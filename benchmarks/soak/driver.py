@@ -107,7 +107,7 @@ def main() -> None:
     # For these modules alone: Dask must not try to look the name up.
     elsewhere = type(socket)("socket")
     vars(elsewhere).update(vars(socket), gethostname=lambda: host)
-    processes.socket = holder.socket = lease.socket = elsewhere
+    processes.socket = holder.socket = elsewhere
     holder.LEASE_SECONDS, holder.WATCH_SECONDS, lease.HEARTBEAT_SECONDS = 4.0, 1.5, 0.2
     layout._CHUNK_CELLS = chunk_cells
     KINDS.update(SLOW_KINDS)

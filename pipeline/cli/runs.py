@@ -4,15 +4,17 @@ import math
 import shlex
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 from typer import Argument, Option
 
 from engine import InputError
 from pipeline.cli.output import FAILED, INTERRUPTED, Json, interruptibly, print_json, print_rows
-from pipeline.cli.stores import failure_rows
+from pipeline.cli.stores import failure_rows, summed
+from pipeline.signals import deferred_signals
 from pipeline.wording import counted, duration, size
 
 if TYPE_CHECKING:
@@ -21,22 +23,26 @@ if TYPE_CHECKING:
     from pipeline.cluster.systems.base import JobId
     from pipeline.run.sweep import Outcome
 
-Source = Annotated[
-    str,
-    Argument(
-        metavar="SWEEP",
-        help="A sweep file, a folder of them, or a bundled study such as quickstart.",
-    ),
-]
-Out = Annotated[Path, Option(metavar="DIR", help="Folder for the stores.")]
-Workers = Annotated[
-    int | None, Option(metavar="K", help="Worker processes.  [default: one for each core]")
-]
-Cluster = Annotated[Path | None, Option(metavar="FILE", help="A cluster file.")]
-ProfileName = Annotated[str | None, Option(metavar="NAME", help="A profile in the cluster file.")]
-DryRun = Annotated[bool, Option("--dry-run", help="Print the job scripts, and submit nothing.")]
+_store_option = partial(Option, rich_help_panel="Stores")
+_cluster_option = partial(Option, rich_help_panel="Where to run")
+_cell_option = partial(Option, rich_help_panel="Failing cells")
+
+_SWEEP_HELP = "A sweep file, a folder of them, or a bundled study such as quickstart."
+Source = Annotated[str, Argument(metavar="SWEEP", help=_SWEEP_HELP)]
+Out = Annotated[Path, _store_option(metavar="DIR", help="Folder for the stores.")]
 TakeOver = Annotated[
-    bool, Option("--take-over", help="Take the store at once from any other run, which then stops.")
+    bool,
+    _store_option("--take-over", help="Take the store at once from any other run, which stops."),
+]
+Workers = Annotated[
+    int | None, _cluster_option(metavar="K", help="Worker processes.  [default: one for each core]")
+]
+_CLUSTER = _cluster_option(metavar="FILE", help="A cluster file.")
+ProfileName = Annotated[
+    str | None, _cluster_option(metavar="NAME", help="A profile in the cluster file.")
+]
+DryRun = Annotated[
+    bool, _cluster_option("--dry-run", help="Print the job scripts, and submit nothing.")
 ]
 _RESULTS = Path("results")
 
@@ -44,66 +50,60 @@ _RESULTS = Path("results")
 def run(
     sweep: Source,
     out: Out = _RESULTS,
+    take_over: TakeOver = False,
     workers: Workers = None,
-    cluster: Cluster = None,
+    cluster: Annotated[Path | None, _CLUSTER] = None,
     profile: ProfileName = None,
+    dashboard: Annotated[
+        bool, _cluster_option("--dashboard", help="Serve Dask's dashboard on loopback.")
+    ] = False,
+    dry_run: DryRun = False,
     cell_timeout: Annotated[
-        str | None, Option(metavar="TIME", help="Fail a cell that takes longer, such as 10m.")
+        str | None, _cell_option(metavar="TIME", help="Fail a cell that takes longer, such as 10m.")
     ] = None,
     skip_failed: Annotated[
-        bool, Option("--skip-failed", help="Do not try failed cells again.")
+        bool, _cell_option("--skip-failed", help="Do not try failed cells again.")
     ] = False,
-    dashboard: Annotated[
-        bool, Option("--dashboard", help="Serve Dask's dashboard on loopback.")
-    ] = False,
-    take_over: TakeOver = False,
-    dry_run: DryRun = False,
     as_json: Json = False,
-    leg: Annotated[int, Option(hidden=True)] = 0,
-    idle_legs: Annotated[int, Option(hidden=True)] = 0,
+    # The scripts of driver jobs pass these two. Scripts that are queued hold their names.
+    job_number: Annotated[int, Option("--leg", hidden=True)] = 0,
+    idle_jobs: Annotated[int, Option("--idle-legs", hidden=True)] = 0,
 ) -> None:
-    """Compute a sweep, or what is still missing of it."""
+    """Compute a sweep, or what is still missing of it.
+
+    Examples:
+        popdesign run quickstart
+        popdesign run sweep.yaml --workers 4 --cell-timeout 10m
+        popdesign run sweep.yaml --cluster cluster.yaml --profile slurm
+    """
     from sweeps.sweep import load_sweeps
 
-    sweeps = load_sweeps(sweep)
+    sweeps = load_sweeps(sweep)  # a bad file is reported before the slow imports
     from pipeline.cluster.jobs.driver_job import DriverJob, worker_script
     from pipeline.cluster.profiles import choose_profile, with_options
-    from pipeline.run.sweep import run_all
-    from pipeline.store.opening import store_path
+    from pipeline.run.sweep import Run
 
     out = out.expanduser()
-    place = with_options(choose_profile(cluster, profile, workers), cell_timeout, dashboard)
+    chosen = with_options(choose_profile(cluster, profile, workers), cell_timeout, dashboard)
     if dry_run:
-        _print_scripts({"worker": worker_script(_batch(place, "--dry-run"), out)}, as_json)
+        _print_scripts({"worker": worker_script(_batch(chosen, "--dry-run"), out)}, as_json)
         return
-    stores = tuple(store_path(out, one) for one in sweeps)
-    this = (
-        DriverJob(sweep, out, cluster, profile, _batch(place, "--leg"), leg, idle_legs, stores)
-        if leg and cluster
-        else None
-    )
-    seconds = this.seconds_left() if this else math.inf
+    run, job = Run(sweeps, out, take_over, retry_failed=not skip_failed and job_number <= 1), None
+    if job_number and cluster:
+        batch = _batch(chosen, "--leg")
+        job = DriverJob(sweep, out, cluster, profile, batch, run.stores, job_number, idle_jobs)
     try:
-        outcomes = run_all(
-            sweeps,
-            out,
-            place,
-            retry=not skip_failed and leg <= 1,
-            take_over=take_over,
-            seconds=seconds,
-        )
+        outcomes = run.compute(chosen, job.seconds_left() if job else math.inf)
     except KeyboardInterrupt:
-        typer.echo(
-            "Interrupted. What was finished is saved: run the same command to resume.", err=True
-        )
-        raise typer.Exit(INTERRUPTED) from None
+        _interrupted("Interrupted. What was finished is saved: run the same command to resume.")
     _print_outcomes(outcomes, as_json)
-    if this and any(outcome.state.pending for outcome in outcomes):
-        job = _submit(this.successor(any(outcome.progressed for outcome in outcomes)))
-        typer.echo(f"The walltime is near. Driver job {job} will go on.", err=True)
-    if this:
-        this.finish()
-    if any(o.state.failed for o in outcomes) and not any(o.state.pending for o in outcomes):
+    pending = any(outcome.state.pending for outcome in outcomes)
+    if job:
+        if pending:
+            successor = _submit(job.successor(any(outcome.progressed for outcome in outcomes)))
+            typer.echo(f"The walltime is near. Driver job {successor} will go on.", err=True)
+        job.finish()
+    if not pending and any(outcome.state.failed for outcome in outcomes):
         raise typer.Exit(FAILED)
 
 
@@ -111,77 +111,72 @@ def plan(
     sweep: Source,
     out: Out = _RESULTS,
     workers: Workers = None,
-    cluster: Cluster = None,
+    cluster: Annotated[Path | None, _CLUSTER] = None,
     profile: ProfileName = None,
     as_json: Json = False,
 ) -> None:
-    """Estimate the time, memory and disk that a sweep needs."""
-    from pipeline.cluster.profiles import Managed, choose_profile
-    from pipeline.run.plan import START_SECONDS, plan_sweep
+    """Estimate the time, memory and disk that a sweep needs.
+
+    Examples:
+        popdesign plan quickstart
+        popdesign plan sweep.yaml --cluster cluster.yaml --profile slurm
+    """
+    from pipeline.cluster.profiles import choose_profile
+    from pipeline.run.plan import combined, plan_sweep, wall_seconds
     from sweeps.sweep import load_sweeps
 
-    sweeps, place = load_sweeps(sweep), choose_profile(cluster, profile, workers)
-    count = place.worker_count if isinstance(place, Managed) else 1
-    plans = interruptibly(lambda: [plan_sweep(one, out) for one in sweeps])
-    total = {
-        name: sum(getattr(p, name) for p in plans)
-        for name in ("cells", "to_do", "sampled", "cpu_seconds", "disk_bytes")
-    }
-    total |= {
-        name: max(getattr(p, name) for p in plans) for name in ("worker_bytes", "driver_bytes")
-    }
-    total["seconds"] = sum(p.seconds(count) for p in plans) + START_SECONDS * bool(total["to_do"])
+    sweeps, count = load_sweeps(sweep), choose_profile(cluster, profile, workers).worker_count
+    plans = interruptibly(lambda: [plan_sweep(one, out.expanduser()) for one in sweeps])
+    total, seconds = combined(plans), wall_seconds(plans, count)
     if as_json:
-        print_json(total | {"workers": count, "sweeps": [asdict(p) for p in plans]})
+        each = list(map(asdict, plans))
+        print_json(asdict(total) | {"seconds": seconds, "workers": count, "sweeps": each})
         return
-    print_rows(
-        [
-            ("cells", f"{total['cells']:,}, of which {total['to_do']:,} are still to do"),
-            (
-                "time",
-                f"about {duration(total['seconds'])} on {counted(count, 'worker')} "
-                f"({duration(total['cpu_seconds'])} of computing)",
-            ),
-            (
-                "memory",
-                f"about {size(total['worker_bytes'])} a worker, {size(total['driver_bytes'])} for "
-                "the driver",
-            ),
-            ("disk", f"about {size(total['disk_bytes'])}"),
-            ("basis", f"{counted(total['sampled'], 'sample')}, timed on this machine"),
-        ]
-    )
+    time = f"{duration(seconds)} on {counted(count, 'worker')}"
+    memory = f"{size(total.worker_bytes)} a worker, {size(total.driver_bytes)} for the driver"
+    rows = [
+        ("cells", f"{total.cells:,}, of which {total.to_do:,} are still to do"),
+        ("time", f"about {time} ({duration(total.cpu_seconds)} of computing)"),
+        ("memory", f"about {memory}"),
+        ("disk", f"about {size(total.disk_bytes)}"),
+        ("basis", f"{counted(total.sampled, 'sample')}, timed on this machine"),
+    ]
+    print_rows(rows)
 
 
 def submit(
     sweep: Source,
-    cluster: Annotated[Path, Option(metavar="FILE", help="A cluster file.")],
+    cluster: Annotated[Path, _CLUSTER],
     profile: ProfileName = None,
-    out: Out = _RESULTS,
     workers: Workers = None,
-    take_over: TakeOver = False,
     dry_run: DryRun = False,
+    out: Out = _RESULTS,
+    take_over: TakeOver = False,
     as_json: Json = False,
 ) -> None:
-    """Put a run in the batch queue, where it goes on until it is done."""
+    """Put a run in the batch queue, where it goes on until it is done.
+
+    Examples:
+        popdesign submit sweep.yaml --cluster cluster.yaml --profile slurm
+        popdesign submit sweep.yaml --cluster cluster.yaml --profile slurm --dry-run
+    """
     from pipeline.cluster.jobs.driver_job import DriverJob
     from pipeline.cluster.profiles import choose_profile
-    from pipeline.run.sweep import check_stores
+    from pipeline.run.sweep import Run
     from pipeline.store.leases.lease import hold
-    from pipeline.store.opening import store_path
     from sweeps.sweep import load_sweeps
 
-    out, sweeps = out.expanduser(), load_sweeps(sweep)
-    check_stores(sweeps, out, take_over)
+    out = out.expanduser()
+    run = Run(load_sweeps(sweep), out, take_over)
+    run.check()
     batch = _batch(choose_profile(cluster, profile, workers), "submit")
-    stores = tuple(store_path(out, one) for one in sweeps)
-    first = DriverJob(sweep, out, cluster, profile, batch, stores=stores)
+    first = DriverJob(sweep, out, cluster, profile, batch, run.stores)
     if dry_run:
         _print_scripts(first.scripts(), as_json)
         return
     first.warn_of_duplicates()
-    for store in stores if take_over and out.exists() else ():
-        # Now, and not in the job, which would take it again each time that it is requeued.
+    for store in run.stores if take_over and out.exists() else ():
+        # This is done now, since the job would take the store again each time it is requeued.
         with hold(store, take_over=True):
             pass
     job = _submit(first)
@@ -193,22 +188,28 @@ def submit(
 
 
 def cluster_file() -> None:
-    """Print a commented cluster file to start from."""
+    """Print a commented cluster file to start from.
+
+    Examples:
+        popdesign cluster-file > cluster.yaml
+    """
     from pipeline.cluster.profiles import starter_text
 
     typer.echo(starter_text(), nl=False)
 
 
-def _submit(leg: "DriverJob") -> "JobId":
-    from pipeline.run.stopping import Stop
+def _submit(job: "DriverJob") -> "JobId":
+    job_id = None
+    with suppress(KeyboardInterrupt), deferred_signals():
+        job_id = job.submit()
+    if job_id is None:
+        _interrupted("Interrupted before a driver job was queued. Submit the sweep again.")
+    return job_id
 
-    job = None
-    with suppress(KeyboardInterrupt), Stop() as stop:
-        job = leg.submit(stop.sleep)
-    if job is None:
-        typer.echo("Interrupted before a driver job was queued. Submit the sweep again.", err=True)
-        raise typer.Exit(INTERRUPTED)
-    return job
+
+def _interrupted(message: str) -> NoReturn:
+    typer.echo(message, err=True)
+    raise typer.Exit(INTERRUPTED) from None
 
 
 def _batch(profile: "Profile", what: str) -> "Batch":
@@ -231,28 +232,17 @@ def _print_scripts(scripts: dict[str, str], as_json: bool) -> None:
 
 def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
     if as_json:
-        from pipeline.cli.stores import summed
-
-        print_json(
-            summed([o.state for o in outcomes]) | {"computed": sum(o.computed for o in outcomes)}
-        )
+        computed = sum(outcome.computed for outcome in outcomes)
+        print_json(summed([outcome.state for outcome in outcomes]) | {"computed": computed})
         return
-    for state, computed, _, seconds, headline, tallies in outcomes:
-        left = "".join(
-            f", {n:,} {word}"
-            for n, word in ((state.failed, "failed"), (state.pending, "pending"))
-            if n
-        )
-        rows = [
-            ("results", state.store),
-            (
-                "cells",
-                f"{state.done:,} of {state.cells:,} done{left}; {computed:,} computed now, in "
-                f"{duration(seconds)}",
-            ),
-        ]
-        if headline:
-            rows.append(("range", "{}: {:.6g} to {:.6g}".format(*headline)))
-        if any(tallies.values()):
-            rows.append(("in all", ", ".join(f"{name} {n:,}" for name, n in tallies.items())))
+    for state, computed, _, seconds, value_range, totals in outcomes:
+        cells = f"{state.done:,} of {state.cells:,} done"
+        cells += f", {state.failed:,} failed" if state.failed else ""
+        cells += f", {state.pending:,} pending" if state.pending else ""
+        cells += f"; {computed:,} computed now, in {duration(seconds)}"
+        rows = [("results", state.store), ("cells", cells)]
+        if value_range:
+            rows.append(("range", "{}: {:.6g} to {:.6g}".format(*value_range)))
+        if any(totals.values()):
+            rows.append(("in all", ", ".join(f"{name} {n:,}" for name, n in totals.items())))
         print_rows(rows + failure_rows(state, most=5))

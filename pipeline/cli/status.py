@@ -2,22 +2,22 @@
 
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 from engine import InputError
 from pipeline.cli.output import Rows, print_json, print_rows
 from pipeline.cli.stores import failure_rows, summed
 from pipeline.cluster.jobs.leftovers import QueuedJob, ask_queue, jobs_for
-from pipeline.cluster.jobs.records import LOGS, Job, read_jobs, real_paths
+from pipeline.cluster.jobs.records import LOGS, Job, read_jobs
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import JobState
-from pipeline.store.leases.holder import WATCH_SECONDS, describe_driver
+from pipeline.errors import real_paths
+from pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
 from pipeline.store.state import State, find_stores, read_state
 from pipeline.wording import counted, duration
 
 
 def show_status(path: Path, as_json: bool) -> None:
-    """Of a store, a folder of stores, or a sweep whose first driver job has not begun."""
+    """Print the status of a store, a folder of them, or a sweep that is only queued so far."""
     jobs = ask_queue(_recorded_jobs(path))
     try:
         stores = find_stores(path)
@@ -36,7 +36,7 @@ def show_status(path: Path, as_json: bool) -> None:
 
 
 def _recorded_jobs(path: Path) -> list[Job]:
-    """Not those in a folder's copy, which work on the original's stores."""
+    """The jobs that work on the stores here. Records in a copied folder are for the original."""
     if path.suffix == ".zarr" and not (path / LOGS).exists():
         return jobs_for(path.parent, [path])
     named = [path / store.name for job in read_jobs(path) for store in job.stores]
@@ -53,13 +53,10 @@ def _store_rows(state: State, jobs: list[QueuedJob]) -> Rows:
     return rows + _driver_rows(state, has_driver_job) + failure_rows(state)
 
 
-def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, Any]:
-    counts = summed(states)
-    if not states:  # no cell pending would read as finished
-        counts |= {key: None for key, value in counts.items() if value == 0}
+def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, object]:
     drivers = [state.driver for state in states if state.driver is not None]
-    driver = next((d for d in drivers if d.get("workers")), drivers[0] if drivers else {})
-    pace = {key: driver.get(key) for key in ("cells_per_second", "seconds_left")}
+    driver = next((d for d in drivers if d.get("workers")), drivers[0] if drivers else DriverInfo())
+    rates = {key: driver.get(key) for key in ("cells_per_second", "seconds_left")}
     listed = [
         {
             "id": job.id and job.id.number,
@@ -71,7 +68,8 @@ def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, Any]:
         }
         for job, state, reason in jobs
     ]
-    return counts | {"driver_alive": bool(drivers), "driver": driver or None, "jobs": listed} | pace
+    running = {"driver_alive": bool(drivers), "driver": driver or None, "jobs": listed}
+    return summed(states) | running | rates
 
 
 def _cells(state: State) -> str:
@@ -90,11 +88,10 @@ def _driver_rows(state: State, has_driver_job: bool) -> Rows:
             return [("driver", "none is at work yet, but a driver job is in the queue")]
         again = "; run the sweep again to go on" if state.done < state.cells else ""
         return [("driver", f"none is alive{again}")]
+    who = describe_driver(info)
     if (silent := info.get("silent_seconds", 0)) > WATCH_SECONDS:
-        return [
-            ("driver", f"silent for {duration(silent)}, so paused or lost: {describe_driver(info)}")
-        ]
-    rows = [("driver", f"alive: {describe_driver(info)}")]
+        return [("driver", f"silent for {duration(silent)}, so paused or lost: {who}")]
+    rows = [("driver", f"alive: {who}")]
     if state.pending:
         rate, workers = info.get("cells_per_second"), counted(info.get("workers", 0), "worker")
         pace = "unknown" if rate is None else f"{rate:.3g} cells a second"
@@ -113,14 +110,8 @@ def _job_rows(jobs: list[QueuedJob], states: list[State]) -> Rows:
         ids = ", ".join(sorted(map(str, group), key=lambda text: (len(text), text)))
         rows.append(("queue", f"{counted(len(group), f'{role} job')} {state_name}{why}: {ids}"))
     driven = set(real_paths(Path(state.store) for state in states if state.driver is not None))
-    left = [
-        e.job
-        for e in jobs
-        if e.job.role == "worker"
-        and e.state not in (None, JobState.ENDING)
-        and not driven & set(e.job.stores)
-    ]
-    if left:
+    live = (job for job, state, _ in jobs if state not in (None, JobState.ENDING))
+    if left := [job for job in live if job.role == "worker" and driven.isdisjoint(job.stores)]:
         command = SYSTEMS[left[0].system]().cancel_line(job.id for job in left if job.id)
         rows.append(("", f"Their driver has gone. The next run cancels them, as does: {command}"))
     return rows

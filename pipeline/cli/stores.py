@@ -1,7 +1,7 @@
 """Commands that take a store: status and report."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -14,7 +14,12 @@ Stores = Annotated[Path, Argument(metavar="STORE_OR_DIR", help="A store, or a fo
 
 
 def status(store: Stores, as_json: Json = False) -> None:
-    """How far a sweep has come, also while it runs, and where its jobs stand in the queue."""
+    """Show how far a sweep has come, also while it runs, and its jobs in the queue.
+
+    Examples:
+        popdesign status results
+        popdesign status results/quickstart.zarr --json
+    """
     from pipeline.cli.status import show_status
 
     show_status(store.expanduser(), as_json)
@@ -28,7 +33,12 @@ def report(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Write an HTML page, with PNG and PDF figures and CSV tables beside it."""
+    """Write an HTML page, with PNG and PDF figures and CSV tables beside it.
+
+    Examples:
+        popdesign report results
+        popdesign report results/quickstart.zarr --out figures
+    """
     from pipeline.report.page import write_report
 
     page = write_report(store.expanduser(), out)
@@ -38,13 +48,12 @@ def report(
         print_rows([("report", page)])
 
 
-def summed(states: "list[State]") -> dict[str, Any]:
-    """The counts and failures of several stores together."""
-    counts = {
-        key: sum(getattr(s, key) for s in states)
-        for key in ("cells", "done", "failed", "pending", "replicates_saved", "lost")
-    }
-    failures = [failure | {"store": s.store} for s in states for failure in s.failures]
+def summed(states: "list[State]") -> dict[str, object]:
+    """The counts and failures of several stores together, as JSON."""
+    keys = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
+    # With no store yet the counts are null, since no cell pending would read as finished.
+    counts = {key: sum(getattr(s, key) for s in states) if states else None for key in keys}
+    failures = [{**failure, "store": s.store} for s in states for failure in s.failures]
     return counts | {"stores": [s.store for s in states], "failures": failures}
 
 

@@ -27,7 +27,7 @@ def interfaces() -> dict[str, list[str]]:
 
 
 def describe_interfaces() -> str:
-    """For people who must choose one."""
+    """List the interfaces for a user who must choose one."""
     return ", ".join(f"{name} ({addresses[0]})" for name, addresses in interfaces().items())
 
 
@@ -42,7 +42,7 @@ def interface_address(name: str, setting: str) -> str:
 
 
 def scheduler_host(interface: str | None) -> str:
-    """By default the address of the host's name, unless other hosts cannot mean this one by it."""
+    """The address of the interface, or else of the host's name if other hosts can reach that."""
     if interface:
         return interface_address(interface, "scheduler_interface")
     candidates = {
@@ -59,13 +59,8 @@ def scheduler_host(interface: str | None) -> str:
     if not candidates:
         return LOOPBACK
     # A cluster's own network is usually private.
-    chosen = min(
-        candidates,
-        key=lambda a: (
-            candidates[a].startswith(_HOST_ONLY),
-            not ipaddress.ip_address(a).is_private,
-        ),
-    )
+    public_last = sorted(candidates, key=lambda a: not ipaddress.ip_address(a).is_private)
+    chosen = min(public_last, key=lambda a: candidates[a].startswith(_HOST_ONLY))
     logger.info(
         "This host's name gives %s, which other hosts cannot reach. Workers will call %s, on %s; "
         "scheduler_interface in the cluster file chooses another.",

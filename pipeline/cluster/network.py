@@ -6,13 +6,12 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TypedDict
 
-from pipeline.errors import disk_errors
+from distributed import Security
+
+from pipeline.errors import disk_errors, real_paths
 from pipeline.processes import is_alive, process_tag
-
-if TYPE_CHECKING:
-    from distributed import Security
 
 WORKER_FILE = "worker.json"
 PREFIX = ".popdesign-run-"
@@ -35,63 +34,64 @@ DASK_CONFIG = {
 }
 
 # Set before a worker starts: one thread each, and no user's engine.py in place of ours.
-WORKER_ENVIRONMENT = dict.fromkeys(
-    [
-        "OMP_NUM_THREADS",
-        "OPENBLAS_NUM_THREADS",
-        "MKL_NUM_THREADS",
-        "NUMBA_NUM_THREADS",
-        "PYTHONSAFEPATH",
-    ],
-    "1",
-)
+WORKER_ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+WORKER_ENVIRONMENT["PYTHONSAFEPATH"] = "1"
+
+
+class WorkerSettings(TypedDict):
+    """What a worker reads from WORKER_FILE in the run's private folder."""
+
+    scheduler: str
+    interfaces: str  # the driver's, for the message if the worker cannot reach it
+    tls: bool
+    host: str | None
+    interface: str | None
+    path: list[str]  # the driver's sys.path
 
 
 @contextmanager
 def private_folder(parent: Path, stores: Sequence[Path]) -> Iterator[Path]:
-    """A folder that only this user can read, for the run that holds these stores."""
+    """Make a folder that only this user can read, for the run that holds these stores."""
     remove_stale_folders(parent, ())
     with disk_errors(parent):
         folder = Path(tempfile.mkdtemp(prefix=f"{PREFIX}{process_tag()}.", dir=parent)).absolute()
     try:
         with disk_errors(parent):
-            (folder / _STORES_FILE).write_text(json.dumps(list(map(str, stores))))
+            (folder / _STORES_FILE).write_text(json.dumps(real_paths(stores), default=str))
         yield folder
     finally:
         remove_folder(folder)
 
 
 def remove_stale_folders(parent: Path, stores: Sequence[Path]) -> None:
-    """Those whose driver has died on this host, or once held a store that we now hold."""
+    """Remove the folders whose driver has died on this host, or held a store that we now hold."""
     for folder in parent.glob(f"{PREFIX}*"):
         theirs = []
         with suppress(OSError, ValueError):
             theirs = json.loads((folder / _STORES_FILE).read_bytes())
-        if is_alive(folder.name) is False or any(str(store) in theirs for store in stores):
+        if is_alive(folder.name) is False or any(
+            str(store) in theirs for store in real_paths(stores)
+        ):
             remove_folder(folder)
 
 
 def remove_folder(folder: Path) -> None:
-    """By another name, since jobs that are ending still put their marks in it."""
+    """Rename the folder first, since jobs that are ending still write their marks in it."""
     with suppress(OSError):
         folder = folder.rename(f"{folder}-")
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def create_keys(folder: Path) -> "Security":
-    """A new self-signed key, which only this run's processes hold."""
-    from distributed import Security
-
+def create_keys(folder: Path) -> Security:
+    """Make a new self-signed key, which only this run's processes hold."""
     made = Security.temporary()
     (folder / "cert.pem").write_text(made.tls_worker_cert)
     (folder / "key.pem").write_text(made.tls_worker_key)
     return security_from(folder)
 
 
-def security_from(folder: Path) -> "Security":
-    """The run's key, for every role."""
-    from distributed import Security
-
+def security_from(folder: Path) -> Security:
+    """Load the run's key, which the client, the scheduler and the workers all use."""
     files = {"cert": str(folder / "cert.pem"), "key": str(folder / "key.pem")}
     roles = ("client", "scheduler", "worker")
     keys = {f"tls_{role}_{part}": file for role in roles for part, file in files.items()}

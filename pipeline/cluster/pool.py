@@ -7,10 +7,9 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,43 +17,34 @@ import dask
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from engine import InputError
+from pipeline.cluster import network
 from pipeline.cluster.address import LOOPBACK, describe_interfaces, scheduler_host
-from pipeline.cluster.jobs.records import real_paths
 from pipeline.cluster.jobs.scripts import JobScripts
-from pipeline.cluster.network import (
-    DASK_CONFIG,
-    WORKER_FILE,
-    create_keys,
-    private_folder,
-    remove_folder,
-)
 from pipeline.cluster.profiles import Batch, Existing, Managed, Profile
 from pipeline.cluster.supervisors.base import Supervisor
 from pipeline.cluster.supervisors.batch import BatchSupervisor
 from pipeline.cluster.supervisors.local import LocalSupervisor
 from pipeline.errors import RunError, disk_errors
-from pipeline.run.watchdog import Limits
 from pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-_MAINTAIN_SECONDS, _PAUSE_SECONDS = 0.25, 10.0
+# Listing the workers is a round trip, measured at 13 to 26 ms, so it is not done at every step.
+_MAINTAIN_SECONDS = 0.25
+_PAUSE_SECONDS = 10.0  # a longer gap between listings means that the driver was paused
 
 
 class Pool:
     """Knows who the workers are, and gives up if there are none for too long."""
 
     def __init__(self, client: Client, profile: Profile, supervisor: Supervisor) -> None:
-        self.client, self._profile, self.supervisor = client, profile, supervisor
-        self.is_ours = isinstance(profile, Managed)
-        memory = profile.worker_memory if isinstance(profile, Managed) else None
-        self.limits = Limits(profile.cell_timeout, memory)
+        self.client, self.profile, self.supervisor = client, profile, supervisor
         self._workers: list[str] = []
-        self._last_look, self._waited = time.monotonic() - _MAINTAIN_SECONDS, 0.0
+        self._last_listed, self._waited = time.monotonic() - _MAINTAIN_SECONDS, 0.0
 
     def maintain(self, wanted: int) -> list[str]:
         """Keep up to `wanted` workers coming. Returns an address for each of their threads."""
-        if (elapsed := time.monotonic() - self._last_look) < _MAINTAIN_SECONDS:
+        if (elapsed := time.monotonic() - self._last_listed) < _MAINTAIN_SECONDS:
             return self._workers
         # scheduler_info() would return stale workers, not raise, once the scheduler has gone.
         scheduler: Any = self.client.scheduler
@@ -64,79 +54,89 @@ class Pool:
             raise RunError("the Dask scheduler has gone. Run again to resume.") from None
         addresses = self.supervisor.maintain(workers, wanted)
         self._workers = [a for a in addresses for _ in range(workers[a]["nthreads"])]
-        self._last_look = time.monotonic()
+        self._last_listed = time.monotonic()
         # A driver that was paused has not been waiting.
         self._waited = 0.0 if addresses else self._waited + min(elapsed, _PAUSE_SECONDS)
-        if self._waited > self._profile.worker_timeout:
+        if self._waited > self.profile.worker_timeout:
             raise RunError(
-                f"no worker has come in {duration(self._profile.worker_timeout)}. "
+                f"no worker has come in {duration(self.profile.worker_timeout)}. "
                 + self.supervisor.explain_no_workers()
             )
         return self._workers
 
 
 @contextmanager
-def open_pool(place: Profile | Client, out: Path, stores: Sequence[Path] = ()) -> Iterator[Pool]:
-    """Everything that this starts, it ends. A caller's client is left as it was."""
+def open_pool(cluster: Profile | Client, out: Path, stores: Sequence[Path] = ()) -> Iterator[Pool]:
+    """Start or connect to a cluster, and afterwards end whatever was started."""
     with ExitStack() as cleanup:
-        if isinstance(place, Client):
-            yield Pool(place, Profile(worker_timeout="3650d"), Supervisor())  # type: ignore[arg-type]
-        elif isinstance(place, Existing):
-            yield Pool(cleanup.enter_context(_connect(place)), place, Supervisor())
+        if isinstance(cluster, Client):
+            yield Pool(cluster, Profile(worker_timeout="3650d"), Supervisor())  # type: ignore[arg-type]
+        elif isinstance(cluster, Existing):
+            yield Pool(cleanup.enter_context(_connect(cluster)), cluster, Supervisor())
         else:
-            assert isinstance(place, Managed)
-            yield _start(place, out, real_paths(stores), cleanup)
+            assert isinstance(cluster, Managed)
+            yield _start(cluster, out, stores, cleanup)
 
 
-def _start(profile: Managed, out: Path, stores: list[Path], cleanup: ExitStack) -> Pool:
+def _start(profile: Managed, out: Path, stores: Sequence[Path], cleanup: ExitStack) -> Pool:
     batch = profile if isinstance(profile, Batch) else None
     # Jobs on other nodes must be able to read the keys.
     parent = out if batch else Path(tempfile.gettempdir())
-    folder = cleanup.enter_context(private_folder(parent, stores))
+    folder = cleanup.enter_context(network.private_folder(parent, stores))
     with disk_errors(parent):
-        security = create_keys(folder) if profile.tls else Security(require_encryption=False)
-    cleanup.enter_context(dask.config.set(DASK_CONFIG))
+        security = (
+            network.create_keys(folder) if profile.tls else Security(require_encryption=False)
+        )
+    cleanup.enter_context(dask.config.set(network.DASK_CONFIG))
     cluster = cleanup.enter_context(_scheduler(profile, security, folder))
     client = cleanup.enter_context(
         Client(cluster.scheduler_address, security=security, set_as_default=False)
     )
-    settings = {
-        "scheduler": cluster.scheduler_address,
-        "interfaces": describe_interfaces(),
-        "tls": profile.tls,
-        "host": None if batch else LOOPBACK,
-        "interface": batch and batch.worker_interface,
-        "path": [os.path.abspath(entry) for entry in sys.path],
-    }
+    settings = network.WorkerSettings(
+        scheduler=cluster.scheduler_address,
+        interfaces=describe_interfaces(),
+        tls=profile.tls,
+        host=None if batch else LOOPBACK,
+        interface=batch.worker_interface if batch else None,
+        path=[os.path.abspath(entry) for entry in sys.path],
+    )
     with disk_errors(parent):
-        (folder / WORKER_FILE).write_text(json.dumps(settings))
+        (folder / network.WORKER_FILE).write_text(json.dumps(settings))
+
+    def ping(address: str) -> Future[object]:
+        scheduler: Any = client.scheduler
+        return in_background(client, scheduler.broadcast(msg={"op": "ping"}, workers=[address]))
+
     supervisor = (
-        BatchSupervisor(JobScripts(batch, out, stores), folder, partial(_ping, client))
+        BatchSupervisor(JobScripts(batch, out, stores), folder, ping)
         if batch
         else LocalSupervisor(folder, profile.worker_count)
     )
     cleanup.callback(supervisor.close)
     # The key goes first: a queue may kill this driver before the jobs are all cancelled.
-    cleanup.callback(remove_folder, folder)
+    cleanup.callback(network.remove_folder, folder)
     return Pool(client, profile, supervisor)
 
 
-def _ping(client: Any, address: str) -> Future[bool]:
-    async def answers() -> bool:
-        try:
-            await client.scheduler.broadcast(msg={"op": "ping"}, workers=[address])
-        except OSError:
-            return False
-        return True
+def in_background(client: Any, awaitable: Awaitable[Any]) -> Future[Any]:
+    """Await something on the client's event loop. The future's result is its result or exception.
 
-    return asyncio.run_coroutine_threadsafe(answers(), client.loop.asyncio_loop)
+    Dask's `as_completed` would never report a task whose result is lost and whose rerun then fails.
+    """
+
+    async def outcome() -> Any:
+        try:
+            return await awaitable
+        except Exception as error:
+            return error
+
+    return asyncio.run_coroutine_threadsafe(outcome(), client.loop.asyncio_loop)
 
 
 def _scheduler(profile: Managed, security: Security, folder: Path) -> SpecCluster:
-    options: dict[str, Any] = {
-        "host": scheduler_host(profile.scheduler_interface)
-        if isinstance(profile, Batch)
-        else LOOPBACK,
+    host = scheduler_host(profile.scheduler_interface) if isinstance(profile, Batch) else LOOPBACK
+    options = {
+        "host": host,
         "port": 0,
         "protocol": "tls://" if profile.tls else "tcp://",
         "security": security,
@@ -148,10 +148,8 @@ def _scheduler(profile: Managed, security: Security, folder: Path) -> SpecCluste
     cluster = SpecCluster(scheduler=spec, security=security, silence_logs=logging.CRITICAL)
     scheduler: Any = cluster.scheduler
     if profile.dashboard:
-        logger.warning(
-            "the dashboard is open to this machine's users at %s",
-            f"http://{LOOPBACK}:{scheduler.http_server.port}/status",
-        )
+        url = f"http://{LOOPBACK}:{scheduler.http_server.port}/status"
+        logger.warning("the dashboard is open to this machine's users at %s", url)
     else:
         cluster.sync(_stop_serving, scheduler)
     return cluster
@@ -179,7 +177,7 @@ def _connect(profile: Existing) -> Client:
             scheduler_file=profile.scheduler_file,
             security=security,
             set_as_default=False,
-            timeout=min(profile.worker_timeout, 30),
+            timeout=min(profile.worker_timeout, 30),  # 30 s is Dask's default
         )
     except (OSError, RuntimeError, ValueError) as error:
         where = profile.address or profile.scheduler_file

@@ -19,20 +19,19 @@ from sweeps.document import Entry, parse, read_text
 from sweeps.schema import Settings, listed, number, validate
 
 WORKERS = Quantity("workers", "the number of workers", 1, 10_000, whole=True)
-_MOST_LOCAL_PER_CORE = 16
-# Measured: about what the driver of a modest sweep needs, and a worker with its kernels loaded.
+_MOST_LOCAL_PER_CORE = 16  # more than this is taken for a typing error
+# These are rounded from the measured memory of the driver of a modest sweep, and of a worker that
+# has loaded its kernels.
 _DRIVER_BYTES, _WORKER_BYTES = 250 * 10**6, 400 * 10**6
 
 
 def to_seconds(text: object) -> float:
-    """A length of time. A bare number is refused: queues disagree on its unit."""
+    """Parse a length of time. A bare number is refused, because queues disagree on its unit."""
     text = str(text).strip()
     if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", text):
         days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
         seconds = float(((24 * days + hours) * 60 + minutes) * 60 + rest)
-    elif re.fullmatch(
-        r"\d{1,9}(\.\d+)? ?(s|seconds?|m|minutes?|h|hours?|d|days?|min)", text.lower()
-    ):
+    elif re.fullmatch(r"\d{1,9}(\.\d+)? ?([smhd]|min|(second|minute|hour|day)s?)", text.lower()):
         seconds = float(parse_timedelta(text.lower().removesuffix("in")))
     else:
         seconds = 0.0
@@ -83,21 +82,21 @@ class Profile(Settings):
     worker_timeout: Seconds = 120.0
     tls: bool = True
 
+    @property
+    def worker_count(self) -> int:
+        """The most workers at once. One is assumed of a cluster that someone else runs."""
+        return 1
+
+    @property
+    def worker_memory(self) -> int | None:
+        """The limit for each worker in bytes, if it is ours to set."""
+        return None
+
 
 class Managed(Profile):
     """A profile for which popdesign starts the scheduler and the workers."""
 
     dashboard: bool = False
-
-    @property
-    def worker_count(self) -> int:
-        """The most workers at once."""
-        raise NotImplementedError
-
-    @property
-    def worker_memory(self) -> int:
-        """Bytes for each."""
-        raise NotImplementedError
 
 
 def _default_workers() -> int:
@@ -113,12 +112,12 @@ class Local(Managed):
 
     @property
     def worker_count(self) -> int:
-        """As asked for."""
+        """The most workers at once."""
         return self.workers
 
     @property
     def worker_memory(self) -> int:
-        """By default, an equal share of the machine's, or of the batch job's that this runs in."""
+        """By default, an equal share of the memory of the machine or of the enclosing batch job."""
         from distributed.system import MEMORY_LIMIT
 
         if self.memory:
@@ -149,12 +148,12 @@ class Batch(Managed):
 
     @property
     def worker_count(self) -> int:
-        """One for each core of each job."""
+        """There is one worker for each core of each job."""
         return self.jobs * self.cores
 
     @property
     def worker_memory(self) -> int:
-        """A little under its share of the job, so that we notice before the queue does."""
+        """The limit is a little under a worker's share, so that we notice before the queue does."""
         return int(0.95 * self.memory / self.cores)
 
 
@@ -197,12 +196,10 @@ def choose_profile(
         workers = int(WORKERS.check(workers))
         if isinstance(profile, Existing):
             raise InputError("--workers cannot be set for a scheduler that is already running.")
-        size = (
-            {"jobs": -(-workers // profile.cores)}
-            if isinstance(profile, Batch)
-            else {"workers": workers}
-        )
-        profile = profile.model_copy(update=size)
+        if isinstance(profile, Batch):
+            profile = profile.model_copy(update={"jobs": -(-workers // profile.cores)})
+        else:
+            profile = profile.model_copy(update={"workers": workers})
     if isinstance(profile, Local) and profile.workers > _MOST_LOCAL_PER_CORE * CPU_COUNT:
         raise InputError(
             f"workers is {profile.workers}, but this machine has {CPU_COUNT} cores. Use at most "
@@ -225,11 +222,10 @@ def with_options(profile: Profile, cell_timeout: str | None, dashboard: bool) ->
 
 
 def starter_text() -> str:
-    """The commented cluster file: beside this module in a wheel, at the top of a checkout."""
+    """The commented cluster file, which is beside this module in a wheel."""
     packaged = Path(__file__).with_name("cluster.yaml")
-    return (
-        packaged if packaged.exists() else Path(__file__).parents[2] / "cluster.yaml"
-    ).read_text("utf-8")
+    file = packaged if packaged.exists() else packaged.parents[2] / packaged.name
+    return file.read_text("utf-8")
 
 
 def _read_profile(path: Path, name: str | None) -> Profile:
@@ -238,21 +234,18 @@ def _read_profile(path: Path, name: str | None) -> Profile:
     if "profiles" not in top:
         raise root.error("profiles is missing. See the output of 'popdesign cluster-file'.")
     profiles = top["profiles"].mapping()
-    if name is None and "default" not in top and len(profiles) != 1:
+    default = top.get("default") if name is None else None
+    if name is None and default is None and len(profiles) != 1:
         raise root.error(f"no profile is chosen. Add --profile with one of {', '.join(profiles)}.")
-    with (top["default"] if name is None and "default" in top else top["profiles"]).blamed():
-        entry = look_up(
-            name or (top["default"].plain() if "default" in top else next(iter(profiles))),
-            profiles,
-            "profile",
-        )
+    with (default or top["profiles"]).blamed():
+        name = name or (top["default"].plain() if "default" in top else next(iter(profiles)))
+        entry = look_up(name, profiles, "profile")
     return _validated(entry)
 
 
 def _validated(entry: Entry) -> Profile:
-    given = entry.mapping(
-        dict.fromkeys(field for kind in _TYPES.values() for field in kind.model_fields)
-    )
+    settings = dict.fromkeys(field for kind in _TYPES.values() for field in kind.model_fields)
+    given = entry.mapping(settings)
     if "type" not in given:
         raise entry.error(f"type is missing. Add one of {', '.join(_TYPES)}.")
     with given["type"].blamed():

@@ -12,7 +12,7 @@ _JOB_VARIABLES = ("SLURM_JOB_ID", "JOB_ID", "PBS_JOBID", "LSB_JOBID")
 
 
 def usable_cores() -> int:
-    """Dask sees the cores that a job is bound to, but many sites bind none."""
+    """The cores that we may use. Dask sees those bound to a job, but many sites bind none."""
     in_job = any(name in os.environ for name in _JOB_VARIABLES)
     given = [_number(name) for name in _CORES_VARIABLES] if in_job else []
     return min([CPU_COUNT, *filter(None, given)])

@@ -11,40 +11,38 @@ import sys
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any
+
+import dask
+from distributed import Worker
 
 from engine import InputError
+from pipeline.cluster import network
 from pipeline.cluster.address import LOOPBACK, interface_address
-from pipeline.cluster.network import DASK_CONFIG, WORKER_FILE, remove_folder, security_from
 
-_CONNECT_SECONDS = 30
+_CONNECT_SECONDS = 30  # Dask's own default timeout for a connection
 
 
 def main(folder: Path, name: str) -> None:
     """Serve until the scheduler goes. The last line of the log is shown if this fails."""
-    import dask
-
     try:
-        settings = json.loads((folder / WORKER_FILE).read_text())
+        settings = json.loads((folder / network.WORKER_FILE).read_text())
     except FileNotFoundError:
         sys.exit(
             f"{folder} is not there on {socket.gethostname()}. Either its run has ended, or --out "
             "is not on a file system that all nodes share."
         )
     sys.path += [entry for entry in settings["path"] if entry not in sys.path]
-    dask.config.set(DASK_CONFIG)
+    dask.config.set(network.DASK_CONFIG)
     try:
         asyncio.run(_serve(settings, folder, name))
     except InputError as error:
         sys.exit(str(error))
 
 
-async def _serve(settings: dict[str, Any], folder: Path, name: str) -> None:
-    from distributed import Worker
-
+async def _serve(settings: network.WorkerSettings, folder: Path, name: str) -> None:
     interface = settings["interface"]
     host = interface_address(interface, "worker_interface") if interface else settings["host"]
-    # Dask wants a folder, to which nothing is ever spilt. Left until the end, a kill would keep it.
+    # Dask wants a folder, but never spills to it. It is removed now, since a kill would leave it.
     with tempfile.TemporaryDirectory() as scratch:
         worker = Worker(
             settings["scheduler"],
@@ -53,7 +51,7 @@ async def _serve(settings: dict[str, Any], folder: Path, name: str) -> None:
             nthreads=1,
             memory_limit=0,
             death_timeout=_CONNECT_SECONDS,
-            security=security_from(folder) if settings["tls"] else None,
+            security=network.security_from(folder) if settings["tls"] else None,
             dashboard=False,
             dashboard_address=f"{LOOPBACK}:0",
             local_directory=scratch,
@@ -70,7 +68,7 @@ async def _serve(settings: dict[str, Any], folder: Path, name: str) -> None:
     os._exit(0)  # an orderly close would wait for the cell under way
 
 
-def _cannot_connect(settings: dict[str, Any], error: Exception) -> str:
+def _cannot_connect(settings: network.WorkerSettings, error: Exception) -> str:
     return (
         f"{socket.gethostname()} cannot reach the driver at {settings['scheduler']} "
         f"({error.__cause__ or error}). If that is still running, set scheduler_interface in the "
@@ -81,7 +79,7 @@ def _cannot_connect(settings: dict[str, Any], error: Exception) -> str:
 def _end_with_driver(folder: Path) -> None:
     """Standard input closes when the driver's process ends, however it ends."""
     os.read(0, 1)
-    remove_folder(folder)
+    network.remove_folder(folder)
     os._exit(0)
 
 

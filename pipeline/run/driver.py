@@ -1,6 +1,5 @@
-"""Keeps a bounded window of tasks on a Dask cluster, and collects each result at once."""
+"""The driver keeps a bounded window of batches on a Dask cluster, and saves each result at once."""
 
-import asyncio
 import logging
 import pickle
 import time
@@ -8,24 +7,32 @@ import uuid
 from collections import Counter, deque
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from distributed import KilledWorker
 
-from pipeline.cluster.pool import Pool
+from pipeline.cluster.pool import Pool, in_background
+from pipeline.cluster.profiles import Managed
 from pipeline.cluster.supervisors.base import Death
 from pipeline.errors import RunError
+from pipeline.run.progress import ProgressBar
 from pipeline.run.tasks import STARTED, BatchResult, TaskResult, run_batch
-from pipeline.run.watchdog import TOPIC
+from pipeline.run.watchdog import TOPIC, LimitEvent, Limits
 from pipeline.run.work.queues import Task, TaskQueue
+from pipeline.signals import received
 from pipeline.version import VERSION
 
 logger = logging.getLogger(__name__)
 
+# A Dask task was measured to cost the driver about 7 ms (benchmarks/scale.py). At half a second a
+# batch, one driver keeps about 70 workers busy, and a kill loses little.
 _BATCH_SECONDS = 0.5
-_BATCHES_PER_WORKER = 2
-_WAIT_SECONDS, _STRANDED_SECONDS = 0.1, 1.0
-_PIECES = 8
+# The other figures are chosen by judgement, and exercised by tests/pipeline/test_faults.py.
+_BATCHES_PER_WORKER = 2  # one runs while the other hides the round trip
+_SAVE_SECONDS = 1.0  # the most finished work that a kill can lose
+_WAIT_SECONDS = 0.1  # how soon a signal is noticed
+_STRANDED_SECONDS = 1.0  # Dask's time to report a worker's death by itself
+_PIECES = 8  # four rounds of splitting then find the bad task in the largest batch
 # One crash can be bad luck, such as another job's use of the node's memory.
 _DEATHS_TO_BLAME, _MOST_INTERRUPTIONS = 2, 10
 _BLAME = {
@@ -34,17 +41,9 @@ _BLAME = {
 }
 
 
-class Breach(NamedTuple):
-    """A worker's word that it exits, because the question at `position` has broken a limit."""
-
-    worker: str
-    position: int
-    reason: str
-
-
 @dataclass
 class SubmittedBatch:
-    """A batch on its way. `alone_on` is the worker that a suspect has to itself."""
+    """A batch that Dask has. `alone_on` is the worker that a suspicious task has to itself."""
 
     tasks: list[Task]
     future: Any
@@ -54,50 +53,58 @@ class SubmittedBatch:
 
 
 class Driver:
-    """Feeds one queue to a client.
+    """Feeds one queue to a pool of workers.
 
-    When a worker dies, every task that it held looks guilty. Such a batch is cut into pieces
-    and tried again; a lone unit becomes a suspect; and suspects run last, one to a worker, so
-    that a unit is blamed only if it kills workers on its own, or outlasts whole jobs.
+    When a worker dies, any task that it held may be the cause. Such a batch is cut into pieces and
+    tried again, and a piece of one task is marked suspicious. Suspicious tasks run last, one to a
+    worker. So a task fails only if it kills workers on its own, or outlasts whole jobs.
     """
 
     def __init__(self, pool: Pool, queue: TaskQueue) -> None:
         self._pool, self._client, self._queue = pool, pool.client, queue
-        self._batches: dict[Future[BatchResult | BaseException], SubmittedBatch] = {}
+        self._batches: dict[Future[BatchResult | Exception], SubmittedBatch] = {}
         self._pieces: deque[list[Task]] = deque()
         self._suspicious: deque[Task] = deque()
         self._unexplained: list[SubmittedBatch] = []
         self._deaths: Counter[tuple[Task, Death]] = Counter()
-        self._breaches: dict[str, Breach] = {}
+        self._limit_events: dict[str, LimitEvent] = {}
         self._warned: set[str] = set()
-        self._cost_ratio = 1.0  # real seconds for each second of rough cost
+        self._cost_ratio = 1.0  # a running estimate of real seconds over rough cost
+
+    def run(self, progress: ProgressBar, deadline: float) -> None:
+        """Work until the queue is done, a signal comes, or `time.monotonic` passes the deadline."""
+        queue, next_save = self._queue, 0.0
         self._client.subscribe_topic(TOPIC, self._on_event)
-
-    def step(self, workers: list[str]) -> None:
-        """Fill the window, wait a moment, and collect what has finished."""
-        self._cancel_stranded(workers)
-        self._attribute_deaths()
-        self._fill(workers)
-        if not self._batches:
-            time.sleep(_WAIT_SECONDS)
-        for outcome in wait(self._batches, _WAIT_SECONDS, FIRST_COMPLETED).done:
-            self._collect(self._batches.pop(outcome), outcome.result())
-
-    def close(self) -> None:
-        """Drop the tasks that are still out."""
-        if self._client.status == "running":
-            self._client.cancel([batch.future for batch in self._batches.values()])
-            self._client.unsubscribe_topic(TOPIC)
+        try:
+            while has_work(queue, deadline):
+                workers = self._pool.maintain(queue.parallelism)
+                self._cancel_stranded(workers)
+                self._attribute_deaths()
+                self._fill(workers)
+                if not self._batches:
+                    time.sleep(_WAIT_SECONDS)
+                for outcome in wait(self._batches, _WAIT_SECONDS, FIRST_COMPLETED).done:
+                    self._collect(self._batches.pop(outcome), outcome.result())
+                if time.monotonic() > next_save:
+                    queue.store.flush()
+                    progress.report(len(workers))
+                    next_save = time.monotonic() + _SAVE_SECONDS
+            queue.store.flush()
+            progress.report(0)
+        finally:
+            if self._client.status == "running":
+                self._client.cancel([batch.future for batch in self._batches.values()])
+                self._client.unsubscribe_topic(TOPIC)
 
     def _cancel_stranded(self, workers: list[str]) -> None:
-        """Tasks that would wait for a dead worker, or for any worker to be rerun on."""
+        """Take back batches that wait for a dead worker, or that Dask would rerun after a limit."""
         for outcome, batch in list(self._batches.items()):
-            breach = self._breaches.get(batch.future.key)
-            host = breach.worker if breach else batch.alone_on
+            event = self._limit_events.get(batch.future.key)
+            host = event["worker"] if event else batch.alone_on
             if not host or host in workers:
                 batch.last_hosted = time.monotonic()
             elif time.monotonic() - batch.last_hosted > _STRANDED_SECONDS and not outcome.done():
-                started = breach or self._client.get_metadata([batch.future.key, STARTED], False)
+                started = event or self._client.get_metadata([batch.future.key, STARTED], False)
                 self._batches.pop(outcome).future.cancel()
                 if started:
                     self._on_worker_death(batch)
@@ -105,6 +112,7 @@ class Driver:
                     self._suspicious.extend(batch.tasks)
 
     def _attribute_deaths(self) -> None:
+        """Retry or fail each suspicious task whose worker died, once the cause is known."""
         for batch in list(self._unexplained):
             [task] = batch.tasks
             cause = self._pool.supervisor.cause_of_death(str(batch.alone_on), batch.submitted)
@@ -113,7 +121,7 @@ class Driver:
             self._unexplained.remove(batch)
             self._deaths[task, cause] += 1
             if cause in _BLAME and self._deaths[task, cause] >= _DEATHS_TO_BLAME:
-                self._queue.accept([task], [TaskResult(_BLAME[cause], 0.0)])
+                self._queue.accept([task], [TaskResult(_BLAME[cause])])
             elif self._deaths[task, cause] < _MOST_INTERRUPTIONS:
                 self._suspicious.append(task)
             else:
@@ -149,20 +157,18 @@ class Driver:
         inputs = self._queue.inputs(tasks)
         more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
         key = f"{self._queue.noun}-{self._queue.title(tasks[0])}{more}-{uuid.uuid4().hex[:8]}"
-        kind, pool = self._queue.work.layout.kind, self._pool
-        request = pickle.dumps((kind, inputs, pool.limits, not pool.is_ours))
+        profile, now = self._pool.profile, time.monotonic()
+        limits = Limits(profile.cell_timeout, profile.worker_memory)
+        reruns = not isinstance(profile, Managed)
+        request = pickle.dumps((self._queue.work.layout.kind, inputs, limits, reruns))
         future = self._client.submit(run_batch, VERSION, request, key=key, workers=alone_on)
-        now = time.monotonic()
-        loop: Any = self._client.loop
-        outcome = asyncio.run_coroutine_threadsafe(_outcome_of(future), loop.asyncio_loop)
-        self._batches[outcome] = SubmittedBatch(
-            tasks, future, alone_on, time.monotonic(), time.monotonic()
-        )
+        outcome = in_background(self._client, future)
+        self._batches[outcome] = SubmittedBatch(tasks, future, alone_on, now, now)
 
-    def _collect(self, batch: SubmittedBatch, outcome: BatchResult | BaseException) -> None:
+    def _collect(self, batch: SubmittedBatch, outcome: BatchResult | Exception) -> None:
         batch.future.release()
         if isinstance(outcome, BatchResult) and outcome.results:
-            self._accept(batch.tasks, outcome)
+            self._accept(batch.tasks, *outcome)
         elif isinstance(outcome, KilledWorker | BatchResult):
             self._on_worker_death(batch)
         elif isinstance(outcome, RunError):
@@ -177,22 +183,22 @@ class Driver:
                 f"Check that popdesign {VERSION} is installed for the scheduler and every worker."
             )
 
-    def _accept(self, tasks: list[Task], result: BatchResult) -> None:
-        computed = tasks[: len(result.results)]
-        ratio = sum(a.seconds for a in result.results) / sum(map(self._queue.cost, computed))
+    def _accept(self, tasks: list[Task], results: list[TaskResult], warnings: set[str]) -> None:
+        computed = tasks[: len(results)]
+        ratio = sum(r.seconds for r in results) / sum(map(self._queue.cost, computed))
         self._cost_ratio = max((self._cost_ratio * ratio) ** 0.5, 1e-3)
         self._queue.requeue(tasks[len(computed) :])
-        self._queue.accept(computed, result.results)
-        for message in sorted(result.warnings - self._warned):
+        self._queue.accept(computed, results)
+        for message in sorted(warnings - self._warned):
             logger.warning("in some cells, %s", message)
-        self._warned |= result.warnings
+        self._warned |= warnings
 
     def _on_worker_death(self, batch: SubmittedBatch) -> None:
-        tasks, key = batch.tasks, batch.future.key
-        if key in self._breaches:
-            _, index, reason = self._breaches.pop(key)
-            self._queue.requeue(tasks[:index] + tasks[index + 1 :])
-            self._queue.accept([tasks[index]], [TaskResult(reason, 0.0)])
+        tasks = batch.tasks
+        if event := self._limit_events.pop(batch.future.key, None):
+            failed = tasks.pop(event["index"])
+            self._queue.requeue(tasks)
+            self._queue.accept([failed], [TaskResult(event["reason"])])
         elif len(tasks) > 1:
             self._pieces.extend(tasks[i::_PIECES] for i in range(min(_PIECES, len(tasks))))
         elif batch.alone_on:
@@ -200,20 +206,14 @@ class Driver:
         else:
             self._suspicious.append(tasks[0])
 
-    def _on_event(self, event: tuple[float, dict[str, Any]]) -> None:
+    def _on_event(self, event: tuple[float, Any]) -> None:
         _, message = event
         if "note" in message:
             logger.info("%s", message["note"])
         else:
-            self._breaches[message["task"]] = Breach(
-                message["worker"], message["index"], message["reason"]
-            )
+            self._limit_events[message["task"]] = message
 
 
-async def _outcome_of(future: Any) -> BatchResult | BaseException:
-    """Dask's as_completed never reports a task whose result is lost and whose rerun then fails."""
-    try:
-        result: BatchResult = await future
-    except Exception as error:
-        return error
-    return result
+def has_work(queue: TaskQueue, deadline: float) -> bool:
+    """Whether the queue has work left, and the run is to go on with it."""
+    return bool(queue.unsolved) and not received.is_set and time.monotonic() < deadline

@@ -1,7 +1,6 @@
-"""The progress of a run: a bar on a terminal, lines in a log, and the card that `status` reads."""
+"""The progress of a run: a bar on a terminal, or lines in a log."""
 
 import time
-from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
@@ -9,57 +8,47 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from pipeline.run.work.queues import TaskQueue
 from pipeline.wording import counted, duration
 
+# In a log, the pause between lines is a quarter of the time so far, within these bounds.
 _FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 2.0, 300.0
 
 
-class ProgressReporter:
-    """Time left comes from the rough cost done so far, because cells differ widely in cost."""
+class ProgressBar(Progress):
+    """The time left comes from the rough cost done so far, because cells differ widely in cost."""
 
     def __init__(self, name: str, queue: TaskQueue, visible: bool) -> None:
-        self._name, self._queue = name, queue
-        self._console = Console(stderr=True, quiet=not visible, markup=False, highlight=False)
-        words = TextColumn("{task.fields[words]}", markup=False)
-        self._bar = Progress(
+        console = Console(stderr=True, quiet=not visible, markup=False, highlight=False)
+        super().__init__(
             TextColumn("{task.description}", markup=False),
             BarColumn(bar_width=20),
             TaskProgressColumn(),
-            words,
-            console=self._console,
+            TextColumn("{task.fields[text]}", markup=False),
+            console=console,
             auto_refresh=False,
-            disable=not self._console.is_interactive and not self._console.is_jupyter,
+            disable=not console.is_interactive and not console.is_jupyter,
         )
-        self._task = self._bar.add_task(name, total=queue.total_cost, words="starting")
+        self._name, self._queue = name, queue
+        self._bar = self.add_task(name, total=queue.total_cost, text="starting")
         self._created = self._origin = self._last_line = time.monotonic()
-        self._before = (0.0, 0)
+        self._cost_before, self._cells_before = 0.0, 0
 
-    def __enter__(self) -> Self:
-        self._bar.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._bar.stop()
-
-    def update(self, workers: int) -> None:
-        """Show the present state."""
+    def report(self, workers: int) -> None:
+        """Show the present state, and write it where `popdesign status` finds it."""
         queue, now = self._queue, time.monotonic()
-        if not self._before[0]:  # waiting for workers and compiling say nothing of the rate
-            self._origin, self._before = now, (queue.cost_done, queue.cells_done)
-        cost, cells = queue.cost_done - self._before[0], queue.cells_done - self._before[1]
-        elapsed = now - self._origin
+        if not self._cost_before:  # waiting for workers and compiling say nothing of the rate
+            self._origin, self._cost_before = now, queue.cost_done
+            self._cells_before = queue.cells_done
+        cost, elapsed = queue.cost_done - self._cost_before, now - self._origin
         left = max(queue.total_cost - queue.cost_done, 0) * elapsed / cost if cost else None
-        queue.store.lease.write_info(
-            workers=workers,
-            cells_per_second=cells / elapsed if cost else None,
-            seconds_left=left,
-        )
+        rate = (queue.cells_done - self._cells_before) / elapsed if cost else None
+        queue.store.lease.write_info(workers=workers, cells_per_second=rate, seconds_left=left)
 
-        words = queue.progress
-        words += f", {queue.cells_failed:,} failed" if queue.cells_failed else ""
+        text = queue.progress
+        text += f", {queue.cells_failed:,} failed" if queue.cells_failed else ""
         if queue.unsolved:
-            words += f", {counted(workers, 'worker')}, time left {duration(left)}"
-        self._bar.update(self._task, completed=queue.cost_done, words=words, refresh=True)
+            text += f", {counted(workers, 'worker')}, time left {duration(left)}"
+        self.update(self._bar, completed=queue.cost_done, text=text, refresh=True)
         pause = min(max((now - self._created) / 4, _FIRST_LINE_SECONDS), _MOST_LINE_SECONDS)
-        if self._bar.disable and (now - self._last_line > pause or not queue.unsolved):
+        if self.disable and (now - self._last_line > pause or not queue.unsolved):
             self._last_line = now
             share = queue.cost_done / queue.total_cost if queue.unsolved else 1
-            self._console.print(f"{self._name}: {share:.0%}, {words}", soft_wrap=True)
+            self.console.print(f"{self._name}: {share:.0%}, {text}", soft_wrap=True)

@@ -9,22 +9,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from distributed import Client
 
 from engine import InputError
 from pipeline.cluster.jobs.leftovers import cancel_leftovers
-from pipeline.cluster.jobs.records import real_paths
 from pipeline.cluster.jobs.scripts import own_job_name
 from pipeline.cluster.network import remove_stale_folders
-from pipeline.cluster.pool import Pool, open_pool
+from pipeline.cluster.pool import open_pool
 from pipeline.cluster.profiles import Profile, choose_profile
 from pipeline.errors import disk_errors
-from pipeline.run.driver import Driver
-from pipeline.run.progress import ProgressReporter
-from pipeline.run.stopping import Stop
-from pipeline.run.work.queues import CellQueue, TaskQueue
+from pipeline.run.driver import Driver, has_work
+from pipeline.run.progress import ProgressBar
+from pipeline.run.work.queues import TaskQueue
 from pipeline.run.work.replicates import ReplicateQueue
 from pipeline.run.work.searches import SearchQueue
 from pipeline.run.work.work_list import WorkList
+from pipeline.signals import deferred_signals
 from pipeline.store.layout import Status
 from pipeline.store.leases.holder import refuse_if_held
 from pipeline.store.opening import layout_for, open_store, store_path
@@ -36,11 +36,8 @@ from sweeps.sweep import Sweep, load_sweeps
 
 if TYPE_CHECKING:
     import xarray as xr
-    from distributed import Client
 
 logger = logging.getLogger(__name__)
-
-_SAVE_SECONDS = 1.0
 
 
 class Outcome(NamedTuple):
@@ -51,7 +48,50 @@ class Outcome(NamedTuple):
     progressed: bool
     seconds: float
     value_range: tuple[str, float, float] | None  # the first variable's name, least and greatest
-    totals: dict[str, int]  # the totals of the variables that count something
+    totals: dict[str, int]  # by name, for the variables that count something
+
+
+class Run(NamedTuple):
+    """The sweeps to compute, the folder for their stores, and the options of the run."""
+
+    sweeps: list[Sweep]
+    out: Path
+    take_over: bool
+    retry_failed: bool = True
+    show_progress: bool = True
+
+    @property
+    def stores(self) -> list[Path]:
+        """The path of each sweep's store."""
+        return [store_path(self.out, sweep) for sweep in self.sweeps]
+
+    def check(self) -> None:
+        """Refuse, before anything is written, a run that would be refused halfway."""
+        for path, sweep in zip(self.stores, self.sweeps, strict=True):
+            layout_for(path, sweep)
+            with disk_errors(path):
+                refuse_if_held(path, self.take_over)
+
+    def compute(self, cluster: Profile | Client, seconds: float = math.inf) -> list[Outcome]:
+        """Run the sweeps in turn for at most `seconds`. A cluster starts only if there is work."""
+        self.check()
+        outcomes, pool, paths, deadline = [], None, self.stores, time.monotonic() + seconds
+        with deferred_signals(), ExitStack() as cleanup:
+            opened = [
+                (sweep, cleanup.enter_context(open_store(path, sweep, self.take_over)))
+                for path, sweep in zip(paths, self.sweeps, strict=True)
+            ]
+            remove_stale_folders(self.out, paths)
+            cancel_leftovers(self.out, paths, own_job_name())
+            for sweep, store in opened:
+                start, queue = time.monotonic(), _queue_for(sweep, store, self.retry_failed)
+                if has_work(queue, deadline):
+                    pool = pool or cleanup.enter_context(open_pool(cluster, self.out, paths))
+                    with ProgressBar(sweep.name, queue, self.show_progress) as progress:
+                        Driver(pool, queue).run(progress, deadline)
+                store.flush()
+                outcomes.append(_finish(queue, time.monotonic() - start))
+        return outcomes
 
 
 def run_sweep(
@@ -61,86 +101,62 @@ def run_sweep(
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     profile: str | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
     progress: bool = True,
     take_over: bool = False,
 ) -> "xr.Dataset | dict[str, xr.Dataset]":
     """Compute the cells of a sweep that are not in its store yet, and return all of them.
 
-    A cell that fails has status 2, is logged as a warning, and is tried again by the next run.
+    The cells are computed in parallel, and saved about every second to the Zarr store
+    `OUT/NAME.zarr`. If the run is interrupted, or the grid is extended, calling this again computes
+    only what is missing. A cell that fails gets status 2, is logged as a warning, and is tried
+    again by the next run.
 
     Args:
         sweep: A sweep file, a folder of them, or the name of a bundled study.
         out: The folder for the stores.
-        workers: How many worker processes; by default, one for each core.
-        cluster: A cluster file.
-        profile: The profile to use from it.
-        client: A Dask client to use instead. It is left open.
-        progress: Show progress on standard error.
-        take_over: Take the stores at once from any run that holds them, which then stops.
+        workers: How many worker processes to use. The default is one for each core, or as the
+            profile says.
+        cluster: A cluster file, to run on a batch queue or on an existing Dask scheduler.
+        profile: The name of the profile to use from the cluster file.
+        client: A Dask client to use in place of `workers`, `cluster` and `profile`. It is left
+            open.
+        progress: Whether to show progress on standard error.
+        take_over: Whether to take the stores at once from any run that holds them. That run then
+            stops.
 
     Returns:
-        The dataset; for several sweep files, a dictionary of datasets by name.
+        An `xarray.Dataset`, as from `open_results`. For several sweep files, a dictionary of
+        datasets by the name of the file without its suffix.
 
     Raises:
         InputError: For a bad sweep or cluster file, or a store that does not match or is in use.
         RunError: If the disk or the cluster fails, or another run takes the store over.
+
+    Examples:
+        The Fisher information of one count at time 1, for three birth rates:
+
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> text = "{kind: fisher, schedule: [1], grid: {lam: [1, 2, 3]}}"
+        >>> _ = Path("rates.yaml").write_text(text)
+        >>> results = popdesign.run_sweep("rates.yaml", progress=False)
+        >>> results.value.values.ravel().round(3).tolist()
+        [1.582, 1.157, 1.052]
     """
     from pipeline.store.reading import open_results
 
     if client is not None and (workers or cluster or profile):
         raise InputError("client is given, so leave out workers, cluster and profile.")
-    sweeps, place = load_sweeps(sweep), client or choose_profile(cluster, profile, workers)
-    datasets = {}
-    outcomes = run_all(sweeps, out, place, progress=progress, take_over=take_over)
-    for one, outcome in zip(sweeps, outcomes, strict=True):
-        state = outcome.state
+    run = Run(load_sweeps(sweep), Path(out).expanduser(), take_over, show_progress=progress)
+    outcomes, datasets = run.compute(client or choose_profile(cluster, profile, workers)), {}
+    for one, (state, *_) in zip(run.sweeps, outcomes, strict=True):
         if state.failed:
             logger.warning(
                 "%s: %d cells failed. See: popdesign status %s", one.name, state.failed, state.store
             )
         datasets[one.name] = open_results(state.store)
-    return datasets if len(sweeps) > 1 else datasets[sweeps[0].name]
-
-
-def check_stores(sweeps: list[Sweep], out: str | os.PathLike[str], take_over: bool) -> None:
-    """Refuse, before anything is written, a run that would be refused halfway."""
-    for sweep in sweeps:
-        layout_for(path := store_path(out, sweep), sweep)
-        with disk_errors(path):
-            refuse_if_held(path, take_over)
-
-
-def run_all(
-    sweeps: list[Sweep],
-    out: str | os.PathLike[str],
-    place: "Profile | Client",
-    *,
-    progress: bool = True,
-    retry: bool = True,
-    take_over: bool = False,
-    seconds: float = math.inf,
-) -> list[Outcome]:
-    """Run sweeps in turn for at most `seconds`. The cluster starts only if there is work for it."""
-    check_stores(sweeps, out, take_over)
-    outcomes, pool = [], None
-    folder, paths = Path(out).expanduser(), [store_path(out, sweep) for sweep in sweeps]
-    with Stop(seconds) as stop, ExitStack() as cleanup:
-        stores = [
-            cleanup.enter_context(open_store(path, sweep, take_over=take_over, sleep=stop.sleep))
-            for path, sweep in zip(paths, sweeps, strict=True)
-        ]
-        remove_stale_folders(folder, real_paths(paths))
-        cancel_leftovers(folder, paths, own_job_name())
-        for sweep, store in zip(sweeps, stores, strict=True):
-            start, queue = time.monotonic(), _queue_for(sweep, store, retry)
-            if queue.unsolved and not stop.due:
-                pool = pool or cleanup.enter_context(open_pool(place, folder, paths))
-                with ProgressReporter(sweep.name, queue, progress) as reporter:
-                    _drive(pool, queue, reporter, stop)
-            store.flush()
-            outcomes.append(_finish(queue, time.monotonic() - start))
-    return outcomes
+    return datasets if len(datasets) > 1 else datasets[one.name]
 
 
 def _queue_for(sweep: Sweep, store: Store, retry: bool) -> TaskQueue:
@@ -153,31 +169,16 @@ def _queue_for(sweep: Sweep, store: Store, retry: bool) -> TaskQueue:
         return SearchQueue(work, store, sweep.kind)
     if isinstance(sweep.kind, Replicated):
         return ReplicateQueue(work, store, sweep.kind)
-    return CellQueue(work, store)
-
-
-def _drive(pool: Pool, queue: TaskQueue, reporter: ProgressReporter, stop: Stop) -> None:
-    driver, next_save = Driver(pool, queue), 0.0
-    try:
-        while queue.unsolved and not stop.due:
-            workers = pool.maintain(queue.parallelism)
-            driver.step(workers)
-            if time.monotonic() > next_save:
-                queue.store.flush()
-                reporter.update(len(workers))
-                next_save = time.monotonic() + _SAVE_SECONDS
-        queue.store.flush()
-        reporter.update(0)
-    finally:
-        driver.close()
+    return TaskQueue(work, store)
 
 
 def _finish(queue: TaskQueue, seconds: float) -> Outcome:
+    """Clear the journals of a complete store, and sum the run up."""
     store = queue.store
     state = state_of(store.path, store.contents)
     if state.done == state.cells:
         store.probes.clear(store.lease)
-        if not state.replicates_saved:  # of cells that have left the grid, and may come back
+        if not state.replicates_saved:  # cells that have left the grid may come back
             store.trials.clear(store.lease)
     first = store.layout.variables[0]
     values = store.contents.values[first.name]

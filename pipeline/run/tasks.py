@@ -1,4 +1,4 @@
-"""What runs on a worker: a batch of cells, probes or trials, each of which fails alone."""
+"""What runs on a worker: a batch of tasks, each of which can fail without harming the others."""
 
 import logging
 import pickle
@@ -11,27 +11,27 @@ from distributed.utils import sync
 
 from engine import AccuracyWarning, InputError
 from pipeline.errors import RunError
-from pipeline.run.watchdog import TOPIC, Limits, Watchdog
+from pipeline.run.watchdog import TOPIC, Watchdog
 from pipeline.version import VERSION
 from sweeps.kinds.base import Kind, Result
 
-# A batch that turns out slow is cut short, so that results are saved often.
+# A batch is cut short at four times its intended length, so that results are saved often.
 _MOST_BATCH_SECONDS = 2.0
-STARTED = "popdesign-begun"
+STARTED = "popdesign-begun"  # the key of the scheduler's note that a batch has been started
 _warmed: list[Kind] = []
 
 
 class TaskResult(NamedTuple):
-    """A result, or the reason that there is none."""
+    """What a task computed, or as a string the reason that it failed."""
 
-    result: Result | str
-    seconds: float
+    value: Result | str
+    seconds: float = 0.0
 
 
 class BatchResult(NamedTuple):
-    """The answers to the first of a batch's questions, and the warnings that they raised.
+    """The results of the first tasks of a batch, and the warnings that they raised.
 
-    There are none if the batch had been begun before, by a worker that has since died.
+    There are no results if the batch was started before, by a worker that has since died.
     """
 
     results: list[TaskResult]
@@ -39,9 +39,11 @@ class BatchResult(NamedTuple):
 
 
 def run_batch(version: str, request: bytes) -> BatchResult:
-    """Answer a pickled (kind, questions, limits, whether the scheduler reruns lost tasks).
+    """Compute tasks in order, until they or the batch's time run out.
 
-    This name and signature never change, so that any two versions can tell that they differ.
+    `request` is a pickle of the kind, the inputs of the tasks, their limits, and whether the
+    scheduler reruns lost batches. This function's module, name and signature must never change, so
+    that a worker of any release can refuse a driver of another.
     """
     if version != VERSION:
         raise RunError(
@@ -51,11 +53,6 @@ def run_batch(version: str, request: bytes) -> BatchResult:
     kind, inputs, limits, reruns = pickle.loads(request)
     if reruns and not _is_first_attempt():
         return BatchResult([], set())
-    return run_tasks(kind, inputs, limits)
-
-
-def run_tasks(kind: Kind, inputs: list[Any], limits: Limits) -> BatchResult:
-    """Answer questions in order, until they or the batch's time run out."""
     _warm_up(kind)
     results: list[TaskResult] = []
     deadline = time.perf_counter() + _MOST_BATCH_SECONDS
@@ -84,7 +81,7 @@ def run_task(kind: Kind, task_input: Any) -> TaskResult:
 
 
 def _is_first_attempt() -> bool:
-    """So that a bad cell costs one worker. The scheduler forgets this note with the task."""
+    """Refusing a rerun lets a bad cell kill only one worker. The note goes with the batch."""
     worker = get_worker()
     keys = [worker.get_current_task(), STARTED]
     if sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default=False):
@@ -99,7 +96,7 @@ class _ToDriver(logging.Handler):
 
 
 def _warm_up(kind: Kind) -> None:
-    """Once for each sweep. The driver hears of it if this has to compile."""
+    """Load the kernels, once for each sweep. The driver is told if they must be compiled."""
     if kind in _warmed:
         return
     _warmed.append(kind)

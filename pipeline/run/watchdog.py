@@ -6,26 +6,37 @@ Compiled code cannot be interrupted, so the worker tells the driver why, and exi
 import os
 import threading
 import time
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypedDict
 
 import psutil
 from distributed import Worker, get_worker
 
 from pipeline.wording import duration, size
 
-TOPIC = "popdesign"
-EXIT_STATUS = 199
+TOPIC = "popdesign"  # of the Dask events that workers send to the driver
+_EXIT_STATUS = (
+    199  # above 128, like a death by a signal, so that a job's script restarts the worker
+)
+
+
+class LimitEvent(TypedDict):
+    """A worker's notice that it is about to exit, because one task has exceeded a limit."""
+
+    task: object  # Dask's key for the batch
+    worker: str
+    index: int  # of the task in its batch
+    reason: str
 
 
 class Limits(NamedTuple):
-    """For one cell or probe. None is no limit."""
+    """The most time and memory that one task may use. None is no limit."""
 
-    seconds: float | None = None
-    memory: int | None = None
+    seconds: float | None
+    memory: int | None
 
 
 class Watchdog:
-    """Watches the task that enters it."""
+    """A thread that watches the batch which enters this context."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits, self._finished = limits, threading.Event()
@@ -34,29 +45,27 @@ class Watchdog:
     def __enter__(self) -> Self:
         if any(self._limits):
             worker = get_worker()
-            task = worker.get_current_task()
-            threading.Thread(target=self._monitor, args=(worker, task), daemon=True).start()
+            key = worker.get_current_task()
+            threading.Thread(target=self._monitor, args=(worker, key), daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._finished.set()
 
     def watch(self, index: int) -> None:
-        """The task has moved on to this question."""
+        """Note that the batch has moved on to the task with this index."""
         self._current = (index, time.monotonic())
 
-    def _monitor(self, worker: Worker, task: object) -> None:
+    def _monitor(self, worker: Worker, key: object) -> None:
         while not self._finished.wait(0.1):
             index, since = self._current
-            if reason := self._breach(time.monotonic() - since):
-                worker.log_event(
-                    TOPIC,
-                    {"task": task, "worker": worker.address, "index": index, "reason": reason},
-                )
+            if reason := self._exceeded(time.monotonic() - since):
+                event = LimitEvent(task=key, worker=worker.address, index=index, reason=reason)
+                worker.log_event(TOPIC, event)
                 time.sleep(0.3)  # for the message to leave
-                os._exit(EXIT_STATUS)
+                os._exit(_EXIT_STATUS)
 
-    def _breach(self, seconds: float) -> str | None:
+    def _exceeded(self, seconds: float) -> str | None:
         most_seconds, most_memory = self._limits
         if most_seconds and seconds > most_seconds:
             return f"ran out of time: the limit for a cell is {duration(most_seconds)}"

@@ -4,10 +4,18 @@ import json
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from pipeline.store.layout import JOURNAL
 from pipeline.store.leases.lease import Lease
+from sweeps.kinds.base import Cell
+
+
+class Failure(TypedDict):
+    """A record of the journal of failures."""
+
+    cell: Cell
+    message: str
 
 
 class Journal:
@@ -28,7 +36,7 @@ class Journal:
                 if checksum == _checksum(record):
                     yield json.loads(record)
 
-    def add(self, record: Any) -> None:
+    def add(self, record: object) -> None:
         """Keep a record for the next `flush`."""
         text = json.dumps(record).encode()
         # The line end comes first, to close a line that a kill has cut short.

@@ -11,18 +11,20 @@ import numpy as np
 from engine import InputError
 from engine.arrays import Integers
 from sweeps.grid import Axes, check_size
-from sweeps.kinds.base import Kind, Variable
+from sweeps.kinds.base import Cell, Kind, Variable
 from sweeps.kinds.replicated import Replicated
 
-FORMAT_VERSION = 2
 JOURNAL = "journal"
-CHECKSUMS = f"{JOURNAL}/cell-checksums"  # no axis, whose spare copy lies there too, has a hyphen
 SECONDS = Variable("seconds", "computing time in seconds")
 
+# A synced write of a chunk was measured at about 8 ms, so chunks should be few. But each save
+# rewrites whole chunks, and a damaged chunk loses all its cells. These sizes were chosen as a
+# compromise: about 8 kB of one variable, and at most 2 MB where a cell holds many replicates.
 _CHUNK_CELLS, _CHUNK_REPLICATED_NUMBERS = 1000, 250_000
+# The driver holds every number in memory. This limit is 480 MB of doubles.
 _MOST_NUMBERS = 60_000_000
 
-Chunk = tuple[int, ...]
+Region = tuple[slice, ...]
 
 
 class Status(IntEnum):
@@ -36,7 +38,7 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Layout:
-    """A kind's variables over some axes."""
+    """The arrays that hold a kind's variables over some axes."""
 
     kind: Kind
     axes: Axes
@@ -59,22 +61,22 @@ class Layout:
 
     @functools.cached_property
     def variables(self) -> list[Variable]:
-        """The kind's own, and the time taken."""
+        """The kind's own variables, and then the computing time."""
         return [*self.kind.variables(self.axes), SECONDS]
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
-        """Of the grid."""
+        """The length of each axis."""
         return tuple(len(values) for values in self.axes.values())
 
     @property
     def numbers(self) -> int:
-        """How many the variables hold in all."""
+        """How many numbers the variables hold in all."""
         return sum(math.prod(self.shape + cell_shape(variable)) for variable in self.variables)
 
     @functools.cached_property
     def chunks(self) -> tuple[int, ...]:
-        """About a thousand cells that follow each other; fewer if they hold replicates."""
+        """The shape of a chunk, which covers cells that follow each other in flat order."""
         room, sizes = _CHUNK_CELLS, []
         if isinstance(self.kind, Replicated):
             largest = max(math.prod(cell_shape(variable)) for variable in self.variables)
@@ -84,15 +86,11 @@ class Layout:
             room = max(room // sizes[-1], 1)
         return tuple(reversed(sizes))
 
-    def chunks_of(self, cells: Integers) -> set[Chunk]:
-        """The chunks that hold these flat positions."""
-        counts = [math.ceil(n / size) for n, size in zip(self.shape, self.chunks, strict=True)]
-        index = [
-            i // size
-            for i, size in zip(np.unravel_index(cells, self.shape), self.chunks, strict=True)
-        ]
-        flat = np.unique(np.ravel_multi_index(index, counts))
-        return set(zip(*(i.tolist() for i in np.unravel_index(flat, counts)), strict=True))
+    def regions(self, cells: Integers) -> list[Region]:
+        """The slices of each chunk that holds one of these flat positions."""
+        index = np.transpose(np.unravel_index(cells, self.shape)) // self.chunks
+        distinct = np.unique(np.ravel_multi_index(tuple(index.T), self.shape))
+        return [region(np.unravel_index(chunk, self.shape), self.chunks) for chunk in distinct]
 
     def columns(self, cells: Integers) -> Axes:
         """The parameter values at these flat positions."""
@@ -100,11 +98,17 @@ class Layout:
         return {name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)}
 
 
+def to_cells(columns: Axes) -> list[Cell]:
+    """Turn one array for each parameter into one mapping for each cell."""
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
 def cell_shape(variable: Variable) -> tuple[int, ...]:
     """The shape of one cell's value."""
     return tuple(len(dimension.labels) for dimension in variable.dimensions)
 
 
-def region(chunk: Chunk, sizes: Iterable[int]) -> tuple[slice, ...]:
+def region(chunk: Iterable[int | np.intp], sizes: Iterable[int]) -> Region:
     """The slices that a chunk covers."""
     return tuple(slice(i * size, (i + 1) * size) for i, size in zip(chunk, sizes, strict=False))

@@ -8,17 +8,14 @@ import json
 import logging
 import os
 import shutil
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from engine import InputError
 from pipeline.errors import is_present, make_folder
-from pipeline.store.arrays import writing
 from pipeline.store.arrays.contents import (
     Contents,
     in_one_generation,
@@ -27,11 +24,12 @@ from pipeline.store.arrays.contents import (
     read_contents,
     read_generation,
 )
+from pipeline.store.arrays.writing import create_store
 from pipeline.store.journal import Journal
 from pipeline.store.layout import JOURNAL, Layout, Status
 from pipeline.store.leases.lease import Lease, hold, set_aside, sync_paths
 from pipeline.store.store import Store
-from pipeline.store.trials import Record, reopen
+from pipeline.store.trials import TrialRecord, reopen
 from pipeline.wording import counted
 from sweeps.grid import merged
 from sweeps.kinds.replicated import Replicated
@@ -39,15 +37,17 @@ from sweeps.sweep import Sweep
 
 logger = logging.getLogger(__name__)
 
+_Settings = Mapping[str, object]
 
-def store_path(out: str | os.PathLike[str], sweep: Sweep) -> Path:
+
+def store_path(out: Path, sweep: Sweep) -> Path:
     """Where a sweep's results go. A link is followed, so that a swap replaces its target."""
-    path = Path(out).expanduser() / f"{sweep.name}.zarr"
+    path = out / f"{sweep.name}.zarr"
     return path.resolve() if os.path.islink(path) else path
 
 
 def layout_for(path: Path, sweep: Sweep) -> Layout:
-    """The layout that holds the store's cells and the sweep's. Writes nothing."""
+    """The layout that holds both the store's cells and the sweep's. This writes nothing."""
     existing = _existing(path)
     if existing is None:
         return Layout(sweep.kind, sweep.grid.axes)
@@ -70,7 +70,8 @@ def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
     return Layout(kind, merged(read_axes(existing)[0], sweep.grid.axes))
 
 
-def _difference(stored: dict[str, Any], wanted: dict[str, Any], within: str = "") -> str | None:
+def _difference(stored: _Settings, wanted: _Settings, within: str = "") -> str | None:
+    """Describe the first setting that differs, if any does."""
     for name, old in stored.items():
         if (new := wanted[name]) == old:
             continue
@@ -83,11 +84,11 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any], within: str = ""
 
 
 def contents_for(
-    path: Path, sweep: Sweep, layout: Layout, keep: Callable[[Record], None]
+    path: Path, sweep: Sweep, layout: Layout, keep: Callable[[TrialRecord], None]
 ) -> tuple[Contents, bool]:
-    """What the store should hold as a run begins, and whether it does so already.
+    """Return what the store should hold as a run begins, and whether it does so already.
 
-    The trials of cells that are opened again, for more of them, go to `keep`.
+    A done cell that needs more replicates becomes pending, and its trials are passed to `keep`.
     """
     contents, existing = Contents.empty(layout), _existing(path)
     old = read_contents(existing) if existing else None
@@ -95,10 +96,8 @@ def contents_for(
         contents.take(old)
         if damaged := old.lost + old.unsaved:
             logger.warning(
-                "%s: %s had a damaged, missing, misplaced or half-saved chunk, and will be "
-                "computed again.",
-                path,
-                counted(damaged, "cell"),
+                f"{path}: {counted(damaged, 'cell')} had a damaged, missing, misplaced or "
+                "half-saved chunk, and will be computed again."
             )
     wanted, status = sweep.grid.costs(layout.axes) > 0, contents.status
     status[wanted & (status == Status.OUTSIDE_GRID)] = Status.PENDING
@@ -118,17 +117,10 @@ def contents_for(
 
 
 @contextmanager
-def open_store(
-    path: Path,
-    sweep: Sweep,
-    *,
-    take_over: bool = False,
-    sleep: Callable[[float], None] = time.sleep,
-) -> Iterator[Store]:
-    """The store, held and ready for the sweep. It is saved on the way out, whatever happens."""
-    layout_for(path, sweep)
+def open_store(path: Path, sweep: Sweep, take_over: bool = False) -> Iterator[Store]:
+    """Hold the store and fit it to the sweep. It is saved on the way out, whatever happens."""
     make_folder(path.parent)
-    with hold(path, take_over=take_over, sleep=sleep) as lease:
+    with hold(path, take_over) as lease:
         try:
             with lease.errors():
                 store = _prepare(lease, sweep)
@@ -143,12 +135,12 @@ def open_store(
 
 def _prepare(lease: Lease, sweep: Sweep) -> Store:
     path, new = lease.store, lease.staging / "new"
-    for leftover in list(path.glob("*/c/**/*.partial")):  # of zarr's own writes
-        leftover.unlink()
     layout, trials = layout_for(path, sweep), Journal(new, "trials")
+    for leftover in list(path.glob("*/c/**/*.partial")):  # left by zarr in format 1
+        leftover.unlink()
     contents, current = contents_for(path, sweep, layout, trials.add)
     if not current:
-        writing.create(lease, new, layout, contents, sweep.text)
+        create_store(lease, new, layout, contents, sweep.text)
         if is_present(path):
             _carry_over(path, new)
         trials.flush(lease)
@@ -166,7 +158,7 @@ def _existing(path: Path) -> Path | None:
 
 
 def _carry_over(old: Path, new: Path) -> None:
-    """The journals, and anything that the user has put in the folder."""
+    """Copy the journals, and anything that the user has put in the folder."""
     journal = (old / JOURNAL).iterdir() if is_present(old / JOURNAL) else ()
     for entry in [*old.iterdir(), *journal]:
         if not is_present(target := new / entry.relative_to(old)):

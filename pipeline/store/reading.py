@@ -12,13 +12,33 @@ from pipeline.store.state import find_stores
 
 
 def open_results(store: str | os.PathLike[str]) -> xr.Dataset:
-    """A sweep's results, loaded into memory. What is not computed is NaN.
+    """Load the results of a sweep from its store, with every cell checked against its checksum.
+
+    The store may be unfinished, and a run may be writing to it. Cells that are not done are NaN.
 
     Args:
-        store: The path of a store, such as 'results/quickstart.zarr'.
+        store: The path of a store, such as `results/quickstart.zarr`, or of a folder that holds
+            just one.
+
+    Returns:
+        An `xarray.Dataset` in memory, with one dimension for each axis of the grid. Its variable
+        `status` is 0 for a pending cell, 1 for a done one, 2 for a failed one and 3 for one
+        outside the grid. Its attribute `sweep_file` is the text of the sweep file.
 
     Raises:
-        InputError: If it is no store, or is damaged.
+        InputError: If the path is not a store, or the store is damaged.
+        RunError: If the disk fails.
+
+    Examples:
+        >>> import popdesign
+        >>> from pathlib import Path
+        >>> _ = Path("rates.yaml").write_text("{kind: fisher, schedule: [1], grid: {lam: [1, 2]}}")
+        >>> _ = popdesign.run_sweep("rates.yaml", progress=False)
+        >>> results = popdesign.open_results("results/rates.zarr")
+        >>> results.status.values.ravel().tolist()
+        [1, 1]
+        >>> round(results.value.sel(lam=2).item(), 3)
+        1.157
     """
     path, *others = find_stores(Path(store))
     if others:

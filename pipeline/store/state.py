@@ -17,7 +17,7 @@ from pipeline.store.arrays.contents import (
     read_attributes,
     read_contents,
 )
-from pipeline.store.journal import Journal
+from pipeline.store.journal import Failure, Journal
 from pipeline.store.layout import Status
 from pipeline.store.leases.holder import DriverInfo, live_driver
 from pipeline.store.leases.lease import set_aside
@@ -25,17 +25,17 @@ from pipeline.store.leases.lease import set_aside
 
 @dataclass(frozen=True)
 class State:
-    """`cells` is `done` + `failed` + `pending`. A failure has a `cell` and a `message`."""
+    """The progress of a store. `cells` is the sum of `done`, `failed` and `pending`."""
 
     store: str
     cells: int
     done: int
     failed: int
     pending: int
-    failures: list[dict[str, Any]]
+    failures: list[Failure]
     driver: DriverInfo | None
     replicates_saved: int  # in the journal, for cells that are not done
-    lost: int  # of the pending cells, those that were done until a chunk came to harm
+    lost: int  # of the pending cells, those that were done until a chunk was damaged
 
 
 def read_state(path: Path) -> State:
@@ -48,7 +48,7 @@ def state_of(path: Path, contents: Contents) -> State:
     axes, status = contents.axes, contents.status
     pending, done, failed, _ = np.bincount(status.ravel(), minlength=len(Status)).tolist()
 
-    def placed(journal: str) -> Iterator[tuple[tuple[int, ...], Any]]:
+    def located(journal: str) -> Iterator[tuple[tuple[int, ...], Any]]:
         for record in Journal(path, journal):
             yield position(*(record["cell"][name] for name in axes)), record
 
@@ -56,11 +56,11 @@ def state_of(path: Path, contents: Contents) -> State:
     def position(*values: float) -> tuple[int, ...]:
         return tuple(map(bisect.bisect_left, axes.values(), values))
 
-    latest = {at: record for at, record in placed("failures") if status[at] == Status.FAILED}
+    latest = {at: record for at, record in located("failures") if status[at] == Status.FAILED}
     failures = [latest[at] for at in sorted(latest)]
     waiting = {
         (at, trial["arm"], trial["number"])
-        for at, trial in placed("trials")
+        for at, trial in located("trials")
         if trial["number"] and status[at] != Status.DONE
     }
     cells, driver = done + failed + pending, live_driver(path.resolve())

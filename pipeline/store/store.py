@@ -9,13 +9,13 @@ from engine.arrays import Floats, Integers
 from pipeline.errors import RunError
 from pipeline.store.arrays.contents import Contents, read_generation
 from pipeline.store.arrays.writing import ChunkWriter
-from pipeline.store.journal import Journal
-from pipeline.store.layout import Layout, Status
+from pipeline.store.journal import Failure, Journal
+from pipeline.store.layout import Layout, Status, to_cells
 from pipeline.store.leases.lease import Lease
 
 
 class Store:
-    """Only the driver has one, and only while it holds the lease."""
+    """A store that is open for writing. Only the driver that holds the lease has one."""
 
     def __init__(self, lease: Lease, layout: Layout, contents: Contents) -> None:
         path = lease.store
@@ -27,28 +27,26 @@ class Store:
         self._new_status: list[Integers] = []
 
     def record(self, cells: Integers, values: Mapping[str, Floats]) -> None:
-        """The cells at these flat positions are done. Each array has one row for each."""
+        """Mark the cells at these flat positions as done. Each array has a row for each cell."""
         for name, rows in values.items():
             self.contents.values[name].reshape(-1, *rows.shape[1:])[cells] = rows
         self._new_values.append(cells)
         self.mark(cells, Status.DONE)
 
     def fail(self, cells: Integers, message: str) -> None:
-        """These cells have failed."""
-        columns = self.layout.columns(cells)
-        for i in range(len(cells)):
-            cell = {name: values[i].item() for name, values in columns.items()}
-            self.failures.add({"cell": cell, "message": message})
+        """Mark these cells as failed, and journal the reason."""
+        for cell in to_cells(self.layout.columns(cells)):
+            self.failures.add(Failure(cell=cell, message=message))
         self.mark(cells, Status.FAILED)
 
     def mark(self, cells: Integers, status: Status) -> None:
-        """Set the status alone."""
+        """Set the status of these cells."""
         self.contents.status.flat[cells] = status
         if len(cells):
             self._new_status.append(cells)
 
     def flush(self) -> None:
-        """Values first, so that no cell is ever done on the disk without them."""
+        """Save what is new. Values go first, so that no cell is done on the disk without them."""
         with self.lease.errors():
             self.lease.check()
             self._check_generation()
@@ -63,7 +61,7 @@ class Store:
 
     @functools.cached_property
     def _writer(self) -> ChunkWriter:
-        """Made late, since a finished store of format 1 is never written to."""
+        """The writer is made on first use, since a finished store of format 1 has no checksums."""
         return ChunkWriter(self.lease, self.path, self.layout, self.contents)
 
     def _check_generation(self) -> None:

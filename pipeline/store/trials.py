@@ -1,18 +1,26 @@
 """The trials of replicated cells: in the journal while a cell is open, in the arrays once done."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from engine.arrays import Floats
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.layout import SECONDS, Layout, Status, cell_shape
+from pipeline.store.layout import SECONDS, Layout, Status, cell_shape, to_cells
 from sweeps.kinds.base import Cell, Result
 from sweeps.kinds.replicated import COUNT, REPLICATE, SET_UP, Replicated
 
-Record = dict[str, Any]
+
+class TrialRecord(TypedDict):
+    """A record of the journal of trials. Number 0 is the set-up of the arm."""
+
+    cell: Cell
+    arm: str
+    number: int
+    findings: Result
+    seconds: float
 
 
 class TrialTable:
@@ -32,23 +40,23 @@ class TrialTable:
             v.name for v in variables if REPLICATE in [d.name for d in v.dimensions]
         }
 
-    def enter(self, arm: str, number: int, findings: Result, seconds: float) -> None:
-        """Note one trial."""
-        index = self.arms.index(arm)
-        for name, value in findings.items():
-            place = (index, number - 1) if number else (index,)
-            self.values[name][*place, *map(slice, np.shape(value))] = value
-        self.seconds[index, number] = seconds
+    def enter(self, record: TrialRecord) -> None:
+        """Put one trial into the table."""
+        index, number = self.arms.index(record["arm"]), record["number"]
+        position = (index, number - 1) if number else (index,)
+        for name, value in record["findings"].items():
+            self.values[name][*position, *map(slice, np.shape(value))] = value
+        self.seconds[index, number] = record["seconds"]
 
     def findings(self, arm: str, number: int, values: Mapping[str, Floats] | None = None) -> Result:
-        """What one trial found, as this or else a stored cell's `values` have it."""
+        """What one trial found, from this table or else from the `values` of a stored cell."""
         index, values = self.arms.index(arm), values or self.values
         if number == SET_UP:
             return {n: values[n][index].tolist() for n in self.values.keys() - self._of_replicates}
         return {name: values[name][index, number - 1].tolist() for name in self._of_replicates}
 
     def missing(self, arm: str, wanted: Replicated) -> list[int]:
-        """The trials still to make: those wanted, and any gap among those that were made."""
+        """The numbers of the trials still to make: those wanted, and any gap among those made."""
         is_missing = np.isnan(self.seconds[self.arms.index(arm)])
         least = wanted.replicates if arm in wanted.arm_names else -1
         last = np.flatnonzero(~is_missing).max(initial=least)
@@ -59,17 +67,12 @@ class TrialTable:
         return self.values | {COUNT: (~np.isnan(self.seconds[:, 1:])).sum(axis=1)}
 
 
-def record(cell: Cell, arm: str, number: int, findings: Result, seconds: float) -> Record:
-    """A line of the journal."""
-    return {"cell": cell, "arm": arm, "number": number, "findings": findings, "seconds": seconds}
-
-
 def reopen(
     layout: Layout,
     contents: Contents,
     wanted: Replicated,
     in_grid: NDArray[np.bool_],
-    keep: Callable[[Record], None],
+    keep: Callable[[TrialRecord], None],
 ) -> None:
     """Make the done cells that lack a trial pending, and `keep` the trials that they held."""
     table, values = TrialTable(layout), contents.values
@@ -77,15 +80,14 @@ def reopen(
     is_short = ~(counts >= wanted.replicates).all(axis=-1)
     for position in np.flatnonzero(in_grid & is_short & (contents.status == Status.DONE)):
         index = np.unravel_index(position, layout.shape)
-        cell = {
-            name: column.item() for name, column in layout.columns(np.array([position])).items()
-        }
+        [cell] = to_cells(layout.columns(np.array([position])))
         held = {name: array[index] for name, array in values.items()}
         sizes = np.where(held[COUNT] > 0, held[COUNT] + 1, 0).astype(int)
         seconds = float(held[SECONDS.name] / sizes.sum())
         for arm, size in zip(table.arms, sizes, strict=True):
-            for number in range(size):
-                keep(record(cell, arm, number, table.findings(arm, number, held), seconds))
+            for n in range(size):
+                found = table.findings(arm, n, held)
+                keep(TrialRecord(cell=cell, arm=arm, number=n, findings=found, seconds=seconds))
         contents.status[index] = Status.PENDING
         for array in values.values():
             array[index] = np.nan

@@ -64,7 +64,7 @@ def test_bad_profiles(bench, profile, message):
 
 def test_a_driver_does_not_resubmit_itself_for_ever():
     profile = Batch(type="slurm", memory="1GB", walltime="1h")
-    job = DriverJob("quickstart", Path("results"), Path("cluster.yaml"), None, profile)
+    job = DriverJob("quickstart", Path("results"), Path("cluster.yaml"), None, profile, [])
     for progressed in (False, False, True, False, False):
         job = job.successor(progressed)
     assert "--leg 6 --idle-legs 2" in job.scripts()["driver"]

@@ -9,6 +9,7 @@ import xarray as xr
 from engine import InputError
 from pipeline import open_results, run_sweep
 from pipeline.store import layout
+from pipeline.store.arrays.contents import CHECKSUMS
 from pipeline.store.journal import Journal
 from pipeline.store.leases.lease import hold
 from pipeline.store.opening import open_store
@@ -48,7 +49,7 @@ def test_a_damaged_chunk_costs_only_its_own_cells(bench, client, monkeypatch, ca
 
 
 CHUNK = "c/1/0/0/0"
-ARRAYS = ["value", "error", "method", "seconds", "status", layout.CHECKSUMS]
+ARRAYS = ["value", "error", "method", "seconds", "status", CHECKSUMS]
 
 
 @pytest.mark.parametrize("arrays", [["value"], ["value", "status"], ARRAYS], ids=len)

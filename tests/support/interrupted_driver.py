@@ -15,6 +15,7 @@ import shutil
 import signal
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 from engine import InputError
 from pipeline import RunError
@@ -49,7 +50,7 @@ def audited(stat):
 def drive(out, listener):
     listeners.append(listener)
     try:
-        with open_store(store_path(out, sweep), sweep) as store:
+        with open_store(store_path(Path(out), sweep), sweep) as store:
             store.probes.add("the driver's")
             fill(store, sweep)
             store.flush()
@@ -76,7 +77,7 @@ def error(out, place):
 
 
 def take_over(out, place):
-    path, left = store_path(out, rival), []
+    path, left = store_path(Path(out), rival), []
 
     def listener(here):
         if here == place:

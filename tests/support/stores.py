@@ -3,14 +3,14 @@
 import math
 
 from pipeline.run.tasks import run_task
-from pipeline.run.work.queues import CellQueue
+from pipeline.run.work.queues import TaskQueue
 from pipeline.run.work.work_list import WorkList
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
 
 
 def fill(store, sweep):
-    queue = CellQueue(WorkList(store.layout, store.contents, sweep.grid), store)
+    queue = TaskQueue(WorkList(store.layout, store.contents, sweep.grid), store)
     while tasks := queue.take(math.inf):
         queue.accept(tasks, [run_task(sweep.kind, cell) for cell in queue.inputs(tasks)])
     return queue.cells_done

@@ -4,7 +4,6 @@ import logging
 import os
 import secrets
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,14 +17,16 @@ from pipeline.cluster.profiles import Batch
 from pipeline.cluster.systems.base import JobId, JobState
 from pipeline.cluster.systems.commands import QueueError
 from pipeline.errors import RunError, make_folder
+from pipeline.signals import sleep
 from pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-# A leg can pass with all its workers still in the queue, so one idle leg is not yet a fault.
+# These figures are chosen by judgement. A driver job can pass with all its workers still in the
+# queue, so one that saves nothing is not yet a fault.
 _MOST_IDLE_JOBS = 3
-_STUCK_POLLS = 3
-# Someone waits for the first leg. A later one may as well try until its own job is killed.
+_STUCK_POLLS = 3  # a second apart, while someone waits
+# Someone waits for the first submission. A later one may as well try until its own job is killed.
 _FIRST_TIMEOUT_SECONDS, _LATER_TIMEOUT_SECONDS = 120.0, 6 * 3600.0
 
 
@@ -38,18 +39,18 @@ class DriverJob:
     cluster: Path
     profile_name: str | None
     profile: Batch
+    stores: list[Path]
     number: int = 1
-    idle_before: int = 0
-    stores: tuple[Path, ...] = ()
+    idle_before: int = 0  # how many jobs in a row have saved nothing
 
     def seconds_left(self) -> float:
-        """In the leg's own job: until the margin for saving, cancelling and handing over."""
+        """How long this job may compute, less a margin for saving, cancelling and handing over."""
         walltime = self.profile.driver_walltime or self.profile.walltime
         return walltime - min(walltime / 4, 300) - own_job_seconds()
 
     @property
     def log(self) -> Path:
-        """All legs write here."""
+        """The file to which all driver jobs of the run write."""
         return self.out.absolute() / LOGS / f"{Path(self.sweep).stem}-driver.log"
 
     def scripts(self) -> dict[str, str]:
@@ -57,10 +58,11 @@ class DriverJob:
         _, driver = self._job(JobScripts(self.profile, self.out), "XXXX")
         return {"driver": driver, "worker": worker_script(self.profile, self.out)}
 
-    def submit(self, sleep: Callable[[float], None] = time.sleep) -> JobId:
-        """Keeps trying while the queue fails, or is full."""
+    def submit(self) -> JobId:
+        """Submit this job, and keep trying while the queue fails or is full."""
         make_folder(self.log.parent)
-        scripts = JobScripts(self.profile, self.out, self.stores)
+        profile = self.profile
+        scripts = JobScripts(profile, self.out, self.stores)
         tracker = JobTracker(scripts.system, self.out, accepted_before=self.number > 1)
         timeout = _FIRST_TIMEOUT_SECONDS if self.number == 1 else _LATER_TIMEOUT_SECONDS
         deadline = time.monotonic() + timeout
@@ -73,14 +75,10 @@ class DriverJob:
                     )
                 sleep(0.2)
             if self.number == 1:
-                _refuse_if_stuck(tracker, job, sleep)
+                _refuse_if_stuck(tracker, job)
             tracker.detach(job)
         except RunError as error:
-            if (
-                self.profile.directives
-                and tracker.refusal
-                and self.profile.driver_directives is None
-            ):
+            if profile.directives and tracker.refusal and profile.driver_directives is None:
                 raise RunError(
                     f"{error} If the driver's job lacks a directive, set driver_directives."
                 ) from None
@@ -98,12 +96,12 @@ class DriverJob:
                 logger.warning("driver job %s, for the same sweep, is %s already.", job, state)
 
     def finish(self) -> None:
-        """In the leg's own job, which will not be requeued now."""
+        """Delete the record of this process's own job, which will not be requeued now."""
         if name := own_job_name():
             forget_job(self.out, name)
 
     def successor(self, progressed: bool) -> "DriverJob":
-        """The next leg. Raises RunError rather than go round for ever."""
+        """The next driver job. Raises RunError if too many in a row have saved nothing."""
         idle = 0 if progressed else self.idle_before + 1
         if idle >= _MOST_IDLE_JOBS:
             raise RunError(
@@ -123,7 +121,7 @@ class DriverJob:
         return scripts.driver(job_name("driver", f"{suffix}-{self.number}"), arguments, self.log)
 
 
-def _refuse_if_stuck(tracker: JobTracker, job: Job, sleep: Callable[[float], None]) -> None:
+def _refuse_if_stuck(tracker: JobTracker, job: Job) -> None:
     """A queue may accept a job that it can never run, and take a moment to say so."""
     with suppress(QueueError):
         for _ in range(_STUCK_POLLS):

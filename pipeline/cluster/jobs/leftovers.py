@@ -6,19 +6,20 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.cluster.jobs.records import Job, forget_job, read_jobs, real_paths
+from pipeline.cluster.jobs.records import Job, forget_job, read_jobs
 from pipeline.cluster.jobs.tracker import JobTracker, find_jobs
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import BatchSystem, JobState
 from pipeline.cluster.systems.commands import QueueError
+from pipeline.errors import real_paths
 
 logger = logging.getLogger(__name__)
 
-_ASKING_SECONDS = 15.0
+_ASKING_SECONDS = 15.0  # less than for other commands, because someone waits for `status`
 
 
 class QueuedJob(NamedTuple):
-    """`state` is None if the queue could not be asked, and `reason` then says why."""
+    """A job and its state. If the queue could not be asked, `state` is None and `reason` why."""
 
     job: Job
     state: JobState | None
@@ -26,13 +27,13 @@ class QueuedJob(NamedTuple):
 
 
 def jobs_for(out: Path, stores: Sequence[Path]) -> list[Job]:
-    """Those on record that work on any of these stores."""
+    """The jobs on record that work on any of these stores."""
     wanted = set(real_paths(stores))
     return [job for job in read_jobs(out) if wanted.intersection(job.stores)]
 
 
 def ask_queue(jobs: Sequence[Job]) -> list[QueuedJob]:
-    """Those of the jobs that are in the queue, or may be."""
+    """Return those of the jobs that are in the queue, or may be."""
     queued = []
     for system, group in _by_system(jobs):
         system.run.deadline = time.monotonic() + _ASKING_SECONDS
@@ -54,14 +55,12 @@ def ask_queue(jobs: Sequence[Job]) -> list[QueuedJob]:
 
 
 def cancel_leftovers(out: Path, stores: Sequence[Path], own_job: str | None) -> None:
-    """For a driver that holds these stores, whose earlier drivers have thus died or lost them."""
+    """Cancel the worker jobs of earlier drivers. The caller must hold these stores."""
     jobs = [job for job in jobs_for(out, stores) if job.name != own_job]
     queued = ask_queue(jobs)
     for name in {job.name for job in jobs} - {entry.job.name for entry in queued}:
         forget_job(out, name)
-    workers = [
-        entry for entry in queued if entry.job.role == "worker" and entry.state != JobState.ENDING
-    ]
+    workers = [e for e in queued if e.job.role == "worker" and e.state != JobState.ENDING]
     if unknown := [entry for entry in workers if not entry.state]:
         names = ", ".join(str(entry.job) for entry in unknown)
         logger.warning("an earlier run may have left these jobs: %s. %s", names, unknown[0].reason)

@@ -1,7 +1,5 @@
 """A file for each job that may be in the queue, so that no job is lost with its driver."""
 
-import os
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -17,7 +15,7 @@ Role = Literal["worker", "driver"]
 
 
 class Job(BaseModel):
-    """It is saved before it is submitted. `id` is None until the queue is known to have it."""
+    """The record of a job, saved before it is submitted. `id` is None until the queue has it."""
 
     name: str
     role: Role
@@ -31,17 +29,12 @@ class Job(BaseModel):
         return str(self.id or self.name)
 
     def matches(self, listed: ListedJob) -> bool:
-        """A site may rename a job, but then its id is known."""
+        """Compare by id or by name. A site may rename a job, but then its id is known."""
         return listed.id == self.id or listed.name == self.name
 
 
-def real_paths(stores: Iterable[Path]) -> list[Path]:
-    """As a job's record holds them."""
-    return [Path(os.path.realpath(store)) for store in stores]
-
-
 def save_job(out: Path, job: Job) -> None:
-    """A run goes on without the record: a full disk is reported by the store."""
+    """Write a job's record if that is possible. A full disk is reported by the store."""
     with suppress(OSError):
         (out / LOGS).mkdir(exist_ok=True)
         draft = out / LOGS / f".{job.name}.partial"
@@ -50,7 +43,7 @@ def save_job(out: Path, job: Job) -> None:
 
 
 def forget_job(out: Path, name: str) -> None:
-    """The job has left the queue."""
+    """Delete the record of a job that has left the queue."""
     with suppress(OSError):
         _file(out, name).unlink()
 

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import psutil
 
-from pipeline.cluster.jobs.records import LOGS, Job, Role, real_paths
+from pipeline.cluster.jobs.records import LOGS, Job, Role
 from pipeline.cluster.network import WORKER_ENVIRONMENT
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import Request, import_jobqueue
 from pipeline.cluster.systems.directives import without
+from pipeline.errors import real_paths
 
 _NAME_VARIABLE, _START_VARIABLE = "POPDESIGN_JOB_NAME", "POPDESIGN_JOB_START"
 
@@ -37,20 +38,16 @@ class JobScripts:
         import_jobqueue()  # now, and not in the thread that writes the scripts
         self.system = SYSTEMS[profile.type]()
         self.profile, self.out, self._stores = profile, out.absolute(), real_paths(stores)
-
-    @property
-    def python(self) -> str:
-        """The interpreter on the nodes."""
-        return self.profile.python or sys.executable
+        self._python = profile.python or sys.executable
 
     def worker_log(self, name: str) -> Path:
         """Where the worker job of this name writes."""
         return self.out / LOGS / f"{name}.log"
 
     def worker(self, name: str, folder: Path) -> tuple[Job, str]:
-        """One worker for each core. As it ends, the script leaves its host's name in `folder`."""
+        """A job with a worker on each core. As it ends, it leaves its host's name in `folder`."""
         profile = self.profile
-        command = shlex.join([self.python, "-m", "pipeline.cluster.worker", str(folder), name])
+        command = shlex.join([self._python, "-m", "pipeline.cluster.worker", str(folder), name])
         body = [
             f"mark={shlex.quote(str(folder / f'{name}.ended'))}",
             """trap 'uname -n 2>/dev/null >"$mark"' EXIT""",
@@ -62,14 +59,14 @@ class JobScripts:
         return self._job("worker", request, body)
 
     def driver(self, name: str, arguments: Sequence[str], log: Path) -> tuple[Job, str]:
-        """Runs `popdesign` with these arguments, in the present folder."""
+        """A job that runs `popdesign` with these arguments, in the present folder."""
         profile = self.profile
         body = [
             f"export {_NAME_VARIABLE}={name} {_START_VARIABLE}=$(date +%s)",
             "trap '' USR1  # Grid Engine's notice of a suspension",
             f"cd {shlex.quote(os.getcwd())}",
             *self._preamble(log),
-            f"exec {shlex.join([self.python, '-m', 'pipeline', *arguments])}",
+            f"exec {shlex.join([self._python, '-m', 'pipeline', *arguments])}",
         ]
         theirs: Sequence[str] | None = profile.driver_directives
         if theirs is None:
@@ -96,12 +93,12 @@ class JobScripts:
 
 
 def job_name(role: Role, suffix: str) -> str:
-    """No two jobs may share one: it is all that is known of a submission that timed out."""
+    """Name a job. Only its unique name identifies a submission that has timed out."""
     return f"popdesign-{role}-{suffix}"
 
 
 def own_job_name() -> str | None:
-    """In a driver job, its name."""
+    """The name of the driver job that this process runs in, if any."""
     return os.environ.get(_NAME_VARIABLE)
 
 
@@ -111,6 +108,6 @@ def is_successor_job() -> bool:
 
 
 def own_job_seconds() -> float:
-    """In a driver job, how long it has run, its `setup` included."""
+    """How long this process's driver job has run, its `setup` included."""
     # A script of an earlier release sets no variable, but its shell has become this process.
     return time.time() - float(os.environ.get(_START_VARIABLE) or psutil.Process().create_time())

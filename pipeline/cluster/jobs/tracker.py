@@ -14,16 +14,19 @@ from pipeline.errors import RunError
 
 logger = logging.getLogger(__name__)
 
+# These figures are chosen by judgement, and exercised by tests/pipeline/test_queue_faults.py and
+# tests/clusters. The delay between submissions that fail doubles from the first to the most.
 FIRST_DELAY_SECONDS, MOST_DELAY_SECONDS = 2.0, 60.0
+# Someone waits at the end of a run, both for cancelling to work and for cancelled jobs to leave.
 CANCEL_SECONDS, ENDING_SECONDS = 30.0, 4.0
 # A controller that comes back may answer us before it works off a submission that timed out.
 MISSES_UNTIL_GONE = 2
-_UNCONFIRMED_SECONDS = 300.0
-_UNKNOWN_REFUSALS = 3
+_UNCONFIRMED_SECONDS = 300.0  # how long such a submission is looked for
+_UNKNOWN_REFUSALS = 3  # after this many refusals in unknown words, the run stops
 
 
 def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, ListedJob]:
-    """Those that are in the queue, by name, from one listing for each user and cluster."""
+    """Find these jobs in the queue, with one listing for each user and cluster."""
     listings: dict[tuple[str, str | None], list[ListedJob]] = {}
     found = {}
     for job in jobs:
@@ -36,7 +39,7 @@ def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, ListedJob]:
 
 
 class JobTracker:
-    """`jobs` are those that the queue has accepted, and that are still wanted.
+    """Submits, polls and cancels jobs. `jobs` are those that are accepted and still wanted.
 
     `accepted_before` says that an earlier driver of this run has had such jobs accepted.
     """
@@ -72,7 +75,7 @@ class JobTracker:
             return None
 
     def poll(self) -> dict[str, ListedJob]:
-        """The wanted jobs that are in the queue. Unwanted ones are cancelled again."""
+        """List the wanted jobs that are in the queue, and cancel unwanted ones again."""
         found = find_jobs(self.system, [*self.jobs.values(), *self._unwanted.values()])
         lingering = []
         for job in list(self._unwanted.values()):
@@ -85,7 +88,7 @@ class JobTracker:
         return found
 
     def retire(self, jobs: Sequence[Job]) -> None:
-        """These are over, or should be. That makes room under the site's limit."""
+        """Cancel jobs that are over or should be. That makes room under the site's limit."""
         for job in jobs:
             self._unwanted[job.name] = self.jobs.pop(job.name, job)
         self._cancel(jobs)
@@ -93,7 +96,7 @@ class JobTracker:
             self._retry_at, self._delay = -math.inf, FIRST_DELAY_SECONDS
 
     def detach(self, job: Job) -> None:
-        """This job is to outlive us."""
+        """Let this job outlive the tracker."""
         del self.jobs[job.name]
 
     def close(self) -> None:
@@ -106,9 +109,8 @@ class JobTracker:
         while self._unwanted:
             error = self._cancel_and_check(ending) or error
             only_ending = all(map(ending.get, self._unwanted))
-            pause, limit = (
-                (0.5, ENDING_SECONDS) if only_ending else (FIRST_DELAY_SECONDS, CANCEL_SECONDS)
-            )
+            pause = 0.5 if only_ending else FIRST_DELAY_SECONDS
+            limit = ENDING_SECONDS if only_ending else CANCEL_SECONDS
             is_permanent = error and error.fault == Fault.PERMANENT
             if not self._unwanted or is_permanent or time.monotonic() + pause > start + limit:
                 break
@@ -119,19 +121,19 @@ class JobTracker:
                 ", ".join(map(str, slow)),
             )
         if left := [job for job in self._unwanted.values() if not ending.get(job.name)]:
-            ids = [job.id for job in left if job.id]
+            command = self.system.cancel_line(job.id for job in left if job.id)
             logger.warning(
                 "these jobs could not be cancelled, and may still be in the queue: %s. %s%s",
                 ", ".join(map(str, left)),
                 f"The queue said: {error} " if error else "",
-                f"Cancel them with: {self.system.cancel_line(ids)}" if ids else "",
+                command and f"Cancel them with: {command}",
             )
         elif unsure and not unsure.id and self.refusal and self.refusal.fault == Fault.TRANSIENT:
             save_job(self._out, unsure)
             logger.warning("the submission of job %s failed, but may yet go through.", unsure)
 
     def warn_once(self, what: str, error: QueueError) -> None:
-        """The same complaint may differ in its counts and times."""
+        """Log a complaint once, even if it comes again with other counts and times."""
         if (key := what + re.sub(r"\d+", "", str(error))) not in self._warned:
             self._warned.add(key)
             logger.warning("%s: %s", what, error)
@@ -188,7 +190,7 @@ class JobTracker:
         return failure
 
     def _cancel_and_check(self, ending: dict[str, bool]) -> QueueError | None:
-        """Notes in `ending` whether each job needs no more cancelling."""
+        """Cancel the unwanted jobs, and note in `ending` those that need no more cancelling."""
         jobs = list(self._unwanted.values())
         failure = self._cancel(job for job in jobs if not ending.get(job.name))
         try:

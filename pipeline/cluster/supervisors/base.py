@@ -6,16 +6,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 from pipeline.errors import RunError
 
-# Time for a job or a nanny to restart a worker. After that, its node is taken for dead.
+# These limits are chosen by judgement, and exercised by tests/pipeline/test_queue_faults.py.
+# A job or a nanny has this long to restart a worker. After that, its node is taken for dead.
 ABSENCE_SECONDS = 60.0
-# In rounds of jobs. Once a worker has come, the fault is more likely a node's than the set-up's.
+# These count rounds of jobs. Once any worker has come, a bad node is likelier than a bad set-up.
 _MOST_FAILED_STARTS, _MOST_LATER_FAILED_STARTS = 3, 10
 
-Workers = Mapping[str, Mapping[str, Any]]  # what the scheduler knows of each address
+
+class WorkerInfo(TypedDict):
+    """The part that we use of the scheduler's description of a worker."""
+
+    name: object
+    nanny: NotRequired[str | None]
+
+
+Workers = Mapping[str, WorkerInfo]  # by address
 
 
 class Death(Enum):
@@ -23,7 +32,7 @@ class Death(Enum):
 
     CRASH = auto()  # the worker died alone
     WALLTIME = auto()  # the cell had a whole job to itself
-    OUTSIDE = auto()  # nothing: the job was stopped, ran out early, or was cut off
+    OUTSIDE = auto()  # the job was stopped, ran out early or was cut off, through no cell's fault
 
 
 @dataclass
@@ -35,7 +44,7 @@ class Presence:
 
 
 class Supervisor:
-    """For workers that someone else starts. The `job` of such a worker is its nanny."""
+    """Watches workers that someone else starts. The job of such a worker is its Dask nanny."""
 
     def __init__(self) -> None:
         self._job_of: dict[str, str | None] = {}
@@ -55,7 +64,7 @@ class Supervisor:
         return sorted(workers, key=lambda address: -self._workers[address].first)
 
     def cause_of_death(self, address: str, since: float) -> Death | None:
-        """For a worker that was given a cell at `since`. None while that cannot be told yet."""
+        """Why a worker that was given a cell at `since` died. None if that is not known yet."""
         job, died = self._job_of[address], self._workers[address].last
         others = (self._workers[other] for other, its in self._job_of.items() if its == job)
         if not job or any(0 < other.first - died < ABSENCE_SECONDS for other in others):
@@ -63,19 +72,18 @@ class Supervisor:
         return Death.OUTSIDE if self._observed - died > ABSENCE_SECONDS else None
 
     def explain_no_workers(self) -> str:
-        """What to do if no worker comes."""
+        """Say what to do if no worker comes."""
         return "Check that the scheduler has workers, or raise worker_timeout in the cluster file."
 
     def close(self) -> None:
         """Leave nothing running or queued."""
 
-    def _job_name(self, worker: Mapping[str, Any]) -> str | None:
-        nanny: str | None = worker.get("nanny")
-        return nanny
+    def _job_name(self, worker: WorkerInfo) -> str | None:
+        return worker.get("nanny")
 
 
 class JobSupervisor(Supervisor):
-    """For workers that we start. Their names are their job's, a dot, and more.
+    """Watches workers that we start. Each is named after its job, with a dot and a suffix.
 
     Dask's own scaling stalls once jobs reach their walltime, and only logs a job that is refused.
     """
@@ -84,14 +92,15 @@ class JobSupervisor(Supervisor):
         super().__init__()
         self._failed_starts, self._last_failed_start = 0, -math.inf
         self._start_failure = ""
+        self._launched: dict[str, float] = {}
 
     def maintain(self, workers: Workers, wanted: int) -> list[str]:
-        """Any worker shows that jobs can start."""
+        """Also reset the count of failed starts, if any worker shows that jobs can start."""
         if workers:
             self._failed_starts = 0
         return super().maintain(workers, wanted)
 
-    def _job_name(self, worker: Mapping[str, Any]) -> str:
+    def _job_name(self, worker: WorkerInfo) -> str:
         return str(worker["name"]).partition(".")[0]
 
     def _is_present(self, job: str) -> bool:
@@ -100,10 +109,10 @@ class JobSupervisor(Supervisor):
     def _is_overdue(self, job: str) -> bool:
         return job in self._jobs and self._observed - self._jobs[job].last > ABSENCE_SECONDS
 
-    def _note_failed_start(self, launched: float, reason: str) -> None:
+    def _note_failed_start(self, job: str, reason: str) -> None:
         """A job ended before it connected. Jobs that were waiting together count as one."""
         self._start_failure = reason
-        if launched > self._last_failed_start:
+        if self._launched[job] > self._last_failed_start:
             self._failed_starts += 1
             self._last_failed_start = time.monotonic()
 

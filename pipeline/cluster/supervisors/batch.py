@@ -22,19 +22,23 @@ from pipeline.wording import counted
 
 logger = logging.getLogger(__name__)
 
-# The queue is asked this often, and sooner when a job is new, or missing.
+# These times are chosen by judgement, and exercised by tests/pipeline/test_queue_faults.py. Polls
+# load a controller that the whole site shares, so they come sooner only for a new or missing job.
 POLL_SECONDS, EARLY_POLL_SECONDS = 30.0, 5.0
-_TICK_SECONDS, _MOST_PAUSE_SECONDS, _CLOSING_SECONDS = 0.25, 60.0, 3.0
+_TICK_SECONDS = 0.25  # between the thread's steps
+_MOST_PAUSE_SECONDS = 60.0  # between jobs that fail to start
+_CLOSING_SECONDS = 3.0  # for a command that is under way when the run ends
 
 
 class BatchSupervisor(JobSupervisor):
     """A thread deals with the queue, so that results are saved while its commands hang.
 
-    `ping` says whether the scheduler can reach a worker, as it must to fetch results.
+    The result of `ping` is an exception if the scheduler cannot reach the worker at an address, as
+    it must to fetch results.
     """
 
     def __init__(
-        self, scripts: JobScripts, folder: Path, ping: Callable[[str], Future[bool]]
+        self, scripts: JobScripts, folder: Path, ping: Callable[[str], Future[object]]
     ) -> None:
         super().__init__()
         self._scripts, self._folder, self._ping = scripts, folder, ping
@@ -42,10 +46,9 @@ class BatchSupervisor(JobSupervisor):
         run = secrets.token_hex(4)
         self._names = (job_name("worker", f"{run}-{serial}") for serial in itertools.count(1))
         self._wanted_jobs = 0
-        self._pause = 0.0  # before the next job, since a bad node may swallow one after another
-        self._pings: dict[str, Future[bool]] = {}
+        self._pause = 0.0  # before the next job, since a bad node may fail one after another
+        self._pings: dict[str, Future[object]] = {}
         self._unreachable: dict[str, str] = {}
-        self._submitted: dict[str, float] = {}
         self._ended: set[str | None] = set()
         self._misses: Counter[str] = Counter()
         self._listed: dict[str, ListedJob] = {}
@@ -56,7 +59,7 @@ class BatchSupervisor(JobSupervisor):
         self._thread.start()
 
     def maintain(self, workers: Workers, wanted: int) -> list[str]:
-        """Raises what has stopped the thread."""
+        """Return the workers that answer a ping, or raise the error that stopped the thread."""
         if self._error:
             raise self._error
         reachable = {}
@@ -64,27 +67,27 @@ class BatchSupervisor(JobSupervisor):
             if address not in self._pings:
                 self._pings[address], self._pause = self._ping(address), 0.0
             if (ping := self._pings[address]).done():
-                if ping.result():
-                    reachable[address] = worker
-                else:
+                if isinstance(ping.result(), Exception):
                     self._unreachable[self._job_name(worker)] = address
+                else:
+                    reachable[address] = worker
         profile = self._scripts.profile
         self._wanted_jobs = min(profile.jobs, math.ceil(wanted / profile.cores))
         return super().maintain(reachable, wanted)
 
     def cause_of_death(self, address: str, since: float) -> Death | None:
-        """A job that lives on starts its worker again."""
+        """A worker that was restarted has crashed. Otherwise its whole job has ended."""
         cause, name = super().cause_of_death(address, since), self._job_of[address]
         if cause or name not in self._ended:
             return cause
         walltime, job = self._scripts.profile.walltime, self._jobs[str(name)]
         from_the_start = since - job.first < walltime / 10
-        # Less than the walltime, of which the job's setup has taken an unknown part.
+        # The job's setup has taken an unknown part of the walltime, so a quarter is allowed for it.
         to_the_end = self._workers[address].last - since > 0.75 * walltime
         return Death.WALLTIME if from_the_start and to_the_end else Death.OUTSIDE
 
     def explain_no_workers(self) -> str:
-        """What the queue said last."""
+        """Quote what the queue said last."""
         waiting = [job for job in self._listed.values() if job.state == JobState.PENDING]
         if waiting:
             reason = self._scripts.system.explain(waiting[0]) or "no reason is given"
@@ -96,7 +99,7 @@ class BatchSupervisor(JobSupervisor):
         return f"{why} To wait longer, raise worker_timeout in the cluster file."
 
     def close(self) -> None:
-        """A command under way has a moment to finish."""
+        """Stop the thread, and cancel the jobs."""
         self._closing.set()
         self._scripts.system.run.deadline = time.monotonic() + _CLOSING_SECONDS
         self._thread.join()
@@ -107,12 +110,12 @@ class BatchSupervisor(JobSupervisor):
             while not self._closing.wait(_TICK_SECONDS):
                 self._poll_if_due()
                 self._retire_ended()
-                # Not while any job may yet start on a better node.
+                # The run goes on while any job may yet start on a better node.
                 if not self._tracker.jobs and (failure := self._failure_to_start()):
                     raise failure
                 while self._wants_a_job() and (job := self._tracker.submit(self._new_job)):
                     logger.info("Submitted worker job %s.", job)
-                    self._submitted[job.name], self._poll_early = time.monotonic(), True
+                    self._launched[job.name], self._poll_early = time.monotonic(), True
         except Exception as error:
             self._error = error
 
@@ -152,20 +155,17 @@ class BatchSupervisor(JobSupervisor):
             for name in self._tracker.jobs
             if not self._is_present(name) and (reason := self._why_ended(name, name in marked))
         }
+        if not ended:
+            return
         jobs = [self._tracker.jobs[name] for name in ended]
-        if jobs:
-            self._tracker.retire(jobs)
+        self._tracker.retire(jobs)
         self._ended.update(ended)
         for job in (never := [job for job in jobs if job.name not in self._jobs]):
-            self._note_failed_start(
-                self._submitted[job.name], f"(job {job}{self._on_host(job)}) {ended[job.name]}"
-            )
+            self._note_failed_start(job.name, f"(job {job}{self._on_host(job)}) {ended[job.name]}")
         if never:
             self._pause = min(2 * self._pause or FIRST_DELAY_SECONDS, _MOST_PAUSE_SECONDS)
-            logger.warning(
-                "%s ended without connecting. The last one %s",
-                *(counted(len(never), "worker job"), self._start_failure),
-            )
+            count = counted(len(never), "worker job")
+            logger.warning(f"{count} ended without connecting. The last one {self._start_failure}")
 
     def _on_host(self, job: Job) -> str:
         with suppress(OSError):
@@ -174,7 +174,7 @@ class BatchSupervisor(JobSupervisor):
         return ""
 
     def _why_ended(self, name: str, is_marked: bool) -> str | None:
-        """The end of a sentence about the job, or None if there is still hope for it."""
+        """The end of a sentence about the job, or None if it may still bring workers."""
         listed = self._listed.get(name)
         if name in self._unreachable:
             return (

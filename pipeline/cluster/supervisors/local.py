@@ -11,19 +11,18 @@ from pipeline.cluster.network import WORKER_ENVIRONMENT
 from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log_tail
 from pipeline.errors import disk_errors
 
-# A few at a time: the driver has results to collect, and signals to heed.
+# Workers start a few at a time, because the driver has results to collect and signals to heed.
 _MOST_STARTS = 16
 _STOPPED = (0, -signal.SIGTERM, -signal.SIGINT, -signal.SIGHUP)
 
 
 class LocalSupervisor(JobSupervisor):
-    """Each is started afresh, not by multiprocessing, which would run the user's script again."""
+    """Starts each worker afresh. The multiprocessing module would run the user's script again."""
 
     def __init__(self, folder: Path, most_workers: int) -> None:
         super().__init__()
         self._folder, self._most_workers = folder, most_workers
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._launched: dict[str, float] = {}
         self._deaths: dict[str | None, Death] = {}
 
     def maintain(self, workers: Workers, wanted: int) -> list[str]:
@@ -34,7 +33,7 @@ class LocalSupervisor(JobSupervisor):
                 self._deaths[name] = Death.OUTSIDE if status in (None, *_STOPPED) else Death.CRASH
                 self._end(name)
                 if name not in self._jobs:
-                    self._note_failed_start(self._launched[name], log_tail(self._log(name)) or "")
+                    self._note_failed_start(name, log_tail(self._log(name)) or "")
         if error := self._failure_to_start():
             raise error
         for _ in range(min(min(wanted, self._most_workers) - len(self._processes), _MOST_STARTS)):
@@ -42,15 +41,15 @@ class LocalSupervisor(JobSupervisor):
         return addresses
 
     def cause_of_death(self, address: str, since: float) -> Death | None:
-        """By its exit status."""
+        """Tell the cause from the worker's exit status."""
         return self._deaths.get(self._job_of[address])
 
     def explain_no_workers(self) -> str:
-        """Starting can be slow on a busy machine."""
+        """Suggest a longer wait, since starting can be slow on a busy machine."""
         return "If this machine is that busy, raise worker_timeout in a cluster file."
 
     def close(self) -> None:
-        """A worker holds nothing worth saving."""
+        """Kill the workers, which hold nothing worth saving."""
         for name in list(self._processes):
             self._end(name)
 

@@ -14,11 +14,10 @@ import shlex
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from enum import StrEnum, auto
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from pipeline.cluster.systems import directives
 from pipeline.cluster.systems.commands import CommandRunner, Fault, Output, QueueError
@@ -32,8 +31,7 @@ _TRANSIENT = (
 )
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """What a job asks for. Memory is in bytes and walltime in seconds, for the whole job."""
 
     name: str
@@ -46,7 +44,7 @@ class Request:
 
 
 class JobId(NamedTuple):
-    """Slurm numbers the jobs of each of a site's clusters separately."""
+    """A job's number, and its cluster, since Slurm numbers each cluster's jobs separately."""
 
     number: str
     cluster: str | None = None
@@ -56,7 +54,7 @@ class JobId(NamedTuple):
 
 
 class JobState(StrEnum):
-    """A job that is `stuck` is still in the queue, but will never run."""
+    """The state of a job. One that is stuck is still in the queue, but will never run."""
 
     PENDING = auto()
     RUNNING = auto()
@@ -74,7 +72,7 @@ class ListedJob(NamedTuple):
 
 
 class BatchSystem(ABC):
-    """Class variables that describe output or options are regular expressions."""
+    """One type of batch queue. Class variables for output or options are regular expressions."""
 
     name: ClassVar[str]
     jobqueue_class: ClassVar[str]  # module.Class in dask_jobqueue
@@ -94,7 +92,7 @@ class BatchSystem(ABC):
     size_options: ClassVar[str]
     # For a piece of text in a line of ours, the options with which a user replaces that line.
     replaced_by: ClassVar[Mapping[str, str]]
-    # Directives, not patterns: what a job needs to be warned before it is killed.
+    # The directives (not patterns) that ask for a signal before a job is killed.
     notice_directives: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self) -> None:
@@ -126,7 +124,7 @@ class BatchSystem(ABC):
         return str(job.job_header)
 
     def submit(self, script: str) -> JobId:
-        """Raises QueueError. After a transient or unknown fault, the job may be in the queue."""
+        """Submit a script. If the QueueError is transient or unknown, the job may be queued."""
         with (
             disk_errors(Path(tempfile.gettempdir())),
             tempfile.NamedTemporaryFile("wb", prefix="popdesign-", suffix=".sh") as file,
@@ -151,11 +149,11 @@ class BatchSystem(ABC):
         return job.reason
 
     def cancel(self, ids: Sequence[JobId]) -> None:
-        """For jobs of one cluster. Raises QueueError, in most systems also if one has ended."""
-        self._check(self.run(self._cancelling(ids)))
+        """Cancel jobs of one cluster. Most systems raise QueueError if one has already ended."""
+        self.run(self._cancelling(ids)).checked()
 
     def cancel_line(self, ids: Iterable[JobId]) -> str:
-        """What a user would type."""
+        """The command that a user would type to cancel these jobs."""
         return "; ".join(shlex.join(self._cancelling(group)) for group in by_cluster(ids))
 
     def cluster_in(self, directives: Iterable[str]) -> str | None:
@@ -164,9 +162,9 @@ class BatchSystem(ABC):
 
     @abstractmethod
     def _directives(self, request: Request) -> list[str]:
-        """Those that dask-jobqueue does not write. Scripts open their own log."""
+        """The directives that dask-jobqueue does not write. Scripts open their own log."""
 
-    def _arguments(self, request: Request) -> dict[str, Any]:
+    def _arguments(self, request: Request) -> dict[str, str | None]:
         minutes, seconds = divmod(math.ceil(request.walltime), 60)
         walltime = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
         return {"walltime": walltime, self.account_argument: request.account}
@@ -194,7 +192,7 @@ class BatchSystem(ABC):
         return Fault.UNKNOWN
 
     def _query(self, *command: str) -> Output:
-        """For a question that can go without an answer, unless the answer is only delayed."""
+        """Run a command that may fail. Its output is then empty, unless the fault is transient."""
         try:
             output = self.run(command)
         except QueueError:
@@ -203,16 +201,10 @@ class BatchSystem(ABC):
             raise QueueError(output.message, Fault.TRANSIENT)
         return output if output.status == 0 else Output(output.status, "", "")
 
-    @staticmethod
-    def _check(output: Output) -> str:
-        if output.status != 0:
-            raise QueueError(output.message)
-        return output.out
-
 
 @functools.cache
 def import_jobqueue() -> ModuleType:
-    """Left to itself, its import takes over Ctrl-C, and fails outside the main thread."""
+    """Import dask-jobqueue, without letting it take over Ctrl-C or fail outside the main thread."""
     from unittest import mock
 
     with mock.patch("signal.signal"):
@@ -220,7 +212,7 @@ def import_jobqueue() -> ModuleType:
 
 
 def by_cluster(ids: Iterable[JobId]) -> list[list[JobId]]:
-    """In the groups that one command can take."""
+    """Group jobs by cluster, as commands take them."""
     groups: dict[str | None, list[JobId]] = {}
     for job in ids:
         groups.setdefault(job.cluster, []).append(job)
@@ -228,5 +220,5 @@ def by_cluster(ids: Iterable[JobId]) -> list[list[JobId]]:
 
 
 def mebibytes(n_bytes: float) -> int:
-    """Rounded up."""
+    """Convert bytes to MiB, rounded up."""
     return math.ceil(n_bytes / 2**20)

@@ -15,11 +15,12 @@ from xml.etree import ElementTree
 
 from pipeline.errors import RunError
 
+# This is well above Slurm's default MessageTimeout of 10 s, so that its own error comes first.
 COMMAND_SECONDS = 60.0
 
 
 class Fault(Enum):
-    """Why a command failed, as far as its words tell."""
+    """Why a command failed, as far as its message tells."""
 
     JOB_LIMIT = auto()
     TRANSIENT = auto()
@@ -28,7 +29,7 @@ class Fault(Enum):
 
 
 class QueueError(RunError):
-    """Its text is the queue's own."""
+    """A queue's command has failed. The message is the queue's own."""
 
     def __init__(self, message: str, fault: Fault = Fault.UNKNOWN) -> None:
         super().__init__(message)
@@ -36,7 +37,7 @@ class QueueError(RunError):
 
 
 class Output(NamedTuple):
-    """Of a command. `status` is None if it had to be stopped."""
+    """The result of a command. `status` is None if it had to be stopped."""
 
     status: int | None
     out: str
@@ -51,18 +52,24 @@ class Output(NamedTuple):
             said.append("(no answer in time)")
         return " ".join(said) or f"(exit status {self.status}, and no message)"
 
+    def checked(self) -> str:
+        """Return the standard output, or raise QueueError if the command failed."""
+        if self.status != 0:
+            raise QueueError(self.message)
+        return self.out
+
 
 class CommandRunner:
-    """No command runs beyond `deadline`, which another thread may bring forward."""
+    """Runs commands, but none beyond `deadline`, which another thread may bring forward."""
 
     def __init__(self, environment: Mapping[str, str]) -> None:
         self._environment = environment
         self.deadline = math.inf
 
     def __call__(self, command: Sequence[str], stdin: str = os.devnull) -> Output:
-        """Raises QueueError only if the command cannot be started."""
+        """Run a command. Raises QueueError only if it cannot be started."""
         try:
-            # Files, since a wrapper's children could hold pipes open after it has ended.
+            # Pipes will not do, since a wrapper's children could hold them open after it has ended.
             with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
                 with open(stdin, "rb") as source:
                     process = subprocess.Popen(
@@ -94,7 +101,7 @@ class CommandRunner:
 
 
 def xml_in(out: str, root: str) -> ElementTree.Element:
-    """The document with this root, from among a site's banners."""
+    """Parse the document with this root, from among a site's banners."""
     found = re.search(rf"<{root}\b.*</{root}>", out, re.DOTALL)
     try:
         return ElementTree.fromstring(found[0] if found else "")

@@ -7,7 +7,7 @@ _OUTSIDE_QUOTES = r"""(?=(?:[^'"]|'[^']*'|"[^"]*")*$)"""
 
 
 def options(directives: Iterable[str]) -> list[str]:
-    """Each option with its value. The resources of `-l a=1,b=2` count as an option each."""
+    """Split directives into options with values. Each resource of `-l a=1,b=2` is an option."""
     found = []
     for directive in directives:
         for option in re.split(rf"\s+(?=--?[A-Za-z]){_OUTSIDE_QUOTES}", directive):
@@ -20,12 +20,12 @@ def options(directives: Iterable[str]) -> list[str]:
 
 
 def has(directives: Iterable[str], pattern: str) -> bool:
-    """Whether any option begins so."""
+    """Whether the start of any option matches the pattern."""
     return any(re.match(pattern, option) for option in options(directives))
 
 
 def without(directives: Iterable[str], pattern: str) -> list[str]:
-    """Less the options that begin so. A directive that has none stays as it was written."""
+    """Remove the options whose start matches. A directive that has none stays as it was written."""
     kept = []
     for directive in directives:
         if has([directive], pattern):

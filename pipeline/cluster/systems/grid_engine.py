@@ -17,23 +17,13 @@ from pipeline.cluster.systems.base import (
 from pipeline.cluster.systems.commands import QueueError, xml_in
 from pipeline.cluster.systems.directives import has
 
-# By preference. The last limits address space, of which a worker uses more than of memory.
-_MEMORY = (
-    "m_mem_free",
-    "mem_free",
-    "mem",
-    "memory",
-    "ram_free",
-    "virtual_free",
-    "h_rss",
-    "h_data",
-    "h_vmem",
-)
-_MEMORY_OPTION = rf"-l ({'|'.join(_MEMORY)}|mfree|mf|vf|s_vmem|tmem|rmem)="
+# In order of preference. The last limits address space, of which a worker uses more than of memory.
+_MEMORY = "m_mem_free|mem_free|mem|memory|ram_free|virtual_free|h_rss|h_data|h_vmem"
+_MEMORY_OPTION = rf"-l ({_MEMORY}|mfree|mf|vf|s_vmem|tmem|rmem)="
 
 
 class GridEngine(BatchSystem):
-    """qsub, qstat and qdel."""
+    """Submits with qsub, lists with qstat and cancels with qdel."""
 
     name, jobqueue_class = "sge", "sge.SGEJob"
     submit_command, cancel_command = "qsub", "qdel"
@@ -56,8 +46,8 @@ class GridEngine(BatchSystem):
     _environment_name: str | None = None
 
     def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
-        """As XML, in which names are whole."""
-        root = xml_in(self._check(self.run(["qstat", "-xml", "-u", user])), "job_info")
+        """List jobs as XML, in which names are not cut short."""
+        root = xml_in(self.run(["qstat", "-xml", "-u", user]).checked(), "job_info")
         return [
             ListedJob(
                 JobId(job.findtext("JB_job_number", "")),
@@ -68,15 +58,13 @@ class GridEngine(BatchSystem):
         ]
 
     def explain(self, job: ListedJob) -> str:
-        """The error, or else what the scheduler says, where the site lets it."""
+        """Give the job's error, or else the scheduler's reason if the site publishes it."""
         if job.state == JobState.STUCK or (job.state == JobState.PENDING and not job.reason):
             said = ""
             with suppress(QueueError):
                 said = self._query("qstat", "-j", job.id.number).out
             for label in (r"error reason +\d+", "scheduling info"):
-                if found := re.search(
-                    rf"^{label}: +(?! |\(Collecting|There are no)(.+)", said, re.MULTILINE
-                ):
+                if found := re.search(rf"(?m)^{label}: +(?! |\(Collecting|There are no)(.+)", said):
                     return found[1].strip()
         return job.reason
 
@@ -91,7 +79,7 @@ class GridEngine(BatchSystem):
         return lines
 
     def _parallel_environment(self, queue: str | None) -> str:
-        """One that the queue offers, and that keeps a job's slots on one host."""
+        """Choose one that the queue offers, and that keeps a job's slots on one host."""
         if self._environment_name is None:
             patterns = [name.partition("@")[0] for name in (queue or "*").split(",")]
             offered = set()
@@ -99,20 +87,19 @@ class GridEngine(BatchSystem):
                 if any(fnmatch(name, pattern) for pattern in patterns):
                     listed = re.search(r"^pe_list(.*)", self._qconf("-sq", name), re.MULTILINE)
                     offered.update(re.findall(r"[\w.+-]+", listed[1] if listed else ""))
-            names = sorted(
-                offered & set(self._qconf("-spl").split()), key=lambda n: (n != "smp", n)
-            )
+            offered &= set(self._qconf("-spl").split())
+            names = sorted(offered, key=lambda name: (name != "smp", name))
             fitting = (name for name in names if "$pe_slots" in self._qconf("-sp", name))
             self._environment_name = next(fitting, "smp")
         return self._environment_name
 
     @functools.cached_property
     def _memory_resource(self) -> tuple[str, bool]:
-        """The one that the site counts or insists on, and whether it is for each slot."""
+        """The resource that the site counts or requires, and whether it is for each slot."""
         rows = (line.split() for line in self._qconf("-sc").splitlines())
         # The columns that say whether a resource can be requested, and whether it is consumable.
         uses = {row[0]: row[4:6] for row in rows if row[2:3] == ["MEMORY"]}
-        for name in _MEMORY:
+        for name in _MEMORY.split("|"):
             if (use := uses.get(name)) and use[0] != "NO" and use != ["YES", "NO"]:
                 return name, use[1] not in ("JOB", "HOST")
         return "mem_free", True

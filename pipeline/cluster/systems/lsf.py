@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pipeline.cluster.systems.base import (
     BatchSystem,
@@ -22,7 +22,7 @@ _STATES = {
 
 
 class Lsf(BatchSystem):
-    """bsub, bjobs and bkill."""
+    """Submits with bsub, lists with bjobs and cancels with bkill."""
 
     name, jobqueue_class = "lsf", "lsf.LSFJob"
     submit_command, cancel_command = "bsub", "bkill"
@@ -46,10 +46,10 @@ class Lsf(BatchSystem):
     }
 
     def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
-        """Some releases call it a failure if there are none."""
+        """List jobs. Some releases of bjobs fail if there are none."""
         fields = "jobid stat job_name pend_reason delimiter='|'"
         output = self.run(["bjobs", "-noheader", "-u", user, "-o", fields])
-        out = "" if "No unfinished job found" in output.message else self._check(output)
+        out = "" if "No unfinished job found" in output.message else output.checked()
         rows = re.findall(r"^(\d+)\|([A-Z]+)\|(.*?)\|(.*)$", out, re.MULTILINE)
         return [
             ListedJob(JobId(number), name, _STATES.get(state, JobState.RUNNING), why.strip("-; "))
@@ -57,22 +57,21 @@ class Lsf(BatchSystem):
         ]
 
     def header(self, request: Request) -> str:
-        """With the limit's unit, which LSF would otherwise take from the site's settings."""
-        limit = f"#BSUB -M {mebibytes(request.memory)}MB"
+        """Add the memory limit's unit, which LSF would otherwise take from the site's settings."""
         header = super().header(request)
-        return (
-            header if has(request.directives, r"-M\b") else re.sub(r"#BSUB -M \d+", limit, header)
-        )
+        if has(request.directives, r"-M\b"):
+            return header
+        return re.sub(r"#BSUB -M \d+", f"#BSUB -M {mebibytes(request.memory)}MB", header)
 
     def _directives(self, request: Request) -> list[str]:
         return [f'-R "rusage[mem={mebibytes(request.memory)}MB]"', "-o /dev/null"]
 
-    def _arguments(self, request: Request) -> dict[str, Any]:
+    def _arguments(self, request: Request) -> dict[str, str | None]:
         hours, minutes = divmod(math.ceil(request.walltime / 60), 60)
         return {"walltime": f"{hours:02}:{minutes:02}", "project": request.account}
 
     def _environment(self) -> dict[str, str]:
-        """Otherwise the commands retry for ever, at a limit or while LSF is down."""
+        """Allow one try, or the commands retry for ever at a limit or while LSF is down."""
         return super()._environment() | {"LSB_NTRIES": "1"}
 
     def _submit(self, file: str) -> Output:

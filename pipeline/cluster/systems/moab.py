@@ -12,7 +12,7 @@ _STATES = {
 
 
 class Moab(Torque):
-    """msub, showq and canceljob."""
+    """Submits with msub, lists with showq and cancels with canceljob."""
 
     name, jobqueue_class = "moab", "moab.MoabJob"
     submit_command, cancel_command = "msub", "canceljob"
@@ -20,15 +20,14 @@ class Moab(Torque):
     submitted = (r"(?P<number>(Moab\.)?\d+(\.[\w.@-]+)?)",)
 
     def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
-        """Past Moab's cache, in which a new job is missing."""
-        out = self._check(self.run(["showq", "--blocking", "--xml", "-w", f"user={user}"]))
+        """List jobs without Moab's cache, in which a new job is missing."""
+        out = self.run(["showq", "--blocking", "--xml", "-w", f"user={user}"]).checked()
         listed = []
         for job in xml_in(out, "Data").iter("job"):
             word = job.get("State", "")
             state = _STATES.get(word, JobState.PENDING)
             waits = state in (JobState.PENDING, JobState.STUCK)
             reason = job.get("BlockReason", word) if waits else ""
-            listed.append(
-                ListedJob(JobId(job.get("JobID", "")), job.get("JobName", ""), state, reason)
-            )
+            job_id = JobId(job.get("JobID", ""))
+            listed.append(ListedJob(job_id, job.get("JobName", ""), state, reason))
         return listed

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pipeline.cluster.systems.base import (
     BatchSystem,
@@ -23,7 +23,7 @@ _STATES = {
 
 
 class Pbs(BatchSystem):
-    """qsub, qstat and qdel. If those turn out to be Torque's, jobs ask for resources its way."""
+    """Uses qsub, qstat and qdel. If those are Torque's, jobs ask for resources in its way."""
 
     name, jobqueue_class = "pbs", "pbs.PBSJob"
     submit_command, cancel_command = "qsub", "qdel"
@@ -48,14 +48,14 @@ class Pbs(BatchSystem):
     }
 
     def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
-        """By id, because `qstat -f -u` gives the short table in some releases."""
-        ids = re.findall(r"^\d\S*$", self._check(self.run(["qselect", "-u", user])), re.MULTILINE)
+        """List jobs by id, because `qstat -f -u` gives the short table in some releases."""
+        ids = re.findall(r"^\d\S*$", self.run(["qselect", "-u", user]).checked(), re.MULTILINE)
         if not ids:
             return []
         output = self.run(["qstat", "-f", *ids])
         complaints = output.err.strip().splitlines()
         only_ended = complaints and all(re.search(_ENDED, line, re.I) for line in complaints)
-        out = output.out if only_ended and output.status else self._check(output)
+        out = output.out if only_ended and output.status else output.checked()
         # Long values are folded by a line end and a tab.
         return [_listed(record) for record in out.replace("\n\t", "").split("Job Id: ")[1:]]
 
@@ -68,7 +68,7 @@ class Pbs(BatchSystem):
             lines.append(f"-l ncpus={request.cores}")
         return lines
 
-    def _arguments(self, request: Request) -> dict[str, Any]:
+    def _arguments(self, request: Request) -> dict[str, str | None]:
         cores = f"nodes=1:ppn={request.cores}" if self._is_torque else None
         return super()._arguments(request) | {"resource_spec": cores}
 
@@ -78,7 +78,7 @@ class Pbs(BatchSystem):
 
 
 class Torque(Pbs):
-    """For scripts that are written where its commands cannot be asked."""
+    """Asks for resources Torque's way, even where qstat cannot be asked for its version."""
 
     name = "torque"
     _is_torque = True

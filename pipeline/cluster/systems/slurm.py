@@ -16,7 +16,7 @@ _UNFIT = r"Partition(TimeLimit|Config)|PerJob|(Account|QOS)NotAllowed"
 
 
 class Slurm(BatchSystem):
-    """sbatch, squeue and scancel."""
+    """Submits with sbatch, lists with squeue and cancels with scancel."""
 
     name, jobqueue_class = "slurm", "slurm.SLURMJob"
     submit_command, cancel_command = "sbatch", "scancel"
@@ -43,11 +43,11 @@ class Slurm(BatchSystem):
     replaced_by: ClassVar = {"--mem=": r"--mem(-per-\w+)?\b(?!-)"}
 
     def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
-        """One call for each cluster, since newer releases do not say which a job is on."""
+        """List each cluster separately, since newer releases do not say which a job is on."""
         if cluster and "," in cluster:
             return [job for one in cluster.split(",") for job in self.list_jobs(user, one)]
         command = ["squeue", "--all", "--noheader", f"--user={user}", "--format=%i|%T|%r|%P %q|%j"]
-        out = self._check(self.run(command + [f"--clusters={cluster}"] * bool(cluster)))
+        out = self.run(command + [f"--clusters={cluster}"] * bool(cluster)).checked()
         rows = re.findall(r"^ *(\d\S*?)\|([A-Z_]+)\|(.*?)\|(.*?)\|(.*)$", out, re.MULTILINE)
         return [
             ListedJob(JobId(number, cluster), name.strip(), *_state(state, reason, "," in places))
@@ -55,7 +55,7 @@ class Slurm(BatchSystem):
         ]
 
     def cluster_in(self, directives: Iterable[str]) -> str | None:
-        """The environment overrides the directives."""
+        """The cluster that the environment names, or else the last that a directive names."""
         named = (re.fullmatch(r"(-M|--clusters?)[= ]*(\S+)", o) for o in options(directives))
         last = next((found[2] for found in reversed(list(named)) if found), None)
         return os.environ.get("SBATCH_CLUSTERS") or last
@@ -64,7 +64,7 @@ class Slurm(BatchSystem):
         return ["-o /dev/null"]
 
     def _environment(self) -> dict[str, str]:
-        """Less what would hide jobs from us, ask questions, or override a job's name and size."""
+        """Drop variables that would hide jobs, ask questions, or change a job's name or size."""
         unwanted = r"SQUEUE_|SCANCEL_|SBATCH_(JOB_NAME|MEM_PER_|TIMELIMIT|WAIT$|ARRAY_INX)"
         return {name: value for name, value in os.environ.items() if not re.match(unwanted, name)}
 

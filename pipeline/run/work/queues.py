@@ -1,6 +1,5 @@
-"""What to ask the workers next, and what to do with their answers."""
+"""The queue that hands out a sweep's tasks, and records their results in the store."""
 
-from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,11 +10,13 @@ from pipeline.store.store import Store
 from pipeline.wording import counted
 from sweeps.kinds.base import Result, describe
 
+# This bounds the size of a message. It is chosen by judgement: only cells that take under about
+# 0.1 ms reach it before they fill a batch.
 _MOST_IN_BATCH = 4000
 
 
 class Task(NamedTuple):
-    """One question for a worker: a problem of the agenda, or one probe or trial of it."""
+    """The smallest piece of work: a problem of the work list, or one probe or trial of it."""
 
     problem: int
     probe: float | None = None
@@ -23,27 +24,29 @@ class Task(NamedTuple):
     number: int = 0
 
 
-class TaskQueue(ABC):
-    """Hands out the units of an agenda, and keeps count. Costs are the kind's rough seconds."""
+class TaskQueue:
+    """Hands out one task for each problem. Subclasses split a problem into several tasks.
 
-    noun: str
+    Costs are the rough seconds that the kind of sweep estimates.
+    """
+
+    noun = "cell"  # what a task is called in messages and in Dask's keys
 
     def __init__(self, work: WorkList, store: Store) -> None:
         self.work, self.store = work, store
         self.unsolved = len(work)
         self.total_cost, self.cost_done = float(work.costs.sum()), 0.0
         self.cells_done = self.cells_failed = 0
-        self.saved = 0  # cells, probes and trials: whether a run has made any progress
+        self.saved = 0  # counts cells, probes and trials, to tell if a run has made progress
         self._ready: deque[Task] = deque()
-        self._opened = 0
+        self._unopened = iter(range(len(work)))
 
     def take(self, budget: float) -> list[Task]:
-        """Units that cost about this much in all; at least one, if any is ready."""
+        """Take tasks that cost about `budget` in all, and at least one if any is ready."""
         tasks: list[Task] = []
         while len(tasks) < _MOST_IN_BATCH:
-            while not self._ready and self._opened < len(self.work):
-                self._opened += 1
-                self._open(self._opened - 1)
+            while not self._ready and (problem := next(self._unopened, None)) is not None:
+                self._open(problem)
             if not self._ready or (tasks and self.cost(self._ready[0]) > budget):
                 break
             tasks.append(self._ready.popleft())
@@ -51,23 +54,23 @@ class TaskQueue(ABC):
         return tasks
 
     def take_speculative(self) -> list[Task]:
-        """Something that an idle worker might usefully do."""
+        """Take a task whose result may not be needed, for a worker that would be idle."""
         return []
 
     def requeue(self, tasks: Sequence[Task]) -> None:
-        """These were taken, but not answered."""
+        """Put back tasks that were taken but not computed."""
         self._ready.extendleft(reversed(tasks))
 
     def cost(self, task: Task) -> float:
-        """The rough cost of a unit."""
+        """The rough cost of a task."""
         return float(self.work.costs[task.problem])
 
     def inputs(self, tasks: Sequence[Task]) -> list[Any]:
-        """What the kind is to compute."""
+        """The argument of the kind's `compute` for each task."""
         return self.work.inputs([task.problem for task in tasks])
 
     def title(self, task: Task) -> str:
-        """A unit, for people."""
+        """Name a task in a message."""
         return describe(self.inputs([task])[0])
 
     @property
@@ -80,13 +83,15 @@ class TaskQueue(ABC):
         """How many workers could be kept busy."""
         return self.unsolved
 
-    @abstractmethod
     def accept(self, tasks: Sequence[Task], results: Sequence[TaskResult]) -> None:
-        """Take in the answers."""
+        """Record the results of these tasks."""
+        problems = [task.problem for task in tasks]
+        self._close(problems, results)
+        self.cost_done += float(self.work.costs[problems].sum())
 
-    @abstractmethod
     def _open(self, problem: int) -> None:
-        """Make the problem's first units ready."""
+        """Make the problem's first tasks ready."""
+        self._ready.append(Task(problem))
 
     def _close(self, problems: Sequence[int], results: Sequence[TaskResult]) -> None:
         solved: list[tuple[int, Result, float]] = []
@@ -102,18 +107,3 @@ class TaskQueue(ABC):
             self.cells_done += len(cells)
         self.unsolved -= len(problems)
         self.saved += len(problems)
-
-
-class CellQueue(TaskQueue):
-    """For kinds that compute a cell in one go."""
-
-    noun = "cell"
-
-    def accept(self, tasks: Sequence[Task], results: Sequence[TaskResult]) -> None:
-        """Each answer closes its problem."""
-        problems = [task.problem for task in tasks]
-        self._close(problems, results)
-        self.cost_done += float(self.work.costs[problems].sum())
-
-    def _open(self, problem: int) -> None:
-        self._ready.append(Task(problem))

@@ -19,12 +19,12 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass
-class _Progress:
+class _OpenSearch:
     cell: Cell
     results: dict[float, TaskResult]
-    wanted: Wanted = field(default_factory=lambda: Wanted([], []))
-    asked: set[float] = field(default_factory=set)
-    credit: float = 0.0  # how much of its cost counts as done
+    wanted: Wanted
+    submitted: set[float] = field(default_factory=set)
+    credit: float = 0.0  # the fraction of its cost that counts as done
 
 
 class SearchQueue(TaskQueue):
@@ -35,23 +35,23 @@ class SearchQueue(TaskQueue):
     def __init__(self, work: WorkList, store: Store, kind: Search) -> None:
         super().__init__(work, store)
         self._kind = kind
-        self._open_searches: dict[int, _Progress] = {}
-        self._journalled: dict[str, dict[float, TaskResult]] = defaultdict(dict)
+        self._searches: dict[int, _OpenSearch] = {}
+        self._journalled = defaultdict[object, dict[float, TaskResult]](dict)
         for record in store.probes:
-            answer = TaskResult(record["findings"], record["seconds"])
-            self._journalled[json.dumps(record["cell"])][record["probe"]] = answer
+            result = TaskResult(record["findings"], record["seconds"])
+            self._journalled[frozenset(record["cell"].items())][record["probe"]] = result
 
     def take_speculative(self) -> list[Task]:
-        """A probe that some search may want next."""
-        for problem, search in self._open_searches.items():
+        """Take a probe that some search may want next."""
+        for problem, search in self._searches.items():
             for probe in search.wanted.spare:
-                if probe not in search.asked:
-                    search.asked.add(probe)
+                if probe not in search.submitted:
+                    search.submitted.add(probe)
                     return [Task(problem, probe)]
         return []
 
     def cost(self, task: Task) -> float:
-        """A share of the search's."""
+        """A probe's usual share of the cost of its search."""
         return super().cost(task) / self._kind.usual_probes
 
     def inputs(self, tasks: Sequence[Task]) -> list[Cell]:
@@ -66,50 +66,50 @@ class SearchQueue(TaskQueue):
 
     def accept(self, tasks: Sequence[Task], results: Sequence[TaskResult]) -> None:
         """Journal the probes, and advance each search that has what it waited for."""
-        for task, (result, seconds) in zip(tasks, results, strict=True):
-            search = self._open_searches.get(task.problem)
-            if search is None or task.probe is None:
+        for (problem, probe, *_), (value, seconds) in zip(tasks, results, strict=True):
+            if not (search := self._searches.get(problem)) or probe is None:
                 continue
-            search.results[task.probe] = TaskResult(json.loads(json.dumps(result)), seconds)
-            if not isinstance(result, str):
-                record = {"cell": search.cell, "probe": task.probe, "findings": result}
+            # A search must see the same values now as it would read from the journal later.
+            search.results[probe] = TaskResult(json.loads(json.dumps(value)), seconds)
+            if not isinstance(value, str):
+                record = {"cell": search.cell, "probe": probe, "findings": value}
                 self.store.probes.add(record | {"seconds": seconds})
                 self.saved += 1
-            self._credit(task.problem, min(search.credit + 1 / self._kind.usual_probes, 0.9))
-            if task.probe in search.wanted.needed and search.results.keys() >= set(
-                search.wanted.needed
-            ):
-                self._advance(task.problem)
+            # A search may need more probes than usual, so it never counts as done beforehand.
+            self._credit(problem, min(search.credit + 1 / self._kind.usual_probes, 0.9))
+            if probe in (needed := search.wanted.needed) and search.results.keys() >= set(needed):
+                self._advance(problem)
 
     def _open(self, problem: int) -> None:
         [cell] = self.work.inputs([problem])
-        self._open_searches[problem] = _Progress(cell, self._journalled.pop(json.dumps(cell), {}))
+        results = self._journalled.pop(frozenset(cell.items()), {})
+        self._searches[problem] = _OpenSearch(cell, results, Wanted([], []))
         self._advance(problem)
 
     def _advance(self, problem: int) -> None:
-        search = self._open_searches[problem]
-        findings = {p: a.result for p, a in search.results.items() if not isinstance(a.result, str)}
+        search = self._searches[problem]
+        findings = {p: r.value for p, r in search.results.items() if not isinstance(r.value, str)}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             step = self._kind.advance(search.cell, findings)
         for warning in caught:
             logger.warning("%s: %s", describe(search.cell), warning.message)
         if not isinstance(step, Wanted):
-            self._finish(problem, TaskResult(step, sum(a.seconds for a in search.results.values())))
+            self._finish(problem, TaskResult(step, sum(r.seconds for r in search.results.values())))
         elif failed := [p for p in step.needed if p in search.results]:
-            reason = f"at {self._kind.probed}={failed[0]!r}: {search.results[failed[0]].result}"
-            self._finish(problem, TaskResult(reason, 0.0))
+            reason = f"at {self._kind.probed}={failed[0]!r}: {search.results[failed[0]].value}"
+            self._finish(problem, TaskResult(reason))
         else:
             search.wanted = step
-            self._ready.extend(Task(problem, p) for p in step.needed if p not in search.asked)
-            search.asked.update(step.needed)
+            self._ready.extend(Task(problem, p) for p in step.needed if p not in search.submitted)
+            search.submitted.update(step.needed)
 
     def _finish(self, problem: int, answer: TaskResult) -> None:
         self._credit(problem, 1.0)
-        del self._open_searches[problem]
+        del self._searches[problem]
         self._close([problem], [answer])
 
     def _credit(self, problem: int, fraction: float) -> None:
-        search = self._open_searches[problem]
+        search = self._searches[problem]
         self.cost_done += (fraction - search.credit) * float(self.work.costs[problem])
         search.credit = fraction

@@ -6,16 +6,21 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.layout import SECONDS, Layout, Status, cell_shape
+from pipeline.store.layout import SECONDS, Layout, Status, cell_shape, to_cells
 from sweeps.grid import Grid
 from sweeps.kinds.base import Cell, Result
 
-# Cheaper cells go in the order of the store, which fills chunks one after another.
+# Cells that are cheaper than this go in the order of the store, so that each save touches few
+# chunks. It is chosen by judgement: such cells are too short to keep one worker busy at the end.
 _CHEAP_SECONDS = 0.01
 
 
 class WorkList:
-    """Problems are numbered from 0, the costly ones first. All is kept in arrays."""
+    """The pending cells of a store, as problems that are numbered from 0, the costly ones first.
+
+    Cells that differ only by a scaling of time are one problem. Everything is kept in arrays, since
+    there may be millions of cells.
+    """
 
     def __init__(self, layout: Layout, contents: Contents, grid: Grid) -> None:
         self.layout = layout
@@ -28,6 +33,7 @@ class WorkList:
         by_problem = np.argsort(problem_of, kind="stable")
 
         self.costs: Floats = costs[order]
+        self.cell_count = len(cells)
         self._columns = {name: values[first[order]] for name, values in columns.items()}
         self._cells, self._time_scales = cells[by_problem], time_scales[by_problem]
         self._bounds = np.searchsorted(problem_of[by_problem], np.arange(len(order) + 1))
@@ -35,15 +41,9 @@ class WorkList:
     def __len__(self) -> int:
         return len(self.costs)
 
-    @property
-    def cell_count(self) -> int:
-        """How many cells the problems stand for."""
-        return len(self._cells)
-
     def inputs(self, problems: Sequence[int]) -> list[Cell]:
         """The cell to compute for each problem."""
-        rows = zip(*(values[problems].tolist() for values in self._columns.values()), strict=True)
-        return [dict(zip(self._columns, row, strict=True)) for row in rows]
+        return to_cells({name: values[problems] for name, values in self._columns.items()})
 
     def cells(self, problem: int) -> Integers:
         """The flat positions of the cells that share a problem."""
@@ -52,7 +52,7 @@ class WorkList:
     def expand(
         self, problems: Sequence[int], results: Sequence[Result], seconds: Sequence[float]
     ) -> tuple[Integers, dict[str, Floats]]:
-        """The cells that these problems stand for, and their variables. They share the seconds."""
+        """Return the cells of these problems and their variables. Cells share a problem's time."""
         starts = self._bounds[problems]
         sizes = self._bounds[np.add(problems, 1)] - starts
         members = np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
@@ -73,7 +73,8 @@ def _distinct(columns: list[Floats]) -> tuple[Integers, Integers]:
     return order[is_first], (np.cumsum(is_first) - 1)[np.argsort(order)]
 
 
-def _padded(values: list[object], shape: tuple[int, ...]) -> Floats:
+def _padded(values: Sequence[object], shape: tuple[int, ...]) -> Floats:
+    """Stack the values as rows of this shape, padded with NaN."""
     if not shape:
         return np.array(values, float)
     rows = np.full((len(values), *shape), np.nan)

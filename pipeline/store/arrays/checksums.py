@@ -6,7 +6,6 @@ grid, or from an old backup. A generation ends whenever the store is built anew.
 
 import json
 import math
-import secrets
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -16,12 +15,7 @@ from numpy.typing import NDArray
 
 from engine.arrays import Floats, Integers
 
-_BLOCK_NUMBERS = 1_000_000
-
-
-def new_generation() -> str:
-    """A name that no other generation of any store has."""
-    return secrets.token_hex(8)
+_BLOCK_NUMBERS = 1_000_000  # bounds the temporary copy at 8 MB
 
 
 def coordinate_checksum(labels: NDArray[Any]) -> int:

@@ -2,11 +2,10 @@
 
 import errno
 import json
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypedDict, TypeVar, cast
 
 import numpy as np
 import zarr
@@ -16,47 +15,59 @@ from engine import InputError
 from engine.arrays import Floats
 from pipeline.errors import RunError, is_present
 from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
-from pipeline.store.layout import (
-    CHECKSUMS,
-    FORMAT_VERSION,
-    JOURNAL,
-    Layout,
-    Status,
-    cell_shape,
-    region,
-)
+from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape, region
 from sweeps.grid import Axes
 
+FORMAT_VERSION = 2
+# Spare copies of the axes lie in the same folder. The hyphen keeps this name apart from theirs.
+CHECKSUMS = f"{JOURNAL}/cell-checksums"
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
-_READ_ATTEMPTS = 3
+_READ_ATTEMPTS = 3  # a run swaps its store at most once, so a second attempt nearly always works
 
 Read = TypeVar("Read")
 
 
-class Checked(NamedTuple):
-    """An array as it was read."""
+class StoreAttributes(TypedDict):
+    """The attributes of the store's root group."""
 
+    format_version: int
+    popdesign_version: str
+    sweep_file: str
+    kind: str
+    settings: str  # as JSON
+    axes: list[str]
+    variables: list[str]
+
+
+class ChecksumAttributes(TypedDict, total=False):
+    """The attributes of the array of checksums. They are empty if the store has no such array."""
+
+    generation: str
+    coordinates_crc32: dict[str, int]
+
+
+class _CheckedArray(NamedTuple):
     values: NDArray[Any]
     lost: NDArray[np.bool_]  # the cells whose chunk is missing or unreadable
-    damaged: bool  # whether any is unreadable
+    damaged: bool  # whether any chunk is unreadable
 
 
 @dataclass
 class Contents:
-    """`status` and the variables, with the axes as their leading dimensions."""
+    """The status and the variables of every cell. The axes are their leading dimensions."""
 
     axes: Axes
     status: NDArray[np.int8]
     values: dict[str, Floats]
-    lost: int = 0  # cells that the disk called done, but could not vouch for
-    unsaved: int = 0  # cells that had values on the disk, but were not called done
+    lost: int = 0  # cells that were marked done, but whose values are missing or fail a checksum
+    unsaved: int = 0  # cells that had values on the disk, but were not marked done
     damaged: bool = False  # whether a chunk of the results is unreadable, missing or misplaced
     whole: bool = True  # whether there is nothing to repair, even among the spare copies
 
     @classmethod
     def empty(cls, layout: Layout) -> "Contents":
-        """Nothing computed, and nothing wanted yet."""
+        """Contents in which no cell is computed or wanted yet."""
         values = {v.name: np.full(layout.shape + cell_shape(v), np.nan) for v in layout.variables}
         return cls(layout.axes, np.full(layout.shape, Status.OUTSIDE_GRID, np.int8), values)
 
@@ -69,12 +80,11 @@ class Contents:
             self.values[name][where + inner] = old.values[name]
 
 
-def read_attributes(path: Path) -> dict[str, Any]:
-    """The store's attributes. Refuses what is not a store of ours, or is from a later format."""
+def read_attributes(path: Path) -> StoreAttributes:
+    """Read a store's attributes. Refuse what is no store of ours, or has a later format."""
     try:
-        attributes: dict[str, Any] = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        version = int(attributes["format_version"])
-        attributes["popdesign_version"]
+        attributes: StoreAttributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        version, release = int(attributes["format_version"]), attributes["popdesign_version"]
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} is not a popdesign store, so it is left alone. Give another path, or move it "
@@ -82,14 +92,14 @@ def read_attributes(path: Path) -> dict[str, Any]:
         ) from None
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format {version}, from popdesign {attributes['popdesign_version']}, and "
-            f"this version reads formats up to {FORMAT_VERSION}. Upgrade popdesign."
+            f"{path} has format {version}, from popdesign {release}, and this version reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade popdesign."
         )
     return attributes
 
 
-def open_array(path: Path, name: str) -> Any:
-    """One array, for reading."""
+def _open_array(path: Path, name: str) -> Any:
+    """Open one array for reading."""
     try:
         return zarr.open_array(path / name, mode="r")
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -97,15 +107,14 @@ def open_array(path: Path, name: str) -> Any:
 
 
 def read_generation(path: Path) -> str | None:
-    """None where there are no checksums: in format 1, and in a copy that xarray has made."""
-    generation: str | None = _checksum_attributes(path).get("generation")
-    return generation
+    """The store's generation. Format 1, and a copy that xarray has made, have none."""
+    return _checksum_attributes(path).get("generation")
 
 
-def _checksum_attributes(path: Path) -> dict[str, Any]:
+def _checksum_attributes(path: Path) -> ChecksumAttributes:
     file = path / CHECKSUMS / "zarr.json"
     try:
-        return dict(json.loads(file.read_bytes())["attributes"])
+        return cast(ChecksumAttributes, dict(json.loads(file.read_bytes())["attributes"]))
     except (FileNotFoundError, NotADirectoryError):
         return {}
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -121,7 +130,7 @@ def _unreadable(file: Path, error: Exception) -> Exception:
 
 
 def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
-    """What `read` returns, from an attempt during which no driver swapped the store."""
+    """Call `read` until no driver has swapped the store during the call, and return its result."""
     for _ in range(_READ_ATTEMPTS):
         generation = read_generation(path)
         try:
@@ -139,43 +148,46 @@ def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
 
 
 def read_axes(path: Path) -> tuple[Axes, set[str]]:
-    """The axes, and the names of the arrays that hold a damaged copy of one."""
-    axes, damaged = {}, set()
-    for name in read_attributes(path)["axes"]:
-        for copy in (name, f"{JOURNAL}/{name}") if is_present(path / JOURNAL) else (name,):
-            if (values := _read_coordinate(path, copy)) is None:
-                damaged.add(copy)
-            elif name not in axes:
-                axes[name] = values.astype(float)
-        if name not in axes:
+    """Return the axes, and the names of the arrays that hold a damaged copy of one."""
+    names, axes = read_attributes(path)["axes"], {}
+    copies = names + [f"{JOURNAL}/{name}" for name in names] * is_present(path / JOURNAL)
+    sound = _read_coordinates(path, copies)
+    for name in names:
+        if (values := sound.get(name, sound.get(f"{JOURNAL}/{name}"))) is None:
             raise InputError(
                 f"both copies of the axis {path / name} are damaged. Restore the store from a "
                 "backup."
             )
-    return axes, damaged
+        axes[name] = values.astype(float)
+    return axes, copies - sound.keys()
 
 
-def _read_coordinate(path: Path, array: str) -> NDArray[Any] | None:
-    expected = _checksum_attributes(path).get("coordinates_crc32", {}).get(Path(array).name)
-    labels, lost, _ = read_checked(path, array, 1)
-    return None if lost.any() or expected not in (None, coordinate_checksum(labels)) else labels
+def _read_coordinates(path: Path, arrays: Iterable[str]) -> dict[str, NDArray[Any]]:
+    """The labels in each of these arrays that is undamaged."""
+    expected, sound = _checksum_attributes(path).get("coordinates_crc32", {}), {}
+    for array in arrays:
+        labels, lost, _ = _read_checked(path, array, 1)
+        if not lost.any() and expected.get(Path(array).name) in (None, coordinate_checksum(labels)):
+            sound[array] = labels
+    return sound
 
 
 def read_contents(path: Path) -> Contents:
-    """Only cells whose values can be vouched for are done, and only they have values."""
+    """Read every cell. A cell is done, and has values, only if they pass their checksums."""
     attributes, (axes, damaged_axes) = read_attributes(path), read_axes(path)
-    # First, since a cell that is done now had its values written before.
-    status, _, damaged = read_checked(path, "status", len(axes))
+    # The status is read first, since a cell that is done by then has its values on the disk.
+    status, _, damaged = _read_checked(path, "status", len(axes))
     done, values, lost = status == Status.DONE, {}, np.zeros(status.shape, bool)
     for name in attributes["variables"]:
-        values[name], unreadable, chunk_damaged = read_checked(path, name, len(axes))
+        values[name], unreadable, chunk_damaged = _read_checked(path, name, len(axes))
         lost |= unreadable & done
         damaged |= chunk_damaged
-    dimensions = {d for name in values for d in open_array(path, name).metadata.dimension_names}
-    damaged |= any(_read_coordinate(path, name) is None for name in dimensions - axes.keys())
+    dimensions = {d for name in values for d in _open_array(path, name).metadata.dimension_names}
+    dimensions -= axes.keys()
+    damaged |= bool(dimensions - _read_coordinates(path, dimensions).keys())
     if attributes["format_version"] > 1 and is_present(path / JOURNAL):
-        cells, stored = np.flatnonzero(done), read_checked(path, CHECKSUMS, len(axes)).values
-        generation = open_array(path, CHECKSUMS).attrs["generation"]
+        cells, stored = np.flatnonzero(done), _read_checked(path, CHECKSUMS, len(axes)).values
+        generation = _open_array(path, CHECKSUMS).attrs["generation"]
         expected = cell_checksums(generation, values, status.shape, cells)
         lost.flat[cells[stored.flat[cells] != expected]] = True
     unsaved = np.zeros(status.shape, bool)
@@ -188,25 +200,20 @@ def read_contents(path: Path) -> Contents:
     return Contents(axes, status, values, int(lost.sum()), int(unsaved.sum()), damaged, whole)
 
 
-def read_checked(path: Path, name: str, rank: int) -> Checked:
-    """An array whose first `rank` dimensions are axes."""
-    array = open_array(path, name)
-    counts = [math.ceil(n / size) for n, size in zip(array.shape, array.chunks, strict=True)]
+def _read_checked(path: Path, name: str, rank: int) -> _CheckedArray:
+    """Read an array whose first `rank` dimensions are axes, and note the chunks that are lost."""
+    array = _open_array(path, name)
     lost = np.zeros(array.shape[:rank], bool)
     try:
         values, damaged = array[...], False
     except DAMAGE:
         values, damaged = np.full(array.shape, array.fill_value, array.dtype), True
-    for chunk in np.ndindex(*counts):
+    for chunk in np.ndindex(array.cdata_shape):
         where = region(chunk, array.chunks[:rank])
-        lost[where] = not is_present(_chunk_file(path / name, chunk))
+        lost[where] = not is_present(path.joinpath(name, "c", *map(str, chunk)))
         if damaged:
             try:
                 values[where] = array[where]
             except DAMAGE:
                 lost[where] = True
-    return Checked(values, lost, damaged)
-
-
-def _chunk_file(array: Path, chunk: tuple[int, ...]) -> Path:
-    return array.joinpath("c", *map(str, chunk))
+    return _CheckedArray(values, lost, damaged)

@@ -1,61 +1,47 @@
 """Writing to disk, in an order that a kill or a power cut cannot turn into wrong numbers."""
 
+import secrets
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from engine.arrays import Integers
-from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum, new_generation
-from pipeline.store.arrays.contents import Contents
-from pipeline.store.layout import (
-    CHECKSUMS,
-    FORMAT_VERSION,
-    JOURNAL,
-    Layout,
-    Status,
-    cell_shape,
-    region,
-)
+from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
+from pipeline.store.arrays.contents import CHECKSUMS, FORMAT_VERSION, Contents, StoreAttributes
+from pipeline.store.layout import JOURNAL, Layout, Region, Status, cell_shape
 from pipeline.store.leases.lease import Lease, sync_paths
 from pipeline.version import VERSION
+from sweeps.kinds.base import Variable
 
 _CODECS = (ZstdCodec(level=1), Crc32cCodec())
+_STATUS = Variable("status", "state of the cell", flags=tuple(s.name.lower() for s in Status))
 
 
-def create(lease: Lease, path: Path, layout: Layout, contents: Contents, text: str) -> None:
-    """A whole store, at a new path in the lease's staging folder."""
-    attributes = {
-        "format_version": FORMAT_VERSION,
-        "popdesign_version": VERSION,
-        "sweep_file": text,
-        "kind": layout.kind.name,
-        "settings": layout.kind.model_dump_json(),
-        "axes": list(layout.axes),
-        "variables": [variable.name for variable in layout.variables],
-    }
+def create_store(lease: Lease, path: Path, layout: Layout, contents: Contents, text: str) -> None:
+    """Write a whole store at a new path in the staging folder. `text` is the sweep file's."""
+    attributes = StoreAttributes(
+        format_version=FORMAT_VERSION,
+        popdesign_version=VERSION,
+        sweep_file=text,
+        kind=layout.kind.name,
+        settings=layout.kind.model_dump_json(),
+        axes=list(layout.axes),
+        variables=[variable.name for variable in layout.variables],
+    )
     files: dict[str, Buffer] = {}
-    root = zarr.create_group(MemoryStore(files), attributes=attributes)
-    coordinate_checksums = _create_coordinates(root, layout)
-    dimensions = tuple(layout.axes)
-    described = _flags("state of the cell", [status.name.lower() for status in Status])
-    _create_array(root, "status", dimensions, layout.shape, layout.chunks, np.int8(0), described)
-    described = {"generation": new_generation(), "coordinates_crc32": coordinate_checksums}
-    _create_array(root, CHECKSUMS, dimensions, layout.shape, layout.chunks, np.uint32(0), described)
-    for variable in layout.variables:
-        names, inner = tuple(d.name for d in variable.dimensions), cell_shape(variable)
-        shape, chunks = layout.shape + inner, layout.chunks + inner
-        described = _flags(variable.long_name, variable.flags)
-        _create_array(
-            root, variable.name, dimensions + names, shape, chunks, np.float64("nan"), described
-        )
-    _consolidate(root)
+    root = zarr.create_group(MemoryStore(files), attributes=dict(attributes))
+    _create_arrays(root, layout)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(root.store)
     path.mkdir()
     for key, data in files.items():
         lease.write(path, key, data.to_bytes())
@@ -85,28 +71,25 @@ class ChunkWriter:
         self._generation = str(self._arrays[CHECKSUMS].attrs["generation"])
 
     def write_values(self, cells: Integers) -> None:
-        """The variables, and the checksums."""
+        """Write the variables and the checksums of these cells."""
         shape, values, keys = self._layout.shape, self._contents.values, []
-        for where in self._regions(cells):
+        for where in self._layout.regions(cells):
             ranges = (np.arange(*part.indices(n)) for part, n in zip(where, shape, strict=True))
             flat = np.ravel_multi_index(np.ix_(*ranges), shape)
             checksums = cell_checksums(self._generation, values, shape, flat.ravel())
-            # Or a misplaced chunk of `status` could pass a cell's NaN off as its results.
+            # Cells that are not done get a wrong checksum on purpose. Otherwise a misplaced chunk
+            # of `status` could pass their NaN off as results.
             checksums[self._contents.status[where].ravel() != Status.DONE] ^= 1
             keys.append(self._write(CHECKSUMS, where, checksums.reshape(flat.shape)))
             keys += [self._write(name, where, array[where]) for name, array in values.items()]
         _sync_folders(self._path, keys)
 
     def write_status(self, cells: Integers) -> None:
-        """The status alone."""
-        status = self._contents.status
-        keys = [self._write("status", where, status[where]) for where in self._regions(cells)]
-        _sync_folders(self._path, keys)
+        """Write the status of these cells."""
+        status, regions = self._contents.status, self._layout.regions(cells)
+        _sync_folders(self._path, [self._write("status", at, status[at]) for at in regions])
 
-    def _regions(self, cells: Integers) -> list[tuple[slice, ...]]:
-        return [region(chunk, self._layout.chunks) for chunk in self._layout.chunks_of(cells)]
-
-    def _write(self, name: str, where: tuple[slice, ...], chunk: Any) -> str:
+    def _write(self, name: str, where: Region, chunk: NDArray[Any]) -> str:
         self._arrays[name][where] = chunk
         key, data = self._encoded.popitem()
         self._lease.write(self._path, key, data.to_bytes())
@@ -117,56 +100,54 @@ def _sync_folders(root: Path, keys: Iterable[str]) -> None:
     sync_paths([root / folder for folder in {p for key in keys for p in Path(key).parents}])
 
 
-def _create_coordinates(root: zarr.Group, layout: Layout) -> dict[str, int]:
-    """Returns their checksums."""
-    spares, coordinates = root.create_group(JOURNAL), {}
+def _create_arrays(root: zarr.Group, layout: Layout) -> None:
+    """Create the coordinates with their labels, and the other arrays without any chunk."""
+
+    def create(variable: Variable, fill: np.generic, attributes: Mapping[str, Any]) -> None:
+        root.create_array(
+            variable.name,
+            shape=layout.shape + cell_shape(variable),
+            chunks=layout.chunks + cell_shape(variable),
+            dtype=fill.dtype,
+            fill_value=fill,
+            compressors=_CODECS,
+            dimension_names=[*layout.axes, *(d.name for d in variable.dimensions)],
+            attributes=dict(attributes),
+        )
+
+    spares, crc32 = root.create_group(JOURNAL), {}
     quantities = {axis.quantity.name: axis.quantity for axis in layout.kind.axes()}
     for name, values in layout.axes.items():
-        quantity = quantities[name]
-        labels = coordinates[name] = values.astype(np.int64) if quantity.whole else values
+        labels = values.astype(np.int64) if quantities[name].whole else values
+        long_name = quantities[name].meaning.removeprefix("the ")
         for group in (root, spares):
-            _create_coordinate(group, name, quantity.meaning.removeprefix("the "), labels)
-    for dimension in {d.name: d for v in layout.variables for d in v.dimensions}.values():
-        labels = coordinates[dimension.name] = np.array(dimension.labels)
-        _create_coordinate(root, dimension.name, dimension.long_name, labels)
-    return {name: coordinate_checksum(labels) for name, labels in coordinates.items()}
+            crc32[name] = _create_coordinate(group, name, long_name, labels)
+    for d in {d.name: d for v in layout.variables for d in v.dimensions}.values():
+        crc32[d.name] = _create_coordinate(root, d.name, d.long_name, np.array(d.labels))
+    create(_STATUS, np.int8(0), _cf_attributes(_STATUS))
+    checksums = {"generation": secrets.token_hex(8), "coordinates_crc32": crc32}
+    create(Variable(CHECKSUMS, ""), np.uint32(0), checksums)
+    for variable in layout.variables:
+        create(variable, np.float64("nan"), _cf_attributes(variable))
 
 
-def _create_coordinate(group: zarr.Group, name: str, long_name: str, labels: Any) -> None:
-    is_text = labels.dtype.kind == "U"
-    shape, fill = labels.shape, "" if is_text else labels.dtype.type(0)
-    _create_array(group, name, (name,), shape, shape, fill, {"long_name": long_name})[:] = labels
-
-
-def _create_array(
-    group: zarr.Group,
-    name: str,
-    dimensions: tuple[str, ...],
-    shape: tuple[int, ...],
-    chunks: tuple[int, ...],
-    fill: np.generic | str,
-    attributes: dict[str, Any],
-) -> Any:
-    return group.create_array(
+def _create_coordinate(group: zarr.Group, name: str, long_name: str, labels: NDArray[Any]) -> int:
+    """Write the labels of a dimension as one chunk, and return their checksum."""
+    group.create_array(
         name,
-        shape=shape,
-        chunks=chunks,
-        dtype=str if isinstance(fill, str) else fill.dtype,
-        fill_value=fill,
+        shape=labels.shape,
+        chunks=labels.shape,
+        dtype=str if labels.dtype.kind == "U" else labels.dtype,
         compressors=_CODECS,
-        dimension_names=dimensions,
-        attributes=attributes,
+        dimension_names=[name],
+        attributes={"long_name": long_name},
         config={"write_empty_chunks": True},
-    )
+    )[:] = labels
+    return coordinate_checksum(labels)
 
 
-def _flags(long_name: str, meanings: Iterable[str]) -> dict[str, Any]:
-    words = list(meanings)
-    codes = {"flag_values": list(range(len(words))), "flag_meanings": " ".join(words)}
-    return {"long_name": long_name, **(codes if words else {})}
-
-
-def _consolidate(root: zarr.Group) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(root.store)
+def _cf_attributes(variable: Variable) -> Mapping[str, object]:
+    """Describe a variable as the Climate and Forecast conventions do, which xarray follows."""
+    flags = variable.flags
+    codes = {"flag_values": list(range(len(flags))), "flag_meanings": " ".join(flags)}
+    return {"long_name": variable.long_name, **(codes if flags else {})}

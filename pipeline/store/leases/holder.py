@@ -5,29 +5,51 @@ import logging
 import os
 import socket
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 import psutil
 
 from engine import InputError
 from pipeline.processes import is_alive, process_tag
+from pipeline.signals import sleep
 from pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-HEARTBEAT_SECONDS, LEASE_SECONDS = 1.0, 60.0
-# Long enough to see a heartbeat, even if a few are late.
+# A lease runs out after this much silence. It is chosen by judgement: a shorter one would be lost
+# to a slow file system or a wrong clock, and a longer one would delay the next run.
+LEASE_SECONDS = 60.0
+# The heartbeat comes every second, so this is long enough to see one even if a few are late.
 WATCH_SECONDS = 4.0
-INFO_FILE, SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
+INFO_FILE, _SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
 
 # The leases that this process holds now. Any other that bears its tag is left over.
 OWN_TOKENS: set[str] = set()
 
-DriverInfo = dict[str, Any]
+
+class DriverInfo(TypedDict, total=False):
+    """Who a driver is and how fast it works. It is empty if the driver's file cannot be read."""
+
+    user: str
+    host: str
+    pid: int
+    since: str
+    workers: int
+    cells_per_second: float | None
+    seconds_left: float | None
+    silent_seconds: float  # added by the reader
+
+
+def own_info() -> DriverInfo:
+    """Identify this process."""
+    process = psutil.Process()
+    since = time.strftime(_SINCE_FORMAT, time.localtime(process.create_time()))
+    return DriverInfo(
+        user=process.username(), host=socket.gethostname(), pid=process.pid, since=since
+    )
 
 
 def beside(store: Path, role: str) -> Path:
@@ -42,9 +64,12 @@ class Holder:
     store: Path
     folder: Path
 
+    def __str__(self) -> str:
+        return describe_driver(self.info)
+
     @classmethod
     def of(cls, store: Path) -> "Holder | None":
-        """The holder, dead or alive."""
+        """The store's holder, dead or alive, if it has one."""
         with suppress(FileNotFoundError, NotADirectoryError):
             folders = (entry for entry in beside(store, "lease").iterdir() if entry.is_dir())
             return next((cls(store, folder) for folder in folders), None)
@@ -52,7 +77,7 @@ class Holder:
 
     @property
     def is_alive(self) -> bool | None:
-        """None for a driver on another host, of which only the heartbeat is known."""
+        """Whether the driver lives. None if it is on another host, where it cannot be seen."""
         if self.folder.name.startswith(f"{process_tag()}.") and self.folder.name not in OWN_TOKENS:
             return False
         alive = is_alive(self.folder.name)
@@ -66,31 +91,30 @@ class Holder:
 
     @property
     def silent_seconds(self) -> float:
-        """Since the last heartbeat, if the two hosts' clocks agree."""
+        """The time since the last heartbeat, if the two hosts' clocks agree."""
         return max(time.time() - (self._heartbeat() or 0), 0)
 
-    def beats_within(self, seconds: float, sleep: Callable[[float], None]) -> bool:
+    def beats_within(self, seconds: float) -> bool:
         """Watch for a heartbeat. That needs no agreement of clocks."""
         first, deadline = self._heartbeat(), time.monotonic() + seconds
         while (latest := self._heartbeat()) and latest == first and time.monotonic() < deadline:
             sleep(0.1)
         return latest not in (first, None)
 
-    def await_end(self, sleep: Callable[[float], None]) -> None:
-        """Returns once the holder is dead, has left, or has let its lease run out."""
+    def await_end(self) -> None:
+        """Wait until the holder has died, left or let its lease run out. Refuse if it is alive."""
         alive = self.is_alive
         if alive is None:
-            alive = self.beats_within(WATCH_SECONDS, sleep)
+            alive = self.beats_within(WATCH_SECONDS)
             if not alive and (left := LEASE_SECONDS - self.silent_seconds) > 0:
                 logger.warning(
                     "%s is held by %s, which has been silent for %s. Waiting %s for its lease to "
                     "run out; --take-over skips the wait.",
-                    *(self.store, describe_driver(self.info)),
-                    *(duration(self.silent_seconds), duration(left)),
+                    *(self.store, self, duration(self.silent_seconds), duration(left)),
                 )
-                alive = self.beats_within(left, sleep)
+                alive = self.beats_within(left)
         if alive:
-            raise _in_use(self.store, self.info)
+            raise _in_use(self)
 
     def _heartbeat(self) -> float | None:
         try:
@@ -104,62 +128,67 @@ class Holder:
 
 
 def live_driver(store: Path) -> DriverInfo | None:
-    """The card of the driver that holds the store, unless it is dead or its lease has run out."""
+    """Describe the driver that holds the store, unless it is dead or its lease has run out."""
     if (holder := Holder.of(store)) is None:
         return _format_1_driver(store)
     alive, silent = holder.is_alive, holder.silent_seconds
-    if alive is None and WATCH_SECONDS < silent < LEASE_SECONDS:  # or do the clocks differ?
-        silent = 0.0 if holder.beats_within(WATCH_SECONDS / 2, time.sleep) else silent
+    if alive is None and WATCH_SECONDS < silent < LEASE_SECONDS:  # perhaps the clocks differ
+        silent = 0.0 if holder.beats_within(WATCH_SECONDS / 2) else silent
     if alive or (alive is None and silent < LEASE_SECONDS):
         return holder.info | {"silent_seconds": silent}
     return None
 
 
-def refuse_if_held(store: Path, take_over: bool) -> None:
-    """Raise InputError if a driver is plainly at work. One that has gone silent passes."""
+def refuse_if_format_1_driver(store: Path) -> None:
+    """Raise InputError if a release that takes no lease is at work on the store."""
     if (info := _format_1_driver(store)) is not None:
         raise InputError(
             f"{store} is in use by {describe_driver(info)}, of an earlier release, which cannot be "
             f"taken over. Stop it first. If it has died, try again in {duration(LEASE_SECONDS)}."
         )
+
+
+def refuse_if_held(store: Path, take_over: bool) -> None:
+    """Raise InputError if a driver is plainly at work. One that has gone silent passes."""
+    refuse_if_format_1_driver(store)
     if not take_over and (holder := Holder.of(store)):
         alive = holder.is_alive
         if alive is None and holder.silent_seconds < WATCH_SECONDS:
-            alive = holder.beats_within(WATCH_SECONDS, time.sleep)
+            alive = holder.beats_within(WATCH_SECONDS)
         if alive:
-            raise _in_use(store, holder.info)
+            raise _in_use(holder)
 
 
 def describe_driver(info: DriverInfo) -> str:
-    """For people."""
+    """Name a driver in a message."""
     if not info.keys() >= {"pid", "user", "host", "since"}:
         return "another run"
     return f"process {info['pid']} of {info['user']} on {info['host']}, started {info['since']}"
 
 
 def _format_1_driver(store: Path) -> DriverInfo | None:
-    """Releases that wrote format 1 took no lease, but rewrote a card while they computed."""
+    """Releases that wrote format 1 took no lease, but rewrote a file while they computed."""
     file = beside(store, "driver")
     with suppress(OSError, KeyError, ValueError, psutil.Error):
         info = _read_info(file)
         if info["host"] != socket.gethostname():
             return info if time.time() - file.stat().st_mtime < LEASE_SECONDS else None
-        process, since = psutil.Process(info["pid"]), time.strptime(info["since"], SINCE_FORMAT)
-        # The card has the time of its own zone.
+        process, since = psutil.Process(info["pid"]), time.strptime(info["since"], _SINCE_FORMAT)
+        # The file's time is in its writer's zone, and zones differ by multiples of half an hour.
         drift = (process.create_time() - time.mktime(since) + 2) % 1800
         return info if drift < 5 and process.status() != psutil.STATUS_ZOMBIE else None
     return None
 
 
-def _in_use(store: Path, info: DriverInfo) -> InputError:
+def _in_use(holder: Holder) -> InputError:
     return InputError(
-        f"{store} is in use by {describe_driver(info)}. Wait for it to end, use another --out, or "
-        "add --take-over, which stops it."
+        f"{holder.store} is in use by {holder}. Wait for it to end, use another --out, or add "
+        "--take-over, which stops it."
     )
 
 
 def _read_info(file: Path) -> DriverInfo:
     try:
-        return dict(json.loads(file.read_bytes()))
+        return cast(DriverInfo, dict(json.loads(file.read_bytes())))
     except (OSError, ValueError, TypeError):
         return {}

@@ -14,31 +14,29 @@ import json
 import os
 import secrets
 import shutil
-import socket
 import stat
 import threading
-import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-import psutil
+from typing import Unpack
 
 from pipeline.errors import RunError, disk_errors, is_present
 from pipeline.processes import process_tag
+from pipeline.signals import sleep
 from pipeline.store.leases.holder import (
-    HEARTBEAT_SECONDS,
     INFO_FILE,
     OWN_TOKENS,
-    SINCE_FORMAT,
+    DriverInfo,
     Holder,
     beside,
-    describe_driver,
-    refuse_if_held,
+    own_info,
+    refuse_if_format_1_driver,
 )
 
-_ATTEMPTS = 10
+HEARTBEAT_SECONDS = 1.0  # far below LEASE_SECONDS, so that many beats may be missed
+_ATTEMPTS = 10  # chosen by judgement: how many races with other drivers may be lost in a row
 
 
 class Lease:
@@ -50,12 +48,12 @@ class Lease:
     def check(self) -> None:
         """Raise RunError if the store has been taken over."""
         try:
-            os.utime(self.staging)  # unlike a look, this cannot be answered from a cache
+            os.utime(self.staging)  # unlike a read, this cannot be answered from a cache
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ESTALE):
                 raise
             holder = Holder.of(self.store)
-            fate = f"by {describe_driver(holder.info)}" if holder else "by another run, or moved"
+            fate = f"by {holder}" if holder else "by another run, or moved"
             raise RunError(
                 f"{self.store} has been taken over {fate}. This run has stopped without writing "
                 "more. See: popdesign status"
@@ -109,18 +107,11 @@ class Lease:
         finally:
             self._restore_or_delete(self.staging / "old")
 
-    def write_info(self, **progress: float | None) -> None:
+    def write_info(self, **progress: Unpack[DriverInfo]) -> None:
         """Say who is writing, and how it is going. A full disk is reported elsewhere."""
-        process = psutil.Process()
-        info = {
-            "user": process.username(),
-            "host": socket.gethostname(),
-            "pid": process.pid,
-            "since": time.strftime(SINCE_FORMAT, time.localtime(process.create_time())),
-        }
         with suppress(OSError):
             draft = self.staging / "card"
-            draft.write_text(json.dumps(info | progress))
+            draft.write_text(json.dumps(own_info() | progress))
             draft.replace(self.staging / INFO_FILE)
 
     def recover(self) -> None:
@@ -128,13 +119,12 @@ class Lease:
         for staging in list(self.staging.parent.iterdir()):
             if staging != self.staging and stat.S_ISDIR(staging.stat().st_mode):
                 self._revoke(staging)
+        # Releases that wrote format 1 kept these files beside the store.
         self._restore_or_delete(beside(self.store, "old"))
-        for role in ("new", "trash", "lock", "driver", "driver.partial"):  # format 1's, as is "old"
+        for role in ("new", "trash", "lock", "driver", "driver.partial"):
             _delete(beside(self.store, role))
-        for path in [
-            *self.staging.glob("trash-*"),
-            *self.store.parent.glob(_draft(self.store, "*")),
-        ]:
+        drafts = self.store.parent.glob(_draft(self.store, "*"))
+        for path in [*self.staging.glob("trash-*"), *drafts]:
             _delete(path)
 
     def release(self) -> None:
@@ -145,9 +135,10 @@ class Lease:
             self.staging.parent.parent.rmdir()
 
     def _revoke(self, staging: Path) -> None:
-        """On NFS its driver can reach a staging folder by its old name, until the folder is gone.
+        """Remove an earlier driver's staging folder.
 
-        So its files are first moved out of that driver's reach, and none is deleted where it is.
+        On NFS that driver can reach the folder by its old name until the folder is gone. So the
+        files are first moved out of its reach, and none is deleted where it is.
         """
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
@@ -169,7 +160,7 @@ class Lease:
             old.rename(self.store)
             return
         sync_paths([self.store.parent])
-        # By another name first: a half-deleted store must never be put back.
+        # It is renamed first, because a half-deleted store must never be put back.
         _delete(old.rename(self._trash()))
 
     def _trash(self) -> Path:
@@ -177,13 +168,11 @@ class Lease:
 
 
 @contextmanager
-def hold(
-    store: Path, *, take_over: bool = False, sleep: Callable[[float], None] = time.sleep
-) -> Iterator[Lease]:
-    """Hold the store, or say who does. `sleep` is called while a silent holder is waited for."""
+def hold(store: Path, take_over: bool = False) -> Iterator[Lease]:
+    """Hold the store's lease, or raise InputError naming the driver that does."""
     with disk_errors(store):
-        refuse_if_held(store, take_over)
-        folder = _acquire(store, take_over, sleep)
+        refuse_if_format_1_driver(store)
+        folder = _acquire(store, take_over)
     lease, released = Lease(store, folder), threading.Event()
 
     def beat() -> None:
@@ -220,8 +209,8 @@ def sync_paths(paths: list[Path]) -> None:
             os.close(descriptor)
 
 
-def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Path:
-    """Each way in is one rename, which succeeds for only one of several rivals."""
+def _acquire(store: Path, take_over: bool) -> Path:
+    """Take the lease by a single rename, which succeeds for only one of several drivers."""
     token = f"{process_tag()}.{secrets.token_hex(4)}.{store.parent.stat().st_ino}"
     folder, draft = beside(store, "lease") / token, store.with_name(_draft(store, token))
     OWN_TOKENS.add(token)
@@ -230,7 +219,7 @@ def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Pa
         try:
             if holder:
                 if not take_over:
-                    holder.await_end(sleep)
+                    holder.await_end()
                 holder.folder.rename(folder)
                 (folder / token).mkdir()
             else:
@@ -244,9 +233,8 @@ def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Pa
             _delete(draft)
             if holder and isinstance(error, PermissionError):
                 raise RunError(
-                    f"{folder.parent} is another user's, and was left by "
-                    f"{describe_driver(holder.info)}. Ask them to run the sweep again, or use "
-                    "another --out."
+                    f"{folder.parent} is another user's, and was left by {holder}. Ask them to run "
+                    "the sweep again, or use another --out."
                 ) from None
             if error.errno not in (errno.ENOENT, errno.ESTALE, errno.ENOTEMPTY, errno.EEXIST):
                 raise
@@ -255,7 +243,7 @@ def _acquire(store: Path, take_over: bool, sleep: Callable[[float], None]) -> Pa
 
 
 def _draft(store: Path, token: str) -> str:
-    """The name of a lease to be. The store's own name may leave no room for the token."""
+    """Name a lease that is being prepared. The store's name may be too long to be part of it."""
     return f".popdesign-lease-{zlib.crc32(os.fsencode(store.name)):08x}-{token}"
 
 
