@@ -35,6 +35,7 @@ autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say in words what each argument is
 napoleon_attr_annotations = False
+napoleon_custom_sections = ["Returns"]  # as prose, or what precedes a colon is read as a type
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 

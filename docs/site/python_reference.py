@@ -16,6 +16,7 @@ import popdesign
 
 logger = logging.getLogger(__name__)
 
+_EXAMPLES = ".. rubric:: Examples"
 _PUBLIC = {name: getattr(popdesign, name) for name in popdesign.__all__}
 
 
@@ -62,13 +63,15 @@ def _complete_docstring(
     _app: Sphinx, what: str, _name: str, thing: object, _options: object, lines: list[str]
 ) -> None:
     """List the fields that a class's docstring omits, and link a function to its result."""
+    added = []
     if what == "class":
         described = re.findall(r":(?:ivar|param) (\w+):", "\n".join(lines))
-        lines += ["", *(f":ivar {name}:" for name in _fields(thing) if name not in described)]
-    elif what in ("function", "method") and inspect.isfunction(thing):
-        for result in _results(thing):
-            if _fields(result):
-                lines += ["", f"The result is described under :class:`~.{result.__name__}`."]
+        added = [f":ivar {name}:" for name in _fields(thing) if name not in described]
+    elif inspect.isfunction(thing):
+        names = [result.__name__ for result in _results(thing) if _fields(result)]
+        added = [f"See :class:`~.{name}` for the fields of the result." for name in names]
+    end = lines.index(_EXAMPLES) if _EXAMPLES in lines else len(lines)
+    lines[end:end] = ["", *added, ""]
 
 
 def _shorten_signature(
