@@ -13,7 +13,7 @@ import numpy as np
 from measuring import best_time, show
 
 from engine import Ricker, Series, bootstrap, fit, simulate, transition_probability
-from engine.markov.approximations import step_moments
+from engine.markov.gaussian import step_moments
 from pipeline import read_counts
 
 [ROBINS] = read_counts("black-robin")

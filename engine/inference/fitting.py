@@ -8,15 +8,15 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
+from engine.inference.estimation import ESTIMATORS
 from engine.inference.estimators.abc import Distance
-from engine.inference.estimators.registry import ESTIMATORS
-from engine.inference.guesses import data_scales, guess_starts, refuse_impossible
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.space import Space
+from engine.inference.parameters.space import ParameterSpace
+from engine.inference.parameters.starting_values import data_scales, guess_starts, refuse_impossible
 from engine.inference.spec import FitSpec
 from engine.models import Model
 from engine.models.growth import growth_rate
-from engine.observation.series import Series, Steps, checked_data
+from engine.observation.series import CountPairs, Series, checked_data
 from engine.options import documents
 from engine.quantities import Quantity
 
@@ -88,7 +88,7 @@ class Fit:
         return float(brentq(drift, *sizes[crossings[-1] :][:2])) if len(crossings) else None
 
     @property
-    def _x(self) -> Floats:
+    def _theta(self) -> Floats:
         return np.log(list(self.estimates.values()))
 
 
@@ -145,8 +145,8 @@ def fit(
 def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     """`fit` for a specification."""
     series = checked_data(data)
-    steps = Steps.of(series)
-    space = spec.parameter_space(data_scales(steps))
+    pairs = CountPairs.of(series)
+    space = spec.parameter_space(data_scales(pairs))
     if spec.estimator != "likelihood" and (
         space.fixed.get("p") != 1 or spec.transition == "continuous"
     ):
@@ -155,7 +155,7 @@ def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
             "'likelihood'."
         )
     refuse_impossible(space, series, spec.first_exact)
-    starts = guess_starts(space, steps)
+    starts = guess_starts(space, pairs)
     likelihood = Likelihood.chosen(space, series, spec.first_exact, spec.transition, starts[0])
     # With many counts, a guess this far behind only wanders over plateaus to the same peak.
     values = np.array([likelihood.value(guess) for guess in starts])
@@ -168,10 +168,10 @@ def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     return result
 
 
-def _started(space: Space, guess: Floats, given: Mapping[str, float]) -> Floats:
+def _started(space: ParameterSpace, guess: Floats, given: Mapping[str, float]) -> Floats:
     values = (
-        Quantity(name, "a starting value").check(given.get(name, math.exp(x)))
-        for name, x in zip(space.names, guess, strict=True)
+        Quantity(name, "a starting value").check(given.get(name, math.exp(theta)))
+        for name, theta in zip(space.names, guess, strict=True)
     )
     return np.log([max(value, 1e-300) for value in values]).clip(space.low, space.high)
 
@@ -179,11 +179,11 @@ def _started(space: Space, guess: Floats, given: Mapping[str, float]) -> Floats:
 def _estimate(likelihood: Likelihood, starts: list[Floats], spec: FitSpec) -> Fit:
     found, notes = ESTIMATORS[spec.estimator](likelihood, starts, spec), []
     for _ in range(_MOST_WIDENINGS):
-        if not (wider := likelihood.widened(found.x)):
+        if not (wider := likelihood.widened(found.theta)):
             break
         likelihood = wider
         found = (
-            ESTIMATORS[spec.estimator](wider, [found.x], spec)
+            ESTIMATORS[spec.estimator](wider, [found.theta], spec)
             if spec.estimator == "likelihood"
             else found
         )
@@ -192,13 +192,13 @@ def _estimate(likelihood: Likelihood, starts: list[Floats], spec: FitSpec) -> Fi
             "between counts the population may stray further than was followed, so the likelihood "
             "is a lower bound."
         )
-    model, p = likelihood.space.build(found.x)
+    model, p = likelihood.space.build(found.theta)
     if not likelihood.is_exact:
         notes.append(
             f"the likelihood is the {likelihood.transition} approximation, not the exact one."
         )
-    verdict, values, names = found.verdict(), np.exp(found.x), likelihood.space.names
-    covariance = verdict.covariance * np.outer(values, values)
+    diagnostics, values, names = found.diagnostics(), np.exp(found.theta), likelihood.space.names
+    covariance = diagnostics.covariance * np.outer(values, values)
     errors = [None if math.isnan(v) else math.sqrt(max(v, 0)) for v in np.diag(covariance)]
     return Fit(
         model,
@@ -206,12 +206,12 @@ def _estimate(likelihood: Likelihood, starts: list[Floats], spec: FitSpec) -> Fi
         dict(zip(names, values.tolist(), strict=True)),
         dict(zip(names, errors, strict=True)),
         covariance,
-        likelihood.value(found.x),
-        verdict.converged,
-        (*verdict.notes, *notes),
+        likelihood.value(found.theta),
+        diagnostics.converged,
+        (*diagnostics.notes, *notes),
         spec.estimator,
         likelihood.transition,
         likelihood,
         spec,
-        verdict.on_ridge,
+        diagnostics.on_ridge,
     )

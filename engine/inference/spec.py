@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from engine.arrays import Floats
 from engine.errors import InputError
+from engine.inference.estimation import ESTIMATORS
 from engine.inference.estimators.abc import Distance
 from engine.inference.estimators.em import ACCELERATORS
 from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS
-from engine.inference.estimators.registry import ESTIMATORS
-from engine.inference.maximise import OPTIMIZERS
-from engine.inference.space import Space
+from engine.inference.parameters.search import OPTIMIZERS
+from engine.inference.parameters.space import ParameterSpace
 from engine.markov.transitions import TRANSITIONS
 from engine.models import Model
 from engine.options import ByParameter, OneOf, Spec, Switch, Texts, Topic, option
@@ -98,9 +98,9 @@ class FitSpec(Spec):
             )
         return self.model
 
-    def parameter_space(self, scales: Floats) -> Space:
+    def parameter_space(self, scales: Floats) -> ParameterSpace:
         """The unknowns, with default bounds far beyond the scales of the data."""
-        return Space.checked(
+        return ParameterSpace.checked(
             self.model,
             scales,
             self.p,

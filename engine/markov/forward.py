@@ -15,7 +15,7 @@ from engine.observation.series import Series
 _REACH = 3.5
 
 
-class Filtered(NamedTuple):
+class FilterResult(NamedTuple):
     """The log-likelihood, its derivatives, and what is known of the size at the last count."""
 
     value: float
@@ -24,7 +24,7 @@ class Filtered(NamedTuple):
     chances: Floats
 
 
-class Filter:
+class ForwardFilter:
     """Sizes far from those counted are left out. `width` scales how far; callers check it."""
 
     def __init__(self, data: Sequence[Series], first_exact: bool, width: float = 1.0) -> None:
@@ -35,7 +35,7 @@ class Filter:
 
     def run(
         self, model: Model, p: float, unknowns: Sequence[str] = (), most_work: float = math.inf
-    ) -> Filtered:
+    ) -> FilterResult:
         """With derivatives in `unknowns`."""
         from engine.markov.forward_kernel import filter_counts
 
@@ -51,7 +51,7 @@ class Filter:
         total, belief = filter_counts(
             birth, death, self._gaps, lows, bounds, seen, _REACH * self._width, most_work
         )
-        return Filtered(
+        return FilterResult(
             total[0], total[1:], lows[-1] + np.arange(belief.shape[1]), np.exp(belief[0])
         )
 

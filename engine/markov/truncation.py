@@ -10,7 +10,7 @@ from engine.markov.moments import solve_moments
 from engine.models import Model
 from engine.models.logistic import Logistic
 from engine.observation import SizeDistribution
-from engine.observation.series import Steps
+from engine.observation.series import CountPairs
 
 # Limits of policy: a product of dense matrices of these sizes takes about a second.
 MOST_STATES, MOST_JET_STATES = 1500, 1200
@@ -53,12 +53,12 @@ def size_bound(
     return int(model.largest) if model.largest <= MOST_JET_STATES else None
 
 
-def states_for(model: Model, steps: Steps) -> Floats:
+def states_for(model: Model, pairs: CountPairs) -> Floats:
     """The sizes from 0 to well above any that a path between the counts would visit."""
     events = (
-        np.add(*model.rates_at(np.maximum(steps.starts, steps.ends) + 0.0)) * steps.gaps
+        np.add(*model.rates_at(np.maximum(pairs.starts, pairs.ends) + 0.0)) * pairs.gaps
     ).max()
-    top = min(steps.largest + 15 + 5 * math.sqrt(min(events, 1e12)), model.largest)
+    top = min(pairs.largest + 15 + 5 * math.sqrt(min(events, 1e12)), model.largest)
     if top > MOST_STATES:
         raise TooCostlyError(
             f"this method would need {top:,.0f} states, and its limit is {MOST_STATES:,}. Use the "

@@ -2,6 +2,6 @@
 
 from engine.observation.base import CountDistribution, ObservationModel, SizeDistribution
 from engine.observation.binomial import Binomial
-from engine.observation.fixed import FixedSize
+from engine.observation.sizes import FixedSize
 
 __all__ = ["Binomial", "CountDistribution", "FixedSize", "ObservationModel", "SizeDistribution"]

@@ -54,7 +54,7 @@ class Series:
         return f"Series({self.times.tolist()}, {self.counts.tolist()}, {self.name!r})"
 
 
-class Steps(NamedTuple):
+class CountPairs(NamedTuple):
     """Every pair of successive counts, over all series."""
 
     starts: Integers
@@ -62,14 +62,14 @@ class Steps(NamedTuple):
     gaps: Floats
 
     @classmethod
-    def of(cls, data: Sequence[Series]) -> "Steps":
+    def of(cls, data: Sequence[Series]) -> "CountPairs":
         """In the order of the series."""
         parts = [(one.counts[:-1], one.counts[1:], np.diff(one.times)) for one in data]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def only(self, which: NDArray[Any]) -> "Steps":
+    def only(self, which: NDArray[Any]) -> "CountPairs":
         """By a mask or by positions."""
-        return Steps(self.starts[which], self.ends[which], self.gaps[which])
+        return CountPairs(self.starts[which], self.ends[which], self.gaps[which])
 
     @property
     def largest(self) -> int:

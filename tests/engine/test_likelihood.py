@@ -16,7 +16,7 @@ from engine import (
     Series,
     transition_probability,
 )
-from engine.markov.forward import Filter
+from engine.markov.forward import ForwardFilter
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,9 @@ def test_a_huge_jump_does_not_underflow():
     assert transition_probability(Poisson(2), 0, 600, 1, log=True) == pytest.approx(
         stats.poisson.logpmf(600, 2)
     )
-    found = Filter([Series([0, 0.01], [5, 400])], True).run(Linear(1, 0.5), 1.0, ["lam", "mu"])
+    found = ForwardFilter([Series([0, 0.01], [5, 400])], True).run(
+        Linear(1, 0.5), 1.0, ["lam", "mu"]
+    )
     ahead, behind = (
         transition_probability(Linear(1 + h, 0.5), 5, 400, 0.01, method="galton-watson", log=True)
         for h in (1e-6, -1e-6)
@@ -93,7 +95,7 @@ def test_the_filter_and_its_gradient_against_dense_matrices(first_exact):
         return np.log(belief.sum())
 
     point = np.array([0.9, 0.6, 0.4, 0.6])
-    found = Filter([series], first_exact).run(
+    found = ForwardFilter([series], first_exact).run(
         Migration(*point[:3]), point[3], ["lam", "mu", "a", "p"]
     )
     assert found.value == pytest.approx(plain(*point), abs=1e-8)

@@ -12,8 +12,8 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.errors import InputError, TooCostlyError
-from engine.inference.space import Space
-from engine.observation.series import Steps
+from engine.inference.parameters.space import ParameterSpace
+from engine.observation.series import CountPairs
 
 Distance = Callable[[Integers, Integers], float]
 
@@ -26,23 +26,23 @@ _LARGEST_COUNT, _TABLE_ENTRIES = 5000, 400_000
 class Particles(NamedTuple):
     """A weighted sample of x, and whether it was the acceptance rate that ended the rounds."""
 
-    x: Floats
+    theta: Floats
     weights: Floats
     threshold: float
     settled: bool
 
 
 def approximate_posterior(
-    space: Space,
-    steps: Steps,
+    space: ParameterSpace,
+    pairs: CountPairs,
     guess: Floats,
     distance: Distance | None,
     random: np.random.Generator,
 ) -> Particles:
     """The prior is flat in x: within the bounds, and a factor of ten each side of the guess."""
-    if steps.largest > _LARGEST_COUNT:
+    if pairs.largest > _LARGEST_COUNT:
         raise TooCostlyError(
-            f"counts up to {steps.largest:,} are too large to simulate so often; the limit is "
+            f"counts up to {pairs.largest:,} are too large to simulate so often; the limit is "
             f"{_LARGEST_COUNT:,}. Use the default estimator."
         )
     low, high = (
@@ -50,22 +50,24 @@ def approximate_posterior(
         np.minimum(space.high, guess + _PRIOR_REACH),
     )
 
-    def distances(x: Floats) -> Floats:
-        out = np.full(len(x), np.inf)
-        allowed = np.flatnonzero(space.allows(x) & ((x >= low) & (x <= high)).all(axis=1))
-        ends = simulated_ends(space, steps, x[allowed], random)
+    def distances(theta: Floats) -> Floats:
+        out = np.full(len(theta), np.inf)
+        allowed = np.flatnonzero(
+            space.allows(theta) & ((theta >= low) & (theta <= high)).all(axis=1)
+        )
+        ends = simulated_ends(space, pairs, theta[allowed], random)
         finished = ends[ends[:, -1] >= 0]
         measured = (
-            [distance(steps.ends, row) for row in finished]
+            [distance(pairs.ends, row) for row in finished]
             if distance
-            else _summary_distances(steps, finished)
+            else _summary_distances(pairs, finished)
         )
         out[allowed[ends[:, -1] >= 0]] = measured
         return out
 
-    x = random.uniform(low, high, (10 * PARTICLES, len(guess)))
-    best = np.argsort(found := distances(x))[:PARTICLES]
-    x, found, weights = x[best], found[best], np.full(PARTICLES, 1 / PARTICLES)
+    theta = random.uniform(low, high, (10 * PARTICLES, len(guess)))
+    best = np.argsort(found := distances(theta))[:PARTICLES]
+    theta, found, weights = theta[best], found[best], np.full(PARTICLES, 1 / PARTICLES)
     if not np.isfinite(found).all():
         raise InputError(
             "too few proposals meet the constraints and stay near the counts. Give narrower "
@@ -74,13 +76,13 @@ def approximate_posterior(
     for _ in range(_MOST_ROUNDS):
         threshold = float(np.median(found))
         root = np.linalg.cholesky(
-            np.atleast_2d(np.cov(x.T, aweights=weights)) + 1e-12 * np.eye(len(guess))
+            np.atleast_2d(np.cov(theta.T, aweights=weights)) + 1e-12 * np.eye(len(guess))
         )
-        kept, kept_distances, tried = x[:0], found[:0], 0
+        kept, kept_distances, tried = theta[:0], found[:0], 0
         while len(kept) < PARTICLES:
             if tried > PARTICLES / _LEAST_ACCEPTANCE:
-                return Particles(x, weights, float(found.max()), settled=True)
-            parents = random.choice(x, 5 * PARTICLES, p=weights)
+                return Particles(theta, weights, float(found.max()), settled=True)
+            parents = random.choice(theta, 5 * PARTICLES, p=weights)
             measured = distances(
                 proposed := parents + random.standard_normal(parents.shape) @ root.T
             )
@@ -89,39 +91,45 @@ def approximate_posterior(
                 np.vstack([kept, proposed[near]]),
                 np.append(kept_distances, measured[near]),
             )
-        apart = (kept[:PARTICLES, None] - x) @ np.linalg.inv(root).T
+        apart = (kept[:PARTICLES, None] - theta) @ np.linalg.inv(root).T
         weights = 1 / (np.exp(-(apart**2).sum(axis=-1) / 2) @ weights)
-        x, found, weights = kept[:PARTICLES], kept_distances[:PARTICLES], weights / weights.sum()
-    return Particles(x, weights, float(found.max()), settled=False)
+        theta, found, weights = (
+            kept[:PARTICLES],
+            kept_distances[:PARTICLES],
+            weights / weights.sum(),
+        )
+    return Particles(theta, weights, float(found.max()), settled=False)
 
 
-def simulated_ends(space: Space, steps: Steps, x: Floats, random: np.random.Generator) -> Integers:
+def simulated_ends(
+    space: ParameterSpace, pairs: CountPairs, theta: Floats, random: np.random.Generator
+) -> Integers:
     """For each row of x. A row is -1 at its end if it strays far from the counts."""
     from engine.inference.estimators.abc_kernel import simulate_steps
 
     model, _ = space.build(space.high)
-    sizes = np.arange(min(2 * steps.largest + 30, model.largest) + 1.0)
-    most_events = int(30 * np.maximum((steps.ends - steps.starts) ** 2, 10).sum())
-    parts = [np.empty((0, len(steps.gaps)), np.int64)]
-    for start in range(0, len(x), block := max(_TABLE_ENTRIES // len(sizes), 1)):
-        values = space.values(x[start : start + block])
+    sizes = np.arange(min(2 * pairs.largest + 30, model.largest) + 1.0)
+    most_events = int(30 * np.maximum((pairs.ends - pairs.starts) ** 2, 10).sum())
+    parts = [np.empty((0, len(pairs.gaps)), np.int64)]
+    for start in range(0, len(theta), block := max(_TABLE_ENTRIES // len(sizes), 1)):
+        values = space.values(theta[start : start + block])
         rates = model.rates_at(sizes, {name: values[name][:, None] for name in space.names})
         birth, death = (np.nan_to_num(table).clip(0) for table in rates)
         birth[:, sizes >= model.largest] = death[:, 0] = 0
-        parts.append(simulate_steps(random, birth, death, steps.starts, steps.gaps, most_events))
+        parts.append(simulate_steps(random, birth, death, pairs.starts, pairs.gaps, most_events))
     return np.concatenate(parts)
 
 
-def _summary_distances(steps: Steps, ends: Integers) -> Any:
+def _summary_distances(pairs: CountPairs, ends: Integers) -> Any:
     """The mean change at small, middling and large sizes, and the scatter about those means.
 
     Comparing counts one by one would favour rates that are too low, since they scatter least.
     """
-    moving = np.flatnonzero(steps.gaps > 0)
-    changes = (np.vstack([steps.ends, ends]) - steps.starts)[:, moving] / np.sqrt(
-        (steps.starts + 1) * steps.gaps
+    moving = np.flatnonzero(pairs.gaps > 0)
+    changes = (np.vstack([pairs.ends, ends]) - pairs.starts)[:, moving] / np.sqrt(
+        (pairs.starts + 1) * pairs.gaps
     )[moving]
-    ranked = np.argsort(steps.starts[moving])
+    ranked = np.argsort(pairs.starts[moving])
     groups = [changes[:, group] for group in np.array_split(ranked, min(4, len(ranked) // 3 + 1))]
     scatter = np.sqrt(
         sum(group.var(axis=1) * group.shape[1] for group in groups) / len(moving)

@@ -11,11 +11,11 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.inference.curvature import hessian
-from engine.inference.estimators.expectation import Technique, expected_tally
+from engine.inference.estimators.diagnostics import hessian
+from engine.inference.estimators.expectation import Technique, expected_statistics
 from engine.inference.likelihoods.complete import complete_likelihood
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.maximise import Objective, maximise
+from engine.inference.parameters.search import Objective, maximise
 
 _LONGEST_MOVE = 1.0
 _FLAT_GRADIENT = 2e-5
@@ -24,7 +24,7 @@ _FLAT_GRADIENT = 2e-5
 class Iterate(NamedTuple):
     """A point, the likelihood's gradient, the plain EM step, and the function that it maximised."""
 
-    x: Floats
+    theta: Floats
     gradient: Floats
     step: Floats
     surrogate: Objective
@@ -52,7 +52,7 @@ class ConjugateGradient(Plain):
         """Conjugate to the last move."""
         if last is None:
             return here.step
-        move, change = here.x - last.x, here.gradient - last.gradient
+        move, change = here.theta - last.theta, here.gradient - last.gradient
         conjugate: Floats = here.step - (here.step @ change) / (move @ change) * move
         return conjugate
 
@@ -63,9 +63,9 @@ class Broyden(Plain):
     def propose(self, here: Iterate, last: Iterate | None) -> Floats:
         """`memory` is the inverse Jacobian of the step."""
         if last is None:
-            self.memory = -np.eye(len(here.x))
+            self.memory = -np.eye(len(here.theta))
         else:
-            move, image = here.x - last.x, self.memory @ (here.step - last.step)
+            move, image = here.theta - last.theta, self.memory @ (here.step - last.step)
             self.memory = self.memory + np.outer(move - image, move @ self.memory) / (move @ image)
         return -self.memory @ here.step
 
@@ -79,7 +79,9 @@ class Bfgs(Plain):
         """`memory` is that part."""
         if last is None:
             self.memory = 0 * np.nan_to_num(self.memory)
-        elif (bend := (move := here.x - last.x) @ (change := here.gradient - last.gradient)) < 0:
+        elif (
+            bend := (move := here.theta - last.theta) @ (change := here.gradient - last.gradient)
+        ) < 0:
             image = last.step - here.step + self.memory @ change
             cross = np.outer(image, move)
             self.memory += (
@@ -95,12 +97,12 @@ class Lange(Plain):
 
     def propose(self, here: Iterate, last: Iterate | None) -> Floats:
         """`memory` is the missing information."""
-        complete = -hessian(here.surrogate, here.x)
+        complete = -hessian(here.surrogate, here.theta)
         if last is None:
             self.memory = 0 * np.nan_to_num(self.memory)
         else:
-            move = last.x - here.x
-            miss = last.gradient - here.surrogate(last.x)[1] - self.memory @ move
+            move = last.theta - here.theta
+            miss = last.gradient - here.surrogate(last.theta)[1] - self.memory @ move
             if abs(miss @ move) > 1e-8 * np.linalg.norm(miss) * np.linalg.norm(move):
                 self.memory += np.outer(miss, miss) / (miss @ move)
         for share in (1, 0.99, 0.9, 0.5, 0):
@@ -122,32 +124,34 @@ def expectation_maximisation(
     likelihood: Likelihood, start: Floats, technique: Technique, accelerator: Plain, most: int
 ) -> Floats:
     """Iterate until the gradient vanishes, nothing is gained, or `most` iterations are over."""
-    x, last, value = start, None, likelihood.value(start)
+    theta, last, value = start, None, likelihood.value(start)
     for _ in range(most):
-        here = _iterate(likelihood, x, technique)
-        plain = (likelihood.value(x + here.step), x + here.step)
+        here = _iterate(likelihood, theta, technique)
+        plain = (likelihood.value(theta + here.step), theta + here.step)
         if not plain[0] > value or np.abs(here.gradient).max() < _FLAT_GRADIENT:
             break
         with np.errstate(all="ignore"):
             move = np.nan_to_num(accelerator.propose(here, last))
         proposed = _along(likelihood, here, move, accelerator.searches, plain[0])
         last = here if proposed[0] >= plain[0] or last is None else None
-        value, x = max(plain, proposed, key=lambda pair: pair[0])
-    return x
+        value, theta = max(plain, proposed, key=lambda pair: pair[0])
+    return theta
 
 
-def _iterate(likelihood: Likelihood, x: Floats, technique: Technique) -> Iterate:
+def _iterate(likelihood: Likelihood, theta: Floats, technique: Technique) -> Iterate:
     space = likelihood.space
-    tally = expected_tally(space.build(x)[0], likelihood.steps, technique)
+    statistics = expected_statistics(space.build(theta)[0], likelihood.pairs, technique)
 
     def surrogate(y: Floats) -> tuple[float, Floats]:
         try:
-            value, gradient = complete_likelihood(space.build(y)[0], tally, space.names)
+            value, gradient = complete_likelihood(space.build(y)[0], statistics, space.names)
         except InputError:
             return -np.inf, 0 * y
         return value, gradient * np.exp(y)
 
-    return Iterate(x, surrogate(x)[1], maximise(surrogate, space, x)[1] - x, surrogate)
+    return Iterate(
+        theta, surrogate(theta)[1], maximise(surrogate, space, theta)[1] - theta, surrogate
+    )
 
 
 def _along(
@@ -159,12 +163,12 @@ def _along(
     if searches and move.any():
         slope, later = (
             here.gradient @ move,
-            likelihood((here.x + move).clip(space.low, space.high))[1] @ move,
+            likelihood((here.theta + move).clip(space.low, space.high))[1] @ move,
         )
         stretch = slope / (slope - later) if later < slope else 4.0
         move = move * min(stretch, _LONGEST_MOVE / np.abs(move).max())
     for halvings in range(6):
-        x = (here.x + move / 2**halvings).clip(space.low, space.high)
-        if space.allows(x) and (value := likelihood.value(x)) >= to_beat:
-            return value, x
-    return -np.inf, here.x
+        theta = (here.theta + move / 2**halvings).clip(space.low, space.high)
+        if space.allows(theta) and (value := likelihood.value(theta)) >= to_beat:
+            return value, theta
+    return -np.inf, here.theta

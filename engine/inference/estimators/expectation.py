@@ -10,29 +10,31 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats
-from engine.inference.likelihoods.complete import Tally
+from engine.inference.likelihoods.complete import SufficientStatistics
 from engine.markov.generator import generator_matrix
 from engine.markov.laplace import laplace_rule, resolvent
 from engine.markov.truncation import states_for
 from engine.models import Model
-from engine.observation.series import Steps
+from engine.observation.series import CountPairs
 
 # (birth, death, steps of one length) -> the three diagonals of J.
-Technique = Callable[[Floats, Floats, Steps], tuple[Floats, Floats, Floats]]
+Technique = Callable[[Floats, Floats, CountPairs], tuple[Floats, Floats, Floats]]
 
 
-def expected_tally(model: Model, steps: Steps, technique: Technique) -> Tally:
+def expected_statistics(
+    model: Model, pairs: CountPairs, technique: Technique
+) -> SufficientStatistics:
     """Given the counts, under this model."""
-    sizes = states_for(model, steps)
+    sizes = states_for(model, pairs)
     (birth,), (death,) = model.rate_table(sizes)
-    births, deaths, waits = np.zeros((3, len(sizes)))
-    for gap in np.unique(steps.gaps[steps.gaps > 0]):
+    births, deaths, holding_times = np.zeros((3, len(sizes)))
+    for gap in np.unique(pairs.gaps[pairs.gaps > 0]):
         with np.errstate(all="ignore"):
-            below, on, above = technique(birth, death, steps.only(steps.gaps == gap))
+            below, on, above = technique(birth, death, pairs.only(pairs.gaps == gap))
         births[:-1] += birth[:-1] * above
         deaths[1:] += death[1:] * below
-        waits += on
-    return Tally(sizes, births.clip(0), deaths.clip(0), waits.clip(0))
+        holding_times += on
+    return SufficientStatistics(sizes, births.clip(0), deaths.clip(0), holding_times.clip(0))
 
 
 def _diagonals(forward: Any, backward: Any) -> Any:
@@ -41,48 +43,48 @@ def _diagonals(forward: Any, backward: Any) -> Any:
     return tuple(np.einsum("zst,zst->z", *pair).real for pair in pairs)
 
 
-def _by_integration(birth: Floats, death: Floats, steps: Steps) -> Any:
+def _by_integration(birth: Floats, death: Floats, pairs: CountPairs) -> Any:
     """Romberg's rule, on a grid finer than the time between events."""
     from scipy.integrate import romb
 
     from engine.markov.uniformisation import propagate
 
-    gap, identity = steps.gaps[0], np.eye(len(birth))
+    gap, identity = pairs.gaps[0], np.eye(len(birth))
     count = 2 ** int(np.clip(np.ceil(np.log2(2 * (birth + death).max() * gap + 1)), 4, 10))
     short = propagate(identity[:, None], birth[None], death[None], gap / count, 4)[:, 0]
     short[short < 1e-100] = 0
-    forward, backward = [identity[:, steps.starts]], [identity[:, steps.ends]]
+    forward, backward = [identity[:, pairs.starts]], [identity[:, pairs.ends]]
     for _ in range(count):
         forward.append(short.T @ forward[-1])
         backward.append(short @ backward[-1])
-    chances = forward[-1][steps.ends, np.arange(len(steps.ends))]
+    chances = forward[-1][pairs.ends, np.arange(len(pairs.ends))]
     weights = romb(np.eye(count + 1), gap / count)[:, None] / chances
     return _diagonals(np.stack(forward, axis=1) * weights, np.stack(backward[::-1], axis=1))
 
 
-def _by_exponential(birth: Floats, death: Floats, steps: Steps) -> Any:
+def _by_exponential(birth: Floats, death: Floats, pairs: CountPairs) -> Any:
     """Van Loan's integral is the exponential's derivative, so one call serves all steps."""
     from scipy.linalg import expm, expm_frechet
 
     generator, direction = (
-        generator_matrix(birth, death) * steps.gaps[0],
+        generator_matrix(birth, death) * pairs.gaps[0],
         np.zeros((len(birth),) * 2),
     )
-    np.add.at(direction, (steps.ends, steps.starts), 1 / expm(generator)[steps.starts, steps.ends])
+    np.add.at(direction, (pairs.ends, pairs.starts), 1 / expm(generator)[pairs.starts, pairs.ends])
     integrals = (
-        steps.gaps[0] * expm_frechet(generator, direction, compute_expm=False, check_finite=False).T
+        pairs.gaps[0] * expm_frechet(generator, direction, compute_expm=False, check_finite=False).T
     )
     return tuple(np.diag(integrals, offset) for offset in (-1, 0, 1))
 
 
-def _by_laplace(birth: Floats, death: Floats, steps: Steps) -> Any:
+def _by_laplace(birth: Floats, death: Floats, pairs: CountPairs) -> Any:
     """The transform of a convolution is a product."""
-    points, weights = laplace_rule(steps.gaps[0], (birth + death).max())
-    forward = resolvent(birth, death, points, steps.starts, rows=True)
-    chances = forward[steps.ends, :, np.arange(len(steps.ends))].real @ weights
+    points, weights = laplace_rule(pairs.gaps[0], (birth + death).max())
+    forward = resolvent(birth, death, points, pairs.starts, rows=True)
+    chances = forward[pairs.ends, :, np.arange(len(pairs.ends))].real @ weights
     return _diagonals(
         forward * (weights[:, None] / chances),
-        resolvent(birth, death, points, steps.ends, rows=False),
+        resolvent(birth, death, points, pairs.ends, rows=False),
     )
 
 

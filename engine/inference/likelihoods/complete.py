@@ -8,19 +8,19 @@ import numpy as np
 from engine.arrays import Floats
 from engine.errors import InputError
 from engine.models import Model
-from engine.observation.series import Series, Steps
+from engine.observation.series import CountPairs, Series
 
 
-class Tally(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """At each size: the births U, the deaths D, and the time H spent there."""
 
     sizes: Floats
     births: Floats
     deaths: Floats
-    waits: Floats
+    holding_times: Floats
 
     @classmethod
-    def observed(cls, data: Sequence[Series]) -> "Tally":
+    def observed(cls, data: Sequence[Series]) -> "SufficientStatistics":
         """From series with a row for each event. A row that changes nothing marks time passing."""
         for series in data:
             if (jumps := np.abs(np.diff(series.counts)) > 1).any():
@@ -30,7 +30,7 @@ class Tally(NamedTuple):
                     f"{series.counts[i]}, but a continuous path has a row for every birth and "
                     "death. Fit these as ordinary counts."
                 )
-        starts, ends, gaps = Steps.of(data)
+        starts, ends, gaps = CountPairs.of(data)
         sizes, which = np.unique(starts, return_inverse=True)
         sums = (
             np.bincount(which, weights).astype(float)
@@ -40,14 +40,16 @@ class Tally(NamedTuple):
 
 
 def complete_likelihood(
-    model: Model, tally: Tally, unknowns: Sequence[str]
+    model: Model, statistics: SufficientStatistics, unknowns: Sequence[str]
 ) -> tuple[float, Floats]:
     """Its logarithm, and the derivatives of that."""
     value, gradient = 0.0, np.zeros(len(unknowns))
     for rates, events in zip(
-        model.rate_table(tally.sizes, unknowns), (tally.births, tally.deaths), strict=True
+        model.rate_table(statistics.sizes, unknowns),
+        (statistics.births, statistics.deaths),
+        strict=True,
     ):
         rate = np.maximum(rates[0], 1e-200)
-        value += events @ np.log(rate) - tally.waits @ rate
-        gradient += rates[1:] @ (events / rate - tally.waits)
+        value += events @ np.log(rate) - statistics.holding_times @ rate
+        gradient += rates[1:] @ (events / rate - statistics.holding_times)
     return value, gradient

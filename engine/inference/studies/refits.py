@@ -13,20 +13,20 @@ from numpy.typing import ArrayLike
 from engine.arrays import Floats
 from engine.errors import AccuracyWarning, InputError, TooCostlyError, warn_inaccurate
 from engine.inference.fitting import Fit, fit_for
-from engine.inference.guesses import data_scales
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.space import Space
+from engine.inference.parameters.space import ParameterSpace
+from engine.inference.parameters.starting_values import data_scales
 from engine.inference.spec import FitSpec
-from engine.inference.uncertainty.importance import Sample, sample_region
+from engine.inference.uncertainty.importance import RegionSample, sample_region
 from engine.inference.uncertainty.regions import (
-    likelihood_floor,
+    likelihood_cutoff,
     profile_at,
     profile_end,
     rough_covariance,
 )
 from engine.models import Model
 from engine.observation import ObservationModel
-from engine.observation.series import COUNT, Series, Steps
+from engine.observation.series import COUNT, CountPairs, Series
 
 # Points for each unknown. One area is then known to about 10%, which a median averages out.
 _ROUNDS = (40, 40, 40, 150)
@@ -101,8 +101,8 @@ class Refitter:
                     f"{name} is {value:g}, outside its bounds of {low:g} to {high:g}. Widen them."
                 )
         steady = [Series([0, self.times[-1] or 1], [self._x0] * 2)]
-        space = self._from_truth.parameter_space(data_scales(Steps.of(steady)))
-        Likelihood.chosen(space, steady, True, self.spec.transition, self._true_x(space))
+        space = self._from_truth.parameter_space(data_scales(CountPairs.of(steady)))
+        Likelihood.chosen(space, steady, True, self.spec.transition, self._true_theta(space))
 
     def fit(self, counts: ArrayLike) -> Fit | None:
         """To a row of counts for each population. None if no maximum is found.
@@ -131,10 +131,12 @@ class Refitter:
         """Where the estimate lies."""
         if result is None:
             return Outcome.FAILED
-        at_top = np.isinf(self._tops(result)) & (result._x > result._likelihood.space.high - 1e-3)
-        floor = likelihood_floor(result, self.level, 1)
+        at_top = np.isinf(self._tops(result)) & (
+            result._theta > result._likelihood.space.high - 1e-3
+        )
+        cutoff = likelihood_cutoff(result, self.level, 1)
         if at_top.any() or (
-            result._on_ridge and self._has_no_end(result, floor, np.exp([result._x]))
+            result._on_ridge and self._has_no_end(result, cutoff, np.exp([result._theta]))
         ):
             return Outcome.FLAT
         return Outcome.BOUNDARY if None in result.standard_errors.values() else Outcome.INTERIOR
@@ -142,49 +144,51 @@ class Refitter:
     def coverage(self, result: Fit) -> Coverage:
         """By likelihood ratios at the truth, which need no end of an interval to be found."""
         likelihood = result._likelihood
-        truth, floor = self._true_x(likelihood.space), likelihood_floor(result, self.level, 1)
+        truth, cutoff = self._true_theta(likelihood.space), likelihood_cutoff(result, self.level, 1)
         at_truth, size = likelihood.value(truth), len(truth)
 
         def is_covered(index: int) -> bool:
-            starts = (truth, result._x) if size > 1 else ()
-            return any(profile_at(likelihood, index, truth[index], x)[0] >= floor for x in starts)
+            starts = (truth, result._theta) if size > 1 else ()
+            return any(
+                profile_at(likelihood, index, truth[index], theta)[0] >= cutoff for theta in starts
+            )
 
         return Coverage(
-            [at_truth >= floor or is_covered(index) for index in range(size)],
-            at_truth >= likelihood_floor(result, self.level, size),
+            [at_truth >= cutoff or is_covered(index) for index in range(size)],
+            at_truth >= likelihood_cutoff(result, self.level, size),
         )
 
     def region(
         self, result: Fit, predicted: Floats, random: np.random.Generator, effort: int = 1
-    ) -> Sample:
+    ) -> RegionSample:
         """The joint region, sought first within the `predicted` covariance. It may be infinite."""
         size = len(self.unknowns)
-        floor = likelihood_floor(result, self.level, size)
+        cutoff = likelihood_cutoff(result, self.level, size)
         if size == 1:
-            low, high = profile_end(result, 0, -1, floor).value, self._upper_end(result, 0, floor)
-            return Sample(high - low, 0.0, np.array([[low], [high]]))
-        if result.transition == "diffusion" and len(result._likelihood.steps.gaps) <= _FEW_STEPS:
+            low, high = profile_end(result, 0, -1, cutoff).value, self._upper_end(result, 0, cutoff)
+            return RegionSample(high - low, 0.0, np.array([[low], [high]]))
+        if result.transition == "diffusion" and len(result._likelihood.pairs.gaps) <= _FEW_STEPS:
             effort *= _CHEAP_EFFORT
-        estimate, rounds = np.exp(result._x), [effort * size * count for count in _ROUNDS]
-        covariance = predicted if np.isfinite(predicted).all() else rough_covariance(result, floor)
-        sample = sample_region(result._likelihood, floor, estimate, covariance, rounds, random)
+        estimate, rounds = np.exp(result._theta), [effort * size * count for count in _ROUNDS]
+        covariance = predicted if np.isfinite(predicted).all() else rough_covariance(result, cutoff)
+        sample = sample_region(result._likelihood, cutoff, estimate, covariance, rounds, random)
         inside = np.vstack([estimate, sample.points])
-        if math.isinf(sample.error) or self._has_no_end(result, floor, inside):
-            return Sample(math.inf, math.nan, sample.points)
+        if math.isinf(sample.error) or self._has_no_end(result, cutoff, inside):
+            return RegionSample(math.inf, math.nan, sample.points)
         return sample
 
-    def _has_no_end(self, result: Fit, floor: float, inside: Floats) -> bool:
+    def _has_no_end(self, result: Fit, cutoff: float, inside: Floats) -> bool:
         """Whether some unknown can grow for ever, from these points, and stay above the floor."""
-        is_firm = np.sqrt(np.diag(result.covariance)) < _WELL_KNOWN * np.exp(result._x)
+        is_firm = np.sqrt(np.diag(result.covariance)) < _WELL_KNOWN * np.exp(result._theta)
         return any(
-            math.isinf(self._upper_end(result, i, floor, np.log(inside[inside[:, i].argmax()])))
+            math.isinf(self._upper_end(result, i, cutoff, np.log(inside[inside[:, i].argmax()])))
             for i in np.flatnonzero(np.isinf(self._tops(result)) & ~is_firm).tolist()
         )
 
     def _upper_end(
-        self, result: Fit, index: int, floor: float, start: Floats | None = None
+        self, result: Fit, index: int, cutoff: float, start: Floats | None = None
     ) -> float:
-        end = profile_end(result, index, 1, floor, start).value
+        end = profile_end(result, index, 1, cutoff, start).value
         is_found = end < 0.999 * math.exp(result._likelihood.space.high[index])
         return end if is_found else float(self._tops(result)[index])
 
@@ -196,7 +200,7 @@ class Refitter:
     def _x0(self) -> int:
         return int(self.observation.initial.moments[0])
 
-    def _true_x(self, space: Space) -> Floats:
+    def _true_theta(self, space: ParameterSpace) -> Floats:
         return np.log(np.maximum(list(self.truth.values()), 1e-300)).clip(space.low, space.high)
 
     def _tops(self, result: Fit) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
-from engine.inference.estimators.registry import ESTIMATORS
+from engine.inference.estimation import ESTIMATORS
 from engine.inference.fitting import Fit
 from engine.observation.series import Series
 from engine.quantities import SEED, Quantity
@@ -43,7 +43,9 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
         parallel: Something like `map`, such as the `map` of a pool of processes.
     """
     seeds = np.random.SeedSequence(int(SEED.check(seed))).spawn(int(REFITS.check(refits)))
-    worked = [x for x in parallel(functools.partial(_refit, result), seeds) if x is not None]
+    worked = [
+        theta for theta in parallel(functools.partial(_refit, result), seeds) if theta is not None
+    ]
     if len(worked) < 3:
         raise InputError(
             "almost no refit worked, so the bootstrap says nothing. Use profile intervals."
@@ -62,7 +64,7 @@ def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
     try:
         data = [one for series in result.data for one in _simulated(result, series, random)]
         likelihood = replace(result._likelihood, data=data)
-        return ESTIMATORS[result.estimator](likelihood, [result._x], result._spec).x
+        return ESTIMATORS[result.estimator](likelihood, [result._theta], result._spec).theta
     except InputError:
         return None
 
@@ -90,7 +92,7 @@ def _simulated(result: Fit, series: Series, random: np.random.Generator) -> list
             method=method,
         )
         return [Series(times, [counts[0], *drawn.counts[0]])]
-    steps = (
+    pairs = (
         (start, gap)
         for start, gap in zip(counts, np.diff(times), strict=False)
         if not model.is_stuck_at(start)
@@ -100,5 +102,5 @@ def _simulated(result: Fit, series: Series, random: np.random.Generator) -> list
             [0, gap],
             [start, simulate(model, [gap], x0=start, seed=random, method=method).sizes.item()],
         )
-        for start, gap in steps
+        for start, gap in pairs
     ]

@@ -9,8 +9,8 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
-from engine.markov.approximations import gaussian_filter
-from engine.markov.forward import Filter
+from engine.markov.forward import ForwardFilter
+from engine.markov.gaussian import gaussian_filter
 from engine.observation.series import Series
 from engine.quantities import PATHS, checked_times, generator
 from engine.simulation.paths import simulate, suitable_method
@@ -54,8 +54,10 @@ def forecast(
     offsets, random, history = np.sort(checked_times(ahead)), generator(seed), result.data[series]
     each, parts = max(int(PATHS.check(paths)) // _DRAWS, 1), []
     starts = _last_sizes(result, history, random)
-    for x, start in zip(_parameter_draws(result, uncertain, random), starts.tolist(), strict=True):
-        model, _ = result._likelihood.space.build(x)
+    for theta, start in zip(
+        _parameter_draws(result, uncertain, random), starts.tolist(), strict=True
+    ):
+        model, _ = result._likelihood.space.build(theta)
         if model.is_stuck_at(start):
             parts.append(np.zeros((each, len(offsets)), np.int64))
             continue
@@ -88,14 +90,16 @@ def _last_sizes(result: Fit, series: Series, random: np.random.Generator) -> Int
             .clip(series.counts[-1], result.model.largest)
             .astype(np.int64)
         )
-    last = Filter([series], likelihood.first_exact, likelihood.width).run(result.model, result.p)
+    last = ForwardFilter([series], likelihood.first_exact, likelihood.width).run(
+        result.model, result.p
+    )
     return random.choice(last.sizes, _DRAWS, p=last.chances / last.chances.sum())
 
 
 def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) -> Floats:
     from scipy.special import chdtri
 
-    x, space = result._x, result._likelihood.space
+    theta, space = result._theta, result._likelihood.space
     if uncertain and (
         held := [name for name, error in result.standard_errors.items() if error is None]
     ):
@@ -103,11 +107,13 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
             f"the forecast leaves out the doubt about {' and '.join(held)}, so it is too narrow."
         )
         warn_inaccurate(message)
-    covariance = np.nan_to_num(result.covariance / np.outer(np.exp(x), np.exp(x))) * uncertain
+    covariance = (
+        np.nan_to_num(result.covariance / np.outer(np.exp(theta), np.exp(theta))) * uncertain
+    )
     draws = random.multivariate_normal(
-        x, covariance, 5 * _DRAWS, method="eigh", check_valid="ignore"
+        theta, covariance, 5 * _DRAWS, method="eigh", check_valid="ignore"
     ).clip(space.low, space.high)
     # The asymptotic law has tails that the counts rule out, and such rates would rule the mean.
-    floor = result.log_likelihood - chdtri(len(x), _RULED_OUT) / 2
-    plausible = (draw for draw in draws if result._likelihood.value(draw) >= floor)
-    return np.resize([*itertools.islice(plausible, _DRAWS)] or [x], (_DRAWS, len(x)))
+    cutoff = result.log_likelihood - chdtri(len(theta), _RULED_OUT) / 2
+    plausible = (draw for draw in draws if result._likelihood.value(draw) >= cutoff)
+    return np.resize([*itertools.islice(plausible, _DRAWS)] or [theta], (_DRAWS, len(theta)))

@@ -17,7 +17,7 @@ _FREEDOM = 4
 _ELITE = 0.1
 
 
-class Sample(NamedTuple):
+class RegionSample(NamedTuple):
     """An area, its standard error, and the points that fell inside.
 
     The error is infinite if the region could not be followed to its end.
@@ -54,13 +54,13 @@ class _Student:
 
 def sample_region(
     likelihood: Likelihood,
-    floor: float,
+    cutoff: float,
     estimate: Floats,
     covariance: Floats,
     rounds: Sequence[int],
     random: np.random.Generator,
-) -> Sample:
-    """Of the region where the likelihood is `floor` or more. The last of the rounds measures it.
+) -> RegionSample:
+    """Of the region where the likelihood is `cutoff` or more. The last of the rounds measures it.
 
     `estimate` and `covariance` say where to look first.
     """
@@ -69,21 +69,26 @@ def sample_region(
     logs = _Student(np.log(inward), covariance / np.outer(inward, inward))
     for count in rounds:
         points = _allowed_points(likelihood, plain, logs, count // 2, random)
-        x = np.log(points)
-        density = np.logaddexp(plain.log_density(points), logs.log_density(x) - x.sum(axis=1))
-        values, weights = likelihood.values(x), 2 * np.exp(-density)
+        theta = np.log(points)
+        density = np.logaddexp(
+            plain.log_density(points), logs.log_density(theta) - theta.sum(axis=1)
+        )
+        values, weights = likelihood.values(theta), 2 * np.exp(-density)
         # Until enough fall inside, the best tenth stands in for the region.
         ranked = np.sort(values[np.isfinite(values)])[::-1][: int(_ELITE * count)]
-        elite = values >= ranked.min(initial=floor)
+        elite = values >= ranked.min(initial=cutoff)
         if elite.sum() > 2 * len(estimate):
             shares = np.minimum(weights[elite], np.quantile(weights[elite], 0.95))
-            plain, logs = _Student.fitted(points[elite], shares), _Student.fitted(x[elite], shares)
-    inside = values >= floor
+            plain, logs = (
+                _Student.fitted(points[elite], shares),
+                _Student.fitted(theta[elite], shares),
+            )
+    inside = values >= cutoff
     terms = np.pad(weights[inside], (0, count - inside.sum()))
     error = float(terms.std() / math.sqrt(count))
     if inside.any() and _is_cut_off(likelihood, points[inside]):
         error = math.inf
-    return Sample(float(terms.mean()), error, points[inside])
+    return RegionSample(float(terms.mean()), error, points[inside])
 
 
 def _is_cut_off(likelihood: Likelihood, inside: Floats) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
-from engine.inference.maximise import maximise
-from engine.inference.space import by_name
+from engine.inference.parameters.search import maximise
+from engine.inference.parameters.space import by_name
 from engine.inference.uncertainty.regions import LEVEL
 from engine.priors import Prior
 from engine.quantities import SEED, Quantity
@@ -76,30 +76,31 @@ def sample_posterior(
     if (space.low >= space.high).any():
         raise InputError("a prior lies outside its parameter's bounds. Make them overlap.")
 
-    def log_prior(x: Floats) -> Any:
+    def log_prior(theta: Floats) -> Any:
         with np.errstate(all="ignore"):
             return np.sum(
-                [p.distribution.logpdf(np.exp(c)) for p, c in zip(ordered, x.T, strict=True)],
+                [p.distribution.logpdf(np.exp(c)) for p, c in zip(ordered, theta.T, strict=True)],
                 axis=0,
             )
 
-    def with_gradient(x: Floats) -> tuple[float, Floats]:
-        value, gradient = likelihood(x)
-        here = x.clip(space.low + 2e-6, space.high - 2e-6)
-        moves = 1e-6 * np.eye(len(x))
+    def with_gradient(theta: Floats) -> tuple[float, Floats]:
+        value, gradient = likelihood(theta)
+        here = theta.clip(space.low + 2e-6, space.high - 2e-6)
+        moves = 1e-6 * np.eye(len(theta))
         return value + log_prior(here[None])[0], gradient + (
             log_prior(here + moves) - log_prior(here - moves)
         ) / 2e-6
 
-    def log_density(x: Floats) -> Any:
+    def log_density(theta: Floats) -> Any:
         """Of x, not of the parameters: hence the sum."""
-        values, allowed = np.full(len(x), -np.inf), space.allows(x)
-        values[allowed] = likelihood.values(x[allowed])
-        return np.fmax(values + log_prior(x) + x.sum(axis=1), -np.inf)
+        values, allowed = np.full(len(theta), -np.inf), space.allows(theta)
+        values[allowed] = likelihood.values(theta[allowed])
+        return np.fmax(values + log_prior(theta) + theta.sum(axis=1), -np.inf)
 
     median = np.log([prior.quantile(0.5) for prior in ordered])
     _, mode = max(
-        (maximise(with_gradient, space, x) for x in (result._x, median)), key=lambda pair: pair[0]
+        (maximise(with_gradient, space, theta) for theta in (result._theta, median)),
+        key=lambda pair: pair[0],
     )
     random, walkers = (
         np.random.default_rng(int(SEED.check(seed))),
@@ -133,8 +134,8 @@ def _summary(
     if not (converged := r_hat < _MOST_R_HAT and effective > _FEWEST_EFFECTIVE):
         message = f"R-hat is {r_hat:.3f}, with {effective:.0f} effective samples"
         warn_inaccurate(f"the sampler has not converged: {message}. Take more steps.")
-    x = chain.reshape(-1, len(mode))
-    samples, density = np.exp(x), density - x.sum(axis=1)
+    theta = chain.reshape(-1, len(mode))
+    samples, density = np.exp(theta), density - theta.sum(axis=1)
     ends = map(tuple, np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0).T.tolist())
     mean, intervals = (
         dict(zip(mode, samples.mean(axis=0).tolist(), strict=True)),

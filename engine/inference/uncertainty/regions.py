@@ -9,10 +9,10 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
-from engine.inference.curvature import SUNK
+from engine.inference.estimators.diagnostics import SUNK
 from engine.inference.fitting import Fit
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.maximise import maximise
+from engine.inference.parameters.search import maximise
 from engine.inference.uncertainty.importance import sample_region
 from engine.quantities import Quantity, generator
 
@@ -39,11 +39,11 @@ class Region:
     level: float
 
 
-class End(NamedTuple):
+class Endpoint(NamedTuple):
     """Of a profile interval, with the last x that was found inside it."""
 
     value: float
-    x: Floats
+    theta: Floats
 
 
 def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -51,21 +51,21 @@ def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float
 
     They hold at boundaries and on ridges too. An end that is never reached is 0 or infinity.
     """
-    floor = likelihood_floor(result, level, 1)
+    cutoff = likelihood_cutoff(result, level, 1)
     return {
-        name: (profile_end(result, i, -1, floor).value, profile_end(result, i, 1, floor).value)
+        name: (profile_end(result, i, -1, cutoff).value, profile_end(result, i, 1, cutoff).value)
         for i, name in enumerate(result.estimates)
     }
 
 
 def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Region:
     """The region and its area, by importance sampling with a proposal that cross-entropy fits."""
-    likelihood, estimate = result._likelihood, np.exp(result._x)
+    likelihood, estimate = result._likelihood, np.exp(result._theta)
     if any(constraint.is_equality for constraint in likelihood.space.constraints):
         raise InputError("under an equality a region has no area. Make a parameter known instead.")
-    floor = likelihood_floor(result, level, len(estimate))
+    cutoff = likelihood_cutoff(result, level, len(estimate))
     area, error, points = sample_region(
-        likelihood, floor, estimate, rough_covariance(result, floor), _ROUNDS, generator(seed)
+        likelihood, cutoff, estimate, rough_covariance(result, cutoff), _ROUNDS, generator(seed)
     )
     if not error < 0.1 * area:
         message = "the region's area is poorly known, and may be infinite. Give bounds."
@@ -73,17 +73,17 @@ def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Reg
     return Region(area, error, points, level)
 
 
-def rough_covariance(result: Fit, floor: float) -> Floats:
+def rough_covariance(result: Fit, cutoff: float) -> Floats:
     """The fit's own, stretched along the profile of each unknown that has no standard error."""
-    estimate, covariance = np.exp(result._x), np.nan_to_num(result.covariance)
+    estimate, covariance = np.exp(result._theta), np.nan_to_num(result.covariance)
     for index in np.flatnonzero(np.isnan(np.diag(result.covariance))).tolist():
-        reach = np.exp(profile_end(result, index, 1, floor).x) - estimate
+        reach = np.exp(profile_end(result, index, 1, cutoff).theta) - estimate
         covariance += np.outer(reach, reach) / 4
         covariance[index, index] += (estimate[index] / 10) ** 2
     return covariance
 
 
-def likelihood_floor(result: Fit, level: float, freedom: int) -> float:
+def likelihood_cutoff(result: Fit, level: float, freedom: int) -> float:
     """The lowest log-likelihood in a region for this many unknowns."""
     from scipy.special import chdtri
 
@@ -100,12 +100,12 @@ def profile_at(
 ) -> tuple[float, Floats]:
     """The best fit with one x held. An unknown that has sunk to 0 gets a chance to rise again."""
     pinned = likelihood.space.pinned(index, at)
-    value, x = maximise(likelihood, pinned, start)
-    sunk = (x < likelihood.space.low + SUNK) & (np.arange(len(x)) != index)
-    if sunk.any() and (sunk := sunk & (likelihood(x)[1] > 0)).any():
-        again = maximise(likelihood, pinned, np.where(sunk, x.max() - 3, x))
-        return max((value, x), again, key=lambda pair: pair[0])
-    return value, x
+    value, theta = maximise(likelihood, pinned, start)
+    sunk = (theta < likelihood.space.low + SUNK) & (np.arange(len(theta)) != index)
+    if sunk.any() and (sunk := sunk & (likelihood(theta)[1] > 0)).any():
+        again = maximise(likelihood, pinned, np.where(sunk, theta.max() - 3, theta))
+        return max((value, theta), again, key=lambda pair: pair[0])
+    return value, theta
 
 
 def _onward(trail: list[Floats], index: int, at: float) -> Floats:
@@ -122,23 +122,23 @@ def _onward(trail: list[Floats], index: int, at: float) -> Floats:
 
 
 def profile_end(
-    result: Fit, index: int, side: int, floor: float, start: Floats | None = None
-) -> End:
+    result: Fit, index: int, side: int, cutoff: float, start: Floats | None = None
+) -> Endpoint:
     """Step out from the estimate or `start`, refitting from the last point inside; close in."""
     from scipy.optimize import brentq
 
     likelihood: Likelihood = result._likelihood
-    space, inside = likelihood.space, [result._x] if start is None else [result._x, start]
+    space, inside = likelihood.space, [result._theta] if start is None else [result._theta, start]
     origin, bound = inside[-1][index], (space.low if side < 0 else space.high)[index]
 
     @functools.cache  # a second look starts elsewhere, and might change the sign of a bracket's end
     def excess(at: float) -> float:
         pinned = space.pinned(index, at)
         starts = _onward(inside[-2:], index, at).clip(pinned.low, pinned.high)
-        value, x = profile_at(likelihood, index, at, starts[likelihood.values(starts).argmax()])
-        if value > floor:
-            inside.append(x)
-        return max(value - floor, -1e3)
+        value, theta = profile_at(likelihood, index, at, starts[likelihood.values(starts).argmax()])
+        if value > cutoff:
+            inside.append(theta)
+        return max(value - cutoff, -1e3)
 
     error = result.standard_errors[space.names[index]]
     last, step = origin, min(error / math.exp(origin), 0.4) if error else 0.4
@@ -150,10 +150,10 @@ def profile_end(
             end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
             # A cliff is where the likelihood grew too costly to follow, and is no end.
             if abs(excess(end)) < 0.1:
-                return End(math.exp(end), inside[-1])
+                return Endpoint(math.exp(end), inside[-1])
             break
         last, step = at, min(1.5 * step, 1.5)
     is_near = side < 0 or bound < origin + math.log(1e3)
     if last == bound and math.exp(bound) > 1e-7 and is_near:
-        return End(math.exp(bound), inside[-1])
-    return End(0.0 if side < 0 else math.inf, inside[-1])
+        return Endpoint(math.exp(bound), inside[-1])
+    return Endpoint(0.0 if side < 0 else math.inf, inside[-1])

@@ -22,14 +22,14 @@ _SIGNS = {ast.GtE: 1, ast.Gt: 1, ast.Eq: 1, ast.LtE: -1, ast.Lt: -1}
 
 
 @dataclass(frozen=True)
-class Constraint:
+class ParameterConstraint:
     """`slack` must be 0 for an equality, and otherwise 0 or more."""
 
     text: str
     comparison: ast.Compare
 
     @classmethod
-    def parse(cls, text: str, names: list[str]) -> "Constraint":
+    def parse(cls, text: str, names: list[str]) -> "ParameterConstraint":
         """Only arithmetic on these names is allowed; nothing is run."""
         try:
             tree = ast.parse(str(text).strip().replace("^", "**"), mode="eval").body

@@ -7,8 +7,8 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.inference.space import Space
-from engine.observation.series import Series, Steps
+from engine.inference.parameters.space import ParameterSpace
+from engine.observation.series import CountPairs, Series
 
 _SCATTER, _ROUNDS, _ELITE, _MOST_STEPS = 600, 5, 30, 60
 _REASONS = {
@@ -23,20 +23,20 @@ _REASONS = {
 }
 
 
-def data_scales(steps: Steps) -> Floats:
+def data_scales(pairs: CountPairs) -> Floats:
     """What a parameter might be: a rate for each individual or for all, 1 / size, a size, or 1."""
-    moving = steps.gaps > 0
-    events = (np.abs(steps.ends - steps.starts)[moving].sum() + 1) / steps.gaps.sum()
-    size = np.average((steps.starts + steps.ends) / 2, weights=steps.gaps) + 1
-    return np.array([events / size, events, 1 / (steps.largest + 1), steps.largest + 1, 1])
+    moving = pairs.gaps > 0
+    events = (np.abs(pairs.ends - pairs.starts)[moving].sum() + 1) / pairs.gaps.sum()
+    size = np.average((pairs.starts + pairs.ends) / 2, weights=pairs.gaps) + 1
+    return np.array([events / size, events, 1 / (pairs.largest + 1), pairs.largest + 1, 1])
 
 
-def guess_starts(space: Space, steps: Steps, count: int = 3) -> list[Floats]:
+def guess_starts(space: ParameterSpace, pairs: CountPairs, count: int = 3) -> list[Floats]:
     """The best of a fixed scatter, and of rounds that close in on it, by a rough likelihood."""
     random = np.random.default_rng(0)
-    every = max(len(steps.gaps) // _MOST_STEPS, 1)
-    few = steps.only(np.flatnonzero(steps.gaps > 0)[::every])
-    points, leaders = _scatter(space, steps, random), []
+    every = max(len(pairs.gaps) // _MOST_STEPS, 1)
+    few = pairs.only(np.flatnonzero(pairs.gaps > 0)[::every])
+    points, leaders = _scatter(space, pairs, random), []
     for _ in range(_ROUNDS):
         elite = points[np.argsort(-_rough_likelihood(space, few, points))[:_ELITE]]
         leaders.append(elite[0])
@@ -52,10 +52,10 @@ def guess_starts(space: Space, steps: Steps, count: int = 3) -> list[Floats]:
     return starts
 
 
-def refuse_impossible(space: Space, data: Sequence[Series], first_exact: bool) -> None:
+def refuse_impossible(space: ParameterSpace, data: Sequence[Series], first_exact: bool) -> None:
     """Name the first count that no values of the unknowns could give."""
-    steps, perfect = Steps.of(data), space.fixed.get("p") == 1
-    points = np.vstack([_scatter(space, steps, np.random.default_rng(0))[:30], space.low])
+    pairs, perfect = CountPairs.of(data), space.fixed.get("p") == 1
+    points = np.vstack([_scatter(space, pairs, np.random.default_rng(0))[:30], space.low])
     for series in data:
         counts, times = series.counts, series.times
         # The last size known for sure: the count before, or else the first if that is exact.
@@ -76,8 +76,8 @@ def refuse_impossible(space: Space, data: Sequence[Series], first_exact: bool) -
                 raise InputError(f"{series.places[i]}: the count {counts[i]} {reason}")
 
 
-def _scatter(space: Space, steps: Steps, random: np.random.Generator) -> Floats:
-    scales, shape = np.log(data_scales(steps)), (_SCATTER, len(space.names))
+def _scatter(space: ParameterSpace, pairs: CountPairs, random: np.random.Generator) -> Floats:
+    scales, shape = np.log(data_scales(pairs)), (_SCATTER, len(space.names))
     points = scales[random.choice(5, shape, p=[0.35, 0.1, 0.25, 0.05, 0.25])] + random.normal(
         0, 0.8, shape
     )
@@ -89,7 +89,7 @@ def _scatter(space: Space, steps: Steps, random: np.random.Generator) -> Floats:
     )
 
 
-def _rates(space: Space, points: Floats, sizes: Any) -> tuple[Any, Any]:
+def _rates(space: ParameterSpace, points: Floats, sizes: Any) -> tuple[Any, Any]:
     values = {
         name: np.reshape(value, (-1, 1))
         for name, value in space.values(points).items()
@@ -101,17 +101,17 @@ def _rates(space: Space, points: Floats, sizes: Any) -> tuple[Any, Any]:
     return birth, death
 
 
-def _rough_likelihood(space: Space, steps: Steps, points: Floats) -> Floats:
+def _rough_likelihood(space: ParameterSpace, pairs: CountPairs, points: Floats) -> Floats:
     """Each change as if Gaussian, at the rates of the size that steady growth has on average."""
     p = np.reshape(space.values(points)["p"], (-1, 1))
-    start, end = steps.starts + 0.5, steps.ends + 0.5 + 1e-6
+    start, end = pairs.starts + 0.5, pairs.ends + 0.5 + 1e-6
     middle = np.minimum(
         ((end - start) / np.log(end / start) - 0.4) / p, space.fixed.get("ceiling", np.inf) - 0.5
     )
     birth, death = _rates(space, points, middle)
     with np.errstate(all="ignore"):
-        variance = (birth + death) * steps.gaps + (start + end) * (1 - p) / p**2 + 0.05
-        miss = (end - start) / p - (birth - death) * steps.gaps
+        variance = (birth + death) * pairs.gaps + (start + end) * (1 - p) / p**2 + 0.05
+        miss = (end - start) / p - (birth - death) * pairs.gaps
         score = -(miss**2 / variance + np.log(variance * p**2)).sum(axis=1) / 2
     for constraint in space.constraints:
         slack = constraint.slack(space.values(points))

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.inference.space import Space
+from engine.inference.parameters.space import ParameterSpace
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 
@@ -31,7 +31,7 @@ OPTIMIZERS = ["auto", *_WITH_GRADIENT, *_WITHOUT_GRADIENT, EVOLUTION]
 _CONSTRAINED = ("SLSQP", "trust-constr", "COBYLA", "COBYQA", EVOLUTION)
 
 
-def optimizer_for(name: str, space: Space) -> str:
+def optimizer_for(name: str, space: ParameterSpace) -> str:
     """'auto' is L-BFGS-B, or SLSQP under constraints."""
     if name == "auto":
         return "SLSQP" if space.constraints else "L-BFGS-B"
@@ -43,7 +43,11 @@ def optimizer_for(name: str, space: Space) -> str:
 
 
 def maximise(
-    objective: Objective, space: Space, start: Floats, optimizer: str = "auto", seed: int = 0
+    objective: Objective,
+    space: ParameterSpace,
+    start: Floats,
+    optimizer: str = "auto",
+    seed: int = 0,
 ) -> tuple[float, Floats]:
     """The highest value found, and where; minus infinity if that breaks a constraint."""
     from scipy import optimize
@@ -56,17 +60,19 @@ def maximise(
     scale = 1 / max(2 * np.abs(slope).max(), 1) if optimizer in ("SLSQP", "L-BFGS-B") else 1.0
     base = base if math.isfinite(base) else -1e6
 
-    def descent(x: Floats) -> tuple[float, Floats]:
-        value, gradient = objective(x.clip(space.low, space.high))
+    def descent(theta: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(theta.clip(space.low, space.high))
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             # A wall that a line search can back away from, as it cannot from infinity.
-            return scale * (abs(base) + 100) * (1 + np.abs(x - start).sum()), np.sign(x - start)
+            return scale * (abs(base) + 100) * (1 + np.abs(theta - start).sum()), np.sign(
+                theta - start
+            )
         return scale * (base - value), -scale * gradient
 
     bounds = optimize.Bounds(space.low, space.high)
     constraints = [
         optimize.NonlinearConstraint(
-            lambda x, c=c: c.slack(space.values(x)), 0, 0 if c.is_equality else np.inf
+            lambda theta, c=c: c.slack(space.values(theta)), 0, 0 if c.is_equality else np.inf
         )
         for c in space.constraints
     ]
@@ -77,7 +83,7 @@ def maximise(
             )
             inequalities = [c for c in constraints if c.ub]
             found = optimize.differential_evolution(
-                lambda x: descent(x)[0],
+                lambda theta: descent(theta)[0],
                 near,
                 constraints=inequalities,
                 rng=seed,
@@ -86,13 +92,13 @@ def maximise(
                 popsize=10,
                 polish=False,
             )
-            return maximise(objective, space, found.x)
+            return maximise(objective, space, found.theta)
         smooth = optimizer in _WITH_GRADIENT
         options: Any = (_WITH_GRADIENT if smooth else _WITHOUT_GRADIENT)[optimizer]
         options = {key: value * scale if "tol" in key else value for key, value in options.items()}
         if "ftol" in options:  # rounding grows with the amount of data
             options["ftol"] *= min(max(abs(base) / 10, 1), 1e3)
-        function: Any = descent if smooth else lambda x: descent(x)[0]
+        function: Any = descent if smooth else lambda theta: descent(theta)[0]
         found = optimize.minimize(
             function,
             start,
@@ -102,23 +108,27 @@ def maximise(
             constraints=constraints,
             options=options,
         )
-    x = found.x.clip(space.low, space.high)
-    return objective(x)[0] if space.allows(x) else -math.inf, x
+    theta = found.theta.clip(space.low, space.high)
+    return objective(theta)[0] if space.allows(theta) else -math.inf, theta
 
 
 def maximise_afloat(
-    objective: Objective, space: Space, start: Floats, optimizer: str = "auto", seed: int = 0
+    objective: Objective,
+    space: ParameterSpace,
+    start: Floats,
+    optimizer: str = "auto",
+    seed: int = 0,
 ) -> tuple[float, Floats]:
     """`maximise`, and again for an unknown that has sunk to 0, where its logarithm has no slope."""
-    value, x = maximise(objective, space, start, optimizer, seed)
-    if math.isfinite(value) and (sunk := (x < start - 6) & (objective(x)[1] > 0)).any():
-        again = maximise(objective, space, np.where(sunk, start - 2, x))
-        return max((value, x), again, key=lambda pair: pair[0])
-    return value, x
+    value, theta = maximise(objective, space, start, optimizer, seed)
+    if math.isfinite(value) and (sunk := (theta < start - 6) & (objective(theta)[1] > 0)).any():
+        again = maximise(objective, space, np.where(sunk, start - 2, theta))
+        return max((value, theta), again, key=lambda pair: pair[0])
+    return value, theta
 
 
 def maximise_straight(
-    objective: Objective, space: Space, start: Floats, typical: Floats
+    objective: Objective, space: ParameterSpace, start: Floats, typical: Floats
 ) -> tuple[float, Floats]:
     """`maximise` in the unknowns themselves, in units of exp(typical). Needs an exact gradient.
 
@@ -138,6 +148,8 @@ def maximise_straight(
     return value, in_logs(scaled)
 
 
-def nearest_allowed(space: Space, point: Floats) -> Floats:
+def nearest_allowed(space: ParameterSpace, point: Floats) -> Floats:
     """The point itself if it keeps the constraints."""
-    return maximise(lambda x: (float((point - x) @ (x - point)), 2 * (point - x)), space, point)[1]
+    return maximise(
+        lambda theta: (float((point - theta) @ (theta - point)), 2 * (point - theta)), space, point
+    )[1]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.inference.maximise import Objective
-from engine.inference.space import Space
+from engine.inference.parameters.search import Objective
+from engine.inference.parameters.space import ParameterSpace
 
 _STEP, _SHARP = 1e-4, 1e5
 # The objective may be this far below its maximum; further if it is flat.
@@ -17,7 +17,7 @@ _FLAT = 0.02
 SUNK = 14.0
 
 
-class Verdict(NamedTuple):
+class Diagnostics(NamedTuple):
     """The covariance of x, with NaN for each unknown whose error is not symmetric, and why not."""
 
     covariance: Floats
@@ -26,27 +26,30 @@ class Verdict(NamedTuple):
     on_ridge: bool = False
 
 
-def hessian(objective: Objective, x: Floats) -> Floats:
+def hessian(objective: Objective, theta: Floats) -> Floats:
     """By central differences of the gradient; shorter ones across a sharp ridge."""
     for step in (_STEP, _STEP / 10):
-        moves = step * np.eye(len(x))
-        rows = np.array([objective(x + move)[1] - objective(x - move)[1] for move in moves])
+        moves = step * np.eye(len(theta))
+        rows = np.array([objective(theta + move)[1] - objective(theta - move)[1] for move in moves])
         matrix: Floats = np.nan_to_num((rows + rows.T) / (4 * step))
         if np.abs(matrix).max() < _SHARP:
             break
     return matrix
 
 
-def judge(
-    objective: Objective, space: Space, x: Floats, score_covariance: Floats | None = None
-) -> Verdict:
+def diagnose(
+    objective: Objective,
+    space: ParameterSpace,
+    theta: Floats,
+    score_covariance: Floats | None = None,
+) -> Diagnostics:
     """For a likelihood; or, given its gradient's covariance, for any other objective."""
-    value, gradient = objective(x)
-    doubtful, held, notes = _boundaries(objective, space, x)
-    _, sizes, axes = np.linalg.svd(np.array([*held, 0 * x]))
+    value, gradient = objective(theta)
+    doubtful, held, notes = _boundaries(objective, space, theta)
+    _, sizes, axes = np.linalg.svd(np.array([*held, 0 * theta]))
     free = axes[int((sizes > 1e-9).sum()) :].T
     curvatures, mixes = np.linalg.eigh(
-        -free.T @ hessian(objective, np.minimum(x, space.high - _STEP)) @ free
+        -free.T @ hessian(objective, np.minimum(theta, space.high - _STEP)) @ free
     )
     directions, firm = free @ mixes, curvatures > _FLAT
     # A unit step bounds what a flat direction could still gain.
@@ -75,22 +78,22 @@ def judge(
         covariance = covariance @ score_covariance @ covariance
     doubtful |= on_ridge | (not converged)
     covariance[doubtful] = covariance[:, doubtful] = np.nan
-    return Verdict(covariance, converged, notes, is_flat)
+    return Diagnostics(covariance, converged, notes, is_flat)
 
 
 def _boundaries(
-    objective: Objective, space: Space, x: Floats
+    objective: Objective, space: ParameterSpace, theta: Floats
 ) -> tuple[np.ndarray, list[Floats], list[str]]:
     """Which unknowns are at a boundary, the normals of all that hold x, and a note on each."""
-    value, gradient = objective(x)
-    doubtful, held, notes = np.zeros(len(x), bool), [], []
-    for i, (name, unit) in enumerate(zip(space.names, np.eye(len(x)), strict=True)):
+    value, gradient = objective(theta)
+    doubtful, held, notes = np.zeros(len(theta), bool), [], []
+    for i, (name, unit) in enumerate(zip(space.names, np.eye(len(theta)), strict=True)):
         for side, bound in (("lower", space.low[i]), ("upper", space.high[i])):
-            moved = x + (bound - x[i]) * unit
+            moved = theta + (bound - theta[i]) * unit
             # In logarithms, a rate only ever approaches 0.
-            has_sunk = 0 <= x[i] - bound < SUNK and side == "lower" and space.allows(moved)
+            has_sunk = 0 <= theta[i] - bound < SUNK and side == "lower" and space.allows(moved)
             is_as_good = has_sunk and objective(moved)[0] > value - _GAIN
-            if abs(x[i] - bound) < 1e-4 or is_as_good:
+            if abs(theta[i] - bound) < 1e-4 or is_as_good:
                 doubtful[i] = True
                 # Where nothing presses on the bound, it is only the end of a ridge.
                 held += [unit] if abs(gradient[i]) > _FLAT_GAIN else []
@@ -101,9 +104,9 @@ def _boundaries(
                 )
                 break
     for constraint in space.constraints:
-        if constraint.is_equality or constraint.slack(space.values(x)) < 1e-5:
-            slack = constraint.slack(space.values(x + 1e-30j * np.eye(len(x))))
-            held.append(normal := np.broadcast_to(np.imag(slack) / 1e-30, len(x)))
+        if constraint.is_equality or constraint.slack(space.values(theta)) < 1e-5:
+            slack = constraint.slack(space.values(theta + 1e-30j * np.eye(len(theta))))
+            held.append(normal := np.broadcast_to(np.imag(slack) / 1e-30, len(theta)))
             if not constraint.is_equality:
                 doubtful |= normal != 0
                 notes.append(

@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.inference.parameter_constraints import Constraint
+from engine.inference.parameters.parameter_constraints import ParameterConstraint
 from engine.models.base import CEILING, Model
 from engine.quantities import P, Quantity
 
@@ -17,7 +17,7 @@ _LEAST_P, _BELOW_ONE = 0.01, 1 - 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class ParameterSpace:
     """`low` and `high` bound x. `fixed` holds what is known, p included."""
 
     model: type[Model]
@@ -25,7 +25,7 @@ class Space:
     fixed: dict[str, float]
     low: Floats
     high: Floats
-    constraints: tuple[Constraint, ...]
+    constraints: tuple[ParameterConstraint, ...]
 
     @classmethod
     def checked(
@@ -69,24 +69,24 @@ class Space:
             fixed,
             low,
             high,
-            tuple(Constraint.parse(text, list(quantities)) for text in constraints),
+            tuple(ParameterConstraint.parse(text, list(quantities)) for text in constraints),
         )
 
-    def values(self, x: Any) -> dict[str, Any]:
+    def values(self, theta: Any) -> dict[str, Any]:
         """Every parameter by name. The last axis of x is over the unknowns."""
-        return self.fixed | dict(zip(self.names, np.exp(x).T, strict=True))
+        return self.fixed | dict(zip(self.names, np.exp(theta).T, strict=True))
 
-    def build(self, x: Floats) -> tuple[Model, float]:
+    def build(self, theta: Floats) -> tuple[Model, float]:
         """The model and p."""
-        values = self.values(x)
+        values = self.values(theta)
         p = float(values.pop("p"))
         return self.model(**values), p
 
-    def allows(self, x: Floats) -> Any:
+    def allows(self, theta: Floats) -> Any:
         """Whether each x is within the bounds and constraints."""
-        allowed = ((x >= self.low) & (x <= self.high)).all(axis=-1)
+        allowed = ((theta >= self.low) & (theta <= self.high)).all(axis=-1)
         for constraint in self.constraints:
-            slack = constraint.slack(self.values(x))
+            slack = constraint.slack(self.values(theta))
             allowed &= (np.abs(slack) if constraint.is_equality else -slack) < FEASIBLE
         return allowed
 

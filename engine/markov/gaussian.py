@@ -11,7 +11,7 @@ from engine.errors import InputError
 from engine.markov.moments import exprel, logistic_gap
 from engine.models import Model
 from engine.models.logistic import Logistic
-from engine.observation.series import Series, Steps
+from engine.observation.series import CountPairs, Series
 
 _STEP, _MOST_STEPS = 0.1, 30
 
@@ -69,11 +69,13 @@ def _integrated(
     return state
 
 
-def log_gaussian(model: Model, steps: Steps, values: Mapping[str, Floats] | None = None) -> Floats:
+def log_gaussian(
+    model: Model, pairs: CountPairs, values: Mapping[str, Floats] | None = None
+) -> Floats:
     """The normal law of the moment equations, rounded to whole sizes. `values` go by step."""
-    starts = steps.starts + 0.0
-    moments = step_moments(model, starts, steps.gaps, values, 0 * starts)
-    return np.asarray(_log_rounded(steps.ends, *moments))
+    starts = pairs.starts + 0.0
+    moments = step_moments(model, starts, pairs.gaps, values, 0 * starts)
+    return np.asarray(_log_rounded(pairs.ends, *moments))
 
 
 def gaussian_filter(
@@ -132,18 +134,18 @@ def frozen_rates(
 
 
 def log_galton_watson(
-    model: Model, steps: Steps, values: Mapping[str, Floats] | None = None
+    model: Model, pairs: CountPairs, values: Mapping[str, Floats] | None = None
 ) -> Floats:
     """Exact for a linear model: m of the lines survive, and each has a geometric size."""
-    birth, death = frozen_rates(model, steps.starts, values)
+    birth, death = frozen_rates(model, pairs.starts, values)
     with np.errstate(all="ignore"):
-        alpha = (birth - death) * steps.gaps
-        growth = steps.gaps * exprel(alpha)
+        alpha = (birth - death) * pairs.gaps
+        growth = pairs.gaps * exprel(alpha)
         logs = np.column_stack([np.log(death * growth), alpha, np.log(birth * growth), 0 * alpha])
         logs -= np.log(1 + birth * growth)[:, None]
     logs[np.isneginf(logs.real)] = -1e290
     return np.array(
-        [_log_lines(*step) for step in zip(steps.starts, steps.ends, logs, strict=True)]
+        [_log_lines(*step) for step in zip(pairs.starts, pairs.ends, logs, strict=True)]
     )
 
 
