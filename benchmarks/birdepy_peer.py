@@ -13,7 +13,7 @@ import numpy as np
 from measuring import best_time, show
 
 from engine import Ricker, Series, bootstrap, fit, simulate, transition_probability
-from engine.markov.gaussian import step_moments
+from engine.markov.moments import moments_after
 from pipeline import read_counts
 
 [ROBINS] = read_counts("black-robin")
@@ -41,7 +41,7 @@ def _log_likelihood(values: list[float]) -> float:
 
 
 def _squares(values: list[float]) -> float:
-    return float(((step_moments(Ricker(*values), BEFORE + 0.0, 1.0) - AFTER) ** 2).sum())
+    return float(((moments_after(Ricker(*values), BEFORE + 0.0, 1.0) - AFTER) ** 2).sum())
 
 
 def _compare(

@@ -1,7 +1,7 @@
-"""The estimators. Each goes from a likelihood and some starts to a point and a verdict on it."""
+"""Running the estimator that a specification names, from a likelihood and some starting values."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,31 +14,35 @@ from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS, SumOfSquares
 from engine.inference.likelihoods.likelihood import Likelihood
 from engine.inference.parameters.search import (
-    EVOLUTION,
-    maximise_afloat,
-    maximise_straight,
+    Optimum,
+    best,
     nearest_allowed,
-    optimizer_for,
+    restart_near_zero,
+    search,
+    search_untransformed,
 )
+from engine.inference.parameters.space import ParameterSpace
+from engine.inference.spec import FitSpec
+from engine.optimize import EVOLUTION, Objective
 
-if TYPE_CHECKING:
-    from engine.inference.spec import FitSpec
-
+# These were set by trial. They trade further searches against fits that stop short of the maximum,
+# which tests/engine/test_refits.py looks for.
 # Larger counts fix births less deaths so well that a search in logarithms crawls along the ridge.
 _THIN_RIDGE = 500
-# An unknown this far below its guess, in x, may be on its way to 0.
-_SINKING = 4.0
+# How far theta lies below its start when it may be heading for 0, when it has stalled there, and
+# when it is restarted.
+_DESCENDING, _STALLED, _RESTART = 4, 6, 2
 
 
 class PointEstimate(NamedTuple):
-    """The verdict is put off, because a refit does not always need one."""
+    """An estimate. Its diagnostics are computed on demand, because a refit does not need them."""
 
     theta: Floats
     diagnostics: Callable[[], Diagnostics]
 
 
-def _highest(results: list[tuple[float, Floats]]) -> Floats:
-    value, theta = max(results, key=lambda result: result[0])
+def _best_theta(optima: Iterable[Optimum]) -> Floats:
+    value, theta = best(optima)
     if not np.isfinite(value):
         raise InputError(
             "no values were found under which these counts are possible and the constraints hold. "
@@ -47,74 +51,60 @@ def _highest(results: list[tuple[float, Floats]]) -> Floats:
     return theta
 
 
-def _by_likelihood(likelihood: Likelihood, starts: list[Floats], spec: "FitSpec") -> PointEstimate:
-    space = likelihood.space
-    starts = starts[:1] if optimizer_for(spec.optimizer, space) == EVOLUTION else starts
-    is_free = spec.optimizer == "auto" and likelihood.has_gradient and not space.constraints
-    begin = starts
-    if is_free and likelihood.pairs.largest > _THIN_RIDGE:
-        peaks = (maximise_straight(likelihood, space, start, start) for start in starts)
-        begin = list({round(value, 4): theta for value, theta in peaks}.values())
-    theta = _highest(
-        [maximise_afloat(likelihood, space, at, spec.optimizer, spec.seed) for at in begin]
-    )
-    if is_free and (theta < starts[0] - _SINKING).any():
-        theta = maximise_straight(likelihood, space, theta, np.maximum(theta, starts[0]))[1]
+def _multistart(
+    spec: FitSpec, objective: Objective, space: ParameterSpace, starts: Iterable[Floats]
+) -> Floats:
+    def from_start(start: Floats) -> Optimum:
+        found = search(objective, space, start, spec.optimizer, spec.seed)
+        is_near_zero = found.theta < start - _STALLED
+        return restart_near_zero(objective, space, found, is_near_zero, start - _RESTART)
+
+    return _best_theta(map(from_start, starts))
+
+
+def _by_likelihood(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
+    space, first = likelihood.space, starts[0]
+    may_untransform = spec.optimizer == "auto" and likelihood.has_gradient and not space.constraints
+    if spec.optimizer == EVOLUTION:
+        starts = [first]
+    elif may_untransform and likelihood.pairs.largest > _THIN_RIDGE:
+        optima = (search_untransformed(likelihood, space, start, start) for start in starts)
+        starts = list({round(value, 4): theta for value, theta in optima}.values())
+    theta = _multistart(spec, likelihood, space, starts)
+    if may_untransform and (theta < first - _DESCENDING).any():
+        theta = search_untransformed(likelihood, space, theta, np.maximum(theta, first)).theta
     return PointEstimate(theta, lambda: diagnose(likelihood, space, theta))
 
 
-def _by_em(likelihood: Likelihood, starts: list[Floats], spec: "FitSpec") -> PointEstimate:
-    technique = TECHNIQUES[spec.technique]
-    accelerator = ACCELERATORS[spec.accelerator](len(starts[0]))
-    allowed = (nearest_allowed(likelihood.space, start) for start in starts)
-    start = _highest(
-        [
-            (likelihood.value(theta) if likelihood.space.allows(theta) else -np.inf, theta)
-            for theta in allowed
-        ]
+def _by_em(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
+    space = likelihood.space
+    allowed = (nearest_allowed(space, start) for start in starts)
+    start = _best_theta(
+        Optimum(likelihood.value(at) if space.allows(at) else -np.inf, at) for at in allowed
     )
+    technique, accelerator = TECHNIQUES[spec.technique], ACCELERATORS[spec.accelerator](len(start))
     theta = expectation_maximisation(likelihood, start, technique, accelerator, spec.max_iterations)
-    return PointEstimate(theta, lambda: diagnose(likelihood, likelihood.space, theta))
+    return PointEstimate(theta, lambda: diagnose(likelihood, space, theta))
 
 
-def _by_least_squares(
-    likelihood: Likelihood, starts: list[Floats], spec: "FitSpec"
-) -> PointEstimate:
+def _by_least_squares(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
     space = likelihood.space
     squares = SumOfSquares(space, likelihood.pairs, MEANS[spec.mean])
     if spec.optimizer == "auto" and not space.constraints:
-        theta = _highest([squares.descend(start) for start in starts[:2]])
+        theta = _best_theta(map(squares.gauss_newton, starts[:2]))
     else:
-        theta = _highest(
-            [maximise_afloat(squares, space, s, spec.optimizer, spec.seed) for s in starts]
-        )
-    squares.variance = float(np.mean(squares.residuals(theta)[0] ** 2)) + 1e-9
-    return PointEstimate(
-        theta, lambda: diagnose(squares, space, theta, squares.score_covariance(theta))
-    )
+        theta = _multistart(spec, squares, space, starts)
+    return PointEstimate(theta, lambda: squares.diagnose(theta))
 
 
-def _by_abc(likelihood: Likelihood, starts: list[Floats], spec: "FitSpec") -> PointEstimate:
+def _by_abc(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
     space, random = likelihood.space, np.random.default_rng(spec.seed)
     sample = approximate_posterior(space, likelihood.pairs, starts[0], spec.distance, random)
-    covariance = np.atleast_2d(np.cov(sample.theta.T, aweights=sample.weights))
-    notes = [
-        "these are the mean and spread of an approximate posterior, at a distance of "
-        f"{sample.threshold:.3g}, under a prior that is flat in the logarithms."
-    ]
-    if (vague := np.diag(covariance) > 1).any():
-        notes.append(
-            f"the counts say little of {' and '.join(np.array(space.names)[vague])}, which stayed "
-            "near the prior."
-        )
-        covariance[vague] = covariance[:, vague] = np.nan
-    return PointEstimate(
-        np.log(sample.weights @ np.exp(sample.theta)),
-        lambda: Diagnostics(covariance, sample.settled, notes),
-    )
+    mean = sample.weights @ np.exp(sample.theta)
+    return PointEstimate(np.log(mean), lambda: sample.diagnose(space.names))
 
 
-ESTIMATORS: dict[str, Callable[[Likelihood, list[Floats], "FitSpec"], PointEstimate]] = {
+ESTIMATORS: dict[str, Callable[[FitSpec, Likelihood, list[Floats]], PointEstimate]] = {
     "likelihood": _by_likelihood,
     "em": _by_em,
     "least-squares": _by_least_squares,

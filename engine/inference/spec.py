@@ -2,18 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.inference.estimation import ESTIMATORS
 from engine.inference.estimators.abc import Distance
 from engine.inference.estimators.em import ACCELERATORS
 from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS
-from engine.inference.parameters.search import OPTIMIZERS
-from engine.inference.parameters.space import ParameterSpace
+from engine.inference.parameters.parameter_constraints import ParameterConstraint
+from engine.inference.parameters.space import ParameterSpace, checked_bounds
 from engine.markov.transitions import TRANSITIONS
-from engine.models import Model
+from engine.models.base import CEILING, Model
+from engine.observation import CountDistribution, FixedSize, SizeDistribution
+from engine.optimize import OPTIMIZERS
 from engine.options import ByParameter, OneOf, Spec, Switch, Texts, Topic, option
 from engine.quantities import Quantity
 
@@ -49,7 +53,7 @@ class FitSpec(Spec):
     )
     estimator: str = option(
         "likelihood",
-        OneOf(ESTIMATORS, "estimator"),
+        OneOf(["likelihood", "em", "least-squares", "abc"], "estimator"),
         Topic.ESTIMATOR,
         "How the estimates are found. All but the first need perfect counts.",
     )
@@ -60,7 +64,10 @@ class FitSpec(Spec):
         "How the likelihood is computed. Continuous is for series that list every event.",
     )
     optimizer: str = option(
-        "auto", OneOf(OPTIMIZERS, "optimizer"), Topic.ESTIMATOR, "Which of scipy's optimisers runs."
+        "auto",
+        OneOf(["auto", *OPTIMIZERS], "optimizer"),
+        Topic.ESTIMATOR,
+        "Which of scipy's optimisers runs.",
     )
     technique: str = option(
         "matrix-exponential",
@@ -87,7 +94,8 @@ class FitSpec(Spec):
         None,
         None,
         Topic.ESTIMATOR,
-        "For ABC, a function of the observed and the simulated counts after each step.",
+        "For ABC, a function of two arrays: the counts after each series' first, and the same "
+        "counts simulated, each from the one before it.",
     )
 
     def model_class(self) -> type[Model]:
@@ -98,15 +106,31 @@ class FitSpec(Spec):
             )
         return self.model
 
+    def initial_size(self, counts: CountDistribution, first_count: Any) -> SizeDistribution:
+        """The distribution of the size at a series' first count, given that count."""
+        return FixedSize(first_count) if self.first_exact else counts.size_given(first_count)
+
     def parameter_space(self, scales: Floats) -> ParameterSpace:
-        """The unknowns, with default bounds far beyond the scales of the data."""
-        return ParameterSpace.checked(
-            self.model,
-            scales,
-            self.p,
-            self.estimate_p,
-            self.known,
-            self.bounds,
-            self.constraints,
-            self.start,
-        )
+        """The unknowns. Without bounds, they may lie far beyond any of the data's `scales`."""
+        model, counts = self.model, self.counts
+        mentioned = {*self.known, *self.bounds, *self.start} - vars(counts).keys()
+        form = model.quantities
+        if not mentioned <= {q.name for q in form}:
+            form = model.form(mentioned | {q.name for q in model.other_quantities})
+        if CEILING in form and CEILING.name not in self.known:
+            raise InputError(
+                f"the ceiling of model {model.name} cannot be estimated. Give it as known, as in "
+                "ceiling=55."
+            )
+        quantities = {q.name: q for q in (*form, *counts.quantities)}
+        given = {name: v for name, v in vars(counts).items() if name != "p" or not self.estimate_p}
+        known = {name: quantities[name].check(v) for name, v in {**given, **self.known}.items()}
+        names = tuple(name for name in quantities if name not in known)
+        if not names or known.get("p") == 0:
+            raise InputError(
+                "every parameter is known, or p is 0, so there is nothing to estimate."
+            )
+        bounds = [checked_bounds(quantities[name], self.bounds.get(name), scales) for name in names]
+        low, high = np.log(bounds).T
+        parsed = (ParameterConstraint.parse(text, list(quantities)) for text in self.constraints)
+        return ParameterSpace(model, counts, names, known, low, high, tuple(parsed))

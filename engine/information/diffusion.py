@@ -60,7 +60,7 @@ def _matrices(
 
 def _gaussian_information(moments: Moments, counts: CountDistribution) -> Floats:
     """The last two axes of the moments are the unknown that is stepped, and the count."""
-    mean, carry, noise = counts.p * moments.mean, moments.carry, counts.p**2 * moments.noise
+    mean, carry, noise = counts.p * moments.mean, moments.sensitivity, counts.p**2 * moments.noise
     missed, n = counts.variance(moments.mean), mean.shape[-1]
     rho = carry.real[..., :1, :]
     covariance = _reduced(noise.real[..., :1, :], missed.real[..., :1, :], rho)

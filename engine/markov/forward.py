@@ -1,4 +1,4 @@
-"""The exact likelihood of any counts, perfect or not, by uniformisation."""
+"""The exact likelihood of any counts, by the forward algorithm of a hidden Markov model."""
 
 import math
 from collections.abc import Sequence
@@ -8,71 +8,77 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.models import Model
-from engine.observation import Binomial
+from engine.observation import CountDistribution, InitialSize
 from engine.observation.series import Series
 
-# Of a path between two counts, in units of the root of its expected events; about 7 s.d.
+# How far a path between two counts is followed, in roots of its expected number of events. A
+# Brownian bridge has half that standard deviation at its middle, so this is 7 of them.
 _REACH = 3.5
 
 
 class FilterResult(NamedTuple):
-    """The log-likelihood, its derivatives, and what is known of the size at the last count."""
+    """The log-likelihood, its gradient, and the filtering distribution after the last count."""
 
     value: float
     gradient: Floats
     sizes: Integers
-    chances: Floats
+    probabilities: Floats
 
 
 class ForwardFilter:
-    """Sizes far from those counted are left out. `width` scales how far; callers check it."""
+    """The likelihood of some series, given the first count of each.
 
-    def __init__(self, data: Sequence[Series], first_exact: bool, width: float = 1.0) -> None:
+    Sizes far from those counted are left out. `width` scales how far, and callers check it.
+    """
+
+    def __init__(self, data: Sequence[Series], initial: InitialSize, width: float = 1.0) -> None:
         self._counts = np.concatenate([one.counts for one in data])
         self._gaps = np.concatenate([np.append(-1.0, np.diff(one.times)) for one in data])
-        self._exact, self._width = (self._gaps < 0) & first_exact, width
-        self._last: tuple[object, tuple[Integers, Integers, Floats]] | None = None
+        self._initial, self._width = initial, width
+        self._cached: tuple[object, tuple[Integers, Integers, Floats]] | None = None
 
     def run(
-        self, model: Model, p: float, unknowns: Sequence[str] = (), most_work: float = math.inf
+        self,
+        model: Model,
+        counts: CountDistribution,
+        unknowns: Sequence[str] = (),
+        most_work: float = math.inf,
     ) -> FilterResult:
-        """With derivatives in `unknowns`."""
+        """Filter the counts, with derivatives in `unknowns`."""
         from engine.markov.forward_kernel import filter_counts
 
-        key = (p, model.largest, tuple(unknowns))
-        if self._last is None or self._last[0] != key:
-            self._last = (key, self._detection(p, model.largest, unknowns))
-        lows, bounds, seen = self._last[1]
-        highest = (lows + np.diff(bounds)).max()
-        top = min(
-            highest + self._width * (min(highest, 30 * math.sqrt(highest)) + 40), model.largest
+        key = (counts, model.largest, tuple(unknowns))
+        if self._cached is None or self._cached[0] != key:
+            self._cached = (key, self._emissions(*key))
+        lows, offsets, emissions = self._cached[1]
+        # The table of rates only has to hold the kernel's windows, so its margin is generous.
+        highest = (lows + np.diff(offsets)).max()
+        top = highest + self._width * (min(highest, 30 * math.sqrt(highest)) + 40)
+        birth, death = model.rate_table(np.arange(int(min(top, model.largest)) + 1.0), unknowns)
+        total, (filtered, *_) = filter_counts(
+            birth, death, self._gaps, lows, offsets, emissions, _REACH * self._width, most_work
         )
-        birth, death = model.rate_table(np.arange(int(top) + 1.0), unknowns)
-        total, belief = filter_counts(
-            birth, death, self._gaps, lows, bounds, seen, _REACH * self._width, most_work
-        )
-        return FilterResult(
-            total[0], total[1:], lows[-1] + np.arange(belief.shape[1]), np.exp(belief[0])
-        )
+        sizes = lows[-1] + np.arange(len(filtered))
+        return FilterResult(total[0], total[1:], sizes, np.exp(filtered))
 
-    def _detection(
-        self, p: float, largest: float, unknowns: Sequence[str]
+    def _emissions(
+        self, counts: CountDistribution, largest: float, unknowns: Sequence[str]
     ) -> tuple[Integers, Integers, Floats]:
-        counts, exact = self._counts, self._exact | (p == 1)
-        spread = self._width * (7 * np.sqrt((counts + 1) * (1 - p)) + 12) / p
-        highs = np.where(exact, counts, np.minimum(counts / p + spread, largest)).astype(np.int64)
-        lows = np.where(
-            exact, counts, np.maximum(np.minimum(counts / p, largest) - spread, counts)
-        ).astype(np.int64)
+        """The sizes that each count allows, and its log probability at each, for the kernel."""
+        is_first = self._gaps < 0
+        first = self._initial(counts, self._counts).plausible_range(self._width, largest)
+        later = counts.size_given(self._counts).plausible_range(self._width, largest)
+        lows, highs = np.where(is_first, np.reshape(first, (2, -1)), later)
         lengths = highs - lows + 1
-        bounds = np.append(0, np.cumsum(lengths))
-        sizes = np.repeat(lows - bounds[:-1], lengths) + np.arange(bounds[-1])
-        seen, inexact = np.zeros((1 + len(unknowns), len(sizes))), np.repeat(~exact, lengths)
-        if inexact.any():
-            counted = np.repeat(counts, lengths)
-            seen[0] = np.where(inexact, Binomial(p).log_pmf(counted, sizes), 0)
-            if "p" in unknowns:
-                seen[1 + list(unknowns).index("p")] = inexact * Binomial(p).score(
-                    "p", counted, sizes
-                )
-        return lows, bounds, seen
+        offsets = np.append(0, np.cumsum(lengths))
+        sizes = np.repeat(lows - offsets[:-1], lengths) + np.arange(offsets[-1])
+        observed, is_first = np.repeat(self._counts, lengths), np.repeat(is_first, lengths)
+        emissions = np.empty((1 + len(unknowns), len(sizes)))
+        for part, given in (
+            (is_first, self._initial(counts, observed[is_first])),
+            (~is_first, counts.size_given(observed[~is_first])),
+        ):
+            emissions[0, part] = given.log_weight(sizes[part])
+            for row, name in enumerate(unknowns, 1):
+                emissions[row, part] = given.score(name, sizes[part])
+        return lows, offsets, emissions

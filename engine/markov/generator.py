@@ -26,6 +26,15 @@ def transition_matrix(birth: Any, death: Any, time: float) -> Any:
     return expm(generator_matrix(birth, death) * time)
 
 
+def transition_derivative(birth: Floats, death: Floats, time: float, direction: Floats) -> Floats:
+    """The derivative of exp(Q time) as Q moves in a direction, which is Van Loan's integral."""
+    from scipy.linalg import expm_frechet
+
+    exponent = generator_matrix(birth, death) * time
+    derivative = expm_frechet(exponent, direction, compute_expm=False, check_finite=False)
+    return np.asarray(time * derivative)
+
+
 def occupation_times(birth: Floats, death: Floats, initial: Floats, time: float) -> Floats:
     """The expected time spent in each state, from an initial distribution."""
     from scipy.linalg import expm
@@ -43,19 +52,24 @@ def jet_product(left: Floats, right: Floats) -> Floats:
     return out
 
 
+def uniformised_jet(birth: Floats, death: Floats, time: float) -> Floats:
+    """From jets of the rates, the transition matrix's jet over a time that holds few events."""
+    from engine.markov.uniformisation import propagate
+
+    states = birth.shape[1]
+    identity = np.zeros((states, len(birth), states))
+    identity[:, 0] = np.eye(states)
+    return np.ascontiguousarray(propagate(identity, birth, death, time, 4).transpose(1, 0, 2))
+
+
 def transition_jets(birth: Floats, death: Floats) -> Callable[[float], Floats]:
     """From jets of the rates, a function that gives the transition matrix's jet over any gap.
 
     A short step of uniformisation is squared again and again, so no term is negative. The last
     few gaps are cached, because a search meets them again.
     """
-    from engine.markov.uniformisation import propagate
 
-    states = birth.shape[1]
-    identity = np.zeros((states, len(birth), states))
-    identity[:, 0] = np.eye(states)
-
-    @functools.lru_cache(maxsize=int(min(16, 2e6 // identity.size)))
+    @functools.lru_cache(maxsize=int(min(16, 2e6 // (birth.size * birth.shape[1]))))
     def transition(gap: float) -> Floats:
         if (events := (birth[0] + death[0]).max() * gap) > _MOST_EVENTS:
             raise InputError(
@@ -63,8 +77,7 @@ def transition_jets(birth: Floats, death: Floats) -> Callable[[float], Floats]:
                 "Check the unit of time."
             )
         squarings = max(math.frexp(events / 2)[1], 0)
-        short = propagate(identity, birth, death, gap / 2**squarings, 4)
-        jets = np.ascontiguousarray(short.transpose(1, 0, 2))
+        jets = uniformised_jet(birth, death, gap / 2**squarings)
         for _ in range(squarings):
             jets = jet_product(jets, jets)
             jets[np.abs(jets) < 1e-140] = 0  # their products would be subnormal, and slow

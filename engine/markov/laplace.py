@@ -14,14 +14,13 @@ _A, _EULER_TERMS = 24.0, 16
 def laplace_rule(time: float, fastest: float) -> tuple[Any, Floats]:
     """Points s and weights w such that f(time) = Re Σ w F(s), to about 1e-10 of f's largest value.
 
-    Abate and Whitt's method: the trapezoid rule on a vertical line, with Euler summation.
+    Abate and Whitt's method: the trapezoid rule on a vertical line, with Euler summation. The
+    number of plain terms was set by trial, and tests/engine/test_likelihood.py checks the accuracy.
     """
     plain = 24 + int(3 * math.sqrt(fastest * time))
     k = np.arange(plain + _EULER_TERMS + 1)
-    binomial = (
-        np.array([math.comb(_EULER_TERMS, j) for j in range(_EULER_TERMS + 1)]) / 2**_EULER_TERMS
-    )
-    kept = np.concatenate([[0.5], np.ones(plain - 1), binomial[::-1].cumsum()[::-1]])
+    binomial = [math.comb(_EULER_TERMS, j) / 2**_EULER_TERMS for j in range(_EULER_TERMS + 1)]
+    kept = np.concatenate([[0.5], np.ones(plain - 1), np.cumsum(binomial)[::-1]])
     return (_A + 2j * np.pi * k) / (2 * time), math.exp(_A / 2) / time * (-1.0) ** k * kept
 
 

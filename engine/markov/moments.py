@@ -3,8 +3,13 @@
 With f = birth - death, the mean follows m' = f(m). A deviation at the start of a gap is
 multiplied by rho by its end, where (log rho)' = f'(m), and the gap adds the variance w, where
 w' = 2 f'(m) w + birth + death. Everything here takes complex steps.
+
+Logistic models have a closed form. For the others, the information needs one path to many digits,
+which an adaptive solver gives. A likelihood restarts at every count and needs few digits, so a few
+fixed Runge-Kutta steps serve all its gaps at once.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,16 +21,21 @@ from engine.models.base import COMPLEX_STEP, Model
 from engine.models.logistic import Logistic
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# Below this |alpha t| the closed form cancels. Beyond this decay, its fourth powers overflow.
 _NEAR_CRITICAL, _MOST_DECAY = 0.3, 150.0
-_MOST_SLOPES = 100_000
+# A limit of policy on the adaptive solver, of some seconds.
+_MOST_EVALUATIONS = 100_000
+# A Runge-Kutta step spans this fraction of the fastest time scale, unless that takes too many. Set
+# by trial, trading accuracy for speed; tests/engine/test_likelihood.py checks the result.
+_STEP, _MOST_STEPS = 0.1, 30
 
 
 class Moments(NamedTuple):
-    """Arrays over [schedule, count, parameter set]."""
+    """The mean m, and the rho and w of the gap before, over [schedule, count, parameter set]."""
 
     mean: Any
-    carry: Any  # rho
-    noise: Any  # w
+    sensitivity: Any
+    noise: Any
 
 
 def solve_moments(
@@ -33,32 +43,57 @@ def solve_moments(
 ) -> Callable[[Floats], Moments]:
     """The moments for any sorted schedules up to `horizon`. `values` are flat arrays."""
     if not isinstance(model, Logistic):
-        return _integrated(model, values, x0, horizon, rtol)
-    natural = model.natural({**model.values, **values})
-    lam, mu = natural["lam"], natural.get("mu", 0.0)
+        return _adaptive_solution(model, values, x0, horizon, rtol)
+    lam, mu = _logistic_rates(model, values)
+    crowding, alpha = lam * (1 / model.largest), lam - mu
 
     def moments(times: Floats) -> Moments:
         earlier = np.concatenate([np.zeros_like(times[:, :1]), times[:, :-1]], axis=1)[..., None]
-        crowding, alpha = lam * (1 / model.largest), lam - mu
         # Decay beyond this is extinction all the same, and would overflow.
         longest = _MOST_DECAY / np.maximum(-np.real(alpha), 1e-300)
-        gaps, earlier = (
-            np.minimum(times[..., None] - earlier, longest),
-            np.minimum(earlier, longest),
-        )
+        gaps = np.minimum(times[..., None] - earlier, longest)
+        earlier = np.minimum(earlier, longest)
         start = x0 / (np.exp(-alpha * earlier) + crowding * x0 * earlier * exprel(-alpha * earlier))
-        return logistic_gap(*np.broadcast_arrays(start, gaps, alpha, lam + mu, crowding * start))
+        return _logistic_moments(start, gaps, alpha, lam + mu, crowding * start)
 
     return moments
 
 
-def logistic_gap(start: Any, gap: Any, alpha: Any, turnover: Any, crowding: Any) -> Moments:
+def moments_after(
+    model: Model,
+    starts: Any,
+    gaps: Any,
+    values: Mapping[str, Any] | None = None,
+    variances: Any = None,
+) -> Any:
+    """The mean after each gap. Given the starting variances, the mean and the variance.
+
+    All arguments are flat arrays or numbers.
+    """
+    with np.errstate(all="ignore"):
+        if not isinstance(model, Logistic):
+            return _runge_kutta(model, starts, gaps, values, variances)
+        lam, mu = _logistic_rates(model, values or {})
+        crowding = lam * starts * (1 / model.largest)
+        mean, rho, noise = _logistic_moments(starts, gaps, lam - mu, lam + mu, crowding)
+        return mean if variances is None else (mean, rho**2 * variances + noise)
+
+
+def _logistic_rates(model: Logistic, values: Mapping[str, Any]) -> tuple[Any, Any]:
+    natural = model.natural({**model.values, **values})
+    return natural["lam"], natural.get("mu", 0.0)
+
+
+def _logistic_moments(start: Any, gap: Any, alpha: Any, turnover: Any, crowding: Any) -> Moments:
     """With u(s) = 1 + crowding (e^(alpha s) - 1) / alpha, and rho = e^(alpha t) / u^2,
 
         w = start rho^2 × the integral of (turnover e^(-alpha s) u^3 - crowding u^2) ds.
 
     The integral's closed form cancels as alpha t → 0; there, Gauss's rule is exact to rounding.
     """
+    start, gap, alpha, turnover, crowding = np.broadcast_arrays(
+        start, gap, alpha, turnover, crowding
+    )
     decay = np.exp(-alpha * gap)
     divisor = decay + crowding * gap * exprel(-alpha * gap)
     b = crowding / alpha
@@ -82,12 +117,37 @@ def exprel(x: Any) -> Any:
     return np.divide(np.expm1(x), x, out=np.array(series), where=np.abs(x) >= 5e-3)
 
 
-def _integrated(
+def _runge_kutta(
+    model: Model, starts: Any, gaps: Any, values: Mapping[str, Any] | None, variances: Any
+) -> Any:
+    def derivatives_at(state: Any) -> Any:
+        if variances is None:
+            return np.subtract(*model.rates_at(state, values))
+        stencil = state[0] * [[1], [1 + 1e-5], [1 - 1e-5]] + [[0], [1e-9], [0]]
+        birth, death = model.rates_at(stencil, values)
+        drift = birth - death
+        jacobian = (drift[1] - drift[2]) / (2e-5 * state[0] + 1e-9)
+        return np.array([drift[0], 2 * jacobian * state[1] + birth[0] + death[0]])
+
+    here, above = (np.subtract(*model.rates_at(starts + h, values)) for h in (0.0, 0.5))
+    speed = np.maximum(np.abs(here) / (np.real(starts) + 1), 2 * np.abs(above - here))
+    needed = np.nan_to_num(speed * gaps).max() / _STEP
+    count = math.ceil(min(max(needed, 2), _MOST_STEPS)) * (1 if variances is None else 2)
+    state, h = starts if variances is None else np.array([starts, variances]), gaps / count
+    for _ in range(count):
+        k1 = derivatives_at(state)
+        k2 = derivatives_at(state + h / 2 * k1)
+        k3 = derivatives_at(state + h / 2 * k2)
+        state = state + h / 6 * (k1 + 2 * (k2 + k3) + derivatives_at(state + h * k3))
+    return state
+
+
+def _adaptive_solution(
     model: Model, values: Mapping[str, Any], x0: float, horizon: float, rtol: float
 ) -> Callable[[Floats], Moments]:
     from scipy.integrate import solve_ivp
 
-    stencil, calls = np.array([[0], [-2], [-1], [1], [2]]), iter(range(_MOST_SLOPES))
+    stencil, calls = np.array([[0], [-2], [-1], [1], [2]]), iter(range(_MOST_EVALUATIONS))
     runaway = InputError(
         f"the mean of {model!r} grows without bound, or changes too fast to follow, before time "
         f"{horizon:g}. Use a shorter study, or check the rates."
@@ -98,32 +158,32 @@ def _integrated(
         values, derivatives = np.split(state, 2)
         return (values + 1j * COMPLEX_STEP * derivatives).reshape(3, size, *state.shape[1:])
 
-    def slopes(_time: float, state: Floats) -> Floats:
+    def derivatives_at(_time: float, state: Floats) -> Floats:
         mean, _, variance = unpacked(state)
         step = 1e-3 * np.maximum(np.abs(mean.real), 1e-30)
         birth, death = model.rates_at(mean + step * stencil, values)
         drift = birth - death
-        pull = (8 * (drift[3] - drift[2]) - (drift[4] - drift[1])) / (12 * step)
+        jacobian = (8 * (drift[3] - drift[2]) - (drift[4] - drift[1])) / (12 * step)
         if next(calls, None) is None:
             raise runaway
-        slope = np.concatenate([drift[0], pull, 2 * pull * variance + birth[0] + death[0]])
-        return np.concatenate([slope.real, slope.imag / COMPLEX_STEP])
+        change = np.concatenate([drift[0], jacobian, 2 * jacobian * variance + birth[0] + death[0]])
+        return np.concatenate([change.real, change.imag / COMPLEX_STEP])
 
     size = np.broadcast(*values.values()).size
     start = np.repeat([float(x0), 0, 0, 0, 0, 0], size)
-    floor = rtol * np.repeat([1e-6, 1, 1e-4, 1e-2, 100, 100], size)
+    atol = rtol * np.repeat([1e-6, 1, 1e-4, 1e-2, 100, 100], size)
     path = solve_ivp(
-        slopes, (0, horizon), start, "DOP853", dense_output=True, rtol=rtol, atol=floor
+        derivatives_at, (0, horizon), start, "DOP853", dense_output=True, rtol=rtol, atol=atol
     )
     if not path.success:
         raise runaway
 
     def moments(times: Floats) -> Moments:
         every = np.concatenate([np.zeros_like(times[:, :1]), times], axis=1)
-        mean, log_carry, variance = np.moveaxis(
+        mean, log_rho, variance = np.moveaxis(
             unpacked(path.sol(every.ravel())).reshape(3, size, *every.shape), 1, -1
         )
-        carry = np.exp(np.diff(log_carry, axis=1))
-        return Moments(mean[:, 1:], carry, variance[:, 1:] - carry**2 * variance[:, :-1])
+        rho = np.exp(np.diff(log_rho, axis=1))
+        return Moments(mean[:, 1:], rho, variance[:, 1:] - rho**2 * variance[:, :-1])
 
     return moments

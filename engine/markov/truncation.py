@@ -14,6 +14,7 @@ from engine.observation.series import CountPairs
 
 # Limits of policy: a product of dense matrices of these sizes takes about a second.
 MOST_STATES, MOST_JET_STATES = 1500, 1200
+# A limit of policy on the search for a bound, in states × steps: under a second.
 _MOST_STEPS = 2e8
 
 
@@ -53,15 +54,25 @@ def size_bound(
     return int(model.largest) if model.largest <= MOST_JET_STATES else None
 
 
-def states_for(model: Model, pairs: CountPairs) -> Floats:
-    """The sizes from 0 to well above any that a path between the counts would visit."""
-    events = (
-        np.add(*model.rates_at(np.maximum(pairs.starts, pairs.ends) + 0.0)) * pairs.gaps
-    ).max()
-    top = min(pairs.largest + 15 + 5 * math.sqrt(min(events, 1e12)), model.largest)
+def expected_events(model: Model, pairs: CountPairs, p: float = 1.0) -> Floats:
+    """Roughly how many births and deaths lie between the counts of each pair."""
+    rates = model.rates_at(np.maximum(pairs.starts, pairs.ends) / p)
+    return np.asarray(np.abs(np.add(*rates)) * pairs.gaps)
+
+
+def rates_between(model: Model, pairs: CountPairs) -> tuple[Floats, Floats]:
+    """The rates from size 0 to well above any that a path between the counts would visit."""
+    # A path that is tied at both ends has a standard deviation of half the root of its events.
+    reach = 5 * math.sqrt(min(expected_events(model, pairs).max(), 1e12))
+    top = min(pairs.largest + 15 + reach, model.largest)
     if top > MOST_STATES:
         raise TooCostlyError(
             f"this method would need {top:,.0f} states, and its limit is {MOST_STATES:,}. Use the "
             "default estimator and transition method."
         )
-    return np.arange(int(top) + 1.0)
+    return truncated_rates(model, int(top))
+
+
+def largest_reached(model: Model, pairs: CountPairs) -> float:
+    """A size that paths from the counts hardly pass, at any rates that could fit those counts."""
+    return min(2 * pairs.largest + 30, model.largest)

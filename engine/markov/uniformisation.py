@@ -12,6 +12,7 @@ import numpy as np
 from engine.arrays import Floats
 from engine.compiled.jit import entry_point, kernel
 
+# Smaller numbers are dropped before they become subnormal, which would make arithmetic slow.
 _NEGLIGIBLE = 1e-250
 
 
@@ -31,7 +32,7 @@ def propagate(
 def uniformise(
     birth: Floats, death: Floats, time: float, extra_steps: int
 ) -> tuple[Floats, Floats, Floats]:
-    """The padded chances of a step up and a step down, and the log weight of each number of steps.
+    """The padded probabilities of a step up and down, and the log weight of each step count.
 
     Poisson terms are kept to 1e-17 of the whole. States far out in a tail need `extra_steps`
     more, about as many as their distance, to be right in relative terms.
@@ -39,7 +40,7 @@ def uniformise(
     fastest = 1e-3 / max(time, 1e-100)
     for z in range(birth.shape[1]):
         fastest = max(fastest, birth[0, z] + death[0, z])
-    fastest *= 1.02  # a chance of staying that is 0 would have no logarithm to differentiate
+    fastest *= 1.02  # keeps the probability of staying above 0, so that it has a logarithm
     mean = fastest * time
     weights = np.zeros(int(mean + 9 * math.sqrt(mean)) + 12 + extra_steps if time else 1)
     for j in range(len(weights) if time else 0):
@@ -49,7 +50,7 @@ def uniformise(
 
 @kernel
 def poisson_series(now: Floats, up: Floats, down: Floats, log_weights: Floats) -> Floats:
-    """The weighted sum over numbers of steps, from a padded start that is used up."""
+    """The weighted sum over numbers of steps, from a padded start, which is overwritten."""
     total, later, size = np.zeros(now.shape), np.zeros(now.shape), now.shape[1] - 2
     low, high = 1, size + 1
     for log_weight in log_weights:
@@ -106,7 +107,7 @@ def _is_empty(jets: Floats, z: int) -> bool:
 
 @kernel
 def padded(rows: Floats, factor: float) -> Floats:
-    """Scaled, with a column of zeros at each end."""
+    """The rows times a factor, with a column of zeros at each end."""
     out = np.zeros((rows.shape[0], rows.shape[1] + 2))
     for c in range(rows.shape[0]):
         for z in range(rows.shape[1]):

@@ -1,7 +1,19 @@
-"""How counts arise from a population. Information, fits, simulation and plans all use this."""
+"""How counts arise from a population. Information, fits, simulation and plans all use this.
 
-from engine.observation.base import CountDistribution, ObservationModel, SizeDistribution
+A new distribution of the counts is a subclass of `CountDistribution` in a file of its own, which
+`Spec.counts` returns. Outside this folder, only the information's methods for pure birth assume
+that counts are binomial.
+"""
+
+from engine.observation.base import CountDistribution, InitialSize, ObservationModel
 from engine.observation.binomial import Binomial
-from engine.observation.sizes import FixedSize
+from engine.observation.sizes import FixedSize, SizeDistribution
 
-__all__ = ["Binomial", "CountDistribution", "FixedSize", "ObservationModel", "SizeDistribution"]
+__all__ = [
+    "Binomial",
+    "CountDistribution",
+    "FixedSize",
+    "InitialSize",
+    "ObservationModel",
+    "SizeDistribution",
+]

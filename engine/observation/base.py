@@ -1,45 +1,26 @@
 """The observation model: the distribution of the initial size, and of a count given the size."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
-
-
-class SizeDistribution(ABC):
-    """A distribution of the size at which a population starts."""
-
-    @property
-    @abstractmethod
-    def moments(self) -> tuple[Any, Any]:
-        """The mean and the variance, for Gaussian approximations and for rough bounds."""
-
-    @abstractmethod
-    def pmf(self, sizes: Integers) -> Floats:
-        """The probability of each size."""
-
-    @abstractmethod
-    def sample(self, paths: int, random: np.random.Generator) -> Integers:
-        """Draw a size for each path."""
-
-    def censored_pmf(self, largest: int) -> Floats:
-        """The probabilities of the sizes from 0 to `largest`, which also stands for all above."""
-        below = self.pmf(np.arange(largest))
-        return np.append(below, max(1 - below.sum(), 0))
+from engine.observation.sizes import MARGIN, FixedSize, SizeDistribution
+from engine.quantities import P, Quantity
 
 
 @dataclass(frozen=True)
 class CountDistribution(ABC):
     """The distribution of a count given the size z. Its mean is p z.
 
-    The fields are its parameters, any of which may be an unknown. Only `variance` and `size_given`
-    need to work when they are arrays that carry complex steps.
+    The fields are its parameters, any of which may be an unknown, and `quantities` gives their
+    ranges. Only `is_perfect` and `variance` need to work when they are arrays with complex steps.
     """
 
+    quantities: ClassVar[tuple[Quantity, ...]] = (P,)
     p: Any
 
     @property
@@ -71,9 +52,12 @@ class CountDistribution(ABC):
         """The smallest population that can give each count."""
         return np.minimum(counts, 1)
 
-    @abstractmethod
     def size_given(self, count: Any) -> SizeDistribution:
-        """What one count tells of the size, if every size was equally likely before."""
+        """What one count tells of the size, if every size was equally likely before.
+
+        Its `log_weight` is the log probability of the count, with no constant left out.
+        """
+        return FixedSize(count) if self.is_perfect else SizeGivenCount(self, count)
 
     def split(self, values: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
         """This distribution at those of the values that are its own, and the other values."""
@@ -86,6 +70,34 @@ class CountDistribution(ABC):
         pmf = np.exp(self.log_pmf(counts, sizes))
         scores = (self.score(name, counts, sizes) if name in vars(self) else 0 for name in unknowns)
         return np.array([pmf, *(pmf * score for score in scores)])
+
+
+@dataclass(frozen=True)
+class SizeGivenCount(SizeDistribution):
+    """The posterior distribution of the size after one count, under a flat prior."""
+
+    counts: CountDistribution
+    count: Any
+
+    @property
+    def moments(self) -> tuple[Any, Any]:
+        """The mode stands in for the mean. The variance is exact for binomial counts."""
+        p = self.counts.p
+        return self.count / p, self.counts.variance((self.count + 1) / p) / p**2
+
+    def log_weight(self, sizes: Integers) -> Floats:
+        return self.counts.log_pmf(self.count, sizes)
+
+    def score(self, name: str, sizes: Integers) -> Floats | float:
+        return self.counts.score(name, self.count, sizes) if name in vars(self.counts) else 0.0
+
+    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
+        least = self.counts.least_size(self.count)
+        return self._range(width, least, largest, MARGIN / self.counts.p)
+
+
+# The distribution of the counts and a series' first count -> that of the size at that count.
+InitialSize = Callable[[CountDistribution, Any], SizeDistribution]
 
 
 @dataclass(frozen=True)

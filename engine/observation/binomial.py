@@ -1,21 +1,20 @@
 """Imperfect detection: a count sees each individual with probability p, independently."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.observation.base import CountDistribution, SizeDistribution
+from engine.observation.base import CountDistribution, SizeGivenCount
+from engine.observation.sizes import SizeDistribution
 
 
-@dataclass(frozen=True)
 class Binomial(CountDistribution):
     """A count of z individuals is Binomial(z, p)."""
 
     @property
     def is_perfect(self) -> bool:
-        return bool(self.p == 1)
+        return bool(np.all(self.p == 1))
 
     def log_pmf(self, counts: Integers | int, sizes: Integers) -> Floats:
         from scipy.special import gammaln, xlog1py, xlogy
@@ -40,26 +39,12 @@ class Binomial(CountDistribution):
         return counts
 
     def size_given(self, count: Any) -> SizeDistribution:
-        return _SeenAndMissed(count, self)
+        return super().size_given(count) if self.is_perfect else _CountedAndMissed(self, count)
 
 
-@dataclass(frozen=True)
-class _SeenAndMissed(SizeDistribution):
-    """The count, and a number of missed individuals that is NegativeBinomial(count + 1, p)."""
-
-    count: Any
-    counts: Binomial
-
-    @property
-    def moments(self) -> tuple[Any, Any]:
-        """The mode stands in for the mean, which is (1 - p) / p larger."""
-        p = self.counts.p
-        return self.count / p, (self.count + 1) * (1 - p) / p**2
-
-    def pmf(self, sizes: Integers) -> Floats:
-        return np.asarray(self.counts.p * np.exp(self.counts.log_pmf(self.count, sizes)))
+class _CountedAndMissed(SizeGivenCount):
+    """The number of missed individuals is NegativeBinomial(count + 1, p)."""
 
     def sample(self, paths: int, random: np.random.Generator) -> Integers:
-        return np.asarray(
-            self.count + random.negative_binomial(self.count + 1, self.counts.p, paths)
-        )
+        missed = random.negative_binomial(self.count + 1, self.counts.p, paths)
+        return np.asarray(self.count + missed)

@@ -1,6 +1,6 @@
 """Counts of a population over time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +15,29 @@ _WHEN = Quantity("the time", "the time of a count", -np.inf)
 
 
 class Series:
-    """One population's counts, sorted by time. Repeated times are recounts.
+    """The counts of one population, sorted by time.
+
+    Counts at the same time are independent recounts.
 
     Args:
-        times: When it was counted.
+        times: When it was counted, in any order.
         counts: How many were seen. None or NaN is a missed visit, and is left out.
-        name: For results and plots.
-        places: Where each count came from, for messages.
+        name: A label for results and plots.
+        places: Where each count came from, such as a row of a file, for error messages.
+
+    Attributes:
+        times: The times of the counts that were made, as a sorted array.
+        counts: Those counts, as an array of whole numbers.
+        name: As given.
+        places: Where each of those counts came from.
+
+    Raises:
+        InputError: For a negative or fractional count, or lists of different lengths.
+
+    Examples:
+        >>> import popdesign
+        >>> popdesign.Series([2, 0, 1], [9, 4, None], name="pond")
+        Series([0.0, 2.0], [4, 9], 'pond')
     """
 
     def __init__(
@@ -63,22 +79,26 @@ class CountPairs(NamedTuple):
 
     @classmethod
     def of(cls, data: Sequence[Series]) -> "CountPairs":
-        """In the order of the series."""
+        """The pairs of these series, in their order."""
         parts = [(one.counts[:-1], one.counts[1:], np.diff(one.times)) for one in data]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def only(self, which: NDArray[Any]) -> "CountPairs":
-        """By a mask or by positions."""
+        """The pairs that a mask or a list of positions selects."""
         return CountPairs(self.starts[which], self.ends[which], self.gaps[which])
+
+    def by_gap(self) -> Iterator[tuple[float, NDArray[np.bool_]]]:
+        """Each gap above 0, with a mask of the pairs that have it."""
+        return ((gap, self.gaps == gap) for gap in np.unique(self.gaps[self.gaps > 0]))
 
     @property
     def largest(self) -> int:
-        """Of all the counts."""
+        """The largest count."""
         return int(max(self.starts.max(), self.ends.max()))
 
 
 def checked_data(data: Series | Iterable[Series]) -> list[Series]:
-    """The series that have a count."""
+    """The series that have a count. Refuses data that say nothing of the rates."""
     listed = [data] if isinstance(data, Series) or not np.iterable(data) else list(data)
     if not all(isinstance(one, Series) for one in listed):
         raise InputError("the data must be a Series(times, counts), or a list of them.")

@@ -1,17 +1,70 @@
-"""An initial size that is known exactly."""
+"""Distributions of the size of a population."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.observation.base import SizeDistribution
+
+# A plausible range reaches this many standard deviations from the mean, beyond which a normal tail
+# holds 1e-12. Its margin, in individuals, is for the longer tails of small sizes. That was set by
+# trial against the cost of a wider range, and a fit checks it by doubling the width.
+_DEVIATIONS, MARGIN = 7, 12
+
+
+class SizeDistribution(ABC):
+    """A distribution of the size. With arrays as parameters, it is one for each of their entries.
+
+    Only `pmf` and `sample` need a single distribution.
+    """
+
+    @property
+    @abstractmethod
+    def moments(self) -> tuple[Any, Any]:
+        """The mean and the variance, for Gaussian approximations and for rough bounds."""
+
+    @abstractmethod
+    def log_weight(self, sizes: Integers) -> Floats:
+        """The log probability of each size, up to a constant."""
+
+    def score(self, name: str, sizes: Integers) -> Floats | float:
+        """The derivative of `log_weight` in any unknown."""
+        return 0.0
+
+    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
+        """The least and the greatest size worth following. `width` scales how far they reach."""
+        return self._range(width, 0, largest, MARGIN)
+
+    def pmf(self, sizes: Integers) -> Floats:
+        """The probability of each size."""
+        total = np.logaddexp.reduce(self.log_weight(self._support()))
+        return np.asarray(np.exp(self.log_weight(sizes) - total))
+
+    def censored_pmf(self, largest: int) -> Floats:
+        """The probabilities of the sizes from 0 to `largest`, which also stands for all above."""
+        below = self.pmf(np.arange(largest))
+        return np.append(below, max(1 - below.sum(), 0))
+
+    def sample(self, paths: int, random: np.random.Generator) -> Integers:
+        """Draw a size for each path."""
+        return random.choice(sizes := self._support(), paths, p=self.pmf(sizes))
+
+    def _range(self, width: float, least: Any, largest: float, margin: float) -> tuple[Any, Any]:
+        mean, variance = self.moments
+        reach = width * (_DEVIATIONS * np.sqrt(variance) + margin)
+        low = np.maximum(np.minimum(mean, largest) - reach, least)
+        return np.int64(low), np.int64(np.minimum(mean + reach, largest))
+
+    def _support(self) -> Integers:
+        low, high = self.plausible_range(2, np.inf)
+        return np.arange(low, high + 1)
 
 
 @dataclass(frozen=True)
 class FixedSize(SizeDistribution):
-    """The population starts at x0."""
+    """The size is known to be x0."""
 
     x0: Any
 
@@ -19,8 +72,11 @@ class FixedSize(SizeDistribution):
     def moments(self) -> tuple[Any, Any]:
         return self.x0, 0.0
 
-    def pmf(self, sizes: Integers) -> Floats:
-        return np.where(sizes == self.x0, 1.0, 0.0)
+    def log_weight(self, sizes: Integers) -> Floats:
+        return np.where(sizes == self.x0, 0.0, -np.inf)
+
+    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
+        return self.x0, self.x0
 
     def sample(self, paths: int, random: np.random.Generator) -> Integers:
         return np.full(paths, self.x0)

@@ -17,10 +17,10 @@ LINEAR_MODELS = (PureBirth, Linear, PureDeath)
 def branch_paths(
     model: Model, starts: Integers, times: Floats, random: np.random.Generator
 ) -> Integers:
-    """Over a gap, each individual's line dies out, or else reaches a geometric size.
+    """Over a gap, each individual's lineage dies out, or else reaches a geometric size.
 
-    With g = (exp(alpha t) - 1) / alpha, the line lasts with chance exp(alpha t) / (1 + lam g),
-    and then has the mean size 1 + lam g.
+    With g = (exp(alpha t) - 1) / alpha, it survives with probability exp(alpha t) / (1 + lam g),
+    and then has the mean size 1 + lam g. A sum of geometric sizes is a gamma mixture of Poissons.
     """
     if type(model) not in LINEAR_MODELS:
         raise InputError(
@@ -35,10 +35,10 @@ def branch_paths(
                 f"{model!r} grows beyond {LARGEST:.0e} by time {times[visit]:.3g}. Simulate a "
                 "shorter time."
             )
-        mean_line = 1 + lam * gap * exprel(growth)
-        # With a stream for each draw, one seed has much the same luck at any times.
-        for_lines, for_vigour, for_births = random.spawn(3)
-        lines = for_lines.binomial(size, min(np.exp(growth) / mean_line, 1))
-        size = lines + for_births.poisson(for_vigour.gamma(lines, mean_line - 1))
+        mean_size = 1 + lam * gap * exprel(growth)
+        # A stream for each draw gives common random numbers to schedules that share a seed.
+        for_survival, for_gamma, for_births = random.spawn(3)
+        lineages = for_survival.binomial(size, min(np.exp(growth) / mean_size, 1))
+        size = lineages + for_births.poisson(for_gamma.gamma(lineages, mean_size - 1))
         sizes[:, visit] = size
     return sizes

@@ -8,24 +8,42 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError, spelling
 from engine.markov.moments import solve_moments
+from engine.markov.truncation import truncated_rates
 from engine.models.base import Model
 from engine.observation import Binomial, FixedSize, ObservationModel
 from engine.quantities import PATHS, T_MAX, P, checked_times, generator
 from engine.simulation.branching import LINEAR_MODELS, branch_paths
 from engine.simulation.tau_leaping import leap_paths
 
+# Limits of policy on memory and on waiting: on the size and the events of exact paths, on the
+# numbers returned, and on the paths tried for survival.
 LARGEST_EXACT = 10_000_000
 MOST_EVENTS, MOST_LOGGED = 1_000_000_000, 10_000_000
 MOST_NUMBERS = 50_000_000
-_SLICE = 1_000_000
 _MOST_TRIES = 100_000
+# The kernel returns to Python after this many events, which take some milliseconds.
+_SLICE = 1_000_000
+# Beyond about this size the events are too many to wait for, and leaping errs little. Set by trial.
+_LEAPING_SIZE = 20_000
 
 Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`sizes[path, i]` is the population at `times[i]`, and `counts` how many were seen."""
+    """Simulated populations and their counts, as `simulate` returns them.
+
+    Attributes:
+        times: The times of the counts, sorted.
+        sizes: The true sizes, with a row for each path and a column for each time.
+        counts: How many of those individuals were seen, in the same shape.
+
+    Examples:
+        >>> import popdesign
+        >>> drawn = popdesign.simulate(popdesign.PureBirth(1), [2, 1], p=0.5, paths=3, seed=1)
+        >>> drawn.times.tolist(), drawn.sizes.shape, bool((drawn.counts <= drawn.sizes).all())
+        ([1.0, 2.0], (3, 2), True)
+    """
 
     times: Floats
     sizes: Integers
@@ -43,21 +61,33 @@ def simulate(
     survive: bool = False,
     method: str = "exact",
 ) -> Simulation:
-    """Independent paths of a population, counted at the given times.
+    """Simulate independent paths of a population, and count them at the given times.
 
     Args:
         model: The population.
         times: When it is counted. They come back sorted.
         x0: The population at time 0.
-        p: The chance that an individual is seen in a count.
-        paths: How many.
+        p: The detection probability: the chance that a count sees an individual.
+        paths: How many paths to simulate.
         seed: A whole number for a result that can be repeated, or a numpy generator.
         survive: Keep only paths that are above 0 at the last time.
-        method: 'exact'; for large populations 'tau-leaping', or 'branching', which is exact for
-            the linear models.
+        method: 'exact' is Gillespie's algorithm, which draws every event. For large populations,
+            'tau-leaping' is a close approximation, and 'branching' is exact for the linear models.
+
+    Returns:
+        The sorted times, with the size and the count of each path at each of them.
 
     Raises:
         InputError: For a value out of range, explosive growth, or survival that is too rare.
+
+    Examples:
+        The mean count is p x0 exp((lam - mu) t), which here is 8.2.
+
+        >>> import popdesign
+        >>> model = popdesign.Linear(lam=1, mu=0.5)
+        >>> drawn = popdesign.simulate(model, [1], x0=10, p=0.5, paths=10_000, seed=1)
+        >>> round(float(drawn.counts.mean()))
+        8
     """
     schedule, paths = np.sort(checked_times(times)), int(PATHS.check(paths))
     observation = ObservationModel(FixedSize(model.check_start(x0)), Binomial(P.check(p)))
@@ -97,10 +127,29 @@ def draw_paths(
 def simulate_events(
     model: Model, t_max: float, *, x0: int = 1, seed: Seed = None, survive: bool = False
 ) -> tuple[Floats, Integers]:
-    """One exact path: the times of its events, and the size after each.
+    """Simulate one path by Gillespie's algorithm, and record every birth and death.
 
-    The first entry is x0 at time 0, and the last is the size at `t_max`. Other arguments are as
-    for `simulate`.
+    `fit` takes such a path with `transition="continuous"`.
+
+    Args:
+        model: The population.
+        t_max: When the path ends.
+        x0: The population at time 0.
+        seed: A whole number for a result that can be repeated, or a numpy generator.
+        survive: Draw again until the path is above 0 at `t_max`.
+
+    Returns:
+        The times of the events, and the size after each. The first entry is `x0` at time 0, and
+        the last is the size at `t_max`.
+
+    Raises:
+        InputError: For a value out of range, too many events, or survival that is too rare.
+
+    Examples:
+        >>> import popdesign
+        >>> times, sizes = popdesign.simulate_events(popdesign.PureDeath(1), 50, x0=3, seed=1)
+        >>> sizes.tolist(), float(times[-1])
+        ([3, 2, 1, 0, 0], 50.0)
     """
     end, x0, random = np.array([T_MAX.check(t_max)]), model.check_start(x0), generator(seed)
     last = np.zeros((1, 1), np.int64)
@@ -113,12 +162,12 @@ def simulate_events(
 
 
 def suitable_method(size: float) -> str:
-    """For a population that reaches about this size, when the user has not chosen."""
-    return "tau-leaping" if size > 20_000 else "exact"
+    """The method for a population that reaches about this size, if the user chose none."""
+    return "tau-leaping" if size > _LEAPING_SIZE else "exact"
 
 
 def fastest_method(model: Model, x0: int, times: Floats) -> str:
-    """For paths up to these sorted times: an exact method, unless that would be slow."""
+    """The method for paths up to these sorted times: an exact one, unless that would be slow."""
     if type(model) in LINEAR_MODELS:
         return "branching"
     values = {name: np.array([value]) for name, value in model.parameters.items()}
@@ -152,19 +201,14 @@ def _run(
     while state[0] < len(sizes):
         _, _, size, now = state
         if size > LARGEST_EXACT or all_events > most:
-            reason = (
-                f"passes {LARGEST_EXACT:,} at time {now:.3g}"
-                if size > LARGEST_EXACT
-                else f"needs over {most:,} events"
-            )
+            passes = f"passes {LARGEST_EXACT:,} at time {now:.3g}"
+            reason = passes if size > LARGEST_EXACT else f"needs over {most:,} events"
             raise TooCostlyError(
                 f"{model!r} {reason}. Simulate a shorter time or fewer paths, or use method "
                 "'tau-leaping'."
             )
         if size >= len(total):
-            (birth,), (death,) = model.rate_table(
-                np.arange(min(2.0 * size + 64, model.largest + 1, LARGEST_EXACT + 1))
-            )
+            birth, death = truncated_rates(model, min(2 * size + 63, LARGEST_EXACT))
             total = birth + death
         state, events = advance_paths(
             random, birth, total, starts, times, sizes, state, _SLICE, log

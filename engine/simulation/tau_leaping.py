@@ -6,10 +6,14 @@ from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError
 from engine.models.base import Model
 
-# A step changes the size, and its drift, by about this fraction. Variances err by as much.
+# A step changes the size, and its drift, by about this fraction. Variances err by as much. Below
+# a few events, a leap saves no time. Both were set by trial; tests/engine/test_simulation.py checks
+# the moments.
 _CHANGE = 0.02
 _FEW_EVENTS = 4
+# Floats hold whole numbers exactly up to 9e15.
 LARGEST = 1e15
+# A limit of policy on paths × leaps. numpy's overhead in each leap counts as 1000 paths.
 _MOST_WORK = 3e8
 
 
@@ -58,6 +62,5 @@ def _step(
     (birth,), (death,) = model.rate_table((size + drift * leap / 2).clip(0, model.largest))
     many = random.poisson(birth * leap) - random.poisson(death * leap)
     exact = total * leap < _FEW_EVENTS
-    return (size + np.where(exact, single, many)).clip(0, model.largest), np.where(
-        exact, wait, leap
-    )
+    size = (size + np.where(exact, single, many)).clip(0, model.largest)
+    return size, np.where(exact, wait, leap)

@@ -21,8 +21,11 @@ from engine import (
 from engine.inference.estimators.em import ACCELERATORS
 from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS
+from engine.inference.spec import FitSpec
 from engine.models import MODELS
+from engine.options import OneOf, options_of
 from tests.support.robins import BEST_OF_TWO, ROBINS, TWO_UNKNOWNS
+from tests.support.spellings import assert_same_however_spelt
 
 quietly = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 
@@ -174,6 +177,34 @@ def test_other_optimizers_and_transition_methods(options):
     assert fit(Ricker, ROBINS, known=TWO_UNKNOWNS, **options).log_likelihood == pytest.approx(
         BEST_OF_TWO, abs=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("option", "name"),
+    [
+        (option.name, name)
+        for option in options_of(FitSpec).values()
+        if isinstance(option.check, OneOf)
+        for name in option.check.names
+    ],
+)
+def test_an_option_is_the_same_however_it_is_spelt(option, name):
+    estimator = {"technique": "em", "accelerator": "em", "mean": "least-squares"}.get(option)
+
+    def fitted(spelt, p):
+        options = {"estimator": estimator or "likelihood", option: spelt}
+        result = fit(PureDeath, Series([0, 1, 2], [4, 3, 2]), p=p, **options)
+        return result.estimates, result.notes, result.estimator, result.transition
+
+    assert_same_however_spelt(lambda spelt: fitted(spelt, 1), name)
+    if option in ("estimator", "transition"):  # most of these refuse imperfect counts
+        assert_same_however_spelt(lambda spelt: fitted(spelt, 0.9), name)
+
+
+def test_parameters_are_the_same_however_they_are_spelt():
+    plain = fit(Linear, ROBINS, known={"mu": 0.2, "p": 0.9}, bounds={"lam": (0, 2)})
+    other = fit(Linear, ROBINS, known={"MU": 0.2, "P": 0.9}, bounds={"Lambda": (0, 2)})
+    assert other.estimates == plain.estimates
 
 
 def test_constraints():

@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 from engine import (
     SIS,
+    AccuracyWarning,
     InputError,
     Linear,
     Migration,
@@ -16,7 +17,11 @@ from engine import (
     Series,
     transition_probability,
 )
+from engine.inference.spec import FitSpec
 from engine.markov.forward import ForwardFilter
+from engine.markov.transitions import TRANSITIONS
+from engine.observation import Binomial
+from tests.support.spellings import assert_same_however_spelt
 
 
 @pytest.mark.parametrize(
@@ -57,6 +62,19 @@ def test_approximations_are_near_for_large_counts_and_short_times(method):
     )
 
 
+@pytest.mark.parametrize("method", TRANSITIONS)
+def test_a_method_is_the_same_however_it_is_spelt(method):
+    assert_same_however_spelt(
+        lambda name: transition_probability(Poisson(2), 0, 60, 1, method=name, log=True).item(),
+        method,
+    )
+
+
+def test_a_log_probability_beyond_the_accuracy_of_its_method_is_warned_of():
+    with pytest.warns(AccuracyWarning, match="method 'laplace' cannot give the log"):
+        transition_probability(Poisson(2), 0, 60, 1, method="Laplace", log=True)
+
+
 def test_a_path_that_strays_far_between_counts_is_followed():
     model = SIS(3, 1, 60)
     (birth,), (death,) = model.rate_table(np.arange(61.0))
@@ -70,8 +88,8 @@ def test_a_huge_jump_does_not_underflow():
     assert transition_probability(Poisson(2), 0, 600, 1, log=True) == pytest.approx(
         stats.poisson.logpmf(600, 2)
     )
-    found = ForwardFilter([Series([0, 0.01], [5, 400])], True).run(
-        Linear(1, 0.5), 1.0, ["lam", "mu"]
+    found = ForwardFilter([Series([0, 0.01], [5, 400])], Binomial.size_given).run(
+        Linear(1, 0.5), Binomial(1.0), ["lam", "mu"]
     )
     ahead, behind = (
         transition_probability(Linear(1 + h, 0.5), 5, 400, 0.01, method="galton-watson", log=True)
@@ -89,15 +107,15 @@ def test_the_filter_and_its_gradient_against_dense_matrices(first_exact):
     def plain(lam, mu, a, p):
         birth, death = lam * sizes + a, mu * sizes
         generator = np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death)
-        belief = 1.0 * (sizes == 3) if first_exact else p * stats.binom.pmf(3, sizes, p)
+        filtered = 1.0 * (sizes == 3) if first_exact else p * stats.binom.pmf(3, sizes, p)
         for gap, count in zip(np.diff(series.times), series.counts[1:], strict=True):
-            belief = belief @ expm(gap * generator) * stats.binom.pmf(count, sizes, p)
-        return np.log(belief.sum())
+            filtered = filtered @ expm(gap * generator) * stats.binom.pmf(count, sizes, p)
+        return np.log(filtered.sum())
 
     point = np.array([0.9, 0.6, 0.4, 0.6])
-    found = ForwardFilter([series], first_exact).run(
-        Migration(*point[:3]), point[3], ["lam", "mu", "a", "p"]
-    )
+    found = ForwardFilter(
+        [series], FitSpec(model=Migration, first_exact=first_exact).initial_size
+    ).run(Migration(*point[:3]), Binomial(point[3]), ["lam", "mu", "a", "p"])
     assert found.value == pytest.approx(plain(*point), abs=1e-8)
     np.testing.assert_allclose(
         found.gradient,

@@ -5,6 +5,7 @@ from scipy import stats
 from engine import (
     SIS,
     AccuracyWarning,
+    InputError,
     Linear,
     PureBirth,
     PureDeath,
@@ -33,7 +34,7 @@ def refitter(model, x0, times, bounds=None, transition="auto"):
     return Refitter(spec, model, observation, np.array(times), 0.95)
 
 
-def gaussian_heights(alpha, turnover, times, counts):
+def gaussian_log_likelihood(alpha, turnover, times, counts):
     """The linear model's Gaussian log-likelihood, written out."""
     total = 0
     for start, end, gap in zip(counts, counts[1:], np.diff(times), strict=False):
@@ -54,20 +55,22 @@ def gaussian_heights(alpha, turnover, times, counts):
 )
 def test_gradients_of_the_formulas_against_differences(model, transition, options):
     series = Series([0, 1, 2, 2.5], [50, 140, 290, 420])
-    likelihood = fit(model, series, transition=transition, **options)._likelihood
-    x = np.log([{"lam": 2, "mu": 1, "p": 0.8, "a": 1e-3}[name] for name in likelihood.space.names])
-    moves = 1e-5 * np.eye(len(x))
-    expected = (likelihood.values(x + moves) - likelihood.values(x - moves)) / 2e-5
-    assert likelihood(x)[1] == pytest.approx(expected, rel=1e-5)
+    likelihood = fit(model, series, transition=transition, **options).internals.likelihood
+    theta = np.log(
+        [{"lam": 2, "mu": 1, "p": 0.8, "a": 1e-3}[name] for name in likelihood.space.names]
+    )
+    steps = 1e-5 * np.eye(len(theta))
+    expected = (likelihood.values(theta + steps) - likelihood.values(theta - steps)) / 2e-5
+    assert likelihood(theta)[1] == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("mu", [0.001, 1, 6])
-def test_the_thinned_sum_over_lines_is_a_whole_law(mu):
+def test_the_thinned_sum_over_lineages_is_a_distribution(mu):
     model, start = Linear(mu + 1, mu), 20_000
     mean, deviation = start * np.e, np.sqrt(start * (2 * mu + 1) * np.e * (np.e - 1))
     ends = np.arange(int(mean - 8 * deviation), mean + 8 * deviation, step := int(deviation / 2))
-    chances = step * transition_probability(model, start, ends, 1, method="galton-watson")
-    assert [chances.sum(), chances @ ends] == pytest.approx([1, mean], rel=1e-8)
+    probabilities = step * transition_probability(model, start, ends, 1, method="galton-watson")
+    assert [probabilities.sum(), probabilities @ ends] == pytest.approx([1, mean], rel=1e-8)
 
 
 @pytest.mark.parametrize("transition", ["diffusion", "galton-watson"])
@@ -78,22 +81,24 @@ def test_fits_of_millions_reach_the_top_of_their_thin_ridge(transition):
     outcomes = set()
     for counts in paths.counts:
         result = trial.fit([counts])
-        heights = gaussian_heights(alpha, np.maximum(turnover, alpha), [0, 8.4, 10], [100, *counts])
-        assert result.log_likelihood == pytest.approx(heights.max(), abs=0.2)
+        values = gaussian_log_likelihood(
+            alpha, np.maximum(turnover, alpha), [0, 8.4, 10], [100, *counts]
+        )
+        assert result.log_likelihood == pytest.approx(values.max(), abs=0.2)
         outcomes.add(trial.outcome(result))
     assert outcomes == {Outcome.INTERIOR, Outcome.BOUNDARY}
 
 
 @pytest.mark.parametrize(
-    "seen", [(444_700, 2_202_000), (570_000, 2_823_000)], ids=["on the boundary", "inside"]
+    "observed", [(444_700, 2_202_000), (570_000, 2_823_000)], ids=["on the boundary", "inside"]
 )
-def test_the_area_of_a_thin_region_against_a_grid(seen):
-    times, counts, box = [0, 8.4, 10], [100, *seen], dict.fromkeys(["lam", "mu"], (0, 15))
+def test_the_area_of_a_thin_region_against_a_grid(observed):
+    times, counts, box = [0, 8.4, 10], [100, *observed], dict.fromkeys(["lam", "mu"], (0, 15))
     trial = refitter(Linear(2, 1), 100, times[1:], box, "diffusion")
     result = trial.fit([counts[1:]])
     alpha, mu = np.meshgrid(np.linspace(0.98, 1.02, 800), np.linspace(0, 14, 800))
-    heights = gaussian_heights(alpha, alpha + 2 * mu, times, counts)
-    area = 0.04 * 14 * np.mean(heights > heights.max() - stats.chi2.ppf(0.95, 2) / 2)
+    values = gaussian_log_likelihood(alpha, alpha + 2 * mu, times, counts)
+    area = 0.04 * 14 * np.mean(values > values.max() - stats.chi2.ppf(0.95, 2) / 2)
     information = fisher_information(trial.model, trial.times, x0=100, method="diffusion").matrix
     for predicted in (np.linalg.inv(information), UNKNOWN):
         sample = trial.region(result, predicted, np.random.default_rng(0))
@@ -106,18 +111,21 @@ def test_a_profile_follows_a_thin_ridge_to_its_end():
     result = fit(Linear, Series(times, counts), transition="diffusion")
     high = profile_intervals(result)["mu"][1]
     alpha = np.linspace(0.98, 1.02, 4000)
-    drop = result.log_likelihood - gaussian_heights(alpha, alpha + 2 * high, times, counts).max()
+    drop = (
+        result.log_likelihood
+        - gaussian_log_likelihood(alpha, alpha + 2 * high, times, counts).max()
+    )
     assert drop == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.01)
 
 
 def test_coverage_agrees_with_the_ends_of_the_intervals():
-    trial, verdicts = refitter(Linear(2, 1), 200, [0.2, 0.4, 0.6], transition="diffusion"), []
+    trial, covered = refitter(Linear(2, 1), 200, [0.2, 0.4, 0.6], transition="diffusion"), []
     for counts in ([250, 290, 370], [280, 380, 540], [300, 260, 450], [190, 200, 185]):
         result = trial.fit([counts])
         ends = profile_intervals(result)
-        verdicts.append([ends[name][0] <= v <= ends[name][1] for name, v in trial.truth.items()])
-        assert trial.coverage(result).intervals == verdicts[-1]
-    assert np.unique(verdicts).tolist() == [False, True]
+        covered.append([ends[name][0] <= v <= ends[name][1] for name, v in trial.truth.items()])
+        assert trial.coverage(result).intervals == covered[-1]
+    assert np.unique(covered).tolist() == [False, True]
 
 
 def test_estimates_that_run_off_are_told_from_those_on_a_boundary():
@@ -130,7 +138,13 @@ def test_estimates_that_run_off_are_told_from_those_on_a_boundary():
     assert outcome(refitter(PureDeath(1), 3, [1, 2]), [1, 2]) == Outcome.FAILED
 
 
-def test_a_ridge_that_still_climbs_gently_ends_at_its_bound():
+def test_a_study_refuses_the_method_for_whole_paths():
+    refitter(Linear(2, 1), 5, [1, 2]).check()
+    with pytest.raises(InputError, match="needs every birth and death"):
+        refitter(Linear(2, 1), 5, [1, 2], transition="Continuous").check()
+
+
+def test_a_ridge_that_still_rises_gently_ends_at_its_bound():
     trial = refitter(SIS(4, 0.5, 55), 10, [0.86, 3.15, 5], {"lam": (0, 15)}, "diffusion")
     assert trial.fit([[48, 46, 47]]).estimates["lam"] == pytest.approx(15)
 
@@ -145,7 +159,7 @@ def test_counts_that_miss_the_rise_leave_a_region_without_an_end():
 
 def test_a_region_that_is_too_costly_to_follow_says_so():
     result = fit(SIS, Series([0, 3, 4, 5], [2, 18, 16, 19]), known={"ceiling": 20})
-    object.__setattr__(result._likelihood, "most_work", 4e4)
+    object.__setattr__(result.internals.likelihood, "most_work", 4e4)
     with pytest.warns(AccuracyWarning, match="may be infinite"):
         assert likelihood_region(result).area_error == np.inf
 
@@ -159,7 +173,7 @@ def test_monte_carlo_errors_are_the_spread_over_repeated_studies(name):
     assert error.mean() == pytest.approx(value.std(), rel=0.06)
 
 
-def test_medians_take_regions_without_an_end_in_their_stride():
+def test_medians_allow_for_regions_without_an_end():
     areas = np.array([[1, 2], [1, np.inf], [np.inf, np.inf], [3, 4], [np.nan, 1]])
     assert monte_carlo.median(areas).value.tolist() == [2, 4]
     assert monte_carlo.median(monte_carlo.ratios(areas)).value.tolist() == [[1, 0.5], [2, 1]]

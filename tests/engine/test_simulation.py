@@ -16,12 +16,13 @@ from engine import (
     simulate_events,
 )
 from engine.simulation import paths as simulation
+from tests.support.spellings import assert_same_however_spelt
 
 
-def assert_drawn_from(samples, chances):
+def assert_drawn_from(samples, probabilities):
     expected, observed = (
-        chances * len(samples),
-        np.bincount(samples, minlength=len(chances))[: len(chances)],
+        probabilities * len(samples),
+        np.bincount(samples, minlength=len(probabilities))[: len(probabilities)],
     )
     common = expected > 5
     assert (
@@ -80,6 +81,14 @@ def test_seeds_repeat_however_the_work_is_sliced(monkeypatch):
     assert (simulate(PureBirth(1), [2, 5], paths=20, seed=4).sizes != whole).any()
     monkeypatch.setattr(simulation, "_SLICE", 7)
     np.testing.assert_array_equal(simulate(PureBirth(1), [2, 5], paths=20, seed=3).sizes, whole)
+
+
+@pytest.mark.parametrize("model", [Linear(1, 0.5), MM1(1, 2)])
+@pytest.mark.parametrize("method", simulation.SIMULATORS)
+def test_a_method_is_the_same_however_it_is_spelt(model, method):
+    assert_same_however_spelt(
+        lambda name: simulate(model, [1], x0=9, paths=5, seed=1, method=name).sizes.tolist(), method
+    )
 
 
 def test_event_by_event():

@@ -96,7 +96,7 @@ def test_a_forecast_draws_no_rates_that_the_counts_rule_out():
     assert forecast(result, [2]).extinct > 0.7
 
 
-def test_forecasts_carry_the_doubt_about_rates_and_the_last_size():
+def test_forecasts_carry_the_uncertainty_about_rates_and_the_last_size():
     result = fit(Poisson, ARRIVALS)
     plain, full = forecast(result, [10], uncertain=False), forecast(result, [10])
     assert plain.times == [20]

@@ -1,6 +1,6 @@
 """Sequential approximate Bayesian computation, with thresholds that adapt.
 
-Each round perturbs the particles of the last, simulates every step from its observed start, and
+Each round perturbs the particles of the last, simulates each count from the one before, and
 keeps those whose distance is below the last round's median. Weights are those of Beaumont,
 Cornuet, Marin and Robert's population Monte Carlo.
 """
@@ -12,24 +12,48 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.errors import InputError, TooCostlyError
+from engine.inference.estimators.diagnostics import Diagnostics
 from engine.inference.parameters.space import ParameterSpace
+from engine.markov.truncation import largest_reached
 from engine.observation.series import CountPairs
 
 Distance = Callable[[Integers, Integers], float]
 
-PARTICLES = 400
+# The number of particles, and the acceptance rate at which the rounds stop. Both were set by trial,
+# trading time against closeness to the posterior, which tests/engine/test_fit.py checks.
+_PARTICLES, _LEAST_ACCEPTANCE = 400, 0.02
+# Choices of policy: how far the prior reaches from the guess, and limits on time and on memory.
 _PRIOR_REACH = np.log(10.0)
-_LEAST_ACCEPTANCE, _MOST_ROUNDS = 0.02, 30
-_LARGEST_COUNT, _TABLE_ENTRIES = 5000, 400_000
+_MOST_ROUNDS, _LARGEST_COUNT, _TABLE_ENTRIES = 30, 5000, 400_000
 
 
 class Particles(NamedTuple):
-    """A weighted sample of x, and whether it was the acceptance rate that ended the rounds."""
+    """A weighted sample of theta. It has converged if the acceptance rate ended the rounds."""
 
     theta: Floats
     weights: Floats
-    threshold: float
-    settled: bool
+    distances: Floats
+    converged: bool = False
+
+    @property
+    def covariance(self) -> Floats:
+        """The weighted covariance of theta."""
+        return np.atleast_2d(np.cov(self.theta.T, aweights=self.weights))
+
+    def diagnose(self, names: tuple[str, ...]) -> Diagnostics:
+        """Give the sample's covariance, except for unknowns that stayed near the prior."""
+        covariance = self.covariance
+        notes = [
+            "these are the mean and spread of an approximate posterior, at a distance of "
+            f"{self.distances.max():.3g}, under a prior that is flat in the logarithms."
+        ]
+        if (vague := np.diag(covariance) > 1).any():
+            notes.append(
+                f"the counts say little of {' and '.join(np.array(names)[vague])}, which stayed "
+                "near the prior."
+            )
+            covariance[vague] = covariance[:, vague] = np.nan
+        return Diagnostics(covariance, self.converged, notes)
 
 
 def approximate_posterior(
@@ -39,103 +63,79 @@ def approximate_posterior(
     distance: Distance | None,
     random: np.random.Generator,
 ) -> Particles:
-    """The prior is flat in x: within the bounds, and a factor of ten each side of the guess."""
+    """The prior is flat in theta: within the bounds, and a factor of ten each side of the guess."""
     if pairs.largest > _LARGEST_COUNT:
         raise TooCostlyError(
             f"counts up to {pairs.largest:,} are too large to simulate so often; the limit is "
             f"{_LARGEST_COUNT:,}. Use the default estimator."
         )
-    low, high = (
-        np.maximum(space.low, guess - _PRIOR_REACH),
-        np.minimum(space.high, guess + _PRIOR_REACH),
-    )
+    space = space.within(guess - _PRIOR_REACH, guess + _PRIOR_REACH)
 
-    def distances(theta: Floats) -> Floats:
-        out = np.full(len(theta), np.inf)
-        allowed = np.flatnonzero(
-            space.allows(theta) & ((theta >= low) & (theta <= high)).all(axis=1)
-        )
-        ends = simulated_ends(space, pairs, theta[allowed], random)
-        finished = ends[ends[:, -1] >= 0]
-        measured = (
-            [distance(pairs.ends, row) for row in finished]
+    def measure(theta: Floats) -> Floats:
+        out, allowed = np.full(len(theta), np.inf), np.flatnonzero(space.allows(theta))
+        ends = _simulated_ends(space, pairs, theta[allowed], random)
+        ends = ends[finished := ends[:, -1] >= 0]
+        out[allowed[finished]] = (
+            [distance(pairs.ends, row) for row in ends]
             if distance
-            else _summary_distances(pairs, finished)
+            else _summary_distances(pairs, ends)
         )
-        out[allowed[ends[:, -1] >= 0]] = measured
         return out
 
-    theta = random.uniform(low, high, (10 * PARTICLES, len(guess)))
-    best = np.argsort(found := distances(theta))[:PARTICLES]
-    theta, found, weights = theta[best], found[best], np.full(PARTICLES, 1 / PARTICLES)
-    if not np.isfinite(found).all():
+    theta = random.uniform(space.low, space.high, (10 * _PARTICLES, len(guess)))
+    nearest = np.argsort(distances := measure(theta))[:_PARTICLES]
+    last = Particles(theta[nearest], np.full(_PARTICLES, 1 / _PARTICLES), distances[nearest])
+    if not np.isfinite(last.distances).all():
         raise InputError(
             "too few proposals meet the constraints and stay near the counts. Give narrower "
             "bounds, and no equality."
         )
     for _ in range(_MOST_ROUNDS):
-        threshold = float(np.median(found))
-        root = np.linalg.cholesky(
-            np.atleast_2d(np.cov(theta.T, aweights=weights)) + 1e-12 * np.eye(len(guess))
-        )
-        kept, kept_distances, tried = theta[:0], found[:0], 0
-        while len(kept) < PARTICLES:
-            if tried > PARTICLES / _LEAST_ACCEPTANCE:
-                return Particles(theta, weights, float(found.max()), settled=True)
-            parents = random.choice(theta, 5 * PARTICLES, p=weights)
-            measured = distances(
-                proposed := parents + random.standard_normal(parents.shape) @ root.T
-            )
-            near, tried = measured < threshold, tried + len(proposed)
-            kept, kept_distances = (
-                np.vstack([kept, proposed[near]]),
-                np.append(kept_distances, measured[near]),
-            )
-        apart = (kept[:PARTICLES, None] - theta) @ np.linalg.inv(root).T
-        weights = 1 / (np.exp(-(apart**2).sum(axis=-1) / 2) @ weights)
-        theta, found, weights = (
-            kept[:PARTICLES],
-            kept_distances[:PARTICLES],
-            weights / weights.sum(),
-        )
-    return Particles(theta, weights, float(found.max()), settled=False)
+        root = np.linalg.cholesky(last.covariance + 1e-12 * np.eye(len(guess)))
+        theta, distances, tried = theta[:0], distances[:0], 0
+        while len(theta) < _PARTICLES:
+            if tried > _PARTICLES / _LEAST_ACCEPTANCE:
+                return last._replace(converged=True)
+            parents = random.choice(last.theta, 5 * _PARTICLES, p=last.weights)
+            proposed = parents + random.standard_normal(parents.shape) @ root.T
+            near = (measured := measure(proposed)) < np.median(last.distances)
+            theta = np.vstack([theta, proposed[near]])[:_PARTICLES]
+            distances = np.append(distances, measured[near])[:_PARTICLES]
+            tried += len(proposed)
+        apart = (theta[:, None] - last.theta) @ np.linalg.inv(root).T
+        weights = 1 / (np.exp(-(apart**2).sum(axis=-1) / 2) @ last.weights)
+        last = Particles(theta, weights / weights.sum(), distances)
+    return last
 
 
-def simulated_ends(
-    space: ParameterSpace, pairs: CountPairs, theta: Floats, random: np.random.Generator
+def _simulated_ends(
+    space: ParameterSpace, pairs: CountPairs, rows: Floats, random: np.random.Generator
 ) -> Integers:
-    """For each row of x. A row is -1 at its end if it strays far from the counts."""
-    from engine.inference.estimators.abc_kernel import simulate_steps
+    """Simulate every pair at each row of theta. A row ends in -1 if it strays from the counts."""
+    from engine.inference.estimators.abc_kernel import simulate_pairs
 
-    model, _ = space.build(space.high)
-    sizes = np.arange(min(2 * pairs.largest + 30, model.largest) + 1.0)
+    sizes = np.arange(largest_reached(space.any_model, pairs) + 1.0)
     most_events = int(30 * np.maximum((pairs.ends - pairs.starts) ** 2, 10).sum())
     parts = [np.empty((0, len(pairs.gaps)), np.int64)]
-    for start in range(0, len(theta), block := max(_TABLE_ENTRIES // len(sizes), 1)):
-        values = space.values(theta[start : start + block])
-        rates = model.rates_at(sizes, {name: values[name][:, None] for name in space.names})
-        birth, death = (np.nan_to_num(table).clip(0) for table in rates)
-        birth[:, sizes >= model.largest] = death[:, 0] = 0
-        parts.append(simulate_steps(random, birth, death, pairs.starts, pairs.gaps, most_events))
+    for start in range(0, len(rows), block := max(_TABLE_ENTRIES // len(sizes), 1)):
+        birth, death = np.nan_to_num(space.rates(rows[start : start + block], sizes)).clip(0)
+        birth[:, sizes >= space.any_model.largest] = death[:, 0] = 0
+        parts.append(simulate_pairs(random, birth, death, pairs.starts, pairs.gaps, most_events))
     return np.concatenate(parts)
 
 
 def _summary_distances(pairs: CountPairs, ends: Integers) -> Any:
-    """The mean change at small, middling and large sizes, and the scatter about those means.
+    """Compare the mean change at small, middling and large sizes, and the scatter about it.
 
     Comparing counts one by one would favour rates that are too low, since they scatter least.
     """
     moving = np.flatnonzero(pairs.gaps > 0)
-    changes = (np.vstack([pairs.ends, ends]) - pairs.starts)[:, moving] / np.sqrt(
-        (pairs.starts + 1) * pairs.gaps
-    )[moving]
+    scales = np.sqrt((pairs.starts + 1) * pairs.gaps)[moving]
+    changes = (np.vstack([pairs.ends, ends]) - pairs.starts)[:, moving] / scales
     ranked = np.argsort(pairs.starts[moving])
     groups = [changes[:, group] for group in np.array_split(ranked, min(4, len(ranked) // 3 + 1))]
-    scatter = np.sqrt(
-        sum(group.var(axis=1) * group.shape[1] for group in groups) / len(moving)
-        + 0.01 * np.mean(changes[0] ** 2)
-        + 1e-12
-    )
+    pooled = sum(group.var(axis=1) * group.shape[1] for group in groups) / len(moving)
+    scatter = np.sqrt(pooled + 0.01 * np.mean(changes[0] ** 2) + 1e-12)
     summaries = [group.sum(axis=1) / (scatter[0] * np.sqrt(group.shape[1])) for group in groups]
     stacked = np.array([*summaries, np.log(scatter) * np.sqrt(2 * len(moving))])
     return np.linalg.norm(stacked[:, 1:] - stacked[:, :1], axis=0)

@@ -1,4 +1,4 @@
-"""Simulating every step of the data from its own start, for many sets of rates."""
+"""Simulating each count from the one before it, for many sets of rates."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from engine.compiled.jit import entry_point
 
 
 @entry_point
-def simulate_steps(
+def simulate_pairs(
     random: np.random.Generator,
     birth: Floats,
     death: Floats,
@@ -15,7 +15,7 @@ def simulate_steps(
     gaps: Floats,
     most_events: int,
 ) -> Integers:
-    """The ends, over [set of rates, step]. A set that outruns its table or its events gets -1."""
+    """The ends, over [set of rates, pair]. A set that outruns its table or its events gets -1."""
     ends = np.empty((len(birth), len(starts)), np.int64)
     for row in range(len(birth)):
         events = 0

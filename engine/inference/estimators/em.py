@@ -15,8 +15,11 @@ from engine.inference.estimators.diagnostics import hessian
 from engine.inference.estimators.expectation import Technique, expected_statistics
 from engine.inference.likelihoods.complete import complete_likelihood
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.parameters.search import Objective, maximise
+from engine.inference.parameters.search import Optimum, best, search
+from engine.optimize import Objective
 
+# The longest move in theta, and the gradient at which to stop. Both were set by trial, trading
+# iterations against overshooting and stopping short. tests/engine/test_fit.py checks every kind.
 _LONGEST_MOVE = 1.0
 _FLAT_GRADIENT = 2e-5
 
@@ -33,7 +36,7 @@ class Iterate(NamedTuple):
 class Plain:
     """No acceleration."""
 
-    searches = False
+    uses_secant = False
 
     def __init__(self, size: int) -> None:
         self.memory = np.zeros((size, size))
@@ -46,10 +49,10 @@ class Plain:
 class ConjugateGradient(Plain):
     """The EM step serves as a preconditioned gradient."""
 
-    searches = True
+    uses_secant = True
 
     def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """Conjugate to the last move."""
+        """Propose a move that is conjugate to the last."""
         if last is None:
             return here.step
         move, change = here.theta - last.theta, here.gradient - last.gradient
@@ -61,7 +64,7 @@ class Broyden(Plain):
     """QN1: Broyden's method for a zero of the EM step."""
 
     def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """`memory` is the inverse Jacobian of the step."""
+        """Update `memory`, the inverse Jacobian of the step, and propose Newton's move."""
         if last is None:
             self.memory = -np.eye(len(here.theta))
         else:
@@ -73,40 +76,39 @@ class Broyden(Plain):
 class Bfgs(Plain):
     """QN2: BFGS for the part of the inverse Hessian that the EM step lacks."""
 
-    searches = True
+    uses_secant = True
 
     def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """`memory` is that part."""
+        """Update `memory`, which is that part, and correct the EM step by it."""
         if last is None:
-            self.memory = 0 * np.nan_to_num(self.memory)
-        elif (
-            bend := (move := here.theta - last.theta) @ (change := here.gradient - last.gradient)
-        ) < 0:
+            self.memory[:] = 0
+            return here.step
+        move, change = here.theta - last.theta, here.gradient - last.gradient
+        if (curvature := move @ change) < 0:
             image = last.step - here.step + self.memory @ change
             cross = np.outer(image, move)
-            self.memory += (
-                (1 + change @ image / bend) * np.outer(move, move) - cross - cross.T
-            ) / bend
+            update = (1 + change @ image / curvature) * np.outer(move, move) - cross - cross.T
+            self.memory += update / curvature
         return here.step - self.memory @ here.gradient
 
 
 class Lange(Plain):
     """Newton's method on the surrogate, with rank-one updates for the missing information."""
 
-    searches = True
+    uses_secant = True
 
     def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """`memory` is the missing information."""
+        """Update `memory`, the missing information, and propose Newton's move."""
         complete = -hessian(here.surrogate, here.theta)
         if last is None:
-            self.memory = 0 * np.nan_to_num(self.memory)
+            self.memory[:] = 0
         else:
             move = last.theta - here.theta
-            miss = last.gradient - here.surrogate(last.theta)[1] - self.memory @ move
-            if abs(miss @ move) > 1e-8 * np.linalg.norm(miss) * np.linalg.norm(move):
-                self.memory += np.outer(miss, miss) / (miss @ move)
-        for share in (1, 0.99, 0.9, 0.5, 0):
-            if np.linalg.eigvalsh(observed := complete - share * self.memory)[0] > 0:
+            residual = last.gradient - here.surrogate(last.theta)[1] - self.memory @ move
+            if abs(residual @ move) > 1e-8 * np.linalg.norm(residual) * np.linalg.norm(move):
+                self.memory += np.outer(residual, residual) / (residual @ move)
+        for fraction in (1, 0.99, 0.9, 0.5, 0):
+            if np.linalg.eigvalsh(observed := complete - fraction * self.memory)[0] > 0:
                 return np.linalg.solve(observed, here.gradient).astype(float)
         return here.step
 
@@ -121,21 +123,25 @@ ACCELERATORS: dict[str, Callable[[int], Plain]] = {
 
 
 def expectation_maximisation(
-    likelihood: Likelihood, start: Floats, technique: Technique, accelerator: Plain, most: int
+    likelihood: Likelihood,
+    start: Floats,
+    technique: Technique,
+    accelerator: Plain,
+    max_iterations: int,
 ) -> Floats:
-    """Iterate until the gradient vanishes, nothing is gained, or `most` iterations are over."""
-    theta, last, value = start, None, likelihood.value(start)
-    for _ in range(most):
-        here = _iterate(likelihood, theta, technique)
-        plain = (likelihood.value(theta + here.step), theta + here.step)
-        if not plain[0] > value or np.abs(here.gradient).max() < _FLAT_GRADIENT:
+    """Iterate until the gradient vanishes, nothing is gained, or the iterations run out."""
+    current, last = Optimum(likelihood.value(start), start), None
+    for _ in range(max_iterations):
+        here = _iterate(likelihood, current.theta, technique)
+        plain = Optimum(likelihood.value(theta := here.theta + here.step), theta)
+        if not plain.value > current.value or np.abs(here.gradient).max() < _FLAT_GRADIENT:
             break
         with np.errstate(all="ignore"):
             move = np.nan_to_num(accelerator.propose(here, last))
-        proposed = _along(likelihood, here, move, accelerator.searches, plain[0])
-        last = here if proposed[0] >= plain[0] or last is None else None
-        value, theta = max(plain, proposed, key=lambda pair: pair[0])
-    return theta
+        proposed = _line_search(likelihood, here, move, accelerator.uses_secant, plain.value)
+        last = here if proposed or last is None else None
+        current = best([plain, proposed or plain])
+    return current.theta
 
 
 def _iterate(likelihood: Likelihood, theta: Floats, technique: Technique) -> Iterate:
@@ -149,26 +155,22 @@ def _iterate(likelihood: Likelihood, theta: Floats, technique: Technique) -> Ite
             return -np.inf, 0 * y
         return value, gradient * np.exp(y)
 
-    return Iterate(
-        theta, surrogate(theta)[1], maximise(surrogate, space, theta)[1] - theta, surrogate
-    )
+    step = search(surrogate, space, theta).theta - theta
+    return Iterate(theta, surrogate(theta)[1], step, surrogate)
 
 
-def _along(
-    likelihood: Likelihood, here: Iterate, move: Floats, searches: bool, to_beat: float
-) -> tuple[float, Floats]:
-    """The move, stretched by a secant step on the slope if asked, then halved until it is good."""
+def _line_search(
+    likelihood: Likelihood, here: Iterate, move: Floats, uses_secant: bool, to_beat: float
+) -> Optimum | None:
+    """Stretch the move by a secant step if asked. Then halve it until it is good, or give up."""
     space = likelihood.space
     move = move / max(np.abs(move).max() / _LONGEST_MOVE, 1)
-    if searches and move.any():
-        slope, later = (
-            here.gradient @ move,
-            likelihood((here.theta + move).clip(space.low, space.high))[1] @ move,
-        )
-        stretch = slope / (slope - later) if later < slope else 4.0
+    if uses_secant and move.any():
+        before, after = here.gradient @ move, likelihood(space.clip(here.theta + move))[1] @ move
+        stretch = before / (before - after) if after < before else 4.0
         move = move * min(stretch, _LONGEST_MOVE / np.abs(move).max())
     for halvings in range(6):
-        theta = (here.theta + move / 2**halvings).clip(space.low, space.high)
+        theta = space.clip(here.theta + move / 2**halvings)
         if space.allows(theta) and (value := likelihood.value(theta)) >= to_beat:
-            return value, theta
-    return -np.inf, here.theta
+            return Optimum(value, theta)
+    return None

@@ -1,7 +1,7 @@
-"""The E-step: the births, deaths and waits expected between counts, by three techniques.
+"""The E-step: the births, deaths and holding times expected between counts, by three techniques.
 
-All rest on J[a, b], the sum over steps i → j of ∫ P(i → a in s) P(b → j in t - s) ds / P(i → j).
-The wait at z is J[z, z], the births are birth(z) J[z, z + 1], the deaths death(z) J[z, z - 1].
+All rest on J[a, b], the sum over pairs i → j of ∫ P(i → a in s) P(b → j in t - s) ds / P(i → j).
+The time at z is J[z, z], the births are birth(z) J[z, z + 1], the deaths death(z) J[z, z - 1].
 """
 
 from collections.abc import Callable
@@ -11,81 +11,69 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.inference.likelihoods.complete import SufficientStatistics
-from engine.markov.generator import generator_matrix
+from engine.markov.generator import transition_derivative, transition_matrix, uniformised_jet
 from engine.markov.laplace import laplace_rule, resolvent
-from engine.markov.truncation import states_for
+from engine.markov.truncation import rates_between
 from engine.models import Model
 from engine.observation.series import CountPairs
 
-# (birth, death, steps of one length) -> the three diagonals of J.
-Technique = Callable[[Floats, Floats, CountPairs], tuple[Floats, Floats, Floats]]
+# (birth, death, a gap, the pairs with that gap) -> the three diagonals of J.
+Technique = Callable[[Floats, Floats, float, CountPairs], tuple[Floats, Floats, Floats]]
 
 
 def expected_statistics(
     model: Model, pairs: CountPairs, technique: Technique
 ) -> SufficientStatistics:
-    """Given the counts, under this model."""
-    sizes = states_for(model, pairs)
-    (birth,), (death,) = model.rate_table(sizes)
-    births, deaths, holding_times = np.zeros((3, len(sizes)))
-    for gap in np.unique(pairs.gaps[pairs.gaps > 0]):
+    """The expectation of the complete data's statistics, given the counts."""
+    birth, death = rates_between(model, pairs)
+    births, deaths, holding_times = totals = np.zeros((3, len(birth)))
+    for gap, which in pairs.by_gap():
         with np.errstate(all="ignore"):
-            below, on, above = technique(birth, death, pairs.only(pairs.gaps == gap))
+            below, on, above = technique(birth, death, gap, pairs.only(which))
         births[:-1] += birth[:-1] * above
         deaths[1:] += death[1:] * below
         holding_times += on
-    return SufficientStatistics(sizes, births.clip(0), deaths.clip(0), holding_times.clip(0))
+    return SufficientStatistics(np.arange(float(len(birth))), *totals.clip(0))
 
 
 def _diagonals(forward: Any, backward: Any) -> Any:
-    """Of the sum of outer products over all axes but the first."""
-    pairs = ((forward[1:], backward[:-1]), (forward, backward), (forward[:-1], backward[1:]))
-    return tuple(np.einsum("zst,zst->z", *pair).real for pair in pairs)
+    """The three diagonals of the sum of outer products over all axes but the first."""
+    shifts = ((forward[1:], backward[:-1]), (forward, backward), (forward[:-1], backward[1:]))
+    return tuple(np.einsum("zst,zst->z", *shifted).real for shifted in shifts)
 
 
-def _by_integration(birth: Floats, death: Floats, pairs: CountPairs) -> Any:
-    """Romberg's rule, on a grid finer than the time between events."""
+def _by_integration(birth: Floats, death: Floats, gap: float, pairs: CountPairs) -> Any:
+    """Apply Romberg's rule, on a grid finer than the time between events."""
     from scipy.integrate import romb
 
-    from engine.markov.uniformisation import propagate
-
-    gap, identity = pairs.gaps[0], np.eye(len(birth))
     count = 2 ** int(np.clip(np.ceil(np.log2(2 * (birth + death).max() * gap + 1)), 4, 10))
-    short = propagate(identity[:, None], birth[None], death[None], gap / count, 4)[:, 0]
-    short[short < 1e-100] = 0
+    [short], identity = uniformised_jet(birth[None], death[None], gap / count), np.eye(len(birth))
+    short[short < 1e-100] = 0  # their products would be subnormal, and slow
     forward, backward = [identity[:, pairs.starts]], [identity[:, pairs.ends]]
     for _ in range(count):
         forward.append(short.T @ forward[-1])
         backward.append(short @ backward[-1])
-    chances = forward[-1][pairs.ends, np.arange(len(pairs.ends))]
-    weights = romb(np.eye(count + 1), gap / count)[:, None] / chances
+    probabilities = forward[-1][pairs.ends, np.arange(len(pairs.ends))]
+    weights = romb(np.eye(count + 1), gap / count)[:, None] / probabilities
     return _diagonals(np.stack(forward, axis=1) * weights, np.stack(backward[::-1], axis=1))
 
 
-def _by_exponential(birth: Floats, death: Floats, pairs: CountPairs) -> Any:
-    """Van Loan's integral is the exponential's derivative, so one call serves all steps."""
-    from scipy.linalg import expm, expm_frechet
-
-    generator, direction = (
-        generator_matrix(birth, death) * pairs.gaps[0],
-        np.zeros((len(birth),) * 2),
-    )
-    np.add.at(direction, (pairs.ends, pairs.starts), 1 / expm(generator)[pairs.starts, pairs.ends])
-    integrals = (
-        pairs.gaps[0] * expm_frechet(generator, direction, compute_expm=False, check_finite=False).T
-    )
+def _by_exponential(birth: Floats, death: Floats, gap: float, pairs: CountPairs) -> Any:
+    """J is a derivative of the matrix exponential, so one call serves all pairs."""
+    probabilities = transition_matrix(birth, death, gap)[pairs.starts, pairs.ends]
+    direction = np.zeros((len(birth),) * 2)
+    np.add.at(direction, (pairs.ends, pairs.starts), 1 / probabilities)
+    integrals = transition_derivative(birth, death, gap, direction).T
     return tuple(np.diag(integrals, offset) for offset in (-1, 0, 1))
 
 
-def _by_laplace(birth: Floats, death: Floats, pairs: CountPairs) -> Any:
-    """The transform of a convolution is a product."""
-    points, weights = laplace_rule(pairs.gaps[0], (birth + death).max())
+def _by_laplace(birth: Floats, death: Floats, gap: float, pairs: CountPairs) -> Any:
+    """J is a convolution, so its transform is a product."""
+    points, weights = laplace_rule(gap, (birth + death).max())
     forward = resolvent(birth, death, points, pairs.starts, rows=True)
-    chances = forward[pairs.ends, :, np.arange(len(pairs.ends))].real @ weights
-    return _diagonals(
-        forward * (weights[:, None] / chances),
-        resolvent(birth, death, points, pairs.ends, rows=False),
-    )
+    backward = resolvent(birth, death, points, pairs.ends, rows=False)
+    probabilities = forward[pairs.ends, :, np.arange(len(pairs.ends))].real @ weights
+    return _diagonals(forward * (weights[:, None] / probabilities), backward)
 
 
 TECHNIQUES: dict[str, Technique] = {

@@ -1,4 +1,4 @@
-"""The log-likelihood of a whole path: Σ U log(birth) + D log(death) - H (birth + death)."""
+"""The complete-data log-likelihood: Σ U log(birth) + D log(death) - H (birth + death)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class SufficientStatistics(NamedTuple):
 
     @classmethod
     def observed(cls, data: Sequence[Series]) -> "SufficientStatistics":
-        """From series with a row for each event. A row that changes nothing marks time passing."""
+        """Count them in series with a row for each event. Other rows only mark time passing."""
         for series in data:
             if (jumps := np.abs(np.diff(series.counts)) > 1).any():
                 i = int(jumps.argmax()) + 1
@@ -32,24 +32,19 @@ class SufficientStatistics(NamedTuple):
                 )
         starts, ends, gaps = CountPairs.of(data)
         sizes, which = np.unique(starts, return_inverse=True)
-        sums = (
-            np.bincount(which, weights).astype(float)
-            for weights in (ends > starts, ends < starts, gaps)
-        )
+        parts = ends > starts, ends < starts, gaps
+        sums = (np.bincount(which, part).astype(float) for part in parts)
         return cls(sizes.astype(float), *sums)
 
 
 def complete_likelihood(
     model: Model, statistics: SufficientStatistics, unknowns: Sequence[str]
 ) -> tuple[float, Floats]:
-    """Its logarithm, and the derivatives of that."""
+    """The log-likelihood, and its gradient in the unknowns."""
+    sizes, births, deaths, holding_times = statistics
     value, gradient = 0.0, np.zeros(len(unknowns))
-    for rates, events in zip(
-        model.rate_table(statistics.sizes, unknowns),
-        (statistics.births, statistics.deaths),
-        strict=True,
-    ):
+    for rates, events in zip(model.rate_table(sizes, unknowns), (births, deaths), strict=True):
         rate = np.maximum(rates[0], 1e-200)
-        value += events @ np.log(rate) - statistics.holding_times @ rate
-        gradient += rates[1:] @ (events / rate - statistics.holding_times)
+        value += events @ np.log(rate) - holding_times @ rate
+        gradient += rates[1:] @ (events / rate - holding_times)
     return value, gradient

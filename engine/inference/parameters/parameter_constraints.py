@@ -23,14 +23,14 @@ _SIGNS = {ast.GtE: 1, ast.Gt: 1, ast.Eq: 1, ast.LtE: -1, ast.Lt: -1}
 
 @dataclass(frozen=True)
 class ParameterConstraint:
-    """`slack` must be 0 for an equality, and otherwise 0 or more."""
+    """A parsed constraint. Its `slack` must be 0 for an equality, and otherwise 0 or more."""
 
     text: str
     comparison: ast.Compare
 
     @classmethod
     def parse(cls, text: str, names: list[str]) -> "ParameterConstraint":
-        """Only arithmetic on these names is allowed; nothing is run."""
+        """Read a comparison of arithmetic on these names. The text is never run as code."""
         try:
             tree = ast.parse(str(text).strip().replace("^", "**"), mode="eval").body
             if not isinstance(tree, ast.Compare) or len(tree.ops) != 1:
@@ -51,13 +51,16 @@ class ParameterConstraint:
 
     def slack(self, values: Mapping[str, Any]) -> Any:
         """The difference of the two sides, relative to their size."""
+        sides = self.comparison.left, *self.comparison.comparators
         with np.errstate(all="ignore"):
-            left, right = (
-                _value(side, values)
-                for side in (self.comparison.left, *self.comparison.comparators)
-            )
+            left, right = (_value(side, values) for side in sides)
             size = np.sqrt(left**2 + right**2) if np.all(left) and np.all(right) else 1.0
             return _SIGNS[type(self.comparison.ops[0])] * (left - right) / size
+
+    def violation(self, values: Mapping[str, Any]) -> Any:
+        """By how much the constraint is broken, or 0."""
+        slack = self.slack(values)
+        return np.abs(slack) if self.is_equality else np.maximum(-slack, 0)
 
 
 def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:

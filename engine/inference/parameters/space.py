@@ -1,7 +1,7 @@
-"""The unknowns of a fit. Estimators work on x, their logarithms."""
+"""The unknowns of a fit. Estimators work on theta, the vector of their logarithms."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,106 +9,115 @@ import numpy as np
 from engine.arrays import Floats
 from engine.errors import InputError
 from engine.inference.parameters.parameter_constraints import ParameterConstraint
-from engine.models.base import CEILING, Model
+from engine.models import Model
+from engine.observation import CountDistribution
 from engine.quantities import P, Quantity
 
-FEASIBLE = 1e-7
+# A constraint may be broken by this relative amount, which is the tolerance of COBYLA.
+_FEASIBLE = 1e-7
+# The default bounds are choices of policy. The work of a likelihood grows as p falls, and at p = 1
+# it has no gradient. Other bounds lie these factors beyond the scales of the data.
 _LEAST_P, _BELOW_ONE = 0.01, 1 - 1e-7
+_FAR_BELOW, _FAR_ABOVE = 1e-8, 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """`low` and `high` bound x. `fixed` holds what is known, p included."""
+    """The values that a fit may give its unknowns.
+
+    Attributes:
+        model: The kind of model.
+        counts: The distribution of the counts. Its values are replaced by `known` and by theta.
+        names: The unknowns, in the order of theta.
+        known: The values of all other parameters.
+        low: The lower bounds of theta.
+        high: The upper bounds of theta.
+        constraints: Further conditions on the parameters.
+    """
 
     model: type[Model]
+    counts: CountDistribution
     names: tuple[str, ...]
-    fixed: dict[str, float]
+    known: dict[str, float]
     low: Floats
     high: Floats
     constraints: tuple[ParameterConstraint, ...]
 
-    @classmethod
-    def checked(
-        cls,
-        model: type[Model],
-        scales: Floats,
-        p: float,
-        estimate_p: bool,
-        known: Mapping[str, float],
-        bounds: Mapping[str, tuple[float, float]],
-        constraints: Iterable[str],
-        mentioned: Iterable[str],
-    ) -> Self:
-        """Without bounds, an unknown may lie far beyond any of the data's `scales`."""
-        said = {*known, *bounds, *mentioned} - {"p"}
-        usual = said <= {quantity.name for quantity in model.quantities}
-        form = (
-            model.quantities
-            if usual
-            else model.form(said | {q.name for q in model.other_quantities})
-        )
-        if CEILING in form and CEILING.name not in known:
-            raise InputError(
-                f"the ceiling of model {model.name} cannot be estimated. Give it as known, as in "
-                "ceiling=55."
-            )
-        quantities = {quantity.name: quantity for quantity in (*form, P)}
-        known = ({} if estimate_p else {"p": p}) | dict(known)
-        fixed = {name: quantities[name].check(value) for name, value in known.items()}
-        names = tuple(name for name in quantities if name not in fixed)
-        if not names or fixed.get("p") == 0:
-            raise InputError(
-                "every parameter is known, or p is 0, so there is nothing to estimate."
-            )
-        low, high = np.log(
-            [_limits(quantities[name], bounds.get(name), scales) for name in names]
-        ).T
-        return cls(
-            model,
-            names,
-            fixed,
-            low,
-            high,
-            tuple(ParameterConstraint.parse(text, list(quantities)) for text in constraints),
-        )
+    @cached_property
+    def is_perfect(self) -> bool:
+        """Whether the counts are known to equal the sizes."""
+        return self.split(self.low)[0].is_perfect
+
+    @cached_property
+    def any_model(self) -> Model:
+        """A model of this kind, for functions that take the values of the unknowns separately."""
+        return self.build(self.high)[0]
+
+    @property
+    def equalities(self) -> int:
+        """How many of the constraints are equalities."""
+        return sum(constraint.is_equality for constraint in self.constraints)
+
+    def named(self, values: Floats) -> dict[str, Any]:
+        """An array with an entry for each unknown, as plain numbers by name."""
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def quantiles(self, samples: Floats, *levels: float) -> dict[str, Any]:
+        """The quantiles of each unknown by name, from samples with a column for each."""
+        return {name: tuple(q) for name, q in self.named(np.quantile(samples, levels, 0).T).items()}
 
     def values(self, theta: Any) -> dict[str, Any]:
-        """Every parameter by name. The last axis of x is over the unknowns."""
-        return self.fixed | dict(zip(self.names, np.exp(theta).T, strict=True))
+        """Every parameter by name. The last axis of theta is over the unknowns.
 
-    def build(self, theta: Floats) -> tuple[Model, float]:
-        """The model and p."""
-        values = self.values(theta)
-        p = float(values.pop("p"))
-        return self.model(**values), p
+        The other axes come out reversed, so `rows[None]` gives a column for each unknown.
+        """
+        return self.known | dict(zip(self.names, np.exp(theta).T, strict=True))
+
+    def split(self, theta: Any) -> tuple[CountDistribution, dict[str, Any]]:
+        """The distribution of the counts, and the model's values, for one theta or for many."""
+        return self.counts.split(self.values(theta))
+
+    def build(self, theta: Floats) -> tuple[Model, CountDistribution]:
+        """The model and the distribution of the counts."""
+        counts, values = self.split(theta)
+        return self.model(**values), counts
+
+    def rates(self, rows: Any, sizes: Any) -> tuple[Any, Any]:
+        """The birth and death rates, unchecked, over [row of theta, size]."""
+        return self.any_model.rates_at(sizes + 0 * rows[:, :1].real, self.split(rows[None])[1])
+
+    def clip(self, theta: Floats) -> Floats:
+        """The nearest theta within the bounds."""
+        return theta.clip(self.low, self.high)
+
+    def theta_at(self, values: list[float]) -> Floats:
+        """The nearest theta to these values of the unknowns, which may be 0."""
+        return self.clip(np.log(np.maximum(values, 1e-300)))
 
     def allows(self, theta: Floats) -> Any:
-        """Whether each x is within the bounds and constraints."""
+        """Whether each theta is within the bounds and constraints."""
         allowed = ((theta >= self.low) & (theta <= self.high)).all(axis=-1)
         for constraint in self.constraints:
-            slack = constraint.slack(self.values(theta))
-            allowed &= (np.abs(slack) if constraint.is_equality else -slack) < FEASIBLE
+            allowed &= constraint.violation(self.values(theta)) < _FEASIBLE
         return allowed
 
+    def within(self, low: Any, high: Any) -> Self:
+        """The part of this space between further bounds on theta."""
+        return replace(self, low=np.maximum(self.low, low), high=np.minimum(self.high, high))
+
     def pinned(self, index: int, at: float) -> Self:
-        """With one unknown held at a value of x."""
+        """The same space, with one entry of theta held fixed."""
         low, high = self.low.copy(), self.high.copy()
         low[index] = high[index] = at
         return replace(self, low=low, high=high)
 
 
-def by_name(model: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
-    """With each key spelt as the model spells it."""
-    return {
-        "p" if word.lower() == "p" else model.spell(word): value for word, value in given.items()
-    }
-
-
-def _limits(
+def checked_bounds(
     quantity: Quantity, bounds: tuple[float, float] | None, scales: Floats
 ) -> tuple[float, float]:
-    tiny = _LEAST_P if quantity is P else 1e-8 * scales.min()
-    huge = _BELOW_ONE if quantity.high == 1 or quantity.name == "rho" else 1e4 * scales.max()
+    """Finite bounds above 0 for an unknown, from those given or from the scales of the data."""
+    tiny = _LEAST_P if quantity is P else _FAR_BELOW * scales.min()
+    huge = _BELOW_ONE if quantity.high == 1 or quantity.name == "rho" else _FAR_ABOVE * scales.max()
     if bounds is None:
         return tiny, huge
     low, high = bounds

@@ -1,4 +1,4 @@
-"""A design on trial: counts simulated at known rates, fitted, and held against those rates."""
+"""The fits of a simulation study, and their comparison with the true parameters."""
 
 import math
 import warnings
@@ -14,7 +14,6 @@ from engine.arrays import Floats
 from engine.errors import AccuracyWarning, InputError, TooCostlyError, warn_inaccurate
 from engine.inference.fitting import Fit, fit_for
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.parameters.space import ParameterSpace
 from engine.inference.parameters.starting_values import data_scales
 from engine.inference.spec import FitSpec
 from engine.inference.uncertainty.importance import RegionSample, sample_region
@@ -28,10 +27,11 @@ from engine.models import Model
 from engine.observation import ObservationModel
 from engine.observation.series import COUNT, CountPairs, Series
 
-# Points for each unknown. One area is then known to about 10%, which a median averages out.
+# These were set by trial, trading time for the accuracy that tests/engine/test_refits.py checks.
+# The points for each unknown in each round. An area is then known to about 10%.
 _ROUNDS = (40, 40, 40, 150)
 # Few counts give the least elliptical regions, and by the diffusion more points cost little.
-_FEW_STEPS, _CHEAP_EFFORT = 20, 5
+_FEW_PAIRS, _CHEAP_EFFORT = 20, 5
 # An unknown with a relative standard error below this has an upper end.
 _WELL_KNOWN = 0.1
 
@@ -54,7 +54,7 @@ class Coverage(NamedTuple):
 
 @dataclass(frozen=True)
 class Refitter:
-    """Fits counts of a population whose rates are known, as one who does not know them would.
+    """Fits counts that were simulated from a known model, and compares the fit with the truth.
 
     Attributes:
         spec: How to fit. The truth is added as a starting value.
@@ -78,9 +78,9 @@ class Refitter:
     @property
     def truth(self) -> dict[str, float]:
         """The true values of the unknowns."""
-        values = self.model.values | (
-            {"p": self.observation.counts.p} if self.spec.estimate_p else {}
-        )
+        values = self.model.values
+        if self.spec.estimate_p:
+            values["p"] = self.observation.counts.p
         return {name: value for name, value in values.items() if name not in self.spec.known}
 
     def check(self) -> None:
@@ -102,10 +102,11 @@ class Refitter:
                 )
         steady = [Series([0, self.times[-1] or 1], [self._x0] * 2)]
         space = self._from_truth.parameter_space(data_scales(CountPairs.of(steady)))
-        Likelihood.chosen(space, steady, True, self.spec.transition, self._true_theta(space))
+        truth = space.theta_at(list(self.truth.values()))
+        Likelihood.chosen(space, steady, self.spec.initial_size, self.spec.transition, truth)
 
     def fit(self, counts: ArrayLike) -> Fit | None:
-        """To a row of counts for each population. None if no maximum is found.
+        """Fit a row of counts for each population. Returns None if no maximum is found.
 
         The truth is one more start, so that no likelihood ratio is below 1.
         """
@@ -122,36 +123,34 @@ class Refitter:
             raise
         except InputError:
             return None
-        if self.spec.transition == "auto" and not result._likelihood.is_exact:
+        if self.spec.transition == "auto" and not result.internals.likelihood.is_exact:
             message = "counts are too large for the exact likelihood, so fits use the diffusion."
             warn_inaccurate(message)
         return result if result.converged else None
 
     def outcome(self, result: Fit | None) -> Outcome:
-        """Where the estimate lies."""
+        """Classify a fit by where its estimate lies."""
         if result is None:
             return Outcome.FAILED
-        at_top = np.isinf(self._tops(result)) & (
-            result._theta > result._likelihood.space.high - 1e-3
-        )
+        _, likelihood, theta, _, on_ridge = result.internals
+        ran_off = np.isinf(self._upper_limits(result)) & (theta > likelihood.space.high - 1e-3)
         cutoff = likelihood_cutoff(result, self.level, 1)
-        if at_top.any() or (
-            result._on_ridge and self._has_no_end(result, cutoff, np.exp([result._theta]))
-        ):
+        if ran_off.any() or (on_ridge and self._is_unbounded(result, cutoff, np.exp([theta]))):
             return Outcome.FLAT
         return Outcome.BOUNDARY if None in result.standard_errors.values() else Outcome.INTERIOR
 
     def coverage(self, result: Fit) -> Coverage:
-        """By likelihood ratios at the truth, which need no end of an interval to be found."""
-        likelihood = result._likelihood
-        truth, cutoff = self._true_theta(likelihood.space), likelihood_cutoff(result, self.level, 1)
+        """Test the truth by likelihood ratios, which is quicker than finding the intervals."""
+        _, likelihood, theta, *_ = result.internals
+        truth = likelihood.space.theta_at(list(self.truth.values()))
         at_truth, size = likelihood.value(truth), len(truth)
+        cutoff, starts = (
+            likelihood_cutoff(result, self.level, 1),
+            (truth, theta) if size > 1 else (),
+        )
 
-        def is_covered(index: int) -> bool:
-            starts = (truth, result._theta) if size > 1 else ()
-            return any(
-                profile_at(likelihood, index, truth[index], theta)[0] >= cutoff for theta in starts
-            )
+        def is_covered(i: int) -> bool:
+            return any(profile_at(likelihood, i, truth[i], at).value >= cutoff for at in starts)
 
         return Coverage(
             [at_truth >= cutoff or is_covered(index) for index in range(size)],
@@ -162,35 +161,36 @@ class Refitter:
         self, result: Fit, predicted: Floats, random: np.random.Generator, effort: int = 1
     ) -> RegionSample:
         """The joint region, sought first within the `predicted` covariance. It may be infinite."""
-        size = len(self.unknowns)
-        cutoff = likelihood_cutoff(result, self.level, size)
+        _, likelihood, theta, *_ = result.internals
+        cutoff = likelihood_cutoff(result, self.level, size := len(theta))
         if size == 1:
             low, high = profile_end(result, 0, -1, cutoff).value, self._upper_end(result, 0, cutoff)
             return RegionSample(high - low, 0.0, np.array([[low], [high]]))
-        if result.transition == "diffusion" and len(result._likelihood.pairs.gaps) <= _FEW_STEPS:
+        if result.transition == "diffusion" and len(likelihood.pairs.gaps) <= _FEW_PAIRS:
             effort *= _CHEAP_EFFORT
-        estimate, rounds = np.exp(result._theta), [effort * size * count for count in _ROUNDS]
+        estimate, rounds = np.exp(theta), [effort * size * count for count in _ROUNDS]
         covariance = predicted if np.isfinite(predicted).all() else rough_covariance(result, cutoff)
-        sample = sample_region(result._likelihood, cutoff, estimate, covariance, rounds, random)
+        sample = sample_region(likelihood, cutoff, estimate, covariance, rounds, random)
         inside = np.vstack([estimate, sample.points])
-        if math.isinf(sample.error) or self._has_no_end(result, cutoff, inside):
+        if math.isinf(sample.error) or self._is_unbounded(result, cutoff, inside):
             return RegionSample(math.inf, math.nan, sample.points)
         return sample
 
-    def _has_no_end(self, result: Fit, cutoff: float, inside: Floats) -> bool:
-        """Whether some unknown can grow for ever, from these points, and stay above the floor."""
-        is_firm = np.sqrt(np.diag(result.covariance)) < _WELL_KNOWN * np.exp(result._theta)
+    def _is_unbounded(self, result: Fit, cutoff: float, inside: Floats) -> bool:
+        """Whether some unknown can grow for ever, from these points, and stay in the region."""
+        errors = np.sqrt(np.diag(result.covariance))
+        is_well_known = errors < _WELL_KNOWN * np.exp(result.internals.theta)
         return any(
             math.isinf(self._upper_end(result, i, cutoff, np.log(inside[inside[:, i].argmax()])))
-            for i in np.flatnonzero(np.isinf(self._tops(result)) & ~is_firm).tolist()
+            for i in np.flatnonzero(np.isinf(self._upper_limits(result)) & ~is_well_known).tolist()
         )
 
     def _upper_end(
         self, result: Fit, index: int, cutoff: float, start: Floats | None = None
     ) -> float:
         end = profile_end(result, index, 1, cutoff, start).value
-        is_found = end < 0.999 * math.exp(result._likelihood.space.high[index])
-        return end if is_found else float(self._tops(result)[index])
+        is_found = end < 0.999 * math.exp(result.internals.likelihood.space.high[index])
+        return end if is_found else float(self._upper_limits(result)[index])
 
     @cached_property
     def _from_truth(self) -> FitSpec:
@@ -200,11 +200,8 @@ class Refitter:
     def _x0(self) -> int:
         return int(self.observation.initial.moments[0])
 
-    def _true_theta(self, space: ParameterSpace) -> Floats:
-        return np.log(np.maximum(list(self.truth.values()), 1e-300)).clip(space.low, space.high)
-
-    def _tops(self, result: Fit) -> Floats:
-        """The upper ends that bounds give, or a range that stops at 1. The others are infinite."""
-        high = np.exp(result._likelihood.space.high)
+    def _upper_limits(self, result: Fit) -> Floats:
+        """Each unknown's upper bound, if the user or its range sets one, and otherwise infinity."""
+        high = np.exp(result.internals.likelihood.space.high)
         given = [self.spec.bounds.get(name, (0, math.inf))[1] for name in self.unknowns]
         return np.where(np.isfinite(given) | (high <= 1), high, math.inf)

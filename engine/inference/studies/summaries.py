@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-
-_SINGULAR = 1e-11
+from engine.information.fisher import SINGULAR
 
 
 class Summary(NamedTuple):
@@ -30,20 +29,20 @@ def mean(samples: Floats) -> Summary:
 
 
 def root_mean_square(samples: Floats) -> Summary:
-    """Its error is by the delta method."""
+    """The root mean square, with its error by the delta method."""
     square, error = mean(samples**2)
     with np.errstate(invalid="ignore"):
         return Summary(np.sqrt(square), error / (2 * np.sqrt(square)))
 
 
 def share(samples: Floats) -> Summary:
-    """Of ones among zeros. The error is half of Wilson's interval, which never shrinks to 0."""
+    """The proportion of ones. Its error is half of Wilson's interval, which is never 0."""
     value, count = mean(samples).value, _count(samples)
     return Summary(value, np.sqrt(count * value * (1 - value) + 0.25) / (count + 1))
 
 
 def median(samples: Floats) -> Summary:
-    """Its error is a quarter of the interval between the ranks two standard errors away."""
+    """The median. Its error is a quarter of the range between ranks two standard errors away."""
     count = _count(samples)
     ranked = np.sort(np.concatenate([samples, np.full((1, *count.shape), np.nan)]), axis=0)
 
@@ -59,21 +58,21 @@ def median(samples: Floats) -> Summary:
 
 
 def ratios(values: Floats) -> Floats:
-    """Of each entry along the last axis to each other. NaN if both are infinite."""
+    """The ratio of each entry along the last axis to each other, or NaN if both are infinite."""
     with np.errstate(all="ignore"):
         return values[..., :, None] / values[..., None, :]
 
 
 def predicted_covariance(information: Floats) -> Floats:
-    """The inverse; infinite if some mix of the unknowns gets no information."""
+    """The inverse of the information, or infinity if that is singular."""
     scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
-    if not (scale > 0).all() or np.linalg.eigvalsh(information / scale)[0] < _SINGULAR:
+    if not (scale > 0).all() or np.linalg.eigvalsh(information / scale)[0] < SINGULAR:
         return np.full(information.shape, np.inf)
     return np.asarray(np.linalg.inv(information / scale) / scale)
 
 
 def ellipse_area(covariance: Floats, level: float) -> float:
-    """Of the asymptotic region: a length for one unknown, and a volume for over two."""
+    """The area of the Wald region: a length for one unknown, and a volume for over two."""
     from scipy.special import chdtri
 
     if not np.isfinite(covariance).all():

@@ -11,9 +11,10 @@ from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.estimation import ESTIMATORS
 from engine.inference.fitting import Fit
+from engine.observation import FixedSize, ObservationModel
 from engine.observation.series import Series
 from engine.quantities import SEED, Quantity
-from engine.simulation.paths import simulate, simulate_events, suitable_method
+from engine.simulation.paths import draw_paths, simulate_events, suitable_method
 
 REFITS = Quantity("refits", "the number of refits", 3, 100_000, whole=True)
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -21,7 +22,23 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """`samples` has a row for each refit that worked; `intervals` hold their middle 95%."""
+    """The spread of the estimates over simulated data, as `bootstrap` returns it.
+
+    Attributes:
+        samples: The estimates, with a row for each refit that worked and a column for each
+            unknown, in the order of the fit's `estimates`.
+        covariance: The covariance matrix of those columns.
+        standard_errors: The standard deviation of each unknown's estimates.
+        intervals: The 95% percentile interval of each unknown.
+        failed: How many refits failed, and were left out.
+
+    Examples:
+        >>> import popdesign
+        >>> result = popdesign.fit(popdesign.Poisson, popdesign.Series([0, 4, 10], [0, 14, 25]))
+        >>> spread = popdesign.bootstrap(result, 5)
+        >>> spread.samples.shape, list(spread.intervals), spread.failed
+        ((5, 1), ['lam'], 0)
+    """
 
     samples: Floats
     covariance: Floats
@@ -31,76 +48,68 @@ class Bootstrap:
 
 
 def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = map) -> Bootstrap:
-    """Simulate and refit, by the fit's own estimator.
+    """Simulate counts from a fitted model, and refit them by the fit's own estimator.
 
-    Perfect counts are simulated step by step, each from the count before it. Imperfect ones are
-    simulated as whole paths from the first count.
+    Perfect counts are simulated one by one, each from the observed count before it. Imperfect ones
+    are simulated as whole paths from the first count.
 
     Args:
         result: The fit.
-        refits: How many.
+        refits: How many sets of counts to simulate and refit.
         seed: Each refit has its own random numbers, so the result does not depend on `parallel`.
         parallel: Something like `map`, such as the `map` of a pool of processes.
+
+    Returns:
+        The refitted estimates, with their standard errors and percentile intervals.
+
+    Raises:
+        InputError: If fewer than three refits work.
+
+    Examples:
+        >>> import popdesign
+        >>> result = popdesign.fit(popdesign.Poisson, popdesign.Series([0, 4, 10], [0, 14, 25]))
+        >>> low, high = popdesign.bootstrap(result, 30).intervals["lam"]
+        >>> 1 < low < result.estimates["lam"] < high < 4.5
+        True
     """
     seeds = np.random.SeedSequence(int(SEED.check(seed))).spawn(int(REFITS.check(refits)))
-    worked = [
-        theta for theta in parallel(functools.partial(_refit, result), seeds) if theta is not None
-    ]
-    if len(worked) < 3:
+    found = parallel(functools.partial(_refit, result), seeds)
+    samples = np.exp([theta for theta in found if theta is not None])
+    if len(samples) < 3:
         raise InputError(
             "almost no refit worked, so the bootstrap says nothing. Use profile intervals."
         )
-    if failed := refits - len(worked):
+    if failed := refits - len(samples):
         warn_inaccurate(f"{failed} of {refits} refits failed, and are left out.")
-    samples, names = np.exp(worked), list(result.estimates)
-    covariance = np.atleast_2d(np.cov(samples.T))
-    errors = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-    ends = map(tuple, np.quantile(samples, [0.025, 0.975], axis=0).T.tolist())
-    return Bootstrap(samples, covariance, errors, dict(zip(names, ends, strict=True)), failed)
+    space, covariance = result.internals.likelihood.space, np.atleast_2d(np.cov(samples.T))
+    errors = space.named(np.sqrt(np.diag(covariance)))
+    return Bootstrap(samples, covariance, errors, space.quantiles(samples, 0.025, 0.975), failed)
 
 
 def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
-    random = np.random.default_rng(seed)
+    random, (spec, likelihood, theta, *_) = np.random.default_rng(seed), result.internals
     try:
         data = [one for series in result.data for one in _simulated(result, series, random)]
-        likelihood = replace(result._likelihood, data=data)
-        return ESTIMATORS[result.estimator](likelihood, [result._theta], result._spec).theta
+        return ESTIMATORS[spec.estimator](spec, replace(likelihood, data=data), [theta]).theta
     except InputError:
         return None
 
 
 def _simulated(result: Fit, series: Series, random: np.random.Generator) -> list[Series]:
-    model, times, counts = result.model, series.times - series.times[0], series.counts.tolist()
-    method = suitable_method(max(counts))
+    model, times, observed = result.model, series.times - series.times[0], series.counts.tolist()
     if result.transition == "continuous":
-        return [Series(*simulate_events(model, times[-1], x0=counts[0], seed=random))]
-    if result.p < 1:
-        first = (
-            counts[0]
-            if result._likelihood.first_exact
-            else min(counts[0] + random.negative_binomial(counts[0] + 1, result.p), model.largest)
-        )
-        if len(times) == 1 or model.is_stuck_at(first):
-            return [series]
-        drawn = simulate(
-            model,
-            times[1:],
-            x0=int(first),
-            p=result.p,
-            seed=random,
-            survive=counts[-1] > 0,
-            method=method,
-        )
-        return [Series(times, [counts[0], *drawn.counts[0]])]
-    pairs = (
-        (start, gap)
-        for start, gap in zip(counts, np.diff(times), strict=False)
-        if not model.is_stuck_at(start)
-    )
-    return [
-        Series(
-            [0, gap],
-            [start, simulate(model, [gap], x0=start, seed=random, method=method).sizes.item()],
-        )
-        for start, gap in pairs
-    ]
+        return [Series(*simulate_events(model, times[-1], x0=observed[0], seed=random))]
+    counts, method = result.internals.counts, suitable_method(max(observed))
+
+    def draw(size: int, first_count: int, later: Floats, survive: bool = False) -> Series:
+        observation = ObservationModel(FixedSize(size), counts)
+        drawn = draw_paths(model, observation, later, 1, random, method, survive)
+        return Series([0, *later], [first_count, *drawn.counts[0]])
+
+    if counts.is_perfect:
+        pairs = zip(observed, np.diff(times)[:, None], strict=False)
+        return [draw(start, start, gap) for start, gap in pairs if not model.is_stuck_at(start)]
+    [size] = result.internals.spec.initial_size(counts, observed[0]).sample(1, random)
+    if len(times) == 1 or model.is_stuck_at(size):
+        return [series]
+    return [draw(int(min(size, model.largest)), observed[0], times[1:], observed[-1] > 0)]

@@ -16,12 +16,30 @@ from engine.quantities import PATHS, checked_times, generator
 from engine.simulation.paths import simulate, suitable_method
 
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
-_DRAWS, _RULED_OUT = 200, 0.01
+# Choices of policy: how many sets of parameters are drawn, each of which costs a likelihood, and
+# the significance level at which the counts reject one.
+_DRAWS, _SIGNIFICANCE = 200, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The true size, not the count: its mean, its quantiles by level, and its chance of 0."""
+    """The distribution of a population's future size, as `forecast` returns it.
+
+    It describes the true size, not the count. Each array has an entry for each time.
+
+    Attributes:
+        times: The times, sorted, on the same clock as the fitted series.
+        mean: The mean size.
+        quantiles: The quantiles of the size, by their level from 0.025 to 0.975.
+        extinct: The probability that the size is 0.
+
+    Examples:
+        >>> import popdesign
+        >>> result = popdesign.fit(popdesign.PureDeath, popdesign.Series([0, 1, 2], [40, 21, 9]))
+        >>> future = popdesign.forecast(result, [0, 50])
+        >>> future.times.tolist(), future.quantiles[0.5].tolist(), future.extinct.tolist()
+        ([2.0, 52.0], [9.0, 0.0], [0.0, 1.0])
+    """
 
     times: Floats
     mean: Floats
@@ -38,82 +56,82 @@ def forecast(
     seed: int = 0,
     uncertain: bool = True,
 ) -> Forecast:
-    """Simulate onward from a series' last count.
+    """Forecast a population's size, by simulating onward from its last count.
+
+    The forecast includes the randomness of births and deaths, the uncertainty about the present
+    size if individuals are missed, and by default the uncertainty about the parameters.
 
     Args:
         result: The fit.
-        ahead: How long after that count.
-        series: Which of the fitted series.
-        paths: About how many to simulate.
-        seed: Of the random numbers.
-        uncertain: Draw the parameters too, from their asymptotic law in the logarithms, within
-            the 99% likelihood-ratio region.
+        ahead: The times to forecast, measured from the last count.
+        series: Which of the fitted series, counting from 0.
+        paths: About how many paths to simulate.
+        seed: The seed of the random numbers.
+        uncertain: Draw the parameters too. Their logarithms follow the asymptotic normal
+            distribution, cut off at the 99% likelihood-ratio region.
+
+    Returns:
+        The mean and the quantiles of the size, and the probability of extinction, at each time.
+
+    Raises:
+        InputError: For a value out of range, or growth too fast to simulate.
+
+    Examples:
+        After 25 arrivals in 10 days, another 10 are expected in the next 4.
+
+        >>> import popdesign
+        >>> result = popdesign.fit(popdesign.Poisson, popdesign.Series([0, 4, 10], [0, 14, 25]))
+        >>> popdesign.forecast(result, [4], uncertain=False).mean.round().tolist()
+        [35.0]
     """
     if series not in range(len(result.data)):
         raise InputError(f"series is {series!r}, but it must be from 0 to {len(result.data) - 1}.")
     offsets, random, history = np.sort(checked_times(ahead)), generator(seed), result.data[series]
     each, parts = max(int(PATHS.check(paths)) // _DRAWS, 1), []
-    starts = _last_sizes(result, history, random)
-    for theta, start in zip(
-        _parameter_draws(result, uncertain, random), starts.tolist(), strict=True
-    ):
-        model, _ = result._likelihood.space.build(theta)
+    starts, capacity = _last_sizes(result, history, random).tolist(), result.capacity or np.inf
+    for theta, start in zip(_parameter_draws(result, uncertain, random), starts, strict=True):
+        model, _ = result.internals.likelihood.space.build(theta)
         if model.is_stuck_at(start):
             parts.append(np.zeros((each, len(offsets)), np.int64))
             continue
         growth = np.subtract(*model.rates_at(start + 1.0)) / (start + 1) * offsets[-1]
-        method = suitable_method(
-            min(start * np.exp(np.clip(growth, 0, 50)), 10 * (result.capacity or np.inf))
-        )
-        parts.append(
-            simulate(model, offsets, x0=start, paths=each, seed=random, method=method).sizes
-        )
+        method = suitable_method(min(start * np.exp(np.clip(growth, 0, 50)), 10 * capacity))
+        drawn = simulate(model, offsets, x0=start, paths=each, seed=random, method=method)
+        parts.append(drawn.sizes)
     return summarise(history.times[-1] + offsets, np.concatenate(parts))
 
 
 def summarise(times: Floats, sizes: Integers) -> Forecast:
-    """Of paths, a row each."""
+    """Summarise simulated paths, which are the rows of `sizes`."""
     quantiles = dict(zip(QUANTILES, np.quantile(sizes, QUANTILES, axis=0), strict=True))
     return Forecast(times, sizes.mean(axis=0), quantiles, (sizes == 0).mean(axis=0))
 
 
 def _last_sizes(result: Fit, series: Series, random: np.random.Generator) -> Integers:
-    likelihood = result._likelihood
-    if result.p == 1:
+    """Draw from the filtering distribution of the size at the last count."""
+    model, likelihood, counts = result.model, result.internals.likelihood, result.internals.counts
+    if counts.is_perfect:
         return np.full(_DRAWS, series.counts[-1])
     if result.transition == "diffusion":
-        _, mean, variance = gaussian_filter(
-            result.model, np.array([result.p]), [series], likelihood.first_exact
-        )
-        return (
-            random.normal(mean, variance**0.5, _DRAWS)
-            .clip(series.counts[-1], result.model.largest)
-            .astype(np.int64)
-        )
-    last = ForwardFilter([series], likelihood.first_exact, likelihood.width).run(
-        result.model, result.p
-    )
-    return random.choice(last.sizes, _DRAWS, p=last.chances / last.chances.sum())
+        _, mean, variance = gaussian_filter(model, counts, [series], likelihood.initial)
+        sizes = random.normal(mean, variance**0.5, _DRAWS)
+        return sizes.clip(counts.least_size(series.counts[-1]), model.largest).astype(np.int64)
+    last = ForwardFilter([series], likelihood.initial, likelihood.width).run(model, counts)
+    return random.choice(last.sizes, _DRAWS, p=last.probabilities / last.probabilities.sum())
 
 
 def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) -> Floats:
     from scipy.special import chdtri
 
-    theta, space = result._theta, result._likelihood.space
-    if uncertain and (
-        held := [name for name, error in result.standard_errors.items() if error is None]
-    ):
-        message = (
-            f"the forecast leaves out the doubt about {' and '.join(held)}, so it is too narrow."
-        )
-        warn_inaccurate(message)
-    covariance = (
-        np.nan_to_num(result.covariance / np.outer(np.exp(theta), np.exp(theta))) * uncertain
-    )
+    _, likelihood, theta, *_ = result.internals
+    fixed = " and ".join(name for name, error in result.standard_errors.items() if error is None)
+    if uncertain and fixed:
+        warn_inaccurate(f"the forecast leaves out the doubt about {fixed}, so it is too narrow.")
+    covariance = np.nan_to_num(result.covariance / np.outer(np.exp(theta), np.exp(theta)))
     draws = random.multivariate_normal(
-        theta, covariance, 5 * _DRAWS, method="eigh", check_valid="ignore"
-    ).clip(space.low, space.high)
-    # The asymptotic law has tails that the counts rule out, and such rates would rule the mean.
-    cutoff = result.log_likelihood - chdtri(len(theta), _RULED_OUT) / 2
-    plausible = (draw for draw in draws if result._likelihood.value(draw) >= cutoff)
+        theta, covariance * uncertain, 5 * _DRAWS, method="eigh", check_valid="ignore"
+    )
+    # The normal tails hold rates that the counts rule out, and those would dominate the mean.
+    cutoff = result.log_likelihood - chdtri(len(theta), _SIGNIFICANCE) / 2
+    plausible = (draw for draw in likelihood.space.clip(draws) if likelihood.value(draw) >= cutoff)
     return np.resize([*itertools.islice(plausible, _DRAWS)] or [theta], (_DRAWS, len(theta)))

@@ -6,13 +6,15 @@ So half of the points come from a Student's t in the one, and half from a t in t
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.inference.likelihoods.likelihood import Likelihood
 
+# The proposals' degrees of freedom, and the fraction of points that they are fitted to. Both were
+# set by trial, trading heavy tails against wasted points; tests/engine/test_refits.py checks areas.
 _FREEDOM = 4
 _ELITE = 0.1
 
@@ -28,15 +30,17 @@ class RegionSample(NamedTuple):
     points: Floats
 
 
-class _Student:
-    def __init__(self, centre: Floats, spread: Floats) -> None:
+class _MultivariateT:
+    """scipy.stats has this too, but refuses the nearly singular matrix of a thin ridge."""
+
+    def __init__(self, centre: Floats, scale: Floats) -> None:
         self._centre = centre
-        self._root = np.linalg.cholesky(spread + np.diag(1e-12 * np.diag(spread) + 1e-200))
+        self._root = np.linalg.cholesky(scale + np.diag(1e-12 * np.diag(scale) + 1e-200))
 
     @classmethod
-    def fitted(cls, points: Floats, weights: Floats) -> "_Student":
-        spread = np.cov(points.T, aweights=weights, ddof=0)
-        return cls(np.average(points, 0, weights), np.atleast_2d(spread))
+    def fitted(cls, points: Floats, weights: Floats) -> Self:
+        scale = np.cov(points.T, aweights=weights, ddof=0)
+        return cls(np.average(points, 0, weights), np.atleast_2d(scale))
 
     def draw(self, count: int, random: np.random.Generator) -> Floats:
         normal = random.standard_normal((count, len(self._centre))) @ self._root.T
@@ -60,15 +64,21 @@ def sample_region(
     rounds: Sequence[int],
     random: np.random.Generator,
 ) -> RegionSample:
-    """Of the region where the likelihood is `cutoff` or more. The last of the rounds measures it.
+    """Sample the region where the log-likelihood is `cutoff` or more.
 
-    `estimate` and `covariance` say where to look first.
+    `rounds` are numbers of points. The last round measures the area, and the others adapt the
+    proposal. `estimate` and `covariance` say where to look first.
     """
-    inward = np.maximum(estimate, np.sqrt(np.diag(covariance)))
-    plain = _Student(estimate, covariance)
-    logs = _Student(np.log(inward), covariance / np.outer(inward, inward))
+    centre = np.maximum(estimate, np.sqrt(np.diag(covariance)))
+    plain = _MultivariateT(estimate, covariance)
+    logs = _MultivariateT(np.log(centre), covariance / np.outer(centre, centre))
     for count in rounds:
-        points = _allowed_points(likelihood, plain, logs, count // 2, random)
+        half = count // 2
+        points = np.vstack(
+            [plain.draw(half, random), np.exp(logs.draw(half, random).clip(-300, 300))]
+        )
+        points = points[(points > 0).all(axis=1)]
+        points = points[likelihood.space.allows(np.log(points))]
         theta = np.log(points)
         density = np.logaddexp(
             plain.log_density(points), logs.log_density(theta) - theta.sum(axis=1)
@@ -78,32 +88,23 @@ def sample_region(
         ranked = np.sort(values[np.isfinite(values)])[::-1][: int(_ELITE * count)]
         elite = values >= ranked.min(initial=cutoff)
         if elite.sum() > 2 * len(estimate):
-            shares = np.minimum(weights[elite], np.quantile(weights[elite], 0.95))
+            trimmed = np.minimum(weights[elite], np.quantile(weights[elite], 0.95))
             plain, logs = (
-                _Student.fitted(points[elite], shares),
-                _Student.fitted(theta[elite], shares),
+                _MultivariateT.fitted(points[elite], trimmed),
+                _MultivariateT.fitted(theta[elite], trimmed),
             )
     inside = values >= cutoff
     terms = np.pad(weights[inside], (0, count - inside.sum()))
     error = float(terms.std() / math.sqrt(count))
-    if inside.any() and _is_cut_off(likelihood, points[inside]):
+    if inside.any() and _is_truncated(likelihood, points[inside]):
         error = math.inf
     return RegionSample(float(terms.mean()), error, points[inside])
 
 
-def _is_cut_off(likelihood: Likelihood, inside: Floats) -> bool:
+def _is_truncated(likelihood: Likelihood, inside: Floats) -> bool:
     """Rates too costly to follow look impossible. Just beyond the region, they hide some of it."""
     if likelihood.transition != "uniformisation":
         return False
     furthest = inside[inside.argmax(axis=0)]
     beyond = np.log(np.maximum(furthest, 1.2 * furthest - 0.2 * inside.mean(axis=0)))
     return bool(np.isneginf(likelihood.values(beyond[likelihood.space.allows(beyond)])).any())
-
-
-def _allowed_points(
-    likelihood: Likelihood, plain: _Student, logs: _Student, each: int, random: np.random.Generator
-) -> Floats:
-    points = np.vstack([plain.draw(each, random), np.exp(logs.draw(each, random).clip(-300, 300))])
-    points = points[(points > 0).all(axis=1)]
-    allowed: Floats = points[likelihood.space.allows(np.log(points))]
-    return allowed

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,31 +10,42 @@ import numpy as np
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
-from engine.inference.parameters.search import maximise
-from engine.inference.parameters.space import by_name
+from engine.inference.parameters.search import best, search
 from engine.inference.uncertainty.regions import LEVEL
+from engine.options import by_parameter
 from engine.priors import Prior
 from engine.quantities import SEED, Quantity
 
 _STEPS = Quantity("steps", "the number of steps of each walker", 20, 10**6, whole=True)
+# Twice the least that emcee accepts.
 _WALKERS_PER_UNKNOWN = 4
+# A customary limit on R-hat, and a sample whose mean errs by 7% of a posterior standard deviation.
 _MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 200
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A sample from the posterior.
+    """A sample from the posterior distribution, as `sample_posterior` returns it.
 
     Attributes:
-        samples: A row for each, in the order of `mode`.
-        mode: Where the density is highest.
-        mean: Of each unknown.
+        samples: A row for each sample, and a column for each unknown in the order of `mode`.
+        mode: The values at which the posterior density is highest.
+        mean: The posterior mean of each unknown.
         intervals: Credible intervals with equal tails, at `level`.
         in_region: For each sample, whether it is in the joint region of highest density.
         level: The credible level.
-        r_hat: The largest split R-hat over the unknowns; near 1 if the walkers agree.
-        effective_size: The least number of samples that are as good as independent.
-        converged: Whether both checks pass.
+        r_hat: The largest split R-hat over the unknowns. It is near 1 if the walkers agree.
+        effective_size: The least effective sample size over the unknowns.
+        converged: Whether R-hat is below 1.05 and the effective sample size above 200.
+
+    Examples:
+        >>> import popdesign
+        >>> path = popdesign.Series([0, 1, 3, 4], [0, 1, 2, 3])
+        >>> result = popdesign.fit(popdesign.Poisson, path, transition="continuous")
+        >>> priors = {"lam": popdesign.Prior.gamma(4, 1)}
+        >>> posterior = popdesign.sample_posterior(result, priors, steps=450)
+        >>> posterior.samples.shape, round(float(posterior.in_region.mean()), 2)
+        ((4800, 1), 0.95)
     """
 
     samples: Floats
@@ -56,99 +67,100 @@ def sample_posterior(
     level: float = 0.95,
     seed: int = 0,
 ) -> Posterior:
-    """Every unknown of the fit needs a prior. The first third of the steps is discarded."""
+    """Sample the posterior distribution of a fit's unknowns, by Markov chain Monte Carlo.
+
+    The sampler is emcee's ensemble of walkers. It keeps to the fit's bounds and constraints, and
+    warns if it has not converged.
+
+    Args:
+        result: The fit, which gives the model, the counts and the likelihood.
+        priors: A `Prior` for every unknown of the fit, by name.
+        steps: The number of steps of each walker. The first third is discarded.
+        level: The credible level of the intervals and of the joint region.
+        seed: The seed of the random numbers.
+
+    Returns:
+        The samples, with the mode, the means, credible intervals and checks of convergence.
+
+    Raises:
+        InputError: If a prior is missing or lies outside the bounds, or the fit has an equality
+            constraint.
+
+    Examples:
+        Three arrivals in four days turn this prior into a gamma distribution with mode 6 / 5.
+
+        >>> import popdesign
+        >>> path = popdesign.Series([0, 1, 3, 4], [0, 1, 2, 3])
+        >>> result = popdesign.fit(popdesign.Poisson, path, transition="continuous")
+        >>> priors = {"lam": popdesign.Prior.gamma(4, 1)}
+        >>> round(popdesign.sample_posterior(result, priors, steps=450).mode["lam"], 2)
+        1.2
+    """
     import emcee
 
-    likelihood, names = result._likelihood, list(result.estimates)
-    priors, level = by_name(likelihood.space.model, priors), LEVEL.check(level)
-    if priors.keys() != set(names) or any(c.is_equality for c in likelihood.space.constraints):
+    likelihood, names = result.internals.likelihood, list(result.estimates)
+    priors, level = by_parameter(likelihood.space.model, priors), LEVEL.check(level)
+    if priors.keys() != set(names) or likelihood.space.equalities:
         raise InputError(
             f"a posterior needs a prior for each of {', '.join(names)} and no other, and no "
             "equality constraint."
         )
-    ordered = [priors[name] for name in names]
-    low, high = np.log([[max(prior.low, 1e-300), prior.high] for prior in ordered]).T
-    space = replace(
-        likelihood.space,
-        low=np.maximum(likelihood.space.low, low),
-        high=np.minimum(likelihood.space.high, high),
-    )
+    ordered, steps = [priors[name] for name in names], int(_STEPS.check(steps))
+    space = likelihood.space.within(*np.log([[max(p.low, 1e-300), p.high] for p in ordered]).T)
     if (space.low >= space.high).any():
         raise InputError("a prior lies outside its parameter's bounds. Make them overlap.")
 
-    def log_prior(theta: Floats) -> Any:
+    def log_prior(rows: Floats) -> Any:
+        columns = zip(ordered, rows.T, strict=True)
         with np.errstate(all="ignore"):
-            return np.sum(
-                [p.distribution.logpdf(np.exp(c)) for p, c in zip(ordered, theta.T, strict=True)],
-                axis=0,
-            )
+            return sum(prior.distribution.logpdf(np.exp(column)) for prior, column in columns)
 
-    def with_gradient(theta: Floats) -> tuple[float, Floats]:
+    def log_posterior(theta: Floats) -> tuple[float, Floats]:
         value, gradient = likelihood(theta)
-        here = theta.clip(space.low + 2e-6, space.high - 2e-6)
-        moves = 1e-6 * np.eye(len(theta))
-        return value + log_prior(here[None])[0], gradient + (
-            log_prior(here + moves) - log_prior(here - moves)
-        ) / 2e-6
+        here, h = theta.clip(space.low + 2e-6, space.high - 2e-6), 1e-6 * np.eye(len(theta))
+        prior_gradient = (log_prior(here + h) - log_prior(here - h)) / 2e-6
+        return value + log_prior(here[None])[0], gradient + prior_gradient
 
-    def log_density(theta: Floats) -> Any:
-        """Of x, not of the parameters: hence the sum."""
-        values, allowed = np.full(len(theta), -np.inf), space.allows(theta)
-        values[allowed] = likelihood.values(theta[allowed])
-        return np.fmax(values + log_prior(theta) + theta.sum(axis=1), -np.inf)
+    def log_density(rows: Floats) -> Any:
+        """The density of theta, so the last term is the log of the Jacobian."""
+        values, allowed = np.full(len(rows), -np.inf), space.allows(rows)
+        values[allowed] = likelihood.values(rows[allowed])
+        return np.fmax(values + log_prior(rows) + rows.sum(axis=1), -np.inf)
 
     median = np.log([prior.quantile(0.5) for prior in ordered])
-    _, mode = max(
-        (maximise(with_gradient, space, theta) for theta in (result._theta, median)),
-        key=lambda pair: pair[0],
-    )
-    random, walkers = (
-        np.random.default_rng(int(SEED.check(seed))),
-        _WALKERS_PER_UNKNOWN * max(len(names), 4),
-    )
-    scatter = np.maximum(mode, median - 3) + 0.05 * random.standard_normal(
-        (50 * walkers, len(names))
-    )
+    _, mode = best(search(log_posterior, space, at) for at in (result.internals.theta, median))
+    random = np.random.default_rng(int(SEED.check(seed)))
+    walkers = _WALKERS_PER_UNKNOWN * max(len(names), 4)
+    # A mode at 0 would leave the walkers far out in the tail of theta.
+    scatter = random.normal(np.maximum(mode, median - 3), 0.05, (50 * walkers, len(names)))
+    first = scatter[np.argsort(~space.allows(scatter), kind="stable")[:walkers]]
     moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.StretchMove(), 0.3)]
     sampler = emcee.EnsembleSampler(walkers, len(names), log_density, moves=moves, vectorize=True)
-    first = scatter[np.argsort(~space.allows(scatter), kind="stable")[:walkers]]
-    state = emcee.State(
-        first, random_state=np.random.RandomState(random.integers(2**32)).get_state()
-    )
-    sampler.run_mcmc(state, steps := int(_STEPS.check(steps)))
-    chain, density = (
-        sampler.get_chain(discard=steps // 3),
-        sampler.get_log_prob(discard=steps // 3, flat=True),
-    )
+    state = np.random.RandomState(random.integers(2**32)).get_state()
+    sampler.run_mcmc(emcee.State(first, random_state=state), steps)
+
+    chain = sampler.get_chain(discard=steps // 3)
     effective = float(chain[..., 0].size / emcee.autocorr.integrated_time(chain, tol=0).max())
-    return _summary(
-        chain, density, dict(zip(names, np.exp(mode).tolist(), strict=True)), level, effective
-    )
-
-
-def _summary(
-    chain: Floats, density: Floats, mode: dict[str, float], level: float, effective: float
-) -> Posterior:
-    halves = np.concatenate([chain[: len(chain) // 2], chain[-(len(chain) // 2) :]], axis=1)
-    r_hat = math.sqrt((1 + halves.mean(axis=0).var(axis=0) / halves.var(axis=0).mean(axis=0)).max())
+    r_hat = _split_r_hat(chain)
     if not (converged := r_hat < _MOST_R_HAT and effective > _FEWEST_EFFECTIVE):
         message = f"R-hat is {r_hat:.3f}, with {effective:.0f} effective samples"
         warn_inaccurate(f"the sampler has not converged: {message}. Take more steps.")
-    theta = chain.reshape(-1, len(mode))
-    samples, density = np.exp(theta), density - theta.sum(axis=1)
-    ends = map(tuple, np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0).T.tolist())
-    mean, intervals = (
-        dict(zip(mode, samples.mean(axis=0).tolist(), strict=True)),
-        dict(zip(mode, ends, strict=True)),
-    )
+    theta = chain.reshape(-1, len(names))
+    density = sampler.get_log_prob(discard=steps // 3, flat=True) - theta.sum(axis=1)
     return Posterior(
-        samples,
-        mode,
-        mean,
-        intervals,
+        samples := np.exp(theta),
+        space.named(np.exp(mode)),
+        space.named(samples.mean(axis=0)),
+        space.quantiles(samples, (1 - level) / 2, (1 + level) / 2),
         density >= np.quantile(density, 1 - level),
         level,
         r_hat,
         effective,
         converged,
     )
+
+
+def _split_r_hat(chain: Floats) -> float:
+    """The largest over the unknowns, for a chain over [step, walker, unknown]."""
+    halves = np.concatenate([chain[: len(chain) // 2], chain[-(len(chain) // 2) :]], axis=1)
+    return math.sqrt((1 + halves.mean(axis=0).var(axis=0) / halves.var(axis=0).mean(axis=0)).max())
