@@ -9,7 +9,9 @@ from typing import Annotated
 import typer
 
 from engine import AccuracyWarning, InputError
-from pipeline.cli import answers, design, fitting, runs, simulate, stores
+from pipeline.cli import information, runs, simulate, stores
+from pipeline.cli.design.command import design
+from pipeline.cli.fit.commands import fit, forecast
 from pipeline.cli.flags import with_flags
 from pipeline.cli.help import GroupedCommand
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
@@ -24,12 +26,12 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    answers.fisher,
-    design.design,
-    answers.drops,
+    information.fisher,
+    design,
+    information.drops,
     simulate.simulate,
-    fitting.fit,
-    fitting.forecast,
+    fit,
+    forecast,
     runs.run,
     runs.plan,
     runs.submit,

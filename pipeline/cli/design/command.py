@@ -9,8 +9,8 @@ from engine.design.diagnostics.sample_size import fewest_visits
 from engine.design.optimal import design_for
 from engine.design.spec import DesignSpec
 from engine.options import Topic, select
-from pipeline.cli import design_output
-from pipeline.cli.design_answer import Plan, PlanOptions
+from pipeline.cli.design import rows
+from pipeline.cli.design.plan import Plan, PlanOptions
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described
 from pipeline.cli.output import Json, interruptibly, print_json, print_rows
@@ -80,7 +80,7 @@ def design(
     if as_json:
         print_json(plan.as_data())
     else:
-        print_rows(design_output.as_rows(plan, is_fewest=seeks_n))
+        print_rows(rows.as_rows(plan, is_fewest=seeks_n))
     for caution in plan.cautions:
         logger.warning("%s", caution)
     if clock.unit and timing.t_max is None and not spec.allowed:

@@ -16,7 +16,7 @@ from engine.inference.spec import FitSpec
 from engine.observation.series import checked_data
 from engine.options import Topic, select
 from engine.quantities import Quantity
-from pipeline.cli import fit_output
+from pipeline.cli.fit import rows
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described
 from pipeline.cli.output import FAILED, OUTPUT, Json, interruptibly, print_json, print_rows
@@ -131,8 +131,8 @@ def fit(
 
     priors, counts, spec = read_priors(prior), source.read(), flags.read()
     result, seed = interruptibly(lambda: fit_for(spec, counts)), spec.seed
-    figures = {"fit": fits.plot_fit(result, fit_output.time_label(counts))}
-    more = fit_output.Uncertainty(level)
+    figures = {"fit": fits.plot_fit(result, rows.time_label(counts))}
+    more = rows.Uncertainty(level)
     # On a ridge a profile can take minutes, so there it waits to be asked for.
     errors = list(result.standard_errors.values())
     needs_one = errors.count(None) == 1 and len(errors) <= 2 and spec.estimator == "likelihood"
@@ -148,11 +148,11 @@ def fit(
         figures["posterior"] = fits.plot_posterior(more.posterior)
     if bootstrap:
         more.bootstrap = engine.bootstrap(result, bootstrap, seed=seed, parallel=_mapper(workers))
-    files = fit_output.save(figures, source.stem(out, result))
+    files = rows.save(figures, source.stem(out, result))
     if as_json:
-        print_json(fit_output.as_data(counts, result) | more.as_data() | {"figures": files})
+        print_json(rows.as_data(counts, result) | more.as_data() | {"figures": files})
     else:
-        print_rows([*fit_output.as_rows(counts, result, more), *(("figure", f) for f in files)])
+        print_rows([*rows.as_rows(counts, result, more), *(("figure", f) for f in files)])
     if not result.converged:
         raise typer.Exit(FAILED)
 
@@ -189,12 +189,12 @@ def forecast(
     span = float(np.ptp(result.data[index].times)) / 3 if ahead is None else ahead
     offsets = [0, *equal_spacing(n, _AHEAD.check(span))]
     future = interruptibly(lambda: engine.forecast(result, offsets, series=index, seed=spec.seed))
-    figure = plot_forecast(result, future, index, fit_output.time_label(counts))
-    files = fit_output.save({"forecast": figure}, source.stem(out, result))
+    figure = plot_forecast(result, future, index, rows.time_label(counts))
+    files = rows.save({"forecast": figure}, source.stem(out, result))
     if as_json:
-        print_json(fit_output.as_data(counts, result) | vars(future) | {"figures": files})
+        print_json(rows.as_data(counts, result) | vars(future) | {"figures": files})
     else:
-        print_rows([*fit_output.forecast_rows(counts, future), ("figure", files[0])])
+        print_rows([*rows.forecast_rows(counts, future), ("figure", files[0])])
     if not result.converged:
         raise typer.Exit(FAILED)
 

@@ -8,8 +8,8 @@ from engine.design.criteria import CRITERIA
 from engine.design.diagnostics.precision import GROWTH_RATE, Gain
 from engine.models import PureBirth
 from engine.models.logistic import Linear, Logistic
-from pipeline.cli.answers import information_rows, listed
-from pipeline.cli.design_answer import Plan
+from pipeline.cli.design.plan import Plan
+from pipeline.cli.information import information_rows, listed
 from pipeline.cli.output import Rows, aligned
 from pipeline.wording import counted, duration
 

@@ -1,0 +1,1 @@
+"""The fit and forecast commands, and how their results are printed."""
