@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy  # which loads scipy.stats only when it is first used
 
 from engine.arrays import Floats
 from engine.errors import InputError
@@ -89,13 +88,15 @@ class Prior:
             >>> popdesign.Prior.gamma(mean=3, variance=1.5).text
             'gamma(6, 0.5)'
         """
+        from scipy import stats
+
         by_moments, (first, second) = _one_pair(
             "gamma", shape=shape, scale=scale, mean=mean, variance=variance
         )
         shape, scale = (first**2 / second, second / first) if by_moments else (first, second)
         return cls(
             f"gamma({shape:g}, {scale:g})",
-            scipy.stats.gamma(shape, scale=scale),
+            stats.gamma(shape, scale=scale),
             max(low, 0.0),
             high,
         )
@@ -132,6 +133,8 @@ class Prior:
             >>> popdesign.Prior.beta(mean=0.4, variance=0.04).text
             'beta(2, 3)'
         """
+        from scipy import stats
+
         by_moments, (a, b) = _one_pair("beta", a=a, b=b, mean=mean, variance=variance)
         if by_moments:
             if not b < a * (1 - a):
@@ -141,7 +144,7 @@ class Prior:
                 )
             weight = a * (1 - a) / b - 1
             a, b = a * weight, (1 - a) * weight
-        return cls(f"beta({a:g}, {b:g})", scipy.stats.beta(a, b), max(low, 0.0), min(high, 1.0))
+        return cls(f"beta({a:g}, {b:g})", stats.beta(a, b), max(low, 0.0), min(high, 1.0))
 
     @classmethod
     def uniform(cls, low: float, high: float) -> "Prior":
@@ -162,8 +165,10 @@ class Prior:
             >>> float(popdesign.Prior.uniform(2, 5).quantile(0.5))
             3.5
         """
+        from scipy import stats
+
         _positive("high − low", high - low)
-        return cls(f"uniform({low:g}, {high:g})", scipy.stats.uniform(low, high - low), low, high)
+        return cls(f"uniform({low:g}, {high:g})", stats.uniform(low, high - low), low, high)
 
     @classmethod
     def log_normal(
@@ -188,9 +193,9 @@ class Prior:
             >>> popdesign.Prior.log_normal(2, 0.3).quantile(0.975).round(2).item()
             3.6
         """
-        distribution = scipy.stats.lognorm(
-            _positive("sigma", sigma), scale=_positive("median", median)
-        )
+        from scipy import stats
+
+        distribution = stats.lognorm(_positive("sigma", sigma), scale=_positive("median", median))
         return cls(f"log-normal({median:g}, {sigma:g})", distribution, max(low, 0.0), high)
 
     @classmethod
