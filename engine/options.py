@@ -80,6 +80,8 @@ class Texts(NamedTuple):
     are_parameters: bool = False
 
     def check(self, value: Any) -> tuple[str, ...]:
+        if not np.iterable(value):
+            raise InputError(f"{value!r} is not a piece of text, or a list of them. Give one.")
         return (value,) if isinstance(value, str) else tuple(value)
 
 
@@ -155,9 +157,13 @@ def select(
 
 def by_parameter(model: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
     """The mapping, with each key spelt as the model spells it. The key may also be p."""
-    named = {"p" if key.strip().lower() == "p" else model.spell(key): given[key] for key in given}
+    named = {
+        "p" if str(key).strip().lower() == "p" else model.spell(key): given[key] for key in given
+    }
     if len(named) < len(given):
-        raise InputError(f"a parameter is given twice among {', '.join(given)}. Keep one.")
+        raise InputError(
+            f"a parameter is given twice among {', '.join(map(str, given))}. Keep one."
+        )
     return named
 
 

@@ -29,9 +29,9 @@ def test_it_has_every_public_name():
     [
         ("import popdesign", []),
         ("from popdesign import *", None),
-        ("from pipeline.cli import app; app(['design', '-h'], standalone_mode=False)", ["numpy"]),
+        ("import popdesign; popdesign.optimal_design", ["numpy"]),
     ],
-    ids=["import", "everything", "help"],
+    ids=["import", "everything", "a design"],
 )
 def test_heavy_libraries_wait_until_they_are_used(code, needed, tmp_path):
     heavy = {"numpy", "scipy", "numba", "dask", "xarray", "matplotlib", "pandas"}

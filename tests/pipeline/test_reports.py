@@ -5,10 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from engine.design.spec import DesignSpec
+from engine.options import select
 from pipeline import plot_drops, plot_heat_map, plot_information, plot_times, run_sweep
-from pipeline.report.contents import choose_figures
+from pipeline.report.contents import _companion, choose_figures
 from pipeline.report.tables import as_text
 from pipeline.store.opening import open_store
+from sweeps.kinds.base import AXIS_OPTIONS
 from sweeps.sweep import load_sweeps
 
 GRID = "n: 2, lam: [2, 3]"
@@ -73,6 +76,51 @@ def test_stores_of_a_folder_are_set_beside_each_other(study):
     np.testing.assert_allclose(
         1 - loss / 100, study["curves"].efficiency_equal.sel(lam=2).squeeze()
     )
+
+
+# For each option of a design, a value other than its default.
+OTHER_VALUES = {
+    "known": ["mu"],
+    "estimate_p": True,
+    "criterion": "A",
+    "priors": {"lam": "uniform(1,2)"},
+    "min_gap": 0.1,
+    "step": 0.5,
+    "allowed": [0.5, 1],
+    "fixed": [0.5],
+    "repeats": False,
+    "compare": "equal",
+    "seed": 1,
+    "rtol": 1e-5,
+    "method": "exact",
+    "optimizer": "cross-entropy",
+}
+
+
+@pytest.mark.parametrize("option", select(DesignSpec, without=AXIS_OPTIONS), ids=lambda o: o.name)
+def test_stores_are_paired_only_if_they_pose_the_same_problem(study, option):
+    settings = json.loads(study["curves"].attrs["settings"]) | {
+        option.name: OTHER_VALUES[option.name]
+    }
+    changed = study["curves"].assign_attrs(settings=json.dumps(settings))
+    is_same = option.name in ("compare", "seed", "rtol", "method", "optimizer")
+    assert (_companion(changed, study, "drops") is not None) == is_same
+    assert (_companion(study["equal"], {"curves": changed}, "design") is not None) == is_same
+
+
+def test_stores_of_other_parameters_are_not_paired(study):
+    other = (
+        study["curves"].rename(lam="alpha").assign_attrs(axes=["n", "alpha", "p", "t_max", "x0"])
+    )
+    assert _companion(study["equal"], {"other": other}, "design") is None
+
+
+def test_a_constrained_design_is_not_drawn_with_unconstrained_drops(study, bench, client):
+    text = f"kind: design\nallowed: [0.25, 1]\ngrid: {{n: 2, lam: 2, {P}}}"
+    constrained = run_sweep(bench.write(text), client=client)
+    [figure] = [f.figure for f in choose_figures(constrained, study) if f.name == "times"]
+    [first] = lines(figure.axes[0], "$t_{1}$")
+    assert set(first.get_ydata()[~np.isnan(first.get_ydata())]) == {0.25, 1}
 
 
 def test_the_page_stands_alone_with_files_beside_it(bench, client, popdesign):

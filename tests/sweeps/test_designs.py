@@ -69,7 +69,7 @@ def test_short_forms():
         ("bounds: {lam: 5}", "lowest and highest"),
         ("bounds: {lam: [2, 5]}", "lam is 1, outside its bounds"),
         ("bounds: {p: [0, 1]}", "p has bounds, but is not estimated"),
-        ("transition: continuous", "unknown transition method"),
+        ("transition: continuous", "needs every birth and death"),
     ],
 )
 def test_bad_studies_say_where_and_what(settings, message):
