@@ -124,7 +124,7 @@ class Design:
             The standard error of each unknown, and of the growth rate.
         """
         spec = self.request
-        return Precision.of(self.matrix, self.parameters, spec.model, spec.p, replicates)
+        return Precision.of(self.matrix, spec.experiment(spec.t_max), replicates)
 
     def gains(self, replicates: int = 1) -> dict[str, Gain]:
         """Say what the design gains over other schedules.

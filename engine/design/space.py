@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from engine.arrays import Floats
 from engine.errors import NoRoomError
@@ -53,7 +54,7 @@ class TiePattern:
     @classmethod
     def of(cls, scaled: Floats) -> "TiePattern":
         """The pattern that has exactly the ties of these scaled times."""
-        group = np.cumsum(gaps(scaled) > _TIE)
+        group = np.cumsum(~is_tied(scaled))
         directions = group[:-1, None] == np.arange(1, group[-1])
         return cls((group[:-1] == group[-1]).astype(float), directions.astype(float))
 
@@ -61,11 +62,6 @@ class TiePattern:
     def size(self) -> int:
         """The number of free coordinates."""
         return int(self.directions.shape[1])
-
-    @property
-    def key(self) -> bytes:
-        """A value that is equal for equal patterns."""
-        return self.at_end.tobytes() + self.directions.tobytes()
 
     def scaled(self, x: Floats) -> Floats:
         """The scaled times at `x`, which an optimiser may have left slightly out of order."""
@@ -81,6 +77,11 @@ def gaps(scaled: Floats) -> Floats:
     """The gaps from 0 to the first scaled time, between them, and from the last to 1."""
     edges = np.concatenate(([0.0], scaled, [1.0]))
     return edges[1:] - edges[:-1]
+
+
+def is_tied(scaled: Floats) -> NDArray[np.bool_]:
+    """For each of the `gaps`, whether it is closed."""
+    return gaps(scaled) <= _TIE
 
 
 def early_counts(scaled: Floats) -> int:

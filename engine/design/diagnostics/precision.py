@@ -1,15 +1,14 @@
 """The standard errors that a design promises, and its gain over another schedule."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, spelling
+from engine.information.base import Experiment
 from engine.information.fisher import unidentified
-from engine.models import Model
 from engine.models.growth import growth_gradient, growth_rate
 from engine.quantities import Quantity
 
@@ -40,12 +39,11 @@ class Precision:
     relative_errors: dict[str, float]
 
     @classmethod
-    def of(
-        cls, matrix: Floats, unknowns: tuple[str, ...], model: Model, p: float, replicates: int
-    ) -> "Precision":
+    def of(cls, matrix: Floats, experiment: Experiment, replicates: int) -> "Precision":
         """Compute them from one population's information, by the delta method."""
         replicates = int(REPLICATES.check(replicates))
-        values = {name: (model.parameters | {"p": p})[name] for name in unknowns}
+        model, unknowns = experiment.model, experiment.unknowns
+        values = {name: experiment.parameters[name] for name in unknowns}
         gradients = dict(zip(unknowns, np.eye(len(unknowns)), strict=True))
         gradient = growth_gradient(model, unknowns)
         if gradient.any() and GROWTH_RATE not in values:
@@ -59,7 +57,7 @@ class Precision:
 
     def worst(self, of: str | None = None) -> tuple[str, float]:
         """The name and relative error of `of`, or else of the least precise unknown."""
-        errors: Mapping[str, float] = self.relative_errors
+        errors = self.relative_errors
         names = [name for name in errors if name != GROWTH_RATE] or list(errors)
         name = spelling(of, errors, "target") if of else max(names, key=errors.__getitem__)
         if self.values[name] == 0:

@@ -65,7 +65,7 @@ class _Search:
             if n < len(problem.experiment.unknowns):  # too few to identify them all
                 return None
             raise
-        precision = self._precision(optimum.estimate.matrix, problem.experiment)
+        precision = Precision.of(optimum.estimate.matrix, problem.experiment, self._replicates)
         self._closest = n, precision
         return optimum if precision.worst(self._of)[1] <= self._target else None
 
@@ -96,19 +96,15 @@ class _Search:
             "longer study."
         )
 
-    def _precision(self, matrix: Floats, experiment: Experiment) -> Precision:
-        model, p = experiment.model, experiment.p
-        return Precision.of(matrix, experiment.unknowns, model, p, self._replicates)
-
     def _refuse_beyond_limit(self, experiment: Experiment) -> None:
         """Recounts can pin p down without limit, so the limit is that of the rates alone."""
-        rates = tuple(name for name in experiment.unknowns if name != "p")
-        if not rates or self._of == "p":
+        rates = tuple(name for name in experiment.unknowns if name in experiment.model.values)
+        if not rates or self._of in vars(experiment.observation.counts):
             return
         experiment = replace(experiment, unknowns=rates)
         if not np.isfinite(matrix := complete_information(experiment)).all():
             return
-        limit = self._precision(matrix, experiment)
+        limit = Precision.of(matrix, experiment, self._replicates)
         name, error = limit.worst(self._of)
         if error > self._target:
             raise InputError(
@@ -130,11 +126,8 @@ def complete_information(experiment: Experiment) -> Floats:
         rate, gradient = table[0], table[1:]
         if gradient[:, rate == 0].any():  # one such event would settle that the rate is above 0
             return total + np.inf
-        total += (
-            gradient
-            * np.divide(occupation, rate, out=np.zeros_like(rate), where=rate > 0)
-            @ gradient.T
-        )
+        weights = np.divide(occupation, rate, out=np.zeros_like(rate), where=rate > 0)
+        total += gradient * weights @ gradient.T
     return total
 
 

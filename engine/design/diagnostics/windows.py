@@ -37,8 +37,7 @@ def windows(
         return np.column_stack([times, times])
     error = cached.rtol if objective.choice.method.meets_rtol else 0.0
     if error > budget / 2:
-        message = f"the windows keep their efficiency only to within {error:.1g}."
-        warn_inaccurate(message)
+        warn_inaccurate(f"the windows keep their efficiency only to within {error:.1g}.")
     return _WindowSearch(problem, cached, times, max(budget - error, budget / 2)).widest().T
 
 
@@ -54,7 +53,7 @@ class _WindowSearch:
     def __init__(
         self, problem: DesignProblem, cached: CachedObjective, times: Floats, budget: float
     ) -> None:
-        self._cached, self._times, self._allowed = cached, times, budget
+        self._cached, self._times, self._budget = cached, times, budget
         self._best = cached.values(times[None])[0]
         self._marginal_gains = cached.objective.marginal_gains(times)
         self._effort, self._rounds = costs.windows_effort(len(times), cached.seconds)
@@ -77,14 +76,14 @@ class _WindowSearch:
 
     def _losses(self, schedules: Floats) -> Floats:
         """The loss of each schedule, as a share of the loss that is allowed."""
-        losses: Floats = (self._best - self._cached.values(schedules)) / self._allowed
+        losses: Floats = (self._best - self._cached.values(schedules)) / self._budget
         return losses.clip(max=1e6)
 
-    def _loss(self, choice: Floats, levels: Floats) -> float:
-        return float(self._losses(choice.clip(*self._ends(levels))[None])[0])
+    def _loss(self, schedule: Floats, levels: Floats) -> float:
+        return float(self._losses(schedule.clip(*self._ends(levels))[None])[0])
 
     def _profile(self, visit: int, limit: float) -> tuple[Floats, Floats]:
-        """Levels, and the times that go with them, on the way from a visit's time to its limit."""
+        """The levels, and their times, on the way from a visit's own time to its limit."""
         time, is_moved = self._times[visit], np.arange(len(self._times)) == visit
         points, losses = [limit], []
         while len(points) < _PROFILE_POINTS and points[-1] != time:
@@ -113,18 +112,20 @@ class _WindowSearch:
         binding = np.zeros(levels.shape, bool)
         while True:
             low, high = self._ends(levels)
-            choice = worst_schedule(
+            schedule = worst_schedule(
                 self._losses, self._marginal_gains, low, high, self._effort, _ACCEPTED
             )
-            if self._loss(choice, levels) <= _ACCEPTED:
+            if self._loss(schedule, levels) <= _ACCEPTED:
                 return levels, binding
-            if self._loss(choice, safe) > _ACCEPTED:  # an earlier search missed this choice
+            if self._loss(schedule, safe) > _ACCEPTED:  # an earlier search missed this choice
                 safe = np.zeros_like(safe)
             good, bad = safe, levels
             for _ in range(_BISECTIONS):
                 middle = (good + bad) / 2
-                good, bad = (middle, bad) if self._loss(choice, middle) < _AIMED else (good, middle)
-            moved = choice.clip(*self._ends(bad)) - choice.clip(*self._ends(good))
+                good, bad = (
+                    (middle, bad) if self._loss(schedule, middle) < _AIMED else (good, middle)
+                )
+            moved = schedule.clip(*self._ends(bad)) - schedule.clip(*self._ends(good))
             levels, binding = good, np.array([moved < 0, moved > 0])
 
 

@@ -44,12 +44,9 @@ def best_schedules(
     search = _Exchange(candidates, objective)
     is_exhaustive = evaluations(candidates, objective.seconds) == candidates.count()
     # Of equals, the latest comes first: it is the limit as fewer and fewer are seen.
-    selections = (
-        candidates.all_selections()[::-1] if is_exhaustive else search.optima(unconstrained())
-    )
-    return candidates.schedules(
-        search.best_few(selections, _FINALISTS, 2 * objective.rtol)
-    ), is_exhaustive
+    tried = candidates.all_selections()[::-1] if is_exhaustive else search.optima(unconstrained())
+    finalists = search.best_few(tried, _FINALISTS, 2 * objective.rtol)
+    return candidates.schedules(finalists), is_exhaustive
 
 
 class _Exchange:
@@ -71,8 +68,7 @@ class _Exchange:
         selections = selections[np.sort(np.unique(selections, axis=0, return_index=True)[1])]
         values = self.values(selections)
         order = np.argsort(-values, kind="stable")[:most]
-        best_few: Integers = selections[order[values[order] >= values.max() - within]]
-        return best_few
+        return np.asarray(selections[order[values[order] >= values.max() - within]])
 
     def optima(self, unconstrained: Iterable[Floats]) -> Integers:
         """Search roughly from every start, jump while that helps, and finish the contenders."""
@@ -83,22 +79,18 @@ class _Exchange:
 
         starts = [candidates.latest, *map(candidates.like, unconstrained)]
         if self._is_brief:
-            [start] = self.best_few(np.array(starts), 1)
-            return self._pattern_search(start, max(self._first // 2, 1), 1)[None]
+            best = self.best_few(np.array(starts), 1)
+            return self._searched(best, max(self._first // 2, 1), 1)
         starts += map(at, screened_starts(lambda x: self.values(at(x)), candidates.free, ties=True))
-        optima, value = self._rough_optima(np.array(starts)), -np.inf
+        optima, value = self._searched(starts, self._first, self._coarse), -np.inf
         while (top := self.values(optima).max()) > value + self._noise:
             jumps = self._jumps(self.best_few(optima, 1)[0])
-            optima, value = np.vstack([optima, self._rough_optima(jumps)]), top
-        contenders = self.best_few(optima, _FINALISTS, _CONTENDING)
-        return np.array(
-            [self._pattern_search(selection, self._coarse, 1) for selection in contenders]
-        )
+            found = self._searched(jumps, self._first, self._coarse)
+            optima, value = np.vstack([optima, found]), top
+        return self._searched(self.best_few(optima, _FINALISTS, _CONTENDING), self._coarse, 1)
 
-    def _rough_optima(self, starts: Integers) -> Integers:
-        return np.array(
-            [self._pattern_search(start, self._first, self._coarse) for start in starts]
-        )
+    def _searched(self, starts: Iterable[Integers], stride: int, last_stride: int) -> Integers:
+        return np.array([self._pattern_search(start, stride, last_stride) for start in starts])
 
     def _jumps(self, selection: Integers) -> Integers:
         """The best few ways to move one visit past another, or to join or leave one."""
@@ -152,7 +144,5 @@ class _Exchange:
         return np.vstack([runs, -runs]) if is_last else single[:0]
 
     def _moved(self, selection: Integers, moves: Integers) -> Integers:
-        later, rows = (moves >= 0).all(axis=1, keepdims=True), selection + moves
-        return np.where(
-            later, self._candidates.pushed(rows), self._candidates.pushed(rows, later=False)
-        )
+        later, pushed = (moves >= 0).all(axis=1, keepdims=True), self._candidates.pushed
+        return np.where(later, pushed(selection + moves), pushed(selection + moves, later=False))

@@ -6,13 +6,13 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.optimizers.local import LocalOptimum, ValueAndGradient, local_search, polish
-from engine.design.space import TiePattern
+from engine.design.space import TiePattern, is_tied
 
 # A local search at one of these tolerances ends well within that much of its optimum's value.
 # These constants are set by trial, and checked against the published optima and drop values.
 _SCREENS = (3e-3, 1e-4, 3e-6, 1e-7, 1e-9, 1e-11)
 _POLISH_RTOL = 1e-6
-_SAME_OPTIMUM, _UNTIE_STEP = 0.05, 0.01
+_SAME_OPTIMUM, _UNTIE_STEP, _NEARLY_BEST = 0.05, 0.01, 0.01
 
 
 def multistart(
@@ -26,32 +26,29 @@ def multistart(
     starts, rejected = list(starts), []
     for stage, screen in enumerate(max(screen, rtol) for screen in _SCREENS):
         optima = [local_search(objective, start, screen) for start in starts]
-        threshold = max(optimum.value for optimum in optima) - screen
         if stage == 0:
-            untied = [
-                _untied(optimum.scaled) for optimum in optima if optimum.value > threshold - 0.01
-            ]
-            optima += [
-                local_search(objective, start, screen) for start in untied if start is not None
-            ]
-            threshold = max(optimum.value for optimum in optima) - screen
-        rejected += [optimum for optimum in optima if optimum.value < threshold]
-        contenders = [optimum for optimum in optima if not optimum.value < threshold]
-        again = [optimum.start for optimum in contenders if _may_be_tied_by_noise(optimum, screen)]
+            near = max(found.value for found in optima) - screen - _NEARLY_BEST
+            untied = [_untied(found.scaled) for found in optima if found.value > near]
+            optima += [local_search(objective, x, screen) for x in untied if x is not None]
+        threshold = max(found.value for found in optima) - screen
+        rejected += [found for found in optima if found.value < threshold]
+        contenders = [found for found in optima if not found.value < threshold]
+        # Noise alone may have led a search into a new tie.
+        again = [
+            found.start
+            for found in contenders
+            if found.improvement < screen and not _same_ties(found.start, found.scaled)
+        ]
         distinct = _distinct(contenders)
         if screen <= rtol or (not again and (len(distinct) == 1 or stage > 0)):
             break
-        starts = [optimum.scaled for optimum in distinct] + again
+        starts = distinct + again
     accuracy = max(min(_POLISH_RTOL, screen / 100), rtol)
-    return [_finish(objective, optimum.scaled, accuracy) for optimum in distinct], rejected
+    return [_finish(objective, scaled, accuracy) for scaled in distinct], rejected
 
 
-def _may_be_tied_by_noise(optimum: LocalOptimum, screen: float) -> bool:
-    """Whether noise alone could have led the search into a new tie."""
-    return (
-        optimum.improvement < screen
-        and TiePattern.of(optimum.start).key != TiePattern.of(optimum.scaled).key
-    )
+def _same_ties(first: Floats, second: Floats) -> bool:
+    return np.array_equal(is_tied(first), is_tied(second))
 
 
 def _untied(scaled: Floats) -> Floats | None:
@@ -64,13 +61,12 @@ def _untied(scaled: Floats) -> Floats | None:
     return np.sort((scaled + _UNTIE_STEP * rank.sum(axis=1)).clip(0, 1))
 
 
-def _distinct(optima: list[LocalOptimum]) -> list[LocalOptimum]:
-    kept: list[LocalOptimum] = []
-    for optimum in sorted(optima, key=lambda optimum: -optimum.value):
-        key = TiePattern.of(optimum.scaled).key
-        others = (other.scaled for other in kept if TiePattern.of(other.scaled).key == key)
-        if all(np.abs(optimum.scaled - scaled).max() > _SAME_OPTIMUM for scaled in others):
-            kept.append(optimum)
+def _distinct(optima: list[LocalOptimum]) -> list[Floats]:
+    kept: list[Floats] = []
+    for _, scaled, _, _ in sorted(optima, key=lambda found: -found.value):
+        alike = (other for other in kept if _same_ties(other, scaled))
+        if all(np.abs(scaled - other).max() > _SAME_OPTIMUM for other in alike):
+            kept.append(scaled)
     return kept
 
 
