@@ -25,7 +25,7 @@ def axis_values(entry: Entry, quantity: Quantity) -> Floats:
     if not items or entry.value is None:
         raise entry.error(f"{quantity.name} has no values. Give a number, a list or a range.")
     if not quantity.whole:
-        _question_commas(items, quantity)
+        _check_decimal_commas(items, quantity)
     parts, size = [], 0
     for item in items:
         is_range = isinstance(item.value, dict)
@@ -39,20 +39,20 @@ def _number(entry: Entry, quantity: Quantity) -> float:
         return to_number(quantity, entry.plain())
 
 
-def _question_commas(items: list[Entry], quantity: Quantity) -> None:
+def _check_decimal_commas(items: list[Entry], quantity: Quantity) -> None:
     """[1,5] may be two values or one. Refuse it if only the second makes sense, or else warn."""
-    for i in (i for i, item in enumerate(items) if item.glued):
+    for i in (i for i, item in enumerate(items) if item.follows_bare_comma):
         whole, decimals = str(items[i - 1].value), str(items[i].value)
-        doubt = (
+        reading = (
             f"'{whole},{decimals}' is two values, {whole} and {decimals}, not {whole}.{decimals}"
         )
         try:
             to_number(quantity, whole), to_number(quantity, decimals)
         except InputError as error:
-            raise items[i].error(f"{doubt}, and so {error} {DECIMAL_POINT}") from None
+            raise items[i].error(f"{reading}, and so {error} {DECIMAL_POINT}") from None
         if decimals != "0" and decimals.startswith("0"):
-            raise items[i].error(f"{doubt}. {DECIMAL_POINT}")
-        logger.warning("%s: %s. %s", items[i].place, doubt, DECIMAL_POINT)
+            raise items[i].error(f"{reading}. {DECIMAL_POINT}")
+        logger.warning("%s: %s. %s", items[i].place, reading, DECIMAL_POINT)
 
 
 def _range(entry: Entry, quantity: Quantity) -> Floats:

@@ -38,7 +38,7 @@ class Entry:
     file: str
     line: int
     key: str
-    glued: bool = False  # digits that follow digits and a bare comma, as the 5 does in [0,5]
+    follows_bare_comma: bool = False  # and digits, as the 5 does in [0,5]
 
     @property
     def place(self) -> str:
@@ -76,7 +76,7 @@ class Entry:
         return entries
 
     def plain(self) -> Any:
-        """The value without places."""
+        """The value, without its place in the file."""
         if isinstance(self.value, dict):
             return {key: entry.plain() for key, entry in self.value.items()}
         return [e.plain() for e in self.value] if isinstance(self.value, list) else self.value
@@ -132,7 +132,9 @@ class _Converter:
     def __init__(self, file: str) -> None:
         self.file, self.count = file, itertools.count()
 
-    def entry(self, node: yaml.Node, key: str, line: int, glued: bool = False) -> Entry:
+    def entry(
+        self, node: yaml.Node, key: str, line: int, follows_bare_comma: bool = False
+    ) -> Entry:
         here = Entry(None, self.file, line, key)
         if next(self.count) > _MOST_ENTRIES:
             raise here.error(f"more than {_MOST_ENTRIES:,} entries. Use ranges.")
@@ -141,12 +143,18 @@ class _Converter:
         if isinstance(node, yaml.MappingNode):
             return Entry(self.mapping(node, key), self.file, line, key)
         if isinstance(node, yaml.SequenceNode):
-            pairs = zip(node.value, _glued(node.value), strict=True)
+            pairs = zip(node.value, _bare_commas(node.value), strict=True)
             items = [self.entry(item, key, item.start_mark.line + 1, g) for item, g in pairs]
             return Entry(items, self.file, line, key)
         if "\ufffd" in node.value:
             raise here.error(f"{node.value!r} is in an unknown encoding. Save the file as UTF-8.")
-        return Entry(None if node.tag.endswith("null") else node.value, self.file, line, key, glued)
+        return Entry(
+            None if node.tag.endswith("null") else node.value,
+            self.file,
+            line,
+            key,
+            follows_bare_comma,
+        )
 
     def mapping(self, node: yaml.MappingNode, path: str) -> dict[str, Entry]:
         entries: dict[str, Entry] = {}
@@ -160,7 +168,7 @@ class _Converter:
         return entries
 
 
-def _glued(items: list[yaml.Node]) -> list[bool]:
+def _bare_commas(items: list[yaml.Node]) -> list[bool]:
     """Which items end a pair such as 0,5. A longer run, as in 1,2,3, cannot be one number."""
     joined = [False]
     for left, right in itertools.pairwise(items):

@@ -40,7 +40,7 @@ class Grid:
     blocks: tuple[Block, ...]
 
     def costs(self, axes: Axes) -> NDArray[np.float32]:
-        """Over axes that contain ours: each cell's rough cost, and 0 outside the grid."""
+        """The rough cost of each cell of axes that contain ours. It is 0 outside the grid."""
         costs = np.zeros([len(values) for values in axes.values()], np.float32)
         for block in self.blocks:
             nearest = (

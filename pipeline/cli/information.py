@@ -79,7 +79,7 @@ def drops(
 
 
 def listed(numbers: Iterable[float]) -> str:
-    """Times between commas."""
+    """Write numbers with commas between them."""
     return ", ".join(f"{number:.5g}" for number in numbers)
 
 
@@ -100,7 +100,7 @@ def information_rows(found: engine.Information | engine.Design, *more: tuple[str
 
 
 def _sampled_rows(value: float, error: float, method: str) -> Rows:
-    """With no more digits than the error leaves meaning to."""
+    """Show a Monte Carlo value with no more digits than its error gives meaning to."""
     digits = max(math.ceil(math.log10(value / error)) + 2, 3)
     return [
         ("information", f"{value:.{digits}g}"),

@@ -26,15 +26,15 @@ class Clock(NamedTuple):
 
     @property
     def day(self) -> float:
-        """In the unit."""
+        """The length of a day, in the unit of time."""
         return SECONDS_IN["days"] / SECONDS_IN[self.unit or "days"]
 
     def times(self, option: str, text: str | None) -> list[float] | None:
-        """Numbers or dates between commas."""
+        """Read numbers or dates with commas between them."""
         return None if text is None else [self.time(option, item) for item in text.split(",")]
 
     def time(self, option: str, text: str) -> float:
-        """One number or date."""
+        """Read one number or date."""
         if not re.match(r"\s*\d+[-/.]\d+[-/.]\d", text):
             return read_number(option, text)
         if self.calendar is None:
@@ -46,7 +46,7 @@ class Clock(NamedTuple):
 
 
 def read_values(model: type[Model], option: str, given: Iterable[str] | None) -> dict[str, float]:
-    """Numbers by parameter."""
+    """Read a number for each of some parameters."""
     values: dict[str, float] = {}
     for word, text in pairs(option, given):
         if (name := model.spell(word)) in values:
@@ -56,12 +56,12 @@ def read_values(model: type[Model], option: str, given: Iterable[str] | None) ->
 
 
 def read_priors(given: list[str] | None) -> dict[str, Prior]:
-    """Priors by parameter."""
+    """Read a prior for each of some parameters."""
     return {name: parse_prior(text) for name, text in pairs("--prior", given)}
 
 
 def pairs(option: str, given: Iterable[str] | None) -> Iterable[tuple[str, str]]:
-    """Each NAME=VALUE, split."""
+    """Split each NAME=VALUE in two."""
     for item in given or []:
         name, equals, text = item.partition("=")
         if not equals:
@@ -70,12 +70,12 @@ def pairs(option: str, given: Iterable[str] | None) -> Iterable[tuple[str, str]]
 
 
 def read_numbers(option: str, text: str) -> list[float]:
-    """Numbers between commas."""
+    """Read numbers with commas between them."""
     return [read_number(option, item) for item in text.split(",")]
 
 
 def read_number(option: str, text: str) -> float:
-    """One number."""
+    """Read one number."""
     try:
         return float(text)
     except ValueError:

@@ -49,7 +49,7 @@ class DropsKind(InformationKind, Search):
     width: Annotated[float, number(WIDTH)] = DEFAULT_WIDTH
 
     def axes(self) -> list[Axis]:
-        """As for a design, without p."""
+        """A design's axes, without p."""
         return [Axis(N_WITH_DROPS), *self._model_axes(), T_MAX_AXIS, X0_AXIS]
 
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
@@ -69,15 +69,15 @@ class DropsKind(InformationKind, Search):
         ]
 
     def cost(self, cell: Cell) -> float:
-        """The usual number of probes, at a costly p."""
+        """The cost of the usual number of probes, at a costly p."""
         return self.usual_probes * self._problem({**cell, "p": TYPICAL_P}).seconds
 
     def compute(self, cell: Cell) -> Result:
-        """One probe."""
+        """Solve the design of one probe."""
         return probe(self._problem(cell))._asdict()
 
     def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
-        """The next probes, or the brackets."""
+        """Ask for the next probes, or return the brackets."""
         n = int(cell["n"])
         probes = {p: Probe(**found) for p, found in findings.items()}
         step = next_step(n, self.width, probes)

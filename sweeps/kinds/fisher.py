@@ -39,7 +39,7 @@ class FisherKind(CriterionKind):
     schedule: Schedule | None = None
 
     def axes(self) -> list[Axis]:
-        """As for a design, and t1, t2, ... for times that vary."""
+        """A design's axes, and t1, t2, ... for times that vary."""
         n = Axis(N, required=isinstance(self.schedule, str))
         fractions = [Axis(fraction, required=False) for fraction in _FRACTIONS.values()]
         return [n, *self._model_axes(), P_AXIS, T_MAX_AXIS, X0_AXIS, *fractions]
@@ -55,7 +55,7 @@ class FisherKind(CriterionKind):
         return self._information_seconds(cell, self._times(cell))
 
     def compute(self, cell: Cell) -> Result:
-        """The information."""
+        """Compute the information of the cell's schedule."""
         spec = self._spec(InformationSpec, cell, seed=seed_for(cell, self.seed))
         found = information_for(spec, times := self._times(cell))
         value = CRITERIA[self.criterion].value_of(found.matrix)

@@ -70,7 +70,7 @@ class CriterionKind(InformationKind):
         return unknowns_of(model, self._model_values(given), known, self.estimate_p)
 
     def _matrix_variables(self, given: Mapping[str, Floats | float], where: str) -> list[Variable]:
-        """With one unknown, the value is the whole matrix."""
+        """The criterion with its error and method, and the matrix unless that is the criterion."""
         unknowns, criterion = self._unknowns(given), CRITERIA[self.criterion]
         is_plain = len(unknowns) == 1 and criterion.name != "A" and not criterion.robust
         meaning = "Fisher information" if is_plain else criterion.meaning

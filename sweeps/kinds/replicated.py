@@ -26,7 +26,7 @@ class Trial(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """Rough seconds."""
+    """The rough seconds of an arm's set-up, and of one of its replicates."""
 
     set_up: float
     replicate: float
@@ -45,7 +45,7 @@ class Replicated(Kind):
     @property
     @abstractmethod
     def arms(self) -> Dimension:
-        """Labelled by name."""
+        """The dimension of the arms, labelled by their names."""
 
     @abstractmethod
     def costs(self, cell: Cell, arm: str) -> Costs:
@@ -65,15 +65,15 @@ class Replicated(Kind):
 
     @abstractmethod
     def found_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
-        """Those of set-ups and of replicates."""
+        """The variables that set-ups and replicates find."""
 
     @abstractmethod
     def summary_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
-        """Those of `summarise`."""
+        """The variables that `summarise` gives."""
 
     @property
     def arm_names(self) -> Sequence[str]:
-        """In the order of the dataset."""
+        """The names of the arms, in the order of the dataset."""
         return [str(label) for label in self.arms.labels]
 
     @property
@@ -88,11 +88,11 @@ class Replicated(Kind):
         return [first, count, *others, *self.found_variables(axes)]
 
     def cost(self, cell: Cell) -> float:
-        """Of every trial."""
+        """The rough seconds of all the cell's trials."""
         each = (self.costs(cell, arm) for arm in self.arm_names)
         return sum(costs.set_up + self.replicates * costs.replicate for costs in each)
 
     def compute(self, trial: Trial) -> Result:
-        """In plain numbers and lists, which the journal can hold."""
+        """Run one trial. The result is in plain numbers and lists, which the journal can hold."""
         found = self.replicate(trial) if trial.number else self.set_up(trial.cell, trial.arm)
         return {name: np.asarray(value, float).tolist() for name, value in found.items()}

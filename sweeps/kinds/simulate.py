@@ -31,7 +31,7 @@ class SimulateKind(Kind):
     survive: bool = False
 
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
-        """At each time, over the paths."""
+        """Summaries over the paths, at each time."""
         visit = (visits(int(axes["n"][-1])),)
         return [
             Variable("count_mean", "mean count", visit),
@@ -41,7 +41,7 @@ class SimulateKind(Kind):
         ]
 
     def cost(self, cell: Cell) -> float:
-        """As if the rates stayed as they start."""
+        """The rough seconds, as if the rates stayed as they start."""
         model = self._model(cell)
         rate = sum(model.rates_at(float(model.check_start(cell["x0"]))))
         return simulation_seconds(self.paths, int(cell["n"]), float(rate * cell["t_max"]))
@@ -66,5 +66,5 @@ class SimulateKind(Kind):
         }
 
     def warm_up(self) -> None:
-        """One short path."""
+        """Simulate one short path."""
         simulate(Poisson(1.0), [1.0], method=self.method)

@@ -71,7 +71,7 @@ class StudyKind(CriterionKind, Replicated):
         return Dimension("design", "name of the design", list(self.designs))
 
     def joined(self, other: Self) -> Self:
-        """With the other's designs first, and as many replicates."""
+        """These settings with the other's designs first, and with at least as many replicates."""
         most = max(self.replicates, other.replicates)
         return self.model_copy(update={"designs": other.designs | self.designs, "replicates": most})
 
@@ -88,7 +88,7 @@ class StudyKind(CriterionKind, Replicated):
         return study_results.summaries(self.arms, self._unknowns(axes), self.area)
 
     def summarise(self, cell: Cell, found: Mapping[str, Floats]) -> Result:
-        """Over each design's replicates."""
+        """Sum up each design's replicates."""
         truth = np.array([cell[name] for name in self._unknowns(cell)])
         return study_results.summarise(found, truth, self.level)
 
@@ -159,7 +159,7 @@ class StudyKind(CriterionKind, Replicated):
         )
 
     def warm_up(self) -> None:
-        """One small simulation and fit too."""
+        """Run one small simulation and fit too."""
         super().warm_up()
         spec = FitSpec(model=Poisson, transition=self.transition)
         observation = ObservationModel(FixedSize(0), spec.counts)
