@@ -62,7 +62,7 @@ def million(folder: Path) -> None:
 
 def task(folder: Path) -> None:
     """The processor time of the driver and its scheduler, with one cell in each task."""
-    queues._MOST_IN_BATCH, seconds = 1, []
+    queues.MOST_IN_BATCH, seconds = 1, []
     for rates in (2, 3, 33):  # the first pays for the imports
         (sweep := folder / f"tasks{rates}.yaml").write_text(_cheap(rates))
         start = sum(psutil.Process().cpu_times()[:2])

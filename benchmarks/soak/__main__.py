@@ -38,7 +38,7 @@ class Soak:
 
     @property
     def total(self) -> int:
-        """Of the episodes that have ended."""
+        """The number of faults in the episodes that have ended."""
         return sum(counts.total() for counts in self.counts.values())
 
     def run(self) -> None:
@@ -102,7 +102,7 @@ class Soak:
 
 
 def print_table(counts: dict[str, Counter[str]]) -> None:
-    """Faults down, kinds across."""
+    """Print the counts, with a row for each fault and a column for each kind."""
     columns = counts | {"all": sum(counts.values(), Counter())}
     rows = {"fault": list(columns)}
     rows |= {fault: [c[fault] for c in columns.values()] for fault in sorted(columns["all"])}
@@ -124,7 +124,7 @@ def enter_mount_namespace() -> None:
 
 
 def main() -> None:
-    """Exits with 1 on any violation."""
+    """Run the soak, and exit with 1 on any violation."""
     parser = argparse.ArgumentParser("python -m benchmarks.soak", description=__doc__)
     parser.add_argument("--faults", type=int, default=1000, help="the least number to inject")
     parser.add_argument("--seed", type=int, default=0)

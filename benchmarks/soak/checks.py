@@ -19,7 +19,7 @@ from pipeline.store.leases.lease import set_aside
 Cell = tuple[tuple[str, float], ...]
 # A probe (cell, p) or a trial (cell, design, number).
 Step = tuple[Any, ...]
-_LOOKS = 20
+_READ_ATTEMPTS = 20
 
 
 class ViolationError(Exception):
@@ -58,8 +58,8 @@ class Checker:
         self.compared = self.cells = self.replicates = 0
 
     def check(self, drivers: int = 0, damaged: Collection[Cell] = ()) -> None:
-        """Also while a driver writes. Only the cells just `damaged` may be lost, and only now."""
-        if (view := self._look()) is None:
+        """Check the store, even while a driver writes. Only cells just `damaged` may be lost."""
+        if (view := self._read()) is None:
             return
         if view.generation != self._generation:
             self._generation, self._harmed = view.generation, set()
@@ -101,9 +101,9 @@ class Checker:
             raise ViolationError("popdesign does not accept every cell of the finished store")
         self.compared += found.status.size
 
-    def _look(self) -> _View | None:
-        """From a reading during which the store did not move. None before there is a store."""
-        for _ in range(_LOOKS):
+    def _read(self) -> _View | None:
+        """Read the store at a moment when it does not move. None before there is a store."""
+        for _ in range(_READ_ATTEMPTS):
             place = self._store if self._store.exists() else set_aside(self._store)
             if not place and not self._generation:
                 return None

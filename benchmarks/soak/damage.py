@@ -44,7 +44,7 @@ class Damager:
                 }
 
     def damage(self, way: str) -> Damage | None:
-        """While no driver runs. None if no chunk can be changed in this way."""
+        """Damage one chunk while no driver runs. None if none can be changed in this way."""
         self.remember()
         if not (generation := read_generation(self._store)):
             return None

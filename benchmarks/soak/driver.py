@@ -5,6 +5,7 @@ folder, that stops the driver or fails a write at one of the store's next file o
 """
 
 import errno
+import inspect
 import io
 import json
 import os
@@ -87,7 +88,7 @@ def _is_for_the_store() -> bool:
     """Whether pipeline.store is the caller, and not a trap's own bookkeeping."""
     if threading.current_thread() is not threading.main_thread():
         return False
-    frame = sys._getframe(1)
+    frame = inspect.currentframe().f_back
     while frame := frame.f_back:
         if frame.f_code.co_name == "_springs":
             return False
@@ -109,7 +110,7 @@ def main() -> None:
     vars(elsewhere).update(vars(socket), gethostname=lambda: host)
     processes.socket = holder.socket = elsewhere
     holder.LEASE_SECONDS, holder.WATCH_SECONDS, lease.HEARTBEAT_SECONDS = 4.0, 1.5, 0.2
-    layout._CHUNK_CELLS = chunk_cells
+    layout.CHUNK_CELLS = chunk_cells
     KINDS.update(SLOW_KINDS)
     Traps(folder).install()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

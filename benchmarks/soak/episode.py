@@ -63,7 +63,7 @@ class Episode:
             log.write(f"{time.monotonic() - self._start:7.2f}  {text}\n")
 
     def count(self, fault: str, detail: object = "") -> None:
-        """A fault has landed."""
+        """Count a fault that has landed."""
         self.counts[fault] += 1
         self.note(f"FAULT {fault} {detail}")
 
@@ -107,7 +107,7 @@ class Episode:
         return self.current
 
     def finish(self, driver: Driver) -> None:
-        """See a driver out."""
+        """Wait for a driver to end, and check the store."""
         driver.finish()
         self.note(f"{driver.name} ended with {driver.status}")
         if driver is self.current:

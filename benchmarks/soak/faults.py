@@ -19,7 +19,7 @@ Fault = Callable[[Episode], None]
 
 
 def shuffled_faults(rng: random.Random, small_disk: bool) -> Iterator[Fault]:
-    """Shuffled again and again, so that even a short soak meets many different faults."""
+    """Yield all faults in one random order after another, so that a short soak meets many."""
     faults: list[Fault] = [
         *[functools.partial(signal_driver, number=signal.SIGKILL)] * 3,
         functools.partial(signal_driver, number=signal.SIGTERM),
@@ -53,7 +53,7 @@ def signal_driver(episode: Episode, number: signal.Signals) -> None:
 
 
 def pause_driver(episode: Episode) -> None:
-    """Its workers go on meanwhile."""
+    """Pause the driver briefly, while its workers go on."""
     driver = _at_any_moment(episode)
     if driver.pause():
         episode.count("pause of the driver")
@@ -62,7 +62,7 @@ def pause_driver(episode: Episode) -> None:
 
 
 def kill_worker(episode: Episode) -> None:
-    """Enough kills get a cell blamed, or the workers given up on."""
+    """Kill a worker. After several kills a cell may fail, or the run may give up."""
     driver, worker = _with_worker(episode)
     if _send(worker, signal.SIGKILL):
         episode.count("SIGKILL of a worker")
@@ -74,7 +74,7 @@ def kill_worker(episode: Episode) -> None:
 
 
 def pause_worker(episode: Episode) -> None:
-    """Its driver goes on meanwhile."""
+    """Pause a worker briefly, while its driver goes on."""
     _, worker = _with_worker(episode)
     if _send(worker, signal.SIGSTOP):
         episode.count("pause of a worker")
@@ -83,7 +83,7 @@ def pause_worker(episode: Episode) -> None:
 
 
 def second_driver(episode: Episode) -> None:
-    """It is refused, unless the first ends in time. The first must not be disturbed."""
+    """Start a second driver, which must be refused unless the first ends in time."""
     first, rng = episode.driver(), episode.rng
     if not first.wait_for(first.holds_lease, "to take the lease"):
         return
@@ -103,7 +103,7 @@ def second_driver(episode: Episode) -> None:
 
 
 def take_over(episode: Episode, paused: bool, by_expiry: bool = False) -> None:
-    """By --take-over, or by waiting on another host for the lease to run out."""
+    """Take the store over, by --take-over or by waiting for the lease to run out."""
     first, rng = _at_any_moment(episode) if paused else episode.driver(), episode.rng
     if not first.holds_lease():
         first.resume()
@@ -130,7 +130,7 @@ def take_over(episode: Episode, paused: bool, by_expiry: bool = False) -> None:
 
 
 def fail_write(episode: Episode, action: str) -> None:
-    """EIO, at once or after half of the bytes. Some writes are not worth stopping a run for."""
+    """Fail a write with EIO, at once or halfway. A run may go on after a minor one."""
     driver = episode.driver()
     if episode.rng.random() < 0.5:
         driver.wait_for(driver.has_computed, "to compute")
@@ -159,7 +159,7 @@ def fill_disk(episode: Episode) -> None:
 
 
 def damage(episode: Episode, way: str) -> None:
-    """Between runs, or under a driver, which is held still so that the harm done is known."""
+    """Damage a chunk. A running driver is paused meanwhile, so that the harm is known."""
     driver = episode.current
     if driver or not episode.store.exists():
         driver = _at_any_moment(episode)

@@ -53,11 +53,11 @@ class SlowDrops(DropsKind):
     """Pauses before each probe."""
 
     def cost(self, cell: Cell) -> float:
-        """With the pauses, so that batches stay short."""
+        """Include the pauses, so that batches stay short."""
         return super().cost(cell) + self.usual_probes * _STEP_SECONDS
 
     def compute(self, cell: Cell) -> Result:
-        """One probe."""
+        """Compute one probe."""
         _log_and_sleep(_STEP_SECONDS, {k: v for k, v in cell.items() if k != "p"}, cell["p"])
         return super().compute(cell)
 
@@ -66,11 +66,11 @@ class SlowStudy(StudyKind):
     """Pauses before each trial."""
 
     def costs(self, cell: Cell, arm: str) -> Costs:
-        """With the pauses, so that batches stay short."""
+        """Include the pauses, so that batches stay short."""
         return Costs(*(seconds + _STEP_SECONDS for seconds in super().costs(cell, arm)))
 
     def compute(self, trial: Trial) -> Result:
-        """One trial."""
+        """Compute one trial."""
         _log_and_sleep(_STEP_SECONDS, trial.cell, trial.arm, trial.number)
         return super().compute(trial)
 

@@ -23,7 +23,7 @@ _CHECKOUT = Path(__file__).parents[2]
 
 
 def wait_until(condition: Callable[[], object], what: str) -> None:
-    """To wait too long is a violation."""
+    """Wait for the condition. To wait too long is a violation."""
     deadline = time.monotonic() + HANG_SECONDS
     while not condition():
         if time.monotonic() > deadline:
@@ -32,7 +32,7 @@ def wait_until(condition: Callable[[], object], what: str) -> None:
 
 
 def is_running(process: psutil.Process) -> bool:
-    """Or paused. psutil notices if the id has passed to another process."""
+    """Whether the process runs or is paused. psutil notices if its id has been reused."""
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
@@ -68,7 +68,7 @@ class Driver:
 
     @property
     def output(self) -> str:
-        """Both streams."""
+        """What it has written to standard output and standard error."""
         return (self.folder / "output").read_text(errors="replace")
 
     def is_ready(self) -> bool:
@@ -87,7 +87,7 @@ class Driver:
         return (holder.folder / holder.folder.name).is_dir()
 
     def workers(self) -> list[psutil.Process]:
-        """Those that live."""
+        """Its living worker processes."""
         found = []
         with suppress(psutil.NoSuchProcess):
             for child in self._process.children(recursive=True):
@@ -104,26 +104,26 @@ class Driver:
             yield from map(json.loads, lines)
 
     def wait_for(self, condition: Callable[[], object], what: str) -> bool:
-        """False if it ends first."""
+        """Wait for the condition. Returns False if the driver ends first."""
         wait_until(lambda: self.status is not None or condition(), f"{self.name} {what}")
         return self.status is None
 
     def send(self, number: signal.Signals) -> bool:
-        """Whether it was alive to get the signal."""
+        """Send a signal, and return whether the driver was alive to get it."""
         self.workers()
         self._child.send_signal(number)
         return self._child.returncode in (None, -number)
 
     def pause(self) -> bool:
-        """Whether it now stands still."""
+        """Pause the driver, and return whether it now stands still."""
         return self.send(signal.SIGSTOP) and self.wait_for(self.is_paused, "to pause")
 
     def is_paused(self) -> bool:
-        """By the soak, or by a trap."""
+        """Whether the soak or a trap has paused it."""
         return self.status is None and self._process.status() == psutil.STATUS_STOPPED
 
     def resume(self) -> None:
-        """Harmless if it is not paused."""
+        """Let it go on, if it is paused."""
         self._child.send_signal(signal.SIGCONT)
 
     def trap(self, action: str, skip: int, swap: bool) -> str | None:

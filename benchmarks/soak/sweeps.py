@@ -37,7 +37,7 @@ class Stage(NamedTuple):
         return {"n": list(self.n), "lam": list(self.lam), **SWEEPS[self.kind][1]}
 
     def write(self, path: Path) -> Path:
-        """The sweep file."""
+        """Write the sweep file."""
         settings = {"kind": self.kind, **SWEEPS[self.kind][0], "grid": self.grid}
         settings |= {"replicates": self.replicates} if self.replicates else {}
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -84,5 +84,5 @@ def clean_runs(kinds: list[str], folder: Path) -> dict[str, dict[int, xr.Dataset
 
 
 def load(store: Path) -> xr.Dataset:
-    """With xarray alone, and none of popdesign's checks."""
+    """Open a store with xarray alone, and none of popdesign's checks."""
     return xr.open_zarr(store, chunks=None, decode_timedelta=False).load()

@@ -13,7 +13,6 @@ from typer import Argument, Option
 
 from engine import InputError
 from pipeline.cli.output import FAILED, INTERRUPTED, Json, interruptibly, print_json, print_rows
-from pipeline.cli.stores import failure_rows, summed
 from pipeline.signals import deferred_signals
 from pipeline.wording import counted, duration, size
 
@@ -79,14 +78,16 @@ def run(
     from sweeps.sweep import load_sweeps
 
     sweeps = load_sweeps(sweep)  # a bad file is reported before the slow imports
-    from pipeline.cluster.jobs.driver_job import DriverJob, worker_script
+    from pipeline.cluster.jobs.driver_job import DriverJob
+    from pipeline.cluster.jobs.scripts import JobScripts
     from pipeline.cluster.profiles import choose_profile, with_options
     from pipeline.run.sweep import Run
 
     out = out.expanduser()
     chosen = with_options(choose_profile(cluster, profile, workers), cell_timeout, dashboard)
     if dry_run:
-        _print_scripts({"worker": worker_script(_batch(chosen, "--dry-run"), out)}, as_json)
+        script = JobScripts(_batch(chosen, "--dry-run"), out).sample_worker()
+        _print_scripts({"worker": script}, as_json)
         return
     run, job = Run(sweeps, out, take_over, retry_failed=not skip_failed and job_number <= 1), None
     if job_number and cluster:
@@ -231,6 +232,8 @@ def _print_scripts(scripts: dict[str, str], as_json: bool) -> None:
 
 
 def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
+    from pipeline.cli.status import failure_rows, summed
+
     if as_json:
         computed = sum(outcome.computed for outcome in outcomes)
         print_json(summed([outcome.state for outcome in outcomes]) | {"computed": computed})

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from engine import InputError
 from pipeline.cli.output import Rows, print_json, print_rows
-from pipeline.cli.stores import failure_rows, summed
 from pipeline.cluster.jobs.leftovers import QueuedJob, ask_queue, jobs_for
 from pipeline.cluster.jobs.records import LOGS, Job, read_jobs
 from pipeline.cluster.systems import SYSTEMS
@@ -14,6 +13,7 @@ from pipeline.errors import real_paths
 from pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
 from pipeline.store.state import State, find_stores, read_state
 from pipeline.wording import counted, duration
+from sweeps.kinds.base import describe
 
 
 def show_status(path: Path, as_json: bool) -> None:
@@ -35,6 +35,23 @@ def show_status(path: Path, as_json: bool) -> None:
         print_rows(rows)
 
 
+def summed(states: list[State]) -> dict[str, object]:
+    """The counts and failures of several stores together, as JSON."""
+    keys = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
+    # With no store yet the counts are null, since no cell pending would read as finished.
+    counts = {key: sum(getattr(s, key) for s in states) if states else None for key in keys}
+    failures = [{**failure, "store": s.store} for s in states for failure in s.failures]
+    return counts | {"stores": [s.store for s in states], "failures": failures}
+
+
+def failure_rows(state: State, most: int | None = None) -> Rows:
+    """Each failure's parameters and message."""
+    rows = [("failed", f"{describe(f['cell'])}: {f['message']}") for f in state.failures[:most]]
+    if len(rows) < len(state.failures):
+        rows.append(("", f"'popdesign status' lists all {len(state.failures):,}"))
+    return rows
+
+
 def _recorded_jobs(path: Path) -> list[Job]:
     """The jobs that work on the stores here. Records in a copied folder are for the original."""
     if path.suffix == ".zarr" and not (path / LOGS).exists():
@@ -45,10 +62,8 @@ def _recorded_jobs(path: Path) -> list[Job]:
 
 def _store_rows(state: State, jobs: list[QueuedJob]) -> Rows:
     [store] = real_paths([Path(state.store)])
-    has_driver_job = any(
-        job.role == "driver" and store in job.stores and its in (JobState.PENDING, JobState.RUNNING)
-        for job, its, _ in jobs
-    )
+    live = (job for job, its, _ in jobs if its in (JobState.PENDING, JobState.RUNNING))
+    has_driver_job = any(job.role == "driver" and store in job.stores for job in live)
     rows = [("store", state.store), ("cells", _cells(state))]
     return rows + _driver_rows(state, has_driver_job) + failure_rows(state)
 
@@ -94,8 +109,8 @@ def _driver_rows(state: State, has_driver_job: bool) -> Rows:
     rows = [("driver", f"alive: {who}")]
     if state.pending:
         rate, workers = info.get("cells_per_second"), counted(info.get("workers", 0), "worker")
-        pace = "unknown" if rate is None else f"{rate:.3g} cells a second"
-        rows.append(("rate", f"{pace}, with {workers}"))
+        speed = "unknown" if rate is None else f"{rate:.3g} cells a second"
+        rows.append(("rate", f"{speed}, with {workers}"))
         rows.append(("time left", duration(info.get("seconds_left"))))
     return rows
 
@@ -112,6 +127,6 @@ def _job_rows(jobs: list[QueuedJob], states: list[State]) -> Rows:
     driven = set(real_paths(Path(state.store) for state in states if state.driver is not None))
     live = (job for job, state, _ in jobs if state not in (None, JobState.ENDING))
     if left := [job for job in live if job.role == "worker" and driven.isdisjoint(job.stores)]:
-        command = SYSTEMS[left[0].system]().cancel_line(job.id for job in left if job.id)
+        command = SYSTEMS[left[0].system]().cancel_line([job.id for job in left if job.id])
         rows.append(("", f"Their driver has gone. The next run cancels them, as does: {command}"))
     return rows

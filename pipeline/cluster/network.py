@@ -85,8 +85,9 @@ def remove_folder(folder: Path) -> None:
 def create_keys(folder: Path) -> Security:
     """Make a new self-signed key, which only this run's processes hold."""
     made = Security.temporary()
-    (folder / "cert.pem").write_text(made.tls_worker_cert)
-    (folder / "key.pem").write_text(made.tls_worker_key)
+    with disk_errors(folder.parent):
+        (folder / "cert.pem").write_text(made.tls_worker_cert)
+        (folder / "key.pem").write_text(made.tls_worker_key)
     return security_from(folder)
 
 

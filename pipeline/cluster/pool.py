@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import math
 import os
 import sys
 import tempfile
@@ -10,6 +11,7 @@ import time
 from collections.abc import Awaitable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -69,13 +71,13 @@ class Pool:
 def open_pool(cluster: Profile | Client, out: Path, stores: Sequence[Path] = ()) -> Iterator[Pool]:
     """Start or connect to a cluster, and afterwards end whatever was started."""
     with ExitStack() as cleanup:
-        if isinstance(cluster, Client):
-            yield Pool(cluster, Profile(worker_timeout="3650d"), Supervisor())  # type: ignore[arg-type]
+        if isinstance(cluster, Managed):
+            yield _start(cluster, out, stores, cleanup)
         elif isinstance(cluster, Existing):
             yield Pool(cleanup.enter_context(_connect(cluster)), cluster, Supervisor())
         else:
-            assert isinstance(cluster, Managed)
-            yield _start(cluster, out, stores, cleanup)
+            assert isinstance(cluster, Client)
+            yield Pool(cluster, Profile.model_construct(worker_timeout=math.inf), Supervisor())
 
 
 def _start(profile: Managed, out: Path, stores: Sequence[Path], cleanup: ExitStack) -> Pool:
@@ -83,17 +85,13 @@ def _start(profile: Managed, out: Path, stores: Sequence[Path], cleanup: ExitSta
     # Jobs on other nodes must be able to read the keys.
     parent = out if batch else Path(tempfile.gettempdir())
     folder = cleanup.enter_context(network.private_folder(parent, stores))
-    with disk_errors(parent):
-        security = (
-            network.create_keys(folder) if profile.tls else Security(require_encryption=False)
-        )
+    security = network.create_keys(folder) if profile.tls else Security(require_encryption=False)
     cleanup.enter_context(dask.config.set(network.DASK_CONFIG))
     cluster = cleanup.enter_context(_scheduler(profile, security, folder))
-    client = cleanup.enter_context(
-        Client(cluster.scheduler_address, security=security, set_as_default=False)
-    )
+    address = cluster.scheduler_address
+    client = cleanup.enter_context(Client(address, security=security, set_as_default=False))
     settings = network.WorkerSettings(
-        scheduler=cluster.scheduler_address,
+        scheduler=address,
         interfaces=describe_interfaces(),
         tls=profile.tls,
         host=None if batch else LOOPBACK,
@@ -103,12 +101,8 @@ def _start(profile: Managed, out: Path, stores: Sequence[Path], cleanup: ExitSta
     with disk_errors(parent):
         (folder / network.WORKER_FILE).write_text(json.dumps(settings))
 
-    def ping(address: str) -> Future[object]:
-        scheduler: Any = client.scheduler
-        return in_background(client, scheduler.broadcast(msg={"op": "ping"}, workers=[address]))
-
     supervisor = (
-        BatchSupervisor(JobScripts(batch, out, stores), folder, ping)
+        BatchSupervisor(JobScripts(batch, out, stores), folder, partial(_ping, client))
         if batch
         else LocalSupervisor(folder, profile.worker_count)
     )
@@ -116,6 +110,10 @@ def _start(profile: Managed, out: Path, stores: Sequence[Path], cleanup: ExitSta
     # The key goes first: a queue may kill this driver before the jobs are all cancelled.
     cleanup.callback(network.remove_folder, folder)
     return Pool(client, profile, supervisor)
+
+
+def _ping(client: Any, address: str) -> Future[object]:
+    return in_background(client, client.scheduler.broadcast(msg={"op": "ping"}, workers=[address]))
 
 
 def in_background(client: Any, awaitable: Awaitable[Any]) -> Future[Any]:

@@ -27,24 +27,21 @@ _DRIVER_BYTES, _WORKER_BYTES = 250 * 10**6, 400 * 10**6
 
 def to_seconds(text: object) -> float:
     """Parse a length of time. A bare number is refused, because queues disagree on its unit."""
-    text = str(text).strip()
+    text, seconds = str(text).strip(), 0.0
     if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", text):
         days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
         seconds = float(((24 * days + hours) * 60 + minutes) * 60 + rest)
     elif re.fullmatch(r"\d{1,9}(\.\d+)? ?([smhd]|min|(second|minute|hour|day)s?)", text.lower()):
         seconds = float(parse_timedelta(text.lower().removesuffix("in")))
-    else:
-        seconds = 0.0
     if not seconds:
         raise InputError(f"{text!r} is not a length of time. Write it as 01:30:00, 90m or 45s.")
     return seconds
 
 
 def _to_bytes(text: object) -> int:
-    if re.fullmatch(r"\d{1,9}(\.\d+)? ?[MGT]i?B?", str(text).strip(), re.IGNORECASE):
-        n_bytes = int(parse_bytes(str(text)))
-        if n_bytes >= 300e6:
-            return n_bytes
+    has_unit = re.fullmatch(r"\d{1,9}(\.\d+)? ?[MGT]i?B?", str(text).strip(), re.IGNORECASE)
+    if has_unit and (n_bytes := parse_bytes(str(text))) >= 300e6:
+        return n_bytes
     raise InputError(f"{text!r} is not an amount of memory of 300MB or more. Write it as 2GB.")
 
 

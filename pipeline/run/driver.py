@@ -136,11 +136,8 @@ class Driver:
         while len(self._batches) < _BATCHES_PER_WORKER * len(workers):
             # Batches shrink towards the end, so that the workers finish together.
             share = (queue.total_cost - queue.cost_done) / (4 * len(workers))
-            tasks = (
-                self._pieces.popleft()
-                if self._pieces
-                else queue.take(min(_BATCH_SECONDS / self._cost_ratio, share))
-            )
+            budget = min(_BATCH_SECONDS / self._cost_ratio, share)
+            tasks = self._pieces.popleft() if self._pieces else queue.take(budget)
             if not tasks and not self._suspicious and len(self._batches) < len(workers):
                 tasks = queue.take_speculative()
             if not tasks:
@@ -149,9 +146,9 @@ class Driver:
         if self._suspicious and all(batch.alone_on for batch in self._batches.values()):
             taken = {batch.alone_on for batch in [*self._batches.values(), *self._unexplained]}
             # The youngest come first, and have the most walltime left.
-            free = deque(address for address in dict.fromkeys(workers) if address not in taken)
-            while free and self._suspicious:
-                self._submit([self._suspicious.popleft()], free.popleft())
+            for address in dict.fromkeys(workers):
+                if self._suspicious and address not in taken:
+                    self._submit([self._suspicious.popleft()], address)
 
     def _submit(self, tasks: list[Task], alone_on: str | None = None) -> None:
         inputs = self._queue.inputs(tasks)

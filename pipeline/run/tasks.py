@@ -4,6 +4,7 @@ import logging
 import pickle
 import time
 import warnings
+from contextlib import closing
 from typing import Any, NamedTuple
 
 from distributed import get_worker
@@ -11,7 +12,7 @@ from distributed.utils import sync
 
 from engine import AccuracyWarning, InputError
 from pipeline.errors import RunError
-from pipeline.run.watchdog import TOPIC, Watchdog
+from pipeline.run.watchdog import TOPIC, watched
 from pipeline.version import VERSION
 from sweeps.kinds.base import Kind, Result
 
@@ -54,12 +55,10 @@ def run_batch(version: str, request: bytes) -> BatchResult:
     if reruns and not _is_first_attempt():
         return BatchResult([], set())
     _warm_up(kind)
-    results: list[TaskResult] = []
-    deadline = time.perf_counter() + _MOST_BATCH_SECONDS
-    with Watchdog(limits) as watchdog, warnings.catch_warnings(record=True) as caught:
+    results, deadline = [], time.perf_counter() + _MOST_BATCH_SECONDS
+    with closing(watched(inputs, limits)) as each, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        for task_input in inputs:
-            watchdog.watch(len(results))
+        for task_input in each:
             results.append(run_task(kind, task_input))
             if time.perf_counter() > deadline:
                 break

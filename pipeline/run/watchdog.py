@@ -6,10 +6,11 @@ Compiled code cannot be interrupted, so the worker tells the driver why, and exi
 import os
 import threading
 import time
-from typing import NamedTuple, Self, TypedDict
+from collections.abc import Generator, Iterable
+from typing import NamedTuple, TypedDict
 
 import psutil
-from distributed import Worker, get_worker
+from distributed import get_worker
 
 from pipeline.wording import duration, size
 
@@ -35,40 +36,33 @@ class Limits(NamedTuple):
     memory: int | None
 
 
-class Watchdog:
-    """A thread that watches the batch which enters this context."""
+def watched(inputs: Iterable[object], limits: Limits) -> Generator[object, None, None]:
+    """Yield each input, while a thread checks the work on it. Closing this ends the thread."""
+    worker, finished = get_worker(), threading.Event()
+    key, current = worker.get_current_task(), (0, time.monotonic())
 
-    def __init__(self, limits: Limits) -> None:
-        self._limits, self._finished = limits, threading.Event()
-        self._current = (0, time.monotonic())
-
-    def __enter__(self) -> Self:
-        if any(self._limits):
-            worker = get_worker()
-            key = worker.get_current_task()
-            threading.Thread(target=self._monitor, args=(worker, key), daemon=True).start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._finished.set()
-
-    def watch(self, index: int) -> None:
-        """Note that the batch has moved on to the task with this index."""
-        self._current = (index, time.monotonic())
-
-    def _monitor(self, worker: Worker, key: object) -> None:
-        while not self._finished.wait(0.1):
-            index, since = self._current
-            if reason := self._exceeded(time.monotonic() - since):
+    def monitor() -> None:
+        while not finished.wait(0.1):
+            index, since = current
+            if reason := _exceeded(limits, time.monotonic() - since):
                 event = LimitEvent(task=key, worker=worker.address, index=index, reason=reason)
                 worker.log_event(TOPIC, event)
                 time.sleep(0.3)  # for the message to leave
                 os._exit(_EXIT_STATUS)
 
-    def _exceeded(self, seconds: float) -> str | None:
-        most_seconds, most_memory = self._limits
-        if most_seconds and seconds > most_seconds:
-            return f"ran out of time: the limit for a cell is {duration(most_seconds)}"
-        if most_memory and psutil.Process().memory_info().rss > most_memory:
-            return f"ran out of memory: the limit for a worker is {size(most_memory)}"
-        return None
+    if any(limits):
+        threading.Thread(target=monitor, daemon=True).start()
+    try:
+        for index, task_input in enumerate(inputs):
+            current = (index, time.monotonic())
+            yield task_input
+    finally:
+        finished.set()
+
+
+def _exceeded(limits: Limits, seconds: float) -> str | None:
+    if limits.seconds and seconds > limits.seconds:
+        return f"ran out of time: the limit for a cell is {duration(limits.seconds)}"
+    if limits.memory and psutil.Process().memory_info().rss > limits.memory:
+        return f"ran out of memory: the limit for a worker is {size(limits.memory)}"
+    return None

@@ -3,12 +3,13 @@
 import json
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypedDict
 
 from pipeline.store.layout import JOURNAL
 from pipeline.store.leases.lease import Lease
-from sweeps.kinds.base import Cell
+from sweeps.kinds.base import Cell, Result
 
 
 class Failure(TypedDict):
@@ -16,6 +17,15 @@ class Failure(TypedDict):
 
     cell: Cell
     message: str
+
+
+class ProbeRecord(TypedDict):
+    """A record of the journal of probes."""
+
+    cell: Cell
+    probe: float
+    findings: Result
+    seconds: float
 
 
 class Journal:
@@ -26,11 +36,7 @@ class Journal:
         self._unsaved: list[bytes] = []
 
     def __iter__(self) -> Iterator[Any]:
-        try:
-            file = self._path.open("rb")
-        except FileNotFoundError:
-            return
-        with file:
+        with suppress(FileNotFoundError), self._path.open("rb") as file:
             for line in file:
                 checksum, _, record = line.rstrip(b"\n").partition(b" ")
                 if checksum == _checksum(record):

@@ -20,7 +20,7 @@ SECONDS = Variable("seconds", "computing time in seconds")
 # A synced write of a chunk was measured at about 8 ms, so chunks should be few. But each save
 # rewrites whole chunks, and a damaged chunk loses all its cells. These sizes were chosen as a
 # compromise: about 8 kB of one variable, and at most 2 MB where a cell holds many replicates.
-_CHUNK_CELLS, _CHUNK_REPLICATED_NUMBERS = 1000, 250_000
+CHUNK_CELLS, _CHUNK_REPLICATED_NUMBERS = 1000, 250_000
 # The driver holds every number in memory. This limit is 480 MB of doubles.
 _MOST_NUMBERS = 60_000_000
 
@@ -77,7 +77,7 @@ class Layout:
     @functools.cached_property
     def chunks(self) -> tuple[int, ...]:
         """The shape of a chunk, which covers cells that follow each other in flat order."""
-        room, sizes = _CHUNK_CELLS, []
+        room, sizes = CHUNK_CELLS, []
         if isinstance(self.kind, Replicated):
             largest = max(math.prod(cell_shape(variable)) for variable in self.variables)
             room = min(room, max(_CHUNK_REPLICATED_NUMBERS // largest, 1))

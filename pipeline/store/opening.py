@@ -48,10 +48,9 @@ def store_path(out: Path, sweep: Sweep) -> Path:
 
 def layout_for(path: Path, sweep: Sweep) -> Layout:
     """The layout that holds both the store's cells and the sweep's. This writes nothing."""
-    existing = _existing(path)
-    if existing is None:
-        return Layout(sweep.kind, sweep.grid.axes)
-    return in_one_generation(existing, lambda store: _joint_layout(store, path, sweep))
+    if existing := _existing(path):
+        return in_one_generation(existing, lambda store: _joint_layout(store, path, sweep))
+    return Layout(sweep.kind, sweep.grid.axes)
 
 
 def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:

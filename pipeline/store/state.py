@@ -4,9 +4,8 @@ import bisect
 import functools
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +22,7 @@ from pipeline.store.leases.holder import DriverInfo, live_driver
 from pipeline.store.leases.lease import set_aside
 
 
-@dataclass(frozen=True)
-class State:
+class State(NamedTuple):
     """The progress of a store. `cells` is the sum of `done`, `failed` and `pending`."""
 
     store: str
@@ -63,10 +61,9 @@ def state_of(path: Path, contents: Contents) -> State:
         for at, trial in located("trials")
         if trial["number"] and status[at] != Status.DONE
     }
-    cells, driver = done + failed + pending, live_driver(path.resolve())
-    return State(
-        str(path), cells, done, failed, pending, failures, driver, len(waiting), contents.lost
-    )
+    counts = (done + failed + pending, done, failed, pending)
+    driver = live_driver(path.resolve())
+    return State(str(path), *counts, failures, driver, len(waiting), contents.lost)
 
 
 def find_stores(path: Path) -> list[Path]:

@@ -49,7 +49,13 @@ class Store:
         """Save what is new. Values go first, so that no cell is done on the disk without them."""
         with self.lease.errors():
             self.lease.check()
-            self._check_generation()
+            # A lease holds off other drivers, but not `rm`, `mv` or a backup being restored.
+            if read_generation(self.path) != self._generation:
+                self.lease.check()
+                raise RunError(
+                    f"{self.path} has been removed or replaced, or cannot be read. This run has "
+                    "stopped without writing more. Run it again to go on."
+                )
             for journal in (self.probes, self.trials, self.failures):
                 journal.flush(self.lease)
             if self._new_values:
@@ -63,12 +69,3 @@ class Store:
     def _writer(self) -> ChunkWriter:
         """The writer is made on first use, since a finished store of format 1 has no checksums."""
         return ChunkWriter(self.lease, self.path, self.layout, self.contents)
-
-    def _check_generation(self) -> None:
-        """A lease holds off other drivers, but not `rm`, `mv` or a backup being restored."""
-        if read_generation(self.path) != self._generation:
-            self.lease.check()
-            raise RunError(
-                f"{self.path} has been removed or replaced, or cannot be read. This run has "
-                "stopped without writing more. Run it again to go on."
-            )

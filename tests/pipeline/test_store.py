@@ -35,7 +35,7 @@ HARMS = {"emptied": lambda path: path.write_bytes(b""), "deleted": Path.unlink, 
     "chunk", ["value/c/1/0/0/0", "times/c/1/0/0/0/0", "status/c/1/0/0/0", "lam/c/0"]
 )
 def test_a_damaged_chunk_costs_only_its_own_cells(bench, client, monkeypatch, caplog, chunk, harm):
-    monkeypatch.setattr(layout, "_CHUNK_CELLS", 2)
+    monkeypatch.setattr(layout, "CHUNK_CELLS", 2)
     sweep = bench.script(6)
     run_sweep(sweep, bench.store.parent, client=client)
     HARMS[harm](bench.store / chunk)
@@ -55,7 +55,7 @@ ARRAYS = ["value", "error", "method", "seconds", "status", CHECKSUMS]
 @pytest.mark.parametrize("arrays", [["value"], ["value", "status"], ARRAYS], ids=len)
 @pytest.mark.parametrize("origin", ["grid", "settings", "generation", "backup", "neighbour"])
 def test_a_sound_chunk_from_elsewhere_is_never_accepted(bench, monkeypatch, origin, arrays):
-    monkeypatch.setattr(layout, "_CHUNK_CELLS", 2)
+    monkeypatch.setattr(layout, "CHUNK_CELLS", 2)
     monkeypatch.setattr("os.fsync", lambda _: None)
     other, source = bench.folder / "other/sweep.zarr", CHUNK
     if origin == "grid":

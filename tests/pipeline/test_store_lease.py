@@ -181,11 +181,11 @@ def test_a_reader_is_not_misled_by_a_swap(bench, monkeypatch):
 def test_what_a_release_of_format_1_left_beside_a_store(bench):
     run_here(bench.grid([1]), bench.store)
     since = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(psutil.Process().create_time()))
-    card = {"user": "u", "host": socket.gethostname(), "pid": os.getpid(), "since": since}
+    info = {"user": "u", "host": socket.gethostname(), "pid": os.getpid(), "since": since}
     file = holder.beside(bench.store, "driver")
     holder.beside(bench.store, "lock").touch()
-    for host, age in ((card["host"], 1000), ("elsewhere", 10)):
-        file.write_text(json.dumps(card | {"host": host}))
+    for host, age in ((info["host"], 1000), ("elsewhere", 10)):
+        file.write_text(json.dumps(info | {"host": host}))
         os.utime(file, (time.time() - age,) * 2)
         with (
             pytest.raises(InputError, match="Stop it first"),

@@ -5,14 +5,13 @@ import os
 import secrets
 import time
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from pipeline.cluster.jobs.leftovers import ask_queue, jobs_for
 from pipeline.cluster.jobs.records import LOGS, Job, forget_job
 from pipeline.cluster.jobs.scripts import JobScripts, job_name, own_job_name, own_job_seconds
 from pipeline.cluster.jobs.tracker import JobTracker
-from pipeline.cluster.network import PREFIX
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.systems.base import JobId, JobState
 from pipeline.cluster.systems.commands import QueueError
@@ -30,8 +29,7 @@ _STUCK_POLLS = 3  # a second apart, while someone waits
 _FIRST_TIMEOUT_SECONDS, _LATER_TIMEOUT_SECONDS = 120.0, 6 * 3600.0
 
 
-@dataclass(frozen=True)
-class DriverJob:
+class DriverJob(NamedTuple):
     """One of the driver jobs that carry a run in turn."""
 
     sweep: str
@@ -46,6 +44,7 @@ class DriverJob:
     def seconds_left(self) -> float:
         """How long this job may compute, less a margin for saving, cancelling and handing over."""
         walltime = self.profile.driver_walltime or self.profile.walltime
+        # The margin is chosen by judgement. Cancelling takes up to 30 s, and a submission a minute.
         return walltime - min(walltime / 4, 300) - own_job_seconds()
 
     @property
@@ -55,8 +54,8 @@ class DriverJob:
 
     def scripts(self) -> dict[str, str]:
         """The driver's script, and one like each that it will submit."""
-        _, driver = self._job(JobScripts(self.profile, self.out), "XXXX")
-        return {"driver": driver, "worker": worker_script(self.profile, self.out)}
+        scripts = JobScripts(self.profile, self.out)
+        return {"driver": self._job(scripts, "XXXX")[1], "worker": scripts.sample_worker()}
 
     def submit(self) -> JobId:
         """Submit this job, and keep trying while the queue fails or is full."""
@@ -76,7 +75,7 @@ class DriverJob:
                 sleep(0.2)
             if self.number == 1:
                 _refuse_if_stuck(tracker, job)
-            tracker.detach(job)
+            del tracker.jobs[job.name]  # or closing would cancel it
         except RunError as error:
             if profile.directives and tracker.refusal and profile.driver_directives is None:
                 raise RunError(
@@ -109,11 +108,11 @@ class DriverJob:
                 "worker jobs start, and that both walltimes are longer than the setup and one cell "
                 "take."
             )
-        return replace(self, number=self.number + 1, idle_before=idle)
+        return self._replace(number=self.number + 1, idle_before=idle)
 
     def _job(self, scripts: JobScripts, suffix: str) -> tuple[Job, str]:
         sweep = os.path.abspath(self.sweep) if os.path.exists(self.sweep) else self.sweep
-        arguments = ["run", sweep, "--out", str(self.out.absolute())]
+        arguments = ["run", sweep, "--out", str(scripts.out)]
         arguments += ["--cluster", str(self.cluster.absolute())]
         arguments += [f"--profile={self.profile_name}"] if self.profile_name else []
         arguments += ["--workers", str(self.profile.worker_count)]
@@ -132,9 +131,3 @@ def _refuse_if_stuck(tracker: JobTracker, job: Job) -> None:
             if not listed or listed.state != JobState.PENDING or listed.reason:
                 return
             sleep(1.0)
-
-
-def worker_script(profile: Batch, out: Path) -> str:
-    """A worker job's script, with XXXX for what differs from run to run."""
-    folder = out.absolute() / f"{PREFIX}XXXX"
-    return JobScripts(profile, out).worker(job_name("worker", "XXXX-1"), folder)[1]

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 from pipeline.cluster.jobs.records import LOGS, Job, Role
-from pipeline.cluster.network import WORKER_ENVIRONMENT
+from pipeline.cluster.network import PREFIX, WORKER_ENVIRONMENT
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import Request, import_jobqueue
@@ -57,6 +57,10 @@ class JobScripts:
         size = (profile.cores, profile.memory, profile.walltime)
         request = Request(name, *size, profile.queue, profile.account, profile.directives)
         return self._job("worker", request, body)
+
+    def sample_worker(self) -> str:
+        """A worker job's script, with XXXX for what differs from run to run."""
+        return self.worker(job_name("worker", "XXXX-1"), self.out / f"{PREFIX}XXXX")[1]
 
     def driver(self, name: str, arguments: Sequence[str], log: Path) -> tuple[Job, str]:
         """A job that runs `popdesign` with these arguments, in the present folder."""

@@ -1,5 +1,6 @@
 """Our jobs in a queue that sometimes fails: each is submitted once, and none is left behind."""
 
+import functools
 import logging
 import math
 import re
@@ -8,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from pipeline.cluster.jobs.records import Job, forget_job, save_job
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, by_cluster
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob
 from pipeline.cluster.systems.commands import Fault, QueueError
 from pipeline.errors import RunError
 
@@ -27,13 +28,10 @@ _UNKNOWN_REFUSALS = 3  # after this many refusals in unknown words, the run stop
 
 def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, ListedJob]:
     """Find these jobs in the queue, with one listing for each user and cluster."""
-    listings: dict[tuple[str, str | None], list[ListedJob]] = {}
-    found = {}
+    list_jobs, found = functools.cache(system.list_jobs), {}
     for job in jobs:
-        place = (job.user, job.id.cluster if job.id else job.cluster)
-        if place not in listings:
-            listings[place] = system.list_jobs(*place)
-        if listed := next(filter(job.matches, listings[place]), None):
+        listing = list_jobs(job.user, job.id.cluster if job.id else job.cluster)
+        if listed := next(filter(job.matches, listing), None):
             found[job.name] = listed
     return found
 
@@ -95,10 +93,6 @@ class JobTracker:
         if self.refusal and self.refusal.fault == Fault.JOB_LIMIT:
             self._retry_at, self._delay = -math.inf, FIRST_DELAY_SECONDS
 
-    def detach(self, job: Job) -> None:
-        """Let this job outlive the tracker."""
-        del self.jobs[job.name]
-
     def close(self) -> None:
         """Cancel every job, and name any that may still be in the queue."""
         self._unwanted |= self.jobs
@@ -121,7 +115,7 @@ class JobTracker:
                 ", ".join(map(str, slow)),
             )
         if left := [job for job in self._unwanted.values() if not ending.get(job.name)]:
-            command = self.system.cancel_line(job.id for job in left if job.id)
+            command = self.system.cancel_line([job.id for job in left if job.id])
             logger.warning(
                 "these jobs could not be cancelled, and may still be in the queue: %s. %s%s",
                 ", ".join(map(str, left)),
@@ -181,13 +175,7 @@ class JobTracker:
         self._delay = min(2 * self._delay, MOST_DELAY_SECONDS)
 
     def _cancel(self, jobs: Iterable[Job]) -> QueueError | None:
-        failure = None
-        for ids in by_cluster(job.id for job in jobs if job.id):
-            try:
-                self.system.cancel(ids)
-            except QueueError as error:
-                failure = error
-        return failure
+        return self.system.cancel([job.id for job in jobs if job.id])
 
     def _cancel_and_check(self, ending: dict[str, bool]) -> QueueError | None:
         """Cancel the unwanted jobs, and note in `ending` those that need no more cancelling."""

@@ -44,7 +44,8 @@ class BatchSupervisor(JobSupervisor):
         self._scripts, self._folder, self._ping = scripts, folder, ping
         self._tracker = JobTracker(scripts.system, scripts.out, is_successor_job())
         run = secrets.token_hex(4)
-        self._names = (job_name("worker", f"{run}-{serial}") for serial in itertools.count(1))
+        names = (job_name("worker", f"{run}-{serial}") for serial in itertools.count(1))
+        self._new_job = lambda: scripts.worker(next(names), folder)
         self._wanted_jobs = 0
         self._pause = 0.0  # before the next job, since a bad node may fail one after another
         self._pings: dict[str, Future[object]] = {}
@@ -88,8 +89,7 @@ class BatchSupervisor(JobSupervisor):
 
     def explain_no_workers(self) -> str:
         """Quote what the queue said last."""
-        waiting = [job for job in self._listed.values() if job.state == JobState.PENDING]
-        if waiting:
+        if waiting := [job for job in self._listed.values() if job.state == JobState.PENDING]:
             reason = self._scripts.system.explain(waiting[0]) or "no reason is given"
             why = f"Job {waiting[0].id} is pending: {reason}."
         elif self._tracker.refusal:
@@ -118,9 +118,6 @@ class BatchSupervisor(JobSupervisor):
                     self._launched[job.name], self._poll_early = time.monotonic(), True
         except Exception as error:
             self._error = error
-
-    def _new_job(self) -> tuple[Job, str]:
-        return self._scripts.worker(next(self._names), self._folder)
 
     def _wants_a_job(self) -> bool:
         return (

@@ -12,7 +12,7 @@ from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log
 from pipeline.errors import disk_errors
 
 # Workers start a few at a time, because the driver has results to collect and signals to heed.
-_MOST_STARTS = 16
+_MOST_STARTS = 16  # chosen by judgement
 _STOPPED = (0, -signal.SIGTERM, -signal.SIGINT, -signal.SIGHUP)
 
 

@@ -148,13 +148,19 @@ class BatchSystem(ABC):
         """Why a job is not running. This may take a further command."""
         return job.reason
 
-    def cancel(self, ids: Sequence[JobId]) -> None:
-        """Cancel jobs of one cluster. Most systems raise QueueError if one has already ended."""
-        self.run(self._cancelling(ids)).checked()
+    def cancel(self, ids: Sequence[JobId]) -> QueueError | None:
+        """Cancel jobs, and return any failure. Most systems report one if a job has ended."""
+        failure = None
+        for command in self._cancel_commands(ids):
+            try:
+                self.run(command).checked()
+            except QueueError as error:
+                failure = error
+        return failure
 
-    def cancel_line(self, ids: Iterable[JobId]) -> str:
+    def cancel_line(self, ids: Sequence[JobId]) -> str:
         """The command that a user would type to cancel these jobs."""
-        return "; ".join(shlex.join(self._cancelling(group)) for group in by_cluster(ids))
+        return "; ".join(map(shlex.join, self._cancel_commands(ids)))
 
     def cluster_in(self, directives: Iterable[str]) -> str | None:
         """Where these directives send a job, if not to the local cluster."""
@@ -175,8 +181,8 @@ class BatchSystem(ABC):
     def _submit(self, file: str) -> Output:
         return self.run([self.submit_command, file])
 
-    def _cancelling(self, ids: Sequence[JobId]) -> list[str]:
-        return [self.cancel_command, *(job.number for job in ids)]
+    def _cancel_commands(self, ids: Sequence[JobId]) -> list[list[str]]:
+        return [[self.cancel_command, *(job.number for job in ids)]] if ids else []
 
     def _fault(self, output: Output) -> Fault:
         if output.status is None:
@@ -209,14 +215,6 @@ def import_jobqueue() -> ModuleType:
 
     with mock.patch("signal.signal"):
         return importlib.import_module("dask_jobqueue")
-
-
-def by_cluster(ids: Iterable[JobId]) -> list[list[JobId]]:
-    """Group jobs by cluster, as commands take them."""
-    groups: dict[str | None, list[JobId]] = {}
-    for job in ids:
-        groups.setdefault(job.cluster, []).append(job)
-    return list(groups.values())
 
 
 def mebibytes(n_bytes: float) -> int:

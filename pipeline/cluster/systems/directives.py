@@ -28,8 +28,6 @@ def without(directives: Iterable[str], pattern: str) -> list[str]:
     """Remove the options whose start matches. A directive that has none stays as it was written."""
     kept = []
     for directive in directives:
-        if has([directive], pattern):
-            kept += [option for option in options([directive]) if not re.match(pattern, option)]
-        else:
-            kept.append(directive)
+        others = [option for option in options([directive]) if not re.match(pattern, option)]
+        kept += others if has([directive], pattern) else [directive]
     return kept

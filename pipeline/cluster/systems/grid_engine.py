@@ -43,8 +43,6 @@ class GridEngine(BatchSystem):
     replaced_by: ClassVar = {"-S /bin/bash": r"-S\b"}
     notice_directives = ("-notify",)
 
-    _environment_name: str | None = None
-
     def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
         """List jobs as XML, in which names are not cut short."""
         root = xml_in(self.run(["qstat", "-xml", "-u", user]).checked(), "job_info")
@@ -73,27 +71,22 @@ class GridEngine(BatchSystem):
         if request.cores > 1 and not has(request.directives, r"-pe\b"):
             lines.append(f"-pe {self._parallel_environment(request.queue)} {request.cores}")
         if not has(request.directives, _MEMORY_OPTION):
-            resource, per_slot = self._memory_resource
+            resource, per_slot = self._memory_resource()
             share = request.memory / (request.cores if per_slot else 1)
             lines.append(f"-l {resource}={mebibytes(share)}M")
         return lines
 
     def _parallel_environment(self, queue: str | None) -> str:
         """Choose one that the queue offers, and that keeps a job's slots on one host."""
-        if self._environment_name is None:
-            patterns = [name.partition("@")[0] for name in (queue or "*").split(",")]
-            offered = set()
-            for name in self._qconf("-sql").split():
-                if any(fnmatch(name, pattern) for pattern in patterns):
-                    listed = re.search(r"^pe_list(.*)", self._qconf("-sq", name), re.MULTILINE)
-                    offered.update(re.findall(r"[\w.+-]+", listed[1] if listed else ""))
-            offered &= set(self._qconf("-spl").split())
-            names = sorted(offered, key=lambda name: (name != "smp", name))
-            fitting = (name for name in names if "$pe_slots" in self._qconf("-sp", name))
-            self._environment_name = next(fitting, "smp")
-        return self._environment_name
+        patterns = [name.partition("@")[0] for name in (queue or "*").split(",")]
+        offered = set()
+        for name in self._qconf("-sql").split():
+            if any(fnmatch(name, pattern) for pattern in patterns):
+                listed = re.search(r"^pe_list(.*)", self._qconf("-sq", name), re.MULTILINE)
+                offered.update(re.findall(r"[\w.+-]+", listed[1] if listed else ""))
+        names = sorted(offered & set(self._qconf("-spl").split()), key=lambda n: (n != "smp", n))
+        return next((name for name in names if "$pe_slots" in self._qconf("-sp", name)), "smp")
 
-    @functools.cached_property
     def _memory_resource(self) -> tuple[str, bool]:
         """The resource that the site counts or requires, and whether it is for each slot."""
         rows = (line.split() for line in self._qconf("-sc").splitlines())
@@ -104,7 +97,9 @@ class GridEngine(BatchSystem):
                 return name, use[1] not in ("JOB", "HOST")
         return "mem_free", True
 
+    @functools.cache  # noqa: B019
     def _qconf(self, *arguments: str) -> str:
+        """Ask once for each run, not for each job. The cache keeps only a small object alive."""
         return self._query("qconf", *arguments).out.replace("\\\n", "")
 
 

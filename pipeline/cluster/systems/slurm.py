@@ -56,9 +56,8 @@ class Slurm(BatchSystem):
 
     def cluster_in(self, directives: Iterable[str]) -> str | None:
         """The cluster that the environment names, or else the last that a directive names."""
-        named = (re.fullmatch(r"(-M|--clusters?)[= ]*(\S+)", o) for o in options(directives))
-        last = next((found[2] for found in reversed(list(named)) if found), None)
-        return os.environ.get("SBATCH_CLUSTERS") or last
+        named = re.findall(r"(?m)^(?:-M|--clusters?)[= ]*(\S+)$", "\n".join(options(directives)))
+        return os.environ.get("SBATCH_CLUSTERS") or next(reversed(named), None)
 
     def _directives(self, request: Request) -> list[str]:
         return ["-o /dev/null"]
@@ -68,9 +67,13 @@ class Slurm(BatchSystem):
         unwanted = r"SQUEUE_|SCANCEL_|SBATCH_(JOB_NAME|MEM_PER_|TIMELIMIT|WAIT$|ARRAY_INX)"
         return {name: value for name, value in os.environ.items() if not re.match(unwanted, name)}
 
-    def _cancelling(self, ids: Sequence[JobId]) -> list[str]:
-        command, *numbers = super()._cancelling(ids)
-        return [command, *[f"--clusters={ids[0].cluster}"] * bool(ids[0].cluster), *numbers]
+    def _cancel_commands(self, ids: Sequence[JobId]) -> list[list[str]]:
+        """One command takes the jobs of one cluster."""
+        commands: dict[str | None, list[str]] = {}
+        for number, cluster in ids:
+            start = [self.cancel_command, *[f"--clusters={cluster}"] * bool(cluster)]
+            commands.setdefault(cluster, start).append(number)
+        return list(commands.values())
 
 
 def _state(state: str, reason: str, has_choice: bool) -> tuple[JobState, str]:

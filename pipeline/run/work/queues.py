@@ -12,7 +12,7 @@ from sweeps.kinds.base import Result, describe
 
 # This bounds the size of a message. It is chosen by judgement: only cells that take under about
 # 0.1 ms reach it before they fill a batch.
-_MOST_IN_BATCH = 4000
+MOST_IN_BATCH = 4000
 
 
 class Task(NamedTuple):
@@ -44,7 +44,7 @@ class TaskQueue:
     def take(self, budget: float) -> list[Task]:
         """Take tasks that cost about `budget` in all, and at least one if any is ready."""
         tasks: list[Task] = []
-        while len(tasks) < _MOST_IN_BATCH:
+        while len(tasks) < MOST_IN_BATCH:
             while not self._ready and (problem := next(self._unopened, None)) is not None:
                 self._open(problem)
             if not self._ready or (tasks and self.cost(self._ready[0]) > budget):

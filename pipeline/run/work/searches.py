@@ -12,6 +12,7 @@ from engine.design.drops.brackets import Wanted
 from pipeline.run.tasks import TaskResult
 from pipeline.run.work.queues import Task, TaskQueue
 from pipeline.run.work.work_list import WorkList
+from pipeline.store.journal import ProbeRecord
 from pipeline.store.store import Store
 from sweeps.kinds.base import Cell, Search, describe
 
@@ -72,8 +73,8 @@ class SearchQueue(TaskQueue):
             # A search must see the same values now as it would read from the journal later.
             search.results[probe] = TaskResult(json.loads(json.dumps(value)), seconds)
             if not isinstance(value, str):
-                record = {"cell": search.cell, "probe": probe, "findings": value}
-                self.store.probes.add(record | {"seconds": seconds})
+                record = ProbeRecord(cell=search.cell, probe=probe, findings=value, seconds=seconds)
+                self.store.probes.add(record)
                 self.saved += 1
             # A search may need more probes than usual, so it never counts as done beforehand.
             self._credit(problem, min(search.credit + 1 / self._kind.usual_probes, 0.9))
@@ -104,10 +105,10 @@ class SearchQueue(TaskQueue):
             self._ready.extend(Task(problem, p) for p in step.needed if p not in search.submitted)
             search.submitted.update(step.needed)
 
-    def _finish(self, problem: int, answer: TaskResult) -> None:
+    def _finish(self, problem: int, result: TaskResult) -> None:
         self._credit(problem, 1.0)
         del self._searches[problem]
-        self._close([problem], [answer])
+        self._close([problem], [result])
 
     def _credit(self, problem: int, fraction: float) -> None:
         search = self._searches[problem]

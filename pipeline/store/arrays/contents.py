@@ -141,9 +141,8 @@ def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
             if isinstance(error, OSError):
                 raise _unreadable(Path(error.filename or path), error) from None
             raise
-        else:
-            if read_generation(path) == generation:
-                return found
+        if read_generation(path) == generation:
+            return found
     raise InputError(f"{path} is being rebuilt by a run. Try again in a moment.")
 
 

@@ -59,10 +59,9 @@ class ChunkWriter:
 
     def __init__(self, lease: Lease, path: Path, layout: Layout, contents: Contents) -> None:
         self._lease, self._path, self._layout, self._contents = lease, path, layout, contents
-        self._encoded: dict[str, Buffer] = {}
         names, wrap = ["status", CHECKSUMS, *contents.values], default_buffer_prototype().buffer
-        for key in (f"{name}/zarr.json" for name in names):
-            self._encoded[key] = wrap.from_bytes((path / key).read_bytes())
+        keys = (f"{name}/zarr.json" for name in names)
+        self._encoded = {key: wrap.from_bytes((path / key).read_bytes()) for key in keys}
         store = MemoryStore(self._encoded)
         # Otherwise a chunk of NaN would look like one that has been deleted.
         with zarr.config.set({"array.write_empty_chunks": True}):
