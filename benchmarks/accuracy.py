@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from measuring import show
 
-from engine.information.pure_birth.exact import walks
 from engine.information.pure_birth.monte_carlo import MONTE_CARLO, USUAL_RTOL
+from engine.information.pure_birth.tree import traversals as walks
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.support.random_cases import Case, random_case, shares_of_error

@@ -21,7 +21,8 @@ def main() -> None:
     from numba.core.runtime import rtsys
 
     from engine import PureBirth, fisher_information
-    from engine.information.pure_birth.exact import predict, spectrum, update
+    from engine.information.pure_birth.filtering import fourier as spectrum
+    from engine.information.pure_birth.filtering import predict, update
 
     def allocations(rtol: float) -> int:
         before = rtsys.get_allocation_stats().alloc

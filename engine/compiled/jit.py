@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_COMPILED = re.compile(rb"from engine\.compiled\.(jit|records) import|from numba")
+_COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba")
 # After this long, a process that died on another host while compiling is waited for no more.
 _LEASE_SECONDS = 30.0
 _FIRST_CALL = threading.RLock()

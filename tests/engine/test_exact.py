@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from engine import AccuracyWarning, PureBirth, fisher_information
-from engine.information.pure_birth.exact import walks
-from engine.information.pure_birth.exact.tree import Level
+from engine.information.pure_birth.tree import traversals as walks
+from engine.information.pure_birth.tree.depth_first import Level
 from tests.support.random_cases import random_case, shares_of_error
 from tests.support.slow_filter import pure_birth_information
 

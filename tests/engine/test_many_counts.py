@@ -15,7 +15,7 @@ from engine import (
 from engine.design import problem
 from engine.information import choice
 from engine.information.finite_state import method as chain
-from engine.information.pure_birth.exact import walks
+from engine.information.pure_birth.tree import traversals as walks
 from tests.support.random_cases import Case, random_case, shares_of_error
 
 

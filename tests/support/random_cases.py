@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from engine import PureBirth
-from engine.information.pure_birth.exact import EXACT, walks
-from engine.information.pure_birth.exact.cost import choose_walk
+from engine.costs.pure_birth import choose_walk
+from engine.information.pure_birth.exact import EXACT
 from engine.information.pure_birth.recurrence import RECURRENCE
+from engine.information.pure_birth.tree import traversals as walks
 from engine.information.spec import InformationSpec
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.costs.limits import MOST_SECONDS
-from engine.information.merging.skeleton import Skeleton, choose_skeleton
+from engine.information.merging.cholesky import Skeleton, choose_skeleton
 
 # The error is _CAUTION times the last third or so of the terms. The features' limits add _BLUR.
 _LATE_SHARE, _MOST_LATE, _CAUTION, _BLUR = 0.3, 80, 5.0, 1e-7

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.pure_birth import path_seconds
 from engine.information.base import Estimate, Experiment
 from engine.information.pure_birth.exact import EXACT, informative
-from engine.information.pure_birth.exact.cost import path_seconds
 from engine.information.pure_birth.scaling import growth_times
 
 # The error is this many standard errors.
@@ -45,7 +45,7 @@ def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     """Paths are added until the error is within `rtol`, or there is room for no more."""
-    from engine.information.pure_birth.exact import walks
+    from engine.information.pure_birth.tree import traversals as walks
 
     lam, scaled = growth_times(experiment, times)
     if not _is_sampled(experiment, scaled):

@@ -13,9 +13,7 @@ from typing import NamedTuple
 from engine.arrays import Floats
 from engine.compiled.jit import entry_point, in_place, inline
 from engine.compiled.simd import PACK, load, pack, total
-from engine.information.pure_birth.exact import quadrature
-from engine.information.pure_birth.exact.chain import Chain, Jet
-from engine.information.pure_birth.exact.nodes import (
+from engine.information.pure_birth.filtering.filter_state import (
     TAIL_COST,
     Belief,
     Prediction,
@@ -23,10 +21,12 @@ from engine.information.pure_birth.exact.nodes import (
     found,
     tail_cut,
 )
-from engine.information.pure_birth.exact.predict import means, own_information, predict
-from engine.information.pure_birth.exact.quadrature import Interpolant
-from engine.information.pure_birth.exact.table import Table, clear
-from engine.information.pure_birth.exact.update import Reading, prepare, update
+from engine.information.pure_birth.filtering.hidden_chain import Chain, Jet
+from engine.information.pure_birth.filtering.predict import means, own_information, predict
+from engine.information.pure_birth.filtering.table import Table, clear
+from engine.information.pure_birth.filtering.update import Reading, prepare, update
+from engine.information.pure_birth.tree import leja as quadrature
+from engine.information.pure_birth.tree.leja import Interpolant
 
 # The information that an individual can hide while its presence is in doubt.
 _KINK_COST = 0.5

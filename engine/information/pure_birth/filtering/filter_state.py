@@ -2,7 +2,7 @@
 
 from engine.compiled.jit import inline
 from engine.compiled.simd import PACK, pack, store
-from engine.information.pure_birth.exact.jets import Buffer
+from engine.information.pure_birth.filtering.jets import Buffer
 
 # A tail that is cut at a chance of c holds less than this many times c of a node's worth:
 # it is long, and its scores are large.

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.pure_birth import ALWAYS_PRUNED, choose_walk
 from engine.errors import TooCostlyError
 from engine.information.base import Estimate, Experiment, Method, one_by_one
-from engine.information.pure_birth.exact.cost import ALWAYS_PRUNED, choose_walk
 from engine.information.pure_birth.perfect import perfect_information
 from engine.information.pure_birth.scaling import growth_times
 
@@ -66,8 +66,8 @@ def _merges(times: Floats, p: float, x0: int, rtol: float) -> bool:
 def _walk(
     times: Floats, moves: Floats, p: float, x0: int, rtol: float
 ) -> tuple[float, float, Floats]:
-    from engine.information.pure_birth.exact import walks
-    from engine.information.pure_birth.exact.jets import MOST_DIRECTIONS
+    from engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
+    from engine.information.pure_birth.tree import traversals as walks
 
     earliest = _EARLIEST * (times[-1] or 1.0)
     if times[0] <= earliest and moves.size:

@@ -17,7 +17,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.compiled.jit import as_written, entry_point, in_place
-from engine.information.pure_birth.exact.jets import MOST_LANES
+from engine.information.pure_birth.filtering.jets import MOST_LANES
 
 Jet: TypeAlias = Annotated[Floats, MOST_LANES]
 # The share that is still unseen after many recounts must not underflow.

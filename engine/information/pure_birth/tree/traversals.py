@@ -11,13 +11,15 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.compiled.records import records
+from engine.compiled.structs import records
+from engine.costs.pure_birth import DEEPEST_TREE
 from engine.information.merging.features import belief_features
 from engine.information.merging.levels import FINEST_RTOL, Generation, merged_information
-from engine.information.pure_birth.exact import generations
-from engine.information.pure_birth.exact.chain import Chain, Count, build_chain
-from engine.information.pure_birth.exact.cost import DEEPEST_TREE
-from engine.information.pure_birth.exact.generations import (
+from engine.information.pure_birth.filtering.filter_state import TAIL_SHARE, Scratch
+from engine.information.pure_birth.filtering.hidden_chain import Chain, Count, build_chain
+from engine.information.pure_birth.scaling import least_information
+from engine.information.pure_birth.tree import breadth_first as generations
+from engine.information.pure_birth.tree.breadth_first import (
     AFTER,
     CHANCE,
     MOMENTS,
@@ -25,9 +27,7 @@ from engine.information.pure_birth.exact.generations import (
     VALUE,
     Nursery,
 )
-from engine.information.pure_birth.exact.nodes import TAIL_SHARE, Scratch
-from engine.information.pure_birth.exact.tree import Level, walk_tree
-from engine.information.pure_birth.scaling import least_information
+from engine.information.pure_birth.tree.depth_first import Level, walk_tree
 
 Record = TypeVar("Record")
 

@@ -7,11 +7,17 @@ import numpy as np
 from engine.arrays import Floats
 from engine.compiled.jit import entry_point, in_place, inline, kernel
 from engine.compiled.simd import PACK, load, pack, ramp, store, total
-from engine.information.pure_birth.exact.chain import Chain, Count
-from engine.information.pure_birth.exact.nodes import Belief, Prediction, Scratch, found, tail_cut
-from engine.information.pure_birth.exact.predict import means, own_information, predict
-from engine.information.pure_birth.exact.table import Table, clear
-from engine.information.pure_birth.exact.update import Reading, prepare, update
+from engine.information.pure_birth.filtering.filter_state import (
+    Belief,
+    Prediction,
+    Scratch,
+    found,
+    tail_cut,
+)
+from engine.information.pure_birth.filtering.hidden_chain import Chain, Count
+from engine.information.pure_birth.filtering.predict import means, own_information, predict
+from engine.information.pure_birth.filtering.table import Table, clear
+from engine.information.pure_birth.filtering.update import Reading, prepare, update
 
 # The columns that describe a child: its parent's row and place in the pool, the count, the two
 # `means`, and the count's chance with its slopes. Each lane's moments follow these.

@@ -26,12 +26,13 @@ from engine.compiled.simd import (
     spread,
     store,
 )
-from engine.information.pure_birth.exact import jets, laws
-from engine.information.pure_birth.exact.chain import Count
-from engine.information.pure_birth.exact.jets import check_room, whole_packs
-from engine.information.pure_birth.exact.laws import Law
-from engine.information.pure_birth.exact.nodes import Belief, Scratch
-from engine.information.pure_birth.exact.table import ROWS
+from engine.information.pure_birth.filtering import jets
+from engine.information.pure_birth.filtering import weights as laws
+from engine.information.pure_birth.filtering.filter_state import Belief, Scratch
+from engine.information.pure_birth.filtering.hidden_chain import Count
+from engine.information.pure_birth.filtering.jets import check_room, whole_packs
+from engine.information.pure_birth.filtering.table import ROWS
+from engine.information.pure_birth.filtering.weights import Law
 
 # A weight costs twenty times as much at a stride as from its neighbour.
 _LEAST_STRIDE = 4

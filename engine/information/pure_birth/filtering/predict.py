@@ -8,11 +8,11 @@ K itself needs no derivatives.
 from engine.arrays import Floats
 from engine.compiled.jit import in_place, inline
 from engine.compiled.simd import PACK, Pack, if_above, load, pack, ramp, store, total
-from engine.information.pure_birth.exact import spectrum
-from engine.information.pure_birth.exact.chain import Count
-from engine.information.pure_birth.exact.jets import check_room, whole_packs
-from engine.information.pure_birth.exact.nodes import Belief, Prediction, Scratch
-from engine.information.pure_birth.exact.table import Table, multiply, suits_table
+from engine.information.pure_birth.filtering import fourier as spectrum
+from engine.information.pure_birth.filtering.filter_state import Belief, Prediction, Scratch
+from engine.information.pure_birth.filtering.hidden_chain import Count
+from engine.information.pure_birth.filtering.jets import check_room, whole_packs
+from engine.information.pure_birth.filtering.table import Table, multiply, suits_table
 
 _TABLE_ROUNDING = 2e-14
 # Over how many of the table's columns a geometric tail can fall by a factor of e.

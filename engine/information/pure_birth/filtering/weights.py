@@ -19,7 +19,7 @@ from engine.compiled.simd import (
     running_products,
     store,
 )
-from engine.information.pure_birth.exact.jets import check_room
+from engine.information.pure_birth.filtering.jets import check_room
 
 _STIRLING_FROM = 100
 

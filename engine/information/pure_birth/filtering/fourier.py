@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeAlias
 from engine.arrays import Floats
 from engine.compiled.jit import in_place, inline
 from engine.compiled.simd import PACK, Pack, if_above, pack, ramp, spread, store
-from engine.information.pure_birth.exact.chain import Count
-from engine.information.pure_birth.exact.jets import check_room, whole_packs
-from engine.information.pure_birth.exact.laws import reach
-from engine.information.pure_birth.exact.nodes import Belief, Prediction
+from engine.information.pure_birth.filtering.filter_state import Belief, Prediction
+from engine.information.pure_birth.filtering.hidden_chain import Count
+from engine.information.pure_birth.filtering.jets import check_room, whole_packs
+from engine.information.pure_birth.filtering.weights import reach
 
 # Rounding leaves noise of about 1e-16 in every chance, however small.
 LEAST_CUT, ROUNDING = 3e-15, 3e-12

@@ -20,10 +20,10 @@ import numpy as np
 from engine.arrays import Floats
 from engine.compiled.jit import in_place, inline
 from engine.compiled.simd import PACK, first_above, load, pack, ramp, spread, store, total
-from engine.information.pure_birth.exact.chain import Count
-from engine.information.pure_birth.exact.jets import check_room, whole_packs
-from engine.information.pure_birth.exact.laws import Law, reach, weigh, within
-from engine.information.pure_birth.exact.nodes import Belief, Prediction, Scratch
+from engine.information.pure_birth.filtering.filter_state import Belief, Prediction, Scratch
+from engine.information.pure_birth.filtering.hidden_chain import Count
+from engine.information.pure_birth.filtering.jets import check_room, whole_packs
+from engine.information.pure_birth.filtering.weights import Law, reach, weigh, within
 
 ROWS = 160
 _DENSE, _OCTAVES = 256, 46

@@ -26,10 +26,10 @@ from engine.compiled.simd import (
     store,
     total,
 )
-from engine.information.pure_birth.exact.chain import Count
-from engine.information.pure_birth.exact.jets import MOST_LANES
-from engine.information.pure_birth.exact.nodes import Prediction
-from engine.information.pure_birth.exact.predict import means
+from engine.information.pure_birth.filtering.filter_state import Prediction
+from engine.information.pure_birth.filtering.hidden_chain import Count
+from engine.information.pure_birth.filtering.jets import MOST_LANES
+from engine.information.pure_birth.filtering.predict import means
 
 MOST_POINTS = 128
 _WITNESS_ROUNDING = 2e-14
