@@ -9,42 +9,44 @@ import numpy as np
 from measuring import show
 
 from engine.information.pure_birth.monte_carlo import MONTE_CARLO, USUAL_RTOL
-from engine.information.pure_birth.tree import traversals as walks
 
 sys.path.append(str(Path(__file__).parents[1]))
-from tests.support.random_cases import Case, random_case, shares_of_error
+from tests.support.random_cases import Case, error_ratios, random_case
 
 
-def sampled(study: walks.Study, rtol: float) -> tuple[np.ndarray, float]:
-    """Monte Carlo, in the shape of the other walks."""
-    found = MONTE_CARLO.evaluate(Case(study.times, study.p, study.x0).experiment, study.times, rtol)
+def sampled(case: Case, rtol: float) -> tuple[np.ndarray, float]:
+    """Return the Monte Carlo value and its error, in the form of the other traversals."""
+    found = MONTE_CARLO.evaluate(case.experiment, case.times, rtol)
     return found.matrix[0], found.error
 
 
-WALKS = {
-    "pruned": (walks.pruned, (1, 2, 2, 3, 3, 3, 4, 4), (1e-2, 1e-4, 1e-6, 1e-9), 1),
-    "merged": (walks.merged, (5, 5, 6, 7, 8, 10), (1e-2, 1e-4, 1e-5), 1 / 8),
+# Each has its function, the numbers of counts, the tolerances, and its share of the cases.
+TRAVERSALS = {
+    "pruned": (Case.pruned, (1, 2, 2, 3, 3, 3, 4, 4), (1e-2, 1e-4, 1e-6, 1e-9), 1),
+    "merged": (Case.merged, (5, 5, 6, 7, 8, 10), (1e-2, 1e-4, 1e-5), 1 / 8),
     "monte-carlo": (sampled, (2, 3, 4, 5, 6), (USUAL_RTOL,), 1 / 8),
 }
 
 
 def main() -> None:
-    """Exits with 1 if an error was not covered."""
+    """Exit with 1 if an error was not covered."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=2400, help="the other walks get an eighth")
+    parser.add_argument(
+        "--cases", type=int, default=2400, help="for the pruned tree; others get 1/8"
+    )
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("walks", nargs="*", default=list(WALKS))
+    parser.add_argument("traversals", nargs="*", default=list(TRAVERSALS))
     arguments, worst = parser.parse_args(), 0.0
-    for name in arguments.walks:
-        walk, counts, rtols, part = WALKS[name]
+    for name in arguments.traversals:
+        traversal, counts, rtols, part = TRAVERSALS[name]
         sources, rows = collections.Counter[str](), []
         for seed in arguments.first_seed + np.arange(int(part * arguments.cases)):
             case = random_case(seed, counts)
-            shares, source = shares_of_error(case, walk, rtols)
+            ratios, source = error_ratios(case, traversal, rtols)
             sources[source] += 1
-            rows.append(shares)
-            if not (shares <= 1).all():
-                show(f"  seed {seed}", f"{case}: {shares.round(2).tolist()}")
+            rows.append(ratios)
+            if not (ratios <= 1).all():
+                show(f"  seed {seed}", f"{case}: {ratios.round(2).tolist()}")
         true, reported = np.concatenate(rows).T
         worst = max(worst, true.max())
         show(f"{name}: {len(true):,} evaluations of {len(rows):,} cases", str(dict(sources)))

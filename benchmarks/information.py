@@ -20,12 +20,12 @@ CASES = [
 
 
 def ours(method: str, times: tuple[float, ...], p: float, lam: float, **options: bool) -> float:
-    """At the default accuracy."""
+    """Compute the information by one of our methods, at the default accuracy."""
     return fisher_information(PureBirth(lam), times, p=p, method=method, **options).matrix.item()
 
 
 def theirs(library: str, times: tuple[float, ...], p: float, lam: float) -> float:
-    """The authors' calculator, on one thread."""
+    """Compute it by the authors' calculator, on one thread."""
     function = getattr(ctypes.CDLL(library), f"FI{len(times)}")
     function.restype = ctypes.c_double
     return function(*map(ctypes.c_double, (*times, p, lam)))

@@ -1,6 +1,6 @@
 """What the exact method's kernels are compiled to, and what they allocate.
 
-Compiles them afresh, because numba cannot show cached code.
+It compiles them afresh, because numba cannot show cached code.
 """
 
 import os
@@ -17,12 +17,11 @@ _SCALAR = re.compile(r"^\s*(v?(add|sub|mul|div|fn?m(add|sub)\d+)sd\s|f(add|sub|m
 
 
 def main() -> None:
-    """The allocations are counted by numba's memory manager."""
+    """Count allocations by numba's memory manager, and instructions in the assembly."""
     from numba.core.runtime import rtsys
 
     from engine import PureBirth, fisher_information
-    from engine.information.pure_birth.filtering import fourier as spectrum
-    from engine.information.pure_birth.filtering import predict, update
+    from engine.information.pure_birth.filtering import fourier, predict, update
 
     def allocations(rtol: float) -> int:
         before = rtsys.get_allocation_stats().alloc
@@ -31,7 +30,7 @@ def main() -> None:
 
     fisher_information(PureBirth(1), [1], p=0.5)
     show("allocations in a small tree, and in a large", f"{allocations(0.1)}, {allocations(1e-11)}")
-    for kernel in (update.update, predict.predict, spectrum.transform, spectrum.synthesise):
+    for kernel in (update.update, predict.predict, fourier.transform, fourier.invert):
         code = "".join(kernel.inspect_asm().values())
         packed, scalar = (
             sum(map(bool, map(x.match, code.splitlines()))) for x in (_PACKED, _SCALAR)

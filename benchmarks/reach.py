@@ -22,24 +22,24 @@ EVALUATIONS = [
     {"n": 30, "lam": 1, "method": "monte-carlo"},
     {"n": 30, "lam": 10, "x0": 100_000, "method": "monte-carlo"},
 ]
-CHANCES = (0.1, 0.5, 0.9)
+DETECTION = (0.1, 0.5, 0.9)
 
 
 def evaluate(n: int, lam: float, p: float = 0.5, **options: Any) -> Information:
-    """Of equally spaced counts."""
+    """Compute the information of n equally spaced counts."""
     return fisher_information(PureBirth(lam), np.arange(1, n + 1) / n, p=p, **options)
 
 
 def seconds(**case: Any) -> float:
-    """Of one evaluation."""
+    """Time one evaluation."""
     return best_time(functools.partial(evaluate, **case), 0.2)
 
 
 def evaluations() -> None:
-    """Time and relative error at each p; and the memory of the whole command at the slowest."""
+    """Show the time and relative error at each p, and the command's memory at the slowest."""
     for case in EVALUATIONS:
-        timings = {p: seconds(p=p, **case) for p in CHANCES}
-        error = max(x.error / x.matrix.item() for x in (evaluate(p=p, **case) for p in CHANCES))
+        timings = {p: seconds(p=p, **case) for p in DETECTION}
+        error = max(x.error / x.matrix.item() for x in (evaluate(p=p, **case) for p in DETECTION))
         n, slowest = case["n"], max(timings, key=timings.__getitem__)
         flags = [x for name, value in case.items() if name != "n" for x in (f"--{name}", value)]
         times = ",".join(str(i / n) for i in range(1, n + 1))
@@ -49,15 +49,17 @@ def evaluations() -> None:
 
 
 def optima() -> None:
-    """At lam = 1."""
+    """Time the search for optimal designs at lam = 1."""
     for n in (4, 5, 6, 10, 20):
         solve = functools.partial(optimal_design, PureBirth(1), n)
-        timings = (best_time(functools.partial(solve, p=p), 0.5) for p in CHANCES)
-        show(f"optimum of {n} counts, p = {CHANCES}", ", ".join(f"{t:.2g}" for t in timings) + " s")
+        timings = (best_time(functools.partial(solve, p=p), 0.5) for p in DETECTION)
+        show(
+            f"optimum of {n} counts, p = {DETECTION}", ", ".join(f"{t:.2g}" for t in timings) + " s"
+        )
 
 
 def plot(path: Path) -> None:
-    """Seconds against each of n, lam and x0, at p = 0.5."""
+    """Plot seconds against each of n, lam and x0, at p = 0.5."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.2), layout="constrained")

@@ -1,1 +1,1 @@
-"""What compiled kernels are built from: numba's options, SIMD vectors and records."""
+"""What compiled kernels are built from: numba's options, SIMD vectors and structs."""

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from filelock import SoftFileLease
@@ -20,40 +20,41 @@ from numba.core import codegen, event
 
 logger = logging.getLogger(__name__)
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# A module that matches this holds compiled code, or what that code is built from.
 _COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba")
-# After this long, a process that died on another host while compiling is waited for no more.
+# A process that died on another host while compiling is waited for no longer than this. It is a
+# choice of policy, about as long as one compilation takes.
 _LEASE_SECONDS = 30.0
 _FIRST_CALL = threading.RLock()
 
 
-def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def _internal(function: Function, **options: Any) -> Function:
+    jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | options)
+    return cast("Function", jit(function))
+
+
+def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    compiled = numba.njit(**_INTERNAL)(function)
-    return cast("Callable[Arguments, Result]", compiled)
+    return _internal(function)
 
 
-def in_place(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A `kernel` without numba's memory manager: it counts no references, and cannot allocate."""
-    compiled = numba.njit(_nrt=False, **_INTERNAL)(function)
-    return cast("Callable[Arguments, Result]", compiled)
+def in_place(function: Function) -> Function:
+    """Compile a `kernel` without numba's memory manager. It is faster, but cannot allocate."""
+    return _internal(function, _nrt=False)
 
 
-def as_written(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """An `in_place` kernel whose sums are not reordered, because their order saves digits."""
-    compiled = numba.njit(**_INTERNAL | {"_nrt": False, "fastmath": False})(function)
-    return cast("Callable[Arguments, Result]", compiled)
+def as_written(function: Function) -> Function:
+    """Compile an `in_place` kernel whose sums keep their order, because that saves digits."""
+    return _internal(function, _nrt=False, fastmath=False)
 
 
-def inline(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """An `in_place` kernel so short that a call would cost more than its work."""
-    compiled = numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function)
-    return cast("Callable[Arguments, Result]", compiled)
+def inline(function: Function) -> Function:
+    """Compile an `in_place` kernel into its callers, as a call would cost more than its work."""
+    return _internal(function, _nrt=False, forceinline=True)
 
 
 class _NotCachedError(Exception):
@@ -75,6 +76,7 @@ class _CacheOnly(event.Listener):  # type: ignore[misc]
 
 
 def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
+    """Load a function from numba's cache, and say whether it was there."""
     with suppress(_NotCachedError), event.install_listener("numba:compile", _CacheOnly(compiled)):
         compiled.compile(signature)
         return True
@@ -82,7 +84,11 @@ def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
 
 
 def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) -> None:
-    """A lease and not a lock, which many shared file systems lack. It only saves time."""
+    """Let one process compile while the others wait.
+
+    They use a lease, because many shared file systems have no locks. It only saves time, so a
+    failure to take it is ignored.
+    """
     with _FIRST_CALL, ExitStack() as cleanup:
         if _load(compiled, signature):
             return
@@ -93,7 +99,7 @@ def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) 
             compiled.compile(signature)
 
 
-def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def entry_point(function: Function) -> Function:
     """Compile a function that Python calls, once for all processes that share a cache."""
     folder = cache_folder()
     # numba reads this setting while decorating, so the user's own functions are unaffected.
@@ -104,22 +110,21 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
         numba.config.CACHE_DIR = users_folder
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if getattr(compiled, "overloads", True):
-            return cast("Result", compiled(*args, **kwargs))
-        signature = tuple(numba.typeof(argument) for argument in args)
-        _load_or_compile(compiled, signature, folder / f"{function.__name__}.lease")
-        return cast("Result", compiled(*args, **kwargs))
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not getattr(compiled, "overloads", True):
+            signature = tuple(map(numba.typeof, args))
+            _load_or_compile(compiled, signature, folder / f"{function.__name__}.lease")
+        return compiled(*args, **kwargs)
 
-    return call
+    return cast("Function", call)
 
 
 @functools.cache
 def cache_folder() -> Path:
-    """The first usable of NUMBA_CACHE_DIR, the user's cache and a private temporary folder.
+    """Return the first usable of NUMBA_CACHE_DIR, the user's cache and a private temporary folder.
 
-    Its name holds a hash of the kernels' source, because numba itself misses edits to the
-    modules that a cached function calls; and of the processor, because two kinds of node that
+    Its name holds a hash of the kernels' source, because numba itself misses edits to the modules
+    that a cached function calls. The hash covers the processor too, because two kinds of node that
     save at once can leave one's code under the other's name.
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -137,7 +142,7 @@ def _user_id() -> int:
 
 
 def _claim(folder: Path) -> bool:
-    """Whether we can write there and own it: loading a cache runs the code in it."""
+    """Say whether we can write to a folder and own it. Loading a cache runs the code in it."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -1,131 +1,124 @@
-"""Packs: eight floats that compiled code handles with one vector instruction, or a few.
+"""SIMD vectors of eight floats, for use in compiled code.
 
 LLVM vectorises only long loops by itself, and the exact method's loops have ten to fifty steps.
-Each function here says in NumPy what it means, and below that which instructions numba emits for
-it. Packs also have + - * /, with each other and with floats. Arrays are flat, and no bound is
-checked.
+Each public function is written in NumPy, which defines its meaning. The end of the module gives
+the LLVM instructions that numba emits in its place. Vectors also have + - * /, with each other
+and with floats. Arrays must be flat, and no bounds are checked.
 """
 
 import operator
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
 
 from engine.arrays import Floats
 
-PACK = 8
-Pack: TypeAlias = Floats
+# Eight doubles fill an AVX-512 register. LLVM splits a vector over narrower registers.
+LANES = 8
+Vector: TypeAlias = Floats
 
-_VECTOR = ir.VectorType(ir.DoubleType(), PACK)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _FIRST = ir.Constant(ir.IntType(32), 0)
 
 
-def pack(value: float) -> Pack:
-    """Eight times the same."""
-    return np.full(PACK, value)
+def splat(value: float) -> Vector:
+    """Return a vector with the value in every lane."""
+    return np.full(LANES, value)
 
 
-def ramp() -> Pack:
-    """0, 1, ..., 7."""
-    return np.arange(float(PACK))
+def iota() -> Vector:
+    """Return the vector 0, 1, ..., 7."""
+    return np.arange(float(LANES))
 
 
-def load(values: Floats, start: int) -> Pack:
-    """Eight entries."""
-    return values[start : start + PACK].copy()
+def load(values: Floats, start: int) -> Vector:
+    """Read eight consecutive entries."""
+    return values[start : start + LANES].copy()
 
 
-def spread(values: Floats, index: int) -> Pack:
-    """One entry, eight times."""
-    return np.full(PACK, values[index])
+def load_splat(values: Floats, index: int) -> Vector:
+    """Read one entry into every lane."""
+    return np.full(LANES, values[index])
 
 
-def store(values: Floats, start: int, entries: Pack) -> None:
-    """Set eight entries."""
-    values[start : start + PACK] = entries
+def store(values: Floats, start: int, entries: Vector) -> None:
+    """Write eight consecutive entries."""
+    values[start : start + LANES] = entries
 
 
-def total(entries: Pack) -> float:
-    """The sum."""
+def reduce_sum(entries: Vector) -> float:
+    """Return the sum of the lanes."""
     return float(entries.sum())
 
 
-def largest(entries: Pack) -> float:
-    """The maximum."""
+def reduce_max(entries: Vector) -> float:
+    """Return the largest lane."""
     return float(entries.max())
 
 
-def last(entries: Pack) -> float:
-    """The last entry."""
+def last_lane(entries: Vector) -> float:
+    """Return the last lane."""
     return float(entries[-1])
 
 
-def backwards(entries: Pack) -> Pack:
-    """In the opposite order."""
+def reverse(entries: Vector) -> Vector:
+    """Return the lanes in the opposite order."""
     return entries[::-1].copy()
 
 
-def running_products(entries: Pack) -> Pack:
-    """The product of each entry with those before it."""
+def cumprod(entries: Vector) -> Vector:
+    """Return the cumulative products of the lanes."""
     return np.cumprod(entries, dtype=np.float64)
 
 
-def larger(left: Pack, right: Pack) -> Pack:
-    """The maximum, entry by entry."""
+def maximum(left: Vector, right: Vector) -> Vector:
+    """Return the larger of two vectors, lane by lane."""
     return np.where(left > right, left, right)
 
 
-def magnitude(entries: Pack) -> Pack:
-    """The absolute values."""
+def absolute(entries: Vector) -> Vector:
+    """Return the absolute values."""
     return np.abs(entries)
 
 
-def if_above(tested: Pack, limit: float, entries: Pack) -> Pack:
-    """`entries` where `tested` exceeds `limit`, and 0 elsewhere."""
+def where_above(tested: Vector, limit: float, entries: Vector) -> Vector:
+    """Return `entries` where `tested` exceeds `limit`, and 0 elsewhere."""
     return np.where(tested > limit, entries, 0.0)
 
 
-def first_above(tested: Pack, limit: float) -> int:
-    """How many entries come before the first that exceeds `limit`: 8 if none does."""
+def first_above(tested: Vector, limit: float) -> int:
+    """Return the index of the first lane that exceeds `limit`, or 8 if none does."""
     return int(np.append(tested > limit, True).argmax())
 
 
-def last_above(tested: Pack, limit: float) -> int:
-    """The index of the last entry that exceeds `limit`, or -1."""
-    return PACK - 1 - first_above(tested[::-1], limit)
-
-
-class _PackType(types.Type):  # type: ignore[misc]
+class _VectorType(types.Type):  # type: ignore[misc]
     pass
 
 
-@register_model(_PackType)
-class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, pack_type: _PackType) -> None:
-        super().__init__(manager, pack_type, _VECTOR)
+register_model(_VectorType)(partial(models.PrimitiveModel, be_type=_VECTOR))
 
 
 def _emit(function: Callable[..., Any], result: Any, kinds: str, code: Callable[..., Any]) -> None:
-    """Compile `function` of packs (p), floats (f), integers (i) and arrays (a) into `code`."""
-    accepted = {"p": _PackType, "f": types.Number, "i": types.Integer, "a": types.Array}
+    """Have numba replace calls of `function` by the instructions that `code` builds.
+
+    `kinds` has a letter for each argument: v for a vector, f for a float, which is put in every
+    lane, i for an integer and a for an array.
+    """
+    accepted = {"v": _VectorType, "f": types.Number, "i": types.Integer, "a": types.Array}
     classes = [accepted[kind] for kind in kinds]
 
-    def result_type(*given: Any) -> Any:
-        return result if all(map(isinstance, given, classes)) else None
-
-    # numba reads a typer's arity from its signature.
-    typers = (
-        lambda: result_type(),
-        lambda a: result_type(a),
-        lambda a, b: result_type(a, b),
-        lambda a, b, c: result_type(a, b, c),
-    )
-    type_callable(function)(lambda _context: typers[len(kinds)])
+    @infer_global(function)
+    class Typing(AbstractTemplate):  # type: ignore[misc]
+        def generic(self, given: Any, _keywords: Any) -> Any:
+            fits = len(given) == len(classes) and all(map(isinstance, given, classes))
+            return result(*given) if fits else None
 
     @lower_builtin(function, *classes)  # type: ignore[untyped-decorator]
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -133,16 +126,16 @@ def _emit(function: Callable[..., Any], result: Any, kinds: str, code: Callable[
             if kind == "a":
                 return context.make_array(given)(context, builder, value).data
             if kind == "f":
-                return _broadcast(builder, context.cast(builder, value, given, types.float64))
-            return value if kind == "p" else context.cast(builder, value, given, types.intp)
+                return _splat(builder, context.cast(builder, value, given, types.float64))
+            return value if kind == "v" else context.cast(builder, value, given, types.intp)
 
         made = code(builder, *map(convert, kinds, signature.args, values))
         return context.get_dummy_value() if result is types.none else made
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
+def _splat(builder: Any, value: Any) -> Any:
     one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _FIRST)
-    return _shuffle(builder, one, [0] * PACK)
+    return _shuffle(builder, one, [0] * LANES)
 
 
 def _address(builder: Any, data: Any, start: Any) -> Any:
@@ -154,56 +147,54 @@ def _intrinsic(builder: Any, name: str, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
-def _larger(builder: Any, left: Any, right: Any) -> Any:
+def _maximum(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
 def _shuffle(builder: Any, entries: Any, order: Iterable[int]) -> Any:
-    """An index of PACK gives 1."""
-    indices = ir.Constant(ir.VectorType(ir.IntType(32), PACK), list(order))
-    return builder.shuffle_vector(entries, _VECTOR([1.0] * PACK), indices)
+    """Permute the lanes. An index of LANES selects the constant 1."""
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(order))
+    return builder.shuffle_vector(entries, _VECTOR([1.0] * LANES), indices)
 
 
-def _running_products(builder: Any, entries: Any) -> Any:
+def _cumprod(builder: Any, entries: Any) -> Any:
     for step in (1, 2, 4):
-        earlier = _shuffle(builder, entries, [PACK] * step + list(range(PACK - step)))
+        earlier = _shuffle(builder, entries, [LANES] * step + list(range(LANES - step)))
         entries = builder.fmul(entries, earlier)
     return entries
 
 
-def _fold(builder: Any, entries: Any, combine: Callable[[Any, Any], Any]) -> Any:
+def _reduce(builder: Any, entries: Any, combine: Callable[[Any, Any], Any]) -> Any:
     for step in (4, 2, 1):
-        entries = combine(entries, _shuffle(builder, entries, (i ^ step for i in range(PACK))))
+        entries = combine(entries, _shuffle(builder, entries, (i ^ step for i in range(LANES))))
     return builder.extract_element(entries, _FIRST)
 
 
-def _zeros(builder: Any, end: str, tested: Any, limit: Any) -> Any:
-    """How many entries at one end do not exceed the limit."""
-    bits = builder.bitcast(builder.fcmp_ordered(">", tested, limit), ir.IntType(PACK))
-    count = _intrinsic(builder, f"llvm.{end}.i{PACK}", bits, cgutils.false_bit)
-    return builder.zext(count, cgutils.intp_t)
+def _first_above(builder: Any, tested: Any, limit: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", tested, limit), ir.IntType(LANES))
+    trailing_zeros = _intrinsic(builder, f"llvm.cttz.i{LANES}", bits, cgutils.false_bit)
+    return builder.zext(trailing_zeros, cgutils.intp_t)
 
 
-def _if_above(builder: Any, tested: Any, limit: Any, entries: Any) -> Any:
+def _where_above(builder: Any, tested: Any, limit: Any, entries: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", tested, limit), entries, _VECTOR(None))
 
 
-_P, _LAST = _PackType("pack"), cgutils.intp_t(PACK - 1)
-_emit(pack, _P, "f", lambda b, value: value)
-_emit(ramp, _P, "", lambda b: _VECTOR([float(i) for i in range(PACK)]))
-_emit(load, _P, "ai", lambda b, data, i: b.load(_address(b, data, i), align=8))
-_emit(spread, _P, "ai", lambda b, data, i: _broadcast(b, b.load(b.gep(data, [i]))))
-_emit(store, types.none, "aip", lambda b, data, i, x: b.store(x, _address(b, data, i), align=8))
-_emit(total, types.float64, "p", lambda b, x: _fold(b, x, b.fadd))
-_emit(largest, types.float64, "p", lambda b, x: _fold(b, x, lambda *two: _larger(b, *two)))
-_emit(last, types.float64, "p", lambda b, x: b.extract_element(x, _LAST))
-_emit(backwards, _P, "p", lambda b, x: _shuffle(b, x, reversed(range(PACK))))
-_emit(running_products, _P, "p", _running_products)
-_emit(larger, _P, "pp", _larger)
-_emit(magnitude, _P, "p", lambda b, x: _intrinsic(b, f"llvm.fabs.v{PACK}f64", x))
-_emit(if_above, _P, "pfp", _if_above)
-_emit(first_above, types.intp, "pf", lambda b, x, limit: _zeros(b, "cttz", x, limit))
-_emit(last_above, types.intp, "pf", lambda b, x, limit: b.sub(_LAST, _zeros(b, "ctlz", x, limit)))
+_V = _VectorType("vector")
+_emit(splat, _V, "f", lambda b, value: value)
+_emit(iota, _V, "", lambda b: _VECTOR([float(i) for i in range(LANES)]))
+_emit(load, _V, "ai", lambda b, data, i: b.load(_address(b, data, i), align=8))
+_emit(load_splat, _V, "ai", lambda b, data, i: _splat(b, b.load(b.gep(data, [i]))))
+_emit(store, types.none, "aiv", lambda b, data, i, x: b.store(x, _address(b, data, i), align=8))
+_emit(reduce_sum, types.float64, "v", lambda b, x: _reduce(b, x, b.fadd))
+_emit(reduce_max, types.float64, "v", lambda b, x: _reduce(b, x, partial(_maximum, b)))
+_emit(last_lane, types.float64, "v", lambda b, x: b.extract_element(x, cgutils.intp_t(LANES - 1)))
+_emit(reverse, _V, "v", lambda b, x: _shuffle(b, x, reversed(range(LANES))))
+_emit(cumprod, _V, "v", _cumprod)
+_emit(maximum, _V, "vv", _maximum)
+_emit(absolute, _V, "v", lambda b, x: _intrinsic(b, f"llvm.fabs.v{LANES}f64", x))
+_emit(where_above, _V, "vfv", _where_above)
+_emit(first_above, types.intp, "vf", _first_above)
 for _operators, _instruction in (
     ((operator.add, operator.iadd), ir.IRBuilder.fadd),
     ((operator.sub, operator.isub), ir.IRBuilder.fsub),
@@ -211,5 +202,5 @@ for _operators, _instruction in (
     ((operator.truediv, operator.itruediv), ir.IRBuilder.fdiv),
 ):
     for _operator in _operators:
-        for _kinds in ("pp", "pf", "fp"):
-            _emit(_operator, _P, _kinds, _instruction)
+        for _kinds in ("vv", "vf", "fv"):
+            _emit(_operator, _V, _kinds, _instruction)

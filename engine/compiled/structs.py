@@ -1,4 +1,4 @@
-"""Mutable records that compiled code passes by address, declared as annotated classes."""
+"""Mutable structs that compiled code passes by address, declared as annotated classes."""
 
 import functools
 import mmap
@@ -9,13 +9,13 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-Record = TypeVar("Record")
+Struct = TypeVar("Struct")
 
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes, on x86-64 and most Arm processors
 
 
-def records(kind: type[Record], size: int) -> Sequence[Record]:
-    """An array of zeroed records. Memory that is never touched costs nothing.
+def allocate(kind: type[Struct], size: int) -> Sequence[Struct]:
+    """Return an array of zeroed structs. Memory that is never touched costs nothing.
 
     A field is an int, a float, another such class, or `Annotated[Floats, length]`.
     """
@@ -24,12 +24,12 @@ def records(kind: type[Record], size: int) -> Sequence[Record]:
     # With huge pages, each of the many short stretches in use would hold 2 MB.
     with suppress(AttributeError, OSError):
         memory.madvise(mmap.MADV_NOHUGEPAGE)
-    return cast("Sequence[Record]", np.ndarray(size, dtype, memory))
+    return cast("Sequence[Struct]", np.ndarray(size, dtype, memory))
 
 
 @functools.cache
 def _dtype(kind: type) -> np.dtype[np.void]:
-    """Arrays and records within start on a cache line."""
+    """Lay out a class's fields, so that each array or nested struct starts on a cache line."""
     hints, formats, offsets, end = typing.get_type_hints(kind, include_extras=True), [], [], 0
     for hint in hints.values():
         if hint in (int, float):

@@ -1,94 +1,115 @@
-"""What a walk will cost, known before anything is allocated.
+"""The time for one evaluation of the information, by the methods for pure birth.
 
-The constants are fitted to timings on one core. Most lie within a factor of five.
+Times are positive, sorted and in units of 1/lam. An estimate is infinite where memory would not
+do. `benchmarks/costs.py` compares the estimates with measured times.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from engine.arrays import Floats
-from engine.information.merging.levels import (
-    FINEST_RTOL,
-    cheaper_walk,
-    merging_seconds,
-    usual_nodes,
-)
-from engine.information.pure_birth.scaling import least_information
+from engine.costs.information import merging_seconds
 
-# Numbers of counts.
-ALWAYS_PRUNED, _RATHER_MERGED, DEEPEST_TREE = 4, 7, 10
-_LARGEST_COUNT, _WIDEST_BELIEF = 1e13, 30_000
+# These limits keep the exact method within its buffers and the digits of a float. They are on the
+# depth of a pruned tree, on a count, and on the entries of a filtering distribution.
+DEEPEST_TREE, _LARGEST_COUNT, _MOST_ENTRIES = 10, 1e13, 30_000
+# The recurrence keeps two slabs of dual numbers. At this limit of policy they take about 1 GB.
+_LARGEST_SLAB = 30_000_000
 
+# These are rough figures for one core, set by trial: the closed form for perfect counts, the
+# approximation, and one term of the recurrence.
+CLOSED_FORM_SECONDS, APPROXIMATION_SECONDS, _TERM_SECONDS = 5e-5, 5e-4, 2e-9
+# So is this coefficient of variation of a sampled path's information, where few births are seen.
+_PATH_VARIATION = 0.15
 
-class Step(NamedTuple):
-    """A typical node at one count."""
-
-    seen: float  # D
-    spread: float  # of the count
-    counts: float  # how many are told apart
-    update: float  # seconds
-    predict: float
-
-
-def choose_walk(times: Floats, p: float, x0: int, rtol: float) -> tuple[float, bool]:
-    """Seconds, and whether to merge, for positive sorted times in units of 1/lam."""
-    pruned = _pruned_seconds(times, p, x0, rtol)
-    if len(times) <= ALWAYS_PRUNED:
-        return pruned, False
-    if len(times) >= _RATHER_MERGED and rtol >= FINEST_RTOL:
-        pruned = math.inf  # a deep tree can cost a thousand times its estimate
-    return cheaper_walk(pruned, _merged_seconds(times, p, x0, rtol), rtol)
+# The constants below, and the coefficients that shape the tree in `pruned_seconds` and
+# `_typical_nodes`, were fitted to timings of the exact method on one core. Most estimates
+# were then within a factor of five.
+_CALL_SECONDS, _LEVEL_SECONDS, _UNIT_SECONDS = 4e-5, 1e-4, 1e-7
+# A node of a pruned tree costs this share of a typical one.
+_PRUNED_SHARE = 0.3
+# In _UNIT_SECONDS, an update costs so much itself, for each product, and for each strided entry.
+_UPDATE, _PRODUCT, _STRIDED_ENTRY = 5, 6e-4, 0.25
+# A prediction costs so much itself; for Fourier inversion and each entry; or for each table cell.
+_PREDICT, _FOURIER, _FOURIER_ENTRY, _TABLE_CELL = 2, 8, 0.8, 0.008
 
 
-def _pruned_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
+class _Node(NamedTuple):
+    """A typical node of the tree at one depth."""
+
+    seen: float  # the founders plus the distinct newborns seen so far
+    deviation: float  # the standard deviation of the next count
+    children: float  # how many values of that count are told apart
+    update_seconds: float
+    predict_seconds: float
+
+
+def pruned_seconds(times: Floats, p: float, x0: int, rtol: float, tolerance: float) -> float:
+    """Estimate the time of a pruned traversal, where `tolerance` is `rtol` made absolute."""
     if len(times) > DEEPEST_TREE:
         return math.inf
-    tolerance = rtol * least_information(times[-1], p, x0)
     digits = max(math.log10(x0 * (1 + p * math.expm1(times[-1])) / tolerance), 1)
-    seconds, nodes = 4e-5, 1.0
-    for step in _steps(times, p, x0, rtol):
-        seconds += 0.3 * nodes * (step.update + step.predict)
-        interpolated = 0.4 + 10.6 * digits / (1 + 0.27 * math.log1p((1 - p) * step.seen))
-        possible = 0.34 + digits * (0.06 + 27 * step.spread)
+    seconds, nodes = _CALL_SECONDS, 1.0
+    for node in _typical_nodes(times, p, x0, rtol):
+        seconds += _PRUNED_SHARE * nodes * (node.update_seconds + node.predict_seconds)
+        # A node visits as many children as interpolation needs, or as exist. They need few digits.
+        interpolated = 0.4 + 10.6 * digits / (1 + 0.27 * math.log1p((1 - p) * node.seen))
+        possible = 0.34 + digits * (0.06 + 27 * node.deviation)
         children = max(1 / (1 / interpolated + 1 / possible), min(possible, 3))
         nodes, digits = nodes * children, max(0.41 * digits, 0.93)
     return seconds
 
 
-def _merged_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
-    seconds, nodes, most = 0.0, 1.0, usual_nodes(len(times), rtol)
-    for step in _steps(times, p, x0, rtol):
-        seconds += 1e-4 + nodes * step.update + merging_seconds(nodes, most)
-        seconds += min(nodes, most) * step.predict
-        nodes = min(nodes, most) * step.counts
+def merged_seconds(times: Floats, p: float, x0: int, rtol: float, most: int) -> float:
+    """Estimate the time of a traversal that merges each level into at most `most` nodes."""
+    seconds, nodes = 0.0, 1.0
+    for node in _typical_nodes(times, p, x0, rtol):
+        seconds += _LEVEL_SECONDS + nodes * node.update_seconds + merging_seconds(nodes, most)
+        seconds += min(nodes, most) * node.predict_seconds
+        nodes = min(nodes, most) * node.children
     return seconds
 
 
-def path_seconds(times: Floats, p: float, x0: int, rtol: float) -> float:
-    """For one path of the sampled walk."""
-    return sum(step.update + step.predict for step in _steps(times, p, x0, rtol))
+def sampled_seconds(
+    times: Floats, p: float, x0: int, rtol: float, fewest_paths: float, standard_error: float
+) -> float:
+    """Estimate the time to reach a relative standard error, from paths that are good to `rtol`."""
+    births = x0 * p * math.expm1(times[-1])
+    paths = fewest_paths + (_PATH_VARIATION / standard_error) ** 2 / (1 + births) ** 2
+    nodes = _typical_nodes(times, p, x0, rtol)
+    return paths * sum(node.update_seconds + node.predict_seconds for node in nodes)
 
 
-def _steps(times: Floats, p: float, x0: int, rtol: float) -> Iterator[Step]:
-    """Follows the chain's mean path. A step that would not fit costs infinitely much."""
-    depth = math.log(1e5 / rtol)
-    reach, q = math.sqrt(2 * depth), 1 - p
-    unseen, seen, last, doubt = 0.0, 1.0, 0.0, 0.0
+def recurrence_seconds(box: Sequence[int]) -> float:
+    """Estimate the time of the recurrence, for x0 and the counts up to the entries of `box`."""
+    slab, corners = math.prod(size + 2.0 for size in box[:-1]), 2 ** (len(box) - 1)
+    return _TERM_SECONDS * corners * slab * box[-1] if slab <= _LARGEST_SLAB else math.inf
+
+
+def _typical_nodes(times: Floats, p: float, x0: int, rtol: float) -> Iterator[_Node]:
+    """Follow the mean path of the hidden chain, and the variance of its filtering distribution."""
+    exponent = math.log(1e5 / rtol)  # Tails are cut off near e^-exponent.
+    sigmas, q = math.sqrt(2 * exponent), 1 - p
+    unseen, seen, last, variance = 0.0, 1.0, 0.0, 0.0
     for time in times.tolist():
         unseen = q * unseen + math.exp(last) * math.expm1(time - last)
         odds, size = p * unseen / seen, x0 * seen
-        grain = size * p * odds / (p + odds)
-        stride = 0.4 * math.sqrt(doubt * grain / (doubt + grain)) if doubt else 0.0
-        width = 2 + 2 * reach * math.sqrt(doubt) / (stride if stride > 3 else 1)
-        spread = math.sqrt(size * (odds * (1 + odds) + p * q))
-        counts = 3 + 1.5 * min(2 * reach * spread + depth * odds, 3 * depth if size > 30 else 300)
-        update = 1e-7 * (5 + 6e-4 * width * min(width, 100) + 0.25 * width * (stride > 3))
-        predict = 1e-7 * (2 + (8 + 0.8 * width if size > 60 else 0.008 * width * counts))
-        fits = size * (1 + odds) <= _LARGEST_COUNT and width <= _WIDEST_BELIEF
-        yield Step(size, spread, counts, update if fits else math.inf, predict)
+        added = size * p * odds / (p + odds)
+        stride = 0.4 * math.sqrt(variance * added / (variance + added)) if variance else 0.0
+        entries = 2 + 2 * sigmas * math.sqrt(variance) / (stride if stride > 3 else 1)
+        deviation = math.sqrt(size * (odds * (1 + odds) + p * q))
+        span = 2 * sigmas * deviation + exponent * odds
+        counts = 3 + 1.5 * min(span, 3 * exponent if size > 30 else 300)
+        update = _UPDATE + _PRODUCT * entries * min(entries, 100)
+        update += _STRIDED_ENTRY * entries * (stride > 3)
+        if size * (1 + odds) > _LARGEST_COUNT or entries > _MOST_ENTRIES:
+            update = math.inf
+        work = _FOURIER + _FOURIER_ENTRY * entries if size > 60 else _TABLE_CELL * entries * counts
+        predict = _PREDICT + work
+        yield _Node(size, deviation, counts, _UNIT_SECONDS * update, _UNIT_SECONDS * predict)
 
-        # Given the count, those missed and those new or old both bound the doubt about D.
+        # Given the count, the variance is bounded both by those missed and by the newcomers.
         missed = q * size * (1 + odds) / (p + odds)
-        doubt = 1 / (1 / (doubt + grain) + 1 / missed)
+        variance = 1 / (1 / (variance + added) + 1 / missed)
         seen, last = seen + p * unseen, time

@@ -1,1 +1,1 @@
-"""Fisher information, one module a method."""
+"""The Fisher information of a schedule of counts, and the methods that compute it."""

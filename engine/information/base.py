@@ -1,9 +1,9 @@
-"""What a method of computing the Fisher information takes and gives."""
+"""What a method of computing the Fisher information takes, and what it returns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,15 +14,17 @@ from engine.observation import Binomial, FixedSize, ObservationModel
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A population and the way it is counted: all but the times, which end by `horizon`."""
+    """A population and the way it is counted. The times are given apart, and end by `horizon`."""
 
     model: Model
     observation: ObservationModel
     horizon: float
     unknowns: tuple[str, ...]
     seed: int = 0  # for a method that samples
-    # For a method to keep what it can reuse at other times.
-    cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
+    # The finite-state method keeps here what it can reuse at other times: the bound on the size for
+    # each rtol, and for each number of states the function from a gap to its transition matrix.
+    size_bounds: dict[float, int | None] = field(default_factory=dict, init=False)
+    transitions: dict[int, Callable[[float], Floats]] = field(default_factory=dict, init=False)
 
     @property
     def p(self) -> float:
@@ -50,7 +52,7 @@ class Experiment:
         )
 
     def at(self, values: Mapping[str, float]) -> Self:
-        """The same experiment, with other values for some of its `parameters`."""
+        """Return the same experiment, with other values for some of its `parameters`."""
         counts, rates = self.observation.counts.split(values)
         observation = replace(self.observation, counts=counts)
         return replace(self, model=self.model.replace(**rates), observation=observation)
@@ -65,14 +67,8 @@ class Estimate:
     gradient: Floats | None = None
     cautions: tuple[str, ...] = ()
 
-    @classmethod
-    def scalar(cls, value: float, error: float, gradient: Floats | None = None) -> "Estimate":
-        """For one unknown."""
-        shaped = None if gradient is None else gradient.reshape(-1, 1, 1)
-        return cls(np.array([[value]]), float(error), shaped)
 
-
-# Schedules -> matrices over [schedule, parameter set].
+# A batch takes schedules, and returns their matrices over [schedule, parameter set].
 Batch = Callable[[Floats], Floats]
 
 
@@ -82,12 +78,13 @@ class Method:
 
     Attributes:
         name: What users call it.
-        seconds: A rough cost, infinite if memory would not do. Raises InputError where the
-            method does not apply.
-        evaluate: The matrix with its error.
-        batch: For searches, a quicker way to many matrices without errors, over arrays of some
-            parameters' values.
-        gradient: `evaluate` with exact derivatives along the columns of the last argument, or None.
+        seconds: Estimates the time, which is infinite if memory would not do. It raises InputError
+            where the method does not apply.
+        evaluate: Computes the matrix with its error.
+        batch: Makes a quicker function for searches. That gives many matrices without errors, over
+            arrays of some parameters' values.
+        gradient: Does as `evaluate`, with exact derivatives along the columns of its last argument.
+            It is None if the method has none.
         meets_rtol: False for an approximation, whose error no tolerance can shrink.
         is_random: Whether `evaluate` samples. Its `batch` and `gradient` then do not.
     """
@@ -104,7 +101,7 @@ class Method:
 def one_by_one(
     matrix: Callable[[Experiment, Floats, float], Floats],
 ) -> Callable[[Experiment, Mapping[str, Floats], float], Batch]:
-    """A `Method.batch` that loops."""
+    """Make a `Method.batch` that loops over the schedules and the sets of parameters."""
 
     def batch(experiment: Experiment, values: Mapping[str, Floats], rtol: float) -> Batch:
         each = variants(experiment, values)
@@ -116,6 +113,6 @@ def one_by_one(
 
 
 def variants(experiment: Experiment, values: Mapping[str, Floats]) -> list[Experiment]:
-    """The experiment at each set of values, or as it is if there are none."""
+    """Return the experiment at each set of values, or as it is if there are none."""
     rows = zip(*values.values(), strict=True)
     return [experiment.at(dict(zip(values, row, strict=True))) for row in rows] or [experiment]

@@ -1,8 +1,11 @@
 """The information of the Gaussian diffusion approximation, after Pagendam and Pollett.
 
-For counts with mean u and covariance S, it is u'ᵀ S⁻¹ u' + tr(S⁻¹ S' S⁻¹ S') / 2. Counts are
-strongly correlated, so each is first reduced by rho times the one before. That changes no
-information, and leaves S = p² diag(w) + L diag(p (1 - p) m) Lᵀ, with L the reducing matrix.
+For counts with mean u and covariance S, it is u'ᵀ S⁻¹ u' + tr(S⁻¹ S' S⁻¹ S') / 2. The moment
+equations give the mean size m, the factor rho by which a deviation grows over each gap, and the
+variance w that the gap adds. A count has the mean p m, and the variance v given the size.
+
+Counts are strongly correlated, so each is first reduced by rho times the one before. That changes
+no information, and leaves S = p² diag(w) + L diag(v) Lᵀ, where L is the reducing matrix.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.information import diffusion_seconds
 from engine.errors import InputError
 from engine.information.base import Batch, Estimate, Experiment, Method
 from engine.markov.moments import Moments, solve_moments
@@ -18,8 +22,12 @@ from engine.models.base import COMPLEX_STEP
 from engine.models.logistic import Logistic
 from engine.observation import CountDistribution
 
-FEWEST_INDIVIDUALS, FEWEST_EVENTS = 20, 5
+# These are rules of thumb for a Gaussian approximation. Below them it comes with a warning.
+FEWEST_INDIVIDUALS, _FEWEST_EVENTS = 20, 5
+# A search solves the moment equations to this tolerance, and a reported value to a hundredth of it.
+# It was set by trial, and a test against the closed forms checks the error that is reported.
 _ODE_RTOL = 1e-8
+# A batch is split if its covariance matrices would take more than 16 MB.
 _BATCH_NUMBERS = 2_000_000
 
 
@@ -30,7 +38,7 @@ def _batch(experiment: Experiment, values: Mapping[str, Floats], _rtol: float) -
 def _matrices(
     experiment: Experiment, values: Mapping[str, Floats], ode_rtol: float
 ) -> tuple[Batch, Callable[[Floats], Moments]]:
-    """Each parameter set is repeated once for each unknown, with a complex step in that one."""
+    """Return a batch, and its moments. Derivatives come from a complex step in each unknown."""
     model, k = experiment.model, len(experiment.unknowns)
     sets = max(map(len, values.values()), default=1)
     stepped = {}
@@ -49,30 +57,30 @@ def _matrices(
         if count > 1 and count * sets * k * n * n > _BATCH_NUMBERS:
             return np.concatenate([matrices(half) for half in np.array_split(schedules, 2)])
         with np.errstate(all="ignore"):
-            mean, carry, noise = (
+            mean, rho, w = (
                 x.reshape(count, n, sets, k).transpose(0, 2, 3, 1) for x in moments(schedules)
             )
-            noise[..., 0] += carry[..., 0] ** 2 * initial_variance
-            return _gaussian_information(Moments(mean, carry, noise), counts)
+            w[..., 0] += rho[..., 0] ** 2 * initial_variance
+            return _gaussian_information(mean, rho, w, counts)
 
     return matrices, moments
 
 
-def _gaussian_information(moments: Moments, counts: CountDistribution) -> Floats:
-    """The last two axes of the moments are the unknown that is stepped, and the count."""
-    mean, carry, noise = counts.p * moments.mean, moments.sensitivity, counts.p**2 * moments.noise
-    missed, n = counts.variance(moments.mean), mean.shape[-1]
-    rho = carry.real[..., :1, :]
-    covariance = _reduced(noise.real[..., :1, :], missed.real[..., :1, :], rho)
-    change = _reduced(noise.imag, missed.imag, rho) / COMPLEX_STEP
-    carried = noise.real[..., :1, :]
-    for i in range(1, n):  # earlier noise is carried forward by a rho that the reduction misses
-        cross = carry.imag[..., i, None] / COMPLEX_STEP * carried[..., :i]
-        change[..., i, :i] += cross
-        change[..., :i, i] += cross
+def _gaussian_information(m: Floats, rho: Floats, w: Floats, counts: CountDistribution) -> Floats:
+    """The moments carry complex steps. Their last axes are the unknown stepped, and the count."""
+    mean, w, v, n = counts.p * m, counts.p**2 * w, counts.variance(m), m.shape[-1]
+    rho, d_rho = rho.real[..., :1, :], rho.imag / COMPLEX_STEP
+    carried = w.real[..., :1, :]
+    covariance = _reduced(carried, v.real[..., :1, :], rho)
+    d_covariance = _reduced(w.imag, v.imag, rho) / COMPLEX_STEP
+    # L is held fixed, so a change in rho carries earlier variance forward to later counts.
+    for i in range(1, n):
+        cross = d_rho[..., i, None] * carried[..., :i]
+        d_covariance[..., i, :i] += cross
+        d_covariance[..., :i, i] += cross
         carried = carried * np.where(np.arange(n) < i, rho[..., i, None], 1)
-    slope = mean.imag / COMPLEX_STEP
-    slope[..., 1:] -= rho[..., 1:] * slope[..., :-1]
+    d_mean = mean.imag / COMPLEX_STEP
+    d_mean[..., 1:] -= rho[..., 1:] * d_mean[..., :-1]
 
     # A count without variance, such as a perfect recount, tells nothing.
     variance = np.einsum("...ii->...i", covariance)
@@ -80,20 +88,17 @@ def _gaussian_information(moments: Moments, counts: CountDistribution) -> Floats
     scale = variance**-0.5
     correlation = covariance * scale[..., None] * scale[..., None, :]
     np.einsum("...ii->...i", correlation)[...] = 1
-    inverse = (
-        np.linalg.inv(np.nan_to_num(correlation) + 1e-15 * np.eye(n))
-        if missed.real.any()
-        else np.eye(n)
-    )
+    inverse = np.eye(n)
+    if v.real.any():
+        inverse = np.linalg.inv(np.nan_to_num(correlation) + 1e-15 * inverse)
     inverse = inverse * scale[..., None] * scale[..., None, :]
-    weighted = inverse @ change
-    from_mean = slope @ inverse[..., 0, :, :] @ slope.swapaxes(-1, -2)
-    matrices: Floats = from_mean + np.einsum("...aij,...bji->...ab", weighted, weighted) / 2
-    return matrices
+    weighted = inverse @ d_covariance
+    from_mean = d_mean @ inverse[..., 0, :, :] @ d_mean.swapaxes(-1, -2)
+    return np.asarray(from_mean + np.einsum("...aij,...bji->...ab", weighted, weighted) / 2)
 
 
 def _reduced(diagonal: Floats, independent: Floats, rho: Floats) -> Floats:
-    """diag(diagonal) + L diag(independent) Lᵀ."""
+    """Return diag(diagonal) + L diag(independent) Lᵀ."""
     n = diagonal.shape[-1]
     out, i = np.zeros((*diagonal.shape, n)), np.arange(n)
     out[..., i, i] = diagonal + independent
@@ -103,10 +108,8 @@ def _reduced(diagonal: Floats, independent: Floats, rho: Floats) -> Floats:
 
 
 def _seconds(experiment: Experiment, times: Floats, _rtol: float) -> float:
-    size = len(experiment.unknowns) * len(times) ** 2
-    return (4e-4 if isinstance(experiment.model, Logistic) else 3e-2) + 5e-8 * size * (
-        1 + len(times) / 100
-    )
+    has_closed_form = isinstance(experiment.model, Logistic)
+    return diffusion_seconds(len(times), len(experiment.unknowns), has_closed_form)
 
 
 def _evaluate(experiment: Experiment, times: Floats, _rtol: float) -> Estimate:
@@ -125,9 +128,8 @@ def _evaluate(experiment: Experiment, times: Floats, _rtol: float) -> Estimate:
         error += np.abs(matrix - _batch(experiment, {}, 0)(times[None])).max() + 1e4 * error
     with np.errstate(all="ignore"):
         mean = moments(times[None]).mean[0, :, 0].real
-    return Estimate(
-        (matrix + matrix.T) / 2, float(error), cautions=_cautions(experiment, times, mean)
-    )
+    cautions = _cautions(experiment, times, mean)
+    return Estimate((matrix + matrix.T) / 2, float(error), cautions=cautions)
 
 
 def _cautions(experiment: Experiment, times: Floats, mean: Floats) -> tuple[str, ...]:
@@ -135,15 +137,15 @@ def _cautions(experiment: Experiment, times: Floats, mean: Floats) -> tuple[str,
     total = np.add(*experiment.model.rates_at(sizes))
     events = (gaps * (total[1:] + total[:-1]) / 2)[gaps > 0]
     cautions = []
-    founders = experiment.x0 or np.inf  # from nothing, arrivals set the scale
+    founders = experiment.x0 or np.inf  # An empty start is filled by arrivals, and is no concern.
     if min(founders, experiment.p * mean.min()) < FEWEST_INDIVIDUALS:
         cautions.append(
             f"the diffusion is used on counts below {FEWEST_INDIVIDUALS}, where it can overstate "
             "the precision severalfold. Compare with method 'exact'."
         )
-    if events.min() < FEWEST_EVENTS:
+    if events.min() < _FEWEST_EVENTS:
         cautions.append(
-            f"a gap between counts holds fewer than {FEWEST_EVENTS} expected events, which the "
+            f"a gap between counts holds fewer than {_FEWEST_EVENTS} expected events, which the "
             "diffusion credits too much. Use wider gaps (min_gap), or method 'exact'."
         )
     return tuple(cautions)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from engine import AccuracyWarning, PureBirth, fisher_information
-from engine.information.pure_birth.tree import traversals as walks
-from engine.information.pure_birth.tree.depth_first import Level
-from tests.support.random_cases import random_case, shares_of_error
+from engine.information.pure_birth.tree import traversals
+from engine.information.pure_birth.tree.depth_first import Frame
+from tests.support.random_cases import Case, error_ratios, random_case
 from tests.support.slow_filter import pure_birth_information
 
 
@@ -22,7 +22,7 @@ def schedules(most):
     return st.lists(fraction, max_size=most - 1).map(lambda times: sorted([*times, 1.0]))
 
 
-chances = st.one_of(
+probabilities = st.one_of(
     st.floats(0.01, 0.99), st.sampled_from([1e-7, 1e-3, 0.999, 1 - 1e-9, 1 - 2**-53])
 )
 
@@ -64,7 +64,7 @@ def test_agrees_with_brute_force(lam, times, p, x0, method):
 
 @given(
     times=schedules(3),
-    p=chances,
+    p=probabilities,
     lam=st.one_of(st.floats(0.05, 1.6), st.sampled_from([1e-7, 1e-4])),
     x0=st.sampled_from([1, 1, 2, 5, 20]),
 )
@@ -92,13 +92,13 @@ def test_does_not_stop_early_at_the_kink_of_a_deep_tree():
 @pytest.mark.parametrize("seed", range(6))
 def test_error_covers_the_truth_in_awkward_cases(seed):
     for case in (random_case(25 * seed + i, counts=(1, 2, 3, 3, 4)) for i in range(25)):
-        shares, _ = shares_of_error(case, walks.pruned, (1e-2, 1e-5, 1e-9), seconds=0.02)
-        assert len(shares) >= 2
-        assert (shares <= 1).all(), case
+        ratios, _ = error_ratios(case, Case.pruned, (1e-2, 1e-5, 1e-9), seconds=0.02)
+        assert len(ratios) >= 2
+        assert (ratios <= 1).all(), case
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_laws_hold_in_awkward_cases(seed):
+def test_monotonicity_and_scaling_hold_in_awkward_cases(seed):
     times, p, x0 = random_case(seed, counts=(1, 2, 3))
     here = value(1, times, p=p, x0=x0)
     assert value(1, times, p=p + (1 - p) / 10, x0=x0) >= here * (1 - 2e-9)
@@ -110,29 +110,29 @@ def test_laws_hold_in_awkward_cases(seed):
 @pytest.mark.parametrize("p", [0.1, 0.9])
 @pytest.mark.parametrize("time", [0.05, 1.5, 5])
 @pytest.mark.parametrize("x0", [1, 100, 157, 158, 2000])
-def test_one_count_by_table_or_spectrum_agrees_with_a_plain_sum(p, time, x0):
+def test_one_count_by_table_or_fourier_inversion_agrees_with_a_plain_sum(p, time, x0):
     odds = p * np.expm1(time)
     born = np.arange(stats.nbinom.isf(1e-18, x0, 1 / (1 + odds)) + 10)
     new, old = stats.nbinom.pmf(born, x0, 1 / (1 + odds)), stats.binom.pmf(range(x0 + 1), x0, p)
     scores = (born - x0 * odds) / (odds * (1 + odds)) * p * time * np.exp(time)
-    chance, slope = np.convolve(new, old), np.convolve(new * scores, old)
-    expected = (slope[chance > 1e-200] ** 2 / chance[chance > 1e-200]).sum()
+    pmf, derivative = np.convolve(new, old), np.convolve(new * scores, old)
+    expected = (derivative[pmf > 1e-200] ** 2 / pmf[pmf > 1e-200]).sum()
     found = fisher_information(PureBirth(1), [time], p=p, x0=x0)
     assert abs(found.matrix.item() - expected) <= found.error <= 1e-9 * expected
 
 
-def test_a_belief_kept_at_a_stride_agrees_with_brute_force():
+def test_a_filtering_distribution_kept_at_a_stride_agrees_with_brute_force():
     expected = pure_birth_information(0.5, [0.6, 1], 0.5, 800, ceiling=1600)
     assert value(0.5, [0.6, 1], p=0.5, x0=800) == pytest.approx(expected, rel=1e-9)
-    assert walks._reused(Level, 2)[1].belief.stride > 1
+    assert traversals._reused(Frame, 2)[1].filtered.stride > 1
 
 
 def gaussian_limit(times, p):
     """The information that the counts' mean holds, for each founder."""
     mean = np.exp(times)
     covariance = p**2 * np.outer(mean, mean) * -np.expm1(-np.minimum.outer(times, times))
-    slope = p * times * mean
-    return slope @ np.linalg.solve(covariance + np.diag(p * (1 - p) * mean), slope)
+    derivative = p * times * mean
+    return derivative @ np.linalg.solve(covariance + np.diag(p * (1 - p) * mean), derivative)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_growth_so_fast_that_every_small_count_is_negligible(lam, rtol):
     assert abs(found.matrix.item() - 1) <= found.error + 10 * np.exp(-lam)
 
 
-def test_a_walk_leaves_nothing_behind_for_the_next():
+def test_a_traversal_leaves_nothing_behind_for_the_next():
     first = value(4, [0.5, 0.8, 1], p=0.6)
     for x0 in (1, 400):
         fisher_information(PureBirth(6), [0.01, 0.02, 1], p=0.99, x0=x0, gradient=True)
@@ -199,7 +199,7 @@ def test_perfect_counts_are_the_limit_of_imperfect_ones(times, lam, x0):
 @given(
     times=schedules(3), lam=st.floats(0.1, 4), p=st.floats(0.01, 0.9), stretch=st.floats(1e-3, 1e3)
 )
-def test_laws_that_information_obeys(times, lam, p, stretch):
+def test_information_scales_with_time_and_grows_with_more_data(times, lam, p, stretch):
     here = value(lam, times, p=p)
     assert value(lam / stretch, np.multiply(times, stretch), p=p) == pytest.approx(
         stretch**2 * here, rel=2e-9
@@ -235,8 +235,8 @@ def test_gradient_agrees_with_differences(lam, times, p, x0):
         here, near, far = (
             value(lam, times + k * step * later, p=p, x0=x0, rtol=1e-11) for k in range(3)
         )
-        slope = (4 * near - far - 3 * here) / (2 * step)
-        assert found.gradient[i:].sum() == pytest.approx(slope, abs=2e-6 * here)
+        derivative = (4 * near - far - 3 * here) / (2 * step)
+        assert found.gradient[i:].sum() == pytest.approx(derivative, abs=2e-6 * here)
 
 
 @pytest.mark.parametrize("method", ["exact", "recurrence"])

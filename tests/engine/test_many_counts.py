@@ -14,9 +14,8 @@ from engine import (
 )
 from engine.design import problem
 from engine.information import choice
-from engine.information.finite_state import method as chain
-from engine.information.pure_birth.tree import traversals as walks
-from tests.support.random_cases import Case, random_case, shares_of_error
+from engine.information.finite_state import method as finite_state
+from tests.support.random_cases import Case, error_ratios, random_case
 
 
 def equal(n):
@@ -26,25 +25,25 @@ def equal(n):
 @pytest.mark.parametrize("seed", range(20))
 def test_merging_stays_within_its_error_in_awkward_cases(seed):
     case = random_case(seed, counts=[4])
-    shares, _ = shares_of_error(case, walks.merged, (1e-2, 1e-4), seconds=0.02)
-    assert shares.shape == (2, 2)
-    assert (shares <= 1).all(), case
+    ratios, _ = error_ratios(case, Case.merged, (1e-2, 1e-4), seconds=0.02)
+    assert ratios.shape == (2, 2)
+    assert (ratios <= 1).all(), case
 
 
 def test_merging_agrees_with_a_deep_tree():
-    jet, error = walks.merged(Case(equal(6), 0.9, 1).study, 1e-6)
+    jet, error = Case(equal(6), 0.9, 1).merged(1e-6)
     assert abs(jet[0] - 1.59927205) <= error <= 1.6e-6
 
 
 @pytest.mark.parametrize(("p", "x0"), [(0.9, 1), (0.3, 2), (0.6, 500)])
-def test_merging_has_the_slopes_of_the_tree(p, x0):
-    study = walks.Study(np.array([0.2, 0.5, 1, 1]), np.eye(4), p, x0)
-    expected = walks.pruned(study, 1e-7)[0]
-    np.testing.assert_allclose(walks.merged(study, 1e-5)[0], expected, atol=1e-4 * expected[0])
+def test_merging_has_the_gradient_of_the_tree(p, x0):
+    case = Case(np.array([0.2, 0.5, 1, 1]), p, x0)
+    expected = case.pruned(1e-7, np.eye(4))[0]
+    np.testing.assert_allclose(case.merged(1e-5, np.eye(4))[0], expected, atol=1e-4 * expected[0])
 
 
-def test_many_nearly_perfect_counts_have_the_closed_form_and_its_slopes():
-    """There are more directions here than one walk carries."""
+def test_many_nearly_perfect_counts_have_the_closed_form_and_its_gradient():
+    """There are more directions here than one traversal carries."""
     perfect, near = (
         fisher_information(PureBirth(1), equal(33), p=p, rtol=1e-4, gradient=True)
         for p in (1, 1 - 1e-7)
@@ -54,7 +53,7 @@ def test_many_nearly_perfect_counts_have_the_closed_form_and_its_slopes():
     np.testing.assert_allclose(near.gradient, perfect.gradient, atol=1e-3)
 
 
-def test_merged_slopes_at_a_tie_say_that_they_are_rough():
+def test_a_merged_gradient_at_a_tie_says_that_it_is_rough():
     times, options = [*equal(11), 1, 1, 1, 1], {"p": 1 - 1e-6, "rtol": 1e-4, "gradient": True}
     with pytest.warns(AccuracyWarning, match="only rough"):
         found = fisher_information(PureBirth(2), times, **options)
@@ -79,7 +78,7 @@ def test_auto_merges_many_counts_and_says_what_it_gave_up():
 )
 def test_other_models_merge_within_their_error(model, times, options, monkeypatch):
     truth = fisher_information(model, times, rtol=1e-7, **options)
-    monkeypatch.setattr(chain, "cheaper_walk", lambda _, merged, rtol: (merged, True))
+    monkeypatch.setattr(finite_state, "cheaper_traversal", lambda _, merged, rtol: (merged, True))
     for rtol in (1e-2, 1e-4):
         found = fisher_information(model, times, rtol=rtol, **options)
         assert truth.error < np.abs(found.matrix - truth.matrix).max() <= found.error
@@ -128,7 +127,7 @@ def test_monte_carlo_is_not_misled_by_paths_too_rare_to_draw(lam, p, first):
     assert abs(sampled.matrix - truth.matrix) < sampled.error
 
 
-def test_monte_carlo_takes_its_slopes_and_its_search_from_the_exact_method():
+def test_monte_carlo_takes_its_gradient_and_its_search_from_the_exact_method():
     model, options = PureBirth(2), {"p": 0.9, "method": "monte-carlo"}
     sampled = fisher_information(model, equal(3), gradient=True, **options)
     exact = fisher_information(model, equal(3), p=0.9, gradient=True)
@@ -140,7 +139,7 @@ def test_monte_carlo_takes_its_slopes_and_its_search_from_the_exact_method():
 
 
 def test_auto_samples_what_merging_cannot_afford(monkeypatch):
-    monkeypatch.setattr(choice, "_PATIENT_SECONDS", 1e-3)
+    monkeypatch.setattr(choice, "PATIENT_SECONDS", 1e-3)
     assert fisher_information(PureBirth(3), equal(12), p=0.9).method == "monte-carlo"
 
 

@@ -1,9 +1,12 @@
 """The diffusion and the exact chain, for models with deaths."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from engine import (
     SIS,
@@ -18,6 +21,10 @@ from engine import (
     Verhulst,
     fisher_information,
 )
+from engine.information.base import Experiment
+from engine.information.diffusion import DIFFUSION
+from engine.information.finite_state.method import FINITE_STATE
+from engine.observation import Binomial, FixedSize, ObservationModel, SizeDistribution
 
 small_counts = pytest.mark.filterwarnings("ignore:(the diffusion|a gap):engine.AccuracyWarning")
 
@@ -65,8 +72,8 @@ def test_closed_forms_with_p_unknown():
     """A thinned Poisson count, and the survivors that are seen, fix only a product."""
     with pytest.warns(AccuracyWarning, match="cannot identify lam, p"):
         found = fisher_information(Poisson(3), [2], x0=0, p=0.4, estimate_p=True)
-    slope = np.array([2 * 0.4, 2 * 3])
-    np.testing.assert_allclose(found.matrix, np.outer(slope, slope) / (2 * 3 * 0.4))
+    derivative = np.array([2 * 0.4, 2 * 3])
+    np.testing.assert_allclose(found.matrix, np.outer(derivative, derivative) / (2 * 3 * 0.4))
     found = fisher_information(PureDeath(1), [0, 2], x0=9, p=0.4, estimate_p=True)
     assert found.parameters == ("mu", "p")
     assert np.linalg.eigvalsh(found.matrix)[0] > 0
@@ -112,15 +119,66 @@ def test_the_diffusion_with_detection_against_the_plain_formula():
 
     point = np.array([2, 1, 0.7])
     inverse = np.linalg.inv(moments(*point)[1])
-    slopes = [[part.imag / 1e-20 for part in moments(*(point + 1e-20j * e))] for e in np.eye(3)]
+    derivatives = [
+        [part.imag / 1e-20 for part in moments(*(point + 1e-20j * e))] for e in np.eye(3)
+    ]
     expected = [
-        [u @ inverse @ v + np.trace(inverse @ s @ inverse @ t) / 2 for v, t in slopes]
-        for u, s in slopes
+        [u @ inverse @ v + np.trace(inverse @ s @ inverse @ t) / 2 for v, t in derivatives]
+        for u, s in derivatives
     ]
     found = fisher_information(
         Linear(2, 1), times, x0=x0, p=0.7, estimate_p=True, method="diffusion"
     )
     np.testing.assert_allclose(found.matrix, expected, rtol=1e-10)
+
+
+class PoissonSize(SizeDistribution):
+    moments = 30.0, 30.0
+
+    def pmf(self, sizes):
+        return stats.poisson.pmf(sizes, 30)
+
+    def sample(self, paths, random):
+        return random.poisson(30, paths)
+
+
+@dataclass(frozen=True)
+class PoissonCounts(Binomial):
+    """It overrides all that the information reads, where p is known."""
+
+    is_perfect = False
+
+    def log_pmf(self, counts, sizes):
+        return stats.poisson.logpmf(counts, self.p * sizes)
+
+    def variance(self, size):
+        return self.p * size
+
+    def largest_count(self, size):
+        return 3 * size + 30
+
+
+def one_count_of_pure_death(method, initial, counts):
+    experiment = Experiment(PureDeath(1), ObservationModel(initial, counts), 1.0, ("mu",))
+    return method.evaluate(experiment, np.ones(1), 1e-9).matrix.item()
+
+
+@pytest.mark.parametrize("p", [1, 0.6])
+def test_the_initial_size_may_be_random(p):
+    """The count is then Poisson. A Gaussian one also learns from its variance, which adds 1/2."""
+    observation, expected = (PoissonSize(), Binomial(p)), 30 * p / np.e
+    assert one_count_of_pure_death(FINITE_STATE, *observation) == pytest.approx(expected)
+    assert one_count_of_pure_death(DIFFUSION, *observation) == pytest.approx(expected + 0.5)
+
+
+def test_counts_need_not_be_binomial():
+    observation, sizes, alive = (FixedSize(8), PoissonCounts(1.0)), np.arange(9), 1 / np.e
+    joint = stats.poisson.pmf(np.arange(60)[:, None], sizes) * stats.binom.pmf(sizes, 8, alive)
+    expected = ((joint @ (8 * alive - sizes) / (1 - alive)) ** 2 / joint.sum(axis=1)).sum()
+    assert one_count_of_pure_death(FINITE_STATE, *observation) == pytest.approx(expected)
+    variance, derivative = 8 * alive * (2 - alive), 16 * alive * (alive - 1)
+    expected = (8 * alive) ** 2 / variance + (derivative / variance) ** 2 / 2
+    assert one_count_of_pure_death(DIFFUSION, *observation) == pytest.approx(expected)
 
 
 def test_perfect_recounts_add_nothing_to_the_diffusion():
@@ -131,7 +189,7 @@ def test_perfect_recounts_add_nothing_to_the_diffusion():
     np.testing.assert_allclose(padded.matrix, plain.matrix)
 
 
-def test_auto_says_what_it_took_and_when_to_doubt_it():
+def test_auto_says_what_it_took_and_warns_where_that_is_unreliable():
     assert fisher_information(Linear(2, 1), [0.5, 1], x0=3).method == "exact"
     assert fisher_information(Linear(2, 1), [2, 5], x0=100).method == "diffusion"
     assert fisher_information(PureBirth(2), [5, 10], x0=10**6, p=0.5).method == "diffusion"

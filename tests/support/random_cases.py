@@ -1,4 +1,4 @@
-"""Seeded, awkward studies of pure birth, and a value to hold each one's reported error against."""
+"""Seeded, awkward problems of pure birth, and reference values to check their error estimates."""
 
 import math
 from typing import NamedTuple
@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from engine import PureBirth
-from engine.costs.pure_birth import choose_walk
-from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.exact import EXACT, choose_traversal
 from engine.information.pure_birth.recurrence import RECURRENCE
-from engine.information.pure_birth.tree import traversals as walks
+from engine.information.pure_birth.scaling import scale
+from engine.information.pure_birth.tree.traversals import sum_information
 from engine.information.spec import InformationSpec
 
 
 class Case(NamedTuple):
-    """With lam = 1."""
+    """A schedule of counts of pure birth with lam = 1."""
 
     times: np.ndarray
     p: float
@@ -24,9 +24,11 @@ class Case(NamedTuple):
     def experiment(self):
         return InformationSpec(model=PureBirth(1), p=self.p, x0=self.x0).experiment(self.times[-1])
 
-    @property
-    def study(self):
-        return walks.Study(self.times, np.zeros((len(self.times), 0)), self.p, self.x0)
+    def pruned(self, rtol, directions=None):
+        return sum_information(scale(self.experiment, self.times, directions), rtol, merge=False)
+
+    def merged(self, rtol, directions=None):
+        return sum_information(scale(self.experiment, self.times, directions), rtol, merge=True)
 
 
 def random_case(seed, counts):
@@ -47,26 +49,26 @@ def random_case(seed, counts):
 
 
 def reference(case, seconds=0.1):
-    """A value, its error and its source: the best source that takes about so long."""
+    """A value, its error and its source, which is the best one that takes about so long."""
     if RECURRENCE.seconds(case.experiment, case.times, 1e-11) < seconds:
         found = RECURRENCE.evaluate(case.experiment, case.times, 1e-11)
         if found.error < 1e-10 * found.matrix.item():
             return found.matrix.item(), found.error, "the recurrence"
     for rtol in (1e-12, 1e-8):
-        cost, is_merged = choose_walk(*case, rtol)
+        cost, is_merged = choose_traversal(scale(case.experiment, case.times), rtol)
         if len(case.times) <= 4 or (cost < seconds and not is_merged):
-            jet, error = walks.pruned(case.study, rtol)
-            return jet[0], error, "a much tighter pruned walk"
+            jet, error = case.pruned(rtol)
+            return jet[0], error, "a much tighter pruned traversal"
     found = EXACT.evaluate(case.experiment, case.times, 1e-6)
-    return found.matrix.item(), found.error, "a much tighter merged walk"
+    return found.matrix.item(), found.error, "a much tighter merged traversal"
 
 
-def shares_of_error(case, walk, rtols, seconds=0.1):
+def error_ratios(case, method, rtols, seconds=0.1):
     """For each tolerance, the true error over the reported one, and that over the one asked for."""
-    truth, doubt, source = reference(case, seconds)
-    shares = []
+    truth, reference_error, source = reference(case, seconds)
+    ratios = []
     for rtol in rtols:
-        jet, error = walk(case.study, rtol)
-        if doubt < error:
-            shares.append((abs(jet[0] - truth) / (error + doubt), error / (rtol * truth)))
-    return np.array(shares).reshape(-1, 2), source
+        jet, error = method(case, rtol)
+        if reference_error < error:
+            ratios.append((abs(jet[0] - truth) / (error + reference_error), error / (rtol * truth)))
+    return np.array(ratios).reshape(-1, 2), source

@@ -1,7 +1,8 @@
-"""The information in imperfect counts of any chain, from its transition matrices.
+"""The information in imperfect counts of any chain, by the forward filter of a hidden Markov model.
 
-Arrays of jets hold a value in row 0, and its derivative in each unknown after it.
-`beliefs[:, i, z]` is the chance of sequence i and size z, and `seen[:, z, y]` that of count y.
+A jet is an array with a value at index 0, followed by its derivative in each unknown.
+`filtered[:, i, z]` is the jet of the probability of the sequence i and the size z, and
+`emission[:, z, y]` is that of the count y given the size z.
 """
 
 import math
@@ -10,111 +11,120 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.errors import InputError
-from engine.information.merging.features import belief_features
-from engine.information.merging.levels import Generation, merged_information
+from engine.information.merging.cholesky import chunks
+from engine.information.merging.features import cumulant_features
+from engine.information.merging.levels import Level, merged_information
 from engine.markov.generator import jet_product
+from engine.observation import CountDistribution
 
-_BLOCK_NUMBERS = 125_000
-_IMPOSSIBLE = 1e-120
-
-
-def squared_scores(jets: Floats) -> Floats:
-    """The sum of L' L'ᵀ / L over all outcomes."""
-    scaled = _scaled_slopes(jets.reshape(len(jets), -1))
-    total: Floats = scaled @ scaled.T
-    return total
+# Sequences are filtered in chunks of 1 MB, but at least so many at once. It was set by trial, and
+# trades the use of the processor's cache against calls to NumPy.
+_CHUNK_NUMBERS, _FEWEST_SEQUENCES = 125_000, 64
+# An outcome of a smaller probability counts as impossible, and must have a negligible derivative.
+# Transition probabilities are set to 0 at 1e-140, safely below that.
+_IMPOSSIBLE, _NEGLIGIBLE = 1e-120, 1e-20
 
 
-def over_sequences(beliefs: Floats, steps: list[Floats], seen: Floats, cut: float) -> Floats:
-    """Sum over every sequence of counts whose chance exceeds `cut`: a cost exponential in n."""
+def outcome_information(jets: Floats) -> Floats:
+    """Return the sum of L' L'ᵀ / L over all outcomes, from the jets of their probabilities L."""
+    scaled = _scaled_derivatives(jets.reshape(len(jets), -1))
+    return scaled @ scaled.T
 
-    def descend(beliefs: Floats, steps: list[Floats]) -> Floats:
-        moved = jet_product(beliefs, steps[0])
+
+def over_sequences(initial: Floats, steps: list[Floats], emission: Floats, cutoff: float) -> Floats:
+    """Sum over every sequence of counts more probable than `cutoff`, at a cost exponential in n."""
+
+    def descend(filtered: Floats, steps: list[Floats]) -> Floats:
+        predicted = jet_product(filtered, steps[0])
         if len(steps) == 1:
-            return squared_scores(moved)
-        total = np.zeros((len(beliefs) - 1,) * 2)
-        sequence, count = np.nonzero(moved[0] @ seen[0] > cut)
-        block = max(_BLOCK_NUMBERS // moved[:, 0].size, 64)
-        for part in (slice(start, start + block) for start in range(0, len(count), block)):
-            total += descend(_weighed(moved[:, sequence[part]], seen, count[part]), steps[1:])
+            return outcome_information(predicted)
+        total = np.zeros((len(filtered) - 1,) * 2)
+        parents, counts = np.nonzero(predicted[0] @ emission[0] > cutoff)
+        size = max(_CHUNK_NUMBERS // predicted[:, 0].size, _FEWEST_SEQUENCES)
+        for part in chunks(len(counts), size):
+            children = _update(predicted[:, parents[part]], emission, counts[part])
+            total += descend(children, steps[1:])
         return total
 
-    return descend(beliefs, [*steps[:-1], jet_product(steps[-1], seen)])
+    return descend(initial, [*steps[:-1], jet_product(steps[-1], emission)])
 
 
 def over_merged_nodes(
-    start: Floats, steps: list[Floats], seen: Floats, p: float, cut: float, rtol: float
+    initial: Floats,
+    steps: list[Floats],
+    emission: Floats,
+    distribution: CountDistribution,
+    cutoff: float,
+    rtol: float,
 ) -> tuple[Floats, float]:
-    """The same at a cost linear in n, with the error that merging adds."""
-    moved = start
-    parents = counts = np.empty(0, np.int64)
+    """Sum at a cost linear in n, by merging nodes. Also return the error that merging adds."""
+    predicted, parents, counts = initial, np.empty(0, np.int64), np.empty(0, np.int64)
 
-    def grow(depth: int, kept: Integers, importance: Floats) -> Generation:
-        nonlocal moved, parents, counts
-        beliefs = (
-            _normalised(_weighed(moved[:, parents[kept]], seen, counts[kept])) if depth else start
-        )
-        moved = jet_product(beliefs, steps[depth])
-        law = jet_product(moved, seen)
-        slopes = _scaled_slopes(law)
-        own = np.einsum("imy,jmy->mij", slopes, slopes)
-        parents, counts = np.nonzero(law[0] * importance[:, None] > cut / len(kept))
-        scores = np.sqrt(np.diag(np.average(own, axis=0, weights=importance)).clip(1e-200))
-        features = _features(moved, seen, parents, counts, p, scores)
-        chances, sizes = law[0, parents, counts, None], np.ones((len(counts), 1))
-        entries, motions = own.reshape(len(own), 1, -1), np.empty((0, *features.shape))
-        return Generation(entries, parents, chances, sizes, features, motions)
+    def expand(depth: int, kept: Integers, importance: Floats) -> Level:
+        nonlocal predicted, parents, counts
+        filtered = initial
+        if depth:
+            filtered = _update(predicted[:, parents[kept]], emission, counts[kept])
+            filtered /= filtered[0].sum(axis=1, keepdims=True)
+            filtered[1:] -= filtered[0] * filtered[1:].sum(axis=2, keepdims=True)
+        predicted = jet_product(filtered, steps[depth])
+        predictive = jet_product(predicted, emission)
+        scaled = _scaled_derivatives(predictive)
+        information = np.einsum("imy,jmy->mij", scaled, scaled)
+        parents, counts = np.nonzero(predictive[0] * importance[:, None] > cutoff / len(kept))
+        scores = np.sqrt(np.diag(np.average(information, axis=0, weights=importance)).clip(1e-200))
+        features = _features(predicted, emission, parents, counts, distribution, scores)
+        probabilities, scales = predictive[0, parents, counts, None], np.ones((len(counts), 1))
+        entries, gradients = information.reshape(len(kept), 1, -1), np.empty((0, *features.shape))
+        return Level(entries, parents, probabilities, scales, features, gradients)
 
-    total, error = merged_information(grow, len(steps), 1, rtol)
-    return total.reshape(len(start) - 1, -1), error
+    total, error = merged_information(expand, len(steps), 1, rtol)
+    return total.reshape(len(initial) - 1, -1), error
 
 
 def _features(
-    moved: Floats, seen: Floats, parents: Integers, counts: Integers, p: float, scores: Floats
+    predicted: Floats,
+    emission: Floats,
+    parents: Integers,
+    counts: Integers,
+    distribution: CountDistribution,
+    scores: Floats,
 ) -> Floats:
-    """Of each child, without making it. Moments are taken about count / p, to keep their digits."""
-    sizes = np.arange(moved.shape[2])
-    centres = np.minimum(np.arange(seen.shape[2]) / p, sizes[-1])
-    sums = np.array(
-        [
-            jet_product(moved, seen * (sizes[:, None] - centres) ** j)[:, parents, counts]
-            for j in range(5)
-        ]
-    )
+    """Find each child's features without forming its filtering distribution.
+
+    Moments are first taken about the size that the count suggests, to keep their digits.
+    """
+    sizes, p = np.arange(predicted.shape[2]), distribution.p
+    centres = np.minimum(np.arange(emission.shape[2]) / p, sizes[-1])
+    powers = (emission * (sizes[:, None] - centres) ** j for j in range(5))
+    sums = np.array([jet_product(predicted, power)[:, parents, counts] for power in powers])
     raw = sums / sums[0, 0]
     raw[:, 1:] -= raw[:, :1] * raw[0, 1:].copy()
-    offset = raw[1, 0]
+    shift = -raw[1, 0]
     central = np.array(
-        [
-            sum(math.comb(j, i) * raw[i] * (-offset) ** (j - i) for i in range(j + 1))
-            for j in range(5)
-        ]
+        [sum(math.comb(j, i) * raw[i] * shift ** (j - i) for i in range(j + 1)) for j in range(5)]
     )
-    mean = np.maximum(centres[counts] + offset, 0)
-    place, noise = np.sqrt(mean / (1 + mean.mean())), mean / p
-    return belief_features(place, central[2:, 0], central[1:4, 1:], noise, scores[:, None])
+    mean = np.maximum(centres[counts] - shift, 0)
+    # For the scale of the features, a count is taken to be no more precise than a Poisson one.
+    variance = np.maximum(mean / p, distribution.variance(mean) / p**2)
+    location = np.sqrt(mean / (1 + mean.mean()))
+    return cumulant_features(location, central[2:, 0], central[1:4, 1:], variance, scores[:, None])
 
 
-def _weighed(beliefs: Floats, seen: Floats, counts: Integers) -> Floats:
-    likelihood = seen.transpose(0, 2, 1)[:, counts]
-    children: Floats = beliefs * likelihood[0]
-    children[1:] += beliefs[0] * likelihood[1:]
-    return children
+def _update(predicted: Floats, emission: Floats, counts: Integers) -> Floats:
+    """Multiply each distribution by the likelihood of its count."""
+    likelihood = emission.transpose(0, 2, 1)[:, counts]
+    filtered: Floats = predicted * likelihood[0]
+    filtered[1:] += predicted[0] * likelihood[1:]
+    return filtered
 
 
-def _normalised(beliefs: Floats) -> Floats:
-    beliefs /= beliefs[0].sum(axis=1, keepdims=True)
-    beliefs[1:] -= beliefs[0] * beliefs[1:].sum(axis=2, keepdims=True)
-    return beliefs
-
-
-def _scaled_slopes(jets: Floats) -> Floats:
-    """L' / sqrt(L)."""
+def _scaled_derivatives(jets: Floats) -> Floats:
+    """Return L' / sqrt(L)."""
     possible = jets[0] > _IMPOSSIBLE
-    if np.abs(jets[1:, ~possible]).max(initial=0) > 1e-20:
+    if np.abs(jets[1:, ~possible]).max(initial=0) > _NEGLIGIBLE:
         raise InputError(
             "the information is infinite, because an unknown is 0 and any other value would allow "
             "counts that are now impossible. Give it a value above 0, or make it known."
         )
-    scaled: Floats = jets[1:] * (possible / np.sqrt(np.maximum(jets[0], _IMPOSSIBLE)))
-    return scaled
+    return np.asarray(jets[1:] * (possible / np.sqrt(np.maximum(jets[0], _IMPOSSIBLE))))

@@ -1,1 +1,1 @@
-"""Summing the information over a fixed number of nodes for each count."""
+"""Kernel quadrature that merges each level of the tree of counts into a fixed number of nodes."""

@@ -1,8 +1,8 @@
-"""A few points of a weighted cloud, from which a smooth function on it can be interpolated.
+"""Pivoted Cholesky factorisation of a kernel matrix, for interpolation on weighted points.
 
-They are the pivots of a Cholesky factorisation of a kernel matrix: each is a point of which the
-earlier ones explain little, for its weight. The factor is a Newton basis for the interpolation.
-Pivots are taken in rounds from a shortlist, so that the work on the whole cloud is matrix products.
+Each pivot is a point with a large residual variance, for its weight, given the earlier pivots. The
+rows of the factor are a Newton basis for interpolation at the pivots. Pivots are taken in blocks
+from a shortlist, so that the work on all the points is done by matrix products.
 """
 
 import math
@@ -12,112 +12,119 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 
-# The kernel's length over the spread of the cloud, and what keeps it positive despite rounding.
-_LENGTH, _NUGGET = 10.0, 3e-13
-# Points closer than this differ by rounding alone.
-_LEAST_SPREAD = 1e-7
-_SMALLEST_ROUND, _LARGEST_ROUND, _SHORTLIST = 6, 48, 5
-_CACHED_NUMBERS = 16_000
+# These were set by trial, and benchmarks/accuracy.py checks the errors that they lead to.
+# The length scale is this many standard deviations of the points. The nugget keeps the kernel
+# matrix positive despite rounding, and a smaller deviation than the last is rounding alone.
+_LENGTH_SCALE, _NUGGET, _LEAST_DEVIATION = 10.0, 3e-13, 1e-7
+# A point's priority as a pivot is this power of its weight.
+_WEIGHT_POWER = 1.25
+# Larger blocks are faster, and choose worse pivots. A shortlist is this many times its block.
+_SMALLEST_BLOCK, _LARGEST_BLOCK, _SHORTLIST = 6, 48, 5
+# Work is done in chunks of this many numbers, which stay in the processor's cache.
+_CHUNK = 16_000
 
 
-class Skeleton(NamedTuple):
-    """`basis[k]` is a function over all points that is 0 at the points kept before the k-th."""
+class PivotedCholesky(NamedTuple):
+    """`basis[k]` is a function over all the points, which is 0 at the pivots before the k-th."""
 
-    kept: Integers
+    pivots: Integers
     basis: Floats
-    places: Floats  # the features, over `length`
-    length: float
+    points: Floats  # the centred features, in units of `length_scale`
+    length_scale: float
 
     def weights(self, masses: Floats) -> Floats:
-        """For each column: weights at the points kept that give smooth functions the same sum."""
-        return self._solve(self.basis @ masses)
+        """Return weights at the pivots that sum a smooth function as each column of masses does."""
+        return solve_upper(self.basis[:, self.pivots], self.basis @ masses)
 
-    def drift(self, masses: Floats, motions: Floats) -> Floats:
-        """Weights for the slope of such a sum, as the features move along each of `motions`."""
-        chosen, slopes = self.places[self.kept], np.zeros((len(self.kept), len(motions)))
-        step = _CACHED_NUMBERS // len(self.kept) + 64
-        for part in (slice(start, start + step) for start in range(0, len(masses), step)):
-            places, moves = self.places[part], motions[:, part] / self.length
-            pulls = _kernel_slope(chosen, places) * masses[part]
-            slopes += pulls @ np.einsum("jf,djf->jd", places, moves)
-            slopes -= np.einsum("sf,dsf->sd", chosen, pulls @ moves)
-        return self._solve(self._solve(slopes, "T"))
-
-    def _solve(self, sums: Floats, transposed: str = "N") -> Floats:
-        from scipy.linalg import solve_triangular
-
-        triangle = self.basis[:, self.kept]
-        solved: Floats = solve_triangular(triangle, sums, transposed, check_finite=False)
-        return solved
+    def gradient_weights(self, masses: Floats, feature_gradients: Floats) -> Floats:
+        """Return weights for the derivatives of such a sum, as the features change."""
+        pivots = self.points[self.pivots]
+        sums = np.zeros((len(pivots), len(feature_gradients)))
+        for part in chunks(len(masses), _CHUNK // len(pivots) + 64):
+            points, shifts = self.points[part], feature_gradients[:, part] / self.length_scale
+            weighted = _matern_derivative(_distances(pivots, points)) * masses[part]
+            sums += weighted @ np.einsum("jf,djf->jd", points, shifts)
+            sums -= np.einsum("sf,dsf->sd", pivots, weighted @ shifts)
+        triangle = self.basis[:, self.pivots]
+        return solve_upper(triangle, solve_upper(triangle, sums, "T"))
 
 
-def choose_skeleton(features: Floats, weights: Floats, size: int) -> Skeleton:
-    """Of `size` points; there must be more."""
+def factorise(features: Floats, weights: Floats, rank: int) -> PivotedCholesky:
+    """Choose `rank` pivots among the rows of `features`, of which there must be more."""
     centred = features - weights @ features / weights.sum()
-    spread = math.sqrt(weights @ np.square(centred).sum(axis=1) / weights.sum())
-    length = _LENGTH * max(spread, _LEAST_SPREAD)
-    places = centred / length
-    basis, unexplained = np.empty((size, len(weights))), np.full(len(weights), 1 + _NUGGET)
-    scatter = np.arange(1, len(weights) + 1) * (math.sqrt(5) - 1) / 2 % 1
-    priorities, kept = (weights / weights.max()) ** 1.25 + 1e-100, np.empty(0, np.int64)
-    while (done := len(kept)) < size:
-        more = min(max(done // 3, _SMALLEST_ROUND), _LARGEST_ROUND, size - done)
-        # A fixed scatter keeps the shortlist from crowding into one place.
-        merits = unexplained.clip(_NUGGET) * priorities / scatter
-        merits[kept] = -1
-        longest = min(_SHORTLIST * more, len(merits) - done)
-        listed = np.argpartition(merits, -longest)[-longest:]
-        known = basis[:done, listed]
-        left = _kernel(places[listed], places[listed]) - known.T @ known
-        chosen, triangle = _pivots(left, priorities[listed], more)
-        new = basis[done : done + more]
-        _extend(places, basis[:done], listed[chosen], triangle, new)
-        new[:, kept] = 0
-        unexplained -= np.einsum("ij,ij->j", new, new)
-        kept = np.append(kept, listed[chosen])
-    return Skeleton(kept, basis, places, length)
+    deviation = math.sqrt(weights @ np.square(centred).sum(axis=1) / weights.sum())
+    length_scale = _LENGTH_SCALE * max(deviation, _LEAST_DEVIATION)
+    points = centred / length_scale
+    basis, variances = np.empty((rank, len(weights))), np.full(len(weights), 1 + _NUGGET)
+    # Dividing by this low-discrepancy sequence keeps a shortlist from crowding into one place.
+    jitter = np.arange(1, len(weights) + 1) * (math.sqrt(5) - 1) / 2 % 1
+    priorities, pivots = (weights / weights.max()) ** _WEIGHT_POWER + 1e-100, np.empty(0, np.int64)
+    while (done := len(pivots)) < rank:
+        block = min(max(done // 3, _SMALLEST_BLOCK), _LARGEST_BLOCK, rank - done)
+        merits = variances.clip(_NUGGET) * priorities / jitter
+        merits[pivots] = -1
+        length = min(_SHORTLIST * block, len(merits) - done)
+        shortlist = np.argpartition(merits, -length)[-length:]
+        known = basis[:done, shortlist]
+        residual = _matern(_distances(points[shortlist], points[shortlist])) - known.T @ known
+        chosen, triangle = _greedy_pivots(residual, priorities[shortlist], block)
+        new = basis[done : done + block]
+        _extend(points, basis[:done], shortlist[chosen], triangle, new)
+        new[:, pivots] = 0
+        variances -= np.einsum("ij,ij->j", new, new)
+        pivots = np.append(pivots, shortlist[chosen])
+    return PivotedCholesky(pivots, basis, points, length_scale)
 
 
-def _pivots(left: Floats, priorities: Floats, size: int) -> tuple[Integers, Floats]:
-    """Of what is left of the kernel on a shortlist, with the factor at those pivots."""
-    factor, chosen = np.empty((size, len(left))), np.empty(size, np.int64)
-    unexplained = left.diagonal().clip(0) + _NUGGET
+def solve_upper(triangle: Floats, sums: Floats, transposed: str = "N") -> Floats:
+    """Solve an upper triangular system, or with "T" its transpose."""
+    from scipy.linalg import solve_triangular
+
+    return np.asarray(solve_triangular(triangle, sums, transposed, check_finite=False))
+
+
+def chunks(length: int, size: int) -> list[slice]:
+    """Split a range into slices of at most this size."""
+    return [slice(start, start + size) for start in range(0, length, size)]
+
+
+def _greedy_pivots(residual: Floats, priorities: Floats, size: int) -> tuple[Integers, Floats]:
+    """Choose pivots of a residual matrix one by one, and return them with the factor at them."""
+    factor, chosen = np.empty((size, len(residual))), np.empty(size, np.int64)
+    variances = residual.diagonal().clip(0) + _NUGGET
     for k in range(size):
-        chosen[k] = pivot = (unexplained * priorities).argmax()
-        column = left[pivot] - factor[:k, pivot] @ factor[:k]
+        chosen[k] = pivot = (variances * priorities).argmax()
+        column = residual[pivot] - factor[:k, pivot] @ factor[:k]
         column[pivot] = max(column[pivot], 0) + _NUGGET
         factor[k] = column / math.sqrt(column[pivot])
-        unexplained -= factor[k] * factor[k]
-        unexplained[pivot] = -math.inf
+        variances -= factor[k] * factor[k]
+        variances[pivot] = -math.inf
     return chosen, np.triu(factor[:, chosen])
 
 
-def _extend(places: Floats, basis: Floats, pivots: Integers, triangle: Floats, out: Floats) -> None:
-    """The new basis functions at all points."""
+def _extend(points: Floats, basis: Floats, pivots: Integers, triangle: Floats, out: Floats) -> None:
+    """Evaluate the basis functions of new pivots at all the points."""
     from scipy.linalg.blas import dtrsm
 
-    known, step = basis[:, pivots].T, _CACHED_NUMBERS // len(pivots)
-    np.matmul(known, basis, out=out)
-    for start in range(0, len(places), step):
-        part = slice(start, start + step)
-        left = _kernel(places[pivots], places[part]) - out[:, part]
-        out[:, part] = dtrsm(1.0, triangle, left.T, side=1, overwrite_b=True).T
+    np.matmul(basis[:, pivots].T, basis, out=out)
+    for part in chunks(len(points), _CHUNK // len(pivots)):
+        residual = _matern(_distances(points[pivots], points[part])) - out[:, part]
+        out[:, part] = dtrsm(1.0, triangle, residual.T, side=1, overwrite_b=True).T
     out[:, pivots] = triangle
 
 
-def _kernel(left: Floats, right: Floats) -> Floats:
-    """Matérn's, of order 7/2, between each row of `left` and each of `right`."""
+def _distances(left: Floats, right: Floats) -> Floats:
+    """Return r, which is sqrt(7) times the distance, between each pair of rows."""
     from scipy.spatial.distance import cdist
 
-    r = math.sqrt(7) * cdist(left, right)
-    likeness: Floats = (1 + r * (1 + r * (0.4 + r * (1 / 15)))) * np.exp(-r)
-    return likeness
+    return np.asarray(math.sqrt(7) * cdist(left, right))
 
 
-def _kernel_slope(left: Floats, right: Floats) -> Floats:
-    """Its derivative in the distance, over the distance."""
-    from scipy.spatial.distance import cdist
+def _matern(r: Floats) -> Floats:
+    """Evaluate the Matérn kernel of order 7/2."""
+    return (1 + r * (1 + r * (0.4 + r * (1 / 15)))) * np.exp(-r)
 
-    r = math.sqrt(7) * cdist(left, right)
-    slope: Floats = -7 / 15 * (3 + r * (3 + r)) * np.exp(-r)
-    return slope
+
+def _matern_derivative(r: Floats) -> Floats:
+    """Evaluate the kernel's derivative in the distance, divided by the distance."""
+    return -7 / 15 * (3 + r * (3 + r)) * np.exp(-r)

@@ -1,37 +1,41 @@
-"""Where a belief about a population lies among others, in a few numbers."""
+"""A few numbers that summarise a filtering distribution, so that similar nodes can be merged."""
 
 import numpy as np
 
 from engine.arrays import Floats
 
+# Even a perfect count cannot see finer than whole individuals, so every variance is raised by this.
+# It was set by trial, as were the divisors of the cumulants. benchmarks/accuracy.py checks them.
+_LEAST_VARIANCE = 0.3
 
-def belief_features(
-    place: Floats, moments: Floats, slopes: Floats, noise: Floats, scores: Floats
+
+def cumulant_features(
+    location: Floats, moments: Floats, derivatives: Floats, count_variance: Floats, scores: Floats
 ) -> Floats:
-    """Cumulants and their derivatives, each scaled to matter by about its own size.
+    """Return standardised cumulants and their derivatives, scaled to matter about equally.
 
     Args:
-        place: A function of each belief's mean.
-        moments: Its central moments, over [order 2 to 4, belief].
-        slopes: Their derivatives about a fixed centre, over [order 1 to 3, unknown, belief].
-        noise: The variance with which the next count will measure the population.
-        scores: The usual size of one count's score, over [unknown, belief].
+        location: A function of each distribution's mean.
+        moments: The central moments, over [order 2 to 4, distribution].
+        derivatives: Those of the moments about a fixed centre, over [order 1 to 3, unknown,
+            distribution].
+        count_variance: The variance with which the next count will measure the population.
+        scores: The usual size of one count's score, over [unknown, distribution].
 
     Returns:
-        An array over [belief, feature].
+        An array over [distribution, feature].
     """
-    (variance, third, fourth), (drift, widening, skewing) = moments, slopes
-    # Even a perfect count cannot see finer than whole individuals.
-    blur = np.sqrt(noise + variance + 0.3)
+    (variance, third, fourth), (d_mean, d_variance, d_third) = moments, derivatives
+    scale = np.sqrt(count_variance + variance + _LEAST_VARIANCE)
     return np.stack(
         [
-            place,
-            variance / blur**2,
-            third / blur**3 / 3,
-            (fourth - 3 * variance**2) / blur**4 / 12,
-            *(drift / blur / scores),
-            *(widening / blur**2 / scores / 2),
-            *((skewing - 3 * variance * drift) / blur**3 / scores / 6),
+            location,
+            variance / scale**2,
+            third / scale**3 / 3,
+            (fourth - 3 * variance**2) / scale**4 / 12,
+            *(d_mean / scale / scores),
+            *(d_variance / scale**2 / scores / 2),
+            *((d_third - 3 * variance * d_mean) / scale**3 / scores / 6),
         ],
         axis=-1,
     )

@@ -1,11 +1,12 @@
-"""Add up the information count by count, keeping a fixed number of nodes: a cost linear in n.
+"""Sum the information level by level, and merge each level into a fixed number of nodes.
 
 R(node), the information still to come, is a smooth function of a few features of the node's
-belief. So each level's many children hand their weights to a few of them, such that the weighted
-sum of any smooth function stays nearly the same. This is kernel quadrature, on a skeleton.
+filtering distribution. So a level's many children hand their weights to a few of them, such that
+the weighted sum of any smooth function stays nearly the same. This is kernel quadrature, at the
+pivots of a Cholesky factorisation. Its cost is linear in the number of counts.
 
-A pass back through the levels finds R at the nodes kept, and its terms in the skeleton's basis.
-The last terms estimate what the nodes left out would have added.
+A backward pass finds R at the nodes kept, and its coefficients in each level's Newton basis. The
+last terms estimate what the nodes left out would have added.
 """
 
 import math
@@ -17,140 +18,137 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.costs.limits import MOST_SECONDS
-from engine.information.merging.cholesky import Skeleton, choose_skeleton
+from engine.information.merging.cholesky import PivotedCholesky, factorise, solve_upper
 
-# The error is _CAUTION times the last third or so of the terms. The features' limits add _BLUR.
-_LATE_SHARE, _MOST_LATE, _CAUTION, _BLUR = 0.3, 80, 5.0, 1e-7
+# These were set by trial. They trade speed for safety, and benchmarks/accuracy.py checks them.
+# The error estimate is _SAFETY times the last terms, which are a share of all but at most so many.
+_SAFETY, _LAST_SHARE, _MOST_LAST = 5.0, 0.3, 80
+# This relative error is added for what the features miss, so there is a finest tolerance.
+_FEATURE_ERROR, FINEST_RTOL = 1e-7, 5e-7
+# With _BASE_NODES the relative error is about _BASE_ERROR * n^1.5. It falls like nodes^-_ORDER.
+_BASE_NODES, _BASE_ERROR, _ORDER = 60, 2e-6, 3.0
+# A further attempt takes this many times the nodes that seem needed, but at most four times more.
+_SPARE, _MOST_GROWTH = 1.3, 4
+# These bound a level's nodes, and hold its basis to 320 MB.
 _FEWEST_NODES, _MOST_NODES, _MOST_NUMBERS = 16, 700, 40_000_000
-# The error falls like this power of the number of nodes.
-_ORDER = 3.0
-
-FINEST_RTOL = 5e-7
 
 
-class Generation(NamedTuple):
-    """The nodes of one level, and their children in the order of their parents.
+class Level(NamedTuple):
+    """The nodes at one depth of the tree, and their children in the order of their parents.
 
-    A jet here is a value followed by its slopes along some directions in the times.
+    A jet here is a value followed by its derivatives along some directions in the times.
     """
 
-    own: Floats  # [node, jet, entry of the matrix]: the information of the next count
-    parents: Integers
-    chances: Floats  # [child, jet]
-    sizes: Floats  # [child, jet]: what R is nearly proportional to
+    information: Floats  # [node, jet, entry of the matrix]: that of the next count
+    parents: Integers  # [child]
+    probabilities: Floats  # [child, jet]: given the parent
+    scales: Floats  # [child, jet]: what R is nearly proportional to
     features: Floats  # [child, feature]
-    motions: Floats  # [direction, child, feature]: their slopes
+    feature_gradients: Floats  # [direction, child, feature]
 
 
-# (depth, which of the last generation's children to keep, how much each matters) -> those nodes.
-Grow = Callable[[int, Integers, Floats], Generation]
+# This takes a depth, the last level's children to keep and how much each matters. It returns them.
+Expand = Callable[[int, Integers, Floats], Level]
 
 
-class _Link(NamedTuple):
-    """What the pass back needs of one level."""
+class _Merge(NamedTuple):
+    """What the backward pass needs of one level."""
 
-    own: Floats
-    transfer: Floats  # [node, term]: each basis function, summed over the node's children
+    information: Floats
+    expectations: Floats  # [node, term]: of each basis function, over the node's children
     triangle: Floats  # [term, child kept]: each basis function at the children kept
-    late_sums: Floats  # of the last basis functions over the level; none if all children were kept
+    last_sums: Floats  # of the last basis functions over the level; empty if all were kept
 
 
 def usual_nodes(n: int, rtol: float) -> int:
-    """How many nodes a level should keep, at a first attempt."""
-    nodes = 60 * (2e-6 * n**1.5 / max(rtol, FINEST_RTOL)) ** (1 / _ORDER)
+    """Return how many nodes a level should keep at the first attempt."""
+    nodes = _BASE_NODES * (_BASE_ERROR * n**1.5 / max(rtol, FINEST_RTOL)) ** (1 / _ORDER)
     return int(min(max(nodes, _FEWEST_NODES), _MOST_NODES))
 
 
-def merging_seconds(children: float, nodes: float) -> float:
-    """A rough cost of merging one level."""
-    return 5e-4 + nodes * (2e-5 + children * (1.2e-8 + 5e-11 * nodes)) if children > nodes else 0.0
+def cheaper_traversal(unmerged: float, merged: float, rtol: float) -> tuple[float, bool]:
+    """From the seconds of each, return those of the better traversal and whether it merges.
 
-
-def cheaper_walk(unmerged: float, merged: float, rtol: float) -> tuple[float, bool]:
-    """From their seconds: the cost, and whether to merge. Merging gives up the last digits."""
+    Merging gives up the last digits, so where they are asked for it is only the last resort.
+    """
     if rtol < FINEST_RTOL and unmerged < MOST_SECONDS:
         return unmerged, False
     return min((unmerged, False), (merged, True))
 
 
-def merged_information(grow: Grow, n: int, width: int, rtol: float) -> tuple[Floats, float]:
-    """The jet of the information of n counts, over its entries, and its error.
+def merged_information(expand: Expand, n: int, width: int, rtol: float) -> tuple[Floats, float]:
+    """Return the information of n counts, over [jet, entry of the matrix], and its error estimate.
 
-    Without slopes, more nodes are kept until the error is within `rtol` or there is no more room.
+    A jet has `width` numbers. If that is 1, more nodes are kept until the error is within `rtol` or
+    there is no more room. Derivatives take room and time, so they get one attempt.
     """
     nodes, rtol = usual_nodes(n, rtol), max(rtol, FINEST_RTOL)
     if width > 1:
-        return _add_up(grow, n, width, min(nodes, _MOST_NODES * 4 // (3 + width)))
-    total, error = _add_up(grow, n, width, nodes)
+        return _forward(expand, n, width, min(nodes, _MOST_NODES * 4 // (3 + width)))
+    total, error = _forward(expand, n, width, nodes)
     while (excess := error / (rtol * np.abs(total[0]).max())) > 1 and nodes < _MOST_NODES:
-        nodes = int(min(1.3 * nodes * excess ** (1 / _ORDER), 4 * nodes, _MOST_NODES))
-        total, error = min((total, error), _add_up(grow, n, width, nodes), key=itemgetter(1))
+        nodes = int(min(_SPARE * nodes * excess ** (1 / _ORDER), _MOST_GROWTH * nodes, _MOST_NODES))
+        total, error = min((total, error), _forward(expand, n, width, nodes), key=itemgetter(1))
     return total, error
 
 
-def _add_up(grow: Grow, n: int, width: int, most: int) -> tuple[Floats, float]:
+def _forward(expand: Expand, n: int, width: int, most: int) -> tuple[Floats, float]:
     weights, kept, importance = np.eye(1, width), np.zeros(1, np.int64), np.ones(1)
-    total, links = np.zeros((width, 1)), []
+    total, merges = np.zeros((width, 1)), []
     for depth in range(n):
-        level = grow(depth, kept, importance)
-        total = total + np.tensordot(weights[:, 0], level.own, 1)
-        total[1:] += weights[:, 1:].T @ level.own[:, 0]
+        level = expand(depth, kept, importance)
+        total = total + np.tensordot(weights[:, 0], level.information, 1)
+        total[1:] += weights[:, 1:].T @ level.information[:, 0]
         if depth < n - 1:
-            shares = weights[level.parents] * level.chances[:, :1]
-            shares[:, 1:] += weights[level.parents, :1] * level.chances[:, 1:]
-            kept, weights, link = _merge(level, shares, most)
+            shares = weights[level.parents] * level.probabilities[:, :1]
+            shares[:, 1:] += weights[level.parents, :1] * level.probabilities[:, 1:]
+            kept, weights, merge = _merge(level, shares, min(most, _MOST_NUMBERS // len(shares)))
             importance = np.maximum(np.abs(weights[:, 0]), np.abs(shares[kept, 0]))
-            links.append(link)
-    return total, _CAUTION * _late_terms(links, level.own[:, 0]) + _BLUR * np.abs(total[0]).max()
+            merges.append(merge)
+    last_terms = _backward(merges, level.information[:, 0])
+    return total, _SAFETY * last_terms + _FEATURE_ERROR * np.abs(total[0]).max()
 
 
-def _merge(level: Generation, shares: Floats, most: int) -> tuple[Integers, Floats, _Link]:
-    """The children to keep, and the jets of their weights once they stand for all."""
-    most = min(most, _MOST_NUMBERS // len(shares))
-    if len(shares) <= most:
-        everyone = np.arange(len(shares))
-        return everyone, shares, _link(level, everyone, np.eye(len(shares)), np.empty(0))
-    sizes = level.sizes[:, 0]
-    masses = shares * sizes[:, None]
-    skeleton = choose_skeleton(level.features, np.abs(masses).max(axis=1), most)
-    kept, basis, late = skeleton.kept, skeleton.basis, math.ceil(_LATE_SHARE * most)
-    weights = _moved_weights(skeleton, masses, level) / sizes[kept, None]
-    late_sums = basis[-min(late, _MOST_LATE) :] @ masses[:, 0]
-    basis *= sizes
-    return kept, weights, _link(level, kept, basis, late_sums)
-
-
-def _link(level: Generation, kept: Integers, basis: Floats, late_sums: Floats) -> _Link:
-    """Uses up `basis`, which can be large."""
-    triangle, transfer = basis[:, kept], np.zeros((len(level.own), len(kept)))
-    basis *= level.chances[:, 0]
+def _merge(level: Level, weights: Floats, most: int) -> tuple[Integers, Floats, _Merge]:
+    """Choose the children to keep, and find the jets of their weights once they stand for all."""
+    if len(weights) <= most:
+        kept, basis, last_sums = np.arange(len(weights)), np.eye(len(weights)), np.empty(0)
+    else:
+        scales = level.scales[:, 0]
+        masses = weights * scales[:, None]
+        factor = factorise(level.features, np.abs(masses).max(axis=1), most)
+        kept, basis = factor.pivots, factor.basis
+        weights = _pivot_weights(factor, masses, level) / scales[kept, None]
+        last_sums = basis[-min(math.ceil(_LAST_SHARE * most), _MOST_LAST) :] @ masses[:, 0]
+        basis *= scales  # The basis can be large, so it is changed in place.
+    triangle, expectations = basis[:, kept], np.zeros((len(level.information), len(kept)))
+    basis *= level.probabilities[:, 0]
     firsts = np.flatnonzero(np.diff(level.parents, prepend=-1))
-    transfer[level.parents[firsts]] = np.add.reduceat(basis, firsts, axis=1).T
-    return _Link(level.own[:, 0], transfer, triangle, late_sums)
+    expectations[level.parents[firsts]] = np.add.reduceat(basis, firsts, axis=1).T
+    return kept, weights, _Merge(level.information[:, 0], expectations, triangle, last_sums)
 
 
-def _moved_weights(skeleton: Skeleton, masses: Floats, level: Generation) -> Floats:
-    """Children that lie together need not move together as the times change.
+def _pivot_weights(factor: PivotedCholesky, masses: Floats, level: Level) -> Floats:
+    """Move the masses to the pivots.
 
-    So the slopes of the weights also make up for the motion of the children left out.
+    Children that lie together need not move together as the times change. So the derivatives of
+    the weights also make up for the changing scales and features of the children left out.
     """
-    weights = skeleton.weights(masses)
-    if len(level.motions):
+    weights = factor.weights(masses)
+    if len(gradients := level.feature_gradients):
         left_out = masses[:, 0].copy()
-        left_out[skeleton.kept] -= weights[:, 0]
-        swelling = left_out[:, None] * level.sizes[:, 1:] / level.sizes[:, :1]
-        weights[:, 1:] += skeleton.weights(swelling) + skeleton.drift(left_out, level.motions)
+        left_out[factor.pivots] -= weights[:, 0]
+        rescaled = left_out[:, None] * level.scales[:, 1:] / level.scales[:, :1]
+        weights[:, 1:] += factor.weights(rescaled) + factor.gradient_weights(left_out, gradients)
     return weights
 
 
-def _late_terms(links: list[_Link], future: Floats) -> float:
-    """Their sizes add up within a level. The levels err independently."""
-    from scipy.linalg import solve_triangular
-
+def _backward(merges: list[_Merge], remaining: Floats) -> float:
+    """Return the size of the last terms. They add within a level, and in quadrature over levels."""
     size = 0.0
-    for link in reversed(links):
-        steps = solve_triangular(link.triangle, future, trans="T", check_finite=False)
-        late = steps[len(steps) - len(link.late_sums) :]
-        size = math.hypot(size, (np.abs(link.late_sums) @ np.abs(late)).max())
-        future = link.own + link.transfer @ steps
+    for merge in reversed(merges):
+        coefficients = solve_upper(merge.triangle, remaining, "T")
+        last = coefficients[len(coefficients) - len(merge.last_sums) :]
+        size = math.hypot(size, (np.abs(merge.last_sums) @ np.abs(last)).max())
+        remaining = merge.information + merge.expectations @ coefficients
     return size

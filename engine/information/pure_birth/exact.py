@@ -1,92 +1,95 @@
-"""The exact information of the partly observed pure birth process. See docs/method.md."""
+"""The exact information of the partly observed pure birth process.
 
+Perfect counts have a closed form. For others, `filtering` gives the distribution of each count
+given those before it, and `tree` sums their information over the sequences of counts. This module
+chooses between the two traversals of that tree. See docs/method.md.
+"""
+
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.costs.pure_birth import ALWAYS_PRUNED, choose_walk
+from engine.costs.pure_birth import CLOSED_FORM_SECONDS, merged_seconds, pruned_seconds
 from engine.errors import TooCostlyError
 from engine.information.base import Estimate, Experiment, Method, one_by_one
+from engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
 from engine.information.pure_birth.perfect import perfect_information
-from engine.information.pure_birth.scaling import growth_times
+from engine.information.pure_birth.scaling import EARLIEST, ScaledProblem, scale, unscale
 
-# Counts earlier than this fraction of the last add less than rounding does.
-_EARLIEST = 1e-16
-_CLOSE, _NEARLY_PERFECT = 1e-3, 1 - 1e-5
-_ROUGH_SLOPES = (
-    "with so many counts, or p so near 1, the slopes in times that are tied or 0 are only rough. "
-    "Their sum over a tie is sound."
+# Up to the first number of counts the tree is always pruned. From the second it is merged if rtol
+# allows, because a deep pruned tree can cost a thousand times its estimate. Both were set by trial.
+_ALWAYS_PRUNED, _PREFER_MERGED = 4, 7
+# The gradient is unreliable at gaps below this share of the study, if nodes are merged or p is this
+# near 1. Both were set by trial, and the tests of gradients at ties check them.
+_NEARLY_TIED, _NEARLY_PERFECT = 1e-3, 1 - 1e-5
+_ROUGH_GRADIENT = (
+    "with so many counts, or p so near 1, the derivatives in times that are tied or 0 are only "
+    "rough. Their sum over a tie is sound."
 )
 
 
-def informative(times: Floats) -> Floats:
-    """Those of the sorted times at which a count adds anything."""
-    return times.compress(times > _EARLIEST * times[-1])
+def choose_traversal(problem: ScaledProblem, rtol: float) -> tuple[float, bool]:
+    """Return the estimated seconds, and whether to merge nodes, for positive times."""
+    times, p, x0, _ = problem
+    pruned = pruned_seconds(times, p, x0, rtol, problem.tolerance(rtol))
+    if len(times) <= _ALWAYS_PRUNED:
+        return pruned, False
+    if len(times) >= _PREFER_MERGED and rtol >= FINEST_RTOL:
+        pruned = math.inf
+    merged = merged_seconds(times, p, x0, rtol, usual_nodes(len(times), rtol))
+    return cheaper_traversal(pruned, merged, rtol)
 
 
 def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
-    _, scaled = growth_times(experiment, times)
-    if experiment.p in (0, 1) or scaled[-1] == 0:
-        return 5e-5
-    return choose_walk(informative(scaled), experiment.p, experiment.x0, rtol)[0]
+    problem = scale(experiment, times)
+    if problem.p == 1 or problem.sees_nothing:
+        return CLOSED_FORM_SECONDS
+    return choose_traversal(problem.informative(), rtol)[0]
 
 
 def _evaluate(
     experiment: Experiment, times: Floats, rtol: float, directions: Floats | None = None
 ) -> Estimate:
-    lam, scaled = growth_times(experiment, times)
-    p, x0 = experiment.p, experiment.x0
-    moves = np.zeros((len(times), 0)) if directions is None else directions
+    times, p, x0, directions = problem = scale(experiment, times, directions)
     if p == 1:
-        value, gradient = perfect_information(scaled)
-        rounding = 1e-15 * (len(times) + scaled[-1])
-        error, value, slopes = rounding * x0 * value, x0 * value, x0 * gradient @ moves
-    elif p == 0 or (scaled[-1] == 0 and directions is None):
-        error, value, slopes = 0.0, 0.0, np.zeros(moves.shape[1])
-    else:
-        error, value, slopes = _walk(scaled, moves, p, x0, rtol)
-    estimate = Estimate.scalar(value / lam**2, error / lam**2, slopes / lam)
-    if moves.size and 0 < p < 1 and _has_rough_slopes(scaled, p, x0, rtol):
-        return replace(estimate, cautions=(_ROUGH_SLOPES,))
+        value, gradient = perfect_information(times)
+        rounding = 1e-15 * (len(times) + times[-1])
+        return unscale(experiment, x0 * value, rounding * x0 * value, x0 * gradient @ directions)
+    if p == 0 or (times[-1] == 0 and not directions.size):
+        return unscale(experiment, 0.0, 0.0, np.zeros(directions.shape[1]))
+    jet, error = _traverse(problem, rtol)
+    estimate = unscale(experiment, jet[0], error, jet[1:])
+    if directions.size and _has_rough_gradient(problem, rtol):
+        return replace(estimate, cautions=(_ROUGH_GRADIENT,))
     return estimate
 
 
-def _has_rough_slopes(times: Floats, p: float, x0: int, rtol: float) -> bool:
-    if len(times) <= ALWAYS_PRUNED and p < _NEARLY_PERFECT:
-        return False
-    is_tied = np.diff(times, prepend=0.0).min() < _CLOSE * times[-1]
-    return bool(is_tied) and (p >= _NEARLY_PERFECT or _merges(informative(times), p, x0, rtol))
+def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+    from engine.information.pure_birth.tree.traversals import sum_information
 
-
-def _merges(times: Floats, p: float, x0: int, rtol: float) -> bool:
-    return len(times) > ALWAYS_PRUNED and choose_walk(times, p, x0, rtol)[1]
-
-
-def _walk(
-    times: Floats, moves: Floats, p: float, x0: int, rtol: float
-) -> tuple[float, float, Floats]:
-    from engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
-    from engine.information.pure_birth.tree import traversals as walks
-
-    earliest = _EARLIEST * (times[-1] or 1.0)
-    if times[0] <= earliest and moves.size:
-        # A count at time 0 adds nothing, but moving it does.
-        times = np.maximum(times, earliest)
-    elif times[0] <= earliest:
-        times, moves = times[times > earliest], moves[times > earliest]
-    walk = walks.merged if _merges(times, p, x0, rtol) else walks.pruned
-    some = np.ascontiguousarray(moves[:, :MOST_DIRECTIONS], dtype=float)
+    times, p, x0, directions = problem
+    if directions.size:  # A count at time 0 adds nothing to the value, but it has a derivative.
+        problem = problem._replace(times=np.maximum(times, EARLIEST * (times[-1] or 1.0)))
+    else:
+        problem = problem.informative()
     try:
-        jet, error = walk(walks.Study(times, some, p, x0), rtol)
+        return sum_information(problem, rtol, _merges(problem, rtol))
     except MemoryError:
         raise TooCostlyError(
             f"with p = {p:g} and x0 = {x0}, these {len(times)} counts would need more memory than "
             "the limit allows. Use fewer repeated times, or method 'diffusion'."
         ) from None
-    if moves.shape[1] > MOST_DIRECTIONS:
-        jet = np.append(jet, _walk(times, moves[:, MOST_DIRECTIONS:], p, x0, rtol)[2])
-    return error, jet[0], jet[1:]
+
+
+def _has_rough_gradient(problem: ScaledProblem, rtol: float) -> bool:
+    is_rough = problem.p >= _NEARLY_PERFECT or _merges(problem.informative(), rtol)
+    return is_rough and np.diff(problem.times, prepend=0.0).min() < _NEARLY_TIED * problem.times[-1]
+
+
+def _merges(problem: ScaledProblem, rtol: float) -> bool:
+    return len(problem.times) > _ALWAYS_PRUNED and choose_traversal(problem, rtol)[1]
 
 
 EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _evaluate)

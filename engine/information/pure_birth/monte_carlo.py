@@ -1,7 +1,8 @@
-"""Pure birth by sampling sequences of counts, with the exact information of each next count.
+"""The information of pure birth by Monte Carlo, over random sequences of counts.
 
-Along a sequence, those informations add up to an unbiased estimate. Most of its variance follows
-the population's size, so it is regressed on E[D | counts] at each count, whose means are known.
+Along a sequence, the exact information of each count given those before it adds up to an unbiased
+estimate. Most of its variance follows the size of the population. So the filtering means
+E[D | counts], whose expectations are known, serve as control variates.
 """
 
 import math
@@ -10,73 +11,74 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
-from engine.costs.pure_birth import path_seconds
+from engine.costs.pure_birth import sampled_seconds
 from engine.information.base import Estimate, Experiment
-from engine.information.pure_birth.exact import EXACT, informative
-from engine.information.pure_birth.scaling import growth_times
+from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
 
-# The error is this many standard errors.
+# These are choices of policy. The error is four standard errors, the usual standard error is 0.1%,
+# and a finer rtol than FINEST_RTOL would need too many paths.
 _SIGMAS = 4
 USUAL_RTOL, FINEST_RTOL = _SIGMAS * 1e-3, 1e-4
+# Paths are drawn in batches, until their control variates would take 160 MB.
 _BATCH, _MOST_NUMBERS = 2000, 20_000_000
-# Of the tolerance, for the tails that each path leaves out.
-_BIAS = 0.01
+# The rest were set by trial, and benchmarks/accuracy.py checks them.
+# This share of the tolerance is for the tails that each path leaves out.
+_BIAS_SHARE = 0.01
+# A path must expect to see this many births, or a sample would miss them.
 _FEWEST_BIRTHS = 0.01
-_FAR_OUT = 6.0  # standard errors
+# A control variate is dropped if its sample mean is this many standard errors from the true one.
+_MOST_Z_SCORE = 6.0
+# A further round aims this much above the paths that seem needed, but grows no more than eightfold.
+_SPARE, _MOST_GROWTH = 1.1, 8
 
 
-def _births_seen(experiment: Experiment, scaled: Floats) -> float:
-    return experiment.x0 * experiment.p * math.expm1(scaled[-1])
-
-
-def _is_sampled(experiment: Experiment, scaled: Floats) -> bool:
-    """Perfect counts need no sample, and one would miss births that are very rare."""
-    return experiment.p < 1 and _births_seen(experiment, scaled) > _FEWEST_BIRTHS
+def _is_sampled(problem: ScaledProblem) -> bool:
+    """Perfect counts need no sample, and a sample would miss births that are very rare."""
+    times, p, x0, _ = problem
+    return p < 1 and x0 * p * math.expm1(times[-1]) > _FEWEST_BIRTHS
 
 
 def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
-    _, scaled = growth_times(experiment, times)
-    if not _is_sampled(experiment, scaled):
+    if not _is_sampled(problem := scale(experiment, times)):
         return EXACT.seconds(experiment, times, rtol)
-    births = _births_seen(experiment, scaled)
-    paths = _BATCH * max(USUAL_RTOL / rtol, 1) + (_SIGMAS * 0.15 / rtol) ** 2 / (1 + births) ** 2
-    return paths * path_seconds(informative(scaled), experiment.p, experiment.x0, _BIAS * rtol)
+    times, p, x0, _ = problem.informative()
+    fewest_paths = _BATCH * max(USUAL_RTOL / rtol, 1)
+    return sampled_seconds(times, p, x0, _BIAS_SHARE * rtol, fewest_paths, rtol / _SIGMAS)
 
 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
-    """Paths are added until the error is within `rtol`, or there is room for no more."""
-    from engine.information.pure_birth.tree import traversals as walks
+    """Add paths until the error is within `rtol`, or there is room for no more."""
+    from engine.information.pure_birth.tree.traversals import sample
 
-    lam, scaled = growth_times(experiment, times)
-    if not _is_sampled(experiment, scaled):
+    if not _is_sampled(problem := scale(experiment, times)):
         return EXACT.evaluate(experiment, times, rtol)
-    scaled = informative(scaled)
-    study = walks.Study(scaled, np.zeros((len(scaled), 0)), experiment.p, experiment.x0)
+    problem = problem.informative()
+    n, bias = len(problem.times), problem.tolerance(_BIAS_SHARE * rtol)
     random, batches = np.random.default_rng(experiment.seed), list[tuple[Floats, Floats]]()
-    wanted, most = 1 + len(scaled) // 100, _MOST_NUMBERS // (_BATCH * len(scaled))
+    # Each count adds a control variate, so many counts start with more paths.
+    wanted, most = 1 + n // 100, _MOST_NUMBERS // (_BATCH * n)
     while len(batches) < wanted:
-        more = range(wanted - len(batches))
-        batches += [walks.sampled(study, _BIAS * rtol, _BATCH, random) for _ in more]
-        value, deviation = _regressed(*map(np.concatenate, zip(*batches, strict=True)))
-        error = _SIGMAS * deviation + study.tolerance(_BIAS * rtol)
+        batches += [sample(problem, bias, _BATCH, random) for _ in range(len(batches), wanted)]
+        value, standard_error = _controlled_mean(*map(np.concatenate, zip(*batches, strict=True)))
+        error = _SIGMAS * standard_error + bias
         if (excess := error / (rtol * value)) > 1:
-            wanted = min(math.ceil(wanted * min(1.1 * excess**2, 8)), most)
-    return Estimate.scalar(value / lam**2, error / lam**2)
+            wanted = min(math.ceil(wanted * min(_SPARE * excess**2, _MOST_GROWTH)), most)
+    return unscale(experiment, value, error)
 
 
-def _regressed(totals: Floats, controls: Floats) -> tuple[float, float]:
-    """The mean of `totals` where the controls are at their means of 0, and its standard error."""
+def _controlled_mean(totals: Floats, controls: Floats) -> tuple[float, float]:
+    """Regress `totals` on controls of mean 0, and return the intercept and its standard error."""
     paths, means = len(totals), controls.mean(axis=0)
-    mixes, lengths, directions = np.linalg.svd(controls - means, full_matrices=False)
-    # A mix whose sample mean is far out lacks rare paths, and would be extrapolated wildly.
-    offsets = directions @ means
-    usable = (np.abs(offsets) * paths < _FAR_OUT * lengths) & (lengths > 1e-9)
-    mixes, offsets = mixes[:, usable], offsets[usable] / lengths[usable]
-    weights = 1 / paths - mixes @ offsets
-    value, residuals = weights @ totals, totals - totals.mean() - mixes @ (totals @ mixes)
-    scatter = np.linalg.norm(weights * residuals)
-    # A kind of path too rare to have been drawn leaves no scatter, yet moves the mean.
-    return value, math.hypot(scatter, value / paths)
+    basis, singular_values, axes = np.linalg.svd(controls - means, full_matrices=False)
+    # A principal component whose sample mean is far out lacks rare paths, and would mislead.
+    offsets = axes @ means
+    usable = (np.abs(offsets) * paths < _MOST_Z_SCORE * singular_values) & (singular_values > 1e-9)
+    basis, offsets = basis[:, usable], offsets[usable] / singular_values[usable]
+    weights = 1 / paths - basis @ offsets
+    value, residuals = weights @ totals, totals - totals.mean() - basis @ (totals @ basis)
+    # A kind of path too rare to have been drawn leaves no residual, yet moves the mean.
+    return value, math.hypot(np.linalg.norm(weights * residuals), value / paths)
 
 
 MONTE_CARLO = replace(

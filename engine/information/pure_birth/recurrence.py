@@ -15,14 +15,16 @@ import math
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.pure_birth import recurrence_seconds
 from engine.information.base import Estimate, Experiment, Method, one_by_one
-from engine.information.pure_birth.scaling import growth_times, least_information
+from engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
 
-_LARGEST_SLAB = 30_000_000
+# Beyond so many counts, or so large a lam * t, the work is refused without sizing its box.
+_MOST_COUNTS, _MOST_GROWTH = 12, 20
 
 
 def _polynomials(times: Floats, p: float) -> tuple[Floats, Floats]:
-    """N and Q_n. Axis 0 is [value, derivative in log(lam)]; the others are the powers of u_i."""
+    """Return N and Q_n, over [value or derivative in log(lam), power of u_0, power of u_1, ...]."""
     numerator = q_n = np.array([1.0, 0.0])
     for i, gap in enumerate(np.diff(times, prepend=0.0, append=times[-1])):
         v = math.exp(-gap)
@@ -34,44 +36,40 @@ def _polynomials(times: Floats, p: float) -> tuple[Floats, Floats]:
     return numerator, q_n
 
 
-def _largest_count(time: float, p: float, x0: int, chance: float) -> int:
-    """A count that is exceeded with less than this chance, by Chernoff's bound."""
+def _largest_count(time: float, p: float, x0: int, tail: float) -> int:
+    """Return a count that is exceeded with a probability below `tail`, by Chernoff's bound."""
     odds = p * math.expm1(time)
     excess = np.geomspace(1e-6, 0.999, 200) / max(odds, 1e-12)
     log_generating = x0 * (np.log1p(p * excess) - np.log1p(-odds * excess))
-    return math.ceil(float(np.min((log_generating - math.log(chance)) / np.log1p(excess))))
+    return math.ceil(float(np.min((log_generating - math.log(tail)) / np.log1p(excess))))
 
 
-def _box(times: Floats, p: float, x0: int, rtol: float) -> tuple[list[int], float]:
-    """The largest x0 and counts to visit, and a bound on the information outside them."""
-    error = rtol * least_information(times[-1], p, x0) / 2
+def _box(problem: ScaledProblem, rtol: float) -> tuple[list[int], float]:
+    """Return x0 and the largest counts to visit, and a bound on the information beyond them."""
+    (times, p, x0, _), error = problem, problem.tolerance(rtol) / 2
     largest_score = (1 + times[-1]) * _largest_count(times[-1], 1.0, x0, min(error, 1e-3) ** 2)
-    chance = min(error / (len(times) * largest_score**2), 1e-6)
-    return [x0, *(_largest_count(time, p, x0, chance) for time in times)], error
+    tail = min(error / (len(times) * largest_score**2), 1e-6)
+    return [x0, *(_largest_count(time, p, x0, tail) for time in times)], error
 
 
 def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
-    _, scaled = growth_times(experiment, times)
-    if experiment.p == 0 or scaled[-1] == 0:
+    if (problem := scale(experiment, times)).sees_nothing:
         return 0.0
-    if len(times) > 12 or scaled[-1] > 20:
+    if len(times) > _MOST_COUNTS or problem.times[-1] > _MOST_GROWTH:
         return math.inf
-    box, _ = _box(scaled, experiment.p, experiment.x0, rtol)
-    slab = math.prod(size + 2.0 for size in box[:-1])
-    return 2e-9 * 2 ** len(times) * slab * box[-1] if slab <= _LARGEST_SLAB else math.inf
+    return recurrence_seconds(_box(problem, rtol)[0])
 
 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     from engine.information.pure_birth.recurrence_kernel import sum_over_box
 
-    lam, scaled = growth_times(experiment, times)
-    if experiment.p == 0 or scaled[-1] == 0:
-        return Estimate.scalar(0.0, 0.0)
-    box, outside = _box(scaled, experiment.p, experiment.x0, rtol)
-    numerator, q_n = _polynomials(scaled, experiment.p)
+    if (problem := scale(experiment, times)).sees_nothing:
+        return unscale(experiment, 0.0, 0.0)
+    box, outside = _box(problem, rtol)
+    numerator, q_n = _polynomials(problem.times, problem.p)
     value = sum_over_box(numerator.reshape(2, -1), q_n.reshape(2, -1), np.array(box))
     rounding = 1e-15 * sum(box) * value / (1 - q_n.flat[0])
-    return Estimate.scalar(value / lam**2, (outside + rounding) / lam**2)
+    return unscale(experiment, value, outside + rounding)
 
 
 RECURRENCE = Method("recurrence", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix))

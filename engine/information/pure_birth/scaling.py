@@ -1,34 +1,75 @@
-"""Pure birth depends on lam and the times only through their products."""
+"""Pure birth depends on lam and the times only through their products.
+
+So its methods take times in units of 1/lam, and find the information in log(lam).
+"""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError
-from engine.information.base import Experiment
+from engine.information.base import Estimate, Experiment
 
+# Within these limits, the squares and products that the methods form stay in the range of a float.
 _LEAST_SCALE, _MOST_GROWTH = 1e-30, 300.0
+# A count earlier than this fraction of the last time adds less than rounding does.
+EARLIEST = 1e-16
 
 
-def growth_times(experiment: Experiment, times: Floats) -> tuple[float, Floats]:
-    """lam, and the times in units of 1/lam."""
+class ScaledProblem(NamedTuple):
+    """A schedule of binomial counts of a population that is born at rate 1."""
+
+    times: Floats
+    p: float
+    x0: int
+    directions: Floats  # Each column is a direction in the times, along which to differentiate.
+
+    @property
+    def sees_nothing(self) -> bool:
+        """Whether the information is 0, because nobody is detected or no time passes."""
+        return bool(self.p == 0 or self.times[-1] == 0)
+
+    def informative(self) -> "ScaledProblem":
+        """Leave out the counts that are too early to add anything."""
+        times, p, x0, directions = self
+        first = times.searchsorted(EARLIEST * times[-1], "right")
+        return ScaledProblem(times[first:], p, x0, directions[first:])
+
+    def tolerance(self, rtol: float) -> float:
+        """Return an absolute error that is within `rtol` of the information.
+
+        By the Cramér-Rao inequality, the information is at least the squared derivative of the
+        last count's mean over its variance.
+        """
+        time, p = self.times[-1], self.p
+        least: float = time**2 * p * self.x0 * math.exp(time) / (1 - p + p * math.expm1(time))
+        return rtol * least
+
+
+def scale(experiment: Experiment, times: Floats, directions: Floats | None = None) -> ScaledProblem:
+    """Check that an experiment is one of pure birth, and measure its times in units of 1/lam."""
     if not experiment.is_pure_birth:
         raise InputError("this method is for pure birth with p known. Use 'exact' or 'diffusion'.")
-    lam = experiment.model.lam
-    growth = lam * float(times[-1])
-    if 0 < experiment.p < _LEAST_SCALE:
-        raise InputError(
-            f"p is {experiment.p:g}, too small to compute with. Give 0, or 1e-30 or more."
-        )
-    if times[-1] > 0 and not _LEAST_SCALE <= growth <= _MOST_GROWTH:
+    lam, p = experiment.model.lam, experiment.p
+    if 0 < p < _LEAST_SCALE:
+        raise InputError(f"p is {p:g}, too small to compute with. Give 0, or 1e-30 or more.")
+    if times[-1] > 0 and not _LEAST_SCALE <= lam * float(times[-1]) <= _MOST_GROWTH:
         raise InputError(
             f"lam is {lam:g} and the last time is {times[-1]:g}, but their product must be from "
             "1e-30 to 300. Check that they use the same unit of time."
         )
     if not 1e-70 <= lam <= 1e70:
         raise InputError(f"lam is {lam:g}. Choose a unit of time that brings it nearer to 1.")
-    return lam, lam * times
+    directions = np.zeros((len(times), 0)) if directions is None else directions
+    return ScaledProblem(lam * times, p, experiment.x0, directions)
 
 
-def least_information(last_time: float, p: float, x0: int) -> float:
-    """A lower bound in log(lam): the last count's squared sensitivity over its variance."""
-    return last_time**2 * p * x0 * math.exp(last_time) / (1 - p + p * math.expm1(last_time))
+def unscale(
+    experiment: Experiment, value: float, error: float, gradient: Floats | None = None
+) -> Estimate:
+    """Turn the information in log(lam), with its error and gradient, into that in lam."""
+    lam = experiment.model.lam
+    gradient = None if gradient is None else gradient.reshape(-1, 1, 1) / lam
+    return Estimate(np.array([[value / lam**2]]), float(error / lam**2), gradient)

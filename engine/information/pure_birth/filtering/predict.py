@@ -1,120 +1,120 @@
-"""The law of the next count, P(y) = sum over D of alpha(D) K(D, y), with its derivatives.
+"""The prediction step: P(y) = sum over D of alpha(D) K(D, y), with its derivatives.
 
-K depends on lam and the times only through the log of its yield, and its derivative in that is
-D (K(D + 1, y) - K(D, y)). Applied to alpha instead, this is a *flow* from each D to the next, and
-K itself needs no derivatives.
+Here alpha is the filtering distribution, and K(D, y) is the probability of the count y given D.
+K depends on lam and the times only through `Step.log_mean`, and its derivative in that is
+D (K(D + 1, y) - K(D, y)). Summation by parts moves this difference operator onto alpha, where it
+gives (D - 1) alpha(D - 1) - D alpha(D). So K itself needs no derivatives.
 """
 
 from engine.arrays import Floats
 from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import PACK, Pack, if_above, load, pack, ramp, store, total
-from engine.information.pure_birth.filtering import fourier as spectrum
-from engine.information.pure_birth.filtering.filter_state import Belief, Prediction, Scratch
-from engine.information.pure_birth.filtering.hidden_chain import Count
-from engine.information.pure_birth.filtering.jets import check_room, whole_packs
+from engine.compiled.simd import LANES, Vector, iota, load, reduce_sum, splat, store, where_above
+from engine.information.pure_birth.filtering import fourier
+from engine.information.pure_birth.filtering.jets import check_capacity, padded
+from engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Scratch, Step
 from engine.information.pure_birth.filtering.table import Table, multiply, suits_table
 
-_TABLE_ROUNDING = 2e-14
-# Over how many of the table's columns a geometric tail can fall by a factor of e.
+# These were set by trial, and benchmarks/accuracy.py checks the errors that they lead to.
+# The table's relative rounding error starts at the first, and grows with D at the second rate.
+_TABLE_ROUNDING, _ROUNDING_GROWTH = 2e-14, 0.1
+# A geometric tail falls by a factor of e within this many of the table's columns.
 _LONGEST_TAIL = 15.0
+# A probability is trusted if it is this many times the table's own cutoff.
+_TABLE_MARGIN = 5
 
 
 @in_place
 def predict(
-    count: Count, table: Table, belief: Belief, cut: float, scratch: Scratch, out: Prediction
+    step: Step, table: Table, filtered: Filtered, cutoff: float, scratch: Scratch, out: Predictive
 ) -> None:
-    """Chances below `cut` may be left out."""
-    lanes = count.lanes + (0 if count.is_last else 2)
-    if suits_table(count, belief):
-        out.cut = max(cut / min(1 + count.odds, _LONGEST_TAIL), 5 * table.cut)
-        out.rounding = _TABLE_ROUNDING * (1 + 0.1 * belief.least / (1 + table.origin) ** 0.5)
-        pitch = whole_packs(belief.size + 2)
-        _flow(count, belief, scratch, pitch)
-        _mix(count, scratch, pitch)
-        multiply(count, table, belief, scratch, lanes, out)
+    """Compute the distribution of the next count. Probabilities below `cutoff` may be left out."""
+    parts = step.parts + (0 if step.is_last else 2)
+    if suits_table(step, filtered):
+        out.cutoff = max(cutoff / min(1 + step.odds, _LONGEST_TAIL), _TABLE_MARGIN * table.cutoff)
+        growth = _ROUNDING_GROWTH * filtered.least / (1 + table.origin) ** 0.5
+        out.rounding = _TABLE_ROUNDING * (1 + growth)
+        pitch = padded(filtered.size + 2)
+        _difference(step, filtered, scratch, pitch)
+        _chain_rule(step, scratch, pitch)
+        multiply(step, table, filtered, scratch, parts, out)
     else:
-        out.cut, out.rounding = max(cut, spectrum.LEAST_CUT), spectrum.ROUNDING
-        grid = spectrum.choose_grid(count, belief, out.cut)
-        pitch = 2 * whole_packs(grid.harmonics)
-        check_room(lanes * pitch)
-        spectrum.transform(count, belief, grid, scratch.plain, scratch.flowed, pitch)
-        _mix(count, scratch, pitch)
-        spectrum.synthesise(count, belief.least, grid, scratch.mixed, lanes, pitch, out)
+        out.cutoff, out.rounding = max(cutoff, fourier.LEAST_CUTOFF), fourier.ROUNDING
+        grid = fourier.choose_grid(step, filtered, out.cutoff)
+        pitch = 2 * padded(grid.harmonics)
+        check_capacity(parts * pitch)
+        fourier.transform(step, filtered, grid, scratch.inputs, scratch.differences, pitch)
+        _chain_rule(step, scratch, pitch)
+        fourier.invert(step, filtered.least, grid, scratch.combined, parts, pitch, out)
 
 
 @inline
-def own_information(law: Prediction, lanes: int, out: Floats) -> None:
-    """The sum of P'^2 / P, followed by its slope along each direction."""
-    jets, pitch, squares = law.jets, law.pitch, pack(0.0)
-    for j in range(0, law.size, PACK):
-        chance, slope = load(jets, j), load(jets, pitch + j)
-        squares = squares + if_above(chance, law.cut, slope / chance * slope)
-    out[0] = total(squares)
-    for c in range(2, lanes, 2):
-        terms = pack(0.0)
-        for j in range(0, law.size, PACK):
-            chance = load(jets, j)
-            score = if_above(chance, law.cut, load(jets, pitch + j) / chance)
-            terms += score * (
-                2 * load(jets, (c + 1) * pitch + j) - score * load(jets, c * pitch + j)
-            )
-        out[c // 2] = total(terms)
+def count_information(predictive: Predictive, parts: int, out: Floats) -> None:
+    """Compute the next count's information, the sum of P'^2 / P, and then its gradient."""
+    jets, pitch, squares = predictive.jets, predictive.pitch, splat(0.0)
+    for j in range(0, predictive.size, LANES):
+        value, derivative = load(jets, j), load(jets, pitch + j)
+        squares += where_above(value, predictive.cutoff, derivative / value * derivative)
+    out[0] = reduce_sum(squares)
+    for c in range(2, parts, 2):
+        terms = splat(0.0)
+        for j in range(0, predictive.size, LANES):
+            value, at = load(jets, j), c * pitch + j
+            score = where_above(value, predictive.cutoff, load(jets, pitch + j) / value)
+            terms += score * (2 * load(jets, at + pitch) - score * load(jets, at))
+        out[c // 2] = reduce_sum(terms)
 
 
 @inline
-def means(count: Count, least: int, law: Prediction, column: int) -> tuple[float, float]:
-    """Given the count in `column`: by how much the mean of D exceeded it, and the mean after it."""
-    at, scale = count.lanes * law.pitch + column, 1 / law.jets[column]
-    offset = max(law.jets[at] * scale, 0.0)
+def means_given(step: Step, least: int, predictive: Predictive, column: int) -> tuple[float, float]:
+    """Return the means of D - y before the step and of D after it, given the y in `column`."""
+    at, scale = step.parts * predictive.pitch + column, 1 / predictive.jets[column]
+    offset = max(predictive.jets[at] * scale, 0.0)
     before = least + offset
-    after = (1 + count.odds) * (
-        before + count.odds / count.expected * law.jets[at + law.pitch] * scale
-    )
-    return float(least - int(law.counts[column])) + offset, max(after, before)
+    correction = step.odds / step.expected * predictive.jets[at + predictive.pitch] * scale
+    after = (1 + step.odds) * (before + correction)
+    return float(least - int(predictive.counts[column])) + offset, max(after, before)
 
 
 @inline
-def _flow(count: Count, belief: Belief, scratch: Scratch, pitch: int) -> None:
-    """What `spectrum.transform` gives, but over D."""
-    lanes = count.lanes
-    for i in range(0, pitch, PACK):
-        seen = belief.least + i + ramp()
-        for c in range(lanes):
-            here = _entries(belief, c, i, 0)
-            store(scratch.plain, c * pitch + i, here)
-            store(
-                scratch.flowed, c * pitch + i, (seen - 1) * _entries(belief, c, i, 1) - seen * here
-            )
-        if not count.is_last:
-            store(scratch.plain, lanes * pitch + i, (i + ramp()) * load(scratch.plain, i))
-        if lanes > 2:
-            below = (seen - 2) * _entries(belief, 0, i, 2) - (seen - 1) * _entries(belief, 0, i, 1)
-            twice = (seen - 1) * below - seen * load(scratch.flowed, i)
-            store(scratch.flowed, lanes * pitch + i, twice)
+def _difference(step: Step, filtered: Filtered, scratch: Scratch, pitch: int) -> None:
+    """Copy alpha and apply the difference operator, as `fourier.transform` does for frequencies."""
+    parts = step.parts
+    for i in range(0, pitch, LANES):
+        seen = filtered.least + i + iota()
+        for c in range(parts):
+            here, below = _lagged(filtered, c, i, 0), _lagged(filtered, c, i, 1)
+            store(scratch.inputs, c * pitch + i, here)
+            store(scratch.differences, c * pitch + i, (seen - 1) * below - seen * here)
+        if not step.is_last:
+            store(scratch.inputs, parts * pitch + i, (i + iota()) * load(scratch.inputs, i))
+        if parts > 2:
+            once = (seen - 2) * _lagged(filtered, 0, i, 2) - (seen - 1) * _lagged(filtered, 0, i, 1)
+            twice = (seen - 1) * once - seen * load(scratch.differences, i)
+            store(scratch.differences, parts * pitch + i, twice)
 
 
 @inline
-def _entries(belief: Belief, lane: int, start: int, lag: int) -> Pack:
-    """A pack of one lane from `start - lag`, with zeros before the lane begins."""
-    entries = load(belief.jets, lane * belief.pitch + start - lag)
-    return if_above(start + ramp(), lag - 0.5, entries)
+def _lagged(filtered: Filtered, part: int, start: int, lag: int) -> Vector:
+    """Load a vector of one part from `start - lag`, with zeros before the part begins."""
+    entries = load(filtered.jets, part * filtered.pitch + start - lag)
+    return where_above(start + iota(), lag - 0.5, entries)
 
 
 @inline
-def _mix(count: Count, scratch: Scratch, pitch: int) -> None:
-    """The chain rule: the weights of K for each lane of the prediction."""
-    plain, flowed, out = scratch.plain, scratch.flowed, scratch.mixed
-    rate, lanes = count.log_yield, count.lanes
-    for i in range(0, pitch, PACK):
-        flow = load(flowed, i)
-        store(out, i, load(plain, i))
-        store(out, pitch + i, load(plain, pitch + i) + rate[1] * flow)
-        for c in range(2, lanes, 2):
+def _chain_rule(step: Step, scratch: Scratch, pitch: int) -> None:
+    """Combine alpha and its differences into the weights of K, for each part of the result."""
+    inputs, differences, out = scratch.inputs, scratch.differences, scratch.combined
+    rate, parts = step.log_mean, step.parts
+    for i in range(0, pitch, LANES):
+        difference = load(differences, i)
+        store(out, i, load(inputs, i))
+        store(out, pitch + i, load(inputs, pitch + i) + rate[1] * difference)
+        for c in range(2, parts, 2):
             at = c * pitch + i
-            moved = load(flowed, pitch + i) + rate[1] * load(flowed, lanes * pitch + i)
-            mixed = rate[1] * load(flowed, at) + rate[c] * moved + rate[c + 1] * flow
-            store(out, at, load(plain, at) + rate[c] * flow)
-            store(out, at + pitch, load(plain, at + pitch) + mixed)
-        if not count.is_last:
-            store(out, lanes * pitch + i, load(plain, lanes * pitch + i))
-            store(out, (lanes + 1) * pitch + i, flow)
+            along = load(differences, pitch + i) + rate[1] * load(differences, parts * pitch + i)
+            mixed = rate[1] * load(differences, at) + rate[c] * along + rate[c + 1] * difference
+            store(out, at, load(inputs, at) + rate[c] * difference)
+            store(out, at + pitch, load(inputs, at + pitch) + mixed)
+        if not step.is_last:
+            store(out, parts * pitch + i, load(inputs, parts * pitch + i))
+            store(out, (parts + 1) * pitch + i, difference)

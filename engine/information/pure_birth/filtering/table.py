@@ -1,15 +1,15 @@
-"""K(D, y), the chance of a count y given D, for a run of D: the way to predict small counts.
+"""Predict a small count from a table of K(D, y), the probability of a count y given D.
 
 K has the generating function phi(s)^D, with phi = (q + p s)(1 - theta) / (1 - theta s), so
 
     K(D + 1, y) = theta K(D + 1, y - 1) + (1 - theta)(q K(D, y) + p K(D, y - 1)).
 
 After fast growth even a small D gives a long, smooth tail of counts. There the columns thin out to
-about 37 for each doubling of y, and are filled one by one: s phi' is a quadratic in phi, so
+about 37 for each doubling of y, and each is filled on its own. As s phi' is a quadratic in phi,
 
     odds K(D + 1, y) = ((y / D)(p + q theta) - p + q theta) K(D, y) + p q (1 - theta) K(D - 1, y).
 
-Its terms are positive where y > D.
+The terms of this recurrence are positive where y > D, so it is stable there.
 """
 
 import math
@@ -18,195 +18,204 @@ from typing import Annotated
 import numpy as np
 
 from engine.arrays import Floats
+from engine.compiled import simd
 from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import PACK, first_above, load, pack, ramp, spread, store, total
-from engine.information.pure_birth.filtering.filter_state import Belief, Prediction, Scratch
-from engine.information.pure_birth.filtering.hidden_chain import Count
-from engine.information.pure_birth.filtering.jets import check_room, whole_packs
-from engine.information.pure_birth.filtering.weights import Law, reach, weigh, within
+from engine.compiled.simd import LANES, iota, load, load_splat, reduce_sum, splat, store
+from engine.information.pure_birth.filtering.jets import check_capacity, padded
+from engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Scratch, Step
+from engine.information.pure_birth.filtering.weights import Weights, restrict, tabulate, tail_bound
 
+# The constants of this module were set by trial. They trade speed for safety, and
+# benchmarks/accuracy.py checks the errors that they lead to.
 ROWS = 160
+# A table that starts at a large D starts this many rows early, so that sibling nodes can share it.
+_SPARE_ROWS = 16
+# Every count below _DENSE has a column. The stride then doubles _OCTAVES times, to pass 1e15.
 _DENSE, _OCTAVES = 256, 46
-# A count of less variance may owe its information to events too rare for its spectrum to show.
-_NARROW = 64.0
-_MARGIN = 16
+# With smaller odds, the thinned columns would underflow before any row needed them.
+_LEAST_THINNED_ODDS = 0.1
+# A count of less variance may owe its information to events too rare for Fourier inversion.
+_NARROW_VARIANCE = 64.0
+# Rows are kept this many times further down than nodes ask for. Later rows are built from a row's
+# left end, so that is kept further still, by the second factor.
+_CUTOFF_MARGIN, _LEFT_CUTOFF_FACTOR = 100, 1e-3
 
 
 def _graded_lattice() -> tuple[Floats, Floats]:
-    """Counts, and how many each stands for. Smooth steps hand the sum from one stride to the next.
+    """Return the counts that have columns, and their weights in a sum over all counts.
 
-    What has a standard deviation of 1.35 strides is aliased by 2e-16. Each step has that, and
-    comes so late that every row has it too.
+    A partition of unity, made of normal distribution functions, hands the sum from one stride to
+    the next. By Poisson's summation formula, a normal curve with a standard deviation of 1.35
+    strides is aliased by exp(-2 pi^2 1.35^2) = 2e-16. Each hand-over has that width, and comes so
+    late that every row is as wide. It is complete to rounding within 37 strides.
     """
 
-    def step(count: int, stride: int) -> float:
-        late = (count - _DENSE) / (1.35 * stride) - 19
-        return 1.0 if stride == 1 else math.erfc(-late / math.sqrt(2)) / 2
+    def blend(count: int, stride: int) -> float:
+        z = (count - _DENSE) / (1.35 * stride) - 19
+        return 1.0 if stride == 1 else math.erfc(-z / math.sqrt(2)) / 2
 
     widths = dict.fromkeys(range(_DENSE), 1.0)
     for stride in (1 << octave for octave in range(_OCTAVES)):
         for count in range(_DENSE, _DENSE + 74 * stride, stride):
-            width = stride * (step(count, stride) - step(count, 2 * stride))
+            width = stride * (blend(count, stride) - blend(count, 2 * stride))
             widths[count] = widths.get(count, 0.0) + max(width, 0.0)
-    counts = sorted(widths)[: len(widths) // PACK * PACK]
+    counts = sorted(widths)[: len(widths) // LANES * LANES]
     return np.array(counts, dtype=float), np.array([widths[count] for count in counts])
 
 
 _COUNTS, _WIDTHS = _graded_lattice()
-_PITCH = len(_COUNTS) | PACK
+_PITCH = len(_COUNTS) | LANES
 
 
 class Table:
-    """Row i is for D = anchor + i, and is 0 outside its band of columns."""
+    """Consecutive rows of K. Each is 0 outside its band of columns, from `starts` to `stops`."""
 
-    cut: float
-    anchor: int
+    cutoff: float
+    anchor: int  # D in row 0
     origin: int  # the count in column 0
     rows: int
     columns: int  # where the thinned columns end; 0 if there are none
     starts: Annotated[Floats, ROWS]
     stops: Annotated[Floats, ROWS]
-    chances: Annotated[Floats, ROWS * _PITCH]
+    probabilities: Annotated[Floats, ROWS * _PITCH]
 
 
 @inline
-def clear(table: Table, cut: float) -> None:
-    """Make it ready for another count, whose nodes ask for chances down to `cut`."""
-    _empty(table)
-    table.cut = cut / 100
+def clear(table: Table, cutoff: float) -> None:
+    """Empty the table for another step, whose nodes need probabilities down to `cutoff`."""
+    _zero_rows(table)
+    table.cutoff = cutoff / _CUTOFF_MARGIN
 
 
 @in_place
-def _empty(table: Table) -> None:
+def _zero_rows(table: Table) -> None:
     for row in range(table.rows):
-        for column in range(int(table.starts[row]) & -PACK, int(table.stops[row]), PACK):
-            store(table.chances, row * _PITCH + column, pack(0.0))
-        for column in range(_DENSE, table.columns, PACK):
-            store(table.chances, row * _PITCH + column, pack(0.0))
+        for column in range(int(table.starts[row]) & -LANES, int(table.stops[row]), LANES):
+            store(table.probabilities, row * _PITCH + column, splat(0.0))
+        for column in range(_DENSE, table.columns, LANES):
+            store(table.probabilities, row * _PITCH + column, splat(0.0))
     table.rows = 0
 
 
 @inline
-def suits_table(count: Count, belief: Belief) -> bool:
-    """Whether to predict by the table, and not by the spectrum."""
-    top = belief.least + belief.size + 2
-    is_narrow = top * count.variance < _NARROW and belief.size + 2 <= ROWS
-    return belief.stride == 1 and (top <= ROWS or is_narrow)
+def suits_table(step: Step, filtered: Filtered) -> bool:
+    """Say whether to predict from the table, rather than by Fourier inversion."""
+    top = filtered.least + filtered.size + 2
+    is_narrow = top * step.variance < _NARROW_VARIANCE and filtered.size + 2 <= ROWS
+    return filtered.stride == 1 and (top <= ROWS or is_narrow)
 
 
 @inline
 def multiply(
-    count: Count, table: Table, belief: Belief, scratch: Scratch, lanes: int, out: Prediction
+    step: Step, table: Table, filtered: Filtered, scratch: Scratch, parts: int, out: Predictive
 ) -> None:
-    """Sum the rows of K with each of the `lanes` of weights in `scratch.mixed`."""
-    size, pitch = belief.size + (2 if count.lanes > 2 else 1), whole_packs(belief.size + 2)
-    first = belief.least - table.anchor
+    """Sum the rows of K, weighted by each part of `scratch.combined`."""
+    size, pitch = filtered.size + (2 if step.parts > 2 else 1), padded(filtered.size + 2)
+    first = filtered.least - table.anchor
     if first < 0 or first + size > table.rows:
-        first = _extend(count, table, belief.least, size, scratch)
-    start, stop = int(table.starts[first]) & -PACK, whole_packs(int(table.stops[first + size - 1]))
+        first = _extend(step, table, filtered.least, size, scratch)
+    start, stop = int(table.starts[first]) & -LANES, padded(int(table.stops[first + size - 1]))
     stop = table.columns or stop
     out.pitch = stop - start
-    check_room(lanes * out.pitch)
-    for c in range(0, lanes, 2):
-        column, passed = start, pack(0.0)
+    check_capacity(parts * out.pitch)
+    for c in range(0, parts, 2):
+        column, mass = start, splat(0.0)
         while column < stop:
-            value = slope = pack(0.0)
+            value = derivative = splat(0.0)
             for i in range(size):
-                chances = load(table.chances, (first + i) * _PITCH + column)
-                value = value + spread(scratch.mixed, c * pitch + i) * chances
-                slope = slope + spread(scratch.mixed, (c + 1) * pitch + i) * chances
+                entries = load(table.probabilities, (first + i) * _PITCH + column)
+                value += load_splat(scratch.combined, c * pitch + i) * entries
+                derivative += load_splat(scratch.combined, (c + 1) * pitch + i) * entries
             store(out.jets, c * out.pitch + column - start, value)
-            store(out.jets, (c + 1) * out.pitch + column - start, slope)
-            passed += value
-            if c == 0 and first_above(value, out.cut) == PACK:
+            store(out.jets, (c + 1) * out.pitch + column - start, derivative)
+            mass += value
+            if c == 0 and simd.first_above(value, out.cutoff) == LANES:
                 if column == start:
-                    start += PACK
-                elif total(passed) > 0.5:
+                    start += LANES
+                elif reduce_sum(mass) > 0.5:
                     stop = column
-            column += PACK
+            column += LANES
     out.size = stop - start
-    for i in range(0, 0 if count.is_last else out.size, PACK):
-        counts = load(_COUNTS, start + i) if table.columns else table.origin + start + i + ramp()
+    for i in range(0, 0 if step.is_last else out.size, LANES):
+        counts = load(_COUNTS, start + i) if table.columns else table.origin + start + i + iota()
         store(out.counts, i, counts)
 
 
 @in_place
-def _extend(count: Count, table: Table, least: int, size: int, scratch: Scratch) -> int:
-    """Make `size` rows from D = `least`, and return the index of the first."""
+def _extend(step: Step, table: Table, least: int, size: int, scratch: Scratch) -> int:
+    """Make sure of `size` rows from D = `least`, and return the index of the first."""
     if not table.rows or not table.anchor <= least <= table.anchor + ROWS - size:
-        _empty(table)
+        _zero_rows(table)
         if least + size <= ROWS:
-            _begin_at_none(count, table)
+            _begin_at_zero(step, table)
         else:
-            _begin_at(count, table, least - min(_MARGIN, ROWS - size, least - 1), scratch)
+            _begin_at(step, table, least - min(_SPARE_ROWS, ROWS - size, least - 1), scratch)
     while table.anchor + table.rows < least + size:
-        _add_row(count, table, table.rows)
-        _add_thinned_columns(count, table, table.rows)
+        _add_row(step, table, table.rows)
+        _add_thinned_columns(step, table, table.rows)
         table.rows += 1
     return least - table.anchor
 
 
 @inline
-def _begin_at_none(count: Count, table: Table) -> None:
+def _begin_at_zero(step: Step, table: Table) -> None:
     table.anchor = table.origin = table.columns = 0
-    table.rows, table.starts[0], table.stops[0], table.chances[0] = 1, 0, 1, 1.0
-    depth = -math.log(table.cut)
-    highest = ROWS * count.expected + reach(ROWS * count.variance, count.odds, depth)
-    # With smaller odds, the columns would underflow before any row needed them.
-    if highest > _DENSE and count.odds > 0.1:
+    table.rows, table.starts[0], table.stops[0], table.probabilities[0] = 1, 0, 1, 1.0
+    exponent = -math.log(table.cutoff)
+    highest = ROWS * step.expected + tail_bound(ROWS * step.variance, step.odds, exponent)
+    if highest > _DENSE and step.odds > _LEAST_THINNED_ODDS:
         table.columns = _DENSE
         while table.columns < len(_COUNTS) and _COUNTS[table.columns] < highest:
-            table.columns += PACK
+            table.columns += LANES
 
 
 @inline
-def _begin_at(count: Count, table: Table, seen: int, scratch: Scratch) -> None:
-    """One row from scratch: those seen again, convolved with the newcomers."""
-    p, odds, old, new = count.p, count.odds, scratch.old, scratch.new
+def _begin_at(step: Step, table: Table, seen: int, scratch: Scratch) -> None:
+    """Make the first row directly, by convolving those seen again with the newcomers."""
+    p, odds, old, new = step.p, step.odds, scratch.f_weights, scratch.h_weights
     # Counting those missed keeps the digits of a p near 1.
-    missed = Law((p - 1) / p, -seen, 1, 0, int(seen * (1 - p)), seen)
-    least_missed, i0, olds = weigh(
-        old, within(missed, missed.mode - _PITCH, missed.mode + _PITCH), table.cut
-    )
-    least_new, j0, news = weigh(
-        new, Law(odds / (1 + odds), seen, 1, 0, int(seen * odds), _PITCH), table.cut
-    )
-    scale = 1 / (old[i0 : i0 + olds].sum() * new[j0 : j0 + news].sum())
-    for i in range(olds):
-        for j in range(news):
-            table.chances[olds - 1 - i + j] += scale * old[i0 + i] * new[j0 + j]
-    table.anchor, table.origin = seen, seen - (least_missed + olds - 1) + least_new
-    table.rows, table.columns, table.starts[0], table.stops[0] = 1, 0, 0, olds + news - 1
+    missed = Weights((p - 1) / p, -seen, 1, 0, int(seen * (1 - p)), seen)
+    missed = restrict(missed, missed.mode - _PITCH, missed.mode + _PITCH)
+    newcomers = Weights(odds / (1 + odds), seen, 1, 0, int(seen * odds), _PITCH)
+    least_missed, i0, old_size = tabulate(old, missed, table.cutoff)
+    least_new, j0, new_size = tabulate(new, newcomers, table.cutoff)
+    scale = 1 / (old[i0 : i0 + old_size].sum() * new[j0 : j0 + new_size].sum())
+    for i in range(old_size):
+        for j in range(new_size):
+            table.probabilities[old_size - 1 - i + j] += scale * old[i0 + i] * new[j0 + j]
+    table.anchor, table.origin = seen, seen - (least_missed + old_size - 1) + least_new
+    table.rows, table.columns, table.starts[0], table.stops[0] = 1, 0, 0, old_size + new_size - 1
 
 
 @inline
-def _add_row(count: Count, table: Table, row: int) -> None:
-    chances, here, stay = table.chances, row * _PITCH, 1 / (1 + count.odds)
-    theta, missed, met = count.odds * stay, (1 - count.p) * stay, count.p * stay
-    start, fed = int(table.starts[row - 1]), int(table.stops[row - 1])
+def _add_row(step: Step, table: Table, row: int) -> None:
+    entries, here, scale = table.probabilities, row * _PITCH, 1 / (1 + step.odds)
+    theta, missed, resighted = step.odds * scale, (1 - step.p) * scale, step.p * scale
+    start, previous_stop = int(table.starts[row - 1]), int(table.stops[row - 1])
     end = _DENSE if table.columns else _PITCH
-    column, chance, above = start, 0.0, 0.0
-    while column < end and (column <= fed or chance > table.cut):
-        left, above = above, chances[np.uint64(here - _PITCH + column)]
-        chance = theta * chance + (missed * above + met * left)
-        chances[np.uint64(here + column)] = chance
+    column, entry, above = start, 0.0, 0.0
+    while column < end and (column <= previous_stop or entry > table.cutoff):
+        left, above = above, entries[np.uint64(here - _PITCH + column)]
+        entry = theta * entry + (missed * above + resighted * left)
+        entries[np.uint64(here + column)] = entry
         column += 1
-    while start < column - 1 and chances[here + start] < 1e-3 * table.cut / (1 + count.odds):
-        chances[here + start] = 0.0
+    negligible = _LEFT_CUTOFF_FACTOR * table.cutoff / (1 + step.odds)
+    while start < column - 1 and entries[here + start] < negligible:
+        entries[here + start] = 0.0
         start += 1
     table.starts[row], table.stops[row] = start, column
 
 
 @inline
-def _add_thinned_columns(count: Count, table: Table, row: int) -> None:
-    p, q, odds, chances = count.p, 1 - count.p, count.odds, table.chances
+def _add_thinned_columns(step: Step, table: Table, row: int) -> None:
+    p, q, odds, entries = step.p, 1 - step.p, step.odds, table.probabilities
     theta, here = odds / (1 + odds), row * _PITCH
     if row == 1:
         log_theta, scale = -math.log1p(1 / odds), (q + p / theta) / (1 + odds)
         for i in range(_DENSE, table.columns):
-            chances[here + i] = _WIDTHS[i] * scale * math.exp(_COUNTS[i] * log_theta)
+            entries[here + i] = _WIDTHS[i] * scale * math.exp(_COUNTS[i] * log_theta)
         return
-    for i in range(_DENSE, table.columns, PACK):
+    for i in range(_DENSE, table.columns, LANES):
         factor = (load(_COUNTS, i) * ((p + q * theta) / (row - 1)) - (p - q * theta)) * (1 / odds)
-        above, far_above = load(chances, here - _PITCH + i), load(chances, here - 2 * _PITCH + i)
-        store(chances, here + i, factor * above + (p * q / odds / (1 + odds)) * far_above)
+        above, far_above = load(entries, here - _PITCH + i), load(entries, here - 2 * _PITCH + i)
+        store(entries, here + i, factor * above + (p * q / odds / (1 + odds)) * far_above)

@@ -1,119 +1,115 @@
-"""Laws with w(k + 1) / w(k) = factor (k + above) / (k + below), built outward from the mode.
+"""Unnormalised weights that obey w(k + 1) / w(k) = factor (k + a) / (k + b).
 
-Nothing overflows, and no factorial costs digits.
+The binomial and negative binomial distributions have this form. The weights are built outward from
+the mode, so nothing overflows and no factorial costs digits.
 """
 
 import math
 from typing import NamedTuple
 
 from engine.arrays import Floats
+from engine.compiled import simd
 from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import (
-    PACK,
-    Pack,
-    backwards,
-    first_above,
-    last,
-    pack,
-    ramp,
-    running_products,
-    store,
-)
-from engine.information.pure_birth.filtering.jets import check_room
+from engine.compiled.simd import LANES, Vector, iota, splat, store
+from engine.information.pure_birth.filtering.jets import check_capacity
 
+# From here on, Stirling's series with two terms errs by under 1 / (1260 x^5), or 1e-13.
 _STIRLING_FROM = 100
 
 
-class Law(NamedTuple):
-    """Its weight is 1 at `mode`, and is wanted only from `low` to `high`."""
+class Weights(NamedTuple):
+    """A sequence of weights that is 1 at `mode`, and is needed only from `low` to `high`."""
 
     factor: float
-    above: int
-    below: int
+    a: int
+    b: int
     low: int
     mode: int
     high: int
 
 
 @inline
-def reach(variance: float, scale: float, depth: float) -> float:
-    """Bernstein's bound on how far from the mean a chance can exceed e^-depth."""
-    return math.sqrt(2 * variance * depth) + scale * depth + 1
+def tail_bound(variance: float, scale: float, exponent: float) -> float:
+    """Bound the distance from the mean at which tails fall to e^-exponent, after Bernstein."""
+    return math.sqrt(2 * variance * exponent) + scale * exponent + 1
 
 
 @inline
-def near_mode(law: Law, variance: float, scale: float, depth: float) -> Law:
-    """The same law, wanted only within `reach`."""
-    far = int(min(reach(variance, scale, depth), 1e16))
-    return within(law, law.mode - far, law.mode + far)
+def near_mode(w: Weights, variance: float, scale: float, exponent: float) -> Weights:
+    """Restrict the weights to within `tail_bound` of their mode."""
+    distance = int(min(tail_bound(variance, scale, exponent), 1e16))
+    return restrict(w, w.mode - distance, w.mode + distance)
 
 
 @inline
-def within(law: Law, low: int, high: int) -> Law:
-    """The same law, wanted at most from `low` to `high`, yet somewhere."""
-    low = min(max(low, law.low), law.high)
-    high = max(min(high, law.high), low)
-    return Law(law.factor, law.above, law.below, low, min(max(law.mode, low), high), high)
+def restrict(w: Weights, low: int, high: int) -> Weights:
+    """Restrict the weights to the range from `low` to `high`, but keep at least one."""
+    low = min(max(low, w.low), w.high)
+    high = max(min(high, w.high), low)
+    return Weights(w.factor, w.a, w.b, low, min(max(w.mode, low), high), high)
 
 
 @inline
-def weigh(out: Floats, law: Law, cut: float) -> tuple[int, int, int]:
-    """The first k, its place in `out`, and the number of weights before they fall below `cut`.
+def tabulate(out: Floats, w: Weights, cutoff: float) -> tuple[int, int, int]:
+    """Write the weights into `out` until they fall below `cutoff`, with zeros on each side.
 
-    A pack of zeros stands on each side of them.
+    Returns the first k, its index in `out`, and the number of weights.
     """
-    factor, above, below, low, mode, high = law
-    check_room(high - low + 4 * PACK)
-    origin, first, stop = 2 * PACK - low, mode, mode + 1
+    factor, a, b, low, mode, high = w
+    check_capacity(high - low + 4 * LANES)
+    origin, first, stop = 2 * LANES - low, mode, mode + 1
     out[origin + mode] = weight = 1.0
-    while stop <= high and weight > cut:
-        k = stop - 1 + ramp()
-        weights = weight * running_products(factor * (k + above) / (k + below))
+    while stop <= high and weight > cutoff:
+        k = stop - 1 + iota()
+        weights = weight * simd.cumprod(factor * (k + a) / (k + b))
         store(out, origin + stop, weights)
-        stop, weight = min(stop + _not_yet_below(weights, cut), high + 1), last(weights)
+        stop = min(stop + _lanes_to_keep(weights, cutoff), high + 1)
+        weight = simd.last_lane(weights)
     weight = 1.0
-    while first > low and weight > cut:
-        k = first - 1 - ramp()
-        weights = weight * running_products((k + below) / (factor * (k + above)))
-        store(out, origin + first - PACK, backwards(weights))
-        first, weight = max(first - _not_yet_below(weights, cut), low), last(weights)
-    store(out, origin + first - PACK, pack(0.0))
-    store(out, origin + stop, pack(0.0))
+    while first > low and weight > cutoff:
+        k = first - 1 - iota()
+        weights = weight * simd.cumprod((k + b) / (factor * (k + a)))
+        store(out, origin + first - LANES, simd.reverse(weights))
+        first, weight = max(first - _lanes_to_keep(weights, cutoff), low), simd.last_lane(weights)
+    store(out, origin + first - LANES, splat(0.0))
+    store(out, origin + stop, splat(0.0))
     return first, origin + first, stop - first
 
 
 @inline
-def _not_yet_below(weights: Pack, cut: float) -> int:
-    """How many to keep: up to and with the first that is below `cut`."""
-    return min(first_above(0 - weights, -cut) + 1, PACK)
+def _lanes_to_keep(weights: Vector, cutoff: float) -> int:
+    """Count the lanes up to and including the first that is below `cutoff`."""
+    return min(simd.first_above(0 - weights, -cutoff) + 1, LANES)
 
 
 @in_place
-def weigh_strided(out: Floats, law: Law, one: int, stride: int, cut: float) -> tuple[int, int, int]:
-    """As `weigh`, at those k that differ from `one` by a multiple of `stride`."""
-    low = law.low + (one - law.low) % stride
-    size = (law.high - low) // stride + 1
-    check_room(size + 3 * PACK)
-    top, bottom = law.mode + law.above, law.mode + law.below
-    sign = 1 if law.factor > 0 else -1
+def tabulate_strided(
+    out: Floats, w: Weights, base: int, stride: int, cutoff: float
+) -> tuple[int, int, int]:
+    """Do as `tabulate`, but only at those k that are a multiple of `stride` from `base`."""
+    low = w.low + (base - w.low) % stride
+    size = (w.high - low) // stride + 1
+    check_capacity(size + 3 * LANES)
+    top, bottom = w.mode + w.a, w.mode + w.b
+    sign = 1 if w.factor > 0 else -1
     top = top if sign > 0 else 1 - top
-    slope = math.log(abs(law.factor) * top / bottom)
-    start = stop = min((law.mode - low) // stride + 1, size)
+    rate = math.log(abs(w.factor) * top / bottom)
+    start = stop = min((w.mode - low) // stride + 1, size)
     for step in (1, -1):
         i, weight = stop if step > 0 else start - 1, 1.0
-        while 0 <= i < size and weight > cut:
-            x = low + i * stride - law.mode
-            weight = math.exp(x * slope + sign * _rise(top, sign * x) - _rise(bottom, x))
-            out[PACK + i] = weight
+        while 0 <= i < size and weight > cutoff:
+            x = low + i * stride - w.mode
+            weight = math.exp(x * rate + sign * _log_rising(top, sign * x) - _log_rising(bottom, x))
+            out[LANES + i] = weight
             start, stop, i = min(start, i), max(stop, i + 1), i + step
-    store(out, start, pack(0.0))
-    store(out, PACK + stop, pack(0.0))
-    return low + start * stride, PACK + start, stop - start
+    store(out, start, splat(0.0))
+    store(out, LANES + stop, splat(0.0))
+    return low + start * stride, LANES + start, stop - start
 
 
 @inline
-def _rise(start: int, steps: int) -> float:
-    """log(Gamma(start + steps) / Gamma(start)) - steps * log(start), free of cancellation."""
+def _log_rising(start: int, steps: int) -> float:
+    """Return log(Gamma(start + steps) / Gamma(start)) - steps log(start), without cancellation."""
     begin, end = float(start), float(start + steps)
     if min(begin, end) < _STIRLING_FROM:
         return math.lgamma(end) - math.lgamma(begin) - steps * math.log(begin)

@@ -1,4 +1,4 @@
-"""The tree one level at a time, for walks that keep only some of each level's nodes."""
+"""Expand the tree one level at a time, for traversals that keep only some nodes of each level."""
 
 from collections.abc import Sequence
 
@@ -6,161 +6,164 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.compiled.jit import entry_point, in_place, inline, kernel
-from engine.compiled.simd import PACK, load, pack, ramp, store, total
-from engine.information.pure_birth.filtering.filter_state import (
-    Belief,
-    Prediction,
-    Scratch,
-    found,
-    tail_cut,
-)
-from engine.information.pure_birth.filtering.hidden_chain import Chain, Count
-from engine.information.pure_birth.filtering.predict import means, own_information, predict
+from engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
+from engine.information.pure_birth.filtering.nodes import Chain, Filtered, Predictive, Scratch, Step
+from engine.information.pure_birth.filtering.predict import count_information, means_given, predict
 from engine.information.pure_birth.filtering.table import Table, clear
-from engine.information.pure_birth.filtering.update import Reading, prepare, update
+from engine.information.pure_birth.filtering.update import Observed, initialise, prepare, update
+from engine.information.pure_birth.tree.tails import tail_cutoff
 
-# The columns that describe a child: its parent's row and place in the pool, the count, the two
-# `means`, and the count's chance with its slopes. Each lane's moments follow these.
-PARENT, START, VALUE, EXCESS, AFTER, CHANCE = range(6)
+# A row of numbers describes each child. Its columns are the index of the parent, where the parent
+# starts in the pool, the count, the two `means_given`, and the count's probability with its
+# gradient. After these come the first MOMENTS moments of each part of the child's jets.
+PARENT, START, COUNT, EXCESS, MEAN, PROBABILITY = range(6)
 MOMENTS = 4
-_HEADER = PACK
+# In the pool, this many numbers come before each distribution's jets, and hold its other fields.
+_HEADER = LANES
 
 
-class Nursery:
-    """The node at hand, with its parent and one child."""
+class Workspace:
+    """Memory for the node being expanded, with its parent and one child."""
 
-    parent: Belief
-    belief: Belief
-    child: Belief
-    law: Prediction
+    parent: Filtered
+    filtered: Filtered
+    child: Filtered
+    predictive: Predictive
     table: Table
     scratch: Scratch
 
 
 @entry_point
-def grow(
+def expand(
     chain: Chain,
     depth: int,
-    nurseries: Sequence[Nursery],
+    workspaces: Sequence[Workspace],
     pool: Floats,
     nodes: Floats,
     tolerances: Floats,
-    draws: Floats,
+    uniforms: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """Bring `nodes`, children of the beliefs in `pool`, to life. At depth 0, VALUE holds x0.
+    """Turn the rows in `nodes` into filtering distributions, and describe their children.
 
-    Returns their pool; each one's own information and its slopes; and the rows of their children,
-    which are all that matter or, given uniform `draws`, one each.
+    `pool` holds the distributions of the level above. At depth 0, the column COUNT holds x0.
+
+    Returns:
+        The pool of this level; each node's conditional information with its gradient; and the rows
+        of the children. These are all the children that matter or, given `uniforms`, one drawn at
+        random for each node.
     """
-    count, nursery, columns = chain[depth], nurseries[0], nodes.shape[1]
-    belief, law, finest = nursery.belief, nursery.law, 1.0
-    own, cuts = np.zeros((len(nodes), _width(nodes[0]))), np.empty(len(nodes))
+    step, workspace, columns = chain[depth], workspaces[0], nodes.shape[1]
+    filtered, predictive, lowest = workspace.filtered, workspace.predictive, 1.0
+    information, cutoffs = np.zeros((len(nodes), _width(nodes[0]))), np.empty(len(nodes))
     for i in range(len(nodes)):
-        cuts[i] = count.rarity * tail_cut(tolerances[i], nodes[i, AFTER] * count.worth)
-        finest = min(finest, cuts[i])
-    clear(nursery.table, finest)
-    beliefs, children, kept, born = np.empty(0), np.empty(0), 0, 0
+        cutoffs[i] = step.cutoff_factor * tail_cutoff(step, tolerances[i], nodes[i, MEAN])
+        lowest = min(lowest, cutoffs[i])
+    clear(workspace.table, lowest)
+    next_pool, children, pool_end, end = np.empty(0), np.empty(0), 0, 0
     for i in range(len(nodes)):
-        _revive(chain, depth, pool, nodes[i], cuts[i], nursery)
-        predict(count, nursery.table, belief, cuts[i], nursery.scratch, law)
-        own_information(law, count.lanes, own[i])
-        if count.is_last:
+        _make_node(chain, depth, pool, nodes[i], cutoffs[i], workspace)
+        predict(step, workspace.table, filtered, cutoffs[i], workspace.scratch, predictive)
+        count_information(predictive, step.parts, information[i])
+        if step.is_last:
             continue
-        prepare(count, belief)
-        beliefs = _with_room(beliefs, kept + _HEADER + count.lanes * belief.pitch)
-        children = _with_room(children, born + law.size * columns)
-        first = _drawn(law, draws[i]) if len(draws) else 0
-        for column in range(first, first + 1 if len(draws) else law.size):
-            if law.jets[column] > law.cut:
-                row, born = children[born : born + columns], born + columns
-                row[PARENT], row[START] = i, kept
-                _describe(count, belief.least, law, column, row)
-                if not len(draws):
-                    _measure(count, chain[depth + 1], nursery, finest, row)
-        kept = _save(belief, count.lanes, beliefs, kept)
-    return beliefs, own, children[:born]
+        prepare(step, filtered)
+        next_pool = _reserve(next_pool, pool_end + _HEADER + step.parts * filtered.pitch)
+        children = _reserve(children, end + predictive.size * columns)
+        first = _quantile(predictive, uniforms[i]) if len(uniforms) else 0
+        for column in range(first, first + 1 if len(uniforms) else predictive.size):
+            if predictive.jets[column] > predictive.cutoff:
+                row, end = children[end : end + columns], end + columns
+                row[PARENT], row[START] = i, pool_end
+                _describe(step, filtered.least, predictive, column, row)
+                if not len(uniforms):
+                    _add_moments(step, chain[depth + 1], workspace, lowest, row)
+        pool_end = _save(filtered, step.parts, next_pool, pool_end)
+    return next_pool, information, children[:end]
 
 
 @inline
-def _revive(chain: Chain, depth: int, pool: Floats, row: Floats, cut: float, out: Nursery) -> None:
+def _make_node(
+    chain: Chain, depth: int, pool: Floats, row: Floats, cutoff: float, out: Workspace
+) -> None:
     if depth == 0:
-        found(out.belief, int(row[VALUE]), chain[0].lanes)
+        initialise(out.filtered, int(row[COUNT]), chain[0].parts)
     else:
-        count, reading = chain[depth - 1], Reading(int(row[VALUE]), row[EXCESS], cut)
-        _load(pool, int(row[START]), count.lanes, out.parent)
-        update(count, chain[depth], out.parent, reading, out.scratch, out.belief)
+        step, observed = chain[depth - 1], Observed(int(row[COUNT]), row[EXCESS], cutoff)
+        _load(pool, int(row[START]), step.parts, out.parent)
+        update(step, chain[depth], out.parent, observed, out.scratch, out.filtered)
 
 
 @inline
-def _drawn(law: Prediction, draw: float) -> int:
+def _quantile(predictive: Predictive, uniform: float) -> int:
     column = 0
-    for i in range(law.size):
-        if law.jets[i] > law.cut and draw >= 0:
-            column, draw = i, draw - law.jets[i]
+    for i in range(predictive.size):
+        if predictive.jets[i] > predictive.cutoff and uniform >= 0:
+            column, uniform = i, uniform - predictive.jets[i]
     return column
 
 
 @inline
-def _describe(count: Count, least: int, law: Prediction, column: int, row: Floats) -> None:
-    row[VALUE] = law.counts[column]
-    row[EXCESS], row[AFTER] = means(count, least, law, column)
+def _describe(step: Step, least: int, predictive: Predictive, column: int, row: Floats) -> None:
+    row[COUNT] = predictive.counts[column]
+    row[EXCESS], row[MEAN] = means_given(step, least, predictive, column)
     for c in range(_width(row)):
-        row[CHANCE + c] = law.jets[2 * c * law.pitch + column] if 2 * c < count.lanes else 0.0
+        at = 2 * c * predictive.pitch + column
+        row[PROBABILITY + c] = predictive.jets[at] if 2 * c < step.parts else 0.0
 
 
 @in_place
-def _measure(count: Count, following: Count, nursery: Nursery, cut: float, row: Floats) -> None:
-    """The first four moments of each lane of a child's belief, about its mean."""
-    child, reading = nursery.child, Reading(int(row[VALUE]), row[EXCESS], cut)
-    update(count, following, nursery.belief, reading, nursery.scratch, child)
+def _add_moments(step: Step, next_step: Step, work: Workspace, cutoff: float, row: Floats) -> None:
+    """Add to a child's row the first four moments of each part of its jets, about its mean."""
+    child, observed = work.child, Observed(int(row[COUNT]), row[EXCESS], cutoff)
+    update(step, next_step, work.filtered, observed, work.scratch, child)
     offset, width = _moments(child, 0, 0.0)[0], _width(row)
-    row[AFTER] = child.least + offset
+    row[MEAN] = child.least + offset
     for c in range(2 * width):
-        moments = _moments(child, c, offset) if c < count.lanes else (0.0, 0.0, 0.0, 0.0)
+        moments = _moments(child, c, offset) if c < step.parts else (0.0, 0.0, 0.0, 0.0)
         for j in range(MOMENTS):
-            row[CHANCE + width + MOMENTS * c + j] = moments[j]
+            row[PROBABILITY + width + MOMENTS * c + j] = moments[j]
 
 
 @inline
 def _width(row: Floats) -> int:
-    """One more than the number of directions."""
-    return (len(row) - CHANCE) // (1 + 2 * MOMENTS)
+    """Return one more than the number of directions."""
+    return (len(row) - PROBABILITY) // (1 + 2 * MOMENTS)
 
 
 @inline
-def _moments(belief: Belief, lane: int, offset: float) -> tuple[float, float, float, float]:
-    """The sums of a lane times the first four powers of D - least - offset."""
-    first = second = third = fourth = pack(0.0)
-    for i in range(0, belief.pitch, PACK):
-        x = belief.stride * (i + ramp()) - offset
-        term = load(belief.jets, lane * belief.pitch + i) * x
+def _moments(filtered: Filtered, part: int, offset: float) -> tuple[float, float, float, float]:
+    """Sum one part times each of the first four powers of D - least - offset."""
+    first = second = third = fourth = splat(0.0)
+    for i in range(0, filtered.pitch, LANES):
+        x = filtered.stride * (i + iota()) - offset
+        term = load(filtered.jets, part * filtered.pitch + i) * x
         first, second = first + term, second + term * x
         third, fourth = third + term * x * x, fourth + term * x * x * x
-    return total(first), total(second), total(third), total(fourth)
+    return reduce_sum(first), reduce_sum(second), reduce_sum(third), reduce_sum(fourth)
 
 
 @inline
-def _save(belief: Belief, lanes: int, pool: Floats, at: int) -> int:
-    pool[at], pool[at + 1], pool[at + 2] = belief.least, belief.stride, belief.size
-    pool[at + 3], pool[at + 4], pool[at + 5] = belief.pitch, belief.mode, belief.variance
-    for i in range(0, lanes * belief.pitch, PACK):
-        store(pool, at + _HEADER + i, load(belief.jets, i))
-    return at + _HEADER + lanes * belief.pitch
+def _save(filtered: Filtered, parts: int, pool: Floats, at: int) -> int:
+    pool[at], pool[at + 1], pool[at + 2] = filtered.least, filtered.stride, filtered.size
+    pool[at + 3], pool[at + 4], pool[at + 5] = filtered.pitch, filtered.mode, filtered.variance
+    for i in range(0, parts * filtered.pitch, LANES):
+        store(pool, at + _HEADER + i, load(filtered.jets, i))
+    return at + _HEADER + parts * filtered.pitch
 
 
 @inline
-def _load(pool: Floats, at: int, lanes: int, belief: Belief) -> None:
-    belief.least, belief.stride, belief.size = int(pool[at]), int(pool[at + 1]), int(pool[at + 2])
-    belief.pitch, belief.mode, belief.variance = int(pool[at + 3]), pool[at + 4], pool[at + 5]
-    for i in range(0, lanes * belief.pitch, PACK):
-        store(belief.jets, i, load(pool, at + _HEADER + i))
+def _load(pool: Floats, at: int, parts: int, out: Filtered) -> None:
+    out.least, out.stride, out.size = int(pool[at]), int(pool[at + 1]), int(pool[at + 2])
+    out.pitch, out.mode, out.variance = int(pool[at + 3]), pool[at + 4], pool[at + 5]
+    for i in range(0, parts * out.pitch, LANES):
+        store(out.jets, i, load(pool, at + _HEADER + i))
 
 
 @kernel
-def _with_room(values: Floats, size: int) -> Floats:
+def _reserve(values: Floats, size: int) -> Floats:
     if size <= len(values):
         return values
-    larger = np.empty(2 * size)
+    grown = np.empty(2 * size)
     for i in range(len(values)):
-        larger[i] = values[i]
-    return larger
+        grown[i] = values[i]
+    return grown

@@ -1,9 +1,12 @@
-"""Add up the information one count at a time, over a pruned tree of count sequences.
+"""Sum the information depth first, over a pruned tree of sequences of counts.
 
-    R(node) = sum over y of P'(y)^2 / P(y)  +  sum over y of P(y) R(child y)
+By the chain rule for Fisher information, what is still to come at a node is
 
-The Fisher information in log(lam) is R(root). Each node is given an absolute tolerance, which
-is looser the less it matters, and finds R, its slope along each direction, and its error.
+    R(node) = sum over y of P'(y)^2 / P(y)  +  sum over y of P(y) R(child y),
+
+where P is the predictive distribution of the next count. The information in log(lam) is R(root).
+The second sum visits only the children that `leja` picks. Each node gets an absolute tolerance,
+which is looser the less the node matters, and finds R, its gradient and an error estimate.
 """
 
 import math
@@ -12,123 +15,120 @@ from typing import NamedTuple
 
 from engine.arrays import Floats
 from engine.compiled.jit import entry_point, in_place, inline
-from engine.compiled.simd import PACK, load, pack, total
-from engine.information.pure_birth.filtering.filter_state import (
-    TAIL_COST,
-    Belief,
-    Prediction,
-    Scratch,
-    found,
-    tail_cut,
-)
-from engine.information.pure_birth.filtering.hidden_chain import Chain, Jet
-from engine.information.pure_birth.filtering.predict import means, own_information, predict
+from engine.compiled.simd import LANES, load, reduce_sum, splat
+from engine.information.pure_birth.filtering.jets import Jet
+from engine.information.pure_birth.filtering.nodes import Chain, Filtered, Predictive, Scratch
+from engine.information.pure_birth.filtering.predict import count_information, means_given, predict
 from engine.information.pure_birth.filtering.table import Table, clear
-from engine.information.pure_birth.filtering.update import Reading, prepare, update
-from engine.information.pure_birth.tree import leja as quadrature
-from engine.information.pure_birth.tree.leja import Interpolant
+from engine.information.pure_birth.filtering.update import Observed, initialise, prepare, update
+from engine.information.pure_birth.tree import leja
+from engine.information.pure_birth.tree.tails import TAIL_COST, tail_cutoff
 
-# The information that an individual can hide while its presence is in doubt.
+# These were set by trial. They trade speed for safety, and benchmarks/accuracy.py checks them.
+# This is the information that one individual can hide at a kink.
 _KINK_COST = 0.5
-# Of a node's tolerance, for its interpolation, all children alike, and each child.
-_OWN_SHARE, _PASSED_ON, _CHILD_SHARE = 0.4, 0.5, 0.1
+# These are the shares of a node's tolerance for its quadrature, for all children, and for each.
+_QUADRATURE_SHARE, _COMMON_SHARE, _CHILD_SHARE = 0.4, 0.5, 0.1
+# Quadrature stops at this multiple of the rounding error, and a child's cutoff at this multiple of
+# the table's.
+_ROUNDING_MARGIN, _TABLE_MARGIN = 3, 10
+# A rule that needs many points converges slowly, so its error estimate is doubled at this many.
+_SLOW_POINTS = 8
 
 
-class Level:
-    """The node that is being visited at one depth, and what its siblings share."""
+class Frame:
+    """A stack frame: the node being visited at one depth, and the table that siblings share."""
 
     error: float
-    sums: Jet  # R and its slopes
-    belief: Belief
-    law: Prediction
-    curve: Interpolant
+    sums: Jet  # R and its gradient
+    filtered: Filtered
+    predictive: Predictive
+    rule: leja.LejaRule
     table: Table
 
 
-class Walk(NamedTuple):
-    """What all nodes share."""
+class Context(NamedTuple):
+    """What all the nodes of one traversal share."""
 
     chain: Chain
-    levels: Sequence[Level]
+    frames: Sequence[Frame]
     scratch: Scratch
-    width: int  # of `Level.sums`
-    nudge: float  # a slope is held to the tolerance over a move of this length
+    width: int  # the length of `Frame.sums` in use
+    time_step: float  # a derivative times this is held to the tolerance
 
 
 @entry_point
-def walk_tree(
+def traverse(
     chain: Chain,
-    levels: Sequence[Level],
+    frames: Sequence[Frame],
     scratches: Sequence[Scratch],
     x0: int,
     tolerance: float,
-    nudge: float,
+    time_step: float,
     out: Floats,
 ) -> float:
-    """Put R(root) and its slopes in `out`, and return its error."""
+    """Put R(root) and its gradient in `out`, and return its error estimate."""
     for i in range(len(chain)):
-        clear(levels[i].table, chain[0].rarity * tail_cut(tolerance, x0 * chain[0].worth))
-    found(levels[0].belief, x0, chain[0].lanes)
+        clear(frames[i].table, chain[0].cutoff_factor * tail_cutoff(chain[0], tolerance, x0))
+    initialise(frames[0].filtered, x0, chain[0].parts)
     # A literal 0 would compile _visit twice, and numba cannot cache recursion between the two.
     root = len(chain) - len(chain)
-    _visit(Walk(chain, levels, scratches[0], len(out), nudge), root, tolerance)
+    _visit(Context(chain, frames, scratches[0], len(out), time_step), root, tolerance)
     for c in range(len(out)):
-        out[c] = levels[0].sums[c]
-    return levels[0].error
+        out[c] = frames[0].sums[c]
+    return frames[0].error
 
 
 @in_place
-def _visit(walk: Walk, depth: int, tolerance: float) -> None:
-    count, level = walk.chain[depth], walk.levels[depth]
-    belief, law, curve, sums = level.belief, level.law, level.curve, level.sums
-    worth = belief.mode * count.worth
-    cut = tail_cut(tolerance, worth)
-    predict(count, level.table, belief, count.rarity * cut, walk.scratch, law)
-    for c in range(count.lanes // 2, walk.width):
+def _visit(context: Context, depth: int, tolerance: float) -> None:
+    step, frame = context.chain[depth], context.frames[depth]
+    filtered, predictive, rule, sums = frame.filtered, frame.predictive, frame.rule, frame.sums
+    remaining, cutoff = filtered.mode * step.remaining, tail_cutoff(step, tolerance, filtered.mode)
+    predict(step, frame.table, filtered, step.cutoff_factor * cutoff, context.scratch, predictive)
+    for c in range(step.parts // 2, context.width):
         sums[c] = 0.0
-    own_information(law, count.lanes, sums)
-    level.error = TAIL_COST * cut * (1 + worth)
-    if not count.is_last:
-        prepare(count, belief)
-        quadrature.begin(curve, count, belief.least, law, walk.nudge)
-        child, last_term, doubt = walk.levels[depth + 1], math.inf, math.inf
-        while _is_wanting(curve, doubt, max(_OWN_SHARE * tolerance, 3 * law.rounding * sums[0])):
-            point, influence = quadrature.pick_point(curve, law)
-            share = tolerance * (_PASSED_ON + _CHILD_SHARE / influence)
-            _make_child(walk, depth, point, share)
-            _visit(walk, depth + 1, share)
-            term = influence * quadrature.add_values(
-                curve, child.sums, walk.width, walk.nudge, sums
-            )
-            misfit = quadrature.advance(curve, point, child.error)
-            # The more points it has taken, the more slowly the terms still to come will fall.
-            doubt = (term + last_term) * (1 + curve.points / 8)
-            doubt, last_term = doubt + misfit * _KINK_COST * (belief.least + worth), term
-        level.error += quadrature.inherited_error(curve) + (doubt if curve.best > 0 else 0.0)
-        _add_moving_chances(law, count.lanes, curve.fit, sums)
-    level.error += law.rounding * sums[0]
+    count_information(predictive, step.parts, sums)
+    frame.error = TAIL_COST * cutoff * (1 + remaining)
+    if not step.is_last:
+        prepare(step, filtered)
+        leja.begin(rule, step, filtered.least, predictive, context.time_step)
+        child, last_term, error = context.frames[depth + 1], math.inf, math.inf
+        rounding = _ROUNDING_MARGIN * predictive.rounding
+        while _needs_point(rule, error, max(_QUADRATURE_SHARE * tolerance, rounding * sums[0])):
+            point, influence = leja.pick_point(rule, predictive)
+            share = tolerance * (_COMMON_SHARE + _CHILD_SHARE / influence)
+            _make_child(context, depth, point, share)
+            _visit(context, depth + 1, share)
+            term = influence * leja.add_values(rule, child.sums, context.width, sums)
+            residual = leja.advance(rule, point, child.error)
+            error = (term + last_term) * (1 + rule.points / _SLOW_POINTS)
+            error, last_term = error + residual * _KINK_COST * (filtered.least + remaining), term
+        frame.error += leja.propagated_error(rule) + (error if rule.merit > 0 else 0.0)
+        _add_weight_gradient(predictive, step.parts, rule.fitted, sums)
+    frame.error += predictive.rounding * sums[0]
 
 
 @inline
-def _is_wanting(curve: Interpolant, doubt: float, allowed: float) -> bool:
-    return doubt > allowed and curve.best > 0 and curve.points < quadrature.MOST_POINTS
+def _needs_point(rule: leja.LejaRule, error: float, allowed: float) -> bool:
+    return error > allowed and rule.merit > 0 and rule.points < leja.MOST_POINTS
 
 
 @inline
-def _make_child(walk: Walk, depth: int, column: int, tolerance: float) -> None:
-    count, following, level = walk.chain[depth], walk.chain[depth + 1], walk.levels[depth]
-    excess, after = means(count, level.belief.least, level.law, column)
-    cut = max(count.rarity * tail_cut(tolerance, after * following.worth), 10 * level.table.cut)
-    reading = Reading(int(level.law.counts[column]), excess, cut)
-    child = walk.levels[depth + 1].belief
-    update(count, following, level.belief, reading, walk.scratch, child)
+def _make_child(context: Context, depth: int, column: int, tolerance: float) -> None:
+    step, next_step, frame = context.chain[depth], context.chain[depth + 1], context.frames[depth]
+    excess, after = means_given(step, frame.filtered.least, frame.predictive, column)
+    cutoff = step.cutoff_factor * tail_cutoff(next_step, tolerance, after)
+    cutoff = max(cutoff, _TABLE_MARGIN * frame.table.cutoff)
+    observed = Observed(int(frame.predictive.counts[column]), excess, cutoff)
+    child = context.frames[depth + 1].filtered
+    update(step, next_step, frame.filtered, observed, context.scratch, child)
 
 
 @inline
-def _add_moving_chances(law: Prediction, lanes: int, future: Floats, sums: Floats) -> None:
-    """The times also move the chance of each child."""
-    for c in range(2, lanes, 2):
-        terms = pack(0.0)
-        for i in range(0, law.size, PACK):
-            terms += load(law.jets, c * law.pitch + i) * load(future, i)
-        sums[c // 2] += total(terms)
+def _add_weight_gradient(predictive: Predictive, parts: int, fitted: Floats, sums: Floats) -> None:
+    """Add the gradient's other term: the times also change the probability of each child."""
+    for c in range(2, parts, 2):
+        terms = splat(0.0)
+        for i in range(0, predictive.size, LANES):
+            terms += load(predictive.jets, c * predictive.pitch + i) * load(fitted, i)
+        sums[c // 2] += reduce_sum(terms)

@@ -1,154 +1,146 @@
-"""The sum of P(y) R(y) over all counts y, from R at a few of them.
+"""Adaptive quadrature over a count: the sum of P(y) R(y), from R at a few values of y.
 
 R(y), the information still to come, is nearly proportional to m(y) = E[D | y]. So R / m is
-interpolated by a polynomial in log(y + 1), in Newton's form, at weighted Leja points: each new
+interpolated by a polynomial in log(y + 1), in Newton's form, at weighted Leja points. Each new
 point is where the next basis function is largest, and the size of its term estimates the error.
 
-Small terms alone can mislead: R has a kink near the last count when p is close to 1, at counts
-too unlikely to be picked early. 1 / m has the same kink and is known everywhere, so it is
-interpolated alongside as a witness, and the sum is not accepted until the witness fits too.
+Small terms alone can mislead. When p is close to 1, R has a kink near the previous count, where y
+is too unlikely to be picked early. 1 / m has the same kink and is known everywhere, so it is
+interpolated alongside as a test function. The sum is not accepted until that fits too.
 """
 
 import math
 from typing import Annotated, TypeAlias
 
 from engine.arrays import Floats
+from engine.compiled import simd
 from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import (
-    PACK,
-    first_above,
-    if_above,
-    larger,
-    largest,
-    load,
-    magnitude,
-    pack,
-    store,
-    total,
-)
-from engine.information.pure_birth.filtering.filter_state import Prediction
-from engine.information.pure_birth.filtering.hidden_chain import Count
-from engine.information.pure_birth.filtering.jets import MOST_LANES
-from engine.information.pure_birth.filtering.predict import means
+from engine.compiled.simd import LANES, load, reduce_sum, splat, store, where_above
+from engine.information.pure_birth.filtering.jets import MOST_PARTS
+from engine.information.pure_birth.filtering.nodes import Predictive, Step
+from engine.information.pure_birth.filtering.predict import means_given
 
-MOST_POINTS = 128
-_WITNESS_ROUNDING = 2e-14
-_WIDTH = MOST_LANES // 2
+# These limits fix the size of the struct. There is room for the widest table or Fourier grid.
+MOST_POINTS, _MOST_COUNTS = 128, 4096
+# Each term is taken to add this relative rounding error to the test function. It was set by trial.
+_TEST_ROUNDING = 2e-14
 
-OverCounts: TypeAlias = Annotated[Floats, 4096 + 9 * PACK]
+OverCounts: TypeAlias = Annotated[Floats, _MOST_COUNTS + 9 * LANES]
 OverPoints: TypeAlias = Annotated[Floats, MOST_POINTS]
 
 
-class Interpolant:
-    """Arrays over the counts, and then over the points picked so far."""
+class LejaRule:
+    """An interpolant under construction, with arrays over all counts and over the points so far."""
 
     size: int
     points: int
-    best: float  # the largest |basis| * priority; 0 once every count has been picked
-    expected: OverCounts  # m
-    place: OverCounts  # log(y + 1), up to a constant
+    time_step: float
+    merit: float  # the largest |basis| * priority, which is 0 once every count is a point
+    mean: OverCounts  # m
+    x: OverCounts  # log(y + 1), up to a constant
     weight: OverCounts  # how much an error at this count matters
-    priority: OverCounts
-    basis: OverCounts  # the next basis function, which is zero at the points picked
-    fit: OverCounts  # R as interpolated so far
-    misfit: OverCounts  # what interpolation has left of the witness
-    noise: OverCounts  # how much of that may be rounding
-    places: OverPoints
-    heights: OverPoints  # m
-    scales: OverPoints  # what each basis function was divided by, to be 1 at its point
-    sums: OverPoints  # of each basis function against P
-    errors: OverPoints
-    steps: Annotated[Floats, MOST_POINTS * _WIDTH]  # each one's coefficient in R and its slopes
+    priority: OverCounts  # the weight in the choice of Leja points
+    basis: OverCounts  # the next basis function, which is 0 at the points
+    fitted: OverCounts  # R as interpolated so far
+    residual: OverCounts  # the residual of the test function
+    rounding: OverCounts  # how much of the residual may be rounding error
+    point_x: OverPoints
+    point_mean: OverPoints
+    scales: OverPoints  # the factor that makes each basis function 1 at its point
+    expectations: OverPoints  # the expectation of each basis function
+    errors: OverPoints  # the error of R at each point
+    coefficients: Annotated[Floats, MOST_POINTS * MOST_PARTS // 2]  # of R, then of its gradient
 
 
 @in_place
-def begin(curve: Interpolant, count: Count, least: int, law: Prediction, nudge: float) -> None:
-    """A count matters if it is likely, or if moving the times by `nudge` would make it so."""
-    curve.size, curve.points, curve.best = law.size, 0, 0.0
-    first = law.counts[0]
-    for i in range(law.size):
-        weight = expected = place = priority = 0.0
-        if law.jets[i] > law.cut:
-            weight, (_, expected) = law.jets[i], means(count, least, law, i)
-            for c in range(2, count.lanes, 2):
-                weight = max(weight, nudge * abs(law.jets[c * law.pitch + i]))
-            rise = (law.counts[i] - first) / (1 + first)
-            place = math.log(1 + rise) if first < 1000 else math.log1p(rise)
-            priority = math.sqrt(weight / expected)
-        curve.expected[i] = curve.basis[i] = expected
-        curve.place[i], curve.weight[i], curve.priority[i] = place, weight, priority
-        curve.fit[i], curve.misfit[i], curve.noise[i] = 0.0, 1.0, 0.0
-        curve.best = max(curve.best, expected * priority)
+def begin(rule: LejaRule, step: Step, least: int, predictive: Predictive, time_step: float) -> None:
+    """Start a rule. A count matters if it is likely, or would be after a shift of `time_step`."""
+    rule.size, rule.points, rule.merit, rule.time_step = predictive.size, 0, 0.0, time_step
+    first = predictive.counts[0]
+    for i in range(predictive.size):
+        weight = mean = x = priority = 0.0
+        if predictive.jets[i] > predictive.cutoff:
+            weight, (_, mean) = predictive.jets[i], means_given(step, least, predictive, i)
+            for c in range(2, step.parts, 2):
+                weight = max(weight, time_step * abs(predictive.jets[c * predictive.pitch + i]))
+            increase = (predictive.counts[i] - first) / (1 + first)
+            x = math.log(1 + increase) if first < 1000 else math.log1p(increase)
+            priority = math.sqrt(weight / mean)
+        rule.mean[i] = rule.basis[i] = mean
+        rule.x[i], rule.weight[i], rule.priority[i] = x, weight, priority
+        rule.fitted[i], rule.residual[i], rule.rounding[i] = 0.0, 1.0, 0.0
+        rule.merit = max(rule.merit, mean * priority)
 
 
 @inline
-def pick_point(curve: Interpolant, law: Prediction) -> tuple[int, float]:
-    """The next point, and by how much an error in R there would count."""
-    basis, limit, point, found = curve.basis, curve.best * (1 - 1e-12), -PACK, PACK
-    while found == PACK and point + PACK < curve.size:
-        point += PACK
-        found = first_above(magnitude(load(basis, point)) * load(curve.priority, point), limit)
-    point += found % PACK
-    scale, sums, influence = 1 / basis[point], pack(0.0), pack(0.0)
-    for i in range(0, curve.size, PACK):
-        heights = load(basis, i) * scale
-        store(basis, i, heights)
-        sums += load(law.jets, i) * heights
-        influence += load(curve.weight, i) * magnitude(heights)
-    k = curve.points
-    curve.places[k], curve.heights[k] = curve.place[point], curve.expected[point]
-    curve.scales[k], curve.sums[k] = scale, total(sums)
-    return point, total(influence)
+def pick_point(rule: LejaRule, predictive: Predictive) -> tuple[int, float]:
+    """Return the next Leja point, and the factor by which an error in R there enters the sum."""
+    basis, limit, point, lane = rule.basis, rule.merit * (1 - 1e-12), -LANES, LANES
+    while lane == LANES and point + LANES < rule.size:
+        point += LANES
+        merits = simd.absolute(load(basis, point)) * load(rule.priority, point)
+        lane = simd.first_above(merits, limit)
+    point += lane % LANES
+    scale, expectation, influence = 1 / basis[point], splat(0.0), splat(0.0)
+    for i in range(0, rule.size, LANES):
+        scaled = load(basis, i) * scale
+        store(basis, i, scaled)
+        expectation += load(predictive.jets, i) * scaled
+        influence += load(rule.weight, i) * simd.absolute(scaled)
+    k = rule.points
+    rule.point_x[k], rule.point_mean[k] = rule.x[point], rule.mean[point]
+    rule.scales[k], rule.expectations[k] = scale, reduce_sum(expectation)
+    return point, reduce_sum(influence)
 
 
 @inline
-def add_values(curve: Interpolant, values: Floats, width: int, nudge: float, out: Floats) -> float:
-    """Pass through R and its slopes at the point just picked, and add that term to `out`.
+def add_values(rule: LejaRule, values: Floats, width: int, out: Floats) -> float:
+    """Interpolate R and its gradient at the point just picked, and add the new term to `out`.
 
     Returns the size of the term's coefficients.
     """
-    k, steps, size = curve.points, curve.steps, 0.0
+    k, coefficients, size = rule.points, rule.coefficients, 0.0
     for c in range(width):
         fitted = 0.0
         for j in range(k - 1, -1, -1):
-            gap = curve.places[k] - curve.places[j]
-            fitted = curve.scales[j] * (steps[c * MOST_POINTS + j] + gap * fitted)
-        steps[c * MOST_POINTS + k] = step = values[c] - curve.heights[k] * fitted
-        out[c] += curve.sums[k] * step
-        size = max(size, abs(step) * (nudge if c else 1.0))
+            gap = rule.point_x[k] - rule.point_x[j]
+            fitted = rule.scales[j] * (coefficients[c * MOST_POINTS + j] + gap * fitted)
+        coefficients[c * MOST_POINTS + k] = coefficient = values[c] - rule.point_mean[k] * fitted
+        out[c] += rule.expectations[k] * coefficient
+        size = max(size, abs(coefficient) * (rule.time_step if c else 1.0))
     return size
 
 
 @inline
-def advance(curve: Interpolant, point: int, error: float) -> float:
-    """Make the next basis function. Returns the witness's mean relative error."""
-    k, left, best = curve.points, pack(0.0), pack(0.0)
-    step, witness_step, here = curve.steps[k], curve.misfit[point], curve.places[k]
-    for i in range(0, curve.size, PACK):
-        heights = load(curve.basis, i)
-        misfit = load(curve.misfit, i) - witness_step * heights
-        noise = load(curve.noise, i) + _WITNESS_ROUNDING * magnitude(heights)
-        store(curve.fit, i, load(curve.fit, i) + step * heights)
-        store(curve.misfit, i, misfit)
-        store(curve.noise, i, noise)
-        excess = magnitude(misfit) - noise
-        left += if_above(excess, 0, load(curve.weight, i) * excess)
-        heights *= load(curve.place, i) - here
-        store(curve.basis, i, heights)
-        best = larger(best, magnitude(heights) * load(curve.priority, i))
-    curve.errors[k], curve.points, curve.best = error, k + 1, largest(best)
-    return total(left)
+def advance(rule: LejaRule, point: int, error: float) -> float:
+    """Make the next basis function, and return the test function's mean relative error."""
+    k, test_error, merit = rule.points, splat(0.0), splat(0.0)
+    coefficient, test_term, here = rule.coefficients[k], rule.residual[point], rule.point_x[k]
+    for i in range(0, rule.size, LANES):
+        basis = load(rule.basis, i)
+        residual = load(rule.residual, i) - test_term * basis
+        rounding = load(rule.rounding, i) + _TEST_ROUNDING * simd.absolute(basis)
+        store(rule.fitted, i, load(rule.fitted, i) + coefficient * basis)
+        store(rule.residual, i, residual)
+        store(rule.rounding, i, rounding)
+        excess = simd.absolute(residual) - rounding
+        test_error += where_above(excess, 0, load(rule.weight, i) * excess)
+        basis *= load(rule.x, i) - here
+        store(rule.basis, i, basis)
+        merit = simd.maximum(merit, simd.absolute(basis) * load(rule.priority, i))
+    rule.errors[k], rule.points, rule.merit = error, k + 1, simd.reduce_max(merit)
+    return reduce_sum(test_error)
 
 
 @inline
-def inherited_error(curve: Interpolant) -> float:
-    """The most that the errors in R at the points can change the sum. Uses up `sums`."""
-    weights, error = curve.sums, 0.0
-    for k in range(curve.points - 1, -1, -1):
-        weight, height = weights[k], curve.heights[k]
-        error += abs(weight) * curve.errors[k]
+def propagated_error(rule: LejaRule) -> float:
+    """Bound the effect on the sum of the errors in R at the points. This spoils `expectations`."""
+    weights, error = rule.expectations, 0.0
+    for k in range(rule.points - 1, -1, -1):
+        weight, basis_value = weights[k], rule.point_mean[k]
+        error += abs(weight) * rule.errors[k]
         for j in range(k):
-            height *= curve.scales[j]
-            weights[j] -= height * weight
-            height *= curve.places[k] - curve.places[j]
+            basis_value *= rule.scales[j]
+            weights[j] -= basis_value * weight
+            basis_value *= rule.point_x[k] - rule.point_x[j]
     return error

@@ -1,194 +1,181 @@
-"""Three ways through the tree of count sequences: pruned, merged and sampled.
+"""Three traversals of the tree of sequences of counts: pruned, merged and sampled.
 
-Times are in units of 1/lam, positive and sorted, and 0 < p < 1. Information is in log(lam).
+Times are positive and 0 < p < 1. A result is a jet: the information, and then its derivative
+along each of the problem's directions.
 """
 
 import math
 import threading
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.compiled.structs import records
+from engine.compiled.structs import Struct, allocate
 from engine.costs.pure_birth import DEEPEST_TREE
-from engine.information.merging.features import belief_features
-from engine.information.merging.levels import FINEST_RTOL, Generation, merged_information
-from engine.information.pure_birth.filtering.filter_state import TAIL_SHARE, Scratch
-from engine.information.pure_birth.filtering.hidden_chain import Chain, Count, build_chain
-from engine.information.pure_birth.scaling import least_information
-from engine.information.pure_birth.tree import breadth_first as generations
-from engine.information.pure_birth.tree.breadth_first import (
-    AFTER,
-    CHANCE,
-    MOMENTS,
-    PARENT,
-    VALUE,
-    Nursery,
-)
-from engine.information.pure_birth.tree.depth_first import Level, walk_tree
+from engine.information.merging.features import cumulant_features
+from engine.information.merging.levels import FINEST_RTOL, Level, merged_information
+from engine.information.pure_birth.filtering.hidden_chain import build_chain
+from engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
+from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
+from engine.information.pure_birth.scaling import ScaledProblem
+from engine.information.pure_birth.tree import breadth_first as bfs
+from engine.information.pure_birth.tree.depth_first import Frame, traverse
+from engine.information.pure_birth.tree.tails import TAIL_SHARE
 
-Record = TypeVar("Record")
+# These were set by trial. benchmarks/accuracy.py and the tests of gradients check them.
+# With fewer expected births than the first, R is rough in the features, and the error estimate of
+# merging is multiplied by the second.
+_RARE_BIRTHS, _RARE_SAFETY = 0.01, 4.0
+# These are shares of the length of the study: how far each traversal separates tied times, the
+# shift over which a derivative is held to the tolerance, and the step for differences of features.
+_PRUNED_GAP, _MERGED_GAP, _TIME_STEP, _FEATURE_STEP = 1e-10, 1e-5, 0.02, 1e-7
+# The errors of a pruned tree's levels add up, so its tolerance is scaled by the first of these at
+# two counts, and by the second for each further count.
+_TWO_COUNT_FACTOR, _LEVEL_FACTOR = 1.4, 0.8
+# If that falls short, a second attempt aims at this share of rtol, but tightens at most 100-fold.
+_RETRY_SHARE, _LEAST_RETRY_FACTOR = 0.3, 0.01
+# As a feature, the logarithm of the filtering mean is divided by this.
+_LOG_MEAN_SCALE = 8
 
-# With so few births expected, R is rough in the features and the last terms say less of the error.
-_RARE_BIRTHS, _RARE_CAUTION = 0.01, 4.0
-# As shares of the length of the study.
-_PRUNED_PARTING, _MERGED_PARTING = 1e-10, 1e-5
-_NO_DRAWS = np.empty(0)
-_memory = threading.local()
-
-
-class Study(NamedTuple):
-    """Each column of `directions` moves the times."""
-
-    times: Floats
-    directions: Floats
-    p: float
-    x0: int
-
-    def chain(self) -> Chain:
-        """The constants of each count."""
-        chain = _reused(Count, len(self.times))
-        build_chain(chain, self.times, self.directions, self.p)
-        return chain
-
-    def tolerance(self, rtol: float) -> float:
-        """An absolute error that is within `rtol`."""
-        return rtol * least_information(self.times[-1], self.p, self.x0)
+_thread_memory = threading.local()
 
 
-Walk = Callable[[Study, float], tuple[Floats, float]]
+def sum_information(problem: ScaledProblem, rtol: float, merge: bool) -> tuple[Floats, float]:
+    """Return the jet of the information, and the error estimate of its value.
 
-
-def pruned(study: Study, rtol: float) -> tuple[Floats, float]:
-    """The information followed by its slopes, and its error. The cost is exponential in n."""
-    return _with_sound_value(_pruned, study, rtol, _PRUNED_PARTING)
-
-
-def merged(study: Study, rtol: float) -> tuple[Floats, float]:
-    """As `pruned`, at a cost linear in n, but to FINEST_RTOL at best."""
-    return _with_sound_value(_merged, study, max(rtol, FINEST_RTOL), _MERGED_PARTING)
-
-
-def _with_sound_value(
-    walk: Walk, study: Study, rtol: float, parting: float
-) -> tuple[Floats, float]:
-    """At a tie of nearly perfect counts, slopes rest on events too rare for a walk to follow.
-
-    The times are then parted a little, and the value gets a walk of its own. So it does if a walk
-    with slopes leaves it too rough.
+    Pruning has a cost exponential in n. Merging has a linear one, but reaches only FINEST_RTOL.
     """
-    if not study.directions.size:
-        return walk(study, rtol)
-    times, is_steep = study.times, study.chain()[0].rarity < parting
-    parted = times + is_steep * parting * times[-1] * np.arange(1, len(times) + 1)
-    jet, error = walk(study._replace(times=parted), rtol)
+    times, _, _, directions = problem
+    if directions.shape[1] > MOST_DIRECTIONS:
+        (jet, error), (rest, _) = (
+            sum_information(problem._replace(directions=some), rtol, merge)
+            for some in np.hsplit(directions, [MOST_DIRECTIONS])
+        )
+        return np.append(jet, rest[1:]), error
+    traversal, gap = (_merged, _MERGED_GAP) if merge else (_pruned, _PRUNED_GAP)
+    rtol = max(rtol, FINEST_RTOL) if merge else rtol
+    if not directions.size:
+        return traversal(problem, rtol)
+    # At a tie of nearly perfect counts, the gradient rests on events too rare to follow. The times
+    # are then separated a little, and the value is found without the gradient.
+    is_steep = _chain(problem)[0].cutoff_factor < gap
+    separated = times + is_steep * gap * times[-1] * np.arange(1, len(times) + 1)
+    jet, error = traversal(problem._replace(times=separated), rtol)
     if is_steep or error > rtol * jet[0]:
-        (jet[0],), error = walk(study._replace(directions=np.zeros((len(times), 0))), rtol)
+        (jet[0],), error = traversal(problem._replace(directions=directions[:, :0]), rtol)
     return jet, error
 
 
-def _pruned(study: Study, rtol: float) -> tuple[Floats, float]:
-    shared = study.chain(), _reused(Level, DEEPEST_TREE), _reused(Scratch, 1), study.x0
-    out, nudge = np.empty(1 + study.directions.shape[1]), 0.02 * study.times[-1]
-    # The errors of the levels add up. In the rare case that this allows too little, try again.
-    tolerance = study.tolerance(rtol) * 1.4 * 0.8 ** (len(study.times) - 2)
-    error = walk_tree(*shared, tolerance, nudge, out)
-    if error > rtol * out[0]:
-        error = walk_tree(*shared, tolerance * max(0.3 * rtol * out[0] / error, 0.01), nudge, out)
-    return out, error
+def _pruned(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+    times, _, x0, directions = problem
+    shared = _chain(problem), _reused(Frame, DEEPEST_TREE), _reused(Scratch, 1), x0
+    jet, time_step = np.empty(1 + directions.shape[1]), _TIME_STEP * times[-1]
+    tolerance = problem.tolerance(rtol) * _TWO_COUNT_FACTOR * _LEVEL_FACTOR ** (len(times) - 2)
+    error = traverse(*shared, tolerance, time_step, jet)
+    if error > rtol * jet[0]:
+        tolerance *= max(_RETRY_SHARE * rtol * jet[0] / error, _LEAST_RETRY_FACTOR)
+        error = traverse(*shared, tolerance, time_step, jet)
+    return jet, error
 
 
-def _merged(study: Study, rtol: float) -> tuple[Floats, float]:
-    n, width = len(study.times), 1 + study.directions.shape[1]
-    lineage, tolerance = _Lineage(study), study.tolerance(rtol)
-    # Where births are rare, all that a belief leaves in doubt is as small as their chance.
-    births = min(study.x0 * math.expm1(study.times[-1]), 1.0)
-    step = 1e-7 * study.times[-1]
+def _merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+    times, p, x0, directions = problem
+    n, width, step = len(times), 1 + directions.shape[1], _FEATURE_STEP * times[-1]
+    frontier, tolerance = _Frontier(problem), problem.tolerance(rtol)
+    # Where births are rare, the cumulants are as small as the probability of a birth.
+    births = min(x0 * math.expm1(times[-1]), 1.0)
 
-    def grow(depth: int, kept: Integers, importance: Floats) -> Generation:
+    def expand(depth: int, kept: Integers, importance: Floats) -> Level:
+        # Half of a level's tolerance is common, and half favours the nodes that matter least.
         shares = 0.5 + 0.5 / (len(kept) * importance + 1e-30)
-        own, rows = lineage.grow(depth, kept, tolerance / n * shares, _NO_DRAWS)
-        following = lineage.chain[min(depth + 1, n - 1)]
-        means = rows[:, AFTER]
-        moments = rows[:, CHANCE + width :].reshape(len(rows), width, 2, MOMENTS).T
-        # Features move with the times. Their slopes come from a small step along each direction.
+        information, rows = frontier.expand(depth, kept, tolerance / n * shares, np.empty(0))
+        means = rows[:, bfs.MEAN]
+        moments = rows[:, bfs.PROBABILITY + width :].reshape(len(rows), width, 2, bfs.MOMENTS).T
+        # The features are differentiated by a small step along each direction.
         moments[:, :, 1:] = moments[:, :, :1] + step * moments[:, :, 1:]
-        features = _features(means, moments, following, births)
-        return Generation(
-            own[..., None],
-            rows[:, PARENT].astype(np.int64),
-            rows[:, CHANCE : CHANCE + width],
+        features = _features(means, moments, frontier.chain[min(depth + 1, n - 1)])
+        features[..., 1:] /= births
+        return Level(
+            information[..., None],
+            rows[:, bfs.PARENT].astype(np.int64),
+            rows[:, bfs.PROBABILITY : bfs.PROBABILITY + width],
             np.column_stack([means, moments[0, 0, 1:].T / step]),
             features[0],
             (features[1:] - features[0]) / step,
         )
 
-    caution = _RARE_CAUTION if births < _RARE_BIRTHS else 1.0
-    total, error = merged_information(grow, n, width, (1 - 2 * TAIL_SHARE) * rtol / caution)
+    safety = _RARE_SAFETY if births < _RARE_BIRTHS else 1.0
+    total, error = merged_information(expand, n, width, (1 - 2 * TAIL_SHARE) * rtol / safety)
     # Rounding matters only for very many founders, of whom few are seen.
-    rounding = 2e-15 * study.x0 / math.sqrt(1 + study.p * study.x0) * total[0, 0]
-    return total[:, 0], caution * error + 2 * TAIL_SHARE * tolerance + rounding
+    rounding = 2e-15 * x0 / math.sqrt(1 + p * x0) * total[0, 0]
+    return total[:, 0], safety * error + 2 * TAIL_SHARE * tolerance + rounding
 
 
-def _features(means: Floats, moments: Floats, following: Count, births: float) -> Floats:
-    """Over [jet, child, feature], from moments about `means` over [order, lane, jet, child]."""
-    (shift, second, third, fourth), (drift, widening, skewing, _) = moments.swapaxes(0, 1)
+def _features(means: Floats, moments: Floats, next_step: Step) -> Floats:
+    """Return features over [jet, child, feature].
+
+    `moments` are about `means`, over [order, value or derivative in log(lam), jet, child].
+    """
+    (shift, second, third, fourth), (d_first, d_second, d_third, _) = moments.swapaxes(0, 1)
     central = np.array([second, third - 3 * shift * second, fourth - 4 * shift * third])
-    slopes = np.array([drift, widening - 2 * shift * drift, skewing - 3 * shift * widening])
+    d_central = np.array([d_first, d_second - 2 * shift * d_first, d_third - 3 * shift * d_second])
     means = means + shift
-    noise = means * following.variance / following.expected**2
-    features = belief_features(np.log(means) / 8, central, slopes[:, None], noise, np.sqrt(means))
-    features[..., 1:] /= births
-    return features
+    location = np.log(means) / _LOG_MEAN_SCALE
+    variance = means * next_step.variance / next_step.expected**2
+    return cumulant_features(location, central, d_central[:, None], variance, np.sqrt(means))
 
 
-def sampled(
-    study: Study, rtol: float, paths: int, random: np.random.Generator
+def sample(
+    problem: ScaledProblem, tolerance: float, paths: int, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Draw sequences of counts.
+    """Draw sequences of counts, and follow each to an absolute tolerance.
 
     Returns:
-        For each, the sum of what every count was expected to add, given those before; and after
-        every count but the last, the relative excess of E[D | counts] over its known mean.
+        For each sequence, the sum of every count's information given those before it. And for
+        every count but the last, the relative excess of E[D | counts] over its expectation.
     """
-    n, lineage = len(study.times), _Lineage(study)
-    tolerances = np.full(paths, study.tolerance(rtol) / n)
-    totals, excesses, kept = np.zeros(paths), np.empty((paths, n - 1)), np.zeros(paths, np.int64)
-    mean = float(study.x0)
-    for depth, count in enumerate(lineage.chain):
-        own, rows = lineage.grow(depth, kept, tolerances, random.random(paths))
-        totals, mean, kept = totals + own[:, 0], mean * (1 + count.odds), np.arange(paths)
+    n, frontier, mean = len(problem.times), _Frontier(problem), float(problem.x0)
+    tolerances = np.full(paths, tolerance / n)
+    totals, controls, kept = np.zeros(paths), np.empty((paths, n - 1)), np.zeros(paths, np.int64)
+    for depth, step in enumerate(frontier.chain):
+        information, rows = frontier.expand(depth, kept, tolerances, random.random(paths))
+        totals, mean, kept = totals + information[:, 0], mean * (1 + step.odds), np.arange(paths)
         if depth < n - 1:
-            excesses[:, depth] = rows[:, AFTER] / mean - 1
-    return totals, excesses
+            controls[:, depth] = rows[:, bfs.MEAN] / mean - 1
+    return totals, controls
 
 
-class _Lineage:
-    """The last generation's beliefs, and the rows that describe their children."""
+class _Frontier:
+    """The filtering distributions of the last level, and the rows that describe their children."""
 
-    def __init__(self, study: Study) -> None:
-        self.chain, self._pool = study.chain(), np.empty(0)
-        columns = CHANCE + (1 + 2 * MOMENTS) * (1 + study.directions.shape[1])
+    def __init__(self, problem: ScaledProblem) -> None:
+        self.chain, self._pool = _chain(problem), np.empty(0)
+        columns = bfs.PROBABILITY + (1 + 2 * bfs.MOMENTS) * (1 + problem.directions.shape[1])
         self._root = self._rows = np.zeros((1, columns))
-        self._root[0, [VALUE, AFTER]] = study.x0
+        self._root[0, [bfs.COUNT, bfs.MEAN]] = problem.x0
 
-    def grow(
-        self, depth: int, kept: Integers, tolerances: Floats, draws: Floats
+    def expand(
+        self, depth: int, kept: Integers, tolerances: Floats, uniforms: Floats
     ) -> tuple[Floats, Floats]:
-        """The own information of the children kept, and the rows of theirs."""
-        nodes, nursery = (self._rows if depth else self._root)[kept], _reused(Nursery, 1)
-        self._pool, own, rows = generations.grow(
-            self.chain, depth, nursery, self._pool, nodes, tolerances, draws
+        """Return the information of the children kept, and the rows of their own children."""
+        nodes, workspace = (self._rows if depth else self._root)[kept], _reused(bfs.Workspace, 1)
+        self._pool, information, rows = bfs.expand(
+            self.chain, depth, workspace, self._pool, nodes, tolerances, uniforms
         )
         self._rows = rows.reshape(-1, nodes.shape[1])
-        return own, self._rows
+        return information, self._rows
 
 
-def _reused(kind: type[Record], size: int) -> Sequence[Record]:
-    """This thread's records: fresh memory would cost more in page faults than a small tree."""
-    kept: Sequence[Record] = getattr(_memory, kind.__name__, ())
+def _chain(problem: ScaledProblem) -> Chain:
+    chain = _reused(Step, len(problem.times))
+    build_chain(chain, problem.times, np.ascontiguousarray(problem.directions, float), problem.p)
+    return chain
+
+
+def _reused(kind: type[Struct], size: int) -> Sequence[Struct]:
+    """Return this thread's structs. Fresh memory costs more in page faults than a small tree."""
+    kept: Sequence[Struct] = getattr(_thread_memory, kind.__name__, ())
     if len(kept) < size:
-        setattr(_memory, kind.__name__, kept := records(kind, size))
+        setattr(_thread_memory, kind.__name__, kept := allocate(kind, size))
     return kept[:size]
