@@ -24,7 +24,7 @@ from engine import (
 from engine.information.base import Experiment
 from engine.information.diffusion import DIFFUSION
 from engine.information.finite_state.method import FINITE_STATE
-from engine.observation import Binomial, FixedSize, ObservationModel, SizeDistribution
+from engine.observation import Binomial, FixedSize, ObservationModel
 
 small_counts = pytest.mark.filterwarnings("ignore:(the diffusion|a gap):engine.AccuracyWarning")
 
@@ -132,14 +132,15 @@ def test_the_diffusion_with_detection_against_the_plain_formula():
     np.testing.assert_allclose(found.matrix, expected, rtol=1e-10)
 
 
-class PoissonSize(SizeDistribution):
-    moments = 30.0, 30.0
+class PoissonSize(FixedSize):
+    """It overrides all that the information reads, and x0 is its mean."""
+
+    @property
+    def moments(self):
+        return self.x0, self.x0
 
     def pmf(self, sizes):
-        return stats.poisson.pmf(sizes, 30)
-
-    def sample(self, paths, random):
-        return random.poisson(30, paths)
+        return stats.poisson.pmf(sizes, self.x0)
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ def one_count_of_pure_death(method, initial, counts):
 @pytest.mark.parametrize("p", [1, 0.6])
 def test_the_initial_size_may_be_random(p):
     """The count is then Poisson. A Gaussian one also learns from its variance, which adds 1/2."""
-    observation, expected = (PoissonSize(), Binomial(p)), 30 * p / np.e
+    observation, expected = (PoissonSize(30), Binomial(p)), 30 * p / np.e
     assert one_count_of_pure_death(FINITE_STATE, *observation) == pytest.approx(expected)
     assert one_count_of_pure_death(DIFFUSION, *observation) == pytest.approx(expected + 0.5)
 
