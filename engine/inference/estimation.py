@@ -82,7 +82,7 @@ def _by_em(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> Point
     start = _best_theta(
         Optimum(likelihood.value(at) if space.allows(at) else -np.inf, at) for at in allowed
     )
-    technique, accelerator = TECHNIQUES[spec.technique], ACCELERATORS[spec.accelerator](len(start))
+    technique, accelerator = TECHNIQUES[spec.technique], ACCELERATORS[spec.accelerator]
     theta = expectation_maximisation(likelihood, start, technique, accelerator, spec.max_iterations)
     return PointEstimate(theta, lambda: diagnose(likelihood, space, theta))
 

@@ -13,7 +13,7 @@ from engine.inference.estimation import ESTIMATORS
 from engine.inference.estimators.abc import Distance
 from engine.inference.likelihoods.likelihood import Likelihood
 from engine.inference.likelihoods.support import refuse_impossible
-from engine.inference.parameters.starting_values import data_scales, guess_starts
+from engine.inference.parameters.starting_values import guess_starts
 from engine.inference.spec import FitSpec
 from engine.models import Model
 from engine.models.growth import growth_rate
@@ -179,23 +179,22 @@ def fit(
 def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     """`fit` for a specification."""
     series = checked_data(data)
-    pairs = CountPairs.of(series)
-    space = spec.parameter_space(data_scales(pairs))
+    space = spec.parameter_space(series)
     if spec.estimator != "likelihood" and (not space.is_perfect or spec.transition == "continuous"):
         raise InputError(
             f"estimator '{spec.estimator}' is for perfect counts at separate times. Use "
             "'likelihood'."
         )
     refuse_impossible(space, series, spec.first_exact)
-    starts = guess_starts(space, pairs)
+    starts = guess_starts(space, CountPairs.of(series))
     likelihood = Likelihood.chosen(space, series, spec.initial_size, spec.transition, starts[0])
     values = np.array([likelihood.value(guess) for guess in starts])
     starts = [starts[i] for i in np.argsort(-values) if values[i] >= values.max() - _FAR_BEHIND]
     if spec.start and spec.estimator != "abc":  # there it would move the prior
-        given = [
-            Quantity(name, "a starting value").check(spec.start.get(name, math.exp(guess)))
+        given = {
+            name: Quantity(name, "a starting value").check(spec.start.get(name, math.exp(guess)))
             for name, guess in space.named(starts[0]).items()
-        ]
+        }
         starts.insert(0, space.theta_at(given))
     result = _estimate(spec, likelihood, starts)
     for note in result.notes:

@@ -1,22 +1,22 @@
 """The specification of a fit: everything but the counts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
 from engine.errors import InputError
 from engine.inference.estimators.abc import Distance
 from engine.inference.estimators.em import ACCELERATORS
 from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS
 from engine.inference.parameters.parameter_constraints import ParameterConstraint
-from engine.inference.parameters.space import ParameterSpace, checked_bounds
+from engine.inference.parameters.space import ParameterSpace, checked_bounds, data_scales
 from engine.markov.transitions import TRANSITIONS
 from engine.models.base import CEILING, Model
 from engine.observation import CountDistribution, FixedSize, SizeDistribution
+from engine.observation.series import CountPairs, Series
 from engine.optimize import OPTIMIZERS
 from engine.options import ByParameter, OneOf, Spec, Switch, Texts, Topic, option
 from engine.quantities import Quantity
@@ -110,9 +110,9 @@ class FitSpec(Spec):
         """The distribution of the size at a series' first count, given that count."""
         return FixedSize(first_count) if self.first_exact else counts.size_given(first_count)
 
-    def parameter_space(self, scales: Floats) -> ParameterSpace:
-        """The unknowns. Without bounds, they may lie far beyond any of the data's `scales`."""
-        model, counts = self.model, self.counts
+    def parameter_space(self, data: Sequence[Series]) -> ParameterSpace:
+        """The unknowns. Without bounds, they may lie far beyond any scale of the data."""
+        model, counts, scales = self.model, self.counts, data_scales(CountPairs.of(data))
         mentioned = {*self.known, *self.bounds, *self.start} - vars(counts).keys()
         form = model.quantities
         if not mentioned <= {q.name for q in form}:
@@ -133,4 +133,4 @@ class FitSpec(Spec):
         bounds = [checked_bounds(quantities[name], self.bounds.get(name), scales) for name in names]
         low, high = np.log(bounds).T
         parsed = (ParameterConstraint.parse(text, list(quantities)) for text in self.constraints)
-        return ParameterSpace(model, counts, names, known, low, high, tuple(parsed))
+        return ParameterSpace(model, counts, names, known, low, high, tuple(parsed), scales)

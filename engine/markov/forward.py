@@ -72,13 +72,8 @@ class ForwardFilter:
         lengths = highs - lows + 1
         offsets = np.append(0, np.cumsum(lengths))
         sizes = np.repeat(lows - offsets[:-1], lengths) + np.arange(offsets[-1])
-        observed, is_first = np.repeat(self._counts, lengths), np.repeat(is_first, lengths)
-        emissions = np.empty((1 + len(unknowns), len(sizes)))
-        for part, given in (
-            (is_first, self._initial(counts, observed[is_first])),
-            (~is_first, counts.size_given(observed[~is_first])),
-        ):
-            emissions[0, part] = given.log_weight(sizes[part])
-            for row, name in enumerate(unknowns, 1):
-                emissions[row, part] = given.score(name, sizes[part])
+        observed = np.repeat(self._counts, lengths)
+        emissions = counts.size_given(observed).log_jet(sizes, unknowns)
+        at = np.repeat(is_first, lengths)
+        emissions[:, at] = self._initial(counts, observed[at]).log_jet(sizes[at], unknowns)
         return lows, offsets, emissions

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.compiled.jit import entry_point, kernel
-from engine.markov.uniformisation import poisson_series, uniformise
+from engine.markov.uniformisation import fastest_rate, poisson_series, uniformise
 
 # Uniformisation drops terms below exp(-575), so a probability below this may have lost some.
 _LOG_SAFE = -450.0
@@ -45,15 +45,14 @@ def filter_counts(
         first = min(lows[i - 1], lows[i])
         stop = max(lows[i - 1] + filtered.shape[1], lows[i] + emission.shape[1])
         first, stop = _window(birth, death, first, stop, reach**2 * gaps[i])
-        cost = _step_count(birth, death, first, stop, gaps[i]) * (stop - first)
+        births, deaths, states = birth[:, first:stop], death[:, first:stop], stop - first
+        cost = (fastest_rate(births, deaths) * gaps[i] + states) * states
         work += cost
         if not work <= most_work:
             total[0] = -np.inf
             break
         distance = abs(lows[i] - lows[i - 1]) + max(filtered.shape[1], emission.shape[1]) // 2
-        up, down, weights = uniformise(
-            birth[:, first:stop], death[:, first:stop], gaps[i], distance
-        )
+        up, down, weights = uniformise(births, deaths, gaps[i], distance)
         source, target = lows[i - 1] - first + 1, lows[i] - first + 1
         later = _predict_and_update(filtered, source, up, down, weights, target, emission)
         increment = _normalise(later)
@@ -80,14 +79,6 @@ def _window(birth: Floats, death: Floats, first: int, stop: int, spread: float) 
     rate = max(birth[0, first] + death[0, first], birth[0, stop - 1] + death[0, stop - 1])
     margin = int(min(math.sqrt(spread * rate), 1e9)) + 7
     return max(first - margin, 0), min(stop + margin, birth.shape[1])
-
-
-@kernel
-def _step_count(birth: Floats, death: Floats, first: int, stop: int, gap: float) -> float:
-    fastest = 0.0
-    for z in range(first, stop):
-        fastest = max(fastest, birth[0, z] + death[0, z])
-    return fastest * gap + stop - first
 
 
 @kernel

@@ -179,7 +179,7 @@ def _adaptive_solution(
         raise runaway
 
     def moments(times: Floats) -> Moments:
-        every = np.concatenate([np.zeros_like(times[:, :1]), times], axis=1)
+        every = np.insert(times, 0, 0, axis=1)
         mean, log_rho, variance = np.moveaxis(
             unpacked(path.sol(every.ravel())).reshape(3, size, *every.shape), 1, -1
         )

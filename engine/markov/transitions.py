@@ -118,8 +118,9 @@ def _by_laplace(birth: Floats, death: Floats, gap: float, pairs: CountPairs) -> 
     return resolvent(birth, death, points, starts, rows=True)[pairs.ends, :, which].real @ weights
 
 
-# Each gives the log probability of each pair's end, given its start.
-TRANSITIONS: dict[str, Callable[[Model, CountPairs], Floats]] = {
+# Each gives the log probability of each pair's end, given its start, from a model and the pairs.
+# The two approximations also take an array of values for each parameter.
+TRANSITIONS: dict[str, Callable[..., Floats]] = {
     "uniformisation": _by_uniformisation,
     "matrix-exponential": partial(_gap_by_gap, _by_exponential),
     "laplace": partial(_gap_by_gap, _by_laplace),

@@ -37,15 +37,22 @@ def uniformise(
     Poisson terms are kept to 1e-17 of the whole. States far out in a tail need `extra_steps`
     more, about as many as their distance, to be right in relative terms.
     """
-    fastest = 1e-3 / max(time, 1e-100)
-    for z in range(birth.shape[1]):
-        fastest = max(fastest, birth[0, z] + death[0, z])
+    fastest = max(fastest_rate(birth, death), 1e-3 / max(time, 1e-100))
     fastest *= 1.02  # keeps the probability of staying above 0, so that it has a logarithm
     mean = fastest * time
     weights = np.zeros(int(mean + 9 * math.sqrt(mean)) + 12 + extra_steps if time else 1)
     for j in range(len(weights) if time else 0):
         weights[j] = j * math.log(mean) - mean - math.lgamma(j + 1)
     return padded(birth, 1 / fastest), padded(death, 1 / fastest), weights
+
+
+@kernel
+def fastest_rate(birth: Floats, death: Floats) -> float:
+    """The largest total rate of any state."""
+    fastest = 0.0
+    for z in range(birth.shape[1]):
+        fastest = max(fastest, birth[0, z] + death[0, z])
+    return fastest
 
 
 @kernel

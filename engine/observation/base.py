@@ -67,9 +67,8 @@ class CountDistribution(ABC):
 
     def table(self, counts: Integers, sizes: Integers, unknowns: Sequence[str]) -> Floats:
         """The probability of each count, followed by its derivative in each unknown."""
-        pmf = np.exp(self.log_pmf(counts, sizes))
-        scores = (self.score(name, counts, sizes) if name in vars(self) else 0 for name in unknowns)
-        return np.array([pmf, *(pmf * score for score in scores)])
+        log_pmf, *scores = SizeGivenCount(self, counts).log_jet(sizes, unknowns)
+        return np.array([pmf := np.exp(log_pmf), *(pmf * score for score in scores)])
 
 
 @dataclass(frozen=True)
@@ -85,15 +84,15 @@ class SizeGivenCount(SizeDistribution):
         p = self.counts.p
         return self.count / p, self.counts.variance((self.count + 1) / p) / p**2
 
+    @property
+    def least_and_margin(self) -> tuple[Any, Any]:
+        return self.counts.least_size(self.count), MARGIN / self.counts.p
+
     def log_weight(self, sizes: Integers) -> Floats:
         return self.counts.log_pmf(self.count, sizes)
 
     def score(self, name: str, sizes: Integers) -> Floats | float:
         return self.counts.score(name, self.count, sizes) if name in vars(self.counts) else 0.0
-
-    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
-        least = self.counts.least_size(self.count)
-        return self._range(width, least, largest, MARGIN / self.counts.p)
 
 
 # The distribution of the counts and a series' first count -> that of the size at that count.

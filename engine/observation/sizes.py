@@ -1,6 +1,7 @@
 """Distributions of the size of a population."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,11 @@ class SizeDistribution(ABC):
     def moments(self) -> tuple[Any, Any]:
         """The mean and the variance, for Gaussian approximations and for rough bounds."""
 
+    @property
+    def least_and_margin(self) -> tuple[Any, Any]:
+        """The least possible size, and the margin of a plausible range."""
+        return 0, MARGIN
+
     @abstractmethod
     def log_weight(self, sizes: Integers) -> Floats:
         """The log probability of each size, up to a constant."""
@@ -33,9 +39,17 @@ class SizeDistribution(ABC):
         """The derivative of `log_weight` in any unknown."""
         return 0.0
 
+    def log_jet(self, sizes: Integers, unknowns: Sequence[str]) -> Floats:
+        """`log_weight`, followed by its derivative in each unknown."""
+        scores = (self.score(name, sizes) for name in unknowns)
+        return np.array(np.broadcast_arrays(self.log_weight(sizes), *scores))
+
     def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
         """The least and the greatest size worth following. `width` scales how far they reach."""
-        return self._range(width, 0, largest, MARGIN)
+        (mean, variance), (least, margin) = self.moments, self.least_and_margin
+        reach = width * (_DEVIATIONS * np.sqrt(variance) + margin)
+        low = np.maximum(np.minimum(mean, largest) - reach, least)
+        return np.int64(low), np.int64(np.minimum(mean + reach, largest))
 
     def pmf(self, sizes: Integers) -> Floats:
         """The probability of each size."""
@@ -51,12 +65,6 @@ class SizeDistribution(ABC):
         """Draw a size for each path."""
         return random.choice(sizes := self._support(), paths, p=self.pmf(sizes))
 
-    def _range(self, width: float, least: Any, largest: float, margin: float) -> tuple[Any, Any]:
-        mean, variance = self.moments
-        reach = width * (_DEVIATIONS * np.sqrt(variance) + margin)
-        low = np.maximum(np.minimum(mean, largest) - reach, least)
-        return np.int64(low), np.int64(np.minimum(mean + reach, largest))
-
     def _support(self) -> Integers:
         low, high = self.plausible_range(2, np.inf)
         return np.arange(low, high + 1)
@@ -67,6 +75,7 @@ class FixedSize(SizeDistribution):
     """The size is known to be x0."""
 
     x0: Any
+    least_and_margin = 0, 0
 
     @property
     def moments(self) -> tuple[Any, Any]:
@@ -74,9 +83,6 @@ class FixedSize(SizeDistribution):
 
     def log_weight(self, sizes: Integers) -> Floats:
         return np.where(sizes == self.x0, 0.0, -np.inf)
-
-    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
-        return self.x0, self.x0
 
     def sample(self, paths: int, random: np.random.Generator) -> Integers:
         return np.full(paths, self.x0)

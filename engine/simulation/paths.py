@@ -170,9 +170,8 @@ def fastest_method(model: Model, x0: int, times: Floats) -> str:
     """The method for paths up to these sorted times: an exact one, unless that would be slow."""
     if type(model) in LINEAR_MODELS:
         return "branching"
-    values = {name: np.array([value]) for name, value in model.parameters.items()}
     with np.errstate(all="ignore"):
-        means = solve_moments(model, values, x0, times[-1], 1e-3)(times[None]).mean.real
+        means = solve_moments(model, {}, x0, times[-1], 1e-3)(times[None]).mean.real
     return suitable_method(max(x0, means.max()))
 
 

@@ -5,18 +5,16 @@ that was made. A proposal that does worse than the plain step is replaced by tha
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError
 from engine.inference.estimators.diagnostics import hessian
 from engine.inference.estimators.expectation import Technique, expected_statistics
-from engine.inference.likelihoods.complete import complete_likelihood
 from engine.inference.likelihoods.likelihood import Likelihood
 from engine.inference.parameters.search import Optimum, best, search
-from engine.optimize import Objective
 
 # The longest move in theta, and the gradient at which to stop. Both were set by trial, trading
 # iterations against overshooting and stopping short. tests/engine/test_fit.py checks every kind.
@@ -30,95 +28,68 @@ class Iterate(NamedTuple):
     theta: Floats
     gradient: Floats
     step: Floats
-    surrogate: Objective
+    surrogate: Likelihood
 
 
-class Plain:
-    """No acceleration."""
-
-    uses_secant = False
-
-    def __init__(self, size: int) -> None:
-        self.memory = np.zeros((size, size))
-
-    def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """The move to try. `last` is None at the start, and after a proposal has failed."""
-        return here.step
+# An accelerator takes this iterate, the last one, and a matrix that it may update. At the start,
+# and after a proposal has failed, there is no last iterate and the matrix is 0.
+Accelerator = Callable[[Iterate, Iterate | None, Floats], Any]
 
 
-class ConjugateGradient(Plain):
+def _plain(here: Iterate, _last: Iterate | None, _matrix: Floats) -> Any:
+    return here.step
+
+
+def _conjugate_gradient(here: Iterate, last: Iterate | None, _matrix: Floats) -> Any:
     """The EM step serves as a preconditioned gradient."""
-
-    uses_secant = True
-
-    def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """Propose a move that is conjugate to the last."""
-        if last is None:
-            return here.step
-        move, change = here.theta - last.theta, here.gradient - last.gradient
-        conjugate: Floats = here.step - (here.step @ change) / (move @ change) * move
-        return conjugate
+    if last is None:
+        return here.step
+    move, change = here.theta - last.theta, here.gradient - last.gradient
+    return here.step - (here.step @ change) / (move @ change) * move
 
 
-class Broyden(Plain):
-    """QN1: Broyden's method for a zero of the EM step."""
-
-    def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """Update `memory`, the inverse Jacobian of the step, and propose Newton's move."""
-        if last is None:
-            self.memory = -np.eye(len(here.theta))
-        else:
-            move, image = here.theta - last.theta, self.memory @ (here.step - last.step)
-            self.memory = self.memory + np.outer(move - image, move @ self.memory) / (move @ image)
-        return -self.memory @ here.step
+def _broyden(here: Iterate, last: Iterate | None, inverse_jacobian: Floats) -> Any:
+    """QN1 is Broyden's method for a zero of the EM step."""
+    if last is None:
+        np.fill_diagonal(inverse_jacobian, -1)
+    else:
+        move, image = here.theta - last.theta, inverse_jacobian @ (here.step - last.step)
+        inverse_jacobian += np.outer(move - image, move @ inverse_jacobian) / (move @ image)
+    return -inverse_jacobian @ here.step
 
 
-class Bfgs(Plain):
-    """QN2: BFGS for the part of the inverse Hessian that the EM step lacks."""
-
-    uses_secant = True
-
-    def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """Update `memory`, which is that part, and correct the EM step by it."""
-        if last is None:
-            self.memory[:] = 0
-            return here.step
+def _bfgs(here: Iterate, last: Iterate | None, correction: Floats) -> Any:
+    """QN2 is BFGS for the part of the inverse Hessian that the EM step lacks."""
+    if last is not None:
         move, change = here.theta - last.theta, here.gradient - last.gradient
         if (curvature := move @ change) < 0:
-            image = last.step - here.step + self.memory @ change
+            image = last.step - here.step + correction @ change
             cross = np.outer(image, move)
             update = (1 + change @ image / curvature) * np.outer(move, move) - cross - cross.T
-            self.memory += update / curvature
-        return here.step - self.memory @ here.gradient
+            correction += update / curvature
+    return here.step - correction @ here.gradient
 
 
-class Lange(Plain):
+def _lange(here: Iterate, last: Iterate | None, missing: Floats) -> Any:
     """Newton's method on the surrogate, with rank-one updates for the missing information."""
-
-    uses_secant = True
-
-    def propose(self, here: Iterate, last: Iterate | None) -> Floats:
-        """Update `memory`, the missing information, and propose Newton's move."""
-        complete = -hessian(here.surrogate, here.theta)
-        if last is None:
-            self.memory[:] = 0
-        else:
-            move = last.theta - here.theta
-            residual = last.gradient - here.surrogate(last.theta)[1] - self.memory @ move
-            if abs(residual @ move) > 1e-8 * np.linalg.norm(residual) * np.linalg.norm(move):
-                self.memory += np.outer(residual, residual) / (residual @ move)
-        for fraction in (1, 0.99, 0.9, 0.5, 0):
-            if np.linalg.eigvalsh(observed := complete - fraction * self.memory)[0] > 0:
-                return np.linalg.solve(observed, here.gradient).astype(float)
-        return here.step
+    complete = -hessian(here.surrogate, here.theta)
+    if last is not None:
+        move = last.theta - here.theta
+        residual = last.gradient - here.surrogate(last.theta)[1] - missing @ move
+        if abs(residual @ move) > 1e-8 * np.linalg.norm(residual) * np.linalg.norm(move):
+            missing += np.outer(residual, residual) / (residual @ move)
+    for fraction in (1, 0.99, 0.9, 0.5, 0):
+        if np.linalg.eigvalsh(observed := complete - fraction * missing)[0] > 0:
+            return np.linalg.solve(observed, here.gradient)
+    return here.step
 
 
-ACCELERATORS: dict[str, Callable[[int], Plain]] = {
-    "qn2": Bfgs,
-    "qn1": Broyden,
-    "cg": ConjugateGradient,
-    "lange": Lange,
-    "none": Plain,
+ACCELERATORS: dict[str, Accelerator] = {
+    "qn2": _bfgs,
+    "qn1": _broyden,
+    "cg": _conjugate_gradient,
+    "lange": _lange,
+    "none": _plain,
 }
 
 
@@ -126,19 +97,22 @@ def expectation_maximisation(
     likelihood: Likelihood,
     start: Floats,
     technique: Technique,
-    accelerator: Plain,
+    accelerator: Accelerator,
     max_iterations: int,
 ) -> Floats:
     """Iterate until the gradient vanishes, nothing is gained, or the iterations run out."""
     current, last = Optimum(likelihood.value(start), start), None
+    uses_secant = accelerator not in (_plain, _broyden)
     for _ in range(max_iterations):
         here = _iterate(likelihood, current.theta, technique)
         plain = Optimum(likelihood.value(theta := here.theta + here.step), theta)
         if not plain.value > current.value or np.abs(here.gradient).max() < _FLAT_GRADIENT:
             break
+        if last is None:
+            matrix = np.zeros((len(start),) * 2)
         with np.errstate(all="ignore"):
-            move = np.nan_to_num(accelerator.propose(here, last))
-        proposed = _line_search(likelihood, here, move, accelerator.uses_secant, plain.value)
+            move = np.nan_to_num(accelerator(here, last, matrix))
+        proposed = _line_search(likelihood, here, move, uses_secant, plain.value)
         last = here if proposed or last is None else None
         current = best([plain, proposed or plain])
     return current.theta
@@ -147,14 +121,7 @@ def expectation_maximisation(
 def _iterate(likelihood: Likelihood, theta: Floats, technique: Technique) -> Iterate:
     space = likelihood.space
     statistics = expected_statistics(space.build(theta)[0], likelihood.pairs, technique)
-
-    def surrogate(y: Floats) -> tuple[float, Floats]:
-        try:
-            value, gradient = complete_likelihood(space.build(y)[0], statistics, space.names)
-        except InputError:
-            return -np.inf, 0 * y
-        return value, gradient * np.exp(y)
-
+    surrogate = replace(likelihood, transition="continuous", expected=statistics)
     step = search(surrogate, space, theta).theta - theta
     return Iterate(theta, surrogate(theta)[1], step, surrogate)
 

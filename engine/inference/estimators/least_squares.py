@@ -1,6 +1,7 @@
 """Conditional least squares: each count against its mean, given the one before."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -58,12 +59,12 @@ class SumOfSquares:
 
     def __init__(self, space: ParameterSpace, pairs: CountPairs, mean: Mean) -> None:
         self._space, self._pairs, self._mean = space, pairs, mean
-        self._cached: tuple[bytes, Floats, Floats] = (b"", np.empty(0), np.empty(0))
+        self._residuals = lru_cache(1)(self._linearise)
         self._variance = float(np.mean((pairs.ends - pairs.starts) ** 2.0)) + 1e-9
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective and its gradient."""
-        residuals, jacobian = self._residuals(theta)
+        residuals, jacobian = self._residuals(*theta)
         value = float(-residuals @ residuals / (2 * self._variance))
         return value, -residuals @ jacobian / self._variance
 
@@ -73,9 +74,9 @@ class SumOfSquares:
 
         # The variables are measured from the start, so the first trust region is a factor of e.
         found = least_squares(
-            lambda y: self._residuals(start + y)[0],
+            lambda y: self._residuals(*start + y)[0],
             0 * start,
-            lambda y: self._residuals(start + y)[1],
+            lambda y: self._residuals(*start + y)[1],
             (self._space.low - start, self._space.high - start),
             method="dogbox",
             ftol=1e-9,
@@ -85,19 +86,16 @@ class SumOfSquares:
 
     def diagnose(self, theta: Floats) -> Diagnostics:
         """Give the sandwich covariance, because a count's variance grows with the population."""
-        residuals, jacobian = self._residuals(theta)
+        residuals, jacobian = self._residuals(*theta)
         self._variance = float(np.mean(residuals**2)) + 1e-9
         scores = jacobian * residuals[:, None] / self._variance
         covariance = scores.T @ scores * len(scores) / max(len(scores) - len(theta), 1)
         return diagnose(self, self._space, theta, covariance)
 
-    def _residuals(self, theta: Floats) -> tuple[Floats, Floats]:
+    def _linearise(self, *theta: float) -> tuple[Floats, Floats]:
         """The residuals, and their Jacobian by a complex step in each unknown."""
-        if self._cached[0] != theta.tobytes():
-            _, values = self._space.split(theta + 1j * COMPLEX_STEP * np.eye(len(theta))[None])
-            with np.errstate(all="ignore"):
-                means = self._mean(self._space.any_model, self._pairs, values)
-            residuals = np.nan_to_num(means[0].real - self._pairs.ends, nan=1e30).clip(-1e30, 1e30)
-            jacobian = np.nan_to_num(means.imag.T / COMPLEX_STEP).clip(-1e30, 1e30)
-            self._cached = (theta.tobytes(), residuals, jacobian)
-        return self._cached[1:]
+        _, values = self._space.split(theta + 1j * COMPLEX_STEP * np.eye(len(theta))[None])
+        with np.errstate(all="ignore"):
+            means = self._mean(self._space.any_model, self._pairs, values)
+        residuals = np.nan_to_num(means[0].real - self._pairs.ends, nan=1e30).clip(-1e30, 1e30)
+        return residuals, np.nan_to_num(means.imag.T / COMPLEX_STEP).clip(-1e30, 1e30)

@@ -14,8 +14,7 @@ from engine.errors import InputError, TooCostlyError
 from engine.inference.likelihoods.complete import SufficientStatistics, complete_likelihood
 from engine.inference.parameters.space import ParameterSpace
 from engine.markov.forward import ForwardFilter
-from engine.markov.galton_watson import log_galton_watson
-from engine.markov.gaussian import gaussian_filter, log_gaussian
+from engine.markov.gaussian import gaussian_filter
 from engine.markov.transitions import TRANSITIONS
 from engine.markov.truncation import expected_events
 from engine.models.base import COMPLEX_STEP
@@ -26,7 +25,7 @@ from engine.simulation.branching import LINEAR_MODELS
 # The step of central differences in theta, near the cube root of the rounding error.
 _STEP = 2e-5
 # These methods take many values of theta at once, and complex steps. A limit bounds the memory.
-_VECTORISED, _MOST_PAIRS = {"diffusion": log_gaussian, "galton-watson": log_galton_watson}, 20_000
+_VECTORISED, _MOST_PAIRS = ("diffusion", "galton-watson"), 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +39,7 @@ class Likelihood:
         transition: A key of `TRANSITIONS`, or 'continuous' for paths that were seen whole.
         most_work: Rates that would cost the forward filter more count as impossible.
         width: How far from the counts the forward filter follows paths.
+        expected: For EM, the statistics that stand in for those of paths that were seen whole.
     """
 
     space: ParameterSpace
@@ -48,6 +48,7 @@ class Likelihood:
     transition: str
     most_work: float
     width: float = 1.0
+    expected: SufficientStatistics | None = None
 
     @classmethod
     def chosen(
@@ -104,7 +105,7 @@ class Likelihood:
 
     @cached_property
     def _statistics(self) -> SufficientStatistics:
-        return SufficientStatistics.observed(self.data)
+        return self.expected or SufficientStatistics.observed(self.data)
 
     def value(self, theta: Floats) -> float:
         """The log-likelihood. It is minus infinity for invalid rates or impossible data."""
@@ -164,7 +165,7 @@ class Likelihood:
             if self.space.is_perfect:
                 values = {name: np.repeat(v, size) for name, v in values.items()}
                 every = self.pairs.only(np.arange(sets * size) % size)
-                logs = _VECTORISED[self.transition](model, every, values)
+                logs = TRANSITIONS[self.transition](model, every, values)
                 totals = logs.reshape(sets, -1).sum(axis=1)
             else:
                 totals = gaussian_filter(model, counts, self.data, self.initial, values)[0]

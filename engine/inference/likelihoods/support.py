@@ -7,7 +7,7 @@ import numpy as np
 from engine.errors import InputError
 from engine.inference.parameters.space import ParameterSpace
 from engine.inference.parameters.starting_values import random_points
-from engine.observation.series import CountPairs, Series
+from engine.observation.series import Series
 
 _REASONS = {
     "above": "is above the ceiling. Raise the ceiling.",
@@ -24,7 +24,7 @@ _REASONS = {
 def refuse_impossible(space: ParameterSpace, data: Sequence[Series], first_exact: bool) -> None:
     """Name the first count that no values of the unknowns could give."""
     # A rate that is 0 at all of these points is taken to be 0 everywhere.
-    scattered = random_points(space, CountPairs.of(data), np.random.default_rng(0))
+    scattered = random_points(space, np.random.default_rng(0))
     points, perfect = np.vstack([scattered[:30], space.low]), space.is_perfect
     for series in data:
         counts, times = series.counts, series.times

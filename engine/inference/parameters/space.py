@@ -11,6 +11,7 @@ from engine.errors import InputError
 from engine.inference.parameters.parameter_constraints import ParameterConstraint
 from engine.models import Model
 from engine.observation import CountDistribution
+from engine.observation.series import CountPairs
 from engine.quantities import P, Quantity
 
 # A constraint may be broken by this relative amount, which is the tolerance of COBYLA.
@@ -33,6 +34,7 @@ class ParameterSpace:
         low: The lower bounds of theta.
         high: The upper bounds of theta.
         constraints: Further conditions on the parameters.
+        scales: The orders of magnitude that the data suggest, from `data_scales`.
     """
 
     model: type[Model]
@@ -42,6 +44,7 @@ class ParameterSpace:
     low: Floats
     high: Floats
     constraints: tuple[ParameterConstraint, ...]
+    scales: Floats
 
     @cached_property
     def is_perfect(self) -> bool:
@@ -90,9 +93,9 @@ class ParameterSpace:
         """The nearest theta within the bounds."""
         return theta.clip(self.low, self.high)
 
-    def theta_at(self, values: list[float]) -> Floats:
+    def theta_at(self, values: dict[str, float]) -> Floats:
         """The nearest theta to these values of the unknowns, which may be 0."""
-        return self.clip(np.log(np.maximum(values, 1e-300)))
+        return self.clip(np.log([max(values[name], 1e-300) for name in self.names]))
 
     def allows(self, theta: Floats) -> Any:
         """Whether each theta is within the bounds and constraints."""
@@ -110,6 +113,13 @@ class ParameterSpace:
         low, high = self.low.copy(), self.high.copy()
         low[index] = high[index] = at
         return replace(self, low=low, high=high)
+
+
+def data_scales(pairs: CountPairs) -> Floats:
+    """What a parameter might be: a rate for each individual or for all, 1 / size, a size, or 1."""
+    events = (np.abs(pairs.ends - pairs.starts)[pairs.gaps > 0].sum() + 1) / pairs.gaps.sum()
+    size = np.average((pairs.starts + pairs.ends) / 2, weights=pairs.gaps) + 1
+    return np.array([events / size, events, 1 / (pairs.largest + 1), pairs.largest + 1, 1])
 
 
 def checked_bounds(

@@ -18,19 +18,12 @@ _SCALE_WEIGHTS = (0.35, 0.1, 0.25, 0.05, 0.25)
 _MOST_STARTS, _DISTINCT = 3, 0.3
 
 
-def data_scales(pairs: CountPairs) -> Floats:
-    """What a parameter might be: a rate for each individual or for all, 1 / size, a size, or 1."""
-    events = (np.abs(pairs.ends - pairs.starts)[pairs.gaps > 0].sum() + 1) / pairs.gaps.sum()
-    size = np.average((pairs.starts + pairs.ends) / 2, weights=pairs.gaps) + 1
-    return np.array([events / size, events, 1 / (pairs.largest + 1), pairs.largest + 1, 1])
-
-
 def guess_starts(space: ParameterSpace, pairs: CountPairs) -> list[Floats]:
     """A few distinct values of theta, with the most promising first. They are always the same."""
     random = np.random.default_rng(0)
     every = max(len(pairs.gaps) // _MOST_PAIRS, 1)
     few = pairs.only(np.flatnonzero(pairs.gaps > 0)[::every])
-    points, leaders = random_points(space, pairs, random), []
+    points, leaders = random_points(space, random), []
     for _ in range(_GENERATIONS):
         elite = points[np.argsort(-_rough_likelihood(space, few, points))[:_ELITE]]
         leaders.append(elite[0])
@@ -44,10 +37,10 @@ def guess_starts(space: ParameterSpace, pairs: CountPairs) -> list[Floats]:
     return starts
 
 
-def random_points(space: ParameterSpace, pairs: CountPairs, random: np.random.Generator) -> Floats:
+def random_points(space: ParameterSpace, random: np.random.Generator) -> Floats:
     """Rows of theta, scattered about the scales of the data and within the bounds."""
     shape = (_POINTS, len(space.names))
-    points = random.choice(np.log(data_scales(pairs)), shape, p=_SCALE_WEIGHTS)
+    points = random.choice(np.log(space.scales), shape, p=_SCALE_WEIGHTS)
     points += random.normal(0, 0.8, shape)
     if "p" in space.names:
         points[:, space.names.index("p")] = np.log(random.uniform(0.4, 0.95, _POINTS))

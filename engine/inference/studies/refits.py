@@ -14,18 +14,12 @@ from engine.arrays import Floats
 from engine.errors import AccuracyWarning, InputError, TooCostlyError, warn_inaccurate
 from engine.inference.fitting import Fit, fit_for
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.parameters.starting_values import data_scales
 from engine.inference.spec import FitSpec
 from engine.inference.uncertainty.importance import RegionSample, sample_region
-from engine.inference.uncertainty.regions import (
-    likelihood_cutoff,
-    profile_at,
-    profile_end,
-    rough_covariance,
-)
+from engine.inference.uncertainty.profiles import LikelihoodRatio
 from engine.models import Model
 from engine.observation import ObservationModel
-from engine.observation.series import COUNT, CountPairs, Series
+from engine.observation.series import COUNT, Series
 
 # These were set by trial, trading time for the accuracy that tests/engine/test_refits.py checks.
 # The points for each unknown in each round. An area is then known to about 10%.
@@ -101,8 +95,8 @@ class Refitter:
                     f"{name} is {value:g}, outside its bounds of {low:g} to {high:g}. Widen them."
                 )
         steady = [Series([0, self.times[-1] or 1], [self._x0] * 2)]
-        space = self._from_truth.parameter_space(data_scales(CountPairs.of(steady)))
-        truth = space.theta_at(list(self.truth.values()))
+        space = self._from_truth.parameter_space(steady)
+        truth = space.theta_at(self.truth)
         Likelihood.chosen(space, steady, self.spec.initial_size, self.spec.transition, truth)
 
     def fit(self, counts: ArrayLike) -> Fit | None:
@@ -132,65 +126,57 @@ class Refitter:
         """Classify a fit by where its estimate lies."""
         if result is None:
             return Outcome.FAILED
-        _, likelihood, theta, _, on_ridge = result.internals
-        ran_off = np.isinf(self._upper_limits(result)) & (theta > likelihood.space.high - 1e-3)
-        cutoff = likelihood_cutoff(result, self.level, 1)
-        if ran_off.any() or (on_ridge and self._is_unbounded(result, cutoff, np.exp([theta]))):
+        test, state = LikelihoodRatio(result, self.level, 1), result.internals
+        at_bound = state.theta > test.likelihood.space.high - 1e-3
+        ran_off = np.isinf(self._upper_limits(test)[at_bound]).any()
+        if ran_off or (state.on_ridge and self._is_unbounded(test, test.estimate[None])):
             return Outcome.FLAT
         return Outcome.BOUNDARY if None in result.standard_errors.values() else Outcome.INTERIOR
 
     def coverage(self, result: Fit) -> Coverage:
         """Test the truth by likelihood ratios, which is quicker than finding the intervals."""
-        _, likelihood, theta, *_ = result.internals
-        truth = likelihood.space.theta_at(list(self.truth.values()))
-        at_truth, size = likelihood.value(truth), len(truth)
-        cutoff, starts = (
-            likelihood_cutoff(result, self.level, 1),
-            (truth, theta) if size > 1 else (),
-        )
+        test = LikelihoodRatio(result, self.level, 1)
+        truth = test.likelihood.space.theta_at(self.truth)
+        at_truth, size = test.likelihood.value(truth), len(truth)
+        starts = (truth, result.internals.theta) if size > 1 else ()
 
         def is_covered(i: int) -> bool:
-            return any(profile_at(likelihood, i, truth[i], at).value >= cutoff for at in starts)
+            return any(test.profile(i, truth[i], start).value >= test.cutoff for start in starts)
 
         return Coverage(
-            [at_truth >= cutoff or is_covered(index) for index in range(size)],
-            at_truth >= likelihood_cutoff(result, self.level, size),
+            [at_truth >= test.cutoff or is_covered(i) for i in range(size)],
+            at_truth >= LikelihoodRatio(result, self.level, size).cutoff,
         )
 
     def region(
         self, result: Fit, predicted: Floats, random: np.random.Generator, effort: int = 1
     ) -> RegionSample:
         """The joint region, sought first within the `predicted` covariance. It may be infinite."""
-        _, likelihood, theta, *_ = result.internals
-        cutoff = likelihood_cutoff(result, self.level, size := len(theta))
+        test = LikelihoodRatio(result, self.level, size := len(self.truth))
         if size == 1:
-            low, high = profile_end(result, 0, -1, cutoff).value, self._upper_end(result, 0, cutoff)
+            low, high = test.end(0, -1), self._upper_end(test, 0)
             return RegionSample(high - low, 0.0, np.array([[low], [high]]))
-        if result.transition == "diffusion" and len(likelihood.pairs.gaps) <= _FEW_PAIRS:
+        if result.transition == "diffusion" and len(test.likelihood.pairs.gaps) <= _FEW_PAIRS:
             effort *= _CHEAP_EFFORT
-        estimate, rounds = np.exp(theta), [effort * size * count for count in _ROUNDS]
-        covariance = predicted if np.isfinite(predicted).all() else rough_covariance(result, cutoff)
-        sample = sample_region(likelihood, cutoff, estimate, covariance, rounds, random)
-        inside = np.vstack([estimate, sample.points])
-        if math.isinf(sample.error) or self._is_unbounded(result, cutoff, inside):
+        covariance = predicted if np.isfinite(predicted).all() else test.rough_covariance()
+        sample = sample_region(test, covariance, [effort * size * n for n in _ROUNDS], random)
+        inside = np.vstack([test.estimate, sample.points])
+        if math.isinf(sample.error) or self._is_unbounded(test, inside):
             return RegionSample(math.inf, math.nan, sample.points)
         return sample
 
-    def _is_unbounded(self, result: Fit, cutoff: float, inside: Floats) -> bool:
+    def _is_unbounded(self, test: LikelihoodRatio, inside: Floats) -> bool:
         """Whether some unknown can grow for ever, from these points, and stay in the region."""
-        errors = np.sqrt(np.diag(result.covariance))
-        is_well_known = errors < _WELL_KNOWN * np.exp(result.internals.theta)
+        is_well_known = np.sqrt(np.diag(test.fit.covariance)) < _WELL_KNOWN * test.estimate
         return any(
-            math.isinf(self._upper_end(result, i, cutoff, np.log(inside[inside[:, i].argmax()])))
-            for i in np.flatnonzero(np.isinf(self._upper_limits(result)) & ~is_well_known).tolist()
+            math.isinf(self._upper_end(test, i, np.log(inside[inside[:, i].argmax()])))
+            for i in np.flatnonzero(np.isinf(self._upper_limits(test)) & ~is_well_known).tolist()
         )
 
-    def _upper_end(
-        self, result: Fit, index: int, cutoff: float, start: Floats | None = None
-    ) -> float:
-        end = profile_end(result, index, 1, cutoff, start).value
-        is_found = end < 0.999 * math.exp(result.internals.likelihood.space.high[index])
-        return end if is_found else float(self._upper_limits(result)[index])
+    def _upper_end(self, test: LikelihoodRatio, index: int, *starts: Floats) -> float:
+        end = test.end(index, 1, *starts)
+        is_found = end < 0.999 * math.exp(test.likelihood.space.high[index])
+        return end if is_found else float(self._upper_limits(test)[index])
 
     @cached_property
     def _from_truth(self) -> FitSpec:
@@ -200,8 +186,8 @@ class Refitter:
     def _x0(self) -> int:
         return int(self.observation.initial.moments[0])
 
-    def _upper_limits(self, result: Fit) -> Floats:
+    def _upper_limits(self, test: LikelihoodRatio) -> Floats:
         """Each unknown's upper bound, if the user or its range sets one, and otherwise infinity."""
-        high = np.exp(result.internals.likelihood.space.high)
+        high = np.exp(test.likelihood.space.high)
         given = [self.spec.bounds.get(name, (0, math.inf))[1] for name in self.unknowns]
         return np.where(np.isfinite(given) | (high <= 1), high, math.inf)

@@ -11,9 +11,10 @@ from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
 from engine.markov.forward import ForwardFilter
 from engine.markov.gaussian import gaussian_filter
+from engine.observation import Binomial, FixedSize, ObservationModel
 from engine.observation.series import Series
 from engine.quantities import PATHS, checked_times, generator
-from engine.simulation.paths import simulate, suitable_method
+from engine.simulation.paths import draw_paths, suitable_method
 
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 # Choices of policy: how many sets of parameters are drawn, each of which costs a likelihood, and
@@ -91,13 +92,10 @@ def forecast(
     starts, capacity = _last_sizes(result, history, random).tolist(), result.capacity or np.inf
     for theta, start in zip(_parameter_draws(result, uncertain, random), starts, strict=True):
         model, _ = result.internals.likelihood.space.build(theta)
-        if model.is_stuck_at(start):
-            parts.append(np.zeros((each, len(offsets)), np.int64))
-            continue
         growth = np.subtract(*model.rates_at(start + 1.0)) / (start + 1) * offsets[-1]
         method = suitable_method(min(start * np.exp(np.clip(growth, 0, 50)), 10 * capacity))
-        drawn = simulate(model, offsets, x0=start, paths=each, seed=random, method=method)
-        parts.append(drawn.sizes)
+        observation = ObservationModel(FixedSize(start), Binomial(1.0))
+        parts.append(draw_paths(model, observation, offsets, each, random, method).sizes)
     return summarise(history.times[-1] + offsets, np.concatenate(parts))
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from engine.arrays import Floats
-from engine.inference.likelihoods.likelihood import Likelihood
+from engine.inference.uncertainty.profiles import LikelihoodRatio
 
 # The proposals' degrees of freedom, and the fraction of points that they are fitted to. Both were
 # set by trial, trading heavy tails against wasted points; tests/engine/test_refits.py checks areas.
@@ -57,54 +57,39 @@ class _MultivariateT:
 
 
 def sample_region(
-    likelihood: Likelihood,
-    cutoff: float,
-    estimate: Floats,
-    covariance: Floats,
-    rounds: Sequence[int],
-    random: np.random.Generator,
+    test: LikelihoodRatio, covariance: Floats, rounds: Sequence[int], random: np.random.Generator
 ) -> RegionSample:
-    """Sample the region where the log-likelihood is `cutoff` or more.
+    """Sample the region that the test accepts.
 
     `rounds` are numbers of points. The last round measures the area, and the others adapt the
-    proposal. `estimate` and `covariance` say where to look first.
+    proposal. `covariance` says where to look first.
     """
+    likelihood, estimate = test.likelihood, test.estimate
     centre = np.maximum(estimate, np.sqrt(np.diag(covariance)))
     plain = _MultivariateT(estimate, covariance)
     logs = _MultivariateT(np.log(centre), covariance / np.outer(centre, centre))
     for count in rounds:
-        half = count // 2
-        points = np.vstack(
-            [plain.draw(half, random), np.exp(logs.draw(half, random).clip(-300, 300))]
-        )
+        points = plain.draw(count // 2, random)
+        points = np.vstack([points, np.exp(logs.draw(count // 2, random).clip(-300, 300))])
         points = points[(points > 0).all(axis=1)]
-        points = points[likelihood.space.allows(np.log(points))]
-        theta = np.log(points)
-        density = np.logaddexp(
-            plain.log_density(points), logs.log_density(theta) - theta.sum(axis=1)
-        )
-        values, weights = likelihood.values(theta), 2 * np.exp(-density)
+        theta = np.log(points := points[likelihood.space.allows(np.log(points))])
+        from_logs = logs.log_density(theta) - theta.sum(axis=1)
+        weights = 2 * np.exp(-np.logaddexp(plain.log_density(points), from_logs))
+        values = likelihood.values(theta)
         # Until enough fall inside, the best tenth stands in for the region.
         ranked = np.sort(values[np.isfinite(values)])[::-1][: int(_ELITE * count)]
-        elite = values >= ranked.min(initial=cutoff)
+        elite = values >= ranked.min(initial=test.cutoff)
         if elite.sum() > 2 * len(estimate):
             trimmed = np.minimum(weights[elite], np.quantile(weights[elite], 0.95))
-            plain, logs = (
-                _MultivariateT.fitted(points[elite], trimmed),
-                _MultivariateT.fitted(theta[elite], trimmed),
-            )
-    inside = values >= cutoff
+            plain = _MultivariateT.fitted(points[elite], trimmed)
+            logs = _MultivariateT.fitted(theta[elite], trimmed)
+    inside = values >= test.cutoff
     terms = np.pad(weights[inside], (0, count - inside.sum()))
     error = float(terms.std() / math.sqrt(count))
-    if inside.any() and _is_truncated(likelihood, points[inside]):
-        error = math.inf
-    return RegionSample(float(terms.mean()), error, points[inside])
-
-
-def _is_truncated(likelihood: Likelihood, inside: Floats) -> bool:
-    """Rates too costly to follow look impossible. Just beyond the region, they hide some of it."""
-    if likelihood.transition != "uniformisation":
-        return False
-    furthest = inside[inside.argmax(axis=0)]
-    beyond = np.log(np.maximum(furthest, 1.2 * furthest - 0.2 * inside.mean(axis=0)))
-    return bool(np.isneginf(likelihood.values(beyond[likelihood.space.allows(beyond)])).any())
+    if len(points := points[inside]) and likelihood.transition == "uniformisation":
+        # Rates too costly to follow look impossible. Just beyond the region, they hide some of it.
+        furthest = points[points.argmax(axis=0)]
+        beyond = np.log(np.maximum(furthest, 1.2 * furthest - 0.2 * points.mean(axis=0)))
+        if np.isneginf(likelihood.values(beyond[likelihood.space.allows(beyond)])).any():
+            error = math.inf
+    return RegionSample(float(terms.mean()), error, points)

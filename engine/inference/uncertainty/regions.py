@@ -1,29 +1,17 @@
-"""Likelihood-ratio intervals and regions, where 2 [l(estimate) - l] is within a χ² quantile."""
+"""Confidence intervals and regions from likelihood ratios."""
 
-import functools
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
-from engine.inference.estimators.diagnostics import NEAR_ZERO
 from engine.inference.fitting import Fit
-from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.parameters.search import Optimum, restart_near_zero, search
 from engine.inference.uncertainty.importance import sample_region
+from engine.inference.uncertainty.profiles import LikelihoodRatio
 from engine.quantities import Quantity, generator
 
 LEVEL = Quantity("level", "the confidence level", 0.01, 0.9999)
-# These and the steps along a profile were set by trial, trading refits against missed ends.
-# tests/engine/test_uncertainty.py and test_refits.py check ends and areas against plain formulas.
-# A profile that is still high this far from the estimate, in theta, is taken to have no end.
-_FURTHEST = 12.0
-# An unknown that has stalled near 0 is restarted this far below the largest entry of theta.
-_RESTART = 3
-# The points in each round of importance sampling. They give an area to about 2%.
+# The points in each round of importance sampling. Set by trial, to give an area to about 2%, which
+# tests/engine/test_uncertainty.py checks.
 _ROUNDS = (500,) * 5 + (4000,)
 
 
@@ -53,13 +41,6 @@ class Region:
     level: float
 
 
-class Endpoint(NamedTuple):
-    """An end of a profile interval, with the last theta that was found inside it."""
-
-    value: float
-    theta: Floats
-
-
 def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float, float]]:
     """Compute a profile-likelihood confidence interval for each unknown.
 
@@ -83,11 +64,8 @@ def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float
         >>> [round(end, 1) for end in popdesign.profile_intervals(result)["lam"]]
         [1.6, 3.6]
     """
-    cutoff = likelihood_cutoff(result, level, 1)
-    return {
-        name: (profile_end(result, i, -1, cutoff).value, profile_end(result, i, 1, cutoff).value)
-        for i, name in enumerate(result.estimates)
-    }
+    test = LikelihoodRatio(result, LEVEL.check(level), 1)
+    return {name: (test.end(i, -1), test.end(i, 1)) for i, name in enumerate(result.estimates)}
 
 
 def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Region:
@@ -113,93 +91,10 @@ def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Reg
         >>> round(popdesign.likelihood_region(result).area, 1)
         0.5
     """
-    likelihood, estimate = result.internals.likelihood, np.exp(result.internals.theta)
-    if likelihood.space.equalities:
+    if result.internals.likelihood.space.equalities:
         raise InputError("under an equality a region has no area. Make a parameter known instead.")
-    cutoff = likelihood_cutoff(result, level, len(estimate))
-    area, error, points = sample_region(
-        likelihood, cutoff, estimate, rough_covariance(result, cutoff), _ROUNDS, generator(seed)
-    )
+    test = LikelihoodRatio(result, LEVEL.check(level), len(result.estimates))
+    area, error, points = sample_region(test, test.rough_covariance(), _ROUNDS, generator(seed))
     if not error < 0.1 * area:
         warn_inaccurate("the region's area is poorly known, and may be infinite. Give bounds.")
     return Region(area, error, points, level)
-
-
-def rough_covariance(result: Fit, cutoff: float) -> Floats:
-    """The fit's covariance, stretched along the profile of each unknown without an error."""
-    estimate, covariance = np.exp(result.internals.theta), np.nan_to_num(result.covariance)
-    for index in np.flatnonzero(np.isnan(np.diag(result.covariance))).tolist():
-        reach = np.exp(profile_end(result, index, 1, cutoff).theta) - estimate
-        covariance += np.outer(reach, reach) / 4
-        covariance[index, index] += (estimate[index] / 10) ** 2
-    return covariance
-
-
-def likelihood_cutoff(result: Fit, level: float, freedom: int) -> float:
-    """The lowest log-likelihood in a region for this many unknowns."""
-    from scipy.special import chdtri
-
-    if result.estimator not in ("likelihood", "em") or not result.converged:
-        raise InputError(
-            "likelihood ratios need a converged maximum of the likelihood. Use the default "
-            "estimator."
-        )
-    return result.log_likelihood - float(chdtri(freedom, 1 - LEVEL.check(level))) / 2
-
-
-def profile_at(likelihood: Likelihood, index: int, at: float, start: Floats) -> Optimum:
-    """The best fit with one entry of theta held fixed."""
-    pinned = likelihood.space.pinned(index, at)
-    found = search(likelihood, pinned, start)
-    is_near_zero = (found.theta < pinned.low + NEAR_ZERO) & (pinned.low < pinned.high)
-    return restart_near_zero(likelihood, pinned, found, is_near_zero, found.theta.max() - _RESTART)
-
-
-def _extrapolated(path: list[Floats], index: int, at: float) -> Floats:
-    """Starts for a refit: the last theta, and its extrapolations in theta and in the unknowns."""
-    first, last = path[0], path[-1]
-    if abs(last[index] - first[index]) < 1e-6:
-        return last[None]
-
-    def extended(first: Floats, last: Floats, to: float) -> Floats:
-        return last + (last - first) * float((to - last[index]) / (last[index] - first[index]))
-
-    plain = extended(np.exp(first), np.exp(last), math.exp(at))
-    return np.array([last, extended(first, last, at), np.log(plain.clip(1e-300))])
-
-
-def profile_end(
-    result: Fit, index: int, side: int, cutoff: float, start: Floats | None = None
-) -> Endpoint:
-    """Step out from the estimate or from `start` until the end is bracketed, and then find it."""
-    from scipy.optimize import brentq
-
-    _, likelihood, estimate, *_ = result.internals
-    space, inside = likelihood.space, [estimate] if start is None else [estimate, start]
-    origin, bound = inside[-1][index], (space.low if side < 0 else space.high)[index]
-
-    @functools.cache  # a second look starts elsewhere, and might change the sign of a bracket's end
-    def excess(at: float) -> float:
-        starts = space.pinned(index, at).clip(_extrapolated(inside[-2:], index, at))
-        value, theta = profile_at(likelihood, index, at, starts[likelihood.values(starts).argmax()])
-        if value > cutoff:
-            inside.append(theta)
-        return max(value - cutoff, -1e3)
-
-    error = result.standard_errors[space.names[index]]
-    last, step = origin, min(error / math.exp(origin), 0.4) if error else 0.4
-    # From a rate near 0, the way up is long.
-    furthest = _FURTHEST * (3 if error is None and side > 0 else 1)
-    while side * (bound - last) > 0 and abs(last - origin) < furthest:
-        at = last + side * min(step, abs(bound - last))
-        if excess(at) < 0:
-            end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
-            # A jump is where the likelihood grew too costly to compute, and is no end.
-            if abs(excess(end)) < 0.1:
-                return Endpoint(math.exp(end), inside[-1])
-            break
-        last, step = at, min(1.5 * step, 1.5)
-    is_near = side < 0 or bound < origin + math.log(1e3)
-    if last == bound and math.exp(bound) > 1e-7 and is_near:
-        return Endpoint(math.exp(bound), inside[-1])
-    return Endpoint(0.0 if side < 0 else math.inf, inside[-1])

@@ -1,0 +1,103 @@
+"""Profile likelihoods, and the values at which 2 [l(estimate) - l] reaches a χ² quantile."""
+
+import functools
+import math
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.errors import InputError
+from engine.inference.estimators.diagnostics import NEAR_ZERO
+from engine.inference.fitting import Fit
+from engine.inference.parameters.search import Optimum, restart_near_zero, search
+
+# These and the steps along a profile were set by trial, trading refits against missed ends.
+# tests/engine/test_uncertainty.py and test_refits.py check the ends against plain formulas.
+# A profile that is still high this far from the estimate, in theta, is taken to have no end.
+_FURTHEST = 12.0
+# An unknown that has stalled near 0 is restarted this far below the largest entry of theta.
+_RESTART = 3
+
+
+class LikelihoodRatio:
+    """A likelihood-ratio test, which accepts a log-likelihood of `cutoff` or more."""
+
+    def __init__(self, result: Fit, level: float, degrees_of_freedom: int) -> None:
+        from scipy.special import chdtri
+
+        if result.estimator not in ("likelihood", "em") or not result.converged:
+            raise InputError(
+                "likelihood ratios need a converged maximum of the likelihood. Use the default "
+                "estimator."
+            )
+        self.fit, self.likelihood = result, result.internals.likelihood
+        self.estimate = np.exp(result.internals.theta)
+        self.cutoff = result.log_likelihood - float(chdtri(degrees_of_freedom, 1 - level)) / 2
+
+    def profile(self, index: int, at: float, start: Floats) -> Optimum:
+        """The best fit with one entry of theta held fixed."""
+        pinned = self.likelihood.space.pinned(index, at)
+        found = search(self.likelihood, pinned, start)
+        is_near_zero = (found.theta < pinned.low + NEAR_ZERO) & (pinned.low < pinned.high)
+        restart = found.theta.max() - _RESTART
+        return restart_near_zero(self.likelihood, pinned, found, is_near_zero, restart)
+
+    def end(self, index: int, side: int, *starts: Floats) -> float:
+        """The lower (-1) or upper (1) end for an unknown, sought from the estimate or a start."""
+        return self._follow(index, side, [self.fit.internals.theta, *starts])
+
+    def rough_covariance(self) -> Floats:
+        """The fit's covariance, stretched along the profile of each unknown without an error."""
+        covariance = np.nan_to_num(self.fit.covariance)
+        for index in np.flatnonzero(np.isnan(np.diag(self.fit.covariance))).tolist():
+            self._follow(index, 1, path := [self.fit.internals.theta])
+            reach = np.exp(path[-1]) - self.estimate
+            covariance += np.outer(reach, reach) / 4
+            covariance[index, index] += (self.estimate[index] / 10) ** 2
+        return covariance
+
+    def _follow(self, index: int, side: int, path: list[Floats]) -> float:
+        """Step out until the end is bracketed, and find it. Accepted points join the path."""
+        from scipy.optimize import brentq
+
+        space = self.likelihood.space
+        origin, bound = path[-1][index], (space.low if side < 0 else space.high)[index]
+
+        @functools.cache  # a second refit starts elsewhere, and might change the sign
+        def excess(at: float) -> float:
+            starts = space.pinned(index, at).clip(_extrapolated(path[-2:], index, at))
+            value, theta = self.profile(index, at, starts[self.likelihood.values(starts).argmax()])
+            if value > self.cutoff:
+                path.append(theta)
+            return max(value - self.cutoff, -1e3)
+
+        error = self.fit.standard_errors[space.names[index]]
+        last, step = origin, min(error / math.exp(origin), 0.4) if error else 0.4
+        # From a rate near 0, the way up is long.
+        furthest = _FURTHEST * (3 if error is None and side > 0 else 1)
+        while side * (bound - last) > 0 and abs(last - origin) < furthest:
+            at = last + side * min(step, abs(bound - last))
+            if excess(at) < 0:
+                end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
+                # A jump is where the likelihood grew too costly to compute, and is no end.
+                if abs(excess(end)) < 0.1:
+                    return math.exp(end)
+                break
+            last, step = at, min(1.5 * step, 1.5)
+        is_near = side < 0 or bound < origin + math.log(1e3)
+        if last == bound and math.exp(bound) > 1e-7 and is_near:
+            return math.exp(bound)
+        return 0.0 if side < 0 else math.inf
+
+
+def _extrapolated(path: list[Floats], index: int, at: float) -> Floats:
+    """Starts for a refit: the last theta, and its extrapolations in theta and in the unknowns."""
+    first, last = path[0], path[-1]
+    if abs(last[index] - first[index]) < 1e-6:
+        return last[None]
+
+    def extended(first: Floats, last: Floats, to: float) -> Floats:
+        return last + (last - first) * float((to - last[index]) / (last[index] - first[index]))
+
+    plain = extended(np.exp(first), np.exp(last), math.exp(at))
+    return np.array([last, extended(first, last, at), np.log(plain.clip(1e-300))])
