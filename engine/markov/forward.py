@@ -66,14 +66,15 @@ class ForwardFilter:
     ) -> tuple[Integers, Integers, Floats]:
         """The sizes that each count allows, and its log probability at each, for the kernel."""
         is_first = self._gaps < 0
-        first = self._initial(counts, self._counts).plausible_range(self._width, largest)
-        later = counts.size_given(self._counts).plausible_range(self._width, largest)
-        lows, highs = np.where(is_first, np.reshape(first, (2, -1)), later)
+        every = counts.size_given(self._counts)
+        first = self._initial(counts, self._counts[is_first])
+        lows, highs = np.array(every.plausible_range(self._width, largest))
+        lows[is_first], highs[is_first] = first.plausible_range(self._width, largest)
         lengths = highs - lows + 1
         offsets = np.append(0, np.cumsum(lengths))
-        sizes = np.repeat(lows - offsets[:-1], lengths) + np.arange(offsets[-1])
-        observed = np.repeat(self._counts, lengths)
+        sizes = (lows - offsets[:-1]).repeat(lengths) + np.arange(offsets[-1])
+        observed = self._counts.repeat(lengths)
         emissions = counts.size_given(observed).log_jet(sizes, unknowns)
-        at = np.repeat(is_first, lengths)
+        at = is_first.repeat(lengths)
         emissions[:, at] = self._initial(counts, observed[at]).log_jet(sizes[at], unknowns)
         return lows, offsets, emissions

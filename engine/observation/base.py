@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -62,8 +62,8 @@ class CountDistribution(ABC):
     def split(self, values: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
         """This distribution at those of the values that are its own, and the other values."""
         others = dict(values)
-        own = {name: others.pop(name) for name in vars(self) if name in others}
-        return replace(self, **own), others
+        own = {name: others.pop(name, value) for name, value in vars(self).items()}
+        return type(self)(**own), others
 
     def table(self, counts: Integers, sizes: Integers, unknowns: Sequence[str]) -> Floats:
         """The probability of each count, followed by its derivative in each unknown."""

@@ -14,7 +14,7 @@ class Binomial(CountDistribution):
 
     @property
     def is_perfect(self) -> bool:
-        return bool(np.all(self.p == 1))
+        return np.isscalar(self.p) and self.p == 1
 
     def log_pmf(self, counts: Integers | int, sizes: Integers) -> Floats:
         from scipy.special import gammaln, xlog1py, xlogy

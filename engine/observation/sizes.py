@@ -41,8 +41,8 @@ class SizeDistribution(ABC):
 
     def log_jet(self, sizes: Integers, unknowns: Sequence[str]) -> Floats:
         """`log_weight`, followed by its derivative in each unknown."""
-        scores = (self.score(name, sizes) for name in unknowns)
-        return np.array(np.broadcast_arrays(self.log_weight(sizes), *scores))
+        zeros = np.zeros_like(value := self.log_weight(sizes))
+        return np.array([value, *(zeros + self.score(name, sizes) for name in unknowns)])
 
     def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
         """The least and the greatest size worth following. `width` scales how far they reach."""
@@ -75,7 +75,6 @@ class FixedSize(SizeDistribution):
     """The size is known to be x0."""
 
     x0: Any
-    least_and_margin = 0, 0
 
     @property
     def moments(self) -> tuple[Any, Any]:
@@ -83,6 +82,9 @@ class FixedSize(SizeDistribution):
 
     def log_weight(self, sizes: Integers) -> Floats:
         return np.where(sizes == self.x0, 0.0, -np.inf)
+
+    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
+        return self.x0, self.x0
 
     def sample(self, paths: int, random: np.random.Generator) -> Integers:
         return np.full(paths, self.x0)
