@@ -41,7 +41,7 @@ def shouted(name):
     return f" {name.swapcase().replace('-', '_')} "
 
 
-@pytest.mark.parametrize(("spec", "function", "command"), BORDERS, ids=lambda x: str(x)[-12:])
+@pytest.mark.parametrize(("spec", "function", "command"), BORDERS, ids=[b[2] for b in BORDERS])
 def test_every_option_reaches_every_border(spec, function, command):
     arguments = inspect.signature(function).parameters
     flags = {flag.name: flag for flag in COMMANDS[command].params}
