@@ -70,10 +70,11 @@ def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
     from engine.information.pure_birth.tree.traversals import sum_information
 
     times, p, x0, directions = problem
-    if directions.size:  # A count at time 0 adds nothing to the value, but it has a derivative.
-        problem = problem._replace(times=np.maximum(times, EARLIEST * (times[-1] or 1.0)))
-    else:
+    if not directions.size:
         problem = problem.informative()
+    elif times[0] < (earliest := EARLIEST * (times[-1] or 1.0)):
+        # A count at time 0 adds nothing to the value, but it has a derivative.
+        problem = problem._replace(times=np.maximum(times, earliest))
     try:
         return sum_information(problem, rtol, _merges(problem, rtol))
     except MemoryError:

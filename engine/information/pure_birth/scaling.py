@@ -34,8 +34,9 @@ class ScaledProblem(NamedTuple):
     def informative(self) -> "ScaledProblem":
         """Leave out the counts that are too early to add anything."""
         times, p, x0, directions = self
-        first = times.searchsorted(EARLIEST * times[-1], "right")
-        return ScaledProblem(times[first:], p, x0, directions[first:])
+        if times[0] > (earliest := EARLIEST * times[-1]):
+            return self
+        return ScaledProblem(times[times > earliest], p, x0, directions[times > earliest])
 
     def tolerance(self, rtol: float) -> float:
         """Return an absolute error that is within `rtol` of the information.
