@@ -198,9 +198,12 @@ def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
     assert (old.format_version, state.done > 0, state.pending > 0) == (1, True, True)
     [sweep] = load_sweeps(file := bench.write(old.sweep_file, f"{kind}.yaml"))
     with open_store(store, sweep):
-        xr.testing.assert_identical(
-            open_results(store), old.assign_attrs(format_version=2, popdesign_version=VERSION)
-        )
+        migrated = open_results(store)
+    # A later release may list the settings in another order, and add some at their defaults.
+    before, after = (sweep.kind.model_validate(json.loads(d.settings)) for d in (old, migrated))
+    assert after == before
+    changed = {"format_version": 2, "popdesign_version": VERSION, "settings": migrated.settings}
+    xr.testing.assert_identical(migrated, old.assign_attrs(changed))
     assert read_state(store) == state
     new = run_sweep(file, store.parent, client=client)
     xr.testing.assert_equal(new.where(old.status == 1), old.where(old.status == 1))
