@@ -11,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from measuring import show
 
-from engine import SIS, Linear, Migration, Model, PureBirth
+from engine import SIS, Linear, Migration, Model, Prior, PureBirth
+from engine.design.problem import DesignProblem
+from engine.design.search import solve
+from engine.design.spec import DesignSpec
 from engine.information.choice import choose_method
 from engine.information.spec import InformationSpec
 
@@ -47,6 +50,17 @@ EVALUATIONS = {
     "diffusion: 200 counts": Evaluation("diffusion", Linear(2, 1), 200, x0=100),
     "diffusion: moment equations": Evaluation("diffusion", Migration(2, 1, 5), 5, x0=100),
 }
+DESIGNS = {
+    "design: formula": DesignSpec(model=PureBirth(2), n=5),
+    "design: every pattern of ties": DesignSpec(model=PureBirth(1), n=4, p=0.5),
+    "design: stepwise": DesignSpec(model=PureBirth(1), n=8, p=0.5, rtol=1e-3),
+    "design: whole days": DesignSpec(model=PureBirth(0.1), n=3, t_max=20, p=0.8, step=1),
+    "design: prior": DesignSpec(
+        model=PureBirth(2), n=2, p=0.9, criterion="ElogD", priors={"lam": Prior.uniform(1, 3)}
+    ),
+    "design: finite state": DesignSpec(model=SIS(3, 0.3, 12), n=2, t_max=3, p=0.8, x0=2),
+    "design: diffusion": DesignSpec(model=Linear(2, 1), n=5, x0=100, method="diffusion"),
+}
 
 
 def compare(name: str, estimated: float, call: Callable[[], object]) -> None:
@@ -68,3 +82,5 @@ if __name__ == "__main__":
     show("seconds", f"{'estimated':>9} {'measured':>9} {'ratio':>7}")
     for name, case in EVALUATIONS.items():
         evaluation(name, case)
+    for name, spec in DESIGNS.items():
+        compare(name, DesignProblem.of(spec).seconds, lambda s=spec: solve(DesignProblem.of(s)))
