@@ -79,7 +79,7 @@ class DesignSpec(InformationSpec):
         "gradient",
         OneOf(("gradient", "cross-entropy"), "optimizer"),
         Topic.COMPUTATION,
-        "How the times are sought. The second is random, and slower.",
+        "How the times are sought. The cross-entropy method is random, and slower.",
     )
 
     def __post_init__(self) -> None:

@@ -55,7 +55,7 @@ class FitSpec(Spec):
         "likelihood",
         OneOf(["likelihood", "em", "least-squares", "abc"], "estimator"),
         Topic.ESTIMATOR,
-        "How the estimates are found. All but the first need perfect counts.",
+        "How the estimates are found. Only likelihood can fit imperfect counts.",
     )
     transition: str = option(
         "auto",

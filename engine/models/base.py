@@ -186,7 +186,7 @@ class Model:
 
     @property
     def largest(self) -> float:
-        """The largest possible size: the ceiling, or infinity if there is none."""
+        """The largest possible size, which is the ceiling, or infinity if there is none."""
         return self._values.get(CEILING.name, np.inf)
 
     def replace(self, **values: float) -> Self:
