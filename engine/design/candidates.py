@@ -59,15 +59,12 @@ class CandidateTimes:
     def pushed(self, rows: Integers, later: bool = True) -> Integers:
         """Make selections of any rows of indices. A visit that is in the way is pushed along."""
         selections = rows.clip(self.earliest, self.latest)
+        visits = selections.T
         for i in range(1, self.free):
             if later:
-                selections[..., i] = np.maximum(
-                    selections[..., i], self._next[selections[..., i - 1]]
-                )
+                visits[i] = np.maximum(visits[i], self._next[visits[i - 1]])
             else:
-                selections[..., -i - 1] = np.minimum(
-                    selections[..., -i - 1], self._previous[selections[..., -i]]
-                )
+                visits[-i - 1] = np.minimum(visits[-i - 1], self._previous[visits[-i]])
         return selections
 
     def nearest(self, times: Floats) -> Integers:

@@ -14,18 +14,13 @@ import numpy as np
 from engine.arrays import Floats
 
 
-def _log_determinant(matrices: Floats) -> Floats:
-    sign, log = np.linalg.slogdet(matrices)
-    return np.where(sign > 0, log, -np.inf)
-
-
 def _eigenvalues(matrices: Floats) -> Floats:
     return np.linalg.eigvalsh(matrices).clip(0)
 
 
 def _log_d(matrices: Floats) -> Floats:
-    log_value: Floats = _log_determinant(matrices) / matrices.shape[-1]
-    return log_value
+    sign, log = np.linalg.slogdet(matrices)
+    return np.where(sign > 0, log / matrices.shape[-1], -np.inf)
 
 
 def _mean_determinant(log_values: Floats, weights: Floats, k: int) -> tuple[Floats, Floats]:

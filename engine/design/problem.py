@@ -173,9 +173,8 @@ def _set_up(
     if spec.method == "auto" and experiment.is_pure_birth and n > MOST_EXHAUSTIVE:
         rtol = max(rtol, _LONG_DESIGN_RTOL)
     evaluations = costs.NODES_PER_PRIOR ** len(spec.priors) * _evaluations(experiment, n)
-    choice = choose_method(
-        spec.method, experiment, _typical_times(experiment, n), rtol, evaluations
-    )
+    times = _typical_times(experiment, n)
+    choice = choose_method(spec.method, experiment, times, rtol, evaluations)
     if choice.method is DIFFUSION:
         if not spec.priors:
             last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)

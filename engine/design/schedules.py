@@ -53,8 +53,8 @@ def _solve_gaps(n: int, growth: float) -> list[float]:
     from scipy.optimize import brentq
 
     def next_gap(gap: float) -> float:
-        target = _phi_1(gap)
-        return float(brentq(lambda x: _phi_2(x) - target, 0, 2, xtol=1e-17))
+        target = _phi(gap)
+        return float(brentq(lambda x: _phi(-x) - target, 0, 2, xtol=1e-17))
 
     def gaps_from(first: float) -> list[float]:
         gaps = [first]
@@ -66,11 +66,7 @@ def _solve_gaps(n: int, growth: float) -> list[float]:
     return gaps_from(first)
 
 
-def _phi_1(x: float) -> float:
-    ratio = x / math.expm1(x)
-    return ratio * (2 - ratio)
-
-
-def _phi_2(x: float) -> float:
-    ratio = x / -math.expm1(-x) if x else 1.0
+def _phi(x: float) -> float:
+    """This is phi_1(x), and also phi_2(-x)."""
+    ratio = x / math.expm1(x) if x else 1.0
     return ratio * (2 - ratio)

@@ -1,7 +1,5 @@
 """The design space: the schedules that a search may choose from, and their patterns of ties."""
 
-import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,9 +85,3 @@ def is_tied(scaled: Floats) -> NDArray[np.bool_]:
 def early_counts(scaled: Floats) -> int:
     """How many counts come before the end, and are not tied to it."""
     return int((TiePattern.of(scaled).at_end == 0).sum())
-
-
-def tie_patterns(n: int) -> Iterator[list[int]]:
-    """For each of the 2^(n - 1) patterns, the group of every count, numbered from 0."""
-    for steps in itertools.product((0, 1), repeat=n - 1):
-        yield list(itertools.accumulate(steps, initial=0))

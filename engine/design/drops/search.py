@@ -1,7 +1,6 @@
 """Drop values: the detection probabilities at which the optimal times leave t_max."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 from engine.design.drops.brackets import (
@@ -13,7 +12,6 @@ from engine.design.drops.brackets import (
     Wanted,
     next_step,
 )
-from engine.design.optimizers.local import LocalOptimum
 from engine.design.problem import DesignProblem
 from engine.design.search import solve
 from engine.design.space import early_counts
@@ -95,14 +93,10 @@ def probe(problem: DesignProblem) -> Probe:
     best, spec = solve(problem), problem.spec
     estimate, optima = best.estimate, best.local_optima
     warn_if_unreliable(estimate, problem.choice, spec.rtol, problem.experiment.unknowns)
-
-    def highest(optima: Iterable[LocalOptimum]) -> float:
-        return max((optimum.value for optimum in optima), default=math.nan)
-
-    counted = [(early_counts(optimum.scaled), optimum) for optimum in optima]
+    counted = [(early_counts(optimum.scaled), optimum.value) for optimum in optima]
     leads = [
-        highest(optimum for early, optimum in counted if early > i)
-        - highest(optimum for early, optimum in counted if early <= i)
+        max((value for early, value in counted if early > i), default=math.nan)
+        - max((value for early, value in counted if early <= i), default=math.nan)
         for i in range(spec.n - 1)
     ]
     method, value = problem.choice.method, problem.criterion.value_of(estimate.matrix)

@@ -34,11 +34,11 @@ def local_search(objective: ValueAndGradient, start: Floats, rtol: float) -> Loc
     pattern = TiePattern.of(start)
     x0 = pattern.position(start)
     base, first_gradient = objective(pattern.scaled(x0), pattern.directions, _RTOL_FACTOR * rtol)
+    best = LocalOptimum(start, pattern.scaled(x0), base, 0.0)
     if not np.isfinite(base) or not first_gradient.any():
-        return LocalOptimum(start, pattern.scaled(x0), base, 0.0)
+        return best
     # A short first step does not leap over a narrow valley into another pattern's basin.
     scale = FIRST_STEP / max(np.abs(first_gradient).max(), 1e-14)
-    best = LocalOptimum(start, pattern.scaled(x0), base, 0.0)
 
     def gain(x: Floats) -> tuple[float, Floats]:
         nonlocal best
@@ -67,10 +67,8 @@ def polish(objective: ValueAndGradient, start: Floats, rtol: float) -> Floats | 
     def gradient_at(x: Floats) -> Floats:
         return objective(pattern.scaled(x), pattern.directions, rtol)[1]
 
-    gradient, width = gradient_at(x), min(_DIFFERENCE_STEP, _smallest_gap(x) / 2)
-    hessian = np.array(
-        [(gradient - gradient_at(x + width * e)) / width for e in np.eye(pattern.size)]
-    )
+    gradient, width = gradient_at(x), min(_DIFFERENCE_STEP, gaps(x).min() / 2)
+    hessian = np.array([gradient - gradient_at(x + width * e) for e in np.eye(len(x))]) / width
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian + hessian.T)[0] <= 0:
         return None
     for _ in range(12):
@@ -79,14 +77,10 @@ def polish(objective: ValueAndGradient, start: Floats, rtol: float) -> Floats | 
         except np.linalg.LinAlgError:  # the last step left the gradient just as it was
             return None
         x = x + step
-        if not _smallest_gap(x) > 0 or np.abs(step).max() > 2 * FIRST_STEP:
+        if not gaps(x).min() > 0 or np.abs(step).max() > 2 * FIRST_STEP:
             return None
         if np.abs(step).max() < _CONVERGED:
             return pattern.scaled(x)
         gradient = gradient_at(x)
         hessian -= np.outer(step, gradient) / (step @ step)  # Broyden's update
     return None
-
-
-def _smallest_gap(x: Floats) -> float:
-    return float(gaps(x).min())

@@ -1,12 +1,12 @@
 """Where local searches begin."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.design.schedules import becker_kersting
-from engine.design.space import tie_patterns
 
 # Set by trial, and checked against dense grids and the cross-entropy method.
 SAMPLES_PER_COUNT = 40
@@ -18,7 +18,9 @@ _APART = 0.1
 def pattern_starts(growth: float, n: int) -> list[Floats]:
     """For pure birth: every pattern of ties, with each group where a perfect count would be."""
     spaced = [becker_kersting(growth, groups + 1, approximate=True) for groups in range(n)]
-    return [spaced[groups[-1]][groups] for groups in tie_patterns(n)]
+    # A pattern gives the group of every count, numbered from 0.
+    patterns = (np.cumsum([0, *steps]) for steps in itertools.product((0, 1), repeat=n - 1))
+    return [spaced[groups[-1]][groups] for groups in patterns]
 
 
 def screened_starts(values: Callable[[Floats], Floats], n: int, ties: bool) -> list[Floats]:
@@ -39,9 +41,8 @@ def screened_starts(values: Callable[[Floats], Floats], n: int, ties: bool) -> l
         joined = tied & (random.random(size) < 0.5)
         scaled[joined, i] = scaled[joined, i + 1]
     order = np.argsort(-values(scaled), kind="stable")
-    return _far_apart(scaled[order[~tied[order]]], _UNTIED) + _far_apart(
-        scaled[order[tied[order]]], _TIED
-    )
+    scaled, tied = scaled[order], tied[order]
+    return _far_apart(scaled[~tied], _UNTIED) + _far_apart(scaled[tied], _TIED)
 
 
 def _far_apart(ranked: Floats, most: int) -> list[Floats]:
