@@ -32,29 +32,25 @@ _LEASE_SECONDS = 30.0
 _FIRST_CALL = threading.RLock()
 
 
-def _internal(function: Function, **options: Any) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
+    """Compile a function that only other compiled functions call."""
     jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | options)
     return cast("Function", jit(function))
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that only other compiled functions call."""
-    return _internal(function)
-
-
 def in_place(function: Function) -> Function:
     """Compile a `kernel` without numba's memory manager. It is faster, but cannot allocate."""
-    return _internal(function, _nrt=False)
+    return kernel(function, _nrt=False)
 
 
 def as_written(function: Function) -> Function:
     """Compile an `in_place` kernel whose sums keep their order, because that saves digits."""
-    return _internal(function, _nrt=False, fastmath=False)
+    return kernel(function, _nrt=False, fastmath=False)
 
 
 def inline(function: Function) -> Function:
     """Compile an `in_place` kernel into its callers, as a call would cost more than its work."""
-    return _internal(function, _nrt=False, forceinline=True)
+    return kernel(function, _nrt=False, forceinline=True)
 
 
 class _NotCachedError(Exception):
