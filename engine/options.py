@@ -208,9 +208,7 @@ class Spec:
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
         """Take the arguments of a public call, such as its `locals()`, that are fields here."""
-        return cls(
-            **{name: arguments[name] for name in cls.__dataclass_fields__ if name in arguments}
-        )
+        return cls(**{name: x for name, x in arguments.items() if name in cls.__dataclass_fields__})
 
     def model_class(self) -> type[Model]:
         """The kind of model, which spells the parameters. Refuses a `model` that is none."""

@@ -37,13 +37,12 @@ class Quantity:
         noun = "a whole number" if self.whole else "a number"
         if math.isinf(self.low):
             return "a finite number"
+        low, high = f"{self.low:g}", f"{self.high:.15g}"
         if math.isinf(self.high):
-            return (
-                f"{noun} above {self.low:g}" if self.above_low else f"{noun}, {self.low:g} or more"
-            )
+            return f"{noun} above {low}" if self.above_low else f"{noun}, {low} or more"
         if self.above_low:
-            return f"{noun} above {self.low:g} and at most {self.high:.15g}"
-        return f"{noun} from {self.low:g} to {self.high:.15g}"
+            return f"{noun} above {low} and at most {high}"
+        return f"{noun} from {low} to {high}"
 
 
 def _as_float(value: object) -> float:
@@ -70,10 +69,8 @@ SEED = Quantity("seed", "the seed of the random numbers", 0, 2**53, whole=True)
 
 def checked_times(times: Iterable[float]) -> Floats:
     """One or more times, as an array."""
-    checked = (
-        [] if isinstance(times, str) or not np.iterable(times) else [TIME.check(t) for t in times]
-    )
-    if not checked:
+    is_list = np.iterable(times) and not isinstance(times, str)
+    if not (is_list and (checked := [TIME.check(time) for time in times])):
         raise InputError(f"times is {times!r}, but it must be a list such as [0.5, 1].")
     return np.array(checked)
 

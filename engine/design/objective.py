@@ -121,10 +121,10 @@ class CachedObjective:
     @classmethod
     def affordable(cls, objective: Objective, times: Floats) -> Self:
         """One with more digits, where they cost little."""
-        quick = (
-            r for r in _TIGHTER_RTOLS if objective.seconds(times, r) < QUICK_COMPARISON_SECONDS
-        )
-        return cls(objective, times, next(quick, LOOSE_RTOL))
+        for rtol in _TIGHTER_RTOLS:
+            if objective.seconds(times, rtol) < QUICK_COMPARISON_SECONDS:
+                return cls(objective, times, rtol)
+        return cls(objective, times)
 
     def values(self, schedules: Floats) -> Floats:
         """The objective at each row of times, which may be in any order."""

@@ -70,8 +70,6 @@ def design_for(spec: DesignSpec) -> Design:
     """`optimal_design` for a specification."""
     problem = DesignProblem.of(spec)
     if problem.seconds > LONG_DESIGN_SECONDS:
-        minutes = problem.seconds / 60
-        logger.info(
-            "This design will take roughly %.0f min. Fewer counts are far quicker.", minutes
-        )
+        message = "This design will take roughly %.0f min. Fewer counts are far quicker."
+        logger.info(message, problem.seconds / 60)
     return Design.of(solve(problem), spec.compare)

@@ -32,14 +32,11 @@ WITHOUT_PRIORS = Scenarios({}, np.ones(1))
 
 def check_priors(priors: Mapping[str, Prior], criterion: Criterion, experiment: Experiment) -> None:
     """Refuses a criterion that has no finite, useful value under these priors."""
-    if criterion.robust != bool(priors):
+    if criterion.robust and not priors:
+        raise InputError(f"criterion {criterion.name} needs a prior. Give one.")
+    if priors and not criterion.robust:
         robust = ", ".join(name for name, other in CRITERIA.items() if other.robust)
-        fix = (
-            "needs a prior. Give one"
-            if criterion.robust
-            else f"uses no prior. Choose from {robust}"
-        )
-        raise InputError(f"criterion {criterion.name} {fix}.")
+        raise InputError(f"criterion {criterion.name} uses no prior. Choose from {robust}.")
     for name, prior in priors.items():
         if name not in experiment.parameters:
             raise InputError(f"unknown parameter {name!r}. {suggest(name, experiment.parameters)}")

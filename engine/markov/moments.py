@@ -180,9 +180,8 @@ def _adaptive_solution(
 
     def moments(times: Floats) -> Moments:
         every = np.insert(times, 0, 0, axis=1)
-        mean, log_rho, variance = np.moveaxis(
-            unpacked(path.sol(every.ravel())).reshape(3, size, *every.shape), 1, -1
-        )
+        states = unpacked(path.sol(every.ravel())).reshape(3, size, *every.shape)
+        mean, log_rho, variance = np.moveaxis(states, 1, -1)
         rho = np.exp(np.diff(log_rho, axis=1))
         return Moments(mean[:, 1:], rho, variance[:, 1:] - rho**2 * variance[:, :-1])
 

@@ -13,22 +13,10 @@ from engine.models.populations import (
 )
 from engine.models.queues import MM1, Loss, MMInf, Poisson
 
-_ALL = (
-    PureBirth,
-    Linear,
-    SIS,
-    Ricker,
-    Hassell,
-    MaynardSmith,
-    Verhulst,
-    PureDeath,
-    Migration,
-    Moran,
-    Poisson,
-    MM1,
-    MMInf,
-    Loss,
-)
+_LOGISTIC = (PureBirth, Linear, SIS)
+_POPULATIONS = (Ricker, Hassell, MaynardSmith, Verhulst, PureDeath, Migration, Moran)
+_QUEUES = (Poisson, MM1, MMInf, Loss)
+_ALL = (*_LOGISTIC, *_POPULATIONS, *_QUEUES)
 MODELS: dict[str, type[Model]] = {model.name: model for model in _ALL} | {"logistic": SIS}
 
 __all__ = ["MODELS", "Model", "PureBirth"]

@@ -12,21 +12,9 @@ from engine.models.base import CEILING, Model
 from engine.quantities import Quantity
 
 Rate = Callable[..., Any]
-# Results and sweep files already use these names.
-_RESERVED = {
-    "n",
-    "p",
-    "x0",
-    "t_max",
-    "status",
-    "seconds",
-    "value",
-    "error",
-    "times",
-    "visit",
-    "method",
-    "matrix",
-}
+# Sweep files and results already use these names.
+_SETTINGS = {"n", "p", "x0", "t_max", "method"}
+_RESULTS = {"status", "seconds", "value", "error", "times", "visit", "matrix"}
 # The relative step of a fourth-order difference. Its truncation and rounding errors balance near
 # the fifth root of the machine epsilon, which is 7e-4.
 _STEP = 1e-3
@@ -70,20 +58,13 @@ def custom_model(birth: Rate, death: Rate, name: str = "custom") -> type[Model]:
     """
     birth_rate, death_rate = _Rate(birth, "birth"), _Rate(death, "death")
     names = list(dict.fromkeys(birth_rate.names + death_rate.names))
-    if taken := _RESERVED.intersection(names):
+    if taken := (_SETTINGS | _RESULTS).intersection(names):
         raise InputError(f"a parameter cannot be named {min(taken)!r}. Give it another name.")
     if set(names) <= {CEILING.name}:
         raise InputError("the rate functions have no parameter. Write them like birth(z, lam).")
-    members = {
-        "name": name,
-        "quantities": tuple(
-            CEILING if n == CEILING.name else Quantity(n, f"the parameter {n}") for n in names
-        ),
-        "rates": staticmethod(
-            lambda _z, **values: (birth_rate(_z, values), death_rate(_z, values))
-        ),
-    }
-    return type(name, (Model,), members)
+    own = [CEILING if n == CEILING.name else Quantity(n, f"the parameter {n}") for n in names]
+    rates = staticmethod(lambda _z, **values: (birth_rate(_z, values), death_rate(_z, values)))
+    return type(name, (Model,), {"name": name, "quantities": tuple(own), "rates": rates})
 
 
 class _Rate:

@@ -94,12 +94,8 @@ class Prior:
             "gamma", shape=shape, scale=scale, mean=mean, variance=variance
         )
         shape, scale = (first**2 / second, second / first) if by_moments else (first, second)
-        return cls(
-            f"gamma({shape:g}, {scale:g})",
-            stats.gamma(shape, scale=scale),
-            max(low, 0.0),
-            high,
-        )
+        distribution = stats.gamma(shape, scale=scale)
+        return cls(f"gamma({shape:g}, {scale:g})", distribution, max(low, 0.0), high)
 
     @classmethod
     def beta(

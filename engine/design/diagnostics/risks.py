@@ -41,14 +41,10 @@ def risks(model: Model, observation: ObservationModel, times: Floats) -> Risks:
     """Compute them from the chain if the brackets close, and otherwise from seeded simulations."""
     can_die_out = model.is_stuck_at(0)
     for cap in CAPS:
-        low, high = (
-            _probabilities(model, observation, times, cap, reflecting)
-            for reflecting in (False, True)
-        )
-        probabilities, error = (
-            (low + high) / 2,
-            np.abs(high - low)[0 if can_die_out else 1 :].max() / 2,
-        )
+        low = _probabilities(model, observation, times, cap, reflecting=False)
+        high = _probabilities(model, observation, times, cap, reflecting=True)
+        probabilities = (low + high) / 2
+        error = np.abs(high - low)[0 if can_die_out else 1 :].max() / 2
         if error < _CLOSE_ENOUGH:
             break
     else:
@@ -76,18 +72,15 @@ def cautions(found: Risks, is_perfect: bool, times: Floats) -> list[str]:
     said = []
     if len(repeated := np.unique(times[1:][np.diff(times) == 0])):
         listed = ", ".join(f"{time:.5g}" for time in repeated)
-        said.append(
-            f"a time is repeated ({listed}). When all are seen, a recount adds nothing: use fewer "
-            "visits."
+        advice = (
+            "When all are seen, a recount adds nothing: use fewer visits."
             if is_perfect
-            else f"a time is repeated ({listed}). This assumes independent recounts: who is missed "
-            "once is no likelier to be missed again. If that is doubtful, rule out repeats."
+            else "This assumes independent recounts: who is missed once is no likelier to be "
+            "missed again. If that is doubtful, rule out repeats."
         )
+        said.append(f"a time is repeated ({listed}). {advice}")
     margin = f" (± {found.error:.0%})" if found.error >= 0.005 else ""
-    fates = {
-        "dying out by the last visit": found.extinct,
-        "never being seen": found.nothing_seen,
-    }
+    fates = {"dying out by the last visit": found.extinct, "never being seen": found.nothing_seen}
     if likely := [f"{x:.0%}{margin} of {fate}" for fate, x in fates.items() if x >= _LARGE]:
         said.append(
             f"a population has a chance of {', and '.join(likely)}. The standard errors are "

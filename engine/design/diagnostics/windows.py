@@ -122,9 +122,8 @@ class _WindowSearch:
             good, bad = safe, levels
             for _ in range(_BISECTIONS):
                 middle = (good + bad) / 2
-                good, bad = (
-                    (middle, bad) if self._loss(schedule, middle) < _AIMED else (good, middle)
-                )
+                is_good = self._loss(schedule, middle) < _AIMED
+                good, bad = (middle, bad) if is_good else (good, middle)
             moved = schedule.clip(*self._ends(bad)) - schedule.clip(*self._ends(good))
             levels, binding = good, np.array([moved < 0, moved > 0])
 

@@ -36,9 +36,7 @@ def worst_schedule(
         starts = np.unique(np.vstack([schedules, _likely_schedules(low, high, effort)]), axis=0)
         schedules = starts[np.argsort(-losses(starts))[:effort]]
     if losses(schedules)[0] <= enough:
-        schedules = np.array(
-            [_descend(losses, start, low, high, 2 + effort) for start in schedules]
-        )
+        schedules = np.array([_descend(losses, row, low, high, 2 + effort) for row in schedules])
     worst: Floats = schedules[losses(schedules).argmax()]
     return worst
 
@@ -53,9 +51,8 @@ def _least_additive(marginal_gains: OfSchedules, low: Floats, high: Floats) -> F
     before = np.vstack([points == 0, inside[:-1]])
     possible = np.triu(before.T @ inside)
     steps = np.full(possible.shape, np.inf)
-    steps[possible] = np.nan_to_num(
-        marginal_gains(points[np.argwhere(possible)]), posinf=0, neginf=0
-    )
+    gains = marginal_gains(points[np.argwhere(possible)])
+    steps[possible] = np.nan_to_num(gains, posinf=0, neginf=0)
     totals, origins = np.where(before[0], 0, np.inf), []
     for allowed in inside:
         through = np.where(allowed, totals[:, None] + steps, np.inf)
@@ -93,14 +90,11 @@ def _descend(
     for _ in range(_MOST_SWEEPS):
         before = loss
         for i in visits[low < high]:
-            neighbours = schedule[max(i - 1, 0) : i + 2]
-            points = np.append(
-                np.linspace(low[i], high[i], count), neighbours.clip(low[i], high[i])
-            )
+            neighbours = schedule[max(i - 1, 0) : i + 2].clip(low[i], high[i])
+            points = np.append(np.linspace(low[i], high[i], count), neighbours)
             movers = (visits == i, schedule == schedule[i])
-            tried = np.vstack([np.where(m, points[:, None], schedule) for m in movers]).clip(
-                low, high
-            )
+            moved = [np.where(mover, points[:, None], schedule) for mover in movers]
+            tried = np.vstack(moved).clip(low, high)
             found = losses(tried)
             schedule, loss = tried[found.argmax()], found.max()
         if not loss > 1.001 * before:

@@ -86,10 +86,9 @@ def next_step(n: int, width: float, probes: Mapping[float, Probe]) -> Wanted | l
         asked = Wanted([], [])
         for i, (drop, _, _) in enumerate(brackets):
             if drop.low is not None and drop.high is not None and drop.high - drop.low > step:
-                widths[i].append(drop.high - drop.low)
-                stalled = (
-                    len(widths[i]) > _PATIENCE and widths[i][-1] > widths[i][-1 - _PATIENCE] / 2
-                )
+                past, now = widths[i], drop.high - drop.low
+                stalled = len(past) >= _PATIENCE and now > past[-_PATIENCE] / 2
+                past.append(now)
                 guess = math.nan if stalled else _secant(i, known)
                 needed, *spare = _candidates(drop.low, drop.high, guess, step)
                 asked = Wanted([*asked.needed, needed], asked.spare + spare)

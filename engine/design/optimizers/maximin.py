@@ -21,9 +21,8 @@ def maximize_minimum(
 
     @functools.lru_cache(maxsize=1)
     def slack(*x: float) -> tuple[Floats, Floats]:
-        values, gradient = by_scenario(
-            np.maximum.accumulate(np.clip(x[:-1], 0, 1)), np.eye(n), _RTOL
-        )
+        scaled = np.maximum.accumulate(np.clip(x[:-1], 0, 1))
+        values, gradient = by_scenario(scaled, np.eye(n), _RTOL)
         return values.clip(-1e3) - x[-1], np.column_stack([gradient.T, -np.ones(len(values))])
 
     bound = np.eye(n + 1)[-1]
