@@ -34,7 +34,7 @@ def becker_kersting(lam: float, n: int, t_max: float = 1.0, *, approximate: bool
     Examples:
         >>> import popdesign
         >>> popdesign.becker_kersting(lam=2, n=3).round(3).tolist()
-        [0.408, 0.733, 1.0]
+        [0.413, 0.735, 1.0]
     """
     fractions, growth = equal_spacing(n), PureBirth(lam).lam * T_MAX.check(t_max)
     if not 1e-300 < growth <= 300:

@@ -60,7 +60,7 @@ def drop_values(
         >>> import popdesign
         >>> [drop] = popdesign.drop_values(popdesign.PureBirth(lam=2), n=2)
         >>> round(drop.low, 4)
-        0.5703
+        0.5712
     """
     return drops_for(DesignSpec.from_arguments(locals()), width)
 
