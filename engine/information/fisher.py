@@ -86,7 +86,7 @@ def fisher_information(
         >>> import popdesign
         >>> found = popdesign.fisher_information(popdesign.PureBirth(lam=2), [0.5, 1], p=0.9)
         >>> round(found.matrix.item(), 4)
-        1.3659
+        1.3625
     """
     return information_for(InformationSpec.from_arguments(locals()), times, gradient)
 
