@@ -185,6 +185,6 @@ def _finish(queue: TaskQueue, seconds: float) -> Outcome:
     value_range = None
     if np.isfinite(values).any():
         value_range = (first.long_name, float(np.nanmin(values)), float(np.nanmax(values)))
-    counters = (variable.name for variable in store.layout.variables if variable.tally)
+    counters = (variable.name for variable in store.layout.variables if variable.is_count)
     totals = {name: int(np.nansum(store.contents.values[name])) for name in counters}
     return Outcome(state, queue.cells_done, queue.saved > 0, seconds, value_range, totals)

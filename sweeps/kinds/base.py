@@ -44,7 +44,7 @@ class Variable(NamedTuple):
     dimensions: tuple[Dimension, ...] = ()
     time_power: int = 0  # stretching time by s multiplies it by s to this power
     flags: tuple[str, ...] = ()  # the meanings of 0, 1, ..., if it is a code
-    tally: bool = False  # it counts something, and a run reports the total
+    is_count: bool = False  # it counts something, and a run reports the total
 
 
 class Kind(Settings, ABC):

@@ -83,7 +83,7 @@ class Replicated(Kind):
 
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
         """The summaries, how many replicates each arm holds, and what the trials found."""
-        count = Variable(COUNT, "number of replicates", (self.arms,), tally=True)
+        count = Variable(COUNT, "number of replicates", (self.arms,), is_count=True)
         first, *others = self.summary_variables(axes)
         return [first, count, *others, *self.found_variables(axes)]
 

@@ -9,14 +9,7 @@ from engine.costs.studies import simulation_seconds
 from engine.design.schedules import equal_spacing
 from engine.quantities import PATHS, SEED
 from engine.simulation.paths import SIMULATORS
-from sweeps.kinds.base import (
-    Cell,
-    Kind,
-    Result,
-    Variable,
-    seed_for,
-    visits,
-)
+from sweeps.kinds.base import Cell, Kind, Result, Variable, seed_for, visits
 from sweeps.schema import number, one_of
 
 

@@ -26,14 +26,7 @@ from engine.quantities import Quantity
 from engine.simulation.paths import draw_paths, fastest_method
 from sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
 from sweeps.kinds import study_results
-from sweeps.kinds.base import (
-    Cell,
-    Dimension,
-    Result,
-    Variable,
-    seed_for,
-    visits,
-)
+from sweeps.kinds.base import Cell, Dimension, Result, Variable, seed_for, visits
 from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES
 from sweeps.kinds.information import CriterionKind
 from sweeps.kinds.replicated import Costs, Replicated, Trial

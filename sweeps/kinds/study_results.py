@@ -60,6 +60,9 @@ def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Va
         *_measured("area", "median area of the confidence region", (design,)),
         *_measured("area_ratio", "median ratio of the areas", pairs),
     ]
+    counts = {"extinct": "replicates with an extinct population", **OUTCOMES}
+    if area:
+        counts["unbounded"] = "regions without an end"
     return [
         *_measured("rmse", "root mean square error", by_unknown),
         Variable("rmse_predicted", "standard error that the information predicts", by_unknown),
@@ -72,9 +75,7 @@ def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Va
         *(areas if area else []),
         Variable("area_predicted", "area that the information predicts", (design,)),
         Variable("area_ratio_predicted", "ratio of the predicted areas", pairs),
-        Variable("extinct", "replicates with an extinct population", (design,), tally=True),
-        *(Variable(name, words, (design,), tally=True) for name, words in OUTCOMES.items()),
-        *([Variable("unbounded", "regions without an end", (design,), tally=True)] if area else []),
+        *(Variable(name, words, (design,), is_count=True) for name, words in counts.items()),
     ]
 
 

@@ -16,10 +16,7 @@ from pipeline.cluster.systems.directives import has
 
 _CORES_OPTION, _MEMORY_OPTION = r"-l (select|nodes|ncpus|procs)=", r"-l p?v?mem="
 _ENDED = r"unknown job id|job has finished|nonexistent job"
-_STATES = {
-    **dict.fromkeys("QWTHM", JobState.PENDING),
-    **dict.fromkeys("ECFX", JobState.ENDING),
-}
+_STATES = {**dict.fromkeys("QWTHM", JobState.PENDING), **dict.fromkeys("ECFX", JobState.ENDING)}
 
 
 class Pbs(BatchSystem):
