@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator
 
 from engine import Model, PureBirth
@@ -17,7 +18,8 @@ from sweeps.models import model_class, model_name
 from sweeps.schema import Settings
 
 Cell = Mapping[str, float]
-Result = dict[str, Any]
+# The value of each variable, or what a probe or a trial found, by name.
+Result = dict[str, ArrayLike]
 
 
 class Axis(NamedTuple):

@@ -79,7 +79,8 @@ class DropsKind(InformationKind, Search):
     def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
         """Ask for the next probes, or return the brackets."""
         n = int(cell["n"])
-        probes = {p: Probe(**found) for p, found in findings.items()}
+        # The findings are the fields of a Probe, from `compute`.
+        probes = {p: Probe(**found) for p, found in findings.items()}  # type: ignore[arg-type]
         step = next_step(n, self.width, probes)
         if isinstance(step, Wanted):
             return step

@@ -119,8 +119,8 @@ class StudyKind(CriterionKind, Replicated):
         cell, set_up = trial.cell, trial.set_up
         random = np.random.default_rng([seed_for(cell, self.seed), trial.number])
         for_counts, for_area = random.spawn(2)
-        refitter = self.refitter(cell, set_up["times"])
-        model, method = refitter.model, SIMULATOR_CODES[int(set_up["simulator"])]
+        refitter = self.refitter(cell, np.array(set_up["times"]))
+        model, method = refitter.model, SIMULATOR_CODES[int(np.array(set_up["simulator"]))]
         paths = draw_paths(
             model, refitter.observation, refitter.times, self.populations, for_counts, method
         )
@@ -147,9 +147,7 @@ class StudyKind(CriterionKind, Replicated):
         spec = self._spec(
             FitSpec, cell, model=type(model), known=known, optimizer=FitSpec.optimizer
         )
-        return Refitter(
-            spec, model, truth.observation, np.array(times[: int(cell["n"])]), self.level
-        )
+        return Refitter(spec, model, truth.observation, times[: int(cell["n"])], self.level)
 
     def warm_up(self) -> None:
         """Run one small simulation and fit too."""

@@ -95,13 +95,14 @@ def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Resul
     """The summaries of one cell. A design that the cell has not tried gets NaN."""
     designs = [{name: row[i] for name, row in found.items()} for i in range(len(found["times"]))]
     rows = [_of_design(design, truth, level) for design in designs]
-    result: Result = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
-    for values in result.values():
+    columns = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    for values in columns.values():
         values[np.isnan(found["method"])] = np.nan
-    result["area_ratio_predicted"] = monte_carlo.ratios(result["area_predicted"])
+    result: Result = {**columns, "truth": truth, "coverage_predicted": level}
+    result["area_ratio_predicted"] = monte_carlo.ratios(columns["area_predicted"])
     if "area" in result:
         result |= _named(area_ratio=monte_carlo.median(monte_carlo.ratios(found["region_area"].T)))
-    return result | {"truth": truth, "coverage_predicted": level}
+    return result
 
 
 def _of_design(found: Mapping[str, Floats], truth: Floats, level: float) -> Result:

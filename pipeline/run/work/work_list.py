@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from engine.arrays import Floats, Integers
 from pipeline.store.arrays.contents import Contents
@@ -73,7 +74,7 @@ def _distinct(columns: list[Floats]) -> tuple[Integers, Integers]:
     return order[is_first], (np.cumsum(is_first) - 1)[np.argsort(order)]
 
 
-def _padded(values: Sequence[object], shape: tuple[int, ...]) -> Floats:
+def _padded(values: Sequence[ArrayLike], shape: tuple[int, ...]) -> Floats:
     """Stack the values as rows of this shape, padded with NaN."""
     if not shape:
         return np.array(values, float)
