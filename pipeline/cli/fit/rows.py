@@ -92,7 +92,7 @@ def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
     unit = counts.time_unit or "the unit of the file"
     rows = [("data", data), ("model", f"{result.model.name}, with time in {unit}")]
-    if result.p < 1:
+    if not result.internals.counts.is_perfect:
         first = "taken as exact" if result.first_exact else "seen like the others"
         rows.append(("detection", f"p = {result.p:.4g}; the first count is {first}"))
     rows += _estimate_rows(result, more)

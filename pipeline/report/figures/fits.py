@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from engine import Fit, Forecast, InputError, Posterior, Region, Series, simulate
+from engine import Fit, Forecast, InputError, Posterior, Region, Series
 from engine.arrays import Floats
 from engine.inference.uncertainty.forecasts import summarise
-from engine.simulation.paths import suitable_method
+from engine.observation import FixedSize, ObservationModel
+from engine.simulation.paths import draw_paths, suitable_method
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -209,20 +210,14 @@ def _pairs(
 def _fitted_band(result: Fit, series: Series) -> Forecast:
     """Quantiles of simulated counts. If the series ends alive, so do the simulated paths."""
     times = np.linspace(series.times[0], series.times[-1], 80)
-    first = series.counts[0]
+    model, counts, first = result.model, result.internals.counts, series.counts[0]
     if not result.first_exact:
-        first = min(round(first / result.p), result.model.largest)
+        mean, _ = counts.size_given(first).moments
+        first = min(round(mean), model.largest)
+    observation = ObservationModel(FixedSize(model.check_start(int(first))), counts)
     method, survive = suitable_method(20 * series.counts.max()), bool(series.counts[-1] > 0)
-    paths = simulate(
-        result.model,
-        times - times[0],
-        x0=int(first),
-        p=result.p,
-        paths=_BAND_PATHS,
-        seed=0,
-        survive=survive,
-        method=method,
-    )
+    random = np.random.default_rng(0)
+    paths = draw_paths(model, observation, times - times[0], _BAND_PATHS, random, method, survive)
     return summarise(times, paths.counts)
 
 
