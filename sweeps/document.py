@@ -148,13 +148,8 @@ class _Converter:
             return Entry(items, self.file, line, key)
         if "\ufffd" in node.value:
             raise here.error(f"{node.value!r} is in an unknown encoding. Save the file as UTF-8.")
-        return Entry(
-            None if node.tag.endswith("null") else node.value,
-            self.file,
-            line,
-            key,
-            follows_bare_comma,
-        )
+        text = None if node.tag.endswith("null") else node.value
+        return Entry(text, self.file, line, key, follows_bare_comma)
 
     def mapping(self, node: yaml.MappingNode, path: str) -> dict[str, Entry]:
         entries: dict[str, Entry] = {}

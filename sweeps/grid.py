@@ -114,9 +114,7 @@ def _costed(axes: Axes, cost: Callable[[Cell], float], most: int) -> Block:
         sizes[longest] = max(2 * sizes[longest] // 3, 2)
     sampled = {name: _spanning(len(axes[name]), size) for name, size in sizes.items()}
     seconds = []
-    for values in itertools.product(
-        *(axes[name][picks].tolist() for name, picks in sampled.items())
-    ):
+    for values in itertools.product(*(axes[name][sampled[name]].tolist() for name in axes)):
         cell = dict(zip(axes, values, strict=True))
         try:
             seconds.append(max(cost(cell), 1e-5))
@@ -127,6 +125,5 @@ def _costed(axes: Axes, cost: Callable[[Cell], float], most: int) -> Block:
 
 def _spanning(length: int, size: int) -> Integers:
     """Evenly spread positions, and the last but one: p = 1 costs far less than its neighbour."""
-    return np.union1d(np.linspace(0, length - 1, size).round(), [max(length - 2, 0)]).astype(
-        np.int64
-    )
+    spread = np.linspace(0, length - 1, size).round().astype(np.int64)
+    return np.union1d(spread, [max(length - 2, 0)])

@@ -38,13 +38,12 @@ def load_sweeps(source: str | os.PathLike[str]) -> list[Sweep]:
 def parse_sweep(text: str, path: Path) -> Sweep:
     """The sweep that `text` describes. `path` gives it its name, and errors their place."""
     root = parse(text, str(path))
-    every_setting = dict.fromkeys(name for kind in KINDS.values() for name in kind.model_fields)
     for key, entry in root.mapping().items():
         if key.lower() in {"lam", "lambda", *AXIS_OPTIONS}:
             raise entry.error(f"{key!r} is an axis. Move it under 'grid', indented.")
-    entries = root.mapping(
-        ["kind", "grid", *(name for name in every_setting if name != "model_source")]
-    )
+    settings = dict.fromkeys(name for kind in KINDS.values() for name in kind.model_fields)
+    del settings["model_source"]
+    entries = root.mapping(["kind", "grid", *settings])
     for key, fix in (("kind", "'kind: design'"), ("grid", "'grid:' and the axes under it")):
         if key not in entries:
             raise root.error(f"{key} is missing. Add {fix}.")

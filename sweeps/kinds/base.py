@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -60,7 +60,8 @@ class Kind(Settings, ABC):
 
     def axes(self) -> list[Axis]:
         """What the grid may vary, in the order of the dataset's dimensions."""
-        return [Axis(N), *self._model_axes(), P_AXIS, T_MAX_AXIS, X0_AXIS]
+        t_max, x0 = Axis(T_MAX, DesignSpec.t_max), Axis(X0, float(DesignSpec.x0))
+        return [Axis(N), *self._model_axes(), Axis(P, DesignSpec.p), t_max, x0]
 
     @abstractmethod
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
@@ -101,15 +102,14 @@ class Kind(Settings, ABC):
     def _model_class(self) -> type[Model]:
         return model_class(self.model, self.model_source)
 
-    def _model_axes(self, optional: Collection[str] = ()) -> list[Axis]:
+    def _model_axes(self) -> list[Axis]:
         usual, other = self._model_class.quantities, self._model_class.other_quantities
-        every = dict.fromkeys(usual + other)
-        needed = [q for q in usual if (q in other or not other) and q.name not in optional]
-        return [Axis(quantity, required=quantity in needed) for quantity in every]
+        needed = [q for q in usual if q in other or not other]
+        return [Axis(q, required=q in needed) for q in dict.fromkeys(usual + other)]
 
     def _model_values(self, cell: Mapping[str, Any]) -> dict[str, Any]:
-        names = (axis.quantity.name for axis in self._model_axes())
-        return {name: cell[name] for name in names if name in cell}
+        quantities = self._model_class.quantities + self._model_class.other_quantities
+        return {q.name: cell[q.name] for q in quantities if q.name in cell}
 
     def _model(self, cell: Cell) -> Model:
         return self._model_class(**self._model_values(cell))
@@ -126,8 +126,6 @@ class Search(Kind):
         """The probes wanted next, or the cell's variables. `findings` have been through JSON."""
 
 
-P_AXIS = Axis(P, DesignSpec.p)
-T_MAX_AXIS, X0_AXIS = Axis(T_MAX, DesignSpec.t_max), Axis(X0, float(DesignSpec.x0))
 # The options of a design that a sweep file gives in its grid.
 AXIS_OPTIONS = ("n", "p", "t_max", "x0")
 

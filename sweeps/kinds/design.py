@@ -9,19 +9,7 @@ from engine.design.optimal import design_for
 from engine.design.problem import DesignProblem
 from engine.design.spec import DesignSpec
 from engine.options import by_parameter, options_of, select
-from engine.quantities import N
-from sweeps.kinds.base import (
-    AXIS_OPTIONS,
-    P_AXIS,
-    T_MAX_AXIS,
-    X0_AXIS,
-    Axis,
-    Cell,
-    Result,
-    Variable,
-    seed_for,
-    visits,
-)
+from sweeps.kinds.base import AXIS_OPTIONS, Axis, Cell, Result, Variable, seed_for, visits
 from sweeps.kinds.information import CriterionKind
 from sweeps.options import argument, with_options
 from sweeps.schedules import Schedule, times_of
@@ -37,7 +25,8 @@ class DesignKind(CriterionKind):
 
     def axes(self) -> list[Axis]:
         """A parameter with a prior needs no axis."""
-        return [Axis(N), *self._model_axes(self._medians()), P_AXIS, T_MAX_AXIS, X0_AXIS]
+        medians, axes = self._medians(), super().axes()
+        return [a._replace(required=False) if a.quantity.name in medians else a for a in axes]
 
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
         """The criterion, the times, and how other schedules compare."""

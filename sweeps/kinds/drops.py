@@ -15,17 +15,8 @@ from engine.design.drops.search import (
 )
 from engine.design.problem import DesignProblem
 from engine.design.spec import DesignSpec
-from sweeps.kinds.base import (
-    T_MAX_AXIS,
-    X0_AXIS,
-    Axis,
-    Cell,
-    Dimension,
-    Result,
-    Search,
-    Variable,
-    visits,
-)
+from engine.quantities import N, P
+from sweeps.kinds.base import Axis, Cell, Dimension, Result, Search, Variable, visits
 from sweeps.kinds.information import ERROR, METHOD, InformationKind
 from sweeps.schema import number
 
@@ -50,7 +41,7 @@ class DropsKind(InformationKind, Search):
 
     def axes(self) -> list[Axis]:
         """A design's axes, without p."""
-        return [Axis(N_WITH_DROPS), *self._model_axes(), T_MAX_AXIS, X0_AXIS]
+        return [Axis(N_WITH_DROPS), *(a for a in super().axes() if a.quantity not in (N, P))]
 
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
         """The brackets, and the optimal designs at their ends."""

@@ -10,17 +10,7 @@ from engine.design.spec import DesignSpec
 from engine.information.fisher import information_for
 from engine.information.spec import InformationSpec
 from engine.quantities import N, Quantity
-from sweeps.kinds.base import (
-    P_AXIS,
-    T_MAX_AXIS,
-    X0_AXIS,
-    Axis,
-    Cell,
-    Result,
-    Variable,
-    seed_for,
-    visits,
-)
+from sweeps.kinds.base import Axis, Cell, Result, Variable, seed_for, visits
 from sweeps.kinds.information import CriterionKind
 from sweeps.schedules import Schedule, times_of
 from sweeps.schema import one_of
@@ -42,7 +32,7 @@ class FisherKind(CriterionKind):
         """A design's axes, and t1, t2, ... for times that vary."""
         n = Axis(N, required=isinstance(self.schedule, str))
         fractions = [Axis(fraction, required=False) for fraction in _FRACTIONS.values()]
-        return [n, *self._model_axes(), P_AXIS, T_MAX_AXIS, X0_AXIS, *fractions]
+        return [n, *(axis for axis in super().axes() if axis.quantity is not N), *fractions]
 
     def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
         """The information, and the times."""
