@@ -15,9 +15,8 @@ from distributed import get_worker
 from pipeline.wording import duration, size
 
 TOPIC = "popdesign"  # of the Dask events that workers send to the driver
-_EXIT_STATUS = (
-    199  # above 128, like a death by a signal, so that a job's script restarts the worker
-)
+# This is above 128, like a death by a signal, so that a job's script restarts the worker.
+_EXIT_STATUS = 199
 
 
 class LimitEvent(TypedDict):

@@ -42,6 +42,11 @@ class Request(NamedTuple):
     account: str | None
     directives: Sequence[str]
 
+    @property
+    def mebibytes(self) -> int:
+        """The memory in MiB, rounded up."""
+        return math.ceil(self.memory / 2**20)
+
 
 class JobId(NamedTuple):
     """A job's number, and its cluster, since Slurm numbers each cluster's jobs separately."""
@@ -215,8 +220,3 @@ def import_jobqueue() -> ModuleType:
 
     with mock.patch("signal.signal"):
         return importlib.import_module("dask_jobqueue")
-
-
-def mebibytes(n_bytes: float) -> int:
-    """Convert bytes to MiB, rounded up."""
-    return math.ceil(n_bytes / 2**20)

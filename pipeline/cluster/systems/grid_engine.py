@@ -1,19 +1,13 @@
 """Grid Engine, whose sites each name their own parallel environments and memory resources."""
 
 import functools
+import math
 import re
 from contextlib import suppress
 from fnmatch import fnmatch
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import (
-    BatchSystem,
-    JobId,
-    JobState,
-    ListedJob,
-    Request,
-    mebibytes,
-)
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
 from pipeline.cluster.systems.commands import QueueError, xml_in
 from pipeline.cluster.systems.directives import has
 
@@ -72,8 +66,8 @@ class GridEngine(BatchSystem):
             lines.append(f"-pe {self._parallel_environment(request.queue)} {request.cores}")
         if not has(request.directives, _MEMORY_OPTION):
             resource, per_slot = self._memory_resource()
-            share = request.memory / (request.cores if per_slot else 1)
-            lines.append(f"-l {resource}={mebibytes(share)}M")
+            share = math.ceil(request.mebibytes / (request.cores if per_slot else 1))
+            lines.append(f"-l {resource}={share}M")
         return lines
 
     def _parallel_environment(self, queue: str | None) -> str:

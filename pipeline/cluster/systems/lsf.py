@@ -4,14 +4,7 @@ import math
 import re
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import (
-    BatchSystem,
-    JobId,
-    JobState,
-    ListedJob,
-    Request,
-    mebibytes,
-)
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
 from pipeline.cluster.systems.commands import Output
 from pipeline.cluster.systems.directives import has
 
@@ -61,10 +54,10 @@ class Lsf(BatchSystem):
         header = super().header(request)
         if has(request.directives, r"-M\b"):
             return header
-        return re.sub(r"#BSUB -M \d+", f"#BSUB -M {mebibytes(request.memory)}MB", header)
+        return re.sub(r"#BSUB -M \d+", f"#BSUB -M {request.mebibytes}MB", header)
 
     def _directives(self, request: Request) -> list[str]:
-        return [f'-R "rusage[mem={mebibytes(request.memory)}MB]"', "-o /dev/null"]
+        return [f'-R "rusage[mem={request.mebibytes}MB]"', "-o /dev/null"]
 
     def _arguments(self, request: Request) -> dict[str, str | None]:
         hours, minutes = divmod(math.ceil(request.walltime / 60), 60)

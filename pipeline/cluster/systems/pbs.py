@@ -4,14 +4,7 @@ import functools
 import re
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import (
-    BatchSystem,
-    JobId,
-    JobState,
-    ListedJob,
-    Request,
-    mebibytes,
-)
+from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
 from pipeline.cluster.systems.directives import has
 
 _CORES_OPTION, _MEMORY_OPTION = r"-l (select|nodes|ncpus|procs)=", r"-l p?v?mem="
@@ -60,7 +53,7 @@ class Pbs(BatchSystem):
         lines = ["-S /bin/bash", "-j oe", "-o /dev/null"]
         # PBS Pro refuses a `select` beside a memory or cores for the whole job.
         if self._is_torque or has(request.directives, r"-l (nodes|ncpus)="):
-            lines.append(f"-l mem={mebibytes(request.memory)}mb")
+            lines.append(f"-l mem={request.mebibytes}mb")
         elif has(request.directives, "-l mem=") and not has(request.directives, "-l select="):
             lines.append(f"-l ncpus={request.cores}")
         return lines
