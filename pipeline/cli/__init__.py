@@ -17,6 +17,8 @@ from pipeline.cli.help import GroupedCommand
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
 from pipeline.errors import RunError
 
+logger = logging.getLogger(__name__)
+
 app = typer.Typer(
     help="When to count a population to learn its birth and death rates best.",
     no_args_is_help=True,
@@ -68,9 +70,7 @@ def main() -> None:
         logging.getLogger(package).addHandler(StandardError())
         logging.getLogger(package).setLevel(logging.INFO)
     warnings.simplefilter("default", AccuracyWarning)
-    warnings.showwarning = lambda message, *_, **__: logging.getLogger(__name__).warning(
-        "%s", message
-    )
+    warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
     try:
         app(prog_name="popdesign")
     except (InputError, RunError) as error:

@@ -35,9 +35,10 @@ class Flags(Generic[SomeSpec]):
     ) -> SomeSpec:
         """The specification. `more` holds the options that the command reads for itself."""
         kind, options = model if isinstance(model, type) else type(model), options_of(self.spec)
-        given = {name: text for name, text in self.given.items() if text is not None}
         values = {
-            n: _parsed(options[n], text, kind, clock) for n, text in given.items() if n not in more
+            name: _parsed(options[name], text, kind, clock)
+            for name, text in self.given.items()
+            if text is not None and name not in more
         }
         return self.spec.from_arguments(values | more | {"model": model})
 

@@ -16,6 +16,11 @@ def described(topic: str, text: str, metavar: str | None = None, *names: str) ->
     return Option(*names, help=text, metavar=metavar, rich_help_panel=topic)
 
 
+def switch(name: str, topic: str, text: str) -> Any:
+    """Declare a flag that takes no value. Naming it keeps typer from adding a --no- form."""
+    return described(topic, text, None, name)
+
+
 class GroupedCommand(TyperCommand):
     """An option's topic is its `rich_help_panel`. The examples end the command's docstring."""
 

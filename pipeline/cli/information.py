@@ -49,7 +49,7 @@ def fisher(
 
 
 def drops(
-    n: Annotated[int, described(Topic.COUNTS, "The number of counts, 2 or more.", None, "--n")],
+    n: Annotated[int, described(Topic.COUNTS, "The number of counts, 2 or more.")],
     population: Population,
     flags: Annotated[Flags[DesignSpec], _DROPS_OPTIONS],
     width: Annotated[
@@ -69,13 +69,8 @@ def drops(
         return
     digits = max(2 - math.floor(math.log10(width)), 4)
     words = {"none": "none in (0, 1)", "returns": "none: the time returns to t_max at a higher p"}
-    print_rows(
-        (
-            f"drop {i}",
-            words.get(drop.outcome) or f"{drop.low:.{digits}f} < p < {drop.high:.{digits}f}",
-        )
-        for i, drop in enumerate(found, 1)
-    )
+    texts = (words.get(d.outcome) or f"{d.low:.{digits}f} < p < {d.high:.{digits}f}" for d in found)
+    print_rows((f"drop {i}", text) for i, text in enumerate(texts, 1))
 
 
 def listed(numbers: Iterable[float]) -> str:

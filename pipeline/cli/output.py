@@ -11,14 +11,12 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from pipeline.cli.help import described
+from pipeline.cli.help import switch
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 OUTPUT = "Output"
-Json = Annotated[
-    bool, described(OUTPUT, "Print one JSON object instead of a table.", None, "--json")
-]
+Json = Annotated[bool, switch("--json", OUTPUT, "Print one JSON object instead of a table.")]
 Rows = list[tuple[str, str]]
 Value = TypeVar("Value")
 

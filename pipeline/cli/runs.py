@@ -4,7 +4,6 @@ import math
 import shlex
 from contextlib import suppress
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -12,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from engine import InputError
+from pipeline.cli.help import described, switch
 from pipeline.cli.output import FAILED, INTERRUPTED, Json, interruptibly, print_json, print_rows
 from pipeline.signals import deferred_signals
 from pipeline.wording import counted, duration, size
@@ -22,27 +22,20 @@ if TYPE_CHECKING:
     from pipeline.cluster.systems.base import JobId
     from pipeline.run.sweep import Outcome
 
-_store_option = partial(Option, rich_help_panel="Stores")
-_cluster_option = partial(Option, rich_help_panel="Where to run")
-_cell_option = partial(Option, rich_help_panel="Failing cells")
+_STORES, _WHERE, _FAILING = "Stores", "Where to run", "Failing cells"
 
 _SWEEP_HELP = "A sweep file, a folder of them, or a bundled study such as quickstart."
 Source = Annotated[str, Argument(metavar="SWEEP", help=_SWEEP_HELP)]
-Out = Annotated[Path, _store_option(metavar="DIR", help="Folder for the stores.")]
+Out = Annotated[Path, described(_STORES, "Folder for the stores.", "DIR")]
 TakeOver = Annotated[
-    bool,
-    _store_option("--take-over", help="Take the store at once from any other run, which stops."),
+    bool, switch("--take-over", _STORES, "Take the store at once from any other run, which stops.")
 ]
 Workers = Annotated[
-    int | None, _cluster_option(metavar="K", help="Worker processes.  [default: one for each core]")
+    int | None, described(_WHERE, "Worker processes.  [default: one for each core]", "K")
 ]
-_CLUSTER = _cluster_option(metavar="FILE", help="A cluster file.")
-ProfileName = Annotated[
-    str | None, _cluster_option(metavar="NAME", help="A profile in the cluster file.")
-]
-DryRun = Annotated[
-    bool, _cluster_option("--dry-run", help="Print the job scripts, and submit nothing.")
-]
+_CLUSTER = described(_WHERE, "A cluster file.", "FILE")
+ProfileName = Annotated[str | None, described(_WHERE, "A profile in the cluster file.", "NAME")]
+DryRun = Annotated[bool, switch("--dry-run", _WHERE, "Print the job scripts, and submit nothing.")]
 _RESULTS = Path("results")
 
 
@@ -54,14 +47,14 @@ def run(
     cluster: Annotated[Path | None, _CLUSTER] = None,
     profile: ProfileName = None,
     dashboard: Annotated[
-        bool, _cluster_option("--dashboard", help="Serve Dask's dashboard on loopback.")
+        bool, switch("--dashboard", _WHERE, "Serve Dask's dashboard on loopback.")
     ] = False,
     dry_run: DryRun = False,
     cell_timeout: Annotated[
-        str | None, _cell_option(metavar="TIME", help="Fail a cell that takes longer, such as 10m.")
+        str | None, described(_FAILING, "Fail a cell that takes longer, such as 10m.", "TIME")
     ] = None,
     skip_failed: Annotated[
-        bool, _cell_option("--skip-failed", help="Do not try failed cells again.")
+        bool, switch("--skip-failed", _FAILING, "Do not try failed cells again.")
     ] = False,
     as_json: Json = False,
     # The scripts of driver jobs pass these two. Scripts that are queued hold their names.

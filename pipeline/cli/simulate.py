@@ -15,7 +15,7 @@ from engine.options import Topic, select
 from engine.quantities import generator
 from engine.simulation.paths import SIMULATORS, suitable_method
 from pipeline.cli.flags import Flags
-from pipeline.cli.help import described
+from pipeline.cli.help import described, switch
 from pipeline.cli.output import OUTPUT, Json, print_json, print_rows
 from pipeline.cli.population import Population
 from pipeline.cli.values import read_numbers
@@ -32,9 +32,7 @@ _USUAL_N, _BAND_PATHS, _BAND_TIMES = 20, 400, 100
 def simulate(
     population: Population,
     flags: Annotated[Flags[DesignSpec], select(DesignSpec, only=("x0", "p", "t_max", "seed"))],
-    n: Annotated[
-        int, described(Topic.COUNTS, "The number of counts, at equal steps.", None, "--n")
-    ] = _USUAL_N,
+    n: Annotated[int, described(Topic.COUNTS, "The number of counts, at equal steps.")] = _USUAL_N,
     times: Annotated[
         str | None, described(Topic.COUNTS, "Count at these times instead.", "T1,T2,...")
     ] = None,
@@ -43,11 +41,9 @@ def simulate(
         described(Topic.COUNTS, "A design's sheet, for the times, x0 and number of paths.", "FILE"),
     ] = None,
     paths: Annotated[int, described(_PATHS, "The number of paths.")] = 1,
-    events: Annotated[
-        bool, described(_PATHS, "Write one path, event by event.", None, "--events")
-    ] = False,
+    events: Annotated[bool, switch("--events", _PATHS, "Write one path, event by event.")] = False,
     survive: Annotated[
-        bool, described(_PATHS, "Keep only paths that are alive at the end.", None, "--survive")
+        bool, switch("--survive", _PATHS, "Keep only paths that are alive at the end.")
     ] = False,
     method: Annotated[
         str,

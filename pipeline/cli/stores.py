@@ -3,13 +3,15 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from pipeline.cli.output import Json, print_json, print_rows
+from pipeline.cli.help import described
+from pipeline.cli.output import OUTPUT, Json, print_json, print_rows
 
 Stores = Annotated[Path, Argument(metavar="STORE_OR_DIR", help="A store, or a folder of stores.")]
-_OUT_HELP = "Folder for the report.  [default: beside the stores]"
-Out = Annotated[Path | None, Option(metavar="DIR", help=_OUT_HELP, rich_help_panel="Output")]
+Out = Annotated[
+    Path | None, described(OUTPUT, "Folder for the report.  [default: beside the stores]", "DIR")
+]
 
 
 def status(store: Stores, as_json: Json = False) -> None:

@@ -12,7 +12,7 @@ from engine.options import Topic, select
 from pipeline.cli.design import rows
 from pipeline.cli.design.plan import Plan, PlanOptions
 from pipeline.cli.flags import Flags
-from pipeline.cli.help import described
+from pipeline.cli.help import described, switch
 from pipeline.cli.output import Json, interruptibly, print_json, print_rows
 from pipeline.cli.population import Population
 from pipeline.cli.values import Clock
@@ -27,10 +27,7 @@ class Timing:
     """The flags that this command reads for itself, because they may be left out or hold dates."""
 
     n: Annotated[
-        int | None,
-        described(
-            Topic.COUNTS, "The number of counts. Without it, --target finds it.", None, "--n"
-        ),
+        int | None, described(Topic.COUNTS, "The number of counts. Without it, --target finds it.")
     ] = None
     t_max: Annotated[
         str | None,
@@ -39,7 +36,7 @@ class Timing:
         ),
     ] = None
     whole_days: Annotated[
-        bool, described(Topic.CONSTRAINTS, "Count on whole days only.", None, "--whole-days")
+        bool, switch("--whole-days", Topic.CONSTRAINTS, "Count on whole days only.")
     ] = False
     start_date: Annotated[
         str | None,

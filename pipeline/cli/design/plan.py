@@ -14,7 +14,7 @@ from engine.design.diagnostics.risks import Risks, cautions
 from engine.design.diagnostics.sensitivity import FACTOR, WrongGuess
 from engine.design.diagnostics.windows import EFFICIENCY
 from engine.options import Topic
-from pipeline.cli.help import described
+from pipeline.cli.help import described, switch
 from pipeline.cli.output import OUTPUT
 from pipeline.cli.values import Clock
 from pipeline.counts.visits import Visit, written
@@ -44,9 +44,7 @@ class PlanOptions:
     wrong_by: Annotated[
         float, described(Topic.PLAN, "The factor by which a guess may be wrong.")
     ] = 2.0
-    full: Annotated[
-        bool, described(Topic.PLAN, "Leave nothing out, however slow.", None, "--full")
-    ] = False
+    full: Annotated[bool, switch("--full", Topic.PLAN, "Leave nothing out, however slow.")] = False
     sheet: Annotated[Path | None, described(OUTPUT, "Write a CSV sheet to fill in.", "FILE")] = None
     plot: Annotated[Path | None, described(OUTPUT, "Draw the plan: PNG, PDF or SVG.", "FILE")] = (
         None

@@ -88,9 +88,8 @@ def _gain_rows(plan: Plan) -> Rows:
     is_constrained = constraints.is_discrete or bool(constraints.fixed)
     for name, gain in plan.design.gains(replicates).items():
         label = "most even allowed" if name == "equal" and is_constrained else _OTHERS[name]
-        rows.append(
-            (label, f"{gain.efficiency:.2%} as efficient: {_consequence(gain, replicates)}")
-        )
+        text = f"{gain.efficiency:.2%} as efficient: {_consequence(gain, replicates)}"
+        rows.append((label, text))
     return rows
 
 
@@ -115,11 +114,8 @@ def _guess_rows(plan: Plan) -> Rows:
     lower, higher = plan.wrong_guesses[::2], plan.wrong_guesses[1::2]
     factor = plan.options.wrong_by
     columns = [
-        [title, *(_percent(guess.efficiency) for guess in guesses)]
-        for title, guesses in (
-            (f"efficiency if it is guess / {factor:g}", lower),
-            (f"guess * {factor:g}", higher),
-        )
+        [f"efficiency if it is guess / {factor:g}", *(_percent(g.efficiency) for g in lower)],
+        [f"guess * {factor:g}", *(_percent(g.efficiency) for g in higher)],
     ]
     return aligned(["wrong guess", *(f"  {guess.parameter}" for guess in lower)], columns)
 

@@ -18,7 +18,7 @@ from engine.options import Topic, select
 from engine.quantities import Quantity
 from pipeline.cli.fit import rows
 from pipeline.cli.flags import Flags
-from pipeline.cli.help import described
+from pipeline.cli.help import described, switch
 from pipeline.cli.output import FAILED, OUTPUT, Json, interruptibly, print_json, print_rows
 from pipeline.cli.population import ModelName, find_model
 from pipeline.cli.values import read_priors
@@ -97,10 +97,10 @@ def fit(
     source: CountsFile,
     flags: FitFlags,
     intervals: Annotated[
-        bool, described(_UNCERTAINTY, "Add profile-likelihood intervals.", None, "--intervals")
+        bool, switch("--intervals", _UNCERTAINTY, "Add profile-likelihood intervals.")
     ] = False,
     region: Annotated[
-        bool, described(_UNCERTAINTY, "Add the likelihood-ratio region.", None, "--region")
+        bool, switch("--region", _UNCERTAINTY, "Add the likelihood-ratio region.")
     ] = False,
     bootstrap: Annotated[int, described(_UNCERTAINTY, "Add a bootstrap of N refits.", "N")] = 0,
     workers: Annotated[
@@ -164,7 +164,7 @@ def forecast(
         float | None,
         described(_FORECAST, "How far beyond the last count.  [default: a third of the series]"),
     ] = None,
-    n: Annotated[int, described(_FORECAST, "The number of times to forecast.", None, "--n")] = 10,
+    n: Annotated[int, described(_FORECAST, "The number of times to forecast.")] = 10,
     series: Annotated[
         str | None, described(_FORECAST, "The series to continue, if there are several.", "NAME")
     ] = None,

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
     from pipeline.counts.reading import Counts
 
+_FIELDS = ["estimates", "standard_errors", "covariance", "log_likelihood", "aic", "converged"]
+_FIELDS += ["capacity", "growth_rate", "notes", "estimator", "transition", "p", "first_exact"]
 _BULKY = {"samples", "points", "in_region"}
 
 
@@ -58,24 +60,9 @@ def save(figures: "Mapping[str, Figure]", stem: Path) -> list[str]:
 
 def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
     """The fit, for --json."""
-    fields = (
-        "estimates",
-        "standard_errors",
-        "covariance",
-        "log_likelihood",
-        "aic",
-        "converged",
-        "capacity",
-        "growth_rate",
-        "notes",
-        "estimator",
-        "transition",
-        "p",
-        "first_exact",
-    )
     return {
         "model": result.model.name,
-        **{name: getattr(result, name) for name in fields},
+        **{name: getattr(result, name) for name in _FIELDS},
         "series": [one.name for one in result.data],
         "missed": counts.missed,
         "time_unit": counts.time_unit,
@@ -98,26 +85,18 @@ def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
     rows += _estimate_rows(result, more)
     remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
     rows += [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
+    ending = "converged" if result.converged else "DID NOT CONVERGE"
     rows += [
         ("growth rate", f"{result.growth_rate:.5g}{remark}"),
         ("log-likelihood", f"{result.log_likelihood:.6f} (AIC {result.aic:.2f})"),
-        (
-            "method",
-            f"{result.estimator}, by {result.transition}; "
-            f"{'converged' if result.converged else 'DID NOT CONVERGE'}",
-        ),
+        ("method", f"{result.estimator}, by {result.transition}; {ending}"),
     ]
     if region := more.region:
-        rows.append(
-            (f"{more.level:.0%} region", f"size {region.area:.4g} ± {region.area_error:.2g}")
-        )
+        size = f"size {region.area:.4g} ± {region.area_error:.2g}"
+        rows.append((f"{more.level:.0%} region", size))
     if posterior := more.posterior:
-        rows.append(
-            (
-                "sampler",
-                f"R-hat {posterior.r_hat:.3f}, {posterior.effective_size:.0f} effective samples",
-            )
-        )
+        mixing = f"R-hat {posterior.r_hat:.3f}, {posterior.effective_size:.0f} effective samples"
+        rows.append(("sampler", mixing))
     return rows
 
 
@@ -147,11 +126,9 @@ def _estimate_rows(result: Fit, more: Uncertainty) -> Rows:
     if more.bootstrap:
         columns["bootstrap error"] = more.bootstrap.standard_errors
         columns["95% bootstrap"] = more.bootstrap.intervals
-    if posterior := more.posterior:
-        columns |= {
-            "posterior mode": posterior.mode,
-            f"{more.level:.0%} credible": posterior.intervals,
-        }
+    if more.posterior:
+        columns["posterior mode"] = more.posterior.mode
+        columns[f"{more.level:.0%} credible"] = more.posterior.intervals
     texts = [[title, *map(_shown, values.values())] for title, values in columns.items()]
     return aligned(["", *(f"  {name}" for name in result.estimates)], texts)
 
