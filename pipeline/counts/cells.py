@@ -10,22 +10,8 @@ from engine import Calendar, InputError
 from engine.dates import SECONDS_IN
 from pipeline.counts.rows import Cell
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "-",
-    "–",
-    "—",
-    "?",
-    ".",
-}
+_MISSING = {"", "-", "–", "—", "?", "."}
+_MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d{1,3})?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")
@@ -169,9 +155,7 @@ def _with_century(cell: Cell, near: int) -> Cell:
 
 
 def _date_order(cells: Sequence[LocatedCell], likely: set[str]) -> str:
-    parts = [
-        (match, place) for cell, place in cells if (match := _NUMERIC_DATE.fullmatch(str(cell)))
-    ]
+    parts = [(m, place) for cell, place in cells if (m := _NUMERIC_DATE.fullmatch(str(cell)))]
     if any(int(match[1]) > 12 for match, _ in parts):
         return "dmy"
     if any(int(match[3]) > 12 for match, _ in parts):

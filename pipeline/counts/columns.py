@@ -10,21 +10,8 @@ from engine.errors import spelling
 from pipeline.counts.cells import is_date, is_missing, is_number
 from pipeline.counts.rows import Cell, Row
 
-_TIME = {
-    "time",
-    "t",
-    "year",
-    "yr",
-    "date",
-    "when",
-    "day",
-    "week",
-    "month",
-    "hour",
-    "minute",
-    "datetime",
-    "timestamp",
-}
+_TIME = {"time", "t", "date", "when", "datetime", "timestamp"}
+_TIME |= {"year", "yr", "month", "week", "day", "hour", "minute"}
 _COUNT = {"count", "n", "y", "abundance", "number", "individual", "population", "size"}
 _SERIES = {"series", "id", "replicate", "rep", "path", "group", "species", "treatment"}
 _SERIES |= {"site", "plot", "colony", "island", "location", "station", "patch"}
@@ -85,14 +72,8 @@ def find_table(rows: list[Row], file: str) -> Table:
     names = [f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in header]
     body = [row for row in rows[first:] if row.cells != header]
     for i, name in enumerate(names):
-        stray = next((row for row in body if row.cells[i] != ""), None)
-        if (
-            has_header
-            and not name
-            and stray
-            and i > 0
-            and any(is_number(row.cells[i]) for row in body)
-        ):
+        if has_header and i > 0 and not name and any(is_number(row.cells[i]) for row in body):
+            stray = next(row for row in body if row.cells[i] != "")
             raise InputError(
                 f"{file}, row {stray.number}: column {i + 1} has a number but no name. Name it; "
                 "and if commas are decimal marks, separate the columns by semicolons."
@@ -107,11 +88,8 @@ def assign_roles(
     """Tell the columns apart by the names given, or else by usual names and by their contents."""
     names, rows = table
     words = [_word(name) for name in names]
-    used = [
-        i
-        for i, name in enumerate(names)
-        if name and any(not is_missing(row.cells[i]) for row in rows)
-    ]
+    named = (i for i, name in enumerate(names) if name)
+    used = [i for i in named if any(not is_missing(row.cells[i]) for row in rows)]
 
     def ask(role: str, among: list[int]) -> InputError:
         listed = ", ".join(names[i] for i in among or used)

@@ -61,9 +61,8 @@ def write_sheet(
     """
     path, count = Path(file), int(REPLICATES.check(replicates))
     check_sheet(path, count * (len(design.times) + 1))
-    start, visits = written(
-        design.times, design.windows() if windows is None else windows, calendar
-    )
+    windows = design.windows() if windows is None else windows
+    start, visits = written(design.times, windows, calendar)
     heading = f"time ({dates.time_unit(time_unit)})" if time_unit else "time"
     if calendar:
         heading = f"date ({calendar.unit} since {calendar.start:%Y-%m-%d})"

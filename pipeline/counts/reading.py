@@ -104,10 +104,8 @@ def read_counts(
         ([Series([0.0, 2.0], [12, 19], 'count')], 1)
     """
     is_example = str(file) == EXAMPLE and not os.path.exists(file)
-    rows = read_rows(
-        Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(file), sheet
-    )
-    names, rows = table = find_table(rows, str(file))
+    path = Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(file)
+    names, rows = table = find_table(read_rows(path, sheet), str(file))
     time, columns, labels = assign_roles(table, str(file), time_column, count_column, series_column)
     mark = look_up(decimal, _MARKS, "decimal mark") if decimal else None
     order = spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None

@@ -53,9 +53,8 @@ def read_rows(path: Path, sheet: str | None) -> list[Row]:
 def _is_comment(row: Row) -> bool:
     """A row that starts with # is a comment, unless it holds data, as for a site named #1."""
     has_number = any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in row.cells[1:])
-    return str(row.cells[0]).startswith("# ") or (
-        str(row.cells[0]).startswith("#") and not has_number
-    )
+    first = str(row.cells[0])
+    return first.startswith("# ") or (first.startswith("#") and not has_number)
 
 
 def _text_rows(path: Path, data: bytes) -> list[Row]:
