@@ -84,9 +84,8 @@ def _drops(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
 def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
     name = dataset.attrs["variables"][0]
     if dataset[name].dims == dataset["status"].dims:
-        yield ReportFigure(
-            name, dataset[name].attrs["long_name"], plot_information(dataset, variable=name)
-        )
+        caption = dataset[name].attrs["long_name"]
+        yield ReportFigure(name, caption, plot_information(dataset, variable=name))
 
 
 def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[ReportFigure]:
@@ -96,15 +95,13 @@ def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[Re
     short = short_axes(dataset, x)
     if short == others:
         for hue in short[:2]:
-            yield ReportFigure(
-                f"information-by-{hue}", caption, plot_information(dataset, x, hue=hue)
-            )
+            figure = plot_information(dataset, x, hue=hue)
+            yield ReportFigure(f"information-by-{hue}", caption, figure)
     if not others:
         yield ReportFigure("information", caption, plot_information(dataset, x))
     elif short != others or (dataset.sizes[others[0]] >= _HEAT_MAP_FROM and others[0] != "n"):
-        yield ReportFigure(
-            "heat-map", caption, plot_heat_map(dataset, x, others[0], designs=designs)
-        )
+        figure = plot_heat_map(dataset, x, others[0], designs=designs)
+        yield ReportFigure("heat-map", caption, figure)
 
 
 def _kind(dataset: xr.Dataset) -> InformationKind:

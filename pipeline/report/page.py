@@ -48,14 +48,13 @@ class _Section(NamedTuple):
 
 def write_report(source: Path, out: Path | None = None) -> Path:
     """Report on a store or a folder of stores, finished or not. Returns the page's path."""
-    paths = {
-        path.resolve().stem if path == source else path.stem: path for path in find_stores(source)
-    }
-    if source in paths.values():
+    found = find_stores(source)
+    if source in found:
         title = source.resolve().stem
-        out = out or source.resolve().with_name(f"{title}-report")
+        paths, out = {title: source}, out or source.resolve().with_name(f"{title}-report")
     else:
-        title, out = source.resolve().name, out or source / "report"
+        title = source.resolve().name
+        paths, out = {path.stem: path for path in found}, out or source / "report"
     page = out / "report.html"
     if page.exists() and _MARK not in page.read_bytes()[:1000]:
         raise InputError(
@@ -93,7 +92,7 @@ def _save_figures(results: xr.Dataset, folder: Folder, prefix: str) -> Iterator[
 
 def _save_tables(results: xr.Dataset, state: State, prefix: str) -> Iterator[_Table]:
     summaries = dict(study_tables(results)) if results.attrs["kind"] == "study" else {}
-    tables = summaries | dict(tidy_tables(results))
+    tables = summaries | tidy_tables(results)
     Path(f"{prefix}-failures.csv").unlink(missing_ok=True)
     if failures := [{**f["cell"], "message": as_text(f["message"])} for f in state.failures]:
         tables["failures"] = pd.DataFrame(failures)

@@ -1,7 +1,6 @@
 """Tidy tables: one row for each observation, one column for each variable."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 
 import pandas as pd
 import xarray as xr
@@ -9,14 +8,13 @@ import xarray as xr
 from pipeline.store.layout import Status
 
 
-def tidy_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+def tidy_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     """A table of cells, and one for each further set of dimensions, such as visits."""
     axes = dataset["status"].dims
     groups: dict[tuple[str, ...], list[str]] = defaultdict(list, {(): []})
     for name in dataset.attrs["variables"]:
         groups[tuple(map(str, dataset[name].dims[len(axes) :]))].append(name)
-    for inner, names in groups.items():
-        yield "-".join(inner) or "cells", tidy(dataset, names)
+    return {"-".join(inner) or "cells": tidy(dataset, names) for inner, names in groups.items()}
 
 
 def tidy(dataset: xr.Dataset, names: list[str]) -> pd.DataFrame:

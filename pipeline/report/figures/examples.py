@@ -1,7 +1,5 @@
 """A study's typical replicates, fitted again from their stored counts to show their regions."""
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -18,11 +16,6 @@ from sweeps.kinds.study import StudyKind
 _MOST_CELLS, _EFFORT = 6, 3
 
 
-class _Example(NamedTuple):
-    refitter: Refitter
-    fit: Fit
-
-
 def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure:
     """For each design, points in the region of median area. Shows the first two unknowns."""
     most, effort = (_MOST_CELLS, _EFFORT) if is_quick else (1, 1)
@@ -34,17 +27,14 @@ def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure
             here = cell.sel(design=name)
             if (example := _typical(here, kind)) is None:
                 continue
+            refitter, fit = example
             predicted = predicted_covariance(here["matrix"].values)
-            region = example.refitter.region(
-                example.fit, predicted, np.random.default_rng(0), effort
-            )
+            region = refitter.region(fit, predicted, np.random.default_rng(0), effort)
             style, label = design_style(i), literal(name)
             dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}
             axes.plot(*region.points.T[:2], ".", color=style["color"], zorder=2 - i / 100, **dots)  # type: ignore[arg-type]
-            estimate = list(example.fit.estimates.values())[:2]
-            axes.plot(
-                *estimate, linestyle="", markeredgecolor="black", label=label, zorder=3, **style
-            )
+            estimate = list(fit.estimates.values())[:2]
+            axes.plot(*estimate, ls="", markeredgecolor="black", label=label, zorder=3, **style)
         axes.plot(*cell["truth"].values[:2], "k+", markersize=9, label="truth", zorder=4)
     add_legend(figure, ranked=False)
     return figure
@@ -55,14 +45,15 @@ def plot_typical_posterior(results: xr.Dataset, kind: StudyKind) -> Figure | Non
     here = results.sel(selections(results, [])[0]).isel(design=0)
     if len(kind.priors) != results.sizes["parameter"] or (example := _typical(here, kind)) is None:
         return None
+    _, fit = example
     priors = {name: parse_prior(text) for name, text in kind.priors.items()}
     try:
-        return plot_posterior(sample_posterior(example.fit, priors, level=kind.level))
+        return plot_posterior(sample_posterior(fit, priors, level=kind.level))
     except InputError:  # a prior of a known parameter, or outside the bounds
         return None
 
 
-def _typical(here: xr.Dataset, kind: StudyKind) -> _Example | None:
+def _typical(here: xr.Dataset, kind: StudyKind) -> tuple[Refitter, Fit] | None:
     areas = here["region_area"].dropna("replicate")
     if not areas.size:
         return None
@@ -70,4 +61,4 @@ def _typical(here: xr.Dataset, kind: StudyKind) -> _Example | None:
     cell = {name: float(here[name]) for name in here.attrs["axes"]}
     refitter = kind.refitter(cell, here["times"].values)
     result = refitter.fit(here["counts"].sel(replicate=number).dropna("visit").values)
-    return _Example(refitter, result) if result else None
+    return (refitter, result) if result else None

@@ -164,9 +164,8 @@ def plot_heat_map(
     x = choose_axis(results, x, ["p"], y or "")
     y = choose_axis(results, y, [], x)
     values, label = _variable(results, variable)
-    figure, each = panels(
-        results, [x, y], axis_label(results, x), axis_label(results, y), share_y=True
-    )
+    labels = axis_label(results, x), axis_label(results, y)
+    figure, each = panels(results, [x, y], *labels, share_y=True)
     drawn = [(axes, results.sel(selection)) for axes, selection in each]
     limits = {"vmin": float(values.min()), "vmax": float(values.max())} if drawn else {}
     for axes, here in drawn:
@@ -186,9 +185,8 @@ def plot_heat_map(
 def compare_with_optimum(schedule: xr.Dataset, designs: xr.Dataset) -> xr.Dataset:
     """What a schedule loses and how far it is from the optimum, on the cells that both have."""
     given, best = xr.align(schedule, designs, join="inner")
-    loss = (100 * (1 - given["value"] / best["value"])).assign_attrs(
-        long_name="information lost (%)"
-    )
+    loss = 100 * (1 - given["value"] / best["value"])
+    loss = loss.assign_attrs(long_name="information lost (%)")
     apart = abs(given["times"] - best["times"]) / best["t_max"]
     distance = apart.max("visit").assign_attrs(long_name=r"largest error in a time / $t_{\max}$")
     return xr.Dataset({"loss": loss, "distance": distance, "status": loss.notnull().astype(int)})

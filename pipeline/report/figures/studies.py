@@ -131,9 +131,8 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
         label = literal(name) if x else None
         bars = axes.errorbar(positions, value, 2 * error, ls="", ms=4, label=label, **style)
         for part in bars.get_children() if x else ():  # shifted, so that none hides another
-            shift = ScaledTranslation(
-                (i - (len(names) - 1) / 2) / 25, 0, axes.figure.dpi_scale_trans
-            )
+            inches = (i - (len(names) - 1) / 2) / 25
+            shift = ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
             part.set_transform(axes.transData + shift)
         if not x:
             positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
@@ -147,7 +146,5 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
         scale_x(axes, here[x])
     else:
         angle, side = (35, "right") if len("".join(names)) > 24 else (0, "center")
-        axes.set_xticks(
-            range(len(names)), [literal(name) for name in names], rotation=angle, ha=side
-        )
+        axes.set_xticks(range(len(names)), map(literal, names), rotation=angle, ha=side)
         axes.set_xlim(-0.6, len(names) - 0.4)

@@ -132,9 +132,8 @@ def _curves(here: xr.Dataset, x: str, drops: xr.Dataset | None) -> Curves:
     if x == "p" and drops and (found := cell_in(drops, here)):
         for end in ("low", "high"):
             positions = np.concatenate([positions, found[f"drop_{end}"].values])
-            times = np.concatenate(
-                [times, found[f"times_{end}"].reindex(visit=here["visit"]).values]
-            )
+            at_drops = found[f"times_{end}"].reindex(visit=here["visit"])
+            times = np.concatenate([times, at_drops.values])
         t_max = np.full(len(positions), t_max[0])
     known = np.flatnonzero(~np.isnan(times[:, 0]))
     order = known[np.argsort(positions[known])]
