@@ -9,6 +9,7 @@ import functools
 import inspect
 import textwrap
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
@@ -19,9 +20,10 @@ from engine.errors import InputError, spelling
 from engine.models import Model
 from engine.observation import Binomial, CountDistribution
 from engine.priors import Prior
-from engine.quantities import SEED, P, Quantity, checked_times
+from engine.quantities import SEED, TIME, P, Quantity
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OFF, _ON = ("false", "no", "off", "0"), ("true", "yes", "on", "1")
 
 
 class Topic(StrEnum):
@@ -55,21 +57,23 @@ class OneOf(NamedTuple):
 
 
 class Switch:
-    """On or off."""
+    """On or off. Text means what it does in a sweep file."""
 
     def check(self, value: object) -> bool:
+        if isinstance(value, str):
+            return spelling(value, _OFF + _ON, "switch") in _ON
         return bool(value)
 
 
 class Times(NamedTuple):
-    """Any number of times, which become a sorted tuple."""
+    """Any number of times, which become a sorted tuple. One may stand for a list of one."""
 
     what: str
 
     def check(self, value: Any) -> tuple[float, ...]:
-        listed = list(value) if np.iterable(value) and not isinstance(value, str) else value
+        listed = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
         try:
-            return () if listed == [] else tuple(sorted(checked_times(listed).tolist()))
+            return tuple(sorted(map(TIME.check, listed)))
         except InputError as error:
             raise InputError(f"{self.what}: {error}") from None
 
@@ -94,10 +98,16 @@ class ByParameter(NamedTuple):
     def check(self, value: Any) -> dict[str, Any]:
         if not hasattr(value, "items"):
             raise InputError(f"{value!r} is not a mapping. Give one such as {self.example}.")
-        for name, item in value.items():
-            if self.item is Prior and not isinstance(item, Prior):
-                raise InputError(f"the prior of {name} is {item!r}. Give one as in {self.example}.")
-        return dict(value.items())
+        return {name: self._item(name, item) for name, item in value.items()}
+
+    def _item(self, name: str, item: Any) -> Any:
+        with suppress(TypeError, ValueError):
+            if self.item is tuple:
+                low, high = item
+                return float(0 if low is None else low), float(np.inf if high is None else high)
+            if self.item is float or isinstance(item, Prior):
+                return item  # The parameter's own range checks a number.
+        raise InputError(f"{name} is given as {item!r}. Write it as in {self.example}.")
 
 
 class Option(NamedTuple):
@@ -155,11 +165,14 @@ def select(
     return tuple(option for option in chosen if option.check is not None)
 
 
+def spell_parameter(model: type[Model], word: object) -> str:
+    """The name that a word spells: p, or a parameter of the model."""
+    return "p" if str(word).strip().lower() == "p" else model.spell(str(word))
+
+
 def by_parameter(model: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The mapping, with each key spelt as the model spells it. The key may also be p."""
-    named = {
-        "p" if str(key).strip().lower() == "p" else model.spell(key): given[key] for key in given
-    }
+    """The mapping, with each key spelt by `spell_parameter`."""
+    named = {spell_parameter(model, key): given[key] for key in given}
     if len(named) < len(given):
         raise InputError(
             f"a parameter is given twice among {', '.join(map(str, given))}. Keep one."

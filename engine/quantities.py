@@ -37,7 +37,7 @@ class Quantity:
         noun = "a whole number" if self.whole else "a number"
         if math.isinf(self.low):
             return "a finite number"
-        low, high = f"{self.low:g}", f"{self.high:.15g}"
+        low, high = f"{self.low:g}", f"{self.high:.16g}"
         if math.isinf(self.high):
             return f"{noun} above {low}" if self.above_low else f"{noun}, {low} or more"
         if self.above_low:

@@ -2,12 +2,25 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, create_model
 
+from engine.design.spec import DesignSpec
 from engine.errors import InputError
-from engine.options import ByParameter, OneOf, Option, Switch, Texts, Times
+from engine.inference.spec import FitSpec
+from engine.models import Model
+from engine.options import (
+    ByParameter,
+    OneOf,
+    Option,
+    Switch,
+    Texts,
+    Times,
+    by_parameter,
+    options_of,
+)
 from engine.priors import Prior, parse_prior
 from engine.quantities import Quantity
 from sweeps.schedules import TimeList
@@ -39,6 +52,25 @@ def with_options(
         return create_model(name, __base__=section, __module__=module, __doc__=doc, **fields)
 
     return decorate
+
+
+def normalised(settings: Section, model: type[Model]) -> Section:
+    """The same settings with parameters spelt as the model spells them, and lists of them sorted.
+
+    A name that the model lacks is left to be refused where a cell is checked.
+    """
+    changes: dict[str, object] = {}
+    options = {**options_of(FitSpec), **options_of(DesignSpec)}
+    for name, value in settings:
+        with suppress(InputError):
+            match options[name].check if name in options and value else None:
+                case Texts(are_parameters=True):
+                    changes[name] = tuple(sorted(set(map(model.spell, value))))
+                case ByParameter():
+                    changes[name] = by_parameter(model, value)
+                case _ if isinstance(value, dict):  # of named sections, such as a study's designs
+                    changes[name] = {key: normalised(item, model) for key, item in value.items()}
+    return settings.model_copy(update=changes)
 
 
 def argument(settings: Settings, option: Option) -> Any:

@@ -20,6 +20,8 @@ _FRACTION = Quantity("a time", "each time, as a fraction of t_max,", 0, 1)
 def _schedule(value: object) -> str | tuple[float, ...]:
     if not isinstance(value, list | tuple):
         return spelling(value, NAMED_SCHEDULES, "schedule")
+    if not value:
+        raise InputError("the schedule is empty. Give its times, as fractions of t_max.")
     N.check(len(value))
     return tuple(sorted(to_number(_FRACTION, fraction) for fraction in value))
 

@@ -59,7 +59,7 @@ def parse_sweep(text: str, path: Path) -> Sweep:
             source = read_text(path.parent / kind.model)
             model_class(kind.model, source)
         kind = kind.model_copy(update={"model_source": source})
-    return Sweep(path.stem, text, kind, read_grid(grid_entry, kind))
+    return Sweep(path.stem, text, kind.normalised(), read_grid(grid_entry, kind))
 
 
 def study_names() -> list[str]:

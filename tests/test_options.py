@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import json
 import shlex
 import warnings
 from pathlib import Path
@@ -13,15 +14,17 @@ import typer
 
 import popdesign
 from engine.design.spec import DesignSpec
+from engine.inference.parameters.parameter_constraints import ParameterConstraint
 from engine.inference.spec import FitSpec
 from engine.information.choice import METHODS
 from engine.information.spec import InformationSpec
 from engine.markov.transitions import TRANSITIONS
-from engine.options import OneOf, Topic, option, options_of, select
+from engine.options import OneOf, Switch, Topic, option, options_of, select
 from engine.quantities import Quantity
 from engine.simulation.paths import SIMULATORS
 from pipeline.cli import app
 from pipeline.cli.flags import Flags, with_flags
+from pipeline.store.opening import layout_for, open_store
 from popdesign import InputError, Linear, Prior, PureBirth
 from sweeps.kinds import KINDS, codes
 from sweeps.kinds.base import AXIS_OPTIONS
@@ -126,11 +129,11 @@ def test_a_command_does_not_depend_on_spelling(line, popdesign):
     ("options", "message"),
     [
         ({"priors": [1]}, "not a mapping"),
-        ({"priors": {"lam": 1}}, "the prior of lam is 1"),
+        ({"priors": {"lam": 1}}, "lam is given as 1"),
         ({"priors": dict.fromkeys(["lam", "λ"], Prior.uniform(1, 2))}, "given twice"),
         ({"known": 3}, "3 is not"),
         ({"known": "muu"}, "Did you mean 'mu'"),
-        ({"compare": []}, "must be a list"),
+        ({"compare": []}, "is empty"),
     ],
 )
 def test_a_value_of_the_wrong_sort_gets_a_message(options, message):
@@ -191,3 +194,73 @@ def test_the_examples_of_single_commands_run(name, tmp_path, monkeypatch, capsys
     for example in COMMANDS[name].epilog.strip().splitlines():
         assert not app(shlex.split(example)[1:], standalone_mode=False)
         assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("spec", [DesignSpec, FitSpec])
+def test_text_for_a_switch_means_what_it_says(spec):
+    model = Linear if spec is FitSpec else Linear(2, 1)
+    switches = [o.name for o in options_of(spec).values() if isinstance(o.check, Switch)]
+    assert len(switches) == 2
+    for name in switches:
+        for given, meant in [("False", False), ("no", False), ("yes", True), (np.True_, True)]:
+            assert getattr(spec(model=model, p=0.5, **{name: given}), name) is meant
+        with pytest.raises(InputError, match="maybe"):
+            spec(model=model, p=0.5, **{name: "maybe"})
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"bounds": {"lam": 5}},
+        {"bounds": {"lam": (1, 2, 3)}},
+        {"bounds": {"lam": ("low", 2)}},
+        {"distance": "euclid"},
+    ],
+)
+def test_a_value_of_the_wrong_shape_is_refused_plainly(given):
+    with pytest.raises(InputError, match=r"Write it|Give a"):
+        FitSpec(model=Linear, **given)
+
+
+def test_short_forms_are_filled_out():
+    assert FitSpec(model=Linear, bounds={"LAM": (None, 5)}).bounds == {"lam": (0, 5)}
+    assert FitSpec(model=Linear, bounds={"mu": [1, None]}).bounds == {"mu": (1, np.inf)}
+    assert DesignSpec(model=PureBirth(1), fixed=0.5).fixed == (0.5,)
+
+
+@pytest.mark.parametrize("text", ["LAM >= 2*Mu", "lambda >= 2*mu"])
+def test_a_constraint_spells_parameters_as_every_option_does(text):
+    assert ParameterConstraint.parse(text, ["lam", "mu"]).slack({"lam": 4, "mu": 2}) == 0
+
+
+def test_p_is_a_parameter_for_every_flag_that_takes_values():
+    flags = Flags(FitSpec, {"start": ["P=0.9"], "known": ["p=0.8"], "bounds": ["p=0.1,1"]})
+    spec = flags.read(Linear)
+    assert (spec.start, spec.known, spec.bounds) == ({"p": 0.9}, {"p": 0.8}, {"p": (0.1, 1)})
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting"),
+    [
+        ("design", "known: [{mu}]"),
+        ("design", 'criterion: ElogD\npriors: {{{lam}: "uniform(1, 2)"}}'),
+        ("study", "bounds: {{{lam}: [0, 9]}}"),
+        ("study", 'designs: {{mine: {{priors: {{{mu}: "uniform(0.1, 1)"}}}}}}'),
+    ],
+)
+def test_the_spelling_of_a_parameter_never_makes_another_problem(kind, setting, tmp_path):
+    def sweep(**names):
+        grid = "grid: {n: 2, lam: 1.5, mu: 0.4, x0: 200}"
+        text = f"kind: {kind}\nmodel: linear\nmethod: diffusion\n{setting.format(**names)}\n{grid}"
+        return parse_sweep(text, Path("mine.yaml"))
+
+    plain, shouting = sweep(lam="lam", mu="mu"), sweep(lam="Lambda", mu="MU")
+    assert shouting.kind == plain.kind
+    # An earlier release stored the names as they were typed.
+    typed = plain.kind.model_dump_json().replace('"lam"', '"Lambda"').replace('"mu"', '"MU"')
+    stored = type(plain.kind).model_validate(json.loads(typed))
+    assert stored != plain.kind
+    assert stored.poses_same_problem(plain.kind)
+    with open_store(store := tmp_path / "mine.zarr", dataclasses.replace(plain, kind=stored)):
+        pass
+    assert layout_for(store, plain).kind == plain.kind

@@ -10,7 +10,7 @@ from engine.errors import InputError
 from engine.information.spec import InformationSpec
 from engine.options import ByParameter, OneOf, Switch, Times, Topic, option
 from engine.priors import Prior
-from engine.quantities import T_MAX, N, Quantity, checked_times
+from engine.quantities import T_MAX, N, Quantity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,8 +85,9 @@ class DesignSpec(InformationSpec):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_priors(self.priors, CRITERIA[self.criterion], self.experiment(self.t_max))
-        if self.compare is not None:
-            N.check(len(checked_times(self.compare)))
+        if self.compare == ():
+            raise InputError("the schedule to compare is empty. Give its times, or leave it out.")
+        N.check(len(self.compare or [0]))
         if self.compare and self.compare[-1] > self.t_max:
             raise InputError(
                 f"the schedule to compare goes on to time {self.compare[-1]:g}, after t_max = "

@@ -98,6 +98,11 @@ class FitSpec(Spec):
         "counts simulated, each from the one before it.",
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.distance is None or callable(self.distance)):
+            raise InputError(f"distance is {self.distance!r}. Give a function of two arrays.")
+
     def model_class(self) -> type[Model]:
         """The model must be without values."""
         if not (isinstance(self.model, type) and issubclass(self.model, Model)):

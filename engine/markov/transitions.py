@@ -26,11 +26,12 @@ from engine.quantities import TIME
 _LEAST_RELIABLE = {"laplace": 1e-8, "matrix-exponential": 1e-13}
 
 
+# The quotes keep help() from spelling out the types.
 def transition_probability(
     model: Model,
-    start: ArrayLike,
-    end: ArrayLike,
-    time: ArrayLike,
+    start: "ArrayLike",
+    end: "ArrayLike",
+    time: "ArrayLike",
     *,
     method: str = "uniformisation",
     log: bool = False,

@@ -8,7 +8,17 @@ from operator import itemgetter
 from typing import Annotated, Any, Generic, TypeVar, get_args, get_origin
 
 from engine import InputError, Model, Prior
-from engine.options import ByParameter, OneOf, Option, Spec, Switch, Texts, Times, options_of
+from engine.options import (
+    ByParameter,
+    OneOf,
+    Option,
+    Spec,
+    Switch,
+    Texts,
+    Times,
+    options_of,
+    spell_parameter,
+)
 from engine.quantities import Quantity
 from pipeline.cli.help import described
 from pipeline.cli.values import Clock, pairs, read_numbers, read_priors, read_values
@@ -120,7 +130,7 @@ def _parsed(option: Option, given: Any, model: type[Model], clock: Clock) -> obj
         case ByParameter() if option.check.item is Prior:
             return read_priors(given)
         case ByParameter() if option.check.item is float:
-            return read_values(model, name, given)
+            return read_values(partial(spell_parameter, model), name, given)
         case ByParameter():
             bounds = {key: read_numbers(f"{name} {key}", text) for key, text in pairs(name, given)}
             if wrong := [key for key, ends in bounds.items() if len(ends) != 2]:

@@ -41,7 +41,7 @@ class Population:
         medians = {
             name: float(prior.quantile(0.5)) for name, prior in priors.items() if name != "p"
         }
-        values = medians | read_values(model, "--param", given)
+        values = medians | read_values(model.spell, "--param", given)
         try:
             model.form(values)
         except InputError as error:

@@ -1,10 +1,10 @@
 """Reading the text of flags: numbers, times and dates, and values by parameter."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from engine import Calendar, InputError, Model, Prior
+from engine import Calendar, InputError, Prior
 from engine.dates import SECONDS_IN, time_unit
 from engine.priors import parse_prior
 
@@ -45,11 +45,13 @@ class Clock(NamedTuple):
             raise InputError(f"{option}: {error}") from None
 
 
-def read_values(model: type[Model], option: str, given: Iterable[str] | None) -> dict[str, float]:
-    """Read a number for each of some parameters."""
+def read_values(
+    spell: Callable[[str], str], option: str, given: Iterable[str] | None
+) -> dict[str, float]:
+    """Read a number for each of some parameters, whose names `spell` knows."""
     values: dict[str, float] = {}
     for word, text in pairs(option, given):
-        if (name := model.spell(word)) in values:
+        if (name := spell(word)) in values:
             raise InputError(f"{name} is given twice. Keep one of the two.")
         values[name] = read_number(f"{option} {name}", text)
     return values

@@ -59,6 +59,8 @@ def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
     wanted = {"kind": kind.name, "the list of axes": list(sweep.grid.axes)}
     if stored["kind"] == wanted["kind"]:
         settings = type(kind).model_validate(json.loads(attributes["settings"]))
+        if (settings.model, settings.model_source) == (kind.model, kind.model_source):
+            settings = settings.normalised()  # Earlier releases stored names as they were typed.
         settings, kind = settings.joined(kind), kind.joined(settings)
         stored, wanted = settings.model_dump() | stored, kind.model_dump() | wanted
     if change := _difference(stored, wanted):

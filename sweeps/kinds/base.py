@@ -15,6 +15,7 @@ from engine.design.drops.brackets import Wanted
 from engine.design.spec import DesignSpec
 from engine.quantities import T_MAX, X0, N, P, Quantity
 from sweeps.models import model_class, model_name
+from sweeps.options import normalised
 from sweeps.schema import Settings
 
 Cell = Mapping[str, float]
@@ -78,6 +79,10 @@ class Kind(Settings, ABC):
     def joined(self, other: Self) -> Self:
         """These settings, with room for the results of `other` where a store can hold both."""
         return self
+
+    def normalised(self) -> Self:
+        """These settings in their one spelling. A user's model file is run to learn its names."""
+        return normalised(self, self._model_class)
 
     def warm_up(self) -> None:
         """Load and compile what `compute` needs, so that no cell is charged for it."""

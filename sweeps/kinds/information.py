@@ -36,12 +36,15 @@ class InformationKind(Kind):
 
     def poses_same_problem(self, other: "InformationKind") -> bool:
         """Whether equal cells of both have the same optimal design, however it is computed."""
-        return (self.model, self.model_source) == (other.model, other.model_source) and all(
-            getattr(self, option.name, option.default)
-            == getattr(other, option.name, option.default)
-            for option in select(DesignSpec, without=AXIS_OPTIONS)
-            if option.topic not in (Topic.COMPUTATION, Topic.PLAN)
-        )
+        return self.problem_settings() == other.problem_settings()
+
+    def problem_settings(self) -> list[object]:
+        """Those that bear on the optimal design. Code that came with a store is not run."""
+        kind = self if self.model_source else self.normalised()
+        options = select(DesignSpec, without=AXIS_OPTIONS)
+        posing = (o for o in options if o.topic not in (Topic.COMPUTATION, Topic.PLAN))
+        settings = (getattr(kind, option.name, option.default) or None for option in posing)
+        return [kind.model, kind.model_source, *settings]
 
     def _spec(self, spec: type[SomeSpec], cell: Cell, **changes: Any) -> SomeSpec:
         """The specification that this kind's settings make with a cell's values."""

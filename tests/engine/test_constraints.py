@@ -157,7 +157,7 @@ def test_equal_spacing_keeps_the_constraints_too():
         ({"step": 1e-9}, "larger step"),
         ({"step": 0.5, "repeats": False}, "room for 2"),
         ({"allowed": []}, "room for 0"),
-        ({"allowed": 0.5}, "allowed: times is 0.5"),
+        ({"allowed": "soon"}, "allowed: .*soon"),
         ({"fixed": [-1]}, "fixed: a time is -1"),
         ({"fixed": [2]}, "after t_max"),
         ({"fixed": [0.1, 0.2, 0.3, 0.4]}, "4 visits are fixed"),

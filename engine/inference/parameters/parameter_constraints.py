@@ -2,13 +2,14 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from engine.errors import InputError
+from engine.errors import InputError, spelling
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -32,12 +33,16 @@ class ParameterConstraint:
     def parse(cls, text: str, names: list[str]) -> "ParameterConstraint":
         """Read a comparison of arithmetic on these names. The text is never run as code."""
         try:
-            tree = ast.parse(str(text).strip().replace("^", "**"), mode="eval").body
+            code = re.sub(r"\blambda\b", "Lambda", str(text).strip().replace("^", "**"))
+            tree = ast.parse(code, mode="eval").body
             if not isinstance(tree, ast.Compare) or len(tree.ops) != 1:
                 raise SyntaxError
+            for node in ast.walk(tree):
+                if isinstance(node, ast.Name) and node.id not in names:
+                    node.id = spelling(node.id, names, "parameter")
             constraint = cls(text, tree)
             constraint.slack(dict.fromkeys(names, 1.0))
-        except (SyntaxError, KeyError, ValueError, OverflowError, RecursionError):
+        except (SyntaxError, InputError, KeyError, ValueError, OverflowError, RecursionError):
             raise InputError(
                 f"the constraint {text!r} cannot be read. Write one of >=, <= and == between sums "
                 f"and products of numbers and {', '.join(names)}."
