@@ -46,6 +46,9 @@ def write_sheet(
         calendar: The start date and the unit, to write dates in place of times.
         time_unit: The unit of the times, if there is no calendar.
 
+    Returns:
+        Nothing. The sheet is in `file`.
+
     Raises:
         InputError: If the path does not end in .csv, if another file is there, or if the sheet
             would have more than 100,000 rows.
