@@ -12,8 +12,8 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import InputError
 from engine.information.merging.cholesky import chunks
-from engine.information.merging.features import cumulant_features
 from engine.information.merging.levels import Level, merged_information
+from engine.information.pure_birth.tree.features import cumulant_features
 from engine.markov.generator import jet_product
 from engine.observation import CountDistribution
 

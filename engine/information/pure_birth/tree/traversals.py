@@ -13,7 +13,6 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.compiled.structs import Struct, allocate
 from engine.costs.pure_birth import DEEPEST_TREE
-from engine.information.merging.features import cumulant_features
 from engine.information.merging.levels import FINEST_RTOL, Level, merged_information
 from engine.information.pure_birth.filtering.hidden_chain import build_chain
 from engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
@@ -21,6 +20,7 @@ from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
 from engine.information.pure_birth.scaling import ScaledProblem
 from engine.information.pure_birth.tree import breadth_first as bfs
 from engine.information.pure_birth.tree.depth_first import Frame, traverse
+from engine.information.pure_birth.tree.features import cumulant_features
 from engine.information.pure_birth.tree.tails import TAIL_SHARE
 
 # These were set by trial. benchmarks/accuracy.py and the tests of gradients check them.
