@@ -23,7 +23,8 @@ _WORDS = ("optimal", "robust", *NAMED_SCHEDULES)
 
 # What a study may say of the search for its designs' times, and each design for itself.
 SEARCH_OPTIONS = select(
-    DesignSpec, without={*options_of(InformationSpec), "n", "t_max", "compare"} - {"method"}
+    DesignSpec,
+    without={*options_of(InformationSpec), "n", "t_max", "compare"} - {"method", "interest"},
 )
 
 

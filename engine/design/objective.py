@@ -50,15 +50,20 @@ class Objective:
     def by_scenario(self, scaled: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
         """The log value in each scenario, and its derivatives over [move, scenario]."""
         times, directions = self.space.times(scaled), self.space.slack * moves
-        method, finest, _ = self.choice
+        method, finest = self.choice.method, self.choice.rtol
         if method.gradient is None:
             values, gradients = finite_differences(self._by_schedule, times, directions, finest)
             return values, np.nan_to_num(gradients, posinf=0, neginf=0)
-        # Exact gradients come with one unknown, for which every criterion is the information.
-        found = [method.gradient(e, times, max(rtol, finest), directions) for e in self._variants]
-        values = np.array([estimate.matrix.item() for estimate in found]).clip(1e-300)
-        gradients = np.array([estimate.gradient for estimate in found]).reshape(len(found), -1)
-        return np.log(values) - self.baseline, gradients.T / values
+        values, gradients = (
+            np.empty(len(self._variants)),
+            np.zeros((len(self._variants), moves.shape[1])),
+        )
+        for i, experiment in enumerate(self._variants):
+            found = method.gradient(experiment, times, max(rtol, finest), directions)
+            values[i], weights = self._criterion.linearised(found.matrix, i)
+            if weights is not None and moves.size:
+                gradients[i] = found.gradient(weights)
+        return values - self.baseline, gradients.T
 
     def marginal_gains(self, times: Floats) -> Callable[[Floats], Floats]:
         """For pairs of times, a function that says what a second count adds to the first.
@@ -68,7 +73,7 @@ class Objective:
         matrices = self._matrices(times[None])
 
         def value(change: Floats | float) -> Floats:
-            return self._averaged(self.criterion.log_values(matrices + change) - self.baseline)[0]
+            return self._averaged(self._criterion.log_values(matrices + change) - self.baseline)[0]
 
         def gains(pairs: Floats) -> Floats:
             firsts, which = np.unique(pairs[:, 0], return_inverse=True)
@@ -81,12 +86,14 @@ class Objective:
 
     def seconds(self, times: Floats, rtol: float) -> float:
         """The rough cost of one value among many, for schedules like this one."""
-        (method, finest, _), scenarios = self.choice, len(self.scenarios.weights)
+        method, scenarios = self.choice.method, len(self.scenarios.weights)
         if method is DIFFUSION:
             return batched_diffusion_seconds(len(times), scenarios, len(self.experiment.unknowns))
         # Ties make an evaluation cheaper, and most schedules near this one have none.
         untied = times * np.linspace(0.9, 1, len(times))
-        return scenarios * method.seconds(self.experiment, untied, max(rtol, finest))
+        return scenarios * method.search_seconds(
+            self.experiment, untied, max(rtol, self.choice.rtol)
+        )
 
     @cached_property
     def _matrices(self) -> Batch:
@@ -96,16 +103,22 @@ class Objective:
     def _variants(self) -> list[Experiment]:
         return variants(self.experiment, self.scenarios.values)
 
+    @cached_property
+    def _criterion(self) -> Criterion:
+        return (
+            self.criterion.judging(self._variants) if self.experiment.interest else self.criterion
+        )
+
     def _by_schedule(self, schedules: Floats) -> Floats:
-        return self.criterion.log_values(self._matrices(schedules)) - self.baseline
+        return self._criterion.log_values(self._matrices(schedules)) - self.baseline
 
     def _averaged(self, values: Floats) -> tuple[Floats, Floats]:
         if self.criterion.average is None:
             lowest = values.argmin(axis=-1, keepdims=True)
             return values.min(axis=-1), np.arange(values.shape[-1]) == lowest
         with np.errstate(invalid="ignore"):
-            unknowns = len(self.experiment.unknowns)
-            value, weights = self.criterion.average(values, self.scenarios.weights, unknowns)
+            judged = len(self.experiment.interest or self.experiment.unknowns)
+            value, weights = self.criterion.average(values, self.scenarios.weights, judged)
         return np.fmax(value, -np.inf), weights
 
 

@@ -37,6 +37,7 @@ def optimal_design(
     allowed: Iterable[float] | None = None,
     fixed: Iterable[float] | None = None,
     repeats: bool = DesignSpec.repeats,
+    interest: Iterable[str] = DesignSpec.interest,
 ) -> Design:
     """Find the n times up to t_max at which counts tell most about a model's parameters.
 

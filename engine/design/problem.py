@@ -9,18 +9,19 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.costs import design as costs
-from engine.costs.limits import MOST_DESIGN_SECONDS, QUICK_SEARCH_SECONDS
+from engine.costs.limits import FINE_SEARCH_SECONDS, MOST_DESIGN_SECONDS, QUICK_SEARCH_SECONDS
 from engine.design.candidates import CandidateTimes
 from engine.design.criteria import CRITERIA, Criterion
 from engine.design.objective import LOOSE_RTOL, Objective
-from engine.design.optimizers import cross_entropy, exchange, starts
+from engine.design.optimizers import cross_entropy, exchange
 from engine.design.scenarios import WITHOUT_PRIORS, Scenarios, scenarios_at
 from engine.design.schedules import becker_kersting, equal_spacing
 from engine.design.space import DesignSpace
 from engine.design.spec import DesignSpec
 from engine.information.base import Estimate, Experiment
-from engine.information.choice import Choice, choose_method, too_costly
+from engine.information.choice import ROUGH_RTOL, Choice, Search, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
+from engine.information.finite_state.method import FINITE_STATE
 from engine.information.pure_birth.exact import EXACT
 
 # The most counts of pure birth for which every pattern of ties is searched: six take up to 11 s,
@@ -29,6 +30,8 @@ from engine.information.pure_birth.exact import EXACT
 MOST_EXHAUSTIVE, _LONG_DESIGN_RTOL = 6, 1e-6
 # A search of more counts takes the first of these that is quick enough.
 _SEARCH_RTOLS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3)
+# A search by the finite-state method takes the last of these that is quick enough, or the first.
+_FINITE_STATE_RTOLS = (5e-4, 2e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 # The study of a dying population ends at a mean size that tells nothing, or that is too small for
 # the diffusion. Both are set by trial.
 _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
@@ -71,7 +74,7 @@ class DesignProblem:
     @property
     def criterion(self) -> Criterion:
         """What is optimised."""
-        return CRITERIA[self.spec.criterion]
+        return CRITERIA[self.spec.criterion].judging([self.experiment])
 
     @property
     def is_random(self) -> bool:
@@ -106,7 +109,7 @@ class DesignProblem:
 
     def estimate(self, times: Floats) -> Estimate:
         """The information of a schedule, at the model's own values."""
-        return self.choice.method.evaluate(self.experiment, times, self.choice.rtol)
+        return self.choice.evaluate(self.experiment, times)
 
     def objective(
         self, scenarios: Scenarios = WITHOUT_PRIORS, baseline: Floats | float = 0.0
@@ -118,12 +121,30 @@ class DesignProblem:
     @cached_property
     def search_rtol(self) -> float:
         """The finest accuracy at which schedules are compared."""
-        method, rtol, _ = self.choice
+        method, rtol = self.choice.method, self.choice.rtol
+        if method is FINITE_STATE:
+            return self._finite_state_rtol()
         if not method.is_random and (method is not EXACT or self.has_few_counts):
             return rtol
         finer = (r for r in (rtol, *_SEARCH_RTOLS) if method.is_random or r >= rtol)
         quick = [r for r in finer if self._evaluation_seconds(r) < QUICK_SEARCH_SECONDS]
         return min(quick, default=max(rtol, _SEARCH_RTOLS[-1]))
+
+    @cached_property
+    def effort(self) -> int:
+        """How many starts the finite-state method can afford."""
+        each = self._evaluation_seconds(ROUGH_RTOL)
+        return costs.affordable_starts(self.spec.n, each, len(self.spec.priors))
+
+    def _finite_state_rtol(self) -> float:
+        """The peaks are flat, so even the loosest of these finds efficient times."""
+        chosen = max(self.spec.rtol, _FINITE_STATE_RTOLS[0])
+        scenarios = costs.NODES_PER_PRIOR if self.spec.priors else 1
+        for rtol in (r for r in _FINITE_STATE_RTOLS if r >= self.spec.rtol):
+            if scenarios * self._evaluation_seconds(rtol) > FINE_SEARCH_SECONDS:
+                break
+            chosen = rtol
+        return chosen
 
     @cached_property
     def seconds(self) -> float:
@@ -148,14 +169,16 @@ class DesignProblem:
             samples = cross_entropy.SAMPLES_PER_COUNT * n * costs.CROSS_ENTROPY_ROUNDS
             return samples * self._evaluation_seconds(self.search_rtol) * scenarios
         if not self.experiment.is_pure_birth:
-            return _evaluations(self.experiment, n) * final * scenarios
+            each = self._evaluation_seconds(ROUGH_RTOL)
+            evaluations = costs.finite_state_evaluations(n, self.effort, len(self.spec.priors))
+            return final + evaluations * each
         loose, medium = (self._evaluation_seconds(max(r, self.search_rtol)) for r in (1e-2, 1e-6))
         search = costs.pure_birth_search_seconds(n, self.has_few_counts, loose, medium)
         return scenarios * search + 3 * final
 
     def _evaluation_seconds(self, rtol: float) -> float:
         method = EXACT if self.choice.method.is_random else self.choice.method
-        return method.seconds(self.experiment, self._typical_times, rtol)
+        return method.search_seconds(self.experiment, self._typical_times, rtol)
 
     @cached_property
     def _typical_times(self) -> Floats:
@@ -172,9 +195,9 @@ def _set_up(
         t_max, experiment = end, replace(experiment, horizon=end)
     if spec.method == "auto" and experiment.is_pure_birth and n > MOST_EXHAUSTIVE:
         rtol = max(rtol, _LONG_DESIGN_RTOL)
-    evaluations = costs.NODES_PER_PRIOR ** len(spec.priors) * _evaluations(experiment, n)
-    times = _typical_times(experiment, n)
-    choice = choose_method(spec.method, experiment, times, rtol, evaluations)
+    least = _small_gap(n, t_max) if min_gap is None else max(gap, 1e-4 * t_max / n)
+    search = Search(_least_evaluations(experiment, spec), np.append(least * np.arange(1, n), t_max))
+    choice = choose_method(spec.method, experiment, _typical_times(experiment, n), rtol, search)
     if choice.method is DIFFUSION:
         if not spec.priors:
             last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
@@ -188,10 +211,11 @@ def _small_gap(n: int, t_max: float) -> float:
     return t_max / max(100, 2 * n)
 
 
-def _evaluations(experiment: Experiment, n: int) -> int:
-    """How many are at full accuracy. Pure birth is searched mostly at loose tolerances."""
-    screened = starts.SAMPLES_PER_COUNT * n
-    return 5 if experiment.is_pure_birth else costs.differenced_evaluations(n, screened)
+def _least_evaluations(experiment: Experiment, spec: DesignSpec) -> float:
+    """Those of pure birth are counted at full accuracy, though it is searched mostly with less."""
+    if experiment.is_pure_birth:
+        return float(5 * costs.NODES_PER_PRIOR ** len(spec.priors))
+    return costs.finite_state_evaluations(spec.n, 1, len(spec.priors))
 
 
 def _typical_times(experiment: Experiment, n: int) -> Floats:

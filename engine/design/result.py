@@ -84,10 +84,10 @@ class Design:
             InputError: If even these times cannot identify the unknowns.
         """
         problem, objective, estimate = optimum.problem, optimum.objective, optimum.estimate
-        spec, unknowns, goal = problem.spec, problem.experiment.unknowns, problem.criterion
-        if goal.name != "T" and (reason := unidentified(estimate.matrix, unknowns)):
+        spec, experiment, goal = problem.spec, problem.experiment, problem.criterion
+        if goal.name != "T" and (reason := unidentified(estimate.matrix, experiment)):
             raise InputError(f"even at the best times, {reason}")
-        warn_if_unreliable(estimate, problem.choice, spec.rtol, unknowns)
+        warn_if_unreliable(estimate, problem.choice, spec.rtol, experiment)
         if problem.trusted_until < spec.t_max:
             warn_inaccurate(
                 f"the counts are kept before time {problem.trusted_until:.4g}, when too few are "
@@ -95,11 +95,11 @@ class Design:
             )
         return cls(
             optimum.times,
-            goal.reported(optimum.value, len(unknowns))
+            goal.reported(optimum.value, len(experiment.interest or experiment.unknowns))
             if goal.robust
             else goal.value_of(estimate.matrix),
             estimate.matrix,
-            unknowns,
+            experiment.unknowns,
             estimate.error,
             problem.choice.method.name,
             goal.name,

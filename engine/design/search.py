@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.design import SAMPLES_PER_START
 from engine.design.objective import CachedObjective, Objective
-from engine.design.optimizers import exchange, starts
+from engine.design.optimizers import exchange, reallocation, starts
 from engine.design.optimizers.cross_entropy import cross_entropy
 from engine.design.optimizers.local import LocalOptimum
 from engine.design.optimizers.maximin import maximize_minimum
@@ -19,9 +20,12 @@ from engine.design.problem import DesignProblem
 from engine.design.scenarios import Scenarios, interpolate, levels, scenarios_at
 from engine.information.base import Estimate, variants
 from engine.information.diffusion import DIFFUSION
+from engine.information.finite_state.method import FINITE_STATE
 
 # How many unconstrained optima seed the search among candidate times. Set by trial.
 _SEEDING_OPTIMA = 6
+# Starts are only ranked, so the fewest digits will do.
+_SCREENING_RTOL = 1e-2
 
 
 class Optimum(NamedTuple):
@@ -105,10 +109,11 @@ def _contenders(
         return [problem.formula], []
     if problem.is_random:
         return [cross_entropy(values, n, np.random.default_rng(problem.spec.seed))], []
+    if problem.choice.method is FINITE_STATE:
+        return _finite_state_contenders(problem, objective, begin)
     rejected: list[LocalOptimum] = []
     if begin is None and not _goes_by_ties(problem):
-        ties = not experiment.observation.counts.is_perfect or problem.choice.method is DIFFUSION
-        begin = starts.screened_starts(values, n, ties)
+        begin = starts.screened_starts(values, n, ties=True)
     elif begin is None:
         growth = experiment.model.lam * problem.space.t_max
         if problem.has_few_counts:
@@ -119,6 +124,29 @@ def _contenders(
         return [maximize_minimum(objective.by_scenario, start) for start in begin], []
     contenders, lower = multistart(objective.value_and_gradient, begin, problem.search_rtol)
     return contenders, rejected + lower
+
+
+def _finite_state_contenders(
+    problem: DesignProblem, objective: Objective, begin: list[Floats] | None
+) -> tuple[list[Floats], list[LocalOptimum]]:
+    gradient, rtol, is_maximin = objective.value_and_gradient, problem.search_rtol, problem.criterion.average is None
+    optima: list[LocalOptimum] = []
+    if begin is None:
+        n, counts, effort = problem.spec.n, problem.experiment.observation.counts, problem.effort
+        rough = CachedObjective(objective, problem.even_times(), _SCREENING_RTOL)
+
+        def values(scaled: Floats) -> Floats:
+            return rough.values(problem.space.times(scaled))
+
+        size = round(SAMPLES_PER_START * effort * n**0.5)
+        begin = starts.screened_starts(values, n, not counts.is_perfect, size, effort)
+        if not is_maximin:
+            at_zero = any(name in vars(counts) for name in problem.experiment.unknowns)
+            optima = reallocation.reallocation_search(gradient, values, begin, rtol, at_zero)
+            begin = reallocation.contenders(optima)
+    if is_maximin:
+        return [maximize_minimum(objective.by_scenario, start) for start in begin], []
+    return [reallocation.finish(gradient, x, rtol) for x in begin], optima[len(begin) :]
 
 
 def _under_priors(problem: DesignProblem) -> tuple[Objective, list[Floats]]:

@@ -10,6 +10,8 @@ from engine.errors import NoRoomError
 
 # Scaled times this close are tied: the optimisers keep their constraints to about 1e-8.
 _TIE = 1e-7
+# Ties are undone by this much. It was set by trial, and checked against the published optima.
+_UNTIE_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,16 @@ def gaps(scaled: Floats) -> Floats:
 def is_tied(scaled: Floats) -> NDArray[np.bool_]:
     """For each of the `gaps`, whether it is closed."""
     return gaps(scaled) <= _TIE
+
+
+def untied(scaled: Floats) -> Floats | None:
+    """The times with their early ties just undone: the best counts can be close yet distinct."""
+    pattern = TiePattern.of(scaled)
+    sizes = pattern.directions.sum(axis=0)
+    if not (sizes > 1).any():
+        return None
+    rank = (np.cumsum(pattern.directions, axis=0) - (sizes + 1) / 2) * pattern.directions
+    return np.sort((scaled + _UNTIE_STEP * rank.sum(axis=1)).clip(0, 1))
 
 
 def early_counts(scaled: Floats) -> int:

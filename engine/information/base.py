@@ -1,14 +1,15 @@
 """What a method of computing the Fisher information takes, and what it returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from engine.arrays import Floats
+from engine.arrays import Floats, Integers
 from engine.models import Model, PureBirth
+from engine.models.growth import GROWTH_RATE, growth_gradient
 from engine.observation import Binomial, FixedSize, ObservationModel
 
 
@@ -21,10 +22,10 @@ class Experiment:
     horizon: float
     unknowns: tuple[str, ...]
     seed: int = 0  # for a method that samples
-    # The finite-state method keeps here what it can reuse at other times: the bound on the size for
-    # each rtol, and for each number of states the function from a gap to its transition matrix.
-    size_bounds: dict[float, int | None] = field(default_factory=dict, init=False)
-    transitions: dict[int, Callable[[float], Floats]] = field(default_factory=dict, init=False)
+    interest: tuple[str, ...] = ()  # unknowns or the growth rate, if only those are to be judged
+    # The finite-state method keeps here what it can use again. Variants of an experiment share it.
+    grids: dict[object, Integers | None] = field(default_factory=dict, repr=False)
+    chains: dict[object, Any] = field(default_factory=dict, repr=False)
 
     @property
     def p(self) -> float:
@@ -51,6 +52,13 @@ class Experiment:
             and self.unknowns == ("lam",)
         )
 
+    def combinations(self, names: Sequence[str]) -> Floats:
+        """The gradient in the unknowns of each name: an unknown, or the growth rate."""
+        rows = dict(zip(self.unknowns, np.eye(len(self.unknowns)), strict=True))
+        if any(name not in rows for name in names):
+            rows[GROWTH_RATE] = growth_gradient(self.model, self.unknowns)
+        return np.array([rows[name] for name in names])
+
     def at(self, values: Mapping[str, float]) -> Self:
         """Return the same experiment, with other values for some of its `parameters`."""
         counts, rates = self.observation.counts.split(values)
@@ -60,11 +68,30 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A matrix with its absolute error, and perhaps its directional derivatives and warnings."""
+    """A matrix with its absolute error, and perhaps warnings.
+
+    Over the largest entry, the error also bounds the share by which the information in any
+    combination of the unknowns is off.
+    """
 
     matrix: Floats
     error: float
-    gradient: Floats | None = None
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def relative_error(self) -> float:
+        """The error over the largest entry."""
+        return self.error / (float(np.abs(self.matrix).max()) or 1.0)
+
+
+class Differentiated(NamedTuple):
+    """A matrix and its derivatives along some directions in the times, with any warnings.
+
+    `gradient` takes symmetric weights for the entries, and differentiates their weighted sum.
+    """
+
+    matrix: Floats
+    gradient: Callable[[Floats], Floats]
     cautions: tuple[str, ...] = ()
 
 
@@ -83,19 +110,25 @@ class Method:
         evaluate: Computes the matrix with its error.
         batch: Makes a quicker function for searches. That gives many matrices without errors, over
             arrays of some parameters' values.
-        gradient: Does as `evaluate`, with exact derivatives along the columns of its last argument.
+        gradient: Gives the matrix with exact derivatives along the columns of its last argument.
             It is None if the method has none.
         meets_rtol: False for an approximation, whose error no tolerance can shrink.
         is_random: Whether `evaluate` samples. Its `batch` and `gradient` then do not.
+        batch_seconds: Estimates the time for one matrix of a batch, if that is less than `seconds`.
     """
 
     name: str
     seconds: Callable[[Experiment, Floats, float], float]
     evaluate: Callable[[Experiment, Floats, float], Estimate]
     batch: Callable[[Experiment, Mapping[str, Floats], float], Batch]
-    gradient: Callable[[Experiment, Floats, float, Floats], Estimate] | None = None
+    gradient: Callable[[Experiment, Floats, float, Floats], Differentiated] | None = None
     meets_rtol: bool = True
     is_random: bool = False
+    batch_seconds: Callable[[Experiment, Floats, float], float] | None = None
+
+    def search_seconds(self, experiment: Experiment, times: Floats, rtol: float) -> float:
+        """Estimate the time for one matrix among many."""
+        return (self.batch_seconds or self.seconds)(experiment, times, rtol)
 
 
 def one_by_one(

@@ -4,11 +4,13 @@ import math
 from typing import NamedTuple
 
 from engine.arrays import Floats
-from engine.costs.limits import COMFORTABLE_SECONDS, MOST_SECONDS, PATIENT_SECONDS
+from engine.costs import limits
 from engine.errors import TooCostlyError
-from engine.information.base import Experiment, Method
+from engine.information.base import Estimate, Experiment, Method
 from engine.information.diffusion import DIFFUSION, FEWEST_INDIVIDUALS
+from engine.information.diffusion_error import approximation_error, with_approximation_error
 from engine.information.finite_state.method import FINITE_STATE
+from engine.information.matrices import HARMLESS_ERROR
 from engine.information.pure_birth.approximation import APPROXIMATION
 from engine.information.pure_birth.exact import EXACT
 from engine.information.pure_birth.monte_carlo import FINEST_RTOL, MONTE_CARLO, USUAL_RTOL
@@ -18,48 +20,114 @@ METHODS = {
     method.name: method for method in (EXACT, RECURRENCE, APPROXIMATION, DIFFUSION, MONTE_CARLO)
 }
 
-# Method 'auto' gives up one digit at a time, and keeps at least four. This is a choice of policy.
-_LOOSER_RTOLS = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+# These are choices of policy. Method 'auto' gives up one digit at a time. Pure birth keeps at least
+# four, and is then sampled. Other models keep what the standard errors need.
+DEFAULT_RTOL = 1e-9
+_PURE_BIRTH_RTOLS = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+_FINITE_STATE_RTOLS = (1e-2, 3e-3, 1e-3, *reversed(_PURE_BIRTH_RTOLS))
+# A search makes most of its evaluations at about this tolerance.
+ROUGH_RTOL = 1e-3
 
 
 class Choice(NamedTuple):
-    """A method, the accuracy that it can afford, and the rough cost of one evaluation."""
+    """A method, the accuracy that it can afford, and the rough cost of one evaluation.
+
+    `stands_in` says that 'auto' took an approximation, whose error must then be reported.
+    """
 
     method: Method
     rtol: float
     seconds: float
+    stands_in: bool = False
+
+    def evaluate(self, experiment: Experiment, times: Floats) -> Estimate:
+        """Compute the information at sorted times."""
+        estimate = self.method.evaluate(experiment, times, self.rtol)
+        return with_approximation_error(estimate, experiment, times) if self.stands_in else estimate
+
+
+class Search(NamedTuple):
+    """The evaluations of the shortest search, and the schedule that is worst for the diffusion."""
+
+    evaluations: float
+    crowded: Floats
 
 
 def choose_method(
-    name: str, experiment: Experiment, times: Floats, rtol: float, evaluations: float = 1
+    name: str, experiment: Experiment, times: Floats, rtol: float, search: Search | None = None
 ) -> Choice:
     """Choose the method and its tolerance, or refuse what would cost too much.
 
-    'auto' is exact if that many evaluations are affordable, if need be with fewer digits. Otherwise
-    pure birth is sampled, and other models or large counts take the diffusion.
+    'auto' is exact, if need be with fewer digits, and pure birth may be sampled. It takes the
+    diffusion only to save a wait where that is harmless, or where nothing else is affordable.
     """
-
-    def costed(method: Method, rtol: float) -> Choice:
-        if method.is_random and rtol < FINEST_RTOL:
-            rtol = USUAL_RTOL
-        return Choice(method, rtol, method.seconds(experiment, times, rtol))
-
-    exact = EXACT if experiment.is_pure_birth else FINITE_STATE
-    choice = costed(exact if name in ("auto", "exact") else METHODS[name], rtol)
-    if name == "auto":
-        if choice.seconds > COMFORTABLE_SECONDS:
-            looser = [choice, *(costed(exact, r) for r in _LOOSER_RTOLS if r > rtol)]
-            enough = max(COMFORTABLE_SECONDS, 2 * looser[-1].seconds)
-            choice = next(choice for choice in looser if choice.seconds <= enough)
-        if exact is EXACT and choice.seconds > PATIENT_SECONDS:
-            choice = costed(MONTE_CARLO, max(rtol, USUAL_RTOL))
-        can_fall_back = exact is FINITE_STATE or experiment.p * experiment.x0 >= FEWEST_INDIVIDUALS
-        if can_fall_back and choice.seconds * evaluations > PATIENT_SECONDS:
-            choice = costed(DIFFUSION, rtol)
-    if choice.seconds > MOST_SECONDS:
+    if name not in ("auto", "exact"):
+        choice = _costed(METHODS[name], experiment, times, rtol)
+    elif experiment.is_pure_birth:
+        choice = _pure_birth(name, experiment, times, rtol)
+    else:
+        choice = _finite_state(name, experiment, times, rtol, search)
+    if name == "auto" and _prefers_diffusion(choice, experiment, times, search):
+        choice = _costed(DIFFUSION, experiment, times, rtol)._replace(stands_in=True)
+    if choice.seconds > limits.MOST_SECONDS:
         work = f"one '{choice.method.name}' evaluation"
-        raise too_costly(experiment, times, choice.seconds, MOST_SECONDS, work)
+        raise too_costly(experiment, times, choice.seconds, limits.MOST_SECONDS, work)
     return choice
+
+
+def _costed(method: Method, experiment: Experiment, times: Floats, rtol: float) -> Choice:
+    if method.is_random and rtol < FINEST_RTOL:
+        rtol = USUAL_RTOL
+    return Choice(method, rtol, method.seconds(experiment, times, rtol))
+
+
+def _pure_birth(name: str, experiment: Experiment, times: Floats, rtol: float) -> Choice:
+    choice = _costed(EXACT, experiment, times, rtol)
+    if name == "auto" and choice.seconds > limits.COMFORTABLE_SECONDS:
+        looser = (_costed(EXACT, experiment, times, r) for r in _PURE_BIRTH_RTOLS if r > rtol)
+        choices = [choice, *looser]
+        enough = max(limits.COMFORTABLE_SECONDS, 2 * choices[-1].seconds)
+        choice = next(choice for choice in choices if choice.seconds <= enough)
+        if choice.seconds > limits.PATIENT_SECONDS:
+            return _costed(MONTE_CARLO, experiment, times, max(rtol, USUAL_RTOL))
+    return choice
+
+
+def _finite_state(
+    name: str, experiment: Experiment, times: Floats, rtol: float, search: Search | None
+) -> Choice:
+    """A tolerance that the user chose, or left to method 'exact', is worth a longer wait."""
+    choice, is_default = _costed(FINITE_STATE, experiment, times, rtol), rtol == DEFAULT_RTOL
+    wait = limits.DESIGN_VALUE_SECONDS if search else limits.VALUE_SECONDS
+    if not is_default:
+        wait = limits.COMFORTABLE_SECONDS if name == "auto" else math.inf
+    if choice.seconds <= (limits.MOST_SECONDS if name == "exact" and not search else wait):
+        return choice
+    looser = [r for r in _FINITE_STATE_RTOLS if r > rtol and math.isfinite(wait)]
+    for r in looser:
+        finer = _costed(FINITE_STATE, experiment, times, r)
+        if finer.seconds > wait and r != looser[0]:
+            break
+        choice = finer
+    return choice
+
+
+def _prefers_diffusion(
+    exact: Choice, experiment: Experiment, times: Floats, search: Search | None
+) -> bool:
+    seconds = exact.seconds
+    if exact.method is not FINITE_STATE:
+        seconds *= search.evaluations if search else 1
+        if seconds <= limits.PATIENT_SECONDS or experiment.p * experiment.x0 < FEWEST_INDIVIDUALS:
+            return False
+    elif search and math.isfinite(seconds):
+        seconds += search.evaluations * FINITE_STATE.search_seconds(experiment, times, ROUGH_RTOL)
+    if seconds > limits.MOST_SECONDS:
+        return True
+    schedules = [times, search.crowded] if search else [times]
+    return seconds > limits.BRIEF_SECONDS and all(
+        approximation_error(experiment, schedule) <= HARMLESS_ERROR for schedule in schedules
+    )
 
 
 def too_costly(

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import warn_inaccurate
 from engine.information.base import Estimate, Experiment
-from engine.information.choice import Choice, choose_method
+from engine.information.choice import DEFAULT_RTOL, Choice, choose_method
 from engine.information.differences import finite_differences
+from engine.information.matrices import HARMLESS_ERROR, is_identified
 from engine.information.spec import InformationSpec
 from engine.models import Model
+from engine.models.growth import GROWTH_RATE
 from engine.options import documents
 from engine.quantities import N, checked_times
-
-# An eigenvalue of the correlation matrix below this is within the rounding of the exact methods.
-SINGULAR = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,7 @@ def fisher_information(
     method: str = InformationSpec.method,
     gradient: bool = False,
     seed: int = InformationSpec.seed,
+    interest: Iterable[str] = InformationSpec.interest,
 ) -> Information:
     """Compute the Fisher information that counts at given times hold about a model's parameters.
 
@@ -73,7 +74,7 @@ def fisher_information(
         model: The population, at the supposed values of its parameters.
         times: When it is counted, in any order. Equal times are independent recounts.
         {options}
-        gradient: Also differentiate in the times. That is exact for pure birth's exact method, and
+        gradient: Also differentiate in the times. That is exact for method 'exact', and
             otherwise by finite differences. Tied times move apart in the order given.
 
     Returns:
@@ -100,59 +101,66 @@ def information_for(
     order = np.argsort(given, kind="stable")
     experiment = spec.experiment(given.max())
     choice = choose_method(spec.method, experiment, given[order], spec.rtol)
+    estimate = choice.evaluate(experiment, given[order])
+    derivatives = None
     if gradient:
-        estimate = _with_gradient(choice, experiment, given[order], np.eye(len(given))[order])
-    else:
-        estimate = choice.method.evaluate(experiment, given[order], choice.rtol)
-    warn_if_unreliable(estimate, choice, spec.rtol, experiment.unknowns)
-    derivatives = estimate.gradient if gradient else None
-    return Information(
-        estimate.matrix, experiment.unknowns, estimate.error, choice.method.name, derivatives
-    )
+        derivatives, cautions = _gradient(
+            choice, experiment, given[order], np.eye(len(given))[order]
+        )
+        estimate = replace(estimate, cautions=estimate.cautions + cautions)
+    warn_if_unreliable(estimate, choice, spec.rtol, experiment)
+    matrix, method = estimate.matrix, choice.method.name
+    return Information(matrix, experiment.unknowns, estimate.error, method, derivatives)
 
 
-def _with_gradient(
+def _gradient(
     choice: Choice, experiment: Experiment, times: Floats, directions: Floats
-) -> Estimate:
-    method, rtol, _ = choice
+) -> tuple[Floats, tuple[str, ...]]:
+    """Return the derivative of the matrix along each direction, and any cautions."""
+    method, rtol, k = choice.method, choice.rtol, len(experiment.unknowns)
     if method.gradient is None:
-        gradient = finite_differences(method.batch(experiment, {}, rtol), times, directions, rtol)[
-            1
-        ][:, 0]
-        return replace(method.evaluate(experiment, times, rtol), gradient=gradient)
-    found = method.gradient(experiment, times, rtol, directions)
-    if method.is_random:
-        return replace(method.evaluate(experiment, times, rtol), gradient=found.gradient)
-    return found
+        batch = method.batch(experiment, {}, rtol)
+        return finite_differences(batch, times, directions, rtol)[1][:, 0], ()
+    found, derivatives = method.gradient(experiment, times, rtol, directions), []
+    for i, j in zip(*(upper := np.triu_indices(k)), strict=True):
+        weights = np.outer(np.arange(k) == i, np.arange(k) == j) / 2
+        derivatives.append(found.gradient(weights + weights.T))
+    gradient = np.empty((len(times), k, k))
+    gradient[:, *upper] = gradient[:, *upper[::-1]] = np.transpose(derivatives)
+    return gradient, found.cautions
 
 
-def unidentified(matrix: Floats, unknowns: tuple[str, ...]) -> str | None:
-    """If some combination of several unknowns gets no information, a sentence that names them."""
-    if len(unknowns) == 1 or not matrix.any():
+def unidentified(matrix: Floats, experiment: Experiment) -> str | None:
+    """If something of interest among several unknowns gets no information, a sentence on that."""
+    if len(matrix) == 1 or not matrix.any():
         return None
-    scale = np.sqrt(np.diag(matrix).clip(1e-300))
-    eigenvalues, directions = np.linalg.eigh(matrix / scale / scale[:, None])
-    lost = np.abs(directions[:, eigenvalues < SINGULAR]).max(axis=1, initial=0) > 0.01
-    names = ", ".join(name for name, is_lost in zip(unknowns, lost, strict=True) if is_lost)
-    return (
-        f"these counts cannot identify {names}. Add counts, or make a parameter known."
-        if names
-        else None
-    )
+    names = experiment.interest or experiment.unknowns
+    lost = compress(names, ~is_identified(matrix, experiment.combinations(names)))
+    if listed := ", ".join(lost).replace(GROWTH_RATE, "the growth rate"):
+        return f"these counts cannot identify {listed}. Add counts, or make a parameter known."
+    return None
 
 
 def warn_if_unreliable(
-    estimate: Estimate, choice: Choice, rtol: float, unknowns: tuple[str, ...]
+    estimate: Estimate, choice: Choice, rtol: float, experiment: Experiment
 ) -> None:
-    """Say so if the error is not known or too large, or the matrix may mislead."""
-    messages = [*estimate.cautions, unidentified(estimate.matrix, unknowns)]
-    rtol = choice.rtol if choice.method.is_random and rtol == InformationSpec.rtol else rtol
-    if math.isnan(estimate.error):
+    """Say so if the error is not known or too large, or the matrix may mislead.
+
+    The default tolerance may be missed by as much as leaves the standard errors right.
+    """
+    messages, error = (
+        [*estimate.cautions, unidentified(estimate.matrix, experiment)],
+        estimate.relative_error,
+    )
+    if math.isnan(error) and not choice.stands_in:
         messages.append(
             "the exact value costs too much here, so the approximation's error is not known."
         )
-    elif choice.method.meets_rtol and estimate.error > rtol * np.abs(estimate.matrix).max() > 0:
-        reason = "would cost too much" if choice.rtol > rtol else "was not reached"
+    elif rtol == DEFAULT_RTOL and error > HARMLESS_ERROR and choice.method.meets_rtol:
+        messages.append(f"the standard errors are known only to about {min(error / 2, 1):.0%}.")
+    elif DEFAULT_RTOL != rtol < error and (choice.method.meets_rtol or choice.stands_in):
+        is_loosened = choice.rtol > rtol or choice.stands_in
+        reason = "would cost too much" if is_loosened else "was not reached"
         messages.append(f"rtol = {rtol:g} {reason}; see the reported error for the accuracy.")
     for message in filter(None, messages):
         warn_inaccurate(message)

@@ -3,10 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from engine.errors import InputError
+import numpy as np
+
+from engine.errors import InputError, spelling
 from engine.information.base import Experiment
-from engine.information.choice import METHODS
+from engine.information.choice import DEFAULT_RTOL, METHODS
 from engine.models.base import CEILING, Model
+from engine.models.growth import GROWTH_RATE
 from engine.observation import FixedSize, ObservationModel
 from engine.options import OneOf, Spec, Texts, Topic, option
 from engine.quantities import RTOL, X0
@@ -21,12 +24,18 @@ class InformationSpec(Spec):
     known: tuple[str, ...] = option(
         (), Texts(are_parameters=True), Topic.UNKNOWNS, "Parameters that need not be estimated."
     )
+    interest: tuple[str, ...] = option(
+        (),
+        Texts(),
+        Topic.UNKNOWNS,
+        "The unknowns that matter, or growth-rate. The others are then nuisance parameters.",
+    )
     rtol: float = option(
-        1e-9,
+        DEFAULT_RTOL,
         RTOL,
         Topic.COMPUTATION,
-        "The relative accuracy of the information. Method auto loosens it, with a warning, if it "
-        "would cost too much.",
+        "The relative accuracy of the information. Method auto loosens it if it would cost too "
+        "much, and warns if you chose it.",
     )
     method: str = option(
         "auto",
@@ -41,6 +50,9 @@ class InformationSpec(Spec):
         self.model.check_start(self.x0)
         if self.estimate_p and self.p in (0, 1):
             raise InputError(f"p is {self.p:g}, but to be estimated it must lie between 0 and 1.")
+        if self.interest:
+            object.__setattr__(self, "interest", interest_of(self.interest, self.unknowns))
+            _check_interest(self.experiment(0.0))
 
     def model_class(self) -> type[Model]:
         """The model must have its values."""
@@ -60,7 +72,8 @@ class InformationSpec(Spec):
 
     def experiment(self, horizon: float) -> Experiment:
         """What a method needs, for counts up to this time."""
-        return Experiment(self.model, self.observation, horizon, self.unknowns, self.seed)
+        model, observation = self.model, self.observation
+        return Experiment(model, observation, horizon, self.unknowns, self.seed, self.interest)
 
 
 def unknowns_of(
@@ -78,3 +91,24 @@ def unknowns_of(
             "every parameter is known, so there is nothing to learn. Leave one unknown."
         )
     return unknowns
+
+
+def interest_of(words: Collection[str], unknowns: Collection[str]) -> tuple[str, ...]:
+    """The names of the quantities of interest, in a fixed order."""
+    names = list(dict.fromkeys([*unknowns, GROWTH_RATE]))
+    given = {spelling(word, names, "interest") for word in words}
+    return tuple(name for name in names if name in given)
+
+
+def _check_interest(experiment: Experiment) -> None:
+    rows, listed = experiment.combinations(experiment.interest), ", ".join(experiment.unknowns)
+    if not rows[-1].any():
+        raise InputError(
+            f"interest is the growth rate, but in model {experiment.model.name} that does not "
+            f"depend on the unknowns. Choose among {listed}."
+        )
+    if np.linalg.matrix_rank(rows / np.abs(rows).max(axis=1, keepdims=True), 1e-7) < len(rows):
+        raise InputError(
+            f"interest is {', '.join(experiment.interest)}, but the growth rate follows from the "
+            "others. Leave one out."
+        )

@@ -1,17 +1,10 @@
 """The generator of a truncated birth-death chain, and the transition matrices that it gives."""
 
-import functools
-import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError
-
-# Each squaring doubles the rounding error, which would reach 1e-3 at this many expected events.
-_MOST_EVENTS = 1e12
 
 
 def generator_matrix(birth: Any, death: Any) -> Any:
@@ -45,13 +38,6 @@ def occupation_times(birth: Floats, death: Floats, initial: Floats, time: float)
     return np.asarray(expm(bordered * time)[0, 1:])
 
 
-def jet_product(left: Floats, right: Floats) -> Floats:
-    """Multiply two jets: each is a matrix followed by its derivative in each unknown."""
-    out: Floats = left @ right[0]
-    out[1:] += left[0] @ right[1:]
-    return out
-
-
 def uniformised_jet(birth: Floats, death: Floats, time: float) -> Floats:
     """From jets of the rates, the transition matrix's jet over a time that holds few events."""
     from engine.markov.uniformisation import propagate
@@ -60,27 +46,3 @@ def uniformised_jet(birth: Floats, death: Floats, time: float) -> Floats:
     identity = np.zeros((states, len(birth), states))
     identity[:, 0] = np.eye(states)
     return np.ascontiguousarray(propagate(identity, birth, death, time, 4).transpose(1, 0, 2))
-
-
-def transition_jets(birth: Floats, death: Floats) -> Callable[[float], Floats]:
-    """From jets of the rates, a function that gives the transition matrix's jet over any gap.
-
-    A short step of uniformisation is squared again and again, so no term is negative. The last
-    few gaps are cached, because a search meets them again.
-    """
-
-    @functools.lru_cache(maxsize=int(min(16, 2e6 // (birth.size * birth.shape[1]))))
-    def transition(gap: float) -> Floats:
-        if (events := (birth[0] + death[0]).max() * gap) > _MOST_EVENTS:
-            raise InputError(
-                f"a gap of {gap:g} spans about {events:.0e} events, too many to follow exactly. "
-                "Check the unit of time."
-            )
-        squarings = max(math.frexp(events / 2)[1], 0)
-        jets = uniformised_jet(birth, death, gap / 2**squarings)
-        for _ in range(squarings):
-            jets = jet_product(jets, jets)
-            jets[np.abs(jets) < 1e-140] = 0  # their products would be subnormal, and slow
-        return jets
-
-    return transition

@@ -1,21 +1,24 @@
 """Where to cut off a chain whose sizes have no bound."""
 
+import functools
 import math
 
 import numpy as np
 
-from engine.arrays import Floats
+from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError
-from engine.markov.moments import solve_moments
+from engine.markov.generator import transition_matrix
 from engine.models import Model
-from engine.models.logistic import Logistic
 from engine.observation import SizeDistribution
 from engine.observation.series import CountPairs
 
-# Limits of policy: a product of dense matrices of these sizes takes about a second.
-MOST_STATES, MOST_JET_STATES = 1500, 1200
-# A limit of policy on the search for a bound, in states × steps: under a second.
-_MOST_STEPS = 2e8
+# A limit of policy: a product of dense matrices of this size takes about a second.
+MOST_STATES = 1500
+# A limit of policy: arrays over every size up to this one take some tens of megabytes.
+MOST_SIZE = 300_000
+# The search for a range takes the first of these numbers of states that needs no more than so many
+# states × steps, which is about 20 ms. A stiffer chain takes dense matrices.
+_STATES, _MOST_STEPS = (1000, 400, 120), 2e7
 
 
 def truncated_rates(model: Model, cap: float, *, reflecting: bool = False) -> tuple[Floats, Floats]:
@@ -25,33 +28,63 @@ def truncated_rates(model: Model, cap: float, *, reflecting: bool = False) -> tu
     return birth, death
 
 
-def size_bound(
+def size_range(
     model: Model, initial: SizeDistribution, horizon: float, probability: float
-) -> int | None:
-    """A size that is passed before the horizon with less than this probability.
+) -> tuple[int, int] | None:
+    """The sizes outside which the population lies with less than this probability, at any time.
 
-    Returns None if that needs more than `MOST_JET_STATES` states.
+    Returns None if it may pass `MOST_SIZE`.
     """
-    x0 = initial.moments[0]
-    bound = int(x0) + 10 + int(3 * math.sqrt(x0))
-    if isinstance(model, Logistic):  # its moments cost nothing, and save the first attempts
-        with np.errstate(all="ignore"):
-            mean, _, variance = solve_moments(model, {}, x0, 0)(np.array([[horizon]]))
-            bound = max(bound, int(np.nan_to_num(mean + 7 * np.sqrt(variance)).clip(0, 1e9).item()))
-    while min(bound, model.largest) <= MOST_JET_STATES:
-        if model.largest <= max(bound, 100):
-            return int(model.largest)
-        from engine.markov.uniformisation import propagate
+    x0, (least, most) = initial.moments[0], initial.plausible_range(1.3, model.largest)
+    margin = 10 + int(3 * math.sqrt(x0))
+    top = 4 * (int(most) + margin)
+    while top < 8 * MOST_SIZE:
+        sizes, probabilities = _marginals(model, initial, horizon, int(min(top, model.largest)))
+        above = np.cumsum(probabilities[:, ::-1], axis=1).max(axis=0)[::-1]
+        high = max(sizes[above >= probability].max(), most + margin)
+        if high < 0.8 * top or top >= model.largest:
+            below = np.cumsum(probabilities, axis=1).max(axis=0)
+            low = min(sizes[below >= probability].min(), least - margin)
+            high = int(min(high + 2, model.largest))
+            return (max(int(low) - 2, 0), high) if high <= MOST_SIZE else None
+        top *= 2 if above[-1] < 1e-3 else 6
+    return None
 
-        birth, death = model.rate_table(np.arange(bound + 2.0))
-        birth[:, -1] = death[:, -1] = 0  # the state above the bound is absorbing
-        if (birth + death).max() * horizon * bound > _MOST_STEPS:
+
+@functools.lru_cache(maxsize=16)
+def _marginals(
+    model: Model, initial: SizeDistribution, horizon: float, top: int
+) -> tuple[Integers, Floats]:
+    """Sizes up to `top`, and their probabilities at times that cover the study.
+
+    If the sizes are too many, the chain jumps between some of them. Its rates keep the mean of the
+    change, and the variance too or else raise it, as in Kushner's Markov chain approximation.
+    """
+    from engine.markov.uniformisation import propagate
+
+    for states in _STATES:
+        sizes = np.unique(np.rint(np.linspace(0, top ** (1 / 3), states) ** 3)).astype(np.int64)
+        if top < states:
+            sizes = np.arange(top + 1)
+        (birth,), (death,) = model.rate_table(sizes.astype(float))
+        gaps = np.diff(sizes, prepend=-1, append=top + 1)
+        below, above, drift = gaps[:-1], gaps[1:], birth - death
+        variance = np.maximum(birth + death, np.maximum(drift * above, -drift * below))
+        up = (variance + drift * below).clip(0) / (above * (above + below)) * (sizes < top)
+        down = (variance - drift * above).clip(0) / (below * (above + below)) * (sizes > 0)
+        if is_quick := (events := (up + down).max() * horizon) * len(sizes) <= _MOST_STEPS:
             break
-        start = initial.censored_pmf(bound + 1)[None, None]
-        if propagate(start, birth, death, horizon, 10)[0, 0, -1] < probability:
-            return bound
-        bound = int(1.25 * bound)
-    return int(model.largest) if model.largest <= MOST_JET_STATES else None
+    least, most = initial.plausible_range(1.3, top)
+    start = np.arange(least, most + 1)
+    found = [np.bincount(sizes.searchsorted(start), initial.pmf(start), len(sizes)).astype(float)]
+    halvings = min(int(math.log2(1 + events / 32)), 60)
+    times = horizon / 8 * np.append(0.5 ** np.arange(halvings, 0, -1), np.arange(1, 9))
+    for gap in np.diff(times, prepend=0):
+        if is_quick:
+            found.append(propagate(found[-1][None, None], up[None], down[None], gap, 10)[0, 0])
+        else:
+            found.append(found[-1] @ transition_matrix(up, down, gap))
+    return sizes, np.array(found)
 
 
 def expected_events(model: Model, pairs: CountPairs, p: float = 1.0) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from engine.arrays import Floats
 from engine.models.base import COMPLEX_STEP, Model
 
+GROWTH_RATE = "growth_rate"
 # The derivative is taken at this size, because a term such as (a z)^c may have none at 0. Crowding
 # then changes it by a relative amount of about this order, so a smaller growth rate counts as 0.
 _TINY_SIZE = 1e-9

@@ -12,7 +12,8 @@ from engine.design.drops.brackets import DEFAULT_WIDTH
 from engine.design.drops.search import drops_for
 from engine.design.spec import DesignSpec
 from engine.information.choice import METHODS
-from engine.information.fisher import information_for, unidentified
+from engine.information.fisher import information_for
+from engine.information.matrices import standard_errors
 from engine.information.spec import InformationSpec
 from engine.options import Topic, select
 from pipeline.cli.flags import Flags
@@ -106,7 +107,7 @@ def _sampled_rows(value: float, error: float, method: str) -> Rows:
 
 def _error_rows(found: engine.Information) -> Rows:
     matrix = found.matrix
-    if len(matrix) == 1 or not matrix.any() or unidentified(matrix, found.parameters):
+    errors = standard_errors(matrix, np.eye(len(matrix)))
+    if len(matrix) == 1 or not np.isfinite(errors).all():
         return []
-    errors = np.diag(np.linalg.inv(matrix)) ** 0.5
     return [("standard errors", "".join(f"{x:17.4g}" for x in errors))]

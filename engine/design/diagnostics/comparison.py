@@ -50,10 +50,12 @@ def _objective_for(compared: Floats, problem: DesignProblem, objective: Objectiv
 
 
 def _choice_for(compared: Floats, problem: DesignProblem, evaluations: int) -> Choice:
-    experiment, (method, rtol, _) = problem.experiment, problem.choice
+    experiment, method, rtol = problem.experiment, problem.choice.method, problem.search_rtol
     rtol = rtol if method is DIFFUSION else max(rtol, LOOSE_RTOL / 10)
     try:
-        is_slow = evaluations * method.seconds(experiment, compared, rtol) > COMFORTABLE_SECONDS
+        is_slow = (
+            evaluations * method.search_seconds(experiment, compared, rtol) > COMFORTABLE_SECONDS
+        )
         name = MONTE_CARLO.name if method is EXACT and is_slow else method.name
         return choose_method(name, experiment, compared, rtol)
     except InputError as error:

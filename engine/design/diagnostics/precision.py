@@ -3,18 +3,15 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from engine.arrays import Floats
 from engine.errors import InputError, spelling
 from engine.information.base import Experiment
-from engine.information.fisher import unidentified
-from engine.models.growth import growth_gradient, growth_rate
+from engine.information.matrices import standard_errors
+from engine.models.growth import GROWTH_RATE, growth_gradient, growth_rate
 from engine.quantities import Quantity
 
 REPLICATES = Quantity("replicates", "the number of replicate populations", 1, 10**9, whole=True)
 TARGET = Quantity("target", "a relative standard error (0.1 for 10%)", 0, 1, above_low=True)
-GROWTH_RATE = "growth_rate"
 # A choice of policy: the same efficiency that sampling windows keep by default.
 _NEGLIGIBLE_ABOVE = 0.95
 
@@ -29,14 +26,16 @@ class Precision:
     Attributes:
         replicates: The number of independent populations, each counted at every time.
         values: The supposed values.
-        standard_errors: Infinite if the counts cannot identify the unknowns.
+        standard_errors: Infinite for what the counts cannot identify.
         relative_errors: Those over the size of the values; infinite for a value of 0.
+        interest: The names that the design was made for, if it was not made for all the unknowns.
     """
 
     replicates: int
     values: dict[str, float]
     standard_errors: dict[str, float]
     relative_errors: dict[str, float]
+    interest: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, matrix: Floats, experiment: Experiment, replicates: int) -> "Precision":
@@ -44,21 +43,20 @@ class Precision:
         replicates = int(REPLICATES.check(replicates))
         model, unknowns = experiment.model, experiment.unknowns
         values = {name: experiment.parameters[name] for name in unknowns}
-        gradients = dict(zip(unknowns, np.eye(len(unknowns)), strict=True))
-        gradient = growth_gradient(model, unknowns)
-        if gradient.any() and GROWTH_RATE not in values:
-            values[GROWTH_RATE], gradients[GROWTH_RATE] = growth_rate(model), gradient
-        errors = dict.fromkeys(values, math.inf)
-        if matrix.any() and not unidentified(matrix, unknowns):
-            covariance = np.linalg.inv(matrix) / replicates
-            errors = {name: math.sqrt(g @ covariance @ g) for name, g in gradients.items()}
+        if growth_gradient(model, unknowns).any() and GROWTH_RATE not in values:
+            values[GROWTH_RATE] = growth_rate(model)
+        each = standard_errors(matrix, experiment.combinations(list(values))) / math.sqrt(
+            replicates
+        )
+        errors = dict(zip(values, each.tolist(), strict=True))
         relative = {name: errors[name] / abs(x) if x else math.inf for name, x in values.items()}
-        return cls(replicates, values, errors, relative)
+        interest = tuple(name for name in experiment.interest if name in values)
+        return cls(replicates, values, errors, relative, interest)
 
     def worst(self, of: str | None = None) -> tuple[str, float]:
-        """The name and relative error of `of`, or else of the least precise unknown."""
+        """The name and relative error of `of`, or else of the least precise name of interest."""
         errors = self.relative_errors
-        names = [name for name in errors if name != GROWTH_RATE] or list(errors)
+        names = self.interest or [name for name in errors if name != GROWTH_RATE] or list(errors)
         name = spelling(of, errors, "target") if of else max(names, key=errors.__getitem__)
         if self.values[name] == 0:
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.costs.limits import ANNOUNCED_ATTEMPT_SECONDS, MOST_ATTEMPT_SECONDS
-from engine.design.diagnostics.precision import GROWTH_RATE, TARGET, Precision
+from engine.design.diagnostics.precision import TARGET, Precision
 from engine.design.diagnostics.risks import CAPS
 from engine.design.problem import DesignProblem
 from engine.design.search import Optimum, solve
@@ -17,6 +17,7 @@ from engine.information.base import Experiment
 from engine.markov.generator import occupation_times
 from engine.markov.moments import solve_moments
 from engine.markov.truncation import truncated_rates
+from engine.models.growth import GROWTH_RATE
 
 logger = logging.getLogger(__name__)
 
@@ -99,18 +100,20 @@ class _Search:
     def _refuse_beyond_limit(self, experiment: Experiment) -> None:
         """Recounts can pin p down without limit, so the limit is that of the rates alone."""
         rates = tuple(name for name in experiment.unknowns if name in experiment.model.values)
-        if not rates or self._of in vars(experiment.observation.counts):
+        aims = [self._of] if self._of else experiment.interest
+        interest = tuple(name for name in aims if name in (*rates, GROWTH_RATE))
+        if not rates or (aims and not interest):
             return
-        experiment = replace(experiment, unknowns=rates)
+        experiment = replace(experiment, unknowns=rates, interest=interest)
         if not np.isfinite(matrix := complete_information(experiment)).all():
             return
         limit = Precision.of(matrix, experiment, self._replicates)
-        name, error = limit.worst(self._of)
+        name, error = limit.worst()
         if error > self._target:
             raise InputError(
                 f"no number of visits reaches the target of {self._target:.1%}: even a record of "
                 f"every birth and death leaves {name} with a relative error of {error:.1%}. Use at "
-                f"least {limit.replicates_for(self._target, self._of):,} replicates, a larger x0 "
+                f"least {limit.replicates_for(self._target):,} replicates, a larger x0 "
                 "or a longer study."
             )
 

@@ -49,7 +49,7 @@ def missed_visits(problem: DesignProblem, objective: Objective, times: Floats) -
         others = np.pad(others, ((0, 0), (1, 0)))
     left: Floats = np.exp((cached.values(others) - top).clip(max=0))
     for i in np.flatnonzero(left < _SUSPECT):
-        if unidentified(problem.estimate(others[i]).matrix, problem.experiment.unknowns):
+        if unidentified(problem.estimate(others[i]).matrix, problem.experiment):
             left[i] = 0
     return left
 

@@ -92,7 +92,7 @@ def probe(problem: DesignProblem) -> Probe:
     """Solve at one p, and compare the best designs that have each time early and at the end."""
     best, spec = solve(problem), problem.spec
     estimate, optima = best.estimate, best.local_optima
-    warn_if_unreliable(estimate, problem.choice, spec.rtol, problem.experiment.unknowns)
+    warn_if_unreliable(estimate, problem.choice, spec.rtol, problem.experiment)
     counted = [(early_counts(optimum.scaled), optimum.value) for optimum in optima]
     leads = [
         max((value for early, value in counted if early > i), default=math.nan)

@@ -6,13 +6,13 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.optimizers.local import LocalOptimum, ValueAndGradient, local_search, polish
-from engine.design.space import TiePattern, is_tied
+from engine.design.space import is_tied, untied
 
 # A local search at one of these tolerances ends well within that much of its optimum's value.
 # These constants are set by trial, and checked against the published optima and drop values.
 _SCREENS = (3e-3, 1e-4, 3e-6, 1e-7, 1e-9, 1e-11)
 _POLISH_RTOL = 1e-6
-_SAME_OPTIMUM, _UNTIE_STEP, _NEARLY_BEST = 0.05, 0.01, 0.01
+_SAME_OPTIMUM, _NEARLY_BEST = 0.05, 0.01
 
 
 def multistart(
@@ -28,8 +28,8 @@ def multistart(
         optima = [local_search(objective, start, screen) for start in starts]
         if stage == 0:
             near = max(found.value for found in optima) - screen - _NEARLY_BEST
-            untied = [_untied(found.scaled) for found in optima if found.value > near]
-            optima += [local_search(objective, x, screen) for x in untied if x is not None]
+            apart = [untied(found.scaled) for found in optima if found.value > near]
+            optima += [local_search(objective, x, screen) for x in apart if x is not None]
         threshold = max(found.value for found in optima) - screen
         rejected += [found for found in optima if found.value < threshold]
         contenders = [found for found in optima if not found.value < threshold]
@@ -49,16 +49,6 @@ def multistart(
 
 def _same_ties(first: Floats, second: Floats) -> bool:
     return np.array_equal(is_tied(first), is_tied(second))
-
-
-def _untied(scaled: Floats) -> Floats | None:
-    """The times with their early ties just undone: the best counts can be close yet distinct."""
-    pattern = TiePattern.of(scaled)
-    sizes = pattern.directions.sum(axis=0)
-    if not (sizes > 1).any():
-        return None
-    rank = (np.cumsum(pattern.directions, axis=0) - (sizes + 1) / 2) * pattern.directions
-    return np.sort((scaled + _UNTIE_STEP * rank.sum(axis=1)).clip(0, 1))
 
 
 def _distinct(optima: list[LocalOptimum]) -> list[Floats]:

@@ -9,8 +9,7 @@ from engine.arrays import Floats
 from engine.design.schedules import becker_kersting
 
 # Set by trial, and checked against dense grids and the cross-entropy method.
-SAMPLES_PER_COUNT = 40
-_UNTIED, _TIED = 3, 2
+_SAMPLES_PER_COUNT = 40
 _JUST_INSIDE = 1 - 1e-4
 _APART = 0.1
 
@@ -23,13 +22,15 @@ def pattern_starts(growth: float, n: int) -> list[Floats]:
     return [spaced[groups[-1]][groups] for groups in patterns]
 
 
-def screened_starts(values: Callable[[Floats], Floats], n: int, ties: bool) -> list[Floats]:
-    """The best of a fixed random sample: a few starts without ties, and a few with, far apart.
+def screened_starts(
+    values: Callable[[Floats], Floats], n: int, ties: bool, size: int = 0, most: int = 5
+) -> list[Floats]:
+    """The best of a fixed random sample: a few starts without ties, and fewer with, far apart.
 
     The sample crowds towards each end by varying amounts, since a population may change far
     faster than the study lasts. No start is pinned to the end, so the last time is free.
     """
-    random, size = np.random.default_rng(0), SAMPLES_PER_COUNT * n
+    random, size = np.random.default_rng(0), size or _SAMPLES_PER_COUNT * n
     scaled = np.sort(random.random((size, n)) ** np.exp(random.normal(0, 1, (size, 1))), axis=1)
     scaled[1::4] *= 10 ** random.uniform(-3, 0, (len(scaled[1::4]), 1))
     scaled[random.random(size) < 0.6, -1] = 1
@@ -42,7 +43,7 @@ def screened_starts(values: Callable[[Floats], Floats], n: int, ties: bool) -> l
         scaled[joined, i] = scaled[joined, i + 1]
     order = np.argsort(-values(scaled), kind="stable")
     scaled, tied = scaled[order], tied[order]
-    return _far_apart(scaled[~tied], _UNTIED) + _far_apart(scaled[tied], _TIED)
+    return _far_apart(scaled[~tied], most - most // 2) + _far_apart(scaled[tied], most // 2)
 
 
 def _far_apart(ranked: Floats, most: int) -> list[Floats]:

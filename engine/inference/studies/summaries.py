@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.fisher import SINGULAR
+from engine.information.matrices import SINGULAR
 
 
 class Summary(NamedTuple):

@@ -1,116 +1,186 @@
 """The exact information of any birth-death model, from its transition matrices.
 
-The sizes are truncated at a bound that is hardly ever passed. Perfect counts form a Markov chain,
-so their information is a sum over transitions. Imperfect ones need a filter.
+Perfect counts have a sum of their own. Imperfect ones need a filter, which follows every sequence
+of counts where that is cheap or many digits are asked for, and otherwise merges them.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.costs.information import finite_state_seconds
-from engine.errors import TooCostlyError
-from engine.information.base import Estimate, Experiment, Method, one_by_one
-from engine.information.finite_state import filters
-from engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
-from engine.markov.generator import jet_product, transition_jets
-from engine.markov.truncation import MOST_JET_STATES, size_bound
+from engine.arrays import Floats, Integers
+from engine.costs import finite_state as costs
+from engine.information.base import Differentiated, Estimate, Experiment, Method, one_by_one
+from engine.information.finite_state.chains import chain_for, resolved_gap, sizes_for
+from engine.information.finite_state.hidden_chain import HiddenChain
+from engine.information.finite_state.perfect import over_transitions
+from engine.information.finite_state.sequences import over_sequences
+from engine.information.matrices import relative_difference
+from engine.information.merging import levels
 
-# These were set by trial. They trade speed for safety, and tests/engine/test_matrices.py and
-# test_many_counts.py check that the error covers the true one.
-# What is cut off has scores far larger than usual, so its probability is held this far below rtol.
-_TAIL_FACTOR = 1e-4
-# The error is found by raising the bound on the size by this factor. The cutoff on a sequence's
-# probability then falls by its 20th power, which is about 40.
-_CHECK_MARGIN = 1.2
-# Merging may use the first share of rtol, and the second is charged for what is cut off.
-_MERGING_SHARE, _TAIL_SHARE = 0.8, 0.1
+# These were set by trial. They trade speed for safety, and benchmarks/everyday.py checks them.
+# A reported value comes from a chain this much finer than rtol, and is compared with a coarse one.
+# If they differ too much, both are refined up to so many times.
+_FINER, _REFINEMENTS = 10, 2
+# Merging may use this share of rtol. Its error estimate is mostly this many times the true error.
+_MERGING_SHARE, _CAUTION = 0.7, 4
+# Merging has a safety factor that suits pure birth. Here this share of it covers the error.
+_ESTIMATE_SHARE = 0.5
+# With so many nodes, nine in ten errors for six counts and two unknowns are below the tolerance.
+_NODES, _NODES_RTOL = 24, 1.5e-3
+# The nodes needed go as these powers of the tolerance, the number of counts and that of unknowns.
+_RTOL_POWER, _COUNTS_POWER, _UNKNOWNS_POWER = -0.4, 0.3, 0.6
+# No search needs a coarser chain than this, and sharing it saves time.
+_SEARCH_CHAIN_RTOL = 1e-3
+# For a gradient, ties are opened by this share of the study times rtol^0.75, since some counts are
+# impossible at a tie. Those are followed if the second share of the study makes them probable.
+_OPENING, _LOOKAHEAD = 0.03, 1e-3
 # The relative rounding error is the first of these, and the second more for each expected event.
 _ROUNDING, _EVENT_ROUNDING = 1e-11, 1e-15
 
 
-def _size_bound(experiment: Experiment, rtol: float) -> int | None:
-    """Return a size that is hardly ever passed before the horizon, or None if that is too large."""
-    bounds = experiment.size_bounds
-    if rtol not in bounds:
-        initial, tail = experiment.observation.initial, max(rtol * _TAIL_FACTOR, 1e-18)
-        bounds[rtol] = size_bound(experiment.model, initial, experiment.horizon, tail)
-    return bounds[rtol]
-
-
-def _information(
-    experiment: Experiment, times: Floats, rtol: float, margin: float = 1.0
-) -> tuple[Floats, float]:
-    """Return the matrix, and the error from merging if any. A `margin` cuts off less."""
-    model, unknowns, counts = experiment.model, experiment.unknowns, experiment.observation.counts
-    if (bound := _size_bound(experiment, rtol)) is None:
-        raise TooCostlyError(
-            f"{model!r} needs over {MOST_JET_STATES} states. Use method 'diffusion'."
-        )
-    if experiment.p == 0:
-        return np.zeros((len(unknowns),) * 2), 0.0
-    sizes = np.arange(states := int(min(margin * bound, model.largest)) + 1)
-    if states not in experiment.transitions:
-        rates = model.rate_table(sizes.astype(float), unknowns)
-        experiment.transitions[states] = transition_jets(*rates)
-    steps = list(map(experiment.transitions[states], np.diff(times, prepend=0.0)))
-    initial = np.zeros((len(steps[0]), 1, states))
-    initial[0, 0] = experiment.observation.initial.pmf(sizes)
-    if counts.is_perfect:
-        return _over_transitions(initial, steps), 0.0
-    values = np.arange(counts.largest_count(states - 1) + 1)
-    emission = counts.table(values, sizes[:, None], unknowns)
-    if _cost(experiment, len(times), rtol)[1]:
-        cutoff, rtol = max(rtol, FINEST_RTOL) * _TAIL_FACTOR / len(times), _MERGING_SHARE * rtol
-        return filters.over_merged_nodes(initial, steps, emission, counts, cutoff, rtol)
-    cutoff = rtol * _TAIL_FACTOR / 100 / margin**20
-    return filters.over_sequences(initial, steps, emission, cutoff), 0.0
-
-
-def _over_transitions(initial: Floats, steps: list[Floats]) -> Floats:
-    """Sum the expected information of each perfect count, given the one before."""
-    total, probabilities = np.zeros((len(initial) - 1,) * 2), initial[0, 0]
-    # The initial size is not counted, so the first count has its marginal distribution.
-    for step in [np.broadcast_to(jet_product(initial, steps[0]), steps[0].shape), *steps[1:]]:
-        total += filters.outcome_information(step * probabilities[:, None])
-        probabilities = probabilities @ step[0]
-    return total
-
-
-def _cost(experiment: Experiment, n: int, rtol: float) -> tuple[float, bool]:
-    """Return the estimated seconds, and whether to merge nodes."""
-    if (bound := _size_bound(experiment, rtol)) is None:
-        return math.inf, False
-    counts, p, nodes = experiment.observation.counts, experiment.p, 2 * usual_nodes(n, rtol)
-    matrices, unmerged, merged = finite_state_seconds(
-        n, len(experiment.unknowns), bound, counts.largest_count(bound), p * bound, nodes
-    )
-    if p == 0 or counts.is_perfect:
-        return matrices, False
-    seconds, merges = cheaper_traversal(unmerged, merged, rtol)
-    return matrices + seconds, merges
+class _Sum(NamedTuple):
+    matrix: Floats
+    error: float  # relative, and without that of the chain
+    nodes: int
 
 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
-    """Estimate the error of truncation by computing the matrix with and without a margin.
+    """The error is that of merging, and the difference that a coarser chain makes."""
+    if experiment.p == 0 or times[-1] == 0:
+        return Estimate(np.zeros((len(experiment.unknowns),) * 2), 0.0)
+    n, gaps, merges = len(times), np.diff(times, prepend=0.0), _cost(experiment, times, rtol)[1]
+    rtol, least_gap = max(rtol, levels.FINEST_RTOL * merges), resolved_gap(experiment, gaps)
+    tolerance, nodes = rtol / _FINER, merges * _nodes(experiment, n, rtol / _CAUTION)
+    found = _sum(chain_for(experiment, n, tolerance, least_gap), gaps, nodes, rtol)
+    coarse = _sum(chain_for(experiment, n, rtol, least_gap), gaps, found.nodes, math.inf)
+    for _ in range(_REFINEMENTS):
+        allowed, tolerance = max(rtol - found.error, found.error / 2), tolerance / _FINER
+        if relative_difference(found.matrix, coarse.matrix) <= allowed:
+            break
+        if sizes_for(experiment, n, tolerance, least_gap) is not None:
+            chain = chain_for(experiment, n, tolerance, least_gap)
+            coarse, found = found, _sum(chain, gaps, found.nodes, rtol)
+    error = found.error + relative_difference(found.matrix, coarse.matrix)
+    return Estimate((found.matrix + found.matrix.T) / 2, float(error * np.abs(found.matrix).max()))
 
-    Merging errs far more than truncation, so then truncation is only charged a share of `rtol`.
-    """
-    matrix, error = _information(experiment, times, rtol, _CHECK_MARGIN)
-    if error:
-        error += _TAIL_SHARE * max(rtol, FINEST_RTOL) * np.abs(matrix).max()
-    else:
-        error = np.abs(matrix - _information(experiment, times, rtol)[0]).max()
+
+def _sum(chain: HiddenChain, gaps: Floats, nodes: int, rtol: float) -> _Sum:
+    """Merge into so many nodes, or more if `rtol` needs them. With 0, nothing is merged."""
     # Each squaring doubles the rounding error, so it grows with the number of events.
-    rates = experiment.model.rate_table(np.arange((_size_bound(experiment, rtol) or 0) + 1.0))
-    rounding = _ROUNDING + _EVENT_ROUNDING * np.add(*rates).max() * times[-1]
-    return Estimate(matrix, float(error + rounding * np.abs(matrix).max()))
+    rounding = _ROUNDING + _EVENT_ROUNDING * chain.transitions.rate * float(gaps.sum())
+    if chain.experiment.observation.counts.is_perfect:
+        return _Sum(over_transitions(chain, gaps, 0.0, gradient=False)[0], rounding, 0)
+    if not nodes:
+        return _Sum(over_sequences(chain, gaps), rounding, 0)
+    from engine.information.finite_state.merged import MergedFilter
+
+    aim, k = _MERGING_SHARE * rtol / _ESTIMATE_SHARE, len(chain.experiment.unknowns)
+    found, nodes = levels.refined_sum(MergedFilter(chain, gaps).expand, len(gaps), nodes, aim)
+    return _Sum(found.total.reshape(k, k), rounding + _ESTIMATE_SHARE * found.relative_error, nodes)
+
+
+def _matrix(experiment: Experiment, times: Floats, rtol: float) -> Floats:
+    """Return the matrix without an error, as a search needs it."""
+    if experiment.p == 0 or times[-1] == 0:
+        return np.zeros((len(experiment.unknowns),) * 2)
+    gaps = np.diff(times, prepend=0.0)
+    chain, least_gap = _search_chain(experiment, len(times), rtol, resolved_gap(experiment, gaps))
+    if experiment.observation.counts.is_perfect:
+        return over_transitions(chain, gaps, least_gap, gradient=False)[0]
+    from engine.information.finite_state.merged import MergedFilter
+
+    expand, n = MergedFilter(chain, gaps).expand, len(times)
+    total = levels.merged_sum(expand, n, 1, _nodes(experiment, n, rtol)).total
+    return total.reshape(len(experiment.unknowns), -1)
+
+
+def _gradient(
+    experiment: Experiment, times: Floats, rtol: float, directions: Floats
+) -> Differentiated:
+    n, k, horizon = len(times), len(experiment.unknowns), experiment.horizon
+    if experiment.p == 0 or horizon == 0:
+        return Differentiated(np.zeros((k, k)), lambda _: np.zeros(directions.shape[1]))
+    gaps, moves = np.diff(times, prepend=0.0), np.diff(directions, axis=0, prepend=0.0)
+    # A search comes upon tiny gaps by the way, and cannot afford the fine grids that they need.
+    usual_gaps = np.maximum(gaps, horizon / n / 4)
+    chain, least_gap = _search_chain(experiment, n, rtol, resolved_gap(experiment, usual_gaps))
+    opening = _OPENING * rtol**0.75 * min(horizon, 1e3 / chain.transitions.rate)
+    if experiment.observation.counts.is_perfect:
+        matrix, derivatives = over_transitions(chain, gaps, max(least_gap, opening), gradient=True)
+        return Differentiated(matrix, lambda w: np.tensordot(derivatives, w) @ moves)
+    from engine.information.finite_state.merged import MergedFilter
+
+    forward = MergedFilter(chain, np.maximum(gaps, opening), _LOOKAHEAD * horizon)
+    found = levels.merged_sum(forward.expand, n, 1, _nodes(experiment, n, rtol))
+    return Differentiated(found.total.reshape(k, k), lambda w: forward.gradient(found, w) @ moves)
+
+
+def _search_chain(
+    experiment: Experiment, n: int, rtol: float, least_gap: float
+) -> tuple[HiddenChain, float]:
+    """Return a chain, and the least gap that it resolves."""
+    least_gap = _affordable_gap(experiment, n, rtol, least_gap)
+    chain = chain_for(experiment, n, _search_rtol(rtol), least_gap)
+    return chain, least_gap * chain.is_thinned
+
+
+def _affordable_gap(experiment: Experiment, n: int, rtol: float, gap: float) -> float:
+    while 0 < gap < experiment.horizon and sizes_for(experiment, n, _search_rtol(rtol), gap) is None:
+        gap = resolved_gap(experiment, np.array([5 * gap]))
+    return gap
+
+
+def _search_rtol(rtol: float) -> float:
+    return min(10.0 ** math.floor(math.log10(4 * rtol)), _SEARCH_CHAIN_RTOL)
+
+
+def _nodes(experiment: Experiment, n: int, rtol: float) -> int:
+    nodes = _NODES * (rtol / _NODES_RTOL) ** _RTOL_POWER * (n / 6) ** _COUNTS_POWER
+    return levels.bounded_nodes(nodes * (len(experiment.unknowns) / 2) ** _UNKNOWNS_POWER)
+
+
+def _cost(experiment: Experiment, times: Floats, rtol: float) -> tuple[float, bool]:
+    """Return the estimated seconds for a value with its error, and whether to merge nodes."""
+    gaps, counts = np.diff(times, prepend=0.0), experiment.observation.counts
+    if experiment.p == 0 or times[-1] == 0:
+        return 0.0, False
+    sizes = sizes_for(experiment, len(times), rtol / _FINER, resolved_gap(experiment, gaps))
+    if sizes is None:
+        return math.inf, not counts.is_perfect
+    chain = _dimensions(experiment, gaps, sizes)
+    if counts.is_perfect:
+        return chain.checked(chain.perfect_seconds()), False
+    tree = chain.checked(chain.sequences_seconds(counts.p * sizes[-1], rtol))
+    nodes = _nodes(experiment, len(times), rtol / _CAUTION)
+    return levels.cheaper_traversal(tree, chain.checked(chain.merged_seconds(nodes)), rtol)
+
+
+def _search_seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
+    n, gaps = len(times), np.diff(times, prepend=0.0)
+    if experiment.p == 0 or times[-1] == 0:
+        return 0.0
+    least_gap = _affordable_gap(experiment, n, rtol, resolved_gap(experiment, gaps))
+    if (sizes := sizes_for(experiment, n, _search_rtol(rtol), least_gap)) is None:
+        return math.inf
+    chain = _dimensions(experiment, gaps, sizes)
+    if experiment.observation.counts.is_perfect:
+        return chain.perfect_seconds()
+    return chain.merged_seconds(_nodes(experiment, n, rtol))
+
+
+def _dimensions(experiment: Experiment, gaps: Floats, sizes: Integers) -> costs.Chain:
+    spacing = np.diff(sizes, prepend=sizes[0] - 1)[(middle := len(sizes) // 2)]
+    deviation = math.sqrt(experiment.p * sizes[middle] + 1) / max(experiment.p * spacing, 1)
+    return costs.Chain(len(gaps), len(experiment.unknowns), len(sizes), deviation)
 
 
 FINITE_STATE = Method(
     "exact",
-    lambda experiment, times, rtol: _cost(experiment, len(times), rtol)[0],
+    lambda experiment, times, rtol: _cost(experiment, times, rtol)[0],
     _evaluate,
-    one_by_one(lambda *arguments: _information(*arguments)[0]),
+    one_by_one(_matrix),
+    _gradient,
+    batch_seconds=_search_seconds,
 )

@@ -11,14 +11,15 @@ last terms estimate what the nodes left out would have added.
 
 import math
 from collections.abc import Callable
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.costs.limits import MOST_SECONDS
-from engine.information.merging.cholesky import PivotedCholesky, factorise, solve_upper
+from engine.information.matrices import whitening
+from engine.information.merging.cholesky import Interpolation, factorise, solve_upper
 
 # These were set by trial. They trade speed for safety, and benchmarks/accuracy.py checks them.
 # The error estimate is _SAFETY times the last terms, which are a share of all but at most so many.
@@ -42,27 +43,43 @@ class Level(NamedTuple):
     information: Floats  # [node, jet, entry of the matrix]: that of the next count
     parents: Integers  # [child]
     probabilities: Floats  # [child, jet]: given the parent
-    scales: Floats  # [child, jet]: what R is nearly proportional to
     features: Floats  # [child, feature]
-    feature_gradients: Floats  # [direction, child, feature]
+    feature_gradients: Floats | None = None  # [direction, child, feature]
+    scales: Floats | None = None  # [child, jet]: what R is nearly proportional to
+    priorities: Floats | None = None  # [child]: as pivots, if these are not the probabilities
 
 
 # This takes a depth, the last level's children to keep and how much each matters. It returns them.
 Expand = Callable[[int, Integers, Floats], Level]
 
 
-class _Merge(NamedTuple):
-    """What the backward pass needs of one level."""
+class Merge(NamedTuple):
+    """How a level's children were merged. `interpolation` is None if all were kept."""
 
-    information: Floats
+    kept: Integers
+    weights: Floats  # [child kept, jet]
+    interpolation: Interpolation | None
     expectations: Floats  # [node, term]: of each basis function, over the node's children
-    triangle: Floats  # [term, child kept]: each basis function at the children kept
-    last_sums: Floats  # of the last basis functions over the level; empty if all were kept
+    last_sums: Floats  # of the last basis functions over the level
+
+
+class MergedSum(NamedTuple):
+    """The information over [jet, entry of the matrix], and what a backward pass needs."""
+
+    total: Floats
+    merges: list[Merge]
+    remaining: list[Floats]  # R at each level's nodes, over [node, entry of the matrix]
+    relative_error: float  # in coordinates where the matrix is the identity
 
 
 def usual_nodes(n: int, rtol: float) -> int:
     """Return how many nodes a level should keep at the first attempt."""
-    nodes = _BASE_NODES * (_BASE_ERROR * n**1.5 / max(rtol, FINEST_RTOL)) ** (1 / _ORDER)
+    excess = _BASE_ERROR * n**1.5 / max(rtol, FINEST_RTOL)
+    return bounded_nodes(_BASE_NODES * excess ** (1 / _ORDER))
+
+
+def bounded_nodes(nodes: float) -> int:
+    """Return the nearest number of nodes that a level may keep."""
     return int(min(max(nodes, _FEWEST_NODES), _MOST_NODES))
 
 
@@ -76,79 +93,94 @@ def cheaper_traversal(unmerged: float, merged: float, rtol: float) -> tuple[floa
     return min((unmerged, False), (merged, True))
 
 
-def merged_information(expand: Expand, n: int, width: int, rtol: float) -> tuple[Floats, float]:
-    """Return the information of n counts, over [jet, entry of the matrix], and its error estimate.
+def merged_information(expand: Expand, n: int, width: int, rtol: float) -> MergedSum:
+    """Sum the information of n counts.
 
     A jet has `width` numbers. If that is 1, more nodes are kept until the error is within `rtol` or
     there is no more room. Derivatives take room and time, so they get one attempt.
     """
-    nodes, rtol = usual_nodes(n, rtol), max(rtol, FINEST_RTOL)
+    nodes = usual_nodes(n, rtol)
     if width > 1:
-        return _forward(expand, n, width, min(nodes, _MOST_NODES * 4 // (3 + width)))
-    total, error = _forward(expand, n, width, nodes)
-    while (excess := error / (rtol * np.abs(total[0]).max())) > 1 and nodes < _MOST_NODES:
-        nodes = int(min(_SPARE * nodes * excess ** (1 / _ORDER), _MOST_GROWTH * nodes, _MOST_NODES))
-        total, error = min((total, error), _forward(expand, n, width, nodes), key=itemgetter(1))
-    return total, error
+        return merged_sum(expand, n, width, min(nodes, _MOST_NODES * 4 // (3 + width)))
+    return refined_sum(expand, n, nodes, max(rtol, FINEST_RTOL))[0]
 
 
-def _forward(expand: Expand, n: int, width: int, most: int) -> tuple[Floats, float]:
+def refined_sum(expand: Expand, n: int, nodes: int, rtol: float) -> tuple[MergedSum, int]:
+    """Keep more nodes until the error is within `rtol`. Also return how many that took."""
+    found = merged_sum(expand, n, 1, nodes)
+    while (excess := found.relative_error / rtol) > 1 and nodes < _MOST_NODES:
+        nodes = bounded_nodes(nodes * min(_SPARE * excess ** (1 / _ORDER), _MOST_GROWTH))
+        found = min(found, merged_sum(expand, n, 1, nodes), key=attrgetter("relative_error"))
+    return found, nodes
+
+
+def merged_sum(expand: Expand, n: int, width: int, nodes: int) -> MergedSum:
+    """Sum the information of n counts, and keep at most so many nodes of each level."""
     weights, kept, importance = np.eye(1, width), np.zeros(1, np.int64), np.ones(1)
-    total, merges = np.zeros((width, 1)), []
+    total, merges, remaining, triangles = np.zeros((width, 1)), [], [], []
     for depth in range(n):
         level = expand(depth, kept, importance)
-        total = total + np.tensordot(weights[:, 0], level.information, 1)
-        total[1:] += weights[:, 1:].T @ level.information[:, 0]
+        remaining.append(level.information[:, 0])
+        total = total + np.einsum("i,ijk->jk", weights[:, 0], level.information)
+        total[1:] += weights[:, 1:].T @ remaining[-1]
         if depth < n - 1:
-            shares = weights[level.parents] * level.probabilities[:, :1]
-            shares[:, 1:] += weights[level.parents, :1] * level.probabilities[:, 1:]
-            kept, weights, merge = _merge(level, shares, min(most, _MOST_NUMBERS // len(shares)))
+            parents = weights[level.parents]
+            shares = parents * level.probabilities[:, :1]
+            shares[:, 1:] += parents[:, :1] * level.probabilities[:, 1:]
+            merge, triangle = _merge(level, parents, shares, nodes)
+            kept, weights = merge.kept, merge.weights
             importance = np.maximum(np.abs(weights[:, 0]), np.abs(shares[kept, 0]))
             merges.append(merge)
-    last_terms = _backward(merges, level.information[:, 0])
-    return total, _SAFETY * last_terms + _FEATURE_ERROR * np.abs(total[0]).max()
+            triangles.append(triangle)
+    # The last terms add within a level, and in quadrature over the levels.
+    size, whiten = 0.0, whitening(total[0].reshape(math.isqrt(total.shape[1]), -1))
+    whiten = np.einsum("ia,jb->abij", whiten, whiten).reshape(total.shape[1], -1)
+    for depth, merge in reversed(list(enumerate(merges))):
+        coefficients = solve_upper(triangles[depth], remaining[depth + 1], True)
+        last = coefficients[len(coefficients) - len(merge.last_sums) :] @ whiten
+        size = math.hypot(size, (np.abs(merge.last_sums) @ np.abs(last)).max())
+        remaining[depth] = remaining[depth] + merge.expectations @ coefficients
+    return MergedSum(total, merges, remaining, _SAFETY * size + _FEATURE_ERROR)
 
 
-def _merge(level: Level, weights: Floats, most: int) -> tuple[Integers, Floats, _Merge]:
-    """Choose the children to keep, and find the jets of their weights once they stand for all."""
-    if len(weights) <= most:
+def _merge(level: Level, parents: Floats, weights: Floats, most: int) -> tuple[Merge, Floats]:
+    """Choose the children to keep, and find the jets of their weights once they stand for all.
+
+    Also returns the basis functions at those children.
+    """
+    if len(weights) <= (most := min(most, _MOST_NUMBERS // len(weights))):
         kept, basis, last_sums = np.arange(len(weights)), np.eye(len(weights)), np.empty(0)
+        interpolation = None
     else:
-        scales = level.scales[:, 0]
-        masses = weights * scales[:, None]
-        factor = factorise(level.features, np.abs(masses).max(axis=1), most)
-        kept, basis = factor.pivots, factor.basis
-        weights = _pivot_weights(factor, masses, level) / scales[kept, None]
-        last_sums = basis[-min(math.ceil(_LAST_SHARE * most), _MOST_LAST) :] @ masses[:, 0]
-        basis *= scales  # The basis can be large, so it is changed in place.
+        masses = weights if level.scales is None else weights * level.scales[:, :1]
+        priorities = masses if level.priorities is None else parents * level.priorities[:, None]
+        interpolation, basis = factorise(level.features, np.abs(priorities).max(axis=1), most)
+        kept, sums = interpolation.pivots, basis @ masses
+        weights = solve_upper(interpolation.triangle, sums)
+        last_sums = sums[-min(math.ceil(_LAST_SHARE * most), _MOST_LAST) :, 0]
+        if level.scales is not None:
+            weights[:, 1:] += _left_out(level, interpolation, basis, masses, weights)
+            weights /= level.scales[kept, :1]
+            basis *= level.scales[:, 0]  # The basis can be large, so it is changed in place.
     triangle, expectations = basis[:, kept], np.zeros((len(level.information), len(kept)))
     basis *= level.probabilities[:, 0]
-    firsts = np.flatnonzero(np.diff(level.parents, prepend=-1))
+    firsts = np.flatnonzero(level.parents != np.append(-1, level.parents[:-1]))
     expectations[level.parents[firsts]] = np.add.reduceat(basis, firsts, axis=1).T
-    return kept, weights, _Merge(level.information[:, 0], expectations, triangle, last_sums)
+    return Merge(kept, weights, interpolation, expectations, last_sums), triangle
 
 
-def _pivot_weights(factor: PivotedCholesky, masses: Floats, level: Level) -> Floats:
-    """Move the masses to the pivots.
+def _left_out(
+    level: Level, interpolation: Interpolation, basis: Floats, masses: Floats, weights: Floats
+) -> Floats | float:
+    """Return what the children left out add to the derivatives of the weights.
 
-    Children that lie together need not move together as the times change. So the derivatives of
-    the weights also make up for the changing scales and features of the children left out.
+    Children that lie together need not move together as the times change. So the weights also make
+    up for their changing scales and features.
     """
-    weights = factor.weights(masses)
-    if len(gradients := level.feature_gradients):
-        left_out = masses[:, 0].copy()
-        left_out[factor.pivots] -= weights[:, 0]
-        rescaled = left_out[:, None] * level.scales[:, 1:] / level.scales[:, :1]
-        weights[:, 1:] += factor.weights(rescaled) + factor.gradient_weights(left_out, gradients)
-    return weights
-
-
-def _backward(merges: list[_Merge], remaining: Floats) -> float:
-    """Return the size of the last terms. They add within a level, and in quadrature over levels."""
-    size = 0.0
-    for merge in reversed(merges):
-        coefficients = solve_upper(merge.triangle, remaining, "T")
-        last = coefficients[len(coefficients) - len(merge.last_sums) :]
-        size = math.hypot(size, (np.abs(merge.last_sums) @ np.abs(last)).max())
-        remaining = merge.information + merge.expectations @ coefficients
-    return size
+    if level.scales is None or level.feature_gradients is None or masses.shape[1] == 1:
+        return 0.0
+    left_out = masses[:, 0].copy()
+    left_out[interpolation.pivots] -= weights[:, 0]
+    rescaled = left_out[:, None] * level.scales[:, 1:] / level.scales[:, :1]
+    moved = interpolation.gradient_weights(left_out, level.feature_gradients)
+    return solve_upper(interpolation.triangle, basis @ rescaled) + moved

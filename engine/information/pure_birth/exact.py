@@ -6,14 +6,13 @@ chooses between the two traversals of that tree. See docs/method.md.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.costs.pure_birth import CLOSED_FORM_SECONDS, merged_seconds, pruned_seconds
 from engine.errors import TooCostlyError
-from engine.information.base import Estimate, Experiment, Method, one_by_one
+from engine.information.base import Differentiated, Estimate, Experiment, Method, one_by_one
 from engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
 from engine.information.pure_birth.perfect import perfect_information
 from engine.information.pure_birth.scaling import EARLIEST, ScaledProblem, scale, unscale
@@ -49,21 +48,31 @@ def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
     return choose_traversal(problem.informative(), rtol)[0]
 
 
-def _evaluate(
-    experiment: Experiment, times: Floats, rtol: float, directions: Floats | None = None
-) -> Estimate:
-    times, p, x0, directions = problem = scale(experiment, times, directions)
+def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
+    jet, error = _jet(scale(experiment, times), rtol)
+    return unscale(experiment, jet[0], error)
+
+
+def _gradient(
+    experiment: Experiment, times: Floats, rtol: float, directions: Floats
+) -> Differentiated:
+    problem, lam = scale(experiment, times, directions), experiment.model.lam
+    jet = _jet(problem, rtol)[0]
+    is_rough = directions.size and 0 < problem.p < 1 and _has_rough_gradient(problem, rtol)
+    cautions = (_ROUGH_GRADIENT,) if is_rough else ()
+    return Differentiated(jet[None, :1] / lam**2, lambda w: jet[1:] * (w.item() / lam), cautions)
+
+
+def _jet(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+    """Return the information followed by its derivatives, and the error of the first."""
+    times, p, x0, directions = problem
     if p == 1:
         value, gradient = perfect_information(times)
         rounding = 1e-15 * (len(times) + times[-1])
-        return unscale(experiment, x0 * value, rounding * x0 * value, x0 * gradient @ directions)
+        return x0 * np.append(value, gradient @ directions), rounding * x0 * value
     if p == 0 or (times[-1] == 0 and not directions.size):
-        return unscale(experiment, 0.0, 0.0, np.zeros(directions.shape[1]))
-    jet, error = _traverse(problem, rtol)
-    estimate = unscale(experiment, jet[0], error, jet[1:])
-    if directions.size and _has_rough_gradient(problem, rtol):
-        return replace(estimate, cautions=(_ROUGH_GRADIENT,))
-    return estimate
+        return np.zeros(1 + directions.shape[1]), 0.0
+    return _traverse(problem, rtol)
 
 
 def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
@@ -93,4 +102,4 @@ def _merges(problem: ScaledProblem, rtol: float) -> bool:
     return len(problem.times) > _ALWAYS_PRUNED and choose_traversal(problem, rtol)[1]
 
 
-EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _evaluate)
+EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _gradient)

@@ -67,10 +67,7 @@ def scale(experiment: Experiment, times: Floats, directions: Floats | None = Non
     return ScaledProblem(lam * times, p, experiment.x0, directions)
 
 
-def unscale(
-    experiment: Experiment, value: float, error: float, gradient: Floats | None = None
-) -> Estimate:
-    """Turn the information in log(lam), with its error and gradient, into that in lam."""
+def unscale(experiment: Experiment, value: float, error: float) -> Estimate:
+    """Turn the information in log(lam), with its error, into that in lam."""
     lam = experiment.model.lam
-    gradient = None if gradient is None else gradient.reshape(-1, 1, 1) / lam
-    return Estimate(np.array([[value / lam**2]]), float(error / lam**2), gradient)
+    return Estimate(np.array([[value / lam**2]]), float(error / lam**2))

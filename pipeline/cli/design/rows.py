@@ -5,8 +5,9 @@ import shlex
 
 from engine import Design
 from engine.design.criteria import CRITERIA
-from engine.design.diagnostics.precision import GROWTH_RATE, Gain
+from engine.design.diagnostics.precision import Gain
 from engine.models import PureBirth
+from engine.models.growth import GROWTH_RATE
 from engine.models.logistic import Linear, Logistic
 from pipeline.cli.design.plan import Plan
 from pipeline.cli.information import information_rows, listed

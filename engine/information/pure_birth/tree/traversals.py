@@ -100,16 +100,17 @@ def _merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
             information[..., None],
             rows[:, bfs.PARENT].astype(np.int64),
             rows[:, bfs.PROBABILITY : bfs.PROBABILITY + width],
-            np.column_stack([means, moments[0, 0, 1:].T / step]),
             features[0],
             (features[1:] - features[0]) / step,
+            np.column_stack([means, moments[0, 0, 1:].T / step]),
         )
 
     safety = _RARE_SAFETY if births < _RARE_BIRTHS else 1.0
-    total, error = merged_information(expand, n, width, (1 - 2 * TAIL_SHARE) * rtol / safety)
+    found = merged_information(expand, n, width, (1 - 2 * TAIL_SHARE) * rtol / safety)
     # Rounding matters only for very many founders, of whom few are seen.
-    rounding = 2e-15 * x0 / math.sqrt(1 + p * x0) * total[0, 0]
-    return total[:, 0], safety * error + 2 * TAIL_SHARE * tolerance + rounding
+    rounding = 2e-15 * x0 / math.sqrt(1 + p * x0)
+    jet, error = found.total[:, 0], safety * found.relative_error + rounding
+    return jet, error * jet[0] + 2 * TAIL_SHARE * tolerance
 
 
 def _features(means: Floats, moments: Floats, next_step: Step) -> Floats:

@@ -1,0 +1,74 @@
+"""How far the diffusion's information may be from the exact one, judged without computing that.
+
+The approximation's errors are of the order of 1 over the numbers that it takes to be large: the
+individuals, the events between counts, and the sizes over which the rates are nearly linear.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.information.base import Estimate, Experiment
+from engine.information.matrices import HARMLESS_ERROR
+from engine.markov.moments import solve_moments
+
+# The factor was fitted to cover the errors of seeded problems, as benchmarks/everyday.py checks.
+_FACTOR = 4.0
+# The rates are compared this many standard deviations from the mean, at these shares of the study.
+_DEVIATIONS, _FRACTIONS = 3, np.linspace(0.2, 1, 9)
+_UNSOUND = (
+    "the exact method is out of reach, and the diffusion approximation may be more than 1% off in "
+    "the standard errors, so its error is not known. Use fewer counts or a shorter study."
+)
+
+
+def approximation_error(experiment: Experiment, times: Floats) -> float:
+    """Return a bound on the share by which the information is off in any direction."""
+    if times[-1] == 0:
+        return 0.0
+    with np.errstate(all="ignore"):
+        terms = [*_of_counts(experiment, times), *_of_sizes(experiment, times[-1])]
+        largest = np.max(np.concatenate(terms))
+    return _FACTOR * float(largest) if largest >= 0 else math.inf
+
+
+def with_approximation_error(estimate: Estimate, experiment: Experiment, times: Floats) -> Estimate:
+    """Make the diffusion's error cover the approximation, or else be NaN with a warning."""
+    if (share := approximation_error(experiment, times)) > HARMLESS_ERROR:
+        return replace(estimate, error=math.nan, cautions=(_UNSOUND,))
+    return replace(estimate, error=estimate.error + share * float(np.abs(estimate.matrix).max()))
+
+
+def _of_counts(experiment: Experiment, times: Floats) -> list[Floats]:
+    """A count, and its change since the last, must each vary by many individuals."""
+    counts, (mean, _, added) = experiment.observation.counts, _moments(experiment, times)
+    noise, is_apart = counts.variance(mean), np.diff(times, prepend=0.0) > 0
+    change = (counts.p**2 * added + noise)[is_apart]
+    # A recount shows the noise alone, whose shape matters if it tells of an unknown.
+    shape = noise if set(experiment.unknowns) & set(vars(counts)) else noise[:0]
+    return [1 / change, 1 / shape, noise / (counts.p * mean) ** 2]
+
+
+def _of_sizes(experiment: Experiment, end: float) -> list[Floats]:
+    """The size must vary little, and the rates must be nearly linear as far as it does."""
+    model, times = experiment.model, end * np.append(0.1 ** np.arange(3, 0, -1), _FRACTIONS)
+    mean, growth, added = _moments(experiment, times)
+    variance = np.array(added)
+    variance[0] += growth[0] ** 2 * experiment.observation.initial.moments[1]
+    for i in range(1, len(times)):
+        variance[i] += growth[i] ** 2 * variance[i - 1]
+    sizes = mean + _DEVIATIONS * np.sqrt(variance) * np.array([[-1], [0], [1]])
+    birth, death = model.rates_at(sizes.clip(0, model.largest))
+    bend = sum(np.abs(rate[0] - 2 * rate[1] + rate[2]) for rate in (birth, death))
+    room = np.where(sizes[2] > model.largest, np.inf, 0)
+    spread = variance / np.minimum(mean, model.largest - mean) ** 2
+    return [spread, room, bend / (birth[1] + death[1]) / _DEVIATIONS**2]
+
+
+def _moments(experiment: Experiment, times: Floats) -> list[Floats]:
+    model, x0 = experiment.model, experiment.observation.initial.moments[0]
+    values = {name: np.array([value], complex) for name, value in model.parameters.items()}
+    moments = solve_moments(model, values, x0, 1.001 * times[-1], 1e-6)(times[None])
+    return [np.real(moment).ravel() for moment in moments]

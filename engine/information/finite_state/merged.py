@@ -1,0 +1,155 @@
+"""The information in imperfect counts, by a forward filter whose nodes are merged at each count.
+
+Distributions are over [jet, node, size], and those of a count over [jet, node, count]. A backward
+pass through the same steps gives the gradient in all the gaps at once. Its arrays are adjoints:
+gradients of the result in the arrays of the forward pass.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats, Integers
+from engine.information.finite_state.features import Children, add_adjoint, features_of
+from engine.information.finite_state.hidden_chain import HiddenChain
+from engine.information.merging.levels import Level, Merge, MergedSum
+from engine.markov.banded import Banded
+
+# A child is dropped if its probability is this far below the tolerance. It was set by trial.
+_CUTOFF = 1e-3
+
+
+class _Step(NamedTuple):
+    """What the backward pass needs of one count."""
+
+    updated: Floats  # the nodes, before they were normalised
+    factors: list[Banded]
+    predicted: Floats
+    scores: Floats  # [unknown, node, count]
+    children: Children | None = None
+
+
+class MergedFilter:
+    """Expands the levels of the tree of counts, for `merged_sum`.
+
+    Args:
+        chain: The hidden chain.
+        gaps: The time before each count.
+        lookahead: Children are also followed if so much more time would make them probable, since
+            they bear on the gradient.
+    """
+
+    def __init__(self, chain: HiddenChain, gaps: Floats, lookahead: float = 0.0) -> None:
+        self._chain, self._gaps, self._lookahead = chain, gaps, lookahead
+        self._steps: list[_Step] = []
+
+    def expand(self, depth: int, kept: Integers, importance: Floats) -> Level:
+        """Turn the children kept into nodes, and describe their own children."""
+        chain, is_last = self._chain, depth == len(self._gaps) - 1
+        del self._steps[depth:]
+        predicted = updated = chain.initial
+        if depth and (before := self._steps[-1].children):
+            earlier = self._steps[-1].predicted[:, before.parents[kept]]
+            predicted = _normalised(updated := chain.update(earlier, before.counts[kept]))
+        for factor in (factors := chain.transitions.factors(self._gaps[depth])):
+            predicted = factor.applied_to(predicted)
+        sums = (chain.emission if is_last else chain.moments).applied_to(predicted)
+        sums = sums.reshape(len(sums), len(kept), len(chain.counts), -1)
+        predictive = np.ascontiguousarray(sums[..., 0])
+        inverse = chain.inverse_probabilities(predicted, predictive)
+        scores = predictive[1:] * inverse
+        information = scores.transpose(1, 0, 2) @ predictive[1:].transpose(1, 2, 0)
+        entries = information.reshape(len(kept), 1, -1)
+        if is_last:
+            self._steps.append(_Step(updated, factors, predicted, scores))
+            return Level(entries, kept[:0], np.empty(0), np.empty(0))
+
+        priorities, shares = predictive[0], importance / importance.sum()
+        if self._gaps[depth] < self._lookahead:
+            change = chain.emission.applied_to(chain.transitions.generator.applied_to(predicted))[0]
+            priorities = priorities + self._lookahead * np.abs(change)
+        cutoffs = np.minimum(_CUTOFF * chain.rtol / len(kept) / shares, priorities.max(axis=1) / 2)
+        followed = np.flatnonzero((priorities > cutoffs[:, None]) & (inverse > 0))
+        parents, counts = np.divmod(followed, len(chain.counts))
+        usual_size = 1 + float(shares @ predictive[0] @ chain.centres)
+        usual_scores = np.sqrt(shares @ information.diagonal(0, 1, 2) + 1e-200)
+        children = Children(
+            sums, parents, counts, chain.centres, chain.experiment.p, usual_size, usual_scores
+        )
+        self._steps.append(_Step(updated, factors, predicted, scores, children))
+        probabilities = _probabilities(children)[0][:, None]
+        features = features_of(children).T
+        return Level(
+            entries, parents, probabilities, features, None, None, priorities[parents, counts]
+        )
+
+    def gradient(self, found: MergedSum, weights: Floats) -> Floats:
+        """Return the gradient in the gaps of a weighted sum of the information's entries."""
+        chain, gradient, later = self._chain, np.empty(len(self._gaps)), np.empty(0)
+        for depth, step in reversed(list(enumerate(self._steps))):
+            masses = found.merges[depth - 1].weights if depth else np.ones((1, 1))
+            weighted = (weights @ step.scores.reshape(len(weights), -1)).reshape(step.scores.shape)
+            weighted *= masses
+            adjoint = np.concatenate(
+                [-(weighted * step.scores).sum(0, keepdims=True), 2 * weighted]
+            )
+            if (children := step.children) is None:
+                adjoint = chain.emission.adjoint(adjoint)
+            else:
+                merge, remaining = found.merges[depth], found.remaining[depth + 1] @ weights.ravel()
+                sums = _sums_adjoint(children, merge, masses[:, 0], remaining)
+                sums[..., 0] += adjoint
+                adjoint = chain.moments.adjoint(sums.reshape(*sums.shape[:2], -1))
+                is_parent = np.arange(len(masses))[:, None] == children.parents[merge.kept]
+                adjoint += is_parent.astype(float) @ chain.update_adjoint(
+                    later, children.counts[merge.kept]
+                )
+            # The derivative of a transition matrix P in its gap is P Q.
+            change = chain.transitions.generator.applied_to(step.predicted)
+            gradient[depth] = np.vdot(adjoint, change)
+            if depth:
+                for factor in reversed(step.factors):
+                    adjoint = factor.adjoint(adjoint)
+                later = _normalised_adjoint(step.updated, adjoint)
+        return gradient
+
+
+def _probabilities(children: Children) -> tuple[Floats, Floats]:
+    """Those of the children followed, which share what the others had; and their former totals."""
+    own = children.sums[0, children.parents, children.counts, 0]
+    totals = np.bincount(children.parents, own).astype(float)[children.parents]
+    return own / totals, totals
+
+
+def _sums_adjoint(children: Children, merge: Merge, masses: Floats, remaining: Floats) -> Floats:
+    """Go back through a merge, given the information that remains after each child kept.
+
+    That information is interpolated to the other children. It changes with their probabilities and,
+    as far as the children kept do not stand for them, with their features.
+    """
+    adjoint, parents = np.zeros_like(children.sums), children.parents
+    probabilities, totals = _probabilities(children)
+    if merge.interpolation is not None:
+        jets, left_out = merge.interpolation.jets(remaining), masses[parents] * probabilities
+        left_out[merge.kept] -= merge.weights[:, 0]
+        add_adjoint(children, jets[1:] * left_out, adjoint)
+        remaining = jets[0]
+    excess = remaining - np.bincount(parents, probabilities * remaining)[parents]
+    adjoint[0, parents, children.counts, 0] += masses[parents] * excess / totals
+    return adjoint
+
+
+def _normalised(updated: Floats) -> Floats:
+    totals = updated.sum(axis=2, keepdims=True)
+    nodes: Floats = updated / totals[0]
+    nodes[1:] -= nodes[0] * (totals[1:] / totals[0])
+    return nodes
+
+
+def _normalised_adjoint(updated: Floats, adjoint: Floats) -> Floats:
+    totals = updated.sum(axis=2, keepdims=True)
+    scaled = updated / totals[0]
+    adjoint[0] -= (adjoint[1:] * (totals[1:] / totals[0])).sum(axis=0)
+    adjoint[1:] -= (adjoint[1:] * scaled[0]).sum(axis=2, keepdims=True)
+    adjoint[0] -= np.einsum("jmz,jmz->m", adjoint, scaled)[:, None]
+    return np.asarray(adjoint / totals[0])
