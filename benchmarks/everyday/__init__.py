@@ -1,0 +1,1 @@
+"""Designs and information for populations with deaths, or with an unknown detection probability."""

@@ -1,0 +1,82 @@
+"""The exact method, and the error of the diffusion, on random problems that neither was tuned on.
+
+Errors are relative, in the combination of the unknowns where they are largest.
+"""
+
+import warnings
+from collections import defaultdict
+
+import numpy as np
+from scipy.linalg import eigh
+
+from benchmarks.everyday.plain_filter import largest_size, plain_information
+from benchmarks.everyday.problems import Problem, random_problem
+from benchmarks.measuring import show
+from engine import AccuracyWarning, fisher_information
+from engine.arrays import Floats
+from engine.information.diffusion_error import approximation_error
+from engine.information.spec import InformationSpec
+
+# The constants of the methods were set on seeds below the first of these.
+FIRST_SEED, CASES, DIFFUSION_CASES = 10_000, 420, 140
+# The plain filter's own error is below this. It is given as many counts as take this much work.
+PLAIN_ERROR, _MOST_WORK = 1e-7, 4e9
+
+
+def relative_error(matrix: Floats, truth: Floats) -> float:
+    """Return the largest share by which the information is off, in any direction."""
+    return float(np.abs(eigh(matrix - truth, truth, eigvals_only=True)).max())
+
+
+def within_plain_reach(seed: int, most_work: float = _MOST_WORK) -> Problem:
+    """Draw a problem, and leave out its first counts until the plain filter can afford it."""
+    problem = random_problem(seed, range(3, 8), (1, 60))
+    size, p = largest_size(problem), problem.options["p"]
+    likely = min(size, 6 + 5 * (p * size) ** 0.5)
+    n = max(int(1 + np.log(most_work / size**2) / np.log(likely)), 2)
+    return problem._replace(times=problem.times[-n:])
+
+
+def check_exact() -> None:
+    """Compare with the plain filter, at the default tolerance and at looser ones."""
+    errors, counts = defaultdict(list), []
+    for seed in range(FIRST_SEED, FIRST_SEED + CASES):
+        model, times, options = problem = within_plain_reach(seed)
+        truth = plain_information(problem, InformationSpec(model=model, **options).unknowns)
+        if np.linalg.cond(truth / np.sqrt(np.outer(*[np.diag(truth)] * 2))) > 1e6:
+            continue
+        counts.append(len(times))
+        for rtol in (InformationSpec.rtol, 1e-4, 1e-3, 1e-2):
+            found = fisher_information(model, times, rtol=rtol, **options)
+            reported = found.error / np.abs(found.matrix).max()
+            errors[rtol].append((relative_error(found.matrix, truth), reported))
+    show("problems, by their number of counts", str(dict(enumerate(np.bincount(counts).tolist()))))
+    for rtol, pairs in errors.items():
+        true, reported = np.transpose(pairs)
+        show(
+            f"rtol {rtol:g}: median and largest error, largest over reported",
+            f"{np.median(true):.0e} {true.max():.0e} {(true / (reported + PLAIN_ERROR)).max():.2f}",
+        )
+
+
+def check_diffusion() -> None:
+    """Compare the bound on the diffusion's error with the exact method, for larger populations."""
+    ratios = []
+    for seed in range(FIRST_SEED, FIRST_SEED + DIFFUSION_CASES):
+        model, times, options = random_problem(seed, range(2, 6), (100, 3000))
+        experiment = InformationSpec(model=model, **options).experiment(times[-1])
+        if (bound := approximation_error(experiment, times)) < 0.1:
+            exact = fisher_information(model, times, rtol=1e-3, **options)
+            if exact.method == "exact" and np.linalg.cond(exact.matrix) < 1e14:
+                rough = fisher_information(model, times, method="diffusion", **options)
+                ratios.append(relative_error(rough.matrix, exact.matrix) / bound)
+    show(
+        f"diffusion, {len(ratios)} problems: median and largest error over its bound",
+        f"{np.median(ratios):.2f} {max(ratios):.2f}",
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", AccuracyWarning)
+    check_exact()
+    check_diffusion()
