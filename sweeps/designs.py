@@ -37,6 +37,7 @@ class NamedDesign(Settings):
     robust: bool = False
     criterion: str | None
     priors: dict[str, str] | None
+    interest: tuple[str, ...] | None
 
     @property
     def is_sought(self) -> bool:

@@ -8,9 +8,11 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, create_model
 
 from engine.design.spec import DesignSpec
-from engine.errors import InputError
+from engine.errors import InputError, spelling
 from engine.inference.spec import FitSpec
 from engine.models import Model
+from engine.models.base import CEILING
+from engine.models.growth import GROWTH_RATE
 from engine.options import (
     ByParameter,
     OneOf,
@@ -66,11 +68,21 @@ def normalised(settings: Section, model: type[Model]) -> Section:
             match options[name].check if name in options and value else None:
                 case Texts(are_parameters=True):
                     changes[name] = tuple(sorted(set(map(model.spell, value))))
+                case Texts() if name == "interest":
+                    changes[name] = spelt_interest(value, model)
                 case ByParameter():
                     changes[name] = by_parameter(model, value)
                 case _ if isinstance(value, dict):  # of named sections, such as a study's designs
                     changes[name] = {key: normalised(item, model) for key, item in value.items()}
     return settings.model_copy(update=changes)
+
+
+def spelt_interest(words: Iterable[str], model: type[Model]) -> tuple[str, ...]:
+    """The names of interest, in either parameterisation of the model, and in a fixed order."""
+    quantities = model.quantities + model.other_quantities
+    names = dict.fromkeys([*(q.name for q in quantities if q != CEILING), "p", GROWTH_RATE])
+    given = {spelling(word, names, "interest") for word in words}
+    return tuple(name for name in names if name in given)
 
 
 def argument(settings: Settings, option: Option) -> Any:

@@ -14,7 +14,8 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.information.base import Experiment
-from engine.information.matrices import profiled
+from engine.information.matrices import is_identified, profiled
+from engine.information.spec import in_words
 
 
 def _eigenvalues(matrices: Floats) -> Floats:
@@ -54,6 +55,8 @@ class Criterion:
     Attributes:
         name: What users call it.
         meaning: What the reported number is.
+        meaning_of_one: What it is if one quantity is of interest, up to that quantity's name.
+        meaning_of_several: The same for several.
         log_value: The log value of each of an array of matrices.
         derivative: Its derivative in the entries of one matrix, where the value is finite.
         reported: The number to report, from the log value and the number of unknowns.
@@ -68,6 +71,8 @@ class Criterion:
 
     name: str
     meaning: str
+    meaning_of_one: str
+    meaning_of_several: str
     log_value: Callable[[Floats], Floats] = _log_d
     derivative: Callable[[Floats], Floats] = lambda m: np.linalg.inv(m) / m.shape[-1]
     reported: Callable[[float, int], float] = lambda log_value, k: math.exp(k * log_value)
@@ -82,6 +87,13 @@ class Criterion:
         if not experiments[0].interest:
             return self
         return replace(self, interest=np.array([e.combinations(e.interest) for e in experiments]))
+
+    def meaning_for(self, interest: Sequence[str]) -> str:
+        """What the reported number is, where these names, if any, are of interest."""
+        if not interest:
+            return self.meaning
+        meaning = self.meaning_of_one if len(interest) == 1 else self.meaning_of_several
+        return f"{meaning} {in_words(interest)}"
 
     def log_values(self, matrices: Floats) -> Floats:
         """The log value of each matrix: minus infinity if it is singular or not finite."""
@@ -109,6 +121,13 @@ class Criterion:
     def value_of(self, matrix: Floats) -> float:
         """The number to report without priors. One unknown's information is left as it is."""
         judged = self._judged(matrix[None])
+        needs_all = self.name != "T" or judged.size == 1
+        if (
+            self.interest is not None
+            and needs_all
+            and not is_identified(matrix, self.interest[0]).all()
+        ):
+            return self.reported(-math.inf, judged.shape[-1])
         if judged.size == 1 and self.name != "A":
             return float(judged.item()) if matrix.any() else 0.0
         return self.reported(float(self.log_values(matrix[None])[0]), judged.shape[-1])
@@ -122,10 +141,17 @@ def _exponential(log_value: float, _k: int) -> float:
 
 
 _ALL = (
-    Criterion("D", "determinant of the Fisher information"),
+    Criterion(
+        "D",
+        "determinant of the Fisher information",
+        "Fisher information on",
+        "determinant of the Fisher information on",
+    ),
     Criterion(
         "A",
         "trace of the inverse Fisher information",
+        "variance of the estimate of",
+        "sum of the variances of the estimates of",
         lambda matrices: -np.log((1 / _eigenvalues(matrices)).sum(axis=-1)),
         _a_derivative,
         lambda log_value, _k: math.exp(-log_value),
@@ -133,6 +159,8 @@ _ALL = (
     Criterion(
         "E",
         "least eigenvalue of the Fisher information",
+        "Fisher information on",
+        "least eigenvalue of the Fisher information on",
         lambda m: np.log(_eigenvalues(m)[..., 0]),
         _e_derivative,
         _exponential,
@@ -140,21 +168,43 @@ _ALL = (
     Criterion(
         "T",
         "trace of the Fisher information",
+        "Fisher information on",
+        "trace of the Fisher information on",
         lambda m: np.log(np.einsum("...ii", m)),
         lambda m: np.eye(len(m)) / np.trace(m),
         _exponential,
     ),
-    Criterion("ED", "expected determinant", average=_mean_determinant, robust=True, bounded=True),
+    Criterion(
+        "ED",
+        "expected determinant",
+        "expected information on",
+        "expected determinant of the information on",
+        average=_mean_determinant,
+        robust=True,
+        bounded=True,
+    ),
     Criterion(
         "ElogD",
         "expected log-determinant",
+        "expected logarithm of the information on",
+        "expected log-determinant of the information on",
         reported=lambda log_value, k: k * log_value,
         robust=True,
     ),
-    Criterion("maximin", "least determinant", average=None, robust=True, bounded=True),
+    Criterion(
+        "maximin",
+        "least determinant",
+        "least information on",
+        "least determinant of the information on",
+        average=None,
+        robust=True,
+        bounded=True,
+    ),
     Criterion(
         "maximin-efficiency",
         "least efficiency",
+        "least efficiency for",
+        "least efficiency for",
         reported=_exponential,
         average=None,
         robust=True,

@@ -1,6 +1,6 @@
 """The specification of a population, its counts and its unknowns: everything but the times."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,13 @@ from engine.errors import InputError, spelling
 from engine.information.base import Experiment
 from engine.information.choice import DEFAULT_RTOL, METHODS
 from engine.models.base import CEILING, Model
-from engine.models.growth import GROWTH_RATE
+from engine.models.growth import GROWTH_RATE, growth_gradient
 from engine.observation import FixedSize, ObservationModel
 from engine.options import OneOf, Spec, Texts, Topic, option
 from engine.quantities import RTOL, X0
+
+# The growth rate is taken at a tiny size, where crowding still changes it by less than this share.
+_CROWDING = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,15 +103,30 @@ def interest_of(words: Collection[str], unknowns: Collection[str]) -> tuple[str,
     return tuple(name for name in names if name in given)
 
 
+def in_words(names: Iterable[str]) -> str:
+    """Names of interest as a sentence has them, such as 'p and the growth rate'."""
+    *others, last = ("the growth rate" if name == GROWTH_RATE else name for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def bears_on_growth(experiment: Experiment) -> bool:
+    """Whether the growth rate depends on any of the unknowns."""
+    model, values = experiment.model, experiment.parameters
+    turnover = np.abs(growth_gradient(model, values) * list(values.values())).sum()
+    steps = [max(abs(values[name]), 1) for name in experiment.unknowns]
+    changes = np.abs(growth_gradient(model, experiment.unknowns) * steps)
+    return bool(changes.max() > _CROWDING * turnover)
+
+
 def _check_interest(experiment: Experiment) -> None:
     rows, listed = experiment.combinations(experiment.interest), ", ".join(experiment.unknowns)
-    if not rows[-1].any():
+    if experiment.interest[-1] not in experiment.unknowns and not bears_on_growth(experiment):
         raise InputError(
             f"interest is the growth rate, but in model {experiment.model.name} that does not "
             f"depend on the unknowns. Choose among {listed}."
         )
     if np.linalg.matrix_rank(rows / np.abs(rows).max(axis=1, keepdims=True), 1e-7) < len(rows):
         raise InputError(
-            f"interest is {', '.join(experiment.interest)}, but the growth rate follows from the "
+            f"interest is {in_words(experiment.interest)}, but the growth rate follows from the "
             "others. Leave one out."
         )

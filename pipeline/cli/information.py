@@ -1,11 +1,9 @@
 """The commands that give the information of a schedule, and drop values."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Annotated
-
-import numpy as np
 
 import engine
 from engine.design.drops.brackets import DEFAULT_WIDTH
@@ -14,7 +12,7 @@ from engine.design.spec import DesignSpec
 from engine.information.choice import METHODS
 from engine.information.fisher import information_for
 from engine.information.matrices import standard_errors
-from engine.information.spec import InformationSpec
+from engine.information.spec import InformationSpec, in_words
 from engine.options import Topic, select
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described
@@ -38,14 +36,22 @@ def fisher(
     Examples:
         popdesign fisher --lam 2 --p 0.9 --times 0.5,1
         popdesign fisher --model linear --lam 1 --param mu=0.5 --x0 5 --times 1,2
+        popdesign fisher --model linear --lam 1 --param mu=0.5 --times 1,2 --interest growth-rate
     """
     spec, schedule = flags.read(population.build(flags)), read_numbers("--times", times)
     information = interruptibly(lambda: information_for(spec, schedule))
+    names = spec.interest or information.parameters
+    each = standard_errors(information.matrix, spec.experiment(0.0).combinations(names))
+    errors = dict(zip(names, each.tolist(), strict=True))
     if as_json:
         fields = {name: value for name, value in asdict(information).items() if name != "gradient"}
-        print_json(fields | {"times": schedule})
+        print_json(
+            fields | {"times": schedule, "interest": spec.interest, "standard_errors": errors}
+        )
     else:
-        rows = information_rows(information, *_error_rows(information))
+        rows = information_rows(
+            information, *(_interest_rows if spec.interest else _error_rows)(errors)
+        )
         print_rows([("times", listed(schedule)), *rows])
 
 
@@ -79,11 +85,17 @@ def listed(numbers: Iterable[float]) -> str:
     return ", ".join(f"{number:.5g}" for number in numbers)
 
 
+def error_text(standard_error: float, digits: int) -> str:
+    """Write a standard error, which is infinite for what the counts cannot identify."""
+    return "not identified" if math.isinf(standard_error) else f"{standard_error:.{digits}g}"
+
+
 def information_rows(found: engine.Information | engine.Design, *more: tuple[str, str]) -> Rows:
     """The matrix, any further rows, and how it was computed."""
     matrix, unknowns = found.matrix, found.parameters
     if METHODS[found.method].is_random and found.error > _ROUNDING * matrix.item() > 0:
-        return _sampled_rows(matrix.item(), found.error, found.method)
+        first, *others = _sampled_rows(matrix.item(), found.error, found.method)
+        return [first, *more, *others]
     rows = [("information", f"{matrix[0, 0]:.11g}")]
     if len(unknowns) > 1:
         rows = [("information", "".join(f"{name:>17}" for name in unknowns))]
@@ -105,9 +117,13 @@ def _sampled_rows(value: float, error: float, method: str) -> Rows:
     ]
 
 
-def _error_rows(found: engine.Information) -> Rows:
-    matrix = found.matrix
-    errors = standard_errors(matrix, np.eye(len(matrix)))
-    if len(matrix) == 1 or not np.isfinite(errors).all():
+def _error_rows(errors: Mapping[str, float]) -> Rows:
+    """The standard error of each unknown, under its column of the matrix."""
+    if len(errors) == 1 or all(map(math.isinf, errors.values())):
         return []
-    return [("standard errors", "".join(f"{x:17.4g}" for x in errors))]
+    return [("standard errors", "".join(f"{error_text(x, 4):>17}" for x in errors.values()))]
+
+
+def _interest_rows(errors: Mapping[str, float]) -> Rows:
+    each = (f"{in_words([name])}: {error_text(x, 4)}" for name, x in errors.items())
+    return [("standard error" + "s" * (len(errors) > 1), "; ".join(each))]

@@ -18,7 +18,11 @@ from sweeps.kinds.study_results import OUTCOMES
 _QUICK_SECONDS = 1.0
 _TYPICAL = "of the replicate with the median area"
 _BARS = " Bars span two Monte Carlo errors on each side."
+_OF_GROWTH = ("rmse_predicted", "rmse", "rmse_error", "bias", "bias_error", "fits")
 _SUMMARIES = {
+    "growth_rate_rmse": "Root mean square error of the growth rate, and its predicted standard "
+    "error. Fits that do not settle it are left out.",
+    "growth_rate_bias": "Mean error of the growth rate. Fits that do not settle it are left out.",
     "area_ratio": "Ratio of the confidence regions' areas, pair by pair, and as predicted.",
     "area": "Median area of the confidence region, and that of the predicted ellipse.",
     "rmse": "Root mean square error, and the predicted standard error. Flat and failed fits are "
@@ -48,6 +52,10 @@ def study_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
     counts = ["replicates", "extinct", *OUTCOMES, *(["unbounded"] if "area" in dataset else [])]
     outcomes = tidy(dataset, counts).drop(columns=constant)
     yield "outcomes", outcomes.astype(dict.fromkeys(counts, "Int64"))
+    if "growth_rate_rmse" in dataset:
+        table = tidy(dataset, [f"growth_rate_{name}" for name in _OF_GROWTH]).drop(columns=constant)
+        table = table.rename(columns={f"growth_rate_{name}": name for name in _OF_GROWTH})
+        yield "growth-rate", table.astype({"fits": "Int64"})
     if "area" in dataset and dataset.sizes["design"] > 1:
         ratios = against_reference(dataset)
         table = tidy(ratios, ["area_ratio", "area_ratio_error", "area_ratio_predicted"])

@@ -48,7 +48,8 @@ class FisherKind(CriterionKind):
         """Compute the information of the cell's schedule."""
         spec = self._spec(InformationSpec, cell, seed=seed_for(cell, self.seed))
         found = information_for(spec, times := self._times(cell))
-        value = CRITERIA[self.criterion].value_of(found.matrix)
+        criterion = CRITERIA[self.criterion].judging([spec.experiment(times[-1])])
+        value = criterion.value_of(found.matrix)
         return {**self._matrix_result(found), "value": value, "times": times}
 
     def _times(self, cell: Cell) -> Floats:

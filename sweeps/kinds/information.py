@@ -1,9 +1,11 @@
 """What the kinds that compute Fisher information share."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
-from engine import Design, Information, Loss, PureBirth, optimal_design
+from pydantic import ValidationError, model_validator
+
+from engine import Design, Information, InputError, Loss, PureBirth, optimal_design
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
 from engine.design.spec import DesignSpec
@@ -12,7 +14,8 @@ from engine.information.spec import InformationSpec, unknowns_of
 from engine.options import Spec, Topic, options_of, select
 from sweeps.kinds.base import AXIS_OPTIONS, Cell, Dimension, Kind, Result, Variable
 from sweeps.kinds.codes import METHOD_CODES
-from sweeps.options import argument, with_options
+from sweeps.models import is_model_file
+from sweeps.options import argument, spelt_interest, with_options
 
 SomeSpec = TypeVar("SomeSpec", bound=Spec)
 
@@ -65,7 +68,41 @@ class CriterionKind(InformationKind):
     criterion: str
     known: tuple[str, ...]
     estimate_p: bool
+    interest: tuple[str, ...]
     seed: int
+
+    @model_validator(mode="after")
+    def _interest_is_unknown(self) -> Self:
+        """A model file is not run here, so its names are checked with the cells."""
+        if is_model_file(self.model):
+            return self
+        for place, words in self._interests().items():
+            try:
+                self._check_interest(words)
+            except InputError as error:
+                raise ValidationError.from_exception_data(
+                    self.name,
+                    [
+                        {
+                            "type": "value_error",
+                            "loc": place,
+                            "input": words,
+                            "ctx": {"error": error},
+                        }
+                    ],
+                ) from None
+        return self
+
+    def _interests(self) -> dict[tuple[str, ...], tuple[str, ...]]:
+        """Each setting of `interest`, by the keys that lead to it in the file."""
+        return {("interest",): self.interest}
+
+    def _check_interest(self, words: tuple[str, ...]) -> None:
+        names = spelt_interest(words, self._model_class)
+        if "p" in names and not self.estimate_p:
+            raise InputError("p is of interest, but is not estimated. Add 'estimate_p: true'.")
+        if known := set(names).intersection(self.normalised().known):
+            raise InputError(f"{min(known)} is of interest, but is known. Remove it from one.")
 
     def _unknowns(self, given: Mapping[str, Any]) -> tuple[str, ...]:
         model = self._model_class
@@ -76,7 +113,8 @@ class CriterionKind(InformationKind):
         """The criterion with its error and method, and the matrix unless that is the criterion."""
         unknowns, criterion = self._unknowns(given), CRITERIA[self.criterion]
         is_plain = len(unknowns) == 1 and criterion.name != "A" and not criterion.robust
-        meaning = "Fisher information" if is_plain else criterion.meaning
+        is_plain &= not self.interest
+        meaning = "Fisher information" if is_plain else criterion.meaning_for(self.interest)
         sides = tuple(Dimension(side, "unknown parameter", unknowns) for side in ("row", "column"))
         return [
             Variable("value", meaning + where, time_power=-2 if criterion.name == "A" else 2),

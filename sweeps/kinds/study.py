@@ -1,6 +1,6 @@
 """Kind `study`: designs checked by simulating counts and fitting them, many times over."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from engine.inference.studies.summaries import predicted_covariance
 from engine.inference.uncertainty.regions import LEVEL
 from engine.information.fisher import information_for
 from engine.information.spec import InformationSpec
+from engine.models.growth import GROWTH_RATE
 from engine.observation import FixedSize, ObservationModel
 from engine.options import select
 from engine.quantities import Quantity
@@ -78,12 +79,22 @@ class StudyKind(CriterionKind, Replicated):
 
     def summary_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
         """How well each design did, and was predicted to do."""
-        return study_results.summaries(self.arms, self._unknowns(axes), self.area)
+        unknowns = self._unknowns(axes)
+        variables = study_results.summaries(self.arms, unknowns, self.area)
+        if self._follows_growth(unknowns):
+            variables += study_results.growth_summaries(self.arms, self.numbers)
+        return variables
 
     def summarise(self, cell: Cell, found: Mapping[str, Floats]) -> Result:
         """Sum up each design's replicates."""
-        truth = np.array([cell[name] for name in self._unknowns(cell)])
-        return study_results.summarise(found, truth, self.level)
+        unknowns = self._unknowns(cell)
+        result = study_results.summarise(
+            found, np.array([cell[name] for name in unknowns]), self.level
+        )
+        if self._follows_growth(unknowns):
+            truth = self._spec(InformationSpec, cell).experiment(cell["t_max"])
+            result |= study_results.summarise_growth(found, truth)
+        return result
 
     def costs(self, cell: Cell, arm: str) -> Costs:
         """A fit's cost depends on its counts, so this is very rough."""
@@ -101,7 +112,9 @@ class StudyKind(CriterionKind, Replicated):
 
     def set_up(self, cell: Cell, arm: str) -> Result:
         """The information is that of all the populations together."""
-        design, truth = self._design_spec(cell, arm), self._spec(InformationSpec, cell, seed=0)
+        design = self._design_spec(cell, arm)
+        interest = design.interest if design else self.interest
+        truth = self._spec(InformationSpec, cell, seed=0, interest=interest)
         times = design_for(design).times if design else self._given(cell, arm)
         found = information_for(truth, times)
         return {
@@ -156,6 +169,15 @@ class StudyKind(CriterionKind, Replicated):
         observation = ObservationModel(FixedSize(0), spec.counts)
         arrivals = Refitter(spec, Poisson(5.0), observation, np.ones(1), 0.9)
         arrivals.fit(simulate(arrivals.model, [1.0], x0=0, seed=0).counts)
+
+    def _interests(self) -> dict[tuple[str, ...], tuple[str, ...]]:
+        own = {("designs", name, "interest"): d.interest or () for name, d in self.designs.items()}
+        return {**super()._interests(), **own}
+
+    def _follows_growth(self, unknowns: Sequence[str]) -> bool:
+        """A parameter that has the growth rate's name is summed up like any other."""
+        is_wanted = any(GROWTH_RATE in names for names in self._interests().values())
+        return is_wanted and GROWTH_RATE not in unknowns
 
     def _design_spec(self, cell: Cell, arm: str) -> DesignSpec | None:
         """What gives the design's times, unless they are given. Its own settings come first."""

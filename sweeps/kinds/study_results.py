@@ -7,7 +7,10 @@ import numpy as np
 from engine import Fit
 from engine.arrays import Floats
 from engine.inference.studies import summaries as monte_carlo
+from engine.inference.studies.growth import growth_estimates, settles_growth
 from engine.inference.studies.refits import Outcome, Refitter
+from engine.information.base import Experiment
+from engine.models.growth import GROWTH_RATE, growth_rate
 from sweeps.kinds.base import Dimension, Result, Variable
 from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES, TRANSITION_CODES
 
@@ -79,6 +82,23 @@ def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Va
     ]
 
 
+def growth_summaries(design: Dimension, replicate: Dimension) -> list[Variable]:
+    """The variables of the growth rate.
+
+    All follow from what every study stores, so replicates that were made before a design for the
+    growth rate was added get them too.
+    """
+    each = (design,)
+    return [
+        *_measured("growth_rate_rmse", "root mean square error of the growth rate", each),
+        Variable("growth_rate_rmse_predicted", "predicted standard error of the growth rate", each),
+        *_measured("growth_rate_bias", "bias of the growth rate", each),
+        Variable("growth_rate_fits", "fits that settle the growth rate", each),
+        Variable("growth_rate_truth", "true growth rate"),
+        Variable("growth_rate_estimate", "estimate of the growth rate", (design, replicate)),
+    ]
+
+
 def of_fit(refitter: Refitter, result: Fit) -> Result:
     """What a replicate keeps of a fit that found a maximum."""
     coverage, unknowns = refitter.coverage(result), refitter.unknowns
@@ -105,6 +125,28 @@ def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Resul
     return result
 
 
+def summarise_growth(found: Mapping[str, Floats], truth: Experiment) -> Result:
+    """The `growth_summaries` of one cell."""
+    rate, gradient = growth_rate(truth.model), truth.combinations([GROWTH_RATE])
+    estimates = growth_estimates(truth, found["estimate"])
+    designs = zip(found["outcome"], found["counts"], found["matrix"], strict=True)
+    settled = np.array(
+        [settles_growth(outcomes, counts, matrix, gradient) for outcomes, counts, matrix in designs]
+    )
+    misses = np.where(settled, estimates - rate, np.nan).T
+    predicted = [monte_carlo.predicted_errors(matrix, gradient)[0] for matrix in found["matrix"]]
+    is_tried = ~np.isnan(found["method"])
+    return _named(
+        growth_rate_rmse=monte_carlo.root_mean_square(misses),
+        growth_rate_bias=monte_carlo.mean(misses),
+    ) | {
+        "growth_rate_rmse_predicted": np.array(predicted),
+        "growth_rate_fits": np.where(is_tried, settled.sum(axis=1), np.nan),
+        "growth_rate_truth": rate,
+        "growth_rate_estimate": estimates,
+    }
+
+
 def _of_design(found: Mapping[str, Floats], truth: Floats, level: float) -> Result:
     """A fit that failed has found only NaN, and so enters no summary."""
     outcome, misses = found["outcome"], found["estimate"] - truth
@@ -122,7 +164,7 @@ def _of_design(found: Mapping[str, Floats], truth: Floats, level: float) -> Resu
         result |= _named(area=monte_carlo.median(found["region_area"]))
         result["unbounded"] = np.isinf(found["region_area"]).sum()
     return result | {
-        "rmse_predicted": np.sqrt(np.diag(covariance)),
+        "rmse_predicted": monte_carlo.predicted_errors(found["matrix"], np.eye(len(truth))),
         "area_predicted": monte_carlo.ellipse_area(covariance, level),
         "extinct": (found["died_out"] > 0).sum(),
         **{name: (outcome == Outcome[name.upper()]).sum() for name in OUTCOMES},

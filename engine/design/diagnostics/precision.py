@@ -7,7 +7,8 @@ from engine.arrays import Floats
 from engine.errors import InputError, spelling
 from engine.information.base import Experiment
 from engine.information.matrices import standard_errors
-from engine.models.growth import GROWTH_RATE, growth_gradient, growth_rate
+from engine.information.spec import bears_on_growth, in_words
+from engine.models.growth import GROWTH_RATE, growth_rate
 from engine.quantities import Quantity
 
 REPLICATES = Quantity("replicates", "the number of replicate populations", 1, 10**9, whole=True)
@@ -43,7 +44,7 @@ class Precision:
         replicates = int(REPLICATES.check(replicates))
         model, unknowns = experiment.model, experiment.unknowns
         values = {name: experiment.parameters[name] for name in unknowns}
-        if growth_gradient(model, unknowns).any() and GROWTH_RATE not in values:
+        if bears_on_growth(experiment) and GROWTH_RATE not in values:
             values[GROWTH_RATE] = growth_rate(model)
         each = standard_errors(matrix, experiment.combinations(list(values))) / math.sqrt(
             replicates
@@ -71,8 +72,9 @@ class Precision:
         needed = self.replicates * min(error / target, 1e100) ** 2
         if needed > REPLICATES.high:
             raise InputError(
-                f"these counts tell next to nothing of {name}, so no number of replicates reaches "
-                f"the target of {target:g}. Add counts, raise p, or make a parameter known."
+                f"these counts tell next to nothing of {in_words([name])}, so no number of "
+                f"replicates reaches the target of {target:g}. Add counts, raise p, or make a "
+                "parameter known."
             )
         return max(math.ceil(needed - 1e-9), 1)
 

@@ -14,6 +14,8 @@ from engine.design.search import Optimum, solve
 from engine.design.spec import DesignSpec
 from engine.errors import InputError, NoRoomError, TooCostlyError, spelling
 from engine.information.base import Experiment
+from engine.information.fisher import unidentified
+from engine.information.spec import in_words
 from engine.markov.generator import occupation_times
 from engine.markov.moments import solve_moments
 from engine.markov.truncation import truncated_rates
@@ -68,6 +70,10 @@ class _Search:
             raise
         precision = Precision.of(optimum.estimate.matrix, problem.experiment, self._replicates)
         self._closest = n, precision
+        # The target may be met where the criterion's own quantities are not yet identified.
+        is_lacking = unidentified(optimum.estimate.matrix, problem.experiment)
+        if is_lacking and self._spec.criterion != "T" and n < len(problem.experiment.unknowns):
+            return None
         return optimum if precision.worst(self._of)[1] <= self._target else None
 
     def furthest(self, tried: int, wanted: int) -> int:
@@ -92,9 +98,9 @@ class _Search:
         name, error = precision.worst(self._of)
         return InputError(
             f"the target of {self._target:.1%} is not reached with up to {n} visits, and "
-            f"{obstacle}. With {n}, the relative error of {name} is {error:.1%}. Use "
-            f"{precision.replicates_for(self._target, self._of):,} replicates, a larger x0 or a "
-            "longer study."
+            f"{obstacle}. With {n}, the relative error of {in_words([name])} is {error:.1%}. "
+            f"Use {precision.replicates_for(self._target, self._of):,} replicates, a larger x0 or "
+            "a longer study."
         )
 
     def _refuse_beyond_limit(self, experiment: Experiment) -> None:
@@ -112,9 +118,9 @@ class _Search:
         if error > self._target:
             raise InputError(
                 f"no number of visits reaches the target of {self._target:.1%}: even a record of "
-                f"every birth and death leaves {name} with a relative error of {error:.1%}. Use at "
-                f"least {limit.replicates_for(self._target):,} replicates, a larger x0 "
-                "or a longer study."
+                f"every birth and death leaves {in_words([name])} with a relative error of "
+                f"{error:.1%}. Use at least {limit.replicates_for(self._target):,} replicates, a "
+                "larger x0 or a longer study."
             )
 
 

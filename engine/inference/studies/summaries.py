@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.matrices import SINGULAR
+from engine.information.matrices import SINGULAR, standard_errors
 
 
 class Summary(NamedTuple):
@@ -69,6 +69,15 @@ def predicted_covariance(information: Floats) -> Floats:
     if not (scale > 0).all() or np.linalg.eigvalsh(information / scale)[0] < SINGULAR:
         return np.full(information.shape, np.inf)
     return np.asarray(np.linalg.inv(information / scale) / scale)
+
+
+def predicted_errors(information: Floats, combinations: Floats) -> Floats:
+    """The standard error of each combination. Some may be identified where others are not."""
+    if np.isnan(information).any():
+        return np.full(len(combinations), np.nan)
+    if np.isfinite(covariance := predicted_covariance(information)).all():
+        return np.asarray(np.sqrt(np.diag(combinations @ covariance @ combinations.T)))
+    return standard_errors(information, combinations)
 
 
 def ellipse_area(covariance: Floats, level: float) -> float:

@@ -68,6 +68,7 @@ def design(
         popdesign design --lam 2 --p 0.9 --n 3 --t-max 1 --replicates 10
         popdesign design --lam 0.1 --x0 5 --n 4 --t-max 30 --whole-days --start-date 2027-03-01
         popdesign design --n 3 --p 0.8 --criterion ElogD --prior 'lam=uniform(1, 3)'
+        popdesign design --model linear --lam 1 --param mu=0.5 --x0 5 --n 2 --interest growth-rate
     """
     clock = Clock.read(timing.start_date, timing.time_unit, timing.whole_days)
     spec, seeks_n = _read(population, timing, flags, clock), timing.n is None

@@ -36,7 +36,11 @@ class PlanOptions:
     ] = None
     target_of: Annotated[
         str | None,
-        described(Topic.PLAN, "One unknown, or growth-rate.  [default: every unknown]", "NAME"),
+        described(
+            Topic.PLAN,
+            "One unknown, or growth-rate.  [default: the --interest, or every unknown]",
+            "NAME",
+        ),
     ] = None
     efficiency: Annotated[
         float, described(Topic.PLAN, "The efficiency that any times in the windows must keep.")

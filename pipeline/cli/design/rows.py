@@ -6,11 +6,12 @@ import shlex
 from engine import Design
 from engine.design.criteria import CRITERIA
 from engine.design.diagnostics.precision import Gain
+from engine.information.spec import in_words
 from engine.models import PureBirth
 from engine.models.growth import GROWTH_RATE
 from engine.models.logistic import Linear, Logistic
 from pipeline.cli.design.plan import Plan
-from pipeline.cli.information import information_rows, listed
+from pipeline.cli.information import error_text, information_rows, listed
 from pipeline.cli.output import Rows, aligned
 from pipeline.wording import counted, duration
 
@@ -24,6 +25,7 @@ def as_rows(plan: Plan, is_fewest: bool) -> Rows:
     design, unit = plan.design, plan.clock.unit
     return [
         ("times", listed(design.times) + (f" {unit}" if unit else "")),
+        *_interest_rows(design),
         *_visit_rows(plan),
         *_precision_rows(plan),
         *_target_rows(plan, is_fewest),
@@ -32,6 +34,13 @@ def as_rows(plan: Plan, is_fewest: bool) -> Rows:
         *_method_rows(design),
         *_closing_rows(plan),
     ]
+
+
+def _interest_rows(design: Design) -> Rows:
+    if not (interest := design.request.interest):
+        return []
+    these = "this" if len(interest) == 1 else "these"
+    return [("interest", f"{in_words(interest)}: the times and efficiencies are for {these} alone")]
 
 
 def _visit_rows(plan: Plan) -> Rows:
@@ -58,12 +67,16 @@ def _precision_rows(plan: Plan) -> Rows:
         names = [name for name in names if name != GROWTH_RATE]
         meanings = dict.fromkeys(("lam", "alpha"), "also the growth rate")
     errors = {name: precision.relative_errors[name] for name in names}
+    absolute = {name: precision.standard_errors[name] for name in names}
     is_rough = any(_ROUGH_ABOVE < error < math.inf for error in errors.values())
     remark = f"(only a rough guide above {_ROUGH_ABOVE:.0%})" if is_rough else ""
     columns = [
         ["guess", *(f"{precision.values[name]:.4g}" for name in names)],
-        ["standard error", *(f"{precision.standard_errors[name]:.3g}" for name in names)],
-        ["relative", *map(_error, errors.values())],
+        ["standard error", *(error_text(x, 3) for x in absolute.values())],
+        [
+            "relative",
+            *("" if math.isinf(absolute[name]) else _error(errors[name]) for name in names),
+        ],
         [remark, *(meanings.get(name, "") for name in names)],
     ]
     labels = (f"  {name.replace(GROWTH_RATE, 'growth rate')}" for name in names)
@@ -75,7 +88,8 @@ def _target_rows(plan: Plan, is_fewest: bool) -> Rows:
     if options.target is None or fewest is None:
         return []
     name, _ = plan.precision.worst(options.target_of)
-    goal = f"{100 * options.target:g}% for {name if options.target_of else 'every unknown'}"
+    aims = [name] if options.target_of else plan.precision.interest
+    goal = f"{100 * options.target:g}% for {in_words(aims) if aims else 'every unknown'}"
     visits, replicates = counted(len(plan.design.times), "visit"), plan.precision.replicates
     if is_fewest:
         return [("target", f"{goal} needs {visits}, with {counted(replicates, 'replicate')}")]
@@ -122,9 +136,11 @@ def _guess_rows(plan: Plan) -> Rows:
 
 
 def _method_rows(design: Design) -> Rows:
-    rows = information_rows(design)
-    if design.value != design.matrix[0, 0]:
-        meaning = CRITERIA[design.criterion].meaning
+    rows, interest = information_rows(design), design.request.interest
+    if not math.isclose(design.value, design.matrix[0, 0], rel_tol=1e-14) or (
+        interest and design.matrix.size > 1
+    ):
+        meaning = CRITERIA[design.criterion].meaning_for(interest)
         rows.insert(0, (f"criterion {design.criterion}", f"{design.value:.8g} ({meaning})"))
     return [*rows, ("search", _search_row(design))]
 

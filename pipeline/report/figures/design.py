@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from engine import Calendar, Design, InputError
 from engine.arrays import Floats
 from engine.design.diagnostics.risks import many_paths
+from engine.information.spec import in_words
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -31,7 +32,8 @@ def plot_design(
     """Plot the counts to expect under a design, above its visits and their sampling windows.
 
     The upper panel shows the expected count, in bands that hold the middle 50% and 95% of simulated
-    counts. The lower panel has a row for each visit.
+    counts. The lower panel has a row for each visit. If the design has an `interest`, a title
+    names it.
 
     Args:
         design: The result of `optimal_design`.
@@ -62,6 +64,8 @@ def plot_design(
     below.set(xlim=(0, 1.02 * end), xlabel=f"time ({time_unit})" if time_unit else "time")
     if calendar:
         below.set_xlabel(f"{calendar.unit} since {calendar.start:%Y-%m-%d}")
+    if interest := design.request.interest:
+        above.set_title(f"Design for {in_words(interest)}")
     add_legend(figure)
     return figure
 

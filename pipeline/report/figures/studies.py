@@ -41,7 +41,8 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
         results: The results of a `study` sweep, or a selection from them.
         variable: The summary: 'rmse', 'bias', 'coverage', 'wald_coverage', 'region_coverage',
             'area' or 'area_ratio'. Areas are compared with those of equal spacing, or else of the
-            last design.
+            last design. Where the growth rate is of interest, there are also 'growth_rate_rmse'
+            and 'growth_rate_bias'.
         x: The horizontal axis. By default it is p, unless another axis has far more values. If no
             axis varies, the designs stand side by side.
 
@@ -140,7 +141,7 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
     axes.plot([], [], "--", color="0.4", linewidth=1, label="predicted")
     sizes = np.append(here[variable], predicted)
     sizes = sizes[np.isfinite(sizes)]
-    if variable in ("rmse", "area") and sizes.size and 0 < 20 * sizes.min() < sizes.max():
+    if variable.endswith(("rmse", "area")) and sizes.size and 0 < 20 * sizes.min() < sizes.max():
         axes.set_yscale("log")
     if x:
         scale_x(axes, here[x])
