@@ -20,3 +20,27 @@ def size(n_bytes: float) -> str:
     """Write a number of bytes in kB, MB or GB."""
     unit, scale = ("GB", 1e9) if n_bytes >= 1e9 else ("MB", 1e6) if n_bytes >= 1e6 else ("kB", 1e3)
     return f"{n_bytes / scale:.3g} {unit}"
+
+
+def outdated_note(outdated: int, outside_grid: int = 0) -> str:
+    """Say how many cells this release would correct, and how to have that done."""
+    text = (
+        f"this release would correct {counted(outdated, 'cell')}, where an earlier one may have "
+        "taken the diffusion unasked."
+    )
+    if outside_grid < outdated:
+        text += " Run the sweep with --recompute outdated."
+    if outside_grid:
+        text += (
+            f" The sweep file's grid leaves out {outside_grid:,} of them. Put their values back "
+            "in it for --recompute outdated to reach them."
+        )
+    return text
+
+
+def mixed_note(approximate: int, done: int) -> str:
+    """Say that a store holds both exact and approximate results."""
+    return (
+        f"the results mix exact and approximate methods, with approximations in {approximate:,} of "
+        f"{counted(done, 'cell')}. The variable 'method' says which."
+    )

@@ -13,6 +13,7 @@ from typer import Argument, Option
 from engine import InputError
 from pipeline.cli.help import described, switch
 from pipeline.cli.output import FAILED, INTERRUPTED, Json, interruptibly, print_json, print_rows
+from pipeline.run.recompute import checked_recompute
 from pipeline.signals import deferred_signals
 from pipeline.wording import counted, duration, size
 
@@ -30,6 +31,8 @@ Out = Annotated[Path, described(_STORES, "Folder for the stores.", "DIR")]
 TakeOver = Annotated[
     bool, switch("--take-over", _STORES, "Take the store at once from any other run, which stops.")
 ]
+_RECOMPUTE_HELP = "Compute done cells again: those that are outdated, or all."
+Recompute = Annotated[str | None, described(_STORES, _RECOMPUTE_HELP, "outdated|all")]
 Workers = Annotated[
     int | None, described(_WHERE, "Worker processes.  [default: one for each core]", "K")
 ]
@@ -43,6 +46,7 @@ def run(
     sweep: Source,
     out: Out = _RESULTS,
     take_over: TakeOver = False,
+    recompute: Recompute = None,
     workers: Workers = None,
     cluster: Annotated[Path | None, _CLUSTER] = None,
     profile: ProfileName = None,
@@ -66,10 +70,12 @@ def run(
     Examples:
         popdesign run quickstart
         popdesign run sweep.yaml --workers 4 --cell-timeout 10m
+        popdesign run sweep.yaml --recompute outdated
         popdesign run sweep.yaml --cluster cluster.yaml --profile slurm
     """
     from sweeps.sweep import load_sweeps
 
+    recompute = checked_recompute(recompute)
     sweeps = load_sweeps(sweep)  # a bad file is reported before the slow imports
     from pipeline.cluster.jobs.driver_job import DriverJob
     from pipeline.cluster.jobs.scripts import JobScripts
@@ -82,14 +88,16 @@ def run(
         script = JobScripts(_batch(chosen, "--dry-run"), out).sample_worker()
         _print_scripts({"worker": script}, as_json)
         return
-    run, job = Run(sweeps, out, take_over, retry_failed=not skip_failed and job_number <= 1), None
+    retry_failed, job = not skip_failed and job_number <= 1, None
+    run = Run(sweeps, out, take_over, retry_failed, recompute=recompute)
     if job_number and cluster:
         batch = _batch(chosen, "--leg")
         job = DriverJob(sweep, out, cluster, profile, batch, run.stores, job_number, idle_jobs)
     try:
         outcomes = run.compute(chosen, job.seconds_left() if job else math.inf)
     except KeyboardInterrupt:
-        _interrupted("Interrupted. What was finished is saved: run the same command to resume.")
+        command = "it again without --recompute" if recompute == "all" else "the same command"
+        _interrupted(f"Interrupted. What was finished is saved: run {command} to resume.")
     _print_outcomes(outcomes, as_json)
     pending = any(outcome.state.pending for outcome in outcomes)
     if job:
@@ -104,6 +112,7 @@ def run(
 def plan(
     sweep: Source,
     out: Out = _RESULTS,
+    recompute: Recompute = None,
     workers: Workers = None,
     cluster: Annotated[Path | None, _CLUSTER] = None,
     profile: ProfileName = None,
@@ -119,8 +128,9 @@ def plan(
     from pipeline.run.plan import combined, plan_sweep, wall_seconds
     from sweeps.sweep import load_sweeps
 
+    recompute = checked_recompute(recompute)
     sweeps, count = load_sweeps(sweep), choose_profile(cluster, profile, workers).worker_count
-    plans = interruptibly(lambda: [plan_sweep(one, out.expanduser()) for one in sweeps])
+    plans = interruptibly(lambda: [plan_sweep(one, out.expanduser(), recompute) for one in sweeps])
     total, seconds = combined(plans), wall_seconds(plans, count)
     if as_json:
         each = list(map(asdict, plans))
@@ -146,6 +156,7 @@ def submit(
     dry_run: DryRun = False,
     out: Out = _RESULTS,
     take_over: TakeOver = False,
+    recompute: Recompute = None,
     as_json: Json = False,
 ) -> None:
     """Put a run in the batch queue, where it goes on until it is done.
@@ -160,8 +171,8 @@ def submit(
     from pipeline.store.leases.lease import hold
     from sweeps.sweep import load_sweeps
 
-    out = out.expanduser()
-    run = Run(load_sweeps(sweep), out, take_over)
+    out, recompute = out.expanduser(), checked_recompute(recompute)
+    run = Run(load_sweeps(sweep), out, take_over, recompute=recompute)
     run.check()
     batch = _batch(choose_profile(cluster, profile, workers), "submit")
     first = DriverJob(sweep, out, cluster, profile, batch, run.stores)
@@ -173,9 +184,13 @@ def submit(
         # This is done now, since the job would take the store again each time it is requeued.
         with hold(store, take_over=True):
             pass
+    # So is this. The jobs then only resume, however often they are requeued or hand over.
+    if reset := run.reset():
+        typer.echo(f"Made {counted(reset, 'done cell')} pending, to be computed again.", err=True)
     job = _submit(first)
     if as_json:
-        print_json({"job": job.number, "cluster": job.cluster, "log": str(first.log)})
+        log = str(first.log)
+        print_json({"job": job.number, "cluster": job.cluster, "log": log, "reset": reset})
     else:
         watch = f"popdesign status {shlex.quote(str(out))}"
         print_rows([("driver job", job), ("log", first.log), ("watch with", watch)])
@@ -225,13 +240,15 @@ def _print_scripts(scripts: dict[str, str], as_json: bool) -> None:
 
 
 def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
-    from pipeline.cli.status import failure_rows, summed
+    from pipeline.cli.status import accuracy_rows, failure_rows, summed
 
     if as_json:
         computed = sum(outcome.computed for outcome in outcomes)
-        print_json(summed([outcome.state for outcome in outcomes]) | {"computed": computed})
+        outside = sum(outcome.outdated_outside_grid for outcome in outcomes)
+        of_run = {"computed": computed, "outdated_outside_grid": outside}
+        print_json(summed([outcome.state for outcome in outcomes]) | of_run)
         return
-    for state, computed, _, seconds, value_range, totals in outcomes:
+    for state, computed, _, seconds, value_range, totals, outside in outcomes:
         cells = f"{state.done:,} of {state.cells:,} done"
         cells += f", {state.failed:,} failed" if state.failed else ""
         cells += f", {state.pending:,} pending" if state.pending else ""
@@ -241,4 +258,4 @@ def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
             rows.append(("range", "{}: {:.6g} to {:.6g}".format(*value_range)))
         if any(totals.values()):
             rows.append(("in all", ", ".join(f"{name} {n:,}" for name, n in totals.items())))
-        print_rows(rows + failure_rows(state, most=5))
+        print_rows(rows + accuracy_rows(state, outside) + failure_rows(state, most=5))

@@ -12,7 +12,7 @@ from pipeline.cluster.systems.base import JobState
 from pipeline.errors import real_paths
 from pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
 from pipeline.store.state import State, find_stores, read_state
-from pipeline.wording import counted, duration
+from pipeline.wording import counted, duration, mixed_note, outdated_note
 from sweeps.kinds.base import describe
 
 
@@ -37,11 +37,22 @@ def show_status(path: Path, as_json: bool) -> None:
 
 def summed(states: list[State]) -> dict[str, object]:
     """The counts and failures of several stores together, as JSON."""
-    keys = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
+    keys: tuple[str, ...] = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
+    keys += ("outdated", "approximate")
     # With no store yet the counts are null, since no cell pending would read as finished.
     counts = {key: sum(getattr(s, key) for s in states) if states else None for key in keys}
     failures = [{**failure, "store": s.store} for s in states for failure in s.failures]
     return counts | {"stores": [s.store for s in states], "failures": failures}
+
+
+def accuracy_rows(state: State, outdated_outside_grid: int = 0) -> Rows:
+    """What there is to say of outdated cells, and of approximate ones among exact ones."""
+    rows = []
+    if state.outdated:
+        rows.append(("outdated", outdated_note(state.outdated, outdated_outside_grid)))
+    if state.approximate:
+        rows.append(("mixed", mixed_note(state.approximate, state.done)))
+    return rows
 
 
 def failure_rows(state: State, most: int | None = None) -> Rows:
@@ -64,7 +75,7 @@ def _store_rows(state: State, jobs: list[QueuedJob]) -> Rows:
     [store] = real_paths([Path(state.store)])
     live = (job for job, its, _ in jobs if its in (JobState.PENDING, JobState.RUNNING))
     has_driver_job = any(job.role == "driver" and store in job.stores for job in live)
-    rows = [("store", state.store), ("cells", _cells(state))]
+    rows = [("store", state.store), ("cells", _cells(state)), *accuracy_rows(state)]
     return rows + _driver_rows(state, has_driver_job) + failure_rows(state)
 
 

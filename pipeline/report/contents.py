@@ -5,6 +5,7 @@ from typing import cast
 
 import xarray as xr
 
+from pipeline.report.figures.approximate import LABEL
 from pipeline.report.figures.information import (
     compare_with_optimum,
     plot_drops,
@@ -33,7 +34,14 @@ _LOSSES = {
 def choose_figures(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
     """The figures of a store. A kind with none of its own gets curves of its first variable."""
     if (dataset["status"] == Status.DONE).any():
-        yield from _BY_KIND.get(dataset.attrs["kind"], _first_variable)(dataset, folder)
+        figures = _BY_KIND.get(dataset.attrs["kind"], _first_variable)(dataset, folder)
+        yield from map(_explain_marks, figures)
+
+
+def _explain_marks(shown: ReportFigure) -> ReportFigure:
+    if not any(LABEL in axes.get_legend_handles_labels()[1] for axes in shown.figure.axes):
+        return shown
+    return shown._replace(caption=f"{shown.caption} Rings mark approximate results.")
 
 
 def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:

@@ -19,6 +19,7 @@ from pipeline.store.arrays.contents import Contents, in_one_generation
 from pipeline.store.reading import open_results
 from pipeline.store.state import State, find_stores, state_of
 from pipeline.version import VERSION
+from pipeline.wording import mixed_note, outdated_note
 
 _MARK = b'<meta name="generator" content="popdesign'
 
@@ -44,6 +45,7 @@ class _Section(NamedTuple):
     results: xr.Dataset
     images: list[_Image]
     tables: list[_Table]
+    notes: list[str]
 
 
 def write_report(source: Path, out: Path | None = None) -> Path:
@@ -70,7 +72,7 @@ def write_report(source: Path, out: Path | None = None) -> Path:
             prefix = f"{out}/{name}"
             images = list(_save_figures(results, folder, prefix))
             tables = list(_save_tables(results, state, prefix))
-            sections.append(_Section(name, state, results, images, tables))
+            sections.append(_Section(name, state, results, images, tables, list(_notes(state))))
         template = templates.get_template("page.html")
         page.write_text(template.render(title=title, sections=sections, version=VERSION), "utf-8")
     return page
@@ -80,7 +82,15 @@ def _read(store: Path) -> tuple[xr.Dataset, State]:
     """The results and the state from one reading, so that they agree while a sweep is running."""
     results = open_results(store)
     axes = {name: results[name].values for name in results.attrs["axes"]}
-    return results, state_of(store, Contents(axes, results["status"].values, {}))
+    values = {name: results[name].values for name in results.attrs["variables"]}
+    return results, state_of(store, Contents(axes, results["status"].values, values))
+
+
+def _notes(state: State) -> Iterator[str]:
+    if state.approximate:
+        yield mixed_note(state.approximate, state.done)
+    if state.outdated:
+        yield outdated_note(state.outdated)
 
 
 def _save_figures(results: xr.Dataset, folder: Folder, prefix: str) -> Iterator[_Image]:

@@ -17,7 +17,7 @@ from pipeline.run.work.replicates import TrialProgress
 from pipeline.run.work.work_list import WorkList
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Layout, Status
-from pipeline.store.opening import contents_for, layout_for, store_path
+from pipeline.store.opening import layout_for, start_for, store_path
 from sweeps.kinds.base import Cell, Kind, Search
 from sweeps.kinds.replicated import SET_UP, Replicated, Trial
 from sweeps.sweep import Sweep
@@ -66,12 +66,12 @@ def wall_seconds(plans: list[Plan], workers: int) -> float:
     return start + sum(plan.cpu_seconds / max(min(workers, plan.most_workers), 1) for plan in plans)
 
 
-def plan_sweep(sweep: Sweep, out: Path) -> Plan:
+def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
     """Scale the kind's rough costs by timing some cells, if any are cheap enough to sample."""
     path, kind = store_path(out, sweep), sweep.kind
     layout = layout_for(path, sweep)
-    trials = list(Journal(path, "trials"))
-    contents, _ = contents_for(path, sweep, layout, trials.append)
+    contents, _, reset, reopened = start_for(path, sweep, layout, recompute)
+    trials = [*reset.journals.get("trials", Journal(path, "trials")), *reopened]
     contents.status[contents.status == Status.FAILED] = Status.PENDING
     work = WorkList(layout, contents, sweep.grid)
     costs = TrialProgress(work, kind, trials).costs if isinstance(kind, Replicated) else work.costs

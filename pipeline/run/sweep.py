@@ -17,19 +17,23 @@ from pipeline.cluster.jobs.scripts import own_job_name
 from pipeline.cluster.network import remove_stale_folders
 from pipeline.cluster.pool import open_pool
 from pipeline.cluster.profiles import Profile, choose_profile
-from pipeline.errors import disk_errors
+from pipeline.errors import disk_errors, is_present
 from pipeline.run.driver import Driver, has_work
 from pipeline.run.progress import ProgressBar
+from pipeline.run.recompute import checked_recompute
 from pipeline.run.work.queues import TaskQueue
 from pipeline.run.work.replicates import ReplicateQueue
 from pipeline.run.work.searches import SearchQueue
 from pipeline.run.work.work_list import WorkList
 from pipeline.signals import deferred_signals
+from pipeline.store.accuracy import outdated_cells
 from pipeline.store.layout import Status
 from pipeline.store.leases.holder import refuse_if_held
+from pipeline.store.leases.lease import set_aside
 from pipeline.store.opening import layout_for, open_store, store_path
 from pipeline.store.state import State, state_of
 from pipeline.store.store import Store
+from pipeline.wording import mixed_note, outdated_note
 from sweeps.kinds.base import Search
 from sweeps.kinds.replicated import Replicated
 from sweeps.sweep import Sweep, load_sweeps
@@ -49,6 +53,7 @@ class Outcome(NamedTuple):
     seconds: float
     value_range: tuple[str, float, float] | None  # the first variable's name, least and greatest
     totals: dict[str, int]  # by name, for the variables that count something
+    outdated_outside_grid: int
 
 
 class Run(NamedTuple):
@@ -59,6 +64,7 @@ class Run(NamedTuple):
     take_over: bool
     retry_failed: bool = True
     show_progress: bool = True
+    recompute: str | None = None
 
     @property
     def stores(self) -> list[Path]:
@@ -72,13 +78,25 @@ class Run(NamedTuple):
             with disk_errors(path):
                 refuse_if_held(path, self.take_over)
 
+    def reset(self) -> int:
+        """Make the cells to recompute pending, for a later run. Return how many there are."""
+        count = 0
+        for path, sweep in zip(self.stores, self.sweeps, strict=True):
+            if self.recompute and (is_present(path) or set_aside(path)):
+                with open_store(path, sweep, self.take_over, self.recompute) as store:
+                    count += store.reset
+                    if left := _outdated_outside_grid(sweep, store):
+                        logger.warning("%s: %s", path, outdated_note(left, left))
+        return count
+
     def compute(self, cluster: Profile | Client, seconds: float = math.inf) -> list[Outcome]:
         """Run the sweeps in turn for at most `seconds`. A cluster starts only if there is work."""
         self.check()
         outcomes, pool, paths, deadline = [], None, self.stores, time.monotonic() + seconds
         with deferred_signals(), ExitStack() as cleanup:
+            options = self.take_over, self.recompute
             opened = [
-                (sweep, cleanup.enter_context(open_store(path, sweep, self.take_over)))
+                (sweep, cleanup.enter_context(open_store(path, sweep, *options)))
                 for path, sweep in zip(paths, self.sweeps, strict=True)
             ]
             remove_stale_folders(self.out, paths)
@@ -90,7 +108,7 @@ class Run(NamedTuple):
                     with ProgressBar(sweep.name, queue, self.show_progress) as progress:
                         Driver(pool, queue).run(progress, deadline)
                 store.flush()
-                outcomes.append(_finish(queue, time.monotonic() - start))
+                outcomes.append(_finish(sweep, queue, time.monotonic() - start))
         return outcomes
 
 
@@ -104,6 +122,7 @@ def run_sweep(
     client: Client | None = None,
     progress: bool = True,
     take_over: bool = False,
+    recompute: str | None = None,
 ) -> "xr.Dataset | dict[str, xr.Dataset]":
     """Compute the cells of a sweep that are not in its store yet, and return all of them.
 
@@ -124,6 +143,9 @@ def run_sweep(
         progress: Whether to show progress on standard error.
         take_over: Whether to take the stores at once from any run that holds them. That run then
             stops.
+        recompute: Which done cells of the grid to discard and compute again: 'outdated' for those
+            of an earlier release that this one would correct, or 'all'. To resume such a run after
+            an interruption, leave this out.
 
     Returns:
         An `xarray.Dataset`, as from `open_results`. For several sweep files, a dictionary of
@@ -148,9 +170,18 @@ def run_sweep(
 
     if client is not None and (workers or cluster or profile):
         raise InputError("client is given, so leave out workers, cluster and profile.")
-    run = Run(load_sweeps(sweep), Path(out).expanduser(), take_over, show_progress=progress)
+    recompute, folder = checked_recompute(recompute), Path(out).expanduser()
+    run = Run(load_sweeps(sweep), folder, take_over, show_progress=progress, recompute=recompute)
     outcomes, datasets = run.compute(client or choose_profile(cluster, profile, workers)), {}
-    for one, (state, *_) in zip(run.sweeps, outcomes, strict=True):
+    for one, outcome in zip(run.sweeps, outcomes, strict=True):
+        state = outcome.state
+        if state.outdated:
+            note = outdated_note(state.outdated, outcome.outdated_outside_grid)
+            logger.warning(
+                "%s: %s", one.name, note.replace("--recompute outdated", "recompute='outdated'")
+            )
+        if state.approximate:
+            logger.warning("%s: %s", one.name, mixed_note(state.approximate, state.done))
         if state.failed:
             logger.warning(
                 "%s: %d cells failed. See: popdesign status %s", one.name, state.failed, state.store
@@ -172,7 +203,7 @@ def _queue_for(sweep: Sweep, store: Store, retry: bool) -> TaskQueue:
     return TaskQueue(work, store)
 
 
-def _finish(queue: TaskQueue, seconds: float) -> Outcome:
+def _finish(sweep: Sweep, queue: TaskQueue, seconds: float) -> Outcome:
     """Clear the journals of a complete store, and sum the run up."""
     store = queue.store
     state = state_of(store.path, store.contents)
@@ -187,4 +218,10 @@ def _finish(queue: TaskQueue, seconds: float) -> Outcome:
         value_range = (first.long_name, float(np.nanmin(values)), float(np.nanmax(values)))
     counters = (variable.name for variable in store.layout.variables if variable.is_count)
     totals = {name: int(np.nansum(store.contents.values[name])) for name in counters}
-    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, value_range, totals)
+    outside = _outdated_outside_grid(sweep, store) if state.outdated else 0
+    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, value_range, totals, outside)
+
+
+def _outdated_outside_grid(sweep: Sweep, store: Store) -> int:
+    outside = sweep.grid.costs(store.layout.axes) == 0
+    return int((outdated_cells(store.layout.kind, store.contents) & outside).sum())

@@ -2,10 +2,10 @@
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from pipeline.store.layout import JOURNAL
 from pipeline.store.leases.lease import Lease
@@ -26,6 +26,7 @@ class ProbeRecord(TypedDict):
     probe: float
     findings: Result
     seconds: float
+    revision: NotRequired[int]  # of the engine; formats 1 and 2 have none
 
 
 class Journal:
@@ -47,6 +48,13 @@ class Journal:
         text = json.dumps(record).encode()
         # The line end comes first, to close a line that a kill has cut short.
         self._unsaved.append(b"\n" + _checksum(text) + b" " + text)
+
+    def replace(self, lease: Lease, records: Iterable[object]) -> None:
+        """Put these records in place of those on the disk, in a store that is being staged."""
+        self.clear(lease)
+        for record in records:
+            self.add(record)
+        self.flush(lease)
 
     def flush(self, lease: Lease) -> None:
         """Put the records on the disk."""

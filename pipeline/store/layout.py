@@ -13,6 +13,7 @@ from engine.arrays import Integers
 from sweeps.grid import Axes, check_size
 from sweeps.kinds.base import Cell, Kind, Variable
 from sweeps.kinds.replicated import Replicated
+from sweeps.revisions import ENGINE_REVISION
 
 JOURNAL = "journal"
 SECONDS = Variable("seconds", "computing time in seconds")
@@ -61,8 +62,8 @@ class Layout:
 
     @functools.cached_property
     def variables(self) -> list[Variable]:
-        """The kind's own variables, and then the computing time."""
-        return [*self.kind.variables(self.axes), SECONDS]
+        """The kind's own variables, then the engine's revision and the computing time."""
+        return [*self.kind.variables(self.axes), ENGINE_REVISION, SECONDS]
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:

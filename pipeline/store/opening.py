@@ -1,4 +1,4 @@
-"""Fitting a store to a sweep file: creating, resuming, extending, repairing and migrating.
+"""Fitting a store to a sweep file: creating, resuming, extending, repairing, migrating, resetting.
 
 All are one operation. The old store is read and checked, its cells are copied by value onto the
 axes now wanted, and if anything differs a new store is built inside the lease and swapped in.
@@ -8,9 +8,10 @@ import json
 import logging
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,16 +29,27 @@ from pipeline.store.arrays.writing import create_store
 from pipeline.store.journal import Journal
 from pipeline.store.layout import JOURNAL, Layout, Status
 from pipeline.store.leases.lease import Lease, hold, set_aside, sync_paths
+from pipeline.store.recompute import Reset
 from pipeline.store.store import Store
 from pipeline.store.trials import TrialRecord, reopen
 from pipeline.wording import counted
 from sweeps.grid import merged
 from sweeps.kinds.replicated import Replicated
+from sweeps.revisions import ENGINE_REVISION
 from sweeps.sweep import Sweep
 
 logger = logging.getLogger(__name__)
 
 _Settings = Mapping[str, object]
+
+
+class Start(NamedTuple):
+    """What a store should hold as a run begins, and whether it does so already."""
+
+    contents: Contents
+    is_current: bool
+    reset: Reset
+    reopened: list[TrialRecord]  # the trials of done cells that need more replicates
 
 
 def store_path(out: Path, sweep: Sweep) -> Path:
@@ -84,13 +96,8 @@ def _difference(stored: _Settings, wanted: _Settings, within: str = "") -> str |
     return None
 
 
-def contents_for(
-    path: Path, sweep: Sweep, layout: Layout, keep: Callable[[TrialRecord], None]
-) -> tuple[Contents, bool]:
-    """Return what the store should hold as a run begins, and whether it does so already.
-
-    A done cell that needs more replicates becomes pending, and its trials are passed to `keep`.
-    """
+def start_for(path: Path, sweep: Sweep, layout: Layout, recompute: str | None = None) -> Start:
+    """A done cell becomes pending if it is to be recomputed, or needs more replicates."""
     contents, existing = Contents.empty(layout), _existing(path)
     old = read_contents(existing) if existing else None
     if old:
@@ -103,28 +110,38 @@ def contents_for(
     wanted, status = sweep.grid.costs(layout.axes) > 0, contents.status
     status[wanted & (status == Status.OUTSIDE_GRID)] = Status.PENDING
     status[~wanted & (status != Status.DONE)] = Status.OUTSIDE_GRID
+    reset = Reset.apply(recompute, existing or path, layout, contents, wanted)
+    reopened: list[TrialRecord] = []
     if isinstance(sweep.kind, Replicated):
-        reopen(layout, contents, sweep.kind, wanted, keep)
-    if not existing or not old or not old.whole:
-        return contents, False
-    # A finished store of format 1 may be read-only, or shared with an earlier release.
-    if not read_generation(existing) and np.isin(status, [Status.PENDING, Status.FAILED]).any():
-        return contents, False
-    return contents, (
-        read_attributes(existing)["sweep_file"] == sweep.text
-        and old.values.keys() == contents.values.keys()
-        and np.array_equal(old.status, status)
+        reopen(layout, contents, sweep.kind, wanted, reopened.append)
+    is_current = existing and old and not reset.journals and _fits(existing, old, contents, sweep)
+    return Start(contents, bool(is_current), reset, reopened)
+
+
+def _fits(store: Path, old: Contents, contents: Contents, sweep: Sweep) -> bool:
+    """Whether the store can be used as it is."""
+    # A finished store of an earlier format may be read-only, or shared with an earlier release.
+    is_finished = not np.isin(contents.status, [Status.PENDING, Status.FAILED]).any()
+    differing = old.values.keys() ^ contents.values.keys()
+    return (
+        old.whole
+        and (is_finished or bool(read_generation(store)))
+        and differing <= ({ENGINE_REVISION.name} if is_finished else set())
+        and read_attributes(store)["sweep_file"] == sweep.text
+        and np.array_equal(old.status, contents.status)
     )
 
 
 @contextmanager
-def open_store(path: Path, sweep: Sweep, take_over: bool = False) -> Iterator[Store]:
+def open_store(
+    path: Path, sweep: Sweep, take_over: bool = False, recompute: str | None = None
+) -> Iterator[Store]:
     """Hold the store and fit it to the sweep. It is saved on the way out, whatever happens."""
     make_folder(path.parent)
     with hold(path, take_over) as lease:
         try:
             with lease.errors():
-                store = _prepare(lease, sweep)
+                store = _prepare(lease, sweep, recompute)
         except InputError:
             lease.check()  # a store that another driver is swapping looks damaged
             raise
@@ -134,21 +151,25 @@ def open_store(path: Path, sweep: Sweep, take_over: bool = False) -> Iterator[St
             store.flush()
 
 
-def _prepare(lease: Lease, sweep: Sweep) -> Store:
+def _prepare(lease: Lease, sweep: Sweep, recompute: str | None) -> Store:
     path, new = lease.store, lease.staging / "new"
     layout, trials = layout_for(path, sweep), Journal(new, "trials")
     for leftover in list(path.glob("*/c/**/*.partial")):  # left by zarr in format 1
         leftover.unlink()
-    contents, current = contents_for(path, sweep, layout, trials.add)
-    if not current:
+    contents, is_current, reset, reopened = start_for(path, sweep, layout, recompute)
+    if not is_current:
         create_store(lease, new, layout, contents, sweep.text)
         if is_present(path):
             _carry_over(path, new)
+        for name, records in reset.journals.items():
+            Journal(new, name).replace(lease, records)
+        for record in reopened:
+            trials.add(record)
         trials.flush(lease)
         sync_paths([new, new / JOURNAL])
         lease.swap_in(new)
         sync_paths([path.parent])
-    return Store(lease, layout, contents)
+    return Store(lease, layout, contents, reset.cells)
 
 
 def _existing(path: Path) -> Path | None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine import InputError
+from pipeline.store.accuracy import count_approximate, count_outdated
 from pipeline.store.arrays.contents import (
     Contents,
     in_one_generation,
@@ -34,6 +35,8 @@ class State(NamedTuple):
     driver: DriverInfo | None
     replicates_saved: int  # in the journal, for cells that are not done
     lost: int  # of the pending cells, those that were done until a chunk was damaged
+    outdated: int  # of the done cells, those that this release would correct
+    approximate: int  # of the done cells, the approximate ones, if there are exact ones too
 
 
 def read_state(path: Path) -> State:
@@ -63,7 +66,8 @@ def state_of(path: Path, contents: Contents) -> State:
     }
     counts = (done + failed + pending, done, failed, pending)
     driver = live_driver(path.resolve())
-    return State(str(path), *counts, failures, driver, len(waiting), contents.lost)
+    accuracy = count_outdated(path, contents), count_approximate(contents)
+    return State(str(path), *counts, failures, driver, len(waiting), contents.lost, *accuracy)
 
 
 def find_stores(path: Path) -> list[Path]:

@@ -17,11 +17,12 @@ from pipeline.store.leases.lease import Lease
 class Store:
     """A store that is open for writing. Only the driver that holds the lease has one."""
 
-    def __init__(self, lease: Lease, layout: Layout, contents: Contents) -> None:
+    def __init__(self, lease: Lease, layout: Layout, contents: Contents, reset: int = 0) -> None:
         path = lease.store
         self.path, self.lease, self.layout, self.contents = path, lease, layout, contents
         self.failures, self.probes = Journal(path, "failures"), Journal(path, "probes")
         self.trials = Journal(path, "trials")
+        self.reset = reset  # how many done cells a recompute has just made pending
         self._generation = read_generation(path)
         self._new_values: list[Integers] = []
         self._new_status: list[Integers] = []

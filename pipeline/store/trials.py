@@ -1,7 +1,7 @@
 """The trials of replicated cells: in the journal while a cell is open, in the arrays once done."""
 
 from collections.abc import Callable, Mapping
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from pipeline.store.arrays.contents import Contents
 from pipeline.store.layout import SECONDS, Layout, Status, cell_shape, to_cells
 from sweeps.kinds.base import Cell, Result
 from sweeps.kinds.replicated import COUNT, REPLICATE, SET_UP, Replicated
+from sweeps.revisions import ENGINE_REVISION
 
 
 class TrialRecord(TypedDict):
@@ -21,6 +22,7 @@ class TrialRecord(TypedDict):
     number: int
     findings: Result
     seconds: float
+    revision: NotRequired[int]  # of the engine; formats 1 and 2 have none
 
 
 class TrialTable:
@@ -84,10 +86,13 @@ def reopen(
         held = {name: array[index] for name, array in values.items()}
         sizes = np.where(held[COUNT] > 0, held[COUNT] + 1, 0).astype(int)
         seconds = float(held[SECONDS.name] / sizes.sum())
+        revision = int(held[ENGINE_REVISION.name])
         for arm, size in zip(table.arms, sizes, strict=True):
             for n in range(size):
                 found = table.findings(arm, n, held)
-                keep(TrialRecord(cell=cell, arm=arm, number=n, findings=found, seconds=seconds))
+                record = TrialRecord(cell=cell, arm=arm, number=n, findings=found, seconds=seconds)
+                record["revision"] = revision
+                keep(record)
         contents.status[index] = Status.PENDING
         for array in values.values():
             array[index] = np.nan

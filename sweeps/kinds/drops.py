@@ -17,6 +17,7 @@ from engine.design.problem import DesignProblem
 from engine.design.spec import DesignSpec
 from engine.quantities import N, P
 from sweeps.kinds.base import Axis, Cell, Dimension, Result, Search, Variable, visits
+from sweeps.kinds.codes import APPROXIMATE_METHODS
 from sweeps.kinds.information import ERROR, METHOD, InformationKind
 from sweeps.schema import number
 
@@ -24,10 +25,17 @@ OUTCOMES = ("found", "none", "returns")
 
 
 def _accuracy(probes: list[Probe]) -> Result:
-    """The error and method of the least accurate probe."""
-    worst = max(probes, key=lambda probe: probe.value_error)
-    method = METHOD.flags.index(worst.method) if worst.method else math.nan
-    return {"error": worst.value_error, "method": method}
+    """The largest error, and the method of the least accurate probe.
+
+    An approximation is less accurate than any other method, and an unknown error than any known.
+    """
+
+    def error(probe: Probe) -> float:
+        return math.inf if math.isnan(probe.value_error) else probe.value_error
+
+    name = max(probes, key=lambda probe: (probe.method in APPROXIMATE_METHODS, error(probe))).method
+    method = METHOD.flags.index(name) if name else math.nan
+    return {"error": max(probes, key=error).value_error, "method": method}
 
 
 class DropsKind(InformationKind, Search):

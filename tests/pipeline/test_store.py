@@ -202,11 +202,12 @@ def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
     # A later release may list the settings in another order, and add some at their defaults.
     before, after = (sweep.kind.model_validate(json.loads(d.settings)) for d in (old, migrated))
     assert after == before
-    changed = {"format_version": 2, "popdesign_version": VERSION, "settings": migrated.settings}
-    xr.testing.assert_identical(migrated, old.assign_attrs(changed))
+    changed = {"format_version": 3, "popdesign_version": VERSION, "settings": migrated.settings}
+    changed["variables"] = [*old.attrs["variables"][:-1], "engine_revision", "seconds"]
+    xr.testing.assert_identical(migrated[list(old)], old.assign_attrs(changed))
     assert read_state(store) == state
     new = run_sweep(file, store.parent, client=client)
-    xr.testing.assert_equal(new.where(old.status == 1), old.where(old.status == 1))
+    xr.testing.assert_equal(new[list(old)].where(old.status == 1), old.where(old.status == 1))
     assert (new.status == 1).all()
 
 

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from engine.errors import spelling
+from pipeline.report.figures.approximate import approximate_cells, mark_approximate
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -18,6 +19,7 @@ from pipeline.report.figures.panels import (
     symbol,
     wrap_label,
 )
+from sweeps.kinds.codes import APPROXIMATE_CODES
 
 _LINE_STYLES = ("-", "--", "-.", (0, (1, 1)))
 
@@ -63,8 +65,10 @@ def plot_information(
         hue = "n" if "n" in short else short[-1]
     values, label = _variable(results, variable)
     figure, each = panels(results, [x, hue] if hue else [x], axis_label(results, x), label)
+    approximate = approximate_cells(results)
     for axes, selection in each:
         here = values.sel(selection)
+        mark_approximate(axes, *xr.broadcast(here[x], here, approximate.sel(selection)))
         for i, level in enumerate(results[hue].values if hue else [None]):
             curve = (here.sel({hue: level}) if hue else here).dropna(x)
             if curve.size:
@@ -109,6 +113,7 @@ def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
     """
     x = choose_axis(drops, x, ["lam"])
     figure, each = panels(drops, [x], axis_label(drops, x), "drop value of $p$", share_y=True)
+    approximate = approximate_cells(drops)
     for axes, selection in each:
         for i, number in enumerate(drops["drop"].values):
             here = drops.sel({**selection, "drop": number})
@@ -116,6 +121,8 @@ def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
             if low.size:
                 colour = _draw_curve(axes, x, (low + high) / 2, i, f"$t_{{{number}}}$ drops")
                 axes.fill_between(low[x], low, high, color=colour, alpha=0.3, linewidth=0)
+                marked = approximate.sel(selection).sel({x: low[x]})
+                mark_approximate(axes, low[x], (low + high) / 2, marked)
         axes.set_ylim(0, 1.04)
         scale_x(axes, drops[x])
     add_legend(figure)
@@ -166,17 +173,21 @@ def plot_heat_map(
     values, label = _variable(results, variable)
     labels = axis_label(results, x), axis_label(results, y)
     figure, each = panels(results, [x, y], *labels, share_y=True)
-    drawn = [(axes, results.sel(selection)) for axes, selection in each]
+    drawn, approximate = list(each), approximate_cells(results)
     limits = {"vmin": float(values.min()), "vmax": float(values.max())} if drawn else {}
-    for axes, here in drawn:
+    for axes, selection in drawn:
+        here = results.sel(selection)
         surface = here[values.name].transpose(y, x)
         mesh = axes.pcolormesh(here[x], here[y], surface, cmap="cividis", rasterized=True, **limits)  # type: ignore[arg-type]
+        mark_approximate(axes, *xr.broadcast(here[x], here[y], approximate.sel(selection)))
         scale_x(axes, results[x])
         best = cell_in(designs, here) if designs and (x, y) == ("p", "t1") else None
         if best and best["status"].dims == ("p",):
             first = best["times"].sel(visit=1) / best["t_max"]
             axes.plot(best["p"], first, ".", color=COLOURS[1], markersize=2.5, label="optimal")
             axes.legend(loc="lower left", fontsize="small", markerscale=3)
+        elif approximate.sel(selection).any():
+            axes.legend(loc="upper left", fontsize="small")
     if drawn:
         figure.colorbar(mesh, ax=[axes for axes, _ in drawn], label=wrap_label(label), aspect=30)
     return figure
@@ -189,7 +200,10 @@ def compare_with_optimum(schedule: xr.Dataset, designs: xr.Dataset) -> xr.Datase
     loss = loss.assign_attrs(long_name="information lost (%)")
     apart = abs(given["times"] - best["times"]) / best["t_max"]
     distance = apart.max("visit").assign_attrs(long_name=r"largest error in a time / $t_{\max}$")
-    return xr.Dataset({"loss": loss, "distance": distance, "status": loss.notnull().astype(int)})
+    # A comparison is approximate if either side is.
+    method = best["method"].where(best["method"].isin(APPROXIMATE_CODES), given["method"])
+    status, method = loss.notnull().astype(int), method.where(loss.notnull())
+    return xr.Dataset({"loss": loss, "distance": distance, "status": status, "method": method})
 
 
 def _variable(results: xr.Dataset, name: str) -> tuple[xr.DataArray, str]:

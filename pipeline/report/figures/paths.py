@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from engine import Simulation
 from engine.arrays import Floats
+from pipeline.report.figures.approximate import approximate_cells, mark_approximate
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -123,13 +124,14 @@ def plot_schedules(designs: xr.Dataset) -> Figure:
         >>> figure.axes[0].lines[0].get_xdata().round(1).tolist()
         [0.5, 1.0]
     """
-    cells = selections(designs, [])
+    cells, approximate = selections(designs, []), approximate_cells(designs)
     figure, axes = single_panel("time", "", height=1.1 + 0.4 * len(cells))
     for row, selection in enumerate(cells):
         here = designs.sel(selection)
         axes.hlines(row, 0, here["t_max"].item(), color="0.8", zorder=0)
         rows = np.full(here.sizes["visit"], row)
         axes.plot(here["times"], rows, "o", color=COLOURS[0], label="optimal")
+        mark_approximate(axes, here["times"], rows, approximate.sel(selection))
         if "times_compared" in here:
             axes.plot(here["times_compared"], rows, "x", color=COLOURS[1], label="compared")
     axes.set_yticks(range(len(cells)), [title_of(designs, selection) for selection in cells])

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from engine.arrays import Floats
+from pipeline.report.figures.approximate import approximate_cells, mark_approximate
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -75,9 +76,12 @@ def plot_times(
     figure, each = panels(
         designs, [x], axis_label(designs, x), "optimal time", share_y=not t_max_varies
     )
+    approximate = approximate_cells(designs)
     for axes, selection in each:
         here = designs.sel(selection)
         _draw(axes, curves := _curves(here, x, drops), marker(designs.sizes[x]))
+        times = here["times"].transpose("visit", x)
+        mark_approximate(axes, here[x], times, approximate.sel(selection))
         jumps = curves.jumps
         if "times_compared" in here:
             compared = here["times_compared"].transpose(x, "visit").values

@@ -9,11 +9,13 @@ from engine import InputError
 from pipeline.run.tasks import TaskResult
 from pipeline.run.work.queues import Task, TaskQueue
 from pipeline.run.work.work_list import WorkList
+from pipeline.store.recompute import trial_revision
 from pipeline.store.store import Store
 from pipeline.store.trials import TrialRecord, TrialTable
 from pipeline.wording import counted
 from sweeps.kinds.base import Result, describe
 from sweeps.kinds.replicated import SET_UP, Costs, Replicated, Trial
+from sweeps.revisions import ENGINE_REVISION, REVISION
 
 
 class TrialProgress:
@@ -22,10 +24,13 @@ class TrialProgress:
     def __init__(self, work: WorkList, wanted: Replicated, records: Iterable[TrialRecord]) -> None:
         self.cells = work.inputs(range(len(work)))
         self.tables = defaultdict[int, TrialTable](lambda: TrialTable(work.layout))
+        self.revisions = defaultdict[int, int](lambda: REVISION)
         problems = {frozenset(cell.items()): problem for problem, cell in enumerate(self.cells)}
         for record in records:
             if (problem := problems.get(frozenset(record["cell"].items()))) is not None:
                 self.tables[problem].enter(record)
+                revision = trial_revision(work.layout.kind, record)
+                self.revisions[problem] = min(self.revisions[problem], revision)
         whole = wanted.replicates * len(wanted.arm_names)
         self.lacking = np.full(len(work), whole)
         for problem, table in self.tables.items():
@@ -49,7 +54,7 @@ class ReplicateQueue(TaskQueue):
         self._kind, self._wanted = work.layout.kind, wanted
         journalled = TrialProgress(work, wanted, store.trials)
         self._cells, self._tables = journalled.cells, journalled.tables
-        self._estimates = journalled.costs
+        self._estimates, self._revisions = journalled.costs, journalled.revisions
         self._costs: dict[tuple[int, str], Costs] = {}
         self._set_ups: dict[tuple[int, str], Result] = {}
         self._left: dict[int, set[Task]] = {}
@@ -120,6 +125,7 @@ class ReplicateQueue(TaskQueue):
         problem, _, arm, number = task
         cell, table = self._cells[problem], self._tables[problem]
         record = TrialRecord(cell=cell, arm=arm, number=number, findings=found, seconds=seconds)
+        record["revision"] = REVISION
         table.enter(record)
         self.store.trials.add(record)
         self._left[problem].remove(task)
@@ -136,6 +142,7 @@ class ReplicateQueue(TaskQueue):
         if not self._left[problem]:
             table = self._tables[problem]
             result = {**table.result(), **self._kind.summarise(self._cells[problem], table.values)}
+            result[ENGINE_REVISION.name] = self._revisions[problem]
             self._finish(problem, TaskResult(result, float(np.nansum(table.seconds))))
 
     def _finish(self, problem: int, result: TaskResult) -> None:

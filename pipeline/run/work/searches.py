@@ -13,8 +13,10 @@ from pipeline.run.tasks import TaskResult
 from pipeline.run.work.queues import Task, TaskQueue
 from pipeline.run.work.work_list import WorkList
 from pipeline.store.journal import ProbeRecord
+from pipeline.store.recompute import probe_revision
 from pipeline.store.store import Store
 from sweeps.kinds.base import Cell, Search, describe
+from sweeps.revisions import ENGINE_REVISION, REVISION
 
 logger = logging.getLogger(__name__)
 
@@ -38,9 +40,12 @@ class SearchQueue(TaskQueue):
         self._kind = kind
         self._searches: dict[int, _OpenSearch] = {}
         self._journalled = defaultdict[object, dict[float, TaskResult]](dict)
+        self._revisions = defaultdict[object, int](lambda: REVISION)
         for record in store.probes:
+            key = frozenset(record["cell"].items())
             result = TaskResult(record["findings"], record["seconds"])
-            self._journalled[frozenset(record["cell"].items())][record["probe"]] = result
+            self._journalled[key][record["probe"]] = result
+            self._revisions[key] = min(self._revisions[key], probe_revision(kind, record))
 
     def take_speculative(self) -> list[Task]:
         """Take a probe that some search may want next."""
@@ -74,6 +79,7 @@ class SearchQueue(TaskQueue):
             search.results[probe] = TaskResult(json.loads(json.dumps(value)), seconds)
             if not isinstance(value, str):
                 record = ProbeRecord(cell=search.cell, probe=probe, findings=value, seconds=seconds)
+                record["revision"] = REVISION
                 self.store.probes.add(record)
                 self.saved += 1
             # A search may need more probes than usual, so it never counts as done beforehand.
@@ -96,6 +102,7 @@ class SearchQueue(TaskQueue):
         for warning in caught:
             logger.warning("%s: %s", describe(search.cell), warning.message)
         if not isinstance(step, Wanted):
+            step[ENGINE_REVISION.name] = self._revisions[frozenset(search.cell.items())]
             self._finish(problem, TaskResult(step, sum(r.seconds for r in search.results.values())))
         elif failed := [p for p in step.needed if p in search.results]:
             reason = f"at {self._kind.probed}={failed[0]!r}: {search.results[failed[0]].value}"

@@ -10,6 +10,7 @@ from pipeline.store.arrays.contents import Contents
 from pipeline.store.layout import SECONDS, Layout, Status, cell_shape, to_cells
 from sweeps.grid import Grid
 from sweeps.kinds.base import Cell, Result
+from sweeps.revisions import ENGINE_REVISION, REVISION
 
 # Cells that are cheaper than this go in the order of the store, so that each save touches few
 # chunks. It is chosen by judgement: such cells are too short to keep one worker busy at the end.
@@ -53,12 +54,17 @@ class WorkList:
     def expand(
         self, problems: Sequence[int], results: Sequence[Result], seconds: Sequence[float]
     ) -> tuple[Integers, dict[str, Floats]]:
-        """Return the cells of these problems and their variables. Cells share a problem's time."""
+        """Return the cells of these problems and their variables. Cells share a problem's time.
+
+        A result names its revision only if it may rest on the records of an earlier one.
+        """
         starts = self._bounds[problems]
         sizes = self._bounds[np.add(problems, 1)] - starts
         members = np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
         values = {SECONDS.name: np.repeat(np.divide(seconds, sizes), sizes)}
-        for variable in self.layout.variables[:-1]:
+        revisions = np.array([r.get(ENGINE_REVISION.name, REVISION) for r in results], float)
+        values[ENGINE_REVISION.name] = np.repeat(revisions, sizes)
+        for variable in (v for v in self.layout.variables if v not in (ENGINE_REVISION, SECONDS)):
             rows = _padded([result[variable.name] for result in results], cell_shape(variable))
             factors = self._time_scales[members] ** variable.time_power
             values[variable.name] = (np.repeat(rows, sizes, axis=0).T * factors).T

@@ -17,8 +17,9 @@ from pipeline.errors import RunError, is_present
 from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
 from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape, region
 from sweeps.grid import Axes
+from sweeps.revisions import ENGINE_REVISION
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Spare copies of the axes lie in the same folder. The hyphen keeps this name apart from theirs.
 CHECKSUMS = f"{JOURNAL}/cell-checksums"
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.
@@ -78,6 +79,8 @@ class Contents:
         for name in self.values.keys() & old.values.keys():
             inner = tuple(slice(size) for size in old.values[name].shape[len(self.axes) :])
             self.values[name][where + inner] = old.values[name]
+        if ENGINE_REVISION.name not in old.values:  # formats 1 and 2
+            self.values[ENGINE_REVISION.name][self.status == Status.DONE] = 0
 
 
 def read_attributes(path: Path) -> StoreAttributes:
