@@ -33,7 +33,9 @@ def plain_information(problem: Problem, unknowns: tuple[str, ...], rare: float =
     def descend(joint: Floats, depth: int) -> Floats:
         joint = joint @ steps[depth]
         probabilities = joint @ emission
-        parents, counts = np.nonzero(probabilities[0] > (rare if depth < len(steps) - 1 else 1e-200))
+        parents, counts = np.nonzero(
+            probabilities[0] > (rare if depth < len(steps) - 1 else 1e-200)
+        )
         if depth == len(steps) - 1:
             own = probabilities[:, parents, counts]
             derivatives = (own[1::2] - own[2::2]) / widths[:, None]

@@ -35,10 +35,12 @@ class Chain(NamedTuple):
 
     def perfect_seconds(self) -> float:
         """Estimate the time for perfect counts."""
-        return self.n * (_OVERHEAD_SECONDS + self._series_seconds + _FACTORS * self._product_seconds)
+        return self.n * (
+            _OVERHEAD_SECONDS + self._series_seconds + _FACTORS * self._product_seconds
+        )
 
     def sequences_seconds(self, mean_count: float, rtol: float) -> float:
-        """Estimate the time for a filter over every sequence of counts, from the largest mean count."""
+        """Estimate the time to filter every sequence of counts, from the largest mean count."""
         likely = min(self._likely, mean_count + _LIKELY_COUNTS)
         nodes = (likely * math.sqrt(math.log(rtol / 1e6) / -30)) ** min(self.n - 1, 50)
         each = 2 * self._row_seconds + _STATE_SECONDS * self.states

@@ -129,7 +129,11 @@ def _contenders(
 def _finite_state_contenders(
     problem: DesignProblem, objective: Objective, begin: list[Floats] | None
 ) -> tuple[list[Floats], list[LocalOptimum]]:
-    gradient, rtol, is_maximin = objective.value_and_gradient, problem.search_rtol, problem.criterion.average is None
+    gradient, rtol, is_maximin = (
+        objective.value_and_gradient,
+        problem.search_rtol,
+        problem.criterion.average is None,
+    )
     optima: list[LocalOptimum] = []
     if begin is None:
         n, counts, effort = problem.spec.n, problem.experiment.observation.counts, problem.effort

@@ -14,7 +14,7 @@ from engine.information.base import Estimate, Experiment
 from engine.information.matrices import HARMLESS_ERROR
 from engine.markov.moments import solve_moments
 
-# The factor was fitted to cover the errors of seeded problems, as benchmarks/everyday.py checks.
+# The factor was fitted to cover the errors of seeded problems, as benchmarks/everyday checks.
 _FACTOR = 4.0
 # The rates are compared this many standard deviations from the mean, at these shares of the study.
 _DEVIATIONS, _FRACTIONS = 3, np.linspace(0.2, 1, 9)

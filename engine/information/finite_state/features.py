@@ -13,7 +13,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.compiled.jit import entry_point, inline
 
-# These were set by trial, and benchmarks/everyday.py checks the errors that they lead to.
+# These were set by trial, and benchmarks/everyday checks the errors that they lead to.
 _LOCATION, _VARIANCE, _THIRD, _D_MEAN, _D_VARIANCE = 0.6, 0.5, 1 / 6, 0.5, 1 / 8
 # Even a perfect count cannot see finer than whole individuals, so every variance is raised by the
 # first of these. The second keeps the root of the mean smooth at 0.

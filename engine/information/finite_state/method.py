@@ -19,7 +19,7 @@ from engine.information.finite_state.sequences import over_sequences
 from engine.information.matrices import relative_difference
 from engine.information.merging import levels
 
-# These were set by trial. They trade speed for safety, and benchmarks/everyday.py checks them.
+# These were set by trial. They trade speed for safety, and benchmarks/everyday checks them.
 # A reported value comes from a chain this much finer than rtol, and is compared with a coarse one.
 # If they differ too much, both are refined up to so many times.
 _FINER, _REFINEMENTS = 10, 2
@@ -127,7 +127,9 @@ def _search_chain(
 
 
 def _affordable_gap(experiment: Experiment, n: int, rtol: float, gap: float) -> float:
-    while 0 < gap < experiment.horizon and sizes_for(experiment, n, _search_rtol(rtol), gap) is None:
+    while (
+        0 < gap < experiment.horizon and sizes_for(experiment, n, _search_rtol(rtol), gap) is None
+    ):
         gap = resolved_gap(experiment, np.array([5 * gap]))
     return gap
 

@@ -13,7 +13,7 @@ from engine.information.base import Experiment
 from engine.markov.grid import covering, thinned
 from engine.markov.truncation import size_range
 
-# These were set by trial, and benchmarks/everyday.py checks the errors that they lead to.
+# These were set by trial, and benchmarks/everyday checks the errors that they lead to.
 # At these tolerances, the spacing is these multiples of the standard deviation to be resolved.
 _TOLERANCES, _SPACINGS = (1e-11, 1e-3, 1e-2), (0.07, 0.8, 0.97)
 # A small spacing changes by a large share at a time, which costs accuracy. So it is halved where
@@ -48,7 +48,9 @@ def followed_sizes(
     model, initial = experiment.model, experiment.observation.initial
     if (ends := size_range(model, initial, experiment.horizon, tail_probability(rtol))) is None:
         return None
-    low, high = (end + side * int(_MARGIN * end**0.5) for end, side in zip(ends, (-1, 1), strict=True))
+    low, high = (
+        end + side * int(_MARGIN * end**0.5) for end, side in zip(ends, (-1, 1), strict=True)
+    )
     every = np.arange(low := max(low, 0), min(high, model.largest) + 1.0)
     (birth,), (death,) = model.rate_table(every)
     counts, total = experiment.observation.counts, birth + death
