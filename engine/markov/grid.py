@@ -6,15 +6,14 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 
-# These were set by trial. A stencil reaches so many points to each side of its centre, and its
-# degree is twice that. A wide one carries a distribution far without distortion, but rings where
-# the spacing changes by a large share. So it gains a point for every so many sizes of spacing.
-_LEAST_REACH, _MOST_REACH, _SPACING_PER_POINT = 4, 10, 5
+# A stencil reaches so many points to each side of its centre, and its degree is twice that. A wider
+# one carries a distribution further without distortion, but rings more. It was set by trial.
+_REACH = 6
 
 
-def thinned(low: int, spacings: Floats) -> Integers:
+def thinned(low: int, widest: Floats) -> Integers:
     """Thin the whole numbers from `low` on, each of which says how far off the next may be."""
-    steps, last, kept = np.maximum(spacings, 1).astype(np.int64), len(spacings) - 1, [0]
+    steps, last, kept = np.maximum(widest, 1).astype(np.int64), len(widest) - 1, [0]
     while (left := last - kept[-1]) > 0:
         step = int(steps[kept[-1]])
         kept.append(kept[-1] + (step if left >= 2 * step else left if left <= step else left // 2))
@@ -24,8 +23,7 @@ def thinned(low: int, spacings: Floats) -> Integers:
 def covering(points: Integers, low: int, high: int) -> Integers:
     """Return the points that span a range, and those that its stencils need beyond it."""
     first, last = points.searchsorted(low, "right") - 1, points.searchsorted(high)
-    spacings = np.diff(points, append=points[-1] + 1)[[first, last - 1]]
-    below, above = _reach(spacings) * (spacings > 1)
+    below, above = _REACH * (np.diff(points, append=points[-1] + 1)[[first, last - 1]] > 1)
     return points[max(first - below, 0) : last + above + 1]
 
 
@@ -35,25 +33,26 @@ def interpolation(points: Integers, at: Any, centres: Integers | None = None) ->
     Each row is Lagrange's formula on a stencil about one of the points, by default the nearest.
     Stencils shrink towards the ends of the grid, where lopsided ones would be unstable.
     """
-    from scipy.sparse import csr_array
-
-    size, reach = len(points), _reach(np.diff(points, prepend=points[0]))[:, None]
-    offsets = np.arange(-reach.max(), reach.max() + 1)
     if centres is None:
         centres = np.searchsorted((points[1:] + points[:-1]) / 2, at)
-    indices = np.arange(size)[:, None]
-    stencils = (indices + offsets).clip(0, size - 1)
-    reach = np.minimum(indices, size - 1 - indices).clip(1, reach)
-    used = (np.abs(offsets) <= reach) & (stencils == indices + offsets)
-    nodes = points[stencils].astype(float)
-    pairs = used[:, :, None] & used[:, None, :] & (offsets[:, None] != offsets)
-    denominators = np.prod(nodes[:, :, None] - nodes[:, None, :], axis=2, where=pairs)
-    factors = np.where(used[centres], at[:, None] - nodes[centres], 1)
-    weights = (used / denominators)[centres]
+    stencils, weights = (table[centres] for table in _divided_differences(points))
+    factors = np.where(weights != 0, at[:, None] - points[stencils], 1.0)
     weights[:, 1:] *= np.cumprod(factors[:, :-1], axis=1)
     weights[:, :-1] *= np.cumprod(factors[:, :0:-1], axis=1)[:, ::-1]
-    starts = np.arange(len(at) + 1) * len(offsets)
-    return csr_array((weights.ravel(), stencils[centres].ravel(), starts), (len(at), size))
+    return _sparse(stencils, weights, len(points))
+
+
+def high_pass(points: Integers) -> Any:
+    """Return the sparse matrix that keeps a sawtooth, and takes a smooth function to nearly 0."""
+    stencils, weights = _divided_differences(points)
+    scales = np.sign(weights[:, weights.shape[1] // 2]) * np.abs(weights).sum(axis=1)
+    return _sparse(stencils, weights * ((spacings(points) > 1) / scales)[:, None], len(points))
+
+
+def spacings(points: Integers) -> Integers:
+    """Return the distance from each point to the nearest other, or 1 at the ends."""
+    gaps = np.diff(points, prepend=points[0] - 1, append=points[-1] + 1)
+    return np.asarray(np.minimum(gaps[1:], gaps[:-1]))
 
 
 def summation_weights(points: Integers) -> Floats:
@@ -63,6 +62,20 @@ def summation_weights(points: Integers) -> Floats:
     return np.asarray(interpolation(points, np.arange(points[0], points[-1] + 1)).sum(axis=0))
 
 
-def _reach(spacings: Integers) -> Integers:
-    reach = _LEAST_REACH - 1 + spacings // _SPACING_PER_POINT
-    return np.asarray(reach.clip(_LEAST_REACH, _MOST_REACH))
+def _divided_differences(points: Integers) -> tuple[Integers, Floats]:
+    """Return each point's stencil, and the weights of the highest divided difference on it."""
+    size = len(points)
+    offsets, indices = np.arange(-_REACH, _REACH + 1), np.arange(size)[:, None]
+    stencils = (indices + offsets).clip(0, size - 1)
+    reach = np.minimum(indices, size - 1 - indices).clip(1, _REACH)
+    used = (np.abs(offsets) <= reach) & (stencils == indices + offsets)
+    nodes = points[stencils].astype(float)
+    pairs = used[:, :, None] & used[:, None, :] & (offsets[:, None] != offsets)
+    return stencils, used / np.prod(nodes[:, :, None] - nodes[:, None, :], axis=2, where=pairs)
+
+
+def _sparse(columns: Integers, values: Floats, width: int) -> Any:
+    from scipy.sparse import csr_array
+
+    starts = np.arange(len(columns) + 1) * columns.shape[1]
+    return csr_array((values.ravel(), columns.ravel(), starts), (len(columns), width))

@@ -8,10 +8,12 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import InputError
 from engine.markov.banded import Banded, Combinations
-from engine.markov.grid import interpolation
+from engine.markov.grid import high_pass, interpolation, spacings
 
 # Each squaring doubles the rounding error, which would reach 1e-3 at this many expected events.
 _MOST_EVENTS = 1e12
+# A sawtooth decays by at least this exponent while the drift crosses one spacing. Set by trial.
+_DAMPING = 2.5
 
 
 def generator_jet(sizes: Integers, birth: Floats, death: Floats) -> Floats:
@@ -25,7 +27,13 @@ def generator_jet(sizes: Integers, birth: Floats, death: Floats) -> Floats:
         interpolation(sizes, (sizes + step).clip(sizes[0], sizes[-1]), own).toarray() - identity
         for step in (1, -1)
     )
-    return np.asarray(birth[:, :, None] * up + death[:, :, None] * down)
+    jet: Floats = birth[:, :, None] * up + death[:, :, None] * down
+    # A sawtooth runs against the drift, and would come back from the grid's end as a smooth wave.
+    # Chance wipes it out on a fine grid. On a coarse one, that takes artificial dissipation.
+    widths, drift, variance = spacings(sizes), np.abs(birth[0] - death[0]), birth[0] + death[0]
+    damping = (_DAMPING * drift - 4 * variance / widths).clip(0) / widths
+    jet[0] -= damping[:, None] * high_pass(sizes).toarray()
+    return jet
 
 
 class Transitions:

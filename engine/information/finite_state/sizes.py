@@ -15,10 +15,10 @@ from engine.markov.truncation import size_range
 
 # These were set by trial, and benchmarks/everyday checks the errors that they lead to.
 # At these tolerances, the spacing is these multiples of the standard deviation to be resolved.
-_TOLERANCES, _SPACINGS = (1e-11, 1e-3, 1e-2), (0.07, 0.8, 0.97)
+_TOLERANCES, _SPACINGS = (1e-11, 1e-3, 1e-2), (0.045, 0.52, 0.7)
 # A small spacing changes by a large share at a time, which costs accuracy. So it is halved where
 # that deviation is this many individuals.
-_SMALL_DEVIATION = 6.0
+_SMALL_DEVIATION = 2.0
 # Recounts sharpen what must be resolved: the variance falls as this power of the number of counts.
 _RECOUNT_POWER, _COUNT_VARIANCE = 0.3, 1.5
 # Where the population grows, this share of the rates over the growth is a variance to resolve.
