@@ -56,7 +56,10 @@ def _load(path: Path) -> xr.Dataset:
     dataset: xr.Dataset = xr.open_zarr(path, chunks=None, decode_timedelta=False)
     for name, values in {"status": contents.status, **contents.values}.items():
         dataset[name].data = values
-    return dataset.load()
+    # xarray's idxmin and idxmax fail on the strings of variable width that zarr gives.
+    labels = {name: coord for name, coord in dataset.coords.items() if coord.dtype.kind == "T"}
+    fixed = {name: coord.copy(data=coord.values.tolist()) for name, coord in labels.items()}
+    return dataset.assign_coords(fixed).load()
 
 
 def _damaged(path: Path) -> InputError:
