@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -35,7 +36,7 @@ _SUMMARIES = {
 def study_figures(dataset: xr.Dataset) -> Iterator[ReportFigure]:
     """The summaries, the densities of the estimates, and the regions of a typical replicate."""
     for variable, caption in _SUMMARIES.items():
-        if variable in dataset and (variable != "area_ratio" or dataset.sizes["design"] > 1):
+        if _has_points(dataset, variable):
             figure = plot_study(dataset, variable)
             yield ReportFigure(variable.replace("_", "-"), caption + _BARS, figure)
     yield ReportFigure("estimates", "Densities of the estimates.", plot_estimates(dataset))
@@ -63,6 +64,14 @@ def study_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
         table = table[table["design"] != reference].drop(columns=constant)
         table.insert(table.shape[1] - 3, "versus", reference)
         yield "area-ratios", table
+
+
+def _has_points(dataset: xr.Dataset, variable: str) -> bool:
+    """A summary of unknowns that the counts cannot tell apart has neither value nor prediction."""
+    if variable not in dataset or (variable == "area_ratio" and dataset.sizes["design"] == 1):
+        return False
+    drawn = (dataset[name] for name in (variable, f"{variable}_predicted") if name in dataset)
+    return any(np.isfinite(values).any() for values in drawn)
 
 
 def _examples(dataset: xr.Dataset) -> Iterator[ReportFigure]:

@@ -282,6 +282,17 @@ def test_plots_mark_approximate_drops(old):
     assert {x for x, _ in rings(pipeline.plot_drops(drops, "lam"))} == {drops.lam[0].item()}
 
 
+def test_plots_mark_the_approximate_predictions_of_a_study(old):
+    study = open_results(old("study")[1])
+    assert rings(pipeline.plot_study(study)) == []
+    study["method"].loc[{"mu": 0.4, "design": "equal"}] = DIFFUSION
+    cell = study.sel(mu=0.4, design="equal")
+    predicted = sorted(cell.rmse_predicted.values.ravel())
+    assert rings(pipeline.plot_study(study)) == [[0.4, y] for y in predicted]
+    assert rings(pipeline.plot_study(study.sel(mu=0.4))) == [[1, y] for y in predicted]
+    assert rings(pipeline.plot_study(study, "bias")) == []
+
+
 def test_the_report_says_so_and_changes_nothing(old, popdesign):
     _, store = old("design")
     before = snapshot(store)

@@ -10,6 +10,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from engine import InputError
 from engine.errors import spelling
+from pipeline.report.figures.approximate import approximate_cells, mark_approximate
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -35,7 +36,7 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
     """Plot a summary of a simulation study, beside what the Fisher information predicts.
 
     Each design has its own colour. Bars span two Monte Carlo standard errors on each side, and
-    dashed lines are the predictions.
+    dashed lines are the predictions. Rings mark approximate predictions among exact ones.
 
     Args:
         results: The results of a `study` sweep, or a selection from them.
@@ -82,6 +83,7 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
     figure, each = panels(
         faceted(results, *facets), [x] if x else [], axis_label(results, x) if x else "", label
     )
+    results = results.assign(approximate=approximate_cells(results))
     for axes, selection in each:
         _draw_summary(axes, results.sel(selection), variable, x)
     add_legend(figure, ranked=False)
@@ -123,6 +125,10 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
     prediction = "coverage" if variable.endswith("coverage") else variable
     predicted = here.get(f"{prediction}_predicted", 0 * here[variable])
     predicted = predicted.broadcast_like(here[variable])
+    # A bias of 0 and the nominal coverage are predicted by no method.
+    approximate = here["approximate"] & (not variable.endswith(("bias", "coverage")))
+    if variable == "area_ratio":
+        approximate = approximate | approximate.sel(design=here["versus"].item(), drop=True)
     for i, name in enumerate(names):
         value, error, expected = (
             np.atleast_1d(array.sel(design=name).where(np.isfinite))
@@ -135,6 +141,7 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
             inches = (i - (len(names) - 1) / 2) / 25
             shift = ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
             part.set_transform(axes.transData + shift)
+        mark_approximate(axes, positions, expected, approximate.sel(design=name))
         if not x:
             positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
         axes.plot(positions, expected, "--", color=style["color"], linewidth=1)
