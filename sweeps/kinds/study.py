@@ -171,8 +171,10 @@ class StudyKind(CriterionKind, Replicated):
         arrivals.fit(simulate(arrivals.model, [1.0], x0=0, seed=0).counts)
 
     def _interests(self) -> dict[tuple[str, ...], tuple[str, ...]]:
-        own = {("designs", name, "interest"): d.interest or () for name, d in self.designs.items()}
-        return {**super()._interests(), **own}
+        interests = super()._interests()
+        for name, design in self.designs.items():
+            interests["designs", name, "interest"] = design.interest or ()
+        return interests
 
     def _follows_growth(self, unknowns: Sequence[str]) -> bool:
         """A parameter that has the growth rate's name is summed up like any other."""

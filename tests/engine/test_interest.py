@@ -143,7 +143,7 @@ def test_the_plan_judges_the_interest():
     assert design.efficiency_compared == pytest.approx(efficiency([1, 2]))
     left = [efficiency(np.delete(design.times, i)) for i in range(3)]
     np.testing.assert_allclose(design.missed_visits(), left, rtol=1e-4)
-    assert 0.9 <= min(map(efficiency, itertools.product(*design.windows(0.9)))) < 0.92
+    assert 0.95 <= min(map(efficiency, itertools.product(*design.windows(0.95)))) < 0.96
     guess = design.wrong_guesses()[1]
     truth = MODEL.replace(lam=1)
     best = optimal_design(truth, 3, 4, **options).value

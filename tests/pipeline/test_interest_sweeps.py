@@ -109,6 +109,7 @@ def test_a_store_that_lacks_the_setting_resumes(run, tmp_path):
     xr.testing.assert_equal(new.sel(lam=[1]), old)
     assert set(new) == {
         "status",
+        "engine_revision",
         "seconds",
         "value",
         "error",
@@ -127,18 +128,20 @@ def test_a_design_takes_the_studys_interest_unless_it_has_its_own():
 
 
 def test_a_design_for_the_growth_rate_can_join_a_study_later(run):
-    before = run(f"{STUDY}designs: [optimal]\n{LINEAR}")
+    problem = LINEAR.replace("n: 2", "n: 3, p: 0.8")  # with perfect counts, both designs are one
+    before = run(f"{STUDY}designs: [optimal]\n{problem}")
     assert not [name for name in before if "growth" in name]
-    text = f"{STUDY}designs: {{optimal: , growth: {{interest: growth-rate}}}}\n{LINEAR}"
+    text = f"{STUDY}designs: {{optimal: , growth: {{interest: growth-rate}}}}\n{problem}"
     results = run(text)
     xr.testing.assert_equal(*(x.drop_vars("seconds") for x in (results, run(text, "fresh"))))
     cell = results.squeeze()
     estimates = cell.estimate.sel(parameter="lam") - cell.estimate.sel(parameter="mu")
     np.testing.assert_allclose(cell.growth_rate_estimate, estimates)
     np.testing.assert_allclose(cell.growth_rate_rmse**2, ((estimates - 0.3) ** 2).mean("replicate"))
-    np.testing.assert_allclose(cell.growth_rate_rmse_predicted**2, growth_variance(cell.matrix))
+    variances = growth_variance(cell.matrix.values)
+    np.testing.assert_allclose(cell.growth_rate_rmse_predicted**2, variances)
     assert cell.growth_rate_rmse_predicted.idxmin() == "growth"
-    assert "growth_rate_rmse" in run(f"{STUDY}designs: [optimal]\n{LINEAR}")
+    assert "growth_rate_rmse" in run(f"{STUDY}designs: [optimal]\n{problem}")
 
 
 def test_a_study_of_confounded_parameters_reports_the_growth_rate(run, tmp_path):
@@ -155,4 +158,6 @@ def test_a_study_of_confounded_parameters_reports_the_growth_rate(run, tmp_path)
     assert 0 < cell.growth_rate_rmse < 3 * cell.growth_rate_rmse_predicted < 0.1
     [row] = dict(study_tables(results))["growth-rate"].itertuples()
     assert (row.design, row.rmse, row.fits) == ("optimal", cell.growth_rate_rmse, 3)
-    assert next(study_figures(results)).name == "growth-rate-rmse"
+    names = [figure.name for figure in study_figures(results)]
+    assert names[0] == "growth-rate-rmse"
+    assert not {"rmse", "bias"} & set(names)
