@@ -23,6 +23,26 @@ _STATE_SECONDS, _ENTRY_SECONDS = 2e-8, 3e-9
 _LIKELY_COUNTS = 7
 # A reported value is summed on two chains, and often once more with more nodes.
 _CHECKED_SUMS, _CHECKED_CHAINS, _GRID_SECONDS = 2.2, 1.5, 5e-3
+# A transition between perfect counts costs so much, and so much for each entry of its matrix.
+_TRANSITION_SECONDS, _TRANSITION_ENTRY_SECONDS = 5e-4, 1e-7
+# Setting up their chains costs as much as so many transitions, and a table serves so many values.
+_SETUP_TRANSITIONS, _TABLE_USES = 3, 200
+
+
+def transition_seconds(unknowns: int, starts: int, states: int) -> float:
+    """Estimate the time for the information in one gap between perfect counts."""
+    return _TRANSITION_SECONDS + _TRANSITION_ENTRY_SECONDS * (1 + unknowns) * starts * states
+
+
+def checked_transitions_seconds(transitions: list[float]) -> float:
+    """Estimate the time for a value with its error, from those of its distinct transitions."""
+    total = sum(transitions) + _SETUP_TRANSITIONS * max(transitions)
+    return _CHECKED_CHAINS * (_GRID_SECONDS + total)
+
+
+def tabulated_seconds(n: int, gaps: int, transition: float) -> float:
+    """Estimate the time for one value among many, from a table of so many gaps."""
+    return n * _OVERHEAD_SECONDS + gaps * transition / _TABLE_USES
 
 
 class Chain(NamedTuple):
@@ -33,18 +53,13 @@ class Chain(NamedTuple):
     states: int
     deviation: float
 
-    def perfect_seconds(self) -> float:
-        """Estimate the time for perfect counts."""
-        return self.n * (
-            _OVERHEAD_SECONDS + self._series_seconds + _FACTORS * self._product_seconds
-        )
-
     def sequences_seconds(self, mean_count: float, rtol: float) -> float:
         """Estimate the time to filter every sequence of counts, from the largest mean count."""
         likely = min(self._likely, mean_count + _LIKELY_COUNTS)
         nodes = (likely * math.sqrt(math.log(rtol / 1e6) / -30)) ** min(self.n - 1, 50)
         each = 2 * self._row_seconds + _STATE_SECONDS * self.states
-        return self.perfect_seconds() + nodes * each
+        matrix = _OVERHEAD_SECONDS + self._series_seconds + _FACTORS * self._product_seconds
+        return self.n * matrix + nodes * each
 
     def merged_seconds(self, nodes: int) -> float:
         """Estimate the time for a filter that keeps so many nodes."""

@@ -26,6 +26,7 @@ class Experiment:
     # The finite-state method keeps here what it can use again. Variants of an experiment share it.
     grids: dict[object, Integers | None] = field(default_factory=dict, repr=False)
     chains: dict[object, Any] = field(default_factory=dict, repr=False)
+    tables: dict[object, dict[int, Floats]] = field(default_factory=dict, repr=False)
 
     @property
     def p(self) -> float:

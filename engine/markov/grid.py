@@ -35,7 +35,8 @@ def interpolation(points: Integers, at: Any, centres: Integers | None = None) ->
     """
     if centres is None:
         centres = np.searchsorted((points[1:] + points[:-1]) / 2, at)
-    stencils, weights = (table[centres] for table in _divided_differences(points))
+    stencils, weights = _divided_differences(points)
+    stencils, weights = stencils[centres], weights[centres]
     factors = np.where(weights != 0, at[:, None] - points[stencils], 1.0)
     weights[:, 1:] *= np.cumprod(factors[:, :-1], axis=1)
     weights[:, :-1] *= np.cumprod(factors[:, :0:-1], axis=1)[:, ::-1]

@@ -78,9 +78,10 @@ class Transitions:
         factors = [square for j, square in enumerate(squares) if whole >> j & 1]
         return [self._short(events - whole), *factors] if events > whole else factors
 
-    def matrix(self, gap: float) -> Banded:
-        """Return the transition matrix."""
-        return reduce(self._product, self.factors(gap) or [self._short(0.0)])
+    def matrix(self, gap: float, rows: Banded | None = None) -> Banded:
+        """Return the transition matrix, or some distributions times it."""
+        factors = [rows, *self.factors(gap)] if rows else self.factors(gap)
+        return reduce(self._product, factors or [self._short(0.0)])
 
     def _short(self, events: float) -> Banded:
         weights = events ** np.arange(len(self._factorials)) / self._factorials

@@ -12,9 +12,8 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.costs import finite_state as costs
 from engine.information.base import Differentiated, Estimate, Experiment, Method, one_by_one
-from engine.information.finite_state.chains import chain_for, resolved_gap, sizes_for
-from engine.information.finite_state.hidden_chain import HiddenChain
-from engine.information.finite_state.perfect import over_transitions
+from engine.information.finite_state.chains import chain_for, sizes_for
+from engine.information.finite_state.perfect import PerfectCounts
 from engine.information.finite_state.sequences import over_sequences
 from engine.information.matrices import relative_difference
 from engine.information.merging import levels
@@ -31,8 +30,9 @@ _ESTIMATE_SHARE = 0.5
 _NODES, _NODES_RTOL = 24, 1.5e-3
 # The nodes needed go as these powers of the tolerance, the number of counts and that of unknowns.
 _RTOL_POWER, _COUNTS_POWER, _UNKNOWNS_POWER = -0.4, 0.3, 0.6
-# No search needs a coarser chain than this, and sharing it saves time.
-_SEARCH_CHAIN_RTOL = 1e-3
+# The steps of a search share a chain of the first tolerance, which saves time. Those at the second
+# or above have a chain that is ten times as coarse.
+_SEARCH_CHAIN_RTOL, COARSEST_RTOL = 1e-3, 3e-2
 # For a gradient, ties are opened by this share of the study times rtol^0.75, since some counts are
 # impossible at a tie. Those are followed if the second share of the study makes them probable.
 _OPENING, _LOOKAHEAD = 0.03, 1e-3
@@ -51,32 +51,35 @@ def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     if experiment.p == 0 or times[-1] == 0:
         return Estimate(np.zeros((len(experiment.unknowns),) * 2), 0.0)
     n, gaps, merges = len(times), np.diff(times, prepend=0.0), _cost(experiment, times, rtol)[1]
-    rtol, least_gap = max(rtol, levels.FINEST_RTOL * merges), resolved_gap(experiment, gaps)
+    rtol = max(rtol, levels.FINEST_RTOL * merges)
     tolerance, nodes = rtol / _FINER, merges * _nodes(experiment, n, rtol / _CAUTION)
-    found = _sum(chain_for(experiment, n, tolerance, least_gap), gaps, nodes, rtol)
-    coarse = _sum(chain_for(experiment, n, rtol, least_gap), gaps, found.nodes, math.inf)
+    found = _sum(experiment, gaps, tolerance, nodes, rtol)
+    coarse = _sum(experiment, gaps, rtol, found.nodes, math.inf)
     for _ in range(_REFINEMENTS):
         allowed, tolerance = max(rtol - found.error, found.error / 2), tolerance / _FINER
         if relative_difference(found.matrix, coarse.matrix) <= allowed:
             break
-        if sizes_for(experiment, n, tolerance, least_gap) is not None:
-            chain = chain_for(experiment, n, tolerance, least_gap)
-            coarse, found = found, _sum(chain, gaps, found.nodes, rtol)
+        if sizes_for(experiment, n, tolerance, gaps[gaps > 0].min()) is not None:
+            coarse, found = found, _sum(experiment, gaps, tolerance, found.nodes, rtol)
     error = found.error + relative_difference(found.matrix, coarse.matrix)
     return Estimate((found.matrix + found.matrix.T) / 2, float(error * np.abs(found.matrix).max()))
 
 
-def _sum(chain: HiddenChain, gaps: Floats, nodes: int, rtol: float) -> _Sum:
-    """Merge into so many nodes, or more if `rtol` needs them. With 0, nothing is merged."""
+def _sum(experiment: Experiment, gaps: Floats, tolerance: float, nodes: int, rtol: float) -> _Sum:
+    """On a chain of some tolerance, merge into so many nodes, or more if `rtol` needs them.
+
+    With 0 nodes, nothing is merged.
+    """
+    chain = chain_for(experiment, len(gaps), tolerance, gaps[gaps > 0].min())
     # Each squaring doubles the rounding error, so it grows with the number of events.
     rounding = _ROUNDING + _EVENT_ROUNDING * chain.transitions.rate * float(gaps.sum())
-    if chain.experiment.observation.counts.is_perfect:
-        return _Sum(over_transitions(chain, gaps, 0.0, gradient=False)[0], rounding, 0)
+    if experiment.observation.counts.is_perfect:
+        return _Sum(PerfectCounts(experiment, len(gaps), tolerance).information(gaps), rounding, 0)
     if not nodes:
         return _Sum(over_sequences(chain, gaps), rounding, 0)
     from engine.information.finite_state.merged import MergedFilter
 
-    aim, k = _MERGING_SHARE * rtol / _ESTIMATE_SHARE, len(chain.experiment.unknowns)
+    aim, k = _MERGING_SHARE * rtol / _ESTIMATE_SHARE, len(experiment.unknowns)
     found, nodes = levels.refined_sum(MergedFilter(chain, gaps).expand, len(gaps), nodes, aim)
     return _Sum(found.total.reshape(k, k), rounding + _ESTIMATE_SHARE * found.relative_error, nodes)
 
@@ -85,13 +88,12 @@ def _matrix(experiment: Experiment, times: Floats, rtol: float) -> Floats:
     """Return the matrix without an error, as a search needs it."""
     if experiment.p == 0 or times[-1] == 0:
         return np.zeros((len(experiment.unknowns),) * 2)
-    gaps = np.diff(times, prepend=0.0)
-    chain, least_gap = _search_chain(experiment, len(times), rtol, resolved_gap(experiment, gaps))
+    n, gaps = len(times), np.diff(times, prepend=0.0)
     if experiment.observation.counts.is_perfect:
-        return over_transitions(chain, gaps, least_gap, gradient=False)[0]
+        return PerfectCounts(experiment, n, _search_rtol(rtol)).differentiated(gaps)[0]
     from engine.information.finite_state.merged import MergedFilter
 
-    expand, n = MergedFilter(chain, gaps).expand, len(times)
+    expand = MergedFilter(chain_for(experiment, n, _search_rtol(rtol)), gaps).expand
     total = levels.merged_sum(expand, n, 1, _nodes(experiment, n, rtol)).total
     return total.reshape(len(experiment.unknowns), -1)
 
@@ -103,39 +105,21 @@ def _gradient(
     if experiment.p == 0 or horizon == 0:
         return Differentiated(np.zeros((k, k)), lambda _: np.zeros(directions.shape[1]))
     gaps, moves = np.diff(times, prepend=0.0), np.diff(directions, axis=0, prepend=0.0)
-    # A search comes upon tiny gaps by the way, and cannot afford the fine grids that they need.
-    usual_gaps = np.maximum(gaps, horizon / n / 4)
-    chain, least_gap = _search_chain(experiment, n, rtol, resolved_gap(experiment, usual_gaps))
-    opening = _OPENING * rtol**0.75 * min(horizon, 1e3 / chain.transitions.rate)
     if experiment.observation.counts.is_perfect:
-        matrix, derivatives = over_transitions(chain, gaps, max(least_gap, opening), gradient=True)
+        matrix, derivatives = PerfectCounts(experiment, n, _search_rtol(rtol)).differentiated(gaps)
         return Differentiated(matrix, lambda w: np.tensordot(derivatives, w) @ moves)
     from engine.information.finite_state.merged import MergedFilter
 
+    chain = chain_for(experiment, n, _search_rtol(rtol))
+    opening = _OPENING * rtol**0.75 * min(horizon, 1e3 / chain.transitions.rate)
     forward = MergedFilter(chain, np.maximum(gaps, opening), _LOOKAHEAD * horizon)
     found = levels.merged_sum(forward.expand, n, 1, _nodes(experiment, n, rtol))
     return Differentiated(found.total.reshape(k, k), lambda w: forward.gradient(found, w) @ moves)
 
 
-def _search_chain(
-    experiment: Experiment, n: int, rtol: float, least_gap: float
-) -> tuple[HiddenChain, float]:
-    """Return a chain, and the least gap that it resolves."""
-    least_gap = _affordable_gap(experiment, n, rtol, least_gap)
-    chain = chain_for(experiment, n, _search_rtol(rtol), least_gap)
-    return chain, least_gap * chain.is_thinned
-
-
-def _affordable_gap(experiment: Experiment, n: int, rtol: float, gap: float) -> float:
-    while (
-        0 < gap < experiment.horizon and sizes_for(experiment, n, _search_rtol(rtol), gap) is None
-    ):
-        gap = resolved_gap(experiment, np.array([5 * gap]))
-    return gap
-
-
 def _search_rtol(rtol: float) -> float:
-    return min(10.0 ** math.floor(math.log10(4 * rtol)), _SEARCH_CHAIN_RTOL)
+    coarsest = _SEARCH_CHAIN_RTOL * (10 if rtol >= COARSEST_RTOL else 1)
+    return min(10.0 ** math.floor(math.log10(4 * rtol)), coarsest)
 
 
 def _nodes(experiment: Experiment, n: int, rtol: float) -> int:
@@ -148,12 +132,11 @@ def _cost(experiment: Experiment, times: Floats, rtol: float) -> tuple[float, bo
     gaps, counts = np.diff(times, prepend=0.0), experiment.observation.counts
     if experiment.p == 0 or times[-1] == 0:
         return 0.0, False
-    sizes = sizes_for(experiment, len(times), rtol / _FINER, resolved_gap(experiment, gaps))
-    if sizes is None:
-        return math.inf, not counts.is_perfect
-    chain = _dimensions(experiment, gaps, sizes)
     if counts.is_perfect:
-        return chain.checked(chain.perfect_seconds()), False
+        return PerfectCounts(experiment, len(times), rtol / _FINER).checked_seconds(gaps), False
+    if (sizes := sizes_for(experiment, len(times), rtol / _FINER)) is None:
+        return math.inf, True
+    chain = _dimensions(experiment, gaps, sizes)
     tree = chain.checked(chain.sequences_seconds(counts.p * sizes[-1], rtol))
     nodes = _nodes(experiment, len(times), rtol / _CAUTION)
     return levels.cheaper_traversal(tree, chain.checked(chain.merged_seconds(nodes)), rtol)
@@ -163,13 +146,11 @@ def _search_seconds(experiment: Experiment, times: Floats, rtol: float) -> float
     n, gaps = len(times), np.diff(times, prepend=0.0)
     if experiment.p == 0 or times[-1] == 0:
         return 0.0
-    least_gap = _affordable_gap(experiment, n, rtol, resolved_gap(experiment, gaps))
-    if (sizes := sizes_for(experiment, n, _search_rtol(rtol), least_gap)) is None:
-        return math.inf
-    chain = _dimensions(experiment, gaps, sizes)
     if experiment.observation.counts.is_perfect:
-        return chain.perfect_seconds()
-    return chain.merged_seconds(_nodes(experiment, n, rtol))
+        return PerfectCounts(experiment, n, _search_rtol(rtol)).search_seconds()
+    if (sizes := sizes_for(experiment, n, _search_rtol(rtol))) is None:
+        return math.inf
+    return _dimensions(experiment, gaps, sizes).merged_seconds(_nodes(experiment, n, rtol))
 
 
 def _dimensions(experiment: Experiment, gaps: Floats, sizes: Integers) -> costs.Chain:

@@ -1,43 +1,145 @@
-"""The information in perfect counts. They form a Markov chain, so it is a sum over transitions."""
+"""The information in perfect counts. They form a Markov chain, so it is a sum over transitions.
+
+What a transition tells depends only on its gap and on the size at its start, and is smooth in both.
+So each gap has a grid that resolves it, the starts lie on the coarsest grid, and a search
+interpolates between a few gaps.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.information.finite_state.hidden_chain import HiddenChain
+from engine.costs import finite_state as costs
+from engine.information.base import Experiment
+from engine.information.finite_state.chains import (
+    GAP_RATIO,
+    chain_for,
+    key_of,
+    rounded_gap,
+    sizes_for,
+)
+from engine.markov.banded import Banded
+from engine.markov.grid import interpolation
+
+# These were set by trial. At this tolerance a table has so many gaps, which crowd towards 0 as this
+# power. Below the last tolerance it would have so many that none would be used twice.
+_TABLE_RTOL, _TABLE_GAPS, _CROWDING, _FINEST_TABLE_RTOL = 1e-3, 24, 4, 1e-5
+# A search comes upon tiny gaps by the way. It resolves those below this share of the mean gap only
+# if so many states will do.
+_SHORT_GAP, _FEW_STATES = 0.25, 300
+# A tie is opened by this share of the study times the tolerance, to find its derivative.
+_OPENING = 1e-3
+
+# For a gap: the information and its derivative in the gap, over [2, start, unknown, unknown].
+# The first start is the initial distribution, and the others are the sizes of the coarsest grid.
+Transition = Callable[[float], Floats]
 
 
-def over_transitions(
-    chain: HiddenChain, gaps: Floats, least_gap: float, gradient: bool
-) -> tuple[Floats, Floats]:
-    """Return the information and, if it is asked for, its derivative in each gap.
+class PerfectCounts:
+    """The information of n perfect counts, to a tolerance."""
 
-    What a gap below `least_gap` tells is taken to be in proportion to its length.
-    """
-    generator, k = chain.transitions.generator, len(chain.initial) - 1
-    total, derivatives = np.zeros((k, k)), np.zeros((len(gaps), k, k))
+    def __init__(self, experiment: Experiment, n: int, rtol: float) -> None:
+        self._experiment, self._n, self._rtol = experiment, n, rtol
+        self._without_derivatives = replace(experiment, unknowns=())
+        self._intervals = round(_TABLE_GAPS * (_TABLE_RTOL / rtol) ** 0.25)
+        self._is_tabulated = rtol >= _FINEST_TABLE_RTOL
+        self._table = experiment.tables.setdefault(key_of(experiment, n, rtol), {})
 
-    def counted(sizes: Floats) -> Floats:
-        return chain.emission.applied_to(sizes) if chain.is_thinned else sizes
+    def information(self, gaps: Floats) -> Floats:
+        """Return the matrix, from the transitions over these very gaps."""
+        return self._summed(gaps, self._transition)[0]
 
-    before = chain.initial
-    for i, gap in enumerate(gaps):
-        step = chain.transitions.matrix(resolved := max(gap, least_gap))
-        # The initial size is not counted, so the first count has its marginal distribution.
-        sizes = step.dense() if i else step.applied_to(chain.initial)
-        weights = before[0, 0] if i else np.ones(1)
-        counts, share = counted(sizes), gap / resolved if resolved else 0.0
+    def differentiated(self, gaps: Floats) -> tuple[Floats, Floats]:
+        """Return the matrix as a search needs it, and its derivative in each gap."""
+        return self._summed(gaps, self._interpolated if self._is_tabulated else self._affordable)
+
+    def checked_seconds(self, gaps: Floats) -> float:
+        """Estimate the time for `information`, here and on coarser grids."""
+        return costs.checked_transitions_seconds([self._seconds(gap) for gap in set(gaps)])
+
+    def search_seconds(self) -> float:
+        """Estimate the time for `differentiated`, with its share of the table."""
+        each = self._seconds(self._experiment.horizon / self._n)
+        if not self._is_tabulated:
+            return self._n * each
+        return costs.tabulated_seconds(self._n, self._intervals, each)
+
+    def _seconds(self, gap: float) -> float:
+        experiment = self._experiment
+        starts, sizes = (
+            sizes_for(experiment, self._n, self._rtol, x) for x in (experiment.horizon, gap)
+        )
+        if starts is None or sizes is None:
+            return math.inf
+        return costs.transition_seconds(len(experiment.unknowns), len(starts), len(sizes))
+
+    def _summed(self, gaps: Floats, transition: Transition) -> tuple[Floats, Floats]:
+        chain = chain_for(self._without_derivatives, self._n, self._rtol, self._experiment.horizon)
+        sizes, starts = chain.initial, []
+        for gap in gaps[:-1]:
+            for factor in chain.transitions.factors(gap):
+                sizes = factor.applied_to(sizes)
+            starts.append(sizes)
+        each = {gap: transition(gap) for gap in set(gaps)}
+        first, derivatives = each[gaps[0]][:, 0], np.zeros((len(gaps), *each[gaps[0]].shape[2:]))
+        total, derivatives[0] = first[0].copy(), first[1]
+        for i, start in enumerate(starts, 1):
+            weights = np.vstack([start[0], chain.transitions.generator.applied_to(start)[0]])
+            (value, slope), (moved, _) = np.tensordot(weights, each[gaps[i]][:, 1:], (1, 1))
+            total += value
+            derivatives[i] = slope
+            derivatives[:i] += moved  # Each earlier gap moves the distribution of the start.
+        return total, derivatives
+
+    def _interpolated(self, gap: float) -> Floats:
+        """Hermite's cubic through the two nearest gaps of the table."""
+        horizon, intervals = self._experiment.horizon, self._intervals
+        index = min(int(intervals * (gap / horizon) ** (1 / _CROWDING)), intervals - 1)
+        ends = {i: horizon * (i / intervals) ** _CROWDING for i in (index, index + 1)}
+        for i in ends.keys() - self._table.keys():
+            self._table[i] = self._affordable(ends[i])
+        width = ends[index + 1] - ends[index]
+        (value, slope), (last, last_slope) = (self._table[i] for i in ends)
+        secant, s = (last - value) / width, (gap - ends[index]) / width
+        second, third = 3 * secant - 2 * slope - last_slope, slope + last_slope - 2 * secant
+        return np.array(
+            [
+                value + s * width * (slope + s * (second + s * third)),
+                slope + s * (2 * second + 3 * s * third),
+            ]
+        )
+
+    def _affordable(self, gap: float) -> Floats:
+        """What a gap too short to resolve tells is taken to be in proportion to its length."""
+        horizon = self._experiment.horizon
+        resolved = max(gap, _OPENING * horizon * self._rtol)
+        while resolved < horizon and not self._can_resolve(resolved):
+            resolved = GAP_RATIO * rounded_gap(self._experiment, resolved)
+        if resolved == gap:
+            return self._transition(gap)
+        slope = self._transition(resolved)[0] / resolved
+        return np.array([gap * slope, slope])
+
+    def _can_resolve(self, gap: float) -> bool:
+        sizes = sizes_for(self._experiment, self._n, self._rtol, gap)
+        is_short = gap < _SHORT_GAP * self._experiment.horizon / self._n
+        return sizes is not None and not (is_short and len(sizes) > _FEW_STATES)
+
+    def _transition(self, gap: float) -> Floats:
+        experiment, n, rtol = self._experiment, self._n, self._rtol
+        chain = chain_for(experiment, n, rtol, gap)
+        starts = chain_for(self._without_derivatives, n, rtol, experiment.horizon).sizes
+        rows = np.zeros((len(chain.initial), 1 + len(starts), len(chain.sizes)))
+        rows[:, :1] = chain.initial
+        rows[0, 1:] = interpolation(chain.sizes, starts.clip(*chain.sizes[[0, -1]])).toarray()
+        sizes = chain.transitions.matrix(gap, Banded.of(rows)).dense()
+        counts, change = sizes, chain.transitions.generator.applied_to(sizes)
+        if chain.is_thinned:
+            counts, change = chain.emission.applied_to(counts), chain.emission.applied_to(change)
         scores = counts[1:] * chain.inverse_probabilities(sizes, counts)
-        by_start = scores.transpose(1, 0, 2) @ counts[1:].transpose(1, 2, 0)
-        total += share * (information := np.tensordot(weights, by_start, 1))
-        if gradient and i:  # Each earlier gap moves the distribution of the start.
-            derivatives[:i] += share * np.tensordot(generator.applied_to(before)[0, 0], by_start, 1)
-        if gradient and gap < least_gap:
-            derivatives[i] = information / least_gap
-        elif gradient:
-            change = counted(generator.applied_to(sizes))
-            half = (scores * weights[:, None]).reshape(k, -1) @ (
-                (change[1:] - scores * change[0] / 2).reshape(k, -1).T
-            )
-            derivatives[i] = half + half.T
-        before = (step if gap == resolved else chain.transitions.matrix(gap)).applied_to(before)
-    return total, derivatives
+        by_start = scores.transpose(1, 0, 2)
+        half = by_start @ (change[1:] - scores * change[0] / 2).transpose(1, 2, 0)
+        return np.array([by_start @ counts[1:].transpose(1, 2, 0), half + half.swapaxes(1, 2)])
