@@ -6,8 +6,6 @@ Both are rough. `benchmarks/costs.py` prints the estimates beside measured times
 
 import math
 
-from engine.costs.limits import STARTS_SECONDS
-
 # Between the third and the fourth Gauss rule, of 18 and 28 nodes.
 NODES_PER_PRIOR = 25
 CROSS_ENTROPY_ROUNDS = 40
@@ -21,18 +19,21 @@ def formula_seconds(evaluation: float) -> float:
     return 2e-3 + 4 * evaluation
 
 
+def finishing_evaluations(n: int) -> float:
+    """The work of one local search with exact gradients, in rough values."""
+    return _GRADIENT * (8 + n)
+
+
 def finite_state_evaluations(n: int, starts: int, priors: int) -> float:
-    """The work of a search with exact gradients, in rough values of one scenario."""
-    local = _GRADIENT * (8 + n)
+    """The work of a whole search with exact gradients, in rough values of one scenario."""
+    local = finishing_evaluations(n)
     search = SAMPLES_PER_START * starts * n**0.5 + (starts + 2) * local
-    return float(search * 3**priors + (local / 2 * 8**priors if priors else local))
+    return float(search * 2**priors + (local * (3**priors + 4**priors) if priors else local))
 
 
-def affordable_starts(n: int, evaluation: float, priors: int) -> int:
-    """The most starts that keep such a search brief, or else one."""
-    seconds = STARTS_SECONDS * (1 + 3 * priors)
-    fits = (s for s in (5, 3, 2) if finite_state_evaluations(n, s, priors) * evaluation < seconds)
-    return next(fits, 1)
+def affordable_starts(n: int, priors: int, evaluations: float) -> int:
+    """The most starts that keep such a search within so much work, or else one."""
+    return next((s for s in (5, 3, 2) if finite_state_evaluations(n, s, priors) < evaluations), 1)
 
 
 def diffusion_search_seconds(n: int, scenarios: int, evaluation: float, is_random: bool) -> float:

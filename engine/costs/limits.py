@@ -12,8 +12,9 @@ BRIEF_SECONDS, PATIENT_SECONDS = 3.0, 60.0
 # A search of many counts, and a comparison of schedules, give up digits to be this quick a step.
 QUICK_SEARCH_SECONDS, QUICK_COMPARISON_SECONDS = 0.03, 0.01
 # The finite-state method searches with more digits only while a value takes less than the first of
-# these, and from more starts only while the search takes less than the second.
-FINE_SEARCH_SECONDS, STARTS_SECONDS = 0.005, 2.0
+# these. It takes more starts only while the search takes less than the second, or the third if it
+# knows the best times of a similar problem. It refines priors up to the last for one level.
+FINE_SEARCH_SECONDS, STARTS_SECONDS, NEAR_STARTS_SECONDS, LEVEL_SECONDS = 0.005, 2.0, 0.5, 20.0
 # Among candidate times: what trying every joint move may cost, what trying every schedule may,
 # and what the usual search may before it is cut to one start.
 JOINT_MOVES_SECONDS, ENUMERATION_SECONDS, EXCHANGE_SECONDS = 0.05, 5.0, 60.0

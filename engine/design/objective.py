@@ -84,6 +84,10 @@ class Objective:
 
         return gains
 
+    def loosened(self, rtol: float) -> Self:
+        """The same objective, to no finer a tolerance than this."""
+        return replace(self, choice=self.choice._replace(rtol=max(rtol, self.choice.rtol)))
+
     def seconds(self, times: Floats, rtol: float) -> float:
         """The rough cost of one value among many, for schedules like this one."""
         method, scenarios = self.choice.method, len(self.scenarios.weights)
@@ -128,7 +132,7 @@ class CachedObjective:
     def __init__(self, objective: Objective, times: Floats, rtol: float = LOOSE_RTOL) -> None:
         self.rtol = max(rtol, objective.choice.rtol)
         self.seconds = objective.seconds(times, self.rtol)
-        self.objective = replace(objective, choice=objective.choice._replace(rtol=self.rtol))
+        self.objective = objective.loosened(rtol)
         self._known: dict[bytes, float] = {}
 
     @classmethod

@@ -1,27 +1,36 @@
 """A design problem: a specification with its method and design space chosen, and its cost."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Self
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.costs import design as costs
-from engine.costs.limits import FINE_SEARCH_SECONDS, MOST_DESIGN_SECONDS, QUICK_SEARCH_SECONDS
+from engine.costs.limits import (
+    FINE_SEARCH_SECONDS,
+    LEVEL_SECONDS,
+    MOST_DESIGN_SECONDS,
+    NEAR_STARTS_SECONDS,
+    QUICK_SEARCH_SECONDS,
+    STARTS_SECONDS,
+)
 from engine.design.candidates import CandidateTimes
 from engine.design.criteria import CRITERIA, Criterion
 from engine.design.objective import LOOSE_RTOL, Objective
 from engine.design.optimizers import cross_entropy, exchange
-from engine.design.scenarios import WITHOUT_PRIORS, Scenarios, scenarios_at
+from engine.design.scenarios import WITHOUT_PRIORS, Scenarios, levels
 from engine.design.schedules import becker_kersting, equal_spacing
 from engine.design.space import DesignSpace
 from engine.design.spec import DesignSpec
-from engine.information.base import Estimate, Experiment
+from engine.information.base import Estimate, Experiment, variants
 from engine.information.choice import ROUGH_RTOL, Choice, Search, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
-from engine.information.finite_state.method import FINITE_STATE
+from engine.information.finite_state.method import COARSEST_RTOL, FINITE_STATE
 from engine.information.pure_birth.exact import EXACT
 
 # The most counts of pure birth for which every pattern of ties is searched: six take up to 11 s,
@@ -39,13 +48,18 @@ _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """What a search needs. `candidates` is None if every time is open."""
+    """What a search needs.
+
+    `candidates` is None if every time is open. `near` holds the best times of a similar problem,
+    which spare the finite-state method most of its starts.
+    """
 
     spec: DesignSpec
     experiment: Experiment
     space: DesignSpace
     choice: Choice
     candidates: CandidateTimes | None
+    near: Floats | None = None
 
     @classmethod
     def of(cls, spec: DesignSpec) -> Self:
@@ -111,6 +125,17 @@ class DesignProblem:
         """The information of a schedule, at the model's own values."""
         return self.choice.evaluate(self.experiment, times)
 
+    def levels(self) -> Iterator[Scenarios]:
+        """Yield ever finer scenarios for the priors, as long as they can be afforded."""
+        is_costly, n = self.choice.method is FINITE_STATE, self.spec.n
+        for i, level in enumerate(levels(self.spec.priors, self.criterion, is_costly)):
+            if is_costly and i > 1:
+                each = variants(self.experiment, level.values)
+                seconds = sum(_rough_seconds(experiment, n) for experiment in each)
+                if seconds * costs.finishing_evaluations(n) > LEVEL_SECONDS:
+                    return
+            yield level
+
     def objective(
         self, scenarios: Scenarios = WITHOUT_PRIORS, baseline: Floats | float = 0.0
     ) -> Objective:
@@ -133,8 +158,18 @@ class DesignProblem:
     @cached_property
     def effort(self) -> int:
         """How many starts the finite-state method can afford."""
-        each = self._evaluation_seconds(ROUGH_RTOL)
-        return costs.affordable_starts(self.spec.n, each, len(self.spec.priors))
+        seconds = STARTS_SECONDS * (1 + 3 * len(self.spec.priors))
+        if self.near is not None:
+            seconds = NEAR_STARTS_SECONDS
+        n, priors = self.spec.n, len(self.spec.priors)
+        return costs.affordable_starts(n, priors, seconds / self._usual_seconds)
+
+    @cached_property
+    def _usual_seconds(self) -> float:
+        """The time for one rough value by the finite-state method, in a usual scenario."""
+        each = _usual_scenarios(self.spec, self.experiment)
+        rtol = ROUGH_RTOL if self.near is None else COARSEST_RTOL
+        return float(np.mean([_rough_seconds(e, self.spec.n, rtol) for e in each])) + 1e-9
 
     def _finite_state_rtol(self) -> float:
         """The peaks are flat, so even the loosest of these finds efficient times."""
@@ -152,7 +187,7 @@ class DesignProblem:
         if self.candidates is None:
             return self._free_seconds()
         priors = self.spec.priors
-        scenarios = scenarios_at(priors, self.criterion, 1) if priors else WITHOUT_PRIORS
+        scenarios = [*islice(self.levels(), 2)][1] if priors else WITHOUT_PRIORS
         each = self.objective(scenarios).seconds(self.even_times(), LOOSE_RTOL)
         count = exchange.evaluations(self.candidates, each)
         needs_free_search = bool(priors) or count < self.candidates.count()
@@ -169,9 +204,8 @@ class DesignProblem:
             samples = cross_entropy.SAMPLES_PER_COUNT * n * costs.CROSS_ENTROPY_ROUNDS
             return samples * self._evaluation_seconds(self.search_rtol) * scenarios
         if not self.experiment.is_pure_birth:
-            each = self._evaluation_seconds(ROUGH_RTOL)
             evaluations = costs.finite_state_evaluations(n, self.effort, len(self.spec.priors))
-            return final + evaluations * each
+            return final + evaluations * self._usual_seconds
         loose, medium = (self._evaluation_seconds(max(r, self.search_rtol)) for r in (1e-2, 1e-6))
         search = costs.pure_birth_search_seconds(n, self.has_few_counts, loose, medium)
         return scenarios * search + 3 * final
@@ -196,7 +230,10 @@ def _set_up(
     if spec.method == "auto" and experiment.is_pure_birth and n > MOST_EXHAUSTIVE:
         rtol = max(rtol, _LONG_DESIGN_RTOL)
     least = _small_gap(n, t_max) if min_gap is None else max(gap, 1e-4 * t_max / n)
-    search = Search(_least_evaluations(experiment, spec), np.append(least * np.arange(1, n), t_max))
+    crowded = np.append(least * np.arange(1, n), t_max)
+    search = Search(
+        _least_evaluations(experiment, spec), crowded, _usual_scenarios(spec, experiment)
+    )
     choice = choose_method(spec.method, experiment, _typical_times(experiment, n), rtol, search)
     if choice.method is DIFFUSION:
         if not spec.priors:
@@ -216,6 +253,18 @@ def _least_evaluations(experiment: Experiment, spec: DesignSpec) -> float:
     if experiment.is_pure_birth:
         return float(5 * costs.NODES_PER_PRIOR ** len(spec.priors))
     return costs.finite_state_evaluations(spec.n, 1, len(spec.priors))
+
+
+def _usual_scenarios(spec: DesignSpec, experiment: Experiment) -> list[Experiment]:
+    """Those of the second level, which is the last that a search cannot do without."""
+    if not spec.priors or experiment.is_pure_birth:
+        return [experiment]
+    _, second = islice(levels(spec.priors, CRITERIA[spec.criterion], is_costly=True), 2)
+    return variants(experiment, second.values)
+
+
+def _rough_seconds(experiment: Experiment, n: int, rtol: float = ROUGH_RTOL) -> float:
+    return FINITE_STATE.search_seconds(experiment, equal_spacing(n, experiment.horizon), rtol)
 
 
 def _typical_times(experiment: Experiment, n: int) -> Floats:

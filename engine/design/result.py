@@ -83,7 +83,7 @@ class Design:
         Raises:
             InputError: If even these times cannot identify the unknowns.
         """
-        problem, objective, estimate = optimum.problem, optimum.objective, optimum.estimate
+        problem, objective, estimate = optimum.problem, optimum.objective, optimum.estimate()
         spec, experiment, goal = problem.spec, problem.experiment, problem.criterion
         if goal.name != "T" and (reason := unidentified(estimate.matrix, experiment)):
             raise InputError(f"even at the best times, {reason}")
@@ -219,7 +219,7 @@ class Design:
         return {
             "windows": windows.windows_seconds(objective, self.times),
             "missed_visits": len(self.times) * objective.seconds(self.times, LOOSE_RTOL),
-            "wrong_guesses": sensitivity.wrong_guesses_seconds(problem, factor),
+            "wrong_guesses": sensitivity.wrong_guesses_seconds(problem, self.times, factor),
         }
 
     def _known_origin(self) -> _Origin:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from engine.quantities import P
 MOST_SCENARIOS = 5000
 # Points along each prior, at each level of refinement. Gauss rules grow by a half, and grids nest.
 _GAUSS_SIZES, _GRID_SIZES = (8, 12, 18, 28, 44, 66), (5, 9, 17, 33)
+# Where each scenario costs milliseconds, these come first.
+_FEW_GAUSS_SIZES, _FEW_GRID_SIZES = (2, 3, 4, 6), (2, 3)
 
 
 class Scenarios(NamedTuple):
@@ -47,7 +49,7 @@ def check_priors(priors: Mapping[str, Prior], criterion: Criterion, experiment: 
                 f"{prior.low:g} to {prior.high:g}. Give it bounds: low above 0, and a finite high."
             )
     if priors:
-        extremes = scenarios_at(priors, criterion, 0)
+        extremes = next(levels(priors, criterion))
         for corner in itertools.product(*((x.min(), x.max()) for x in extremes.values.values())):
             try:
                 P.check(experiment.at(dict(zip(priors, corner, strict=True))).p)
@@ -55,26 +57,33 @@ def check_priors(priors: Mapping[str, Prior], criterion: Criterion, experiment: 
                 raise InputError(f"the priors need tighter bounds: within them, {error}") from None
 
 
-def levels(priors: Mapping[str, Prior], criterion: Criterion) -> range:
-    """The levels of refinement that stay within the limits; at least two."""
-    sizes = _GRID_SIZES if criterion.average is None else _GAUSS_SIZES
-    return range(max(sum(size ** len(priors) <= MOST_SCENARIOS for size in sizes), 2))
+def levels(
+    priors: Mapping[str, Prior], criterion: Criterion, is_costly: bool = False
+) -> Iterator[Scenarios]:
+    """Yield ever finer scenarios, within the limits but at least twice.
 
-
-def scenarios_at(priors: Mapping[str, Prior], criterion: Criterion, level: int) -> Scenarios:
-    """Gauss's nodes for a mean; for the worst case, a grid over the box with its corners."""
-    if criterion.average is None:
-        return _box(priors, _GRID_SIZES[level])
-    return _product(priors, [prior.gauss_rule(_GAUSS_SIZES[level]) for prior in priors.values()])
+    They are Gauss's nodes for a mean, and for the worst case a grid over the box with its corners.
+    """
+    is_worst_case = criterion.average is None
+    sizes: tuple[int, ...] = _GRID_SIZES if is_worst_case else _GAUSS_SIZES
+    if is_costly:
+        sizes = (_FEW_GRID_SIZES if is_worst_case else _FEW_GAUSS_SIZES) + sizes
+    for level, size in enumerate(sizes):
+        if level > 1 and size ** len(priors) > MOST_SCENARIOS:
+            return
+        if is_worst_case:
+            yield _box(priors, size)
+        else:
+            yield _product(priors, [prior.gauss_rule(size) for prior in priors.values()])
 
 
 def interpolate(
-    priors: Mapping[str, Prior], costly: Callable[[Scenarios], Floats]
+    priors: Mapping[str, Prior], costly: Callable[[Scenarios], Floats], is_coarse: bool
 ) -> Callable[[Scenarios], Floats]:
     """A cubic spline, in the logarithms, through a costly function's values on a coarse box."""
     from scipy.interpolate import RegularGridInterpolator
 
-    size = {1: 17, 2: 7}.get(len(priors), 4)
+    size = ({1: 9, 2: 5} if is_coarse else {1: 17, 2: 7}).get(len(priors), 4)
     values = costly(_box(priors, size)).reshape((size,) * len(priors))
     if not np.isfinite(values).all():
         raise InputError(

@@ -1,5 +1,6 @@
 """Solving a design problem: which optimiser runs, and from where it starts."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -17,10 +18,11 @@ from engine.design.optimizers.multistart import multistart
 from engine.design.optimizers.refinement import refine
 from engine.design.optimizers.stepwise import stepwise_search
 from engine.design.problem import DesignProblem
-from engine.design.scenarios import Scenarios, interpolate, levels, scenarios_at
+from engine.design.scenarios import Scenarios, interpolate
 from engine.information.base import Estimate, variants
+from engine.information.choice import ROUGH_RTOL
 from engine.information.diffusion import DIFFUSION
-from engine.information.finite_state.method import FINITE_STATE
+from engine.information.finite_state.method import COARSEST_RTOL, FINITE_STATE
 
 # How many unconstrained optima seed the search among candidate times. Set by trial.
 _SEEDING_OPTIMA = 6
@@ -34,7 +36,7 @@ class Optimum(NamedTuple):
     problem: DesignProblem
     times: Floats
     value: float
-    estimate: Estimate
+    estimate: Callable[[], Estimate]  # which is computed once, and only if it is needed
     objective: Objective
     exhaustive: bool
     local_optima: list[LocalOptimum]  # of a search in free time, the best first
@@ -64,7 +66,8 @@ def solve(problem: DesignProblem) -> Optimum:
     values = objective.values(schedules)
     times = schedules[values.argmax()]
     exhaustive = tried_all and (spec.constraints.is_discrete or not candidates.free)
-    return Optimum(problem, times, values.max(), problem.estimate(times), objective, exhaustive, [])
+    estimate = cache(partial(problem.estimate, times))
+    return Optimum(problem, times, values.max(), estimate, objective, exhaustive, [])
 
 
 def _in_free_time(problem: DesignProblem) -> Optimum:
@@ -76,7 +79,8 @@ def _in_free_time(problem: DesignProblem) -> Optimum:
         contenders, rejected = _contenders(problem, objective := problem.objective())
     schedules = problem.space.times(np.array(contenders))
     estimate = cache(lambda i: problem.estimate(schedules[i]))
-    if priors or objective.choice != problem.choice or problem.choice.method.is_random:
+    method = problem.choice.method
+    if priors or objective.choice != problem.choice or method.is_random or method is FINITE_STATE:
         values = objective.values(schedules)
     else:
         matrices = [estimate(i).matrix for i in range(len(schedules))]
@@ -86,7 +90,13 @@ def _in_free_time(problem: DesignProblem) -> Optimum:
     optima = [optima.pop(top), *optima, *rejected]
     exhaustive = (_goes_by_ties(problem) and problem.has_few_counts) or problem.formula is not None
     return Optimum(
-        problem, schedules[top], optima[0].value, estimate(top), objective, exhaustive, optima
+        problem,
+        schedules[top],
+        optima[0].value,
+        partial(estimate, top),
+        objective,
+        exhaustive,
+        optima,
     )
 
 
@@ -129,40 +139,58 @@ def _contenders(
 def _finite_state_contenders(
     problem: DesignProblem, objective: Objective, begin: list[Floats] | None
 ) -> tuple[list[Floats], list[LocalOptimum]]:
-    gradient, rtol, is_maximin = (
-        objective.value_and_gradient,
-        problem.search_rtol,
-        problem.criterion.average is None,
-    )
+    """Search roughly, unless there are times to begin from, and then finish the best."""
     optima: list[LocalOptimum] = []
     if begin is None:
-        n, counts, effort = problem.spec.n, problem.experiment.observation.counts, problem.effort
-        rough = CachedObjective(objective, problem.even_times(), _SCREENING_RTOL)
+        begin, optima = _explored(problem, objective)
+        if problem.near is not None:
+            return begin, optima
+    rtol = problem.search_rtol
+    if problem.criterion.average is None:
+        return [maximize_minimum(objective.by_scenario, x, rtol) for x in begin], []
+    return [reallocation.finish(objective.value_and_gradient, x, rtol) for x in begin], optima
 
-        def values(scaled: Floats) -> Floats:
-            return rough.values(problem.space.times(scaled))
 
-        size = round(SAMPLES_PER_START * effort * n**0.5)
-        begin = starts.screened_starts(values, n, not counts.is_perfect, size, effort)
-        if not is_maximin:
-            at_zero = any(name in vars(counts) for name in problem.experiment.unknowns)
-            optima = reallocation.reallocation_search(gradient, values, begin, rtol, at_zero)
-            begin = reallocation.contenders(optima)
-    if is_maximin:
-        return [maximize_minimum(objective.by_scenario, start) for start in begin], []
-    return [reallocation.finish(gradient, x, rtol) for x in begin], optima[len(begin) :]
+def _explored(
+    problem: DesignProblem, objective: Objective
+) -> tuple[list[Floats], list[LocalOptimum]]:
+    n, experiment, effort = problem.spec.n, problem.experiment, problem.effort
+    rtol, counts = problem.search_rtol, experiment.observation.counts
+    if problem.near is not None or problem.spec.priors:
+        objective = objective.loosened(COARSEST_RTOL)
+    rough = CachedObjective(objective, problem.even_times(), _SCREENING_RTOL)
+
+    def values(scaled: Floats) -> Floats:
+        return rough.values(problem.space.times(scaled))
+
+    size = round(SAMPLES_PER_START * effort * n**0.5)
+    begin = starts.screened_starts(values, n, not counts.is_perfect, size, effort)
+    if problem.near is not None:
+        begin.append((problem.near / problem.space.t_max).clip(0, 1))
+    if problem.criterion.average is None:
+        found = np.array([maximize_minimum(objective.by_scenario, x, ROUGH_RTOL) for x in begin])
+        return [found[values(found).argmax()]], []
+    at_zero = any(name in vars(counts) for name in experiment.unknowns)
+    gradient = objective.value_and_gradient
+    optima = reallocation.reallocation_search(gradient, values, begin, rtol, at_zero)
+    best = reallocation.contenders(optima)
+    return best, optima[len(best) :]
 
 
 def _under_priors(problem: DesignProblem) -> tuple[Objective, list[Floats]]:
     priors, criterion = problem.spec.priors, problem.criterion
     best = partial(_locally_optimal_values, problem)
-    baseline = interpolate(priors, best) if criterion.relative else lambda _: 0.0
-    finer = (scenarios_at(priors, criterion, level) for level in levels(priors, criterion))
-    objectives = (problem.objective(scenarios, baseline(scenarios)) for scenarios in finer)
+    is_costly = problem.choice.method is FINITE_STATE
+    baseline = interpolate(priors, best, is_costly) if criterion.relative else lambda _: 0.0
+    objectives = (problem.objective(level, baseline(level)) for level in problem.levels())
     return refine(objectives, lambda *level: _contenders(problem, *level)[0])
 
 
 def _locally_optimal_values(problem: DesignProblem, scenarios: Scenarios) -> Floats:
     spec = replace(problem.spec, criterion="D", priors={}, optimizer="gradient")
-    each = variants(problem.experiment, scenarios.values)
-    return np.array([_in_free_time(replace(problem, spec=spec, experiment=e)).value for e in each])
+    local, values = replace(problem, spec=spec), []
+    for experiment in variants(problem.experiment, scenarios.values):
+        optimum = _in_free_time(replace(local, experiment=experiment))
+        local = replace(local, near=optimum.times)
+        values.append(optimum.value)
+    return np.array(values)

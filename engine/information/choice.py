@@ -47,10 +47,11 @@ class Choice(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The evaluations of the shortest search, and the schedule that is worst for the diffusion."""
+    """What the choice of a method must know of a search."""
 
-    evaluations: float
-    crowded: Floats
+    evaluations: float  # of the shortest one
+    crowded: Floats  # the schedule that is worst for the diffusion
+    scenarios: list[Experiment]
 
 
 def choose_method(
@@ -121,12 +122,15 @@ def _prefers_diffusion(
         if seconds <= limits.PATIENT_SECONDS or experiment.p * experiment.x0 < FEWEST_INDIVIDUALS:
             return False
     elif search and math.isfinite(seconds):
-        seconds += search.evaluations * FINITE_STATE.search_seconds(experiment, times, ROUGH_RTOL)
+        each = [FINITE_STATE.search_seconds(e, times, ROUGH_RTOL) for e in search.scenarios]
+        seconds += search.evaluations * sum(each) / len(each)
     if seconds > limits.MOST_SECONDS:
         return True
     schedules = [times, search.crowded] if search else [times]
     return seconds > limits.BRIEF_SECONDS and all(
-        approximation_error(experiment, schedule) <= HARMLESS_ERROR for schedule in schedules
+        approximation_error(scenario, schedule) <= HARMLESS_ERROR
+        for scenario in (search.scenarios if search else [experiment])
+        for schedule in schedules
     )
 
 

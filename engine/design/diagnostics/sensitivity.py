@@ -58,17 +58,17 @@ def wrong_guesses(problem: DesignProblem, times: Floats, factor: float) -> list[
     """The efficiency with each unknown of the model divided, and multiplied, by the factor."""
     return [
         WrongGuess(name, by, _efficiency(truth, times) if truth else np.nan)
-        for name, by, truth in _truths(problem, factor)
+        for name, by, truth in _truths(problem, times, factor)
     ]
 
 
-def wrong_guesses_seconds(problem: DesignProblem, factor: float) -> float:
+def wrong_guesses_seconds(problem: DesignProblem, times: Floats, factor: float) -> float:
     """A rough cost."""
-    return sum(truth.seconds for _, _, truth in _truths(problem, factor) if truth)
+    return sum(truth.seconds for _, _, truth in _truths(problem, times, factor) if truth)
 
 
 def _truths(
-    problem: DesignProblem, factor: float
+    problem: DesignProblem, times: Floats, factor: float
 ) -> Iterator[tuple[str, float, DesignProblem | None]]:
     spec, factor = problem.spec, FACTOR.check(factor)
     local = replace(
@@ -83,7 +83,7 @@ def _truths(
         for by in (1 / factor, factor) if guess and name in problem.experiment.unknowns else ():
             try:
                 model = local.model.replace(**{name: by * guess})
-                truth = DesignProblem.of(replace(local, model=model))
+                truth = replace(DesignProblem.of(replace(local, model=model)), near=times)
             except InputError:
                 truth = None
             yield name, by, truth

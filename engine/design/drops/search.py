@@ -91,7 +91,7 @@ def drops_problem(spec: DesignSpec) -> DesignProblem:
 def probe(problem: DesignProblem) -> Probe:
     """Solve at one p, and compare the best designs that have each time early and at the end."""
     best, spec = solve(problem), problem.spec
-    estimate, optima = best.estimate, best.local_optima
+    estimate, optima = best.estimate(), best.local_optima
     warn_if_unreliable(estimate, problem.choice, spec.rtol, problem.experiment)
     counted = [(early_counts(optimum.scaled), optimum.value) for optimum in optima]
     leads = [

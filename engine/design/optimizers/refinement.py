@@ -7,6 +7,7 @@ import numpy as np
 from engine.arrays import Floats
 from engine.design.objective import Objective
 from engine.errors import InputError, warn_inaccurate
+from engine.information.finite_state.method import FINITE_STATE
 
 # Between two levels: the changes at which to stop, and the one at which to warn. They are finer
 # than the digits of an efficiency that are shown.
@@ -32,8 +33,11 @@ def refine(objectives: Iterable[Objective], search: Search) -> tuple[Objective, 
             )
         ranked = [found[i] for i in np.argsort(-values) if values[i] > values.max() - _CONTENDING]
         change = abs(values.max() - value)
+        # No change can be told from the error of the values, and the peak is a parabola.
+        noise = objective.choice.rtol * (objective.choice.method is FINITE_STATE)
+        moved = np.abs(ranked[0] - contenders[0]).max() if contenders else np.inf
         is_settled = (
-            change < _SETTLED_VALUE and np.abs(ranked[0] - contenders[0]).max() < _SETTLED_TIME
+            change < max(_SETTLED_VALUE, 2 * noise) and moved < _SETTLED_TIME + 2 * noise**0.5
         )
         contenders, value = ranked, values.max()
         if is_settled:
