@@ -71,5 +71,5 @@ def windows_seconds(n: int, evaluation: float, starts: int, rounds: int) -> floa
 def windows_effort(n: int, evaluation: float) -> tuple[int, int]:
     """The descents and rounds that keep `windows_seconds` to a few seconds, where any do."""
     seconds = evaluation * max(n / 8, 1) ** 2
-    efforts = ((5e-4, 3, 8), (5e-3, 2, 4), (0.2, 1, 2), (math.inf, 1, 1))
+    efforts = ((5e-4, 3, 8), (2e-3, 2, 4), (0.2, 1, 2), (math.inf, 1, 1))
     return next((starts, rounds) for limit, starts, rounds in efforts if seconds <= limit)

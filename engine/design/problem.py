@@ -11,14 +11,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.costs import design as costs
-from engine.costs.limits import (
-    FINE_SEARCH_SECONDS,
-    LEVEL_SECONDS,
-    MOST_DESIGN_SECONDS,
-    NEAR_STARTS_SECONDS,
-    QUICK_SEARCH_SECONDS,
-    STARTS_SECONDS,
-)
+from engine.costs import limits
 from engine.design.candidates import CandidateTimes
 from engine.design.criteria import CRITERIA, Criterion
 from engine.design.objective import LOOSE_RTOL, Objective
@@ -40,7 +33,9 @@ MOST_EXHAUSTIVE, _LONG_DESIGN_RTOL = 6, 1e-6
 # A search of more counts takes the first of these that is quick enough.
 _SEARCH_RTOLS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3)
 # A search by the finite-state method takes the last of these that is quick enough, or the first.
-_FINITE_STATE_RTOLS = (5e-4, 2e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+_FINITE_STATE_RTOLS = (2e-3, 1e-3, 5e-4, 2e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+# Down to this one, it waits longer.
+_USUAL_SEARCH_RTOL = 5e-4
 # The study of a dying population ends at a mean size that tells nothing, or that is too small for
 # the diffusion. Both are set by trial.
 _LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
@@ -80,9 +75,11 @@ class DesignProblem:
                 else constraints.candidates(n, space.t_max, max(space.min_gap, gap or 0))
             )
         problem = cls(spec, experiment, space, choice, candidates)
-        if problem.seconds > MOST_DESIGN_SECONDS:
+        if problem.seconds > limits.MOST_DESIGN_SECONDS:
             times = problem.even_times()
-            raise too_costly(experiment, times, problem.seconds, MOST_DESIGN_SECONDS, "a design")
+            raise too_costly(
+                experiment, times, problem.seconds, limits.MOST_DESIGN_SECONDS, "a design"
+            )
         return problem
 
     @property
@@ -99,6 +96,13 @@ class DesignProblem:
     def has_few_counts(self) -> bool:
         """Whether pure birth can afford to search every pattern of ties."""
         return self.spec.n <= MOST_EXHAUSTIVE
+
+    @property
+    def patience(self) -> float:
+        """The seconds that the usual search among candidate times may take."""
+        return (
+            limits.BRIEF_SECONDS if self.choice.method is FINITE_STATE else limits.EXCHANGE_SECONDS
+        )
 
     @property
     def trusted_until(self) -> float:
@@ -132,7 +136,7 @@ class DesignProblem:
             if is_costly and i > 1:
                 each = variants(self.experiment, level.values)
                 seconds = sum(_rough_seconds(experiment, n) for experiment in each)
-                if seconds * costs.finishing_evaluations(n) > LEVEL_SECONDS:
+                if seconds * costs.finishing_evaluations(n) > limits.LEVEL_SECONDS:
                     return
             yield level
 
@@ -152,15 +156,15 @@ class DesignProblem:
         if not method.is_random and (method is not EXACT or self.has_few_counts):
             return rtol
         finer = (r for r in (rtol, *_SEARCH_RTOLS) if method.is_random or r >= rtol)
-        quick = [r for r in finer if self._evaluation_seconds(r) < QUICK_SEARCH_SECONDS]
+        quick = [r for r in finer if self._evaluation_seconds(r) < limits.QUICK_SEARCH_SECONDS]
         return min(quick, default=max(rtol, _SEARCH_RTOLS[-1]))
 
     @cached_property
     def effort(self) -> int:
         """How many starts the finite-state method can afford."""
-        seconds = STARTS_SECONDS * (1 + 3 * len(self.spec.priors))
+        seconds = limits.STARTS_SECONDS * (1 + 3 * len(self.spec.priors))
         if self.near is not None:
-            seconds = NEAR_STARTS_SECONDS
+            seconds = limits.NEAR_STARTS_SECONDS
         n, priors = self.spec.n, len(self.spec.priors)
         return costs.affordable_starts(n, priors, seconds / self._usual_seconds)
 
@@ -174,9 +178,11 @@ class DesignProblem:
     def _finite_state_rtol(self) -> float:
         """The peaks are flat, so even the loosest of these finds efficient times."""
         chosen = max(self.spec.rtol, _FINITE_STATE_RTOLS[0])
-        scenarios = costs.NODES_PER_PRIOR if self.spec.priors else 1
+        scenarios = len(_usual_scenarios(self.spec, self.experiment))
         for rtol in (r for r in _FINITE_STATE_RTOLS if r >= self.spec.rtol):
-            if scenarios * self._evaluation_seconds(rtol) > FINE_SEARCH_SECONDS:
+            seconds = self._evaluation_seconds(rtol)
+            is_needed = rtol >= _USUAL_SEARCH_RTOL and seconds < limits.QUICK_SEARCH_SECONDS
+            if scenarios * seconds > limits.FINE_SEARCH_SECONDS and not is_needed:
                 break
             chosen = rtol
         return chosen
@@ -189,7 +195,7 @@ class DesignProblem:
         priors = self.spec.priors
         scenarios = [*islice(self.levels(), 2)][1] if priors else WITHOUT_PRIORS
         each = self.objective(scenarios).seconds(self.even_times(), LOOSE_RTOL)
-        count = exchange.evaluations(self.candidates, each)
+        count = exchange.evaluations(self.candidates, each, self.patience)
         needs_free_search = bool(priors) or count < self.candidates.count()
         return count * each + 4 * self.choice.seconds + needs_free_search * self._free_seconds()
 

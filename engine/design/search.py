@@ -9,6 +9,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.costs.design import SAMPLES_PER_START
+from engine.costs.limits import BRIEF_SECONDS
 from engine.design.objective import CachedObjective, Objective
 from engine.design.optimizers import exchange, reallocation, starts
 from engine.design.optimizers.cross_entropy import cross_entropy
@@ -62,7 +63,9 @@ def solve(problem: DesignProblem) -> Optimum:
         return [problem.space.times(optimum.scaled) for optimum in optima[:_SEEDING_OPTIMA]]
 
     cached = CachedObjective.affordable(objective, problem.even_times())
-    schedules, tried_all = exchange.best_schedules(candidates, cached, unconstrained)
+    schedules, tried_all = exchange.best_schedules(
+        candidates, cached, unconstrained, problem.patience
+    )
     values = objective.values(schedules)
     times = schedules[values.argmax()]
     exhaustive = tried_all and (spec.constraints.is_discrete or not candidates.free)
@@ -156,7 +159,7 @@ def _explored(
 ) -> tuple[list[Floats], list[LocalOptimum]]:
     n, experiment, effort = problem.spec.n, problem.experiment, problem.effort
     rtol, counts = problem.search_rtol, experiment.observation.counts
-    if problem.near is not None or problem.spec.priors:
+    if problem.near is not None or problem.spec.priors or problem.seconds > BRIEF_SECONDS:
         objective = objective.loosened(COARSEST_RTOL)
     rough = CachedObjective(objective, problem.even_times(), _SCREENING_RTOL)
 
@@ -166,7 +169,9 @@ def _explored(
     size = round(SAMPLES_PER_START * effort * n**0.5)
     begin = starts.screened_starts(values, n, not counts.is_perfect, size, effort)
     if problem.near is not None:
-        begin.append((problem.near / problem.space.t_max).clip(0, 1))
+        begin = [(problem.near / problem.space.t_max).clip(0, 1), *begin]
+        if effort == 1:
+            begin = [begin[values(np.array(begin)).argmax()]]
     if problem.criterion.average is None:
         found = np.array([maximize_minimum(objective.by_scenario, x, ROUGH_RTOL) for x in begin])
         return [found[values(found).argmax()]], []

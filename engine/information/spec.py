@@ -99,6 +99,8 @@ def unknowns_of(
 def interest_of(words: Collection[str], unknowns: Collection[str]) -> tuple[str, ...]:
     """The names of the quantities of interest, in a fixed order."""
     names = list(dict.fromkeys([*unknowns, GROWTH_RATE]))
+    if "p" in words and "p" not in names:
+        raise InputError("interest is p, but p is taken as known. Set estimate_p (--estimate-p).")
     given = {spelling(word, names, "interest") for word in words}
     return tuple(name for name in names if name in given)
 

@@ -17,6 +17,7 @@ from engine import (
     fisher_information,
     optimal_design,
 )
+from engine.costs import limits
 from engine.design.constraints import Constraints
 from engine.design.optimizers import exchange
 
@@ -98,7 +99,7 @@ def test_candidate_times_give_just_the_schedules_that_keep_the_rules(
 
 @pytest.mark.parametrize("long_seconds", [60, 0], ids=["usual", "brief"])
 def test_fixing_an_optimal_time_leaves_the_others(long_seconds, monkeypatch):
-    monkeypatch.setattr(exchange, "EXCHANGE_SECONDS", long_seconds)
+    monkeypatch.setattr(limits, "EXCHANGE_SECONDS", long_seconds)
     free = optimal_design(PureBirth(3), 5)
     design = optimal_design(PureBirth(3), 5, fixed=[free.times[1]])
     assert design.times[1] == free.times[1]

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from engine.arrays import Floats
 from engine.costs import design as costs
+from engine.costs.limits import FINE_SEARCH_SECONDS
 from engine.design.diagnostics.worst_case import worst_schedule
 from engine.design.objective import CachedObjective, Objective
 from engine.design.problem import DesignProblem
 from engine.errors import warn_inaccurate
+from engine.information.finite_state.method import FINITE_STATE
 from engine.quantities import Quantity
 
 EFFICIENCY = Quantity("efficiency", "the efficiency to keep (0.95 for 95%)", 0.01, 0.9999)
@@ -32,7 +34,7 @@ def windows(
 ) -> Floats:
     """The earliest and latest time of each visit, a row each."""
     budget = -math.log(EFFICIENCY.check(efficiency))
-    cached = CachedObjective(objective, times, min(_LOOSEST_RTOL, budget / 50))
+    cached = CachedObjective(objective, times, _tolerance(objective, times, budget))
     if not np.isfinite(cached.values(times[None])[0]):
         return np.column_stack([times, times])
     error = cached.rtol if objective.choice.method.meets_rtol else 0.0
@@ -45,6 +47,14 @@ def windows_seconds(objective: Objective, times: Floats) -> float:
     """A rough cost."""
     n, each = len(times), objective.seconds(times, _LOOSEST_RTOL)
     return costs.windows_seconds(n, each, *costs.windows_effort(n, each))
+
+
+def _tolerance(objective: Objective, times: Floats, budget: float) -> float:
+    """The error comes out of the allowed loss, so it is kept small unless that is costly."""
+    is_costly = objective.seconds(times, _LOOSEST_RTOL) > FINE_SEARCH_SECONDS
+    if is_costly and objective.choice.method is FINITE_STATE:
+        return min(3 * _LOOSEST_RTOL, budget / 16)
+    return min(_LOOSEST_RTOL, budget / 50)
 
 
 class _WindowSearch:

@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.costs.design import exchange_evaluations, pattern_search_evaluations
-from engine.costs.limits import ENUMERATION_SECONDS, EXCHANGE_SECONDS, JOINT_MOVES_SECONDS
+from engine.costs.limits import ENUMERATION_SECONDS, JOINT_MOVES_SECONDS
 from engine.design.candidates import CandidateTimes
 from engine.design.objective import CachedObjective
 from engine.design.optimizers.starts import screened_starts
@@ -18,31 +18,33 @@ _JUMPS_FOLLOWED, _FINALISTS = 4, 3
 _CONTENDING = 3e-3
 
 
-def evaluations(candidates: CandidateTimes, seconds_each: float) -> float:
+def evaluations(candidates: CandidateTimes, seconds_each: float, patience: float) -> float:
     """About how many values are needed. If that is the number of selections, each is tried."""
     count, n = candidates.count(), max(candidates.free, 1)
     search: float = exchange_evaluations(n)
-    if _is_brief(candidates, seconds_each):
+    if _is_brief(candidates, seconds_each, patience):
         search = pattern_search_evaluations(n, len(candidates.times))
     return count if count <= max(search, ENUMERATION_SECONDS / seconds_each) else search
 
 
-def _is_brief(candidates: CandidateTimes, seconds_each: float) -> bool:
+def _is_brief(candidates: CandidateTimes, seconds_each: float, patience: float) -> bool:
     """Whether to search from the best start alone, since the usual search would take too long."""
-    return exchange_evaluations(candidates.free) * seconds_each > EXCHANGE_SECONDS
+    return exchange_evaluations(candidates.free) * seconds_each > patience
 
 
 def best_schedules(
     candidates: CandidateTimes,
     objective: CachedObjective,
     unconstrained: Callable[[], Iterable[Floats]],
+    patience: float,
 ) -> tuple[Floats, bool]:
     """Return the schedules that cannot be told from the best, and whether all were tried.
 
-    `unconstrained` gives good schedules in free time, for a search to start from.
+    `unconstrained` gives good schedules in free time, for a search to start from. The search is
+    cut to one start if it would take more seconds than `patience`.
     """
-    search = _Exchange(candidates, objective)
-    is_exhaustive = evaluations(candidates, objective.seconds) == candidates.count()
+    search = _Exchange(candidates, objective, patience)
+    is_exhaustive = evaluations(candidates, objective.seconds, patience) == candidates.count()
     # Of equals, the latest comes first: it is the limit as fewer and fewer are seen.
     tried = candidates.all_selections()[::-1] if is_exhaustive else search.optima(unconstrained())
     finalists = search.best_few(tried, _FINALISTS, 2 * objective.rtol)
@@ -52,9 +54,11 @@ def best_schedules(
 class _Exchange:
     """A pattern search whose stride halves, and jumps of one visit to anywhere else."""
 
-    def __init__(self, candidates: CandidateTimes, objective: CachedObjective) -> None:
+    def __init__(
+        self, candidates: CandidateTimes, objective: CachedObjective, patience: float
+    ) -> None:
         self._candidates, self._objective, self._size = candidates, objective, len(candidates.times)
-        self._is_brief = _is_brief(candidates, objective.seconds)
+        self._is_brief = _is_brief(candidates, objective.seconds, patience)
         # True errors are far below the tolerance that bounds them.
         self._noise = objective.rtol / (10 if self._is_brief else 100)
         self._coarse = max(self._size // _COARSE_POSITIONS, 1)

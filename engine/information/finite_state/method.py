@@ -28,6 +28,8 @@ _MERGING_SHARE, _CAUTION = 0.7, 4
 _ESTIMATE_SHARE = 0.5
 # With so many nodes, nine in ten errors for six counts and two unknowns are below the tolerance.
 _NODES, _NODES_RTOL = 24, 1.5e-3
+# Fewer nodes than this tolerance needs would mislead a search.
+_LOOSEST_NODES_RTOL = 5e-3
 # The nodes needed go as these powers of the tolerance, the number of counts and that of unknowns.
 _RTOL_POWER, _COUNTS_POWER, _UNKNOWNS_POWER = -0.4, 0.3, 0.6
 # The steps of a search share a chain of the first tolerance, which saves time. Those at the second
@@ -123,6 +125,7 @@ def _search_rtol(rtol: float) -> float:
 
 
 def _nodes(experiment: Experiment, n: int, rtol: float) -> int:
+    rtol = min(rtol, _LOOSEST_NODES_RTOL)
     nodes = _NODES * (rtol / _NODES_RTOL) ** _RTOL_POWER * (n / 6) ** _COUNTS_POWER
     return levels.bounded_nodes(nodes * (len(experiment.unknowns) / 2) ** _UNKNOWNS_POWER)
 
