@@ -1,6 +1,6 @@
 """The exact method, and the error of the diffusion, on random problems that neither was tuned on.
 
-Errors are relative, in the combination of the unknowns where they are largest.
+The exact method's errors are relative, in the combination of the unknowns where they are largest.
 """
 
 import warnings
@@ -28,9 +28,11 @@ def relative_error(matrix: Floats, truth: Floats) -> float:
     return float(np.abs(eigh(matrix - truth, truth, eigvals_only=True)).max())
 
 
-def within_plain_reach(seed: int, most_work: float = _MOST_WORK) -> Problem:
+def within_plain_reach(
+    seed: int, most_work: float = _MOST_WORK, founders: tuple[int, int] = (1, 60)
+) -> Problem:
     """Draw a problem, and leave out its first counts until the plain filter can afford it."""
-    problem = random_problem(seed, range(3, 8), (1, 60))
+    problem = random_problem(seed, range(3, 8), founders)
     size, p = largest_size(problem), problem.options["p"]
     likely = min(size, 6 + 5 * (p * size) ** 0.5)
     n = max(int(1 + np.log(most_work / size**2) / np.log(likely)), 2)
@@ -43,7 +45,7 @@ def check_exact() -> None:
     for seed in range(FIRST_SEED, FIRST_SEED + CASES):
         model, times, options = problem = within_plain_reach(seed)
         truth = plain_information(problem, InformationSpec(model=model, **options).unknowns)
-        if np.linalg.cond(truth / np.sqrt(np.outer(*[np.diag(truth)] * 2))) > 1e6:
+        if not _is_regular(truth):
             continue
         counts.append(len(times))
         for rtol in (InformationSpec.rtol, 1e-4, 1e-3, 1e-2):
@@ -65,15 +67,28 @@ def check_diffusion() -> None:
     for seed in range(FIRST_SEED, FIRST_SEED + DIFFUSION_CASES):
         model, times, options = random_problem(seed, range(2, 6), (100, 3000))
         experiment = InformationSpec(model=model, **options).experiment(times[-1])
-        if (bound := approximation_error(experiment, times)) < 0.1:
+        if (bound := approximation_error(experiment, times)) < 0.3:
             exact = fisher_information(model, times, rtol=1e-3, **options)
-            if exact.method == "exact" and np.linalg.cond(exact.matrix) < 1e14:
+            if exact.method == "exact" and _is_regular(exact.matrix):
                 rough = fisher_information(model, times, method="diffusion", **options)
-                ratios.append(relative_error(rough.matrix, exact.matrix) / bound)
+                rows = experiment.combinations([*exact.parameters, "growth_rate"])
+                ratios.append(_reported_error(rough.matrix, exact.matrix, rows) / bound)
     show(
         f"diffusion, {len(ratios)} problems: median and largest error over its bound",
         f"{np.median(ratios):.2f} {max(ratios):.2f}",
     )
+
+
+def _is_regular(matrix: Floats) -> bool:
+    """Whether the least eigenvalue stands clear of the errors of central differences."""
+    return bool(np.linalg.cond(matrix / np.sqrt(np.outer(*[np.diag(matrix)] * 2))) < 1e6)
+
+
+def _reported_error(matrix: Floats, truth: Floats, rows: Floats) -> float:
+    """Return the relative error of the entries or of the rows' variances, whichever is larger."""
+    rows = rows[rows.any(axis=1)]
+    found, true = (np.diag(rows @ np.linalg.solve(m, rows.T)) for m in (matrix, truth))
+    return float(max(np.abs(found / true - 1).max(), np.abs(matrix - truth).max() / truth.max()))
 
 
 if __name__ == "__main__":

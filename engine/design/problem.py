@@ -127,7 +127,13 @@ class DesignProblem:
 
     def estimate(self, times: Floats) -> Estimate:
         """The information of a schedule, at the model's own values."""
-        return self.choice.evaluate(self.experiment, times)
+        choice, experiment = self.choice, self.experiment
+        # Perfect counts may have come closer together than a grid of that accuracy can resolve.
+        if choice.method is FINITE_STATE and math.isinf(
+            FINITE_STATE.seconds(experiment, times, choice.rtol)
+        ):
+            choice = choose_method(self.spec.method, experiment, times, choice.rtol)
+        return choice.evaluate(experiment, times)
 
     def levels(self) -> Iterator[Scenarios]:
         """Yield ever finer scenarios for the priors, as long as they can be afforded."""

@@ -71,8 +71,8 @@ class Experiment:
 class Estimate:
     """A matrix with its absolute error, and perhaps warnings.
 
-    Over the largest entry, the error also bounds the share by which the information in any
-    combination of the unknowns is off.
+    Over the largest entry, the error also bounds the share by which the variance of any
+    unknown, or of the growth rate, is off.
     """
 
     matrix: Floats

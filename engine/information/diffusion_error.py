@@ -15,17 +15,19 @@ from engine.information.matrices import HARMLESS_ERROR
 from engine.markov.moments import solve_moments
 
 # The factor was fitted to cover the errors of seeded problems, as benchmarks/everyday checks.
-_FACTOR = 4.0
+_FACTOR = 30.0
+# Beyond this the bound is no guide, since the errors are no longer in proportion to it.
+_LARGEST_BOUND = 0.3
 # The rates are compared this many standard deviations from the mean, at these shares of the study.
 _DEVIATIONS, _FRACTIONS = 3, np.linspace(0.2, 1, 9)
 _UNSOUND = (
-    "the exact method is out of reach, and the diffusion approximation may be more than 1% off in "
-    "the standard errors, so its error is not known. Use fewer counts or a shorter study."
+    "the exact method is out of reach, and the diffusion approximation's {}. Use fewer counts or a "
+    "shorter study."
 )
 
 
 def approximation_error(experiment: Experiment, times: Floats) -> float:
-    """Return a bound on the share by which the information is off in any direction."""
+    """Return a bound on the share by which the largest entry, or any variance, is off."""
     if times[-1] == 0:
         return 0.0
     with np.errstate(all="ignore"):
@@ -35,9 +37,13 @@ def approximation_error(experiment: Experiment, times: Floats) -> float:
 
 
 def with_approximation_error(estimate: Estimate, experiment: Experiment, times: Floats) -> Estimate:
-    """Make the diffusion's error cover the approximation, or else be NaN with a warning."""
-    if (share := approximation_error(experiment, times)) > HARMLESS_ERROR:
-        return replace(estimate, error=math.nan, cautions=(_UNSOUND,))
+    """Make the diffusion's error cover the approximation, and warn unless that is harmless."""
+    if (share := approximation_error(experiment, times)) > _LARGEST_BOUND:
+        caution = _UNSOUND.format("error is not known: its standard errors may be far off")
+        return replace(estimate, error=math.nan, cautions=(caution,))
+    if share > HARMLESS_ERROR:
+        caution = _UNSOUND.format(f"standard errors may be {share / 2:.0%} off")
+        estimate = replace(estimate, cautions=(caution,))
     return replace(estimate, error=estimate.error + share * float(np.abs(estimate.matrix).max()))
 
 

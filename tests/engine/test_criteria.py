@@ -29,6 +29,7 @@ STARFISH = {
     "x0": 2,
     "min_gap": 2 / 52,
 }
+GAUSSIAN_STARFISH = STARFISH | {"method": "diffusion"}
 BOX = {"alpha": Prior.uniform(2, 5), "rho": Prior.uniform(0.05, 0.4)}
 
 
@@ -43,7 +44,7 @@ BOX = {"alpha": Prior.uniform(2, 5), "rho": Prior.uniform(0.05, 0.4)}
     ],
 )
 def test_linear_designs(t_max, times, efficiency):
-    design = optimal_design(Linear(2, 1), len(times) + 1, t_max, x0=100)
+    design = optimal_design(Linear(2, 1), len(times) + 1, t_max, x0=100, method="diffusion")
     np.testing.assert_allclose(design.times, [*times, t_max], atol=2e-4)
     assert design.efficiency_equal == pytest.approx(efficiency, abs=1e-4)
 
@@ -117,9 +118,9 @@ def test_the_diffusion_keeps_a_gap():
 @pytest.mark.parametrize(
     "problem",
     [
-        {"model": Linear(2, 1), "n": 4, "t_max": 5, "x0": 100},
+        {"model": Linear(2, 1), "n": 4, "t_max": 5, "x0": 100, "method": "diffusion"},
         {"model": PureBirth(2), "n": 2, "p": 0.9},
-        STARFISH | {"method": "diffusion"},
+        GAUSSIAN_STARFISH,
     ],
 )
 def test_cross_entropy_agrees_with_the_default(problem):
@@ -152,20 +153,22 @@ def test_cross_entropy_agrees_with_the_default(problem):
 )
 def test_expected_determinant(alpha, rho, times, expected, printed, efficiency):
     priors = {"alpha": parse_prior(alpha), "rho": parse_prior(rho)}
-    design = optimal_design(**STARFISH, criterion="ED", priors=priors, compare=[*printed, 5])
+    design = optimal_design(
+        **GAUSSIAN_STARFISH, criterion="ED", priors=priors, compare=[*printed, 5]
+    )
     np.testing.assert_allclose(design.times, [*times, 5], atol=3e-3)
     assert design.value == pytest.approx(expected, abs=0.1)
     assert design.efficiency_compared == pytest.approx(efficiency, abs=1e-3)
 
 
 def test_maximin():
-    design = optimal_design(**STARFISH, criterion="maximin", priors=BOX)
+    design = optimal_design(**GAUSSIAN_STARFISH, criterion="maximin", priors=BOX)
     np.testing.assert_allclose(design.times, [0.389, 0.916, 5], atol=1e-3)
     assert design.value == pytest.approx(137.5, abs=0.05)
 
 
 def test_maximin_efficiency_is_the_least_along_the_worst_edge():
-    design = optimal_design(**STARFISH, criterion="maximin-efficiency", priors=BOX)
+    design = optimal_design(**GAUSSIAN_STARFISH, criterion="maximin-efficiency", priors=BOX)
     np.testing.assert_allclose(design.times, [1.095, 1.889, 5], atol=6e-3)
     efficiencies = [
         optimal_design(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from engine import AccuracyWarning, InputError, PureBirth, fisher_information
-from engine.information import choice
+from engine.costs import limits
 
 
 def approximation(lam, times, p):
@@ -41,11 +41,12 @@ def test_approximation_reports_its_distance_from_the_truth():
         assert math.isnan(approximation(40, [0.5, 1], 0.5).error)
 
 
-def test_auto_gives_up_digits_and_says_so(monkeypatch):
+def test_auto_gives_up_digits_and_says_so_if_they_were_asked_for(monkeypatch):
     truth = fisher_information(PureBirth(1), [0.25, 0.5, 0.75, 1], p=0.5).matrix
-    monkeypatch.setattr(choice, "COMFORTABLE_SECONDS", 1e-4)
+    monkeypatch.setattr(limits, "COMFORTABLE_SECONDS", 1e-4)
     with pytest.warns(AccuracyWarning, match="would cost too much"):
-        found = fisher_information(PureBirth(1), [0.25, 0.5, 0.75, 1], p=0.5)
+        fisher_information(PureBirth(1), [0.25, 0.5, 0.75, 1], p=0.5, rtol=1e-10)
+    found = fisher_information(PureBirth(1), [0.25, 0.5, 0.75, 1], p=0.5)
     assert max(abs(found.matrix - truth).item(), 1e-8) < found.error < 2e-4
 
 

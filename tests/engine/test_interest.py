@@ -187,7 +187,7 @@ def test_the_growth_rate_of_pure_birth_is_lam():
     ("model", "options", "message"),
     [
         (MODEL, {"interest": "growth"}, "Did you mean 'growth_rate'"),
-        (MODEL, {"interest": "p"}, "unknown interest 'p'"),
+        (MODEL, {"interest": "p"}, "p is taken as known. Set estimate_p"),
         (MODEL, {"interest": "mu", "known": "mu"}, "unknown interest 'mu'"),
         (MODEL, {"interest": ["lam", "mu", "growth-rate"]}, "follows from the others"),
         (Poisson(2), {"interest": "growth-rate"}, "does not depend on the unknowns"),

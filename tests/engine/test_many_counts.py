@@ -12,9 +12,9 @@ from engine import (
     fisher_information,
     optimal_design,
 )
+from engine.costs import limits
 from engine.design import problem
-from engine.information import choice
-from engine.information.finite_state import method as finite_state
+from engine.information.merging import levels
 from tests.support.random_cases import Case, error_ratios, random_case
 
 
@@ -63,8 +63,8 @@ def test_a_merged_gradient_at_a_tie_says_that_it_is_rough():
 
 
 def test_auto_merges_many_counts_and_says_what_it_gave_up():
-    with pytest.warns(AccuracyWarning, match="rtol = 1e-09"):
-        found = fisher_information(PureBirth(1), equal(11), p=0.95)
+    with pytest.warns(AccuracyWarning, match="rtol = 1e-08"):
+        found = fisher_information(PureBirth(1), equal(11), p=0.95, rtol=1e-8)
     assert found.method == "exact"
     assert found.error < 1e-6 * found.matrix.item()
 
@@ -78,7 +78,7 @@ def test_auto_merges_many_counts_and_says_what_it_gave_up():
 )
 def test_other_models_merge_within_their_error(model, times, options, monkeypatch):
     truth = fisher_information(model, times, rtol=1e-7, **options)
-    monkeypatch.setattr(finite_state, "cheaper_traversal", lambda _, merged, rtol: (merged, True))
+    monkeypatch.setattr(levels, "cheaper_traversal", lambda _, merged, rtol: (merged, True))
     for rtol in (1e-2, 1e-4):
         found = fisher_information(model, times, rtol=rtol, **options)
         assert truth.error < np.abs(found.matrix - truth.matrix).max() <= found.error
@@ -139,7 +139,8 @@ def test_monte_carlo_takes_its_gradient_and_its_search_from_the_exact_method():
 
 
 def test_auto_samples_what_merging_cannot_afford(monkeypatch):
-    monkeypatch.setattr(choice, "PATIENT_SECONDS", 1e-3)
+    monkeypatch.setattr(limits, "COMFORTABLE_SECONDS", 1e-3)
+    monkeypatch.setattr(limits, "PATIENT_SECONDS", 1e-3)
     assert fisher_information(PureBirth(3), equal(12), p=0.9).method == "monte-carlo"
 
 

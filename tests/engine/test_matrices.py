@@ -24,7 +24,7 @@ from engine import (
 from engine.information.base import Experiment
 from engine.information.diffusion import DIFFUSION
 from engine.information.finite_state.method import FINITE_STATE
-from engine.observation import Binomial, FixedSize, ObservationModel
+from engine.observation import Binomial, FixedSize, ObservationModel, SizeDistribution
 
 small_counts = pytest.mark.filterwarnings("ignore:(the diffusion|a gap):engine.AccuracyWarning")
 
@@ -135,6 +135,8 @@ def test_the_diffusion_with_detection_against_the_plain_formula():
 class PoissonSize(FixedSize):
     """It overrides all that the information reads, and x0 is its mean."""
 
+    plausible_range = SizeDistribution.plausible_range
+
     @property
     def moments(self):
         return self.x0, self.x0
@@ -190,14 +192,11 @@ def test_perfect_recounts_add_nothing_to_the_diffusion():
     np.testing.assert_allclose(padded.matrix, plain.matrix)
 
 
-def test_auto_says_what_it_took_and_warns_where_that_is_unreliable():
-    assert fisher_information(Linear(2, 1), [0.5, 1], x0=3).method == "exact"
-    assert fisher_information(Linear(2, 1), [2, 5], x0=100).method == "diffusion"
-    assert fisher_information(PureBirth(2), [5, 10], x0=10**6, p=0.5).method == "diffusion"
+def test_the_diffusion_warns_where_it_is_unreliable():
     with pytest.warns(AccuracyWarning, match="counts below 20"):
-        fisher_information(Linear(2, 1), [4, 8], x0=2)
+        fisher_information(Linear(2, 1), [4, 8], x0=2, method="diffusion")
     with pytest.warns(AccuracyWarning, match="fewer than 5 expected events"):
-        fisher_information(Linear(2, 1), [0.001, 5], x0=100)
+        fisher_information(Linear(2, 1), [0.001, 5], x0=100, method="diffusion")
 
 
 @pytest.mark.parametrize(

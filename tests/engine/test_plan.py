@@ -218,7 +218,7 @@ def test_wrong_guesses_are_judged_against_the_best_under_the_same_constraints():
 
 
 def test_visits_after_a_wrongly_guessed_death_count_as_missed():
-    design = optimal_design(PureDeath(1), 1, 6, x0=5000)
+    design = optimal_design(PureDeath(1), 1, 6, x0=5000, method="diffusion")
     early, best = (time**2 / math.expm1(0.1 * time) for time in (design.times[0], 6))
     efficiencies = [guess.efficiency for guess in design.wrong_guesses(10)]
     assert efficiencies == [pytest.approx(early / best, abs=2e-3), 0]

@@ -62,7 +62,10 @@ class PerfectCounts:
 
     def search_seconds(self) -> float:
         """Estimate the time for `differentiated`, with its share of the table."""
-        each = self._seconds(self._experiment.horizon / self._n)
+        mean_gap = self._experiment.horizon / self._n
+        if not self._can_resolve(_SHORT_GAP * mean_gap):
+            return math.inf
+        each = self._seconds(mean_gap)
         if not self._is_tabulated:
             return self._n * each
         return costs.tabulated_seconds(self._n, self._intervals, each)

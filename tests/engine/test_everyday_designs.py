@@ -1,0 +1,84 @@
+"""Default designs for small populations with deaths, or with an unknown detection probability."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from benchmarks.everyday.problems import ORDINARY
+from engine import (
+    SIS,
+    AccuracyWarning,
+    Linear,
+    Prior,
+    fisher_information,
+    optimal_design,
+)
+
+SMALL = {"n": 3, "t_max": 6, "x0": 2, "p": 0.7}
+BOX = {"lam": Prior.uniform(0.7, 1.6), "mu": Prior.uniform(0.2, 0.5)}
+
+
+@pytest.mark.parametrize("problem", ORDINARY, ids=lambda problem: problem.model.name)
+def test_the_best_times_known_are_found(problem):
+    model, times, options = problem
+    design = optimal_design(model, len(times), times[-1], compare=times, **options)
+    assert design.method == "exact"
+    assert design.efficiency_compared < 1.002
+    assert design.error < 0.005 * design.matrix.max()
+
+
+def test_neighbouring_designs_differ_smoothly():
+    designs = [optimal_design(SIS(1, 0.3, 30), n, 8, x0=3, p=0.8) for n in range(2, 7)]
+    values = [design.value for design in designs]
+    assert values == pytest.approx([142, 213, 270, 316, 355], abs=0.5)
+
+
+def log_determinants(times, rates):
+    options = {"x0": SMALL["x0"], "p": SMALL["p"], "rtol": 1e-4}
+    matrices = [fisher_information(SIS(*pair, 10), times, **options).matrix for pair in rates]
+    return np.log(np.linalg.det(matrices))
+
+
+def test_an_expected_log_determinant_on_two_priors_against_a_fixed_rule():
+    design = optimal_design(SIS(1, 0.3, 10), criterion="ElogD", priors=BOX, **SMALL)
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    rates = list(itertools.product(1.15 + 0.45 * nodes, 0.35 + 0.15 * nodes))
+
+    def expectation(times):
+        return np.outer(weights, weights).ravel() @ log_determinants(times, rates) / 4
+
+    assert design.method == "exact"
+    assert design.value == pytest.approx(expectation(design.times), abs=2e-3)
+    for move in ([0.4, 0, 0], [-0.4, 0, 0], [0, 0.4, 0], [0, -0.4, 0]):
+        assert expectation(design.times + move) < design.value
+
+
+def test_a_maximin_design_on_two_priors_against_a_grid_of_schedules():
+    design = optimal_design(SIS(1, 0.3, 10), criterion="maximin", priors=BOX, **SMALL)
+    corners = list(itertools.product((0.7, 1.6), (0.2, 0.5)))
+    best = np.log(design.value)
+    assert best == pytest.approx(log_determinants(design.times, corners).min(), abs=2e-3)
+    for early in itertools.combinations_with_replacement([1, 2, 3, 4, 5], 2):
+        assert log_determinants([*early, 6], corners).min() < best + 2e-3
+
+
+@pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
+@pytest.mark.parametrize("criterion", ["maximin", "ED", "ElogD"])
+def test_priors_that_reach_beyond_the_exact_method_get_the_diffusion(criterion):
+    priors = {"lam": Prior.uniform(1, 5)}
+    design = optimal_design(Linear(1.2, 1), 2, 3, x0=300, criterion=criterion, priors=priors)
+    assert design.method == "diffusion"
+
+
+def test_perfect_counts_too_close_for_any_grid_still_get_a_design():
+    with pytest.warns(AccuracyWarning, match="out of reach"):
+        design = optimal_design(Linear(2, 1), 4, 5, x0=100)
+    assert design.method == "diffusion"
+
+
+def test_the_fewest_visits_are_found_where_one_is_far_from_enough():
+    one = optimal_design(Linear(0.5, 0.2), 1, 4, x0=10)
+    design = one.fewest_visits(0.25, replicates=12)
+    fewer = optimal_design(Linear(0.5, 0.2), len(design.times) - 1, 4, x0=10)
+    assert design.precision(12).worst()[1] <= 0.25 < fewer.precision(12).worst()[1]
