@@ -59,6 +59,10 @@ DESIGNS = {
         model=PureBirth(2), n=2, p=0.9, criterion="ElogD", priors={"lam": Prior.uniform(1, 3)}
     ),
     "design: finite state": DesignSpec(model=SIS(3, 0.3, 12), n=2, t_max=3, p=0.8, x0=2),
+    "design: finite state, six counts": DesignSpec(
+        model=Linear(0.5, 0.3), n=6, t_max=6, p=0.6, x0=5
+    ),
+    "design: perfect counts": DesignSpec(model=Linear(0.5, 0.2), n=8, t_max=4, x0=10),
     "design: diffusion": DesignSpec(model=Linear(2, 1), n=5, x0=100, method="diffusion"),
 }
 
@@ -74,7 +78,7 @@ def evaluation(name: str, case: Evaluation) -> None:
     """Check the estimate for one evaluation. Each call has a new experiment, with empty caches."""
     spec = InformationSpec(model=case.model, p=case.p, x0=case.x0)
     times = np.arange(1, case.n + 1) / case.n
-    method, rtol, seconds = choose_method(case.method, spec.experiment(1.0), times, case.rtol)
+    method, rtol, seconds, _ = choose_method(case.method, spec.experiment(1.0), times, case.rtol)
     compare(name, seconds, lambda: method.evaluate(spec.experiment(1.0), times, rtol))
 
 

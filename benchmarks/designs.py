@@ -1,4 +1,4 @@
-"""Designs for models with deaths, on one core, each beside the papers' cross-entropy optimiser."""
+"""Designs under the diffusion, on one core, beside the papers' cross-entropy optimiser."""
 
 import functools
 import warnings
@@ -29,20 +29,19 @@ LOCAL = {
     },
     "sis, diffusion, n = 5": STARFISH | {"n": 5, "method": "diffusion"},
 }
-COSTLY = {
-    "sis, ED with the informative priors": STARFISH | {"criterion": "ED", "priors": INFORMATIVE},
-    "sis, ED with the vague priors": STARFISH | {"criterion": "ED", "priors": VAGUE},
-    "sis, exact, n = 3, p = 0.8": STARFISH | {"x0": 5, "p": 0.8, "min_gap": 0, "method": "exact"},
+ROBUST = {
+    f"sis, diffusion, ED with the {name} priors": STARFISH
+    | {"criterion": "ED", "priors": priors, "method": "diffusion"}
+    for name, priors in (("informative", INFORMATIVE), ("vague", VAGUE))
 }
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)
-    optimal_design(SIS(2, 1, 4), 2, p=0.8)
     for name, problem in LOCAL.items():
         fast, slow = (
             best_time(functools.partial(optimal_design, **problem, optimizer=optimizer))
             for optimizer in ("gradient", "cross-entropy")
         )
         show(name, f"{1e3 * fast:.0f} ms; cross-entropy takes {slow / fast:.1f} times as long")
-    for name, problem in COSTLY.items():
+    for name, problem in ROBUST.items():
         show(name, f"{best_time(functools.partial(optimal_design, **problem)):.2f} s")

@@ -19,7 +19,7 @@ MOST_SCENARIOS = 5000
 # Points along each prior, at each level of refinement. Gauss rules grow by a half, and grids nest.
 _GAUSS_SIZES, _GRID_SIZES = (8, 12, 18, 28, 44, 66), (5, 9, 17, 33)
 # Where each scenario costs milliseconds, these come first.
-_FEW_GAUSS_SIZES, _FEW_GRID_SIZES = (2, 3, 4, 6), (2, 3)
+_FEW_GAUSS_SIZES, _FEW_GRID_SIZES = (2, 3, 4, 6), (2,)
 
 
 class Scenarios(NamedTuple):

@@ -5,7 +5,15 @@ from typing import Any, Self, TypeVar
 
 from pydantic import ValidationError, model_validator
 
-from engine import Design, Information, InputError, Loss, PureBirth, optimal_design
+from engine import (
+    Design,
+    Information,
+    InputError,
+    Loss,
+    PureBirth,
+    fisher_information,
+    optimal_design,
+)
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
 from engine.design.spec import DesignSpec
@@ -31,11 +39,13 @@ class InformationKind(Kind):
 
     def warm_up(self) -> None:
         """Solve one small design by the same kernels."""
-        if self.model == PureBirth.name and self.method != "diffusion":
+        if self.method == "diffusion":
+            return
+        if self.model == PureBirth.name:
             method = "recurrence" if self.method == "recurrence" else "exact"
             optimal_design(PureBirth(1.0), 2, p=0.5, rtol=1e-4, method=method)
-        elif self.method != "diffusion":
-            optimal_design(Loss(1.0, 1.0, 2), 1, p=0.5, known=["mu"], rtol=1e-4)
+        if self.model != PureBirth.name or getattr(self, "estimate_p", False):
+            fisher_information(Loss(1.0, 1.0, 8), [1, 2, 3], p=0.5, rtol=1e-3, gradient=True)
 
     def poses_same_problem(self, other: "InformationKind") -> bool:
         """Whether equal cells of both have the same optimal design, however it is computed."""
