@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from typing import Self
@@ -18,27 +18,27 @@ from engine.design.objective import LOOSE_RTOL, Objective
 from engine.design.optimizers import cross_entropy, exchange
 from engine.design.scenarios import WITHOUT_PRIORS, Scenarios, levels
 from engine.design.schedules import becker_kersting, equal_spacing
+from engine.design.setting_up import (
+    MOST_EXHAUSTIVE,
+    set_up,
+    small_gap,
+    typical_times,
+    usual_scenarios,
+)
 from engine.design.space import DesignSpace
 from engine.design.spec import DesignSpec
 from engine.information.base import Estimate, Experiment, variants
-from engine.information.choice import ROUGH_RTOL, Choice, Search, choose_method, too_costly
+from engine.information.choice import ROUGH_RTOL, Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
 from engine.information.finite_state.method import COARSEST_RTOL, FINITE_STATE
 from engine.information.pure_birth.exact import EXACT
 
-# The most counts of pure birth for which every pattern of ties is searched: six take up to 11 s,
-# and each further count costs about ten times as much. With more counts, the last digits of one
-# value would cost more than the whole search, so 'auto' stops at the second constant.
-MOST_EXHAUSTIVE, _LONG_DESIGN_RTOL = 6, 1e-6
 # A search of more counts takes the first of these that is quick enough.
 _SEARCH_RTOLS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3)
 # A search by the finite-state method takes the last of these that is quick enough, or the first.
 _FINITE_STATE_RTOLS = (2e-3, 1e-3, 5e-4, 2e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 # Down to this one, it waits longer.
 _USUAL_SEARCH_RTOL = 5e-4
-# The study of a dying population ends at a mean size that tells nothing, or that is too small for
-# the diffusion. Both are set by trial.
-_LAST_SIZE, _LAST_GAUSSIAN_SIZE = 1e-8, 5.0
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,14 @@ class DesignProblem:
         """Refuses constraints that cannot be met, and work beyond the limits on cost."""
         n, constraints, gap = spec.n, spec.constraints, spec.min_gap
         if not (constraints.repeats or constraints.is_discrete or gap):
-            gap = _small_gap(n, spec.t_max)  # or the best times would be distinct in name only
+            gap = small_gap(n, spec.t_max)  # or the best times would be distinct in name only
         candidates = constraints.candidates(n, spec.t_max, gap or 0)
         if candidates is None:
-            experiment, space, choice = _set_up(spec, gap, 0.0)
+            experiment, space, choice = set_up(spec, gap, 0.0)
         else:
             # Fixed visits may be closer than the gap, so n gaps need not fit.
             needed = candidates.schedules(candidates.earliest)[-1]
-            experiment, space, choice = _set_up(spec, gap and min(gap, spec.t_max / n), needed)
+            experiment, space, choice = set_up(spec, gap and min(gap, spec.t_max / n), needed)
             candidates = (
                 candidates.until(space.t_max)
                 if constraints.is_discrete
@@ -177,14 +177,14 @@ class DesignProblem:
     @cached_property
     def _usual_seconds(self) -> float:
         """The time for one rough value by the finite-state method, in a usual scenario."""
-        each = _usual_scenarios(self.spec, self.experiment)
+        each = usual_scenarios(self.spec, self.experiment)
         rtol = ROUGH_RTOL if self.near is None else COARSEST_RTOL
         return float(np.mean([_rough_seconds(e, self.spec.n, rtol) for e in each])) + 1e-9
 
     def _finite_state_rtol(self) -> float:
         """The peaks are flat, so even the loosest of these finds efficient times."""
         chosen = max(self.spec.rtol, _FINITE_STATE_RTOLS[0])
-        scenarios = len(_usual_scenarios(self.spec, self.experiment))
+        scenarios = len(usual_scenarios(self.spec, self.experiment))
         for rtol in (r for r in _FINITE_STATE_RTOLS if r >= self.spec.rtol):
             seconds = self._evaluation_seconds(rtol)
             is_needed = rtol >= _USUAL_SEARCH_RTOL and seconds < limits.QUICK_SEARCH_SECONDS
@@ -228,73 +228,8 @@ class DesignProblem:
 
     @cached_property
     def _typical_times(self) -> Floats:
-        return _typical_times(self.experiment, self.spec.n)
-
-
-def _set_up(
-    spec: DesignSpec, min_gap: float | None, keep_until: float
-) -> tuple[Experiment, DesignSpace, Choice]:
-    """The study of a dying population is cut short, but to no less than `keep_until`."""
-    n, t_max, rtol, gap = spec.n, spec.t_max, spec.rtol, min_gap or 0.0
-    experiment, shortest = spec.experiment(t_max), keep_until + 2 * n * gap
-    if not spec.priors and (end := max(_lifetime(experiment, _LAST_SIZE), shortest)) < t_max:
-        t_max, experiment = end, replace(experiment, horizon=end)
-    if spec.method == "auto" and experiment.is_pure_birth and n > MOST_EXHAUSTIVE:
-        rtol = max(rtol, _LONG_DESIGN_RTOL)
-    least = _small_gap(n, t_max) if min_gap is None else max(gap, 1e-4 * t_max / n)
-    crowded = np.append(least * np.arange(1, n), t_max)
-    search = Search(
-        _least_evaluations(experiment, spec), crowded, _usual_scenarios(spec, experiment)
-    )
-    choice = choose_method(spec.method, experiment, _typical_times(experiment, n), rtol, search)
-    if choice.method is DIFFUSION:
-        if not spec.priors:
-            last_size = min(_LAST_GAUSSIAN_SIZE, experiment.x0 / 4)
-            t_max = min(t_max, max(_lifetime(experiment, last_size), shortest))
-        # It credits a gap however short, but not one of length 0.
-        gap = _small_gap(n, t_max) if min_gap is None else max(gap, 1e-4 * t_max / n)
-    return experiment, DesignSpace(n, t_max, gap), choice
-
-
-def _small_gap(n: int, t_max: float) -> float:
-    return t_max / max(100, 2 * n)
-
-
-def _least_evaluations(experiment: Experiment, spec: DesignSpec) -> float:
-    """Those of pure birth are counted at full accuracy, though it is searched mostly with less."""
-    if experiment.is_pure_birth:
-        return float(5 * costs.NODES_PER_PRIOR ** len(spec.priors))
-    return costs.finite_state_evaluations(spec.n, 1, len(spec.priors))
-
-
-def _usual_scenarios(spec: DesignSpec, experiment: Experiment) -> list[Experiment]:
-    """Those of the second level, which is the last that a search cannot do without."""
-    if not spec.priors or experiment.is_pure_birth:
-        return [experiment]
-    _, second = islice(levels(spec.priors, CRITERIA[spec.criterion], is_costly=True), 2)
-    return variants(experiment, second.values)
+        return typical_times(self.experiment, self.spec.n)
 
 
 def _rough_seconds(experiment: Experiment, n: int, rtol: float = ROUGH_RTOL) -> float:
     return FINITE_STATE.search_seconds(experiment, equal_spacing(n, experiment.horizon), rtol)
-
-
-def _typical_times(experiment: Experiment, n: int) -> Floats:
-    """A schedule that costs about what the best will."""
-    if not experiment.is_pure_birth:
-        return equal_spacing(n, experiment.horizon)
-    growth = min(max(experiment.model.lam * experiment.horizon, 1e-9), 300)
-    return experiment.horizon * becker_kersting(growth, n, approximate=True)
-
-
-def _lifetime(experiment: Experiment, last_size: float) -> float:
-    """When the mean of a population that declines at every size is sure to be below `last_size`.
-
-    Later counts tell nothing, so a search gets lost among them; the diffusion even favours them.
-    """
-    model = experiment.model
-    if experiment.is_pure_birth or experiment.p == 0 or not model.is_stuck_at(0):
-        return math.inf
-    sizes = np.geomspace(1, min(10 * experiment.x0 + 1000, model.largest), 50)
-    decay = float((-np.subtract(*model.rates_at(sizes)) / sizes).min())
-    return math.log(experiment.x0 / last_size) / decay if decay > 0 else math.inf
