@@ -18,9 +18,9 @@ from engine.information.diffusion_error import approximation_error
 from engine.information.spec import InformationSpec
 
 # The constants of the methods were set on seeds below the first of these.
-FIRST_SEED, CASES, DIFFUSION_CASES = 10_000, 420, 140
+FIRST_SEED, CASES, DIFFUSION_CASES = 30_000, 420, 140
 # The plain filter's own error is below this. It is given as many counts as take this much work.
-PLAIN_ERROR, _MOST_WORK = 1e-7, 4e9
+PLAIN_ERROR, _MOST_WORK = 1e-6, 1e9
 
 
 def relative_error(matrix: Floats, truth: Floats) -> float:
@@ -56,7 +56,7 @@ def check_exact() -> None:
     for rtol, pairs in errors.items():
         true, reported = np.transpose(pairs)
         show(
-            f"rtol {rtol:g}: median and largest error, largest over reported",
+            f"rtol {rtol:g}: median and largest error, largest / reported",
             f"{np.median(true):.0e} {true.max():.0e} {(true / (reported + PLAIN_ERROR)).max():.2f}",
         )
 
@@ -74,7 +74,7 @@ def check_diffusion() -> None:
                 rows = experiment.combinations([*exact.parameters, "growth_rate"])
                 ratios.append(_reported_error(rough.matrix, exact.matrix, rows) / bound)
     show(
-        f"diffusion, {len(ratios)} problems: median and largest error over its bound",
+        f"diffusion, {len(ratios)} problems: median and largest error / bound",
         f"{np.median(ratios):.2f} {max(ratios):.2f}",
     )
 

@@ -51,11 +51,12 @@ def random_problem(seed: int, counts: range, founders: tuple[float, float]) -> P
     lam, x0, shape = scale(0.3, 1.5), int(scale(*founders)), random.uniform(0.8, 1.8)
     mu, room = lam * random.uniform(0.1, 1.1), int(x0 * scale(1.3, 8)) + 8
     crowded = (lam, 0.6 * mu, 1 / room, shape)
+    # Verhulst's birth rate must not reach 0 at a whole size, where it would have no derivative.
     values = {
         "pure-birth": (lam,),
         "linear": (lam, mu),
         "sis": (lam, 0.6 * mu, room),
-        "verhulst": (lam, 0.6 * mu, 0.5 / room, 0.5 / room),
+        "verhulst": (lam, 0.6 * mu, 1 / (2 * room + 0.5), 0.5 / room),
         "pure-death": (mu,),
         "migration": (lam, 1.3 * mu, random.uniform(0.5, 4)),
         "moran": (lam, mu, *random.uniform(0.02, 0.3, 2), room),

@@ -40,9 +40,9 @@ def checked_transitions_seconds(transitions: list[float]) -> float:
     return _CHECKED_CHAINS * (_GRID_SECONDS + total)
 
 
-def tabulated_seconds(n: int, gaps: int, transition: float) -> float:
-    """Estimate the time for one value among many, from a table of so many gaps."""
-    return n * _OVERHEAD_SECONDS + gaps * transition / _TABLE_USES
+def tabulated_seconds(n: int, table: float) -> float:
+    """Estimate the time for one value among many, from that of the whole table."""
+    return n * _OVERHEAD_SECONDS + table / _TABLE_USES
 
 
 class Chain(NamedTuple):

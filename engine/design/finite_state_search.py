@@ -46,6 +46,7 @@ def _explored(
 
     size = round(SAMPLES_PER_START * effort * n**0.5)
     begin = starts.screened_starts(values, n, not counts.is_perfect, size, effort)
+    begin += starts.early_start(values, n)
     if problem.near is not None:
         begin = [(problem.near / problem.space.t_max).clip(0, 1), *begin]
         if effort == 1:
@@ -53,8 +54,11 @@ def _explored(
     if problem.criterion.average is None:
         found = np.array([maximize_minimum(objective.by_scenario, x, ROUGH_RTOL) for x in begin])
         return [found[values(found).argmax()]], []
-    at_zero = any(name in vars(counts) for name in experiment.unknowns)
+    at_zero = experiment.estimates_counting
     gradient = objective.value_and_gradient
     optima = reallocation.reallocation_search(gradient, values, begin, rtol, at_zero)
     best = reallocation.contenders(optima)
+    # Only at time 0 itself are the counts free of the rates, so no gradient leads there.
+    if at_zero and values(np.zeros((1, n)))[0] > optima[0].value:
+        return [np.zeros(n), *best], optima[len(best) :]
     return best, optima[len(best) :]

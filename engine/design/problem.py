@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Self
@@ -30,7 +30,7 @@ from engine.design.spec import DesignSpec
 from engine.information.base import Estimate, Experiment, variants
 from engine.information.choice import ROUGH_RTOL, Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
-from engine.information.finite_state.method import COARSEST_RTOL, FINITE_STATE
+from engine.information.finite_state.method import COARSEST_RTOL, FINITE_STATE, least_gap
 from engine.information.pure_birth.exact import EXACT
 
 # A search of more counts takes the first of these that is quick enough.
@@ -39,6 +39,10 @@ _SEARCH_RTOLS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3)
 _FINITE_STATE_RTOLS = (2e-3, 1e-3, 5e-4, 2e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 # Down to this one, it waits longer.
 _USUAL_SEARCH_RTOL = 5e-4
+_KEPT_APART = (
+    "the counts are kept {:.3g} apart, because closer ones of so large a population cannot be "
+    "judged exactly. They may be better: try method 'diffusion'."
+)
 
 
 @dataclass(frozen=True)
@@ -128,12 +132,16 @@ class DesignProblem:
     def estimate(self, times: Floats) -> Estimate:
         """The information of a schedule, at the model's own values."""
         choice, experiment = self.choice, self.experiment
+        if choice.method is not FINITE_STATE:
+            return choice.evaluate(experiment, times)
         # Perfect counts may have come closer together than a grid of that accuracy can resolve.
-        if choice.method is FINITE_STATE and math.isinf(
-            FINITE_STATE.seconds(experiment, times, choice.rtol)
-        ):
-            choice = choose_method(self.spec.method, experiment, times, choice.rtol)
-        return choice.evaluate(experiment, times)
+        if math.isinf(FINITE_STATE.seconds(experiment, times, choice.rtol)):
+            choice = choose_method(self.spec.method, experiment, times, self.spec.rtol)
+        estimate, least = choice.evaluate(experiment, times), self.space.min_gap
+        is_imposed = (self.spec.min_gap or 0) < least <= least_gap(experiment, self.spec.n)
+        if is_imposed and np.min(np.diff(times, prepend=0)) < 1.001 * least:
+            return replace(estimate, cautions=(*estimate.cautions, _KEPT_APART.format(least)))
+        return estimate
 
     def levels(self) -> Iterator[Scenarios]:
         """Yield ever finer scenarios for the priors, as long as they can be afforded."""

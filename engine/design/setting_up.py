@@ -16,6 +16,7 @@ from engine.design.spec import DesignSpec
 from engine.information.base import Experiment, variants
 from engine.information.choice import Choice, Search, choose_method
 from engine.information.diffusion import DIFFUSION
+from engine.information.finite_state.method import FINITE_STATE, least_gap
 
 # The most counts of pure birth for which every pattern of ties is searched: six take up to 11 s,
 # and each further count costs about ten times as much. With more counts, the last digits of one
@@ -48,6 +49,9 @@ def set_up(
             t_max = min(t_max, max(_lifetime(experiment, last_size), shortest))
         # It credits a gap however short, but not one of length 0.
         gap = small_gap(n, t_max) if min_gap is None else max(gap, 1e-4 * t_max / n)
+    elif choice.method is FINITE_STATE:
+        each = (least_gap(scenario, n) for scenario in search.scenarios)
+        gap = max(gap, min(max(each), t_max / n))
     return experiment, DesignSpace(n, t_max, gap), choice
 
 

@@ -43,6 +43,11 @@ class Experiment:
         """Everything that can be estimated: the model's values, and those of the counts."""
         return self.model.parameters | vars(self.observation.counts)
 
+    @property
+    def estimates_counting(self) -> bool:
+        """Whether a parameter of the counts, such as p, is among the unknowns."""
+        return any(name in vars(self.observation.counts) for name in self.unknowns)
+
     @cached_property
     def is_pure_birth(self) -> bool:
         """Whether this is the problem of Eshragh and others, which has methods of its own."""

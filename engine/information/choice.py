@@ -1,6 +1,7 @@
 """The methods by name, and the choice among them within the limits on cost."""
 
 import math
+from itertools import takewhile
 from typing import NamedTuple
 
 from engine.arrays import Floats
@@ -8,8 +9,12 @@ from engine.costs import limits
 from engine.errors import TooCostlyError
 from engine.information.base import Estimate, Experiment, Method
 from engine.information.diffusion import DIFFUSION, FEWEST_INDIVIDUALS
-from engine.information.diffusion_error import approximation_error, with_approximation_error
-from engine.information.finite_state.method import FINITE_STATE
+from engine.information.diffusion_error import (
+    RANKING_BOUND,
+    approximation_error,
+    with_approximation_error,
+)
+from engine.information.finite_state.method import FINITE_STATE, least_gap
 from engine.information.matrices import HARMLESS_ERROR
 from engine.information.pure_birth.approximation import APPROXIMATION
 from engine.information.pure_birth.exact import EXACT
@@ -24,9 +29,11 @@ METHODS = {
 # four, and is then sampled. Other models keep what the standard errors need.
 DEFAULT_RTOL = 1e-9
 _PURE_BIRTH_RTOLS = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
-_FINITE_STATE_RTOLS = (1e-2, 3e-3, 1e-3, *reversed(_PURE_BIRTH_RTOLS))
+_FINITE_STATE_RTOLS = (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 # A search makes most of its evaluations at about this tolerance.
 ROUGH_RTOL = 1e-3
+# The best gaps are seldom below this share of their mean.
+_SHORT_GAP = 0.25
 
 
 class Choice(NamedTuple):
@@ -98,19 +105,21 @@ def _finite_state(
     name: str, experiment: Experiment, times: Floats, rtol: float, search: Search | None
 ) -> Choice:
     """A tolerance that the user chose, or left to method 'exact', is worth a longer wait."""
-    choice, is_default = _costed(FINITE_STATE, experiment, times, rtol), rtol == DEFAULT_RTOL
-    wait = limits.DESIGN_VALUE_SECONDS if search else limits.VALUE_SECONDS
-    if not is_default:
+    choice = _costed(FINITE_STATE, experiment, times, rtol)
+    if rtol != DEFAULT_RTOL:
         wait = limits.COMFORTABLE_SECONDS if name == "auto" else math.inf
-    if choice.seconds <= (limits.MOST_SECONDS if name == "exact" and not search else wait):
+    elif search:
+        wait = limits.DESIGN_VALUE_SECONDS
+    elif name == "exact" and choice.seconds <= limits.MOST_SECONDS:
+        wait = math.inf
+    else:
+        wait = limits.VALUE_SECONDS
+    if choice.seconds <= wait:
         return choice
-    looser = [r for r in _FINITE_STATE_RTOLS if r > rtol and math.isfinite(wait)]
-    for r in looser:
-        finer = _costed(FINITE_STATE, experiment, times, r)
-        if finer.seconds > wait and r != looser[0]:
-            break
-        choice = finer
-    return choice
+    # The grids for loose tolerances are the cheapest to make, so those are costed first.
+    looser = (_costed(FINITE_STATE, experiment, times, r) for r in _FINITE_STATE_RTOLS if r > rtol)
+    loosest = next(looser, choice)
+    return [loosest, *takewhile(lambda finer: finer.seconds <= wait, looser)][-1]
 
 
 def _prefers_diffusion(
@@ -124,6 +133,10 @@ def _prefers_diffusion(
     elif search and math.isfinite(seconds):
         each = [FINITE_STATE.search_seconds(e, times, ROUGH_RTOL) for e in search.scenarios]
         seconds += search.evaluations * sum(each) / len(each)
+        # A search that must keep its counts far apart may lose more than the approximation would.
+        is_cramped = least_gap(experiment, len(times)) > _SHORT_GAP * times[-1] / len(times)
+        if is_cramped and approximation_error(experiment, times) <= RANKING_BOUND:
+            return True
     if seconds > limits.MOST_SECONDS:
         return True
     schedules = [times, search.crowded] if search else [times]

@@ -16,8 +16,9 @@ from engine.markov.moments import solve_moments
 
 # The factor was fitted to cover the errors of seeded problems, as benchmarks/everyday checks.
 _FACTOR = 30.0
-# Beyond this the bound is no guide, since the errors are no longer in proportion to it.
-_LARGEST_BOUND = 0.3
+# Beyond the first of these the bound is no guide. Up to the second, the errors are mostly a few
+# percent, and the diffusion still ranks schedules well.
+_LARGEST_BOUND, RANKING_BOUND = 0.3, 1.5
 # The rates are compared this many standard deviations from the mean, at these shares of the study.
 _DEVIATIONS, _FRACTIONS = 3, np.linspace(0.2, 1, 9)
 _UNSOUND = (
@@ -53,7 +54,7 @@ def _of_counts(experiment: Experiment, times: Floats) -> list[Floats]:
     noise, is_apart = counts.variance(mean), np.diff(times, prepend=0.0) > 0
     change = (counts.p**2 * added + noise)[is_apart]
     # A recount shows the noise alone, whose shape matters if it tells of an unknown.
-    shape = noise if set(experiment.unknowns) & set(vars(counts)) else noise[:0]
+    shape = noise if experiment.estimates_counting else noise[:0]
     return [1 / change, 1 / shape, noise / (counts.p * mean) ** 2]
 
 

@@ -11,6 +11,7 @@ from engine import (
     AccuracyWarning,
     Linear,
     Prior,
+    PureDeath,
     fisher_information,
     optimal_design,
 )
@@ -82,3 +83,40 @@ def test_the_fewest_visits_are_found_where_one_is_far_from_enough():
     design = one.fewest_visits(0.25, replicates=12)
     fewer = optimal_design(Linear(0.5, 0.2), len(design.times) - 1, 4, x0=10)
     assert design.precision(12).worst()[1] <= 0.25 < fewer.precision(12).worst()[1]
+
+
+@pytest.mark.parametrize(
+    ("n", "t_max", "x0", "p"),
+    [(3, 20, 500, 1), (3, 20, 500, 0.95), (5, 30, 40, 0.7), (8, 15, 100, 0.7)],
+)
+def test_a_generous_study_wastes_no_visit(n, t_max, x0, p):
+    short = optimal_design(PureDeath(1), n, 6, x0=x0, p=p)
+    long = optimal_design(PureDeath(1), n, t_max, x0=x0, p=p, compare=short.times)
+    assert long.value == pytest.approx(short.value, rel=2e-3)
+    assert long.efficiency_compared == pytest.approx(1, abs=2e-3)
+
+
+def test_close_perfect_counts_are_compared_fairly():
+    model, close = Linear(0.5, 0.3), [0.25, 0.5, 4]
+    design = optimal_design(model, 3, 4, x0=200, compare=close)
+    ratio = np.linalg.det(fisher_information(model, close, x0=200).matrix) / design.value
+    assert design.efficiency_compared == pytest.approx(ratio**0.5, abs=2e-3)
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_design_for_p_alone_counts_at_once(n):
+    design = optimal_design(Linear(0.5, 0.3), n, 4, x0=10, p=0.6, estimate_p=True, interest="p")
+    assert design.value == pytest.approx(n * 10 / 0.24, rel=1e-4)
+
+
+def test_a_wrong_guess_gets_no_figure_from_an_unsound_diffusion():
+    design = optimal_design(Linear(1, 0.5), 2, 3, x0=3, p=0.5, known="mu")
+    lower, higher = (guess.efficiency for guess in design.wrong_guesses(6))
+    assert (0 < lower <= 1, np.isnan(higher)) == (True, True)
+
+
+@pytest.mark.slow
+def test_few_founders_stay_exact_and_say_if_their_counts_are_kept_apart():
+    with pytest.warns(AccuracyWarning, match="the counts are kept 1.75 apart"):
+        design = optimal_design(Linear(2, 1), 4, 7, x0=3)
+    assert design.method == "exact"

@@ -143,3 +143,23 @@ def test_a_thinned_grid_interpolates_and_sums_smooth_functions():
     sawtooth = (-1.0) ** np.arange(len(points))
     assert np.abs(high_pass(points) @ smooth(points)).max() < 1e-8
     np.testing.assert_allclose((high_pass(points) @ sawtooth)[100:-1], sawtooth[100:-1])
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-7])
+def test_the_gradient_of_close_perfect_counts_of_hundreds(rtol):
+    def closed_form(times):
+        gaps = np.diff(times, prepend=0)
+        return np.sum(600 * np.exp(-times) * gaps**2 / -np.expm1(-gaps))
+
+    times = np.array([0.5, 0.52, 3])
+    expected = [(closed_form(times + h) - closed_form(times - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    found = fisher_information(PureDeath(1), times, x0=600, gradient=True, rtol=rtol)
+    np.testing.assert_allclose(found.gradient.ravel(), expected, atol=3 * rtol * 600)
+
+
+@pytest.mark.parametrize("n", [1, 2, 7])
+def test_counts_at_time_0_tell_of_p(n):
+    options = {"x0": 10, "p": 0.5, "estimate_p": True, "known": ["lam", "mu"]}
+    found = fisher_information(Linear(0.5, 0.3), [0] * n, gradient=True, **options)
+    assert found.matrix.item() == pytest.approx(n * 10 / 0.25, abs=found.error)
+    assert np.isfinite(found.gradient).all()

@@ -14,6 +14,7 @@ from engine.errors import InputError, warn_inaccurate
 from engine.information.base import one_by_one
 from engine.information.choice import Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
+from engine.information.finite_state.method import FINITE_STATE, least_gap
 from engine.information.pure_birth.exact import EXACT
 from engine.information.pure_birth.monte_carlo import MONTE_CARLO
 
@@ -29,6 +30,12 @@ def efficiency_of(compared: Floats, optimum: Optimum) -> float:
         warn_inaccurate("the schedule to compare goes on too long for the diffusion to judge it.")
         return math.nan
     if not np.isfinite(optimum.value):
+        return math.nan
+    gaps = np.diff(compared, prepend=0.0)
+    if problem.choice.method is FINITE_STATE and any(
+        0 < gap < least_gap(problem.experiment, len(compared)) for gap in gaps
+    ):
+        warn_inaccurate("the schedule to compare has counts too close together to judge exactly.")
         return math.nan
     if len(compared) != len(optimum.times):
         objective = _objective_for(compared, problem, objective)

@@ -11,6 +11,7 @@ from engine.design.problem import DesignProblem
 from engine.design.search import solve
 from engine.errors import InputError
 from engine.information.diffusion import DIFFUSION
+from engine.information.diffusion_error import RANKING_BOUND, approximation_error
 from engine.information.fisher import unidentified
 from engine.information.pure_birth.approximation import APPROXIMATION
 from engine.quantities import Quantity
@@ -29,8 +30,8 @@ class WrongGuess:
     Attributes:
         parameter: Its name.
         factor: The true value over the guess.
-        efficiency: Against the design that would have been best, to about 1e-3. NaN if the model
-            cannot have that value, or no design can be computed there.
+        efficiency: Against the design that would have been best, as a rough search finds it.
+            NaN if the model cannot have that value, or no design can be trusted there.
     """
 
     parameter: str
@@ -95,6 +96,11 @@ def _efficiency(truth: DesignProblem, times: Floats) -> float:
     if not len(in_time):
         return 0.0
     try:
+        if (
+            truth.choice.stands_in
+            and approximation_error(truth.experiment, in_time) > RANKING_BOUND
+        ):
+            return np.nan
         efficiency = solve(truth).efficiency(in_time)
         if efficiency == 0:
             truth.estimate(in_time)  # raises if the cause is an overflow

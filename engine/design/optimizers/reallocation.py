@@ -59,6 +59,10 @@ def reallocation_search(
             for i in np.argsort(-found)[:_MOST_TRANSFERS]:
                 if found[i] > best.value - _PROMISING:
                     follow(moved[i])
+        if len(best.scaled) > 1:
+            found = values(np.array(moved := [best.scaled, *_relocations(best.scaled)]))
+            if found.max() > found[0] + _CONTENDING:
+                follow(moved[found.argmax()])
         if (apart := untied(best.scaled)) is not None and _pattern(apart) not in tried:
             follow(apart)
     return sorted(optima.values(), key=_VALUE, reverse=True)
@@ -92,6 +96,13 @@ def _respaced(scaled: Floats, at_zero: bool) -> Iterator[Floats]:
             ranks = np.linspace(0, 1, inside + 2)[1:-1]
             spread = np.interp(ranks, np.linspace(0, 1, len(outline)), outline)
             yield np.concatenate([np.zeros(early), 0.99 * spread + 0.01 * ranks, np.ones(late)])
+
+
+def _relocations(scaled: Floats) -> Iterator[Floats]:
+    """Yield schedules with the last count early on: if all have died, no gradient moves it."""
+    edges = np.append(0, scaled[:-1])
+    for i in {0, len(scaled) // 2 - 1, len(scaled) - 2}:
+        yield np.insert(scaled[:-1], i, (edges[i] + edges[i + 1]) / 2)
 
 
 def _transfers(scaled: Floats) -> Iterator[Floats]:

@@ -46,6 +46,15 @@ def screened_starts(
     return _far_apart(scaled[~tied], most - most // 2) + _far_apart(scaled[tied], most // 2)
 
 
+def early_start(values: Callable[[Floats], Floats], n: int) -> list[Floats]:
+    """Equal spacing over the best first part of the study, unless the whole of it is better."""
+    scaled, found = np.arange(1, n + 1) / n, []
+    [best] = values(scaled[None])
+    while (value := values((scaled := scaled / 2)[None])[0]) > best:
+        found, best = [scaled], value
+    return found
+
+
 def _far_apart(ranked: Floats, most: int) -> list[Floats]:
     kept: list[Floats] = []
     while len(ranked) and len(kept) < most:

@@ -50,7 +50,7 @@ class _Sum(NamedTuple):
 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     """The error is that of merging, and the difference that a coarser chain makes."""
-    if experiment.p == 0 or times[-1] == 0:
+    if _tells_nothing(experiment, times[-1]):
         return Estimate(np.zeros((len(experiment.unknowns),) * 2), 0.0)
     n, gaps, merges = len(times), np.diff(times, prepend=0.0), _cost(experiment, times, rtol)[1]
     rtol = max(rtol, levels.FINEST_RTOL * merges)
@@ -58,12 +58,14 @@ def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     found = _sum(experiment, gaps, tolerance, nodes, rtol)
     coarse = _sum(experiment, gaps, rtol, found.nodes, math.inf)
     for _ in range(_REFINEMENTS):
-        allowed, tolerance = max(rtol - found.error, found.error / 2), tolerance / _FINER
+        allowed = max(rtol - found.error - tolerance, found.error / 2)
         if relative_difference(found.matrix, coarse.matrix) <= allowed:
             break
-        if sizes_for(experiment, n, tolerance, gaps[gaps > 0].min()) is not None:
+        if sizes_for(experiment, n, tolerance / _FINER, _least(gaps)) is not None:
+            tolerance /= _FINER
             coarse, found = found, _sum(experiment, gaps, tolerance, found.nodes, rtol)
-    error = found.error + relative_difference(found.matrix, coarse.matrix)
+    # The two chains can agree by chance, so the finer one's tolerance is added.
+    error = found.error + relative_difference(found.matrix, coarse.matrix) + tolerance
     return Estimate((found.matrix + found.matrix.T) / 2, float(error * np.abs(found.matrix).max()))
 
 
@@ -72,7 +74,7 @@ def _sum(experiment: Experiment, gaps: Floats, tolerance: float, nodes: int, rto
 
     With 0 nodes, nothing is merged.
     """
-    chain = chain_for(experiment, len(gaps), tolerance, gaps[gaps > 0].min())
+    chain = chain_for(experiment, len(gaps), tolerance, _least(gaps))
     # Each squaring doubles the rounding error, so it grows with the number of events.
     rounding = _ROUNDING + _EVENT_ROUNDING * chain.transitions.rate * float(gaps.sum())
     if experiment.observation.counts.is_perfect:
@@ -88,7 +90,7 @@ def _sum(experiment: Experiment, gaps: Floats, tolerance: float, nodes: int, rto
 
 def _matrix(experiment: Experiment, times: Floats, rtol: float) -> Floats:
     """Return the matrix without an error, as a search needs it."""
-    if experiment.p == 0 or times[-1] == 0:
+    if _tells_nothing(experiment, times[-1]):
         return np.zeros((len(experiment.unknowns),) * 2)
     n, gaps = len(times), np.diff(times, prepend=0.0)
     if experiment.observation.counts.is_perfect:
@@ -104,7 +106,7 @@ def _gradient(
     experiment: Experiment, times: Floats, rtol: float, directions: Floats
 ) -> Differentiated:
     n, k, horizon = len(times), len(experiment.unknowns), experiment.horizon
-    if experiment.p == 0 or horizon == 0:
+    if _tells_nothing(experiment, horizon):
         return Differentiated(np.zeros((k, k)), lambda _: np.zeros(directions.shape[1]))
     gaps, moves = np.diff(times, prepend=0.0), np.diff(directions, axis=0, prepend=0.0)
     if experiment.observation.counts.is_perfect:
@@ -117,6 +119,22 @@ def _gradient(
     forward = MergedFilter(chain, np.maximum(gaps, opening), _LOOKAHEAD * horizon)
     found = levels.merged_sum(forward.expand, n, 1, _nodes(experiment, n, rtol))
     return Differentiated(found.total.reshape(k, k), lambda w: forward.gradient(found, w) @ moves)
+
+
+def _tells_nothing(experiment: Experiment, last_time: float) -> bool:
+    """A count at time 0 tells only of the way that the population is counted."""
+    return experiment.p == 0 or (last_time == 0 and not experiment.estimates_counting)
+
+
+def _least(gaps: Floats) -> float:
+    return float(min(gaps[gaps > 0], default=0))
+
+
+def least_gap(experiment: Experiment, n: int) -> float:
+    """Return the shortest gap that a search can judge, which is 0 unless counts are perfect."""
+    if not experiment.observation.counts.is_perfect:
+        return 0.0
+    return PerfectCounts(experiment, n, _SEARCH_CHAIN_RTOL).least_gap
 
 
 def _search_rtol(rtol: float) -> float:
@@ -133,7 +151,7 @@ def _nodes(experiment: Experiment, n: int, rtol: float) -> int:
 def _cost(experiment: Experiment, times: Floats, rtol: float) -> tuple[float, bool]:
     """Return the estimated seconds for a value with its error, and whether to merge nodes."""
     gaps, counts = np.diff(times, prepend=0.0), experiment.observation.counts
-    if experiment.p == 0 or times[-1] == 0:
+    if _tells_nothing(experiment, times[-1]):
         return 0.0, False
     if counts.is_perfect:
         return PerfectCounts(experiment, len(times), rtol / _FINER).checked_seconds(gaps), False
@@ -147,7 +165,7 @@ def _cost(experiment: Experiment, times: Floats, rtol: float) -> tuple[float, bo
 
 def _search_seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
     n, gaps = len(times), np.diff(times, prepend=0.0)
-    if experiment.p == 0 or times[-1] == 0:
+    if _tells_nothing(experiment, times[-1]):
         return 0.0
     if experiment.observation.counts.is_perfect:
         return PerfectCounts(experiment, n, _search_rtol(rtol)).search_seconds()

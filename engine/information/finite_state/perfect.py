@@ -8,6 +8,7 @@ interpolates between a few gaps.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from engine.information.finite_state.chains import (
     GAP_RATIO,
     chain_for,
     key_of,
-    rounded_gap,
     sizes_for,
 )
 from engine.markov.banded import Banded
@@ -27,11 +27,10 @@ from engine.markov.grid import interpolation
 # These were set by trial. At this tolerance a table has so many gaps, which crowd towards 0 as this
 # power. Below the last tolerance it would have so many that none would be used twice.
 _TABLE_RTOL, _TABLE_GAPS, _CROWDING, _FINEST_TABLE_RTOL = 1e-3, 24, 4, 1e-5
-# A search comes upon tiny gaps by the way. It resolves those below this share of the mean gap only
-# if so many states will do.
-_SHORT_GAP, _FEW_STATES = 0.25, 300
 # A tie is opened by this share of the study times the tolerance, to find its derivative.
 _OPENING = 1e-3
+# The table keeps the shortest gap that can be resolved under this index.
+_LEAST = -1
 
 # For a gap: the information and its derivative in the gap, over [2, start, unknown, unknown].
 # The first start is the initial distribution, and the others are the sizes of the coarsest grid.
@@ -45,6 +44,7 @@ class PerfectCounts:
         self._experiment, self._n, self._rtol = experiment, n, rtol
         self._without_derivatives = replace(experiment, unknowns=())
         self._intervals = round(_TABLE_GAPS * (_TABLE_RTOL / rtol) ** 0.25)
+        self._opening = _OPENING * experiment.horizon * rtol
         self._is_tabulated = rtol >= _FINEST_TABLE_RTOL
         self._table = experiment.tables.setdefault(key_of(experiment, n, rtol), {})
 
@@ -62,13 +62,23 @@ class PerfectCounts:
 
     def search_seconds(self) -> float:
         """Estimate the time for `differentiated`, with its share of the table."""
-        mean_gap = self._experiment.horizon / self._n
-        if not self._can_resolve(_SHORT_GAP * mean_gap):
+        horizon, least = self._experiment.horizon, self.least_gap
+        if self._n * least > horizon:
             return math.inf
-        each = self._seconds(mean_gap)
         if not self._is_tabulated:
-            return self._n * each
-        return costs.tabulated_seconds(self._n, self._intervals, each)
+            return self._n * self._seconds(horizon / self._n)
+        gaps = (self._tabulated_gap(i + 1) for i in range(self._intervals))
+        return costs.tabulated_seconds(self._n, sum(self._seconds(x) for x in gaps if x >= least))
+
+    @cached_property
+    def least_gap(self) -> float:
+        """The shortest gap that a grid can resolve. It is 0 if every size can be followed."""
+        gap, least = self._experiment.horizon, math.inf
+        while (sizes := sizes_for(self._experiment, self._n, self._rtol, gap)) is not None:
+            if sizes[-1] - sizes[0] < len(sizes) or gap < self._opening:
+                return 0.0
+            gap, least = gap / GAP_RATIO, gap
+        return least
 
     def _seconds(self, gap: float) -> float:
         experiment = self._experiment
@@ -100,13 +110,17 @@ class PerfectCounts:
     def _interpolated(self, gap: float) -> Floats:
         """Hermite's cubic through the two nearest gaps of the table."""
         horizon, intervals = self._experiment.horizon, self._intervals
-        index = min(int(intervals * (gap / horizon) ** (1 / _CROWDING)), intervals - 1)
-        ends = {i: horizon * (i / intervals) ** _CROWDING for i in (index, index + 1)}
+        index = min(int(intervals * (gap / horizon) ** (1 / _CROWDING) + 1e-9), intervals - 1)
+        ends = {i: self._tabulated_gap(i) for i in (index, index + 1)}
+        if gap < (least := self.least_gap):
+            return self._affordable(gap)
+        if ends[index] < least < ends[index + 1]:
+            ends = {_LEAST: least, index + 1: ends[index + 1]}
         for i in ends.keys() - self._table.keys():
             self._table[i] = self._affordable(ends[i])
-        width = ends[index + 1] - ends[index]
+        start, end = ends.values()
         (value, slope), (last, last_slope) = (self._table[i] for i in ends)
-        secant, s = (last - value) / width, (gap - ends[index]) / width
+        secant, s = (last - value) / (width := end - start), (gap - start) / width
         second, third = 3 * secant - 2 * slope - last_slope, slope + last_slope - 2 * secant
         return np.array(
             [
@@ -115,21 +129,17 @@ class PerfectCounts:
             ]
         )
 
+    def _tabulated_gap(self, index: int) -> float:
+        return float(self._experiment.horizon * (index / self._intervals) ** _CROWDING)
+
     def _affordable(self, gap: float) -> Floats:
         """What a gap too short to resolve tells is taken to be in proportion to its length."""
-        horizon = self._experiment.horizon
-        resolved = max(gap, _OPENING * horizon * self._rtol)
-        while resolved < horizon and not self._can_resolve(resolved):
-            resolved = GAP_RATIO * rounded_gap(self._experiment, resolved)
-        if resolved == gap:
+        if gap >= (least := max(self.least_gap, self._opening)):
             return self._transition(gap)
-        slope = self._transition(resolved)[0] / resolved
+        if _LEAST not in self._table:
+            self._table[_LEAST] = self._transition(least)
+        slope = self._table[_LEAST][0] / least
         return np.array([gap * slope, slope])
-
-    def _can_resolve(self, gap: float) -> bool:
-        sizes = sizes_for(self._experiment, self._n, self._rtol, gap)
-        is_short = gap < _SHORT_GAP * self._experiment.horizon / self._n
-        return sizes is not None and not (is_short and len(sizes) > _FEW_STATES)
 
     def _transition(self, gap: float) -> Floats:
         experiment, n, rtol = self._experiment, self._n, self._rtol
