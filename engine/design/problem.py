@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -27,6 +28,7 @@ from engine.design.setting_up import (
 )
 from engine.design.space import DesignSpace
 from engine.design.spec import DesignSpec
+from engine.errors import NoRoomError
 from engine.information.base import Estimate, Experiment, variants
 from engine.information.choice import ROUGH_RTOL, Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
@@ -76,8 +78,12 @@ class DesignProblem:
             candidates = (
                 candidates.until(space.t_max)
                 if constraints.is_discrete
-                else constraints.candidates(n, space.t_max, max(space.min_gap, gap or 0))
+                else constraints.candidates(n, space.t_max, gap or 0)
             )
+            if choice.method is FINITE_STATE or not constraints.is_discrete:
+                with suppress(NoRoomError):  # the method's own gap is no reason to refuse
+                    least = max(space.min_gap, gap or 0)
+                    candidates = constraints.candidates(n, space.t_max, least)
         problem = cls(spec, experiment, space, choice, candidates)
         if problem.seconds > limits.MOST_DESIGN_SECONDS:
             times = problem.even_times()
@@ -139,9 +145,18 @@ class DesignProblem:
             choice = choose_method(self.spec.method, experiment, times, self.spec.rtol)
         estimate, least = choice.evaluate(experiment, times), self.space.min_gap
         is_imposed = (self.spec.min_gap or 0) < least <= least_gap(experiment, self.spec.n)
-        if is_imposed and np.min(np.diff(times, prepend=0)) < 1.001 * least:
+        if is_imposed and self._could_be_closer(times):
             return replace(estimate, cautions=(*estimate.cautions, _KEPT_APART.format(least)))
         return estimate
+
+    def _could_be_closer(self, times: Floats) -> bool:
+        """Whether the least gap alone keeps some count from the open time just before it."""
+        before = np.append(0, times[:-1])
+        if self.candidates is None:
+            return bool((times - before < 1.001 * self.space.min_gap).any())
+        open_times = np.append(0, self.candidates.times)
+        room = open_times[(np.searchsorted(open_times, times) - 1).clip(0)] - before
+        return bool(((room > 0) & (room < self.space.min_gap)).any())
 
     def levels(self) -> Iterator[Scenarios]:
         """Yield ever finer scenarios for the priors, as long as they can be afforded."""

@@ -78,6 +78,7 @@ def test_perfect_counts_too_close_for_any_grid_still_get_a_design():
     assert design.method == "diffusion"
 
 
+@pytest.mark.slow
 def test_the_fewest_visits_are_found_where_one_is_far_from_enough():
     one = optimal_design(Linear(0.5, 0.2), 1, 4, x0=10)
     design = one.fewest_visits(0.25, replicates=12)
@@ -89,6 +90,7 @@ def test_the_fewest_visits_are_found_where_one_is_far_from_enough():
     ("n", "t_max", "x0", "p"),
     [(3, 20, 500, 1), (3, 20, 500, 0.95), (5, 30, 40, 0.7), (8, 15, 100, 0.7)],
 )
+@pytest.mark.slow
 def test_a_generous_study_wastes_no_visit(n, t_max, x0, p):
     short = optimal_design(PureDeath(1), n, 6, x0=x0, p=p)
     long = optimal_design(PureDeath(1), n, t_max, x0=x0, p=p, compare=short.times)
@@ -120,3 +122,12 @@ def test_few_founders_stay_exact_and_say_if_their_counts_are_kept_apart():
     with pytest.warns(AccuracyWarning, match="the counts are kept 1.75 apart"):
         design = optimal_design(Linear(2, 1), 4, 7, x0=3)
     assert design.method == "exact"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rules", [{"step": 1}, {"allowed": [1, 2, 3, 5, 6, 7]}, {"fixed": [7]}])
+def test_candidate_times_are_kept_apart_as_free_times_are(rules):
+    with pytest.warns(AccuracyWarning, match="the counts are kept 1.75 apart") as caught:
+        design = optimal_design(Linear(2, 1), 3, 7, x0=3, **rules)
+    assert (design.method, len(caught)) == ("exact", 1)
+    assert design.error < 0.01 * design.matrix.max()
