@@ -167,6 +167,7 @@ def test_maximin():
     assert design.value == pytest.approx(137.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_maximin_efficiency_is_the_least_along_the_worst_edge():
     design = optimal_design(**GAUSSIAN_STARFISH, criterion="maximin-efficiency", priors=BOX)
     np.testing.assert_allclose(design.times, [1.095, 1.889, 5], atol=6e-3)

@@ -89,6 +89,7 @@ def test_the_growth_rate_is_alpha_in_the_other_parameterisation(options):
     assert one.value == pytest.approx(on_growth(one.times, options=options), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_no_point_of_a_dense_grid_is_better():
     options = {"x0": 3}
     design = optimal_design(MODEL, 2, 2, interest="growth-rate", **options)

@@ -107,6 +107,7 @@ def test_a_scheduler_that_is_already_running(bench):
     bench.assert_whole()
 
 
+@pytest.mark.slow
 def test_a_bad_cell_costs_few_workers_of_a_scheduler_that_reruns_tasks(bench):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, silence_logs=logging.CRITICAL, **options) as cluster:
@@ -120,6 +121,7 @@ def test_a_bad_cell_costs_few_workers_of_a_scheduler_that_reruns_tasks(bench):
     assert bench.called().count(2) <= 4
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_version_is_refused(bench):
     other = bench.folder / "other" / "popdesign-0.0.1.dist-info"
     other.mkdir(parents=True)

@@ -72,6 +72,7 @@ def test_while_a_run_lasts_it_can_be_watched_and_its_worker_killed(bench, popdes
     assert "none is alive" in popdesign("status results")[0]
 
 
+@pytest.mark.slow
 def test_bad_cells_fail_alone_and_can_be_retried(bench, client, popdesign):
     sweep = bench.script(30, misdeeds="3=raise 9=kill 15=hang 21=hog")
     bench.write("profiles: {small: {type: local, memory: 500MB, cell_timeout: 4s}}", "cluster.yaml")
@@ -97,6 +98,7 @@ def test_bad_cells_fail_alone_and_can_be_retried(bench, client, popdesign):
     bench.assert_whole()
 
 
+@pytest.mark.slow
 def test_a_killed_search_resumes_inside_its_bracket(bench, client):
     sweep = bench.write(
         f"kind: scripted-drops\nfolder: {bench.folder}\npause: 0.12\ngrid: {{n: 2, lam: 0.025}}"
@@ -139,6 +141,7 @@ rm small/filler; cp -a small results
 """
 
 
+@pytest.mark.slow
 def test_a_full_disk(bench, client):
     private = ["unshare", "--map-root-user", "--mount"]
     if (

@@ -8,6 +8,7 @@ from tests.support.bench import INSTALLED
 from tests.support.robins import BEST_OF_TWO, ROBINS
 
 
+@pytest.mark.slow
 def test_fit_with_all_its_uncertainty(popdesign):
     line = "fit black-robin --model ricker --known mu=0.25 --known c=1"
     line += " --intervals --region --steps 250"
@@ -50,6 +51,7 @@ def test_forecast(popdesign):
     assert "97.5%" in popdesign("forecast black-robin --model linear")[0]
 
 
+@pytest.mark.slow
 def test_refits_on_workers_are_those_of_one_process(bench):
     out, _ = bench.run(
         "fit",

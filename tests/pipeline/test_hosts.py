@@ -96,6 +96,7 @@ entry_point(lambda x: 2 * x)(21)
 @pytest.mark.parametrize(
     "errno", [pytest.param(37, id="NFS", marks=pytest.mark.slow), pytest.param(524, id="Cray DVS")]
 )
+@pytest.mark.slow
 def test_everything_works_where_locks_fail(bench, errno):
     mocked = with_mocked_locks(bench.folder, errno)
     locking = [sys.executable, "-c", "import fcntl; fcntl.flock(open('armed'), fcntl.LOCK_EX)"]

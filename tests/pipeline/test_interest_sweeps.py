@@ -127,6 +127,7 @@ def test_a_design_takes_the_studys_interest_unless_it_has_its_own():
     assert interests == [("growth_rate",), (), ("mu",)]
 
 
+@pytest.mark.slow
 def test_a_design_for_the_growth_rate_can_join_a_study_later(run):
     problem = LINEAR.replace("n: 2", "n: 3, p: 0.8")  # with perfect counts, both designs are one
     before = run(f"{STUDY}designs: [optimal]\n{problem}")
@@ -144,6 +145,7 @@ def test_a_design_for_the_growth_rate_can_join_a_study_later(run):
     assert "growth_rate_rmse" in run(f"{STUDY}designs: [optimal]\n{problem}")
 
 
+@pytest.mark.slow
 def test_a_study_of_confounded_parameters_reports_the_growth_rate(run, tmp_path):
     rates = "def birth(z, a, b):\n    return a * b * z\ndef death(z):\n    return 0.2 * z\n"
     (tmp_path / "rates.py").write_text(rates)

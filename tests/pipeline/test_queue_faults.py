@@ -276,6 +276,7 @@ def test_what_a_death_says_of_its_cell(bench, queue, monkeypatch, began, ended, 
         assert wait_until(lambda: supervisor.cause_of_death("first", began)) == cause
 
 
+@pytest.mark.slow
 def test_a_healthy_cell_is_not_blamed_for_the_end_of_jobs(bench, queue):
     sweep = bench.script(2, misdeeds="1=hang 2=kill")
     cluster = bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")

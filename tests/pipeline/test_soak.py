@@ -19,11 +19,9 @@ CHECKOUT = str(Path(__file__).parents[2])
 FIRST = np.array([0])
 
 
-@pytest.mark.parametrize(
-    ("kinds", "faults"),
-    [("drops", 4), pytest.param("fisher design drops simulate study", 25, marks=pytest.mark.slow)],
-)
-def test_a_short_soak(bench, kinds, faults):
+@pytest.mark.slow
+def test_a_short_soak(bench):
+    kinds, faults = "fisher design drops simulate study", 25
     soak = [sys.executable, "-m", "benchmarks.soak", "--seed", "37", "--kinds", *kinds.split()]
     environment = os.environ | {"PYTHONPATH": CHECKOUT}
     out, _ = bench.run("--faults", faults, "--jobs", 5, command=soak, env=environment)

@@ -58,7 +58,7 @@ def die_elsewhere(store, seconds_ago=0):
 @pytest.mark.parametrize("mode", ["kill", "take-over", "error"])
 @pytest.mark.parametrize(
     ("before", "stride"),
-    [([2, 4], 9), *(pytest.param(rates, 1, marks=pytest.mark.slow) for rates in ([], [2, 4]))],
+    [([2, 4], 23), *(pytest.param(rates, 1, marks=pytest.mark.slow) for rates in ([], [2, 4]))],
     ids=["a sample", "creating", "extending"],
 )
 def test_an_interruption_at_any_moment_loses_nothing(bench, mode, before, stride):

@@ -130,6 +130,7 @@ def test_extinct_runs_are_counted_and_runaway_estimates_left_out(bench, run, pop
     assert f"replicates 6, extinct {int(cell.extinct)}," in popdesign("run sweep.yaml")[0]
 
 
+@pytest.mark.slow
 def test_a_study_grows_without_repeating_or_changing_anything(bench, run, popdesign):
     small = run(scripted(bench, 3))
     assert trials(bench) == [(2, design, i) for design in ("equal", "optimal") for i in range(4)]
@@ -153,6 +154,7 @@ def test_a_study_grows_without_repeating_or_changing_anything(bench, run, popdes
     assert "designs.equal.schedule = equal, but" in popdesign("run sweep.yaml", status=2)[1]
 
 
+@pytest.mark.slow
 def test_a_killed_cell_resumes_from_its_replicates(bench, run, popdesign):
     def sweep(replicates, name="sweep"):
         return scripted(bench, replicates, designs="equal", more="misdeeds: 1=hang", name=name)
@@ -174,6 +176,7 @@ def test_a_killed_cell_resumes_from_its_replicates(bench, run, popdesign):
     assert_same(resumed, run(sweep(20, "fresh")))
 
 
+@pytest.mark.slow
 def test_a_replicate_that_raises_fails_its_cell_and_loses_nothing(bench, run):
     def sweep(lam, replicates=5):
         return scripted(bench, replicates, lam, designs="equal", more="misdeeds: 2=raise")
@@ -216,6 +219,7 @@ def test_a_plan_counts_only_the_replicates_that_are_missing(bench, run, popdesig
     assert read_state(bench.store).done == 1
 
 
+@pytest.mark.slow
 def test_a_report_keeps_the_names_of_designs_as_text(bench, run, popdesign):
     names = ["=1+<i>", r"_a = $\b$"]
     designs = f"{{'{names[0]}': equal, '{names[1]}': [0.2, 1]}}"

@@ -168,6 +168,7 @@ def test_a_cells_random_numbers_follow_its_values(bench, client):
     np.testing.assert_allclose(alone.count_mean.squeeze(), 10 * np.exp([0.5, 1]), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_robust_design_is_the_same_from_a_sweep_and_from_the_command(bench, client, popdesign):
     settings = "kind: design\nmodel: linear\ncriterion: maximin\n"
     settings += "priors: {LAM: 'uniform(1.5, 3)'}\ncompare: equal"
