@@ -15,6 +15,8 @@ from engine import (
 from engine.costs import limits
 from engine.design import problem
 from engine.information.merging import levels
+from engine.information.merging.cholesky import _NUGGET
+from engine.information.merging.matern import greedy_pivots
 from tests.support.random_cases import Case, error_ratios, random_case
 
 
@@ -28,6 +30,16 @@ def test_merging_stays_within_its_error_in_awkward_cases(seed):
     ratios, _ = error_ratios(case, Case.merged, (1e-2, 1e-4), seconds=0.02)
     assert ratios.shape == (2, 2)
     assert (ratios <= 1).all(), case
+
+
+@pytest.mark.parametrize("distance", [0.5, 5, 20, 35, 44, 2000])
+def test_tight_clusters_do_not_break_the_factorisation(distance):
+    """Rare births give such points. The factor is bounded by 1 only if the kernel is accurate."""
+    random = np.random.default_rng(0)
+    centres = distance * random.normal(size=(7, 6)) / 14**0.5
+    points = centres.repeat(50, axis=1) + 1e-7 * random.normal(size=(7, 300))
+    greedy_pivots(points, np.ones(300), factor := np.empty((200, 300)), 0, _NUGGET)
+    assert np.abs(factor).max() < 1 + 1e-9
 
 
 def test_merging_agrees_with_a_deep_tree():

@@ -69,6 +69,6 @@ def error_ratios(case, method, rtols, seconds=0.1):
     ratios = []
     for rtol in rtols:
         jet, error = method(case, rtol)
-        if reference_error < error:
+        if not 0 <= error <= reference_error:  # NaN is not passed over
             ratios.append((abs(jet[0] - truth) / (error + reference_error), error / (rtol * truth)))
     return np.array(ratios).reshape(-1, 2), source

@@ -121,11 +121,12 @@ def _polynomial(r: float) -> float:
 def _decay(r: float) -> float:
     """Return exp(-r) to rounding, in arithmetic that vectorises, which `math.exp` does not.
 
-    Taylor's series gives e = exp(-r / 64) - 1, and e (e + 2) then doubles the exponent.
+    Taylor's series gives e = exp(-r / 64) - 1, and e (e + 2) then doubles the exponent. The last
+    doubling is a square, or far points would get a rounding error that the polynomial magnifies.
     """
     x, e = r * (-1 / 64), 0.0
     for j in range(10, 0, -1):
         e = (1 + e) * (x * (1 / j))
-    for _ in range(6):
+    for _ in range(5):
         e *= e + 2
-    return 1 + e
+    return (1 + e) ** 2
