@@ -9,8 +9,8 @@ from pathlib import Path
 from engine import Calendar, Design, InputError, dates
 from engine.arrays import Floats
 from engine.design.diagnostics.precision import REPLICATES
-from pipeline.counts.columns import GUIDANCE_COLUMNS
-from pipeline.counts.rows import MOST_BYTES
+from pipeline.counts.headings import GUIDANCE_COLUMNS
+from pipeline.counts.sources.files import MOST_BYTES
 from pipeline.counts.visits import written
 from pipeline.errors import disk_errors, make_folder
 

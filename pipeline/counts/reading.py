@@ -10,9 +10,12 @@ from pathlib import Path
 
 from engine import InputError, Series, dates
 from engine.errors import look_up, spelling
-from pipeline.counts.cells import is_missing, read_count, read_times
-from pipeline.counts.columns import assign_roles, calendar_in, find_table, unit_in
-from pipeline.counts.rows import read_rows
+from pipeline.counts.cells import is_missing, read_count
+from pipeline.counts.columns import assign_roles
+from pipeline.counts.headings import calendar_in, unit_in
+from pipeline.counts.sources.files import read_rows
+from pipeline.counts.sources.header import find_table
+from pipeline.counts.times import read_times
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import pytest
 
 from engine import InputError
 from pipeline import read_counts
-from pipeline.counts import rows
+from pipeline.counts.sources import files
 
 CLEAN = "time,count\n0,5\n1.5,8\n3,12\n"
 
@@ -168,6 +168,6 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(
     ],
 )
 def test_bad_files_are_refused_with_their_row(read, monkeypatch, content, message):
-    monkeypatch.setattr(rows, "MOST_BYTES", 1000)
+    monkeypatch.setattr(files, "MOST_BYTES", 1000)
     with pytest.raises(InputError, match=message):
         read(content)

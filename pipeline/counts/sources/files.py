@@ -1,36 +1,22 @@
 """From a CSV, TSV or xlsx file to rows of cells."""
 
-import csv
 import datetime
 import io
-import logging
 import re
-import unicodedata
 import warnings
 import zipfile
-from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from engine import InputError
 from engine.errors import spelling
-from sweeps.document import decode, read_bytes
-
-logger = logging.getLogger(__name__)
+from pipeline.counts.cells import Cell, clean
+from pipeline.counts.sources.delimited import text_rows
+from pipeline.counts.table import Row
+from sweeps.document import read_bytes
 
 # These limits keep a wrong file from filling the memory. Real counts stay far below them.
 MOST_BYTES, MOST_CELLS = 20_000_000, 2_000_000
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-
-# Text as it was written, or a spreadsheet's own number or date.
-Cell = str | float | datetime.datetime
-
-
-class Row(NamedTuple):
-    """A row that is not blank, with its number in the file."""
-
-    number: int
-    cells: list[Cell]
 
 
 def read_rows(path: Path, sheet: str | None) -> list[Row]:
@@ -42,7 +28,7 @@ def read_rows(path: Path, sheet: str | None) -> list[Row]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or protected Excel file. Save it as xlsx or CSV.")
     is_workbook = data.startswith(b"PK\x03\x04")
-    rows = _workbook_rows(path, data, sheet) if is_workbook else _text_rows(path, data)
+    rows = _workbook_rows(path, data, sheet) if is_workbook else text_rows(path, data)
     rows = [row for row in rows if any(cell != "" for cell in row.cells) and not _is_comment(row)]
     width = max((len(row.cells) for row in rows), default=0)
     if width * len(rows) > MOST_CELLS:
@@ -55,53 +41,6 @@ def _is_comment(row: Row) -> bool:
     has_number = any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in row.cells[1:])
     first = str(row.cells[0])
     return first.startswith("# ") or (first.startswith("#") and not has_number)
-
-
-def _text_rows(path: Path, data: bytes) -> list[Row]:
-    text = decode(data)
-    if "\ufffd" in text and b"\0" not in data:
-        # Code pages differ only in letters beyond ASCII, so a wrong guess can spoil only a name.
-        logger.warning(
-            "%s is not UTF-8. It is read as Windows-1252, so names may look wrong.", path
-        )
-        text = decode(data.decode("cp1252", errors="replace").encode())
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as CSV or xlsx.")
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    delimiter = declared[1] if declared else _delimiter(text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [Row(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, row {reader.line_num}: {error}. Check the quotation marks."
-        ) from None
-    swallowed = re.compile(rf"\n.*(\d{re.escape(delimiter)}|{re.escape(delimiter)}\d)")
-    for row in rows:
-        if any(swallowed.search(str(cell)) for cell in row.cells):
-            raise InputError(
-                f"{path}, row {row.number}: a quotation mark in an earlier row is not closed, and "
-                "takes in this one. Close or remove it."
-            )
-    return rows[1:] if declared else rows
-
-
-def _delimiter(text: str) -> str:
-    """The first mark that splits most lines. A comma is tried late, as it may be a decimal."""
-    lines = [
-        re.sub(r'"[^"]*"', "x", line).strip(" ")
-        for line in text.split("\n")[:1000]
-        if re.search(r"\d", line) and line[0] != "#"
-    ]
-    # A tab that only trails a line of other separators is stray white space.
-    lines = [line.rstrip("\t") if re.search("[,;|]", line) else line for line in lines]
-    found = Counter(mark for line in lines for mark in _DELIMITERS if mark in line)
-    return next((mark for mark in _DELIMITERS if found[mark] > len(lines) / 2), ",")
-
-
-def _clean(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "").strip()
-    return re.sub(r'^="(.*)"$|^\'(?=\d)', r"\1", text)  # how spreadsheets mark a number as text
 
 
 def _workbook_rows(path: Path, data: bytes, name: str | None) -> list[Row]:
@@ -141,7 +80,7 @@ def _typed(result: Any, formula: Any) -> Cell:
         return value
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    return "" if value is None else _clean(str(value))
+    return "" if value is None else clean(str(value))
 
 
 def _too_many(path: Path) -> InputError:

@@ -1,0 +1,130 @@
+"""Times from a column of numbers or dates. What could be read in two ways is refused."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+from dateutil import parser
+
+from engine import Calendar, InputError
+from engine.dates import SECONDS_IN
+from pipeline.counts.cells import (
+    NUMERIC_DATE,
+    Cell,
+    LocatedCell,
+    decimal_mark,
+    is_date,
+    read_number,
+)
+
+_COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+# A spreadsheet's date that has lost its format shows as the days since this one.
+_SERIAL_ZERO = datetime.datetime(1899, 12, 30)
+
+
+def read_times(
+    cells: Sequence[LocatedCell],
+    decimal: str | None,
+    order: str | None,
+    unit: str | None,
+    stated: Calendar | None,
+) -> tuple[list[float], str | None, datetime.datetime | None]:
+    """The times in a column. For dates, also their unit and the date that is time 0.
+
+    A calendar that the file states gives the unit, and settles how a spreadsheet rewrote its dates.
+    """
+    texts = [str(cell).removesuffix(".0") for cell, _ in cells]
+    if all(_COMPACT_DATE.fullmatch(text) for text in texts):
+        cells = [
+            (f"{t[:4]}-{t[4:6]}-{t[6:]}", place) for t, (_, place) in zip(texts, cells, strict=True)
+        ]
+    if all(re.fullmatch(r"\d{4}-\d\d", t) and (int(t[:4]) + 1) % 100 == int(t[5:]) for t in texts):
+        raise InputError(
+            f"{cells[0][1]}: {texts[0]!r} may be a season or a month. Write the season as one "
+            "year, or the month as a whole date."
+        )
+    if not is_date(cells[0][0]):
+        mark = decimal or decimal_mark(cells)
+        numbers = [read_number(cell, place, "time", mark) for cell, place in cells]
+        if stated is None or not _is_serial(min(numbers), stated.start):
+            return numbers, unit, None
+        unit, first = unit or stated.unit, min(numbers)
+        scale = SECONDS_IN["days"] / SECONDS_IN[unit]
+        origin = _SERIAL_ZERO + datetime.timedelta(first)
+        return [(number - first) * scale for number in numbers], unit, origin
+    return _dated_times(cells, order, unit, stated)
+
+
+def _dated_times(
+    cells: Sequence[LocatedCell], order: str | None, unit: str | None, stated: Calendar | None
+) -> tuple[list[float], str, datetime.datetime]:
+    orders = _orders_giving(stated.start, cells) if stated else set()
+    if stated and orders:
+        cells = [(_with_century(cell, stated.start.year), place) for cell, place in cells]
+    order = order or _date_order(cells, orders)
+    dates = [_date(cell, place, order) for cell, place in cells]
+    origin = min(dates)
+    seconds = [(date - origin).total_seconds() for date in dates]
+    usual = "years" if max(seconds) > 3 * SECONDS_IN["years"] else "days"
+    unit = unit or (stated.unit if stated else usual)
+    return [second / SECONDS_IN[unit] for second in seconds], unit, origin
+
+
+def _is_serial(number: float, start: datetime.datetime) -> bool:
+    """Whether a number is a spreadsheet's serial number of a date within a year of `start`."""
+    serial = (start - _SERIAL_ZERO).days
+    return serial > 10_000 and abs(number - serial) <= 366
+
+
+def _orders_giving(date: datetime.datetime, cells: Sequence[LocatedCell]) -> set[str]:
+    """The orders of day and month in which some cell is this date."""
+    matches = filter(None, (NUMERIC_DATE.fullmatch(str(cell)) for cell, _ in cells))
+    found = {(int(m[1]), int(m[3])) for m in matches if f"{date.year:04}".endswith(m[4])}
+    ways = {"dmy": (date.day, date.month), "mdy": (date.month, date.day)}
+    return {order for order, pair in ways.items() if pair in found}
+
+
+def _with_century(cell: Cell, near: int) -> Cell:
+    match = NUMERIC_DATE.fullmatch(str(cell))
+    if not match or len(match[4]) == 4:
+        return cell
+    year = near + (int(match[4]) - near + 50) % 100 - 50
+    return f"{match[0][: match.start(4)]}{year}{match[5]}"
+
+
+def _date_order(cells: Sequence[LocatedCell], likely: set[str]) -> str:
+    parts = [(m, place) for cell, place in cells if (m := NUMERIC_DATE.fullmatch(str(cell)))]
+    if any(int(match[1]) > 12 for match, _ in parts):
+        return "dmy"
+    if any(int(match[3]) > 12 for match, _ in parts):
+        return "mdy"
+    if len(likely) == 1:
+        return min(likely)
+    for match, place in parts:
+        if int(match[1]) != int(match[3]):
+            raise InputError(
+                f"{place}: {match[0]!r} may have its day or its month first. Add --date-order dmy "
+                "or --date-order mdy."
+            )
+    return "dmy"
+
+
+def _date(cell: Cell, place: str, order: str) -> datetime.datetime:
+    if isinstance(cell, datetime.datetime):
+        return cell
+    text = str(cell)
+    if numeric := NUMERIC_DATE.fullmatch(text):
+        first, _, second, year, rest = numeric.groups()
+        if len(year) < 4:
+            raise InputError(f"{place}: the year in {text!r} has two digits. Write all four.")
+        day, month = (first, second) if order == "dmy" else (second, first)
+        text = f"{year}-{month}-{day}{rest}" if int(month) <= 12 else ""
+    try:
+        date: datetime.datetime = parser.parse(
+            text if is_date(cell) else "", default=datetime.datetime(2000, 1, 1)
+        )
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{place}: {str(cell)!r} is not a date like the others. Write it as 2020-04-03."
+        ) from None
+    return date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date
