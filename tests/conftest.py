@@ -1,6 +1,7 @@
 import json
 import logging
 import os
+import signal
 import sys
 import warnings
 
@@ -9,14 +10,28 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 import tests.support.kinds  # noqa: F401
+from pipeline import read_counts
 from pipeline.cli import main
 from tests.support.bench import Bench
 from tests.support.mock_queue import MockQueue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# A shell starts a background job with Ctrl-C ignored, and its children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # Which test meets a cold cache is chance. The notice is tested in processes of their own.
 logging.getLogger("engine.compiled.jit").setLevel(logging.WARNING)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "c.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return read_counts(tmp_path / "c.csv", **options)
+
+    return read
 
 
 @pytest.fixture

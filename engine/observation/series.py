@@ -1,6 +1,7 @@
 """Counts of a population over time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +25,17 @@ class Series:
         counts: How many were seen. None or NaN is a missed visit, and is left out.
         name: A label for results and plots.
         places: Where each count came from, such as a row of a file, for error messages.
+        start: When the study began, for fits from a common start. By default it is the earliest of
+            `times`, even if that visit was missed.
+        labels: What describes the population, such as `{'treatment': 'control'}`.
 
     Attributes:
         times: The times of the counts that were made, as a sorted array.
         counts: Those counts, as an array of whole numbers.
         name: As given.
         places: Where each of those counts came from.
+        start: When the study began.
+        labels: As given.
 
     Raises:
         InputError: For a negative or fractional count, or lists of different lengths.
@@ -46,6 +52,9 @@ class Series:
         counts: Iterable[float | None],
         name: str = "",
         places: Sequence[str] | None = None,
+        *,
+        start: float | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         times, counts = list(times), list(counts)
         if len(times) != len(counts):
@@ -61,7 +70,12 @@ class Series:
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
         rows.sort(key=lambda row: row[0])
-        self.name = name
+        self.name, self.labels = name, dict(labels or {})
+        visits = [time for time in times if isinstance(time, Real) and time == time]
+        first = min([*visits, *(row[0] for row in rows)], default=0.0)
+        self.start = float(first if start is None else _WHEN.check(start))
+        if self.start > first:
+            raise InputError(f"start is {start:g}, after the time {first:g}. Give an earlier one.")
         self.times: Floats = np.array([row[0] for row in rows], float)
         self.counts: Integers = np.array([row[1] for row in rows], np.int64)
         self.places = [row[2] for row in rows]

@@ -12,6 +12,10 @@ _MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d{1,3})?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
 NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")
+_CLOCK = re.compile(
+    r"(?:(\d{1,5}) days?,? )?(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?",
+    re.IGNORECASE | re.ASCII,
+)
 _OTHER_DATE = re.compile(
     r"\d{4}([./-])\d{1,2}\1\d{1,2}.*|\d{4}-\d\d|.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\b\d{4}\b.*",
     re.IGNORECASE,
@@ -47,6 +51,38 @@ def is_date(cell: Cell) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, datetime.datetime)
     return len(cell) < 50 and bool(NUMERIC_DATE.fullmatch(cell) or _OTHER_DATE.fullmatch(cell))
+
+
+def is_year(cell: Cell) -> bool:
+    """Whether a cell is a likely year, perhaps with a fraction."""
+    return bool(re.fullmatch(r"(1[89]|20)\d\d([.,]\d+)?", str(cell)))
+
+
+def is_clock(cell: Cell) -> bool:
+    """Whether a cell is a time of day or a duration, such as 8:30, 32:00:00 or 2:15 pm."""
+    return isinstance(cell, str) and bool(_CLOCK.fullmatch(cell))
+
+
+def is_time(cell: Cell) -> bool:
+    """Whether a cell could be a time: a number, a date or a clock time."""
+    return is_number(cell) or is_date(cell) or is_clock(cell)
+
+
+def clock_hours(cell: Cell) -> float:
+    """The hours that a clock time shows."""
+    found = _CLOCK.fullmatch(str(cell))
+    assert found
+    days, hours, minutes, seconds = (float(part or 0) for part in found.groups()[:4])
+    if half := found[5]:
+        hours = hours % 12 + 12 * (half.lower() == "p")
+    return 24 * days + hours + minutes / 60 + seconds / 3600
+
+
+def written(cell: Cell) -> str:
+    """A cell as text. A whole number has no decimals, and a date has no time if it is midnight."""
+    if isinstance(cell, datetime.datetime):
+        return str(cell).removesuffix(" 00:00:00")
+    return str(cell).removesuffix(".0")
 
 
 def read_count(cell: Cell, place: str, decimal: str | None) -> float | None:

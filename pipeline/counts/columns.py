@@ -1,80 +1,188 @@
-"""Which column is which."""
+"""Which columns hold the counts, and which name the series."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from engine import InputError
-from engine.errors import spelling
-from pipeline.counts.cells import Cell, is_date, is_missing, is_number
-from pipeline.counts.headings import COUNT, DERIVED, GUIDANCE_COLUMNS, SERIES, TIME, keyword
-from pipeline.counts.table import Table
+from pipeline.counts.cells import is_number
+from pipeline.counts.headings import (
+    COUNT,
+    DERIVED,
+    FACTOR,
+    GUIDANCE_COLUMNS,
+    RECOUNT,
+    SERIES,
+    is_covariate,
+    keyword,
+    mentions,
+    recount_stem,
+    suggests_time,
+)
+from pipeline.counts.table import Names, Table
 
 logger = logging.getLogger(__name__)
 
+NO_SERIES_COLUMN = "none"
+_SEVERAL = (
+    "Several can be listed with commas; add --columns-are recounts if they count one population."
+)
+# A column is crossed with time if its values have, on average, this share of a series' times.
+_CROSSED = 0.75
+
+Times = Sequence[float | None]
+
 
 class Roles(NamedTuple):
-    """The positions of the columns of times, of counts, and of the names of series.
+    """The positions of the columns of counts, and of those that together name a series.
 
-    Each count column is a series. Several columns of names together name one series.
+    Attributes:
+        are_recounts: Whether the columns of counts are of one population, and not of one each.
+        ignored: The columns that have values but no role.
     """
 
-    time: int
     counts: list[int]
-    series: list[int]
+    labels: list[int]
+    are_recounts: bool
+    ignored: list[int]
 
 
 def assign_roles(
-    table: Table, file: str, time: str | None, count: str | None, series: str | None
+    table: Table,
+    free: list[int],
+    times: Times,
+    count: Names | None,
+    series: Names | None,
+    columns_are: str | None,
 ) -> Roles:
-    """Tell the columns apart by the names given, or else by usual names and by their contents."""
-    names, rows = table
-    words = [keyword(name) for name in names]
-    named = (i for i, name in enumerate(names) if name)
-    used = [i for i in named if any(not is_missing(row.cells[i]) for row in rows)]
+    """Tell the free columns apart by the names given, or else by usual names and by their cells."""
+    chosen = table.positions(count) if count else []
+    free = [i for i in free if i not in chosen]
+    if series is None:
+        labels = _usual_labels(table, free, times, bool(chosen))
+    else:
+        is_none = series in (NO_SERIES_COLUMN, [NO_SERIES_COLUMN])
+        labels = [] if is_none else table.positions(series)
+    free = [i for i in free if i not in labels]
+    counts = chosen or _usual_counts(table, free, bool(labels), columns_are is not None)
+    are_recounts = columns_are == "recounts" or (
+        columns_are is None and counts == _numbered_counts(table, counts)
+    )
+    # `popdesign simulate` writes the true size beside the count.
+    expected = {"size", *GUIDANCE_COLUMNS}
+    others = [i for i in free if i not in counts and keyword(table.names[i]) != "size"]
+    explained = any(mentions(table.names[i], RECOUNT) for i in others)
+    varying = [i for i in others if len(set(table.cells(i))) > 1]
+    if series is None and varying and not (labels or explained) and _repeats(table, [], times):
+        advice = f"If the repeated times are recounts, add --series-column {NO_SERIES_COLUMN}."
+        raise table.question("series", varying, advice)
+    ignored = [i for i in others if keyword(table.names[i]) not in expected]
+    roles = Roles(counts, labels, are_recounts, ignored)
+    _tell(table, roles, is_settled=series is not None)
+    return roles
 
-    def ask(role: str, among: list[int]) -> InputError:
-        listed = ", ".join(names[i] for i in among or used)
-        return InputError(
-            f"{file}: it is not clear which column holds the {role}. Add --{role}-column with one "
-            f"of {listed}."
-        )
 
-    def candidates(given: str | None, usual: set[str]) -> list[int]:
-        if given is None:
-            return [i for i in used if words[i] in usual]
-        if given.isdigit() and given not in names and 0 < int(given) <= len(names):
-            return [int(given) - 1]
-        name = spelling(given, filter(None, names), f"column of {file}:")
-        return [i for i, other in enumerate(names) if other == name]
+def _usual_labels(table: Table, free: list[int], times: Times, has_counts: bool) -> list[int]:
+    names = table.names
+    labels = [
+        i
+        for i in free
+        if keyword(names[i]) in SERIES or (i in table.keys and not mentions(names[i], RECOUNT))
+    ]
+    is_nested = any(keyword(names[i]) in ("replicate", "rep") for i in labels)
+    numeric = [i for i in free if i not in labels and table.mostly(is_number, i)]
+    for i in free:
+        if i in labels or mentions(names[i], RECOUNT | COUNT - {"number"}):
+            continue
+        if numeric == [i] and not has_counts:
+            continue
+        is_factor = mentions(names[i], SERIES | FACTOR)
+        if (is_factor or is_nested or i in numeric) and _splits(table, labels, i, times, is_factor):
+            labels.append(i)
+            numeric = [other for other in numeric if other != i]
+    return sorted(labels)
 
-    def mostly(test: Callable[[Cell], bool], i: int) -> bool:
-        cells = [row.cells[i] for row in rows if not is_missing(row.cells[i])]
-        return 2 * sum(map(test, cells)) >= len(cells) > 0
 
-    times = candidates(time, TIME) or [i for i in used if mostly(is_date, i)]
-    if len(times) != 1:
-        raise ask("time", times)
-    labels = [i for i in candidates(series, SERIES) if i not in times]
-    numeric = [i for i in used if i not in times + labels and mostly(is_number, i)]
-    counts = candidates(count, {"count"}) or [i for i in candidates(None, COUNT) if i in numeric]
-    if len(counts) > 1 or not (counts or numeric) or (labels and not counts and len(numeric) > 1):
-        raise ask("count", counts or numeric)
-    if count is None and counts and words[counts[0]] != "count" and len(numeric) > 1:
-        raise ask("count", numeric)
-    counts = counts or numeric
-    if len(counts) > 1 and any(words[i] in DERIVED for i in counts):
-        raise ask("count", counts)
-    others = [i for i in used if i not in times + counts + labels and words[i] != "size"]
-    repeats = len({row.cells[times[0]] for row in rows}) < len(rows)
-    levels = {i: len({row.cells[i] for row in rows}) for i in others}
-    if not labels and repeats and (varying := [i for i in others if levels[i] > 1]):
-        raise ask("series", varying)
-    for i in others:
-        if 1 < levels[i] <= len(rows) / 2 and i not in numeric and words[i] not in GUIDANCE_COLUMNS:
-            advice = "If it tells populations apart, add --series-column."
-            logger.warning("%s: column %r is ignored. %s", file, names[i], advice)
+def _splits(table: Table, labels: list[int], column: int, times: Times, is_factor: bool) -> bool:
+    """Whether a column splits series whose times repeat into series that are followed over time."""
+    finer = [*labels, column]
+    if _repeats(table, finer, times) >= _repeats(table, labels, times):
+        return False
+    before, after = (
+        (len(table.rows) - _repeats(table, columns, times)) / _distinct(table, columns)
+        for columns in (labels, finer)
+    )
+    return after >= (1 if is_factor else max(2, _CROSSED * before))
+
+
+def _distinct(table: Table, columns: list[int]) -> int:
+    return len({tuple(row.cells[i] for i in columns) for row in table.rows})
+
+
+def _repeats(table: Table, labels: list[int], times: Times) -> int:
+    """The number of rows that repeat an earlier row's labels and time."""
+    timed = [(row, time) for row, time in zip(table.rows, times, strict=True) if time is not None]
+    return len(timed) - len({(time, *(row.cells[i] for i in labels)) for row, time in timed})
+
+
+def _usual_counts(table: Table, free: list[int], has_labels: bool, takes_all: bool) -> list[int]:
+    words = {i: keyword(table.names[i]) for i in free}
+    numeric = [i for i in free if table.mostly(is_number, i)]
+    named = [i for i in free if words[i] == "count"]
+    if (numbered := _numbered_counts(table, numeric)) and set(named) <= set(numbered):
+        return numbered
+    if len(named) == 1 and not takes_all:
+        return named
+    if len(numeric) == 1:
+        return numeric
+    if odd := [i for i in numeric if _is_no_count(table, i)]:
+        likely = [i for i in numeric if i not in odd]
+        reason = f"Column {table.names[odd[0]]!r} does not look like counts."
+        raise table.question("count", likely or numeric, f"{reason} {_SEVERAL}")
+    is_unclear = has_labels or any(words[i] in COUNT for i in numeric)
+    if not numeric or (is_unclear and not takes_all):
+        raise table.question("count", named or numeric, _SEVERAL * bool(numeric))
+    return numeric
+
+
+def _is_no_count(table: Table, column: int) -> bool:
+    name = table.names[column]
+    is_elapsed = suggests_time(name) and len(name) > 1
+    return keyword(name) in DERIVED or is_covariate(name) or is_elapsed
+
+
+def _numbered_counts(table: Table, columns: list[int]) -> list[int]:
+    """Those of the columns that are named like count1 and count2, if there are several."""
+    stems = {i: recount_stem(table.names[i]) for i in columns}
+    found = set(filter(None, stems.values()))
+    stem = "count" if "count" in found else min(found, default=None)
+    numbered = [i for i in columns if stem and stem in (stems[i], keyword(table.names[i]))]
+    return numbered if len(numbered) > 1 else []
+
+
+def _tell(table: Table, roles: Roles, is_settled: bool) -> None:
+    """Say what was guessed, and name every column that is left out."""
+    counts, labels, are_recounts, ignored = roles
+    source, series = table.source, _distinct(table, labels)
+    doubtful = [
+        i
+        for i in ignored
+        if series < _distinct(table, [*labels, i])
+        and len(set(table.cells(i))) <= len(table.rows) / 2
+        and not (is_settled or table.mostly(is_number, i) or mentions(table.names[i], RECOUNT))
+    ]
+    for i in doubtful:
+        advice = "If it tells populations apart, add --series-column."
+        logger.warning("%s: column %r is ignored. %s", source, table.names[i], advice)
+    if harmless := [i for i in ignored if i not in doubtful]:
+        logger.info("%s: these columns are not used: %s.", source, table.listed(harmless))
     if len(counts) > 1:
-        listed = ", ".join(names[i] for i in counts[:8])
-        logger.info("%s: each of the columns %s is taken as a population's counts.", file, listed)
-    return Roles(times[0], counts, labels)
+        meaning, other = (
+            ("a recount of the same population", "populations")
+            if are_recounts
+            else ("a population's counts", "recounts")
+        )
+        logger.info(
+            "%s: each of the columns %s is taken as %s. If not, add --columns-are %s, or list the "
+            "counts with --count-column.",
+            *(source, table.listed(counts), meaning, other),
+        )

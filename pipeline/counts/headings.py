@@ -1,23 +1,111 @@
 """What the heading of a column says."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from engine import Calendar, InputError
+from pipeline.counts.cells import is_date
 
 TIME = {"time", "t", "date", "when", "datetime", "timestamp"}
 TIME |= {"year", "yr", "month", "week", "day", "hour", "minute"}
 COUNT = {"count", "n", "y", "abundance", "number", "individual", "population", "size"}
 SERIES = {"series", "id", "replicate", "rep", "path", "group", "species", "treatment"}
 SERIES |= {"site", "plot", "colony", "island", "location", "station", "patch"}
-DERIVED = {"total", "sum", "mean", "average", "se", "sd", "error", "lower", "upper"}
+# These name a series only where the times would otherwise repeat.
+FACTOR = {"well", "dose", "concentration", "conc", "strain", "genotype", "clone", "condition"}
+FACTOR |= {"flask", "tube", "vial", "jar", "tank", "cage", "plate", "culture", "block", "sex"}
+FACTOR |= {"transect", "quadrat", "route", "region", "state", "country"}
+RECOUNT = {"visit", "survey", "pass", "observer", "obs", "occasion", "round", "recount", "counter"}
+SUMMARY = {"total", "sum", "mean", "average"}
+DERIVED = SUMMARY | {"se", "sd", "error", "lower", "upper"}
 # The columns of a field sheet that guide whoever counts, and that a fit ignores.
 GUIDANCE_COLUMNS = ("earliest", "latest", "note")
 
+_ELAPSED = {"elapsed", "duration", "age", "timepoint", "dpi", "hpi", "h", "hr", "hrs"}
+_MEASURED = {"rain", "rainfall", "precip", "precipitation", "snowfall", "temp", "temperature"}
+_MEASURED |= {"humidity", "wind", "salinity", "ph", "depth", "elevation", "altitude", "area"}
+_MEASURED |= {"lat", "latitude", "lon", "long", "longitude", "effort", "ndvi", "nao", "od"}
+_QUALIFIERS = {"min", "max", "mean", "avg", "annual", "winter", "spring", "summer", "autumn"}
+_QUALIFIERS |= {"air", "water", "sea", "speed", "index", "total", "c", "f", "m"}
+_MEASURES = re.compile(r"[\W_](mm|cm|km|km2|m2|ha|kg|degc|pct|percent)\W*$|[%°]|^od\d{3}$")
+_UNITS = {
+    "years": ("year", "yr", "yrs", "y"),
+    "months": ("month", "mo"),
+    "weeks": ("week", "wk", "wks"),
+    "days": ("day", "d"),
+    "hours": ("hour", "hr", "hrs", "h"),
+    "minutes": ("minute", "min", "mins"),
+    "seconds": ("second", "sec", "secs", "s"),
+}
+_UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in (unit, *words)}
+_YEAR = re.compile(r"([^\d]*?)((?:1[89]|20)\d\d)(?:\.0|_\d|[a-z])?")
+_NUMBERED = re.compile(r"([a-z]*)[ _.]?(\d+(?:\.\d+)?)[ _]?([a-z]*)")
+
+
+class TimeHeadings(NamedTuple):
+    """Columns that are headed by their times.
+
+    Attributes:
+        times: The text of the time for each position.
+        unit: The unit, if the headings give it.
+    """
+
+    times: dict[int, str]
+    unit: str | None
+
+
+def keyword(name: str) -> str:
+    """A column's name in lower case and in the singular, without its unit."""
+    plain = re.sub(r"\s*[(\[].*|[ _](years|weeks|days|hours|minutes)$|[:.]$", "", name.lower())
+    return plain if plain in SERIES | RECOUNT else plain.removesuffix("s")
+
+
+def words(name: str) -> list[str]:
+    """The words and numbers of a name such as 'Time_h' or 'siteID', in lower case."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+
+
+def mentions(name: str, keywords: set[str]) -> bool:
+    """Whether one of a name's words is a keyword, or its plural."""
+    return any({word, word.removesuffix("s")} & keywords for word in words(name))
+
+
+def suggests_time(name: str) -> bool:
+    """Whether a name is like 'Time_h', 'survey year' or 'Elapsed', and unlike 'T1' or 'H2'."""
+    parts = words(name)
+    if any(part.isdecimal() for part in parts) or mentions(name, {"count", "per"}):
+        return False
+    return mentions(name, (TIME | _ELAPSED) - {"t", "h"}) or (
+        parts[:1] in (["t"], ["h"]) and set(parts[1:]) <= _UNIT_OF.keys()
+    )
+
+
+def is_covariate(name: str) -> bool:
+    """Whether a name is that of a measurement, such as 'rain_mm' or 'mean temperature'."""
+    parts = set(words(name))
+    is_measured = bool(parts & _MEASURED) and parts <= _MEASURED | _QUALIFIERS
+    return is_measured or bool(_MEASURES.search(name.lower()))
+
+
+def recount_stem(name: str) -> str | None:
+    """The 'count' of 'count2', for names that number the counts of one visit.
+
+    R's package unmarked calls them y.1, y.2 and so on.
+    """
+    found = re.fullmatch(r"([a-z]+)([ _.#-]*)\d{1,2}", name.lower())
+    if found and (found[1] in RECOUNT | {"count"} or found.groups() == ("y", ".")):
+        return found[1]
+    return None
+
 
 def unit_in(name: str) -> str | None:
-    """The unit that a column's name gives, as 'year' and 'time (days)' do."""
-    found = re.search(r"(?<![a-z])(year|month|week|day|hour|minute)s?(?![a-z])", name.lower())
-    return f"{found[1]}s" if found else None
+    """The unit that a column's name gives, as 'year', 'time (days)' and 'Time_h' do."""
+    parts = words(name)
+    whole = [part for part in parts if f"{part.removesuffix('s')}s" in _UNITS]
+    short = parts[-1:] if suggests_time(name) else []
+    return next((_UNIT_OF[part] for part in whole + short if part in _UNIT_OF), None)
 
 
 def calendar_in(name: str) -> Calendar | None:
@@ -29,7 +117,22 @@ def calendar_in(name: str) -> Calendar | None:
         return None
 
 
-def keyword(name: str) -> str:
-    """A column's name in lower case and in the singular, without its unit."""
-    plain = re.sub(r"\s*[(\[].*|[ _](years|weeks|days|hours|minutes)$|[:.]$", "", name.lower())
-    return plain if plain in SERIES else plain.removesuffix("s")
+def time_headings(names: Sequence[str]) -> TimeHeadings | None:
+    """The headings that are times of one form, such as 'X2001', '2020-04-03', 'day 7' or '24h'."""
+    forms: dict[tuple[str, str | None], dict[int, str]] = {}
+    for i, name in enumerate(name.lower() for name in names):
+        if is_date(date := name.removeprefix("x")) and not calendar_in(name):
+            forms.setdefault(("date", None), {})[i] = date
+        elif found := _YEAR.fullmatch(name):
+            forms.setdefault((found[1], "years"), {})[i] = found[2]
+        elif found := _NUMBERED.fullmatch(name):
+            prefix, number, suffix = found.groups()
+            unit = _UNIT_OF.get(suffix or (prefix if prefix not in ("y", "s") else ""))
+            if (unit or not suffix) and (unit or prefix in ("", "x", "t", "time")):
+                forms.setdefault((prefix, unit), {})[i] = number
+    several = {form: times for form, times in forms.items() if len(set(times.values())) > 1}
+    if not several:
+        return None
+    # Of several series of headings, as for the count and the effort of each year, counts win.
+    form = max(several, key=lambda form: (mentions(form[0], COUNT), len(several[form])))
+    return TimeHeadings(several[form], form[1])

@@ -1,4 +1,4 @@
-"""Reading a file of counts into series."""
+"""Reading a table of counts into series."""
 
 import logging
 import os
@@ -7,19 +7,30 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from engine import InputError, Series, dates
 from engine.errors import look_up, spelling
-from pipeline.counts.cells import is_missing, read_count
+from pipeline.counts.across import runs_across, to_long
+from pipeline.counts.cells import read_count
 from pipeline.counts.columns import assign_roles
-from pipeline.counts.headings import calendar_in, unit_in
+from pipeline.counts.headings import keyword
+from pipeline.counts.selection import Entry, Limit, between, entries_of, without
 from pipeline.counts.sources.files import read_rows
+from pipeline.counts.sources.frames import frame_table, is_frame
 from pipeline.counts.sources.header import find_table
-from pipeline.counts.times import read_times
+from pipeline.counts.table import Names, Table, split_names
+from pipeline.counts.times import Formats
+from pipeline.counts.timing import Timing, find_times
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 logger = logging.getLogger(__name__)
 
 EXAMPLE = "black-robin"
+_MEANINGS = ("populations", "recounts", "times")
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
@@ -54,35 +65,53 @@ class Counts:
 
 
 def read_counts(
-    file: str | os.PathLike[str],
+    file: "str | os.PathLike[str] | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset",
     *,
     sheet: str | None = None,
-    time_column: str | None = None,
-    count_column: str | None = None,
-    series_column: str | None = None,
+    time_column: Names | None = None,
+    count_column: Names | None = None,
+    series_column: Names | None = None,
+    columns_are: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str | None = None,
+    exclude: Names = (),
+    since: Limit | None = None,
+    until: Limit | None = None,
+    destructive: bool = False,
 ) -> Counts:
-    """Read counts from a CSV, TSV or xlsx file.
+    """Read counts from a CSV, TSV or xlsx file, a pandas DataFrame or an xarray object.
 
-    The file may be long, with columns such as site, time and count. Or it may have a column of
-    times, and a column of counts for each population. Times are numbers or dates. An empty or NA
-    count is a missed visit, never a zero. A field sheet from `write_sheet` is read as it is.
+    The table may be long, with columns such as site, time and count. Or it may have a column of
+    counts for each population, for each recount, or for each time. Times are numbers, dates or
+    clock times, and may be split over several columns. An empty or NA count is a missed visit,
+    never a zero. A field sheet from `write_sheet` is read as it is.
 
-    The options are needed only where a file is ambiguous, and the error then says which to give.
+    The options that describe the table are needed only where it is ambiguous, and the error then
+    says which to give.
 
     Args:
-        file: A path, or 'black-robin' for the bundled example.
+        file: A path, or 'black-robin' for the bundled example. Or a DataFrame, a pandas Series, a
+            DataArray or a Dataset, whose index or dimensions are read as columns too.
         sheet: The name of the worksheet to read from an xlsx file.
-        time_column: The column of times, by name or by position. The first is '1'.
-        count_column: The column of counts, by name or by position.
-        series_column: The column that tells populations apart, by name or by position.
+        time_column: The column of times, by name or by position. The first is '1'. Give a list if
+            several make up the time, such as `['year', 'month']`.
+        count_column: The column of counts, or a list of them.
+        series_column: The column that tells populations apart, or a list of them. 'none' makes
+            repeated times recounts of one population.
+        columns_are: What several columns of counts stand for: 'populations', 'recounts' of one
+            population, or the 'times' in their headings.
         decimal: The decimal mark, 'point' or 'comma'.
         date_order: 'dmy' or 'mdy', for dates such as 03/04/2020.
-        time_unit: The unit to which dates are converted: years, months, weeks, days, hours or
-            minutes. A field sheet gives its own. Otherwise it is days, or years if the dates span
-            more than three years.
+        time_unit: The unit to which dates and clock times are converted: years, months, weeks,
+            days, hours or minutes. A field sheet gives its own, and so does a column of elapsed
+            time. Otherwise it is days, years if the dates span more than three years, and hours
+            for clock times.
+        exclude: Series to leave out, by name, or by a column's value as in 'treatment=control'.
+        since: The earliest time to keep. For dates, give a date or a year.
+        until: The latest time to keep.
+        destructive: Take every row as another population, which was counted once. All of them
+            started at the table's earliest time.
 
     Returns:
         An object that `fit` takes as its data. Its `series` is a list with a `Series` for each
@@ -106,46 +135,79 @@ def read_counts(
         >>> counts.series, counts.missed
         ([Series([0.0, 2.0], [12, 19], 'count')], 1)
     """
-    is_example = str(file) == EXAMPLE and not os.path.exists(file)
-    path = Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(file)
-    names, rows = table = find_table(read_rows(path, sheet), str(file))
-    time, columns, labels = assign_roles(table, str(file), time_column, count_column, series_column)
-    mark = look_up(decimal, _MARKS, "decimal mark") if decimal else None
-    order = spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None
-    unit = dates.time_unit(time_unit) if time_unit else None
-    rows = [row for row in rows if not all(is_missing(row.cells[i]) for i in (time, *columns))]
-    if not rows:
-        raise InputError(f"{file}: holds no counts. Check the columns.")
-    located = [(row.cells[time], f"{file}, row {row.number}") for row in rows]
-    times, unit, origin = read_times(located, mark, order, unit, calendar_in(names[time]))
-    stated = unit_in(names[time])
-    if origin is None and unit and stated not in (None, unit):
-        raise InputError(
-            f"{file}: its times are numbers of {stated}, and --time-unit converts only dates. "
-            "Leave it out."
-        )
+    formats = Formats(
+        look_up(decimal, _MARKS, "decimal mark") if decimal else None,
+        spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None,
+        dates.time_unit(time_unit) if time_unit else None,
+    )
+    meaning = spelling(columns_are, _MEANINGS, "meaning of the columns") if columns_are else None
+    table = _table(file, sheet, meaning == "times")
+    if meaning == "times" or (not (meaning or time_column or count_column) and runs_across(table)):
+        table, meaning = to_long(table), None
+        time_column, count_column = table.names[-2:]
+    has_counts = bool(count_column) or "count" in map(keyword, table.names)
+    timing = find_times(table, time_column, formats, has_counts)
+    unwanted = {word.casefold() for word in split_names(exclude, table.names)}
+    free = [i for i in table.used() if i not in timing.columns]
+    left_out = [table.names[i] for i in free if table.names[i].casefold() in unwanted]
+    free = [i for i in free if table.names[i] not in left_out]
+    roles = assign_roles(table, free, timing.values, count_column, series_column, meaning)
+    entries = without(entries_of(table, timing, roles), exclude, left_out, table.source)
+    if not entries:
+        raise InputError(f"{table.source}: holds no counts. Check the columns.")
+    entries = between(entries, since, until, timing, table.source)
+    groups = _by_series(entries, timing, destructive)
+    start = min(entry.time for entry in entries)
+    series = [_series(name, group, formats.decimal, start) for name, group in groups.items()]
+    if not destructive and (single := [name for name, group in groups.items() if len(group) == 1]):
+        logger.warning("%s: series %r has one count. Is it misspelt?", table.source, single[0])
+    return Counts(
+        series,
+        timing.unit,
+        timing.origin,
+        len(entries) - sum(len(one.times) for one in series),
+        [sorted(entry.time for entry in group) for group in groups.values()],
+    )
 
-    found: dict[str, list[tuple[float, float | None, str]]] = defaultdict(list)
-    spellings: dict[str, str] = {}
-    for row, when, (_, place) in zip(rows, times, located, strict=True):
-        for column in columns:
-            name = " ".join(str(row.cells[i]).removesuffix(".0") for i in labels).strip()
-            name = name if labels else names[column]
-            if not name:
-                raise InputError(f"{place}: the series has no name. Give it in every row.")
-            if not labels and len(columns) > 1 and names.count(name) > 1:
-                raise InputError(f"{file}: two columns are named {name!r}. Rename one.")
-            name = spellings.setdefault(name.casefold(), name) if labels else name
-            where = f"{place}, column {name}" if len(columns) > 1 else place
-            found[name].append((when, read_count(row.cells[column], where, mark), where))
-    series, visits = [], []
-    for name, entries in found.items():
-        whens, counts, places = zip(*entries, strict=True)
-        series.append(Series(whens, counts, name, places))
-        visits.append(sorted(whens))
-    if single := [one.name for one in series if len(one.times) == len(found[one.name]) == 1]:
-        logger.warning(
-            "%s: series %r has one count, which tells nothing. Is it misspelt?", file, single[0]
+
+def _table(source: object, sheet: str | None, has_times_across: bool) -> Table:
+    if is_frame(source):
+        return frame_table(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"counts cannot be read from a {type(source).__name__}. Give a path, a DataFrame or an "
+            "xarray object."
         )
-    missed = len(rows) * len(columns) - sum(len(one.times) for one in series)
-    return Counts(series, unit or stated, origin, missed, visits)
+    is_example = str(source) == EXAMPLE and not os.path.exists(source)
+    path = Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(source)
+    return find_table(read_rows(path, sheet), str(source), has_times_across)
+
+
+def _by_series(entries: list[Entry], timing: Timing, destructive: bool) -> dict[str, list[Entry]]:
+    groups: dict[str, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        group = groups[entry.name]
+        if timing.is_time_of_day and group and entry.time < group[-1].time and not destructive:
+            raise InputError(
+                f"{entry.place}: the clock time is earlier than the one before, so it may be on "
+                "another day. Add a column of dates, or count the hours on past 24."
+            )
+        group.append(entry)
+    if not destructive:
+        return groups
+    # Recounts side by side stay together, as the counts of one row.
+    rows: dict[str, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        rows[f"{entry.name} (row {entry.row})"].append(entry)
+    return rows
+
+
+def _series(name: str, entries: list[Entry], decimal: str | None, start: float) -> Series:
+    labels = {
+        column: value
+        for column, value in entries[0].labels.items()
+        if all(entry.labels[column].casefold() == value.casefold() for entry in entries)
+    }
+    times, places = [entry.time for entry in entries], [entry.place for entry in entries]
+    counts = [read_count(entry.cell, entry.place, decimal) for entry in entries]
+    return Series(times, counts, name, places, start=start, labels=labels)

@@ -1,8 +1,9 @@
-"""Times from a column of numbers or dates. What could be read in two ways is refused."""
+"""Times from a column of numbers, dates or clock times. What is ambiguous is refused."""
 
 import datetime
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from dateutil import parser
 
@@ -12,27 +13,37 @@ from pipeline.counts.cells import (
     NUMERIC_DATE,
     Cell,
     LocatedCell,
+    clock_hours,
     decimal_mark,
+    is_clock,
     is_date,
     read_number,
 )
+from pipeline.counts.headings import calendar_in, unit_in
 
 _COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 # A spreadsheet's date that has lost its format shows as the days since this one.
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 
 
-def read_times(
-    cells: Sequence[LocatedCell],
-    decimal: str | None,
-    order: str | None,
-    unit: str | None,
-    stated: Calendar | None,
-) -> tuple[list[float], str | None, datetime.datetime | None]:
-    """The times in a column. For dates, also their unit and the date that is time 0.
+class Formats(NamedTuple):
+    """What the user said of the decimal mark, the order of day and month, and the unit."""
 
-    A calendar that the file states gives the unit, and settles how a spreadsheet rewrote its dates.
+    decimal: str | None
+    order: str | None
+    unit: str | None
+
+
+def read_times(
+    cells: Sequence[LocatedCell], heading: str, formats: Formats
+) -> tuple[list[float], str | None, datetime.datetime | None]:
+    """The times in a column, their unit if it is known, and for dates the one that is time 0.
+
+    A calendar in the heading gives the unit, and settles how a spreadsheet rewrote its dates.
     """
+    (decimal, order, unit), stated = formats, calendar_in(heading)
+    if is_clock(cells[0][0]):
+        return _clock_times(cells, unit_in(heading), unit)
     texts = [str(cell).removesuffix(".0") for cell, _ in cells]
     if all(_COMPACT_DATE.fullmatch(text) for text in texts):
         cells = [
@@ -47,12 +58,33 @@ def read_times(
         mark = decimal or decimal_mark(cells)
         numbers = [read_number(cell, place, "time", mark) for cell, place in cells]
         if stated is None or not _is_serial(min(numbers), stated.start):
-            return numbers, unit, None
+            if unit and unit_in(heading) not in (None, unit):
+                raise InputError(
+                    f"{cells[0][1]}: the times are numbers of {unit_in(heading)}, and --time-unit "
+                    "converts only dates and clock times. Leave it out."
+                )
+            return numbers, unit or unit_in(heading), None
         unit, first = unit or stated.unit, min(numbers)
         scale = SECONDS_IN["days"] / SECONDS_IN[unit]
         origin = _SERIAL_ZERO + datetime.timedelta(first)
         return [(number - first) * scale for number in numbers], unit, origin
     return _dated_times(cells, order, unit, stated)
+
+
+def _clock_times(
+    cells: Sequence[LocatedCell], stated: str | None, unit: str | None
+) -> tuple[list[float], str, None]:
+    """Two parts are hours and minutes, unless the heading speaks of minutes."""
+    times = []
+    unit = unit or (stated if stated in SECONDS_IN else None) or "hours"
+    for cell, place in cells:
+        if not is_clock(cell):
+            raise InputError(
+                f"{place}: {str(cell)!r} is not a clock time like the others. Write it as 8:30:00."
+            )
+        first_part = "minutes" if stated == "minutes" and str(cell).count(":") == 1 else "hours"
+        times.append(clock_hours(cell) * (SECONDS_IN[first_part] / SECONDS_IN[unit]))
+    return times, unit, None
 
 
 def _dated_times(

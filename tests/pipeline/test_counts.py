@@ -6,25 +6,9 @@ import pytest
 from engine import InputError
 from pipeline import read_counts
 from pipeline.counts.sources import files
+from tests.support.counts import table
 
 CLEAN = "time,count\n0,5\n1.5,8\n3,12\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "c.csv").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return read_counts(tmp_path / "c.csv", **options)
-
-    return read
-
-
-def table(counts):
-    return {
-        one.name: list(zip(one.times.tolist(), one.counts.tolist(), strict=True)) for one in counts
-    }
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
 """The commands that take a file of counts: fit and forecast."""
 
 import functools
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -17,59 +17,18 @@ from engine.observation.series import checked_data
 from engine.options import Topic, select
 from engine.quantities import Quantity
 from pipeline.cli.fit import rows
+from pipeline.cli.fit.source import CountsFile
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described, switch
 from pipeline.cli.output import FAILED, OUTPUT, Json, interruptibly, print_json, print_rows
 from pipeline.cli.population import ModelName, find_model
 from pipeline.cli.values import read_priors
 
-if TYPE_CHECKING:
-    from pipeline.counts.reading import Counts
-
-_FILE, _UNCERTAINTY, _FORECAST = "Reading the file", "Uncertainty", "Forecast"
+_UNCERTAINTY, _FORECAST = "Uncertainty", "Forecast"
 _AHEAD = Quantity("ahead", "the length of a forecast", above_low=True)
 _RESULTS = Path("results")
 
-Column = Annotated[str | None, described(_FILE, "Its name, or its position from 1.", "NAME")]
 Out = Annotated[Path, described(OUTPUT, "The folder for the figures.", "DIR")]
-
-
-@dataclass(frozen=True)
-class CountsFile:
-    """The arguments of `read_counts`."""
-
-    file: Annotated[
-        str,
-        typer.Argument(
-            metavar="FILE", help="Counts as CSV, TSV or xlsx; or black-robin, the example."
-        ),
-    ]
-    sheet: Annotated[str | None, described(_FILE, "The sheet of a workbook.", "NAME")] = None
-    time_column: Column = None
-    count_column: Column = None
-    series_column: Column = None
-    decimal: Annotated[str | None, described(_FILE, "The decimal mark.", "point|comma")] = None
-    date_order: Annotated[str | None, described(_FILE, "How to read 03/04/2020.", "dmy|mdy")] = None
-    time_unit: Annotated[
-        str | None,
-        described(_FILE, "For dates: years, months, weeks, days, hours or minutes.", "UNIT"),
-    ] = None
-
-    def read(self) -> "Counts":
-        """Refuses a field sheet that has not been filled in."""
-        from pipeline.counts.reading import read_counts
-
-        counts = read_counts(**asdict(self))
-        if counts.missed and all(len(one.times) <= 1 for one in counts):
-            raise engine.InputError(
-                f"{self.file}: no count is filled in after the start of any series. Type them into "
-                "the column of counts, or make some up with popdesign simulate --sheet."
-            )
-        return counts
-
-    def stem(self, out: Path, result: engine.Fit) -> Path:
-        """How the names of a fit's figures begin."""
-        return out / f"{Path(self.file).stem}-{Path(result.model.name).stem}"
 
 
 @dataclass(frozen=True)

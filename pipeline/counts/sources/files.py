@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -29,18 +28,11 @@ def read_rows(path: Path, sheet: str | None) -> list[Row]:
         raise InputError(f"{path}: is an old or protected Excel file. Save it as xlsx or CSV.")
     is_workbook = data.startswith(b"PK\x03\x04")
     rows = _workbook_rows(path, data, sheet) if is_workbook else text_rows(path, data)
-    rows = [row for row in rows if any(cell != "" for cell in row.cells) and not _is_comment(row)]
+    rows = [row for row in rows if row.has_content]
     width = max((len(row.cells) for row in rows), default=0)
     if width * len(rows) > MOST_CELLS:
         raise _too_many(path)
-    return [Row(number, cells + [""] * (width - len(cells))) for number, cells in rows]
-
-
-def _is_comment(row: Row) -> bool:
-    """A row that starts with # is a comment, unless it holds data, as for a site named #1."""
-    has_number = any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in row.cells[1:])
-    first = str(row.cells[0])
-    return first.startswith("# ") or (first.startswith("#") and not has_number)
+    return [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
 
 
 def _workbook_rows(path: Path, data: bytes, name: str | None) -> list[Row]:

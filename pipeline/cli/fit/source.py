@@ -1,0 +1,72 @@
+"""The flags that name a file of counts, and say how to read it."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import engine
+from pipeline.cli.help import described, switch
+
+if TYPE_CHECKING:
+    from pipeline.counts.reading import Counts
+
+_FILE, _CHOICE = "Reading the file", "Choosing the counts"
+
+Column = Annotated[
+    list[str] | None,
+    described(_FILE, "Its name, or its position from 1. Separate several by commas.", "NAME"),
+]
+
+
+@dataclass(frozen=True)
+class CountsFile:
+    """The arguments of `read_counts`."""
+
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE", help="Counts as CSV, TSV or xlsx; or black-robin, the example."
+        ),
+    ]
+    sheet: Annotated[str | None, described(_FILE, "The sheet of a workbook.", "NAME")] = None
+    time_column: Column = None
+    count_column: Column = None
+    series_column: Column = None
+    columns_are: Annotated[
+        str | None,
+        described(_FILE, "What several columns of counts are.", "populations|recounts|times"),
+    ] = None
+    decimal: Annotated[str | None, described(_FILE, "The decimal mark.", "point|comma")] = None
+    date_order: Annotated[str | None, described(_FILE, "How to read 03/04/2020.", "dmy|mdy")] = None
+    time_unit: Annotated[
+        str | None,
+        described(_FILE, "For dates: years, months, weeks, days, hours or minutes.", "UNIT"),
+    ] = None
+    destructive: Annotated[
+        bool,
+        switch("--destructive", _FILE, "Every row is another population, from a common start."),
+    ] = False
+    exclude: Annotated[
+        list[str] | None,
+        described(_CHOICE, "Leave out a series, or the rows with COLUMN=VALUE.", "NAME"),
+    ] = None
+    since: Annotated[str | None, described(_CHOICE, "The earliest time to keep.", "TIME")] = None
+    until: Annotated[str | None, described(_CHOICE, "The latest time to keep.", "TIME")] = None
+
+    def read(self) -> "Counts":
+        """Refuses a field sheet that has not been filled in."""
+        from pipeline.counts.reading import read_counts
+
+        counts = read_counts(**{k: v for k, v in asdict(self).items() if v})
+        if counts.missed and not self.destructive and all(len(one.times) <= 1 for one in counts):
+            raise engine.InputError(
+                f"{self.file}: no count is filled in after the start of any series. Type them into "
+                "the column of counts, or make some up with popdesign simulate --sheet."
+            )
+        return counts
+
+    def stem(self, out: Path, result: engine.Fit) -> Path:
+        """How the names of a fit's figures begin."""
+        return out / f"{Path(self.file).stem}-{Path(result.model.name).stem}"
