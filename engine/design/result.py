@@ -172,7 +172,7 @@ class Design:
 
     def risks(self) -> risks.Risks:
         """Compute the probabilities that a population dies out, and that it is never seen."""
-        return risks.risks(self.request.model, self.request.observation, self.times)
+        return risks.risks(self.request.model, self.request.observation_model, self.times)
 
     def cautions(self) -> list[str]:
         """Return sentences that warn of repeated times, and of risks of 10% or more."""

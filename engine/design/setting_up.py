@@ -18,7 +18,7 @@ from engine.information.choice import Choice, Search, choose_method
 from engine.information.diffusion import DIFFUSION
 from engine.information.finite_state.method import FINITE_STATE, least_gap
 
-# The most counts of pure birth for which every pattern of ties is searched: six take up to 11 s,
+# The most counts of pure birth for which every pattern of ties is searched: six take seconds,
 # and each further count costs about ten times as much. With more counts, the last digits of one
 # value would cost more than the whole search, so 'auto' stops at the second constant.
 MOST_EXHAUSTIVE, _LONG_DESIGN_RTOL = 6, 1e-6

@@ -64,7 +64,7 @@ class InformationSpec(Spec):
         return type(self.model)
 
     @property
-    def observation(self) -> ObservationModel:
+    def observation_model(self) -> ObservationModel:
         """How the counts arise."""
         return ObservationModel(FixedSize(self.x0), self.counts)
 
@@ -75,7 +75,7 @@ class InformationSpec(Spec):
 
     def experiment(self, horizon: float) -> Experiment:
         """What a method needs, for counts up to this time."""
-        model, observation = self.model, self.observation
+        model, observation = self.model, self.observation_model
         return Experiment(model, observation, horizon, self.unknowns, self.seed, self.interest)
 
 

@@ -1,6 +1,6 @@
 """Simulated populations, and simulated counts of them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,21 +8,17 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError, spelling
 from engine.markov.moments import solve_moments
-from engine.markov.truncation import truncated_rates
 from engine.models.base import Model
 from engine.observation import Binomial, FixedSize, ObservationModel
 from engine.quantities import PATHS, T_MAX, P, checked_times, generator
 from engine.simulation.branching import LINEAR_MODELS, branch_paths
+from engine.simulation.exact import exact_paths, run_events
 from engine.simulation.tau_leaping import leap_paths
 
-# Limits of policy on memory and on waiting: on the size and the events of exact paths, on the
-# numbers returned, and on the paths tried for survival.
-LARGEST_EXACT = 10_000_000
-MOST_EVENTS, MOST_LOGGED = 1_000_000_000, 10_000_000
+# Limits of policy on memory and on waiting: on the numbers returned, and on the paths tried for
+# survival.
 MOST_NUMBERS = 50_000_000
 _MOST_TRIES = 100_000
-# The kernel returns to Python after this many events, which take some milliseconds.
-_SLICE = 1_000_000
 # Beyond about this size the events are too many to wait for, and leaping errs little. Set by trial.
 _LEAPING_SIZE = 20_000
 
@@ -154,7 +150,9 @@ def simulate_events(
     end, x0, random = np.array([T_MAX.check(t_max)]), model.check_start(x0), generator(seed)
     last = np.zeros((1, 1), np.int64)
     for _ in range(_MOST_TRIES // 10):
-        logs = [log.copy() for log in _run(model, np.array([x0]), end, last, random, logged=True)]
+        logs = [
+            log.copy() for log in run_events(model, np.array([x0]), end, last, random, logged=True)
+        ]
         if last.item() > 0 or not survive:
             times, sizes = np.concatenate([[[0, x0]], *logs, [[end.item(), last.item()]]]).T
             return times, sizes.astype(np.int64)
@@ -175,47 +173,6 @@ def fastest_method(model: Model, x0: int, times: Floats) -> str:
     return suitable_method(max(x0, means.max()))
 
 
-def _exact_paths(
-    model: Model, starts: Integers, times: Floats, random: np.random.Generator
-) -> Integers:
-    sizes = np.empty((len(starts), len(times)), np.int64)
-    for _ in _run(model, starts, times, sizes, random, logged=False):
-        pass
-    return sizes
-
-
-def _run(
-    model: Model,
-    starts: Integers,
-    times: Floats,
-    sizes: Integers,
-    random: np.random.Generator,
-    logged: bool,
-) -> Iterator[Floats]:
-    """Fill `sizes` in slices, between which the tables grow and Ctrl-C is heard."""
-    from engine.simulation.gillespie import advance_paths
-
-    state, all_events, birth, total = (0, 0, int(starts[0]), 0.0), 0, np.empty(0), np.empty(0)
-    log, most = np.empty((_SLICE if logged else 0, 2)), MOST_LOGGED if logged else MOST_EVENTS
-    while state[0] < len(sizes):
-        _, _, size, now = state
-        if size > LARGEST_EXACT or all_events > most:
-            passes = f"passes {LARGEST_EXACT:,} at time {now:.3g}"
-            reason = passes if size > LARGEST_EXACT else f"needs over {most:,} events"
-            raise TooCostlyError(
-                f"{model!r} {reason}. Simulate a shorter time or fewer paths, or use method "
-                "'tau-leaping'."
-            )
-        if size >= len(total):
-            birth, death = truncated_rates(model, min(2 * size + 63, LARGEST_EXACT))
-            total = birth + death
-        state, events = advance_paths(
-            random, birth, total, starts, times, sizes, state, _SLICE, log
-        )
-        all_events += events
-        yield log[:events]
-
-
 def _too_rare(model: Model, time: float) -> TooCostlyError:
     return TooCostlyError(
         f"under 1 in 1,000 paths of {model!r} survive to time {time:g}. Use a shorter time or a "
@@ -224,7 +181,7 @@ def _too_rare(model: Model, time: float) -> TooCostlyError:
 
 
 SIMULATORS: dict[str, Callable[[Model, Integers, Floats, np.random.Generator], Integers]] = {
-    "exact": _exact_paths,
+    "exact": exact_paths,
     "tau-leaping": leap_paths,
     "branching": branch_paths,
 }

@@ -160,7 +160,7 @@ class StudyKind(CriterionKind, Replicated):
         spec = self._spec(
             FitSpec, cell, model=type(model), known=known, optimizer=FitSpec.optimizer
         )
-        return Refitter(spec, model, truth.observation, times[: int(cell["n"])], self.level)
+        return Refitter(spec, model, truth.observation_model, times[: int(cell["n"])], self.level)
 
     def warm_up(self) -> None:
         """Run one small simulation and fit too."""

@@ -52,7 +52,7 @@ class PoissonSize(SizeDistribution):
 
 class PoissonInformation(InformationSpec):
     @property
-    def observation(self):
+    def observation_model(self):
         return ObservationModel(PoissonSize(self.x0), PoissonCounts(self.p))
 
 

@@ -15,7 +15,7 @@ from engine import (
     simulate,
     simulate_events,
 )
-from engine.simulation import paths as simulation
+from engine.simulation import exact as simulation
 from tests.support.spellings import assert_same_however_spelt
 
 

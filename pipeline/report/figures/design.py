@@ -74,7 +74,7 @@ def _draw_counts(axes: Axes, design: Design, end: float) -> None:
     request, times = design.request, np.union1d(np.linspace(0, end, _POINTS), design.times)
     axes.set_ylabel("count")
     try:
-        paths = many_paths(request.model, request.observation, times)
+        paths = many_paths(request.model, request.observation_model, times)
     except InputError:
         note_missing_band(axes)
         return
