@@ -8,6 +8,7 @@ from typing import TypeVar
 
 Entry = TypeVar("Entry")
 
+_OWN_PACKAGES = ("engine", "pipeline")
 _ALIASES = {"lambda": "lam", "λ": "lam", "μ": "mu", "tmax": "t-max"}
 
 
@@ -56,9 +57,9 @@ class AccuracyWarning(UserWarning):
 
 
 def warn_inaccurate(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the line which called the engine."""
+    """Issue an `AccuracyWarning` that points at the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

@@ -18,12 +18,20 @@ import numpy as np
 
 from engine.errors import InputError, spelling
 from engine.models import Model
-from engine.observation import Binomial, CountDistribution
+from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
 from engine.priors import Prior
 from engine.quantities import SEED, TIME, P, Quantity
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# What can be estimated beside the parameters of a model, in the order of the unknowns.
+ESTIMABLE = (P.name, MEAN_X0.name, DISPERSION.name)
 _OFF, _ON = ("false", "no", "off", "0"), ("true", "yes", "on", "1")
+
+NEEDS = {
+    MEAN_X0.name: "the initial size is fixed. Set initial to poisson (--initial poisson).",
+    DISPERSION.name: "these counts have none. Set observation to negative-binomial "
+    "(--observation negative-binomial).",
+}
 
 
 class Topic(StrEnum):
@@ -89,6 +97,18 @@ class Texts(NamedTuple):
         return (value,) if isinstance(value, str) else tuple(value)
 
 
+class SomeOf(NamedTuple):
+    """Any of some names, which become a tuple in the order of `names`."""
+
+    names: Collection[str]
+    what: str
+
+    def check(self, value: Any) -> tuple[str, ...]:
+        words = (word for item in Texts().check(value) for word in str(item).split(","))
+        given = {spelling(word, self.names, self.what) for word in words}
+        return tuple(name for name in self.names if name in given)
+
+
 class ByParameter(NamedTuple):
     """A mapping from parameters' names to numbers (float), bounds (tuple) or priors (Prior)."""
 
@@ -139,8 +159,8 @@ def option(
     default: Any, check: Check | None, topic: Topic, help_text: str, *, is_time: bool = False
 ) -> Any:
     """Declare a field of a `Spec`. One without a check is for Python alone."""
-    if isinstance(check, OneOf):
-        help_text += f" One of {', '.join(check.names)}."
+    if isinstance(check, OneOf | SomeOf):
+        help_text += f" {'One' if isinstance(check, OneOf) else 'Any'} of {', '.join(check.names)}."
     metadata = {Option: Option("", default, check, topic, help_text, is_time)}
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)
@@ -166,8 +186,10 @@ def select(
 
 
 def spell_parameter(model: type[Model], word: object) -> str:
-    """The name that a word spells: p, or a parameter of the model."""
-    return "p" if str(word).strip().lower() == "p" else model.spell(str(word))
+    """The name that a word spells: a parameter of the model, or of the way that it is counted."""
+    plain = str(word).strip().lower()
+    own = {quantity.name.lower() for quantity in model.quantities + model.other_quantities}
+    return plain if plain == P.name or plain in set(ESTIMABLE) - own else model.spell(str(word))
 
 
 def by_parameter(model: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -207,7 +229,22 @@ class Spec:
         Topic.COUNTS,
         "The detection probability: the chance that a count sees an individual.",
     )
+    initial: str = option(
+        "fixed",
+        OneOf(INITIAL_SIZES, "initial size"),
+        Topic.POPULATION,
+        "Whether the size at time 0 is fixed, or is Poisson with the mean x0.",
+    )
+    observation: str = option(
+        "binomial",
+        OneOf(COUNT_DISTRIBUTIONS, "observation model"),
+        Topic.COUNTS,
+        "The distribution of a count, whose mean is p times the size.",
+    )
     estimate_p: bool = option(False, Switch(), Topic.UNKNOWNS, "Make p one of the unknowns.")
+    estimate: tuple[str, ...] = option(
+        (), SomeOf(ESTIMABLE, "name to estimate"), Topic.UNKNOWNS, "Further unknowns."
+    )
     seed: int = option(
         0, SEED, Topic.COMPUTATION, "The seed, for methods that draw random numbers."
     )
@@ -217,6 +254,20 @@ class Spec:
         for name, declared in options_of(type(self)).items():
             if (value := getattr(self, name)) is not declared.default:
                 object.__setattr__(self, name, declared.normalise(value, model))
+        if P.name in self.estimate:
+            object.__setattr__(self, "estimate_p", True)
+        if (self.initial, self.observation, self.estimate) != (Spec.initial, Spec.observation, ()):
+            self._check_distributions(model)
+
+    def _check_distributions(self, model: type[Model]) -> None:
+        kinds = INITIAL_SIZES[self.initial], COUNT_DISTRIBUTIONS[self.observation]
+        names = {quantity.name for kind in kinds for quantity in kind.quantities}
+        if lacking := [name for name in self.estimate if name not in names]:
+            raise InputError(f"{lacking[0]} is to be estimated, but {NEEDS[lacking[0]]}")
+        if both := names.intersection(q.name for q in model.quantities) - {P.name}:
+            raise InputError(
+                f"model {model.name} has a parameter {min(both)}, and so do its counts. Rename it."
+            )
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
@@ -226,8 +277,3 @@ class Spec:
     def model_class(self) -> type[Model]:
         """The kind of model, which spells the parameters. Refuses a `model` that is none."""
         raise NotImplementedError
-
-    @property
-    def counts(self) -> CountDistribution:
-        """The distribution of a count, given the size."""
-        return Binomial(self.p)

@@ -1,4 +1,5 @@
 from .counts.field_sheet import write_sheet as write_sheet
+from .counts.fitting import fit as fit
 from .counts.reading import read_counts as read_counts
 from .errors import RunError as RunError
 from .report.figures.densities import plot_estimates as plot_estimates

@@ -1,4 +1,5 @@
 from engine import *
 from pipeline import *
+from pipeline import fit as fit
 
 __version__: str

@@ -14,9 +14,11 @@ from engine.models import Model
 from engine.models.base import CEILING
 from engine.models.growth import GROWTH_RATE
 from engine.options import (
+    ESTIMABLE,
     ByParameter,
     OneOf,
     Option,
+    SomeOf,
     Switch,
     Texts,
     Times,
@@ -80,7 +82,7 @@ def normalised(settings: Section, model: type[Model]) -> Section:
 def spelt_interest(words: Iterable[str], model: type[Model]) -> tuple[str, ...]:
     """The names of interest, in either parameterisation of the model, and in a fixed order."""
     quantities = model.quantities + model.other_quantities
-    names = dict.fromkeys([*(q.name for q in quantities if q != CEILING), "p", GROWTH_RATE])
+    names = dict.fromkeys([*(q.name for q in quantities if q != CEILING), *ESTIMABLE, GROWTH_RATE])
     given = {spelling(word, names, "interest") for word in words}
     return tuple(name for name in names if name in given)
 
@@ -103,6 +105,8 @@ def _annotation(option: Option) -> Any:
             return bool
         case Times():
             return TimeList
+        case SomeOf() as names:
+            return Annotated[tuple[str, ...], BeforeValidator(lambda x: names.check(listed(x)))]
         case Texts():
             return Annotated[tuple[str, ...], BeforeValidator(listed)]
         case ByParameter() if option.check.item is Prior:

@@ -86,6 +86,8 @@ def test_names_are_normalised_when_a_specification_is_made(spec):
         for name in declared.check.names:
             robust = name in ("ED", "ElogD", "maximin", "maximin-efficiency")
             more = {"priors": {"LAMBDA": Prior.uniform(1, 2)}} if robust else {}
+            if name == "negative-binomial" and spec is DesignSpec:
+                more = {"dispersion": 0.1}
             made = spec(model=model, **{declared.name: shouted(name)}, **more)
             assert getattr(made, declared.name) == name
             assert not robust or list(made.priors) == ["lam"]

@@ -13,6 +13,8 @@ from engine.arrays import Floats
 # Limits of policy on one evaluation, of which a fit needs hundreds. They come to about a
 # millisecond, a twentieth of a second, and half a minute.
 _QUICK_WORK, _AFFORDABLE_WORK, MOST_WORK = 1e6, 3e7, 2e10
+# With less work for each count the sizes are some tens, and too small for an approximation.
+_SMALL_WORK = 5e4
 
 
 class FilterWork(NamedTuple):
@@ -20,16 +22,22 @@ class FilterWork(NamedTuple):
 
     total: float
     largest: float
+    pairs: int
 
     @property
     def is_quick(self) -> bool:
         """Whether a closed form would save little."""
-        return self.largest <= _QUICK_WORK
+        return self.largest <= _QUICK_WORK and self.is_affordable
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether a search can afford hundreds of evaluations."""
+        return self.total <= _QUICK_WORK
 
     @property
     def is_affordable(self) -> bool:
         """Whether the filter is worth its cost, when the other choice is an approximation."""
-        return self.largest < 3 * _QUICK_WORK or self.total < _AFFORDABLE_WORK
+        return self.total < _AFFORDABLE_WORK or self.total < _SMALL_WORK * self.pairs
 
     @property
     def budget(self) -> float:
@@ -49,7 +57,7 @@ def filter_work(changes: Floats, deviations: Floats, events: Floats) -> FilterWo
     """
     states = changes + 14 * deviations + 7 * np.sqrt(events) + 15
     work = (events + states) * states
-    return FilterWork(work.sum(), work.max())
+    return FilterWork(work.sum(), work.max(), len(work))
 
 
 def transition_work(start: Any, end: Any, events: Any) -> Any:

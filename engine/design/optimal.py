@@ -22,7 +22,7 @@ def optimal_design(
     t_max: float = DesignSpec.t_max,
     *,
     p: float = DesignSpec.p,
-    x0: int = DesignSpec.x0,
+    x0: float = DesignSpec.x0,
     known: Iterable[str] = DesignSpec.known,
     estimate_p: bool = DesignSpec.estimate_p,
     rtol: float = DesignSpec.rtol,
@@ -38,6 +38,10 @@ def optimal_design(
     fixed: Iterable[float] | None = None,
     repeats: bool = DesignSpec.repeats,
     interest: Iterable[str] = DesignSpec.interest,
+    initial: str = DesignSpec.initial,
+    observation: str = DesignSpec.observation,
+    dispersion: float | None = None,
+    estimate: Iterable[str] = DesignSpec.estimate,
 ) -> Design:
     """Find the n times up to t_max at which counts tell most about a model's parameters.
 

@@ -12,7 +12,6 @@ from engine.design.criteria import CRITERIA, Criterion
 from engine.errors import InputError, suggest
 from engine.information.base import Experiment
 from engine.priors import Prior
-from engine.quantities import P
 
 # A limit of policy, on the cost of one criterion value.
 MOST_SCENARIOS = 5000
@@ -52,7 +51,9 @@ def check_priors(priors: Mapping[str, Prior], criterion: Criterion, experiment: 
         extremes = next(levels(priors, criterion))
         for corner in itertools.product(*((x.min(), x.max()) for x in extremes.values.values())):
             try:
-                P.check(experiment.at(dict(zip(priors, corner, strict=True))).p)
+                counted = experiment.at(dict(zip(priors, corner, strict=True))).observation
+                for quantity in counted.counts.quantities + counted.initial.quantities:
+                    quantity.check(counted.parameters[quantity.name])
             except InputError as error:
                 raise InputError(f"the priors need tighter bounds: within them, {error}") from None
 

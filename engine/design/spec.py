@@ -29,7 +29,7 @@ class DesignSpec(InformationSpec):
         {},
         ByParameter(Prior, "{'lam': Prior.uniform(1, 2)}"),
         Topic.CRITERION,
-        "For some parameters, or for p, a prior to use in place of the supposed value.",
+        "For some parameters of the model or the counts, a prior in place of the supposed value.",
         is_time=True,
     )
     min_gap: float | None = option(

@@ -1,6 +1,7 @@
 """Running the estimator that a specification names, from a likelihood and some starting values."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from engine.inference.estimators.em import ACCELERATORS, expectation_maximisatio
 from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS, SumOfSquares
 from engine.inference.likelihoods.likelihood import Likelihood
+from engine.inference.parameters.scoring import score_search
 from engine.inference.parameters.search import (
     Optimum,
     best,
@@ -34,6 +36,10 @@ _THIN_RIDGE = 500
 _DESCENDING, _STALLED, _RESTART = 4, 6, 2
 
 
+class NoEstimateError(InputError):
+    """No search could begin."""
+
+
 class PointEstimate(NamedTuple):
     """An estimate. Its diagnostics are computed on demand, because a refit does not need them."""
 
@@ -44,9 +50,9 @@ class PointEstimate(NamedTuple):
 def _best_theta(optima: Iterable[Optimum]) -> Floats:
     value, theta = best(optima)
     if not np.isfinite(value):
-        raise InputError(
-            "no values were found under which these counts are possible and the constraints hold. "
-            "Check the model, the bounds and the known values, or give starting values."
+        raise NoEstimateError(
+            "the search found no values at which the constraints hold and the likelihood can be "
+            "computed. Check the model, the bounds and the known values, or give starting values."
         )
     return theta
 
@@ -62,10 +68,20 @@ def _multistart(
     return _best_theta(map(from_start, starts))
 
 
-def _by_likelihood(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
+def by_likelihood(
+    spec: FitSpec, likelihood: Likelihood, starts: list[Floats], typical: Floats | None = None
+) -> PointEstimate:
+    """Maximise the likelihood. With a `typical` theta, the starts are near its maxima already."""
     space, first = likelihood.space, starts[0]
     may_untransform = spec.optimizer == "auto" and likelihood.has_gradient and not space.constraints
-    if spec.optimizer == EVOLUTION:
+    if may_untransform and typical is not None:
+        information = likelihood.gaussian.information
+        ends = [score_search(likelihood, information, space, start, typical) for start in starts]
+        (_, theta), has_converged = max(ends, key=lambda end: end[0].value)
+        if has_converged:
+            return PointEstimate(theta, partial(_diagnosed, likelihood, theta))
+        starts, first = [theta], typical
+    elif spec.optimizer == EVOLUTION:
         starts = [first]
     elif may_untransform and likelihood.pairs.largest > _THIN_RIDGE:
         optima = (search_untransformed(likelihood, space, start, start) for start in starts)
@@ -73,7 +89,17 @@ def _by_likelihood(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) 
     theta = _multistart(spec, likelihood, space, starts)
     if may_untransform and (theta < first - _DESCENDING).any():
         theta = search_untransformed(likelihood, space, theta, np.maximum(theta, first)).theta
-    return PointEstimate(theta, lambda: diagnose(likelihood, space, theta))
+    return PointEstimate(theta, partial(_diagnosed, likelihood, theta))
+
+
+def _diagnosed(likelihood: Likelihood, theta: Floats) -> Diagnostics:
+    """Differences of the Gaussian filter's gradient can be too rough for a thin, curved ridge."""
+    found = diagnose(likelihood, likelihood.space, theta)
+    if found.converged or likelihood.transition != "diffusion":
+        return found
+    return diagnose(
+        likelihood, likelihood.space, theta, None, likelihood.gaussian.information(theta)
+    )
 
 
 def _by_em(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
@@ -105,7 +131,7 @@ def _by_abc(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> Poin
 
 
 ESTIMATORS: dict[str, Callable[[FitSpec, Likelihood, list[Floats]], PointEstimate]] = {
-    "likelihood": _by_likelihood,
+    "likelihood": by_likelihood,
     "em": _by_em,
     "least-squares": _by_least_squares,
     "abc": _by_abc,

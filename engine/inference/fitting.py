@@ -2,31 +2,24 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.errors import InputError, warn_inaccurate
-from engine.inference.estimation import ESTIMATORS
+from engine.errors import warn_inaccurate
+from engine.inference.checks import check_fit
 from engine.inference.estimators.abc import Distance
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.likelihoods.support import refuse_impossible
-from engine.inference.parameters.starting_values import guess_starts
+from engine.inference.maximising import maximise
 from engine.inference.spec import FitSpec
+from engine.inference.starts import started
 from engine.models import Model
-from engine.models.growth import growth_rate
-from engine.observation import CountDistribution
-from engine.observation.series import CountPairs, Series, checked_data
+from engine.models.growth import capacity, growth_gradient, growth_rate, lifetime
+from engine.observation import CountDistribution, FirstCount, Start
+from engine.observation.series import Series
 from engine.options import documents
-from engine.quantities import Quantity
-
-# A limit of policy: the filter's window is doubled at most this often.
-_MOST_WIDENINGS = 3
-# A guess whose log-likelihood is this far below the best is dropped: with many counts, its search
-# only reaches the same maximum more slowly. Set by trial, and checked by tests/engine/test_fit.py.
-_FAR_BEHIND = 30.0
 
 
 class FitState(NamedTuple):
@@ -37,6 +30,7 @@ class FitState(NamedTuple):
         likelihood: The likelihood of its data, with its parameter space.
         theta: The logarithms of the estimates.
         counts: The fitted distribution of a count, given the size.
+        start: Where each series begins, with any fitted values.
         on_ridge: Whether the objective is flat in some direction at the estimate.
     """
 
@@ -44,6 +38,7 @@ class FitState(NamedTuple):
     likelihood: Likelihood
     theta: Floats
     counts: CountDistribution
+    start: Start
     on_ridge: bool
 
 
@@ -62,7 +57,8 @@ class Fit:
             on a flat ridge, or without convergence.
         covariance: The covariance matrix, in the order of `estimates`. It has NaN where there is
             no standard error.
-        log_likelihood: The log-likelihood at the estimates, given each series' first count.
+        log_likelihood: The log-likelihood at the estimates. It is given each series' first count,
+            unless they have a common start.
         converged: Whether the estimates are a maximum of what the estimator maximises.
         notes: What a reader of these numbers must know, in plain sentences.
         estimator: The estimator that was used.
@@ -100,7 +96,7 @@ class Fit:
     @property
     def first_exact(self) -> bool:
         """Whether each series' first count was taken as the true size."""
-        return self._state.spec.first_exact
+        return self._state.start == FirstCount(True)
 
     @property
     def aic(self) -> float:
@@ -116,24 +112,46 @@ class Fit:
     @property
     def capacity(self) -> float | None:
         """The largest size at which deaths overtake births, if there is one."""
-        from scipy.optimize import brentq
+        return capacity(self.model)
 
-        def drift(size: Floats | float) -> Floats:
-            return np.asarray(np.subtract(*self.model.rates_at(size)))
+    @property
+    def growth_rate_error(self) -> float | None:
+        """The growth rate's standard error, or None if the fit cannot give one.
 
-        sizes = np.geomspace(1e-6, min(self.model.largest, 1e12), 2000)
-        crossings = np.flatnonzero((drift(sizes[:-1]) > 0) & (drift(sizes[1:]) < 0))
-        return float(brentq(drift, *sizes[crossings[-1] :][:2])) if len(crossings) else None
+        An estimate on a boundary, such as a death rate of 0, is taken to be known.
+        """
+        gradient = growth_gradient(self.model, self.estimates)
+        variance = float(gradient @ np.nan_to_num(self.covariance) @ gradient)
+        matters = np.abs(gradient) * list(self.estimates.values())
+        is_lacking = np.isnan(self.covariance.diagonal()) & (matters > 1e-5 * matters.max())
+        is_known = variance > 0 and not (is_lacking.any() and self._state.on_ridge)
+        return math.sqrt(variance) if is_known else None
+
+    @property
+    def lifetime(self) -> float | None:
+        """The mean life of an individual that the death rate implies, if there are deaths."""
+        return lifetime(self.model)
+
+    @property
+    def residuals(self) -> list[Floats]:
+        """For each series, each count less its prediction from the counts before it.
+
+        They are in standard deviations, and should scatter about 0 with no pattern. A count that
+        the fit starts from, or that was certain, has NaN.
+        """
+        rough = self._state.likelihood.gaussian
+        each = rough.sequence.by_series(rough.residuals(self._state.theta))
+        return [values[-len(one.times) :] for values, one in zip(each, self.data, strict=True)]
 
 
 @documents(FitSpec)
 def fit(
-    model: type[Model],
+    model: type[Model] | str,
     data: Series | Iterable[Series],
     *,
     p: float = FitSpec.p,
     estimate_p: bool = FitSpec.estimate_p,
-    first_exact: bool = FitSpec.first_exact,
+    first_exact: bool | None = FitSpec.first_exact,
     known: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     constraints: Iterable[str] = FitSpec.constraints,
@@ -147,16 +165,23 @@ def fit(
     mean: str = FitSpec.mean,
     distance: Distance | None = None,
     seed: int = FitSpec.seed,
+    initial: str = FitSpec.initial,
+    observation: str = FitSpec.observation,
+    estimate: Iterable[str] = FitSpec.estimate,
 ) -> Fit:
     """Estimate a model's parameters from one series of counts, or from many that share them.
 
     By default it maximises the exact likelihood, given each series' first count. If the counts
     are too large for that, it uses the diffusion approximation and says so. Starting values are
-    guessed from the counts.
+    guessed from the counts. The mean x0 of a Poisson start, and the dispersion of negative
+    binomial counts, are estimated unless they are `known`.
+
+    Every fit checks itself for counting error, for growth that slows and for series that disagree.
 
     Args:
-        model: A kind of model, without values, such as `Ricker`.
-        data: The counts, as one `Series` or several.
+        model: A kind of model, without values, such as `Ricker`, or its name.
+        data: The counts, as one `Series` or several. `popdesign.fit` also takes a pandas
+            DataFrame or an xarray object, which it reads as `read_counts` does.
         {options}
 
     Returns:
@@ -178,40 +203,25 @@ def fit(
 
 def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     """`fit` for a specification."""
-    series = checked_data(data)
-    space = spec.parameter_space(series)
-    if spec.estimator != "likelihood" and (not space.is_perfect or spec.transition == "continuous"):
-        raise InputError(
-            f"estimator '{spec.estimator}' is for perfect counts at separate times. Use "
-            "'likelihood'."
-        )
-    refuse_impossible(space, series, spec.first_exact)
-    starts = guess_starts(space, CountPairs.of(series))
-    likelihood = Likelihood.chosen(space, series, spec.initial_size, spec.transition, starts[0])
-    values = np.array([likelihood.value(guess) for guess in starts])
-    starts = [starts[i] for i in np.argsort(-values) if values[i] >= values.max() - _FAR_BEHIND]
-    if spec.start and spec.estimator != "abc":  # there it would move the prior
-        given = {
-            name: Quantity(name, "a starting value").check(spec.start.get(name, math.exp(guess)))
-            for name, guess in space.named(starts[0]).items()
-        }
-        starts.insert(0, space.theta_at(given))
-    result = _estimate(spec, likelihood, starts)
+    result = checked(unchecked_fit(spec, data))
     for note in result.notes:
         warn_inaccurate(note)
     return result
 
 
-def _estimate(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> Fit:
-    estimator, space = ESTIMATORS[spec.estimator], likelihood.space
-    (theta, diagnose), notes = estimator(spec, likelihood, starts), []
-    for _ in range(_MOST_WIDENINGS):
-        if not (wider := likelihood.widened(theta)):
-            break
-        likelihood = wider
-        if spec.estimator == "likelihood":
-            theta, diagnose = estimator(spec, wider, [theta])
-    else:
+def checked(result: Fit) -> Fit:
+    """The same fit, with notes on how well its model suits the counts."""
+    if result.transition == "continuous":
+        return result
+    found = check_fit(result.internals.likelihood, result.internals.theta, result.residuals)
+    return replace(result, notes=(*found, *result.notes))
+
+
+def unchecked_fit(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
+    """Fit without warnings, and with notes only on the search and on the likelihood."""
+    (theta, diagnose), likelihood, is_wide_enough = maximise(spec, *started(spec, data))
+    space, notes = likelihood.space, []
+    if not is_wide_enough:
         notes.append(
             "between counts the population may stray further than was followed, so the likelihood "
             "is a lower bound."
@@ -220,7 +230,7 @@ def _estimate(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> Fi
         notes.append(
             f"the likelihood is the {likelihood.transition} approximation, not the exact one."
         )
-    (model, counts), diagnostics, values = space.build(theta), diagnose(), np.exp(theta)
+    (model, counts, start), diagnostics, values = space.build(theta), diagnose(), np.exp(theta)
     covariance = diagnostics.covariance * np.outer(values, values)
     errors = np.sqrt(np.diag(covariance).clip(0))
     return Fit(
@@ -234,5 +244,5 @@ def _estimate(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> Fi
         (*diagnostics.notes, *notes),
         spec.estimator,
         likelihood.transition,
-        FitState(spec, likelihood, np.log(values), counts, diagnostics.on_ridge),
+        FitState(spec, likelihood, np.log(values), counts, start, diagnostics.on_ridge),
     )

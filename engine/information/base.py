@@ -1,5 +1,6 @@
 """What a method of computing the Fisher information takes, and what it returns."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -35,18 +36,18 @@ class Experiment:
 
     @property
     def x0(self) -> int:
-        """The initial size, or the whole number nearest to its mean."""
-        return round(float(self.observation.initial.moments[0]))
+        """The initial size, or its mean rounded up."""
+        return math.ceil(float(self.observation.initial.moments[0]))
 
     @property
     def parameters(self) -> dict[str, float]:
         """Everything that can be estimated: the model's values, and those of the counts."""
-        return self.model.parameters | vars(self.observation.counts)
+        return self.model.parameters | self.observation.parameters
 
     @property
     def estimates_counting(self) -> bool:
-        """Whether a parameter of the counts, such as p, is among the unknowns."""
-        return any(name in vars(self.observation.counts) for name in self.unknowns)
+        """Whether a count at time 0 tells anything, as it does of p or of x0."""
+        return any(name in self.observation.parameters for name in self.unknowns)
 
     @cached_property
     def is_pure_birth(self) -> bool:
@@ -67,8 +68,7 @@ class Experiment:
 
     def at(self, values: Mapping[str, float]) -> Self:
         """Return the same experiment, with other values for some of its `parameters`."""
-        counts, rates = self.observation.counts.split(values)
-        observation = replace(self.observation, counts=counts)
+        observation, rates = self.observation.split(values)
         return replace(self, model=self.model.replace(**rates), observation=observation)
 
 

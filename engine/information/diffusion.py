@@ -9,7 +9,6 @@ no information, and leaves S = p² diag(w) + L diag(v) Lᵀ, where L is the redu
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from engine.information.base import Batch, Estimate, Experiment, Method
 from engine.markov.moments import Moments, solve_moments
 from engine.models.base import COMPLEX_STEP
 from engine.models.logistic import Logistic
-from engine.observation import CountDistribution
+from engine.observation import DISPERSION, CountDistribution
 
 # These are rules of thumb for a Gaussian approximation. Below them it comes with a warning.
 FEWEST_INDIVIDUALS, _FEWEST_EVENTS = 20, 5
@@ -45,12 +44,13 @@ def _matrices(
     for name, value in (experiment.parameters | dict(values)).items():
         steps = 1j * COMPLEX_STEP * (np.array(experiment.unknowns) == name)
         stepped[name] = (np.broadcast_to(value, sets)[:, None] + steps).ravel()
-    counts, stepped = experiment.observation.counts.split(stepped)
-    counts = replace(counts, **{name: x.reshape(sets, k, 1) for name, x in vars(counts).items()})
-    x0, initial_variance = experiment.observation.initial.moments
+    observation, stepped = experiment.observation.split(stepped)
+    columns = {name: x.reshape(sets, k, 1) for name, x in observation.counts.parameters.items()}
+    counts, _ = observation.counts.split(columns)
+    x0, initial_variance = (np.broadcast_to(x, sets * k) for x in observation.initial.moments)
     with np.errstate(all="ignore"):
         # Differences in the times reach a little beyond the horizon.
-        moments = solve_moments(model, stepped, x0, 1.001 * experiment.horizon, ode_rtol)
+        moments = solve_moments(model, stepped, x0, 1.001 * experiment.horizon or 1.0, ode_rtol)
 
     def matrices(schedules: Floats) -> Floats:
         count, n = schedules.shape
@@ -60,7 +60,7 @@ def _matrices(
             mean, rho, w = (
                 x.reshape(count, n, sets, k).transpose(0, 2, 3, 1) for x in moments(schedules)
             )
-            w[..., 0] += rho[..., 0] ** 2 * initial_variance
+            w[..., 0] += rho[..., 0] ** 2 * initial_variance.reshape(sets, k)
             return _gaussian_information(mean, rho, w, counts)
 
     return matrices, moments
@@ -68,7 +68,10 @@ def _matrices(
 
 def _gaussian_information(m: Floats, rho: Floats, w: Floats, counts: CountDistribution) -> Floats:
     """The moments carry complex steps. Their last axes are the unknown stepped, and the count."""
-    mean, w, v, n = counts.p * m, counts.p**2 * w, counts.variance(m), m.shape[-1]
+    v, n = counts.variance(m), m.shape[-1]
+    if DISPERSION in counts.quantities:
+        v = v + counts.curvature * size_variances(rho, w)
+    mean, w = counts.p * m, counts.p**2 * w
     rho, d_rho = rho.real[..., :1, :], rho.imag / COMPLEX_STEP
     carried = w.real[..., :1, :]
     covariance = _reduced(carried, v.real[..., :1, :], rho)
@@ -97,6 +100,14 @@ def _gaussian_information(m: Floats, rho: Floats, w: Floats, counts: CountDistri
     return np.asarray(from_mean + np.einsum("...aij,...bji->...ab", weighted, weighted) / 2)
 
 
+def size_variances(rho: Floats, w: Floats) -> Floats:
+    """The variance of the size at each count, along the last axis."""
+    variances = np.array(w)
+    for i in range(1, w.shape[-1]):
+        variances[..., i] += rho[..., i] ** 2 * variances[..., i - 1]
+    return variances
+
+
 def _reduced(diagonal: Floats, independent: Floats, rho: Floats) -> Floats:
     """Return diag(diagonal) + L diag(independent) Lᵀ."""
     n = diagonal.shape[-1]
@@ -114,7 +125,7 @@ def _seconds(experiment: Experiment, times: Floats, _rtol: float) -> float:
 
 def _evaluate(experiment: Experiment, times: Floats, _rtol: float) -> Estimate:
     """The error is that of the approximation's own matrix, not its distance from the exact one."""
-    if times[-1] == 0:
+    if times[-1] == 0 and not experiment.observation.initial.quantities:
         return Estimate(np.zeros((len(experiment.unknowns),) * 2), 0.0)
     matrices, moments = _matrices(experiment, {}, _ODE_RTOL / 100)
     [[matrix]] = matrices(times[None])
@@ -143,7 +154,7 @@ def _cautions(experiment: Experiment, times: Floats, mean: Floats) -> tuple[str,
             f"the diffusion is used on counts below {FEWEST_INDIVIDUALS}, where it can overstate "
             "the precision severalfold. Compare with method 'exact'."
         )
-    if events.min() < _FEWEST_EVENTS:
+    if events.min(initial=np.inf) < _FEWEST_EVENTS:
         cautions.append(
             f"a gap between counts holds fewer than {_FEWEST_EVENTS} expected events, which the "
             "diffusion credits too much. Use wider gaps (min_gap), or method 'exact'."

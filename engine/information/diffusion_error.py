@@ -11,11 +11,14 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.information.base import Estimate, Experiment
+from engine.information.diffusion import size_variances
 from engine.information.matrices import HARMLESS_ERROR
 from engine.markov.moments import solve_moments
 
 # The factor was fitted to cover the errors of seeded problems, as benchmarks/everyday checks.
 _FACTOR = 30.0
+# An error in proportion to the size does this share of the harm of other noise of its variance.
+_DISPERSION_SHARE = 0.25
 # Beyond the first of these the bound is no guide. Up to the second, the errors are mostly a few
 # percent, and the diffusion still ranks schedules well.
 _LARGEST_BOUND, RANKING_BOUND = 0.3, 1.5
@@ -29,7 +32,7 @@ _UNSOUND = (
 
 def approximation_error(experiment: Experiment, times: Floats) -> float:
     """Return a bound on the share by which the largest entry, or any variance, is off."""
-    if times[-1] == 0:
+    if times[-1] == 0 and not experiment.observation.initial.quantities:
         return 0.0
     with np.errstate(all="ignore"):
         terms = [*_of_counts(experiment, times), *_of_sizes(experiment, times[-1])]
@@ -54,18 +57,18 @@ def _of_counts(experiment: Experiment, times: Floats) -> list[Floats]:
     noise, is_apart = counts.variance(mean), np.diff(times, prepend=0.0) > 0
     change = (counts.p**2 * added + noise)[is_apart]
     # A recount shows the noise alone, whose shape matters if it tells of an unknown.
-    shape = noise if experiment.estimates_counting else noise[:0]
-    return [1 / change, 1 / shape, noise / (counts.p * mean) ** 2]
+    shape = noise if counts.parameters.keys() & experiment.unknowns else noise[:0]
+    relative = (noise - (1 - _DISPERSION_SHARE) * counts.curvature * mean**2) / (
+        counts.p * mean
+    ) ** 2
+    return [1 / change, 1 / shape, relative]
 
 
 def _of_sizes(experiment: Experiment, end: float) -> list[Floats]:
     """The size must vary little, and the rates must be nearly linear as far as it does."""
     model, times = experiment.model, end * np.append(0.1 ** np.arange(3, 0, -1), _FRACTIONS)
     mean, growth, added = _moments(experiment, times)
-    variance = np.array(added)
-    variance[0] += growth[0] ** 2 * experiment.observation.initial.moments[1]
-    for i in range(1, len(times)):
-        variance[i] += growth[i] ** 2 * variance[i - 1]
+    variance = size_variances(growth, added)
     sizes = mean + _DEVIATIONS * np.sqrt(variance) * np.array([[-1], [0], [1]])
     birth, death = model.rates_at(sizes.clip(0, model.largest))
     bend = sum(np.abs(rate[0] - 2 * rate[1] + rate[2]) for rate in (birth, death))
@@ -75,7 +78,9 @@ def _of_sizes(experiment: Experiment, end: float) -> list[Floats]:
 
 
 def _moments(experiment: Experiment, times: Floats) -> list[Floats]:
-    model, x0 = experiment.model, experiment.observation.initial.moments[0]
+    model, (x0, initial_variance) = experiment.model, experiment.observation.initial.moments
     values = {name: np.array([value], complex) for name, value in model.parameters.items()}
-    moments = solve_moments(model, values, x0, 1.001 * times[-1], 1e-6)(times[None])
-    return [np.real(moment).ravel() for moment in moments]
+    moments = solve_moments(model, values, x0, 1.001 * times[-1] or 1.0, 1e-6)(times[None])
+    mean, growth, added = (np.real(moment).flatten() for moment in moments)
+    added[0] += growth[0] ** 2 * initial_variance
+    return [mean, growth, added]

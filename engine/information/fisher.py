@@ -55,7 +55,7 @@ def fisher_information(
     times: Iterable[float],
     *,
     p: float = InformationSpec.p,
-    x0: int = InformationSpec.x0,
+    x0: float = InformationSpec.x0,
     known: Iterable[str] = InformationSpec.known,
     estimate_p: bool = InformationSpec.estimate_p,
     rtol: float = InformationSpec.rtol,
@@ -63,6 +63,10 @@ def fisher_information(
     gradient: bool = False,
     seed: int = InformationSpec.seed,
     interest: Iterable[str] = InformationSpec.interest,
+    initial: str = InformationSpec.initial,
+    observation: str = InformationSpec.observation,
+    dispersion: float | None = None,
+    estimate: Iterable[str] = InformationSpec.estimate,
 ) -> Information:
     """Compute the Fisher information that counts at given times hold about a model's parameters.
 

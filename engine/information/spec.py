@@ -1,7 +1,7 @@
 """The specification of a population, its counts and its unknowns: everything but the times."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,14 @@ from engine.information.base import Experiment
 from engine.information.choice import DEFAULT_RTOL, METHODS
 from engine.models.base import CEILING, Model
 from engine.models.growth import GROWTH_RATE, growth_gradient
-from engine.observation import FixedSize, ObservationModel
-from engine.options import OneOf, Spec, Texts, Topic, option
+from engine.observation import (
+    DISPERSION,
+    CountDistribution,
+    ObservationModel,
+    count_distribution,
+    initial_size,
+)
+from engine.options import ESTIMABLE, NEEDS, OneOf, Spec, Texts, Topic, option
 from engine.quantities import RTOL, X0
 
 # The growth rate is taken at a tiny size, where crowding still changes it by less than this share.
@@ -23,7 +29,18 @@ class InformationSpec(Spec):
     """The checked arguments of `fisher_information`."""
 
     model: Model
-    x0: int = option(1, X0, Topic.POPULATION, "The size of the population at time 0.")
+    x0: float = option(
+        1,
+        replace(X0, whole=False),
+        Topic.POPULATION,
+        "The size of the population at time 0, or the mean of that size.",
+    )
+    dispersion: float | None = option(
+        None,
+        DISPERSION,
+        Topic.COUNTS,
+        "For negative binomial counts with the mean m, the variance is m + dispersion × m².",
+    )
     known: tuple[str, ...] = option(
         (), Texts(are_parameters=True), Topic.UNKNOWNS, "Parameters that need not be estimated."
     )
@@ -50,8 +67,8 @@ class InformationSpec(Spec):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.model.check_start(self.x0)
-        if self.estimate_p and self.p in (0, 1):
+        object.__setattr__(self, "x0", self.observation_model.initial.moments[0])
+        if self.estimate_p and (self.p == 0 or self.counts.is_perfect):
             raise InputError(f"p is {self.p:g}, but to be estimated it must lie between 0 and 1.")
         if self.interest:
             object.__setattr__(self, "interest", interest_of(self.interest, self.unknowns))
@@ -64,14 +81,20 @@ class InformationSpec(Spec):
         return type(self.model)
 
     @property
+    def counts(self) -> CountDistribution:
+        """The distribution of a count, given the size."""
+        return count_distribution(self.observation, self.p, self.dispersion)
+
+    @property
     def observation_model(self) -> ObservationModel:
         """How the counts arise."""
-        return ObservationModel(FixedSize(self.x0), self.counts)
+        return ObservationModel(initial_size(self.initial, self.x0, self.model), self.counts)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
         """The names of the parameters to be estimated."""
-        return unknowns_of(type(self.model), self.model.values, self.known, self.estimate_p)
+        further = {*self.estimate, *["p"] * self.estimate_p}
+        return unknowns_of(type(self.model), self.model.values, self.known, further)
 
     def experiment(self, horizon: float) -> Experiment:
         """What a method needs, for counts up to this time."""
@@ -80,7 +103,7 @@ class InformationSpec(Spec):
 
 
 def unknowns_of(
-    model: type[Model], given: Collection[str], known: Collection[str], estimate_p: bool
+    model: type[Model], given: Collection[str], known: Collection[str], further: Collection[str]
 ) -> tuple[str, ...]:
     """The names of the parameters to be estimated, where the model is `given` by these names."""
     if stray := set(known).difference(given):
@@ -88,7 +111,7 @@ def unknowns_of(
             f"{min(stray)} is to be known, but the model is given by {', '.join(given)}."
         )
     free = (q.name for q in model.form(given) if q.name not in known and q != CEILING)
-    unknowns = (*free, "p") if estimate_p else tuple(free)
+    unknowns = (*free, *(name for name in ESTIMABLE if name in further))
     if not unknowns:
         raise InputError(
             "every parameter is known, so there is nothing to learn. Leave one unknown."
@@ -101,6 +124,8 @@ def interest_of(words: Collection[str], unknowns: Collection[str]) -> tuple[str,
     names = list(dict.fromkeys([*unknowns, GROWTH_RATE]))
     if "p" in words and "p" not in names:
         raise InputError("interest is p, but p is taken as known. Set estimate_p (--estimate-p).")
+    if lacking := [name for name in NEEDS if name in words and name not in names]:
+        raise InputError(f"interest is {lacking[0]}, but it is not estimated. Add it to estimate.")
     given = {spelling(word, names, "interest") for word in words}
     return tuple(name for name in names if name in given)
 

@@ -1,80 +1,150 @@
 """The exact likelihood of any counts, by the forward algorithm of a hidden Markov model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.models import Model
-from engine.observation import CountDistribution, InitialSize
-from engine.observation.series import Series
+from engine.observation import CountDistribution, FirstCount, SizeDistribution, Start
+from engine.observation.series import CountSequence
+from engine.observation.sizes import MARGIN
 
 # How far a path between two counts is followed, in roots of its expected number of events. A
 # Brownian bridge has half that standard deviation at its middle, so this is 7 of them.
 _REACH = 3.5
+# However noisy the counts, no size is followed beyond this many times what the largest suggests.
+_MOST_FACTOR = 3
 
 
 class FilterResult(NamedTuple):
-    """The log-likelihood, its gradient, and the filtering distribution after the last count."""
+    """The log-likelihood, its gradient, and the filtering distribution after the last count.
+
+    That distribution's `log_jet` is its log probability, and the derivatives of that.
+    """
 
     value: float
     gradient: Floats
     sizes: Integers
-    probabilities: Floats
+    log_jet: Floats
+
+
+class _Emissions(NamedTuple):
+    """Entry i allows the sizes lows[i] to highs[i], whose log weights start at offsets[i]."""
+
+    lows: Integers
+    highs: Integers
+    offsets: Integers
+    table: Floats
 
 
 class ForwardFilter:
-    """The likelihood of some series, given the first count of each.
+    """The likelihood of some series.
 
     Sizes far from those counted are left out. `width` scales how far, and callers check it.
     """
 
-    def __init__(self, data: Sequence[Series], initial: InitialSize, width: float = 1.0) -> None:
-        self._counts = np.concatenate([one.counts for one in data])
-        self._gaps = np.concatenate([np.append(-1.0, np.diff(one.times)) for one in data])
-        self._initial, self._width = initial, width
-        self._cached: tuple[object, tuple[Integers, Integers, Floats]] | None = None
+    def __init__(self, sequence: CountSequence, width: float = 1.0) -> None:
+        self._gaps, self._width, self._is_start = sequence.gaps, width, sequence.gaps < 0
+        self._counts = np.nan_to_num(sequence.counts).astype(np.int64)
+        self._counts[self._is_start] = sequence.first_counts
+        self._cached: tuple[object, _Emissions] | None = None
 
     def run(
         self,
         model: Model,
         counts: CountDistribution,
+        start: Start,
         unknowns: Sequence[str] = (),
         most_work: float = math.inf,
     ) -> FilterResult:
         """Filter the counts, with derivatives in `unknowns`."""
         from engine.markov.forward_kernel import filter_counts
 
-        key = (counts, model.largest, tuple(unknowns))
+        probes = np.array([1.0, self._counts.max() + 1.0])
+        can_rise, can_fall = (bool(rate.any()) for rate in model.rates_at(probes))
+        key = (counts, start, model.largest, can_rise, can_fall, tuple(unknowns))
         if self._cached is None or self._cached[0] != key:
             self._cached = (key, self._emissions(*key))
-        lows, offsets, emissions = self._cached[1]
+        emissions = self._cached[1]
         # The table of rates only has to hold the kernel's windows, so its margin is generous.
-        highest = (lows + np.diff(offsets)).max()
+        highest = emissions.highs.max() + 1
         top = highest + self._width * (min(highest, 30 * math.sqrt(highest)) + 40)
         birth, death = model.rate_table(np.arange(int(min(top, model.largest)) + 1.0), unknowns)
-        total, (filtered, *_) = filter_counts(
-            birth, death, self._gaps, lows, offsets, emissions, _REACH * self._width, most_work
+        # A count that can exceed the size may leave no proper posterior under a flat prior. That
+        # prior is then left as it is, with a density of 1 in the mean count.
+        is_flat = start == FirstCount(False) and not counts.is_bounded
+        total, low, filtered = filter_counts(
+            birth, death, self._gaps, *emissions, is_flat, _REACH * self._width, most_work
         )
-        sizes = lows[-1] + np.arange(len(filtered))
-        return FilterResult(total[0], total[1:], sizes, np.exp(filtered))
+        if is_flat:
+            scores = (np.array(unknowns) == "p") / counts.p if unknowns else ()
+            total += self._is_start.sum() * np.array([math.log(counts.p), *scores])
+        return FilterResult(total[0], total[1:], low + np.arange(filtered.shape[1]), filtered)
 
     def _emissions(
-        self, counts: CountDistribution, largest: float, unknowns: Sequence[str]
-    ) -> tuple[Integers, Integers, Floats]:
-        """The sizes that each count allows, and its log probability at each, for the kernel."""
-        is_first = self._gaps < 0
-        every = counts.size_given(self._counts)
-        first = self._initial(counts, self._counts[is_first])
-        lows, highs = np.array(every.plausible_range(self._width, largest))
-        lows[is_first], highs[is_first] = first.plausible_range(self._width, largest)
-        lengths = highs - lows + 1
-        offsets = np.append(0, np.cumsum(lengths))
-        sizes = (lows - offsets[:-1]).repeat(lengths) + np.arange(offsets[-1])
-        observed = self._counts.repeat(lengths)
-        emissions = counts.size_given(observed).log_jet(sizes, unknowns)
-        at = is_first.repeat(lengths)
-        emissions[:, at] = self._initial(counts, observed[at]).log_jet(sizes[at], unknowns)
-        return lows, offsets, emissions
+        self,
+        counts: CountDistribution,
+        start: Start,
+        largest: float,
+        can_rise: bool,
+        can_fall: bool,
+        unknowns: Sequence[str],
+    ) -> _Emissions:
+        is_start, width = self._is_start, self._width
+
+        def first(observed: Integers) -> SizeDistribution:
+            return start.size(counts, observed) if isinstance(start, FirstCount) else start
+
+        if not counts.is_bounded:
+            most = max(self._counts.max() / counts.p, np.max(first(self._counts).moments[0]))
+            largest = min(largest, int(width * (_MOST_FACTOR * most + 2 * MARGIN / counts.p)))
+        lows, highs = np.array(counts.size_given(self._counts).plausible_range(width, largest))
+        lows[is_start], highs[is_start] = first(self._counts[is_start]).plausible_range(
+            width, largest
+        )
+        if not counts.is_perfect and can_rise != can_fall:
+            highs = np.where(lows < highs, self._reachable(lows, highs, counts.p, can_rise), highs)
+        lows, highs = self._shared_by_recounts(lows, np.minimum(highs, largest).astype(np.int64))
+        offsets, tables = np.empty_like(lows), [np.empty((1 + len(unknowns), 0))]
+        for part, distribution in ((is_start, first), (~is_start, counts.size_given)):
+            ranges = self._counts[part], lows[part], highs[part]
+            found, table = _tabulated(distribution, *ranges, unknowns)
+            offsets[part] = found + sum(table.shape[1] for table in tables)
+            tables.append(table)
+        return _Emissions(lows, highs, offsets, np.concatenate(tables, axis=1))
+
+    def _reachable(self, lows: Integers, highs: Integers, p: float, rises: bool) -> Integers:
+        """A size that only rises must meet earlier counts, and one that only falls, later ones."""
+        order, series = slice(None, None, 1 if rises else -1), np.cumsum(self._is_start)
+        shifts = series * (1 if rises else -1) * (lows.max() + 1)
+        needed = np.maximum.accumulate((lows + shifts)[order])[order] - shifts
+        return np.asarray(np.maximum(highs, needed + int(self._width * MARGIN / p)))
+
+    def _shared_by_recounts(self, lows: Integers, highs: Integers) -> tuple[Integers, Integers]:
+        """Recounts may disagree, so each takes the sizes that any allows, unless one is exact."""
+        firsts = np.flatnonzero(is_new := self._gaps != 0)
+        low, high = np.minimum.reduceat(lows, firsts), np.maximum.reduceat(highs, firsts)
+        exact = np.maximum.reduceat(np.where(lows == highs, lows, -1), firsts)
+        visit = np.cumsum(is_new) - 1
+        return np.where(exact < 0, low, exact)[visit], np.where(exact < 0, high, exact)[visit]
+
+
+def _tabulated(
+    distribution: Callable[[Integers], SizeDistribution],
+    counts: Integers,
+    lows: Integers,
+    highs: Integers,
+    unknowns: Sequence[str],
+) -> tuple[Integers, Floats]:
+    """The log weights for each distinct count, and where those of each range begin."""
+    distinct, which = np.unique(counts, return_inverse=True)
+    low, high = np.full(len(distinct), np.iinfo(np.int64).max), np.zeros(len(distinct), np.int64)
+    np.minimum.at(low, which, lows)
+    np.maximum.at(high, which, highs)
+    lengths = high - low + 1
+    shifts = np.cumsum(lengths) - lengths - low
+    sizes = np.arange(lengths.sum()) - shifts.repeat(lengths)
+    return shifts[which] + lows, distribution(distinct.repeat(lengths)).log_jet(sizes, unknowns)

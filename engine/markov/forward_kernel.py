@@ -24,26 +24,29 @@ def filter_counts(
     death: Floats,
     gaps: Floats,
     lows: Integers,
+    highs: Integers,
     offsets: Integers,
     emissions: Floats,
+    counts_start: bool,
     reach: float,
     most_work: float,
-) -> tuple[Floats, Floats]:
-    """The log-likelihood with its derivatives, and the filtering distribution after the last count.
+) -> tuple[Floats, int, Floats]:
+    """The log-likelihood with its derivatives, and the last filtering distribution with its start.
 
-    Count i allows the sizes from lows[i], and emissions[:, offsets[i]:offsets[i + 1]] is its log
-    probability at each. A negative gap starts a new series, and there the emissions are the log
-    weights of the initial size. The result is minus infinity if the work would exceed `most_work`.
+    Count i allows the sizes lows[i] to highs[i], and its log probability at each is in the columns
+    of `emissions` from offsets[i]. A negative gap starts a new series, and there the emissions are
+    the log weights of the initial size, whose total is a factor of the likelihood if
+    `counts_start`. The result is minus infinity if the work would exceed `most_work`.
     """
     total, filtered, work = np.zeros(len(birth)), np.zeros((len(birth), 1)), 0.0
     for i in range(len(gaps)):
-        emission = emissions[:, offsets[i] : offsets[i + 1]].copy()
+        emission = emissions[:, offsets[i] : offsets[i] + highs[i] - lows[i] + 1].copy()
         if gaps[i] < 0:
-            _normalise(emission)
-            filtered = emission
+            increment, filtered = _normalise(emission), emission
+            for c in range(len(total) if counts_start else 0):
+                total[c] += increment[c]
             continue
-        first = min(lows[i - 1], lows[i])
-        stop = max(lows[i - 1] + filtered.shape[1], lows[i] + emission.shape[1])
+        first, stop = min(lows[i - 1], lows[i]), max(highs[i - 1], highs[i]) + 1
         first, stop = _window(birth, death, first, stop, reach**2 * gaps[i])
         births, deaths, states = birth[:, first:stop], death[:, first:stop], stop - first
         cost = (fastest_rate(births, deaths) * gaps[i] + states) * states
@@ -70,7 +73,7 @@ def filter_counts(
         filtered = later
         if not total[0] > -np.inf:
             break
-    return total, filtered
+    return total, lows[-1], filtered
 
 
 @kernel

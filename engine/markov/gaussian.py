@@ -1,16 +1,37 @@
-"""Gaussian likelihoods, from the moments of the diffusion approximation."""
+"""Gaussian likelihoods and predictions, from the moments of the diffusion approximation."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.markov.moments import moments_after
 from engine.models import Model
-from engine.observation import CountDistribution, InitialSize
-from engine.observation.series import CountPairs, Series
+from engine.observation import Binomial, CountDistribution, FirstCount, Start
+from engine.observation.densities import log_rounded_normal
+from engine.observation.series import CountPairs, CountSequence
+
+# Neighbouring sizes of the table of rates differ by about this share. It reaches so many times the
+# largest size that the counts suggest.
+_SPACING, _REACH = 0.04, 30
+
+
+class Predictions(NamedTuple):
+    """The results of the extended Kalman filter, over [set of parameters, entry of the sequence].
+
+    Attributes:
+        mean: The mean of a count, given those before it.
+        variance: Its variance.
+        size: The mean of the size, given that count too.
+        size_variance: Its variance.
+    """
+
+    mean: Any
+    variance: Any
+    size: Any
+    size_variance: Any
 
 
 def log_gaussian(
@@ -19,50 +40,55 @@ def log_gaussian(
     """The log transition probabilities of a rounded normal. `values` has an entry for each pair."""
     starts = pairs.starts + 0.0
     moments = moments_after(model, starts, pairs.gaps, values, 0 * starts)
-    return np.asarray(_log_rounded(pairs.ends, *moments))
+    return np.asarray(log_rounded_normal(pairs.ends, *moments))
 
 
 def gaussian_filter(
     model: Model,
     counts: CountDistribution,
-    data: Sequence[Series],
-    initial: InitialSize,
-    values: Mapping[str, Floats] | None = None,
-) -> tuple[Floats, Floats, Floats]:
-    """The log-likelihood by the extended Kalman filter, and the last size's mean and variance.
+    start: Start,
+    sequence: CountSequence,
+    values: Mapping[str, Any] | None = None,
+) -> Predictions:
+    """Predict each count from those before it. The results are complex.
 
-    `counts.p`, `values` and the results have an entry for each set of parameters.
+    `values` and the parameters of `counts` and `start` are numbers, or columns with a row for each
+    set of parameters.
     """
-    p = np.atleast_1d(counts.p)
-    total = 0 * p
-    for series in data:
-        start = initial(counts, float(series.counts[0]))
-        mean, variance = (np.full(len(p), moment) for moment in start.moments)
-        for gap, count in zip(np.diff(series.times), series.counts[1:], strict=True):
-            mean, variance = moments_after(model, mean, gap, values, variance)
-            with np.errstate(all="ignore"):
-                count_variance = p**2 * variance + counts.variance(mean) + 1e-12
-                total = total + _log_rounded(count, p * mean, count_variance)
-                gain = p * variance / count_variance
-                mean = np.maximum(mean + gain * (count - p * mean), counts.least_size(count))
-                variance = variance * (1 - p * gain)
-    return total, mean, variance
+    from engine.markov.gaussian_kernel import kalman_filter
 
+    first = sequence.first_counts
+    moments = (start.size(counts, first) if isinstance(start, FirstCount) else start).moments
+    p, curvature = counts.p, counts.curvature
+    highest = np.max(np.real(moments[0])), sequence.largest / np.min(np.real(p))
+    top = min(_REACH * (max(highest) + 10), model.largest)
+    grid = np.expm1(np.linspace(0, math.log1p(top), math.ceil(math.log1p(top) / _SPACING)))
+    birth, death = model.rates_at(grid[None], values)
+    sets = max(len(birth), *(np.size(x) for x in (counts.parameters | start.parameters).values()))
 
-def _log_rounded(counts: Any, mean: Any, variance: Any) -> Any:
-    """The log probability that a normal variable rounds to each count.
-
-    log_ndtr loses a complex step, so the step is carried by the chain rule.
-    """
-    from scipy.special import log_ndtr
+    def stacked(parts: tuple[Any, ...], width: int) -> Any:
+        out = np.empty((sets, len(parts), width), complex)
+        for i, part in enumerate(parts):
+            out[:, i] = part
+        return out
 
     with np.errstate(all="ignore"):
-        residual, deviation = counts - mean, np.sqrt(variance + 1e-12)
-        distance = residual * np.copysign(1, residual.real)
-        ends = [(half - distance) / deviation for half in (0.5, -0.5)]
-        near, far = (log_ndtr(end.real) for end in ends)
-        log_mass = near + np.log(-np.expm1(far - near))
-        if not np.iscomplexobj(residual):
-            return log_mass
-        rise, fall = (end.imag * np.exp(-(end.real**2) / 2 - log_mass) for end in ends)
-        return log_mass + 1j * (rise - fall) / math.sqrt(2 * math.pi)
+        rates = stacked((birth - death, birth + death), len(grid))
+        line = rates.real[..., :1] + np.diff(rates.real[..., [0, -1]]) * (grid / grid[-1])
+        is_linear = (np.abs(rates.real - line) <= 1e-10 * rates.real[:, 1:]).all(axis=(1, 2))
+        noise = stacked((p, counts.variance(1.0) - curvature, curvature), 1)[..., 0]
+        least = counts.least_size(sequence.counts)
+        mean, variance, *after = kalman_filter(
+            *(grid, rates, is_linear, noise, stacked(moments, len(first))),
+            *(sequence.gaps, sequence.counts, least, float(model.largest)),
+        )
+        spread = p**2 * variance + counts.variance(mean) + curvature * variance
+        return Predictions(p * mean, spread, *after)
+
+
+def size_moments(model: Model, starts: Floats, gap: float) -> tuple[Floats, Floats]:
+    """The mean and the variance of the size, a time after each of some known sizes."""
+    gaps, missed = np.tile([-1.0, gap], len(starts)), np.full(2 * len(starts), np.nan)
+    sequence = CountSequence(missed, gaps, starts)
+    found = gaussian_filter(model, Binomial(1.0), FirstCount(True), sequence)
+    return found.size[0, 1::2].real, found.size_variance[0, 1::2].real

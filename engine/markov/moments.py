@@ -39,9 +39,9 @@ class Moments(NamedTuple):
 
 
 def solve_moments(
-    model: Model, values: Mapping[str, Any], x0: float, horizon: float, rtol: float = 1e-10
+    model: Model, values: Mapping[str, Any], x0: Any, horizon: float, rtol: float = 1e-10
 ) -> Callable[[Floats], Moments]:
-    """The moments for any sorted schedules up to `horizon`. `values` are flat arrays."""
+    """The moments for any sorted schedules up to `horizon`. `values` and `x0` are flat arrays."""
     if not isinstance(model, Logistic):
         return _adaptive_solution(model, values, x0, horizon, rtol)
     lam, mu = _logistic_rates(model, values)
@@ -143,7 +143,7 @@ def _runge_kutta(
 
 
 def _adaptive_solution(
-    model: Model, values: Mapping[str, Any], x0: float, horizon: float, rtol: float
+    model: Model, values: Mapping[str, Any], x0: Any, horizon: float, rtol: float
 ) -> Callable[[Floats], Moments]:
     from scipy.integrate import solve_ivp
 
@@ -169,11 +169,18 @@ def _adaptive_solution(
         change = np.concatenate([drift[0], jacobian, 2 * jacobian * variance + birth[0] + death[0]])
         return np.concatenate([change.real, change.imag / COMPLEX_STEP])
 
-    size = np.broadcast(*values.values()).size
-    start = np.repeat([float(x0), 0, 0, 0, 0, 0], size)
+    size = np.broadcast(x0, *values.values()).size
+    start = np.zeros((6, size))
+    start[0], start[3] = np.real(x0), np.imag(x0) / COMPLEX_STEP
     atol = rtol * np.repeat([1e-6, 1, 1e-4, 1e-2, 100, 100], size)
     path = solve_ivp(
-        derivatives_at, (0, horizon), start, "DOP853", dense_output=True, rtol=rtol, atol=atol
+        derivatives_at,
+        (0, horizon),
+        start.ravel(),
+        "DOP853",
+        dense_output=True,
+        rtol=rtol,
+        atol=atol,
     )
     if not path.success:
         raise runaway

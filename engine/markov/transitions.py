@@ -17,8 +17,8 @@ from engine.markov.generator import transition_matrix
 from engine.markov.laplace import laplace_rule, resolvent
 from engine.markov.truncation import expected_events, rates_between
 from engine.models import Model
-from engine.observation import Binomial, CountDistribution
-from engine.observation.series import COUNT, CountPairs, Series
+from engine.observation import Binomial, FirstCount
+from engine.observation.series import COUNT, CountPairs, CountSequence, Series
 from engine.quantities import TIME
 
 # These methods have absolute errors, so a smaller probability may have no correct digit. Each
@@ -85,10 +85,9 @@ def _by_uniformisation(model: Model, pairs: CountPairs) -> Floats:
                 f"going from {start} to {end} in time {gap:g} costs too much. Use method "
                 "'diffusion'."
             )
-        data, earlier = [Series([0, gap], [start, end])], np.nan
+        data, earlier = CountSequence.of([Series([0, gap], [start, end])]), np.nan
         for width in (1, 2, 4, 8, 16, 32):
-            forward = ForwardFilter(data, CountDistribution.size_given, width)
-            value = forward.run(model, Binomial(1.0)).value
+            value = ForwardFilter(data, width).run(model, Binomial(1.0), FirstCount(True)).value
             if value == earlier or abs(value - earlier) < 1e-10:
                 return value
             earlier = value

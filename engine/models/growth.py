@@ -1,6 +1,7 @@
-"""The growth rate: births less deaths, for each individual of a very small population.
+"""What a biologist reads from the rates: the growth rate, the lifetime and the capacity.
 
-It is a derivative in the size, so immigration does not count.
+The growth rate is births less deaths, for each individual of a very small population. It is a
+derivative in the size, so immigration does not count.
 """
 
 from collections.abc import Iterable
@@ -35,3 +36,21 @@ def growth_gradient(model: Model, names: Iterable[str]) -> Floats:
         return float(drift[1] - drift[0]) / COMPLEX_STEP / _TINY_SIZE
 
     return np.array([derivative(name) for name in names])
+
+
+def lifetime(model: Model) -> float | None:
+    """The mean life of an individual of a very small population, if each dies at some rate."""
+    death = model.rates_at(np.array(_TINY_SIZE + 1j * COMPLEX_STEP))[1]
+    return COMPLEX_STEP / float(death.imag) if death.imag > 0 else None
+
+
+def capacity(model: Model) -> float | None:
+    """The largest size at which deaths overtake births, if there is one."""
+    from scipy.optimize import brentq
+
+    def drift(size: Floats | float) -> Floats:
+        return np.asarray(np.subtract(*model.rates_at(size)))
+
+    sizes = np.geomspace(1e-6, min(model.largest, 1e12), 2000)
+    crossings = np.flatnonzero((drift(sizes[:-1]) > 0) & (drift(sizes[1:]) < 0))
+    return float(brentq(drift, *sizes[crossings[-1] :][:2])) if len(crossings) else None

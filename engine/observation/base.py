@@ -1,26 +1,32 @@
 """The observation model: the distribution of the initial size, and of a count given the size."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.observation.sizes import MARGIN, FixedSize, SizeDistribution
+from engine.observation.densities import log_negative_binomial
+from engine.observation.sizes import MARGIN, FixedSize, Parametrised, SizeDistribution
 from engine.quantities import P, Quantity
 
 
 @dataclass(frozen=True)
-class CountDistribution(ABC):
+class CountDistribution(Parametrised, ABC):
     """The distribution of a count given the size z. Its mean is p z.
 
-    The fields are its parameters, any of which may be an unknown, and `quantities` gives their
-    ranges. Only `is_perfect` and `variance` need to work when they are arrays with complex steps.
+    The fields are its parameters. Only `is_perfect`, `variance` and `log_predictive` need to work
+    when they are arrays with complex steps.
+
+    Attributes:
+        is_bounded: Whether a count is never above the size.
     """
 
     quantities: ClassVar[tuple[Quantity, ...]] = (P,)
+    is_bounded: ClassVar[bool] = False
     p: Any
 
     @property
@@ -38,19 +44,34 @@ class CountDistribution(ABC):
 
     @abstractmethod
     def variance(self, size: Any) -> Any:
-        """The variance of a count, given the size."""
+        """The variance of a count, given the size. It is at most quadratic, and 0 at 0."""
 
     @abstractmethod
     def sample(self, sizes: Integers, random: np.random.Generator) -> Integers:
         """Draw a count of each size."""
 
-    @abstractmethod
-    def largest_count(self, size: int) -> int:
-        """A count that a population of this size hardly ever exceeds."""
+    @property
+    def curvature(self) -> Any:
+        """The coefficient of the squared size in `variance`."""
+        return self.variance(2.0) / 2 - self.variance(1.0)
+
+    def largest_count(self, size: int, probability: float) -> int:
+        """A count that a population of this size exceeds with less than this probability."""
+        deviations = math.sqrt(-2 * math.log(probability))
+        count = int(self.p * size + deviations * (2 + math.sqrt(self.variance(size))))
+        return min(count, size) if self.is_bounded else count
+
+    def log_predictive(self, counts: Any, mean: Any, variance: Any) -> Any:
+        """The log probability of each count, if only its mean and its variance are known.
+
+        Counts that vary more than Poisson's are skewed, so a negative binomial stands in for them.
+        """
+        mean = mean + 1e-9
+        return log_negative_binomial(counts, mean, (variance + 1e-9 - mean) / mean**2 + 1e-10)
 
     def least_size(self, counts: Any) -> Any:
         """The smallest population that can give each count."""
-        return np.minimum(counts, 1)
+        return counts if self.is_bounded else np.minimum(counts, 1)
 
     def size_given(self, count: Any) -> SizeDistribution:
         """What one count tells of the size, if every size was equally likely before.
@@ -58,12 +79,6 @@ class CountDistribution(ABC):
         Its `log_weight` is the log probability of the count, with no constant left out.
         """
         return FixedSize(count) if self.is_perfect else SizeGivenCount(self, count)
-
-    def split(self, values: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
-        """This distribution at those of the values that are its own, and the other values."""
-        others = dict(values)
-        own = {name: others.pop(name, value) for name, value in vars(self).items()}
-        return type(self)(**own), others
 
     def table(self, counts: Integers, sizes: Integers, unknowns: Sequence[str]) -> Floats:
         """The probability of each count, followed by its derivative in each unknown."""
@@ -95,8 +110,19 @@ class SizeGivenCount(SizeDistribution):
         return self.counts.score(name, self.count, sizes) if name in vars(self.counts) else 0.0
 
 
-# The distribution of the counts and a series' first count -> that of the size at that count.
-InitialSize = Callable[[CountDistribution, Any], SizeDistribution]
+@dataclass(frozen=True)
+class FirstCount(Parametrised):
+    """Each series starts at its first count, which is its true size or a count like the rest."""
+
+    is_exact: bool
+
+    def size(self, counts: CountDistribution, first_count: Any) -> SizeDistribution:
+        """The distribution of the size then."""
+        return FixedSize(first_count) if self.is_exact else counts.size_given(first_count)
+
+
+# Where the likelihood of a series begins. A distribution is common to all, at their `start`.
+Start = FirstCount | SizeDistribution
 
 
 @dataclass(frozen=True)
@@ -105,3 +131,14 @@ class ObservationModel:
 
     initial: SizeDistribution
     counts: CountDistribution
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Those that may be unknowns, by name."""
+        return self.counts.parameters | self.initial.parameters
+
+    def split(self, values: Mapping[str, Any]) -> tuple["ObservationModel", dict[str, Any]]:
+        """This model at those of the values that are its own, and the other values."""
+        counts, values = self.counts.split(values)
+        initial, values = self.initial.split(values)
+        return ObservationModel(initial, counts), values

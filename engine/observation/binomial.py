@@ -6,11 +6,14 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.observation.base import CountDistribution, SizeGivenCount
+from engine.observation.densities import log_rounded_normal
 from engine.observation.sizes import SizeDistribution
 
 
 class Binomial(CountDistribution):
     """A count of z individuals is Binomial(z, p)."""
+
+    is_bounded = True
 
     @property
     def is_perfect(self) -> bool:
@@ -32,11 +35,8 @@ class Binomial(CountDistribution):
     def sample(self, sizes: Integers, random: np.random.Generator) -> Integers:
         return sizes if self.is_perfect else random.binomial(sizes, self.p)
 
-    def largest_count(self, size: int) -> int:
-        return size
-
-    def least_size(self, counts: Any) -> Any:
-        return counts
+    def log_predictive(self, counts: Any, mean: Any, variance: Any) -> Any:
+        return log_rounded_normal(counts, mean, variance)
 
     def size_given(self, count: Any) -> SizeDistribution:
         return super().size_given(count) if self.is_perfect else _CountedAndMissed(self, count)

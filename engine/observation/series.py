@@ -80,6 +80,25 @@ class Series:
         self.counts: Integers = np.array([row[1] for row in rows], np.int64)
         self.places = [row[2] for row in rows]
 
+    def preceded(self, start: float, count: float | None = None, place: str = "") -> "Series":
+        """Copy the series, with an earlier start.
+
+        Args:
+            start: When the study began.
+            count: A count to add at that time, before any others.
+            place: Where that count came from.
+
+        Returns:
+            A new series.
+
+        Examples:
+            >>> import popdesign
+            >>> popdesign.Series([2], [9]).preceded(0, 4)
+            Series([0.0, 2.0], [4, 9], '')
+        """
+        times, counts = [start, *self.times.tolist()], [count, *self.counts.tolist()]
+        return Series(times, counts, self.name, [place, *self.places], labels=self.labels)
+
     def __repr__(self) -> str:
         return f"Series({self.times.tolist()}, {self.counts.tolist()}, {self.name!r})"
 
@@ -97,6 +116,13 @@ class CountPairs(NamedTuple):
         parts = [(one.counts[:-1], one.counts[1:], np.diff(one.times)) for one in data]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    @classmethod
+    def from_common_start(cls, data: Sequence[Series]) -> "CountPairs":
+        """`of`, with a typical early count at the start of each series that has none there."""
+        earliest = min(one.times[0] for one in data)
+        usual = round(np.mean([one.counts[0] for one in data if one.times[0] == earliest]))
+        return cls.of([x if x.times[0] == x.start else x.preceded(x.start, usual) for x in data])
+
     def only(self, which: NDArray[Any]) -> "CountPairs":
         """The pairs that a mask or a list of positions selects."""
         return CountPairs(self.starts[which], self.ends[which], self.gaps[which])
@@ -111,11 +137,42 @@ class CountPairs(NamedTuple):
         return int(max(self.starts.max(), self.ends.max()))
 
 
-def checked_data(data: Series | Iterable[Series]) -> list[Series]:
-    """The series that have a count. Refuses data that say nothing of the rates."""
+class CountSequence(NamedTuple):
+    """All the counts of some series in a row, for a filter.
+
+    Attributes:
+        counts: The counts, with NaN for the start of each series.
+        gaps: The time since the entry before, or -1 for a start.
+        first_counts: Each series' first count. That is its start, unless the start is common.
+    """
+
+    counts: Floats
+    gaps: Floats
+    first_counts: Floats
+
+    @classmethod
+    def of(cls, data: Sequence[Series], has_common_start: bool = False) -> "CountSequence":
+        """The sequence of these series, in their order."""
+        skipped = int(not has_common_start)
+        counts = [part for one in data for part in ([np.nan], one.counts[skipped:])]
+        steps = (np.diff(one.times, prepend=one.start)[skipped:] for one in data)
+        gaps = [part for step in steps for part in ([-1.0], step)]
+        first = np.array([one.counts[0] for one in data], float)
+        return cls(np.concatenate(counts), np.concatenate(gaps), first)
+
+    @property
+    def largest(self) -> float:
+        """The largest count."""
+        return float(np.fmax.reduce(self.counts, initial=self.first_counts.max()))
+
+    def by_series(self, values: Floats) -> list[Floats]:
+        """Split an array that runs along the sequence."""
+        return np.split(values, np.flatnonzero(self.gaps < 0)[1:])
+
+
+def listed_series(data: Series | Iterable[Series]) -> list[Series]:
+    """One series or several, as a list."""
     listed = [data] if isinstance(data, Series) or not np.iterable(data) else list(data)
     if not all(isinstance(one, Series) for one in listed):
         raise InputError("the data must be a Series(times, counts), or a list of them.")
-    if not any(len(one.times) and np.ptp(one.times) > 0 for one in listed):
-        raise InputError("no series has counts at two different times. Nothing can be fitted.")
-    return [one for one in listed if len(one.times)]
+    return listed

@@ -1,21 +1,41 @@
 """Distributions of the size of a population."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
+from engine.quantities import X0, Quantity
 
 # A plausible range reaches this many standard deviations from the mean, beyond which a normal tail
 # holds 1e-12. Its margin, in individuals, is for the longer tails of small sizes. That was set by
 # trial against the cost of a wider range, and a fit checks it by doubling the width.
 _DEVIATIONS, MARGIN = 7, 12
 
+MEAN_X0 = Quantity(X0.name, "the mean size at time 0", 0, X0.high, above_low=True)
 
-class SizeDistribution(ABC):
+
+class Parametrised:
+    """A frozen dataclass whose fields in `quantities` may be unknowns."""
+
+    quantities: ClassVar[tuple[Quantity, ...]] = ()
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Their values, by name."""
+        return {quantity.name: getattr(self, quantity.name) for quantity in self.quantities}
+
+    def split(self, values: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+        """This object at those of the values that are its own, and the other values."""
+        others = dict(values)
+        own = {name: others.pop(name) for name in self.parameters if name in others}
+        return (replace(self, **own) if own else self), others  # type: ignore[type-var]
+
+
+class SizeDistribution(Parametrised, ABC):
     """A distribution of the size. With arrays as parameters, it is one for each of their entries.
 
     Only `pmf` and `sample` need a single distribution.
@@ -55,6 +75,17 @@ class SizeDistribution(ABC):
         """The probability of each size."""
         total = np.logaddexp.reduce(self.log_weight(self._support()))
         return np.asarray(np.exp(self.log_weight(sizes) - total))
+
+    def jet(self, sizes: Integers, unknowns: Sequence[str]) -> Floats:
+        """`pmf`, followed by its derivative in each unknown. The scores must have the mean 0."""
+        return np.asarray(
+            self.pmf(sizes) * [np.ones(len(sizes)), *self.log_jet(sizes, unknowns)[1:]]
+        )
+
+    def information(self, unknowns: Sequence[str]) -> Floats:
+        """The Fisher information in the size itself."""
+        scores = self.log_jet(sizes := self._support(), unknowns)[1:]
+        return np.asarray(scores * self.pmf(sizes) @ scores.T)
 
     def censored_pmf(self, largest: int) -> Floats:
         """The probabilities of the sizes from 0 to `largest`, which also stands for all above."""

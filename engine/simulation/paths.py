@@ -9,10 +9,18 @@ from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError, spelling
 from engine.markov.moments import solve_moments
 from engine.models.base import Model
-from engine.observation import Binomial, FixedSize, ObservationModel
+from engine.observation import (
+    COUNT_DISTRIBUTIONS,
+    DISPERSION,
+    INITIAL_SIZES,
+    ObservationModel,
+    count_distribution,
+    initial_size,
+)
 from engine.quantities import PATHS, T_MAX, P, checked_times, generator
 from engine.simulation.branching import LINEAR_MODELS, branch_paths
 from engine.simulation.exact import exact_paths, run_events
+from engine.simulation.quick import quick_paths
 from engine.simulation.tau_leaping import leap_paths
 
 # Limits of policy on memory and on waiting: on the numbers returned, and on the paths tried for
@@ -50,25 +58,33 @@ def simulate(
     model: Model,
     times: Iterable[float],
     *,
-    x0: int = 1,
+    x0: float = 1,
     p: float = 1.0,
     paths: int = 1,
     seed: Seed = None,
     survive: bool = False,
     method: str = "exact",
+    initial: str = "fixed",
+    observation: str = "binomial",
+    dispersion: float | None = None,
 ) -> Simulation:
     """Simulate independent paths of a population, and count them at the given times.
 
     Args:
         model: The population.
         times: When it is counted. They come back sorted.
-        x0: The population at time 0.
+        x0: The population at time 0, or its mean.
         p: The detection probability: the chance that a count sees an individual.
         paths: How many paths to simulate.
         seed: A whole number for a result that can be repeated, or a numpy generator.
         survive: Keep only paths that are above 0 at the last time.
         method: 'exact' is Gillespie's algorithm, which draws every event. For large populations,
             'tau-leaping' is a close approximation, and 'branching' is exact for the linear models.
+        initial: 'fixed', or 'poisson' for a size at time 0 that is Poisson with the mean `x0`.
+        observation: The distribution of a count, whose mean is p times the size: 'binomial',
+            'poisson' or 'negative-binomial'.
+        dispersion: For negative binomial counts with the mean m, the variance is
+            m + dispersion × m².
 
     Returns:
         The sorted times, with the size and the count of each path at each of them.
@@ -86,9 +102,16 @@ def simulate(
         8
     """
     schedule, paths = np.sort(checked_times(times)), int(PATHS.check(paths))
-    observation = ObservationModel(FixedSize(model.check_start(x0)), Binomial(P.check(p)))
+    counted = ObservationModel(
+        initial_size(spelling(initial, INITIAL_SIZES, "initial size"), x0, model),
+        count_distribution(
+            spelling(observation, COUNT_DISTRIBUTIONS, "observation model"),
+            P.check(p),
+            None if dispersion is None else DISPERSION.check(dispersion),
+        ),
+    )
     method = spelling(method, SIMULATORS, "method")
-    return draw_paths(model, observation, schedule, paths, generator(seed), method, survive)
+    return draw_paths(model, counted, schedule, paths, generator(seed), method, survive)
 
 
 def draw_paths(
@@ -97,13 +120,14 @@ def draw_paths(
     times: Floats,
     paths: int,
     random: np.random.Generator,
-    method: str,
+    method: str | None = None,
     survive: bool = False,
 ) -> Simulation:
-    """`simulate` for checked arguments and any observation model."""
+    """`simulate` for checked arguments. Without a method, the cost does not grow with the rates."""
+    simulator = quick_paths if method is None else SIMULATORS[method]
 
     def draw(count: int) -> Integers:
-        return SIMULATORS[method](model, observation.initial.sample(count, random), times, random)
+        return simulator(model, observation.initial.sample(count, random), times, random)
 
     if paths * len(times) > MOST_NUMBERS:
         raise TooCostlyError(
@@ -159,18 +183,13 @@ def simulate_events(
     raise _too_rare(model, t_max)
 
 
-def suitable_method(size: float) -> str:
-    """The method for a population that reaches about this size, if the user chose none."""
-    return "tau-leaping" if size > _LEAPING_SIZE else "exact"
-
-
-def fastest_method(model: Model, x0: int, times: Floats) -> str:
+def fastest_method(model: Model, x0: float, times: Floats) -> str:
     """The method for paths up to these sorted times: an exact one, unless that would be slow."""
     if type(model) in LINEAR_MODELS:
         return "branching"
     with np.errstate(all="ignore"):
         means = solve_moments(model, {}, x0, times[-1], 1e-3)(times[None]).mean.real
-    return suitable_method(max(x0, means.max()))
+    return "tau-leaping" if max(x0, means.max()) > _LEAPING_SIZE else "exact"
 
 
 def _too_rare(model: Model, time: float) -> TooCostlyError:

@@ -12,6 +12,7 @@ from engine.options import (
     ByParameter,
     OneOf,
     Option,
+    SomeOf,
     Spec,
     Switch,
     Texts,
@@ -68,6 +69,8 @@ def _flag(option: Option) -> Any:
             kind, metavar = str | None, "T1,T2,..."
         case Texts(are_parameters):
             metavar = "NAME[=VALUE]" if are_parameters else "TEXT"
+        case SomeOf():
+            metavar = "NAME"
         case ByParameter(item):
             metavar = _METAVARS[item]
             text += " Write it like 'lam=uniform(2, 5)'." if item is Prior else ""

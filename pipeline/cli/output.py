@@ -35,10 +35,10 @@ def print_json(data: Mapping[str, object]) -> None:
     typer.echo(json.dumps(_plain(data), allow_nan=False))
 
 
-def print_rows(rows: Iterable[tuple[str, object]]) -> None:
+def print_rows(rows: Iterable[tuple[str, object]], least_width: int = 0) -> None:
     """Labels and values, aligned."""
     listed = list(rows)
-    width = max(len(label) for label, _ in listed)
+    width = max(least_width, *(len(label) for label, _ in listed))
     for label, value in listed:
         typer.echo(f"{label:<{width}}  {value}")
 

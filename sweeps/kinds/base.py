@@ -13,9 +13,11 @@ from engine import Model, PureBirth
 from engine.arrays import Floats
 from engine.design.drops.brackets import Wanted
 from engine.design.spec import DesignSpec
+from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
+from engine.options import Spec, select
 from engine.quantities import T_MAX, X0, N, P, Quantity
 from sweeps.models import model_class, model_name
-from sweeps.options import normalised
+from sweeps.options import normalised, with_options
 from sweeps.schema import Settings
 
 Cell = Mapping[str, float]
@@ -120,6 +122,28 @@ class Kind(Settings, ABC):
         return self._model_class(**self._model_values(cell))
 
 
+@with_options(select(Spec, only=("initial", "observation")))
+class Counted(Kind):
+    """A kind that takes any distribution of the initial size, and of the counts."""
+
+    initial: str
+    observation: str
+
+    def axes(self) -> list[Axis]:
+        """A mean may be fractional, and negative binomial counts need a dispersion."""
+        axes = super().axes()
+        if INITIAL_SIZES[self.initial].quantities:
+            axes = [a._replace(quantity=MEAN_X0) if a.quantity is X0 else a for a in axes]
+        if DISPERSION.name not in (axis.quantity.name for axis in axes):
+            is_needed = DISPERSION in COUNT_DISTRIBUTIONS[self.observation].quantities
+            axes.append(Axis(DISPERSION, required=is_needed))
+        return axes
+
+    def _dispersion(self, cell: Cell) -> float | None:
+        """A user's model may have a parameter of the same name."""
+        return None if DISPERSION.name in self._model_values(cell) else cell.get(DISPERSION.name)
+
+
 class Search(Kind):
     """A kind whose cells take several probes. A probe is the cell with one more value."""
 
@@ -132,7 +156,7 @@ class Search(Kind):
 
 
 # The options of a design that a sweep file gives in its grid.
-AXIS_OPTIONS = ("n", "p", "t_max", "x0")
+AXIS_OPTIONS = ("n", "p", "t_max", "x0", "dispersion")
 
 
 def visits(most: int) -> Dimension:

@@ -19,8 +19,8 @@ from engine.design.criteria import CRITERIA
 from engine.design.spec import DesignSpec
 from engine.information.choice import choose_method
 from engine.information.spec import InformationSpec, unknowns_of
-from engine.options import Spec, Topic, options_of, select
-from sweeps.kinds.base import AXIS_OPTIONS, Cell, Dimension, Kind, Result, Variable
+from engine.options import ESTIMABLE, Spec, Topic, options_of, select
+from sweeps.kinds.base import AXIS_OPTIONS, Cell, Counted, Dimension, Kind, Result, Variable
 from sweeps.kinds.codes import METHOD_CODES
 from sweeps.models import is_model_file
 from sweeps.options import argument, spelt_interest, with_options
@@ -37,6 +37,11 @@ class InformationKind(Kind):
 
     method: str
 
+    @property
+    def is_pure_birth(self) -> bool:
+        """Whether its cells are the problem for which pure birth has methods of its own."""
+        return self.model == PureBirth.name
+
     def warm_up(self) -> None:
         """Solve one small design by the same kernels."""
         if self.method == "diffusion":
@@ -44,7 +49,7 @@ class InformationKind(Kind):
         if self.model == PureBirth.name:
             method = "recurrence" if self.method == "recurrence" else "exact"
             optimal_design(PureBirth(1.0), 2, p=0.5, rtol=1e-4, method=method)
-        if self.model != PureBirth.name or getattr(self, "estimate_p", False):
+        if not self.is_pure_birth:
             fisher_information(Loss(1.0, 1.0, 8), [1, 2, 3], p=0.5, rtol=1e-3, gradient=True)
 
     def poses_same_problem(self, other: "InformationKind") -> bool:
@@ -72,12 +77,13 @@ class InformationKind(Kind):
 
 
 @with_options([*select(InformationSpec, without=AXIS_OPTIONS), *select(DesignSpec, ["criterion"])])
-class CriterionKind(InformationKind):
+class CriterionKind(InformationKind, Counted):
     """A kind that also has unknowns, and a criterion for their matrix."""
 
     criterion: str
     known: tuple[str, ...]
     estimate_p: bool
+    estimate: tuple[str, ...]
     interest: tuple[str, ...]
     seed: int
 
@@ -103,21 +109,42 @@ class CriterionKind(InformationKind):
                 ) from None
         return self
 
+    def normalised(self) -> Self:
+        """`estimate: [p]` is kept as `estimate_p`, which is what earlier stores say."""
+        others = tuple(name for name in self.estimate if name != "p")
+        changes = {"estimate": others, "estimate_p": "p" in self._further}
+        return super().normalised().model_copy(update=changes)
+
+    @property
+    def is_pure_birth(self) -> bool:
+        """That needs binomial counts from a fixed size, and no other unknown."""
+        is_usual = (self.initial, self.observation) == (Spec.initial, Spec.observation)
+        return super().is_pure_birth and is_usual and not self._further
+
     def _interests(self) -> dict[tuple[str, ...], tuple[str, ...]]:
         """Each setting of `interest`, by the keys that lead to it in the file."""
         return {("interest",): self.interest}
 
     def _check_interest(self, words: tuple[str, ...]) -> None:
         names = spelt_interest(words, self._model_class)
-        if "p" in names and not self.estimate_p:
-            raise InputError("p is of interest, but is not estimated. Add 'estimate_p: true'.")
+        own = self._model_values(dict.fromkeys(names))
+        if lacking := [n for n in ESTIMABLE if n in names and n not in {*self._further, *own}]:
+            fix = "estimate_p: true" if lacking[0] == "p" else f"estimate: [{lacking[0]}]"
+            raise InputError(f"{lacking[0]} is of interest, but is not estimated. Add '{fix}'.")
         if known := set(names).intersection(self.normalised().known):
             raise InputError(f"{min(known)} is of interest, but is known. Remove it from one.")
+
+    @property
+    def _further(self) -> set[str]:
+        return {*self.estimate, *["p"] * self.estimate_p}
+
+    def _spec(self, spec: type[SomeSpec], cell: Cell, **changes: Any) -> SomeSpec:
+        return super()._spec(spec, cell, **{"dispersion": self._dispersion(cell)} | changes)
 
     def _unknowns(self, given: Mapping[str, Any]) -> tuple[str, ...]:
         model = self._model_class
         known = options_of(InformationSpec)["known"].normalise(self.known, model)
-        return unknowns_of(model, self._model_values(given), known, self.estimate_p)
+        return unknowns_of(model, self._model_values(given), known, self._further)
 
     def _matrix_variables(self, given: Mapping[str, Floats | float], where: str) -> list[Variable]:
         """The criterion with its error and method, and the matrix unless that is the criterion."""
@@ -142,4 +169,4 @@ class CriterionKind(InformationKind):
         return choose_method(spec.method, spec.experiment(times[-1]), times, spec.rtol).seconds
 
     def _scales_with_time(self) -> bool:
-        return super()._scales_with_time() and not self.estimate_p
+        return super()._scales_with_time() and not self._further

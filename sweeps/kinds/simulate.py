@@ -7,13 +7,14 @@ from engine import Poisson, simulate
 from engine.arrays import Floats
 from engine.costs.studies import simulation_seconds
 from engine.design.schedules import equal_spacing
+from engine.observation import count_distribution, initial_size
 from engine.quantities import PATHS, SEED
 from engine.simulation.paths import SIMULATORS
-from sweeps.kinds.base import Cell, Kind, Result, Variable, seed_for, visits
+from sweeps.kinds.base import Cell, Counted, Result, Variable, seed_for, visits
 from sweeps.schema import number, one_of
 
 
-class SimulateKind(Kind):
+class SimulateKind(Counted):
     """Runs `simulate`."""
 
     name = "simulate"
@@ -36,7 +37,8 @@ class SimulateKind(Kind):
     def cost(self, cell: Cell) -> float:
         """The rough seconds, as if the rates stayed as they start."""
         model = self._model(cell)
-        rate = sum(model.rates_at(float(model.check_start(cell["x0"]))))
+        count_distribution(self.observation, cell["p"], self._dispersion(cell))
+        rate = sum(model.rates_at(float(initial_size(self.initial, cell["x0"], model).moments[0])))
         return simulation_seconds(self.paths, int(cell["n"]), float(rate * cell["t_max"]))
 
     def compute(self, cell: Cell) -> Result:
@@ -44,12 +46,15 @@ class SimulateKind(Kind):
         paths = simulate(
             self._model(cell),
             equal_spacing(int(cell["n"]), cell["t_max"]),
-            x0=int(cell["x0"]),
+            x0=cell["x0"],
             p=cell["p"],
             seed=seed_for(cell, self.seed),
             paths=self.paths,
             survive=self.survive,
             method=self.method,
+            initial=self.initial,
+            observation=self.observation,
+            dispersion=self._dispersion(cell),
         )
         return {
             "count_mean": paths.counts.mean(axis=0),

@@ -155,7 +155,8 @@ class StudyKind(CriterionKind, Replicated):
         """What fits counts at these times, which may be padded."""
         truth = self._spec(InformationSpec, cell)
         model, unknowns = truth.model, truth.unknowns
-        known = {name: value for name, value in model.values.items() if name not in unknowns}
+        values = model.values | truth.observation_model.parameters
+        known = {name: value for name, value in values.items() if name not in {"p", *unknowns}}
         # The study's `optimizer` is that of its designs.
         spec = self._spec(
             FitSpec, cell, model=type(model), known=known, optimizer=FitSpec.optimizer

@@ -271,7 +271,8 @@ def test_big_jumps_and_tiny_gaps():
     expected = optimize.brentq(
         lambda lam: gaps @ ((after - before) / np.expm1(lam * gaps) - before), 0.1, 50
     )
-    assert fit(PureBirth, series).estimates["lam"] == pytest.approx(expected, rel=1e-5)
+    with pytest.warns(AccuracyWarning, match="mislead|error"):
+        assert fit(PureBirth, series).estimates["lam"] == pytest.approx(expected, rel=1e-5)
     result = fit(Poisson, Series([0, 1, 1.001], [0, 2, 300]))
     assert result.estimates["lam"] == pytest.approx(300 / 1.001, rel=1e-5)
     assert result.log_likelihood < -1000

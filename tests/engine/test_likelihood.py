@@ -17,10 +17,10 @@ from engine import (
     Series,
     transition_probability,
 )
-from engine.inference.spec import FitSpec
 from engine.markov.forward import ForwardFilter
 from engine.markov.transitions import TRANSITIONS
-from engine.observation import Binomial
+from engine.observation import Binomial, FirstCount
+from engine.observation.series import CountSequence
 from tests.support.spellings import assert_same_however_spelt
 
 
@@ -88,8 +88,8 @@ def test_a_huge_jump_does_not_underflow():
     assert transition_probability(Poisson(2), 0, 600, 1, log=True) == pytest.approx(
         stats.poisson.logpmf(600, 2)
     )
-    found = ForwardFilter([Series([0, 0.01], [5, 400])], Binomial.size_given).run(
-        Linear(1, 0.5), Binomial(1.0), ["lam", "mu"]
+    found = ForwardFilter(CountSequence.of([Series([0, 0.01], [5, 400])])).run(
+        Linear(1, 0.5), Binomial(1.0), FirstCount(True), ["lam", "mu"]
     )
     ahead, behind = (
         transition_probability(Linear(1 + h, 0.5), 5, 400, 0.01, method="galton-watson", log=True)
@@ -113,9 +113,9 @@ def test_the_filter_and_its_gradient_against_dense_matrices(first_exact):
         return np.log(filtered.sum())
 
     point = np.array([0.9, 0.6, 0.4, 0.6])
-    found = ForwardFilter(
-        [series], FitSpec(model=Migration, first_exact=first_exact).initial_size
-    ).run(Migration(*point[:3]), Binomial(point[3]), ["lam", "mu", "a", "p"])
+    found = ForwardFilter(CountSequence.of([series])).run(
+        Migration(*point[:3]), Binomial(point[3]), FirstCount(first_exact), ["lam", "mu", "a", "p"]
+    )
     assert found.value == pytest.approx(plain(*point), abs=1e-8)
     np.testing.assert_allclose(
         found.gradient,

@@ -157,7 +157,7 @@ class PoissonCounts(Binomial):
     def variance(self, size):
         return self.p * size
 
-    def largest_count(self, size):
+    def largest_count(self, size, probability):
         return 3 * size + 30
 
 

@@ -15,7 +15,8 @@ from engine import (
     simulate,
     simulate_events,
 )
-from engine.simulation import exact as simulation
+from engine.simulation import exact
+from engine.simulation.paths import SIMULATORS
 from tests.support.spellings import assert_same_however_spelt
 
 
@@ -79,12 +80,12 @@ def test_survivors_of_a_linear_process_are_geometric():
 def test_seeds_repeat_however_the_work_is_sliced(monkeypatch):
     whole = simulate(PureBirth(1), [2, 5], paths=20, seed=3).sizes
     assert (simulate(PureBirth(1), [2, 5], paths=20, seed=4).sizes != whole).any()
-    monkeypatch.setattr(simulation, "_SLICE", 7)
+    monkeypatch.setattr(exact, "_SLICE", 7)
     np.testing.assert_array_equal(simulate(PureBirth(1), [2, 5], paths=20, seed=3).sizes, whole)
 
 
 @pytest.mark.parametrize("model", [Linear(1, 0.5), MM1(1, 2)])
-@pytest.mark.parametrize("method", simulation.SIMULATORS)
+@pytest.mark.parametrize("method", SIMULATORS)
 def test_a_method_is_the_same_however_it_is_spelt(model, method):
     assert_same_however_spelt(
         lambda name: simulate(model, [1], x0=9, paths=5, seed=1, method=name).sizes.tolist(), method

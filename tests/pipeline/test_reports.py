@@ -82,6 +82,9 @@ def test_stores_of_a_folder_are_set_beside_each_other(study):
 OTHER_VALUES = {
     "known": ["mu"],
     "estimate_p": True,
+    "estimate": ["p"],
+    "initial": "poisson",
+    "observation": "poisson",
     "interest": ["growth-rate"],
     "criterion": "A",
     "priors": {"lam": "uniform(1,2)"},

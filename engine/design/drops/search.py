@@ -35,7 +35,7 @@ def drop_values(
     n: int,
     t_max: float = DesignSpec.t_max,
     *,
-    x0: int = DesignSpec.x0,
+    x0: float = DesignSpec.x0,
     width: float = DEFAULT_WIDTH,
     rtol: float = DesignSpec.rtol,
     method: str = DesignSpec.method,

@@ -46,14 +46,19 @@ def diagnose(
     space: ParameterSpace,
     theta: Floats,
     score_covariance: Floats | None = None,
+    information: Floats | None = None,
 ) -> Diagnostics:
-    """Diagnose a maximum of a likelihood, or of any objective given its gradient's covariance."""
+    """Diagnose a maximum of a likelihood, or of any objective given its gradient's covariance.
+
+    The expected `information`, if it is given, stands in for the observed.
+    """
     value, gradient = objective(theta)
     no_error, normals, notes = _active_constraints(objective, space, theta, value, gradient)
     _, singular_values, axes = np.linalg.svd(np.array([*normals, 0 * theta]))
     free = axes[int((singular_values > 1e-9).sum()) :].T
     inside = np.minimum(theta, space.high - _STEP)
-    curvatures, eigenvectors = np.linalg.eigh(-free.T @ hessian(objective, inside) @ free)
+    information = -hessian(objective, inside) if information is None else information
+    curvatures, eigenvectors = np.linalg.eigh(free.T @ information @ free)
     directions, curved = free @ eigenvectors, curvatures > _FLAT
     # This is what a Newton step would gain, but along a flat direction the step is at most 1.
     derivatives = np.abs(gradient @ directions)

@@ -94,7 +94,7 @@ class SumOfSquares:
 
     def _linearise(self, *theta: float) -> tuple[Floats, Floats]:
         """The residuals, and their Jacobian by a complex step in each unknown."""
-        _, values = self._space.split(theta + 1j * COMPLEX_STEP * np.eye(len(theta))[None])
+        *_, values = self._space.split(theta + 1j * COMPLEX_STEP * np.eye(len(theta))[None])
         with np.errstate(all="ignore"):
             means = self._mean(self._space.any_model, self._pairs, values)
         residuals = np.nan_to_num(means[0].real - self._pairs.ends, nan=1e30).clip(-1e30, 1e30)

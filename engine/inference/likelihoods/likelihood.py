@@ -9,17 +9,17 @@ from typing import Any, Self
 import numpy as np
 
 from engine.arrays import Floats
-from engine.costs.inference import MOST_WORK, filter_work
+from engine.costs.inference import MOST_WORK, FilterWork, filter_work
 from engine.errors import InputError, TooCostlyError
 from engine.inference.likelihoods.complete import SufficientStatistics, complete_likelihood
+from engine.inference.likelihoods.gaussian import GaussianLikelihood
 from engine.inference.parameters.space import ParameterSpace
 from engine.markov.forward import ForwardFilter
-from engine.markov.gaussian import gaussian_filter
 from engine.markov.transitions import TRANSITIONS
 from engine.markov.truncation import expected_events
 from engine.models.base import COMPLEX_STEP
-from engine.observation import InitialSize
-from engine.observation.series import CountPairs, Series
+from engine.models.logistic import Logistic
+from engine.observation.series import CountPairs, CountSequence, Series
 from engine.simulation.branching import LINEAR_MODELS
 
 # The step of central differences in theta, near the cube root of the rounding error.
@@ -30,12 +30,11 @@ _VECTORISED, _MOST_PAIRS = ("diffusion", "galton-watson"), 20_000
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The log-likelihood of some series, given the first count of each.
+    """The log-likelihood of some series.
 
     Attributes:
         space: The unknowns.
         data: The series.
-        initial: What a first count says of the size.
         transition: A key of `TRANSITIONS`, or 'continuous' for paths that were seen whole.
         most_work: Rates that would cost the forward filter more count as impossible.
         width: How far from the counts the forward filter follows paths.
@@ -44,7 +43,6 @@ class Likelihood:
 
     space: ParameterSpace
     data: Sequence[Series]
-    initial: InitialSize
     transition: str
     most_work: float
     width: float = 1.0
@@ -52,35 +50,24 @@ class Likelihood:
 
     @classmethod
     def chosen(
-        cls,
-        space: ParameterSpace,
-        data: Sequence[Series],
-        initial: InitialSize,
-        transition: str,
-        start: Floats,
+        cls, space: ParameterSpace, data: Sequence[Series], transition: str, work: FilterWork
     ) -> Self:
-        """Settle the method. 'auto' is uniformisation, unless the counts are too large for it."""
-        (model, counts), pairs = space.build(start), CountPairs.of(data)
-        work = filter_work(
-            np.abs(pairs.ends - pairs.starts) / counts.p,
-            np.sqrt(counts.variance(pairs.ends / counts.p)) / counts.p,
-            expected_events(model, pairs, counts.p),
-        )
+        """Settle the method. 'auto' is uniformisation, unless that is too much work."""
         if transition == "auto":
             transition = "uniformisation" if work.is_affordable else "diffusion"
-            if space.is_perfect and space.model in LINEAR_MODELS and not work.is_quick:
+            if space.is_pairwise and space.model in LINEAR_MODELS and not work.is_quick:
                 transition = "galton-watson"
         if transition == "uniformisation" and work.total > MOST_WORK:
             raise TooCostlyError(
-                f"counts up to {pairs.largest:,} are too large for uniformisation. Use transition "
-                "method 'auto'."
+                f"counts up to {max(one.counts.max() for one in data):,} are too large for "
+                "uniformisation. Use transition method 'auto'."
             )
-        if not space.is_perfect and transition not in ("uniformisation", "diffusion"):
+        if not space.is_pairwise and transition not in ("uniformisation", "diffusion"):
             raise InputError(
-                f"method '{transition}' needs p = 1. For imperfect counts use 'uniformisation' or "
-                "'diffusion'."
+                f"method '{transition}' needs p = 1, binomial counts and a fixed start. Use "
+                "'uniformisation' or 'diffusion'."
             )
-        return cls(space, data, initial, transition, work.budget)
+        return cls(space, data, transition, work.budget)
 
     @property
     def is_exact(self) -> bool:
@@ -97,11 +84,16 @@ class Likelihood:
     @cached_property
     def pairs(self) -> CountPairs:
         """The pairs of successive counts."""
-        return CountPairs.of(self.data)
+        return pairs_of(self.data, self.space.has_common_start)
+
+    @cached_property
+    def gaussian(self) -> GaussianLikelihood:
+        """The approximation by the extended Kalman filter, which is always quick."""
+        return GaussianLikelihood(self.space, self.data)
 
     @cached_property
     def _filter(self) -> ForwardFilter:
-        return ForwardFilter(self.data, self.initial, self.width)
+        return ForwardFilter(CountSequence.of(self.data, self.space.has_common_start), self.width)
 
     @cached_property
     def _statistics(self) -> SufficientStatistics:
@@ -137,19 +129,23 @@ class Likelihood:
         if self.transition != "uniformisation":
             return None
         wider = replace(self, width=2 * self.width, most_work=2 * self.most_work)
-        change = abs(wider.value(theta) - self.value(theta))
-        return wider if change > 1e-8 * len(self.pairs.gaps) else None
+        change = wider.value(theta) - self.value(theta)
+        return (
+            wider if math.isfinite(change) and abs(change) > 1e-8 * len(self.pairs.gaps) else None
+        )
 
     def _evaluate(self, theta: Floats, unknowns: Sequence[str]) -> tuple[float, Floats]:
         gradient = np.zeros(len(unknowns))
         # Data that are no continuous path must be refused, so they are read before the `try`.
         statistics = self._statistics if self.transition == "continuous" else None
         try:
-            model, counts = self.space.build(theta)
+            model, counts, start = self.space.build(theta)
             if statistics:
                 value, gradient = complete_likelihood(model, statistics, unknowns)
             elif self.transition == "uniformisation":
-                value, gradient, _, _ = self._filter.run(model, counts, unknowns, self.most_work)
+                value, gradient, _, _ = self._filter.run(
+                    model, counts, start, unknowns, self.most_work
+                )
             else:
                 value = TRANSITIONS[self.transition](model, self.pairs).sum()
         except InputError:
@@ -157,18 +153,34 @@ class Likelihood:
         return float(value) if value > -math.inf else -math.inf, gradient
 
     def _vectorised(self, rows: Any) -> Any:
-        sets, size = len(rows), len(self.pairs.gaps)
-        values = {name: np.broadcast_to(v, sets) for name, v in self.space.values(rows).items()}
-        counts, values = self.space.counts.split(values)
+        space, sets, size = self.space, len(rows), len(self.pairs.gaps)
+        has_closed_form = space.is_pairwise and issubclass(space.model, Logistic)
         try:
-            model = self.space.any_model
-            if self.space.is_perfect:
-                values = {name: np.repeat(v, size) for name, v in values.items()}
-                every = self.pairs.only(np.arange(sets * size) % size)
-                logs = TRANSITIONS[self.transition](model, every, values)
-                totals = logs.reshape(sets, -1).sum(axis=1)
-            else:
-                totals = gaussian_filter(model, counts, self.data, self.initial, values)[0]
+            if self.transition == "diffusion" and not has_closed_form:
+                return self.gaussian.values(rows)
+            values = {
+                name: np.broadcast_to(v, sets).repeat(size)
+                for name, v in space.split(rows)[2].items()
+            }
+            every = self.pairs.only(np.arange(sets * size) % size)
+            logs = TRANSITIONS[self.transition](space.any_model, every, values)
         except InputError:
             return np.full(sets, -np.inf)
+        totals = logs.reshape(sets, -1).sum(axis=1)
         return np.where(totals.real > -np.inf, totals, -np.inf)
+
+
+def pairs_of(data: Sequence[Series], has_common_start: bool) -> CountPairs:
+    """The pairs of successive counts. From a common start they serve only for estimates."""
+    return CountPairs.from_common_start(data) if has_common_start else CountPairs.of(data)
+
+
+def work_at(space: ParameterSpace, pairs: CountPairs, theta: Floats) -> FilterWork:
+    """Estimate what the exact likelihood costs there."""
+    model, counts, _ = space.build(theta)
+    sizes = (pairs.ends + (not counts.is_bounded)) / counts.p
+    return filter_work(
+        np.abs(pairs.ends - pairs.starts) / counts.p,
+        np.sqrt(counts.variance(sizes)) / counts.p,
+        expected_events(model, pairs, counts.p),
+    )

@@ -10,7 +10,7 @@ from engine.arrays import Floats
 from engine.errors import InputError
 from engine.inference.parameters.parameter_constraints import ParameterConstraint
 from engine.models import Model
-from engine.observation import CountDistribution
+from engine.observation import DISPERSION, CountDistribution, FirstCount, Start
 from engine.observation.series import CountPairs
 from engine.quantities import P, Quantity
 
@@ -20,6 +20,8 @@ _FEASIBLE = 1e-7
 # it has no gradient. Other bounds lie these factors beyond the scales of the data.
 _LEAST_P, _BELOW_ONE = 0.01, 1 - 1e-7
 _FAR_BELOW, _FAR_ABOVE = 1e-8, 1e4
+# The least dispersion adds this share to the variance of the largest count.
+_LEAST_DISPERSION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class ParameterSpace:
     Attributes:
         model: The kind of model.
         counts: The distribution of the counts. Its values are replaced by `known` and by theta.
+        start: Where each series begins. Its values are replaced too.
         names: The unknowns, in the order of theta.
         known: The values of all other parameters.
         low: The lower bounds of theta.
@@ -39,6 +42,7 @@ class ParameterSpace:
 
     model: type[Model]
     counts: CountDistribution
+    start: Start
     names: tuple[str, ...]
     known: dict[str, float]
     low: Floats
@@ -46,10 +50,25 @@ class ParameterSpace:
     constraints: tuple[ParameterConstraint, ...]
     scales: Floats
 
+    @property
+    def has_common_start(self) -> bool:
+        """Whether all series begin from one distribution, and not from their first counts."""
+        return not isinstance(self.start, FirstCount)
+
     @cached_property
     def is_perfect(self) -> bool:
         """Whether the counts are known to equal the sizes."""
         return self.split(self.low)[0].is_perfect
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the start is random, or a count can exceed the size."""
+        return self.has_common_start or not self.counts.is_bounded
+
+    @property
+    def is_pairwise(self) -> bool:
+        """Whether the likelihood is a product of transition probabilities between counts."""
+        return self.is_perfect and not self.has_common_start
 
     @cached_property
     def any_model(self) -> Model:
@@ -76,18 +95,20 @@ class ParameterSpace:
         """
         return self.known | dict(zip(self.names, np.exp(theta).T, strict=True))
 
-    def split(self, theta: Any) -> tuple[CountDistribution, dict[str, Any]]:
-        """The distribution of the counts, and the model's values, for one theta or for many."""
-        return self.counts.split(self.values(theta))
+    def split(self, theta: Any) -> tuple[CountDistribution, Start, dict[str, Any]]:
+        """The counts' distribution, the start and the model's values, for one theta or many."""
+        counts, values = self.counts.split(self.values(theta))
+        start, values = self.start.split(values)
+        return counts, start, values
 
-    def build(self, theta: Floats) -> tuple[Model, CountDistribution]:
-        """The model and the distribution of the counts."""
-        counts, values = self.split(theta)
-        return self.model(**values), counts
+    def build(self, theta: Floats) -> tuple[Model, CountDistribution, Start]:
+        """The model, the distribution of the counts, and the start."""
+        counts, start, values = self.split(theta)
+        return self.model(**values), counts, start
 
     def rates(self, rows: Any, sizes: Any) -> tuple[Any, Any]:
         """The birth and death rates, unchecked, over [row of theta, size]."""
-        return self.any_model.rates_at(sizes + 0 * rows[:, :1].real, self.split(rows[None])[1])
+        return self.any_model.rates_at(sizes + 0 * rows[:, :1].real, self.split(rows[None])[2])
 
     def clip(self, theta: Floats) -> Floats:
         """The nearest theta within the bounds."""
@@ -128,6 +149,8 @@ def checked_bounds(
     """Finite bounds above 0 for an unknown, from those given or from the scales of the data."""
     tiny = _LEAST_P if quantity is P else _FAR_BELOW * scales.min()
     huge = _BELOW_ONE if quantity.high == 1 or quantity.name == "rho" else _FAR_ABOVE * scales.max()
+    if quantity is DISPERSION:
+        tiny, huge = _LEAST_DISPERSION * scales[2], quantity.high
     if bounds is None:
         return tiny, huge
     low, high = bounds

@@ -9,6 +9,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.inference.parameters.space import ParameterSpace
+from engine.observation import DISPERSION, MEAN_X0
 from engine.observation.series import CountPairs
 
 _POINTS, _GENERATIONS, _ELITE, _MOST_PAIRS = 600, 5, 30, 60
@@ -18,8 +19,11 @@ _SCALE_WEIGHTS = (0.35, 0.1, 0.25, 0.05, 0.25)
 _MOST_STARTS, _DISTINCT = 3, 0.3
 
 
-def guess_starts(space: ParameterSpace, pairs: CountPairs) -> list[Floats]:
-    """A few distinct values of theta, with the most promising first. They are always the same."""
+def guess_starts(space: ParameterSpace, pairs: CountPairs, first_count: float) -> list[Floats]:
+    """A few distinct values of theta, with the most promising first. They are always the same.
+
+    `first_count` is a typical one, from which the mean of a common start is guessed.
+    """
     random = np.random.default_rng(0)
     every = max(len(pairs.gaps) // _MOST_PAIRS, 1)
     few = pairs.only(np.flatnonzero(pairs.gaps > 0)[::every])
@@ -34,7 +38,11 @@ def guess_starts(space: ParameterSpace, pairs: CountPairs) -> list[Floats]:
     for point in [*leaders, *elite[::-1]]:
         if len(starts) < _MOST_STARTS and np.abs(point - starts).max(axis=1).min() > _DISTINCT:
             starts.append(point)
-    return starts
+    if space.start.quantities and MEAN_X0.name in space.names:
+        for point in starts:
+            usual = (first_count + 0.5) / space.split(point)[0].p
+            point[space.names.index(MEAN_X0.name)] = np.log(usual)
+    return [space.clip(point) for point in starts]
 
 
 def random_points(space: ParameterSpace, random: np.random.Generator) -> Floats:
@@ -44,13 +52,15 @@ def random_points(space: ParameterSpace, random: np.random.Generator) -> Floats:
     points += random.normal(0, 0.8, shape)
     if "p" in space.names:
         points[:, space.names.index("p")] = np.log(random.uniform(0.4, 0.95, _POINTS))
+    if DISPERSION in space.counts.quantities and DISPERSION.name in space.names:
+        points[:, space.names.index(DISPERSION.name)] = random.uniform(-7, -1, _POINTS)
     inside = space.high - random.random(shape) * np.minimum(space.high - space.low, 4)
     return np.where(points == space.clip(points), points, inside)
 
 
 def _rough_likelihood(space: ParameterSpace, pairs: CountPairs, points: Floats) -> Floats:
     """Take each change as Gaussian, with the rates at the mean size under steady growth."""
-    counts, _ = space.split(points[None])
+    counts, *_ = space.split(points[None])
     start, end, p = pairs.starts + 0.5, pairs.ends + 0.5 + 1e-6, counts.p
     middle = ((end - start) / np.log(end / start) - 0.4) / p
     birth, death = space.rates(points, np.minimum(middle, space.any_model.largest - 0.5))

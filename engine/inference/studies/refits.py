@@ -1,7 +1,6 @@
 """The fits of a simulation study, and their comparison with the true parameters."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -11,15 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
-from engine.errors import AccuracyWarning, InputError, TooCostlyError, warn_inaccurate
-from engine.inference.fitting import Fit, fit_for
-from engine.inference.likelihoods.likelihood import Likelihood
+from engine.errors import InputError, TooCostlyError, warn_inaccurate
+from engine.inference.fitting import Fit, unchecked_fit
+from engine.inference.likelihoods.likelihood import Likelihood, work_at
 from engine.inference.spec import FitSpec
+from engine.inference.starts import started
 from engine.inference.uncertainty.importance import RegionSample, sample_region
 from engine.inference.uncertainty.profiles import LikelihoodRatio
 from engine.models import Model
-from engine.observation import ObservationModel
-from engine.observation.series import COUNT, Series
+from engine.observation import FixedSize, ObservationModel
+from engine.observation.series import COUNT, CountPairs, Series
+from engine.options import ESTIMABLE
 
 # These were set by trial, trading time for the accuracy that tests/engine/test_refits.py checks.
 # The points for each unknown in each round. An area is then known to about 10%.
@@ -53,7 +54,7 @@ class Refitter:
     Attributes:
         spec: How to fit. The truth is added as a starting value.
         model: The true rates.
-        observation: How the counts arise. The fits take its initial size as known.
+        observation: How the counts arise. The fits take a fixed initial size as known.
         times: When the population is counted.
         level: The confidence level of intervals and regions.
     """
@@ -72,9 +73,9 @@ class Refitter:
     @property
     def truth(self) -> dict[str, float]:
         """The true values of the unknowns."""
-        values = self.model.values
-        if self.spec.estimate_p:
-            values["p"] = self.observation.counts.p
+        counted = self.observation.parameters
+        further = (n for n in ESTIMABLE if n in counted and (n != "p" or self.spec.estimate_p))
+        values = self.model.values | {name: counted[name] for name in further}
         return {name: value for name, value in values.items() if name not in self.spec.known}
 
     def check(self) -> None:
@@ -94,10 +95,11 @@ class Refitter:
                 raise InputError(
                     f"{name} is {value:g}, outside its bounds of {low:g} to {high:g}. Widen them."
                 )
-        steady = [Series([0, self.times[-1] or 1], [self._x0] * 2)]
-        space = self._from_truth.parameter_space(steady)
-        truth = space.theta_at(self.truth)
-        Likelihood.chosen(space, steady, self.spec.initial_size, self.spec.transition, truth)
+        x0 = math.ceil(self.observation.initial.moments[0])
+        steady, start = started(self._from_truth, Series([0, self.times[-1] or 1], [x0] * 2))
+        space = self._from_truth.parameter_space(pairs := CountPairs.of(steady), start)
+        work = work_at(space, pairs, space.theta_at(self.truth))
+        Likelihood.chosen(space, steady, self.spec.transition, work)
 
     def fit(self, counts: ArrayLike) -> Fit | None:
         """Fit a row of counts for each population. Returns None if no maximum is found.
@@ -109,10 +111,11 @@ class Refitter:
                 f"a count reached {largest:.3g}, and fits take up to {COUNT.high:.0e}. "
                 "Use a shorter study."
             )
-        data = [Series([0, *self.times], [self._x0, *row]) for row in np.asarray(counts).tolist()]
+        initial = self.observation.initial
+        first = initial.x0 if isinstance(initial, FixedSize) else None
+        data = [Series([0, *self.times], [first, *row]) for row in np.asarray(counts).tolist()]
         try:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                result = fit_for(self._from_truth, data)
+            result = unchecked_fit(self._from_truth, data)
         except TooCostlyError:
             raise
         except InputError:
@@ -180,11 +183,8 @@ class Refitter:
 
     @cached_property
     def _from_truth(self) -> FitSpec:
-        return replace(self.spec, start=self.truth)
-
-    @property
-    def _x0(self) -> int:
-        return int(self.observation.initial.moments[0])
+        is_fixed = isinstance(self.observation.initial, FixedSize)
+        return replace(self.spec, start=self.truth, first_exact=is_fixed or None)
 
     def _upper_limits(self, test: LikelihoodRatio) -> Floats:
         """Each unknown's upper bound, if the user or its range sets one, and otherwise infinity."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
-from engine.inference.estimation import ESTIMATORS
+from engine.inference.estimation import ESTIMATORS, by_likelihood
 from engine.inference.fitting import Fit
-from engine.observation import FixedSize, ObservationModel
+from engine.observation import FirstCount, FixedSize, ObservationModel
 from engine.observation.series import Series
 from engine.quantities import SEED, Quantity
-from engine.simulation.paths import draw_paths, simulate_events, suitable_method
+from engine.simulation.paths import draw_paths, simulate_events
 
 REFITS = Quantity("refits", "the number of refits", 3, 100_000, whole=True)
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -51,7 +51,7 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
     """Simulate counts from a fitted model, and refit them by the fit's own estimator.
 
     Perfect counts are simulated one by one, each from the observed count before it. Imperfect ones
-    are simulated as whole paths from the first count.
+    are simulated as whole paths from the first count, or from the common start.
 
     Args:
         result: The fit.
@@ -90,26 +90,33 @@ def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
     random, (spec, likelihood, theta, *_) = np.random.default_rng(seed), result.internals
     try:
         data = [one for series in result.data for one in _simulated(result, series, random)]
-        return ESTIMATORS[spec.estimator](spec, replace(likelihood, data=data), [theta]).theta
+        again = replace(likelihood, data=data)
+        if spec.estimator == "likelihood" and not likelihood.space.is_pairwise:
+            return by_likelihood(spec, again, [theta], theta).theta
+        return ESTIMATORS[spec.estimator](spec, again, [theta]).theta
     except InputError:
         return None
 
 
 def _simulated(result: Fit, series: Series, random: np.random.Generator) -> list[Series]:
     model, times, observed = result.model, series.times - series.times[0], series.counts.tolist()
+    counts, start = result.internals.counts, result.internals.start
     if result.transition == "continuous":
         return [Series(*simulate_events(model, times[-1], x0=observed[0], seed=random))]
-    counts, method = result.internals.counts, suitable_method(max(observed))
+    if not isinstance(start, FirstCount):
+        later = series.times - series.start
+        drawn = draw_paths(model, ObservationModel(start, counts), later, 1, random)
+        return [Series(later, drawn.counts[0], start=0)]
 
     def draw(size: int, first_count: int, later: Floats, survive: bool = False) -> Series:
         observation = ObservationModel(FixedSize(size), counts)
-        drawn = draw_paths(model, observation, later, 1, random, method, survive)
+        drawn = draw_paths(model, observation, later, 1, random, survive=survive)
         return Series([0, *later], [first_count, *drawn.counts[0]])
 
     if counts.is_perfect:
         pairs = zip(observed, np.diff(times)[:, None], strict=False)
-        return [draw(start, start, gap) for start, gap in pairs if not model.is_stuck_at(start)]
-    [size] = result.internals.spec.initial_size(counts, observed[0]).sample(1, random)
+        return [draw(size, size, gap) for size, gap in pairs if not model.is_stuck_at(size)]
+    [size] = start.size(counts, observed[0]).sample(1, random)
     if len(times) == 1 or model.is_stuck_at(size):
         return [series]
     return [draw(int(min(size, model.largest)), observed[0], times[1:], observed[-1] > 0)]

@@ -2,19 +2,17 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
-from engine.markov.forward import ForwardFilter
-from engine.markov.gaussian import gaussian_filter
-from engine.observation import Binomial, FixedSize, ObservationModel
-from engine.observation.series import Series
+from engine.inference.likelihoods.likelihood import work_at
+from engine.inference.uncertainty.present import present_size
 from engine.quantities import PATHS, checked_times, generator
-from engine.simulation.paths import draw_paths, suitable_method
+from engine.simulation.quick import quick_paths
 
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 # Choices of policy: how many sets of parameters are drawn, each of which costs a likelihood, and
@@ -89,13 +87,10 @@ def forecast(
         raise InputError(f"series is {series!r}, but it must be from 0 to {len(result.data) - 1}.")
     offsets, random, history = np.sort(checked_times(ahead)), generator(seed), result.data[series]
     each, parts = max(int(PATHS.check(paths)) // _DRAWS, 1), []
-    starts, capacity = _last_sizes(result, history, random).tolist(), result.capacity or np.inf
+    starts = present_size(result, history).sample(_DRAWS, random).tolist()
     for theta, start in zip(_parameter_draws(result, uncertain, random), starts, strict=True):
-        model, _ = result.internals.likelihood.space.build(theta)
-        growth = np.subtract(*model.rates_at(start + 1.0)) / (start + 1) * offsets[-1]
-        method = suitable_method(min(start * np.exp(np.clip(growth, 0, 50)), 10 * capacity))
-        observation = ObservationModel(FixedSize(start), Binomial(1.0))
-        parts.append(draw_paths(model, observation, offsets, each, random, method).sizes)
+        model, *_ = result.internals.likelihood.space.build(theta)
+        parts.append(quick_paths(model, np.full(each, start), offsets, random))
     return summarise(history.times[-1] + offsets, np.concatenate(parts))
 
 
@@ -103,19 +98,6 @@ def summarise(times: Floats, sizes: Integers) -> Forecast:
     """Summarise simulated paths, which are the rows of `sizes`."""
     quantiles = dict(zip(QUANTILES, np.quantile(sizes, QUANTILES, axis=0), strict=True))
     return Forecast(times, sizes.mean(axis=0), quantiles, (sizes == 0).mean(axis=0))
-
-
-def _last_sizes(result: Fit, series: Series, random: np.random.Generator) -> Integers:
-    """Draw from the filtering distribution of the size at the last count."""
-    model, likelihood, counts = result.model, result.internals.likelihood, result.internals.counts
-    if counts.is_perfect:
-        return np.full(_DRAWS, series.counts[-1])
-    if result.transition == "diffusion":
-        _, mean, variance = gaussian_filter(model, counts, [series], likelihood.initial)
-        sizes = random.normal(mean, variance**0.5, _DRAWS)
-        return sizes.clip(counts.least_size(series.counts[-1]), model.largest).astype(np.int64)
-    last = ForwardFilter([series], likelihood.initial, likelihood.width).run(model, counts)
-    return random.choice(last.sizes, _DRAWS, p=last.probabilities / last.probabilities.sum())
 
 
 def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) -> Floats:
@@ -130,6 +112,11 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
         theta, covariance * uncertain, 5 * _DRAWS, method="eigh", check_valid="ignore"
     )
     # The normal tails hold rates that the counts rule out, and those would dominate the mean.
-    cutoff = result.log_likelihood - chdtri(len(theta), _SIGNIFICANCE) / 2
-    plausible = (draw for draw in likelihood.space.clip(draws) if likelihood.value(draw) >= cutoff)
+    draws, fall = likelihood.space.clip(draws), chdtri(len(theta), _SIGNIFICANCE) / 2
+    plausible: Iterable[Floats]
+    if work_at(likelihood.space, likelihood.pairs, theta).is_slight:
+        plausible = (x for x in draws if likelihood.value(x) >= result.log_likelihood - fall)
+    else:
+        values = replace(likelihood, transition="diffusion").values(np.vstack([theta, draws]))
+        plausible = draws[values[1:] >= values[0] - fall]
     return np.resize([*itertools.islice(plausible, _DRAWS)] or [theta], (_DRAWS, len(theta)))

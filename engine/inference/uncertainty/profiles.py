@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from engine.arrays import Floats
 from engine.errors import InputError
 from engine.inference.estimators.diagnostics import NEAR_ZERO
 from engine.inference.fitting import Fit
+from engine.inference.parameters.scoring import score_search
 from engine.inference.parameters.search import Optimum, restart_near_zero, search
 
 # These and the steps along a profile were set by trial, trading refits against missed ends.
@@ -17,6 +19,8 @@ from engine.inference.parameters.search import Optimum, restart_near_zero, searc
 _FURTHEST = 12.0
 # An unknown that has stalled near 0 is restarted this far below the largest entry of theta.
 _RESTART = 3
+# The log-likelihood of a refit is known to this much.
+_TOLERANCE = 1e-5
 
 
 class LikelihoodRatio:
@@ -31,12 +35,21 @@ class LikelihoodRatio:
                 "estimator."
             )
         self.fit, self.likelihood = result, result.internals.likelihood
+        self._is_noisy, self._level = self.likelihood.space.is_noisy, level
         self.estimate = np.exp(result.internals.theta)
         self.cutoff = result.log_likelihood - float(chdtri(degrees_of_freedom, 1 - level)) / 2
 
     def profile(self, index: int, at: float, start: Floats) -> Optimum:
         """The best fit with one entry of theta held fixed."""
         pinned = self.likelihood.space.pinned(index, at)
+        if self._is_noisy and not pinned.constraints:
+            typical = np.maximum(start, self.fit.internals.theta.max() - _RESTART)
+            information = self.likelihood.gaussian.information
+            (value, start), is_found = score_search(
+                self.likelihood, information, pinned, start, typical, _TOLERANCE
+            )
+            if is_found:
+                return Optimum(value, start)
         found = search(self.likelihood, pinned, start)
         is_near_zero = (found.theta < pinned.low + NEAR_ZERO) & (pinned.low < pinned.high)
         restart = found.theta.max() - _RESTART
@@ -55,6 +68,15 @@ class LikelihoodRatio:
             covariance += np.outer(reach, reach) / 4
             covariance[index, index] += (self.estimate[index] / 10) ** 2
         return covariance
+
+    def _approximated(self) -> "LikelihoodRatio":
+        """The same test by the Gaussian likelihood, whose cost does not grow with the rates."""
+        rough, theta = replace(self.likelihood, transition="diffusion"), self.fit.internals.theta
+        value, theta = search(rough, rough.space, theta)
+        state = self.fit.internals._replace(likelihood=rough, theta=theta)
+        return LikelihoodRatio(
+            replace(self.fit, log_likelihood=value, _state=state), self._level, 1
+        )
 
     def _follow(self, index: int, side: int, path: list[Floats]) -> float:
         """Step out until the end is bracketed, and find it. Accepted points join the path."""
@@ -82,6 +104,8 @@ class LikelihoodRatio:
                 # A jump is where the likelihood grew too costly to compute, and is no end.
                 if abs(excess(end)) < 0.1:
                     return math.exp(end)
+                if self._is_noisy and self.likelihood.transition == "uniformisation":
+                    return self._approximated().end(index, side, path[-1])
                 break
             last, step = at, min(1.5 * step, 1.5)
         is_near = side < 0 or bound < origin + math.log(1e3)

@@ -44,7 +44,7 @@ def chain_for(experiment: Experiment, n: int, rtol: float, gap: float = 0.0) -> 
 
 def rounded_gap(experiment: Experiment, gap: float) -> float:
     """Return the gap that a grid is to resolve, rounded down so that few grids are needed."""
-    if not experiment.observation.counts.is_perfect:
+    if not (experiment.observation.counts.is_perfect and experiment.horizon):
         return 0.0
     power = math.log(experiment.horizon / gap, GAP_RATIO) if gap else 0
     return float(experiment.horizon / GAP_RATIO ** math.ceil(power - 1e-9))

@@ -46,11 +46,10 @@ class HiddenChain:
     def initial(self) -> Floats:
         """The initial distribution, over [jet, 1, size]."""
         distribution = self.experiment.observation.initial
-        least, most = distribution.plausible_range(1, self.sizes[-1])
-        support = np.arange(least, most + 1)
-        jet = np.zeros((1 + len(self.experiment.unknowns), 1, len(self.sizes)))
-        jet[0, 0] = distribution.pmf(support) @ interpolation(self.sizes, support)
-        return jet
+        least, most = distribution.plausible_range(1.3, self.sizes[-1])
+        support = np.arange(max(least, self.sizes[0]), most + 1)
+        jet = distribution.jet(support, self.experiment.unknowns)
+        return np.ascontiguousarray(jet @ interpolation(self.sizes, support))[:, None]
 
     @cached_property
     def counts(self) -> Integers:

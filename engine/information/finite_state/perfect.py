@@ -133,13 +133,20 @@ class PerfectCounts:
         return float(self._experiment.horizon * (index / self._intervals) ** _CROWDING)
 
     def _affordable(self, gap: float) -> Floats:
-        """What a gap too short to resolve tells is taken to be in proportion to its length."""
+        """What a gap too short to resolve tells is taken to be linear in its length."""
         if gap >= (least := max(self.least_gap, self._opening)):
             return self._transition(gap)
         if _LEAST not in self._table:
             self._table[_LEAST] = self._transition(least)
-        slope = self._table[_LEAST][0] / least
-        return np.array([gap * slope, slope])
+        at_once = np.zeros_like(self._table[_LEAST][0])
+        at_once[0] = self._initial_information
+        slope = (self._table[_LEAST][0] - at_once) / least
+        return np.array([at_once + gap * slope, slope])
+
+    @cached_property
+    def _initial_information(self) -> Floats:
+        """That of a count at time 0."""
+        return self._experiment.observation.initial.information(self._experiment.unknowns)
 
     def _transition(self, gap: float) -> Floats:
         experiment, n, rtol = self._experiment, self._n, self._rtol

@@ -27,6 +27,8 @@ _GROWTH_VARIANCE = 0.35
 _PERFECT_VARIANCE = 0.3
 # The spacing grows by 1 for every so many sizes from a kink in the rates, or from the ceiling.
 _RAMP = 5
+# No count is taken to have a larger relative error than this, when its spacing is chosen.
+_NOISIEST = 0.2
 # No stencil reaches further beyond the range than this many roots of the size.
 _MARGIN = 12
 # A rate has a kink where its fourth difference, times the size squared, is this share of the rates.
@@ -75,13 +77,15 @@ def followed_sizes(
 def followed_counts(experiment: Experiment, sizes: Integers, rtol: float) -> Integers:
     """Return the values of an imperfect count that stand for all."""
     counts, low, high = experiment.observation.counts, int(sizes[0]), int(sizes[-1])
-    deviations = math.sqrt(-2 * math.log(tail_probability(rtol)))
-    below, above = (deviations * (2 + math.sqrt(counts.variance(size))) for size in (low, high))
+    probability = tail_probability(rtol)
+    below = math.sqrt(-2 * math.log(probability)) * (2 + math.sqrt(counts.variance(low)))
     least = max(int(counts.p * low - below), 0)
-    every = np.arange(least, min(int(counts.p * high + above), counts.largest_count(high)) + 1)
-    spacings = _spacings(counts.variance(every / counts.p), rtol)
+    every = np.arange(least, counts.largest_count(high, probability) + 1)
+    # However noisy a count is, its probability has a power of the count that must be resolved.
+    variances = np.minimum(counts.variance(every / counts.p), every + (_NOISIEST * every) ** 2)
     # A population at its ceiling gives a count that is smooth only where it is far from that.
-    return thinned(least, np.minimum(spacings, (experiment.model.largest - every) / _RAMP))
+    room = experiment.model.largest - every if counts.is_bounded else np.inf
+    return thinned(least, np.minimum(_spacings(variances, rtol), room / _RAMP))
 
 
 def _spacings(variances: Floats, rtol: float) -> Floats:

@@ -52,7 +52,10 @@ class ScaledProblem(NamedTuple):
 def scale(experiment: Experiment, times: Floats, directions: Floats | None = None) -> ScaledProblem:
     """Check that an experiment is one of pure birth, and measure its times in units of 1/lam."""
     if not experiment.is_pure_birth:
-        raise InputError("this method is for pure birth with p known. Use 'exact' or 'diffusion'.")
+        raise InputError(
+            "this method is for pure birth with a fixed x0 and binomial counts with p known. Use "
+            "'exact' or 'diffusion'."
+        )
     lam, p = experiment.model.lam, experiment.p
     if 0 < p < _LEAST_SCALE:
         raise InputError(f"p is {p:g}, too small to compute with. Give 0, or 1e-30 or more.")

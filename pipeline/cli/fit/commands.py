@@ -1,29 +1,32 @@
 """The commands that take a file of counts: fit and forecast."""
 
-import functools
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import numpy as np
 import typer
 
 import engine
 from engine.design.schedules import equal_spacing
 from engine.errors import spelling
+from engine.inference.comparisons import fit_groups, fit_models
 from engine.inference.fitting import fit_for
+from engine.inference.likelihoods.likelihood import work_at
 from engine.inference.spec import FitSpec
-from engine.observation.series import checked_data
-from engine.options import Topic, select
+from engine.inference.uncertainty.bootstrap import Map
+from engine.options import Topic
 from engine.quantities import Quantity
-from pipeline.cli.fit import rows
+from pipeline.cli.fit import rows, tables
+from pipeline.cli.fit.options import FitFlags
 from pipeline.cli.fit.source import CountsFile
-from pipeline.cli.flags import Flags
+from pipeline.cli.fit.workers import mapper
 from pipeline.cli.help import described, switch
 from pipeline.cli.output import FAILED, OUTPUT, Json, interruptibly, print_json, print_rows
-from pipeline.cli.population import ModelName, find_model
 from pipeline.cli.values import read_priors
 
+if TYPE_CHECKING:
+    from pipeline.counts.reading import Counts
+
+_FEW_COUNTS = 100
 _UNCERTAINTY, _FORECAST = "Uncertainty", "Forecast"
 _AHEAD = Quantity("ahead", "the length of a forecast", above_low=True)
 _RESULTS = Path("results")
@@ -31,30 +34,17 @@ _RESULTS = Path("results")
 Out = Annotated[Path, described(OUTPUT, "The folder for the figures.", "DIR")]
 
 
-@dataclass(frozen=True)
-class FitFlags:
-    """The flags that make the specification of a fit."""
-
-    flags: Annotated[Flags[FitSpec], select(FitSpec, without=("first_exact",))]
-    model: ModelName = engine.PureBirth.name
-    first_count: Annotated[
-        str,
-        described(
-            Topic.COUNTS,
-            "Whether the first count is the true size, or one like the others.",
-            "exact|seen",
-        ),
-    ] = "exact"
-
-    def read(self) -> FitSpec:
-        """The specification."""
-        first = spelling(self.first_count, ("exact", "seen"), "--first-count")
-        return self.flags.read(find_model(self.model), first_exact=first == "exact")
-
-
 def fit(
     source: CountsFile,
     flags: FitFlags,
+    by: Annotated[
+        str | None,
+        described(
+            Topic.POPULATION,
+            "Fit each value of this column apart, or each series, and test whether they differ.",
+            "COLUMN|series",
+        ),
+    ] = None,
     intervals: Annotated[
         bool, switch("--intervals", _UNCERTAINTY, "Add profile-likelihood intervals.")
     ] = False,
@@ -64,7 +54,9 @@ def fit(
     bootstrap: Annotated[int, described(_UNCERTAINTY, "Add a bootstrap of N refits.", "N")] = 0,
     workers: Annotated[
         int | None,
-        described(_UNCERTAINTY, "Processes for the refits.  [default: one for each core]", "K"),
+        described(
+            _UNCERTAINTY, "Processes for refits and groups.  [default: one for each core]", "K"
+        ),
     ] = None,
     prior: Annotated[
         list[str] | None,
@@ -85,33 +77,37 @@ def fit(
     Examples:
         popdesign fit black-robin --model ricker
         popdesign fit black-robin --model ricker --known mu=0.25 --known c=1 --intervals
+        popdesign fit black-robin --model linear --model ricker --known c=1
     """
-    from pipeline.report.figures import fits
-
-    priors, counts, spec = read_priors(prior), source.read(), flags.read()
-    result, seed = interruptibly(lambda: fit_for(spec, counts)), spec.seed
-    figures = {"fit": fits.plot_fit(result, rows.time_label(counts))}
-    more = rows.Uncertainty(level)
-    # On a ridge a profile can take minutes, so there it waits to be asked for.
-    errors = list(result.standard_errors.values())
-    needs_one = errors.count(None) == 1 and len(errors) <= 2 and spec.estimator == "likelihood"
-    if result.converged and (intervals or needs_one):
+    priors, counts, specs = read_priors(prior), source.read(), flags.read()
+    if by:
+        if len(specs) > 1 or intervals or region or bootstrap or priors:
+            raise engine.InputError(
+                "--by takes one --model, and gives standard errors only. For more on one group, "
+                "leave the others out with --exclude COLUMN=VALUE."
+            )
+        [spec] = specs.values()
+        _fit_groups(counts, spec, by, mapper(workers), source.stem(out), as_json)
+        return
+    result, compared = _best_fit(specs, counts, as_json, mapper(workers))
+    seed, more = result.internals.spec.seed, rows.Uncertainty(level)
+    if result.converged and (intervals or _needs_interval(result)):
         more.intervals = interruptibly(lambda: engine.profile_intervals(result, level))
     if region and result.converged:
         more.region = interruptibly(lambda: engine.likelihood_region(result, level, seed=seed))
-        figures["region"] = fits.plot_region(result, more.region)
     if priors:
         more.posterior = interruptibly(
             lambda: engine.sample_posterior(result, priors, steps=steps, level=level, seed=seed)
         )
-        figures["posterior"] = fits.plot_posterior(more.posterior)
     if bootstrap:
-        more.bootstrap = engine.bootstrap(result, bootstrap, seed=seed, parallel=_mapper(workers))
-    files = rows.save(figures, source.stem(out, result))
+        more.bootstrap = engine.bootstrap(result, bootstrap, seed=seed, parallel=mapper(workers))
+    if not as_json:
+        print_rows(rows.as_rows(counts, result, more))
+    files = rows.save(rows.figures(counts, result, more), source.stem(out, result.model.name))
     if as_json:
-        print_json(rows.as_data(counts, result) | more.as_data() | {"figures": files})
+        print_json(rows.as_data(counts, result) | more.as_data() | compared | {"figures": files})
     else:
-        print_rows([*rows.as_rows(counts, result, more), *(("figure", f) for f in files)])
+        print_rows(((("figure", file) for file in files)), rows.LABEL_WIDTH)
     if not result.converged:
         raise typer.Exit(FAILED)
 
@@ -135,33 +131,81 @@ def forecast(
     Examples:
         popdesign forecast black-robin --model ricker --known mu=0.25 --known c=1 --ahead 10
     """
-    from pipeline.report.figures.fits import plot_forecast
-
-    counts, spec = source.read(), flags.read()
-    names = [one.name for one in checked_data(counts)]
+    counts, specs = source.read(), flags.read()
+    names = [one.name for one in counts if len(one.times)]
     if series is None and len(names) > 1:
         raise engine.InputError(
             f"{source.file} has several series. Add --series with one of {', '.join(names[:20])}."
         )
-    index = names.index(spelling(series, names, "series")) if series else 0
-    result = interruptibly(lambda: fit_for(spec, counts))
-    span = float(np.ptp(result.data[index].times)) / 3 if ahead is None else ahead
+    name = spelling(series, names, "series") if series else None
+    result, compared = _best_fit(specs, counts, as_json, map)
+    if not as_json:
+        print_rows(rows.as_rows(counts, result, rows.Uncertainty(0.95)))
+    fitted = [one.name for one in result.data]
+    index = fitted.index(spelling(name, fitted, "series with a later count:")) if name else 0
+    history, seed = result.data[index], result.internals.spec.seed
+    first = (
+        history.start if result.internals.likelihood.space.has_common_start else history.times[0]
+    )
+    span = float(history.times[-1] - first) / 3 if ahead is None else ahead
     offsets = [0, *equal_spacing(n, _AHEAD.check(span))]
-    future = interruptibly(lambda: engine.forecast(result, offsets, series=index, seed=spec.seed))
+    future = interruptibly(lambda: engine.forecast(result, offsets, series=index, seed=seed))
+    if not as_json:
+        print_rows(rows.forecast_rows(counts, future), rows.LABEL_WIDTH)
+    from pipeline.report.figures.fits import plot_forecast
+
     figure = plot_forecast(result, future, index, rows.time_label(counts))
-    files = rows.save({"forecast": figure}, source.stem(out, result))
+    files = rows.save({"forecast": figure}, source.stem(out, result.model.name))
     if as_json:
-        print_json(rows.as_data(counts, result) | vars(future) | {"figures": files})
+        print_json(rows.as_data(counts, result) | vars(future) | compared | {"figures": files})
     else:
-        print_rows([*rows.forecast_rows(counts, future), ("figure", files[0])])
+        print_rows([("figure", files[0])], rows.LABEL_WIDTH)
     if not result.converged:
         raise typer.Exit(FAILED)
 
 
-def _mapper(workers: int | None) -> Any:
-    from pipeline.cluster.profiles import Local, choose_profile
-    from pipeline.run.parallel import parallel_map
+def _best_fit(
+    specs: dict[str, FitSpec], counts: "Counts", as_json: bool, parallel: Map
+) -> tuple[engine.Fit, dict[str, object]]:
+    """The fit with the lowest AIC. A table of several models is printed, or returned for --json."""
+    if len(specs) == 1:
+        [spec] = specs.values()
+        return interruptibly(lambda: fit_for(spec, counts)), {}
+    fits = fit_models(specs, counts.series, parallel)
+    if not as_json:
+        print_rows(tables.model_rows(fits), rows.LABEL_WIDTH)
+    tables.warn_of(fits)
+    best = next(iter(fits.values()))
+    assert isinstance(best, engine.Fit)
+    return best, tables.model_data(counts, fits)
 
-    profile = choose_profile(None, None, workers)
-    assert isinstance(profile, Local)
-    return functools.partial(parallel_map, profile) if profile.workers > 1 else map
+
+def _fit_groups(
+    counts: "Counts", spec: FitSpec, by: str, parallel: Map, stem: Path, as_json: bool
+) -> None:
+    groups = fit_groups(spec, counts.series, by, parallel)
+    if not as_json:
+        print_rows(tables.group_rows(counts, groups))
+    tables.warn_of(groups.fits)
+    fitted = {name: one for name, one in groups.fits.items() if isinstance(one, engine.Fit)}
+    from pipeline.report.figures.groups import plot_groups
+
+    figure = plot_groups(fitted, groups.column)
+    files = rows.save({f"{Path(spec.model.name).stem}-groups": figure}, stem)
+    if as_json:
+        print_json(tables.group_data(counts, groups) | {"figures": files})
+    else:
+        print_rows([("figure", files[0])])
+    if len(fitted) < len(groups.fits) or not all(one.converged for one in fitted.values()):
+        raise typer.Exit(FAILED)
+
+
+def _needs_interval(result: engine.Fit) -> bool:
+    """An estimate without a standard error gets one unasked, unless that could be slow."""
+    errors, (spec, likelihood, theta, *_) = list(result.standard_errors.values()), result.internals
+    is_quick = (
+        result.transition != "uniformisation"
+        or work_at(likelihood.space, likelihood.pairs, theta).is_slight
+    )
+    is_small = len(errors) <= 2 and len(likelihood.pairs.gaps) <= _FEW_COUNTS
+    return errors.count(None) == 1 and spec.estimator == "likelihood" and is_small and is_quick

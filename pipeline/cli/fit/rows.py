@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from engine import Bootstrap, Fit, Forecast, Posterior, Region
+from engine.dates import SECONDS_IN
+from engine.inference.starts import KNOWN_START
 from pipeline.cli.output import Rows, aligned
 from pipeline.errors import disk_errors, make_folder
 from pipeline.wording import counted
@@ -17,6 +19,10 @@ if TYPE_CHECKING:
 
 _FIELDS = ["estimates", "standard_errors", "covariance", "log_likelihood", "aic", "converged"]
 _FIELDS += ["capacity", "growth_rate", "notes", "estimator", "transition", "p", "first_exact"]
+_FIELDS += ["growth_rate_error", "lifetime", "residuals"]
+LABEL_WIDTH = len("log-likelihood")
+# A lifetime of so many times the length of the study means a death rate of 0.
+_ENDLESS = 1e4
 _BULKY = {"samples", "points", "in_region"}
 
 
@@ -47,6 +53,18 @@ def time_label(counts: "Counts") -> str:
     return f"time ({counts.time_unit})" if counts.time_unit else "time"
 
 
+def figures(counts: "Counts", result: Fit, more: Uncertainty) -> dict[str, "Figure"]:
+    """The figure of the fit, and one for a region or a posterior."""
+    from pipeline.report.figures import fits
+
+    drawn = {"fit": fits.plot_fit(result, time_label(counts))}
+    if more.region:
+        drawn["region"] = fits.plot_region(result, more.region)
+    if more.posterior:
+        drawn["posterior"] = fits.plot_posterior(more.posterior)
+    return drawn
+
+
 def save(figures: "Mapping[str, Figure]", stem: Path) -> list[str]:
     """Write the figures as PNG and PDF, and return the paths of the PNG files."""
     from pipeline.report.figures.panels import save_figure
@@ -63,6 +81,8 @@ def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
     return {
         "model": result.model.name,
         **{name: getattr(result, name) for name in _FIELDS},
+        "initial": result.internals.spec.initial,
+        "observation": result.internals.spec.observation,
         "series": [one.name for one in result.data],
         "missed": counts.missed,
         "time_unit": counts.time_unit,
@@ -73,21 +93,21 @@ def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
 def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
     """The fit, as rows for people."""
     names = [one.name for one in result.data]
-    data = counted(sum(len(one.times) for one in result.data), "count")
+    places = [place for one in result.data for place in one.places]
+    data = counted(len(places) - places.count(KNOWN_START), "count")
     data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
     data += ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
-    unit = counts.time_unit or "the unit of the file"
-    rows = [("data", data), ("model", f"{result.model.name}, with time in {unit}")]
-    if not result.internals.counts.is_perfect:
-        first = "taken as exact" if result.first_exact else "seen like the others"
-        rows.append(("detection", f"p = {result.p:.4g}; the first count is {first}"))
+    rows = [("data", data), model_row(counts, result), *_counting_rows(result)]
     rows += _estimate_rows(result, more)
     remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
     rows += [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
+    per_unit = f" per {counts.time_unit[:-1]}" if counts.time_unit else ""
+    per_unit += remark if result.growth_rate_error is None else ""
     ending = "converged" if result.converged else "DID NOT CONVERGE"
     rows += [
-        ("growth rate", f"{result.growth_rate:.5g}{remark}"),
+        ("growth rate", with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit),
+        *_lifetime_rows(result, counts.time_unit),
         ("log-likelihood", f"{result.log_likelihood:.6f} (AIC {result.aic:.2f})"),
         ("method", f"{result.estimator}, by {result.transition}; {ending}"),
     ]
@@ -98,6 +118,19 @@ def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
         mixing = f"R-hat {posterior.r_hat:.3f}, {posterior.effective_size:.0f} effective samples"
         rows.append(("sampler", mixing))
     return rows
+
+
+def model_row(counts: "Counts", result: Fit) -> tuple[str, str]:
+    """The model, and the unit of its rates."""
+    return (
+        "model",
+        f"{result.model.name}, with time in {counts.time_unit or 'the unit of the file'}",
+    )
+
+
+def with_error(value: float, error: float | None, digits: int = 4) -> str:
+    """A value, and its standard error if it has one."""
+    return f"{value:.{digits}g}" + ("" if error is None else f" ± {error:.2g}")
 
 
 def forecast_rows(counts: "Counts", prediction: Forecast) -> Rows:
@@ -114,6 +147,35 @@ def forecast_rows(counts: "Counts", prediction: Forecast) -> Rows:
         for i, time in enumerate(prediction.times)
     ]
     return [(time_label(counts), "".join(f"{name:>10}" for name in columns)), *body]
+
+
+def _counting_rows(result: Fit) -> Rows:
+    spec, likelihood, *_ = result.internals
+    if likelihood.space.is_pairwise:
+        return []
+    law = "" if spec.observation == "binomial" else f"{spec.observation} counts, "
+    first = "the first count is " + (
+        "taken as exact" if result.first_exact else "seen like the others"
+    )
+    if likelihood.space.has_common_start:
+        first = f"the size at time {result.data[0].start:g} is Poisson with the mean x0"
+    elif spec.known_x0 is not None or KNOWN_START in result.data[0].places:
+        first = f"each series starts from {result.data[0].counts[0]:,}"
+    return [("detection", f"{law}p = {result.p:.4g}; {first}")]
+
+
+def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
+    """A short lifetime is also given in a unit that makes it plain."""
+    if (lifetime := result.lifetime) is None:
+        return []
+    if lifetime > _ENDLESS * max(one.times[-1] - one.start for one in result.data):
+        return [("lifetime", "without end: the fit has next to no deaths")]
+    text = f"{lifetime:.3g} {unit or 'units of time'}"
+    if unit in SECONDS_IN and lifetime < 1:
+        seconds = lifetime * SECONDS_IN[unit]
+        plain = next((u for u in ("days", "hours") if seconds >= SECONDS_IN[u]), "minutes")
+        text += f", or {seconds / SECONDS_IN[plain]:.3g} {plain}" if plain != unit else ""
+    return [("lifetime", f"{text}, on average")]
 
 
 def _estimate_rows(result: Fit, more: Uncertainty) -> Rows:

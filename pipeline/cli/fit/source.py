@@ -12,7 +12,7 @@ from pipeline.cli.help import described, switch
 if TYPE_CHECKING:
     from pipeline.counts.reading import Counts
 
-_FILE, _CHOICE = "Reading the file", "Choosing the counts"
+_FILE, _CHOICE = "Reading the file", "Choosing the series"
 
 Column = Annotated[
     list[str] | None,
@@ -46,7 +46,7 @@ class CountsFile:
     ] = None
     destructive: Annotated[
         bool,
-        switch("--destructive", _FILE, "Every row is another population, from a common start."),
+        switch("--destructive", _CHOICE, "Every row is another population, from a common start."),
     ] = False
     exclude: Annotated[
         list[str] | None,
@@ -60,13 +60,13 @@ class CountsFile:
         from pipeline.counts.reading import read_counts
 
         counts = read_counts(**{k: v for k, v in asdict(self).items() if v})
-        if counts.missed and not self.destructive and all(len(one.times) <= 1 for one in counts):
+        if counts.missed and not any((one.times > one.start).any() for one in counts):
             raise engine.InputError(
                 f"{self.file}: no count is filled in after the start of any series. Type them into "
                 "the column of counts, or make some up with popdesign simulate --sheet."
             )
         return counts
 
-    def stem(self, out: Path, result: engine.Fit) -> Path:
+    def stem(self, out: Path, *models: str) -> Path:
         """How the names of a fit's figures begin."""
-        return out / f"{Path(self.file).stem}-{Path(result.model.name).stem}"
+        return out / "-".join(Path(name).stem for name in (self.file, *models))

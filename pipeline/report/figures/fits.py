@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,8 +11,8 @@ from matplotlib.figure import Figure
 from engine import Fit, Forecast, InputError, Posterior, Region, Series
 from engine.arrays import Floats
 from engine.inference.uncertainty.forecasts import summarise
-from engine.observation import FixedSize, ObservationModel
-from engine.simulation.paths import draw_paths, suitable_method
+from engine.observation import FirstCount, FixedSize, ObservationModel
+from engine.simulation.paths import draw_paths
 from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
@@ -33,16 +34,17 @@ _FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.25), (0.25, 0.75, 0.4))
 def plot_fit(result: Fit, time_label: str = "time") -> Figure:
     """Plot the counts of a fit, over bands of the counts that the fitted model gives.
 
-    The model is simulated from each series' first count, and the bands hold the middle 50%, 80% and
-    95% of the simulated counts. They leave out the uncertainty of the estimates. A series that ends
-    above 0 is compared with paths that survive.
+    The model is simulated from each series' start, and the bands hold the middle 50%, 80% and 95%
+    of the simulated counts. They leave out the uncertainty of the estimates. A series that ends
+    above 0 is compared with paths that survive. The last panel shows the `residuals`.
 
     Args:
         result: The result of `fit`.
         time_label: The label of the time axis.
 
     Returns:
-        A matplotlib figure, with a panel for each series, up to six.
+        A matplotlib figure, with a panel for each series, up to six. More series from a common
+        start share one panel.
 
     Examples:
         >>> import popdesign
@@ -52,19 +54,22 @@ def plot_fit(result: Fit, time_label: str = "time") -> Figure:
         >>> [entry.get_text() for entry in figure.legends[0].texts]
         ['counted', 'middle 95%', 'middle 80%', 'middle 50%', 'median']
     """
-    shown = [series for series in result.data if np.ptp(series.times) > 0][:_MOST_SERIES]
+    shown = _panels(result)[:_MOST_SERIES]
     columns, rows = min(len(shown), 3), -(-len(shown) // 3)
-    figure = Figure(figsize=(3.2 + 3.2 * columns, 1 + 2.7 * rows), layout="constrained")
-    if len(shown) < len(result.data):
+    figure = Figure(figsize=(3.2 + 3.2 * columns, 2.7 + 2.7 * rows), layout="constrained")
+    grid = figure.add_gridspec(rows + 1, columns, height_ratios=[*[1] * rows, 0.55])
+    if sum(map(len, shown)) < len(result.data):
         figure.suptitle(f"{len(shown)} of {len(result.data):,} series", fontsize="medium")
-    for i, series in enumerate(shown):
-        axes = figure.add_subplot(rows, columns, i + 1, xlabel=literal(time_label), ylabel="count")
-        despine(axes).set_title(literal(series.name), fontsize="medium")
-        _draw_counts(axes, series)
+    for i, group in enumerate(shown):
+        axes = figure.add_subplot(grid[divmod(i, 3)], xlabel=literal(time_label), ylabel="count")
+        title = f"{len(group):,} series" if len(group) > 1 else literal(group[0].name)
+        despine(axes).set_title(title, fontsize="medium")
+        _draw_counts(axes, *group)
         try:
-            _draw_fan(axes, _fitted_band(result, series))
+            _draw_fan(axes, _fitted_band(result, group))
         except InputError:
             note_missing_band(axes)
+    _draw_residuals(despine(figure.add_subplot(grid[-1, :], xlabel=literal(time_label))), result)
     add_legend(figure)
     return figure
 
@@ -117,7 +122,7 @@ def plot_region(result: Fit, region: Region) -> Figure:
 
     Examples:
         >>> import popdesign
-        >>> counts = popdesign.Series(range(9), [4, 6, 3, 5, 8, 6, 9, 7, 11])
+        >>> counts = popdesign.Series(range(9), [4, 6, 7, 5, 4, 6, 9, 12, 11])
         >>> result = popdesign.fit(popdesign.Linear, counts)
         >>> figure = popdesign.plot_region(result, popdesign.likelihood_region(result))
         >>> [entry.get_text() for entry in figure.legends[0].texts]
@@ -207,25 +212,52 @@ def _pairs(
     return figure
 
 
-def _fitted_band(result: Fit, series: Series) -> Forecast:
-    """Quantiles of simulated counts. If the series ends alive, so do the simulated paths."""
-    times = np.linspace(series.times[0], series.times[-1], 80)
-    model, counts, first = result.model, result.internals.counts, series.counts[0]
-    if not result.first_exact:
-        mean, _ = counts.size_given(first).moments
-        first = min(round(mean), model.largest)
-    observation = ObservationModel(FixedSize(model.check_start(int(first))), counts)
-    method, survive = suitable_method(20 * series.counts.max()), bool(series.counts[-1] > 0)
-    random = np.random.default_rng(0)
-    paths = draw_paths(model, observation, times - times[0], _BAND_PATHS, random, method, survive)
+def _panels(result: Fit) -> list[list[Series]]:
+    """Many series from one start share a panel, as the same band holds for them all."""
+    data, is_own = result.data, isinstance(result.internals.start, FirstCount)
+    firsts = {(one.times[0], one.counts[0]) for one in data}
+    if not is_own or (result.first_exact and len(firsts) == 1):
+        is_brief = all(len(set(one.times)) <= 1 + is_own for one in data)
+        if len(data) > _MOST_SERIES or is_brief:
+            return [data]
+    return [[one] for one in data if one.times[-1] > (one.times[0] if is_own else one.start)]
+
+
+def _fitted_band(result: Fit, group: list[Series]) -> Forecast:
+    """Quantiles of simulated counts. If a lone series ends alive, so do the simulated paths."""
+    model, counts, start = result.model, result.internals.counts, result.internals.start
+    series, origin, survive = group[0], group[0].start, False
+    if isinstance(start, FirstCount):
+        size = min(round(start.size(counts, series.counts[0]).moments[0]), model.largest)
+        start, origin = FixedSize(model.check_start(int(size))), series.times[0]
+        survive = len(group) == 1 and bool(series.counts[-1] > 0)
+    times = np.linspace(origin, max(one.times[-1] for one in group), 80)
+    observation, random = ObservationModel(start, counts), np.random.default_rng(0)
+    paths = draw_paths(model, observation, times - origin, _BAND_PATHS, random, survive=survive)
     return summarise(times, paths.counts)
 
 
-def _draw_counts(axes: Axes, series: Series) -> None:
-    size = 3.5 if len(series.times) < 200 else 1
-    axes.plot(
-        series.times, series.counts, "o", color="black", markersize=size, label="counted", zorder=3
+def _draw_counts(axes: Axes, *group: Series) -> None:
+    times, counts = (
+        np.concatenate(parts) for parts in zip(*((x.times, x.counts) for x in group), strict=True)
     )
+    axes.plot(times, counts, "o", label="counted", zorder=3, **_dots(len(times)))
+
+
+def _draw_residuals(axes: Axes, result: Fit) -> None:
+    """Nineteen in twenty should lie in the band."""
+    times = np.concatenate([one.times for one in result.data])
+    axes.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.15, linewidth=0)
+    axes.axhline(0, color=COLOURS[0], linewidth=0.8)
+    axes.plot(times, np.concatenate(result.residuals), "o", **_dots(len(times)))
+    if len(result.data) == 1:
+        axes.vlines(times, 0, np.nan_to_num(result.residuals[0]), "black", linewidth=0.6)
+    axes.set_ylabel("residual")
+    axes.set_title("Each count less its prediction, in standard deviations", fontsize="medium")
+
+
+def _dots(count: int) -> dict[str, Any]:
+    return {"color": "black", "markersize": 3.5 if count < 200 else 1.5}
 
 
 def _draw_fan(axes: Axes, fan: Forecast) -> None:

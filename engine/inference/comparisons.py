@@ -1,0 +1,95 @@
+"""Several fits side by side: of one model to groups of series, or of several models to all."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from engine.errors import InputError, spelling
+from engine.inference.fitting import Fit, checked, unchecked_fit
+from engine.inference.spec import FitSpec
+from engine.inference.starts import settled
+from engine.inference.uncertainty.bootstrap import Map
+from engine.observation.series import Series
+
+EACH_SERIES = "series"
+
+
+class GroupFits(NamedTuple):
+    """A fit to each group, or the reason why there is none, and a test of whether they differ.
+
+    Attributes:
+        column: The label that makes the groups.
+        fits: By the value of that label.
+        statistic: Twice the gain in log-likelihood over one fit to all the groups that were fitted.
+        freedom: Its degrees of freedom.
+        p_value: That of the likelihood-ratio test. It is NaN if there is nothing to compare.
+    """
+
+    column: str
+    fits: dict[str, Fit | str]
+    statistic: float
+    freedom: int
+    p_value: float
+
+
+def fit_groups(
+    spec: FitSpec, data: Sequence[Series], column: str, parallel: Map = map
+) -> GroupFits:
+    """Fit each group of series that shares a label, or each series by itself."""
+    from scipy.special import chdtrc
+
+    column, groups = _grouped(data, column)
+    spec = settled(spec, data)
+    fits = dict(zip(groups, parallel(partial(_attempt, spec), groups.values()), strict=True))
+    fitted = {name: one for name, one in fits.items() if isinstance(one, Fit)}
+    if not fitted:
+        name, reason = next(iter(fits.items()))
+        raise InputError(f"no group can be fitted. For {name!r}: {reason}")
+    if len(fitted) == 1:
+        return GroupFits(column, fits, math.nan, 0, math.nan)
+    pooled = unchecked_fit(spec, [one for name in fitted for one in groups[name]])
+    # Each group's own likelihood is used, as the pooled one may be another approximation.
+    shared = sum(one.internals.likelihood.value(pooled.internals.theta) for one in fitted.values())
+    shared = shared if math.isfinite(shared) else pooled.log_likelihood
+    statistic = max(2 * (sum(one.log_likelihood for one in fitted.values()) - shared), 0.0)
+    freedom = (len(fitted) - 1) * (
+        len(pooled.estimates) - pooled.internals.likelihood.space.equalities
+    )
+    return GroupFits(column, fits, statistic, freedom, float(chdtrc(freedom, statistic)))
+
+
+def fit_models(
+    specs: Mapping[str, FitSpec], data: Sequence[Series], parallel: Map = map
+) -> dict[str, Fit | str]:
+    """Each model's fit, with the lowest AIC first, and then the reasons why others have none."""
+    found = zip(specs, parallel(partial(_attempt, data=data), specs.values()), strict=True)
+    ranked = sorted(found, key=lambda item: item[1].aic if isinstance(item[1], Fit) else math.inf)
+    if isinstance(reason := ranked[0][1], str):
+        raise InputError(f"no model can be fitted. For {ranked[0][0]}: {reason}")
+    return dict(ranked)
+
+
+def _grouped(data: Sequence[Series], column: str) -> tuple[str, dict[str, list[Series]]]:
+    shared = [name for name in data[0].labels if all(name in one.labels for one in data)]
+    try:
+        column = spelling(column, dict.fromkeys([*shared, EACH_SERIES]), "column to group by")
+    except InputError as error:
+        raise InputError(f"{error} It must be the same in every row of a series.") from None
+    groups: dict[str, list[Series]] = {}
+    spellings: dict[str, str] = {}
+    for one in data:
+        value = one.labels[column] if column in shared else one.name
+        groups.setdefault(spellings.setdefault(value.casefold(), value), []).append(one)
+    if len(groups) < 2:
+        raise InputError(
+            f"every series has the same {column}, so there is one group. Leave out --by."
+        )
+    return column, groups
+
+
+def _attempt(spec: FitSpec, data: Sequence[Series]) -> Fit | str:
+    try:
+        return checked(unchecked_fit(spec, data))
+    except InputError as error:
+        return str(error)

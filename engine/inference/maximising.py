@@ -1,0 +1,129 @@
+"""From counts to an estimate: the starting values, the choice of a likelihood, and the search."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.inference.estimation import ESTIMATORS, NoEstimateError, PointEstimate, by_likelihood
+from engine.inference.likelihoods.gaussian import GaussianLikelihood
+from engine.inference.likelihoods.likelihood import Likelihood, pairs_of, work_at
+from engine.inference.likelihoods.support import refuse_impossible
+from engine.inference.parameters.scoring import score_search
+from engine.inference.parameters.search import search
+from engine.inference.parameters.starting_values import guess_starts
+from engine.inference.spec import FitSpec
+from engine.observation import Start
+from engine.observation.series import Series
+from engine.quantities import Quantity
+
+# A limit of policy: the filter's window is doubled at most this often.
+_MOST_WIDENINGS = 3
+# A guess whose log-likelihood is this far below the best is dropped: with many counts, its search
+# only reaches the same maximum more slowly. Set by trial, and checked by tests/engine/test_fit.py.
+_FAR_BEHIND = 30.0
+# Maxima of the Gaussian likelihood are the same if their values are within the first of these. One
+# that is within the second of the best may yet be the best of the exact likelihood.
+_SAME, _RIVAL = 0.02, 2.0
+# From the first of these typical counts on, the Gaussian likelihood is trusted to find where the
+# exact one peaks. From the second it stands in for that, if the counts can exceed the size: each
+# then allows very many sizes. tests/engine/test_noisy_fits.py compares the two there.
+_TRUSTED_COUNT, _LARGE_COUNT = 30, 80
+
+
+class Maximum(NamedTuple):
+    """An estimate, its likelihood, and whether that followed paths far enough."""
+
+    estimate: PointEstimate
+    likelihood: Likelihood
+    is_wide_enough: bool
+
+
+def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
+    """Run the specification's estimator.
+
+    If the exact likelihood is costly or the counts are noisy, the Gaussian one is searched first.
+    """
+    pairs = pairs_of(series, bool(start.quantities))
+    space = spec.parameter_space(pairs, start)
+    spec.check_estimator(space)
+    refuse_impossible(space, series)
+    starts = guess_starts(space, pairs, np.mean([one.counts[0] for one in series]))
+    typical, work = starts[0], work_at(space, pairs, starts[0])
+    given = _given_start(spec, space.named(typical))
+    is_auto = (spec.estimator, spec.optimizer) == ("likelihood", "auto")
+    if is_auto and spec.transition != "continuous" and (space.is_noisy or not work.is_slight):
+        every = starts + [space.theta_at(values) for values in given]
+        near = _gaussian_maxima(GaussianLikelihood(space, series), every)
+        found, usual = work_at(space, pairs, near[0]) if near else work, np.median(pairs.ends)
+        if near and (found.is_affordable or not work.is_affordable or usual >= _TRUSTED_COUNT):
+            is_large = not (space.counts.is_bounded or found.is_slight) and usual >= _LARGE_COUNT
+            transition = "diffusion" if is_large and spec.transition == "auto" else spec.transition
+            likelihood = Likelihood.chosen(space, series, transition, found)
+            near += [space.theta_at(values) for values in given]
+            return _searched(spec, likelihood, _promising(likelihood, near), typical)
+    likelihood = Likelihood.chosen(space, series, spec.transition, work)
+    starts = [*map(space.theta_at, given), *_promising(likelihood, starts)]
+    return _searched(spec, likelihood, starts, None)
+
+
+def _given_start(spec: FitSpec, guess: dict[str, float]) -> list[dict[str, float]]:
+    """The user's starting values, if any. ABC takes none, as they would move its prior."""
+    values = {
+        name: Quantity(name, "a starting value").check(spec.start.get(name, math.exp(at)))
+        for name, at in guess.items()
+    }
+    return [values] if spec.start and spec.estimator != "abc" else []
+
+
+def _gaussian_maxima(rough: GaussianLikelihood, starts: list[Floats]) -> list[Floats]:
+    space = rough.space
+    optima = [
+        search(rough, space, start)
+        if space.constraints
+        else score_search(rough, rough.information, space, start, starts[0], 1e-4)[0]
+        for start in starts
+    ]
+    optima.sort(key=lambda optimum: -optimum.value)
+    return [
+        theta
+        for i, (value, theta) in enumerate(optima)
+        if value > optima[0].value - _RIVAL and not (i and value > optima[i - 1].value - _SAME)
+    ]
+
+
+def _promising(likelihood: Likelihood, starts: list[Floats]) -> list[Floats]:
+    if len(starts) == 1:
+        return starts
+    values = likelihood.values(np.array(starts))
+    return [starts[i] for i in np.argsort(-values) if values[i] >= values.max() - _FAR_BEHIND]
+
+
+def _searched(
+    spec: FitSpec, likelihood: Likelihood, starts: list[Floats], typical: Floats | None
+) -> Maximum:
+    def run(likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
+        if spec.estimator == "likelihood":
+            return by_likelihood(spec, likelihood, starts, typical)
+        return ESTIMATORS[spec.estimator](spec, likelihood, starts)
+
+    try:
+        estimate = run(likelihood, starts)
+    except NoEstimateError:
+        if likelihood.transition != "uniformisation":
+            raise
+        # The counts may be possible only far from the sizes followed, or at great cost.
+        likelihood = replace(likelihood, width=8.0, most_work=8 * likelihood.most_work)
+        if spec.transition == "auto" and likelihood.values(np.array(starts)).max() == -np.inf:
+            likelihood = replace(likelihood, transition="diffusion")
+        estimate = run(likelihood, starts)
+    for _ in range(_MOST_WIDENINGS):
+        if not (wider := likelihood.widened(estimate.theta)):
+            return Maximum(estimate, likelihood, True)
+        likelihood = wider
+        if spec.estimator == "likelihood":
+            estimate = run(wider, [estimate.theta])
+    return Maximum(estimate, likelihood, False)

@@ -1,0 +1,145 @@
+"""The extended Kalman filter, for many sets of parameters that may carry complex steps.
+
+The rates come as tables over a geometric grid of sizes, and are interpolated by cubics. The moment
+equations are solved by local linearisation, which is exact for linear rates and stable however fast
+the population returns to its equilibrium.
+"""
+
+import cmath
+import math
+from typing import Any
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.compiled.jit import entry_point, in_place
+
+# A step changes the size by this share, times the root of a Poisson or noisier count's relative
+# error. The mean is then right to about a thousandth of a standard deviation.
+_CHANGE = 0.05
+# More steps than this in one gap mean that the mean runs away.
+_MOST_STEPS = 5000
+
+
+@entry_point
+def kalman_filter(
+    grid: Floats,
+    rates: Any,
+    is_linear: Any,
+    noise: Any,
+    initial: Any,
+    gaps: Floats,
+    counts: Floats,
+    least: Floats,
+    largest: float,
+) -> Any:
+    """The size's mean and variance before each count and after it, over [4, set, count].
+
+    `rates` holds births less deaths and their sum, over [set, 2, grid]. A count of z individuals
+    has the mean p z and the variance a z + b z², where `noise` holds p, a and b for each set. A
+    negative gap starts the next series, from `initial` over [set, 2, series]. A count may be NaN.
+    """
+    out = np.empty((4, len(rates), len(gaps)), np.complex128)
+    for s in range(len(rates)):
+        p, a, b = noise[s, 0], noise[s, 1], noise[s, 2]
+        mean, variance, series = 0j, 0j, -1
+        for i in range(len(gaps)):
+            if gaps[i] < 0:
+                series += 1
+                mean, variance = initial[s, 0, series], initial[s, 1, series]
+            elif gaps[i] > 0:
+                mean, variance = _predict(grid, rates[s], is_linear[s], b, mean, variance, gaps[i])
+            out[0, s, i], out[1, s, i] = mean, variance
+            if counts[i] >= 0:
+                error = a * mean + b * (mean * mean + variance) + 1e-12
+                inverse = _inverse(p * p * variance + error)
+                mean += p * variance * inverse * (counts[i] - p * mean)
+                variance *= error * inverse
+                if not least[i] <= mean.real <= largest:
+                    mean = complex(largest if mean.real > largest else least[i])
+            out[2, s, i], out[3, s, i] = mean, variance
+    return out
+
+
+@in_place
+def _predict(
+    grid: Floats,
+    rates: Any,
+    is_linear: bool,
+    b: complex,
+    mean: complex,
+    variance: complex,
+    gap: float,
+) -> tuple[complex, complex]:
+    """The steps' lengths carry the complex step too, so the derivative is that of the result."""
+    left = complex(gap)
+    for _ in range(_MOST_STEPS):
+        drift, slope, total, total_slope = _linearised(grid, rates, mean)
+        step = left
+        if not is_linear and mean.real < grid[-1]:
+            room = _CHANGE * (mean + 1) * _root(_root(_inverse(mean + 1) + b))
+            speed = drift * math.copysign(1, drift.real) + (room * slope if slope.real > 0 else 0j)
+            if speed.real * left.real > room.real:
+                step = room * _inverse(speed)
+            half = drift * step * _centre(slope * step)
+            drift, slope, total, total_slope = _linearised(grid, rates, mean + half)
+            drift, total = drift - slope * half, total - total_slope * half
+        span = step * _exprel(slope * step)
+        growth = 1 + slope * span
+        added = total * span * (1 + growth) + total_slope * drift * span * span
+        mean, variance = mean + drift * span, growth * growth * variance + added * 0.5
+        mean = 0j if mean.real < 0 else mean
+        left -= step
+        if not left.real > 0:
+            return mean, 0j if variance.real < 0 else variance
+    return complex(math.nan), complex(math.nan)
+
+
+@in_place
+def _linearised(
+    grid: Floats, rates: Any, size: complex
+) -> tuple[complex, complex, complex, complex]:
+    """Each of the two rates, and its derivative in the size. They are linear beyond the grid."""
+    near = size if 0 <= size.real <= grid[-1] else complex(grid[-1] if size.real > 0 else 0.0)
+    first = min(max(int(math.log1p(near.real) / math.log1p(grid[1])) - 1, 0), len(grid) - 4)
+    drift, slope = _cubic(grid, rates[0], first, near)
+    total, total_slope = _cubic(grid, rates[1], first, near)
+    return drift + slope * (size - near), slope, total + total_slope * (size - near), total_slope
+
+
+@in_place
+def _cubic(grid: Floats, values: Any, j: int, at: complex) -> tuple[complex, complex]:
+    """Newton's form of the cubic through four points, and its derivative."""
+    x0, x1, x2, x3 = grid[j], grid[j + 1], grid[j + 2], grid[j + 3]
+    d01 = (values[j + 1] - values[j]) * (1 / (x1 - x0))
+    d12 = (values[j + 2] - values[j + 1]) * (1 / (x2 - x1))
+    d23 = (values[j + 3] - values[j + 2]) * (1 / (x3 - x2))
+    d012 = (d12 - d01) * (1 / (x2 - x0))
+    third = ((d23 - d12) * (1 / (x3 - x1)) - d012) * (1 / (x3 - x0))
+    second = d012 + (at - x2) * third
+    first = d01 + (at - x1) * second
+    return values[j] + (at - x0) * first, first + (at - x0) * (second + (at - x1) * third)
+
+
+@in_place
+def _centre(x: complex) -> complex:
+    """Where to linearise: half way along a slow step, and at the end of one that settles."""
+    return 0.5 + x * (1 / 12) if abs(x.real) < 1e-3 else (_inverse(_exprel(-x)) - 1) * _inverse(x)
+
+
+@in_place
+def _exprel(x: complex) -> complex:
+    if abs(x.real) < 5e-3:
+        return 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720)))))
+    return (cmath.exp(complex(min(x.real, 300.0), x.imag)) - 1) * _inverse(x)
+
+
+@in_place
+def _inverse(x: complex) -> complex:
+    """To first order in the imaginary part. Unlike a division, it never raises."""
+    return complex(1 / x.real, -x.imag / x.real / x.real)
+
+
+@in_place
+def _root(x: complex) -> complex:
+    return complex(math.sqrt(x.real), x.imag / 2 / math.sqrt(x.real))

@@ -1,0 +1,60 @@
+"""Log probabilities of counts that keep their digits in every limit, and take complex steps."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+# Above this, three terms of Stirling's series are right to 1e-13.
+_STIRLING = 30.0
+
+
+def log_negative_binomial(counts: Any, mean: Any, dispersion: Any) -> Any:
+    """For the variance mean + dispersion mean². As the dispersion falls, it tends to Poisson's."""
+    from scipy.special import gammaln
+
+    with np.errstate(all="ignore"):
+        powers = np.where(counts > 0, counts * np.log(mean), 0)
+        rest = _log_rising(1 / dispersion, counts) - gammaln(counts + 1)
+        return powers + rest - (counts + 1 / dispersion) * _log1p(dispersion * mean)
+
+
+def log_rounded_normal(counts: Any, mean: Any, variance: Any) -> Any:
+    """The log probability that a normal variable rounds to each count.
+
+    log_ndtr loses a complex step, so the step is carried by the chain rule.
+    """
+    from scipy.special import log_ndtr
+
+    with np.errstate(all="ignore"):
+        residual, deviation = counts - mean, np.sqrt(variance + 1e-12)
+        distance = residual * np.copysign(1, residual.real)
+        ends = [(half - distance) / deviation for half in (0.5, -0.5)]
+        near, far = (log_ndtr(end.real) for end in ends)
+        log_mass = near + np.log(-np.expm1(far - near))
+        if not np.iscomplexobj(residual):
+            return log_mass
+        rise, fall = (end.imag * np.exp(-(end.real**2) / 2 - log_mass) for end in ends)
+        return log_mass + 1j * (rise - fall) / math.sqrt(2 * math.pi)
+
+
+def _log_rising(shape: Any, counts: Any) -> Any:
+    """The log of Γ(shape + counts) / (Γ(shape) shape^counts)."""
+    from scipy.special import digamma, gammaln
+
+    def remainder(x: Any) -> Any:
+        return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+
+    total, real = shape + counts, np.real(shape)
+    series = (total - 0.5) * _log1p(counts / shape) - counts + remainder(total) - remainder(shape)
+    direct = gammaln(real + counts) - gammaln(real) - counts * np.log(shape)
+    if np.iscomplexobj(shape):
+        direct = direct + 1j * np.imag(shape) * (digamma(real + counts) - digamma(real))
+    return np.where(real > _STIRLING, series, direct)
+
+
+def _log1p(x: Any) -> Any:
+    """numpy's own loses the digits of a small complex number."""
+    if not np.iscomplexobj(x):
+        return np.log1p(x)
+    return np.log1p(x.real) + 1j * x.imag / (1 + x.real)
