@@ -38,6 +38,7 @@ from .models.queues import MMInf as MMInf
 from .models.queues import Poisson as Poisson
 from .observation.series import Series as Series
 from .priors import Prior as Prior
+from .sequential.next_design import next_design as next_design
 from .simulation.paths import Simulation as Simulation
 from .simulation.paths import simulate as simulate
 from .simulation.paths import simulate_events as simulate_events

@@ -20,6 +20,7 @@ from engine.errors import InputError, spelling
 from engine.models import Model
 from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
 from engine.priors import Prior
+from engine.priors.joint import JointPrior
 from engine.quantities import SEED, TIME, P, Quantity
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -142,6 +143,8 @@ class Option(NamedTuple):
 
     def normalise(self, value: Any, model: type[Model]) -> Any:
         """Check a value. None stands for an empty default."""
+        if isinstance(value, JointPrior):
+            return value
         if self.check is None or (value is None and self.default in (None, (), {})):
             return self.default if value is None else value
         value = self.check.check(value)

@@ -46,12 +46,16 @@ def tabulated_seconds(n: int, table: float) -> float:
 
 
 class Chain(NamedTuple):
-    """The numbers of counts, of unknowns and of states, and the spread of a count in its steps."""
+    """The numbers of counts, of unknowns and of states, and the spread of a count in its steps.
+
+    The tree has a root for each population that starts differently.
+    """
 
     n: int
     unknowns: int
     states: int
     deviation: float
+    roots: int
 
     def sequences_seconds(self, mean_count: float, rtol: float) -> float:
         """Estimate the time to filter every sequence of counts, from the largest mean count."""
@@ -59,11 +63,11 @@ class Chain(NamedTuple):
         nodes = (likely * math.sqrt(math.log(rtol / 1e6) / -30)) ** min(self.n - 1, 50)
         each = 2 * self._row_seconds + _STATE_SECONDS * self.states
         matrix = _OVERHEAD_SECONDS + self._series_seconds + _FACTORS * self._product_seconds
-        return self.n * matrix + nodes * each
+        return self.n * matrix + self.roots * nodes * each
 
     def merged_seconds(self, nodes: int) -> float:
         """Estimate the time for a filter that keeps so many nodes."""
-        kept, seconds, likely = 1.0, 0.0, self._likely
+        kept, seconds, likely = float(self.roots), 0.0, self._likely
         for depth in range(min(self.n, 5)):
             level = self._series_seconds + (_FACTORS + 3) * kept * self._row_seconds
             level += 2 * _OVERHEAD_SECONDS + (depth < self.n - 1) * merging_seconds(

@@ -54,7 +54,7 @@ def _explored(
     if problem.criterion.average is None:
         found = np.array([maximize_minimum(objective.by_scenario, x, ROUGH_RTOL) for x in begin])
         return [found[values(found).argmax()]], []
-    at_zero = experiment.estimates_counting
+    at_zero = experiment.learns_at_start
     gradient = objective.value_and_gradient
     optima = reallocation.reallocation_search(gradient, values, begin, rtol, at_zero)
     best = reallocation.contenders(optima)

@@ -60,10 +60,18 @@ class Objective:
         )
         for i, experiment in enumerate(self._variants):
             found = method.gradient(experiment, times, max(rtol, finest), directions)
-            values[i], weights = self._criterion.linearised(found.matrix, i)
+            values[i], weights = self._criterion.linearised(
+                found.matrix + experiment.prior_information, i
+            )
             if weights is not None and moves.size:
                 gradients[i] = found.gradient(weights)
         return values - self.baseline, gradients.T
+
+    def without_counts(self) -> float:
+        """The objective if no further count is made."""
+        k, scenarios = len(self.experiment.unknowns), len(self.scenarios.weights)
+        matrices = np.zeros((scenarios, k, k)) + self.experiment.prior_information
+        return float(self._averaged(self._criterion.log_values(matrices) - self.baseline)[0])
 
     def marginal_gains(self, times: Floats) -> Callable[[Floats], Floats]:
         """For pairs of times, a function that says what a second count adds to the first.
@@ -101,7 +109,8 @@ class Objective:
 
     @cached_property
     def _matrices(self) -> Batch:
-        return self.choice.method.batch(self.experiment, self.scenarios.values, self.choice.rtol)
+        batch = self.choice.method.batch(self.experiment, self.scenarios.values, self.choice.rtol)
+        return lambda schedules: batch(schedules) + self.experiment.prior_information
 
     @cached_property
     def _variants(self) -> list[Experiment]:

@@ -191,10 +191,10 @@ class DesignProblem:
     @cached_property
     def effort(self) -> int:
         """How many starts the finite-state method can afford."""
-        seconds = limits.STARTS_SECONDS * (1 + 3 * len(self.spec.priors))
+        seconds = limits.STARTS_SECONDS * (1 + 3 * self.spec.prior_dimensions)
         if self.near is not None:
             seconds = limits.NEAR_STARTS_SECONDS
-        n, priors = self.spec.n, len(self.spec.priors)
+        n, priors = self.spec.n, self.spec.prior_dimensions
         return costs.affordable_starts(n, priors, seconds / self._usual_seconds)
 
     @cached_property
@@ -230,7 +230,7 @@ class DesignProblem:
 
     def _free_seconds(self) -> float:
         n, final = self.spec.n, self.choice.seconds
-        scenarios = int(costs.NODES_PER_PRIOR ** len(self.spec.priors))
+        scenarios = int(costs.NODES_PER_PRIOR**self.spec.prior_dimensions)
         if self.formula is not None:
             return costs.formula_seconds(final)
         if self.choice.method is DIFFUSION:
@@ -239,7 +239,7 @@ class DesignProblem:
             samples = cross_entropy.SAMPLES_PER_COUNT * n * costs.CROSS_ENTROPY_ROUNDS
             return samples * self._evaluation_seconds(self.search_rtol) * scenarios
         if not self.experiment.is_pure_birth:
-            evaluations = costs.finite_state_evaluations(n, self.effort, len(self.spec.priors))
+            evaluations = costs.finite_state_evaluations(n, self.effort, self.spec.prior_dimensions)
             return final + evaluations * self._usual_seconds
         loose, medium = (self._evaluation_seconds(max(r, self.search_rtol)) for r in (1e-2, 1e-6))
         search = costs.pure_birth_search_seconds(n, self.has_few_counts, loose, medium)

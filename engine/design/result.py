@@ -9,7 +9,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.diagnostics import comparison, risks, sample_size, sensitivity, windows
-from engine.design.diagnostics.precision import Gain, Precision
+from engine.design.diagnostics.precision import Gain, Precision, fewest_replicates
 from engine.design.objective import LOOSE_RTOL, Objective
 from engine.design.problem import DesignProblem
 from engine.design.scenarios import Scenarios
@@ -37,7 +37,8 @@ class Design:
     Attributes:
         times: When to count.
         value: The criterion there. For D-optimality it is the determinant of `matrix`.
-        matrix: The Fisher information there, at the model's own values.
+        matrix: The Fisher information there, at the model's own values. From `next_design`, it
+            includes one replicate's share of the information in hand.
         parameters: The names of its rows and columns.
         error: An absolute error that covers every entry of `matrix`.
         method: The method that computed the information.
@@ -188,7 +189,8 @@ class Design:
         Returns:
             The least number of populations.
         """
-        return self.precision().replicates_for(target, of)
+        spec = self.request
+        return fewest_replicates(self.matrix, spec.experiment(spec.t_max), target, of)
 
     def fewest_visits(self, target: float, of: str | None = None, replicates: int = 1) -> "Design":
         """Find how many visits give the precision that you need.

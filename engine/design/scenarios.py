@@ -12,6 +12,7 @@ from engine.design.criteria import CRITERIA, Criterion
 from engine.errors import InputError, suggest
 from engine.information.base import Experiment
 from engine.priors import Prior
+from engine.priors.joint import JointPrior
 
 # A limit of policy, on the cost of one criterion value.
 MOST_SCENARIOS = 5000
@@ -64,7 +65,12 @@ def levels(
     """Yield ever finer scenarios, within the limits but at least twice.
 
     They are Gauss's nodes for a mean, and for the worst case a grid over the box with its corners.
+    A joint prior has its own.
     """
+    if isinstance(priors, JointPrior):
+        count = len(next(iter(priors.nodes.values())))
+        yield from [Scenarios(priors.nodes, np.full(count, 1 / count))] * 2
+        return
     is_worst_case = criterion.average is None
     sizes: tuple[int, ...] = _GRID_SIZES if is_worst_case else _GAUSS_SIZES
     if is_costly:

@@ -63,8 +63,8 @@ def small_gap(n: int, t_max: float) -> float:
 def _least_evaluations(experiment: Experiment, spec: DesignSpec) -> float:
     """Those of pure birth are counted at full accuracy, though it is searched mostly with less."""
     if experiment.is_pure_birth:
-        return float(5 * costs.NODES_PER_PRIOR ** len(spec.priors))
-    return costs.finite_state_evaluations(spec.n, 1, len(spec.priors))
+        return float(5 * costs.NODES_PER_PRIOR**spec.prior_dimensions)
+    return costs.finite_state_evaluations(spec.n, 1, spec.prior_dimensions)
 
 
 def usual_scenarios(spec: DesignSpec, experiment: Experiment) -> list[Experiment]:

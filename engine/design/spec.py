@@ -10,6 +10,7 @@ from engine.errors import InputError
 from engine.information.spec import InformationSpec
 from engine.options import ByParameter, OneOf, Switch, Times, Topic, option
 from engine.priors import Prior
+from engine.priors.joint import JointPrior
 from engine.quantities import T_MAX, N, Quantity
 
 
@@ -93,6 +94,11 @@ class DesignSpec(InformationSpec):
                 f"the schedule to compare goes on to time {self.compare[-1]:g}, after t_max = "
                 f"{self.t_max:g}. Raise t_max, or leave the later times out."
             )
+
+    @property
+    def prior_dimensions(self) -> int:
+        """The number of priors, for estimates of cost. A joint one has as few scenarios as two."""
+        return min(len(self.priors), 2) if isinstance(self.priors, JointPrior) else len(self.priors)
 
     @property
     def constraints(self) -> Constraints:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from engine.arrays import Floats, Integers
+from engine.information.earlier import EarlierCounts
 from engine.models import Model, PureBirth
 from engine.models.growth import GROWTH_RATE, growth_gradient
 from engine.observation import Binomial, FixedSize, ObservationModel
@@ -24,6 +25,7 @@ class Experiment:
     unknowns: tuple[str, ...]
     seed: int = 0  # for a method that samples
     interest: tuple[str, ...] = ()  # unknowns or the growth rate, if only those are to be judged
+    earlier: EarlierCounts | None = None
     # The finite-state method keeps here what it can use again. Variants of an experiment share it.
     grids: dict[object, Integers | None] = field(default_factory=dict, repr=False)
     chains: dict[object, Any] = field(default_factory=dict, repr=False)
@@ -45,9 +47,16 @@ class Experiment:
         return self.model.parameters | self.observation.parameters
 
     @property
-    def estimates_counting(self) -> bool:
-        """Whether a count at time 0 tells anything, as it does of p or of x0."""
-        return any(name in self.observation.parameters for name in self.unknowns)
+    def learns_at_start(self) -> bool:
+        """Whether a count at time 0 can tell anything, as it does of p or of x0."""
+        is_continued = self.earlier is not None and self.earlier.sizes is not None
+        is_open = is_continued and any(x.moments[1] for x in self.observation.initial.members[0])
+        return is_open or any(name in self.observation.parameters for name in self.unknowns)
+
+    @property
+    def prior_information(self) -> Floats | float:
+        """One replicate's share of the information in earlier counts."""
+        return self.earlier.information / self.earlier.replicates if self.earlier else 0.0
 
     @cached_property
     def is_pure_birth(self) -> bool:

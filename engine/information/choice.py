@@ -1,6 +1,7 @@
 """The methods by name, and the choice among them within the limits on cost."""
 
 import math
+from dataclasses import replace
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -48,9 +49,11 @@ class Choice(NamedTuple):
     stands_in: bool = False
 
     def evaluate(self, experiment: Experiment, times: Floats) -> Estimate:
-        """Compute the information at sorted times."""
+        """Compute the information at sorted times, with that of any earlier counts."""
         estimate = self.method.evaluate(experiment, times, self.rtol)
-        return with_approximation_error(estimate, experiment, times) if self.stands_in else estimate
+        if self.stands_in:
+            estimate = with_approximation_error(estimate, experiment, times)
+        return replace(estimate, matrix=estimate.matrix + experiment.prior_information)
 
 
 class Search(NamedTuple):

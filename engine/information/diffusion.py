@@ -8,7 +8,8 @@ Counts are strongly correlated, so each is first reduced by rho times the one be
 no information, and leaves S = p² diag(w) + L diag(v) Lᵀ, where L is the reducing matrix.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from engine.information.base import Batch, Estimate, Experiment, Method
 from engine.markov.moments import Moments, solve_moments
 from engine.models.base import COMPLEX_STEP
 from engine.models.logistic import Logistic
-from engine.observation import DISPERSION, CountDistribution
+from engine.observation import DISPERSION, CountDistribution, SizeDistribution
 
 # These are rules of thumb for a Gaussian approximation. Below them it comes with a warning.
 FEWEST_INDIVIDUALS, _FEWEST_EVENTS = 20, 5
@@ -39,15 +40,17 @@ def _matrices(
 ) -> tuple[Batch, Callable[[Floats], Moments]]:
     """Return a batch, and its moments. Derivatives come from a complex step in each unknown."""
     model, k = experiment.model, len(experiment.unknowns)
-    sets = max(map(len, values.values()), default=1)
-    stepped = {}
+    members, weights = experiment.observation.initial.members
+    # Each population that starts differently counts as another set of parameters.
+    sets, stepped = max(map(len, values.values()), default=1) * len(members), {}
     for name, value in (experiment.parameters | dict(values)).items():
         steps = 1j * COMPLEX_STEP * (np.array(experiment.unknowns) == name)
-        stepped[name] = (np.broadcast_to(value, sets)[:, None] + steps).ravel()
+        each = np.broadcast_to(value, sets // len(members)).repeat(len(members))
+        stepped[name] = (each[:, None] + steps).ravel()
     observation, stepped = experiment.observation.split(stepped)
     columns = {name: x.reshape(sets, k, 1) for name, x in observation.counts.parameters.items()}
     counts, _ = observation.counts.split(columns)
-    x0, initial_variance = (np.broadcast_to(x, sets * k) for x in observation.initial.moments)
+    x0, initial_variance = _initial_moments(observation.initial, experiment.unknowns, sets)
     with np.errstate(all="ignore"):
         # Differences in the times reach a little beyond the horizon.
         moments = solve_moments(model, stepped, x0, 1.001 * experiment.horizon or 1.0, ode_rtol)
@@ -61,9 +64,23 @@ def _matrices(
                 x.reshape(count, n, sets, k).transpose(0, 2, 3, 1) for x in moments(schedules)
             )
             w[..., 0] += rho[..., 0] ** 2 * initial_variance.reshape(sets, k)
-            return _gaussian_information(mean, rho, w, counts)
+            each = _gaussian_information(mean, rho, w, counts)
+            return np.tensordot(weights, each.reshape(count, -1, len(members), k, k), (0, 2))
 
     return matrices, moments
+
+
+def _initial_moments(initial: SizeDistribution, unknowns: Sequence[str], sets: int) -> Any:
+    """The mean and the variance with their complex steps, over [2, set × unknown]."""
+    members, k = initial.members[0], len(unknowns)
+    moments = np.empty((2, sets // len(members), len(members), k), complex)
+    for i, member in enumerate(members):
+        steps = 1j * COMPLEX_STEP * member.moment_gradients(unknowns)
+        for j, moment in enumerate(member.moments):
+            moments[j, :, i] = (np.reshape(moment, (-1, k)) if np.ndim(moment) else moment) + steps[
+                j
+            ]
+    return moments.reshape(2, -1)
 
 
 def _gaussian_information(m: Floats, rho: Floats, w: Floats, counts: CountDistribution) -> Floats:
@@ -125,7 +142,7 @@ def _seconds(experiment: Experiment, times: Floats, _rtol: float) -> float:
 
 def _evaluate(experiment: Experiment, times: Floats, _rtol: float) -> Estimate:
     """The error is that of the approximation's own matrix, not its distance from the exact one."""
-    if times[-1] == 0 and not experiment.observation.initial.quantities:
+    if times[-1] == 0 and not experiment.observation.initial.moments[1]:
         return Estimate(np.zeros((len(experiment.unknowns),) * 2), 0.0)
     matrices, moments = _matrices(experiment, {}, _ODE_RTOL / 100)
     [[matrix]] = matrices(times[None])

@@ -32,7 +32,11 @@ _UNSOUND = (
 
 def approximation_error(experiment: Experiment, times: Floats) -> float:
     """Return a bound on the share by which the largest entry, or any variance, is off."""
-    if times[-1] == 0 and not experiment.observation.initial.quantities:
+    members = experiment.observation.initial.members[0]
+    if members[0] is not experiment.observation.initial:
+        ends = (replace(experiment.observation, initial=members[i]) for i in (0, -1))
+        return max(approximation_error(replace(experiment, observation=x), times) for x in ends)
+    if times[-1] == 0 and not experiment.observation.initial.moments[1]:
         return 0.0
     with np.errstate(all="ignore"):
         terms = [*_of_counts(experiment, times), *_of_sizes(experiment, times[-1])]

@@ -8,6 +8,7 @@ import numpy as np
 from engine.errors import InputError, spelling
 from engine.information.base import Experiment
 from engine.information.choice import DEFAULT_RTOL, METHODS
+from engine.information.earlier import EarlierCounts
 from engine.models.base import CEILING, Model
 from engine.models.growth import GROWTH_RATE, growth_gradient
 from engine.observation import (
@@ -29,6 +30,7 @@ class InformationSpec(Spec):
     """The checked arguments of `fisher_information`."""
 
     model: Model
+    earlier: EarlierCounts | None = None
     x0: float = option(
         1,
         replace(X0, whole=False),
@@ -67,7 +69,8 @@ class InformationSpec(Spec):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "x0", self.observation_model.initial.moments[0])
+        object.__setattr__(self, "x0", initial_size(self.initial, self.x0, self.model).moments[0])
+        _ = self.counts  # refuses a dispersion that is missing, or out of place
         if self.estimate_p and (self.p == 0 or self.counts.is_perfect):
             raise InputError(f"p is {self.p:g}, but to be estimated it must lie between 0 and 1.")
         if self.interest:
@@ -88,7 +91,10 @@ class InformationSpec(Spec):
     @property
     def observation_model(self) -> ObservationModel:
         """How the counts arise."""
-        return ObservationModel(initial_size(self.initial, self.x0, self.model), self.counts)
+        present = self.earlier.sizes if self.earlier else None
+        return ObservationModel(
+            present or initial_size(self.initial, self.x0, self.model), self.counts
+        )
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -98,8 +104,10 @@ class InformationSpec(Spec):
 
     def experiment(self, horizon: float) -> Experiment:
         """What a method needs, for counts up to this time."""
-        model, observation = self.model, self.observation_model
-        return Experiment(model, observation, horizon, self.unknowns, self.seed, self.interest)
+        observation, unknowns = self.observation_model, self.unknowns
+        return Experiment(
+            self.model, observation, horizon, unknowns, self.seed, self.interest, self.earlier
+        )
 
 
 def unknowns_of(

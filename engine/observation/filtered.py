@@ -1,7 +1,9 @@
 """What earlier counts say of the size, and how that depends on the unknowns."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +36,10 @@ class TabulatedSize(SizeDistribution):
     def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
         likely = self.sizes[self.table[0] > _NEGLIGIBLE]
         return min(likely[0], largest), min(likely[-1], largest)
+
+    def moment_gradients(self, unknowns: Sequence[str]) -> Floats:
+        deviations = self.sizes - self.moments[0]
+        return np.asarray([deviations, deviations**2] @ self.jet(self.sizes, unknowns)[1:].T)
 
     def _at(self, row: int, sizes: Integers, otherwise: float) -> Floats:
         positions = (sizes - self.sizes[0]).clip(0, len(self.sizes) - 1)
@@ -71,6 +77,65 @@ class NormalSize(SizeDistribution):
         of_variance = ((sizes - mean) ** 2 / variance - 1) * self.variance[i] / 2
         return np.asarray(((sizes - mean) * self.mean[i] + of_variance) / variance)
 
+    def moment_gradients(self, unknowns: Sequence[str]) -> Floats:
+        positions = [1 + self.unknowns.index(name) for name in unknowns]
+        return np.array([self.mean[positions], self.variance[positions]])
+
     def sample(self, paths: int, random: np.random.Generator) -> Integers:
         sizes = random.normal(self.moments[0], self.moments[1] ** 0.5, paths)
         return np.rint(sizes).clip(self.least, self.ceiling).astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Populations(SizeDistribution):
+    """Several populations, each with a distribution of its own. As one, it is their mixture.
+
+    Attributes:
+        sizes: The distributions, from the smallest mean to the largest.
+        weights: How many populations have each.
+        origin: The parameters of their original start, on which those still depend.
+    """
+
+    sizes: tuple[SizeDistribution, ...]
+    weights: Floats
+    origin: Mapping[str, float]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return dict(self.origin)
+
+    def split(self, values: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+        """The counts settle the sizes far more than the unknowns do, so they stay as they are."""
+        return self, {name: value for name, value in values.items() if name not in self.origin}
+
+    @property
+    def members(self) -> tuple[Sequence[SizeDistribution], Floats]:
+        return self.sizes, self.weights
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        means, variances = np.transpose([size.moments for size in self.sizes])
+        mean = np.average(means, weights=self.weights)
+        return mean, np.average(variances + (means - mean) ** 2, weights=self.weights)
+
+    @property
+    def moments(self) -> tuple[Any, Any]:
+        return self._moments
+
+    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
+        lows, highs = zip(
+            *(size.plausible_range(width, largest) for size in self.sizes), strict=True
+        )
+        return min(lows), max(highs)
+
+    def log_weight(self, sizes: Integers) -> Floats:
+        each = (
+            weight * size.pmf(sizes) for size, weight in zip(self.sizes, self.weights, strict=True)
+        )
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(sum(each)))
+
+    def sample(self, paths: int, random: np.random.Generator) -> Integers:
+        numbers = random.multinomial(paths, self.weights / self.weights.sum())
+        drawn = [size.sample(n, random) for size, n in zip(self.sizes, numbers, strict=True)]
+        return random.permutation(np.concatenate(drawn))

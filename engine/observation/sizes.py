@@ -47,6 +47,15 @@ class SizeDistribution(Parametrised, ABC):
         """The mean and the variance, for Gaussian approximations and for rough bounds."""
 
     @property
+    def members(self) -> tuple[Sequence["SizeDistribution"], Floats]:
+        """The distribution for each population that can be told apart, and how many have it."""
+        return [self], np.ones(1)
+
+    def moment_gradients(self, unknowns: Sequence[str]) -> Floats:
+        """The derivatives of the mean and of the variance, over [2, unknown]."""
+        return np.zeros((2, len(unknowns)))
+
+    @property
     def least_and_margin(self) -> tuple[Any, Any]:
         """The least possible size, and the margin of a plausible range."""
         return 0, MARGIN

@@ -45,13 +45,17 @@ class Flags(Generic[SomeSpec]):
         self, model: Model | type[Model], clock: Clock = _NO_DATES, **more: object
     ) -> SomeSpec:
         """The specification. `more` holds the options that the command reads for itself."""
+        return self.spec.from_arguments(self.arguments(model, clock, **more) | {"model": model})
+
+    def arguments(self, model: Model | type[Model], clock: Clock, **more: object) -> dict[str, Any]:
+        """The options as a specification takes them."""
         kind, options = model if isinstance(model, type) else type(model), options_of(self.spec)
         values = {
             name: _parsed(options[name], text, kind, clock)
             for name, text in self.given.items()
             if text is not None and name not in more
         }
-        return self.spec.from_arguments(values | more | {"model": model})
+        return values | more
 
 
 def _flag(option: Option) -> Any:

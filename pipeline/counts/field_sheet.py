@@ -9,16 +9,17 @@ from pathlib import Path
 from engine import Calendar, Design, InputError, dates
 from engine.arrays import Floats
 from engine.design.diagnostics.precision import REPLICATES
+from engine.design.spec import DesignSpec
 from pipeline.counts.headings import GUIDANCE_COLUMNS
 from pipeline.counts.sources.files import MOST_BYTES
 from pipeline.counts.visits import written
 from pipeline.errors import disk_errors, make_folder
 
 MOST_ROWS = 100_000  # far more than anyone could fill in
-_START_NOTE = "known start; fit with"
+_START_NOTE, _UNKNOWN_NOTE = "known start; fit with", "start, not counted; fit with"
 _BLANK = re.compile(
     rf"series,[^,\n]+,count,{','.join(GUIDANCE_COLUMNS)}\n"
-    rf"(?:\d+,[^,\n]+,(?:\d+,,,\"?{_START_NOTE} .*|,[^,\n]+,[^,\n]+,)\n)+"
+    rf"(?:\d+,[^,\n]+,(?:\d*,,,\"?(?:{_START_NOTE}|{_UNKNOWN_NOTE}) .*|,[^,\n]+,[^,\n]+,)\n)+"
 )
 
 
@@ -35,7 +36,8 @@ def write_sheet(
 
     Each row gives the best time of a visit, and the earliest and latest times of its sampling
     window. A population's first row is its known size at time 0, with a note of the options that
-    a fit needs. `read_counts` reads the sheet once it is filled in, or partly filled in.
+    a fit needs. `read_counts` reads the sheet once it is filled in, or partly filled in. For
+    a design from `next_design`, the sheet begins with the earlier counts.
 
     Args:
         design: The result of `optimal_design`.
@@ -62,21 +64,35 @@ def write_sheet(
         >>> len(blank.series), blank.missed, blank.time_unit
         (3, 6, 'years')
     """
-    path, count = Path(file), int(REPLICATES.check(replicates))
-    check_sheet(path, count * (len(design.times) + 1))
+    path, count, request = Path(file), int(REPLICATES.check(replicates)), design.request
+    earlier, is_continued = request.earlier, bool(request.earlier and request.earlier.sizes)
+    old, offset = (earlier.data, earlier.offset) if earlier else ((), 0.0)
+    prefix = "" if is_continued else "pilot "
+    names = [_as_text(f"{prefix}{one.name or i}") for i, one in enumerate(old, 1)]
+    visited = names if is_continued else list(map(str, range(1, count + 1)))
+    check_sheet(path, len(visited) * (len(design.times) + 1))
     windows = design.windows() if windows is None else windows
-    start, visits = written(design.times, windows, calendar)
+    start, visits = written(design.times, windows, calendar, offset)
     heading = f"time ({dates.time_unit(time_unit)})" if time_unit else "time"
     if calendar:
         heading = f"date ({calendar.unit} since {calendar.start:%Y-%m-%d})"
-    note = f"{_START_NOTE} {fit_options(design)}"
+    x0 = request.x0 if request.initial == "fixed" else ""
+    note = f"{_START_NOTE if x0 != '' else _UNKNOWN_NOTE} {fit_options(design)}"
     make_folder(path.parent, "path for the sheet")
     with disk_errors(path), path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(["series", heading, "count", *GUIDANCE_COLUMNS])
-        for series in range(1, count + 1):
-            writer.writerow([series, start, int(design.request.x0), "", "", note])
-            writer.writerows([series, when, "", *window, ""] for when, *window in visits)
+        for name, one in zip(names, old, strict=True):
+            rows = list(zip(one.times.tolist(), one.counts.tolist(), strict=True))
+            rows = [(one.start, ""), *rows] if x0 == "" and one.start < one.times[0] else rows
+            remark = f"counted earlier; fit with {fit_options(design)}"
+            for i, (time, found) in enumerate(rows):
+                when = calendar.dates([time])[0] if calendar else f"{offset + time:.12g}"
+                writer.writerow([name, when, found, "", "", "" if i else remark])
+        for name in visited:
+            if not is_continued:
+                writer.writerow([name, start, x0, "", "", note])
+            writer.writerows([name, when, "", *window, ""] for when, *window in visits)
 
 
 def check_sheet(path: Path, rows: int) -> None:
@@ -102,7 +118,22 @@ def fit_options(design: Design) -> str:
         words += [] if name in design.parameters else ["--known", f"{name}={value:.12g}"]
     if request.estimate_p or request.p < 1:
         words += ["--estimate-p"] if request.estimate_p else ["--p", f"{request.p:.12g}"]
+    for name in ("initial", "observation"):
+        if getattr(request, name) != getattr(DesignSpec, name):
+            words += [f"--{name}", getattr(request, name)]
+    for name, value in request.observation_model.parameters.items():
+        is_known = name != "p" and name not in design.parameters
+        words += ["--known", f"{name}={value:.12g}"] if is_known else []
+    is_exact = request.earlier.first_exact if request.earlier else True
+    # A recount at the start can be no larger than a known size, so only these need saying.
+    if request.initial == "fixed" and is_exact != request.counts.is_bounded:
+        words += ["--first-count", "exact" if is_exact else "seen"]
     return shlex.join(words)
+
+
+def _as_text(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
 
 
 def _is_blank(path: Path) -> bool:

@@ -1,6 +1,7 @@
 """A design's visits and windows as people write them: numbers, or dates."""
 
 import datetime
+import math
 import re
 from typing import NamedTuple
 
@@ -24,11 +25,17 @@ class Visit(NamedTuple):
     latest: str
 
 
-def written(times: Floats, windows: Floats, calendar: Calendar | None) -> tuple[str, list[Visit]]:
-    """The start and the visits as text. Dates have a time of day only where that matters."""
+def written(
+    times: Floats, windows: Floats, calendar: Calendar | None, offset: float = 0.0
+) -> tuple[str, list[Visit]]:
+    """The start and the visits as text. Dates have a time of day only where that matters.
+
+    Numbers are written with `offset` added, and keep as many decimals as without it.
+    """
     if calendar is None:
         rows = np.column_stack([times, windows])
-        return "0", [Visit(*map(_number, row)) for row in rows]
+        more = math.ceil(math.log10(1 + abs(offset) / (rows.max() or 1)))
+        return "0", [Visit(*(_number(offset + time, 5 + more) for time in row)) for row in rows]
     moments = calendar.dates(times)
     every = [calendar.start, *moments]
     step = next((step for step in (_DAY, _MINUTE) if _is_fine_enough(step, every)), _SECOND)
@@ -43,9 +50,9 @@ def written(times: Floats, windows: Floats, calendar: Calendar | None) -> tuple[
     return f"{calendar.start:{_FORMATS[step]}}", visits
 
 
-def _number(time: float) -> str:
-    """Five digits, or more where a spreadsheet could misread the point, as in 12.345."""
-    texts = [f"{time:.{digits}g}" for digits in range(5, 10)]
+def _number(time: float, least: int) -> str:
+    """So many digits, or more where a spreadsheet could misread the point, as in 12.345."""
+    texts = [f"{time:.{digits}g}" for digits in range(least, least + 5)]
     return next((t for t in texts if not re.fullmatch(r"[1-9]\d*\.\d{3}|.*e\+.*", t)), texts[-1])
 
 

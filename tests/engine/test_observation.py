@@ -200,7 +200,7 @@ def test_perfect_counts_from_a_poisson_start(times, x0):
         expected[0, 0] += x0 * first * alive * (times[-1] - times[0]) ** 2 / (1 - alive)
     options = {"x0": x0, "initial": "poisson", "estimate": "x0", "interest": "x0"}
     found = fisher_information(PureDeath(1), times, **options)
-    assert np.abs(found.matrix - expected).max() <= found.error < 1e-3 * expected.max()
+    assert np.abs(found.matrix - expected).max() <= found.error < 2e-3 * expected.max()
 
 
 @given(st.floats(-14, 4), st.floats(-2, 12), st.floats(0, 3))

@@ -1,5 +1,6 @@
 """The standard errors that a design promises, and its gain over another schedule."""
 
+import bisect
 import math
 from dataclasses import dataclass
 
@@ -46,9 +47,15 @@ class Precision:
         values = {name: experiment.parameters[name] for name in unknowns}
         if bears_on_growth(experiment) and GROWTH_RATE not in values:
             values[GROWTH_RATE] = growth_rate(model)
-        each = standard_errors(matrix, experiment.combinations(list(values))) / math.sqrt(
-            replicates
-        )
+        if earlier := experiment.earlier:
+            if earlier.sizes is not None and replicates != 1:
+                raise InputError(
+                    f"replicates is {replicates}, but the design is for the populations that were "
+                    "counted. Leave it out."
+                )
+            matrix = matrix - experiment.prior_information + earlier.information / replicates
+        each = standard_errors(matrix, experiment.combinations(list(values)))
+        each /= math.sqrt(replicates)
         errors = dict(zip(values, each.tolist(), strict=True))
         relative = {name: errors[name] / abs(x) if x else math.inf for name, x in values.items()}
         interest = tuple(name for name in experiment.interest if name in values)
@@ -77,6 +84,24 @@ class Precision:
                 "parameter known."
             )
         return max(math.ceil(needed - 1e-9), 1)
+
+
+def fewest_replicates(matrix: Floats, experiment: Experiment, target: float, of: str | None) -> int:
+    """`Precision.replicates_for`, where earlier counts may do part of the work."""
+    if not experiment.earlier:
+        return Precision.of(matrix, experiment, 1).replicates_for(target, of)
+    if experiment.earlier.sizes is not None:
+        raise InputError(
+            "the same populations cannot be replicated. Seek the fewest visits instead."
+        )
+    target, numbers = TARGET.check(target), range(1, int(REPLICATES.high) + 1)
+
+    def is_enough(replicates: int) -> bool:
+        return Precision.of(matrix, experiment, replicates).worst(of)[1] <= target
+
+    if not is_enough(numbers[-1]):
+        Precision.of(matrix, experiment, numbers[-1]).replicates_for(target, of)  # says why
+    return numbers[bisect.bisect_left(numbers, True, key=is_enough)]
 
 
 @dataclass(frozen=True)

@@ -96,11 +96,14 @@ class _Search:
             return InputError(f"the fewest visits cannot be sought: {obstacle}. Give n instead.")
         n, precision = self._closest
         name, error = precision.worst(self._of)
+        advice = "Use a longer study, or more populations."
+        if not self._spec.earlier:
+            replicates = precision.replicates_for(self._target, self._of)
+            advice = f"Use {replicates:,} replicates, a larger x0 or a longer study."
         return InputError(
             f"the target of {self._target:.1%} is not reached with up to {n} visits, and "
             f"{obstacle}. With {n}, the relative error of {in_words([name])} is {error:.1%}. "
-            f"Use {precision.replicates_for(self._target, self._of):,} replicates, a larger x0 or "
-            "a longer study."
+            + advice
         )
 
     def _refuse_beyond_limit(self, experiment: Experiment) -> None:
@@ -108,7 +111,7 @@ class _Search:
         rates = tuple(name for name in experiment.unknowns if name in experiment.model.values)
         aims = [self._of] if self._of else experiment.interest
         interest = tuple(name for name in aims if name in (*rates, GROWTH_RATE))
-        if not rates or (aims and not interest):
+        if experiment.earlier or not rates or (aims and not interest):
             return
         experiment = replace(experiment, unknowns=rates, interest=interest)
         if not np.isfinite(matrix := complete_information(experiment)).all():

@@ -43,8 +43,10 @@ def missed_visits(problem: DesignProblem, objective: Objective, times: Floats) -
     """The efficiency that is left without each visit in turn."""
     cached = CachedObjective(objective, times)
     [top] = cached.values(times[None])
-    if len(times) == 1 or not np.isfinite(top):
+    if not np.isfinite(top):
         return np.zeros(len(times))
+    if len(times) == 1:
+        return np.exp([min(objective.without_counts() - top, 0)])
     others = np.array([np.delete(times, i) for i in range(len(times))])
     if problem.choice.method is APPROXIMATION:  # it needs two counts; one at time 0 adds nothing
         others = np.pad(others, ((0, 0), (1, 0)))

@@ -44,12 +44,18 @@ class HiddenChain:
 
     @cached_property
     def initial(self) -> Floats:
-        """The initial distribution, over [jet, 1, size]."""
-        distribution = self.experiment.observation.initial
+        """The distribution of each population that starts differently, over [jet, root, size]."""
+        distribution, unknowns = self.experiment.observation.initial, self.experiment.unknowns
         least, most = distribution.plausible_range(1.3, self.sizes[-1])
         support = np.arange(max(least, self.sizes[0]), most + 1)
-        jet = distribution.jet(support, self.experiment.unknowns)
-        return np.ascontiguousarray(jet @ interpolation(self.sizes, support))[:, None]
+        basis = interpolation(self.sizes, support)
+        jets = [member.jet(support, unknowns) @ basis for member in distribution.members[0]]
+        return np.ascontiguousarray(np.stack(jets, axis=1))
+
+    @property
+    def weights(self) -> Floats:
+        """How many populations each of those stands for."""
+        return self.experiment.observation.initial.members[1]
 
     @cached_property
     def counts(self) -> Integers:

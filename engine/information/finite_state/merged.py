@@ -87,7 +87,7 @@ class MergedFilter:
         """Return the gradient in the gaps of a weighted sum of the information's entries."""
         chain, gradient, later = self._chain, np.empty(len(self._gaps)), np.empty(0)
         for depth, step in reversed(list(enumerate(self._steps))):
-            masses = found.merges[depth - 1].weights if depth else np.ones((1, 1))
+            masses = found.merges[depth - 1].weights if depth else chain.weights[:, None]
             weighted = (weights @ step.scores.reshape(len(weights), -1)).reshape(step.scores.shape)
             weighted *= masses
             adjoint = np.concatenate(

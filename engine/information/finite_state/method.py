@@ -84,7 +84,9 @@ def _sum(experiment: Experiment, gaps: Floats, tolerance: float, nodes: int, rto
     from engine.information.finite_state.merged import MergedFilter
 
     aim, k = _MERGING_SHARE * rtol / _ESTIMATE_SHARE, len(experiment.unknowns)
-    found, nodes = levels.refined_sum(MergedFilter(chain, gaps).expand, len(gaps), nodes, aim)
+    found, nodes = levels.refined_sum(
+        MergedFilter(chain, gaps).expand, len(gaps), nodes, aim, chain.weights
+    )
     return _Sum(found.total.reshape(k, k), rounding + _ESTIMATE_SHARE * found.relative_error, nodes)
 
 
@@ -97,8 +99,8 @@ def _matrix(experiment: Experiment, times: Floats, rtol: float) -> Floats:
         return PerfectCounts(experiment, n, _search_rtol(rtol)).differentiated(gaps)[0]
     from engine.information.finite_state.merged import MergedFilter
 
-    expand = MergedFilter(chain_for(experiment, n, _search_rtol(rtol)), gaps).expand
-    total = levels.merged_sum(expand, n, 1, _nodes(experiment, n, rtol)).total
+    chain, nodes = chain_for(experiment, n, _search_rtol(rtol)), _nodes(experiment, n, rtol)
+    total = levels.merged_sum(MergedFilter(chain, gaps).expand, n, 1, nodes, chain.weights).total
     return total.reshape(len(experiment.unknowns), -1)
 
 
@@ -117,13 +119,12 @@ def _gradient(
     chain = chain_for(experiment, n, _search_rtol(rtol))
     opening = _OPENING * rtol**0.75 * min(horizon, 1e3 / chain.transitions.rate)
     forward = MergedFilter(chain, np.maximum(gaps, opening), _LOOKAHEAD * horizon)
-    found = levels.merged_sum(forward.expand, n, 1, _nodes(experiment, n, rtol))
+    found = levels.merged_sum(forward.expand, n, 1, _nodes(experiment, n, rtol), chain.weights)
     return Differentiated(found.total.reshape(k, k), lambda w: forward.gradient(found, w) @ moves)
 
 
 def _tells_nothing(experiment: Experiment, last_time: float) -> bool:
-    """A count at time 0 tells only of the way that the population is counted."""
-    return experiment.p == 0 or (last_time == 0 and not experiment.estimates_counting)
+    return experiment.p == 0 or (last_time == 0 and not experiment.learns_at_start)
 
 
 def _least(gaps: Floats) -> float:
@@ -177,7 +178,8 @@ def _search_seconds(experiment: Experiment, times: Floats, rtol: float) -> float
 def _dimensions(experiment: Experiment, gaps: Floats, sizes: Integers) -> costs.Chain:
     spacing = np.diff(sizes, prepend=sizes[0] - 1)[(middle := len(sizes) // 2)]
     deviation = math.sqrt(experiment.p * sizes[middle] + 1) / max(experiment.p * spacing, 1)
-    return costs.Chain(len(gaps), len(experiment.unknowns), len(sizes), deviation)
+    roots = len(experiment.observation.initial.members[1])
+    return costs.Chain(len(gaps), len(experiment.unknowns), len(sizes), deviation, roots)
 
 
 FINITE_STATE = Method(

@@ -91,7 +91,7 @@ class PerfectCounts:
 
     def _summed(self, gaps: Floats, transition: Transition) -> tuple[Floats, Floats]:
         chain = chain_for(self._without_derivatives, self._n, self._rtol, self._experiment.horizon)
-        sizes, starts = chain.initial, []
+        sizes, starts = chain.weights[None] @ chain.initial, []
         for gap in gaps[:-1]:
             for factor in chain.transitions.factors(gap):
                 sizes = factor.applied_to(sizes)
@@ -146,15 +146,18 @@ class PerfectCounts:
     @cached_property
     def _initial_information(self) -> Floats:
         """That of a count at time 0."""
-        return self._experiment.observation.initial.information(self._experiment.unknowns)
+        members, weights = self._experiment.observation.initial.members
+        each = [member.information(self._experiment.unknowns) for member in members]
+        return np.tensordot(weights, each, 1)
 
     def _transition(self, gap: float) -> Floats:
         experiment, n, rtol = self._experiment, self._n, self._rtol
         chain = chain_for(experiment, n, rtol, gap)
         starts = chain_for(self._without_derivatives, n, rtol, experiment.horizon).sizes
-        rows = np.zeros((len(chain.initial), 1 + len(starts), len(chain.sizes)))
-        rows[:, :1] = chain.initial
-        rows[0, 1:] = interpolation(chain.sizes, starts.clip(*chain.sizes[[0, -1]])).toarray()
+        roots = len(chain.weights)
+        rows = np.zeros((len(chain.initial), roots + len(starts), len(chain.sizes)))
+        rows[:, :roots] = chain.initial
+        rows[0, roots:] = interpolation(chain.sizes, starts.clip(*chain.sizes[[0, -1]])).toarray()
         sizes = chain.transitions.matrix(gap, Banded.of(rows)).dense()
         counts, change = sizes, chain.transitions.generator.applied_to(sizes)
         if chain.is_thinned:
@@ -162,4 +165,6 @@ class PerfectCounts:
         scores = counts[1:] * chain.inverse_probabilities(sizes, counts)
         by_start = scores.transpose(1, 0, 2)
         half = by_start @ (change[1:] - scores * change[0] / 2).transpose(1, 2, 0)
-        return np.array([by_start @ counts[1:].transpose(1, 2, 0), half + half.swapaxes(1, 2)])
+        each = np.array([by_start @ counts[1:].transpose(1, 2, 0), half + half.swapaxes(1, 2)])
+        each[:, roots - 1] = np.tensordot(chain.weights, each[:, :roots], (0, 1))
+        return each[:, roots - 1 :]

@@ -33,4 +33,6 @@ def over_sequences(chain: HiddenChain, gaps: Floats) -> Floats:
             total += descend(chain.update(predicted[:, parents[part]], counts[part]), steps[1:])
         return total
 
-    return descend(chain.initial, [chain.transitions.matrix(gap) for gap in gaps])
+    return descend(
+        chain.initial * chain.weights[:, None], [chain.transitions.matrix(gap) for gap in gaps]
+    )

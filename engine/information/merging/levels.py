@@ -32,6 +32,7 @@ _BASE_NODES, _BASE_ERROR, _ORDER = 60, 2e-6, 3.0
 _SPARE, _MOST_GROWTH = 1.3, 4
 # These bound a level's nodes, and hold its basis to 320 MB.
 _FEWEST_NODES, _MOST_NODES, _MOST_NUMBERS = 16, 700, 40_000_000
+_ONE_ROOT = np.ones(1)
 
 
 class Level(NamedTuple):
@@ -105,18 +106,25 @@ def merged_information(expand: Expand, n: int, width: int, rtol: float) -> Merge
     return refined_sum(expand, n, nodes, max(rtol, FINEST_RTOL))[0]
 
 
-def refined_sum(expand: Expand, n: int, nodes: int, rtol: float) -> tuple[MergedSum, int]:
+def refined_sum(
+    expand: Expand, n: int, nodes: int, rtol: float, roots: Floats = _ONE_ROOT
+) -> tuple[MergedSum, int]:
     """Keep more nodes until the error is within `rtol`. Also return how many that took."""
-    found = merged_sum(expand, n, 1, nodes)
+    found = merged_sum(expand, n, 1, nodes, roots)
     while (excess := found.relative_error / rtol) > 1 and nodes < _MOST_NODES:
         nodes = bounded_nodes(nodes * min(_SPARE * excess ** (1 / _ORDER), _MOST_GROWTH))
-        found = min(found, merged_sum(expand, n, 1, nodes), key=attrgetter("relative_error"))
+        found = min(found, merged_sum(expand, n, 1, nodes, roots), key=attrgetter("relative_error"))
     return found, nodes
 
 
-def merged_sum(expand: Expand, n: int, width: int, nodes: int) -> MergedSum:
-    """Sum the information of n counts, and keep at most so many nodes of each level."""
-    weights, kept, importance = np.eye(1, width), np.zeros(1, np.int64), np.ones(1)
+def merged_sum(
+    expand: Expand, n: int, width: int, nodes: int, roots: Floats = _ONE_ROOT
+) -> MergedSum:
+    """Sum the information of n counts, and keep at most so many nodes of each level.
+
+    `roots` are the weights of the nodes before the first count.
+    """
+    weights, kept, importance = roots[:, None] * np.eye(1, width), np.arange(len(roots)), roots
     total, merges, remaining, triangles = np.zeros((width, 1)), [], [], []
     for depth in range(n):
         level = expand(depth, kept, importance)

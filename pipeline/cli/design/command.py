@@ -1,15 +1,17 @@
 """The command that says when to count."""
 
 import logging
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 from engine import Design, InputError
 from engine.design.diagnostics.sample_size import fewest_visits
 from engine.design.optimal import design_for
 from engine.design.spec import DesignSpec
 from engine.options import Topic, select
+from engine.sequential.next_design import next_spec
 from pipeline.cli.design import rows
+from pipeline.cli.design.earlier import Earlier
 from pipeline.cli.design.plan import Plan, PlanOptions
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described, switch
@@ -20,6 +22,13 @@ from pipeline.cli.values import Clock
 logger = logging.getLogger(__name__)
 
 _DATES = "Dates"
+# A pilot study gives x0 another default, so the command must know whether it was given.
+_OPTIONS = tuple(
+    o._replace(default=None, help=f"{o.help}  [default: 1, or as in the --pilot]")
+    if o.name == "x0"
+    else o
+    for o in select(DesignSpec, without=("n", "t_max"))
+)
 
 
 @dataclass(frozen=True)
@@ -58,8 +67,9 @@ class Timing:
 def design(
     population: Population,
     timing: Timing,
-    flags: Annotated[Flags[DesignSpec], select(DesignSpec, without=("n", "t_max"))],
+    flags: Annotated[Flags[DesignSpec], _OPTIONS],
     options: PlanOptions,
+    earlier: Earlier,
     as_json: Json = False,
 ) -> None:
     """When to count: the best times, their windows, and the precision to expect.
@@ -69,11 +79,21 @@ def design(
         popdesign design --lam 0.1 --x0 5 --n 4 --t-max 30 --whole-days --start-date 2027-03-01
         popdesign design --n 3 --p 0.8 --criterion ElogD --prior 'lam=uniform(1, 3)'
         popdesign design --model linear --lam 1 --param mu=0.5 --x0 5 --n 2 --interest growth-rate
+        popdesign design --after black-robin --model linear --n 3 --t-max 10
     """
-    clock = Clock.read(timing.start_date, timing.time_unit, timing.whole_days)
-    spec, seeks_n = _read(population, timing, flags, clock), timing.n is None
-    best = interruptibly(lambda: _with_fewest(spec, options) if seeks_n else design_for(spec))
-    plan = interruptibly(lambda: Plan.of(best, options, clock))
+    result, seeks_n = None, timing.n is None
+    if earlier.file:
+        counts = earlier.read(timing.time_unit)
+        result = interruptibly(lambda: earlier.fit(counts, population, flags))
+        clock = earlier.clock(counts, result, timing.start_date, timing.whole_days)
+        given = flags.arguments(result.model, clock, known=None, **_times(timing, flags, clock))
+        new = (options.replicates or 1) if earlier.pilot else None
+        spec = interruptibly(lambda: next_spec(result, new, given.get("x0"), earlier.robust, given))
+    else:
+        clock = Clock.read(timing.start_date, timing.time_unit, timing.whole_days)
+        spec = flags.read(population.build(flags), clock, **_times(timing, flags, clock))
+    best = interruptibly(lambda: _with_fewest(spec, options) if seeks_n else _with_n(spec, options))
+    plan = interruptibly(lambda: Plan.of(best, options, clock, result))
     plan.save()
     if as_json:
         print_json(plan.as_data())
@@ -85,22 +105,27 @@ def design(
         logger.warning("the study ends after one %s. Give its end as --t-max.", clock.unit[:-1])
 
 
-def _read(
-    population: Population, timing: Timing, flags: Flags[DesignSpec], clock: Clock
-) -> DesignSpec:
+def _times(timing: Timing, flags: Flags[DesignSpec], clock: Clock) -> dict[str, Any]:
     step = flags.given["step"]
     if timing.whole_days and step is not None:
         raise InputError(f"--whole-days is a step of its own, but --step is {step:g}. Keep one.")
     allowed, fixed = (clock.times(f"--{key}", flags.given[key]) for key in ("allowed", "fixed"))
     end = max([*allowed, *(fixed or [])]) if allowed else DesignSpec.t_max
-    return flags.read(
-        population.build(flags),
-        clock,
-        n=DesignSpec.n if timing.n is None else timing.n,
-        t_max=end if timing.t_max is None else clock.time("--t-max", timing.t_max),
-        step=clock.day if timing.whole_days else step,
-        compare=clock.times("--compare", flags.given["compare"] or None),
-    )
+    return {
+        "n": DesignSpec.n if timing.n is None else timing.n,
+        "t_max": end if timing.t_max is None else clock.time("--t-max", timing.t_max),
+        "step": clock.day if timing.whole_days else step,
+        "compare": clock.times("--compare", flags.given["compare"] or None),
+    }
+
+
+def _with_n(spec: DesignSpec, options: PlanOptions) -> Design:
+    """Beside a pilot, the best times depend on the number of replicates that a target needs."""
+    found, earlier = design_for(spec), spec.earlier
+    if earlier and earlier.sizes is None and options.target and not options.replicates:
+        fewest = found.fewest_replicates(options.target, options.target_of)
+        return design_for(replace(spec, earlier=replace(earlier, replicates=fewest)))
+    return found
 
 
 def _with_fewest(spec: DesignSpec, options: PlanOptions) -> Design:

@@ -1,12 +1,12 @@
 """All that the design command reports, gathered from a design within a few seconds."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 
-from engine import Design, InputError
+from engine import Design, Fit, InputError
 from engine.arrays import Floats
 from engine.costs.limits import PLAN_SECONDS
 from engine.design.diagnostics.precision import REPLICATES, TARGET, Precision
@@ -88,13 +88,15 @@ class Plan:
     risks: Risks
     cautions: list[str]
     left_out: dict[str, float]
+    fit: Fit | None
 
     @classmethod
-    def of(cls, design: Design, options: PlanOptions, clock: Clock) -> "Plan":
+    def of(cls, design: Design, options: PlanOptions, clock: Clock, fit: Fit | None) -> "Plan":
         """A sheet or a picture needs the windows, however slow they are."""
-        fewest = (
-            design.fewest_replicates(options.target, options.target_of) if options.target else None
-        )
+        fewest, earlier = None, design.request.earlier
+        if options.target and not (earlier and earlier.sizes):
+            fewest = design.fewest_replicates(options.target, options.target_of)
+        precision = design.precision(options.replicates or fewest or 1)
         costs = {} if options.full else design.costs(options.wrong_by)
         slow = {part: seconds for part, seconds in costs.items() if seconds > PLAN_SECONDS[part]}
         if options.sheet or options.plot:
@@ -103,7 +105,7 @@ class Plan:
             design,
             options,
             clock,
-            design.precision(options.replicates or fewest or 1),
+            precision,
             fewest,
             None if "windows" in slow else design.windows(options.efficiency),
             None if "missed_visits" in slow else design.missed_visits(),
@@ -111,7 +113,23 @@ class Plan:
             risks := design.risks(),
             cautions(risks, design.request.counts.is_perfect, design.times),
             slow,
+            fit,
         )
+
+    @property
+    def is_continued(self) -> bool:
+        """Whether it is for populations that were counted before."""
+        earlier = self.design.request.earlier
+        return bool(earlier and earlier.sizes)
+
+    @property
+    def errors_so_far(self) -> dict[str, float]:
+        """The standard errors that any earlier counts give by themselves."""
+        spec = self.design.request
+        if spec.earlier is None:
+            return {}
+        alone = replace(spec.experiment(spec.t_max), earlier=None)
+        return Precision.of(spec.earlier.information, alone, 1).standard_errors
 
     @property
     def visits(self) -> list[Visit]:
@@ -143,6 +161,8 @@ class Plan:
             "sheet": options.sheet and str(options.sheet),
             "plot": options.plot and str(options.plot),
             "left_out": list(self.left_out),
+            "estimates": self.fit and self.fit.estimates,
+            "standard_errors_so_far": self.errors_so_far or None,
         }
 
     def save(self) -> None:

@@ -23,8 +23,10 @@ _ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.01
 def as_rows(plan: Plan, is_fewest: bool) -> Rows:
     """The plan as rows. `is_fewest` says that the number of visits was found from the target."""
     design, unit = plan.design, plan.clock.unit
+    since = " after the last count" if plan.is_continued else ""
     return [
-        ("times", listed(design.times) + (f" {unit}" if unit else "")),
+        ("times", listed(design.times) + (f" {unit}" if unit else "") + since),
+        *_earlier_rows(plan),
         *_interest_rows(design),
         *_visit_rows(plan),
         *_precision_rows(plan),
@@ -34,6 +36,14 @@ def as_rows(plan: Plan, is_fewest: bool) -> Rows:
         *_method_rows(design),
         *_closing_rows(plan),
     ]
+
+
+def _earlier_rows(plan: Plan) -> Rows:
+    if (fit := plan.fit) is None:
+        return []
+    counts = counted(sum(len(one.times) for one in fit.data), "count")
+    text = f"{counts} of {counted(len(fit.data), 'population')}; the standard errors include them"
+    return [("counted so far", text)]
 
 
 def _interest_rows(design: Design) -> Rows:
@@ -68,10 +78,12 @@ def _precision_rows(plan: Plan) -> Rows:
         meanings = dict.fromkeys(("lam", "alpha"), "also the growth rate")
     errors = {name: precision.relative_errors[name] for name in names}
     absolute = {name: precision.standard_errors[name] for name in names}
+    now = plan.errors_so_far
     is_rough = any(_ROUGH_ABOVE < error < math.inf for error in errors.values())
     remark = f"(only a rough guide above {_ROUGH_ABOVE:.0%})" if is_rough else ""
     columns = [
-        ["guess", *(f"{precision.values[name]:.4g}" for name in names)],
+        ["fitted" if plan.fit else "guess", *(f"{precision.values[name]:.4g}" for name in names)],
+        *([["error so far", *(error_text(now[name], 3) for name in names)]] if plan.fit else []),
         ["standard error", *(error_text(x, 3) for x in absolute.values())],
         [
             "relative",
@@ -80,17 +92,23 @@ def _precision_rows(plan: Plan) -> Rows:
         [remark, *(meanings.get(name, "") for name in names)],
     ]
     labels = (f"  {name.replace(GROWTH_RATE, 'growth rate')}" for name in names)
-    return aligned([counted(precision.replicates, "replicate"), *labels], columns)
+    title = (
+        "after these visits" if plan.is_continued else counted(precision.replicates, "replicate")
+    )
+    return aligned([title, *labels], columns)
 
 
 def _target_rows(plan: Plan, is_fewest: bool) -> Rows:
     options, fewest = plan.options, plan.fewest_replicates
-    if options.target is None or fewest is None:
+    if options.target is None:
         return []
-    name, _ = plan.precision.worst(options.target_of)
+    name, error = plan.precision.worst(options.target_of)
     aims = [name] if options.target_of else plan.precision.interest
     goal = f"{100 * options.target:g}% for {in_words(aims) if aims else 'every unknown'}"
     visits, replicates = counted(len(plan.design.times), "visit"), plan.precision.replicates
+    if fewest is None:
+        outcome = "is reached" if error <= options.target else "is not reached"
+        return [("target", f"{goal} {f'needs {visits}' if is_fewest else outcome}")]
     if is_fewest:
         return [("target", f"{goal} needs {visits}, with {counted(replicates, 'replicate')}")]
     shortfall = "; it is not reached" if fewest > replicates else ""
@@ -103,7 +121,9 @@ def _gain_rows(plan: Plan) -> Rows:
     is_constrained = constraints.is_discrete or bool(constraints.fixed)
     for name, gain in plan.design.gains(replicates).items():
         label = "most even allowed" if name == "equal" and is_constrained else _OTHERS[name]
-        text = f"{gain.efficiency:.2%} as efficient: {_consequence(gain, replicates)}"
+        text = f"{gain.efficiency:.2%} as efficient"
+        # With earlier counts, the information is not in proportion to the replicates.
+        text += f": {_consequence(gain, replicates)}" if gain.negligible or not plan.fit else ""
         rows.append((label, text))
     return rows
 

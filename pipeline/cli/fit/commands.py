@@ -207,5 +207,10 @@ def _needs_interval(result: engine.Fit) -> bool:
         result.transition != "uniformisation"
         or work_at(likelihood.space, likelihood.pairs, theta).is_slight
     )
-    is_small = len(errors) <= 2 and len(likelihood.pairs.gaps) <= _FEW_COUNTS
+    rates = [name for name in result.estimates if name in result.model.values]
+    is_small = (
+        len(rates) <= 2
+        and len(errors) <= 2 + likelihood.space.is_noisy
+        and len(likelihood.pairs.gaps) <= _FEW_COUNTS
+    )
     return errors.count(None) == 1 and spec.estimator == "likelihood" and is_small and is_quick

@@ -21,16 +21,9 @@ Column = Annotated[
 
 
 @dataclass(frozen=True)
-class CountsFile:
-    """The arguments of `read_counts`."""
+class Reading:
+    """The arguments of `read_counts` that every command with a file of counts has."""
 
-    file: Annotated[
-        str,
-        typer.Argument(
-            metavar="FILE", help="Counts as CSV, TSV or xlsx; or black-robin, the example."
-        ),
-    ]
-    sheet: Annotated[str | None, described(_FILE, "The sheet of a workbook.", "NAME")] = None
     time_column: Column = None
     count_column: Column = None
     series_column: Column = None
@@ -40,10 +33,6 @@ class CountsFile:
     ] = None
     decimal: Annotated[str | None, described(_FILE, "The decimal mark.", "point|comma")] = None
     date_order: Annotated[str | None, described(_FILE, "How to read 03/04/2020.", "dmy|mdy")] = None
-    time_unit: Annotated[
-        str | None,
-        described(_FILE, "For dates: years, months, weeks, days, hours or minutes.", "UNIT"),
-    ] = None
     destructive: Annotated[
         bool,
         switch("--destructive", _CHOICE, "Every row is another population, from a common start."),
@@ -55,17 +44,40 @@ class CountsFile:
     since: Annotated[str | None, described(_CHOICE, "The earliest time to keep.", "TIME")] = None
     until: Annotated[str | None, described(_CHOICE, "The latest time to keep.", "TIME")] = None
 
-    def read(self) -> "Counts":
+    def read(self, file: str, sheet: str | None, time_unit: str | None) -> "Counts":
         """Refuses a field sheet that has not been filled in."""
         from pipeline.counts.reading import read_counts
 
-        counts = read_counts(**{k: v for k, v in asdict(self).items() if v})
+        given = {name: value for name, value in asdict(self).items() if value}
+        counts = read_counts(file, sheet=sheet, time_unit=time_unit, **given)
         if counts.missed and not any((one.times > one.start).any() for one in counts):
             raise engine.InputError(
-                f"{self.file}: no count is filled in after the start of any series. Type them into "
-                "the column of counts, or make some up with popdesign simulate --sheet."
+                f"{file}: no count is filled in after the start of any series. Type them into the "
+                "column of counts, or make some up with popdesign simulate --sheet."
             )
         return counts
+
+
+@dataclass(frozen=True)
+class CountsFile:
+    """A file of counts, and how to read it."""
+
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE", help="Counts as CSV, TSV or xlsx; or black-robin, the example."
+        ),
+    ]
+    reading: Reading
+    sheet: Annotated[str | None, described(_FILE, "The sheet of a workbook.", "NAME")] = None
+    time_unit: Annotated[
+        str | None,
+        described(_FILE, "For dates: years, months, weeks, days, hours or minutes.", "UNIT"),
+    ] = None
+
+    def read(self) -> "Counts":
+        """The counts."""
+        return self.reading.read(self.file, self.sheet, self.time_unit)
 
     def stem(self, out: Path, *models: str) -> Path:
         """How the names of a fit's figures begin."""

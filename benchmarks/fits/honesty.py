@@ -1,0 +1,90 @@
+"""How often a fit warns, with and without cause, and how often its intervals hold the truth."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measuring import show
+from engine import (
+    SIS,
+    AccuracyWarning,
+    Fit,
+    InputError,
+    Linear,
+    MMInf,
+    Model,
+    PureBirth,
+    Ricker,
+    Series,
+    fit,
+    profile_intervals,
+    simulate,
+)
+
+# The thresholds were set on seeds below this.
+FIRST_SEED, SERIES = 50_000, 1000
+YEARS, HERD = np.arange(20.0), Linear(0.3, 0.25)
+NOISY: dict[str, Any] = {"observation": "negative-binomial"}
+# The beginnings of the notes that come from a fit's checks.
+CHECKS = ("the counts seem", "the rates imply", "growth slows", "the series", "the recounts")
+
+
+def with_error(seed: int, error: float) -> Series:
+    """Each count is the size times a normal factor, with this standard deviation."""
+    random = np.random.default_rng(seed)
+    [sizes] = simulate(HERD, YEARS, x0=300, seed=random, method="branching").sizes
+    return Series(YEARS, np.rint(sizes * random.normal(1, error, len(sizes))))
+
+
+def is_warned(result: Fit) -> bool:
+    """Whether any check failed."""
+    return any(note.startswith(CHECKS) for note in result.notes)
+
+
+def share(name: str, outcomes: list[bool]) -> None:
+    """Show a share with its standard error."""
+    mean = np.mean(outcomes)
+    show(name, f"{mean:.1%} ± {np.sqrt(mean * (1 - mean) / len(outcomes)):.1%} of {len(outcomes)}")
+
+
+def clean_fits(model: Model, n: int, x0: int, paths: int, **counting: Any) -> Iterator[Fit]:
+    """Fits of the true model to counts of it."""
+    known = {name: value for name, value in model.values.items() if name in ("c", "ceiling")}
+    for seed in range(FIRST_SEED, FIRST_SEED + SERIES // 5):
+        drawn = simulate(model, range(n), x0=x0, paths=paths, seed=seed, survive=True, **counting)
+        first = slice(None) if "initial" in counting else slice(1, None)
+        data = [Series(range(n), [*[x0] * (first.start or 0), *row[first]]) for row in drawn.counts]
+        try:
+            yield fit(type(model), data, known=known, **counting)
+        except InputError:
+            continue
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", AccuracyWarning)
+    seeds = range(FIRST_SEED, FIRST_SEED + SERIES)
+    noisy = [fit(Linear, with_error(seed, 0.1)) for seed in seeds]
+    named = [any("--observation negative-binomial" in x for x in one.notes) for one in noisy]
+    share("10% error: warned, and told to try negative binomial counts", named)
+    share("no error: warned", [is_warned(fit(Linear, with_error(seed, 0))) for seed in seeds])
+    drawn = simulate(HERD, YEARS, x0=300, paths=SERIES, seed=FIRST_SEED, dispersion=0.01, **NOISY)
+    for name, data in (
+        ("10% error", [with_error(seed, 0.1) for seed in seeds]),
+        ("negative binomial error", [Series(YEARS, row) for row in drawn.counts]),
+    ):
+        fits = [fit(Linear, series, **NOISY) for series in data]
+        ends = [profile_intervals(one)["lam"] if one.converged else (0, 0) for one in fits]
+        share(f"{name}: the 95% interval holds lam", [a <= HERD.lam <= b for a, b in ends])
+    for model, n, x0, paths, counting in (
+        (Linear(0.5, 0.3), 6, 10, 1, {}),
+        (Linear(0.5, 0.3), 6, 3, 12, {}),
+        (Linear(0.5, 0.3), 8, 10, 4, {"p": 0.6}),
+        (PureBirth(0.5), 5, 1, 10, {"p": 0.9}),
+        (Ricker(0.6, 0.25, 0.01, 1), 30, 5, 1, {}),
+        (SIS(1, 0.3, 30), 10, 3, 3, {}),
+        (MMInf(1, 0.2), 6, 4, 30, {"p": 0.6, "initial": "poisson"}),
+    ):
+        warned = list(map(is_warned, clean_fits(model, n, x0, paths, **counting)))
+        share(f"clean {model.name}, {paths} × {n} counts from {x0}, {counting}", warned)

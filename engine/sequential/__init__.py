@@ -1,0 +1,1 @@
+"""Sequential design: the next design, from a fit to the counts so far."""
