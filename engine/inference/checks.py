@@ -2,7 +2,7 @@
 
 They rest on the Gaussian likelihood, whatever the estimator, so they cost a few milliseconds. The
 thresholds were set so that about one clean series in twenty is warned of, mostly for counting
-error. benchmarks/honest_fits.py measures that.
+error. benchmarks/fits/honesty.py measures that.
 """
 
 import math
@@ -27,16 +27,16 @@ from engine.observation.negative_binomial import NegativeBinomial
 from engine.observation.series import Series
 from engine.quantities import P, Quantity
 
-# Twice the gain in log-likelihood at which counting error, or crowding, is reported. The first is a
-# test at 5% of a parameter on its boundary.
-_ERROR_RATIO, _CROWDING_RATIO = 2.71, 10.0
+# Twice the gain in log-likelihood at which counting error, or crowding, is reported. The usual 2.71
+# for a parameter on its boundary warns of one clean series in nine, if there are twenty counts.
+_ERROR_RATIO, _CROWDING_RATIO = 4.5, 12.0
 # Counting error is harmless unless it multiplies the birth rate or the squared residuals by the
 # first of these. At the second ratio it is reported all the same.
 _INFLATION, _PLAIN_RATIO = 2.0, 20.0
 # The levels at which series, or recounts, are said to disagree.
 _SERIES_LEVEL, _RECOUNT_LEVEL = 0.005, 0.001
 # So many lifetimes between two counts leave no trace of the individuals that were counted.
-_MOST_LIFETIMES = 5.0
+_MOST_LIFETIMES = 4.0
 # A test needs so many more counts than the fit has unknowns.
 _SPARE_COUNTS = 2
 # No model can have this name, which is no identifier.
