@@ -103,4 +103,6 @@ class DesignSpec(InformationSpec):
     @property
     def constraints(self) -> Constraints:
         """The options that rule out some times."""
-        return Constraints(self.step, self.allowed, self.fixed, self.repeats)
+        is_continued = self.earlier is not None and self.earlier.sizes is not None
+        from_zero = self.initial != DesignSpec.initial and not is_continued
+        return Constraints(self.step, self.allowed, self.fixed, self.repeats, from_zero)

@@ -104,7 +104,9 @@ def simulate(
         grid = np.linspace(0, drawn.times[-1], _BAND_TIMES)
         band = draw_paths(model, counted, grid, _BAND_PATHS, random, survive=survive)
     table = _as_table(
-        drawn, int(x0) if is_fixed else None, has_start=bool(drawn.times[0] == 0 and not sheet)
+        drawn,
+        int(x0) if is_fixed else None,
+        has_start=bool(drawn.times[0] == 0 and not (sheet and is_fixed)),
     )
     table = table.rename(columns={"time": f"time ({unit})"}) if unit else table
     make_folder(out.parent)

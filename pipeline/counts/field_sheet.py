@@ -10,6 +10,7 @@ from engine import Calendar, Design, InputError, dates
 from engine.arrays import Floats
 from engine.design.diagnostics.precision import REPLICATES
 from engine.design.spec import DesignSpec
+from pipeline.counts.cells import written as date_text
 from pipeline.counts.headings import GUIDANCE_COLUMNS
 from pipeline.counts.sources.files import MOST_BYTES
 from pipeline.counts.visits import written
@@ -87,7 +88,7 @@ def write_sheet(
             rows = [(one.start, ""), *rows] if x0 == "" and one.start < one.times[0] else rows
             remark = f"counted earlier; fit with {fit_options(design)}"
             for i, (time, found) in enumerate(rows):
-                when = calendar.dates([time])[0] if calendar else f"{offset + time:.12g}"
+                when = date_text(calendar.dates([time])[0]) if calendar else f"{offset + time:.12g}"
                 writer.writerow([name, when, found, "", "", "" if i else remark])
         for name in visited:
             if not is_continued:

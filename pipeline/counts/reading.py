@@ -148,7 +148,9 @@ def read_counts(
     has_counts = bool(count_column) or "count" in map(keyword, table.names)
     timing = find_times(table, time_column, formats, has_counts)
     unwanted = {word.casefold() for word in split_names(exclude, table.names)}
-    free = [i for i in table.used() if i not in timing.columns]
+    # A field sheet's counts may all be still to come.
+    blank = [i for i, name in enumerate(table.names) if name.lower() == "count"]
+    free = sorted({*table.used(), *blank} - {*timing.columns})
     left_out = [table.names[i] for i in free if table.names[i].casefold() in unwanted]
     free = [i for i in free if table.names[i] not in left_out]
     roles = assign_roles(table, free, timing.values, count_column, series_column, meaning)

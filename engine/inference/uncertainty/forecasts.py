@@ -94,7 +94,7 @@ def forecast(
     return summarise(history.times[-1] + offsets, np.concatenate(parts))
 
 
-def summarise(times: Floats, sizes: Integers) -> Forecast:
+def summarise(times: Floats, sizes: Integers | Floats) -> Forecast:
     """Summarise simulated paths, which are the rows of `sizes`."""
     quantiles = dict(zip(QUANTILES, np.quantile(sizes, QUANTILES, axis=0), strict=True))
     return Forecast(times, sizes.mean(axis=0), quantiles, (sizes == 0).mean(axis=0))

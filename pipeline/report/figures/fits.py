@@ -234,7 +234,10 @@ def _fitted_band(result: Fit, group: list[Series]) -> Forecast:
     times = np.linspace(origin, max(one.times[-1] for one in group), 80)
     observation, random = ObservationModel(start, counts), np.random.default_rng(0)
     paths = draw_paths(model, observation, times - origin, _BAND_PATHS, random, survive=survive)
-    return summarise(times, paths.counts)
+    # Spreading each count over its unit keeps the quantiles of small counts from jumping about.
+    return summarise(
+        times, paths.counts + random.uniform(-0.5, 0.5, (_BAND_PATHS, 1)) * (paths.counts > 0)
+    )
 
 
 def _draw_counts(axes: Axes, *group: Series) -> None:
