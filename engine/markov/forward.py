@@ -76,8 +76,9 @@ class ForwardFilter:
         # A count that can exceed the size may leave no proper posterior under a flat prior. That
         # prior is then left as it is, with a density of 1 in the mean count.
         is_flat = start == FirstCount(False) and not counts.is_bounded
+        counts_start = is_flat or not isinstance(start, FirstCount)
         total, low, filtered = filter_counts(
-            birth, death, self._gaps, *emissions, is_flat, _REACH * self._width, most_work
+            birth, death, self._gaps, *emissions, counts_start, _REACH * self._width, most_work
         )
         if is_flat:
             scores = (np.array(unknowns) == "p") / counts.p if unknowns else ()

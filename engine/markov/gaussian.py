@@ -14,8 +14,8 @@ from engine.observation.densities import log_rounded_normal
 from engine.observation.series import CountPairs, CountSequence
 
 # Neighbouring sizes of the table of rates differ by about this share. It reaches so many times the
-# largest size that the counts suggest.
-_SPACING, _REACH = 0.04, 30
+# largest size that the counts suggest, or the last of these if it must predict beyond them.
+_SPACING, _REACH, _FURTHEST = 0.04, 30, 1e15
 
 
 class Predictions(NamedTuple):
@@ -61,7 +61,9 @@ def gaussian_filter(
     moments = (start.size(counts, first) if isinstance(start, FirstCount) else start).moments
     p, curvature = counts.p, counts.curvature
     highest = np.max(np.real(moments[0])), sequence.largest / np.min(np.real(p))
-    top = min(_REACH * (max(highest) + 10), model.largest)
+    top = min(
+        _FURTHEST if np.isnan(sequence.counts[-1]) else _REACH * (max(highest) + 10), model.largest
+    )
     grid = np.expm1(np.linspace(0, math.log1p(top), math.ceil(math.log1p(top) / _SPACING)))
     birth, death = model.rates_at(grid[None], values)
     sets = max(len(birth), *(np.size(x) for x in (counts.parameters | start.parameters).values()))

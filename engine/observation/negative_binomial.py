@@ -60,6 +60,13 @@ class _SizeGivenNoisyCount(SizeGivenCount):
 
     counts: NegativeBinomial
 
+    @property
+    def moments(self) -> tuple[Any, Any]:
+        """That tail raises the mean, by twice the dispersion while that is small."""
+        mode, variance = super().moments
+        factor = 1 + 2 * self.counts.dispersion / (1 + self.counts.dispersion)
+        return mode * factor, variance * factor**2
+
     def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
         p, dispersion = self.counts.p, self.counts.dispersion
         distinct, which = np.unique(self.count, return_inverse=True)
