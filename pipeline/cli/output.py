@@ -38,7 +38,7 @@ def print_json(data: Mapping[str, object]) -> None:
 def print_rows(rows: Iterable[tuple[str, object]], least_width: int = 0) -> None:
     """Labels and values, aligned."""
     listed = list(rows)
-    width = max(least_width, *(len(label) for label, _ in listed))
+    width = max([least_width, *(len(label) for label, _ in listed)])
     for label, value in listed:
         typer.echo(f"{label:<{width}}  {value}")
 

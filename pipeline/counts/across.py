@@ -44,7 +44,7 @@ def runs_across(table: Table) -> bool:
 
 def to_long(table: Table) -> Table:
     """The same counts with a row each. The last two columns are the time and the count."""
-    headings = time_headings(table.names)
+    headings = time_headings(table.names, are_times=True)
     if headings is None:
         raise InputError(
             f"{table.source}: the headings {table.listed(table.used())} are not times. Write them "

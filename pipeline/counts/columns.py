@@ -1,6 +1,7 @@
 """Which columns hold the counts, and which name the series."""
 
 import logging
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -147,7 +148,9 @@ def _usual_counts(table: Table, free: list[int], has_labels: bool, takes_all: bo
 def _is_no_count(table: Table, column: int) -> bool:
     name = table.names[column]
     is_elapsed = suggests_time(name) and len(name) > 1
-    return keyword(name) in DERIVED or is_covariate(name) or is_elapsed
+    # Three decimals may be a group of thousands.
+    fractions = table.mostly(lambda x: bool(re.search(r"[.,](?!\d{3}$|0*$)\d+$", str(x))), column)
+    return keyword(name) in DERIVED or is_covariate(name) or is_elapsed or fractions
 
 
 def _numbered_counts(table: Table, columns: list[int]) -> list[int]:

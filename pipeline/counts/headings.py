@@ -40,6 +40,7 @@ _UNITS = {
 }
 _UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in (unit, *words)}
 _YEAR = re.compile(r"([^\d]*?)((?:1[89]|20)\d\d)(?:\.0|_\d|[a-z])?")
+_RECOUNT_SUFFIX = re.compile(rf"(?<=\d)[ _.]?({'|'.join(sorted(RECOUNT))}|count)[ _.]?\d+$")
 _NUMBERED = re.compile(r"([a-z]*)[ _.]?(\d+(?:\.\d+)?)[ _]?([a-z]*)")
 
 
@@ -117,10 +118,16 @@ def calendar_in(name: str) -> Calendar | None:
         return None
 
 
-def time_headings(names: Sequence[str]) -> TimeHeadings | None:
-    """The headings that are times of one form, such as 'X2001', '2020-04-03', 'day 7' or '24h'."""
+def time_headings(names: Sequence[str], are_times: bool = False) -> TimeHeadings | None:
+    """The headings that are times of one form, such as 'X2001', '2020-04-03', 'day 7' or '24h'.
+
+    If the user said that they `are_times`, so are 'count1' and 'y.1'.
+    """
     forms: dict[tuple[str, str | None], dict[int, str]] = {}
-    for i, name in enumerate(name.lower() for name in names):
+    prefixes = {"", "x", "t", "time", "season", "period"} | (
+        COUNT | RECOUNT if are_times else set()
+    )
+    for i, name in enumerate(_RECOUNT_SUFFIX.sub("", name.lower()) for name in names):
         if is_date(date := name.removeprefix("x")) and not calendar_in(name):
             forms.setdefault(("date", None), {})[i] = date
         elif found := _YEAR.fullmatch(name):
@@ -128,7 +135,7 @@ def time_headings(names: Sequence[str]) -> TimeHeadings | None:
         elif found := _NUMBERED.fullmatch(name):
             prefix, number, suffix = found.groups()
             unit = _UNIT_OF.get(suffix or (prefix if prefix not in ("y", "s") else ""))
-            if (unit or not suffix) and (unit or prefix in ("", "x", "t", "time")):
+            if (unit or not suffix) and (unit or prefix in prefixes):
                 forms.setdefault((prefix, unit), {})[i] = number
     several = {form: times for form, times in forms.items() if len(set(times.values())) > 1}
     if not several:

@@ -107,7 +107,7 @@ def fit(
     if as_json:
         print_json(rows.as_data(counts, result) | more.as_data() | compared | {"figures": files})
     else:
-        print_rows(((("figure", file) for file in files)), rows.LABEL_WIDTH)
+        print_rows([("figure", file) for file in files], rows.LABEL_WIDTH)
     if not result.converged:
         raise typer.Exit(FAILED)
 

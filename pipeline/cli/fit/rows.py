@@ -103,7 +103,10 @@ def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
     remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
     rows += [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
     per_unit = f" per {counts.time_unit[:-1]}" if counts.time_unit else ""
-    per_unit += remark if result.growth_rate_error is None else ""
+    if result.growth_rate_error is None:
+        per_unit += remark
+    elif held := [name for name, error in result.standard_errors.items() if error is None]:
+        per_unit += f" (this error takes {' and '.join(held)} as known, and may be too small)"
     ending = "converged" if result.converged else "DID NOT CONVERGE"
     rows += [
         ("growth rate", with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit),
@@ -169,7 +172,7 @@ def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
     if (lifetime := result.lifetime) is None:
         return []
     if lifetime > _ENDLESS * max(one.times[-1] - one.start for one in result.data):
-        return [("lifetime", "without end: the fit has next to no deaths")]
+        return [("lifetime", "none, as the death rate is estimated to be 0")]
     text = f"{lifetime:.3g} {unit or 'units of time'}"
     if unit in SECONDS_IN and lifetime < 1:
         seconds = lifetime * SECONDS_IN[unit]
