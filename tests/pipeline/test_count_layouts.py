@@ -105,6 +105,7 @@ def test_years_across_the_top(read, header):
             [2001, 2002],
             "years",
         ),
+        ("site,season1visit1,season2visit1,veg\na,5,6,2.4\nb,7,8,1.1", ["a", "b"], [1, 2], None),
         # These headings name series.
         ("year,1,2\n2001,5,7\n2002,6,8", ["1", "2"], [2001, 2002], "years"),
         ("day,2001,2002\n1,5,7\n2,6,8", ["2001", "2002"], [1, 2], "days"),
@@ -130,6 +131,7 @@ def test_which_way_the_times_run(read, content, names, times, unit):
         "year,observer,count\n2001,A,8\n2001,B,10\n2002,A,11\n2002,B,9",
         "site,visit,year,count\na,1,2001,8\na,2,2001,10\na,1,2002,11\na,2,2002,9",
         "site,2001_1,2001_2,2002_1,2002_2\na,8,10,11,9",
+        "site,y2001visit1,y2001visit2,y2002_visit1,y2002_visit2\na,8,10,11,9",
         "site,2001,2001,2002,2002\na,8,10,11,9",
         "site,visit,2001,2002\na,1,8,11\na,2,10,9",
     ],
@@ -172,6 +174,7 @@ def test_no_column_is_dropped_without_a_word(read, caplog):
         "Elapsed,count\n00:00,20\n08:00,27\n32:00,36",
         'time,count\n0:00:00,20\n8:00:00,27\n"1 day, 8:00:00",36',
         "Time_h,Cell.count\n0,20\n8,27\n32,36",
+        "Time_h,cells\n[h],-\n0,20\n8,27\n32,36",
         "Time (h),count\n0,20\n8,27\n32,36",
         "t [hrs],count\n0,20\n8,27\n32,36",
         "hours since feeding,count\n0,20\n8,27\n32,36",
@@ -238,6 +241,18 @@ def test_a_workbook_with_durations_and_dates_across(tmp_path):
             "one of a, b.",
             {"count_column": "a, b"},
             {"a": [(1, 5), (2, 6)], "b": [(1, 7), (2, 8)]},
+        ),
+        (
+            "year,a,index\n1,5,0.51\n2,6,0.7",
+            "Column 'index'",
+            {"count_column": "a"},
+            {"a": [(1, 5), (2, 6)]},
+        ),
+        (
+            "site,y.1,y.2,elev\na,5,6,9",
+            "--columns-are times",
+            {"columns_are": "times"},
+            {"a": [(1, 5), (2, 6)]},
         ),
         (
             "year,a,total\n1,5,5\n2,6,6",

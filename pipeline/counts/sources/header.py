@@ -2,7 +2,15 @@
 
 from engine import InputError
 from pipeline.counts.cells import is_number, is_time, written
-from pipeline.counts.headings import FACTOR, SERIES, TIME, keyword, mentions, time_headings
+from pipeline.counts.headings import (
+    FACTOR,
+    SERIES,
+    TIME,
+    keyword,
+    mentions,
+    suggests_time,
+    time_headings,
+)
 from pipeline.counts.sources.alignment import placed
 from pipeline.counts.table import Row, Table
 
@@ -12,7 +20,8 @@ def find_table(rows: list[Row], file: str, has_times_across: bool) -> Table:
     # A row of units may stand between the header and the data.
     for i, (row, units, data) in enumerate(zip(rows[:20], rows[1:], rows[2:], strict=False)):
         in_units = all(cell in ("", "-") or str(cell)[0] in "([" for cell in units.cells)
-        if _names_time(row) and in_units and _is_data(data):
+        is_header = _names_time(row) or any(suggests_time(str(cell)) for cell in row.cells[:2])
+        if is_header and in_units and _is_data(data):
             rows = rows[: i + 1] + rows[i + 2 :]
             break
     first = _first_data(rows, has_times_across)
