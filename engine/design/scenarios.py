@@ -11,6 +11,7 @@ from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, Criterion
 from engine.errors import InputError, suggest
 from engine.information.base import Experiment
+from engine.options import NEEDS
 from engine.priors import Prior
 from engine.priors.joint import JointPrior
 
@@ -40,6 +41,8 @@ def check_priors(priors: Mapping[str, Prior], criterion: Criterion, experiment: 
         robust = ", ".join(name for name, other in CRITERIA.items() if other.robust)
         raise InputError(f"criterion {criterion.name} uses no prior. Choose from {robust}.")
     for name, prior in priors.items():
+        if name in NEEDS and name not in experiment.parameters:
+            raise InputError(f"{name} has a prior, but {NEEDS[name]}")
         if name not in experiment.parameters:
             raise InputError(f"unknown parameter {name!r}. {suggest(name, experiment.parameters)}")
         if criterion.bounded and (prior.low <= 0 <= prior.high or math.isinf(prior.high)):

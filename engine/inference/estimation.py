@@ -35,6 +35,11 @@ _THIN_RIDGE = 500
 # when it is restarted.
 _DESCENDING, _STALLED, _RESTART = 4, 6, 2
 
+_AT_LIMIT = (
+    "the search did not converge: ever faster rates fit slightly better, until they cost too much "
+    "to compute. These counts do not settle the rates, so make one known, such as mu."
+)
+
 
 class NoEstimateError(InputError):
     """No search could begin."""
@@ -80,6 +85,9 @@ def by_likelihood(
         (_, theta), has_converged = max(ends, key=lambda end: end[0].value)
         if has_converged:
             return PointEstimate(theta, partial(_diagnosed, likelihood, theta))
+        if likelihood.is_near_limit(theta):
+            unknown = np.full((len(theta), len(theta)), np.nan)
+            return PointEstimate(theta, lambda: Diagnostics(unknown, False, [_AT_LIMIT], True))
         starts, first = [theta], typical
     elif spec.optimizer == EVOLUTION:
         starts = [first]

@@ -73,16 +73,10 @@ class ForwardFilter:
         highest = emissions.highs.max() + 1
         top = highest + self._width * (min(highest, 30 * math.sqrt(highest)) + 40)
         birth, death = model.rate_table(np.arange(int(min(top, model.largest)) + 1.0), unknowns)
-        # A count that can exceed the size may leave no proper posterior under a flat prior. That
-        # prior is then left as it is, with a density of 1 in the mean count.
-        is_flat = start == FirstCount(False) and not counts.is_bounded
-        counts_start = is_flat or not isinstance(start, FirstCount)
+        counts_start = not isinstance(start, FirstCount)
         total, low, filtered = filter_counts(
             birth, death, self._gaps, *emissions, counts_start, _REACH * self._width, most_work
         )
-        if is_flat:
-            scores = (np.array(unknowns) == "p") / counts.p if unknowns else ()
-            total += self._is_start.sum() * np.array([math.log(counts.p), *scores])
         return FilterResult(total[0], total[1:], low + np.arange(filtered.shape[1]), filtered)
 
     def _emissions(
@@ -99,9 +93,13 @@ class ForwardFilter:
         def first(observed: Integers) -> SizeDistribution:
             return start.size(counts, observed) if isinstance(start, FirstCount) else start
 
+        largest_start = largest
         if not counts.is_bounded:
             most = max(self._counts.max() / counts.p, np.max(first(self._counts).moments[0]))
-            largest = min(largest, int(width * (_MOST_FACTOR * most + 2 * MARGIN / counts.p)))
+            most = largest_followed(most, counts.p)
+            # The vague prior ends there, so that the likelihood does not depend on the width.
+            largest_start = min(largest, int(most)) if isinstance(start, FirstCount) else largest
+            largest = min(largest, int(width * most))
         lows, highs = np.array(counts.size_given(self._counts).plausible_range(width, largest))
         lows[is_start], highs[is_start] = first(self._counts[is_start]).plausible_range(
             width, largest
@@ -109,6 +107,7 @@ class ForwardFilter:
         if not counts.is_perfect and can_rise != can_fall:
             highs = np.where(lows < highs, self._reachable(lows, highs, counts.p, can_rise), highs)
         lows, highs = self._shared_by_recounts(lows, np.minimum(highs, largest).astype(np.int64))
+        highs[is_start] = np.minimum(highs[is_start], largest_start)
         offsets, tables = np.empty_like(lows), [np.empty((1 + len(unknowns), 0))]
         for part, distribution in ((is_start, first), (~is_start, counts.size_given)):
             ranges = self._counts[part], lows[part], highs[part]
@@ -131,6 +130,11 @@ class ForwardFilter:
         exact = np.maximum.reduceat(np.where(lows == highs, lows, -1), firsts)
         visit = np.cumsum(is_new) - 1
         return np.where(exact < 0, low, exact)[visit], np.where(exact < 0, high, exact)[visit]
+
+
+def largest_followed(suggested: float, p: float) -> float:
+    """The largest size for counts that can exceed it, given what the largest count suggests."""
+    return _MOST_FACTOR * suggested + 2 * MARGIN / p
 
 
 def _tabulated(

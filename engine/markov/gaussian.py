@@ -90,7 +90,8 @@ def gaussian_filter(
 
 def size_moments(model: Model, starts: Floats, gap: float) -> tuple[Floats, Floats]:
     """The mean and the variance of the size, a time after each of some known sizes."""
+    starts, which = np.unique(starts, return_inverse=True)
     gaps, missed = np.tile([-1.0, gap], len(starts)), np.full(2 * len(starts), np.nan)
     sequence = CountSequence(missed, gaps, starts)
     found = gaussian_filter(model, Binomial(1.0), FirstCount(True), sequence)
-    return found.size[0, 1::2].real, found.size_variance[0, 1::2].real
+    return found.size[0, 1::2].real[which], found.size_variance[0, 1::2].real[which]

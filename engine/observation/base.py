@@ -80,6 +80,10 @@ class CountDistribution(Parametrised, ABC):
         """
         return FixedSize(count) if self.is_perfect else SizeGivenCount(self, count)
 
+    def initial_size_given(self, count: Any) -> SizeDistribution:
+        """What a series' first count tells of the size, under a vague prior."""
+        return self.size_given(count)
+
     def table(self, counts: Integers, sizes: Integers, unknowns: Sequence[str]) -> Floats:
         """The probability of each count, followed by its derivative in each unknown."""
         log_pmf, *scores = SizeGivenCount(self, counts).log_jet(sizes, unknowns)
@@ -118,7 +122,7 @@ class FirstCount(Parametrised):
 
     def size(self, counts: CountDistribution, first_count: Any) -> SizeDistribution:
         """The distribution of the size then."""
-        return FixedSize(first_count) if self.is_exact else counts.size_given(first_count)
+        return FixedSize(first_count) if self.is_exact else counts.initial_size_given(first_count)
 
 
 # Where the likelihood of a series begins. A distribution is common to all, at their `start`.

@@ -17,7 +17,7 @@ from engine.simulation.exact import exact_paths
 from engine.simulation.tau_leaping import LARGEST
 
 # Limits of policy on an exact step of one path: on its expected events, and on its size.
-_MOST_EVENTS, _LARGEST_SIZE = 300, 100_000
+_MOST_EVENTS, _LARGEST_SIZE = 200, 100_000
 # A path with more events is taken in at least so many steps, and so is exact while it is small.
 _STEPS = 20
 

@@ -38,8 +38,9 @@ class Population:
             *(item for item in flags.given.get("known") or [] if "=" in item),
         ]
         priors = by_parameter(model, read_priors(flags.given.get("priors")))
+        own = {quantity.name for quantity in model.quantities + model.other_quantities}
         medians = {
-            name: float(prior.quantile(0.5)) for name, prior in priors.items() if name != "p"
+            name: float(prior.quantile(0.5)) for name, prior in priors.items() if name in own
         }
         values = medians | read_values(model.spell, "--param", given)
         try:

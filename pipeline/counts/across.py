@@ -1,6 +1,7 @@
 """Tables whose times run across the top, with a row for each series."""
 
 import logging
+import re
 
 from engine import InputError
 from pipeline.counts.cells import is_date, is_missing, is_number, is_time, is_year
@@ -51,6 +52,12 @@ def to_long(table: Table) -> Table:
             "as numbers or dates, such as 2001 or 2020-04-03."
         )
     _refuse_numbered_years(table)
+    if strays := [i for i in headings.strays if table.mostly(is_number, i)]:
+        raise InputError(
+            f"{table.source}: column {table.names[strays[0]]!r} seems to be a time, but is not "
+            f"written like {table.names[min(headings.times)]!r}. Write all the times alike, or "
+            "leave it out with --exclude."
+        )
     others = [i for i in range(len(table.names)) if i not in headings.times and table.filled(i)]
     rows = [row for row in table.rows if not all(is_missing(row.cells[i]) for i in headings.times)]
     table = table._replace(rows=rows)
@@ -100,10 +107,11 @@ def _naming_columns(table: Table, others: list[int]) -> list[int]:
 
 
 def _refuse_numbered_years(table: Table) -> None:
-    """R writes a second 2001 as X2001.1, which could also be a month or a part of a year."""
+    """R writes a second 2001 as X2001.1, which could be a month, as could 2001_4 by itself."""
     for i, name in enumerate(table.names):
-        year, point, part = name.rpartition(".")
-        if point and part == "1" and len(year) >= 4 and year[-4:].isdecimal():
+        found = re.fullmatch(r"(\D*\d{4})(\.1|_\d)", name)
+        if found and (found[2] == ".1" or f"{found[1]}_1" not in table.names):
+            year = found[1]
             raise InputError(
                 f"{table.source}: column {i + 1} is headed {name!r}, which may be a recount or a "
                 f"part of the year. Write a recount as {year}_1, and a later visit as a date."

@@ -5,17 +5,21 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pipeline.counts.cells import is_number
+from engine import InputError
+from pipeline.counts.cells import is_number, written
 from pipeline.counts.headings import (
     COUNT,
     DERIVED,
     FACTOR,
     GUIDANCE_COLUMNS,
+    PART_OF_YEAR,
     RECOUNT,
     SERIES,
+    VESSEL,
     is_covariate,
     keyword,
     mentions,
+    names_series,
     recount_stem,
     suggests_time,
 )
@@ -54,6 +58,7 @@ def assign_roles(
     count: Names | None,
     series: Names | None,
     columns_are: str | None,
+    is_time_given: bool,
 ) -> Roles:
     """Tell the free columns apart by the names given, or else by usual names and by their cells."""
     chosen = table.positions(count) if count else []
@@ -64,6 +69,8 @@ def assign_roles(
         is_none = series in (NO_SERIES_COLUMN, [NO_SERIES_COLUMN])
         labels = [] if is_none else table.positions(series)
     free = [i for i in free if i not in labels]
+    if not is_time_given:
+        _refuse_parts_of_year(table, free, labels, times)
     counts = chosen or _usual_counts(table, free, bool(labels), columns_are is not None)
     are_recounts = columns_are == "recounts" or (
         columns_are is None and counts == _numbered_counts(table, counts)
@@ -71,36 +78,56 @@ def assign_roles(
     # `popdesign simulate` writes the true size beside the count.
     expected = {"size", *GUIDANCE_COLUMNS}
     others = [i for i in free if i not in counts and keyword(table.names[i]) != "size"]
+    if series is None and not chosen and len(counts) > 1 and not are_recounts:
+        crossed = [i for i in counts if _splits(table, labels, i, times, is_factor=False)]
+        if 0 < len(crossed) < len(counts):
+            raise table.question(
+                "series", crossed, "If it holds counts, list them with --count-column."
+            )
     explained = any(mentions(table.names[i], RECOUNT) for i in others)
     varying = [i for i in others if len(set(table.cells(i))) > 1]
     if series is None and varying and not (labels or explained) and _repeats(table, [], times):
         advice = f"If the repeated times are recounts, add --series-column {NO_SERIES_COLUMN}."
         raise table.question("series", varying, advice)
     ignored = [i for i in others if keyword(table.names[i]) not in expected]
+    # Text, or a number that goes on through time, may well tell populations apart.
+    crossed = [i for i in ignored if _splits(table, labels, i, times, is_factor=False)]
     roles = Roles(counts, labels, are_recounts, ignored)
-    _tell(table, roles, is_settled=series is not None)
+    _tell(table, roles, crossed, is_settled=series is not None)
     return roles
 
 
 def _usual_labels(table: Table, free: list[int], times: Times, has_counts: bool) -> list[int]:
-    names = table.names
-    labels = [
-        i
-        for i in free
-        if keyword(names[i]) in SERIES or (i in table.keys and not mentions(names[i], RECOUNT))
+    """Usual names first, then factors that split the series, and then the treatments of vessels."""
+    names, rows = table.names, len(table.rows)
+    keys = [
+        i for i in table.keys if not mentions(names[i], RECOUNT) and _distinct(table, [i]) < rows
     ]
-    is_nested = any(keyword(names[i]) in ("replicate", "rep") for i in labels)
-    numeric = [i for i in free if i not in labels and table.mostly(is_number, i)]
-    for i in free:
-        if i in labels or mentions(names[i], RECOUNT | COUNT - {"number"}):
-            continue
-        if numeric == [i] and not has_counts:
-            continue
+    labels = [i for i in free if names_series(names[i]) or i in keys]
+    others = [
+        i for i in free if i not in labels and not mentions(names[i], RECOUNT | COUNT - {"number"})
+    ]
+    numeric = {i for i in free if table.mostly(is_number, i)}
+    others.sort(key=lambda i: not mentions(names[i], SERIES | FACTOR))
+    for i in others:
         is_factor = mentions(names[i], SERIES | FACTOR)
-        if (is_factor or is_nested or i in numeric) and _splits(table, labels, i, times, is_factor):
+        is_nested = any(mentions(names[k], VESSEL) for k in labels)
+        if mentions(names[i], PART_OF_YEAR) or (numeric - {*labels} == {i} and not has_counts):
+            continue
+        if (is_factor or is_nested) and _splits(table, labels, i, times, is_factor):
             labels.append(i)
-            numeric = [other for other in numeric if other != i]
     return sorted(labels)
+
+
+def _refuse_parts_of_year(table: Table, free: list[int], labels: list[int], times: Times) -> None:
+    """Counts in different seasons are no recounts."""
+    for i in (i for i in free if mentions(table.names[i], PART_OF_YEAR)):
+        if _repeats(table, [*labels, i], times) < _repeats(table, labels, times):
+            raise InputError(
+                f"{table.source}: column {table.names[i]!r} may be part of the time. If it is a "
+                "quarter or a day of the year, list it after the year in --time-column. If its "
+                "rows are recounts, give the year alone."
+            )
 
 
 def _splits(table: Table, labels: list[int], column: int, times: Times, is_factor: bool) -> bool:
@@ -127,7 +154,7 @@ def _repeats(table: Table, labels: list[int], times: Times) -> int:
 
 def _usual_counts(table: Table, free: list[int], has_labels: bool, takes_all: bool) -> list[int]:
     words = {i: keyword(table.names[i]) for i in free}
-    numeric = [i for i in free if table.mostly(is_number, i)]
+    numeric = [i for i in free if table.mostly(is_number, i) and not _numbers_rows(table, i)]
     named = [i for i in free if words[i] == "count"]
     if (numbered := _numbered_counts(table, numeric)) and set(named) <= set(numbered):
         return numbered
@@ -143,6 +170,13 @@ def _usual_counts(table: Table, free: list[int], has_labels: bool, takes_all: bo
     if not numeric or (is_unclear and not takes_all):
         raise table.question("count", named or numeric, _SEVERAL * bool(numeric))
     return numeric
+
+
+def _numbers_rows(table: Table, column: int) -> bool:
+    """R and pandas give these names to a column of row numbers when they read it back."""
+    is_named = re.fullmatch(r"x|unnamed: 0|row ?names?|index|\.\.\.1", table.names[column].lower())
+    cells = [written(cell) for cell in table.cells(column)]
+    return bool(is_named) and cells in ([str(i + k) for i in range(len(cells))] for k in (0, 1))
 
 
 def _is_no_count(table: Table, column: int) -> bool:
@@ -162,7 +196,7 @@ def _numbered_counts(table: Table, columns: list[int]) -> list[int]:
     return numbered if len(numbered) > 1 else []
 
 
-def _tell(table: Table, roles: Roles, is_settled: bool) -> None:
+def _tell(table: Table, roles: Roles, crossed: list[int], is_settled: bool) -> None:
     """Say what was guessed, and name every column that is left out."""
     counts, labels, are_recounts, ignored = roles
     source, series = table.source, _distinct(table, labels)
@@ -171,8 +205,11 @@ def _tell(table: Table, roles: Roles, is_settled: bool) -> None:
         for i in ignored
         if series < _distinct(table, [*labels, i])
         and len(set(table.cells(i))) <= len(table.rows) / 2
-        and not (is_settled or table.mostly(is_number, i) or mentions(table.names[i], RECOUNT))
+        and not (is_settled or mentions(table.names[i], RECOUNT))
+        and (i in crossed or not table.mostly(is_number, i))
     ]
+    if len(labels) > 1 and not is_settled:
+        logger.info("%s: the columns %s together name a series.", source, table.listed(labels))
     for i in doubtful:
         advice = "If it tells populations apart, add --series-column."
         logger.warning("%s: column %r is ignored. %s", source, table.names[i], advice)

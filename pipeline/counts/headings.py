@@ -12,10 +12,12 @@ TIME |= {"year", "yr", "month", "week", "day", "hour", "minute"}
 COUNT = {"count", "n", "y", "abundance", "number", "individual", "population", "size"}
 SERIES = {"series", "id", "replicate", "rep", "path", "group", "species", "treatment"}
 SERIES |= {"site", "plot", "colony", "island", "location", "station", "patch"}
-# These name a series only where the times would otherwise repeat.
-FACTOR = {"well", "dose", "concentration", "conc", "strain", "genotype", "clone", "condition"}
-FACTOR |= {"flask", "tube", "vial", "jar", "tank", "cage", "plate", "culture", "block", "sex"}
-FACTOR |= {"transect", "quadrat", "route", "region", "state", "country"}
+# These name a series only where the times would otherwise repeat. Vessels are numbered anew within
+# each treatment, so another column that splits them is a treatment.
+VESSEL = {"replicate", "rep", "well", "flask", "tube", "vial", "jar", "tank", "cage", "culture"}
+FACTOR = VESSEL | {"dose", "concentration", "conc", "strain", "genotype", "clone", "condition"}
+FACTOR |= {"plate", "block", "sex", "transect", "quadrat", "route", "region", "state", "country"}
+PART_OF_YEAR = {"quarter", "qtr", "season", "jday", "doy", "yday", "julian", "wk"}
 RECOUNT = {"visit", "survey", "pass", "observer", "obs", "occasion", "round", "recount", "counter"}
 SUMMARY = {"total", "sum", "mean", "average"}
 DERIVED = SUMMARY | {"se", "sd", "error", "lower", "upper"}
@@ -50,10 +52,12 @@ class TimeHeadings(NamedTuple):
     Attributes:
         times: The text of the time for each position.
         unit: The unit, if the headings give it.
+        strays: The positions of other headings that look like times, but are of another form.
     """
 
     times: dict[int, str]
     unit: str | None
+    strays: list[int]
 
 
 def keyword(name: str) -> str:
@@ -81,6 +85,13 @@ def suggests_time(name: str) -> bool:
     return mentions(name, (TIME | _ELAPSED) - {"t", "h"}) or (
         parts[:1] in (["t"], ["h"]) and set(parts[1:]) <= _UNIT_OF.keys()
     )
+
+
+def names_series(name: str) -> bool:
+    """Whether a name is like 'site' or 'siteID'."""
+    parts = words(name)
+    is_code = len(parts) == 2 and parts[1] in ("id", "code", "name", "no") and parts[0] in SERIES
+    return is_code or keyword(name) in SERIES
 
 
 def is_covariate(name: str) -> bool:
@@ -127,10 +138,13 @@ def time_headings(names: Sequence[str], are_times: bool = False) -> TimeHeadings
     prefixes = {"", "x", "t", "time", "season", "period"} | (
         COUNT | RECOUNT if are_times else set()
     )
-    for i, name in enumerate(_RECOUNT_SUFFIX.sub("", name.lower()) for name in names):
+    plain = [_RECOUNT_SUFFIX.sub("", name.lower()) for name in names]
+    # Beside t900, t1800 is no year.
+    counting = {m[1] for x in plain if (m := _NUMBERED.fullmatch(x)) and not _YEAR.fullmatch(x)}
+    for i, name in enumerate(plain):
         if is_date(date := name.removeprefix("x")) and not calendar_in(name):
             forms.setdefault(("date", None), {})[i] = date
-        elif found := _YEAR.fullmatch(name):
+        elif (found := _YEAR.fullmatch(name)) and found[1] not in counting & prefixes:
             forms.setdefault((found[1], "years"), {})[i] = found[2]
         elif found := _NUMBERED.fullmatch(name):
             prefix, number, suffix = found.groups()
@@ -142,4 +156,10 @@ def time_headings(names: Sequence[str], are_times: bool = False) -> TimeHeadings
         return None
     # Of several series of headings, as for the count and the effort of each year, counts win.
     form = max(several, key=lambda form: (mentions(form[0], COUNT), len(several[form])))
-    return TimeHeadings(several[form], form[1])
+    is_plain = form[0].strip(" _.") in {*prefixes, "y", "date", *_UNIT_OF} or mentions(
+        form[0], COUNT
+    )
+    rivals = [i for other, times in forms.items() if other != form for i in times]
+    strays = [i for i, name in enumerate(plain) if name[:1].isdecimal() and i not in several[form]]
+    strays += [i for i in rivals if not is_plain or set(words(plain[i])) & _UNIT_OF.keys() - {"y"}]
+    return TimeHeadings(several[form], form[1], sorted(set(strays)))

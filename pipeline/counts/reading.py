@@ -142,18 +142,20 @@ def read_counts(
     )
     meaning = spelling(columns_are, _MEANINGS, "meaning of the columns") if columns_are else None
     table = _table(file, sheet, meaning == "times")
+    unwanted = {word.casefold() for word in split_names(exclude, table.names)}
+    left_out = [name for name in table.names if name.casefold() in unwanted]
+    table, is_time_given = table.without(left_out), bool(time_column)
     if meaning == "times" or (not (meaning or time_column or count_column) and runs_across(table)):
         table, meaning = to_long(table), None
         time_column, count_column = table.names[-2:]
     has_counts = bool(count_column) or "count" in map(keyword, table.names)
     timing = find_times(table, time_column, formats, has_counts)
-    unwanted = {word.casefold() for word in split_names(exclude, table.names)}
     # A field sheet's counts may all be still to come.
     blank = [i for i, name in enumerate(table.names) if name.lower() == "count"]
     free = sorted({*table.used(), *blank} - {*timing.columns})
-    left_out = [table.names[i] for i in free if table.names[i].casefold() in unwanted]
-    free = [i for i in free if table.names[i] not in left_out]
-    roles = assign_roles(table, free, timing.values, count_column, series_column, meaning)
+    roles = assign_roles(
+        table, free, timing.values, count_column, series_column, meaning, is_time_given
+    )
     entries = without(entries_of(table, timing, roles), exclude, left_out, table.source)
     if not entries:
         raise InputError(f"{table.source}: holds no counts. Check the columns.")
@@ -161,7 +163,11 @@ def read_counts(
     groups = _by_series(entries, timing, destructive)
     start = min(entry.time for entry in entries)
     series = [_series(name, group, formats.decimal, start) for name, group in groups.items()]
-    if not destructive and (single := [name for name, group in groups.items() if len(group) == 1]):
+    single = [name for name, group in groups.items() if len(group) == 1 and not destructive]
+    if len(single) == len(groups) > 1:
+        message = "%s: each row is taken as another population. If not, add --series-column."
+        logger.warning(message, table.source)
+    elif single:
         logger.warning("%s: series %r has one count. Is it misspelt?", table.source, single[0])
     return Counts(
         series,

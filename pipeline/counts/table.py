@@ -65,6 +65,16 @@ class Table(NamedTuple):
         cells = self.filled(column)
         return 2 * sum(map(test, cells)) >= len(cells) > 0
 
+    def without(self, names: Sequence[str]) -> "Table":
+        """The table with these columns emptied, so that the others keep their positions."""
+        gone = {i for i, name in enumerate(self.names) if name in names}
+        rows = [
+            row._replace(cells=["" if i in gone else cell for i, cell in enumerate(row.cells)])
+            for row in self.rows
+        ]
+        blanked = ["" if i in gone else name for i, name in enumerate(self.names)]
+        return self._replace(names=blanked, rows=rows)
+
     def place(self, row: Row) -> str:
         """Where a row stands, for messages."""
         return f"{self.source}, row {row.number}" + (f", column {row.column}" if row.column else "")

@@ -2,6 +2,7 @@
 
 import calendar
 import datetime
+import logging
 import re
 from typing import NamedTuple
 
@@ -21,9 +22,7 @@ from pipeline.counts.cells import (
     written,
 )
 from pipeline.counts.headings import (
-    COUNT,
     TIME,
-    is_covariate,
     keyword,
     mentions,
     suggests_time,
@@ -32,13 +31,14 @@ from pipeline.counts.headings import (
 from pipeline.counts.table import Names, Table
 from pipeline.counts.times import Formats, read_times
 
-_PARTS = {"yr": "year", "doy": "day", "yday": "day", "julian": "day"}
+logger = logging.getLogger(__name__)
+
+_PARTS = {"yr": "year", "mo": "month", "mon": "month", "quarter": "quarter", "qtr": "quarter"}
+_PARTS |= dict.fromkeys(("doy", "yday", "jday", "julian"), "day")
 _PARTS |= {part: part for part in ("year", "month", "day", "hour", "minute")}
 _MONTHS = {name.lower(): i for i, name in enumerate(calendar.month_abbr) if name}
 # Instruments round the elapsed time that they print beside the date.
 _ROUNDING = 0.02
-# Without a telling name, a column must follow the dates at this many times to be taken for a clock.
-_TOO_MANY_FOR_CHANCE = 4
 
 
 class Timing(NamedTuple):
@@ -70,12 +70,17 @@ def find_times(table: Table, given: Names | None, formats: Formats, has_counts: 
     if origin and unit:
         seconds = dict(zip(filled, np.multiply(times, SECONDS_IN[unit]), strict=True))
         others = [] if has_counts else [i for i in table.used() if i not in columns]
-        elapsed = _elapsed_columns(table, spare, others, seconds)
+        likely = [i for i in others if suggests_time(table.names[i])]
+        elapsed = _elapsed_columns(table, spare + likely, seconds)
         if not elapsed.keys() >= set(spare):
             raise table.question("time", columns)
         if elapsed and not formats.unit:
             unit = next(iter(elapsed.values()))
             times = [second / SECONDS_IN[unit] for second in seconds.values()]
+        if elapsed:
+            logger.info(
+                "%s: column %s only repeats the dates.", table.source, table.listed([*elapsed])
+            )
         columns = list(dict.fromkeys([*columns, *elapsed]))
     by_row = dict(zip(filled, times, strict=True))
     of_day = is_clock(located[0][0]) and all(clock_hours(cell) < 24 for cell, _ in located)
@@ -88,6 +93,8 @@ def _candidates(table: Table) -> list[int]:
     dated = [i for i in used if table.mostly(is_date, i)]
     clocks = [i for i in used if table.mostly(is_clock, i)]
     if named := [i for i in used if keyword(table.names[i]) in TIME]:
+        if [_part(table, i) for i in named] == ["year"]:
+            return named + [i for i in used if keyword(table.names[i]) in ("mo", "mon")]
         return dated + named if set(named) <= set(clocks) else named
     likely = [i for i in used if suggests_time(table.names[i]) and table.mostly(is_number, i)]
     return dated or likely or clocks or _row_names(table)
@@ -98,7 +105,10 @@ def _row_names(table: Table) -> list[int]:
     cells = [written(cell) for cell in table.cells(0)]
     numbering = [[str(i + first) for i in range(len(cells))] for first in (0, 1)]
     is_time = all(is_date(cell) or is_clock(cell) or is_year(cell) for cell in table.cells(0))
+    # Filtering leaves gaps in the numbers of the rows, so beside other numbers they are in doubt.
+    is_alone = sum(table.mostly(is_number, i) for i in table.used()) == 1
     is_index = 0 in table.keys and table.mostly(is_number, 0) and cells not in numbering
+    is_index &= is_alone or not all(map(str.isdecimal, cells))
     return [0] if not table.names[0] and (is_time or is_index) else []
 
 
@@ -109,6 +119,7 @@ def _joined(table: Table, columns: list[int], is_given: bool) -> tuple[list[Cell
     parts = {_part(table, i): i for i in columns}
     several = "If several make up the time, list them with commas."
     across = "If the headings are the times, add --columns-are times."
+    across += " If the unnamed first column is, give 1." * (not table.names[0])
     unclear = table.question("time", columns, several if columns else across)
     if len(parts) < len(columns):
         raise unclear
@@ -123,7 +134,9 @@ def _joined(table: Table, columns: list[int], is_given: bool) -> tuple[list[Cell
     rows = [{part: written(row.cells[i]) for part, i in parts.items()} for row in table.rows]
     if parts.keys() <= {*_PARTS.values(), "clock"}:
         # Beside a year alone, a day may count from the start of each season.
-        if "year" in parts and ("month" in parts or (is_given and "day" in parts)):
+        if "year" in parts and (
+            "month" in parts or (is_given and parts.keys() & {"day", "quarter"})
+        ):
             return [_date_of(row) for row in rows], "date", []
         within = parts.get("clock", parts.get("hour"))
         is_day_and_hour = len(parts) == 2 and "day" in parts
@@ -161,6 +174,9 @@ def _date_of(parts: dict[str, str]) -> Cell:
     if all(map(is_missing, parts.values())):
         return ""
     year, day = parts["year"], parts.get("day", "1")
+    if "quarter" in parts:
+        quarter = parts["quarter"].lower().removeprefix("q")
+        parts = parts | {"month": str(3 * int(quarter) - 2) if quarter.isdecimal() else quarter}
     if "month" not in parts:
         is_valid = re.fullmatch(r"[12]\d{3} \d{1,3}", f"{year} {day}") and 0 < int(day) <= 366
         first = datetime.datetime(int(year), 1, 1) if is_valid else None
@@ -178,17 +194,12 @@ def _hours_of(parts: dict[str, str]) -> Cell:
 
 
 def _elapsed_columns(
-    table: Table, named: list[int], others: list[int], seconds: dict[int, float]
+    table: Table, candidates: list[int], seconds: dict[int, float]
 ) -> dict[int, str]:
     """The columns that only restate the dates as elapsed times, each with its unit."""
     found = {}
-    for i in named + others:
+    for i in candidates:
         name = table.names[i]
-        is_named = i in named or suggests_time(name)
-        if not is_named and (mentions(name, COUNT) or is_covariate(name) or len(others) < 2):
-            continue
-        if not is_named and len(set(seconds.values())) < _TOO_MANY_FOR_CHANCE:
-            continue
         cells = [(table.rows[row].cells[i], "") for row in seconds]
         if all(is_clock(cell) for cell, _ in cells):
             values = [clock_hours(cell) for cell, _ in cells]
@@ -199,7 +210,7 @@ def _elapsed_columns(
             continue
         for unit in filter(SECONDS_IN.__contains__, [unit_in(name), *SECONDS_IN]):
             times = np.divide(list(seconds.values()), SECONDS_IN[str(unit)])
-            if np.ptp(values - times) <= (_ROUNDING if is_named else 1e-4) * np.ptp(times):
+            if np.ptp(values - times) <= _ROUNDING * np.ptp(times):
                 found[i] = str(unit)
                 break
     return found

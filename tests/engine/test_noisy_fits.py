@@ -1,5 +1,7 @@
 """Fits from a common start and to noisy counts, against plain calculations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -23,10 +25,15 @@ from engine import (
     sample_posterior,
     simulate,
 )
+from engine.inference.estimation import by_likelihood
 from engine.inference.fitting import unchecked_fit
 from engine.inference.spec import FitSpec
+from engine.markov.forward import ForwardFilter
 from engine.markov.gaussian import size_moments
 from engine.markov.moments import solve_moments
+from engine.observation import FirstCount
+from engine.observation.negative_binomial import NegativeBinomial
+from engine.observation.series import CountSequence
 from engine.simulation.quick import quick_paths
 
 NOISY = {"observation": "negative-binomial"}
@@ -203,3 +210,39 @@ def test_a_users_model_may_have_a_parameter_named_dispersion():
 def test_what_cannot_take_them_says_so(options, message):
     with pytest.raises(InputError, match=message):
         fit(Linear, Series(range(4), [10, 14, 11, 19]), **options)
+
+
+def test_the_likelihood_given_a_noisy_first_count_sums_to_one():
+    """An improper weight for the start would reward a huge dispersion."""
+    for first, dispersion in [(0, 0.05), (3, 0.5), (3, 4.0)]:
+        sequences = (
+            CountSequence.of([Series([0, 1], [first, y]), Series([0], [40])]) for y in range(40)
+        )
+        counts, model = NegativeBinomial(0.5, dispersion), PureDeath(9)
+        values = [ForwardFilter(x).run(model, counts, FirstCount(False)).value for x in sequences]
+        assert np.exp(values).sum() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
+def test_a_forecast_from_noisy_counts_allows_for_the_rates_in_the_present_size():
+    drawn = simulate(PureBirth(0.05), range(21), x0=300, paths=40, seed=0, dispersion=0.02, **NOISY)
+    covered = []
+    for sizes, counts in zip(drawn.sizes, drawn.counts, strict=True):
+        found = forecast(
+            fit(PureBirth, Series(range(21), counts), **NOISY), [0], paths=200
+        ).quantiles
+        covered.append(found[0.025] <= sizes[-1] <= found[0.975])
+    assert sum(covered) >= 33
+
+
+def test_a_search_that_runs_into_the_limit_of_cost_stops_and_says_so():
+    rows = np.random.default_rng(1).poisson(6, (4, 12))
+    spec = FitSpec(model=MMInf, initial="poisson", known={"x0": 6})
+    likelihood = unchecked_fit(
+        replace(spec, known={"x0": 6, "mu": 1}), [Series(range(12), x) for x in rows]
+    ).internals.likelihood
+    space = spec.parameter_space(likelihood.pairs, likelihood.space.start)
+    poor, start = replace(likelihood, space=space, most_work=2e4), np.log([1.2, 0.2])
+    found = by_likelihood(spec, poor, [start], start).diagnostics()
+    assert not found.converged
+    assert "do not settle the rates" in found.notes[0]

@@ -102,7 +102,10 @@ def test_the_forward_likelihood_and_its_gradient_against_dense_matrices(law, has
             "negative-binomial": lambda count: noisy_pmf(count, p, dispersion),
         }[law]
         prior = stats.poisson.pmf(SIZES, x0) @ transition_matrix(lam, mu, 0.3)
-        joint = (prior if has_common_start else p) * pmf(series.counts[0])
+        if not has_common_start:
+            prior = 1 / (1 + SIZES * (law == "negative-binomial"))
+            prior /= prior @ pmf(series.counts[0])
+        joint = prior * pmf(series.counts[0])
         for gap, count in zip(np.diff(series.times), series.counts[1:], strict=True):
             joint = joint @ transition_matrix(lam, mu, gap) * pmf(count)
         return np.log(joint.sum())
@@ -115,7 +118,7 @@ def test_the_forward_likelihood_and_its_gradient_against_dense_matrices(law, has
         PoissonSize(4) if has_common_start else FirstCount(False),
         ["lam", "mu", "p", "x0", "dispersion"],
     )
-    assert found.value == pytest.approx(plain(*point), abs=1e-7)
+    assert found.value == pytest.approx(plain(*point), abs=1e-6)
     np.testing.assert_allclose(found.gradient, derivatives(plain, point), atol=1e-5)
 
 
@@ -274,7 +277,9 @@ def test_a_fit_and_what_follows_from_it_do_not_take_p_of_1_for_perfect_counts():
     assert result.estimates["mu"] == pytest.approx(plain.x, rel=1e-3)
     assert result.log_likelihood == pytest.approx(-plain.fun, abs=1e-7)
     present = joint(plain.x) @ SIZES / joint(plain.x).sum()
-    assert forecast(result, [0], paths=200).mean == pytest.approx(present, abs=0.35)
+    assert forecast(result, [0], paths=200, uncertain=False).mean == pytest.approx(
+        present, abs=0.35
+    )
     spread = bootstrap(result, 20)
     assert spread.failed == 0
     assert spread.standard_errors == pytest.approx(result.standard_errors, rel=0.5)

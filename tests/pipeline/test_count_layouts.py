@@ -396,3 +396,50 @@ def test_an_array_with_recounts_and_bad_frames():
     ]:
         with pytest.raises(InputError, match=message):
             read_counts(data)
+
+
+@pytest.mark.parametrize("column", ["sample", "temp", "who"])
+def test_an_unknown_column_leaves_recounts_alone_with_a_warning(read, caplog, column):
+    rows = [f"A,{year},{k},{5 + k}" for year in (1, 2, 3) for k in (12, 14)]
+    assert len(read("\n".join([f"site,year,{column},count", *rows])).series) == 1
+    assert f"column '{column}' is ignored" in caplog.text
+
+
+@pytest.mark.parametrize("heading", ["X", "Unnamed: 0", "rownames"])
+def test_named_row_numbers_are_no_population(read, heading):
+    assert table(read(f"{heading},year,voles\n1,2001,14\n2,2002,17\n3,2003,15")) == {"voles": ONE}
+
+
+def test_columns_that_only_look_like_something_else(read):
+    days = [f"2020-01-0{i},{i},{9 - i}" for i in range(1, 6)]
+    assert list(table(read("\n".join(["date,north,south", *days])))) == ["north", "south"]
+    assert list(table(read("site_id,year,count\na,1,5\na,2,6\nb,3,7\nb,4,8"))) == ["a", "b"]
+    assert table(read("well,t0,t900,t1800,t1900\nA,1,2,3,4"))["A"][-1] == (1900, 4)
+    quarters = "year,quarter,count\n2001,2,5\n2001,4,6"
+    for counts in (
+        read(quarters, time_column="year,quarter"),
+        read("year,mo,n\n2001,4,5\n2001,10,6"),
+    ):
+        assert counts.series[0].times.tolist() == [0, 183]
+    frame = pd.DataFrame({"gen": [0, 10, 20, 30], "count": [5, 6, 7, 8]})
+    assert len(read_counts(frame.rename_axis("row"), time_column="gen").series) == 1
+    with pytest.raises(InputError, match="--time-column with one of gen"):
+        read_counts(frame.drop(2))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("site,year,quarter,count\na,2001,1,5\na,2001,3,6", "'quarter' may be part of the time"),
+        ("site,year,jday,count\na,2001,90,5\na,2001,200,6", "'jday' may be part of the time"),
+        ("level,day,cells\n0,0,5\n0,1,6\n9,0,7\n9,1,8", "--series-column with one of level"),
+        ("well,0h,30min,1h,2h\nA,1,2,3,4", "'30min' seems to be a time"),
+        ("well,day 0,day 3,week 1\nA,1,2,3", "'week 1' seems to be a time"),
+        ("site,2001,2002,2003*\nA,1,2,3", "'2003\\*' seems to be a time"),
+        ("site,spring2001,autumn2001,spring2002,autumn2002\nA,1,2,3,4", "seems to be a time"),
+        ("site,2001_4,2001_9,2002_4\nA,1,2,3", "may be a recount or a part of the year"),
+    ],
+)
+def test_no_time_is_lost_or_taken_for_a_population(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)

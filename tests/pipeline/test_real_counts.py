@@ -141,6 +141,8 @@ def test_the_sheet_after_dated_counts_holds_them_and_keeps_names_as_text(popdesi
         ("--after c.csv --pilot c.csv", "Keep one"),
         ("--param mu=1 --robust", "--robust is for earlier counts"),
         ("--after c.csv --param mu=1", "--known mu=1"),
+        ("--after c.csv --destructive", "Use --pilot"),
+        ("--param mu=1 --criterion ED --prior x0=uniform(2,5)", "--initial poisson"),
         ("--after c.csv --x0 4", "present sizes"),
         ("--after c.csv --replicates 4", "Leave it out"),
     ],
@@ -148,6 +150,19 @@ def test_the_sheet_after_dated_counts_holds_them_and_keeps_names_as_text(popdesi
 def test_flags_that_do_not_go_with_earlier_counts(popdesign, flags, message):
     Path("c.csv").write_text("t,count\n0,20\n1,15\n")
     assert message in popdesign(f"design --model pure-death --n 2 {flags}", 2)[1]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--initial poisson --prior x0=uniform(2,6)",
+        "--x0 4 --observation negative-binomial --prior dispersion=uniform(0.1,0.3)",
+    ],
+)
+def test_priors_on_the_start_and_the_dispersion(popdesign, flags):
+    line = f"design --model pure-death --param mu=0.4 --n 1 --t-max 9 --criterion ElogD {flags}"
+    robust, _ = popdesign(f"{line} --json")
+    assert robust["value"] == pytest.approx(np.log(robust["matrix"][0][0]), abs=0.1)
 
 
 def test_sweeps_take_the_distributions(bench, client, monkeypatch):

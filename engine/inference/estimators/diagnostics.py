@@ -75,8 +75,8 @@ def diagnose(
         )
     if not converged:
         notes.append(
-            "the search did not converge, so these estimates are not the best fit. Try the default "
-            "estimator, another optimizer, or starting values."
+            "the search did not converge, so these estimates are not the best fit. Try starting "
+            "values, another optimizer or estimator, or making a parameter known."
         )
     covariance = directions[:, curved] / curvatures[curved] @ directions[:, curved].T
     if score_covariance is not None:

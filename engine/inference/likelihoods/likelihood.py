@@ -14,7 +14,7 @@ from engine.errors import InputError, TooCostlyError
 from engine.inference.likelihoods.complete import SufficientStatistics, complete_likelihood
 from engine.inference.likelihoods.gaussian import GaussianLikelihood
 from engine.inference.parameters.space import ParameterSpace
-from engine.markov.forward import ForwardFilter
+from engine.markov.forward import ForwardFilter, largest_followed
 from engine.markov.transitions import TRANSITIONS
 from engine.markov.truncation import expected_events
 from engine.models.base import COMPLEX_STEP
@@ -124,6 +124,11 @@ class Likelihood:
             differences = self.values(ahead) - self.values(ahead - 2 * steps)
         return self.value(theta), differences / (2 * _STEP)
 
+    def is_near_limit(self, theta: Floats) -> bool:
+        """Whether slightly faster rates would cost the forward filter too much."""
+        poorer = replace(self, most_work=0.7 * self.most_work)
+        return self.transition == "uniformisation" and poorer.value(theta) < self.value(theta)
+
     def widened(self, theta: Floats) -> Self | None:
         """A likelihood that follows paths further from the counts, if that matters at theta."""
         if self.transition != "uniformisation":
@@ -178,9 +183,13 @@ def pairs_of(data: Sequence[Series], has_common_start: bool) -> CountPairs:
 def work_at(space: ParameterSpace, pairs: CountPairs, theta: Floats) -> FilterWork:
     """Estimate what the exact likelihood costs there."""
     model, counts, _ = space.build(theta)
-    sizes = (pairs.ends + (not counts.is_bounded)) / counts.p
+    changes, p = np.abs(pairs.ends - pairs.starts) / counts.p, counts.p
+    if counts.is_bounded:
+        deviations = np.sqrt(counts.variance(pairs.ends / p)) / p
+        return filter_work(changes, deviations, expected_events(model, pairs, p))
+    # The sizes that a noisy count allows reach far above it, where the rates are faster too.
+    largest = min(largest_followed(pairs.largest / p, p), model.largest)
+    low, high = counts.size_given(pairs.ends).plausible_range(1, largest)
     return filter_work(
-        np.abs(pairs.ends - pairs.starts) / counts.p,
-        np.sqrt(counts.variance(sizes)) / counts.p,
-        expected_events(model, pairs, counts.p),
+        changes, (high - low) / 14, expected_events(model, pairs._replace(ends=high * p), p)
     )

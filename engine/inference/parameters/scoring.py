@@ -21,6 +21,8 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.05, 4.0
 # Once a step promises less than this gain, the information is corrected by BFGS and not renewed.
 _NEAR = 0.3
 _MOST_STEPS, _MOST_HALVINGS, _ROUNDING = 60, 6, 1e-6
+# A search that so often meets values that cannot be computed is pressing against a limit of cost.
+_MOST_REFUSALS = 6
 
 
 def score_search(
@@ -36,7 +38,7 @@ def score_search(
     `information` is that on theta. The space must have no constraints.
     """
     theta, promised, matrix = space.clip(start), math.inf, np.empty(0)
-    value, gradient = objective(theta)
+    (value, gradient), refusals = objective(theta), 0
     for _ in range(_MOST_STEPS):
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return Optimum(-math.inf, theta), False
@@ -51,6 +53,8 @@ def score_search(
             later, later_gradient = objective(moved := space.clip(theta + np.log1p(step)))
             if later > value:
                 break
+            if (refusals := refusals + (later == -math.inf)) > _MOST_REFUSALS:
+                return Optimum(value, theta), False
             step = step / 3
         else:  # Rounding hides so small a gain, or else the information misleads.
             return Optimum(value, theta), promised < _ROUNDING

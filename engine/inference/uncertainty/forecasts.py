@@ -9,8 +9,10 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
+from engine.inference.likelihoods.gaussian import GaussianLikelihood
 from engine.inference.likelihoods.likelihood import work_at
 from engine.inference.uncertainty.present import present_size
+from engine.observation.series import Series
 from engine.quantities import PATHS, checked_times, generator
 from engine.simulation.quick import quick_paths
 
@@ -87,8 +89,9 @@ def forecast(
         raise InputError(f"series is {series!r}, but it must be from 0 to {len(result.data) - 1}.")
     offsets, random, history = np.sort(checked_times(ahead)), generator(seed), result.data[series]
     each, parts = max(int(PATHS.check(paths)) // _DRAWS, 1), []
-    starts = present_size(result, history).sample(_DRAWS, random).tolist()
-    for theta, start in zip(_parameter_draws(result, uncertain, random), starts, strict=True):
+    sizes = present_size(result, history).sample(_DRAWS, random)
+    draws = _parameter_draws(result, uncertain, random)
+    for theta, start in zip(draws, _moved(result, history, sizes, draws).tolist(), strict=True):
         model, *_ = result.internals.likelihood.space.build(theta)
         parts.append(quick_paths(model, np.full(each, start), offsets, random))
     return summarise(history.times[-1] + offsets, np.concatenate(parts))
@@ -98,6 +101,22 @@ def summarise(times: Floats, sizes: Integers | Floats) -> Forecast:
     """Summarise simulated paths, which are the rows of `sizes`."""
     quantiles = dict(zip(QUANTILES, np.quantile(sizes, QUANTILES, axis=0), strict=True))
     return Forecast(times, sizes.mean(axis=0), quantiles, (sizes == 0).mean(axis=0))
+
+
+def _moved(result: Fit, series: Series, sizes: Integers, draws: Floats) -> Integers:
+    """Move each present size as far as the Gaussian filter says that its draw of theta would.
+
+    The noisier the counts, the more that size rests on the rates.
+    """
+    _, likelihood, theta, counts, *_ = result.internals
+    if counts.is_perfect:
+        return sizes
+    found = GaussianLikelihood(likelihood.space, [series]).predictions(np.vstack([theta, draws]))
+    mean, deviation = found.size[:, -1].real, np.sqrt(found.size_variance[:, -1].real + 1e-3)
+    moved = mean[1:] + (sizes - mean[0]) * deviation[1:] / deviation[0]
+    least = max(counts.least_size(series.counts[-1]), 1)
+    moved = np.rint(np.where(np.isfinite(moved), moved, sizes)).clip(least, result.model.largest)
+    return np.where(sizes > 0, moved, 0).astype(np.int64)
 
 
 def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) -> Floats:

@@ -17,7 +17,7 @@ from pipeline.cli.flags import Flags
 from pipeline.cli.help import described, switch
 from pipeline.cli.output import Json, interruptibly, print_json, print_rows
 from pipeline.cli.population import Population
-from pipeline.cli.values import Clock
+from pipeline.cli.values import Clock, read_priors
 
 logger = logging.getLogger(__name__)
 
@@ -91,7 +91,8 @@ def design(
         spec = interruptibly(lambda: next_spec(result, new, given.get("x0"), earlier.robust, given))
     else:
         clock = Clock.read(timing.start_date, timing.time_unit, timing.whole_days)
-        spec = flags.read(population.build(flags), clock, **_times(timing, flags, clock))
+        more = _times(timing, flags, clock) | _medians(flags)
+        spec = flags.read(population.build(flags), clock, **more)
     best = interruptibly(lambda: _with_fewest(spec, options) if seeks_n else _with_n(spec, options))
     plan = interruptibly(lambda: Plan.of(best, options, clock, result))
     plan.save()
@@ -116,6 +117,19 @@ def _times(timing: Timing, flags: Flags[DesignSpec], clock: Clock) -> dict[str, 
         "t_max": end if timing.t_max is None else clock.time("--t-max", timing.t_max),
         "step": clock.day if timing.whole_days else step,
         "compare": clock.times("--compare", flags.given["compare"] or None),
+    }
+
+
+def _medians(flags: Flags[DesignSpec]) -> dict[str, float]:
+    """The mean of a Poisson start, or a dispersion, needs no value beside its prior."""
+    priors = {name.lower(): prior for name, prior in read_priors(flags.given["priors"]).items()}
+    kinds = {"x0": "initial", "dispersion": "observation"}
+    return {
+        name: float(priors[name].quantile(0.5))
+        for name, kind in kinds.items()
+        if name in priors
+        and flags.given[name] is None
+        and flags.given[kind] != getattr(DesignSpec, kind)
     }
 
 

@@ -51,6 +51,10 @@ class Earlier:
     def __post_init__(self) -> None:
         if self.after and self.pilot:
             raise InputError("--after is for the same populations, --pilot for new ones. Keep one.")
+        if self.after and self.reading.destructive:
+            raise InputError(
+                "populations that were destroyed cannot be visited again. Use --pilot."
+            )
         own = {"robust": self.robust, "worksheet": self.worksheet, "first_count": self.first_count}
         if not self.file and (given := [k for k, v in (own | vars(self.reading)).items() if v]):
             flag = given[0].replace("_", "-")

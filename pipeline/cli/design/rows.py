@@ -11,6 +11,7 @@ from engine.models import PureBirth
 from engine.models.growth import GROWTH_RATE
 from engine.models.logistic import Linear, Logistic
 from pipeline.cli.design.plan import Plan
+from pipeline.cli.fit.rows import number_of_counts
 from pipeline.cli.information import error_text, information_rows, listed
 from pipeline.cli.output import Rows, aligned
 from pipeline.wording import counted, duration
@@ -41,7 +42,7 @@ def as_rows(plan: Plan, is_fewest: bool) -> Rows:
 def _earlier_rows(plan: Plan) -> Rows:
     if (fit := plan.fit) is None:
         return []
-    counts = counted(sum(len(one.times) for one in fit.data), "count")
+    counts = counted(number_of_counts(fit), "count")
     text = f"{counts} of {counted(len(fit.data), 'population')}; the standard errors include them"
     return [("counted so far", text)]
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from engine import Bootstrap, Fit, Forecast, Posterior, Region
 from engine.dates import SECONDS_IN
 from engine.inference.starts import KNOWN_START
+from engine.simulation.branching import LINEAR_MODELS
 from pipeline.cli.output import Rows, aligned
 from pipeline.errors import disk_errors, make_folder
 from pipeline.wording import counted
@@ -93,8 +94,7 @@ def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
 def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
     """The fit, as rows for people."""
     names = [one.name for one in result.data]
-    places = [place for one in result.data for place in one.places]
-    data = counted(len(places) - places.count(KNOWN_START), "count")
+    data = counted(number_of_counts(result), "count")
     data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
     data += ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
@@ -103,6 +103,9 @@ def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
     remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
     rows += [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
     per_unit = f" per {counts.time_unit[:-1]}" if counts.time_unit else ""
+    if type(result.model) not in LINEAR_MODELS:
+        per_unit += ", when there are few"
+        per_unit += "" if result.model.is_stuck_at(0) else ", and not counting arrivals"
     if result.growth_rate_error is None:
         per_unit += remark
     elif held := [name for name, error in result.standard_errors.items() if error is None]:
@@ -121,6 +124,11 @@ def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
         mixing = f"R-hat {posterior.r_hat:.3f}, {posterior.effective_size:.0f} effective samples"
         rows.append(("sampler", mixing))
     return rows
+
+
+def number_of_counts(result: Fit) -> int:
+    """A start that was given as known is no count."""
+    return sum(place != KNOWN_START for one in result.data for place in one.places)
 
 
 def model_row(counts: "Counts", result: Fit) -> tuple[str, str]:

@@ -23,13 +23,14 @@ def group_rows(counts: "Counts", groups: GroupFits) -> Rows:
     """Each group's estimates with their standard errors, and the test."""
     fitted = _fitted(groups.fits)
     every, first = list(fitted.values()), next(iter(fitted.values()))
+    growth = ["growth rate", *(rows.with_error(x.growth_rate, x.growth_rate_error) for x in every)]
     columns = [
-        ["series", *(f"{len(one.data):,}" for one in every)],
+        ["counts", *(f"{rows.number_of_counts(one):,}" for one in every)],
         *(
             [name, *(rows.with_error(x.estimates[name], x.standard_errors[name]) for x in every)]
             for name in first.estimates
         ),
-        ["growth rate", *(rows.with_error(x.growth_rate, x.growth_rate_error) for x in every)],
+        *([growth] if first.model.is_stuck_at(0) else []),
         ["log-likelihood", *(f"{x.log_likelihood:.3f}{_ending(x)}" for x in every)],
     ]
     table = aligned([groups.column, *(f"  {name}" for name in fitted)], columns)

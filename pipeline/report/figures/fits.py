@@ -26,7 +26,7 @@ from pipeline.report.figures.panels import (
 )
 
 # These were chosen for a legible figure that is quick to draw. They affect no reported number.
-_MOST_SERIES, _BAND_PATHS = 6, 1000
+_MOST_SERIES, _BAND_PATHS, _FEWEST_PATHS = 6, 1000, 30
 # Each band's lower and upper quantiles, and its opacity.
 _FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.25), (0.25, 0.75, 0.4))
 
@@ -36,7 +36,8 @@ def plot_fit(result: Fit, time_label: str = "time") -> Figure:
 
     The model is simulated from each series' start, and the bands hold the middle 50%, 80% and 95%
     of the simulated counts. They leave out the uncertainty of the estimates. A series that ends
-    above 0 is compared with paths that survive. The last panel shows the `residuals`.
+    above 0 is compared with paths that survive, unless
+    hardly any do. The last panel shows the `residuals`.
 
     Args:
         result: The result of `fit`.
@@ -231,13 +232,13 @@ def _fitted_band(result: Fit, group: list[Series]) -> Forecast:
         size = min(round(start.size(counts, series.counts[0]).moments[0]), model.largest)
         start, origin = FixedSize(model.check_start(int(size))), series.times[0]
         survive = len(group) == 1 and bool(series.counts[-1] > 0)
-    times = np.linspace(origin, max(one.times[-1] for one in group), 80)
+    times = np.linspace(origin, max(one.times[-1] for one in group), 61)
     observation, random = ObservationModel(start, counts), np.random.default_rng(0)
-    paths = draw_paths(model, observation, times - origin, _BAND_PATHS, random, survive=survive)
+    paths = draw_paths(model, observation, times - origin, _BAND_PATHS, random)
+    is_alive = paths.sizes[:, -1] > 0
+    drawn = paths.counts[is_alive] if survive and is_alive.sum() >= _FEWEST_PATHS else paths.counts
     # Spreading each count over its unit keeps the quantiles of small counts from jumping about.
-    return summarise(
-        times, paths.counts + random.uniform(-0.5, 0.5, (_BAND_PATHS, 1)) * (paths.counts > 0)
-    )
+    return summarise(times, drawn + random.uniform(-0.5, 0.5, (len(drawn), 1)) * (drawn > 0))
 
 
 def _draw_counts(axes: Axes, *group: Series) -> None:
