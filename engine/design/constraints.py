@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,16 +21,14 @@ _SAME = 1e-11
 
 @dataclass(frozen=True)
 class Constraints:
-    """The options of `optimal_design` that rule out some times.
+    """The options of `optimal_design` that rule out some times."""
 
-    `from_zero` says that time 0 is among the steps, as it is if the size then is not known.
-    """
+    first_step: ClassVar[float] = 1.0
 
     step: float | None = None
     allowed: tuple[float, ...] | None = None
     fixed: tuple[float, ...] = ()
     repeats: bool = True
-    from_zero: bool = False
 
     @property
     def is_discrete(self) -> bool:
@@ -78,5 +77,11 @@ class Constraints:
                 f"t_max = {t_max:g}. Use a larger step, or none."
             )
         # Dividing gives the decimals that a person means: 3 / 10 is 0.3, and 3 × 0.1 is not.
-        steps = np.arange(0.0 if self.from_zero else 1.0, math.floor(count + 1e-9) + 1)
+        steps = np.arange(self.first_step, math.floor(count + 1e-9) + 1)
         return steps / (1 / self.step) if (1 / self.step).is_integer() else steps * self.step
+
+
+class ConstraintsFromZero(Constraints):
+    """Time 0 is among the steps too, as it should be if the size then is not known."""
+
+    first_step = 0.0

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from engine.design.constraints import Constraints
+from engine.design.constraints import Constraints, ConstraintsFromZero
 from engine.design.criteria import CRITERIA
 from engine.design.scenarios import check_priors
 from engine.errors import InputError
@@ -104,5 +104,6 @@ class DesignSpec(InformationSpec):
     def constraints(self) -> Constraints:
         """The options that rule out some times."""
         is_continued = self.earlier is not None and self.earlier.sizes is not None
-        from_zero = self.initial != DesignSpec.initial and not is_continued
-        return Constraints(self.step, self.allowed, self.fixed, self.repeats, from_zero)
+        is_unknown = self.initial != DesignSpec.initial and not is_continued
+        kind = ConstraintsFromZero if is_unknown else Constraints
+        return kind(self.step, self.allowed, self.fixed, self.repeats)

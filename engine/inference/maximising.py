@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,7 +65,8 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
             transition = "diffusion" if is_large and spec.transition == "auto" else spec.transition
             likelihood = Likelihood.chosen(space, series, transition, found)
             near += [space.theta_at(values) for values in given]
-            return _searched(spec, likelihood, _promising(likelihood, near), typical)
+            with suppress(NoEstimateError):  # an outlier can lead the Gaussian likelihood far off
+                return _searched(spec, likelihood, _promising(likelihood, near), typical)
     likelihood = Likelihood.chosen(space, series, spec.transition, work)
     starts = [*map(space.theta_at, given), *_promising(likelihood, starts)]
     return _searched(spec, likelihood, starts, None)
@@ -113,7 +115,7 @@ def _searched(
     try:
         estimate = run(likelihood, starts)
     except NoEstimateError:
-        if likelihood.transition != "uniformisation":
+        if likelihood.transition != "uniformisation" or typical is not None:
             raise
         # The counts may be possible only far from the sizes followed, or at great cost.
         likelihood = replace(likelihood, width=8.0, most_work=8 * likelihood.most_work)

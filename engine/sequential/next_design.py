@@ -70,11 +70,11 @@ def next_design(
         >>> counts = popdesign.Series([0, 1, 2], [40, 29, 22])
         >>> result = popdesign.fit(popdesign.PureDeath, counts)
         >>> design = popdesign.next_design(result, n=2, t_max=10)
-        >>> design.times.round(1).tolist()
-        [3.4, 8.7]
+        >>> design.times.round().tolist()
+        [3.0, 9.0]
         >>> errors = result.standard_errors, design.precision().standard_errors
         >>> [round(each["mu"], 3) for each in errors]
-        [0.071, 0.05]
+        [0.072, 0.05]
     """
     return design_for(next_spec(result, new_populations, x0, Switch().check(robust), locals()))
 

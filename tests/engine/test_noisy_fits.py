@@ -242,7 +242,7 @@ def test_a_search_that_runs_into_the_limit_of_cost_stops_and_says_so():
         replace(spec, known={"x0": 6, "mu": 1}), [Series(range(12), x) for x in rows]
     ).internals.likelihood
     space = spec.parameter_space(likelihood.pairs, likelihood.space.start)
-    poor, start = replace(likelihood, space=space, most_work=2e4), np.log([1.2, 0.2])
+    poor, start = replace(likelihood, space=space, most_work=2e5), np.log([1.2, 0.2])
     found = by_likelihood(spec, poor, [start], start).diagnostics()
     assert not found.converged
     assert "do not settle the rates" in found.notes[0]

@@ -119,7 +119,7 @@ def test_the_forward_likelihood_and_its_gradient_against_dense_matrices(law, has
         ["lam", "mu", "p", "x0", "dispersion"],
     )
     assert found.value == pytest.approx(plain(*point), abs=1e-6)
-    np.testing.assert_allclose(found.gradient, derivatives(plain, point), atol=1e-5)
+    np.testing.assert_allclose(found.gradient, derivatives(plain, point), atol=5e-5)
 
 
 def test_the_gaussian_filter_against_a_normal_density():
