@@ -17,9 +17,9 @@ from pipeline.counts.headings import (
     SERIES,
     VESSEL,
     is_covariate,
+    is_series_code,
     keyword,
     mentions,
-    names_series,
     recount_stem,
     suggests_time,
 )
@@ -78,17 +78,9 @@ def assign_roles(
     # `popdesign simulate` writes the true size beside the count.
     expected = {"size", *GUIDANCE_COLUMNS}
     others = [i for i in free if i not in counts and keyword(table.names[i]) != "size"]
-    if series is None and not chosen and len(counts) > 1 and not are_recounts:
-        crossed = [i for i in counts if _splits(table, labels, i, times, is_factor=False)]
-        if 0 < len(crossed) < len(counts):
-            raise table.question(
-                "series", crossed, "If it holds counts, list them with --count-column."
-            )
-    explained = any(mentions(table.names[i], RECOUNT) for i in others)
-    varying = [i for i in others if len(set(table.cells(i))) > 1]
-    if series is None and varying and not (labels or explained) and _repeats(table, [], times):
-        advice = f"If the repeated times are recounts, add --series-column {NO_SERIES_COLUMN}."
-        raise table.question("series", varying, advice)
+    if series is None:
+        guessed = [] if chosen or are_recounts else counts
+        _refuse_hidden_series(table, labels, guessed, others, times)
     ignored = [i for i in others if keyword(table.names[i]) not in expected]
     # Text, or a number that goes on through time, may well tell populations apart.
     crossed = [i for i in ignored if _splits(table, labels, i, times, is_factor=False)]
@@ -103,7 +95,9 @@ def _usual_labels(table: Table, free: list[int], times: Times, has_counts: bool)
     keys = [
         i for i in table.keys if not mentions(names[i], RECOUNT) and _distinct(table, [i]) < rows
     ]
-    labels = [i for i in free if names_series(names[i]) or i in keys]
+    labels = [i for i in free if keyword(names[i]) in SERIES or i in keys]
+    for i in (i for i in free if is_series_code(names[i])):
+        labels += [i] * (_distinct(table, [*labels, i]) > _distinct(table, labels))
     others = [
         i for i in free if i not in labels and not mentions(names[i], RECOUNT | COUNT - {"number"})
     ]
@@ -120,7 +114,9 @@ def _usual_labels(table: Table, free: list[int], times: Times, has_counts: bool)
 
 
 def _refuse_parts_of_year(table: Table, free: list[int], labels: list[int], times: Times) -> None:
-    """Counts in different seasons are no recounts."""
+    """Counts in different seasons are no recounts, unless a column numbers them as such."""
+    if any(keyword(table.names[i]) in RECOUNT for i in free):
+        return
     for i in (i for i in free if mentions(table.names[i], PART_OF_YEAR)):
         if _repeats(table, [*labels, i], times) < _repeats(table, labels, times):
             raise InputError(
@@ -128,6 +124,21 @@ def _refuse_parts_of_year(table: Table, free: list[int], labels: list[int], time
                 "quarter or a day of the year, list it after the year in --time-column. If its "
                 "rows are recounts, give the year alone."
             )
+
+
+def _refuse_hidden_series(
+    table: Table, labels: list[int], counts: list[int], others: list[int], times: Times
+) -> None:
+    """Where times repeat, a supposed column of counts or an unused one may name the series."""
+    crossed = [i for i in counts if _splits(table, labels, i, times, is_factor=False)]
+    if 0 < len(crossed) < len(counts):
+        advice = "If it holds counts, list them with --count-column."
+        raise table.question("series", crossed, advice)
+    is_explained = labels or any(mentions(table.names[i], RECOUNT) for i in others)
+    varying = [i for i in others if len(set(table.cells(i))) > 1]
+    if varying and not is_explained and _repeats(table, [], times):
+        advice = f"If the repeated times are recounts, add --series-column {NO_SERIES_COLUMN}."
+        raise table.question("series", varying, advice)
 
 
 def _splits(table: Table, labels: list[int], column: int, times: Times, is_factor: bool) -> bool:

@@ -87,11 +87,10 @@ def suggests_time(name: str) -> bool:
     )
 
 
-def names_series(name: str) -> bool:
-    """Whether a name is like 'site' or 'siteID'."""
+def is_series_code(name: str) -> bool:
+    """Whether a name is like 'siteID' or 'plot name'."""
     parts = words(name)
-    is_code = len(parts) == 2 and parts[1] in ("id", "code", "name", "no") and parts[0] in SERIES
-    return is_code or keyword(name) in SERIES
+    return len(parts) == 2 and parts[0] in SERIES and parts[1] in ("id", "code", "name", "no")
 
 
 def is_covariate(name: str) -> bool:

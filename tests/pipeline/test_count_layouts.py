@@ -130,6 +130,8 @@ def test_which_way_the_times_run(read, content, names, times, unit):
         "year,count,count.1\n2001,8,10\n2002,11,9",
         "year,observer,count\n2001,A,8\n2001,B,10\n2002,A,11\n2002,B,9",
         "site,visit,year,count\na,1,2001,8\na,2,2001,10\na,1,2002,11\na,2,2002,9",
+        "site,site_id,visit,jday,year,count\na,7,1,90,2001,8\na,7,2,97,2001,10\n"
+        "a,7,1,92,2002,11\na,7,2,99,2002,9",
         "site,2001_1,2001_2,2002_1,2002_2\na,8,10,11,9",
         "site,y2001visit1,y2001visit2,y2002_visit1,y2002_visit2\na,8,10,11,9",
         "site,2001,2001,2002,2002\na,8,10,11,9",
