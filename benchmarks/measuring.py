@@ -33,8 +33,8 @@ def best_time(call: Callable[[], object], budget: float = 1.0) -> float:
     return min(timings)
 
 
-def popdesign(*arguments: object) -> Run:
-    """Run the installed command with --json."""
+def popdesign(*arguments: object, may_fail: bool = False) -> Run:
+    """Run the installed command with --json. A fit that does not converge fails, but answers."""
     with tempfile.TemporaryFile() as output:
         start, peak = time.perf_counter(), 0
         process = psutil.Popen(
@@ -45,7 +45,7 @@ def popdesign(*arguments: object) -> Run:
                 peak = max(peak, process.memory_info().rss)
             time.sleep(0.02)
         seconds = time.perf_counter() - start
-        if process.returncode:
+        if process.returncode not in (0, int(may_fail)):
             sys.exit(f"popdesign {' '.join(map(str, arguments))} ended with {process.returncode}")
         output.seek(0)
         return Run(seconds, peak / 1e6, json.load(output))

@@ -70,9 +70,11 @@ if __name__ == "__main__":
     share("10% error: warned, and told to try negative binomial counts", named)
     share("no error: warned", [is_warned(fit(Linear, with_error(seed, 0))) for seed in seeds])
     drawn = simulate(HERD, YEARS, x0=300, paths=SERIES, seed=FIRST_SEED, dispersion=0.01, **NOISY)
+    herds = np.split(drawn.counts, SERIES // 10)
     for name, data in (
         ("10% error", [with_error(seed, 0.1) for seed in seeds]),
         ("negative binomial error", [Series(YEARS, row) for row in drawn.counts]),
+        ("ten such series together", [[Series(YEARS, row) for row in rows] for rows in herds]),
     ):
         fits = [fit(Linear, series, **NOISY) for series in data]
         ends = [profile_intervals(one)["lam"] if one.converged else (0, 0) for one in fits]

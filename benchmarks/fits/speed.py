@@ -37,8 +37,11 @@ def command(counts: np.ndarray, *flags: object) -> str:
     with tempfile.TemporaryDirectory() as folder:
         lines = (f"{i},{t},{count}" for (i, t), count in np.ndenumerate(counts))
         (path := Path(folder, "counts.csv")).write_text("\n".join(["site,year,count", *lines]))
-        runs = [popdesign("fit", path, *flags, "--out", folder) for _ in range(3)]
-    return f"{statistics.median(run.seconds for run in runs):.1f} s, {runs[0].answer['transition']}"
+        runs = [popdesign("fit", path, *flags, "--out", folder, may_fail=True) for _ in range(3)]
+    seconds, answer = statistics.median(run.seconds for run in runs), runs[0].answer
+    return f"{seconds:.1f} s, {answer['transition']}" + ", not converged" * (
+        not answer["converged"]
+    )
 
 
 if __name__ == "__main__":

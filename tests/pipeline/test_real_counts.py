@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -130,9 +131,9 @@ def test_the_sheet_after_dated_counts_holds_them_and_keeps_names_as_text(popdesi
     assert plan["estimates"] == before["estimates"] == pytest.approx(after["estimates"])
     assert plan["standard_errors"]["mu"] < plan["standard_errors_so_far"]["mu"]
     assert plan["standard_errors_so_far"]["mu"] == pytest.approx(before["standard_errors"]["mu"])
-    assert plan["dates"] == [str(np.datetime64("2027-03-22") + int(t)) for t in plan["times"]]
+    assert plan["dates"] == [str(date(2027, 3, 22) + timedelta(t)) for t in plan["times"]]
     written = list(csv.reader(Path("s.csv").read_text().splitlines()))
-    assert [row[:3] for row in written[-4:-2]] == [["'=a", date, ""] for date in plan["dates"]]
+    assert [row[:3] for row in written[-4:-2]] == [["'=a", day, ""] for day in plan["dates"]]
 
 
 @pytest.mark.parametrize(
