@@ -29,6 +29,7 @@ _FAR_BEHIND = 30.0
 # Maxima of the Gaussian likelihood are the same if their values are within the first of these. One
 # that is within the second of the best may yet be the best of the exact likelihood.
 _SAME, _RIVAL = 0.02, 2.0
+_FIRST_STEPS, _LATER_STEPS = 12, 50
 # From the first of these typical counts on, the Gaussian likelihood is trusted to find where the
 # exact one peaks. From the second it stands in for that, if the counts can exceed the size: each
 # then allows very many sizes. tests/engine/test_noisy_fits.py compares the two there.
@@ -82,19 +83,24 @@ def _given_start(spec: FitSpec, guess: dict[str, float]) -> list[dict[str, float
 
 
 def _gaussian_maxima(rough: GaussianLikelihood, starts: list[Floats]) -> list[Floats]:
+    """A few steps from each start show which are worth following."""
     space = rough.space
-    optima = [
-        search(rough, space, start)
-        if space.constraints
-        else score_search(rough, rough.information, space, start, starts[0], 1e-4)[0]
-        for start in starts
-    ]
-    optima.sort(key=lambda optimum: -optimum.value)
-    return [
-        theta
-        for i, (value, theta) in enumerate(optima)
-        if value > optima[0].value - _RIVAL and not (i and value > optima[i - 1].value - _SAME)
-    ]
+
+    def climbed(begin: list[Floats], steps: int, behind: float) -> list[Floats]:
+        optima = [
+            search(rough, space, theta)
+            if space.constraints
+            else score_search(rough, rough.information, space, theta, starts[0], 1e-4, steps)[0]
+            for theta in begin
+        ]
+        optima.sort(key=lambda optimum: -optimum.value)
+        return [
+            theta
+            for i, (value, theta) in enumerate(optima)
+            if value > optima[0].value - behind and not (i and value > optima[i - 1].value - _SAME)
+        ]
+
+    return climbed(climbed(starts, _FIRST_STEPS, _FAR_BEHIND), _LATER_STEPS, _RIVAL)
 
 
 def _promising(likelihood: Likelihood, starts: list[Floats]) -> list[Floats]:

@@ -17,6 +17,9 @@ from engine.compiled.jit import entry_point, in_place
 # A step changes the size by this share, times the root of a Poisson or noisier count's relative
 # error. The mean is then right to about a thousandth of a standard deviation.
 _CHANGE = 0.05
+# Steps are longer than that if it would take more than so many, but change the size by at most this
+# share. The population is then far from its counts, or forgets its start long before the gap ends.
+_ENOUGH_STEPS, _MOST_CHANGE = 40, 0.1
 # More steps than this in one gap mean that the mean runs away.
 _MOST_STEPS = 5000
 
@@ -78,7 +81,11 @@ def _predict(
         step = left
         if not is_linear and mean.real < grid[-1]:
             room = _CHANGE * (mean + 1) * _root(_root(_inverse(mean + 1) + b))
-            speed = drift * math.copysign(1, drift.real) + (room * slope if slope.real > 0 else 0j)
+            speed = drift * math.copysign(1, drift.real)
+            if speed.real * gap > _ENOUGH_STEPS * room.real:
+                room, most = speed * (gap / _ENOUGH_STEPS), _MOST_CHANGE * (mean + 1)
+                room = most if room.real > most.real else room
+            speed += room * slope if slope.real > 0 else 0j
             if speed.real * left.real > room.real:
                 step = room * _inverse(speed)
             half = drift * step * _centre(slope * step)

@@ -20,7 +20,7 @@ from engine.optimize import Objective
 _LEAST_FACTOR, _MOST_FACTOR = 0.05, 4.0
 # Once a step promises less than this gain, the information is corrected by BFGS and not renewed.
 _NEAR = 0.3
-_MOST_STEPS, _MOST_HALVINGS, _ROUNDING = 60, 6, 1e-6
+_MOST_HALVINGS, _ROUNDING = 6, 1e-6
 # A search that so often meets values that cannot be computed is pressing against a limit of cost.
 _MOST_REFUSALS = 6
 
@@ -32,6 +32,7 @@ def score_search(
     start: Floats,
     typical: Floats,
     tolerance: float = 1e-10,
+    most_steps: int = 60,
 ) -> tuple[Optimum, bool]:
     """Maximise within the bounds, and say whether no step promises more than the tolerance.
 
@@ -39,7 +40,7 @@ def score_search(
     """
     theta, promised, matrix = space.clip(start), math.inf, np.empty(0)
     (value, gradient), refusals = objective(theta), 0
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return Optimum(-math.inf, theta), False
         if promised > _NEAR:
