@@ -103,7 +103,6 @@ class DesignSpec(InformationSpec):
     @property
     def constraints(self) -> Constraints:
         """The options that rule out some times."""
-        is_continued = self.earlier is not None and self.earlier.sizes is not None
-        is_unknown = self.initial != DesignSpec.initial and not is_continued
+        is_unknown = self.initial != DesignSpec.initial and not self.is_continued
         kind = ConstraintsFromZero if is_unknown else Constraints
         return kind(self.step, self.allowed, self.fixed, self.repeats)

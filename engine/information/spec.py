@@ -84,6 +84,11 @@ class InformationSpec(Spec):
         return type(self.model)
 
     @property
+    def is_continued(self) -> bool:
+        """Whether the populations are those of the earlier counts."""
+        return self.earlier is not None and self.earlier.sizes is not None
+
+    @property
     def counts(self) -> CountDistribution:
         """The distribution of a count, given the size."""
         return count_distribution(self.observation, self.p, self.dispersion)

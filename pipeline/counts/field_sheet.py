@@ -66,7 +66,7 @@ def write_sheet(
         (3, 6, 'years')
     """
     path, count, request = Path(file), int(REPLICATES.check(replicates)), design.request
-    earlier, is_continued = request.earlier, bool(request.earlier and request.earlier.sizes)
+    earlier, is_continued = request.earlier, request.is_continued
     old, offset = (earlier.data, earlier.offset) if earlier else ((), 0.0)
     prefix = "" if is_continued else "pilot "
     names = [_as_text(f"{prefix}{one.name or i}") for i, one in enumerate(old, 1)]

@@ -136,7 +136,7 @@ def _medians(flags: Flags[DesignSpec]) -> dict[str, float]:
 def _with_n(spec: DesignSpec, options: PlanOptions) -> Design:
     """Beside a pilot, the best times depend on the number of replicates that a target needs."""
     found, earlier = design_for(spec), spec.earlier
-    if earlier and earlier.sizes is None and options.target and not options.replicates:
+    if earlier and not spec.is_continued and options.target and not options.replicates:
         fewest = found.fewest_replicates(options.target, options.target_of)
         return design_for(replace(spec, earlier=replace(earlier, replicates=fewest)))
     return found

@@ -93,8 +93,8 @@ class Plan:
     @classmethod
     def of(cls, design: Design, options: PlanOptions, clock: Clock, fit: Fit | None) -> "Plan":
         """A sheet or a picture needs the windows, however slow they are."""
-        fewest, earlier = None, design.request.earlier
-        if options.target and not (earlier and earlier.sizes):
+        fewest = None
+        if options.target and not design.request.is_continued:
             fewest = design.fewest_replicates(options.target, options.target_of)
         precision = design.precision(options.replicates or fewest or 1)
         costs = {} if options.full else design.costs(options.wrong_by)
@@ -115,12 +115,6 @@ class Plan:
             slow,
             fit,
         )
-
-    @property
-    def is_continued(self) -> bool:
-        """Whether it is for populations that were counted before."""
-        earlier = self.design.request.earlier
-        return bool(earlier and earlier.sizes)
 
     @property
     def errors_so_far(self) -> dict[str, float]:

@@ -24,7 +24,7 @@ _ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.01
 def as_rows(plan: Plan, is_fewest: bool) -> Rows:
     """The plan as rows. `is_fewest` says that the number of visits was found from the target."""
     design, unit = plan.design, plan.clock.unit
-    since = " after the last count" if plan.is_continued else ""
+    since = " after the last count" if design.request.is_continued else ""
     return [
         ("times", listed(design.times) + (f" {unit}" if unit else "") + since),
         *_earlier_rows(plan),
@@ -94,7 +94,9 @@ def _precision_rows(plan: Plan) -> Rows:
     ]
     labels = (f"  {name.replace(GROWTH_RATE, 'growth rate')}" for name in names)
     title = (
-        "after these visits" if plan.is_continued else counted(precision.replicates, "replicate")
+        "after these visits"
+        if plan.design.request.is_continued
+        else counted(precision.replicates, "replicate")
     )
     return aligned([title, *labels], columns)
 
