@@ -101,13 +101,17 @@ def by_likelihood(
 
 
 def _diagnosed(likelihood: Likelihood, theta: Floats) -> Diagnostics:
-    """Differences of the Gaussian filter's gradient can be too rough for a thin, curved ridge."""
-    found = diagnose(likelihood, likelihood.space, theta)
-    if found.converged or likelihood.transition != "diffusion":
-        return found
-    return diagnose(
-        likelihood, likelihood.space, theta, None, likelihood.gaussian.information(theta)
-    )
+    """Differences of the Gaussian filter's gradient can be too rough for a thin, curved ridge.
+
+    They may then miss a maximum, or take a ripple on a plateau for one.
+    """
+    observed = diagnose(likelihood, likelihood.space, theta)
+    if likelihood.transition != "diffusion":
+        return observed
+    information = likelihood.gaussian.information(theta)
+    expected = diagnose(likelihood, likelihood.space, theta, None, information)
+    is_ripple = expected.converged and expected.on_ridge and not observed.on_ridge
+    return observed if observed.converged and not is_ripple else expected
 
 
 def _by_em(spec: FitSpec, likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:

@@ -32,8 +32,11 @@ def test_growth_that_slows_is_told_from_counting_error():
     assert not is_warned(fit(Ricker, SATURATING))
 
 
-@pytest.mark.parametrize("level", [200, 30_000])
-def test_scatter_about_a_level_gives_the_capacity_but_not_the_rates(level):
+@pytest.mark.parametrize("size", [200, 3000, 30_000, 1_000_000])
+@pytest.mark.parametrize("shift", [0, 0.01, 0.04])
+def test_scatter_about_a_level_gives_the_capacity_but_not_the_rates(size, shift):
+    """Where on the plateau a search ends depends on rounding, and must not change the verdict."""
+    level = size * (1 + shift)
     counts = np.rint(
         level * np.array([0.75, 1.2, 0.9, 0.82, 1.28, 1.15, 0.95, 0.68, 1.3, 1.05, 0.87])
     )

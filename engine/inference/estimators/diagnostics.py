@@ -15,6 +15,8 @@ from engine.optimize import Objective
 _STEP, _SHARP = 1e-4, 1e5
 # The objective may be this far below its maximum, or further if it is flat.
 _GAIN, _FLAT_GAIN = 1e-5, 1e-3
+# The Gaussian filter's steps leave ripples on a plateau, whose gradients were seen to reach 0.01.
+_RIPPLE = 0.03
 # A direction with less curvature is flat: theta has a standard error above 7 along it.
 _FLAT = 0.02
 # Within this distance of its lower bound in theta, an unknown may in effect be 0.
@@ -50,21 +52,23 @@ def diagnose(
 ) -> Diagnostics:
     """Diagnose a maximum of a likelihood, or of any objective given its gradient's covariance.
 
-    The expected `information`, if it is given, stands in for the observed.
+    The Gaussian filter's expected `information`, if it is given, stands in for the observed.
     """
     value, gradient = objective(theta)
     no_error, normals, notes = _active_constraints(objective, space, theta, value, gradient)
     _, singular_values, axes = np.linalg.svd(np.array([*normals, 0 * theta]))
     free = axes[int((singular_values > 1e-9).sum()) :].T
     inside = np.minimum(theta, space.high - _STEP)
+    flat_gain = _FLAT_GAIN if information is None else _RIPPLE
     information = -hessian(objective, inside) if information is None else information
     curvatures, eigenvectors = np.linalg.eigh(free.T @ information @ free)
     directions, curved = free @ eigenvectors, curvatures > _FLAT
     # This is what a Newton step would gain, but along a flat direction the step is at most 1.
     derivatives = np.abs(gradient @ directions)
-    gain = (derivatives**2 / np.maximum(2 * curvatures, derivatives + 1e-300)).sum()
-    most_gain = _GAIN if curved.all() else _FLAT_GAIN
-    converged = bool(gain < most_gain and (curvatures > -0.1).all() and np.isfinite(value))
+    gains = derivatives**2 / np.maximum(2 * curvatures, derivatives + 1e-300)
+    most_gains = np.where(curved, _GAIN if curved.all() else _FLAT_GAIN, flat_gain)
+    is_level = (gains / most_gains).sum() < 1
+    converged = bool(is_level and (curvatures > -0.1).all() and np.isfinite(value))
 
     on_ridge = np.abs(directions[:, ~curved]).max(axis=1, initial=0) > 0.05
     if is_flat := bool((on_ridge & ~no_error).any()):
