@@ -39,6 +39,11 @@ def deferred_signals() -> Iterator[None]:
 def sleep(seconds: float) -> None:
     """Wait briefly where there is nothing to save, so that a deferred signal may end the run."""
     time.sleep(seconds)
+    check_signals()
+
+
+def check_signals() -> None:
+    """End the run now if a signal has come. Call it only where there is nothing to save."""
     if received.is_set:
         raise KeyboardInterrupt
 

@@ -13,10 +13,10 @@ from sweeps.schema import to_number
 
 logger = logging.getLogger(__name__)
 
-# A limit of policy: the driver holds every cell in memory.
-MOST_CELLS = 5_000_000
+# A limit of policy: an axis is held in memory, and saved as one chunk.
+MOST_VALUES = 10_000_000
 _STEP = Quantity("step", "the step of a range", above_low=True)
-_NUM = Quantity("num", "the number of values in a range", 2, MOST_CELLS, whole=True)
+_NUM = Quantity("num", "the number of values in a range", 2, MOST_VALUES, whole=True)
 
 
 def axis_values(entry: Entry, quantity: Quantity) -> Floats:
@@ -76,7 +76,7 @@ def _range(entry: Entry, quantity: Quantity) -> Floats:
     else:
         spaced = np.geomspace if scale == "log" else np.linspace
         inner = spaced(start, stop, int(_number(keys["num"], _NUM)))[1:-1]
-        values = np.array([start, *(float(f"{value:.14g}") for value in inner), stop])
+        values = np.r_[start, np.fromiter((float(f"{value:.14g}") for value in inner), float), stop]
     if quantity.whole:
         with entry.blamed():
             quantity.check(values[np.argmax(values % 1)])
@@ -88,7 +88,7 @@ def _stepped(entry: Entry, start: float, stop: float, step: float) -> Floats:
     first, last, stride = (Decimal(repr(number)) for number in (start, stop, step))
     size = int((last - first) / stride) + 1
     _check_size(entry, size)
-    values = np.array([float(first + i * stride) for i in range(size)])
+    values = np.fromiter((float(first + i * stride) for i in range(size)), float)
     if values[-1] != stop:
         logger.warning(
             "%s: steps of %g end at %g, short of stop = %g.", entry.place, step, values[-1], stop
@@ -97,7 +97,7 @@ def _stepped(entry: Entry, start: float, stop: float, step: float) -> Floats:
 
 
 def _check_size(entry: Entry, size: int) -> None:
-    if size > MOST_CELLS:
+    if size > MOST_VALUES:
         raise entry.error(
-            f"{size:.3g} values, but a sweep's limit is {MOST_CELLS:,} cells. Use a larger step."
+            f"{size:.3g} values, but the limit for an axis is {MOST_VALUES:,}. Use a larger step."
         )

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from engine.arrays import Floats, Integers
 from engine.errors import InputError
-from sweeps.axes import MOST_CELLS, axis_values
+from sweeps.axes import axis_values
 from sweeps.document import Entry
 from sweeps.kinds.base import Cell, Kind, describe
 
 Axes = Mapping[str, Floats]
+# A limit of policy. Memory does not bound it, but a mistyped step should not fill a disk.
+MOST_CELLS = 200_000_000
 # Cells whose cost is estimated. Set by trial, so that reading a sweep stays under a second or so.
 _MOST_SAMPLES = 600
 
@@ -27,9 +29,15 @@ class Block:
     sampled: dict[str, Integers]
     seconds: Floats
 
-    def position_in(self, axes: Axes) -> tuple[NDArray[np.intp], ...]:
-        """An index that selects this block from an array over larger axes."""
-        return np.ix_(*(np.searchsorted(axes[name], self.axes[name]) for name in axes))
+    def overlap(self, axes: Axes) -> tuple[tuple[Integers, ...], Floats]:
+        """An index that selects this block's cells from an array over `axes`, and their costs."""
+        where, nearest = [], []
+        for name, picks in self.sampled.items():
+            own = self.axes[name]
+            at = np.searchsorted(own, axes[name]).clip(max=len(own) - 1)
+            where.append(np.flatnonzero(own[at] == axes[name]))
+            nearest.append(np.interp(at[where[-1]], picks, range(len(picks))).round().astype(int))
+        return np.ix_(*where), self.seconds[np.ix_(*nearest)]
 
 
 @dataclass(frozen=True)
@@ -39,17 +47,17 @@ class Grid:
     axes: Axes
     blocks: tuple[Block, ...]
 
+    @property
+    def most_cells(self) -> int:
+        """The number of cells, or more if blocks overlap."""
+        return min(sum(size_of(block.axes) for block in self.blocks), size_of(self.axes))
+
     def costs(self, axes: Axes) -> NDArray[np.float32]:
-        """The rough cost of each cell of axes that contain ours. It is 0 outside the grid."""
+        """The rough cost of each cell of any axes with our names. It is 0 outside the grid."""
         costs = np.zeros([len(values) for values in axes.values()], np.float32)
         for block in self.blocks:
-            nearest = (
-                np.interp(np.arange(len(block.axes[name])), picks, np.arange(len(picks)))
-                .round()
-                .astype(int)
-                for name, picks in block.sampled.items()
-            )
-            costs[block.position_in(axes)] = block.seconds[np.ix_(*nearest)]
+            where, seconds = block.overlap(axes)
+            costs[where] = seconds
         return costs
 
 
@@ -80,10 +88,26 @@ def merged(old: Axes, new: Axes) -> dict[str, Floats]:
     return {name: np.union1d(old.get(name, []), values) for name, values in new.items()}
 
 
+def size_of(axes: Axes) -> int:
+    """The number of combinations of the axes' values."""
+    return math.prod(len(values) for values in axes.values())
+
+
+def columns_of(axes: Axes, cells: Integers) -> Axes:
+    """The value on each axis of the cells at these flat positions."""
+    index = np.unravel_index(cells, [len(values) for values in axes.values()])
+    return {name: values[i] for (name, values), i in zip(axes.items(), index, strict=True)}
+
+
+def to_cells(columns: Axes) -> list[Cell]:
+    """Turn one array for each axis into one mapping for each cell."""
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
 def check_size(axes: Axes) -> None:
     """Refuse axes whose product is over the limit."""
-    size = math.prod(len(values) for values in axes.values())
-    if size > MOST_CELLS:
+    if (size := size_of(axes)) > MOST_CELLS:
         factors = " × ".join(f"{len(values):,} {name}" for name, values in axes.items())
         raise InputError(
             f"the axes span {factors} = {size:,} cells, and the limit is {MOST_CELLS:,}. "

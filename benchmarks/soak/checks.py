@@ -11,7 +11,9 @@ import xarray as xr
 from benchmarks.soak.sweeps import Stage, load
 from engine import InputError
 from engine.arrays import Floats
-from pipeline.store.arrays.contents import Contents, read_contents, read_generation
+from pipeline.store.arrays.contents import Contents
+from pipeline.store.arrays.metadata import read_generation
+from pipeline.store.arrays.reader import read_contents
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
 from pipeline.store.leases.lease import set_aside

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.soak.checks import Cell, cell_of
-from pipeline.store.arrays.contents import CHECKSUMS, read_axes, read_generation
-from pipeline.store.layout import JOURNAL, region
+from pipeline.store.arrays.metadata import CHECKSUMS, read_generation
+from pipeline.store.arrays.reader import read_axes
+from pipeline.store.layout import JOURNAL
 from sweeps.grid import Axes
 
 WAYS = ("emptied", "deleted", "truncated", "bit-flipped", "misplaced", "outdated")
@@ -96,7 +97,8 @@ class Damager:
         if _is_coordinate(key):
             return set()
         sizes = self._metadata(_array(key))["chunk_grid"]["configuration"]["chunk_shape"]
-        where = region(tuple(map(int, key.partition("/c/")[2].split("/"))), sizes)
+        index = map(int, key.partition("/c/")[2].split("/"))
+        where = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sizes, strict=False))
         parts = (values[part] for values, part in zip(axes.values(), where, strict=False))
         return {cell_of(dict(zip(axes, row, strict=True))) for row in itertools.product(*parts)}
 

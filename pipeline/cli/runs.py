@@ -126,6 +126,7 @@ def plan(
     """
     from pipeline.cluster.profiles import choose_profile
     from pipeline.run.plan import combined, plan_sweep, wall_seconds
+    from pipeline.store.space import free_bytes
     from sweeps.sweep import load_sweeps
 
     recompute = checked_recompute(recompute)
@@ -138,11 +139,12 @@ def plan(
         return
     time = f"{duration(seconds)} on {counted(count, 'worker')}"
     memory = f"{size(total.worker_bytes)} a worker, {size(total.driver_bytes)} for the driver"
+    free = free_bytes(out.expanduser() / sweeps[0].name)
     rows = [
         ("cells", f"{total.cells:,}, of which {total.to_do:,} are still to do"),
         ("time", f"about {time} ({duration(total.cpu_seconds)} of computing)"),
         ("memory", f"about {memory}"),
-        ("disk", f"about {size(total.disk_bytes)}"),
+        ("disk", f"about {size(total.disk_bytes)}" + (f", with {size(free)} free" if free else "")),
         ("basis", f"{counted(total.sampled, 'sample')}, timed on this machine"),
     ]
     print_rows(rows)

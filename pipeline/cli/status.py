@@ -11,7 +11,7 @@ from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import JobState
 from pipeline.errors import real_paths
 from pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
-from pipeline.store.state import State, find_stores, read_state
+from pipeline.store.state import MOST_FAILURES, State, find_stores, read_state
 from pipeline.wording import counted, duration, mixed_note, outdated_note
 from sweeps.kinds.base import describe
 
@@ -58,7 +58,9 @@ def accuracy_rows(state: State, outdated_outside_grid: int = 0) -> Rows:
 def failure_rows(state: State, most: int | None = None) -> Rows:
     """Each failure's parameters and message."""
     rows = [("failed", f"{describe(f['cell'])}: {f['message']}") for f in state.failures[:most]]
-    if len(rows) < len(state.failures):
+    if len(state.failures) == MOST_FAILURES < state.failed:
+        rows.append(("", f"{state.store}/journal/failures.log lists all {state.failed:,}"))
+    elif len(rows) < len(state.failures):
         rows.append(("", f"'popdesign status' lists all {len(state.failures):,}"))
     return rows
 

@@ -31,8 +31,9 @@ from pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-# Listing the workers is a round trip, measured at 13 to 26 ms, so it is not done at every step.
-_MAINTAIN_SECONDS = 0.25
+# Listing the workers is a round trip, measured at 13 to 26 ms and more for many workers, so it is
+# not done at every step.
+_MAINTAIN_SECONDS, _SECONDS_PER_WORKER = 0.25, 0.003
 _PAUSE_SECONDS = 10.0  # a longer gap between listings means that the driver was paused
 
 
@@ -46,7 +47,10 @@ class Pool:
 
     def maintain(self, wanted: int) -> list[str]:
         """Keep up to `wanted` workers coming. Returns an address for each of their threads."""
-        if (elapsed := time.monotonic() - self._last_listed) < _MAINTAIN_SECONDS:
+        pause = min(
+            max(_MAINTAIN_SECONDS, _SECONDS_PER_WORKER * len(self._workers)), _PAUSE_SECONDS / 2
+        )
+        if (elapsed := time.monotonic() - self._last_listed) < pause:
             return self._workers
         # scheduler_info() would return stale workers, not raise, once the scheduler has gone.
         scheduler: Any = self.client.scheduler

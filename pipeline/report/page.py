@@ -15,9 +15,9 @@ from pipeline.report.contents import Folder, choose_figures
 from pipeline.report.figures.panels import save_figure
 from pipeline.report.study_contents import study_tables
 from pipeline.report.tables import as_text, tidy_tables
-from pipeline.store.arrays.contents import Contents, in_one_generation
+from pipeline.store.arrays.metadata import in_one_generation
 from pipeline.store.reading import open_results
-from pipeline.store.state import State, find_stores, state_of
+from pipeline.store.state import State, find_stores, read_state
 from pipeline.version import VERSION
 from pipeline.wording import mixed_note, outdated_note
 
@@ -80,10 +80,7 @@ def write_report(source: Path, out: Path | None = None) -> Path:
 
 def _read(store: Path) -> tuple[xr.Dataset, State]:
     """The results and the state from one reading, so that they agree while a sweep is running."""
-    results = open_results(store)
-    axes = {name: results[name].values for name in results.attrs["axes"]}
-    values = {name: results[name].values for name in results.attrs["variables"]}
-    return results, state_of(store, Contents(axes, results["status"].values, values))
+    return open_results(store), read_state(store)
 
 
 def _notes(state: State) -> Iterator[str]:

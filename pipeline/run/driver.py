@@ -5,8 +5,10 @@ import pickle
 import time
 import uuid
 from collections import Counter, deque
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
 from dataclasses import dataclass
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from distributed import KilledWorker
@@ -15,24 +17,24 @@ from pipeline.cluster.pool import Pool, in_background
 from pipeline.cluster.profiles import Managed
 from pipeline.cluster.supervisors.base import Death
 from pipeline.errors import RunError
+from pipeline.run.pace import Pace
 from pipeline.run.progress import ProgressBar
-from pipeline.run.tasks import STARTED, BatchResult, TaskResult, run_batch
+from pipeline.run.results import BatchResult, TaskResult
+from pipeline.run.tasks import STARTED, Request, run_batch
 from pipeline.run.watchdog import TOPIC, LimitEvent, Limits
-from pipeline.run.work.queues import Task, TaskQueue
+from pipeline.run.work.queues import Step, TaskQueue, Tasks
 from pipeline.signals import received
 from pipeline.version import VERSION
 
 logger = logging.getLogger(__name__)
 
-# A Dask task was measured to cost the driver about 7 ms (benchmarks/scale.py). At half a second a
-# batch, one driver keeps about 70 workers busy, and a kill loses little.
-_BATCH_SECONDS = 0.5
-# The other figures are chosen by judgement, and exercised by tests/pipeline/test_faults.py.
+# These figures are chosen by judgement, and exercised by tests/pipeline/test_faults.py.
 _BATCHES_PER_WORKER = 2  # one runs while the other hides the round trip
-_SAVE_SECONDS = 1.0  # the most finished work that a kill can lose
+_MOST_SUBMISSIONS = 100  # in a row, while results wait
+_REPORT_SECONDS = 1.0
 _WAIT_SECONDS = 0.1  # how soon a signal is noticed
 _STRANDED_SECONDS = 1.0  # Dask's time to report a worker's death by itself
-_PIECES = 8  # four rounds of splitting then find the bad task in the largest batch
+_PIECES = 8  # six rounds of splitting then find the bad task in the largest batch
 # One crash can be bad luck, such as another job's use of the node's memory.
 _DEATHS_TO_BLAME, _MOST_INTERRUPTIONS = 2, 10
 _BLAME = {
@@ -45,7 +47,8 @@ _BLAME = {
 class SubmittedBatch:
     """A batch that Dask has. `alone_on` is the worker that a suspicious task has to itself."""
 
-    tasks: list[Task]
+    tasks: Tasks
+    cost: float
     future: Any
     alone_on: str | None
     submitted: float
@@ -63,32 +66,36 @@ class Driver:
     def __init__(self, pool: Pool, queue: TaskQueue) -> None:
         self._pool, self._client, self._queue = pool, pool.client, queue
         self._batches: dict[Future[BatchResult | Exception], SubmittedBatch] = {}
-        self._pieces: deque[list[Task]] = deque()
-        self._suspicious: deque[Task] = deque()
+        self._finished: SimpleQueue[Future[BatchResult | Exception]] = SimpleQueue()
+        self._pieces: deque[Tasks] = deque()
+        self._suspicious: deque[Tasks] = deque()  # each is one task
         self._unexplained: list[SubmittedBatch] = []
-        self._deaths: Counter[tuple[Task, Death]] = Counter()
+        self._deaths: Counter[tuple[int | Step, Death]] = Counter()
         self._limit_events: dict[str, LimitEvent] = {}
         self._warned: set[str] = set()
         self._cost_ratio = 1.0  # a running estimate of real seconds over rough cost
+        self._pace = Pace(0)
 
     def run(self, progress: ProgressBar, deadline: float) -> None:
         """Work until the queue is done, a signal comes, or `time.monotonic` passes the deadline."""
-        queue, next_save = self._queue, 0.0
+        queue, next_save, next_report, next_check = self._queue, 0.0, 0.0, 0.0
         self._client.subscribe_topic(TOPIC, self._on_event)
         try:
             while has_work(queue, deadline):
                 workers = self._pool.maintain(queue.parallelism)
-                self._cancel_stranded(workers)
-                self._attribute_deaths()
+                self._pace = Pace(len(workers))
+                if time.monotonic() > next_check:
+                    self._cancel_stranded(set(workers))
+                    self._attribute_deaths()
+                    next_check = time.monotonic() + _WAIT_SECONDS
                 self._fill(workers)
-                if not self._batches:
-                    time.sleep(_WAIT_SECONDS)
-                for outcome in wait(self._batches, _WAIT_SECONDS, FIRST_COMPLETED).done:
-                    self._collect(self._batches.pop(outcome), outcome.result())
+                self._collect_finished()
                 if time.monotonic() > next_save:
                     queue.store.flush()
+                    next_save = time.monotonic() + self._pace.save_seconds
+                if time.monotonic() > next_report:
                     progress.report(len(workers))
-                    next_save = time.monotonic() + _SAVE_SECONDS
+                    next_report = time.monotonic() + _REPORT_SECONDS
             queue.store.flush()
             progress.report(0)
         finally:
@@ -96,7 +103,7 @@ class Driver:
                 self._client.cancel([batch.future for batch in self._batches.values()])
                 self._client.unsubscribe_topic(TOPIC)
 
-    def _cancel_stranded(self, workers: list[str]) -> None:
+    def _cancel_stranded(self, workers: set[str]) -> None:
         """Take back batches that wait for a dead worker, or that Dask would rerun after a limit."""
         for outcome, batch in list(self._batches.items()):
             event = self._limit_events.get(batch.future.key)
@@ -109,7 +116,7 @@ class Driver:
                 if started:
                     self._on_worker_death(batch)
                 else:
-                    self._suspicious.extend(batch.tasks)
+                    self._suspicious.append(batch.tasks)
 
     def _attribute_deaths(self) -> None:
         """Retry or fail each suspicious task whose worker died, once the cause is known."""
@@ -121,22 +128,22 @@ class Driver:
             self._unexplained.remove(batch)
             self._deaths[task, cause] += 1
             if cause in _BLAME and self._deaths[task, cause] >= _DEATHS_TO_BLAME:
-                self._queue.accept([task], [TaskResult(_BLAME[cause])])
+                self._queue.accept(batch.tasks, [TaskResult(_BLAME[cause])])
             elif self._deaths[task, cause] < _MOST_INTERRUPTIONS:
-                self._suspicious.append(task)
-            else:
+                self._suspicious.append(batch.tasks)
+            elif self._queue.still_wanted(batch.tasks):
                 raise RunError(
-                    f"the {self._queue.noun} {self._queue.title(task)} has lost its worker's whole "
+                    f"the {' '.join(self._queue.title(batch.tasks))} has lost its worker's whole "
                     f"job {_MOST_INTERRUPTIONS} times. It stays pending. Look in the queue's "
                     "accounts for what ends the jobs, such as their memory, and run again."
                 )
 
     def _fill(self, workers: list[str]) -> None:
         queue = self._queue
-        while len(self._batches) < _BATCHES_PER_WORKER * len(workers):
-            # Batches shrink towards the end, so that the workers finish together.
-            share = (queue.total_cost - queue.cost_done) / (4 * len(workers))
-            budget = min(_BATCH_SECONDS / self._cost_ratio, share)
+        room = _BATCHES_PER_WORKER * len(workers) - len(self._batches)
+        for _ in range(min(room, _MOST_SUBMISSIONS)):
+            left = (queue.total_cost - queue.cost_done) * self._cost_ratio
+            budget = self._pace.next_batch_seconds(left) / self._cost_ratio
             tasks = self._pieces.popleft() if self._pieces else queue.take(budget)
             if not tasks and not self._suspicious and len(self._batches) < len(workers):
                 tasks = queue.take_speculative()
@@ -148,24 +155,38 @@ class Driver:
             # The youngest come first, and have the most walltime left.
             for address in dict.fromkeys(workers):
                 if self._suspicious and address not in taken:
-                    self._submit([self._suspicious.popleft()], address)
+                    self._submit(self._suspicious.popleft(), address)
 
-    def _submit(self, tasks: list[Task], alone_on: str | None = None) -> None:
-        inputs = self._queue.inputs(tasks)
-        more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
-        key = f"{self._queue.noun}-{self._queue.title(tasks[0])}{more}-{uuid.uuid4().hex[:8]}"
+    def _submit(self, tasks: Tasks, alone_on: str | None = None) -> None:
+        queue = self._queue
+        if not (tasks := queue.still_wanted(tasks)):
+            return
+        more = f" and {len(tasks) - 1} more" if len(tasks) > 1 else ""
+        key = f"{'-'.join(queue.title(tasks))}{more}-{uuid.uuid4().hex[:8]}"
         profile, now = self._pool.profile, time.monotonic()
         limits = Limits(profile.cell_timeout, profile.worker_memory)
         reruns = not isinstance(profile, Managed)
-        request = pickle.dumps((self._queue.work.layout.kind, inputs, limits, reruns))
+        inputs, seconds = queue.inputs(tasks), self._pace.most_batch_seconds
+        request = pickle.dumps(Request(queue.work.layout.kind, inputs, seconds, limits, reruns))
         future = self._client.submit(run_batch, VERSION, request, key=key, workers=alone_on)
         outcome = in_background(self._client, future)
-        self._batches[outcome] = SubmittedBatch(tasks, future, alone_on, now, now)
+        self._batches[outcome] = SubmittedBatch(
+            tasks, queue.cost(tasks), future, alone_on, now, now
+        )
+        outcome.add_done_callback(self._finished.put)
+
+    def _collect_finished(self) -> None:
+        """Wait briefly for a batch, and take in all that have come."""
+        with suppress(Empty):
+            for _ in range(max(self._finished.qsize(), 1)):
+                outcome = self._finished.get(timeout=_WAIT_SECONDS)
+                if batch := self._batches.pop(outcome, None):
+                    self._collect(batch, outcome.result())
 
     def _collect(self, batch: SubmittedBatch, outcome: BatchResult | Exception) -> None:
         batch.future.release()
-        if isinstance(outcome, BatchResult) and outcome.results:
-            self._accept(batch.tasks, *outcome)
+        if isinstance(outcome, BatchResult) and outcome.computed:
+            self._accept(batch, outcome)
         elif isinstance(outcome, KilledWorker | BatchResult):
             self._on_worker_death(batch)
         elif isinstance(outcome, RunError):
@@ -180,12 +201,12 @@ class Driver:
                 f"Check that popdesign {VERSION} is installed for the scheduler and every worker."
             )
 
-    def _accept(self, tasks: list[Task], results: list[TaskResult], warnings: set[str]) -> None:
-        computed = tasks[: len(results)]
-        ratio = sum(r.seconds for r in results) / sum(map(self._queue.cost, computed))
+    def _accept(self, batch: SubmittedBatch, outcome: BatchResult) -> None:
+        tasks, (computed, results, seconds, warnings) = batch.tasks, outcome
+        ratio = seconds / (batch.cost * computed / len(tasks))
         self._cost_ratio = max((self._cost_ratio * ratio) ** 0.5, 1e-3)
-        self._queue.requeue(tasks[len(computed) :])
-        self._queue.accept(computed, results)
+        self._queue.requeue(tasks[computed:])
+        self._queue.accept(tasks[:computed], results)
         for message in sorted(warnings - self._warned):
             logger.warning("in some cells, %s", message)
         self._warned |= warnings
@@ -193,15 +214,16 @@ class Driver:
     def _on_worker_death(self, batch: SubmittedBatch) -> None:
         tasks = batch.tasks
         if event := self._limit_events.pop(batch.future.key, None):
-            failed = tasks.pop(event["index"])
-            self._queue.requeue(tasks)
-            self._queue.accept([failed], [TaskResult(event["reason"])])
+            index = event["index"]
+            self._queue.requeue(tasks[index + 1 :])
+            self._queue.requeue(tasks[:index])
+            self._queue.accept(tasks[index : index + 1], [TaskResult(event["reason"])])
         elif len(tasks) > 1:
             self._pieces.extend(tasks[i::_PIECES] for i in range(min(_PIECES, len(tasks))))
         elif batch.alone_on:
             self._unexplained.append(batch)
         else:
-            self._suspicious.append(tasks[0])
+            self._suspicious.append(tasks)
 
     def _on_event(self, event: tuple[float, Any]) -> None:
         _, message = event

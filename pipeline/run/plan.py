@@ -1,11 +1,11 @@
 """What a run would take, estimated from a few sampled cells. Nothing is written."""
 
-import math
 import resource
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -13,11 +13,14 @@ import numpy as np
 
 from engine import InputError
 from pipeline.run.tasks import run_task
-from pipeline.run.work.replicates import TrialProgress
-from pipeline.run.work.work_list import WorkList
-from pipeline.store.journal import Journal
-from pipeline.store.layout import Layout, Status
+from pipeline.run.work.problems import Problems
+from pipeline.run.work.replicates import lacking_trials
+from pipeline.store.journal import CellKey, Journal, key_of
+from pipeline.store.layout import Status
 from pipeline.store.opening import layout_for, start_for, store_path
+from pipeline.store.space import disk_bytes
+from pipeline.store.trials import TrialRecord
+from sweeps.grid import to_cells
 from sweeps.kinds.base import Cell, Kind, Search
 from sweeps.kinds.replicated import SET_UP, Replicated, Trial
 from sweeps.sweep import Sweep
@@ -25,11 +28,9 @@ from sweeps.sweep import Sweep
 # Sampling stops at whichever limit comes first. More samples would be steadier, but someone waits.
 _SAMPLES, _SAMPLED_REPLICATES, _SAMPLING_SECONDS = 16, 3, 8.0
 _START_SECONDS = 3.0  # a local cluster was measured to start in 2 to 3 s
-# The driver's memory, without cells and for each cell, is rounded from measurements. It gives about
-# 400 MB for a million cells before their numbers, where benchmarks/scale.py measures 394 MB in all.
-_DRIVER_BYTES, _BYTES_PER_CELL = 150e6, 250
-# A rough allowance for doubles, which hardly compress, and the usual block of a file system.
-_DISK_BYTES_PER_NUMBER, _BLOCK_BYTES = 6, 4096
+# The driver's memory, without cells and for each cell of the few partitions that it holds, is
+# rounded from measurements by benchmarks/scale.py.
+_DRIVER_BYTES, _BYTES_PER_CELL, _HELD_PARTITIONS = 150e6, 150, 3
 
 
 @dataclass(frozen=True)
@@ -70,27 +71,72 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
     """Scale the kind's rough costs by timing some cells, if any are cheap enough to sample."""
     path, kind = store_path(out, sweep), sweep.kind
     layout = layout_for(path, sweep)
-    contents, _, reset, reopened = start_for(path, sweep, layout, recompute)
-    trials = [*reset.journals.get("trials", Journal(path, "trials")), *reopened]
-    contents.status[contents.status == Status.FAILED] = Status.PENDING
-    work = WorkList(layout, contents, sweep.grid)
-    costs = TrialProgress(work, kind, trials).costs if isinstance(kind, Replicated) else work.costs
-    ratios = _sample(kind, work)
-    cells = int((contents.status != Status.OUTSIDE_GRID).sum())
+    start, journal = start_for(path, sweep, layout, recompute), Journal(path, "trials")
+    random, sample = np.random.default_rng(0), _Reservoir()
+    cells = to_do = count = largest = 0
+    cost = 0.0
+    for partition, (contents, _, reopened) in zip(layout.partitions, start, strict=True):
+        status, largest = contents.status, max(largest, contents.status.size)
+        cells += int((status != Status.OUTSIDE_GRID).sum())
+        if not len(left := np.flatnonzero(np.isin(status, [Status.PENDING, Status.FAILED]))):
+            continue
+        problems = Problems(layout, partition, left, sweep.grid)
+        costs = problems.costs
+        if isinstance(kind, Replicated):
+            records_of = _trials(journal, start.reset.dropped, reopened)
+            costs = lacking_trials(layout, problems, kind, records_of)[1]
+        sample.offer(problems, _tasks_per_problem(kind), random)
+        to_do, count, cost = to_do + len(left), count + len(problems), cost + float(costs.sum())
+    start.warn_of_damage(path)
+    ratios = _time(kind, sample.drawn, random)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    held = 8 * layout.numbers + _BYTES_PER_CELL * work.cell_count
+    held = (8 * layout.cell_numbers + _BYTES_PER_CELL) * largest
     return Plan(
         sweep=sweep.name,
         cells=cells,
-        to_do=work.cell_count,
+        to_do=to_do,
         sampled=len(ratios),
-        cpu_seconds=float(costs.sum() * np.mean(ratios or 1)),
-        most_workers=len(work) * _tasks_per_problem(kind),
+        cpu_seconds=float(cost * np.mean(ratios or 1)),
+        most_workers=count * _tasks_per_problem(kind),
         worker_bytes=int(max(peak - held, _DRIVER_BYTES)),
-        driver_bytes=int(_DRIVER_BYTES + held),
-        disk_bytes=_disk_bytes(layout, cells),
+        driver_bytes=int(_DRIVER_BYTES + held * min(len(layout.partitions), _HELD_PARTITIONS)),
+        disk_bytes=disk_bytes(layout, cells),
     )
+
+
+def _trials(
+    journal: Journal, dropped: set[CellKey], reopened: list[TrialRecord]
+) -> Callable[[Cell], list[TrialRecord]]:
+    """Look up the trials that a cell will have when the run begins."""
+    by_cell = defaultdict[CellKey, list[TrialRecord]](list)
+    for record in reopened:
+        by_cell[key_of(record["cell"])].append(record)
+
+    def records_of(cell: Cell) -> list[TrialRecord]:
+        key = key_of(cell)
+        return [] if key in dropped else journal.records_of(cell) + by_cell.get(key, [])
+
+    return records_of
+
+
+class _Reservoir:
+    """Cells that are quick to time, with the cost of one task, drawn in proportion to that."""
+
+    def __init__(self) -> None:
+        self.drawn: list[tuple[Cell, float]] = []
+        self._weight = 0.0
+
+    def offer(self, problems: Problems, tasks: int, random: np.random.Generator) -> None:
+        costs = problems.costs / tasks
+        weights = np.where(costs < _SAMPLING_SECONDS, costs, 0)
+        if weight := weights.sum():
+            self._weight += weight
+            picks = random.choice(len(costs), _SAMPLES, p=weights / weight)
+            cells = to_cells({name: values[picks] for name, values in problems.columns.items()})
+            new = list(zip(cells, costs[picks].tolist(), strict=True))
+            pairs = zip(self.drawn or new, new, strict=True)
+            self.drawn = [pair[int(random.random() < weight / self._weight)] for pair in pairs]
 
 
 def _tasks_per_problem(kind: Kind) -> int:
@@ -99,23 +145,18 @@ def _tasks_per_problem(kind: Kind) -> int:
     return kind.usual_probes if isinstance(kind, Search) else 1
 
 
-def _sample(kind: Kind, work: WorkList) -> list[float]:
-    """Return real over rough seconds, for problems drawn in proportion to their cost."""
-    costs = work.costs / _tasks_per_problem(kind)
-    weights = np.where(costs < _SAMPLING_SECONDS, costs, 0)
-    if not weights.any():
-        return []
-    kind.warm_up()
-    random, ratios = np.random.default_rng(0), list[float]()
-    deadline = time.monotonic() + _SAMPLING_SECONDS
-    for problem in random.choice(len(costs), _SAMPLES, p=weights / weights.sum()):
-        [cell] = work.inputs([problem])
+def _time(kind: Kind, sample: list[tuple[Cell, float]], random: np.random.Generator) -> list[float]:
+    """Return real over rough seconds, for as many of the sample as there is time for."""
+    if sample:
+        kind.warm_up()
+    ratios, deadline = list[float](), time.monotonic() + _SAMPLING_SECONDS
+    for cell, cost in sample:
         with warnings.catch_warnings(action="ignore"):
             if isinstance(kind, Replicated):
                 ratios.extend(_sample_trials(kind, cell, random))
             else:
                 seconds = run_task(kind, _with_probe(kind, cell, random)).seconds
-                ratios.append(seconds / costs[problem])
+                ratios.append(seconds / cost)
         if time.monotonic() > deadline:
             break
     return ratios
@@ -142,11 +183,3 @@ def _with_probe(kind: Kind, cell: Cell, random: np.random.Generator) -> Cell:
     if isinstance(kind, Search) and isinstance(step := kind.advance(cell, {}), tuple):
         return {**cell, kind.probed: float(random.choice(step.needed))}
     return cell
-
-
-def _disk_bytes(layout: Layout, cells: int) -> int:
-    """Count the numbers, and one block for each file and folder."""
-    arrays, size = len(layout.variables) + 1, math.prod(layout.shape)
-    chunks = math.ceil(size / math.prod(layout.chunks))
-    entries = arrays * (2 + len(layout.shape) + 2 * chunks) + 8 * len(layout.axes)
-    return int(_DISK_BYTES_PER_NUMBER * layout.numbers * cells / size + _BLOCK_BYTES * entries)

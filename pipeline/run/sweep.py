@@ -8,7 +8,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 from distributed import Client
 
 from engine import InputError
@@ -26,13 +25,13 @@ from pipeline.run.work.replicates import ReplicateQueue
 from pipeline.run.work.searches import SearchQueue
 from pipeline.run.work.work_list import WorkList
 from pipeline.signals import deferred_signals
-from pipeline.store.accuracy import outdated_cells
-from pipeline.store.layout import Status
 from pipeline.store.leases.holder import refuse_if_held
 from pipeline.store.leases.lease import set_aside
-from pipeline.store.opening import layout_for, open_store, store_path
+from pipeline.store.opening import check_store, open_store, store_path
+from pipeline.store.partitions import axes_in
 from pipeline.store.state import State, state_of
 from pipeline.store.store import Store
+from pipeline.store.summary import Summary, range_of, total_of
 from pipeline.wording import mixed_note, outdated_note
 from sweeps.kinds.base import Search
 from sweeps.kinds.replicated import Replicated
@@ -74,7 +73,7 @@ class Run(NamedTuple):
     def check(self) -> None:
         """Refuse, before anything is written, a run that would be refused halfway."""
         for path, sweep in zip(self.stores, self.sweeps, strict=True):
-            layout_for(path, sweep)
+            check_store(path, sweep)
             with disk_errors(path):
                 refuse_if_held(path, self.take_over)
 
@@ -102,7 +101,10 @@ class Run(NamedTuple):
             remove_stale_folders(self.out, paths)
             cancel_leftovers(self.out, paths, own_job_name())
             for sweep, store in opened:
-                start, queue = time.monotonic(), _queue_for(sweep, store, self.retry_failed)
+                start = time.monotonic()
+                if self.retry_failed:
+                    store.retry_failures()
+                queue = queue_for(sweep, store)
                 if has_work(queue, deadline):
                     pool = pool or cleanup.enter_context(open_pool(cluster, self.out, paths))
                     with ProgressBar(sweep.name, queue, self.show_progress) as progress:
@@ -190,12 +192,9 @@ def run_sweep(
     return datasets if len(datasets) > 1 else datasets[one.name]
 
 
-def _queue_for(sweep: Sweep, store: Store, retry: bool) -> TaskQueue:
-    if retry:
-        store.mark(np.flatnonzero(store.contents.status == Status.FAILED), Status.PENDING)
-        store.flush()
-        store.failures.clear(store.lease)
-    work = WorkList(store.layout, store.contents, sweep.grid)
+def queue_for(sweep: Sweep, store: Store) -> TaskQueue:
+    """The queue of a store's pending cells."""
+    work = WorkList(store, sweep.grid)
     if isinstance(sweep.kind, Search):
         return SearchQueue(work, store, sweep.kind)
     if isinstance(sweep.kind, Replicated):
@@ -205,23 +204,22 @@ def _queue_for(sweep: Sweep, store: Store, retry: bool) -> TaskQueue:
 
 def _finish(sweep: Sweep, queue: TaskQueue, seconds: float) -> Outcome:
     """Clear the journals of a complete store, and sum the run up."""
-    store = queue.store
-    state = state_of(store.path, store.contents)
+    store, summaries, variables = queue.store, queue.store.summaries, queue.store.layout.variables
+    state = state_of(store.path, store.layout.axes, summaries)
     if state.done == state.cells:
         store.probes.clear(store.lease)
         if not state.replicates_saved:  # cells that have left the grid may come back
             store.trials.clear(store.lease)
-    first = store.layout.variables[0]
-    values = store.contents.values[first.name]
-    value_range = None
-    if np.isfinite(values).any():
-        value_range = (first.long_name, float(np.nanmin(values)), float(np.nanmax(values)))
-    counters = (variable.name for variable in store.layout.variables if variable.is_count)
-    totals = {name: int(np.nansum(store.contents.values[name])) for name in counters}
-    outside = _outdated_outside_grid(sweep, store) if state.outdated else 0
+    ends = range_of(summaries, variables[0].name)
+    value_range = ends and (variables[0].long_name, *ends)
+    totals = {v.name: int(total_of(summaries, v.name)) for v in variables if v.is_count}
+    outside = _outdated_outside_grid(sweep, store)
     return Outcome(state, queue.cells_done, queue.saved > 0, seconds, value_range, totals, outside)
 
 
 def _outdated_outside_grid(sweep: Sweep, store: Store) -> int:
-    outside = sweep.grid.costs(store.layout.axes) == 0
-    return int((outdated_cells(store.layout.kind, store.contents) & outside).sum())
+    def outside(summary: Summary) -> int:
+        costs = sweep.grid.costs(axes_in(store.layout.axes, summary.partition.region))
+        return int((summary.outdated & (costs.ravel() == 0)).sum())
+
+    return sum(outside(summary) for summary in store.summaries if summary.outdated_count)

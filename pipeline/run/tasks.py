@@ -1,68 +1,116 @@
 """What runs on a worker: a batch of tasks, each of which can fail without harming the others."""
 
+import functools
 import logging
+import math
 import pickle
 import time
 import warnings
-from contextlib import closing
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from distributed import get_worker
 from distributed.utils import sync
 
 from engine import AccuracyWarning, InputError
+from engine.design.drops.brackets import Wanted
 from pipeline.errors import RunError
-from pipeline.run.watchdog import TOPIC, watched
+from pipeline.run.results import BatchResult, CellResults, Cells, TaskResult, stacked
+from pipeline.run.watchdog import TOPIC, Limits, Watchdog
 from pipeline.version import VERSION
-from sweeps.kinds.base import Kind, Result
+from sweeps.grid import to_cells
+from sweeps.kinds.base import Cell, Kind, Result, Search
 
-# A batch is cut short at four times its intended length, so that results are saved often.
-_MOST_BATCH_SECONDS = 2.0
 STARTED = "popdesign-begun"  # the key of the scheduler's note that a batch has been started
 _warmed: list[Kind] = []
 
 
-class TaskResult(NamedTuple):
-    """What a task computed, or as a string the reason that it failed."""
+class Request(NamedTuple):
+    """A batch, which is cut short after `seconds`. Some schedulers rerun a batch that is lost."""
 
-    value: Result | str
-    seconds: float = 0.0
-
-
-class BatchResult(NamedTuple):
-    """The results of the first tasks of a batch, and the warnings that they raised.
-
-    There are no results if the batch was started before, by a worker that has since died.
-    """
-
-    results: list[TaskResult]
-    warnings: set[str]
+    kind: Kind
+    inputs: Cells | list[Any]
+    seconds: float
+    limits: Limits
+    reruns: bool
 
 
 def run_batch(version: str, request: bytes) -> BatchResult:
     """Compute tasks in order, until they or the batch's time run out.
 
-    `request` is a pickle of the kind, the inputs of the tasks, their limits, and whether the
-    scheduler reruns lost batches. This function's module, name and signature must never change, so
-    that a worker of any release can refuse a driver of another.
+    `request` is a pickled `Request`. This function's module, name and signature must never change,
+    so that a worker of any release can refuse a driver of another.
     """
     if version != VERSION:
         raise RunError(
             f"the worker at {get_worker().address} has popdesign {VERSION}, but this run has "
             f"{version}. Install the same version on both."
         )
-    kind, inputs, limits, reruns = pickle.loads(request)
+    kind, inputs, seconds, limits, reruns = pickle.loads(request)
     if reruns and not _is_first_attempt():
-        return BatchResult([], set())
+        return BatchResult(0, [], 0.0, set())
     _warm_up(kind)
-    results, deadline = [], time.perf_counter() + _MOST_BATCH_SECONDS
-    with closing(watched(inputs, limits)) as each, warnings.catch_warnings(record=True) as caught:
+    with Watchdog(limits) as watchdog:
+        return run_tasks(kind, inputs, seconds, watchdog.begin)
+
+
+def run_tasks(
+    kind: Kind,
+    inputs: Cells | list[Any],
+    seconds: float = math.inf,
+    begin: Callable[[int], None] = lambda _: None,
+) -> BatchResult:
+    """Compute at least one task. `begin` is told its place before each cell, probe or trial."""
+    start, results, probes = time.perf_counter(), list[TaskResult](), None
+    deadline, tasks = (
+        start + seconds,
+        to_cells(inputs.columns) if isinstance(inputs, Cells) else inputs,
+    )
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        for task_input in each:
-            results.append(run_task(kind, task_input))
+        for index, task in enumerate(tasks):
+            begin(index)
+            if isinstance(inputs, Cells) and isinstance(kind, Search):
+                found = _run_search(kind, task, deadline, functools.partial(begin, index))
+            else:
+                found = run_task(kind, task)
+            if not isinstance(found, TaskResult):
+                probes = found
+                break
+            results.append(found)
             if time.perf_counter() > deadline:
                 break
-    return BatchResult(results, {str(w.message) for w in caught if w.category is AccuracyWarning})
+    sent: CellResults | list[TaskResult] = results
+    if isinstance(inputs, Cells):
+        sent = stacked(results, inputs.variables)._replace(probes=probes)
+    said = {str(w.message) for w in caught if w.category is AccuracyWarning}
+    return BatchResult(len(results) + bool(probes), sent, time.perf_counter() - start, said)
+
+
+def advance_search(
+    kind: Search, cell: Cell, probes: Mapping[float, TaskResult]
+) -> Wanted | TaskResult:
+    """The probes wanted next, or the search's result. It fails if a probe that it needs has."""
+    findings = {p: value for p, (value, _) in probes.items() if not isinstance(value, str)}
+    if not isinstance(step := kind.advance(cell, findings), Wanted):
+        return TaskResult(step, sum(seconds for _, seconds in probes.values()))
+    if failed := [p for p in step.needed if p in probes]:
+        return TaskResult(f"at {kind.probed}={failed[0]!r}: {probes[failed[0]].value}")
+    return step
+
+
+def _run_search(
+    kind: Search, cell: Cell, deadline: float, begin: Callable[[], None]
+) -> TaskResult | dict[float, TaskResult]:
+    """The result of a whole search, or its probes so far if time runs out."""
+    probes: dict[float, TaskResult] = {}
+    while isinstance(step := advance_search(kind, cell, probes), Wanted):
+        for p in step.needed:
+            if probes and time.perf_counter() > deadline:
+                return probes
+            begin()
+            probes[p] = run_task(kind, {**cell, kind.probed: p})
+    return step
 
 
 def run_task(kind: Kind, task_input: Any) -> TaskResult:

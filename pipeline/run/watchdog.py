@@ -6,11 +6,10 @@ Compiled code cannot be interrupted, so the worker tells the driver why, and exi
 import os
 import threading
 import time
-from collections.abc import Generator, Iterable
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, Self, TypedDict
 
 import psutil
-from distributed import get_worker
+from distributed import Worker, get_worker
 
 from pipeline.wording import duration, size
 
@@ -35,28 +34,35 @@ class Limits(NamedTuple):
     memory: int | None
 
 
-def watched(inputs: Iterable[object], limits: Limits) -> Generator[object, None, None]:
-    """Yield each input, while a thread checks the work on it. Closing this ends the thread."""
-    worker, finished = get_worker(), threading.Event()
-    key, current = worker.get_current_task(), (0, time.monotonic())
+class Watchdog:
+    """A thread that checks the work on one task after another, for the length of a `with` block."""
 
-    def monitor() -> None:
-        while not finished.wait(0.1):
-            index, since = current
-            if reason := _exceeded(limits, time.monotonic() - since):
+    def __init__(self, limits: Limits) -> None:
+        self._limits, self._finished = limits, threading.Event()
+        self.begin(0)
+
+    def begin(self, index: int) -> None:
+        """Start the clock, for the task at this place in the batch."""
+        self._current = index, time.monotonic()
+
+    def __enter__(self) -> Self:
+        if any(self._limits):
+            worker = get_worker()
+            arguments = worker, worker.get_current_task()
+            threading.Thread(target=self._monitor, args=arguments, daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._finished.set()
+
+    def _monitor(self, worker: Worker, key: object) -> None:
+        while not self._finished.wait(0.1):
+            index, since = self._current
+            if reason := _exceeded(self._limits, time.monotonic() - since):
                 event = LimitEvent(task=key, worker=worker.address, index=index, reason=reason)
                 worker.log_event(TOPIC, event)
                 time.sleep(0.3)  # for the message to leave
                 os._exit(_EXIT_STATUS)
-
-    if any(limits):
-        threading.Thread(target=monitor, daemon=True).start()
-    try:
-        for index, task_input in enumerate(inputs):
-            current = (index, time.monotonic())
-            yield task_input
-    finally:
-        finished.set()
 
 
 def _exceeded(limits: Limits, seconds: float) -> str | None:

@@ -2,17 +2,13 @@
 
 import functools
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
-import numpy as np
-
 from engine import InputError
-from engine.arrays import Integers
+from pipeline.store.partitions import Partition, partitions_of, tile
 from sweeps.grid import Axes, check_size
-from sweeps.kinds.base import Cell, Kind, Variable
-from sweeps.kinds.replicated import Replicated
+from sweeps.kinds.base import Kind, Variable
 from sweeps.revisions import ENGINE_REVISION
 
 JOURNAL = "journal"
@@ -20,12 +16,11 @@ SECONDS = Variable("seconds", "computing time in seconds")
 
 # A synced write of a chunk was measured at about 8 ms, so chunks should be few. But each save
 # rewrites whole chunks, and a damaged chunk loses all its cells. These sizes were chosen as a
-# compromise: about 8 kB of one variable, and at most 2 MB where a cell holds many replicates.
-CHUNK_CELLS, _CHUNK_REPLICATED_NUMBERS = 1000, 250_000
-# The driver holds every number in memory. This limit is 480 MB of doubles.
-_MOST_NUMBERS = 60_000_000
-
-Region = tuple[slice, ...]
+# compromise: a hundredth of the store, but from 8 to 160 kB of one variable, and at most 2 MB where
+# a cell holds many numbers.
+CHUNK_CELLS, _USUAL_CHUNKS, _MOST_CHUNK_CELLS, _CHUNK_NUMBERS = 1000, 100, 20_000, 250_000
+# A cell must fit in memory. This limit is 480 MB of doubles.
+_MOST_CELL_NUMBERS = 60_000_000
 
 
 class Status(IntEnum):
@@ -52,12 +47,10 @@ class Layout:
                 f"the results of kind {self.kind.name} use the name {min(taken)!r}. Give the "
                 "model's parameter another."
             )
-        if self.numbers > _MOST_NUMBERS:
-            fix = "Split the sweep into several files"
-            fix += ", or ask for fewer replicates" * isinstance(self.kind, Replicated)
+        if self.cell_numbers > _MOST_CELL_NUMBERS:
             raise InputError(
-                f"the results would be {self.numbers:,} numbers, and the limit is "
-                f"{_MOST_NUMBERS:,}. {fix}."
+                f"the results of one cell would be {self.cell_numbers:,} numbers, and the limit is "
+                f"{_MOST_CELL_NUMBERS:,}. Ask for fewer replicates, designs or counts."
             )
 
     @functools.cached_property
@@ -71,45 +64,23 @@ class Layout:
         return tuple(len(values) for values in self.axes.values())
 
     @property
-    def numbers(self) -> int:
-        """How many numbers the variables hold in all."""
-        return sum(math.prod(self.shape + cell_shape(variable)) for variable in self.variables)
+    def cell_numbers(self) -> int:
+        """How many numbers the variables hold for each cell."""
+        return sum(math.prod(cell_shape(variable)) for variable in self.variables)
 
     @functools.cached_property
     def chunks(self) -> tuple[int, ...]:
         """The shape of a chunk, which covers cells that follow each other in flat order."""
-        room, sizes = CHUNK_CELLS, []
-        if isinstance(self.kind, Replicated):
-            largest = max(math.prod(cell_shape(variable)) for variable in self.variables)
-            room = min(room, max(_CHUNK_REPLICATED_NUMBERS // largest, 1))
-        for length in reversed(self.shape):
-            sizes.append(math.ceil(length / max(round(length / room), 1)))
-            room = max(room // sizes[-1], 1)
-        return tuple(reversed(sizes))
+        largest = max(math.prod(cell_shape(variable)) for variable in self.variables)
+        cells = max(CHUNK_CELLS, min(math.prod(self.shape) // _USUAL_CHUNKS, _MOST_CHUNK_CELLS))
+        return tile(self.shape, min(cells, _CHUNK_NUMBERS // largest))
 
-    def regions(self, cells: Integers) -> list[Region]:
-        """The slices of each chunk that holds one of these flat positions."""
-        index = np.transpose(np.unravel_index(cells, self.shape)) // self.chunks
-        distinct = np.unique(np.ravel_multi_index(tuple(index.T), self.shape))
-        return [region(np.unravel_index(chunk, self.shape), self.chunks) for chunk in distinct]
-
-    def columns(self, cells: Integers) -> Axes:
-        """The parameter values at these flat positions."""
-        index = np.unravel_index(cells, self.shape)
-        return {name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)}
-
-
-def to_cells(columns: Axes) -> list[Cell]:
-    """Turn one array for each parameter into one mapping for each cell."""
-    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    @functools.cached_property
+    def partitions(self) -> list[Partition]:
+        """The parts of the store that are held in memory at a time, in flat order."""
+        return partitions_of(self.shape, self.chunks, self.cell_numbers)
 
 
 def cell_shape(variable: Variable) -> tuple[int, ...]:
     """The shape of one cell's value."""
     return tuple(len(dimension.labels) for dimension in variable.dimensions)
-
-
-def region(chunk: Iterable[int | np.intp], sizes: Iterable[int]) -> Region:
-    """The slices that a chunk covers."""
-    return tuple(slice(i * size, (i + 1) * size) for i, size in zip(chunk, sizes, strict=False))

@@ -5,51 +5,32 @@ axes now wanted, and if anything differs a new store is built inside the lease a
 """
 
 import json
-import logging
 import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from engine import InputError
 from pipeline.errors import is_present, make_folder
-from pipeline.store.arrays.contents import (
-    Contents,
-    in_one_generation,
-    read_attributes,
-    read_axes,
-    read_contents,
-    read_generation,
-)
-from pipeline.store.arrays.writing import create_store
-from pipeline.store.journal import Journal
+from pipeline.store.arrays.metadata import in_one_generation, read_attributes, read_generation
+from pipeline.store.arrays.reader import read_axes
+from pipeline.store.arrays.writing import ChunkWriter, create_store
+from pipeline.store.journal import Journal, key_of
 from pipeline.store.layout import JOURNAL, Layout, Status
 from pipeline.store.leases.lease import Lease, hold, set_aside, sync_paths
-from pipeline.store.recompute import Reset
-from pipeline.store.store import Store
-from pipeline.store.trials import TrialRecord, reopen
-from pipeline.wording import counted
+from pipeline.store.space import check_free_space
+from pipeline.store.start import Start
+from pipeline.store.store import Store, summarise
 from sweeps.grid import merged
-from sweeps.kinds.replicated import Replicated
 from sweeps.revisions import ENGINE_REVISION
 from sweeps.sweep import Sweep
 
-logger = logging.getLogger(__name__)
+_CHECKPOINTS = ("probes", "trials")
 
 _Settings = Mapping[str, object]
-
-
-class Start(NamedTuple):
-    """What a store should hold as a run begins, and whether it does so already."""
-
-    contents: Contents
-    is_current: bool
-    reset: Reset
-    reopened: list[TrialRecord]  # the trials of done cells that need more replicates
 
 
 def store_path(out: Path, sweep: Sweep) -> Path:
@@ -97,39 +78,15 @@ def _difference(stored: _Settings, wanted: _Settings, within: str = "") -> str |
 
 
 def start_for(path: Path, sweep: Sweep, layout: Layout, recompute: str | None = None) -> Start:
-    """A done cell becomes pending if it is to be recomputed, or needs more replicates."""
-    contents, existing = Contents.empty(layout), _existing(path)
-    old = read_contents(existing) if existing else None
-    if old:
-        contents.take(old)
-        if damaged := old.lost + old.unsaved:
-            logger.warning(
-                f"{path}: {counted(damaged, 'cell')} had a damaged, missing, misplaced or "
-                "half-saved chunk, and will be computed again."
-            )
-    wanted, status = sweep.grid.costs(layout.axes) > 0, contents.status
-    status[wanted & (status == Status.OUTSIDE_GRID)] = Status.PENDING
-    status[~wanted & (status != Status.DONE)] = Status.OUTSIDE_GRID
-    reset = Reset.apply(recompute, existing or path, layout, contents, wanted)
-    reopened: list[TrialRecord] = []
-    if isinstance(sweep.kind, Replicated):
-        reopen(layout, contents, sweep.kind, wanted, reopened.append)
-    is_current = existing and old and not reset.journals and _fits(existing, old, contents, sweep)
-    return Start(contents, bool(is_current), reset, reopened)
+    """What the store at this path should hold as a run begins. This writes nothing."""
+    return Start(_existing(path), sweep, layout, recompute)
 
 
-def _fits(store: Path, old: Contents, contents: Contents, sweep: Sweep) -> bool:
-    """Whether the store can be used as it is."""
-    # A finished store of an earlier format may be read-only, or shared with an earlier release.
-    is_finished = not np.isin(contents.status, [Status.PENDING, Status.FAILED]).any()
-    differing = old.values.keys() ^ contents.values.keys()
-    return (
-        old.whole
-        and (is_finished or bool(read_generation(store)))
-        and differing <= ({ENGINE_REVISION.name} if is_finished else set())
-        and read_attributes(store)["sweep_file"] == sweep.text
-        and np.array_equal(old.status, contents.status)
-    )
+def check_store(path: Path, sweep: Sweep) -> None:
+    """Refuse a sweep that does not match its store, or whose new store the disk cannot hold."""
+    layout = layout_for(path, sweep)
+    if not _existing(path):
+        check_free_space(path, layout, sweep.grid.most_cells)
 
 
 @contextmanager
@@ -152,24 +109,59 @@ def open_store(
 
 
 def _prepare(lease: Lease, sweep: Sweep, recompute: str | None) -> Store:
-    path, new = lease.store, lease.staging / "new"
-    layout, trials = layout_for(path, sweep), Journal(new, "trials")
+    path = lease.store
+    layout = layout_for(path, sweep)
+    start = start_for(path, sweep, layout, recompute)
     for leftover in list(path.glob("*/c/**/*.partial")):  # left by zarr in format 1
         leftover.unlink()
-    contents, is_current, reset, reopened = start_for(path, sweep, layout, recompute)
-    if not is_current:
-        create_store(lease, new, layout, contents, sweep.text)
-        if is_present(path):
-            _carry_over(path, new)
-        for name, records in reset.journals.items():
-            Journal(new, name).replace(lease, records)
-        for record in reopened:
-            trials.add(record)
-        trials.flush(lease)
-        sync_paths([new, new / JOURNAL])
-        lease.swap_in(new)
-        sync_paths([path.parent])
-    return Store(lease, layout, contents, reset.cells)
+    if not (store := _as_it_is(lease, start)):
+        return _rebuilt(lease, start_for(path, sweep, layout, recompute))
+    check_free_space(path, layout, sum(s.counts[Status.PENDING] for s in store.summaries))
+    return store
+
+
+def _as_it_is(lease: Lease, start: Start) -> Store | None:
+    """The store, if it holds what it should already."""
+    old, layout, summaries = start.old, start.layout, []
+    if not old or (old.attributes["sweep_file"], old.shape) != (start.sweep.text, layout.shape):
+        return None
+    differing = {v.name for v in layout.variables} ^ set(old.attributes["variables"])
+    if differing - {ENGINE_REVISION.name}:
+        return None
+    # A finished store of an earlier format may be read-only, or shared with an earlier release.
+    is_writable = not differing and old.chunks == layout.chunks and read_generation(old.path)
+    for number, (contents, is_unchanged, _) in enumerate(start):
+        summaries.append(summary := summarise(layout, number, contents))
+        has_work = summary.counts[Status.PENDING] or summary.counts[Status.FAILED]
+        if not is_unchanged or start.reset.dropped or (has_work and not is_writable):
+            return None
+    return Store(lease, layout, summaries, contents, 0)
+
+
+def _rebuilt(lease: Lease, start: Start) -> Store:
+    path, new, layout, summaries = lease.store, lease.staging / "new", start.layout, []
+    check_free_space(path, layout, start.sweep.grid.most_cells, is_copy=bool(start.old))
+    create_store(lease, new, layout, start.sweep.text)
+    writer, trials = ChunkWriter(lease, new, layout), Journal(new, "trials")
+    for number, (contents, _, reopened) in enumerate(start):
+        partition, status = layout.partitions[number], contents.status
+        writer.write_values(partition, contents, np.flatnonzero(status == Status.DONE))
+        writer.write_status(partition, contents, np.flatnonzero(status != Status.PENDING))
+        trials.extend(lease, reopened)
+        summaries.append(summarise(layout, number, contents))
+    start.warn_of_damage(path)
+    if is_present(path):
+        dropped = start.reset.dropped
+        for name in _CHECKPOINTS:
+            kept = (
+                r for r in Journal(path, name) if not dropped or key_of(r["cell"]) not in dropped
+            )
+            Journal(new, name).extend(lease, kept)
+        _carry_over(path, new)
+    sync_paths([new, new / JOURNAL])
+    lease.swap_in(new)
+    sync_paths([path.parent])
+    return Store(lease, layout, summaries, contents, start.reset.cells)
 
 
 def _existing(path: Path) -> Path | None:
@@ -180,8 +172,9 @@ def _existing(path: Path) -> Path | None:
 
 
 def _carry_over(old: Path, new: Path) -> None:
-    """Copy the journals, and anything that the user has put in the folder."""
+    """Copy the failures, and anything that the user has put in the folder."""
     journal = (old / JOURNAL).iterdir() if is_present(old / JOURNAL) else ()
+    journal = (entry for entry in journal if entry.name.removesuffix(".log") not in _CHECKPOINTS)
     for entry in [*old.iterdir(), *journal]:
         if not is_present(target := new / entry.relative_to(old)):
             _copy(entry, target)

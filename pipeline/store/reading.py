@@ -7,7 +7,8 @@ import xarray as xr
 
 from engine import InputError
 from pipeline.errors import RunError
-from pipeline.store.arrays.contents import DAMAGE, in_one_generation, read_contents
+from pipeline.store.arrays.metadata import DAMAGE, in_one_generation
+from pipeline.store.arrays.reader import read_contents
 from pipeline.store.state import find_stores
 
 

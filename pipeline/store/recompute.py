@@ -1,23 +1,19 @@
 """Making done cells pending again, and forgetting the probes and trials that led to them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
 
 import numpy as np
 
 from pipeline.store.accuracy import outdated_cells
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.journal import Journal, ProbeRecord
-from pipeline.store.layout import Layout, Status, to_cells
+from pipeline.store.journal import CellKey, Journal, ProbeRecord, key_of
+from pipeline.store.layout import Status
 from pipeline.store.trials import TrialRecord
-from sweeps.kinds.base import Cell, Kind
+from sweeps.grid import columns_of, to_cells
+from sweeps.kinds.base import Kind
 from sweeps.kinds.codes import Mask
 from sweeps.kinds.replicated import SET_UP, Replicated
 from sweeps.revisions import REVISION, is_outdated_probe, is_outdated_set_up
-
-_Key = frozenset[tuple[str, float]]
 
 
 def probe_revision(kind: Kind, record: ProbeRecord) -> int:
@@ -36,43 +32,40 @@ def trial_revision(kind: Kind, record: TrialRecord) -> int:
     return revision if is_outdated else REVISION
 
 
-@dataclass(frozen=True)
 class Reset:
-    """What a recompute discards: how many done cells, and what is left of each changed journal."""
+    """What a recompute discards, partition by partition. It writes nothing.
 
-    cells: int
-    journals: Mapping[str, list[Any]]
+    Attributes:
+        cells: How many done cells it has made pending.
+        dropped: The cells whose records must leave the journals.
+    """
 
-    @classmethod
-    def apply(
-        cls, which: str | None, store: Path, layout: Layout, contents: Contents, in_grid: Mask
-    ) -> Self:
-        """Make 'all' or the 'outdated' cells of the grid pending in `contents`. Write nothing."""
-        if which is None:
-            return cls(0, {})
-        kind, done = layout.kind, contents.status == Status.DONE
-        chosen = in_grid if which == "all" else in_grid & outdated_cells(kind, contents)
+    def __init__(self, which: str | None, store: Path, kind: Kind) -> None:
+        self._which, self._kind = which, kind
+        self.cells, self.dropped = 0, set[CellKey]()
+        self._journalled, self._outdated = set[CellKey](), set[CellKey]()
+        for name, revision_of in (("probes", probe_revision), ("trials", trial_revision)):
+            for record in Journal(store, name) if which else ():
+                self._journalled.add(key := key_of(record["cell"]))
+                if revision_of(kind, record) < REVISION:
+                    self._outdated.add(key)
+
+    def apply(self, contents: Contents, in_grid: Mask) -> None:
+        """Make 'all' or the 'outdated' cells of the grid pending in `contents`."""
+        if self._which is None:
+            return
+        done = contents.status == Status.DONE
+        chosen = in_grid if self._which == "all" else in_grid & outdated_cells(self._kind, contents)
         contents.status[chosen & done] = Status.PENDING
         for array in contents.values.values():
             array[chosen] = np.nan
-        journals: dict[str, list[Any]] = {}
-        for name, revision_of in (("probes", probe_revision), ("trials", trial_revision)):
-            if not (records := list(Journal(store, name))):
-                continue
-            # An unfinished cell would otherwise be finished from its outdated records.
-            outdated = {_key(r["cell"]) for r in records if revision_of(kind, r) < REVISION}
-            dropped = _problems(layout, chosen) | (outdated & _problems(layout, in_grid & ~done))
-            kept = [record for record in records if _key(record["cell"]) not in dropped]
-            if len(kept) < len(records):
-                journals[name] = kept
-        return cls(int((chosen & done).sum()), journals)
+        self.cells += int((chosen & done).sum())
+        self._drop(self._journalled, contents, chosen)
+        # An unfinished cell would otherwise be finished from its outdated records.
+        self._drop(self._outdated, contents, in_grid & ~done)
 
-
-def _problems(layout: Layout, cells: Mask) -> set[_Key]:
-    """Records name the cell that was computed, which may be a scaling of the one in the grid."""
-    shared, _ = layout.kind.shared(layout.columns(np.flatnonzero(cells)))
-    return set(map(_key, to_cells(shared)))
-
-
-def _key(cell: Cell) -> _Key:
-    return frozenset(cell.items())
+    def _drop(self, keys: set[CellKey], contents: Contents, cells: Mask) -> None:
+        """Records name the cell that was computed, which may be a scaling of that in the grid."""
+        if keys:
+            shared, _ = self._kind.shared(columns_of(contents.axes, np.flatnonzero(cells)))
+            self.dropped |= keys.intersection(map(key_of, to_cells(shared)))

@@ -3,24 +3,24 @@
 import bisect
 import functools
 import os
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from engine import InputError
-from pipeline.store.accuracy import count_approximate, count_outdated
-from pipeline.store.arrays.contents import (
-    Contents,
-    in_one_generation,
-    read_attributes,
-    read_contents,
-)
+from pipeline.store.accuracy import stored_kind
+from pipeline.store.arrays.metadata import in_one_generation, read_attributes
+from pipeline.store.arrays.reader import Reader
 from pipeline.store.journal import Failure, Journal
 from pipeline.store.layout import Status
 from pipeline.store.leases.holder import DriverInfo, live_driver
 from pipeline.store.leases.lease import set_aside
+from pipeline.store.summary import Summary
+from sweeps.grid import Axes
+
+# A limit of policy on the failures that are listed. The journal has them all.
+MOST_FAILURES = 10_000
 
 
 class State(NamedTuple):
@@ -41,33 +41,53 @@ class State(NamedTuple):
 
 def read_state(path: Path) -> State:
     """The state of one store, with every done cell checked."""
-    return in_one_generation(path, lambda store: state_of(store, read_contents(store)))
+
+    def read(store: Path) -> State:
+        reader = Reader(store)
+        kind = stored_kind(reader.attributes)
+        summaries = [Summary.of(at, reader.read(at.region), kind) for at in reader.partitions]
+        return state_of(store, reader.axes, summaries)
+
+    return in_one_generation(path, read)
 
 
-def state_of(path: Path, contents: Contents) -> State:
-    """The state of a store whose contents are at hand."""
-    axes, status = contents.axes, contents.status
-    pending, done, failed, _ = np.bincount(status.ravel(), minlength=len(Status)).tolist()
+def state_of(path: Path, axes: Axes, summaries: Sequence[Summary]) -> State:
+    """The state of a store whose partitions have been summed up."""
+    pending, done, failed, _ = (sum(s.counts[state] for s in summaries) for state in Status)
+    starts = [summary.partition.start for summary in summaries]
+    status_in = functools.lru_cache(64)(lambda number: summaries[number].status)
 
-    def located(journal: str) -> Iterator[tuple[tuple[int, ...], Any]]:
+    @functools.lru_cache(10_000)
+    def locate(*values: Any) -> tuple[int, Status]:
+        position = 0
+        for axis, value in zip(axes.values(), values, strict=True):
+            position = position * len(axis) + bisect.bisect_left(axis, value)
+        number = bisect.bisect_right(starts, position) - 1
+        return position, status_in(number)[position - starts[number]]
+
+    def located(journal: str) -> Iterator[tuple[int, Status, Any]]:
         for record in Journal(path, journal):
-            yield position(*(record["cell"][name] for name in axes)), record
+            yield *locate(*(record["cell"][name] for name in axes)), record
 
-    @functools.cache
-    def position(*values: float) -> tuple[int, ...]:
-        return tuple(map(bisect.bisect_left, axes.values(), values))
-
-    latest = {at: record for at, record in located("failures") if status[at] == Status.FAILED}
-    failures = [latest[at] for at in sorted(latest)]
-    waiting = {
-        (at, trial["arm"], trial["number"])
-        for at, trial in located("trials")
-        if trial["number"] and status[at] != Status.DONE
-    }
-    counts = (done + failed + pending, done, failed, pending)
-    driver = live_driver(path.resolve())
-    accuracy = count_outdated(path, contents), count_approximate(contents)
-    return State(str(path), *counts, failures, driver, len(waiting), contents.lost, *accuracy)
+    failures: dict[int, Failure] = {}
+    for position, status, record in located("failures") if failed else ():
+        if status == Status.FAILED and (position in failures or len(failures) < MOST_FAILURES):
+            failures[position] = record
+        elif len(failures) == MOST_FAILURES:
+            break
+    numbers = defaultdict[tuple[int, str], int](int)  # a bit for each, since a trial may repeat
+    for position, status, trial in located("trials"):
+        if trial["number"] and status != Status.DONE:
+            numbers[position, trial["arm"]] |= 1 << trial["number"]
+    return State(
+        *(str(path), done + failed + pending, done, failed, pending),
+        failures=[failures[position] for position in sorted(failures)],
+        driver=live_driver(path.resolve()),
+        replicates_saved=sum(bits.bit_count() for bits in numbers.values()),
+        lost=sum(summary.lost for summary in summaries),
+        outdated=sum(summary.outdated_count for summary in summaries),
+        approximate=sum(s.approximate for s in summaries) * any(s.has_exact for s in summaries),
+    )
 
 
 def find_stores(path: Path) -> list[Path]:

@@ -1,72 +1,154 @@
 """An open store: results go in by position, and reach the disk at each flush."""
 
 import functools
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
 from pipeline.errors import RunError
-from pipeline.store.arrays.contents import Contents, read_generation
+from pipeline.store.arrays.contents import Contents
+from pipeline.store.arrays.metadata import in_one_generation, read_generation
+from pipeline.store.arrays.reader import Reader
 from pipeline.store.arrays.writing import ChunkWriter
 from pipeline.store.journal import Failure, Journal
-from pipeline.store.layout import Layout, Status, to_cells
+from pipeline.store.layout import Layout, Status
 from pipeline.store.leases.lease import Lease
+from pipeline.store.summary import Summary
+from sweeps.grid import columns_of, to_cells
+
+# Unfinished partitions that stay in memory though nothing new has come for them. Chosen by
+# judgement: the others are read again when their slow cells arrive.
+_MOST_IDLE = 4
 
 
 class Store:
-    """A store that is open for writing. Only the driver that holds the lease has one."""
+    """A store that is open for writing. Only the driver that holds the lease has one.
 
-    def __init__(self, lease: Lease, layout: Layout, contents: Contents, reset: int = 0) -> None:
+    Cells are flat positions. The cells of one call must lie in one partition.
+    """
+
+    def __init__(
+        self, lease: Lease, layout: Layout, summaries: list[Summary], last: Contents, reset: int
+    ) -> None:
         path = lease.store
-        self.path, self.lease, self.layout, self.contents = path, lease, layout, contents
+        self.path, self.lease, self.layout = path, lease, layout
         self.failures, self.probes = Journal(path, "failures"), Journal(path, "probes")
         self.trials = Journal(path, "trials")
         self.reset = reset  # how many done cells a recompute has just made pending
         self._generation = read_generation(path)
-        self._new_values: list[Integers] = []
-        self._new_status: list[Integers] = []
+        self._starts = np.array([partition.start for partition in layout.partitions])
+        self._summaries, self._held = summaries, {len(summaries) - 1: last}
+        self._new_values = defaultdict[int, list[Integers]](list)
+        self._new_status = defaultdict[int, list[Integers]](list)
+
+    @property
+    def summaries(self) -> list[Summary]:
+        """One for each partition."""
+        for number in self._held:
+            self._sum_up(number)
+        return list(self._summaries)
+
+    def contents(self, number: int) -> Contents:
+        """The cells of one partition, with any that are not saved yet."""
+        if number not in self._held:
+            region = self.layout.partitions[number].region
+            with self.lease.errors():
+                self._check()
+                self._held[number] = in_one_generation(
+                    self.path, lambda _: self._reader.read(region)
+                )
+                self._check()
+        return self._held[number]
 
     def record(self, cells: Integers, values: Mapping[str, Floats]) -> None:
-        """Mark the cells at these flat positions as done. Each array has a row for each cell."""
+        """Mark cells as done. Each array has a row for each cell."""
+        number, inside = self._locate(cells)
         for name, rows in values.items():
-            self.contents.values[name].reshape(-1, *rows.shape[1:])[cells] = rows
-        self._new_values.append(cells)
+            self.contents(number).values[name].reshape(-1, *rows.shape[1:])[inside] = rows
+        self._new_values[number].append(inside)
         self.mark(cells, Status.DONE)
 
     def fail(self, cells: Integers, message: str) -> None:
-        """Mark these cells as failed, and journal the reason."""
-        for cell in to_cells(self.layout.columns(cells)):
+        """Mark cells as failed, and journal the reason."""
+        for cell in to_cells(columns_of(self.layout.axes, cells)):
             self.failures.add(Failure(cell=cell, message=message))
         self.mark(cells, Status.FAILED)
 
     def mark(self, cells: Integers, status: Status) -> None:
-        """Set the status of these cells."""
-        self.contents.status.flat[cells] = status
-        if len(cells):
-            self._new_status.append(cells)
+        """Set the status of cells."""
+        number, inside = self._locate(cells)
+        self.contents(number).status.flat[inside] = status
+        self._new_status[number].append(inside)
+
+    def retry_failures(self) -> None:
+        """Make the failed cells pending, and forget why they failed."""
+        for summary in self.summaries:
+            if summary.counts[Status.FAILED]:
+                failed = np.flatnonzero(summary.status == Status.FAILED)
+                self.mark(summary.partition.start + failed, Status.PENDING)
+                self.flush()
+        self.flush()
+        self.failures.clear(self.lease)
 
     def flush(self) -> None:
         """Save what is new. Values go first, so that no cell is done on the disk without them."""
+        changed = set(self._new_status)
         with self.lease.errors():
-            self.lease.check()
-            # A lease holds off other drivers, but not `rm`, `mv` or a backup being restored.
-            if read_generation(self.path) != self._generation:
-                self.lease.check()
-                raise RunError(
-                    f"{self.path} has been removed or replaced, or cannot be read. This run has "
-                    "stopped without writing more. Run it again to go on."
-                )
+            self._check()
             for journal in (self.probes, self.trials, self.failures):
                 journal.flush(self.lease)
-            if self._new_values:
-                self._writer.write_values(np.concatenate(self._new_values))
-                self._new_values.clear()
-            if self._new_status:
-                self._writer.write_status(np.concatenate(self._new_status))
-                self._new_status.clear()
+            for number, cells in _drained(self._new_values):
+                self._writer.write_values(self.layout.partitions[number], self._held[number], cells)
+            for number, cells in _drained(self._new_status):
+                self._writer.write_status(self.layout.partitions[number], self._held[number], cells)
+            for journal in (self.probes, self.trials):
+                journal.compact(self.lease)
+        self._release(changed)
+
+    def _release(self, changed: set[int]) -> None:
+        idle = [number for number in self._held if number not in changed]
+        finished = {number for number in changed if self._held[number].status.all()}
+        for number in finished.union(idle[:-_MOST_IDLE]):
+            self._sum_up(number)
+            del self._held[number]
+
+    def _check(self) -> None:
+        self.lease.check()
+        # A lease holds off other drivers, but not `rm`, `mv` or a backup being restored.
+        if read_generation(self.path) != self._generation:
+            self.lease.check()
+            raise RunError(
+                f"{self.path} has been removed or replaced, or cannot be read. This run has "
+                "stopped without writing more. Run it again to go on."
+            )
+
+    def _locate(self, cells: Integers) -> tuple[int, Integers]:
+        number = int(self._starts.searchsorted(cells[0], "right")) - 1
+        return number, cells - self._starts[number]
+
+    def _sum_up(self, number: int) -> None:
+        self._summaries[number] = summarise(self.layout, number, self._held[number])
+
+    @functools.cached_property
+    def _reader(self) -> Reader:
+        return Reader(self.path)
 
     @functools.cached_property
     def _writer(self) -> ChunkWriter:
         """The writer is made on first use, since a finished store of format 1 has no checksums."""
-        return ChunkWriter(self.lease, self.path, self.layout, self.contents)
+        return ChunkWriter(self.lease, self.path, self.layout)
+
+
+def summarise(layout: Layout, number: int, contents: Contents) -> Summary:
+    """Sum up a partition, with what a run reports: the first variable, and those that count."""
+    names = [layout.variables[0].name, *(v.name for v in layout.variables if v.is_count)]
+    return Summary.of(layout.partitions[number], contents, layout.kind, names)
+
+
+def _drained(news: dict[int, list[Integers]]) -> Iterator[tuple[int, Integers]]:
+    """Each entry is removed only once the loop has dealt with it without an error."""
+    for number in list(news):
+        yield number, np.concatenate(news[number])
+        del news[number]

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from engine.arrays import Floats
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.layout import SECONDS, Layout, Status, cell_shape, to_cells
+from pipeline.store.layout import SECONDS, Layout, Status, cell_shape
+from sweeps.grid import columns_of, to_cells
 from sweeps.kinds.base import Cell, Result
 from sweeps.kinds.replicated import COUNT, REPLICATE, SET_UP, Replicated
 from sweeps.revisions import ENGINE_REVISION
@@ -64,6 +65,10 @@ class TrialTable:
         last = np.flatnonzero(~is_missing).max(initial=least)
         return np.flatnonzero(is_missing[: last + 1]).tolist()
 
+    def lacking(self, wanted: Replicated) -> int:
+        """How many replicates are still to make."""
+        return sum(int(np.count_nonzero(self.missing(arm, wanted))) for arm in self.arms)
+
     def result(self) -> Result:
         """The variables found, and how many replicates each arm has."""
         return self.values | {COUNT: (~np.isnan(self.seconds[:, 1:])).sum(axis=1)}
@@ -81,8 +86,8 @@ def reopen(
     counts = values[COUNT][..., [table.arms.index(arm) for arm in wanted.arm_names]]
     is_short = ~(counts >= wanted.replicates).all(axis=-1)
     for position in np.flatnonzero(in_grid & is_short & (contents.status == Status.DONE)):
-        index = np.unravel_index(position, layout.shape)
-        [cell] = to_cells(layout.columns(np.array([position])))
+        index = np.unravel_index(position, contents.status.shape)
+        [cell] = to_cells(columns_of(contents.axes, np.array([position])))
         held = {name: array[index] for name, array in values.items()}
         sizes = np.where(held[COUNT] > 0, held[COUNT] + 1, 0).astype(int)
         seconds = float(held[SECONDS.name] / sizes.sum())

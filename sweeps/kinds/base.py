@@ -152,7 +152,7 @@ class Search(Kind):
 
     @abstractmethod
     def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
-        """The probes wanted next, or the cell's variables. `findings` have been through JSON."""
+        """The probes wanted next, or the cell's variables. JSON must not change `findings`."""
 
 
 # The options of a design that a sweep file gives in its grid.

@@ -1,7 +1,6 @@
 """`interest` in sweeps of kinds `design`, `fisher` and `study`."""
 
 import json
-import math
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,7 @@ import xarray as xr
 from engine import InputError
 from pipeline import open_results
 from pipeline.report.study_contents import study_figures, study_tables
-from pipeline.run.tasks import run_task
-from pipeline.run.work.replicates import ReplicateQueue
-from pipeline.run.work.work_list import WorkList
-from pipeline.store.opening import open_store
-from sweeps.sweep import load_sweeps, parse_sweep
+from sweeps.sweep import parse_sweep
 from tests.support.stores import run_here
 
 pytestmark = pytest.mark.usefixtures("unsynced")
@@ -34,15 +29,7 @@ def run(tmp_path):
 
     def run(text, name="mine"):
         (file := tmp_path / f"{name}.yaml").write_text(text)
-        [sweep], path = load_sweeps(file), file.with_suffix(".zarr")
-        if sweep.kind.name != "study":
-            run_here(file, path)
-            return open_results(path)
-        with open_store(path, sweep) as store:
-            work = WorkList(store.layout, store.contents, sweep.grid)
-            queue = ReplicateQueue(work, store, sweep.kind)
-            while tasks := queue.take(math.inf):
-                queue.accept(tasks, [run_task(sweep.kind, trial) for trial in queue.inputs(tasks)])
+        run_here(file, path := file.with_suffix(".zarr"))
         return open_results(path)
 
     return run

@@ -47,7 +47,7 @@ class TestChecker:
     )
     def test_it_catches_a_change_in_the_last_bit(self, name, words):
         with open_store(self.path, self.sweep) as store:
-            store.record(FIRST, {name: np.nextafter(store.contents.values[name].flat[FIRST], 9)})
+            store.record(FIRST, {name: np.nextafter(store.contents(0).values[name].flat[FIRST], 9)})
         with pytest.raises(checks.ViolationError, match=f"{words}: lam=1,"):
             self.checker.check()
 

@@ -9,7 +9,7 @@ import xarray as xr
 from engine import InputError
 from pipeline import open_results, run_sweep
 from pipeline.store import layout
-from pipeline.store.arrays.contents import CHECKSUMS
+from pipeline.store.arrays.metadata import CHECKSUMS
 from pipeline.store.journal import Journal
 from pipeline.store.leases.lease import hold
 from pipeline.store.opening import open_store

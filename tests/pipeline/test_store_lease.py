@@ -20,7 +20,7 @@ import pytest
 from engine import InputError
 from pipeline import RunError, open_results
 from pipeline.processes import is_alive, process_tag
-from pipeline.store.arrays.contents import read_contents
+from pipeline.store.arrays.reader import read_contents
 from pipeline.store.leases import holder, lease
 from pipeline.store.opening import open_store
 from pipeline.store.state import read_state

@@ -2,17 +2,16 @@
 
 import math
 
-from pipeline.run.tasks import run_task
-from pipeline.run.work.queues import TaskQueue
-from pipeline.run.work.work_list import WorkList
+from pipeline.run.sweep import queue_for
+from pipeline.run.tasks import run_tasks
 from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
 
 
-def fill(store, sweep):
-    queue = TaskQueue(WorkList(store.layout, store.contents, sweep.grid), store)
-    while tasks := queue.take(math.inf):
-        queue.accept(tasks, [run_task(sweep.kind, cell) for cell in queue.inputs(tasks)])
+def fill(store, sweep, budget=math.inf):
+    queue = queue_for(sweep, store)
+    while tasks := queue.take(budget):
+        queue.accept(tasks, run_tasks(store.layout.kind, queue.inputs(tasks)).results)
     return queue.cells_done
 
 

@@ -1,91 +1,85 @@
-"""The cells still to be computed, grouped into problems so that shared work is done once."""
+"""The problems that a store has left, of which only those under way are in memory."""
 
-from collections.abc import Sequence
+import bisect
+from collections import Counter
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from engine.arrays import Floats, Integers
-from pipeline.store.arrays.contents import Contents
-from pipeline.store.layout import SECONDS, Layout, Status, cell_shape, to_cells
-from sweeps.grid import Grid
-from sweeps.kinds.base import Cell, Result
-from sweeps.revisions import ENGINE_REVISION, REVISION
-
-# Cells that are cheaper than this go in the order of the store, so that each save touches few
-# chunks. It is chosen by judgement: such cells are too short to keep one worker busy at the end.
-_CHEAP_SECONDS = 0.01
+from pipeline.run.work.problems import Problems, cost_class
+from pipeline.store.layout import Status
+from pipeline.store.store import Store
+from pipeline.store.summary import Summary
+from sweeps.grid import Axes, Grid, to_cells
+from sweeps.kinds.base import Cell
 
 
 class WorkList:
-    """The pending cells of a store, as problems that are numbered from 0, the costly ones first.
+    """Problems are numbered from 0, partition by partition, and costly partitions come first.
 
-    Cells that differ only by a scaling of time are one problem. Everything is kept in arrays, since
-    there may be millions of cells.
+    A range of problems must lie within one partition.
     """
 
-    def __init__(self, layout: Layout, contents: Contents, grid: Grid) -> None:
-        self.layout = layout
-        cells = np.flatnonzero(contents.status == Status.PENDING)
-        columns, time_scales = layout.kind.shared(layout.columns(cells))
-        first, problem_of = _distinct(list(columns.values()))
-        costs = grid.costs(layout.axes).flat[cells[first]].astype(float)
-        order = np.lexsort((first, -np.log2(np.maximum(costs / _CHEAP_SECONDS, 1)).astype(int)))
-        problem_of = np.argsort(order)[problem_of]
-        by_problem = np.argsort(problem_of, kind="stable")
-
-        self.costs: Floats = costs[order]
-        self.cell_count = len(cells)
-        self._columns = {name: values[first[order]] for name, values in columns.items()}
-        self._cells, self._time_scales = cells[by_problem], time_scales[by_problem]
-        self._bounds = np.searchsorted(problem_of[by_problem], np.arange(len(order) + 1))
+    def __init__(self, store: Store, grid: Grid) -> None:
+        self.layout, self._grid = store.layout, grid
+        self._summaries = [s for s in store.summaries if s.counts[Status.PENDING]]
+        self.cell_count = sum(summary.counts[Status.PENDING] for summary in self._summaries)
+        sizes, classes, self.cost = [], [], 0.0
+        for problems in self:
+            sizes.append(len(problems))
+            classes.append(cost_class(problems.costs).max())
+            self.cost += float(problems.costs.sum())
+        order = np.argsort(np.negative(classes), kind="stable").tolist()
+        self._summaries = [self._summaries[i] for i in order]
+        self._starts = [0, *accumulate(sizes[i] for i in order)]
+        self._open: dict[int, Problems] = {}
+        self._closed = Counter[int]()
 
     def __len__(self) -> int:
-        return len(self.costs)
+        return self._starts[-1]
 
-    def inputs(self, problems: Sequence[int]) -> list[Cell]:
-        """The cell to compute for each problem."""
-        return to_cells({name: values[problems] for name, values in self._columns.items()})
+    def __iter__(self) -> Iterator[Problems]:
+        return map(self._problems_of, self._summaries)
 
-    def cells(self, problem: int) -> Integers:
-        """The flat positions of the cells that share a problem."""
-        return self._cells[self._bounds[problem] : self._bounds[problem + 1]]
+    @property
+    def ranges(self) -> list[range]:
+        """The problems of each partition."""
+        return [range(*ends) for ends in pairwise(self._starts)]
 
-    def expand(
-        self, problems: Sequence[int], results: Sequence[Result], seconds: Sequence[float]
-    ) -> tuple[Integers, dict[str, Floats]]:
-        """Return the cells of these problems and their variables. Cells share a problem's time.
+    def locate(self, problems: range) -> tuple[Problems, Integers]:
+        """The partition's problems, and the numbers of these among them."""
+        number = self._partition(problems)
+        if number not in self._open:
+            self._open[number] = self._problems_of(self._summaries[number])
+        numbers = np.arange(problems.start, problems.stop, problems.step)
+        return self._open[number], numbers - self._starts[number]
 
-        A result names its revision only if it may rest on the records of an earlier one.
-        """
-        starts = self._bounds[problems]
-        sizes = self._bounds[np.add(problems, 1)] - starts
-        members = np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
-        values = {SECONDS.name: np.repeat(np.divide(seconds, sizes), sizes)}
-        revisions = np.array([r.get(ENGINE_REVISION.name, REVISION) for r in results], float)
-        values[ENGINE_REVISION.name] = np.repeat(revisions, sizes)
-        for variable in (v for v in self.layout.variables if v not in (ENGINE_REVISION, SECONDS)):
-            rows = _padded([result[variable.name] for result in results], cell_shape(variable))
-            factors = self._time_scales[members] ** variable.time_power
-            values[variable.name] = (np.repeat(rows, sizes, axis=0).T * factors).T
-        return self._cells[members], values
+    def costs(self, problems: range) -> Floats:
+        """The rough seconds of each problem."""
+        part, numbers = self.locate(problems)
+        return part.costs[numbers]
 
+    def columns(self, problems: range) -> Axes:
+        """The values of the cell to compute for each problem."""
+        part, numbers = self.locate(problems)
+        return {name: values[numbers] for name, values in part.columns.items()}
 
-def _distinct(columns: list[Floats]) -> tuple[Integers, Integers]:
-    """The first of each set of equal rows, and the set that each row is in."""
-    order = np.lexsort(columns)
-    is_first = np.arange(len(order)) == 0
-    for column in columns:
-        is_first[1:] |= np.diff(column[order]) != 0
-    return order[is_first], (np.cumsum(is_first) - 1)[np.argsort(order)]
+    def problem(self, number: int) -> tuple[Cell, float]:
+        """The cell to compute for one problem, and its rough seconds."""
+        one = range(number, number + 1)
+        return to_cells(self.columns(one))[0], self.costs(one).item()
 
+    def close(self, problems: range) -> None:
+        """Note that these problems are needed no longer."""
+        self._closed[number := self._partition(problems)] += len(problems)
+        if self._closed[number] == len(self._open[number]):
+            del self._open[number]
 
-def _padded(values: Sequence[ArrayLike], shape: tuple[int, ...]) -> Floats:
-    """Stack the values as rows of this shape, padded with NaN."""
-    if not shape:
-        return np.array(values, float)
-    rows = np.full((len(values), *shape), np.nan)
-    for row, value in zip(rows, values, strict=True):
-        array = np.asarray(value, float)
-        row[tuple(map(slice, array.shape))] = array
-    return rows
+    def _partition(self, problems: range) -> int:
+        return bisect.bisect_right(self._starts, problems.start) - 1
+
+    def _problems_of(self, summary: Summary) -> Problems:
+        pending = np.flatnonzero(summary.status == Status.PENDING)
+        return Problems(self.layout, summary.partition, pending, self._grid)

@@ -2,7 +2,7 @@
 
 import secrets
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,11 @@ from zarr.storage import MemoryStore
 
 from engine.arrays import Integers
 from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
-from pipeline.store.arrays.contents import CHECKSUMS, FORMAT_VERSION, Contents, StoreAttributes
-from pipeline.store.layout import JOURNAL, Layout, Region, Status, cell_shape
+from pipeline.store.arrays.contents import Contents
+from pipeline.store.arrays.metadata import CHECKSUMS, FORMAT_VERSION, StoreAttributes
+from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape
 from pipeline.store.leases.lease import Lease, sync_paths
+from pipeline.store.partitions import Partition, Region, chunks_in, positions_of, relative
 from pipeline.version import VERSION
 from sweeps.kinds.base import Variable
 
@@ -25,8 +27,8 @@ _CODECS = (ZstdCodec(level=1), Crc32cCodec())
 _STATUS = Variable("status", "state of the cell", flags=tuple(s.name.lower() for s in Status))
 
 
-def create_store(lease: Lease, path: Path, layout: Layout, contents: Contents, text: str) -> None:
-    """Write a whole store at a new path in the staging folder. `text` is the sweep file's."""
+def create_store(lease: Lease, path: Path, layout: Layout, text: str) -> None:
+    """Write a store of pending cells in the staging folder. `text` is the sweep file's."""
     attributes = StoreAttributes(
         format_version=FORMAT_VERSION,
         popdesign_version=VERSION,
@@ -46,20 +48,18 @@ def create_store(lease: Lease, path: Path, layout: Layout, contents: Contents, t
     for key, data in files.items():
         lease.write(path, key, data.to_bytes())
     _sync_folders(path, files)
-    writer = ChunkWriter(lease, path, layout, contents)
-    writer.write_values(np.flatnonzero(contents.status == Status.DONE))
-    writer.write_status(np.flatnonzero(contents.status != Status.PENDING))
 
 
 class ChunkWriter:
     """Copies whole chunks from memory to a store. Zarr encodes them, and the lease writes them.
 
-    Cells are flat positions, and each method returns once their chunks are on the disk itself.
+    Cells are flat positions in a partition. Each method returns once they are on the disk itself.
     """
 
-    def __init__(self, lease: Lease, path: Path, layout: Layout, contents: Contents) -> None:
-        self._lease, self._path, self._layout, self._contents = lease, path, layout, contents
-        names, wrap = ["status", CHECKSUMS, *contents.values], default_buffer_prototype().buffer
+    def __init__(self, lease: Lease, path: Path, layout: Layout) -> None:
+        self._lease, self._path, self._layout = lease, path, layout
+        names = ["status", CHECKSUMS, *(variable.name for variable in layout.variables)]
+        wrap = default_buffer_prototype().buffer
         keys = (f"{name}/zarr.json" for name in names)
         self._encoded = {key: wrap.from_bytes((path / key).read_bytes()) for key in keys}
         store = MemoryStore(self._encoded)
@@ -69,24 +69,36 @@ class ChunkWriter:
         self._encoded.clear()
         self._generation = str(self._arrays[CHECKSUMS].attrs["generation"])
 
-    def write_values(self, cells: Integers) -> None:
+    def write_values(self, partition: Partition, contents: Contents, cells: Integers) -> None:
         """Write the variables and the checksums of these cells."""
-        shape, values, keys = self._layout.shape, self._contents.values, []
-        for where in self._layout.regions(cells):
-            ranges = (np.arange(*part.indices(n)) for part, n in zip(where, shape, strict=True))
-            flat = np.ravel_multi_index(np.ix_(*ranges), shape)
-            checksums = cell_checksums(self._generation, values, shape, flat.ravel())
+        keys = []
+        for where, inside in self._chunks(partition, contents, cells):
+            values = {name: array[inside] for name, array in contents.values.items()}
+            positions = positions_of(where, self._layout.shape)
+            every = np.arange(positions.size)
+            checksums = cell_checksums(self._generation, values, positions, every)
             # Cells that are not done get a wrong checksum on purpose. Otherwise a misplaced chunk
             # of `status` could pass their NaN off as results.
-            checksums[self._contents.status[where].ravel() != Status.DONE] ^= 1
-            keys.append(self._write(CHECKSUMS, where, checksums.reshape(flat.shape)))
-            keys += [self._write(name, where, array[where]) for name, array in values.items()]
+            checksums[contents.status[inside].ravel() != Status.DONE] ^= 1
+            keys.append(self._write(CHECKSUMS, where, checksums.reshape(positions.shape)))
+            keys += [self._write(name, where, array) for name, array in values.items()]
         _sync_folders(self._path, keys)
 
-    def write_status(self, cells: Integers) -> None:
+    def write_status(self, partition: Partition, contents: Contents, cells: Integers) -> None:
         """Write the status of these cells."""
-        status, regions = self._contents.status, self._layout.regions(cells)
-        _sync_folders(self._path, [self._write("status", at, status[at]) for at in regions])
+        chunks = self._chunks(partition, contents, cells)
+        keys = [self._write("status", where, contents.status[inside]) for where, inside in chunks]
+        _sync_folders(self._path, keys)
+
+    def _chunks(
+        self, partition: Partition, contents: Contents, cells: Integers
+    ) -> Iterator[tuple[Region, Region]]:
+        """Each chunk that holds one of the cells, as a region of the store and of the partition."""
+        is_new = np.zeros(contents.status.shape, bool)
+        is_new.flat[cells] = True
+        for _, where in chunks_in(partition.region, self._layout.chunks):
+            if is_new[inside := relative(where, partition.region)].any():
+                yield where, inside
 
     def _write(self, name: str, where: Region, chunk: NDArray[Any]) -> str:
         self._arrays[name][where] = chunk

@@ -17,7 +17,7 @@ import shutil
 import stat
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Unpack
@@ -69,11 +69,11 @@ class Lease:
                 self.check()
                 raise
 
-    def write(self, root: Path, key: str, data: bytes) -> None:
+    def write(self, root: Path, key: str, data: bytes | Iterable[bytes]) -> None:
         """Replace a file below `root` in one step. Its folders are still to be synced."""
         draft = self.staging / "draft"
         with draft.open("wb") as file:
-            file.write(data)
+            file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
         try:
