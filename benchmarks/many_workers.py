@@ -30,7 +30,7 @@ from sweeps.kinds import KINDS
 from sweeps.sweep import parse_sweep
 
 _IN_A_PROCESS = 125
-# The kind, the wait of a cell or a probe, and the waits of one cell: 17 probes scan, and 2 close in.
+# The kind, the wait of a cell or a probe, and how many a cell has: 17 probes scan, 2 close in.
 CASES = {
     "cells": (WaitingCells, 0.05, 1),
     "quick-drops": (WaitingDrops, 0.05, 19),
@@ -44,6 +44,9 @@ async def _host(address: str, folder: Path, count: int) -> None:
     for _ in range(count):
         worker = await Worker(address, nthreads=1, memory_limit=0, **options)
         worker.http_server.stop()
+        # A worker's watch on itself is nothing to the driver, and would fill this machine.
+        for name in worker.periodic_callbacks.keys() - {"heartbeat", "keep-alive"}:
+            worker.periodic_callbacks[name].stop()
     await asyncio.to_thread(os.read, 0, 1)
     os._exit(0)
 

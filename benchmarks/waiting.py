@@ -1,12 +1,23 @@
 """Kinds of sweep whose cells wait and do not compute, so that one machine holds many workers."""
 
 import math
+import threading
 import time
 
 from engine.design.drops.brackets import Probe
 from sweeps.kinds.base import Cell, Result
 from sweeps.kinds.drops import DropsKind
 from sweeps.kinds.fisher import FisherKind
+
+_thread = threading.local()
+
+
+def _wait(seconds: float) -> None:
+    """Short waits are taken a second at a time, since waking a thread is work too."""
+    _thread.owed = getattr(_thread, "owed", 0.0) + seconds
+    if _thread.owed >= 1:
+        time.sleep(_thread.owed)
+        _thread.owed = 0.0
 
 
 class WaitingCells(FisherKind):
@@ -26,7 +37,7 @@ class WaitingCells(FisherKind):
 
     def compute(self, cell: Cell) -> Result:
         """Wait."""
-        time.sleep(self.wait)
+        _wait(self.wait)
         value = cell["x0"] * math.exp(cell["lam"])
         return {"value": value, "error": value / 3e9, "method": 0, "times": (value / 7, 1.0)}
 
@@ -47,7 +58,7 @@ class WaitingDrops(DropsKind):
 
     def compute(self, cell: Cell) -> Result:
         """Wait."""
-        time.sleep(self.wait)
+        _wait(self.wait)
         lead = cell["p"] - 1 / (1 + cell["lam"] + cell["x0"] / 317)
         times = [0.5 - lead / 7 if lead > 0 else 1.0, 1.0]
         return Probe(times, math.exp(lead), int(lead > 0), [lead], 1e-12, "exact", 1e-9)._asdict()

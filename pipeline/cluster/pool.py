@@ -5,12 +5,13 @@ import json
 import logging
 import math
 import os
+import resource
 import sys
 import tempfile
 import time
 from collections.abc import Awaitable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,8 @@ logger = logging.getLogger(__name__)
 # not done at every step.
 _MAINTAIN_SECONDS, _SECONDS_PER_WORKER = 0.25, 0.003
 _PAUSE_SECONDS = 10.0  # a longer gap between listings means that the driver was paused
+# macOS refuses more than the second, whatever its hard limit says.
+_ENOUGH_OPEN_FILES, _MACOS_OPEN_FILES = 65_536, 10_240
 
 
 class Pool:
@@ -137,6 +140,7 @@ def in_background(client: Any, awaitable: Awaitable[Any]) -> Future[Any]:
 
 def _scheduler(profile: Managed, security: Security, folder: Path) -> SpecCluster:
     host = scheduler_host(profile.scheduler_interface) if isinstance(profile, Batch) else LOOPBACK
+    _allow_open_files()
     options = {
         "host": host,
         "port": 0,
@@ -155,6 +159,16 @@ def _scheduler(profile: Managed, security: Security, folder: Path) -> SpecCluste
     else:
         cluster.sync(_stop_serving, scheduler)
     return cluster
+
+
+def _allow_open_files() -> None:
+    """Each worker takes about three connections, and the usual soft limit is 1,024 open files."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in (hard, _MACOS_OPEN_FILES):
+        with suppress(ValueError, OSError):
+            if 0 < soft < (wanted := min(wanted, _ENOUGH_OPEN_FILES)):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return
 
 
 async def _stop_serving(scheduler: Any) -> None:

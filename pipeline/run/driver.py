@@ -5,9 +5,11 @@ import pickle
 import time
 import uuid
 from collections import Counter, deque
+from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -45,14 +47,15 @@ _BLAME = {
 
 @dataclass
 class SubmittedBatch:
-    """A batch that Dask has. `alone_on` is the worker that a suspicious task has to itself."""
+    """A batch that Dask has. A suspicious task has its worker to itself, and may not move."""
 
     tasks: Tasks
     cost: float
     future: Any
-    alone_on: str | None
+    worker: str
+    is_alone: bool
     submitted: float
-    last_hosted: float
+    stranded_since: float | None = None
 
 
 class Driver:
@@ -105,12 +108,15 @@ class Driver:
 
     def _cancel_stranded(self, workers: set[str]) -> None:
         """Take back batches that wait for a dead worker, or that Dask would rerun after a limit."""
+        if not (self._limit_events or any(batch.is_alone for batch in self._batches.values())):
+            return
         for outcome, batch in list(self._batches.items()):
             event = self._limit_events.get(batch.future.key)
-            host = event["worker"] if event else batch.alone_on
+            host = event["worker"] if event else batch.is_alone and batch.worker
             if not host or host in workers:
-                batch.last_hosted = time.monotonic()
-            elif time.monotonic() - batch.last_hosted > _STRANDED_SECONDS and not outcome.done():
+                continue
+            batch.stranded_since = batch.stranded_since or time.monotonic()
+            if time.monotonic() - batch.stranded_since > _STRANDED_SECONDS and not outcome.done():
                 started = event or self._client.get_metadata([batch.future.key, STARTED], False)
                 self._batches.pop(outcome).future.cancel()
                 if started:
@@ -122,7 +128,7 @@ class Driver:
         """Retry or fail each suspicious task whose worker died, once the cause is known."""
         for batch in list(self._unexplained):
             [task] = batch.tasks
-            cause = self._pool.supervisor.cause_of_death(str(batch.alone_on), batch.submitted)
+            cause = self._pool.supervisor.cause_of_death(batch.worker, batch.submitted)
             if cause is None:
                 continue
             self._unexplained.remove(batch)
@@ -141,7 +147,7 @@ class Driver:
     def _fill(self, workers: list[str]) -> None:
         queue = self._queue
         room = _BATCHES_PER_WORKER * len(workers) - len(self._batches)
-        for _ in range(min(room, _MOST_SUBMISSIONS)):
+        for worker in islice(self._least_busy(workers), min(max(room, 0), _MOST_SUBMISSIONS)):
             left = (queue.total_cost - queue.cost_done) * self._cost_ratio
             budget = self._pace.next_batch_seconds(left) / self._cost_ratio
             tasks = self._pieces.popleft() if self._pieces else queue.take(budget)
@@ -149,15 +155,26 @@ class Driver:
                 tasks = queue.take_speculative()
             if not tasks:
                 break
-            self._submit(tasks)
-        if self._suspicious and all(batch.alone_on for batch in self._batches.values()):
-            taken = {batch.alone_on for batch in [*self._batches.values(), *self._unexplained]}
+            self._submit(tasks, worker)
+        if self._suspicious and all(batch.is_alone for batch in self._batches.values()):
+            taken = {batch.worker for batch in [*self._batches.values(), *self._unexplained]}
             # The youngest come first, and have the most walltime left.
             for address in dict.fromkeys(workers):
                 if self._suspicious and address not in taken:
-                    self._submit(self._suspicious.popleft(), address)
+                    self._submit(self._suspicious.popleft(), address, is_alone=True)
 
-    def _submit(self, tasks: Tasks, alone_on: str | None = None) -> None:
+    def _least_busy(self, workers: list[str]) -> Iterator[str]:
+        """A worker for each free place, the idle ones first.
+
+        From 20 workers on, Dask itself would pile a burst of tasks onto a few of them.
+        """
+        load = Counter(batch.worker for batch in self._batches.values())
+        for worker in workers * _BATCHES_PER_WORKER:
+            load[worker] -= 1
+            if load[worker] < 0:
+                yield worker
+
+    def _submit(self, tasks: Tasks, worker: str, is_alone: bool = False) -> None:
         queue = self._queue
         if not (tasks := queue.still_wanted(tasks)):
             return
@@ -168,10 +185,12 @@ class Driver:
         reruns = not isinstance(profile, Managed)
         inputs, seconds = queue.inputs(tasks), self._pace.most_batch_seconds
         request = pickle.dumps(Request(queue.work.layout.kind, inputs, seconds, limits, reruns))
-        future = self._client.submit(run_batch, VERSION, request, key=key, workers=alone_on)
+        future = self._client.submit(
+            run_batch, VERSION, request, key=key, workers=worker, allow_other_workers=not is_alone
+        )
         outcome = in_background(self._client, future)
         self._batches[outcome] = SubmittedBatch(
-            tasks, queue.cost(tasks), future, alone_on, now, now
+            tasks, queue.cost(tasks), future, worker, is_alone, now
         )
         outcome.add_done_callback(self._finished.put)
 
@@ -220,7 +239,7 @@ class Driver:
             self._queue.accept(tasks[index : index + 1], [TaskResult(event["reason"])])
         elif len(tasks) > 1:
             self._pieces.extend(tasks[i::_PIECES] for i in range(min(_PIECES, len(tasks))))
-        elif batch.alone_on:
+        elif batch.is_alone:
             self._unexplained.append(batch)
         else:
             self._suspicious.append(tasks)
