@@ -3,7 +3,7 @@
 import math
 import pickle
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from engine.design.search import Optimum
 from engine.design.spec import DesignSpec
 from engine.errors import InputError, warn_inaccurate
 from engine.information.fisher import unidentified, warn_if_unreliable
+from engine.tables import Display, Tabular, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class _Origin(NamedTuple):
@@ -28,7 +32,7 @@ class _Origin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Tabular):
     """An optimal schedule, as `optimal_design` returns it.
 
     Its methods make a plan of it, and compute only when they are called. Another schedule has an
@@ -223,6 +227,25 @@ class Design:
             "missed_visits": len(self.times) * objective.seconds(self.times, LOOSE_RTOL),
             "wrong_guesses": sensitivity.wrong_guesses_seconds(problem, self.times, factor),
         }
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the time of each visit. `precision` gives a table of the standard errors."""
+        return table({"time": self.times}, visit=range(1, len(self.times) + 1))
+
+    def _display(self) -> Display:
+        notes = [f"The criterion is {self.value:.6g}, by method {self.method}."]
+        others = {
+            "Equal spacing": self.efficiency_equal,
+            "The schedule compared": self.efficiency_compared,
+        }
+        notes += [
+            f"{name} is {x:.1%} efficient." for name, x in others.items() if not math.isnan(x)
+        ]
+        if self._origin is None:
+            return Display(f"{self.criterion}-optimal design", [self.to_dataframe()], notes)
+        title = f"{self.criterion}-optimal design for {self.request.model!r}"
+        tables = [self.to_dataframe(), self.precision().to_dataframe()]
+        return Display(title, tables, ["The standard errors are for one population.", *notes])
 
     def _known_origin(self) -> _Origin:
         if self._origin is None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,21 @@ from engine.inference.maximising import maximise
 from engine.inference.spec import FitSpec
 from engine.inference.starts import started
 from engine.models import Model
-from engine.models.growth import capacity, growth_gradient, growth_rate, lifetime
+from engine.models.growth import (
+    GROWTH_RATE,
+    capacity,
+    growth_depends_on,
+    growth_gradient,
+    growth_rate,
+    lifetime,
+)
 from engine.observation import CountDistribution, FirstCount, Start
 from engine.observation.series import Series
 from engine.options import documents
+from engine.tables import Display, Tabular, parameter_table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class FitState(NamedTuple):
@@ -43,7 +54,7 @@ class FitState(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Tabular):
     """A fitted model, as `fit` returns it.
 
     Pass it to `profile_intervals`, `likelihood_region`, `bootstrap`, `sample_posterior` or
@@ -142,6 +153,20 @@ class Fit:
         rough = self._state.likelihood.gaussian
         each = rough.sequence.by_series(rough.residuals(self._state.theta))
         return [values[-len(one.times) :] for values, one in zip(each, self.data, strict=True)]
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the estimate and the standard error of each unknown, and of the growth rate."""
+        estimates, errors = dict(self.estimates), dict(self.standard_errors)
+        if GROWTH_RATE not in estimates and growth_depends_on(self.model, estimates):
+            estimates[GROWTH_RATE], errors[GROWTH_RATE] = self.growth_rate, self.growth_rate_error
+        return parameter_table(estimate=estimates, standard_error=errors)
+
+    def _display(self) -> Display:
+        title = f"Fit of model {self.model.name}" + " (not converged)" * (not self.converged)
+        counts = sum(len(one.counts) for one in self.data)
+        facts = f"{counts:,} counts in {len(self.data):,} series give a log-likelihood of "
+        facts += f"{self.log_likelihood:.2f} and an AIC of {self.aic:.2f}."
+        return Display(title, [self.to_dataframe()], [facts, *self.notes])
 
 
 @documents(FitSpec)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,10 +19,14 @@ from engine.models import Model
 from engine.models.growth import GROWTH_RATE
 from engine.options import documents
 from engine.quantities import N, checked_times
+from engine.tables import Display, Tabular, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
-class Information:
+class Information(Tabular):
     """The Fisher information of a schedule of counts, as `fisher_information` returns it.
 
     Its inverse is the asymptotic covariance of the estimates from one population.
@@ -47,6 +52,21 @@ class Information:
     error: float
     method: str
     gradient: Floats | None = None
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the matrix, with the names of the unknowns on its rows and its columns."""
+        return table(
+            dict(zip(self.parameters, self.matrix.T, strict=True)), parameter=self.parameters
+        )
+
+    def to_dataset(self) -> Any:
+        """Return an xarray Dataset with `matrix` over `row` and `column`, as a sweep has it."""
+        names = self.parameters
+        return table({"matrix": self.matrix.ravel()}, row=names, column=names).to_xarray()
+
+    def _display(self) -> Display:
+        note = f"Method {self.method}, with an absolute error of {self.error:.2g}."
+        return Display("Fisher information", [self.to_dataframe()], [note])
 
 
 @documents(InformationSpec)

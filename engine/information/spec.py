@@ -10,7 +10,7 @@ from engine.information.base import Experiment
 from engine.information.choice import DEFAULT_RTOL, METHODS
 from engine.information.earlier import EarlierCounts
 from engine.models.base import CEILING, Model
-from engine.models.growth import GROWTH_RATE, growth_gradient
+from engine.models.growth import GROWTH_RATE, growth_depends_on
 from engine.observation import (
     DISPERSION,
     CountDistribution,
@@ -20,9 +20,6 @@ from engine.observation import (
 )
 from engine.options import ESTIMABLE, NEEDS, OneOf, Spec, Texts, Topic, option
 from engine.quantities import RTOL, X0
-
-# The growth rate is taken at a tiny size, where crowding still changes it by less than this share.
-_CROWDING = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,11 +148,7 @@ def in_words(names: Iterable[str]) -> str:
 
 def bears_on_growth(experiment: Experiment) -> bool:
     """Whether the growth rate depends on any of the unknowns."""
-    model, values = experiment.model, experiment.parameters
-    turnover = np.abs(growth_gradient(model, values) * list(values.values())).sum()
-    steps = [max(abs(values[name]), 1) for name in experiment.unknowns]
-    changes = np.abs(growth_gradient(model, experiment.unknowns) * steps)
-    return bool(changes.max() > _CROWDING * turnover)
+    return bool(growth_depends_on(experiment.model, experiment.unknowns))
 
 
 def _check_interest(experiment: Experiment) -> None:

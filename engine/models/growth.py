@@ -4,7 +4,8 @@ The growth rate is births less deaths, for each individual of a very small popul
 derivative in the size, so immigration does not count.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ GROWTH_RATE = "growth_rate"
 # The derivative is taken at this size, because a term such as (a z)^c may have none at 0. Crowding
 # then changes it by a relative amount of about this order, so a smaller growth rate counts as 0.
 _TINY_SIZE = 1e-9
+# A parameter that changes the growth rate by less than this share does so only through crowding.
+_CROWDING = 1e-7
 
 
 def growth_rate(model: Model) -> float:
@@ -25,17 +28,36 @@ def growth_rate(model: Model) -> float:
     return 0.0 if is_zero else birth - death
 
 
-def growth_gradient(model: Model, names: Iterable[str]) -> Floats:
-    """The growth rate's derivative in each name. It is 0 if the model lacks the name, as for p."""
+def growth_gradient(
+    model: Model, names: Iterable[str], changed: Mapping[str, Any] | None = None
+) -> Floats:
+    """The growth rate's derivative in each name. It is 0 if the model lacks the name, as for p.
 
-    def derivative(name: str) -> float:
-        if name not in model.values:
-            return 0.0
-        stepped = {name: model.values[name] + 1j * COMPLEX_STEP}
-        drift = np.subtract(*model.rates_at(np.array([_TINY_SIZE, 2 * _TINY_SIZE]), stepped)).imag
-        return float(drift[1] - drift[0]) / COMPLEX_STEP / _TINY_SIZE
+    `changed` may hold an array of values for each parameter. A name then gets a row.
+    """
+    values = model.values | dict(changed or {})
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    sizes = np.reshape([_TINY_SIZE, 2 * _TINY_SIZE], (2, *[1] * len(shape))) + np.zeros(shape)
+
+    def derivative(name: str) -> Floats:
+        if name not in values:
+            return np.zeros(shape)
+        stepped = values | {name: values[name] + 1j * COMPLEX_STEP}
+        drift = np.subtract(*model.rates_at(sizes, stepped)).imag
+        return np.asarray((drift[1] - drift[0]) / COMPLEX_STEP / _TINY_SIZE)
 
     return np.array([derivative(name) for name in names])
+
+
+def growth_depends_on(
+    model: Model, names: Collection[str], changed: Mapping[str, Any] | None = None
+) -> Any:
+    """Whether the growth rate depends on any of the names. `changed` is as for the gradient."""
+    values = {name: (changed or {}).get(name, value) for name, value in model.parameters.items()}
+    slopes = dict(zip(values, np.abs(growth_gradient(model, values, changed)), strict=True))
+    turnover = sum(slopes[name] * np.abs(value) for name, value in values.items())
+    changes = [slopes[n] * np.maximum(np.abs(values[n]), 1) for n in names if n in values]
+    return np.max(changes, axis=0, initial=0) > _CROWDING * turnover
 
 
 def lifetime(model: Model) -> float | None:

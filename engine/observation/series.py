@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,16 @@ from numpy.typing import NDArray
 from engine.arrays import Floats, Integers
 from engine.errors import InputError
 from engine.quantities import Quantity
+from engine.tables import Display, Tabular, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 COUNT = Quantity("the count", "a count", 0, 10**9, whole=True)
 _WHEN = Quantity("the time", "the time of a count", -np.inf)
 
 
-class Series:
+class Series(Tabular):
     """The counts of one population, sorted by time.
 
     Counts at the same time are independent recounts.
@@ -101,6 +105,14 @@ class Series:
 
     def __repr__(self) -> str:
         return f"Series({self.times.tolist()}, {self.counts.tolist()}, {self.name!r})"
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the time and the count of each visit."""
+        columns = {"time": self.times, "count": self.counts}
+        return table(columns, visit=range(1, len(self.times) + 1))
+
+    def _display(self) -> Display:
+        return Display(f"Series {self.name}", [self.to_dataframe()])
 
 
 class CountPairs(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +23,10 @@ from engine.simulation.branching import LINEAR_MODELS, branch_paths
 from engine.simulation.exact import exact_paths, run_events
 from engine.simulation.quick import quick_paths
 from engine.simulation.tau_leaping import leap_paths
+from engine.tables import Tabular, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # Limits of policy on memory and on waiting: on the numbers returned, and on the paths tried for
 # survival.
@@ -34,7 +39,7 @@ Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Tabular):
     """Simulated populations and their counts, as `simulate` returns them.
 
     Attributes:
@@ -52,6 +57,13 @@ class Simulation:
     times: Floats
     sizes: Integers
     counts: Integers
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the time, the size and the count, by `path` and `visit`."""
+        paths, visits = self.counts.shape
+        times = np.tile(self.times, paths)
+        columns = {"time": times, "size": self.sizes.ravel(), "count": self.counts.ravel()}
+        return table(columns, path=range(paths), visit=range(1, visits + 1))
 
 
 def simulate(

@@ -3,6 +3,7 @@
 import bisect
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from engine.arrays import Floats
 from engine.errors import InputError, spelling
@@ -11,6 +12,10 @@ from engine.information.matrices import standard_errors
 from engine.information.spec import bears_on_growth, in_words
 from engine.models.growth import GROWTH_RATE, growth_rate
 from engine.quantities import Quantity
+from engine.tables import Display, Tabular, parameter_table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 REPLICATES = Quantity("replicates", "the number of replicate populations", 1, 10**9, whole=True)
 TARGET = Quantity("target", "a relative standard error (0.1 for 10%)", 0, 1, above_low=True)
@@ -19,7 +24,7 @@ _NEGLIGIBLE_ABOVE = 0.95
 
 
 @dataclass(frozen=True)
-class Precision:
+class Precision(Tabular):
     """Asymptotic standard errors, by the name of each unknown and for 'growth_rate'.
 
     The growth rate is births less deaths for each individual of a very small population, as in a
@@ -38,6 +43,15 @@ class Precision:
     standard_errors: dict[str, float]
     relative_errors: dict[str, float]
     interest: tuple[str, ...] = ()
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the value, the standard error and the relative error of each name."""
+        errors = {"standard_error": self.standard_errors, "relative_error": self.relative_errors}
+        return parameter_table(value=self.values, **errors)
+
+    def _display(self) -> Display:
+        source = "one population" if self.replicates == 1 else f"{self.replicates:,} populations"
+        return Display(f"Predicted standard errors from {source}", [self.to_dataframe()])
 
     @classmethod
     def of(cls, matrix: Floats, experiment: Experiment, replicates: int) -> "Precision":

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from engine.design.drops.brackets import (
     DEFAULT_WIDTH,
@@ -21,12 +22,30 @@ from engine.information.fisher import warn_if_unreliable
 from engine.models import Model, PureBirth
 from engine.options import documents
 from engine.quantities import Quantity
+from engine.tables import Display, Tabular, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 N_WITH_DROPS = Quantity(
     "n", "the number of counts in a search for drop values", 2, 1000, whole=True
 )
 # Set by trial: searches cost most near here.
 TYPICAL_P = 0.8
+
+
+class Drops(list[Drop], Tabular):
+    """A list with a `Drop` for each time that can leave the end of the study."""
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the bracket and the outcome of each drop."""
+        columns = {
+            name: [getattr(drop, name) for drop in self] for name in ("low", "high", "outcome")
+        }
+        return table(columns, drop=range(1, len(self) + 1)).astype({"low": float, "high": float})
+
+    def _display(self) -> Display:
+        return Display("Drop values of p", [self.to_dataframe().map(str)])
 
 
 @documents(DesignSpec)
@@ -39,7 +58,7 @@ def drop_values(
     width: float = DEFAULT_WIDTH,
     rtol: float = DesignSpec.rtol,
     method: str = DesignSpec.method,
-) -> list[Drop]:
+) -> Drops:
     """Find the detection probabilities at which the optimal times leave the end of the study.
 
     When few individuals of a pure birth process are seen, all n counts are best made at t_max. As
@@ -51,7 +70,7 @@ def drop_values(
         width: The widest bracket to accept. Brackets are cells of a grid of powers of two.
 
     Returns:
-        A `Drop` for each of the first n - 1 times.
+        A list with a `Drop` for each of the first n - 1 times.
 
     Raises:
         InputError: For a value out of range, or work beyond the limits on cost.
@@ -65,7 +84,7 @@ def drop_values(
     return drops_for(DesignSpec.from_arguments(locals()), width)
 
 
-def drops_for(spec: DesignSpec, width: float) -> list[Drop]:
+def drops_for(spec: DesignSpec, width: float) -> Drops:
     """`drop_values` for a specification, whose own p is ignored."""
     width = WIDTH.check(width)
     # This refuses at once what would be refused halfway through.
@@ -74,7 +93,7 @@ def drops_for(spec: DesignSpec, width: float) -> list[Drop]:
     while isinstance(step := next_step(spec.n, width, probes), Wanted):
         probes.update((p, probe(drops_problem(replace(spec, p=p)))) for p in step.needed)
     warn_of_close_brackets(step)
-    return [bracket.drop for bracket in step]
+    return Drops(bracket.drop for bracket in step)
 
 
 def drops_problem(spec: DesignSpec) -> DesignProblem:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from engine.observation import FirstCount, FixedSize, ObservationModel
 from engine.observation.series import Series
 from engine.quantities import SEED, Quantity
 from engine.simulation.paths import draw_paths, simulate_events
+from engine.tables import Display, Tabular, ends_of, parameter_table, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 REFITS = Quantity("refits", "the number of refits", 3, 100_000, whole=True)
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
+class Bootstrap(Tabular):
     """The spread of the estimates over simulated data, as `bootstrap` returns it.
 
     Attributes:
@@ -45,6 +49,17 @@ class Bootstrap:
     standard_errors: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     failed: int
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the estimates, with a row for each refit that worked."""
+        columns = dict(zip(self.intervals, self.samples.T, strict=True))
+        return table(columns, refit=range(len(self.samples)))
+
+    def _display(self) -> Display:
+        summary = parameter_table(standard_error=self.standard_errors, **ends_of(self.intervals))
+        notes = ["Low and high bound the 95% percentile interval."]
+        notes += [f"{self.failed:,} more refits failed."] * bool(self.failed)
+        return Display(f"Bootstrap of {len(self.samples):,} refits", [summary], notes)
 
 
 def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = map) -> Bootstrap:

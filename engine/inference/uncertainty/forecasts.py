@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from engine.inference.uncertainty.present import present_size
 from engine.observation.series import Series
 from engine.quantities import PATHS, checked_times, generator
 from engine.simulation.quick import quick_paths
+from engine.tables import Tabular, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 # Choices of policy: how many sets of parameters are drawn, each of which costs a likelihood, and
@@ -23,7 +28,7 @@ _DRAWS, _SIGNIFICANCE = 200, 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Forecast(Tabular):
     """The distribution of a population's future size, as `forecast` returns it.
 
     It describes the true size, not the count. Each array has an entry for each time.
@@ -46,6 +51,11 @@ class Forecast:
     mean: Floats
     quantiles: dict[float, Floats]
     extinct: Floats
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the mean, the quantiles and the probability of extinction at each time."""
+        quantiles = {f"{100 * level:g}%": sizes for level, sizes in self.quantiles.items()}
+        return table({"mean": self.mean, **quantiles, "extinct": self.extinct}, time=self.times)
 
 
 def forecast(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from engine.inference.uncertainty.regions import LEVEL
 from engine.options import by_parameter
 from engine.priors import Prior
 from engine.quantities import SEED, Quantity
+from engine.tables import Display, Tabular, ends_of, parameter_table, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _STEPS = Quantity("steps", "the number of steps of each walker", 20, 10**6, whole=True)
 # Twice the least that emcee accepts.
@@ -24,7 +28,7 @@ _MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 200
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Tabular):
     """A sample from the posterior distribution, as `sample_posterior` returns it.
 
     Attributes:
@@ -57,6 +61,34 @@ class Posterior:
     r_hat: float
     effective_size: float
     converged: bool
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the samples by `chain` and `draw`. Each walker counts as a chain."""
+        walkers = _walkers(len(self.mode))
+        chains = self.samples.reshape(-1, walkers, len(self.mode)).T
+        columns = {name: chain.ravel() for name, chain in zip(self.mode, chains, strict=True)}
+        return table(columns, chain=range(walkers), draw=range(chains.shape[-1]))
+
+    def to_arviz(self) -> Any:
+        """Convert the samples for ArviZ, which must be installed.
+
+        The walkers are not independent chains, so ArviZ's diagnostics are only a guide.
+
+        Returns:
+            An `InferenceData` with the group `posterior`, or from ArviZ 1.0 on a `DataTree`.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("this needs ArviZ. Install it with: pip install arviz") from None
+        convert = getattr(arviz, "convert_to_datatree", None) or arviz.convert_to_inference_data
+        return convert(self.to_dataset())
+
+    def _display(self) -> Display:
+        summary = parameter_table(mode=self.mode, mean=self.mean, **ends_of(self.intervals))
+        notes = [f"Low and high bound the {100 * self.level:g}% credible interval."]
+        notes += [f"R-hat is {self.r_hat:.3f}, with {self.effective_size:,.0f} effective samples."]
+        return Display("Posterior" + " (not converged)" * (not self.converged), [summary], notes)
 
 
 def sample_posterior(
@@ -130,7 +162,7 @@ def sample_posterior(
     median = np.log([prior.quantile(0.5) for prior in ordered])
     _, mode = best(search(log_posterior, space, at) for at in (result.internals.theta, median))
     random = np.random.default_rng(int(SEED.check(seed)))
-    walkers = _WALKERS_PER_UNKNOWN * max(len(names), 4)
+    walkers = _walkers(len(names))
     # A mode at 0 would leave the walkers far out in the tail of theta.
     scatter = random.normal(np.maximum(mode, median - 3), 0.05, (50 * walkers, len(names)))
     first = scatter[np.argsort(~space.allows(scatter), kind="stable")[:walkers]]
@@ -158,6 +190,10 @@ def sample_posterior(
         effective,
         converged,
     )
+
+
+def _walkers(unknowns: int) -> int:
+    return _WALKERS_PER_UNKNOWN * max(unknowns, 4)
 
 
 def _split_r_hat(chain: Floats) -> float:

@@ -1,6 +1,7 @@
 """Confidence intervals and regions from likelihood ratios."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
@@ -8,6 +9,10 @@ from engine.inference.fitting import Fit
 from engine.inference.uncertainty.importance import sample_region
 from engine.inference.uncertainty.profiles import LikelihoodRatio
 from engine.quantities import Quantity, generator
+from engine.tables import Display, Tabular, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 LEVEL = Quantity("level", "the confidence level", 0.01, 0.9999)
 # The points in each round of importance sampling. Set by trial, to give an area to about 2%, which
@@ -16,7 +21,7 @@ _ROUNDS = (500,) * 5 + (4000,)
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class Region(Tabular):
     """A joint confidence region for all the unknowns, as `likelihood_region` returns it.
 
     Attributes:
@@ -25,6 +30,7 @@ class Region:
             not be followed to its end.
         points: The sampled points that fell inside, with a column for each unknown.
         level: The confidence level.
+        parameters: The names of the columns of `points`.
 
     Examples:
         >>> import popdesign
@@ -39,6 +45,18 @@ class Region:
     area_error: float
     points: Floats
     level: float
+    parameters: tuple[str, ...] = ()
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the sampled points that fell inside."""
+        names = self.parameters or map(str, range(self.points.shape[1]))
+        return table(dict(zip(names, self.points.T, strict=True)), point=range(len(self.points)))
+
+    def _display(self) -> Display:
+        extent = self.to_dataframe().agg(["min", "max"]).T.rename_axis("parameter")
+        notes = [f"Its area is {self.area:.4g} ± {self.area_error:.2g}."]
+        notes += [f"The table spans the {len(self.points):,} sampled points that fell inside."]
+        return Display(f"{100 * self.level:g}% likelihood-ratio region", [extent], notes)
 
 
 def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -97,4 +115,4 @@ def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Reg
     area, error, points = sample_region(test, test.rough_covariance(), _ROUNDS, generator(seed))
     if not error < 0.1 * area:
         warn_inaccurate("the region's area is poorly known, and may be infinite. Give bounds.")
-    return Region(area, error, points, level)
+    return Region(area, error, points, level, tuple(result.estimates))
