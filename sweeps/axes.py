@@ -21,6 +21,13 @@ _NUM = Quantity("num", "the number of values in a range", 2, MOST_VALUES, whole=
 
 def axis_values(entry: Entry, quantity: Quantity) -> Floats:
     """The sorted, distinct values."""
+    if isinstance(entry.value, np.ndarray):
+        values = np.unique(entry.value + 0.0)
+        with entry.blamed():  # NaN is sorted last
+            for value in values[[0, -1]].tolist():
+                quantity.check(value)
+            quantity.check(values[np.argmax(values % 1)])
+        return values
     items = entry.value if isinstance(entry.value, list) else [entry]
     if not items or entry.value is None:
         raise entry.error(f"{quantity.name} has no values. Give a number, a list or a range.")
@@ -30,7 +37,7 @@ def axis_values(entry: Entry, quantity: Quantity) -> Floats:
     for item in items:
         is_range = isinstance(item.value, dict)
         parts.append(_range(item, quantity) if is_range else np.array([_number(item, quantity)]))
-        _check_size(entry, size := size + len(parts[-1]))
+        check_length(entry, size := size + len(parts[-1]))
     return np.unique(np.concatenate(parts))
 
 
@@ -87,7 +94,7 @@ def _stepped(entry: Entry, start: float, stop: float, step: float) -> Floats:
     """In decimal arithmetic, so that 0.01 + 6 × 0.01 is the 0.07 that a person would type."""
     first, last, stride = (Decimal(repr(number)) for number in (start, stop, step))
     size = int((last - first) / stride) + 1
-    _check_size(entry, size)
+    check_length(entry, size)
     values = np.fromiter((float(first + i * stride) for i in range(size)), float)
     if values[-1] != stop:
         logger.warning(
@@ -96,7 +103,8 @@ def _stepped(entry: Entry, start: float, stop: float, step: float) -> Floats:
     return values
 
 
-def _check_size(entry: Entry, size: int) -> None:
+def check_length(entry: Entry, size: int) -> None:
+    """Refuse an axis with too many values."""
     if size > MOST_VALUES:
         raise entry.error(
             f"{size:.3g} values, but the limit for an axis is {MOST_VALUES:,}. Use a larger step."

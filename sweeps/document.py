@@ -10,12 +10,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from engine.arrays import Floats
 from engine.errors import InputError, spelling
 
 # Limits of policy, far above any sweep file that a person writes.
@@ -32,9 +33,12 @@ DECIMAL_POINT = "Write decimals with a point (0.5), and put a space after each c
 
 @dataclass(frozen=True)
 class Entry:
-    """Text, nothing, a list of entries or a mapping to entries, with its place in a file."""
+    """Text, nothing, a list of entries or a mapping to entries, with its place in a file.
 
-    value: "str | list[Entry] | dict[str, Entry] | None"
+    What comes from Python has no line, and the numbers of an axis are then an array.
+    """
+
+    value: "str | list[Entry] | dict[str, Entry] | Floats | None"
     file: str
     line: int
     key: str
@@ -43,7 +47,15 @@ class Entry:
     @property
     def place(self) -> str:
         """File, line and key."""
-        return f"{self.file}, line {self.line}" + (f", {self.key}" if self.key else "")
+        return ", ".join(filter(None, [self.file, f"line {self.line}" * bool(self.line), self.key]))
+
+    def within(self, key: str) -> "Entry":
+        """The place of one of this mapping's values."""
+        return replace(self, key=f"{self.key}.{key}" if self.key else key)
+
+    def holding(self, value: Any) -> "Entry":
+        """Another value at the same place."""
+        return replace(self, value=value)
 
     def error(self, message: str) -> InputError:
         """An error that points here."""
@@ -61,7 +73,8 @@ class Entry:
         """The entries by key; if `known` is given, by those names and no others."""
         if not isinstance(self.value, dict):
             found = "nothing" if self.value is None else repr(self.plain())[:60]
-            raise self.error(f"expected lines of the form 'key: value', but found {found}.")
+            form = "lines of the form 'key: value'" if self.line else "a dictionary"
+            raise self.error(f"expected {form}, but found {found}.")
         if known is None:
             return self.value
         names, entries = list(known), dict[str, Entry]()
@@ -174,4 +187,5 @@ def _bare_commas(items: list[yaml.Node]) -> list[bool]:
 
 
 def _repeated(name: str, first: Entry, second: Entry) -> InputError:
-    return second.error(f"{name!r} is already given on line {first.line}. Keep one of the two.")
+    where = f" on line {first.line}" if first.line else ""
+    return second.error(f"{name!r} is already given{where}. Keep one of the two.")

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,9 @@ from engine.arrays import Floats, Integers
 from engine.errors import InputError
 from sweeps.axes import axis_values
 from sweeps.document import Entry
-from sweeps.kinds.base import Cell, Kind, describe
+from sweeps.kinds.base import VARIABLE_SETTINGS, Axes, Cell, Kind, describe
+from sweeps.labels import BlockLabels
 
-Axes = Mapping[str, Floats]
 # A limit of policy. Memory does not bound it, but a mistyped step should not fill a disk.
 MOST_CELLS = 200_000_000
 # Cells whose cost is estimated. Set by trial, so that reading a sweep stays under a second or so.
@@ -61,13 +60,18 @@ class Grid:
         return costs
 
 
-def read_grid(entry: Entry, kind: Kind) -> Grid:
+def blocks_of(grid: Entry) -> list[Entry]:
+    """A grid is one block, or a list of them."""
+    return grid.value if isinstance(grid.value, list) and grid.value else [grid]
+
+
+def read_grid(entry: Entry, kind: Kind, labels: BlockLabels) -> Grid:
     """Refuses a grid that is too large, or has a cell that is invalid or too costly."""
-    entries = entry.value if isinstance(entry.value, list) and entry.value else [entry]
+    entries = blocks_of(entry)
     products: list[Axes] = []
     axes: Axes = {}
-    for item in entries:
-        products.append(_read_axes(item, kind))
+    for item, own_labels in zip(entries, labels, strict=True):
+        products.append({**own_labels, **_read_axes(item, kind)})
         if products[-1].keys() != products[0].keys():
             raise item.error(
                 f"this block has the axes {', '.join(products[-1])}, but the first has "
@@ -79,13 +83,13 @@ def read_grid(entry: Entry, kind: Kind) -> Grid:
     blocks = []
     for item, product in zip(entries, products, strict=True):
         with item.blamed():
-            blocks.append(_costed(product, kind.cost, max(_MOST_SAMPLES // len(products), 64)))
+            blocks.append(_costed(product, kind, max(_MOST_SAMPLES // len(products), 64)))
     return Grid(axes, tuple(blocks))
 
 
-def merged(old: Axes, new: Axes) -> dict[str, Floats]:
+def merged(old: Axes, new: Axes) -> Axes:
     """`new`'s axes, with `old`'s values too."""
-    return {name: np.union1d(old.get(name, []), values) for name, values in new.items()}
+    return {name: np.union1d(old.get(name, values), values) for name, values in new.items()}
 
 
 def size_of(axes: Axes) -> int:
@@ -117,7 +121,8 @@ def check_size(axes: Axes) -> None:
 
 def _read_axes(entry: Entry, kind: Kind) -> Axes:
     possible = kind.axes()
-    given = entry.mapping(axis.quantity.name for axis in possible)
+    settings = (name for name in VARIABLE_SETTINGS if name in type(kind).model_fields)
+    given = entry.mapping(dict.fromkeys([*(axis.quantity.name for axis in possible), *settings]))
     axes = {}
     for quantity, default, required in possible:
         if quantity.name in given:
@@ -131,17 +136,20 @@ def _read_axes(entry: Entry, kind: Kind) -> Axes:
     return axes
 
 
-def _costed(axes: Axes, cost: Callable[[Cell], float], most: int) -> Block:
+def _costed(axes: Axes, kind: Kind, most: int) -> Block:
     sizes = {name: len(values) for name, values in axes.items()}
-    while math.prod(sizes.values()) > most and max(sizes.values()) > 2:
-        longest = max(sizes, key=lambda name: sizes[name])
+    numeric = [name for name in axes if name not in kind.varied]  # every label is checked
+    while (
+        math.prod(sizes.values()) > most
+        and sizes[longest := max(numeric, key=sizes.__getitem__)] > 2
+    ):
         sizes[longest] = max(2 * sizes[longest] // 3, 2)
     sampled = {name: _spanning(len(axes[name]), size) for name, size in sizes.items()}
     seconds = []
     for values in itertools.product(*(axes[name][sampled[name]].tolist() for name in axes)):
         cell = dict(zip(axes, values, strict=True))
         try:
-            seconds.append(max(cost(cell), 1e-5))
+            seconds.append(max(kind.at(cell).cost(cell), 1e-5))
         except InputError as error:
             raise InputError(f"at {describe(cell)}: {error}") from None
     return Block(axes, sampled, np.reshape(seconds, [len(picks) for picks in sampled.values()]))

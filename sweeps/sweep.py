@@ -1,24 +1,30 @@
-"""Finding and reading sweep files."""
+"""Finding and reading sweeps."""
 
 import os
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from engine.errors import InputError, look_up, spelling, suggest
-from sweeps.document import parse, read_text
-from sweeps.grid import Grid, read_grid
+from sweeps.dictionaries import read_dictionary
+from sweeps.document import Entry, parse, read_text
+from sweeps.grid import Grid, blocks_of, read_grid
 from sweeps.kinds import KINDS
 from sweeps.kinds.base import AXIS_OPTIONS, Kind
+from sweeps.labels import read_labels
 from sweeps.models import is_model_file, model_class
 from sweeps.schema import validate
 
 STUDIES = Path(__file__).parent / "studies"
 _SUFFIXES = (".yaml", ".yml")
+_NAME = re.compile(r"[^./\\\x00-\x1f\s][^/\\\x00-\x1f]{0,199}")
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A sweep file that has been read and checked."""
+    """A sweep that has been read and checked. `text` is that of its file."""
 
     name: str
     text: str
@@ -35,14 +41,41 @@ def load_sweeps(source: str | os.PathLike[str]) -> list[Sweep]:
     return [parse_sweep(read_text(path), path) for path in paths]
 
 
+def sweeps_from(
+    source: str | os.PathLike[str] | Mapping[str, Any], name: str | None = None
+) -> list[Sweep]:
+    """The sweep that a dictionary describes, or those of `load_sweeps`. `name` names its store."""
+    if name is not None and not (isinstance(name, str) and _NAME.fullmatch(name)):
+        raise InputError(
+            f"name is {name!r}, but it must be a plain name for the store, such as 'mine'. Give "
+            "its folder as out."
+        )
+    if isinstance(source, Mapping):
+        if name is None:
+            raise InputError("a dictionary needs a name for its store. Add one, as in name='mine'.")
+        return [_checked(name, *read_dictionary(source, f"sweep {name!r}"), Path())]
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"sweep is {source!r:.60}. Give a dictionary, a sweep file or a folder.")
+    sweeps = load_sweeps(source)
+    if name and len(sweeps) > 1:
+        raise InputError(
+            f"{source} has {len(sweeps)} sweeps, each with its own name. Leave name out."
+        )
+    return [replace(sweep, name=name or sweep.name) for sweep in sweeps]
+
+
 def parse_sweep(text: str, path: Path) -> Sweep:
     """The sweep that `text` describes. `path` gives it its name, and errors their place."""
-    root = parse(text, str(path))
+    return _checked(path.stem, parse(text, str(path)), text, path.parent)
+
+
+def _checked(name: str, root: Entry, text: str, folder: Path) -> Sweep:
+    """A model file is looked for in `folder`."""
     for key, entry in root.mapping().items():
         if key.lower() in {"lam", "lambda", *AXIS_OPTIONS}:
             raise entry.error(f"{key!r} is an axis. Move it under 'grid', indented.")
     settings = dict.fromkeys(name for kind in KINDS.values() for name in kind.model_fields)
-    del settings["model_source"]
+    del settings["model_source"], settings["varied"]
     entries = root.mapping(["kind", "grid", *settings])
     for key, fix in (("kind", "'kind: design'"), ("grid", "'grid:' and the axes under it")):
         if key not in entries:
@@ -50,16 +83,24 @@ def parse_sweep(text: str, path: Path) -> Sweep:
     kind_entry, grid_entry = entries.pop("kind"), entries.pop("grid")
     with kind_entry.blamed():
         section = look_up(kind_entry.plain(), KINDS, "kind")
-    for name, entry in entries.items():
+    for key, entry in entries.items():
         with entry.blamed():
-            spelling(name, section.model_fields, f"setting for kind '{section.name}':")
+            spelling(key, section.model_fields, f"setting for kind '{section.name}':")
     kind = validate(section, entries, root)
     if is_model_file(kind.model):
         with entries["model"].blamed():
-            source = read_text(path.parent / kind.model)
+            source = read_text(folder / kind.model)
             model_class(kind.model, source)
         kind = kind.model_copy(update={"model_source": source})
-    return Sweep(path.stem, text, kind.normalised(), read_grid(grid_entry, kind))
+
+    def checked_setting(key: str, entry: Entry) -> object:
+        if key in entries:
+            raise entry.error(f"{key} is also given beside kind. Keep one of the two.")
+        one = validate(section, {**entries, key: entry}, entry)
+        return getattr(one.model_copy(update={"model_source": kind.model_source}).normalised(), key)
+
+    kind, labels = read_labels(blocks_of(grid_entry), kind, checked_setting)
+    return Sweep(name, text, kind.normalised(), read_grid(grid_entry, kind, labels))
 
 
 def study_names() -> list[str]:

@@ -11,7 +11,7 @@ from benchmarks.soak.checks import Cell, cell_of
 from pipeline.store.arrays.metadata import CHECKSUMS, read_generation
 from pipeline.store.arrays.reader import read_axes
 from pipeline.store.layout import JOURNAL
-from sweeps.grid import Axes
+from sweeps.kinds.base import Axes
 
 WAYS = ("emptied", "deleted", "truncated", "bit-flipped", "misplaced", "outdated")
 

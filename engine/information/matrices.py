@@ -34,14 +34,14 @@ def relative_difference(matrix: Floats, other: Floats) -> float:
 def is_identified(matrix: Floats, combinations: Floats) -> NDArray[np.bool_]:
     """Say for each combination whether the information gives it a finite variance."""
     scales, eigenvalues, directions = _eigensystem(matrix)
-    parts = np.abs(combinations / scales @ directions)
-    lost = parts[:, eigenvalues < SINGULAR].max(axis=1, initial=0)
-    return np.asarray(lost <= _LOST_SHARE * parts.max(axis=1))
+    parts = np.abs(combinations / scales[..., None, :] @ directions)
+    lost = np.where(eigenvalues[..., None, :] < SINGULAR, parts, 0).max(axis=-1)
+    return np.asarray(lost <= _LOST_SHARE * parts.max(axis=-1))
 
 
 def standard_errors(matrix: Floats, combinations: Floats) -> Floats:
     """Return that of each combination, by the delta method. It is infinite if not identified."""
-    variances = np.square(_roots(matrix, combinations)[0]).sum(axis=1)
+    variances = np.square(_roots(matrix, combinations)[0]).sum(axis=-1)
     return np.where(is_identified(matrix, combinations), np.sqrt(variances), np.inf)
 
 

@@ -49,12 +49,22 @@ class Prior:
     distribution: Any = field(repr=False, compare=False)  # with scipy's cdf, ppf and logpdf
     low: float
     high: float
+    _arguments: tuple[float, ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not self.low < self.high or np.ptp(self.distribution.cdf([self.low, self.high])) < 1e-9:
             raise InputError(
                 f"{self.text} has no mass from {self.low:g} to {self.high:g}. Widen the bounds."
             )
+
+    @property
+    def definition(self) -> str:
+        """The prior as a sweep file or a command writes it, with its bounds and all its digits."""
+        family, numbers = self.text.partition("(")[0], [repr(float(x)) for x in self._arguments]
+        if family != "uniform":
+            numbers += [f"low={float(self.low)!r}"] * bool(self.low)
+            numbers += [f"high={float(self.high)!r}"] * math.isfinite(self.high)
+        return f"{family}({', '.join(numbers)})"
 
     @classmethod
     def gamma(
@@ -95,7 +105,9 @@ class Prior:
         )
         shape, scale = (first**2 / second, second / first) if by_moments else (first, second)
         distribution = stats.gamma(shape, scale=scale)
-        return cls(f"gamma({shape:g}, {scale:g})", distribution, max(low, 0.0), high)
+        return cls(
+            f"gamma({shape:g}, {scale:g})", distribution, max(low, 0.0), high, (shape, scale)
+        )
 
     @classmethod
     def beta(
@@ -140,7 +152,7 @@ class Prior:
                 )
             weight = a * (1 - a) / b - 1
             a, b = a * weight, (1 - a) * weight
-        return cls(f"beta({a:g}, {b:g})", stats.beta(a, b), max(low, 0.0), min(high, 1.0))
+        return cls(f"beta({a:g}, {b:g})", stats.beta(a, b), max(low, 0.0), min(high, 1.0), (a, b))
 
     @classmethod
     def uniform(cls, low: float, high: float) -> "Prior":
@@ -164,7 +176,9 @@ class Prior:
         from scipy import stats
 
         _positive("high − low", high - low)
-        return cls(f"uniform({low:g}, {high:g})", stats.uniform(low, high - low), low, high)
+        return cls(
+            f"uniform({low:g}, {high:g})", stats.uniform(low, high - low), low, high, (low, high)
+        )
 
     @classmethod
     def log_normal(
@@ -192,7 +206,9 @@ class Prior:
         from scipy import stats
 
         distribution = stats.lognorm(_positive("sigma", sigma), scale=_positive("median", median))
-        return cls(f"log-normal({median:g}, {sigma:g})", distribution, max(low, 0.0), high)
+        return cls(
+            f"log-normal({median:g}, {sigma:g})", distribution, max(low, 0.0), high, (median, sigma)
+        )
 
     @classmethod
     def uniform_tail(
@@ -221,7 +237,9 @@ class Prior:
         """
         mass = Quantity("mass", "the mass of the flat part", 1e-6, 1 - 1e-6).check(mass)
         distribution = _UniformTail(_positive("end", end), mass)
-        return cls(f"uniform-tail({end:g}, {mass:g})", distribution, max(low, 0.0), high)
+        return cls(
+            f"uniform-tail({end:g}, {mass:g})", distribution, max(low, 0.0), high, (end, mass)
+        )
 
     def quantile(self, level: Any) -> Any:
         """The quantile function of the truncated distribution.

@@ -250,7 +250,7 @@ def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
         of_run = {"computed": computed, "outdated_outside_grid": outside}
         print_json(summed([outcome.state for outcome in outcomes]) | of_run)
         return
-    for state, computed, _, seconds, value_range, totals, outside in outcomes:
+    for state, computed, _, seconds, value_range, totals, outside, _ in outcomes:
         cells = f"{state.done:,} of {state.cells:,} done"
         cells += f", {state.failed:,} failed" if state.failed else ""
         cells += f", {state.pending:,} pending" if state.pending else ""

@@ -51,7 +51,7 @@ def accuracy_rows(state: State, outdated_outside_grid: int = 0) -> Rows:
     if state.outdated:
         rows.append(("outdated", outdated_note(state.outdated, outdated_outside_grid)))
     if state.approximate:
-        rows.append(("mixed", mixed_note(state.approximate, state.done)))
+        rows.append(("mixed", mixed_note(state.approximate, state.done, state.method_variable)))
     return rows
 
 

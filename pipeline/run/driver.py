@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import random
 import time
 import uuid
 from collections import Counter, deque
@@ -19,7 +20,7 @@ from pipeline.cluster.pool import Pool, in_background
 from pipeline.cluster.profiles import Managed
 from pipeline.cluster.supervisors.base import Death
 from pipeline.errors import RunError
-from pipeline.run.pace import Pace
+from pipeline.run.pace import Pace, cut_off
 from pipeline.run.progress import ProgressBar
 from pipeline.run.results import BatchResult, TaskResult
 from pipeline.run.tasks import STARTED, Request, run_batch
@@ -77,7 +78,7 @@ class Driver:
         self._limit_events: dict[str, LimitEvent] = {}
         self._warned: set[str] = set()
         self._cost_ratio = 1.0  # a running estimate of real seconds over rough cost
-        self._pace = Pace(0)
+        self._pace, self._random, self._has_results = Pace(0), random.Random(0), False
 
     def run(self, progress: ProgressBar, deadline: float) -> None:
         """Work until the queue is done, a signal comes, or `time.monotonic` passes the deadline."""
@@ -150,6 +151,8 @@ class Driver:
         for worker in islice(self._least_busy(workers), min(max(room, 0), _MOST_SUBMISSIONS)):
             left = (queue.total_cost - queue.cost_done) * self._cost_ratio
             budget = self._pace.next_batch_seconds(left) / self._cost_ratio
+            if not self._has_results:  # or else all the first batches would end at once
+                budget *= self._random.uniform(0.2, 1)
             tasks = self._pieces.popleft() if self._pieces else queue.take(budget)
             if not tasks and not self._suspicious and len(self._batches) < len(workers):
                 tasks = queue.take_speculative()
@@ -180,18 +183,19 @@ class Driver:
             return
         more = f" and {len(tasks) - 1} more" if len(tasks) > 1 else ""
         key = f"{'-'.join(queue.title(tasks))}{more}-{uuid.uuid4().hex[:8]}"
-        profile, now = self._pool.profile, time.monotonic()
+        profile, now, cost = self._pool.profile, time.monotonic(), queue.cost(tasks)
         limits = Limits(profile.cell_timeout, profile.worker_memory)
         reruns = not isinstance(profile, Managed)
-        inputs, seconds = queue.inputs(tasks), self._pace.most_batch_seconds
+        inputs, seconds = (
+            queue.inputs(tasks),
+            cut_off(min(cost * self._cost_ratio, self._pace.batch_seconds)),
+        )
         request = pickle.dumps(Request(queue.work.layout.kind, inputs, seconds, limits, reruns))
         future = self._client.submit(
             run_batch, VERSION, request, key=key, workers=worker, allow_other_workers=not is_alone
         )
         outcome = in_background(self._client, future)
-        self._batches[outcome] = SubmittedBatch(
-            tasks, queue.cost(tasks), future, worker, is_alone, now
-        )
+        self._batches[outcome] = SubmittedBatch(tasks, cost, future, worker, is_alone, now)
         outcome.add_done_callback(self._finished.put)
 
     def _collect_finished(self) -> None:
@@ -222,8 +226,11 @@ class Driver:
 
     def _accept(self, batch: SubmittedBatch, outcome: BatchResult) -> None:
         tasks, (computed, results, seconds, warnings) = batch.tasks, outcome
-        ratio = seconds / (batch.cost * computed / len(tasks))
-        self._cost_ratio = max((self._cost_ratio * ratio) ** 0.5, 1e-3)
+        expected = self._cost_ratio * batch.cost * computed / len(tasks)
+        # A short batch is mostly overhead, and says little.
+        weight = min(max(seconds, expected) / self._pace.batch_seconds + 0.02, 0.5)
+        self._cost_ratio = max(self._cost_ratio * (seconds / expected) ** weight, 1e-3)
+        self._has_results = True
         self._queue.requeue(tasks[computed:])
         self._queue.accept(tasks[:computed], results)
         for message in sorted(warnings - self._warned):

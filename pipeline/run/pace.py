@@ -25,11 +25,6 @@ class Pace(NamedTuple):
         return max(self.workers * _TASK_SECONDS / _TASKS_SHARE, _LEAST_BATCH_SECONDS)
 
     @property
-    def most_batch_seconds(self) -> float:
-        """When a worker cuts short a batch whose cost was underestimated."""
-        return 1.5 * self.batch_seconds + 1.25
-
-    @property
     def save_seconds(self) -> float:
         """The time between saves."""
         return max(self.batch_seconds / 2, _LEAST_SAVE_SECONDS)
@@ -41,3 +36,8 @@ class Pace(NamedTuple):
         """
         shrunk = max(seconds_left / (4 * self.workers), (self.workers - 2) * _TASK_SECONDS)
         return min(shrunk, self.batch_seconds)
+
+
+def cut_off(seconds: float) -> float:
+    """When a worker cuts short a batch that was meant to take so long."""
+    return 1.25 * seconds + 1.4

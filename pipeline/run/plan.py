@@ -147,15 +147,15 @@ def _tasks_per_problem(kind: Kind) -> int:
 
 def _time(kind: Kind, sample: list[tuple[Cell, float]], random: np.random.Generator) -> list[float]:
     """Return real over rough seconds, for as many of the sample as there is time for."""
-    if sample:
-        kind.warm_up()
+    for variant in kind.variants() if sample else ():
+        variant.warm_up()
     ratios, deadline = list[float](), time.monotonic() + _SAMPLING_SECONDS
     for cell, cost in sample:
         with warnings.catch_warnings(action="ignore"):
             if isinstance(kind, Replicated):
-                ratios.extend(_sample_trials(kind, cell, random))
+                ratios.extend(_sample_trials(kind.at(cell), cell, random))
             else:
-                seconds = run_task(kind, _with_probe(kind, cell, random)).seconds
+                seconds = run_task(kind, _with_probe(kind.at(cell), cell, random)).seconds
                 ratios.append(seconds / cost)
         if time.monotonic() > deadline:
             break

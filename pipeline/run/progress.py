@@ -1,15 +1,35 @@
-"""The progress of a run: a bar on a terminal, or lines in a log."""
+"""The progress of a run: a bar on a terminal or in a notebook, or lines in a log."""
 
+import html
 import time
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from pipeline.run.work.queues import TaskQueue
+from pipeline.signals import received
 from pipeline.wording import counted, duration
 
 # In a log, the pause between lines is a quarter of the time so far, within these bounds.
 _FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 2.0, 300.0
+
+
+class _NotebookBar:
+    """Plain HTML, since rich's bar needs ipywidgets and is lost when the notebook is saved."""
+
+    def __init__(self, name: str) -> None:
+        from IPython.display import DisplayHandle
+
+        self._name, self._handle = name, DisplayHandle()
+        self._handle.display(self._bundle(0, "starting"), raw=True)
+
+    def show(self, share: float, text: str) -> None:
+        self._handle.update(self._bundle(share, text), raw=True)
+
+    def _bundle(self, share: float, text: str) -> dict[str, str]:
+        text = f"{self._name}: {share:.0%}, {text}"
+        bar = f'<progress value="{share:.4f}"></progress> {html.escape(text)}'
+        return {"text/plain": text, "text/html": f'<div class="mathjax_ignore">{bar}</div>'}
 
 
 class ProgressBar(Progress):
@@ -17,6 +37,7 @@ class ProgressBar(Progress):
 
     def __init__(self, name: str, queue: TaskQueue, visible: bool) -> None:
         console = Console(stderr=True, quiet=not visible, markup=False, highlight=False)
+        self._cell = _NotebookBar(name) if visible and console.is_jupyter else None
         super().__init__(
             TextColumn("{task.description}", markup=False),
             BarColumn(bar_width=20),
@@ -24,7 +45,7 @@ class ProgressBar(Progress):
             TextColumn("{task.fields[text]}", markup=False),
             console=console,
             auto_refresh=False,
-            disable=not console.is_interactive and not console.is_jupyter,
+            disable=not console.is_interactive or console.is_jupyter,
         )
         self._name, self._queue = name, queue
         self._bar = self.add_task(name, total=queue.total_cost, text="starting")
@@ -44,11 +65,15 @@ class ProgressBar(Progress):
 
         text = queue.progress
         text += f", {queue.cells_failed:,} failed" if queue.cells_failed else ""
-        if queue.unsolved:
+        if queue.unsolved and received.is_set:
+            text += ", interrupted"
+        elif queue.unsolved:
             text += f", {counted(workers, 'worker')}, time left {duration(left)}"
         self.update(self._bar, completed=queue.cost_done, text=text, refresh=True)
         pause = min(max((now - self._created) / 4, _FIRST_LINE_SECONDS), _MOST_LINE_SECONDS)
-        if self.disable and (now - self._last_line > pause or not queue.unsolved):
+        share = queue.cost_done / queue.total_cost if queue.unsolved else 1
+        if self._cell:
+            self._cell.show(share, text)
+        elif self.disable and (now - self._last_line > pause or not queue.unsolved):
             self._last_line = now
-            share = queue.cost_done / queue.total_cost if queue.unsolved else 1
             self.console.print(f"{self._name}: {share:.0%}, {text}", soft_wrap=True)

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
 from pipeline.store.layout import SECONDS, cell_shape
-from sweeps.grid import Axes
-from sweeps.kinds.base import Result, Variable
+from sweeps.kinds.base import Axes, Kind, Result, Variable
 from sweeps.revisions import ENGINE_REVISION, REVISION
 
 
@@ -53,15 +52,24 @@ class BatchResult(NamedTuple):
     warnings: set[str]
 
 
-def stacked(results: Sequence[TaskResult], variables: Sequence[Variable]) -> CellResults:
-    """A result names its revision only if it may rest on the records of an earlier one."""
+def stacked(kind: Kind, cells: Cells, results: Sequence[TaskResult]) -> CellResults:
+    """The results of the first of these cells.
+
+    A result names its revision only if it may rest on the records of an earlier one.
+    """
     failures = {i: value for i, (value, _) in enumerate(results) if isinstance(value, str)}
-    done = [
-        {ENGINE_REVISION.name: REVISION, **value, SECONDS.name: seconds}
-        for value, seconds in results
+    done = {
+        i: {ENGINE_REVISION.name: REVISION, **value, SECONDS.name: seconds}
+        for i, (value, seconds) in enumerate(results)
         if not isinstance(value, str)
-    ]
-    rows = {v.name: _padded([one[v.name] for one in done], cell_shape(v)) for v in variables}
+    }
+    rows = {
+        v.name: _padded([one[v.name] for one in done.values()], cell_shape(v))
+        for v in cells.variables
+        if not v.is_derived
+    }
+    if done:
+        rows |= kind.derived({name: x[list(done)] for name, x in cells.columns.items()}, rows)
     return CellResults(rows, failures)
 
 

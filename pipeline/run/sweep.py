@@ -4,9 +4,10 @@ import logging
 import math
 import os
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from distributed import Client
 
@@ -25,6 +26,7 @@ from pipeline.run.work.replicates import ReplicateQueue
 from pipeline.run.work.searches import SearchQueue
 from pipeline.run.work.work_list import WorkList
 from pipeline.signals import deferred_signals
+from pipeline.store.layout import Layout
 from pipeline.store.leases.holder import refuse_if_held
 from pipeline.store.leases.lease import set_aside
 from pipeline.store.opening import check_store, open_store, store_path
@@ -35,12 +37,15 @@ from pipeline.store.summary import Summary, range_of, total_of
 from pipeline.wording import mixed_note, outdated_note
 from sweeps.kinds.base import Search
 from sweeps.kinds.replicated import Replicated
-from sweeps.sweep import Sweep, load_sweeps
+from sweeps.sweep import Sweep, sweeps_from
 
 if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger(__name__)
+
+# 480 MB of doubles. No store of an earlier release had more.
+_MOST_LOADED_NUMBERS = 60_000_000
 
 
 class Outcome(NamedTuple):
@@ -53,6 +58,7 @@ class Outcome(NamedTuple):
     value_range: tuple[str, float, float] | None  # the first variable's name, least and greatest
     totals: dict[str, int]  # by name, for the variables that count something
     outdated_outside_grid: int
+    layout: Layout
 
 
 class Run(NamedTuple):
@@ -115,9 +121,10 @@ class Run(NamedTuple):
 
 
 def run_sweep(
-    sweep: str | os.PathLike[str],
+    sweep: str | os.PathLike[str] | Mapping[str, Any],
     out: str | os.PathLike[str] = "results",
     *,
+    name: str | None = None,
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     profile: str | None = None,
@@ -134,15 +141,17 @@ def run_sweep(
     again by the next run.
 
     Args:
-        sweep: A sweep file, a folder of them, or the name of a bundled study.
+        sweep: A dictionary with the keys of a sweep file, in which an axis may also be a range or
+            an array. Or else a sweep file, a folder of them, or the name of a bundled study.
         out: The folder for the stores.
+        name: The name of the store. A dictionary needs one, and a file has its own.
         workers: How many worker processes to use. The default is one for each core, or as the
             profile says.
         cluster: A cluster file, to run on a batch queue or on an existing Dask scheduler.
         profile: The name of the profile to use from the cluster file.
         client: A Dask client to use in place of `workers`, `cluster` and `profile`. It is left
             open.
-        progress: Whether to show progress on standard error.
+        progress: Whether to show progress, on standard error or in a notebook's cell.
         take_over: Whether to take the stores at once from any run that holds them. That run then
             stops.
         recompute: Which done cells of the grid to discard and compute again: 'outdated' for those
@@ -151,7 +160,8 @@ def run_sweep(
 
     Returns:
         An `xarray.Dataset`, as from `open_results`. For several sweep files, a dictionary of
-        datasets by the name of the file without its suffix.
+        datasets by the name of the file without its suffix. Results of more than 60 million
+        numbers are opened lazily.
 
     Raises:
         InputError: For a bad sweep or cluster file, or a store that does not match or is in use.
@@ -161,20 +171,27 @@ def run_sweep(
         The Fisher information of one count at time 1, for three birth rates:
 
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = "{kind: fisher, schedule: [1], grid: {lam: [1, 2, 3]}}"
-        >>> _ = Path("rates.yaml").write_text(text)
-        >>> results = popdesign.run_sweep("rates.yaml", progress=False)
+        >>> sweep = {"kind": "fisher", "grid": {"n": 1, "lam": range(1, 4)}}
+        >>> results = popdesign.run_sweep(sweep, name="rates", progress=False)
         >>> results.value.values.ravel().round(3).tolist()
         [1.582, 1.157, 1.052]
     """
-    from pipeline.store.reading import open_results
+    from pipeline.store.reading import open_results, with_derived
 
     if client is not None and (workers or cluster or profile):
         raise InputError("client is given, so leave out workers, cluster and profile.")
     recompute, folder = checked_recompute(recompute), Path(out).expanduser()
-    run = Run(load_sweeps(sweep), folder, take_over, show_progress=progress, recompute=recompute)
-    outcomes, datasets = run.compute(client or choose_profile(cluster, profile, workers)), {}
+    run = Run(
+        sweeps_from(sweep, name), folder, take_over, show_progress=progress, recompute=recompute
+    )
+    try:
+        outcomes, datasets = run.compute(client or choose_profile(cluster, profile, workers)), {}
+    except KeyboardInterrupt:
+        again = "again without recompute" if recompute == "all" else "again"
+        logger.warning(
+            "Interrupted. What was finished is saved: call run_sweep %s to resume.", again
+        )
+        raise KeyboardInterrupt from None
     for one, outcome in zip(run.sweeps, outcomes, strict=True):
         state = outcome.state
         if state.outdated:
@@ -183,12 +200,17 @@ def run_sweep(
                 "%s: %s", one.name, note.replace("--recompute outdated", "recompute='outdated'")
             )
         if state.approximate:
-            logger.warning("%s: %s", one.name, mixed_note(state.approximate, state.done))
+            logger.warning(
+                "%s: %s", one.name, mixed_note(state.approximate, state.done, state.method_variable)
+            )
         if state.failed:
             logger.warning(
                 "%s: %d cells failed. See: popdesign status %s", one.name, state.failed, state.store
             )
-        datasets[one.name] = open_results(state.store)
+        layout = outcome.layout
+        is_large = math.prod(layout.shape) * layout.cell_numbers > _MOST_LOADED_NUMBERS
+        results = open_results(state.store, chunks={} if is_large else None)
+        datasets[one.name] = with_derived(results, layout)
     return datasets if len(datasets) > 1 else datasets[one.name]
 
 
@@ -214,7 +236,16 @@ def _finish(sweep: Sweep, queue: TaskQueue, seconds: float) -> Outcome:
     value_range = ends and (variables[0].long_name, *ends)
     totals = {v.name: int(total_of(summaries, v.name)) for v in variables if v.is_count}
     outside = _outdated_outside_grid(sweep, store)
-    return Outcome(state, queue.cells_done, queue.saved > 0, seconds, value_range, totals, outside)
+    return Outcome(
+        state,
+        queue.cells_done,
+        queue.saved > 0,
+        seconds,
+        value_range,
+        totals,
+        outside,
+        store.layout,
+    )
 
 
 def _outdated_outside_grid(sweep: Sweep, store: Store) -> int:

@@ -20,6 +20,7 @@ from pipeline.run.watchdog import TOPIC, Limits, Watchdog
 from pipeline.version import VERSION
 from sweeps.grid import to_cells
 from sweeps.kinds.base import Cell, Kind, Result, Search
+from sweeps.kinds.replicated import Trial
 
 STARTED = "popdesign-begun"  # the key of the scheduler's note that a batch has been started
 _warmed: list[Kind] = []
@@ -82,7 +83,7 @@ def run_tasks(
                 break
     sent: CellResults | list[TaskResult] = results
     if isinstance(inputs, Cells):
-        sent = stacked(results, inputs.variables)._replace(probes=probes)
+        sent = stacked(kind, inputs, results)._replace(probes=probes)
     said = {str(w.message) for w in caught if w.category is AccuracyWarning}
     return BatchResult(len(results) + bool(probes), sent, time.perf_counter() - start, said)
 
@@ -92,7 +93,7 @@ def advance_search(
 ) -> Wanted | TaskResult:
     """The probes wanted next, or the search's result. It fails if a probe that it needs has."""
     findings = {p: value for p, (value, _) in probes.items() if not isinstance(value, str)}
-    if not isinstance(step := kind.advance(cell, findings), Wanted):
+    if not isinstance(step := kind.at(cell).advance(cell, findings), Wanted):
         return TaskResult(step, sum(seconds for _, seconds in probes.values()))
     if failed := [p for p in step.needed if p in probes]:
         return TaskResult(f"at {kind.probed}={failed[0]!r}: {probes[failed[0]].value}")
@@ -117,7 +118,8 @@ def run_task(kind: Kind, task_input: Any) -> TaskResult:
     """Compute one cell, probe or trial."""
     start = time.perf_counter()
     try:
-        result: Result | str = kind.compute(task_input)
+        cell = task_input.cell if isinstance(task_input, Trial) else task_input
+        result: Result | str = kind.at(cell).compute(task_input)
     except InputError as error:
         result = str(error)
     except MemoryError:
@@ -151,6 +153,7 @@ def _warm_up(kind: Kind) -> None:
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        kind.warm_up()
+        for variant in kind.variants():
+            variant.warm_up()
     finally:
         logger.removeHandler(handler)

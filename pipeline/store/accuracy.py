@@ -10,7 +10,7 @@ from pipeline.store.layout import Status
 from sweeps.grid import columns_of
 from sweeps.kinds import KINDS
 from sweeps.kinds.base import Kind
-from sweeps.kinds.codes import APPROXIMATE_CODES, Mask
+from sweeps.kinds.codes import APPROXIMATE_CODES, Mask, method_variable
 from sweeps.revisions import ENGINE_REVISION, REVISION, are_outdated
 
 
@@ -35,7 +35,7 @@ def stored_kind(attributes: StoreAttributes) -> Kind | None:
 
 def approximate_cells(contents: Contents) -> tuple[int, bool]:
     """How many cells hold an approximation, and whether any holds an exact result."""
-    if (methods := contents.values.get("method")) is None:
+    if (methods := contents.values.get(method_variable(contents.axes))) is None:
         return 0, False
     approximate = np.isin(methods, APPROXIMATE_CODES)
     count = approximate.reshape(contents.status.size, -1).any(axis=1).sum()

@@ -7,8 +7,8 @@ from enum import IntEnum
 
 from engine import InputError
 from pipeline.store.partitions import Partition, partitions_of, tile
-from sweeps.grid import Axes, check_size
-from sweeps.kinds.base import Kind, Variable
+from sweeps.grid import check_size
+from sweeps.kinds.base import Axes, Kind, Variable
 from sweeps.revisions import ENGINE_REVISION
 
 JOURNAL = "journal"

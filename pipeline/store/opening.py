@@ -5,6 +5,7 @@ axes now wanted, and if anything differs a new store is built inside the lease a
 """
 
 import json
+import logging
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -25,8 +26,11 @@ from pipeline.store.space import check_free_space
 from pipeline.store.start import Start
 from pipeline.store.store import Store, summarise
 from sweeps.grid import merged
+from sweeps.kinds.base import Axes
 from sweeps.revisions import ENGINE_REVISION
 from sweeps.sweep import Sweep
+
+logger = logging.getLogger(__name__)
 
 _CHECKPOINTS = ("probes", "trials")
 
@@ -55,7 +59,8 @@ def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
         if (settings.model, settings.model_source) == (kind.model, kind.model_source):
             settings = settings.normalised()  # Earlier releases stored names as they were typed.
         settings, kind = settings.joined(kind), kind.joined(settings)
-        stored, wanted = settings.model_dump() | stored, kind.model_dump() | wanted
+        if settings.varied.keys() == kind.varied.keys():  # or else the axes differ
+            stored, wanted = settings.model_dump() | stored, kind.model_dump() | wanted
     if change := _difference(stored, wanted):
         raise InputError(
             f"{path} was computed with {change}. Change it back, rename the sweep file, or use "
@@ -72,7 +77,7 @@ def _difference(stored: _Settings, wanted: _Settings, within: str = "") -> str |
         if name == "model_source" and not within:
             return "another version of the model's file"
         if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
-            return _difference(old, new, f"{within}{name}.")
+            return _difference(old, new, f"{within}{'grid' if name == 'varied' else name}.")
         return f"{within}{name} = {old}, but the sweep file now has {new}"
     return None
 
@@ -85,8 +90,20 @@ def start_for(path: Path, sweep: Sweep, layout: Layout, recompute: str | None = 
 def check_store(path: Path, sweep: Sweep) -> None:
     """Refuse a sweep that does not match its store, or whose new store the disk cannot hold."""
     layout = layout_for(path, sweep)
+    _warn_of_near_twins(path, layout.axes)
     if not _existing(path):
         check_free_space(path, layout, sweep.grid.most_cells)
+
+
+def _warn_of_near_twins(path: Path, axes: Axes) -> None:
+    """Arithmetic gives 0.30000000000000004 where a person types 0.3."""
+    for name, values in axes.items():
+        if values.dtype.kind == "f" and (is_near := np.diff(values) < 1e-14 * values[1:]).any():
+            first, second = values[np.argmax(is_near) :][:2].tolist()
+            logger.warning(
+                f"{path}: {name} has both {first!r} and {second!r}, which are separate cells. "
+                "Round computed values, as in numpy.round(values, 12)."
+            )
 
 
 @contextmanager
@@ -126,7 +143,7 @@ def _as_it_is(lease: Lease, start: Start) -> Store | None:
     if not old or (old.attributes["sweep_file"], old.shape) != (start.sweep.text, layout.shape):
         return None
     differing = {v.name for v in layout.variables} ^ set(old.attributes["variables"])
-    if differing - {ENGINE_REVISION.name}:
+    if differing - {ENGINE_REVISION.name, *(v.name for v in layout.variables if v.is_derived)}:
         return None
     # A finished store of an earlier format may be read-only, or shared with an earlier release.
     is_writable = not differing and old.chunks == layout.chunks and read_generation(old.path)

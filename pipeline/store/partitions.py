@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Integers
-from sweeps.grid import Axes
+from sweeps.kinds.base import Axes
 
 # Chosen by judgement. A partition takes about 20 MB, and costly cells go first only within one.
 PARTITION_CELLS, _PARTITION_NUMBERS = 100_000, 2_000_000

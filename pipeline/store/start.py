@@ -61,6 +61,8 @@ class Start:
         if self.old and (overlap := self.old.within(contents.axes)):
             contents.take(old := self.old.read(overlap))
             self._damaged += old.lost + old.unsaved
+            if any(v.is_derived and v.name not in old.values for v in self.layout.variables):
+                contents.derive(self.layout.kind)
         wanted, status = self.sweep.grid.costs(contents.axes) > 0, contents.status
         status[wanted & (status == Status.OUTSIDE_GRID)] = Status.PENDING
         status[~wanted & (status != Status.DONE)] = Status.OUTSIDE_GRID

@@ -17,7 +17,8 @@ from pipeline.store.layout import Status
 from pipeline.store.leases.holder import DriverInfo, live_driver
 from pipeline.store.leases.lease import set_aside
 from pipeline.store.summary import Summary
-from sweeps.grid import Axes
+from sweeps.kinds.base import Axes
+from sweeps.kinds.codes import method_variable
 
 # A limit of policy on the failures that are listed. The journal has them all.
 MOST_FAILURES = 10_000
@@ -37,6 +38,7 @@ class State(NamedTuple):
     lost: int  # of the pending cells, those that were done until a chunk was damaged
     outdated: int  # of the done cells, those that this release would correct
     approximate: int  # of the done cells, the approximate ones, if there are exact ones too
+    method_variable: str  # the name of the variable that says which
 
 
 def read_state(path: Path) -> State:
@@ -87,6 +89,7 @@ def state_of(path: Path, axes: Axes, summaries: Sequence[Summary]) -> State:
         lost=sum(summary.lost for summary in summaries),
         outdated=sum(summary.outdated_count for summary in summaries),
         approximate=sum(s.approximate for s in summaries) * any(s.has_exact for s in summaries),
+        method_variable=method_variable(axes),
     )
 
 

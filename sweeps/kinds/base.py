@@ -2,15 +2,15 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
-from pydantic import BeforeValidator
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BeforeValidator, Field
 
 from engine import Model, PureBirth
-from engine.arrays import Floats
+from engine.arrays import Floats, Integers
 from engine.design.drops.brackets import Wanted
 from engine.design.spec import DesignSpec
 from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
@@ -20,9 +20,22 @@ from sweeps.models import model_class, model_name
 from sweeps.options import normalised, with_options
 from sweeps.schema import Settings
 
-Cell = Mapping[str, float]
+# A number for each axis, or a label for a setting that the grid varies.
+Cell = Mapping[str, Any]
+# The same for many cells; or the values that each axis has.
+Axes = Mapping[str, NDArray[Any]]
 # The value of each variable, or what a probe or a trial found, by name.
 Result = dict[str, ArrayLike]
+
+# The settings that can be axes, with their meanings.
+VARIABLE_SETTINGS = {
+    "method": "method",
+    "criterion": "criterion",
+    "priors": "set of priors",
+    "schedule": "schedule",
+    "initial": "distribution of the initial size",
+    "observation": "distribution of a count",
+}
 
 
 class Axis(NamedTuple):
@@ -50,6 +63,7 @@ class Variable(NamedTuple):
     time_power: int = 0  # stretching time by s multiplies it by s to this power
     flags: tuple[str, ...] = ()  # the meanings of 0, 1, ..., if it is a code
     is_count: bool = False  # it counts something, and a run reports the total
+    is_derived: bool = False  # it comes from `Kind.derived`, and not from `compute`
 
 
 class Kind(Settings, ABC):
@@ -60,6 +74,28 @@ class Kind(Settings, ABC):
     model: Annotated[str, BeforeValidator(model_name)] = PureBirth.name
     # The text of the user's model file. It travels to the workers, and into the store.
     model_source: str | None = None
+    # For each setting that is an axis, the value that each of its labels stands for.
+    varied: dict[str, dict[str, str | tuple[float, ...] | dict[str, str]]] = Field({})
+
+    def at(self, cell: Cell) -> Self:
+        """The settings of one cell. A method that takes a cell must be called on these."""
+        if not self.varied:
+            return self
+        return self.model_copy(update={name: x[cell[name]] for name, x in self.varied.items()})
+
+    def variants(self) -> list[Self]:
+        """Settings that between them take every label."""
+        first = {name: next(iter(values)) for name, values in self.varied.items()}
+        others = (first | {name: x} for name in first for x in list(self.varied[name])[1:])
+        return [self.at(labels) for labels in (first, *others)]
+
+    def grouped(self, cells: Axes) -> Iterator[tuple[Self, Integers]]:
+        """Each of the settings that some cells have, and the positions of those cells."""
+        group = np.zeros(len(cells["t_max"]), np.int64)
+        for name, values in self.varied.items():
+            group = group * len(values) + np.unique(cells[name], return_inverse=True)[1]
+        for rows in (np.flatnonzero(group == one) for one in np.unique(group)):
+            yield self.at({name: cells[name][rows[0]] for name in self.varied}), rows
 
     def axes(self) -> list[Axis]:
         """What the grid may vary, in the order of the dataset's dimensions."""
@@ -67,7 +103,7 @@ class Kind(Settings, ABC):
         return [Axis(N), *self._model_axes(), Axis(P, DesignSpec.p), t_max, x0]
 
     @abstractmethod
-    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def variables(self, axes: Axes) -> list[Variable]:
         """The results, for a grid with these axes. The first is the one to summarise."""
 
     @abstractmethod
@@ -78,9 +114,14 @@ class Kind(Settings, ABC):
     def compute(self, task: Any, /) -> Result:
         """The variables of one cell, by name; or the findings of one probe or trial."""
 
+    def derived(self, cells: Axes, values: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The variables that follow from the others, with a row for each of some done cells."""
+        return {}
+
     def joined(self, other: Self) -> Self:
         """These settings, with room for the results of `other` where a store can hold both."""
-        return self
+        varied = {name: other.varied.get(name, {}) | own for name, own in self.varied.items()}
+        return self.model_copy(update={"varied": varied})
 
     def normalised(self) -> Self:
         """These settings in their one spelling. A user's model file is run to learn its names."""
@@ -89,7 +130,7 @@ class Kind(Settings, ABC):
     def warm_up(self) -> None:
         """Load and compile what `compute` needs, so that no cell is charged for it."""
 
-    def shared(self, cells: Mapping[str, Floats]) -> tuple[dict[str, Floats], Floats]:
+    def shared(self, cells: Axes) -> tuple[Axes, Floats]:
         """For each cell, one that gives its results, and by how much to stretch that one's time.
 
         Pure birth depends on lam and t_max only through their product.
@@ -132,16 +173,26 @@ class Counted(Kind):
     def axes(self) -> list[Axis]:
         """A mean may be fractional, and negative binomial counts need a dispersion."""
         axes = super().axes()
-        if INITIAL_SIZES[self.initial].quantities:
+        if any(INITIAL_SIZES[kind.initial].quantities for kind in self.variants()):
             axes = [a._replace(quantity=MEAN_X0) if a.quantity is X0 else a for a in axes]
         if DISPERSION.name not in (axis.quantity.name for axis in axes):
-            is_needed = DISPERSION in COUNT_DISTRIBUTIONS[self.observation].quantities
+            is_needed = any(kind.has_dispersion for kind in self.variants())
             axes.append(Axis(DISPERSION, required=is_needed))
         return axes
 
     def _dispersion(self, cell: Cell) -> float | None:
-        """A user's model may have a parameter of the same name."""
-        return None if DISPERSION.name in self._model_values(cell) else cell.get(DISPERSION.name)
+        """A user's model may have a parameter of the same name, and other cells may need it."""
+        if DISPERSION.name in self._model_values(cell):
+            return None
+        labels = self.varied.get("observation", ())
+        if any(DISPERSION in COUNT_DISTRIBUTIONS[label].quantities for label in labels):
+            return cell[DISPERSION.name] if self.has_dispersion else None
+        return cell.get(DISPERSION.name)
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether the distribution of the counts has one."""
+        return DISPERSION in COUNT_DISTRIBUTIONS[self.observation].quantities
 
 
 class Search(Kind):
@@ -165,11 +216,15 @@ def visits(most: int) -> Dimension:
 
 
 def seed_for(cell: Cell, seed: int) -> int:
-    """A cell's own seed, from its values and not its position, so that a grid can grow."""
-    text = repr((seed, sorted((name, float(value)) for name, value in cell.items())))
+    """A cell's own seed, from its values and not its position, so that a grid can grow.
+
+    Labels are left out, so a cell is the same whether a setting is an axis or not.
+    """
+    numbers = ((name, float(x)) for name, x in cell.items() if not isinstance(x, str))
+    text = repr((seed, sorted(numbers)))
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6])
 
 
 def describe(cell: Cell) -> str:
     """A cell's values, for people."""
-    return ", ".join(f"{name}={value:.12g}" for name, value in cell.items())
+    return ", ".join(f"{n}={x if isinstance(x, str) else f'{x:.12g}'}" for n, x in cell.items())

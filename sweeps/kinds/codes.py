@@ -1,5 +1,7 @@
 """The numbers by which stores record a method: its position here. New names go at the end."""
 
+from collections.abc import Collection
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,6 +15,11 @@ TRANSITION_CODES = ("uniformisation", "matrix-exponential", "laplace", "diffusio
 
 APPROXIMATE_METHODS = ("approximation", "diffusion")
 APPROXIMATE_CODES = [METHOD_CODES.index(name) for name in APPROXIMATE_METHODS]
+
+
+def method_variable(axes: Collection[object]) -> str:
+    """The name of the variable that says which method ran. An axis may have the usual one."""
+    return "method_used" if "method" in axes else "method"
 
 
 def approximate_among_exact(methods: Floats) -> Mask:

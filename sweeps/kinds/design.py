@@ -2,21 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from engine import InputError
-from engine.arrays import Floats
+from engine.design.criteria import CRITERIA
 from engine.design.optimal import design_for
 from engine.design.problem import DesignProblem
 from engine.design.spec import DesignSpec
 from engine.options import by_parameter, options_of, select
-from sweeps.kinds.base import AXIS_OPTIONS, Axis, Cell, Result, Variable, seed_for, visits
-from sweeps.kinds.information import CriterionKind
+from sweeps.kinds.base import AXIS_OPTIONS, Axes, Axis, Cell, Result, Variable, seed_for, visits
+from sweeps.kinds.matrix import MatrixKind
 from sweeps.options import argument, with_options
 from sweeps.schedules import Schedule, times_of
 
 
 @with_options(select(DesignSpec, without=AXIS_OPTIONS))
-class DesignKind(CriterionKind):
+class DesignKind(MatrixKind):
     """Runs `optimal_design`."""
 
     name = "design"
@@ -25,18 +26,22 @@ class DesignKind(CriterionKind):
 
     def axes(self) -> list[Axis]:
         """A parameter with a prior needs no axis."""
-        medians, axes = self._medians(), super().axes()
-        return [a._replace(required=False) if a.quantity.name in medians else a for a in axes]
+        given = set.intersection(*(set(kind.medians()) for kind in self.variants()))
+        axes = super().axes()
+        return [a._replace(required=False) if a.quantity.name in given else a for a in axes]
 
-    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def variables(self, axes: Axes) -> list[Variable]:
         """The criterion, the times, and how other schedules compare."""
         visit = (visits(int(axes["n"][-1])),)
         compared = [
             Variable("times_compared", "time in the schedule compared", visit, time_power=1),
             Variable("efficiency_compared", "efficiency of the schedule compared"),
         ]
+        first, *others = (kind.supposed(axes) for kind in self.variants())
+        if any(self._unknowns(other) != self._unknowns(first) for other in others):
+            raise InputError("the sets of priors name other forms of the model. Use one form.")
         return [
-            *self._matrix_variables({**self._medians(), **axes}, " at the optimal times"),
+            *self._matrix_variables(first, " at the optimal times"),
             Variable("times", "optimal time", visit, time_power=1),
             Variable("efficiency_equal", "efficiency of equal spacing"),
             *(compared if self.compare else []),
@@ -50,7 +55,7 @@ class DesignKind(CriterionKind):
         """The optimal design."""
         design = design_for(spec := self._design_spec(cell))
         return {
-            **self._matrix_result(design),
+            **self._matrix_result(design, cell),
             "value": design.value,
             "times": design.times,
             "efficiency_equal": design.efficiency_equal,
@@ -59,8 +64,10 @@ class DesignKind(CriterionKind):
         }
 
     def _design_spec(self, cell: Cell) -> DesignSpec:
-        seed = seed_for(cell, self.seed)
-        spec = self._spec(DesignSpec, {**self._medians(), **cell}, seed=seed, compare=None)
+        changes: dict[str, Any] = {"seed": seed_for(cell, self.seed), "compare": None}
+        if "criterion" in self.varied and not CRITERIA[self.criterion].robust:
+            changes["priors"] = None  # they are for the other criteria
+        spec = self._spec(DesignSpec, self.supposed(cell), **changes)
         if not self.compare:
             return spec
         times = times_of(self.compare, spec.model, spec.n, spec.t_max)
@@ -70,6 +77,11 @@ class DesignKind(CriterionKind):
             )
         return replace(spec, compare=tuple(times))
 
-    def _medians(self) -> dict[str, float]:
+    def supposed(self, cell: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A parameter without an axis takes the median of its prior."""
+        return {**self.medians(), **cell}
+
+    def medians(self) -> dict[str, float]:
+        """The median of each prior."""
         priors = by_parameter(self._model_class, argument(self, options_of(DesignSpec)["priors"]))
         return {name: float(prior.quantile(0.5)) for name, prior in priors.items()}

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Annotated
 
-from engine.arrays import Floats
 from engine.design.drops.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
 from engine.design.drops.search import (
     N_WITH_DROPS,
@@ -16,15 +15,15 @@ from engine.design.drops.search import (
 from engine.design.problem import DesignProblem
 from engine.design.spec import DesignSpec
 from engine.quantities import N, P
-from sweeps.kinds.base import Axis, Cell, Dimension, Result, Search, Variable, visits
-from sweeps.kinds.codes import APPROXIMATE_METHODS
-from sweeps.kinds.information import ERROR, METHOD, InformationKind
+from sweeps.kinds.base import Axes, Axis, Cell, Dimension, Result, Search, Variable, visits
+from sweeps.kinds.codes import APPROXIMATE_METHODS, METHOD_CODES
+from sweeps.kinds.information import ERROR, InformationKind
 from sweeps.schema import number
 
 OUTCOMES = ("found", "none", "returns")
 
 
-def _accuracy(probes: list[Probe]) -> Result:
+def _accuracy(probes: list[Probe]) -> tuple[float, float]:
     """The largest error, and the method of the least accurate probe.
 
     An approximation is less accurate than any other method, and an unknown error than any known.
@@ -34,8 +33,7 @@ def _accuracy(probes: list[Probe]) -> Result:
         return math.inf if math.isnan(probe.value_error) else probe.value_error
 
     name = max(probes, key=lambda probe: (probe.method in APPROXIMATE_METHODS, error(probe))).method
-    method = METHOD.flags.index(name) if name else math.nan
-    return {"error": max(probes, key=error).value_error, "method": method}
+    return max(probes, key=error).value_error, METHOD_CODES.index(name) if name else math.nan
 
 
 class DropsKind(InformationKind, Search):
@@ -51,7 +49,7 @@ class DropsKind(InformationKind, Search):
         """A design's axes, without p."""
         return [Axis(N_WITH_DROPS), *(a for a in super().axes() if a.quantity not in (N, P))]
 
-    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def variables(self, axes: Axes) -> list[Variable]:
         """The brackets, and the optimal designs at their ends."""
         n = int(axes["n"][-1])
         drop = (Dimension("drop", "number of the time that drops", range(1, n)),)
@@ -64,7 +62,7 @@ class DropsKind(InformationKind, Search):
             Variable("times_low", "optimal time just below the drop", (*drop, visits(n)), 1),
             Variable("times_high", "optimal time just above the drop", (*drop, visits(n)), 1),
             ERROR,
-            METHOD,
+            self._method_variable,
         ]
 
     def cost(self, cell: Cell) -> float:
@@ -91,7 +89,8 @@ class DropsKind(InformationKind, Search):
             result[f"value_{end}"] = [side.value if side else math.nan for side in sides]
             result[f"times_{end}"] = [side.times if side else [math.nan] * n for side in sides]
         # Every search probes p = 0.5, also one that finds no drop.
-        return result | _accuracy([probes[0.5], *(p for b in step for p in b[1:] if p)])
+        error, method = _accuracy([probes[0.5], *(p for b in step for p in b[1:] if p)])
+        return result | {"error": error, self._method_variable.name: method}
 
     def _problem(self, cell: Cell) -> DesignProblem:
         return drops_problem(self._spec(DesignSpec, cell))

@@ -1,6 +1,5 @@
 """Kind `fisher`: the information of a schedule that is given, not sought."""
 
-from collections.abc import Mapping
 from typing import Annotated
 
 from engine import InputError
@@ -10,8 +9,8 @@ from engine.design.spec import DesignSpec
 from engine.information.fisher import information_for
 from engine.information.spec import InformationSpec
 from engine.quantities import N, Quantity
-from sweeps.kinds.base import Axis, Cell, Result, Variable, seed_for, visits
-from sweeps.kinds.information import CriterionKind
+from sweeps.kinds.base import Axes, Axis, Cell, Result, Variable, seed_for, visits
+from sweeps.kinds.matrix import MatrixKind
 from sweeps.schedules import Schedule, times_of
 from sweeps.schema import one_of
 
@@ -20,7 +19,7 @@ _FRACTIONS = {
 }
 
 
-class FisherKind(CriterionKind):
+class FisherKind(MatrixKind):
     """Runs `fisher_information`."""
 
     name = "fisher"
@@ -30,14 +29,14 @@ class FisherKind(CriterionKind):
 
     def axes(self) -> list[Axis]:
         """A design's axes, and t1, t2, ... for times that vary."""
-        n = Axis(N, required=isinstance(self.schedule, str))
+        n = Axis(N, required=any(isinstance(kind.schedule, str) for kind in self.variants()))
         fractions = [Axis(fraction, required=False) for fraction in _FRACTIONS.values()]
         return [n, *(axis for axis in super().axes() if axis.quantity is not N), *fractions]
 
-    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def variables(self, axes: Axes) -> list[Variable]:
         """The information, and the times."""
         last = {name: values[-1] for name, values in axes.items()}
-        most = int(last.get("n") or len(self._schedule(last)))
+        most = int(last.get("n") or max(len(kind.schedule_of(last)) for kind in self.variants()))
         return [*self._matrix_variables(axes, ""), Variable("times", "time", (visits(most),), 1)]
 
     def cost(self, cell: Cell) -> float:
@@ -50,23 +49,28 @@ class FisherKind(CriterionKind):
         found = information_for(spec, times := self._times(cell))
         criterion = CRITERIA[self.criterion].judging([spec.experiment(times[-1])])
         value = criterion.value_of(found.matrix)
-        return {**self._matrix_result(found), "value": value, "times": times}
+        return {**self._matrix_result(found, cell), "value": value, "times": times}
 
     def _times(self, cell: Cell) -> Floats:
         model, n = self._model(cell), int(cell.get("n", 0))
-        return times_of(self._schedule(cell), model, n, cell["t_max"])
+        return times_of(self.schedule_of(cell), model, n, cell["t_max"])
 
-    def _schedule(self, cell: Cell) -> str | tuple[float, ...]:
+    def schedule_of(self, cell: Cell) -> str | tuple[float, ...]:
+        """The name of the schedule, or its fractions of t_max."""
         given = [name for name in _FRACTIONS if name in cell]
         if given and self.schedule:
             raise InputError(f"both a schedule and {given[0]} give the times. Remove one of them.")
         if isinstance(self.schedule, str):
             return self.schedule
-        if not self.schedule and (not given or given[-1] != f"t{len(given)}"):
-            raise InputError(
-                "the times are not all given. Add 'schedule: equal' beside kind, or the axes "
-                "t1, t2, ... with none left out."
-            )
+        if not (self.schedule or given):
+            if "n" not in cell:
+                raise InputError(
+                    "the times are not given. Add n to the grid for equal spacing, or else a "
+                    "schedule, or the axes t1, t2, ..."
+                )
+            return "equal"
+        if given and given[-1] != f"t{len(given)}":
+            raise InputError("the times are not all given. Leave none of t1, t2, ... out.")
         fractions = sorted(self.schedule or (cell[name] for name in given))
         if given and cell.get("n") == len(fractions) + 1:
             fractions.append(1.0)

@@ -6,8 +6,6 @@ from typing import Any, Self, TypeVar
 from pydantic import ValidationError, model_validator
 
 from engine import (
-    Design,
-    Information,
     InputError,
     Loss,
     PureBirth,
@@ -15,20 +13,18 @@ from engine import (
     optimal_design,
 )
 from engine.arrays import Floats
-from engine.design.criteria import CRITERIA
 from engine.design.spec import DesignSpec
 from engine.information.choice import choose_method
 from engine.information.spec import InformationSpec, unknowns_of
 from engine.options import ESTIMABLE, Spec, Topic, options_of, select
-from sweeps.kinds.base import AXIS_OPTIONS, Cell, Counted, Dimension, Kind, Result, Variable
-from sweeps.kinds.codes import METHOD_CODES
+from sweeps.kinds.base import AXIS_OPTIONS, Cell, Counted, Kind, Variable
+from sweeps.kinds.codes import METHOD_CODES, method_variable
 from sweeps.models import is_model_file
 from sweeps.options import argument, spelt_interest, with_options
 
 SomeSpec = TypeVar("SomeSpec", bound=Spec)
 
 ERROR = Variable("error", "absolute error of the Fisher information", time_power=2)
-METHOD = Variable("method", "method that was used", flags=METHOD_CODES)
 
 
 @with_options(select(InformationSpec, only=("method", "rtol")))
@@ -62,7 +58,8 @@ class InformationKind(Kind):
         options = select(DesignSpec, without=AXIS_OPTIONS)
         posing = (o for o in options if o.topic not in (Topic.COMPUTATION, Topic.PLAN))
         settings = (getattr(kind, option.name, option.default) or None for option in posing)
-        return [kind.model, kind.model_source, *settings]
+        varied = {name: x for name, x in kind.varied.items() if name not in ("method", "schedule")}
+        return [kind.model, kind.model_source, varied, *settings]
 
     def _spec(self, spec: type[SomeSpec], cell: Cell, **changes: Any) -> SomeSpec:
         """The specification that this kind's settings make with a cell's values."""
@@ -73,7 +70,13 @@ class InformationKind(Kind):
 
     def _scales_with_time(self) -> bool:
         sets_a_scale = (getattr(self, o.name, None) for o in select(DesignSpec) if o.is_time)
-        return self.model == PureBirth.name and not any(sets_a_scale)
+        # A variable has one power of time, and criteria differ in theirs.
+        is_mixed = "criterion" in self.varied or "priors" in self.varied
+        return self.model == PureBirth.name and not any(sets_a_scale) and not is_mixed
+
+    @property
+    def _method_variable(self) -> Variable:
+        return Variable(method_variable(self.varied), "method that was used", flags=METHOD_CODES)
 
 
 @with_options([*select(InformationSpec, without=AXIS_OPTIONS), *select(DesignSpec, ["criterion"])])
@@ -145,24 +148,6 @@ class CriterionKind(InformationKind, Counted):
         model = self._model_class
         known = options_of(InformationSpec)["known"].normalise(self.known, model)
         return unknowns_of(model, self._model_values(given), known, self._further)
-
-    def _matrix_variables(self, given: Mapping[str, Floats | float], where: str) -> list[Variable]:
-        """The criterion with its error and method, and the matrix unless that is the criterion."""
-        unknowns, criterion = self._unknowns(given), CRITERIA[self.criterion]
-        is_plain = len(unknowns) == 1 and criterion.name != "A" and not criterion.robust
-        is_plain &= not self.interest
-        meaning = "Fisher information" if is_plain else criterion.meaning_for(self.interest)
-        sides = tuple(Dimension(side, "unknown parameter", unknowns) for side in ("row", "column"))
-        return [
-            Variable("value", meaning + where, time_power=-2 if criterion.name == "A" else 2),
-            ERROR,
-            METHOD,
-            *([] if is_plain else [Variable("matrix", "Fisher information", sides, time_power=2)]),
-        ]
-
-    def _matrix_result(self, found: Information | Design) -> Result:
-        method = METHOD_CODES.index(found.method)
-        return {"error": found.error, "method": method, "matrix": found.matrix}
 
     def _information_seconds(self, cell: Cell, times: Floats) -> float:
         spec = self._spec(InformationSpec, cell)

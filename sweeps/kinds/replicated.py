@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.quantities import Quantity
-from sweeps.kinds.base import Cell, Dimension, Kind, Result, Variable
+from sweeps.kinds.base import Axes, Cell, Dimension, Kind, Result, Variable
 from sweeps.schema import number
 
 REPLICATE, COUNT = "replicate", "replicates"
@@ -64,11 +64,11 @@ class Replicated(Kind):
         """The cell's other variables, from those that trials found. What none did is NaN."""
 
     @abstractmethod
-    def found_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def found_variables(self, axes: Axes) -> list[Variable]:
         """The variables that set-ups and replicates find."""
 
     @abstractmethod
-    def summary_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def summary_variables(self, axes: Axes) -> list[Variable]:
         """The variables that `summarise` gives."""
 
     @property
@@ -81,7 +81,7 @@ class Replicated(Kind):
         """The dimension of the replicates."""
         return Dimension(REPLICATE, "number of the replicate", range(1, self.replicates + 1))
 
-    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def variables(self, axes: Axes) -> list[Variable]:
         """The summaries, how many replicates each arm holds, and what the trials found."""
         count = Variable(COUNT, "number of replicates", (self.arms,), is_count=True)
         first, *others = self.summary_variables(axes)

@@ -1,16 +1,14 @@
 """Kind `simulate`: summaries of simulated counts at n equal steps."""
 
-from collections.abc import Mapping
 from typing import Annotated
 
 from engine import Poisson, simulate
-from engine.arrays import Floats
 from engine.costs.studies import simulation_seconds
 from engine.design.schedules import equal_spacing
 from engine.observation import count_distribution, initial_size
 from engine.quantities import PATHS, SEED
 from engine.simulation.paths import SIMULATORS
-from sweeps.kinds.base import Cell, Counted, Result, Variable, seed_for, visits
+from sweeps.kinds.base import Axes, Cell, Counted, Result, Variable, seed_for, visits
 from sweeps.schema import number, one_of
 
 
@@ -24,7 +22,7 @@ class SimulateKind(Counted):
     seed: Annotated[int, number(SEED)] = 0
     survive: bool = False
 
-    def variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def variables(self, axes: Axes) -> list[Variable]:
         """Summaries over the paths, at each time."""
         visit = (visits(int(axes["n"][-1])),)
         return [

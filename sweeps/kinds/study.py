@@ -27,7 +27,7 @@ from engine.quantities import Quantity
 from engine.simulation.paths import draw_paths, fastest_method
 from sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
 from sweeps.kinds import study_results
-from sweeps.kinds.base import Cell, Dimension, Result, Variable, seed_for, visits
+from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable, seed_for, visits
 from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES
 from sweeps.kinds.information import CriterionKind
 from sweeps.kinds.replicated import Costs, Replicated, Trial
@@ -67,17 +67,19 @@ class StudyKind(CriterionKind, Replicated):
     def joined(self, other: Self) -> Self:
         """These settings with the other's designs first, and with at least as many replicates."""
         most = max(self.replicates, other.replicates)
-        return self.model_copy(update={"designs": other.designs | self.designs, "replicates": most})
+        changes = {"designs": other.designs | self.designs, "replicates": most}
+        return super().joined(other).model_copy(update=changes)
 
-    def found_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def found_variables(self, axes: Axes) -> list[Variable]:
         """Each design's times and information, and each replicate's counts and fit."""
         sizes = Dimension("population", "number of the population", range(1, self.populations + 1))
         visit = visits(int(axes["n"][-1]))
+        unknowns, method = self._unknowns(axes), self._method_variable.name
         return study_results.found(
-            self.arms, self.numbers, self._unknowns(axes), sizes, visit, self.area
+            self.arms, self.numbers, unknowns, sizes, visit, self.area, method
         )
 
-    def summary_variables(self, axes: Mapping[str, Floats]) -> list[Variable]:
+    def summary_variables(self, axes: Axes) -> list[Variable]:
         """How well each design did, and was predicted to do."""
         unknowns = self._unknowns(axes)
         variables = study_results.summaries(self.arms, unknowns, self.area)
@@ -120,7 +122,7 @@ class StudyKind(CriterionKind, Replicated):
         return {
             "times": times,
             "matrix": self.populations * found.matrix,
-            "method": METHOD_CODES.index(found.method),
+            self._method_variable.name: METHOD_CODES.index(found.method),
             "simulator": SIMULATOR_CODES.index(fastest_method(truth.model, truth.x0, times)),
         }
 

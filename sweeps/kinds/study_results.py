@@ -29,6 +29,7 @@ def found(
     population: Dimension,
     visit: Dimension,
     area: bool,
+    method: str,
 ) -> list[Variable]:
     """The variables of each design, and of each of its replicates."""
     parameter, row, column = (_over(unknowns, name) for name in ("parameter", "row", "column"))
@@ -41,7 +42,7 @@ def found(
     return [
         Variable("times", "time", (design, visit)),
         Variable("matrix", "Fisher information of all the populations", (design, row, column)),
-        Variable("method", "method of the information", (design,), flags=METHOD_CODES),
+        Variable(method, "method of the information", (design,), flags=METHOD_CODES),
         Variable("simulator", "method of simulation", (design,), flags=SIMULATOR_CODES),
         Variable("counts", "simulated count", (*each, population, visit)),
         Variable("died_out", "populations extinct at the last count", each),
@@ -117,7 +118,7 @@ def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Resul
     rows = [_of_design(design, truth, level) for design in designs]
     columns = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
     for values in columns.values():
-        values[np.isnan(found["method"])] = np.nan
+        values[np.isnan(found["simulator"])] = np.nan
     result: Result = {**columns, "truth": truth, "coverage_predicted": level}
     result["area_ratio_predicted"] = monte_carlo.ratios(columns["area_predicted"])
     if "area" in result:
@@ -135,7 +136,7 @@ def summarise_growth(found: Mapping[str, Floats], truth: Experiment) -> Result:
     )
     misses = np.where(settled, estimates - rate, np.nan).T
     predicted = [monte_carlo.predicted_errors(matrix, gradient)[0] for matrix in found["matrix"]]
-    is_tried = ~np.isnan(found["method"])
+    is_tried = ~np.isnan(found["simulator"])
     return _named(
         growth_rate_rmse=monte_carlo.root_mean_square(misses),
         growth_rate_bias=monte_carlo.mean(misses),

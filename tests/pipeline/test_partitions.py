@@ -179,5 +179,5 @@ def test_a_sweep_that_the_disk_cannot_hold_is_refused_unwritten(bench, monkeypat
 def test_tasks_never_come_faster_than_the_driver_can_take_them(workers):
     pace = Pace(workers)
     assert workers / pace.batch_seconds <= 50.001
-    assert pace.next_batch_seconds(1e9) == pace.batch_seconds < pace.most_batch_seconds
+    assert pace.next_batch_seconds(1e9) == pace.batch_seconds
     assert pace.next_batch_seconds(0.0) <= pace.batch_seconds / 2

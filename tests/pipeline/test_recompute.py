@@ -203,7 +203,7 @@ def test_a_search_inherits_the_revision_of_an_outdated_probe():
 def test_an_approximate_probe_makes_a_search_approximate(error):
     exact = Probe([1.0], 1.0, 0, [], 0.0, "exact", 1e-9)
     found = _accuracy([exact, exact._replace(method="diffusion", value_error=error)])
-    np.testing.assert_equal(found, {"method": DIFFUSION, "error": np.maximum(error, 1e-9)})
+    np.testing.assert_equal(found, (np.maximum(error, 1e-9), DIFFUSION))
 
 
 def test_status_runs_no_model_file(old, popdesign):

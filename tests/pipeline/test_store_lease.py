@@ -20,7 +20,6 @@ import pytest
 from engine import InputError
 from pipeline import RunError, open_results
 from pipeline.processes import is_alive, process_tag
-from pipeline.store.arrays.reader import read_contents
 from pipeline.store.leases import holder, lease
 from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
@@ -169,12 +168,13 @@ def test_a_driver_whose_store_is_removed_by_hand_stops(bench, replaced):
 def test_a_reader_is_not_misled_by_a_swap(bench, monkeypatch):
     run_here(bench.grid([2, 4]), bench.store)
 
-    def swapped_meanwhile(path):
-        contents = read_contents(path)
-        run_here(bench.grid([1, 2, 4]), path)
+    def swapped_meanwhile(reader, region):
+        monkeypatch.undo()
+        contents = reader.read(region)
+        run_here(bench.grid([1, 2, 4]), reader.path)
         return contents
 
-    monkeypatch.setattr("pipeline.store.reading.read_contents", swapped_meanwhile)
+    monkeypatch.setattr("pipeline.store.reading.Reader.read", swapped_meanwhile)
     assert open_results(bench.store).equals(bench.dataset())
 
 

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pipeline.run.sweep import queue_for
 from pipeline.run.tasks import run_tasks
 from pipeline.store.opening import open_store
@@ -24,3 +26,11 @@ def run_here(file, path):
 
 def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def fill_with_positions(store, _sweep):
+    """Make every cell done at once, with its flat position as its value."""
+    for number, partition in enumerate(store.layout.partitions):
+        cells = partition.start + np.arange(store.contents(number).status.size)
+        store.record(cells, {"value": cells.astype(float), "seconds": np.ones(len(cells))})
+        store.flush()

@@ -96,7 +96,7 @@ def test_files_as_people_save_them(tmp_path, data):
         ("rtol: 0.000001", "method: approximation", "at n=3.* is for n = 2"),
         ("rtol: 0.000001", "min_gap: 0.4", "at n=3.* do not fit"),
         ("rtol: 0.000001", "min_gap: soon", "min_gap is 'soon'"),
-        ("design", "fisher", "times are not all given"),
+        ("design", "fisher\nschedule: nothing", "unknown schedule"),
         ("design", "fisher\nschedule: [0.5, 1]", "n is 3, but 2 times"),
         ("design", "fisher\nschedule: [0.5, 2]", "fraction of t_max"),
         ("design", "fisher\nschedule: eqaul", "Did you mean 'equal'"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from engine import PureBirth, becker_kersting, fisher_information
-from sweeps.kinds.information import METHOD
+from sweeps.kinds.codes import METHOD_CODES
 from sweeps.sweep import parse_sweep
 
 
@@ -68,4 +68,4 @@ def test_each_sampled_cell_has_its_own_seed():
     assert first["value"] == again["value"]
     for rival in (other, beside):
         assert 1e-6 < abs(first["value"] - rival["value"]) < first["error"] + rival["error"]
-    assert METHOD.flags[first["method"]] == "monte-carlo"
+    assert METHOD_CODES[first["method"]] == "monte-carlo"

@@ -7,7 +7,8 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from pipeline.store.layout import SECONDS, Layout
 from pipeline.store.partitions import Partition, axes_in
-from sweeps.grid import Axes, Grid, columns_of
+from sweeps.grid import Grid, columns_of
+from sweeps.kinds.base import Axes
 
 # Cells that are cheaper than this go in the order of the store, so that each save touches few
 # chunks. It is chosen by judgement: such cells are too short to keep one worker busy at the end.

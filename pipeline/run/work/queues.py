@@ -72,7 +72,7 @@ class TaskQueue:
     def inputs(self, tasks: Tasks) -> Cells | list[Any]:
         """What a worker needs to compute these tasks."""
         assert isinstance(tasks, range)
-        return Cells(self.work.columns(tasks), self.work.layout.variables)
+        return self._cells_of(tasks)
 
     def title(self, tasks: Tasks) -> tuple[str, str]:
         """What the first task is and its name, for messages and for Dask's keys."""
@@ -95,6 +95,9 @@ class TaskQueue:
         self.cost_done += self.cost(tasks)
         self._close(tasks, results)
 
+    def _cells_of(self, problems: range) -> Cells:
+        return Cells(self.work.columns(problems), self.work.layout.variables)
+
     def _take_problems(self, count: int) -> range:
         problems, count = self._unopened.popleft(), max(count, 1)
         self.requeue(problems[count:])
@@ -102,7 +105,7 @@ class TaskQueue:
 
     def _close(self, problems: range, results: CellResults | list[TaskResult]) -> None:
         if not isinstance(results, CellResults):
-            results = stacked(results, self.work.layout.variables)
+            results = stacked(self.work.layout.kind, self._cells_of(problems), results)
         part, numbers = self.work.locate(problems)
         for index, reason in results.failures.items():
             self.store.fail(cells := part.cells(numbers[index]), reason)

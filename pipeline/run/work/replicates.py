@@ -114,9 +114,9 @@ class ReplicateQueue(StepQueue):
         opened = self._cells[problem] = _OpenCell(cell, table, revision)
         whole = wanted.replicates * len(wanted.arm_names)
         estimate = cost * max(table.lacking(wanted) / whole, _LEAST_SHARE)
-        missing = {arm: table.missing(arm, wanted) for arm in table.arms}
+        kind, missing = self._kind.at(cell), {a: table.missing(a, wanted) for a in table.arms}
         try:
-            opened.costs = {arm: self._kind.costs(cell, arm) for arm in missing if missing[arm]}
+            opened.costs = {arm: kind.costs(cell, arm) for arm in missing if missing[arm]}
         except InputError as error:  # reading the file checks only a sample of the cells
             self.cost_done += estimate
             self._finish(problem, TaskResult(str(error)))
@@ -149,7 +149,7 @@ class ReplicateQueue(StepQueue):
     def _summarise_if_complete(self, problem: int) -> None:
         if not (opened := self._cells[problem]).left:
             cell, table = opened.cell, opened.table
-            result = {**table.result(), **self._kind.summarise(cell, table.values)}
+            result = {**table.result(), **self._kind.at(cell).summarise(cell, table.values)}
             result[ENGINE_REVISION.name] = opened.revision
             self.store.trials.finish(cell, int(np.isfinite(table.seconds).sum()))
             self._finish(problem, TaskResult(result, float(np.nansum(table.seconds))))

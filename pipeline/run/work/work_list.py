@@ -12,8 +12,8 @@ from pipeline.run.work.problems import Problems, cost_class
 from pipeline.store.layout import Status
 from pipeline.store.store import Store
 from pipeline.store.summary import Summary
-from sweeps.grid import Axes, Grid, to_cells
-from sweeps.kinds.base import Cell
+from sweeps.grid import Grid, to_cells
+from sweeps.kinds.base import Axes, Cell
 
 
 class WorkList:

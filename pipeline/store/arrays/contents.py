@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from engine.arrays import Floats
 from pipeline.store.layout import Layout, Status, cell_shape
 from pipeline.store.partitions import Region, axes_in, shape_of
-from sweeps.grid import Axes
+from sweeps.grid import columns_of
+from sweeps.kinds.base import Axes, Kind
 from sweeps.revisions import ENGINE_REVISION
 
 
@@ -42,3 +43,11 @@ class Contents:
             self.values[name][where + inner] = old.values[name]
         if ENGINE_REVISION.name not in old.values:  # formats 1 and 2
             self.values[ENGINE_REVISION.name][self.status == Status.DONE] = 0
+
+    def derive(self, kind: Kind) -> None:
+        """Fill in the variables that follow from the others, which earlier releases left out."""
+        if (done := self.status == Status.DONE).any():
+            values = {name: array[done] for name, array in self.values.items()}
+            cells = columns_of(self.axes, np.flatnonzero(done))
+            for name, rows in kind.derived(cells, values).items():
+                self.values[name][done] = rows

@@ -31,7 +31,7 @@ from pipeline.store.partitions import (
     shape_of,
     whole,
 )
-from sweeps.grid import Axes
+from sweeps.kinds.base import Axes
 
 
 class _CheckedArray(NamedTuple):

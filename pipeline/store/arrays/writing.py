@@ -21,7 +21,7 @@ from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape
 from pipeline.store.leases.lease import Lease, sync_paths
 from pipeline.store.partitions import Partition, Region, chunks_in, positions_of, relative
 from pipeline.version import VERSION
-from sweeps.kinds.base import Variable
+from sweeps.kinds.base import VARIABLE_SETTINGS, Variable
 
 _CODECS = (ZstdCodec(level=1), Crc32cCodec())
 _STATUS = Variable("status", "state of the cell", flags=tuple(s.name.lower() for s in Status))
@@ -129,8 +129,11 @@ def _create_arrays(root: zarr.Group, layout: Layout) -> None:
     spares, crc32 = root.create_group(JOURNAL), {}
     quantities = {axis.quantity.name: axis.quantity for axis in layout.kind.axes()}
     for name, values in layout.axes.items():
-        labels = values.astype(np.int64) if quantities[name].whole else values
-        long_name = quantities[name].meaning.removeprefix("the ")
+        if name in layout.kind.varied:
+            labels, long_name = values, VARIABLE_SETTINGS[name]
+        else:
+            labels = values.astype(np.int64) if quantities[name].whole else values
+            long_name = quantities[name].meaning.removeprefix("the ")
         for group in (root, spares):
             crc32[name] = _create_coordinate(group, name, long_name, labels)
     for d in {d.name: d for v in layout.variables for d in v.dimensions}.values():
