@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import cast
 
+import numpy as np
 import xarray as xr
 
 from pipeline.report.figures.approximate import LABEL
@@ -35,13 +36,16 @@ def choose_figures(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure
     """The figures of a store. A kind with none of its own gets curves of its first variable."""
     if (dataset["status"] == Status.DONE).any():
         figures = _BY_KIND.get(dataset.attrs["kind"], _first_variable)(dataset, folder)
-        yield from map(_explain_marks, figures)
+        yield from map(_explained, figures)
 
 
-def _explain_marks(shown: ReportFigure) -> ReportFigure:
-    if not any(LABEL in axes.get_legend_handles_labels()[1] for axes in shown.figure.axes):
-        return shown
-    return shown._replace(caption=f"{shown.caption} Rings mark approximate results.")
+def _explained(shown: ReportFigure) -> ReportFigure:
+    sentences = [shown.caption]
+    if held := shown.figure.get_label():
+        sentences.append(f"This is the slice {held}.")
+    if any(LABEL in axes.get_legend_handles_labels()[1] for axes in shown.figure.axes):
+        sentences.append("Rings mark approximate results.")
+    return shown._replace(caption=" ".join(sentences))
 
 
 def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
@@ -52,6 +56,7 @@ def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
         return
     yield _times(dataset, folder)
     yield from _information(dataset, None)
+    yield from _standard_errors(dataset)
     for variable, name in _EFFICIENCIES.items():
         if variable in dataset:
             caption = f"The {dataset[variable].attrs['long_name']}, against the optimal times."
@@ -78,6 +83,7 @@ def _simulate(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
 def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
     designs = _companion(dataset, folder, "design")
     yield from _information(dataset, designs)
+    yield from _standard_errors(dataset)
     if designs is not None and dataset["status"].dims == designs["status"].dims:
         lost = compare_with_optimum(dataset, designs)
         for variable, caption in _LOSSES.items():
@@ -97,19 +103,37 @@ def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigu
 
 
 def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[ReportFigure]:
-    caption = f"The {dataset['value'].attrs['long_name']}."
     x = choose_axis(dataset, None, ["p"])
-    others = [name for name in varying(dataset) if name != x]
-    short = short_axes(dataset, x)
+    caption = f"The {dataset['value'].attrs['long_name']}, against {x}"
+    # The values of different criteria are not on one scale, so they get a panel each.
+    others = [name for name in varying(dataset) if name not in (x, "criterion")]
+    short = [name for name in short_axes(dataset, x) if name != "criterion"]
     if short == others:
         for hue in short[:2]:
             figure = plot_information(dataset, x, hue=hue)
-            yield ReportFigure(f"information-by-{hue}", caption, figure)
+            yield ReportFigure(
+                f"information-by-{hue}", f"{caption}, with a curve for each {hue}.", figure
+            )
     if not others:
-        yield ReportFigure("information", caption, plot_information(dataset, x))
+        yield ReportFigure("information", f"{caption}.", plot_information(dataset, x))
     elif short != others or (dataset.sizes[others[0]] >= _HEAT_MAP_FROM and others[0] != "n"):
         figure = plot_heat_map(dataset, x, others[0], designs=designs)
-        yield ReportFigure("heat-map", caption, figure)
+        yield ReportFigure("heat-map", f"{caption} and {others[0]}, as a heat map.", figure)
+
+
+def _standard_errors(dataset: xr.Dataset) -> Iterator[ReportFigure]:
+    """The growth rate is left out where it is the one unknown under another name."""
+    if "standard_error" not in dataset or not varying(dataset):
+        return
+    errors = dataset["standard_error"]
+    names = [n for n in errors["parameter"].values if np.isfinite(errors.sel(parameter=n)).any()]
+    first, last = (errors.isel(parameter=i) for i in (0, -1))
+    if len(names) == 2 and np.allclose(first, last, equal_nan=True):
+        names = names[:1]
+    if names:
+        figure = plot_information(dataset.sel(parameter=names), variable="standard_error")
+        caption = "The standard errors from one population. From m of them, divide by √m."
+        yield ReportFigure("standard-errors", caption, figure)
 
 
 def _kind(dataset: xr.Dataset) -> InformationKind:
@@ -137,6 +161,7 @@ def _companion(
         for other in folder.values()
         if other.attrs["kind"] == kind
         and _method(other) == ("exact" if exact else _method(dataset))
+        and ("method" in other.dims) == ("method" in dataset.dims)
         and _kind(dataset).poses_same_problem(_kind(other))
         # The same model may have other axes, such as alpha and rho for lam and mu.
         and set(other.attrs["axes"]) <= {"n", *dataset.attrs["axes"]}

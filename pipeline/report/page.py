@@ -1,9 +1,12 @@
 """The report: one self-contained page, with its figures and tables as files beside it."""
 
 import base64
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -12,16 +15,27 @@ import xarray as xr
 from engine import InputError
 from pipeline.errors import disk_errors, make_folder
 from pipeline.report.contents import Folder, choose_figures
-from pipeline.report.figures.panels import save_figure
+from pipeline.report.explorer.data import explorer_data, own_script, plotly_script
+from pipeline.report.figures.panels import add_title, save_figure
+from pipeline.report.sample import Sample
+from pipeline.report.selection import count_of, parse_selection, select
 from pipeline.report.study_contents import study_tables
-from pipeline.report.tables import as_text, tidy_tables
-from pipeline.store.arrays.metadata import in_one_generation
-from pipeline.store.reading import open_results
-from pipeline.store.state import State, find_stores, read_state
+from pipeline.report.tables import as_text, drop_table, tidy_tables
+from pipeline.store.arrays.metadata import in_one_generation, read_attributes
+from pipeline.store.arrays.reader import Reader, read_axes
+from pipeline.store.state import find_stores
 from pipeline.version import VERSION
 from pipeline.wording import mixed_note, outdated_note
 
+logger = logging.getLogger(__name__)
+
 _MARK = b'<meta name="generator" content="popdesign'
+_MOST_ROWS, _MOST_NAMED = 40, 3  # of a table on the page, and of the sweeps in its title
+# The tables that stand above everything else, by kind.
+_SUMMARIES: dict[str, Callable[[xr.Dataset], Iterable[tuple[str, pd.DataFrame]]]] = {
+    "study": study_tables,
+    "drops": lambda results: [("drop-values", drop_table(results))],
+}
 
 
 class _Image(NamedTuple):
@@ -35,74 +49,144 @@ class _Image(NamedTuple):
 class _Table(NamedTuple):
     title: str
     file: Path
-    frame: pd.DataFrame
+    head: pd.DataFrame
+    rows: int
     is_summary: bool
 
 
 class _Section(NamedTuple):
     name: str
-    state: State
-    results: xr.Dataset
+    sample: Sample
+    explorer: dict[str, Any]
     images: list[_Image]
     tables: list[_Table]
     notes: list[str]
 
 
-def write_report(source: Path, out: Path | None = None) -> Path:
+def write_report(source: Path, out: Path | None = None, selection: Iterable[str] = ()) -> Path:
     """Report on a store or a folder of stores, finished or not. Returns the page's path."""
     found = find_stores(source)
     if source in found:
-        title = source.resolve().stem
-        paths, out = {title: source}, out or source.resolve().with_name(f"{title}-report")
+        name = source.resolve().stem
+        paths, out = {name: source}, out or source.resolve().with_name(f"{name}-report")
     else:
-        title = source.resolve().name
         paths, out = {path.stem: path for path in found}, out or source / "report"
     page = out / "report.html"
-    if page.exists() and _MARK not in page.read_bytes()[:1000]:
+    if page.exists() and _MARK not in _beginning(page):
         raise InputError(
             f"{page} is not a report of popdesign's, so it is left alone. Use another --out."
         )
-    stores = {name: in_one_generation(path, _read) for name, path in paths.items()}
-    folder = {name: results for name, (results, _) in stores.items()}
+    axes = dict.fromkeys(name for path in found for name in read_attributes(path)["axes"])
+    asked = parse_selection(selection, axes)
+    paths = _having(paths, asked)
     make_folder(out)
+
+    def read(name: str, store: Path) -> tuple[Sample, list[_Table]]:
+        sample = Sample.of(Reader(store), asked)
+        with disk_errors(out):
+            return sample, list(_save_tables(sample, f"{out}/{name}"))
+
+    stores = {name: in_one_generation(path, partial(read, name)) for name, path in paths.items()}
+    folder = {name: sample.results for name, (sample, _) in stores.items()}
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    templates.policies["json.dumps_kwargs"] = {"sort_keys": False, "separators": (",", ":")}
     with disk_errors(out):
         sections = []
-        for name, (results, state) in stores.items():
-            prefix = f"{out}/{name}"
-            images = list(_save_figures(results, folder, prefix))
-            tables = list(_save_tables(results, state, prefix))
-            sections.append(_Section(name, state, results, images, tables, list(_notes(state))))
-        template = templates.get_template("page.html")
-        page.write_text(template.render(title=title, sections=sections, version=VERSION), "utf-8")
+        for name, (sample, tables) in stores.items():
+            data = explorer_data(sample.results, name, sample.state.failures)
+            images = list(_save_figures(name, folder, out))
+            sections.append(
+                _Section(name, sample, data, images, tables, list(_notes(sample, asked)))
+            )
+        scripts = {"plotly": plotly_script(), "script": own_script()}
+        values = {"title": _title(list(paths)), "sections": sections, "version": VERSION}
+        page.write_text(templates.get_template("page.html").render(values | scripts), "utf-8")
     return page
 
 
-def _read(store: Path) -> tuple[xr.Dataset, State]:
-    """The results and the state from one reading, so that they agree while a sweep is running."""
-    return open_results(store), read_state(store)
+def _beginning(page: Path) -> bytes:
+    with page.open("rb") as file:
+        return file.read(1000)
 
 
-def _notes(state: State) -> Iterator[str]:
+def _having(paths: dict[str, Path], asked: Mapping[str, str]) -> dict[str, Path]:
+    """The stores that have some of the selected cells. It is an error if none has."""
+    kept, errors = {}, []
+    for name, path in paths.items():
+        axes, _ = in_one_generation(path, read_axes)
+        try:
+            select(axes, asked)
+            kept[name] = path
+        except InputError as error:
+            errors.append(f"{path}: {error}")
+    if not kept:
+        raise InputError(errors[0])
+    for message in errors:
+        logger.warning("%s This store is left out.", message)
+    return kept
+
+
+def _title(names: list[str]) -> str:
+    """The names of the sweeps, or of the study that they belong to."""
+    if len(names) <= _MOST_NAMED:
+        return ", ".join(names)
+    columns = zip(*(name.split("-") for name in names), strict=False)
+    if shared := "-".join(words[0] for words in takewhile(lambda w: len(set(w)) == 1, columns)):
+        return f"{shared}: {len(names)} sweeps"
+    return f"{', '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} more sweeps"
+
+
+def _notes(sample: Sample, asked: Mapping[str, str]) -> Iterator[str]:
+    state, selected, shown = sample.state, sample.selected, sample.shown
     if state.approximate:
-        yield mixed_note(state.approximate, state.done)
+        yield mixed_note(state.approximate, state.done, state.method_variable)
     if state.outdated:
         yield outdated_note(state.outdated)
+    if own := [f"{name}={values}" for name, values in asked.items() if name in selected]:
+        yield f"this report has only the cells with {' and '.join(own)}."
+    if sample.is_thinned:
+        cut = [name for name in shown if len(shown[name]) < len(selected[name])]
+        kept = (f"{len(shown[n]):,} of the {len(selected[n]):,} values of {n}" for n in cut)
+        ends = sample.reader.axes[cut[0]][selected[cut[0]][: len(shown[cut[0]])][[0, -1]]].tolist()
+        example = ends[0] if isinstance(ends[0], str) else "{:.12g}:{:.12g}".format(*ends)
+        tables = "hold them all" if sample.has_whole_tables else "hold only those too"
+        yield (
+            f"the {count_of(selected):,} cells are too many for one page. It shows "
+            f"{count_of(shown):,} of them, at {' and '.join(kept)}, evenly spread. The CSV tables "
+            f"{tables}. To see a part in full, make the report with an option such as "
+            f"--select {cut[0]}={example}"
+        )
 
 
-def _save_figures(results: xr.Dataset, folder: Folder, prefix: str) -> Iterator[_Image]:
-    for name, caption, figure in choose_figures(results, folder):
-        png, pdf = save_figure(figure, Path(f"{prefix}-{name}"))
+def _save_figures(name: str, folder: Folder, out: Path) -> Iterator[_Image]:
+    for suffix, caption, figure in choose_figures(folder[name], folder):
+        add_title(figure, name)
+        png, pdf = save_figure(figure, out / f"{name}-{suffix}")
         data = base64.b64encode(png.read_bytes()).decode()
         yield _Image(caption, png, pdf, data, figure.get_figwidth())
 
 
-def _save_tables(results: xr.Dataset, state: State, prefix: str) -> Iterator[_Table]:
-    summaries = dict(study_tables(results)) if results.attrs["kind"] == "study" else {}
-    tables = summaries | tidy_tables(results)
+def _save_tables(sample: Sample, prefix: str) -> Iterable[_Table]:
+    tables: dict[str, _Table] = {}
+
+    def append(title: str, frame: pd.DataFrame, is_summary: bool = False) -> None:
+        file, before = Path(f"{prefix}-{title}.csv"), tables.get(title)
+        frame.to_csv(file, index=False, mode="a" if before else "w", header=not before)
+        head = before.head if before and before.rows else frame.head(_MOST_ROWS).copy()
+        tables[title] = _Table(
+            title, file, head, len(frame) + (before.rows if before else 0), is_summary
+        )
+
+    summaries = _SUMMARIES.get(sample.results.attrs["kind"])
+    for title, frame in summaries(sample.results) if summaries else ():
+        append(title, frame, is_summary=True)
+    for piece in sample.pieces():
+        for title, frame in tidy_tables(piece).items():
+            append(title, frame)
     Path(f"{prefix}-failures.csv").unlink(missing_ok=True)
-    if failures := [{**f["cell"], "message": as_text(f["message"])} for f in state.failures]:
-        tables["failures"] = pd.DataFrame(failures)
-    for title, frame in tables.items():
-        frame.to_csv(file := Path(f"{prefix}-{title}.csv"), index=False)
-        yield _Table(title, file, frame, title in summaries)
+    if failures := [{**f["cell"], "message": f["message"]} for f in sample.state.failures]:
+        append(
+            "failures",
+            pd.DataFrame(failures).map(lambda x: as_text(x) if isinstance(x, str) else x),
+        )
+    return tables.values()

@@ -28,8 +28,14 @@ def tidy(dataset: xr.Dataset, names: list[str]) -> pd.DataFrame:
         table = table[table["status"] != Status.OUTSIDE_GRID]
     words = {name: _in_words(dataset[name], table[name]) for name in table.columns}
     table = table.assign(**words).reset_index()
-    labelled = (str(name) for name in inner if dataset[name].dtype.kind not in "if")
+    labelled = (str(name) for name in (*axes, *inner) if dataset[name].dtype.kind not in "if")
     return table.assign(**{name: table[name].map(as_text) for name in labelled})
+
+
+def drop_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """The drop values, with only the axes that vary before them."""
+    constant = [name for name in dataset["status"].dims if dataset.sizes[name] == 1]
+    return tidy(dataset, ["drop_low", "drop_high", "drop_outcome"]).drop(columns=constant)
 
 
 def as_text(text: str) -> str:

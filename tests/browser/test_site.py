@@ -3,7 +3,6 @@
 import functools
 import json
 import os
-import shutil
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -13,29 +12,10 @@ import pytest
 if "POPDESIGN_SITE" not in os.environ:
     pytest.skip("needs the site that `make test-browser` builds", allow_module_level=True)
 
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 SITE = Path(os.environ["POPDESIGN_SITE"])
-FLAGS = [
-    "--headless",
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-dev-shm-usage",
-    "--window-size=1400,1000",
-    # A request to another host is logged, but goes nowhere.
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-
-
-def program(name):
-    """With both programs given, Selenium downloads nothing."""
-    return shutil.which(name) or pytest.fail(f"{name} is not on the path")
 
 
 @pytest.fixture(scope="module")
@@ -45,18 +25,6 @@ def site():
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}/"
         server.shutdown()
-
-
-@pytest.fixture
-def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    options.set_capability("goog:loggingPrefs", {"performance": "ALL", "browser": "SEVERE"})
-    for flag in FLAGS + ["--no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
-        driver.implicitly_wait(30)
-        yield driver
 
 
 def assert_self_contained(browser, site):

@@ -1,18 +1,33 @@
+import itertools
 import json
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from engine.design.spec import DesignSpec
 from engine.options import select
-from pipeline import plot_drops, plot_heat_map, plot_information, plot_times, run_sweep
+from pipeline import (
+    open_results,
+    plot_drops,
+    plot_heat_map,
+    plot_information,
+    plot_times,
+    run_sweep,
+)
 from pipeline.report.contents import _companion, choose_figures
+from pipeline.report.page import write_report
+from pipeline.report.sample import Sample
 from pipeline.report.tables import as_text
+from pipeline.store.arrays.reader import Reader
 from pipeline.store.opening import open_store
 from sweeps.kinds.base import AXIS_OPTIONS
-from sweeps.sweep import load_sweeps
+from sweeps.sweep import load_sweeps, sweeps_from
+from tests.support.stores import fill_with_positions
+
+pytestmark = pytest.mark.usefixtures("unsynced")
 
 GRID = "n: 2, lam: [2, 3]"
 P = "p: {start: 0.1, stop: 1, step: 0.1}"
@@ -151,9 +166,101 @@ def test_an_unfinished_store_with_awkward_text(bench, popdesign):
         store.fail(np.array([0]), "=1+<i>")
     page = bench.folder / popdesign("report <b>.zarr --json")[0]["report"]
     assert "1 pending, 1 failed" in page.read_text()
-    assert not re.search("<script|<b>|<i>", page.read_text())
+    assert not re.search("<script>alert|<b>|<i>", page.read_text())
     assert (
         pd.read_csv(page.parent / "<b>-failures.csv").message[0] == as_text("=1+<i>") == "'=1+<i>"
     )
     page.write_text(json.dumps("mine"))
     assert "left alone" in popdesign("report <b>.zarr", status=2)[1]
+
+
+@pytest.fixture
+def wide(bench, monkeypatch):
+    """A store of 7,200 cells in many partitions, each with its flat position as its value."""
+    monkeypatch.setattr("pipeline.store.partitions.PARTITION_CELLS", 1000)
+    grid = {"n": [2, 3], "lam": np.arange(1, 13) / 4, "p": np.arange(1, 11) / 10}
+    grid |= {"t_max": [0.5, 1, 1.5], "x0": range(1, 11)}
+    [sweep] = sweeps_from({"kind": "fisher", "grid": grid}, "sweep")
+    with open_store(bench.store, sweep) as store:
+        fill_with_positions(store, sweep)
+    return open_results(bench.store)
+
+
+def assert_no_titles_overlap(figure):
+    figure.draw_without_rendering()
+    titles = [axes.title for axes in figure.axes] + figure.texts
+    boxes = [title.get_window_extent() for title in titles if title.get_text()]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    assert all(box.x0 >= 0 and box.x1 <= figure.bbox.x1 for box in boxes)
+
+
+def test_too_many_panels_become_a_stated_slice(wide):
+    figure = plot_information(wide, "p", hue="n")
+    assert figure.get_label() == "at lam = 1.5, x0 = 5"
+    assert [axes.get_title()[-3:] for axes in figure.axes] == ["0.5", "= 1", "1.5"]
+    expected = wide.value.sel(n=2, lam=1.5, t_max=1, x0=5)
+    np.testing.assert_array_equal(figure.axes[1].lines[0].get_ydata(), expected)
+    long = wide.sel(n=[2], t_max=[1]).stack(cell=["lam", "x0"]).drop_vars(["cell", "lam", "x0"])
+    figure = plot_information(long.assign_coords(cell=range(120)), "p")
+    assert figure.get_label() == "at 6 of the 120 values of cell"
+
+
+def test_titles_do_not_overlap_however_much_varies(wide):
+    corner = wide.isel(lam=[0, 6], t_max=[0, 2], x0=[0, 9]).assign_coords(lam=[1 / 3e5, 2 / 3e5])
+    named = corner.rename(n="schedule").assign_coords(schedule=["W" * 60, "$a$ = 1.2.3 " * 5])
+    for figure in (plot_times(corner.fillna(1)), plot_times(named.fillna(1)), plot_heat_map(wide)):
+        assert_no_titles_overlap(figure)
+    for figure in (plot_information(named, "schedule"), plot_heat_map(named, "p", "schedule")):
+        assert_no_titles_overlap(figure)
+
+
+def test_captions_differ_and_the_drop_values_lead(study, tmp_path, client):
+    captions = [figure.caption for figure in choose_figures(study["curves"], study)]
+    assert len(set(captions)) == len(captions) > 3
+    run_sweep({"kind": "drops", "grid": {"n": 2, "lam": [2, 3]}}, tmp_path, name="a", client=client)
+    html = write_report(tmp_path).read_text()
+    assert "<h1>a</h1>" in html
+    assert re.findall(r"<th>(\w+)</th>", html)[:4] == ["lam", "drop", "drop_low", "drop_high"]
+
+
+def test_a_large_store_is_thinned_and_says_how_to_choose(wide, bench, popdesign, monkeypatch):
+    monkeypatch.setattr("pipeline.report.page.choose_figures", lambda *_: ())
+    monkeypatch.setattr("pipeline.report.sample.MOST_CELLS", 400)
+    sample = Sample.of(Reader(bench.store), {"x0": "2:9"})
+    assert sample.results.lam.values.tolist() == [0.25, 1.25, 2, 3]
+    xr.testing.assert_identical(sample.results, wide.isel(sample.shown))
+
+    def report(options=""):
+        page = bench.folder / popdesign(f"report results {options} --json")[0]["report"]
+        return page.read_text(), pd.read_csv(page.parent / "sweep-cells.csv").value.tolist()
+
+    html, values = report()
+    assert values == list(range(7200))
+    for words in ("shows 384 of them", "4 of the 12 values of lam", "--select lam=0.25:1"):
+        assert words in html
+    html, values = report("--select Lambda=0.25:0.5 --select x0=3,10 --select p=0.7:")
+    assert (
+        values == wide.value.isel(lam=[0, 1], x0=[2, 9], p=slice(6, None)).values.ravel().tolist()
+    )
+    assert "too many" not in html
+    monkeypatch.setattr("pipeline.report.sample.MOST_TABLE_CELLS", 1000)
+    html, values = report()
+    assert (len(values), "hold only those too" in html) == (384, True)
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("lam", "Write it like lam=2"),
+        ("mu=1", "'mu'"),
+        ("lam=0.3", "no cell has lam=0.3. The nearest value is 0.25"),
+        ("lam=a", "lam is 'a'"),
+        ("n=2 --select N=3", "names n twice"),
+    ],
+)
+def test_a_bad_selection_is_refused(bench, popdesign, option, message):
+    with open_store(
+        bench.store, load_sweeps(bench.write(SWEEPS["equal"].replace("2, 3", "0.25")))[0]
+    ):
+        assert message in popdesign(f"report results --select {option}", status=2)[1]
+    assert not (bench.store.parent / "report").exists()

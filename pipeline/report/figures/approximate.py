@@ -6,16 +6,16 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
-from sweeps.kinds.codes import approximate_among_exact
+from sweeps.kinds.codes import approximate_among_exact, method_variable
 
 LABEL = "approximate"
 
 
 def approximate_cells(results: xr.Dataset) -> xr.DataArray:
     """Where to put a mark. Select a panel from this, since one panel may be all approximate."""
-    if "method" not in results:
+    if (name := method_variable(results.coords)) not in results.data_vars:
         return xr.zeros_like(results["status"], bool)
-    return results["method"].copy(data=approximate_among_exact(results["method"].values))
+    return results[name].copy(data=approximate_among_exact(results[name].values))
 
 
 def mark_approximate(axes: Axes, x: ArrayLike, y: ArrayLike, where: ArrayLike) -> None:

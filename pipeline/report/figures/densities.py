@@ -11,11 +11,12 @@ from pipeline.report.figures.panels import (
     COLOURS,
     add_legend,
     contour_levels,
+    faceted,
     literal,
     panels,
     symbol,
 )
-from pipeline.report.figures.studies import design_style, faceted, with_dimensions
+from pipeline.report.figures.studies import design_style, with_dimensions
 
 # These are matters of taste, and affect only the picture. The bandwidth is a fraction of that
 # of Scott's rule, which would blur the second mode or long tail that estimates often have.

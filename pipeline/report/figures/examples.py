@@ -9,8 +9,10 @@ from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
 from engine.priors import parse_prior
 from pipeline.report.figures.fits import plot_posterior
-from pipeline.report.figures.panels import add_legend, literal, panels, selections, symbol
+from pipeline.report.figures.panels import add_legend, literal, panels, symbol
+from pipeline.report.figures.slices import selections
 from pipeline.report.figures.studies import design_style
+from sweeps.kinds.base import Cell
 from sweeps.kinds.study import StudyKind
 
 _MOST_CELLS, _EFFORT = 6, 3
@@ -42,7 +44,8 @@ def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure
 
 def plot_typical_posterior(results: xr.Dataset, kind: StudyKind) -> Figure | None:
     """Of the first cell and design, if every unknown has a prior."""
-    here = results.sel(selections(results, [])[0]).isel(design=0)
+    here = results.sel(selections(results)[0]).isel(design=0)
+    kind = kind.at(_cell(here))
     if len(kind.priors) != results.sizes["parameter"] or (example := _typical(here, kind)) is None:
         return None
     _, fit = example
@@ -53,12 +56,16 @@ def plot_typical_posterior(results: xr.Dataset, kind: StudyKind) -> Figure | Non
         return None
 
 
+def _cell(here: xr.Dataset) -> Cell:
+    values = {name: here[name].item() for name in here.attrs["axes"]}
+    return {name: x if isinstance(x, str) else float(x) for name, x in values.items()}
+
+
 def _typical(here: xr.Dataset, kind: StudyKind) -> tuple[Refitter, Fit] | None:
     areas = here["region_area"].dropna("replicate")
     if not areas.size:
         return None
     number = areas.sortby(areas)["replicate"][(areas.size - 1) // 2]
-    cell = {name: float(here[name]) for name in here.attrs["axes"]}
-    refitter = kind.refitter(cell, here["times"].values)
+    refitter = kind.at(cell := _cell(here)).refitter(cell, here["times"].values)
     result = refitter.fit(here["counts"].sel(replicate=number).dropna("visit").values)
     return (refitter, result) if result else None

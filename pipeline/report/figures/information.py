@@ -1,5 +1,6 @@
 """Curves and heat maps of a sweep's information and drop values."""
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,14 +13,17 @@ from pipeline.report.figures.panels import (
     axis_label,
     cell_in,
     choose_axis,
+    equation,
+    faceted,
     marker,
+    numbered,
     panels,
     scale_x,
     short_axes,
-    symbol,
+    tick_label,
     wrap_label,
 )
-from sweeps.kinds.codes import APPROXIMATE_CODES
+from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
 
 _LINE_STYLES = ("-", "--", "-.", (0, (1, 1)))
 
@@ -34,12 +38,14 @@ def plot_information(
     Args:
         results: The results of a sweep, or a selection from them.
         x: The horizontal axis. By default it is p, unless another axis has far more values.
-        hue: The axis that gets a curve for each value. By default it is n, or else the shortest
-            axis that varies, provided that it has at most eight values.
-        variable: The variable to draw. It must have one number for each cell.
+        hue: The axis that gets a curve for each value. By default it has text labels, or is n, or
+            else is the shortest that varies, provided that it has at most eight values.
+        variable: The variable to draw. One such as 'standard_error' gets a panel for each
+            parameter.
 
     Returns:
-        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+        A matplotlib figure, with a panel for each combination of the other axes. If there
+        are more than 24, it shows a slice and says which.
 
     Raises:
         InputError: If an axis or the variable is unknown, or the selection has left too few axes.
@@ -61,21 +67,24 @@ def plot_information(
     x = choose_axis(results, x, ["p"])
     if hue:
         hue = choose_axis(results, hue, [], x)
-    elif short := short_axes(results, x):
-        hue = "n" if "n" in short else short[-1]
-    values, label = _variable(results, variable)
-    figure, each = panels(results, [x, hue] if hue else [x], axis_label(results, x), label)
-    approximate = approximate_cells(results)
+    # The values of different criteria are not on one scale.
+    elif short := [n for n in short_axes(results, x) if (n, variable) != ("criterion", "value")]:
+        hue = max(reversed(short), key=lambda n: (results[n].dtype.kind not in "if", n == "n"))
+    results = numbered(results, x)
+    values, label, facets = _variable(results, variable)
+    figure, each = panels(facets, [x, hue] if hue else [x], axis_label(results, x), label)
+    approximate = approximate_cells(results).broadcast_like(values)
     for axes, selection in each:
         here = values.sel(selection)
         mark_approximate(axes, *xr.broadcast(here[x], here, approximate.sel(selection)))
         for i, level in enumerate(results[hue].values if hue else [None]):
             curve = (here.sel({hue: level}) if hue else here).dropna(x)
             if curve.size:
-                name = f"{symbol(hue)} = {level:g}" if hue else None
+                name = equation(hue, level) if hue else None
                 _draw_curve(axes, x, curve, i, name)
         scale_x(axes, results[x])
-        if variable == "value" and 0 < 1e4 * here.min() < here.max():
+        here = here.where(np.isfinite(here))
+        if variable in ("value", "standard_error") and 0 < 1e4 * here.min() < here.max():
             axes.set_yscale("log")
     add_legend(figure)
     return figure
@@ -92,7 +101,8 @@ def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
         x: The horizontal axis. By default it is lam, unless another axis has far more values.
 
     Returns:
-        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+        A matplotlib figure, with a panel for each combination of the other axes. If there
+        are more than 24, it shows a slice and says which.
 
     Raises:
         InputError: If an axis is unknown, or the selection has left too few to plot.
@@ -111,7 +121,7 @@ def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
         >>> figure.axes[0].lines[0].get_ydata().round(1).tolist()
         [0.6, 0.3]
     """
-    x = choose_axis(drops, x, ["lam"])
+    drops = numbered(drops, x := choose_axis(drops, x, ["lam"]))
     figure, each = panels(drops, [x], axis_label(drops, x), "drop value of $p$", share_y=True)
     approximate = approximate_cells(drops)
     for axes, selection in each:
@@ -145,12 +155,14 @@ def plot_heat_map(
         results: The results of a sweep, or a selection from them.
         x: The horizontal axis. By default it is p, unless another axis has far more values.
         y: The vertical axis. By default it is the longest of the others.
-        variable: The variable to draw. It must have one number for each cell.
+        variable: The variable to draw. One such as 'standard_error' gets a panel for each
+            parameter.
         designs: The results of a `design` sweep. If the axes are p and t1, the optimal first times
             are drawn on top.
 
     Returns:
-        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+        A matplotlib figure, with a panel for each combination of the other axes. If there
+        are more than 24, it shows a slice and says which.
 
     Raises:
         InputError: If an axis or the variable is unknown, or the selection has left too few axes.
@@ -170,17 +182,21 @@ def plot_heat_map(
     """
     x = choose_axis(results, x, ["p"], y or "")
     y = choose_axis(results, y, [], x)
-    values, label = _variable(results, variable)
+    results = numbered(results, x, y)
+    values, label, facets = _variable(results, variable)
     labels = axis_label(results, x), axis_label(results, y)
-    figure, each = panels(results, [x, y], *labels, share_y=True)
-    drawn, approximate = list(each), approximate_cells(results)
-    limits = {"vmin": float(values.min()), "vmax": float(values.max())} if drawn else {}
+    figure, each = panels(facets, [x, y], *labels, share_y=True)
+    drawn, approximate = list(each), approximate_cells(results).broadcast_like(values)
+    shown = np.ma.masked_invalid([values.sel(selection).values for _, selection in drawn])
+    limits = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
     for axes, selection in drawn:
         here = results.sel(selection)
         surface = here[values.name].transpose(y, x)
-        mesh = axes.pcolormesh(here[x], here[y], surface, cmap="cividis", rasterized=True, **limits)  # type: ignore[arg-type]
+        mesh = axes.pcolormesh(here[x], here[y], surface, cmap="cividis", rasterized=True, **limits)
         mark_approximate(axes, *xr.broadcast(here[x], here[y], approximate.sel(selection)))
         scale_x(axes, results[x])
+        if names := results[y].attrs.get("labels"):
+            axes.set_yticks(results[y], map(tick_label, names))
         best = cell_in(designs, here) if designs and (x, y) == ("p", "t1") else None
         if best and best["status"].dims == ("p",):
             first = best["times"].sel(visit=1) / best["t_max"]
@@ -201,19 +217,22 @@ def compare_with_optimum(schedule: xr.Dataset, designs: xr.Dataset) -> xr.Datase
     apart = abs(given["times"] - best["times"]) / best["t_max"]
     distance = apart.max("visit").assign_attrs(long_name=r"largest error in a time / $t_{\max}$")
     # A comparison is approximate if either side is.
-    method = best["method"].where(best["method"].isin(APPROXIMATE_CODES), given["method"])
+    name = method_variable(best.coords)
+    method = best[name].where(best[name].isin(APPROXIMATE_CODES), given[name])
     status, method = loss.notnull().astype(int), method.where(loss.notnull())
-    return xr.Dataset({"loss": loss, "distance": distance, "status": status, "method": method})
+    return xr.Dataset({"loss": loss, "distance": distance, "status": status, name: method})
 
 
-def _variable(results: xr.Dataset, name: str) -> tuple[xr.DataArray, str]:
-    """The variable that `name` spells, and its label."""
+def _variable(results: xr.Dataset, name: str) -> tuple[xr.DataArray, str, xr.Dataset]:
+    """The variable that `name` spells, its label, and a dataset that gives its panels."""
     values = results[spelling(name, map(str, results.data_vars), "variable")]
-    return values, values.attrs.get("long_name", name)
+    inner = (str(dimension) for dimension in values.dims if dimension not in results["status"].dims)
+    return values, values.attrs.get("long_name", name), faceted(results, *inner)
 
 
 def _draw_curve(axes: Axes, x: str, curve: xr.DataArray, index: int, label: str | None) -> str:
     """Draw a curve and return its colour. Dashes differ too, to tell curves apart in grey."""
     colour, dashes = COLOURS[index % len(COLOURS)], _LINE_STYLES[index % len(_LINE_STYLES)]
+    dashes = "none" if "labels" in curve[x].attrs else dashes
     axes.plot(curve[x], curve, c=colour, ls=dashes, marker=marker(curve.size), ms=3, label=label)
     return colour

@@ -1,6 +1,7 @@
 """What all figures share: the choice of axes, the panels, the labels and the colours."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,7 +17,9 @@ from matplotlib.figure import Figure
 from engine import InputError
 from engine.arrays import Floats
 from engine.errors import spelling
+from pipeline.report.figures.slices import Selection, Slice, choose_slice
 from pipeline.store.layout import Status
+from sweeps.kinds.base import describe
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -37,8 +40,7 @@ _SHORT_NAMES = {
     "x0": "starting population",
 }
 
-# The coordinates of one panel, for xarray's `sel`.
-Selection = dict[str, float | str]
+_TITLE_LETTERS = 11  # for each inch of a panel's width, with room for wide ones
 
 
 class ReportFigure(NamedTuple):
@@ -59,6 +61,8 @@ def symbol(name: str) -> str:
 def axis_label(dataset: xr.Dataset, name: str) -> str:
     """The label of an axis: its meaning in words, and then its symbol."""
     words = dataset[name].attrs.get("long_name", "").partition(" as ")[0].removesuffix(" lam − mu")
+    if "labels" in dataset[name].attrs:
+        return str(words)
     return f"{_SHORT_NAMES.get(name, words)}, {symbol(name)}"
 
 
@@ -70,6 +74,31 @@ def wrap_label(label: str) -> str:
 def literal(text: str) -> str:
     """Escape a user's text. Matplotlib typesets $this$, and hides labels like _this."""
     return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def tick_label(text: str) -> str:
+    """A user's label, in short lines."""
+    return _in_lines([literal(text)], 24)
+
+
+def equation(name: str, value: object) -> str:
+    """An axis with one of its values, as in 'n = 2'."""
+    return f"{symbol(name)} = {tick_label(value) if isinstance(value, str) else format(value, 'g')}"
+
+
+def numbered(dataset: xr.Dataset, *names: str | None) -> xr.Dataset:
+    """Put 0, 1, ... in place of the text labels of these axes, which keep them as an attribute."""
+    for name in (name for name in names if name and dataset[name].dtype.kind not in "if"):
+        attributes = dataset[name].attrs | {"labels": dataset[name].values.tolist()}
+        dataset = dataset.assign_coords({name: (name, range(dataset.sizes[name]), attributes)})
+    return dataset
+
+
+def faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
+    """A dataset for `panels` that also gives a panel to each label of these dimensions."""
+    labels = {name: results[name].values for name in names}
+    status = results["status"].expand_dims(labels).transpose(..., *names)
+    return xr.Dataset({"status": status})
 
 
 def varying(dataset: xr.Dataset) -> list[str]:
@@ -86,7 +115,10 @@ def short_axes(dataset: xr.Dataset, x: str) -> list[str]:
 def choose_axis(
     dataset: xr.Dataset, asked: str | None, preferred: Sequence[str], taken: str = ""
 ) -> str:
-    """The axis asked for, or else the longest. A preferred axis counts four times its length."""
+    """The axis asked for, or else the longest. A preferred axis counts four times its length.
+
+    An axis with text labels comes last among those that vary.
+    """
     names = [str(name) for name in dataset["status"].dims if name != taken]
     if asked is not None:
         return spelling(asked, names, "axis")
@@ -94,10 +126,14 @@ def choose_axis(
         raise InputError(
             "this dataset has too few axes left to plot. Select with lists, as in .sel(p=[0.5])."
         )
-    # The 0.9 keeps a preferred axis with one value from beating another with two.
-    return max(
-        names, key=lambda name: (dataset.sizes[name] - 0.9) * (4 if name in preferred else 1)
-    )
+
+    def length(name: str) -> float:
+        if dataset[name].dtype.kind not in "if":
+            return 0.5 * (dataset.sizes[name] > 1)
+        # The 0.9 keeps a preferred axis with one value from beating another with two.
+        return (dataset.sizes[name] - 0.9) * (4 if name in preferred else 1)
+
+    return max(names, key=length)
 
 
 def panels(
@@ -111,33 +147,57 @@ def panels(
 ) -> tuple[Figure, Iterator[tuple[Axes, Selection]]]:
     """A figure with a panel for each combination of the axes not `drawn` that has a result.
 
-    Beyond `most` combinations, an evenly spread sample is shown. Each panel is returned with
-    the selection that it is to show.
+    Beyond `most` combinations, a slice is shown. The figure's title says which, and so does its
+    label, in plain text. Each panel is returned with the selection that it is to show.
     """
-    every, y_label = selections(dataset, drawn), wrap_label(y_label)
-    shown = [every[round(i)] for i in np.linspace(0, len(every) - 1, min(len(every), most))]
-    count = max(len(shown), 1)
+    chosen, y_label = choose_slice(dataset, drawn, most), wrap_label(y_label)
+    shown, count = chosen.panels, max(len(chosen.panels), 1)
     columns = count if count <= 3 else 3 if count in (5, 6, 9) else 4
+    spans = [len({one[name] for one in shown}) for name in (shown[0] if shown else ())]
+    last = next((span for span in reversed(spans) if span > 1), 0)
+    if last in (3, 4) and count == math.prod(spans) <= 6 * last:  # a column for each value
+        columns = last
     rows = math.ceil(count / columns)
     width, height = (4.6, 3.2) if count == 1 else (3.1, 2.6) if rows == 1 else (2.5, 1.9)
-    figure = Figure(figsize=(width * columns + 1, height * rows + 0.4), layout="constrained")
+    own = ({name: x for name, x in one.items() if name not in chosen.fixed} for one in shown)
+    titles = [title_of(dataset, one, round(_TITLE_LETTERS * width)) for one in own]
+    height += 0.18 * max((title.count("\n") for title in titles), default=0)
+    figure = Figure(figsize=(width * columns + 1, height * rows + 0.7), layout="constrained")
     grid = figure.subplots(rows, columns, sharey=share_y, squeeze=False).ravel()
     if count == 1:
         grid[0].set(xlabel=x_label, ylabel=y_label)
     else:
         figure.supxlabel(x_label, fontsize="medium")
         figure.supylabel(y_label, fontsize="medium")
-    if len(shown) < len(every):
-        figure.suptitle(f"{len(shown)} of {len(every):,} panels", fontsize="medium")
+    if chosen.fixed or chosen.thinned:
+        _state_slice(figure, dataset, chosen)
     if not shown:
         grid[0].text(0.5, 0.5, "nothing computed yet", ha="center", transform=grid[0].transAxes)
     for unused in grid[count:]:
         unused.remove()
-    for axes, selection in zip(grid, shown, strict=False):
+    for axes, title in zip(grid, titles, strict=False):
         despine(axes)
         axes.tick_params(labelsize="small")
-        axes.set_title(title_of(dataset, selection), fontsize="medium")
+        axes.set_title(title, fontsize="medium")
     return figure, zip(grid, shown, strict=False)
+
+
+def _state_slice(figure: Figure, dataset: xr.Dataset, chosen: Slice) -> None:
+    fixed = chosen.fixed.items()
+    typeset = [equation(name, value) for name, value in fixed]
+    plain = [describe({name: value}).replace("=", " = ", 1) for name, value in fixed]
+    if name := chosen.thinned:
+        some = f"{len(chosen.panels)} of the {dataset.sizes[name]:,} values of "
+        typeset, plain = [*typeset, some + symbol(name)], [*plain, some + name]
+    letters = round(_TITLE_LETTERS * (figure.get_figwidth() - 1))
+    figure.suptitle(_in_lines([f"at {typeset[0]}", *typeset[1:]], letters), fontsize="medium")
+    figure.set_label(f"at {', '.join(plain)}")
+
+
+def add_title(figure: Figure, name: str) -> None:
+    """Put a sweep's name at the top, above what the title says already."""
+    lines = textwrap.fill(literal(name), round(_TITLE_LETTERS * figure.get_figwidth()))
+    figure.suptitle("\n".join(filter(None, [lines, figure.get_suptitle()])), fontsize="medium")
 
 
 def single_panel(x_label: str, y_label: str, height: float = 3.6) -> tuple[Figure, Axes]:
@@ -182,7 +242,9 @@ def add_legend(figure: Figure, *, ranked: bool = True) -> None:
 
 def _rank(label: str) -> tuple[bool, float]:
     """Labels that are symbols come first, and those like 'n = 2' are ordered by their value."""
-    return not label.startswith("$"), float(label.partition(" = ")[2] or 0)
+    number = re.fullmatch(r".* = ([\d.]+(e[-+]\d+)?)", label)
+    is_curve = label.startswith("$") or " = " in label
+    return not is_curve, float(number[1]) if number and number[1].count(".") < 2 else 0.0
 
 
 def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
@@ -197,7 +259,10 @@ def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
 def scale_x(axes: Axes, values: xr.DataArray) -> None:
     """Use a log scale for a wide geometric sequence, and whole ticks for whole numbers."""
     numbers = values.values
-    if (
+    if labels := values.attrs.get("labels"):
+        axes.set_xticks(numbers, map(tick_label, labels), rotation=30, ha="right")
+        axes.set_xlim(-0.5, len(labels) - 0.5)
+    elif (
         len(numbers) > 3
         and numbers[0] > 0
         and np.median(numbers) < numbers[-1] / 8 > 10 * numbers[0]
@@ -226,24 +291,32 @@ def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:
     return part if (part["status"] == Status.DONE).any() else None
 
 
-def selections(dataset: xr.Dataset, drawn: Sequence[str]) -> list[Selection]:
-    """The combinations of the axes not `drawn` that have a result."""
-    done = (dataset["status"] == Status.DONE).any(list(drawn))
-    return [
-        {str(name): done[name].values[i] for name, i in zip(done.dims, index, strict=True)}
-        for index in np.argwhere(done.values)
-    ]
-
-
-def title_of(dataset: xr.Dataset, selection: Selection) -> str:
-    """A panel's title. It gives the design or parameter, or else n and lam, and what varies."""
+def title_of(dataset: xr.Dataset, selection: Selection, letters: int = 60) -> str:
+    """A panel's title. It gives its labels, or else n and lam, and what varies."""
     labels = {name: value for name, value in selection.items() if isinstance(value, str)}
-    words = [
-        symbol(text) if name == "parameter" else literal(text) for name, text in labels.items()
-    ]
-    values = ", ".join(
-        f"{symbol(name)} = {value:g}"
+    words = [symbol(x) if name == "parameter" else literal(x) for name, x in labels.items()]
+    values = [
+        equation(name, value)
         for name, value in selection.items()
         if name not in labels and (dataset.sizes[name] > 1 or (name in ("n", "lam") and not labels))
-    )
-    return ": ".join(filter(None, [*words, values]))
+    ]
+    return _in_lines([*words, *values], letters)
+
+
+def _in_lines(items: Sequence[str], letters: int) -> str:
+    """Join items with commas, in lines of about so many letters. Mathematics is never cut."""
+
+    def length(text: str) -> int:
+        text = re.sub(r"(?<!\\)\$.*?\$", "xxx", text)
+        return len(text) + sum(letter.isupper() or letter in "mw" for letter in text)
+
+    lines: list[str] = []
+    for item in items:
+        if lines and length(joined := f"{lines[-1]}, {item}") <= letters:
+            lines[-1] = joined
+        elif item.startswith("$"):
+            lines.append(item)
+        else:  # An escaped dollar sign must stay in one piece.
+            wrapped = textwrap.wrap(item.replace(r"\$", "\0"), letters * len(item) // length(item))
+            lines += [line.replace("\0", r"\$") for line in wrapped]
+    return "\n".join(lines)

@@ -13,10 +13,10 @@ from pipeline.report.figures.panels import (
     add_legend,
     draw_band,
     panels,
-    selections,
     single_panel,
     title_of,
 )
+from pipeline.report.figures.slices import selections
 
 _MOST_PATHS = 12  # more would be hard to tell apart
 
@@ -124,7 +124,7 @@ def plot_schedules(designs: xr.Dataset) -> Figure:
         >>> figure.axes[0].lines[0].get_xdata().round(1).tolist()
         [0.5, 1.0]
     """
-    cells, approximate = selections(designs, []), approximate_cells(designs)
+    cells, approximate = selections(designs), approximate_cells(designs)
     figure, axes = single_panel("time", "", height=1.1 + 0.4 * len(cells))
     for row, selection in enumerate(cells):
         here = designs.sel(selection)

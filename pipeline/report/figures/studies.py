@@ -16,7 +16,9 @@ from pipeline.report.figures.panels import (
     add_legend,
     axis_label,
     choose_axis,
+    faceted,
     literal,
+    numbered,
     panels,
     scale_x,
     varying,
@@ -79,6 +81,7 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
         results = against_reference(results)
         label = f"median ratio of the area to that of {literal(results['versus'].item())}"
     x = choose_axis(results, x, ["p"]) if x or varying(results) else None
+    results = numbered(results, x)
     facets = ["parameter"] if "parameter" in results[variable].dims else []
     figure, each = panels(
         faceted(results, *facets), [x] if x else [], axis_label(results, x) if x else "", label
@@ -109,13 +112,6 @@ def with_dimensions(results: xr.Dataset) -> xr.Dataset:
         raise InputError("these are not the results of a study. Give those of 'kind: study'.")
     lost = [name for name in ("design", "parameter") if name not in results.dims]
     return results.expand_dims(lost).assign(status=results["status"]) if lost else results
-
-
-def faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
-    """A dataset for `panels` that also gives a panel to each label of these dimensions."""
-    labels = {name: results[name].values for name in names}
-    status = results["status"].expand_dims(labels).transpose(..., *names)
-    return xr.Dataset({"status": status})
 
 
 def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) -> None:

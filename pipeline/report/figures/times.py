@@ -16,6 +16,7 @@ from pipeline.report.figures.panels import (
     cell_in,
     choose_axis,
     marker,
+    numbered,
     panels,
     scale_x,
 )
@@ -53,7 +54,8 @@ def plot_times(
         beside_drops: The drops of those other designs.
 
     Returns:
-        A matplotlib figure, with a panel for each combination of the other axes, up to 24.
+        A matplotlib figure, with a panel for each combination of the other axes. If there
+        are more than 24, it shows a slice and says which.
 
     Raises:
         InputError: If an axis is unknown, or the selection has left too few to plot.
@@ -72,6 +74,7 @@ def plot_times(
         ('detection probability, $p$', 'optimal time')
     """
     x = choose_axis(designs, x, ["p"])
+    designs, beside = numbered(designs, x), beside if designs[x].dtype.kind in "if" else None
     t_max_varies = "t_max" in designs.dims and designs.sizes["t_max"] > 1
     figure, each = panels(
         designs, [x], axis_label(designs, x), "optimal time", share_y=not t_max_varies

@@ -1,0 +1,93 @@
+"""A store's results as the explorer's script takes them."""
+
+import base64
+import zlib
+from collections.abc import Iterable
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pipeline.report.figures.approximate import approximate_cells
+from pipeline.report.figures.panels import COLOURS, choose_axis
+from pipeline.report.figures.slices import central_cell
+from pipeline.store.journal import Failure
+from sweeps.kinds.replicated import REPLICATE
+
+# The leading bytes of each double that the page holds. Five give eight significant digits.
+_BYTES = 5
+# The variable to show first, and the axis that it is usually drawn against.
+_FIRST = {"design": ("times", "p"), "drops": ("drop_low", "lam")}
+_SCRIPTS = ("store.js", "traces.js", "controls.js")
+
+
+def is_explored(variable: xr.DataArray) -> bool:
+    """Single replicates are left to the figures and the tables."""
+    return REPLICATE not in variable.dims
+
+
+def explorer_data(results: xr.Dataset, name: str, failures: Iterable[Failure]) -> dict[str, Any]:
+    """Everything that the script needs, for JSON."""
+    axes, stored = results.attrs["axes"], results.attrs["variables"]
+    names = [name for name in (*stored, "status") if is_explored(results[name])]
+    dimensions = dict.fromkeys(str(d) for name in names for d in results[name].dims)
+    first, usual = _FIRST.get(results.attrs["kind"], (names[0], "p"))
+    return {
+        "name": name,
+        "axes": axes,
+        "dimensions": {
+            d: _described(results[d], labels=results[d].values.tolist()) for d in dimensions
+        },
+        "variables": {name: _variable(results[name]) for name in names},
+        "approximate": _variable(approximate_cells(results).astype(float)),
+        "failures": _located(results, failures),
+        "breaksAtDrops": results.attrs["kind"] == "design",
+        "colours": COLOURS,
+        "bytes": _BYTES,
+        "start": {
+            "variable": first,
+            "x": choose_axis(results, None, [usual]),
+            "at": central_cell(results["status"]),
+        },
+    }
+
+
+def plotly_script() -> str:
+    """Plotly's library, compressed to a third of its size."""
+    from plotly.offline import get_plotlyjs
+
+    return _packed(get_plotlyjs().encode())
+
+
+def own_script() -> str:
+    """The explorer's code."""
+    return "\n".join(files(__package__).joinpath(name).read_text("utf-8") for name in _SCRIPTS)
+
+
+def _described(array: xr.DataArray, **more: object) -> dict[str, Any]:
+    return {"meaning": array.attrs.get("long_name", ""), **more}
+
+
+def _variable(array: xr.DataArray) -> dict[str, Any]:
+    """Bytes of equal rank go together, because they compress far better so."""
+    values = np.ascontiguousarray(array.values, "<f8").ravel()
+    half = np.where(np.isfinite(values), 1 << (8 * (8 - _BYTES) - 1), 0).astype("<u8")
+    leading = (values.view("<u8") + half).view(np.uint8).reshape(-1, 8)[:, -_BYTES:]
+    flags = array.attrs.get("flag_meanings", "").split()
+    return _described(array, dims=array.dims, flags=flags, packed=_packed(leading.T.tobytes()))
+
+
+def _packed(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data)).decode()
+
+
+def _located(results: xr.Dataset, failures: Iterable[Failure]) -> dict[int, str]:
+    """The messages of the failed cells that are shown, by flat position."""
+    status, messages = results["status"], {}
+    for failure in failures:
+        cell = {name: failure["cell"][str(name)] for name in status.dims}
+        if all(value in results.indexes[name] for name, value in cell.items()):
+            index = [results.indexes[name].get_loc(value) for name, value in cell.items()]
+            messages[int(np.ravel_multi_index(index, status.shape))] = failure["message"]
+    return messages

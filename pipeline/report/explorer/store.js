@@ -1,0 +1,154 @@
+// A store's numbers in the page, and the cells that a choice of controls picks from them.
+
+const PENDING = 0, DONE = 1, FAILED = 2, OUTSIDE_GRID = 3;
+// More would be neither legible nor quick.
+const MOST_LINES = 20, MOST_PANELS = 12;
+
+async function unpack(text) {
+  const binary = atob(text), bytes = new Uint8Array(binary.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return new Uint8Array(await new Response(stream).arrayBuffer());
+}
+
+/** The doubles whose leading bytes are given, rank by rank. */
+async function unpackNumbers(text, ranks) {
+  const packed = await unpack(text), count = packed.length / ranks;
+  const bytes = new Uint8Array(8 * count);
+  for (let rank = 0; rank < ranks; rank++) {
+    for (let i = 0; i < count; i++) bytes[8 * i + 8 - ranks + rank] = packed[rank * count + i];
+  }
+  return new Float64Array(bytes.buffer);
+}
+
+const range = (count) => Array.from({ length: count }, (_, i) => i);
+
+/** At most so many of the positions 0 to count - 1, evenly spread, with both ends. */
+const spread = (count, most) =>
+  count <= most ? range(count) : range(most).map((i) => Math.round((i * (count - 1)) / (most - 1)));
+
+const shortened = (value, digits) =>
+  typeof value === "string" || !Number.isFinite(value) ? String(value) : String(+value.toPrecision(digits));
+
+class Store {
+  static async load(data) {
+    for (const variable of [data.approximate, ...Object.values(data.variables)]) {
+      variable.values = await unpackNumbers(variable.packed, data.bytes);
+      delete variable.packed;
+    }
+    return Object.assign(new Store(), data, { status: data.variables.status.values });
+  }
+
+  size(dim) {
+    return dim ? this.dimensions[dim].labels.length : 1;
+  }
+
+  label(dim, position) {
+    return this.dimensions[dim].labels[position];
+  }
+
+  hasText(dim) {
+    return typeof this.label(dim, 0) === "string";
+  }
+
+  describe(dim, position) {
+    return `${dim} = ${shortened(this.label(dim, position), 12)}`;
+  }
+
+  /** The flat position, in an array over these dimensions, of a position along each. */
+  offset(dims, at) {
+    return dims.reduce((offset, dim) => offset * this.size(dim) + (at[dim] ?? 0), 0);
+  }
+
+  stride(dims, dim) {
+    return dims.includes(dim) ? this.offset(dims, { [dim]: 1 }) : 0;
+  }
+
+  /** A number as people read it. A code is given by its meaning. */
+  text(variable, value) {
+    return Number.isNaN(value) ? "" : (variable.flags[value] ?? shortened(value, 8));
+  }
+
+  /** One variable along `x`, with the cell of each value and whether that is approximate. */
+  series(name, x, at) {
+    const along = ({ dims }) => {
+      const first = this.offset(dims, { ...at, [x]: 0 }), stride = this.stride(dims, x);
+      return (i) => first + i * stride;
+    };
+    const variable = this.variables[name];
+    const [own, cell, marked] = [variable, this.variables.status, this.approximate].map(along);
+    const hasMarks = this.approximate.dims.every((dim) => variable.dims.includes(dim));
+    return {
+      at,
+      cell,
+      value: (i) => variable.values[own(i)],
+      status: (i) => this.status[cell(i)],
+      isApproximate: (i) => hasMarks && this.approximate.values[marked(i)] === 1,
+    };
+  }
+
+  /** The series of each panel. A heat map has a series for each of its rows. */
+  slice(view) {
+    const rows = view.heatMap ? range(this.size(view.colour)) : spread(this.size(view.colour), MOST_LINES);
+    return spread(this.size(view.panels), MOST_PANELS).map((panel) => ({
+      position: panel,
+      rows: rows.map((row) => ({
+        position: row,
+        ...this.series(view.variable, view.x, { ...view.at, [view.panels]: panel, [view.colour]: row }),
+      })),
+    }));
+  }
+
+  /** How many of a cell's times are at the end of the study. This changes at a drop. */
+  timesAtEnd(cell, at) {
+    const visits = this.size("visit"), end = this.label("t_max", at.t_max ?? 0);
+    const times = this.variables.times.values.subarray(cell * visits, (cell + 1) * visits);
+    return times.reduce((count, time) => count + (time > end * (1 - 1e-8)), 0);
+  }
+
+  /** The lines of text for one point: where it is, and all that its cell holds. */
+  details(name, at) {
+    const cell = this.offset(this.axes, at), own = this.variables[name];
+    const place = own.dims.filter((dim) => this.size(dim) > 1).map((dim) => this.describe(dim, at[dim]));
+    const lines = [place.join(", ")];
+    if (this.status[cell] !== DONE) {
+      const state = this.variables.status.flags[this.status[cell]].replace("_", " ");
+      return [...lines, cell in this.failures ? `${state}: ${this.failures[cell]}` : state];
+    }
+    lines.push(`${name}: ${this.text(own, own.values[this.offset(own.dims, at)])}`);
+    for (const [other, variable] of Object.entries(this.variables)) {
+      const count = variable.values.length / this.status.length;
+      const values = variable.values.subarray(cell * count, (cell + 1) * count);
+      const [inner, ...more] = variable.dims.slice(this.axes.length);
+      const named = (text, i) => (text && inner && !more.length && this.hasText(inner) ? `${this.label(inner, i)} ${text}` : text);
+      const texts = Array.from(values, (value, i) => named(this.text(variable, value), i)).filter(Boolean);
+      if (texts.length && other !== "status" && (other !== name || count > 1)) {
+        const rest = texts.length > 6 ? ", …" : "";
+        lines.push(`${other === name ? `all ${other}` : other}: ${texts.slice(0, 6).join(", ")}${rest}`);
+      }
+    }
+    return lines;
+  }
+
+  /** What is shown, as CSV. */
+  csv(view) {
+    const quoted = (value) => {
+      if (typeof value !== "string") return value;
+      // A spreadsheet would run this as a formula.
+      const text = /^\s*[=+\-@]/.test(value) ? `'${value}` : value;
+      return /[",\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+    };
+    const variable = this.variables[view.variable], states = this.variables.status.flags;
+    const columns = view.variable === "status" ? 1 : 3;
+    const lines = [[...variable.dims, ...["status", "approximate", view.variable].slice(0, columns)]];
+    for (const series of this.slice(view).flatMap((panel) => panel.rows)) {
+      for (let i = 0; i < this.size(view.x); i++) {
+        if (series.status(i) === OUTSIDE_GRID) continue;
+        const labels = variable.dims.map((dim) => this.label(dim, dim === view.x ? i : series.at[dim]));
+        const found = [states[series.status(i)], series.isApproximate(i), this.text(variable, series.value(i))];
+        lines.push([...labels.map(quoted), ...found.slice(0, columns)]);
+      }
+    }
+    return lines.map((line) => `${line.join(",")}\n`).join("");
+  }
+}

@@ -1,0 +1,81 @@
+"""Which panels a figure gets, when the axes that it does not draw have many combinations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pipeline.store.layout import Status
+
+# Chosen for legibility: the panels of a slice, the axes that they span, and the values that are
+# kept of an axis that is too long for them.
+_MOST_IN_SLICE, _MOST_AXES, _KEPT_VALUES = 12, 2, 6
+
+# The coordinates of one panel, for xarray's `sel`.
+Selection = dict[str, float | str]
+
+
+class Slice(NamedTuple):
+    """The panels to draw.
+
+    Attributes:
+        fixed: The value at which each axis is held that varies, but not from panel to panel.
+        thinned: An axis of which the panels show only some values, if there is one.
+    """
+
+    panels: list[Selection]
+    fixed: Selection
+    thinned: str | None = None
+
+
+def choose_slice(dataset: xr.Dataset, drawn: Sequence[str], most: int) -> Slice:
+    """Every combination that has a result, if there are at most so many.
+
+    Otherwise the panels span one or two short axes, and the others are held at a middle value.
+    """
+    done = (dataset["status"] == Status.DONE).any(list(drawn))
+    if done.sum() <= most:
+        return Slice(_selections(done), {})
+    centre, most, free = central_cell(done), min(most, _MOST_IN_SLICE), list[str]()
+
+    def spanning(names: Sequence[str]) -> xr.DataArray:
+        return done.isel({name: [at] for name, at in centre.items() if name not in names})
+
+    # Labels and n are what people compare. Then the shortest axes leave most room for another.
+    names = [name for name in centre if spanning([name]).sum() > 1]
+    names.sort(key=lambda n: (done[n].dtype.kind in "if" and n != "n", done.sizes[n]))
+    for name in names:
+        if len(free) < _MOST_AXES and spanning([*free, name]).sum() <= most:
+            free.append(name)
+    thinned = names[0] if names and not free and most > 1 else None
+    panels = _selections(spanning([thinned] if thinned else free))
+    if thinned:
+        spread = np.linspace(0, len(panels) - 1, min(most, _KEPT_VALUES))
+        panels = [panels[round(i)] for i in spread]
+    held = (name for name in centre if done.sizes[name] > 1 and name not in (*free, thinned))
+    return Slice(panels, {name: panels[0][name] for name in held}, thinned)
+
+
+def central_cell(status: xr.DataArray) -> dict[str, int]:
+    """The position on each axis of the done cell that is nearest to the middle of the grid."""
+    shape = np.array(status.shape)
+    done = np.argwhere(status.values == Status.DONE)
+    nearest = (
+        done[(abs(done - (shape - 1) // 2) / shape).sum(axis=1).argmin()]
+        if len(done)
+        else 0 * shape
+    )
+    return dict(zip(map(str, status.dims), nearest.tolist(), strict=True))
+
+
+def selections(dataset: xr.Dataset) -> list[Selection]:
+    """The cells that have a result."""
+    return _selections(dataset["status"] == Status.DONE)
+
+
+def _selections(done: xr.DataArray) -> list[Selection]:
+    return [
+        {str(name): done[name].values[i] for name, i in zip(done.dims, index, strict=True)}
+        for index in np.argwhere(done.values)
+    ]
