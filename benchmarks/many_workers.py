@@ -1,7 +1,8 @@
 """How busy one driver keeps many real Dask workers, whose cells only wait.
 
 A few processes host all the workers, each with its own thread and its own TLS connections. The
-scheduler runs in the driver's process, as it does for a batch queue.
+scheduler runs in the driver's process, as it does for a batch queue. Where the system allows, the
+driver gets one core and the workers the others.
 """
 
 import argparse
@@ -13,8 +14,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from unittest import mock
 
 import dask
 import psutil
@@ -23,7 +25,8 @@ from distributed import Client, Worker
 from benchmarks.measuring import show
 from benchmarks.waiting import WaitingCells, WaitingDrops
 from pipeline.cluster import network, pool
-from pipeline.cluster.profiles import choose_profile
+from pipeline.cluster.profiles import Local
+from pipeline.cluster.supervisors.base import Supervisor
 from pipeline.run.pace import Pace
 from pipeline.run.sweep import Run
 from sweeps.kinds import KINDS
@@ -32,10 +35,23 @@ from sweeps.sweep import parse_sweep
 _IN_A_PROCESS = 125
 # The kind, the wait of a cell or a probe, and how many a cell has: 17 probes scan, 2 close in.
 CASES = {
-    "cells": (WaitingCells, 0.05, 1),
-    "quick-drops": (WaitingDrops, 0.05, 19),
+    "cells": (WaitingCells, 0.1, 1),
+    "quick-drops": (WaitingDrops, 0.1, 19),
     "slow-drops": (WaitingDrops, 2.0, 19),
 }
+
+
+class _Hosted(Local):
+    """Workers that share a process have no limit on memory."""
+
+    @property
+    def worker_memory(self) -> None:
+        return None
+
+
+def _pin(process: psutil.Process, cores: list[int]) -> None:
+    for thread in process.threads() if cores else ():
+        os.sched_setaffinity(thread.id, cores)
 
 
 async def _host(address: str, folder: Path, count: int) -> None:
@@ -55,8 +71,9 @@ async def _host(address: str, folder: Path, count: int) -> None:
 def cluster_of(workers: int, folder: Path) -> Iterator[Client]:
     """A scheduler in this process, and the workers in others."""
     with ExitStack() as cleanup:
-        security = network.create_keys(folder)
-        cluster = pool._scheduler(choose_profile(None, None, 1), security, folder)
+        cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+        security, hosts = network.create_keys(folder), []
+        cluster = pool._scheduler(_Hosted(), security, folder)
         address = cleanup.enter_context(cluster).scheduler_address
         client = cleanup.enter_context(Client(address, security=security, set_as_default=False))
         for first in range(0, workers, _IN_A_PROCESS):
@@ -64,8 +81,12 @@ def cluster_of(workers: int, folder: Path) -> Iterator[Client]:
             command = [sys.executable, "-m", __spec__.name, "--host", address, folder, count]
             host = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL)
             cleanup.callback(host.communicate)
+            hosts.append(psutil.Process(host.pid))
         while len(cluster.scheduler.workers) < workers:
             time.sleep(0.5)
+        _pin(psutil.Process(), cores[:1])
+        for process in hosts:
+            _pin(process, cores[1:])
         yield client
 
 
@@ -77,7 +98,9 @@ def measure(name: str, client: Client, workers: int, seconds: float, folder: Pat
     text = f"kind: {kind.name}\nwait: {wait}\ngrid: {{n: 2, lam: {lam}, x0: {x0}}}"
     run = Run([parse_sweep(text, Path(name))], folder, False, show_progress=False)
     start, cpu = time.perf_counter(), sum(psutil.Process().cpu_times()[:2])
-    [outcome] = run.compute(client)
+    workers_pool = pool.Pool(client, _Hosted(), Supervisor())
+    with mock.patch("pipeline.run.sweep.open_pool", return_value=nullcontext(workers_pool)):
+        [outcome] = run.compute(client)
     wall, cpu = time.perf_counter() - start, sum(psutil.Process().cpu_times()[:2]) - cpu
     assert outcome.state.done == outcome.state.cells
     busy = outcome.computed * wait * waits / (workers * wall)
@@ -99,6 +122,7 @@ def main() -> None:
     KINDS.update({kind.name: kind for kind in (WaitingCells, WaitingDrops)})
     if options.host:
         address, folder, count = options.host
+        sys.setswitchinterval(1)  # or a hundred threads would spend the core asking for the GIL
         asyncio.run(_host(address, Path(folder), int(count)))
     pace = Pace(options.workers)
     show("a batch, and between saves", f"{pace.batch_seconds:.1f} s, {pace.save_seconds:.1f} s")

@@ -1,4 +1,4 @@
-"""The pipeline: two workers against one, its overhead, a million cells, and the cost of a task."""
+"""The pipeline: two workers against one, its overhead, large grids, and the cost of a task."""
 
 import argparse
 import tempfile
@@ -6,15 +6,20 @@ import time
 from pathlib import Path
 
 import psutil
-from measuring import Run, popdesign, show
 
+from benchmarks.measuring import Run, popdesign, show
+from benchmarks.waiting import WaitingCells
 from engine import PureBirth, optimal_design
-from pipeline import open_results, run_sweep
+from pipeline import open_results
+from pipeline.cluster.profiles import Local
+from pipeline.run.sweep import Run as RunOfSweeps
 from pipeline.run.work import queues
+from sweeps.kinds import KINDS
+from sweeps.sweep import load_sweeps
 
 
-def _cheap(rates: int) -> str:
-    lam, x0 = f"{{start: 0.1, stop: 5, num: {rates}}}", "{start: 1, stop: 100, step: 1}"
+def _cheap(rates: int, sizes: int = 100) -> str:
+    lam, x0 = f"{{start: 0.1, stop: 5, num: {rates}}}", f"{{start: 1, stop: {sizes}, step: 1}}"
     return f"kind: fisher\nschedule: [0.5, 1]\ngrid: {{lam: {lam}, x0: {x0}}}"
 
 
@@ -48,35 +53,52 @@ def workers(folder: Path) -> None:
         show(f"{name}: whole command / time inside the engine", f"{run.seconds / inside:.3f}")
 
 
-def million(folder: Path) -> None:
-    """Cells that have a closed form."""
-    small, large = _run(folder, "small", _cheap(1000), 2), _run(folder, "large", _cheap(10_000), 2)
-    ratio = large.seconds / small.seconds
-    show(
-        "1,000,000 cells / 100,000 cells",
-        f"{large.seconds:.1f} s / {small.seconds:.1f} s = {ratio:.1f}",
-    )
-    show("the driver's peak memory", f"{large.megabytes:.0f} MB")
-    show("resuming it when complete", f"{_run(folder, 'large', _cheap(10_000), 2).seconds:.1f} s")
+def large(folder: Path) -> None:
+    """One million and ten million cells that have a closed form, through every command."""
+    figures: list[dict[str, Run]] = []
+    for rates in (10_000, 100_000):
+        (out := folder / str(rates)).mkdir()
+        runs = {"run": _run(out, "a", _cheap(rates), 2), "status": popdesign("status", out)}
+        runs["report"] = popdesign("report", out)
+        (out / "a.yaml").write_text(longer := _cheap(rates, 101))
+        runs["plan"] = popdesign("plan", out / "a.yaml", "--out", out)
+        runs["extending by 1%"] = _run(out, "a", longer, 2)
+        assert runs["extending by 1%"].answer["done"] == 101 * rates
+        figures.append(runs)
+    for name, one in figures[0].items():
+        ten = figures[1][name]
+        times = f"{ten.seconds:.0f} s / {one.seconds:.0f} s = {ten.seconds / one.seconds:.1f}"
+        memory = (
+            f"{ten.megabytes:.0f} MB / {one.megabytes:.0f} MB = {ten.megabytes / one.megabytes:.2f}"
+        )
+        show(f"{name}: 10,000,000 cells / 1,000,000 cells", f"{times}; {memory}")
 
 
 def task(folder: Path) -> None:
-    """The processor time of the driver and its scheduler, with one cell in each task."""
-    queues.MOST_IN_BATCH, seconds = 1, []
-    for rates in (2, 3, 33):  # the first pays for the imports
-        (sweep := folder / f"tasks{rates}.yaml").write_text(_cheap(rates))
+    """The processor time of the driver and its scheduler, for a task and for each cell in one."""
+
+    def seconds(name: str, text: str) -> float:
+        (sweep := folder / f"{name}.yaml").write_text(text)
         start = sum(psutil.Process().cpu_times()[:2])
-        run_sweep(sweep, folder, workers=1, progress=False)
-        seconds.append(sum(psutil.Process().cpu_times()[:2]) - start)
-    cost = (seconds[2] - seconds[1]) / 3000
-    show(
-        "the driver's time for a task",
-        f"{1e3 * cost:.1f} ms, or {0.5 / cost:.0f} workers at 0.5 s a task",
+        RunOfSweeps(load_sweeps(sweep), folder, False, show_progress=False).compute(
+            Local(workers=1)
+        )
+        return sum(psutil.Process().cpu_times()[:2]) - start
+
+    KINDS[WaitingCells.name] = WaitingCells
+    seconds("imports", _cheap(2))
+    waiting = f"kind: {WaitingCells.name}\nwait: 1e-6\ngrid: {{n: 2, "
+    few, many = (
+        seconds(f"cells{n}", waiting + _cheap(n).partition("grid: {")[2]) for n in (1000, 11_000)
     )
+    show("the driver's time for a cell", f"{many - few:.1f} µs")
+    queues.MOST_IN_BATCH = 1
+    few, many = (seconds(f"tasks{rates}", _cheap(rates)) for rates in (3, 23))
+    show("the driver's time for a task", f"{(many - few) / 2:.1f} ms")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workers, million, task)}
+    parts = {part.__name__: part for part in (workers, large, task)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {', '.join(parts)}")
     for name in parser.parse_args().parts:
