@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 project = "popdesign"
 release = popdesign.__version__
 extensions = [
-    "myst_parser",
+    "myst_nb",
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
     "command_reference",
@@ -28,6 +28,11 @@ lexers["csv"] = TextLexer()  # Git hosts know this language, and Pygments does n
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600  # a first run compiles
+nb_merge_streams = True
 
 add_module_names = False
 autodoc_default_options = {"members": True, "exclude-members": "of"}  # `of` is for internal use
