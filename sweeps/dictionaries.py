@@ -57,7 +57,10 @@ def _plain(value: Any, place: Entry, depth: int = 0) -> Any:
     if (numbers := _axis(value, place)) is not None:
         return numbers
     items = sorted(value, key=str) if isinstance(value, set | frozenset) else value
-    return [_plain(item, place, depth + 1) for item in items]
+    parts = (_plain(item, place, depth + 1) for item in items)
+    return [
+        x for part in parts for x in (part.tolist() if isinstance(part, np.ndarray) else [part])
+    ]
 
 
 def _axis(values: Any, place: Entry) -> Any:

@@ -8,10 +8,15 @@ import numpy as np
 
 from sweeps.document import Entry
 from sweeps.kinds.base import VARIABLE_SETTINGS, Kind
+from sweeps.schedules import NAMED_SCHEDULES
 
 # A limit of policy, which keeps a figure legible.
 _LONGEST_LABEL = 60
 _NO_PRIORS = "none"
+_BUILT_IN: dict[str, dict[str, Any]] = {
+    "schedule": {name: name for name in NAMED_SCHEDULES},
+    "priors": {_NO_PRIORS: {}},
+}
 _EXAMPLES = {
     "schedule": "schedule: [equal, {early: [0.2, 0.4, 1]}]",
     "priors": 'priors: {narrow: {lam: "uniform(1, 2)"}, wide: {lam: "uniform(1, 5)"}}',
@@ -82,7 +87,8 @@ def _define(
             f"{name!r} cannot be a label. Give a name of 1 to {_LONGEST_LABEL} characters, as in "
             f"{_EXAMPLES[setting]}."
         )
-    if values.setdefault(name, value) != value:
+    usual = _BUILT_IN.get(setting, {}).get(name.lower(), value)
+    if values.setdefault(name, usual) != value:
         raise entry.error(f"{name!r} is already the name of other values. Rename one of them.")
     return name
 

@@ -65,6 +65,8 @@ def validate(section: type[Section], entries: Mapping[str, Entry], whole: Entry)
             message = str(cause)
         elif first["type"] == "missing":
             message = f"{'.'.join(map(str, first['loc']))} is missing. Add it."
+        elif first["input"] is None:
+            message = f"{first['loc'][-1]} has no value. Give it one, or remove the line."
         else:
             message = f"{name} is {first['input']!r}. {first['msg']}."
         raise _innermost(entries.get(name, whole), first["loc"][1:]).error(message) from None

@@ -12,7 +12,7 @@ from sweeps.dictionaries import read_dictionary
 from sweeps.document import Entry, parse, read_text
 from sweeps.grid import Grid, blocks_of, read_grid
 from sweeps.kinds import KINDS
-from sweeps.kinds.base import AXIS_OPTIONS, Kind
+from sweeps.kinds.base import AXIS_OPTIONS, VARIABLE_SETTINGS, Kind
 from sweeps.labels import read_labels
 from sweeps.models import is_model_file, model_class
 from sweeps.schema import validate
@@ -86,6 +86,8 @@ def _checked(name: str, root: Entry, text: str, folder: Path) -> Sweep:
     for key, entry in entries.items():
         with entry.blamed():
             spelling(key, section.model_fields, f"setting for kind '{section.name}':")
+        if key in VARIABLE_SETTINGS.keys() - {"schedule"} and isinstance(entry.value, list):
+            raise entry.error(f"{key} is a list. To compare its values, move it under 'grid'.")
     kind = validate(section, entries, root)
     if is_model_file(kind.model):
         with entries["model"].blamed():

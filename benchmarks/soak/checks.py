@@ -13,10 +13,11 @@ from engine import InputError
 from engine.arrays import Floats
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import read_generation
-from pipeline.store.arrays.reader import read_contents
+from pipeline.store.arrays.reader import Reader
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
 from pipeline.store.leases.lease import set_aside
+from pipeline.store.partitions import whole
 
 Cell = tuple[tuple[str, float], ...]
 # A probe (cell, p) or a trial (cell, design, number).
@@ -113,7 +114,8 @@ class Checker:
             if place and (stamp := _stamp(place)):
                 try:
                     # Journals first: they are cleared only after their cells are done.
-                    view = _View(read_generation(place), _steps(place), read_contents(place))
+                    generation, steps, reader = read_generation(place), _steps(place), Reader(place)
+                    view = _View(generation, steps, reader.read(whole(reader.shape)))
                     if _stamp(place) == stamp:
                         return view
                     problem = "it keeps moving"

@@ -101,7 +101,7 @@ def main() -> None:
     """Patch, and run the command."""
     folder, host, chunk_cells = Path(os.environ[FOLDER]), sys.argv.pop(1), int(sys.argv.pop(1))
     from pipeline import cli, processes
-    from pipeline.store import layout
+    from pipeline.store import layout, partitions
     from pipeline.store.leases import holder, lease
     from sweeps.kinds import KINDS
 
@@ -110,7 +110,7 @@ def main() -> None:
     vars(elsewhere).update(vars(socket), gethostname=lambda: host)
     processes.socket = holder.socket = elsewhere
     holder.LEASE_SECONDS, holder.WATCH_SECONDS, lease.HEARTBEAT_SECONDS = 4.0, 1.5, 0.2
-    layout.CHUNK_CELLS = chunk_cells
+    layout.CHUNK_CELLS, partitions.PARTITION_CELLS = chunk_cells, 2 * chunk_cells
     KINDS.update(SLOW_KINDS)
     Traps(folder).install()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

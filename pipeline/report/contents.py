@@ -19,7 +19,7 @@ from pipeline.report.figures.times import plot_times
 from pipeline.report.study_contents import study_figures
 from pipeline.store.layout import Status
 from sweeps.kinds import KINDS
-from sweeps.kinds.information import InformationKind
+from sweeps.kinds.information import CriterionKind, InformationKind
 
 # The results of every store in a folder, by name.
 Folder = Mapping[str, xr.Dataset]
@@ -85,7 +85,7 @@ def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
     yield from _information(dataset, designs)
     yield from _standard_errors(dataset)
     if designs is not None and dataset["status"].dims == designs["status"].dims:
-        lost = compare_with_optimum(dataset, designs)
+        lost = compare_with_optimum(dataset, designs, cast("CriterionKind", _kind(dataset)))
         for variable, caption in _LOSSES.items():
             yield ReportFigure(variable, caption, plot_information(lost, variable=variable))
 
@@ -103,9 +103,10 @@ def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigu
 
 
 def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[ReportFigure]:
-    x = choose_axis(dataset, None, ["p"])
+    x = choose_axis(dataset, None, ["p"], "criterion")
     caption = f"The {dataset['value'].attrs['long_name']}, against {x}"
     # The values of different criteria are not on one scale, so they get a panel each.
+    has_one_scale = "criterion" not in varying(dataset)
     others = [name for name in varying(dataset) if name not in (x, "criterion")]
     short = [name for name in short_axes(dataset, x) if name != "criterion"]
     if short == others:
@@ -114,9 +115,11 @@ def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[Re
             yield ReportFigure(
                 f"information-by-{hue}", f"{caption}, with a curve for each {hue}.", figure
             )
-    if not others:
+    if not others or (short != others and not has_one_scale):
         yield ReportFigure("information", f"{caption}.", plot_information(dataset, x))
-    elif short != others or (dataset.sizes[others[0]] >= _HEAT_MAP_FROM and others[0] != "n"):
+    elif has_one_scale and (
+        short != others or (others[0] != "n" and dataset.sizes[others[0]] >= _HEAT_MAP_FROM)
+    ):
         figure = plot_heat_map(dataset, x, others[0], designs=designs)
         yield ReportFigure("heat-map", f"{caption} and {others[0]}, as a heat map.", figure)
 

@@ -18,7 +18,7 @@ from pipeline.report.contents import Folder, choose_figures
 from pipeline.report.explorer.data import explorer_data, own_script, plotly_script
 from pipeline.report.figures.panels import add_title, save_figure
 from pipeline.report.sample import Sample
-from pipeline.report.selection import count_of, parse_selection, select
+from pipeline.report.selection import parse_selection, select
 from pipeline.report.study_contents import study_tables
 from pipeline.report.tables import as_text, drop_table, tidy_tables
 from pipeline.store.arrays.metadata import in_one_generation, read_attributes
@@ -151,9 +151,9 @@ def _notes(sample: Sample, asked: Mapping[str, str]) -> Iterator[str]:
         example = ends[0] if isinstance(ends[0], str) else "{:.12g}:{:.12g}".format(*ends)
         tables = "hold them all" if sample.has_whole_tables else "hold only those too"
         yield (
-            f"the {count_of(selected):,} cells are too many for one page. It shows "
-            f"{count_of(shown):,} of them, at {' and '.join(kept)}, evenly spread. The CSV tables "
-            f"{tables}. To see a part in full, make the report with an option such as "
+            f"the {sample.cells:,} cells are too many for one page. It shows "
+            f"{sample.cells_shown:,} of them, at {' and '.join(kept)}, evenly spread. The CSV "
+            f"tables {tables}. To see a part in full, make the report with an option such as "
             f"--select {cut[0]}={example}"
         )
 

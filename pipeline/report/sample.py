@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from pipeline.report.explorer.data import is_explored
-from pipeline.report.selection import Positions, count_of, select, thinned
+from pipeline.report.selection import Positions, select, thinned
 from pipeline.store.accuracy import stored_kind
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.reader import Reader
-from pipeline.store.layout import SECONDS
+from pipeline.store.layout import SECONDS, Status
 from pipeline.store.lazy import damage_error, skeleton
 from pipeline.store.partitions import Region
 from pipeline.store.state import State, state_of
@@ -32,11 +32,13 @@ class Sample:
     Attributes:
         selected: The values that the user has asked for, or else all.
         shown: Those of them that `results` holds.
+        cells: How many cells of the grid are selected.
     """
 
     reader: Reader
     selected: Positions
     shown: Positions
+    cells: int
     results: xr.Dataset
     state: State
     seconds: float
@@ -47,7 +49,8 @@ class Sample:
         selected, empty = select(reader.axes, asked), skeleton(reader)
         explored = sum(v.size for v in empty.values() if is_explored(v)) // empty["status"].size
         most = min(_MOST_PAGE_NUMBERS // explored, _MOST_HELD_NUMBERS // reader.cell_numbers)
-        shown, rank = thinned(selected, min(MOST_CELLS, most)), len(reader.shape)
+        by_value = _cells_by_value(reader, selected)
+        shown, rank = thinned(selected, by_value, min(MOST_CELLS, most)), len(reader.shape)
         shape, kind = tuple(map(len, shown.values())), stored_kind(reader.attributes)
         arrays = {n: np.empty(shape + a.shape[rank:], a.dtype) for n, a in reader.arrays.items()}
         summaries = []
@@ -59,17 +62,25 @@ class Sample:
                 arrays[name][where] = values
         results = _filled(empty, shown, arrays)
         state = state_of(reader.path, reader.axes, summaries)
-        return cls(reader, selected, shown, results, state, total_of(summaries, SECONDS.name))
+        cells = int(next(iter(by_value.values())).sum())
+        return cls(
+            reader, selected, shown, cells, results, state, total_of(summaries, SECONDS.name)
+        )
+
+    @property
+    def cells_shown(self) -> int:
+        """How many cells of the grid `results` holds."""
+        return int((self.results["status"] != Status.OUTSIDE_GRID).sum())
 
     @property
     def is_thinned(self) -> bool:
         """Whether some selected cells are left out."""
-        return count_of(self.shown) < count_of(self.selected)
+        return self.cells_shown < self.cells
 
     @property
     def has_whole_tables(self) -> bool:
         """Whether the tables hold every selected cell, and not only those shown."""
-        return count_of(self.selected) <= MOST_TABLE_CELLS
+        return self.cells <= MOST_TABLE_CELLS
 
     def pieces(self) -> Iterator[xr.Dataset]:
         """The cells of the tables, in their order."""
@@ -82,6 +93,17 @@ class Sample:
             if all(map(len, inside)):
                 kept = {n: self.selected[n][at] for n, at in zip(self.selected, where, strict=True)}
                 yield _filled(empty, kept, _arrays(_read(self.reader, region), inside))
+
+
+def _cells_by_value(reader: Reader, selected: Positions) -> Positions:
+    """For each selected value of each axis, how many selected cells of the grid have it."""
+    counts = {name: np.zeros(len(positions), np.int64) for name, positions in selected.items()}
+    for region, _ in reader.partitions:
+        where, inside = _overlap(selected, region)
+        in_grid = reader.unchecked_status(region)[np.ix_(*inside)] != Status.OUTSIDE_GRID
+        for i, (own, at) in enumerate(zip(counts.values(), where, strict=True)):
+            own[at] += in_grid.sum(axis=tuple(j for j in range(in_grid.ndim) if j != i))
+    return counts
 
 
 def _read(reader: Reader, region: Region) -> Contents:

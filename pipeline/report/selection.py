@@ -15,6 +15,7 @@ from sweeps.schema import to_number
 
 # The sorted positions that are kept along each axis.
 Positions = dict[str, Integers]
+_FULLER = 2  # times the usual number of cells; chosen by judgement
 _FORM = "Write it like lam=2, n=2,3 or p=0.5:0.9."
 
 
@@ -42,20 +43,34 @@ def select(axes: Axes, asked: Mapping[str, str]) -> Positions:
     return kept
 
 
-def thinned(kept: Positions, most: int) -> Positions:
-    """At most so many cells, by taking evenly spread values of the longest axes."""
-    sizes = {name: len(positions) for name, positions in kept.items()}
+def thinned(kept: Positions, cells: Mapping[str, Integers], most: int) -> Positions:
+    """At most so many combinations, by taking evenly spread values of the longest axes.
 
-    def cells(longest: int) -> int:
-        return math.prod(min(size, longest) for size in sizes.values())
-
-    longest = max(bisect.bisect_right(range(1, max(sizes.values()) + 1), most, key=cells), 1)
-    return {
-        name: positions[
-            np.linspace(0, sizes[name] - 1, min(sizes[name], longest)).round().astype(int)
-        ]
-        for name, positions in kept.items()
+    `cells` says how many cells of the grid each kept value has. In a grid of several blocks, a few
+    values can have most of them, and those stay.
+    """
+    if count_of(kept) <= most:
+        return kept
+    used = {
+        name: np.flatnonzero(counts) if counts.any() else np.zeros(1, int)
+        for name, counts in cells.items()
     }
+
+    def combinations(longest: int) -> int:
+        return math.prod(min(len(places), longest) for places in used.values())
+
+    lengths = range(1, max(map(len, used.values())) + 1)
+    longest = max(bisect.bisect_right(lengths, most, key=combinations), 1)
+    return {name: kept[name][at[_spread(cells[name][at], longest)]] for name, at in used.items()}
+
+
+def _spread(counts: Integers, most: int) -> Integers:
+    def evenly(places: Integers, size: int) -> Integers:
+        return places[np.linspace(0, len(places) - 1, min(size, len(places))).round().astype(int)]
+
+    is_full = counts > _FULLER * np.median(counts)
+    full = evenly(np.flatnonzero(is_full), most)
+    return np.sort(np.append(full, evenly(np.flatnonzero(~is_full), most - len(full))))
 
 
 def count_of(kept: Positions) -> int:

@@ -14,6 +14,7 @@ from engine import InputError
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import read_generation
 from pipeline.store.arrays.reader import Reader
+from pipeline.store.layout import Status
 from pipeline.store.partitions import Region, chunks_in, relative, shape_of
 
 
@@ -24,55 +25,67 @@ class CheckedBackend(BackendEntrypoint):
         self, filename_or_obj: Any, *, drop_variables: str | Iterable[str] | None = None
     ) -> xr.Dataset:
         """Read only the coordinates and the attributes."""
-        path = Path(os.path.abspath(filename_or_obj))
-        generation, reader = read_generation(path), Reader(path)
-        dataset, sizes = skeleton(reader), shape_of(reader.partitions[0].region)
-        for name, array in reader.arrays.items():
+        source = _Source(Path(os.path.abspath(filename_or_obj)))
+        dataset, sizes = skeleton(source.reader), source.sizes
+        for name, array in source.reader.arrays.items():
             variable = dataset[name].variable
-            lazy = _CheckedArray(reader, generation, name, sizes)
+            lazy = _CheckedArray(source, name)
             chunks = dict(zip(variable.dims, sizes + array.shape[len(sizes) :], strict=True))
             data, encoding = indexing.LazilyIndexedArray(lazy), {"preferred_chunks": chunks}
             dataset[name] = xr.Variable(variable.dims, data, variable.attrs, encoding)
         return dataset
 
 
+class _Source:
+    """One generation of a store. A cell's checksum covers all its variables, so all are read."""
+
+    def __init__(self, path: Path) -> None:
+        self._generation, self.reader = read_generation(path), Reader(path)
+        self.sizes = shape_of(self.reader.partitions[0].region)
+        self._last: tuple[Region, Contents] | None = None
+
+    def read(self, region: Region) -> Contents:
+        """A finished region is kept for the next variable."""
+        path, last = self.reader.path, self._last
+        try:
+            contents = last[1] if last and last[0] == region else self.reader.read(region)
+        finally:
+            if read_generation(path) != self._generation:
+                raise InputError(f"{path} has been extended, repaired or removed. Open it again.")
+        if contents.damaged:
+            raise damage_error(path)
+        if not np.isin(contents.status, [Status.PENDING, Status.FAILED]).any():
+            self._last = region, contents
+        return contents
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last": None}
+
+
 class _CheckedArray(BackendArray):
-    def __init__(
-        self, reader: Reader, generation: str | None, name: str, sizes: tuple[int, ...]
-    ) -> None:
-        self.shape, self.dtype = reader.arrays[name].shape, reader.arrays[name].dtype
-        self._reader, self._generation, self._name, self._sizes = reader, generation, name, sizes
+    def __init__(self, source: _Source, name: str) -> None:
+        self._source, self._name, array = source, name, source.reader.arrays[name]
+        self.shape, self.dtype = array.shape, array.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[int | slice, ...]) -> Any:
-        """A cell's checksum covers all its variables, so they are read a partition at a time."""
-        rank = len(self._sizes)
+        """Read a partition at a time, and keep only this variable."""
+        rank = len(self._source.sizes)
         wanted = [range(n)[k] for n, k in zip(self.shape[:rank], key, strict=False)]
         ranges = [range(k, k + 1) if isinstance(k, int) else k for k in wanted]
         region = tuple(slice(r[0], r[-1] + 1) if r else slice(0, 0) for r in ranges)
         values = np.empty(shape_of(region) + self.shape[rank:], self.dtype)
-        for _, part in chunks_in(region, self._sizes):
-            contents = self._checked(part)
+        for _, part in chunks_in(region, self._source.sizes):
+            contents = self._source.read(part)
             is_status = self._name == "status"
             values[relative(part, region)] = (
                 contents.status if is_status else contents.values[self._name]
             )
         steps = (0 if isinstance(k, int) else slice(None, None, k.step) for k in wanted)
         return np.asarray(values[*steps, *key[rank:]])
-
-    def _checked(self, region: Region) -> Contents:
-        path = self._reader.path
-        try:
-            contents = self._reader.read(region)
-        finally:
-            if read_generation(path) != self._generation:
-                raise InputError(f"{path} has been extended, repaired or removed. Open it again.")
-        if contents.damaged:
-            raise damage_error(path)
-        return contents
 
 
 def skeleton(reader: Reader) -> xr.Dataset:

@@ -63,8 +63,8 @@ def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
             stored, wanted = settings.model_dump() | stored, kind.model_dump() | wanted
     if change := _difference(stored, wanted):
         raise InputError(
-            f"{path} was computed with {change}. Change it back, rename the sweep file, or use "
-            "another --out."
+            f"{path} was computed with {change}. Change it back, or start another store: give "
+            "the sweep another name, or use another --out."
         )
     return Layout(kind, merged(read_axes(existing)[0], sweep.grid.axes))
 
@@ -78,7 +78,7 @@ def _difference(stored: _Settings, wanted: _Settings, within: str = "") -> str |
             return "another version of the model's file"
         if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
             return _difference(old, new, f"{within}{'grid' if name == 'varied' else name}.")
-        return f"{within}{name} = {old}, but the sweep file now has {new}"
+        return f"{within}{name} = {old}, but the sweep now has {new}"
     return None
 
 

@@ -189,6 +189,16 @@ class Counted(Kind):
             return cell[DISPERSION.name] if self.has_dispersion else None
         return cell.get(DISPERSION.name)
 
+    def _seed(self, cell: Cell, seed: int) -> int:
+        """A dispersion that is only for other cells must not change this one's numbers."""
+        if (
+            self.varied
+            and not self.has_dispersion
+            and DISPERSION.name not in self._model_values(cell)
+        ):
+            cell = {name: value for name, value in cell.items() if name != DISPERSION.name}
+        return seed_for(cell, seed)
+
     @property
     def has_dispersion(self) -> bool:
         """Whether the distribution of the counts has one."""

@@ -10,7 +10,7 @@ from engine.design.optimal import design_for
 from engine.design.problem import DesignProblem
 from engine.design.spec import DesignSpec
 from engine.options import by_parameter, options_of, select
-from sweeps.kinds.base import AXIS_OPTIONS, Axes, Axis, Cell, Result, Variable, seed_for, visits
+from sweeps.kinds.base import AXIS_OPTIONS, Axes, Axis, Cell, Result, Variable, visits
 from sweeps.kinds.matrix import MatrixKind
 from sweeps.options import argument, with_options
 from sweeps.schedules import Schedule, times_of
@@ -64,7 +64,7 @@ class DesignKind(MatrixKind):
         }
 
     def _design_spec(self, cell: Cell) -> DesignSpec:
-        changes: dict[str, Any] = {"seed": seed_for(cell, self.seed), "compare": None}
+        changes: dict[str, Any] = {"seed": self._seed(cell, self.seed), "compare": None}
         if "criterion" in self.varied and not CRITERIA[self.criterion].robust:
             changes["priors"] = None  # they are for the other criteria
         spec = self._spec(DesignSpec, self.supposed(cell), **changes)

@@ -9,7 +9,7 @@ from engine.design.spec import DesignSpec
 from engine.information.fisher import information_for
 from engine.information.spec import InformationSpec
 from engine.quantities import N, Quantity
-from sweeps.kinds.base import Axes, Axis, Cell, Result, Variable, seed_for, visits
+from sweeps.kinds.base import Axes, Axis, Cell, Result, Variable, visits
 from sweeps.kinds.matrix import MatrixKind
 from sweeps.schedules import Schedule, times_of
 from sweeps.schema import one_of
@@ -45,7 +45,7 @@ class FisherKind(MatrixKind):
 
     def compute(self, cell: Cell) -> Result:
         """Compute the information of the cell's schedule."""
-        spec = self._spec(InformationSpec, cell, seed=seed_for(cell, self.seed))
+        spec = self._spec(InformationSpec, cell, seed=self._seed(cell, self.seed))
         found = information_for(spec, times := self._times(cell))
         criterion = CRITERIA[self.criterion].judging([spec.experiment(times[-1])])
         value = criterion.value_of(found.matrix)

@@ -8,7 +8,7 @@ from engine.design.schedules import equal_spacing
 from engine.observation import count_distribution, initial_size
 from engine.quantities import PATHS, SEED
 from engine.simulation.paths import SIMULATORS
-from sweeps.kinds.base import Axes, Cell, Counted, Result, Variable, seed_for, visits
+from sweeps.kinds.base import Axes, Cell, Counted, Result, Variable, visits
 from sweeps.schema import number, one_of
 
 
@@ -46,7 +46,7 @@ class SimulateKind(Counted):
             equal_spacing(int(cell["n"]), cell["t_max"]),
             x0=cell["x0"],
             p=cell["p"],
-            seed=seed_for(cell, self.seed),
+            seed=self._seed(cell, self.seed),
             paths=self.paths,
             survive=self.survive,
             method=self.method,

@@ -27,7 +27,7 @@ from engine.quantities import Quantity
 from engine.simulation.paths import draw_paths, fastest_method
 from sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
 from sweeps.kinds import study_results
-from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable, seed_for, visits
+from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable, visits
 from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES
 from sweeps.kinds.information import CriterionKind
 from sweeps.kinds.replicated import Costs, Replicated, Trial
@@ -132,7 +132,7 @@ class StudyKind(CriterionKind, Replicated):
         Every design draws the same random numbers, so that their differences vary less.
         """
         cell, set_up = trial.cell, trial.set_up
-        random = np.random.default_rng([seed_for(cell, self.seed), trial.number])
+        random = np.random.default_rng([self._seed(cell, self.seed), trial.number])
         for_counts, for_area = random.spawn(2)
         refitter = self.refitter(cell, np.array(set_up["times"]))
         model, method = refitter.model, SIMULATOR_CODES[int(np.array(set_up["simulator"]))]
@@ -191,7 +191,7 @@ class StudyKind(CriterionKind, Replicated):
             return None
         if design.is_robust and not (self.priors or design.priors):
             raise InputError("it needs priors. Add some, as in 'priors: {lam: \"uniform(1, 3)\"}'.")
-        changes: dict[str, object] = {"seed": seed_for(cell, 0)}
+        changes: dict[str, object] = {"seed": self._seed(cell, 0)}
         if not design.is_robust:
             changes["priors"] = None
         if CRITERIA[self.criterion].robust != design.is_robust:

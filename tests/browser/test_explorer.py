@@ -161,3 +161,12 @@ def test_every_one_of_200_000_cells_can_be_shown(explore):
     page.choose(heatMap=True)
     np.testing.assert_array_equal(page.traces()[0]["z"], results.value.T)
     assert "too many" not in page.browser.find_element(By.TAG_NAME, "body").text
+
+
+def test_a_sparse_grid_opens_on_its_curve(explore):
+    grid = [
+        {"n": 1, "lam": np.arange(1, 61) / 10, "x0": 11},
+        {"n": 1, "lam": 1, "x0": range(1, 61)},
+    ]
+    page, results = explore({"kind": "fisher", "grid": grid})
+    np.testing.assert_allclose(page.traces("x0 = 11")[0]["y"], results.value.sel(x0=11), rtol=1e-8)

@@ -29,6 +29,7 @@ def test_the_best_times_known_are_found(problem):
     assert design.error < 0.005 * design.matrix.max()
 
 
+@pytest.mark.slow
 def test_neighbouring_designs_differ_smoothly():
     designs = [optimal_design(SIS(1, 0.3, 30), n, 8, x0=3, p=0.8) for n in range(2, 7)]
     values = [design.value for design in designs]

@@ -108,6 +108,7 @@ def test_simulate(popdesign, tmp_path):
     assert "left alone" in popdesign(f"{line} --out mine.csv", status=2)[1]
 
 
+@pytest.mark.slow
 def test_a_sampled_information_is_seeded_and_shown_as_such(popdesign):
     line = "fisher --lam 2 --p 0.9 --times 0.4,0.7,1 --method monte-carlo --rtol 0.02"
     first, again, other = (popdesign(f"{line} --seed {seed} --json")[0] for seed in (1, 1, 2))

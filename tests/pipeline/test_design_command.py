@@ -164,6 +164,7 @@ def test_a_sheet_saved_as_a_workbook(tmp_path):
     assert series.times == pytest.approx([0, *design.times], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_from_sheet_to_fit(popdesign):
     text, _ = popdesign(f"{DATED} --p 0.8 --whole-days --replicates 2 --sheet s.csv")
     command = text.rpartition("then: popdesign ")[2]

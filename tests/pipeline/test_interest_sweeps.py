@@ -101,6 +101,7 @@ def test_a_store_that_lacks_the_setting_resumes(run, tmp_path):
         "value",
         "error",
         "method",
+        "standard_error",
         "times",
         "efficiency_equal",
     }

@@ -55,6 +55,7 @@ def test_a_long_axis_has_the_checksum_of_its_json(size):
     assert coordinate_checksum(labels) == zlib.crc32(json.dumps(labels.tolist()).encode())
 
 
+@pytest.mark.slow
 def test_a_store_grows_along_every_axis_as_if_it_were_in_one_piece(bench, request):
     grids = [
         "{n: 2, lam: [2, 4], t_max: [1, 2], x0: [2, 5]}",

@@ -25,6 +25,7 @@ TREATMENTS = "treatment,replicate,day,count\n" + "".join(
 )
 
 
+@pytest.mark.slow
 def test_a_fit_names_the_column_and_by_fits_each_group(popdesign):
     Path("t.csv").write_text(TREATMENTS)
     assert "--by treatment" in popdesign("fit t.csv --model linear")[1]
@@ -116,6 +117,7 @@ def test_a_sheet_gives_the_fit_that_its_design_promised(popdesign, laws):
     assert list(found["estimates"]) == plan["parameters"]
 
 
+@pytest.mark.slow
 def test_the_sheet_after_dated_counts_holds_them_and_keeps_names_as_text(popdesign):
     rows = [
         f"{name},2027-03-{1 + 7 * i:02},{y}"
@@ -195,6 +197,7 @@ def test_sweeps_take_the_distributions(bench, client, monkeypatch):
             parse_sweep(text, Path("s.yaml"))
 
 
+@pytest.mark.slow
 def test_a_study_estimates_the_start(bench, client, monkeypatch):
     monkeypatch.chdir(bench.folder)
     text = """kind: study

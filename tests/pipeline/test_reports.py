@@ -17,7 +17,8 @@ from pipeline import (
     plot_times,
     run_sweep,
 )
-from pipeline.report.contents import _companion, choose_figures
+from pipeline.report.contents import _companion, _kind, choose_figures
+from pipeline.report.figures.information import compare_with_optimum
 from pipeline.report.page import write_report
 from pipeline.report.sample import Sample
 from pipeline.report.tables import as_text
@@ -25,7 +26,7 @@ from pipeline.store.arrays.reader import Reader
 from pipeline.store.opening import open_store
 from sweeps.kinds.base import AXIS_OPTIONS
 from sweeps.sweep import load_sweeps, sweeps_from
-from tests.support.stores import fill_with_positions
+from tests.support.stores import fill, fill_with_positions
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 
@@ -223,6 +224,7 @@ def test_captions_differ_and_the_drop_values_lead(study, tmp_path, client):
     assert re.findall(r"<th>(\w+)</th>", html)[:4] == ["lam", "drop", "drop_low", "drop_high"]
 
 
+@pytest.mark.slow
 def test_a_large_store_is_thinned_and_says_how_to_choose(wide, bench, popdesign, monkeypatch):
     monkeypatch.setattr("pipeline.report.page.choose_figures", lambda *_: ())
     monkeypatch.setattr("pipeline.report.sample.MOST_CELLS", 400)
@@ -264,3 +266,32 @@ def test_a_bad_selection_is_refused(bench, popdesign, option, message):
     ):
         assert message in popdesign(f"report results --select {option}", status=2)[1]
     assert not (bench.store.parent / "report").exists()
+
+
+@pytest.mark.parametrize("most", [20, 150, 10_000])
+def test_thinning_keeps_the_values_that_a_sparse_grid_rests_on(bench, monkeypatch, most):
+    monkeypatch.setattr("pipeline.report.sample.MOST_CELLS", most)
+    grid = [
+        {"n": 1, "lam": np.arange(1, 31) / 10, "x0": 7},
+        {"n": 1, "lam": 1.3, "x0": range(1, 31)},
+    ]
+    [sweep] = sweeps_from({"kind": "fisher", "grid": grid}, "sweep")
+    with open_store(bench.store, sweep) as store:
+        fill(store, sweep)
+    sample = Sample.of(Reader(bench.store), {})
+    assert (sample.cells, sample.cells_shown) == (59, 2 * min(int(most**0.5), 30) - 1)
+    assert sum(int((piece.status == 1).sum()) for piece in sample.pieces()) == 59
+
+
+def test_the_loss_is_one_less_the_efficiency_under_every_criterion(tmp_path, client):
+    grid = {"criterion": ["A", "D", "E"], "n": 2, "lam": 1, "mu": 0.5, "x0": 3, "p": [0.6, 1]}
+    folder = {
+        kind: run_sweep(
+            {"kind": kind, "model": "linear", "grid": grid}, tmp_path, name=kind, client=client
+        )
+        for kind in ("fisher", "design")
+    }
+    lost = compare_with_optimum(*folder.values(), _kind(folder["fisher"]))
+    xr.testing.assert_allclose(1 - lost.loss / 100, folder["design"].efficiency_equal, rtol=1e-5)
+    figure = plot_information(folder["design"].sel(p=[1]))
+    assert [axes.get_title() for axes in figure.axes] == [f"criterion = {name}" for name in "ADE"]

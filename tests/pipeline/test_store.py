@@ -34,6 +34,7 @@ HARMS = {"emptied": lambda path: path.write_bytes(b""), "deleted": Path.unlink, 
 @pytest.mark.parametrize(
     "chunk", ["value/c/1/0/0/0", "times/c/1/0/0/0/0", "status/c/1/0/0/0", "lam/c/0"]
 )
+@pytest.mark.slow
 def test_a_damaged_chunk_costs_only_its_own_cells(bench, client, monkeypatch, caplog, chunk, harm):
     monkeypatch.setattr(layout, "CHUNK_CELLS", 2)
     sweep = bench.script(6)
@@ -203,7 +204,9 @@ def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
     before, after = (sweep.kind.model_validate(json.loads(d.settings)) for d in (old, migrated))
     assert after == before
     changed = {"format_version": 3, "popdesign_version": VERSION, "settings": migrated.settings}
-    changed["variables"] = [*old.attrs["variables"][:-1], "engine_revision", "seconds"]
+    changed["variables"] = migrated.attrs["variables"]
+    added = {"engine_revision", *["standard_error"] * (kind in ("fisher", "design"))}
+    assert set(migrated) - set(old) == added
     xr.testing.assert_identical(migrated[list(old)], old.assign_attrs(changed))
     assert read_state(store) == state
     new = run_sweep(file, store.parent, client=client)

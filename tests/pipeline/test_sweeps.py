@@ -44,6 +44,7 @@ def test_quickstart_in_an_awkward_place(bench):
     assert (again["done"], again["computed"]) == (240, 0)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(bench):
     bench.write("kind: design\ngrid: {n: 2, lam: 2}")
     script = bench.write(

@@ -116,6 +116,30 @@ def test_a_dispersion_is_only_for_the_counts_that_have_one(run):
     np.testing.assert_allclose(found.matrix.sel(observation="negative-binomial"), noisy.matrix)
 
 
+@pytest.mark.parametrize(
+    "settings", [{"kind": "simulate", "paths": 9}, {"kind": "fisher", "method": "exact"}]
+)
+def test_the_dispersion_of_other_cells_changes_no_random_number(run, settings):
+    laws = {"observation": ["binomial", "negative-binomial"], "dispersion": [0.1, 0.2]}
+    both = run(settings | {"grid": BIRTH | laws}).sel(observation="binomial", drop=True)
+    alone = run(settings | {"grid": BIRTH}, "alone")
+    for dispersion in laws["dispersion"]:
+        xr.testing.assert_equal(both.sel(dispersion=dispersion, drop=True), alone)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("grid: {n: 2, lam: 1, schedule: [{equal: [0.1, 1]}]}", "already the name"),
+        ("method: [exact, diffusion]\ngrid: {n: 2, lam: 1}", "move it under 'grid'"),
+        ("grid: {lam: 1}", "Add n to the grid for equal spacing"),
+    ],
+)
+def test_a_setting_in_the_wrong_place_is_refused(run, text, message):
+    with pytest.raises(InputError, match=message):
+        run(f"kind: fisher\n{text}")
+
+
 def test_a_failure_names_its_labels(tmp_path):
     [sweep] = sweeps_from({"kind": "fisher", "grid": BIRTH | {"criterion": ["D", "A"]}}, "a")
     with open_store(tmp_path / "a.zarr", sweep) as store:
@@ -164,7 +188,7 @@ def test_a_dictionary_takes_what_python_offers_and_equals_its_file(run):
         "n": range(1, 3),
         "lam": rates,
         "mu": pd.Series([0.2]),
-        "x0": {2, 3},
+        "x0": [range(2, 3), 3],
         "p": np.float32(1),
     }
     grid["t_max"] = {"start": 1, "stop": 2, "num": np.int64(2)}
@@ -209,6 +233,7 @@ def test_a_prior_is_written_with_all_its_digits(prior):
         ({"priors": {"lam": "uniform(1, 2)"}}, "grid.priors.lam: .* needs a name"),
         ({"priors": {"a": {"lam": "uniform(1, 2)"}}}, "grid: at priors=a, .*uses no prior"),
         ({"priors": {"a\n": {}}}, "cannot be a label"),
+        ({"priors": {"None": {"lam": "uniform(1, 2)"}}}, "already the name of other values"),
     ],
 )
 def test_a_bad_dictionary_says_where_and_what(change, message):

@@ -25,7 +25,7 @@ const range = (count) => Array.from({ length: count }, (_, i) => i);
 
 /** At most so many of the positions 0 to count - 1, evenly spread, with both ends. */
 const spread = (count, most) =>
-  count <= most ? range(count) : range(most).map((i) => Math.round((i * (count - 1)) / (most - 1)));
+  count <= most ? range(count) : range(most).map((i) => Math.round((i * (count - 1)) / Math.max(most - 1, 1)));
 
 const shortened = (value, digits) =>
   typeof value === "string" || !Number.isFinite(value) ? String(value) : String(+value.toPrecision(digits));
@@ -87,16 +87,34 @@ class Store {
     };
   }
 
-  /** The series of each panel. A heat map has a series for each of its rows. */
+  /** The positions along `dim` that have cells of the grid, and those of them that there is room for. */
+  occupied(view, dim, other, most) {
+    const first = this.offset(this.axes, { ...view.at, [view.x]: 0, [dim]: 0, [other]: 0 });
+    const [own, across, along] = [dim, other, view.x].map((name) => this.stride(this.axes, name));
+    const [rows, columns] = [across ? this.size(other) : 1, along ? this.size(view.x) : 1];
+    const counts = range(this.size(dim)).map((position) => {
+      let count = 0;
+      for (let j = 0; j < rows; j++) {
+        for (let i = 0; i < columns; i++) count += this.status[first + position * own + j * across + i * along] !== OUTSIDE_GRID;
+      }
+      return count;
+    });
+    const all = range(counts.length).filter((position) => counts[position]);
+    // In a grid of several blocks, a few positions can have most of the cells.
+    const usual = Float64Array.from(all, (position) => counts[position]).sort()[(all.length - 1) >> 1];
+    const some = (positions, count) => spread(positions.length, count).map((k) => positions[k]);
+    const full = some(all.filter((position) => counts[position] > 2 * usual), most);
+    const others = some(all.filter((position) => counts[position] <= 2 * usual), most - full.length);
+    return { count: all.length, shown: all.length ? [...full, ...others].sort((a, b) => a - b) : [0] };
+  }
+
+  /** The series of each panel, and how many lines and panels there could be. A heat map has a series for each row. */
   slice(view) {
-    const rows = view.heatMap ? range(this.size(view.colour)) : spread(this.size(view.colour), MOST_LINES);
-    return spread(this.size(view.panels), MOST_PANELS).map((panel) => ({
-      position: panel,
-      rows: rows.map((row) => ({
-        position: row,
-        ...this.series(view.variable, view.x, { ...view.at, [view.panels]: panel, [view.colour]: row }),
-      })),
-    }));
+    const lines = view.heatMap ? { count: 0, shown: range(this.size(view.colour)) } : this.occupied(view, view.colour, view.panels, MOST_LINES);
+    const { count, shown } = this.occupied(view, view.panels, view.colour, MOST_PANELS);
+    const series = (panel, row) => this.series(view.variable, view.x, { ...view.at, [view.panels]: panel, [view.colour]: row });
+    const rows = (panel) => lines.shown.map((row) => ({ position: row, ...series(panel, row) }));
+    return { panels: shown.map((panel) => ({ position: panel, rows: rows(panel) })), allPanels: count, allLines: lines.count };
   }
 
   /** How many of a cell's times are at the end of the study. This changes at a drop. */
@@ -141,7 +159,7 @@ class Store {
     const variable = this.variables[view.variable], states = this.variables.status.flags;
     const columns = view.variable === "status" ? 1 : 3;
     const lines = [[...variable.dims, ...["status", "approximate", view.variable].slice(0, columns)]];
-    for (const series of this.slice(view).flatMap((panel) => panel.rows)) {
+    for (const series of this.slice(view).panels.flatMap((panel) => panel.rows)) {
       for (let i = 0; i < this.size(view.x); i++) {
         if (series.status(i) === OUTSIDE_GRID) continue;
         const labels = variable.dims.map((dim) => this.label(dim, dim === view.x ? i : series.at[dim]));

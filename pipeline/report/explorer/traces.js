@@ -23,7 +23,7 @@ class Drawing {
     this.variable = store.variables[view.variable];
     this.undrawn = this.drawn = 0;
     this.xs = this.coordinates(view.x);
-    const panels = store.slice(view);
+    const slice = store.slice(view), { panels } = slice;
     this.layout = this.emptyLayout(panels.length, width);
     panels.forEach((panel, i) => {
       this.addAxes(panel, i, panels.length);
@@ -31,7 +31,7 @@ class Drawing {
       else panel.rows.forEach((series, k) => this.addLine(series, k, panel.rows.length));
       this.addMarks(panel.rows);
     });
-    this.notes = this.whatIsLeftOut(panels);
+    this.notes = this.whatIsLeftOut(slice);
   }
 
   coordinates(dim) {
@@ -187,13 +187,13 @@ class Drawing {
     }
   }
 
-  whatIsLeftOut(panels) {
+  whatIsLeftOut({ panels, allPanels, allLines }) {
     const { store, view } = this, notes = [];
     const some = (count, dim) => `${count} of the ${store.size(dim).toLocaleString("en")} values of ${dim}`;
-    if (panels[0].rows.length < store.size(view.colour)) {
+    if (panels[0].rows.length < allLines) {
       notes.push(`The lines are for ${some(panels[0].rows.length, view.colour)}. A heat map shows them all.`);
     }
-    if (panels.length < store.size(view.panels)) {
+    if (panels.length < allPanels) {
       notes.push(`The panels are for ${some(panels.length, view.panels)}. A slider reaches them all.`);
     }
     if (this.undrawn) {

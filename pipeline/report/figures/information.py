@@ -24,6 +24,7 @@ from pipeline.report.figures.panels import (
     wrap_label,
 )
 from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
+from sweeps.kinds.information import CriterionKind
 
 _LINE_STYLES = ("-", "--", "-.", (0, (1, 1)))
 
@@ -64,10 +65,11 @@ def plot_information(
         >>> [curve.get_xdata().tolist() for curve in figure.axes[0].lines]
         [[0.5, 0.7, 0.9], [0.5, 0.7, 0.9]]
     """
-    x = choose_axis(results, x, ["p"])
+    # The values of different criteria are not on one scale.
+    apart = "criterion" if variable == "value" and x is None else ""
+    x = choose_axis(results, x, ["p"], apart)
     if hue:
         hue = choose_axis(results, hue, [], x)
-    # The values of different criteria are not on one scale.
     elif short := [n for n in short_axes(results, x) if (n, variable) != ("criterion", "value")]:
         hue = max(reversed(short), key=lambda n: (results[n].dtype.kind not in "if", n == "n"))
     results = numbered(results, x)
@@ -209,10 +211,18 @@ def plot_heat_map(
     return figure
 
 
-def compare_with_optimum(schedule: xr.Dataset, designs: xr.Dataset) -> xr.Dataset:
-    """What a schedule loses and how far it is from the optimum, on the cells that both have."""
+def compare_with_optimum(
+    schedule: xr.Dataset, designs: xr.Dataset, kind: CriterionKind
+) -> xr.Dataset:
+    """What a schedule loses and how far it is from the optimum, on the cells that both have.
+
+    The loss is in efficiency, which is in proportion to the information under every criterion.
+    """
     given, best = xr.align(schedule, designs, join="inner")
-    loss = 100 * (1 - given["value"] / best["value"])
+    criterion = given.get("criterion", xr.DataArray(kind.criterion))
+    judged = given["matrix"].notnull().any("column").sum("row") if "matrix" in given else 1
+    power = 1 / ((criterion == "D") * (len(kind.interest) or judged)).clip(1)
+    loss = 100 * (1 - (given["value"] / best["value"]) ** power.where(criterion != "A", -1))
     loss = loss.assign_attrs(long_name="information lost (%)")
     apart = abs(given["times"] - best["times"]) / best["t_max"]
     distance = apart.max("visit").assign_attrs(long_name=r"largest error in a time / $t_{\max}$")

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from engine import InputError
 from engine.arrays import Floats
 from engine.errors import spelling
+from engine.models.growth import GROWTH_RATE
 from pipeline.report.figures.slices import Selection, Slice, choose_slice
 from pipeline.store.layout import Status
 from sweeps.kinds.base import describe
@@ -294,13 +295,19 @@ def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:
 def title_of(dataset: xr.Dataset, selection: Selection, letters: int = 60) -> str:
     """A panel's title. It gives its labels, or else n and lam, and what varies."""
     labels = {name: value for name, value in selection.items() if isinstance(value, str)}
-    words = [symbol(x) if name == "parameter" else literal(x) for name, x in labels.items()]
+    words = [_in_words(name, label) for name, label in labels.items()]
     values = [
         equation(name, value)
         for name, value in selection.items()
         if name not in labels and (dataset.sizes[name] > 1 or (name in ("n", "lam") and not labels))
     ]
     return _in_lines([*words, *values], letters)
+
+
+def _in_words(name: str, label: str) -> str:
+    if name == "parameter":
+        return "growth rate" if label == GROWTH_RATE else f"parameter {symbol(label)}"
+    return literal(label) if name == "design" else f"{name} = {literal(label)}"
 
 
 def _in_lines(items: Sequence[str], letters: int) -> str:

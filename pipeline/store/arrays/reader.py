@@ -78,6 +78,10 @@ class Reader:
         )
         return region if all(shape_of(region)) else None
 
+    def unchecked_status(self, region: Region) -> NDArray[np.int8]:
+        """The status alone. A cell that it calls done may have been lost."""
+        return _read_checked(self.path / "status", self.arrays["status"], region).values
+
     def read(self, region: Region) -> Contents:
         """A cell is done, and has values, only if they pass their checksums."""
         # The status is read first, since a cell that is done by then has its values on the disk.
@@ -102,12 +106,6 @@ class Reader:
         is_whole = not (damaged or self._has_damaged_copy or unsaved.any())
         counts = int(lost.sum()), int(unsaved.sum())
         return Contents(axes_in(self.axes, region), status, values, *counts, damaged, is_whole)
-
-
-def read_contents(path: Path) -> Contents:
-    """Read every cell into memory."""
-    reader = Reader(path)
-    return reader.read(whole(reader.shape))
 
 
 def read_axes(path: Path) -> tuple[Axes, set[str]]:
