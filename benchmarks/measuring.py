@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,12 +33,14 @@ def best_time(call: Callable[[], object], budget: float = 1.0) -> float:
     return min(timings)
 
 
-def popdesign(*arguments: object, may_fail: bool = False) -> Run:
+def popdesign(
+    *arguments: object, may_fail: bool = False, command: Sequence[str] = (POPDESIGN,)
+) -> Run:
     """Run the installed command with --json. A fit that does not converge fails, but answers."""
     with tempfile.TemporaryFile() as output:
         start, peak = time.perf_counter(), 0
         process = psutil.Popen(
-            [POPDESIGN, *map(str, arguments), "--json"], stdout=output, stderr=subprocess.DEVNULL
+            [*command, *map(str, arguments), "--json"], stdout=output, stderr=subprocess.DEVNULL
         )
         while process.poll() is None:
             with suppress(psutil.Error):

@@ -1,26 +1,30 @@
 """The pipeline: two workers against one, its overhead, large grids, and the cost of a task."""
 
 import argparse
+import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import psutil
 
 from benchmarks.measuring import Run, popdesign, show
-from benchmarks.waiting import WaitingCells
+from benchmarks.waiting import InstantCells
 from engine import PureBirth, optimal_design
 from pipeline import open_results
 from pipeline.cluster.profiles import Local
 from pipeline.run.sweep import Run as RunOfSweeps
 from pipeline.run.work import queues
 from sweeps.kinds import KINDS
-from sweeps.sweep import load_sweeps
+from sweeps.sweep import parse_sweep
+
+_INSTANT = [sys.executable, "-c", "import benchmarks.waiting as w; w.command_with_instant_cells()"]
 
 
 def _cheap(rates: int, sizes: int = 100) -> str:
     lam, x0 = f"{{start: 0.1, stop: 5, num: {rates}}}", f"{{start: 1, stop: {sizes}, step: 1}}"
-    return f"kind: fisher\nschedule: [0.5, 1]\ngrid: {{lam: {lam}, x0: {x0}}}"
+    return f"kind: fisher\ngrid: {{n: 2, lam: {lam}, x0: {x0}}}"
 
 
 def _run(folder: Path, name: str, text: str, workers: int) -> Run:
@@ -53,52 +57,51 @@ def workers(folder: Path) -> None:
         show(f"{name}: whole command / time inside the engine", f"{run.seconds / inside:.3f}")
 
 
+def million(folder: Path) -> None:
+    """Real cells that have a closed form."""
+    run = _run(folder, "million", _cheap(10_000), 2)
+    show("1,000,000 cells that have a closed form", f"{run.seconds:.0f} s, {run.megabytes:.0f} MB")
+
+
 def large(folder: Path) -> None:
-    """One million and ten million cells that have a closed form, through every command."""
+    """One million and ten million cells that return at once, through every command."""
     figures: list[dict[str, Run]] = []
     for rates in (10_000, 100_000):
-        (out := folder / str(rates)).mkdir()
-        runs = {"run": _run(out, "a", _cheap(rates), 2), "status": popdesign("status", out)}
-        runs["report"] = popdesign("report", out)
-        (out / "a.yaml").write_text(longer := _cheap(rates, 101))
-        runs["plan"] = popdesign("plan", out / "a.yaml", "--out", out)
-        runs["extending by 1%"] = _run(out, "a", longer, 2)
+        (sweep := folder / f"{rates}.yaml").write_text(_cheap(rates))
+        store, options = sweep.with_suffix(".zarr"), ("--out", folder, "--workers", 2)
+        runs = {"run": popdesign("run", sweep, *options, command=_INSTANT)}
+        runs |= {name: popdesign(name, store, command=_INSTANT) for name in ("status", "report")}
+        sweep.write_text(_cheap(rates, 101))
+        runs["plan"] = popdesign("plan", sweep, *options, command=_INSTANT)
+        runs["extending by 1%"] = popdesign("run", sweep, *options, command=_INSTANT)
         assert runs["extending by 1%"].answer["done"] == 101 * rates
         figures.append(runs)
     for name, one in figures[0].items():
         ten = figures[1][name]
         times = f"{ten.seconds:.0f} s / {one.seconds:.0f} s = {ten.seconds / one.seconds:.1f}"
-        memory = (
-            f"{ten.megabytes:.0f} MB / {one.megabytes:.0f} MB = {ten.megabytes / one.megabytes:.2f}"
-        )
+        ratio = ten.megabytes / one.megabytes
+        memory = f"{ten.megabytes:.0f} MB / {one.megabytes:.0f} MB = {ratio:.2f}"
         show(f"{name}: 10,000,000 cells / 1,000,000 cells", f"{times}; {memory}")
 
 
 def task(folder: Path) -> None:
     """The processor time of the driver and its scheduler, for a task and for each cell in one."""
 
-    def seconds(name: str, text: str) -> float:
-        (sweep := folder / f"{name}.yaml").write_text(text)
+    def seconds(rates: int) -> float:
+        with mock.patch.dict(KINDS, {InstantCells.name: InstantCells}):
+            sweep = parse_sweep(_cheap(rates), Path(str(rates)))
         start = sum(psutil.Process().cpu_times()[:2])
-        RunOfSweeps(load_sweeps(sweep), folder, False, show_progress=False).compute(
-            Local(workers=1)
-        )
+        RunOfSweeps([sweep], folder, False, show_progress=False).compute(Local(workers=1))
         return sum(psutil.Process().cpu_times()[:2]) - start
 
-    KINDS[WaitingCells.name] = WaitingCells
-    seconds("imports", _cheap(2))
-    waiting = f"kind: {WaitingCells.name}\nwait: 1e-6\ngrid: {{n: 2, "
-    few, many = (
-        seconds(f"cells{n}", waiting + _cheap(n).partition("grid: {")[2]) for n in (1000, 11_000)
-    )
-    show("the driver's time for a cell", f"{many - few:.1f} µs")
-    queues.MOST_IN_BATCH = 1
-    few, many = (seconds(f"tasks{rates}", _cheap(rates)) for rates in (3, 23))
-    show("the driver's time for a task", f"{(many - few) / 2:.1f} ms")
+    seconds(2)  # pays for the imports
+    show("the driver's time for a cell", f"{(seconds(30_000) - seconds(10_000)) / 2:.1f} µs")
+    with mock.patch.object(queues, "MOST_IN_BATCH", 1):
+        show("the driver's time for a task", f"{(seconds(23) - seconds(3)) / 2:.1f} ms")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workers, large, task)}
+    parts = {part.__name__: part for part in (workers, million, large, task)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {', '.join(parts)}")
     for name in parser.parse_args().parts:

@@ -17,6 +17,8 @@ WORKER_FILE = "worker.json"
 PREFIX = ".popdesign-run-"
 _STORES_FILE = "stores.json"
 
+# Dask would keep its last thousand messages on each connection, with the cells in them.
+NO_MESSAGE_LOG = {"distributed.admin.low-level-log-length": 0}
 DASK_CONFIG = {
     # The driver decides what to try again after a death.
     "distributed.scheduler.allowed-failures": 0,
@@ -25,6 +27,7 @@ DASK_CONFIG = {
     # Logs would be served in plain HTTP, even under TLS.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    **NO_MESSAGE_LOG,
     # Dask's self-monitoring would take several per cent of each core.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",

@@ -81,6 +81,7 @@ def open_pool(cluster: Profile | Client, out: Path, stores: Sequence[Path] = ())
         if isinstance(cluster, Managed):
             yield _start(cluster, out, stores, cleanup)
         elif isinstance(cluster, Existing):
+            cleanup.enter_context(dask.config.set(network.NO_MESSAGE_LOG))
             yield Pool(cleanup.enter_context(_connect(cluster)), cluster, Supervisor())
         else:
             assert isinstance(cluster, Client)

@@ -70,7 +70,8 @@ def _spread(counts: Integers, most: int) -> Integers:
 
     is_full = counts > _FULLER * np.median(counts)
     full = evenly(np.flatnonzero(is_full), most)
-    return np.sort(np.append(full, evenly(np.flatnonzero(~is_full), most - len(full))))
+    others = evenly(np.flatnonzero(~is_full), most - len(full))
+    return np.array(sorted([*full, *others]))
 
 
 def count_of(kept: Positions) -> int:

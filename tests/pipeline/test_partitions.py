@@ -1,8 +1,11 @@
 """Stores of many partitions, made tiny here, must behave as stores of one."""
 
+import gc
 import json
 import math
 import shutil
+import time
+import tracemalloc
 import zlib
 
 import numpy as np
@@ -13,6 +16,8 @@ from hypothesis import strategies as st
 
 from engine import InputError, PureBirth, drop_values
 from pipeline import open_results, run_sweep
+from pipeline.cluster.pool import open_pool
+from pipeline.cluster.profiles import Local
 from pipeline.run.pace import Pace
 from pipeline.run.plan import plan_sweep
 from pipeline.run.sweep import queue_for
@@ -182,3 +187,17 @@ def test_tasks_never_come_faster_than_the_driver_can_take_them(workers):
     assert workers / pace.batch_seconds <= 50.001
     assert pace.next_batch_seconds(1e9) == pace.batch_seconds
     assert pace.next_batch_seconds(0.0) <= pace.batch_seconds / 2
+
+
+@pytest.mark.slow
+def test_dask_keeps_no_batch_once_it_is_done(tmp_path):
+    with open_pool(Local(workers=1), tmp_path) as pool:
+        while not pool.maintain(1):
+            time.sleep(0.05)
+        tracemalloc.start()
+        for number in range(100):
+            assert pool.client.submit(len, bytes([number]) * 200_000).result() == 200_000
+        gc.collect()
+        kept, _ = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+    assert kept < 100 * 200_000 / 2

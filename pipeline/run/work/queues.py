@@ -13,9 +13,9 @@ from pipeline.store.store import Store
 from pipeline.wording import counted
 from sweeps.kinds.base import describe
 
-# These bound the size of a message to a few MB. Only cells that take well under a millisecond reach
-# them before they fill a batch.
-MOST_IN_BATCH, _MOST_STEPS_IN_BATCH = 50_000, 4000
+# These keep a message to about a megabyte, since Dask holds several copies of each. Only the very
+# cheapest cells reach them before they fill a batch.
+MOST_IN_BATCH, _MOST_STEPS_IN_BATCH = 10_000, 4000
 
 
 class Step(NamedTuple):
