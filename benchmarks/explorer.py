@@ -57,6 +57,7 @@ if __name__ == "__main__":
             timings = [browser.execute_async_script(_WORK, *step) for step in 5 * steps]
             return f"{statistics.median(timings):.0f} ms"
 
+        browser.execute_async_script(_WORK, "colour", "x0")
         for name, steps in ACTIONS.items():
             show(name, median(steps))
         for step in [("heatMap", True), ("panels", "n")]:
