@@ -6,7 +6,7 @@ grow with the number of workers that it must feed.
 
 from typing import NamedTuple
 
-# What a Dask task costs the driver and its scheduler, as measured by benchmarks/scale.py.
+# What a Dask task costs the driver and its scheduler, rounded up from benchmarks/scale.py.
 _TASK_SECONDS = 0.007
 # The rest is chosen by judgement. Tasks may take this share of the driver's time, which leaves
 # enough for storing their cells.
