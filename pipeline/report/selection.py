@@ -66,7 +66,9 @@ def thinned(kept: Positions, cells: Mapping[str, Integers], most: int) -> Positi
 
 def _spread(counts: Integers, most: int) -> Integers:
     def evenly(places: Integers, size: int) -> Integers:
-        return places[np.linspace(0, len(places) - 1, min(size, len(places))).round().astype(int)]
+        return np.asarray(
+            places[np.linspace(0, len(places) - 1, min(size, len(places))).round().astype(int)]
+        )
 
     is_full = counts > _FULLER * np.median(counts)
     full = evenly(np.flatnonzero(is_full), most)
