@@ -38,6 +38,7 @@ _MAINTAIN_SECONDS, _SECONDS_PER_WORKER = 0.25, 0.003
 _PAUSE_SECONDS = 10.0  # a longer gap between listings means that the driver was paused
 # macOS refuses more than the second, whatever its hard limit says.
 _ENOUGH_OPEN_FILES, _MACOS_OPEN_FILES = 65_536, 10_240
+_SCHEDULER_GONE = "the Dask scheduler has gone. Run again to resume."
 
 
 class Pool:
@@ -60,7 +61,7 @@ class Pool:
         try:
             workers = self.client.sync(scheduler.identity, n_workers=-1)["workers"]
         except (OSError, AttributeError):
-            raise RunError("the Dask scheduler has gone. Run again to resume.") from None
+            raise RunError(_SCHEDULER_GONE) from None
         addresses = self.supervisor.maintain(workers, wanted)
         self._workers = [a for a in addresses for _ in range(workers[a]["nthreads"])]
         self._last_listed = time.monotonic()
@@ -72,6 +73,14 @@ class Pool:
                 + self.supervisor.explain_no_workers()
             )
         return self._workers
+
+    def hosts_of_tasks(self) -> dict[Any, str]:
+        """The address of the worker that has each task, by the task's key."""
+        try:
+            processing = self.client.processing()
+        except (OSError, AttributeError):
+            raise RunError(_SCHEDULER_GONE) from None
+        return {key: address for address, keys in processing.items() for key in keys}
 
 
 @contextmanager

@@ -56,7 +56,7 @@ class SubmittedBatch:
     worker: str
     is_alone: bool
     submitted: float
-    stranded_since: float | None = None
+    last_hosted: float
 
 
 class Driver:
@@ -108,22 +108,29 @@ class Driver:
                 self._client.unsubscribe_topic(TOPIC)
 
     def _cancel_stranded(self, workers: set[str]) -> None:
-        """Take back batches that wait for a dead worker, or that Dask would rerun after a limit."""
-        if not (self._limit_events or any(batch.is_alone for batch in self._batches.values())):
-            return
-        for outcome, batch in list(self._batches.items()):
-            event = self._limit_events.get(batch.future.key)
-            host = event["worker"] if event else batch.is_alone and batch.worker
-            if not host or host in workers:
-                continue
-            batch.stranded_since = batch.stranded_since or time.monotonic()
-            if time.monotonic() - batch.stranded_since > _STRANDED_SECONDS and not outcome.done():
-                started = event or self._client.get_metadata([batch.future.key, STARTED], False)
+        """Take back batches that wait for a dead worker, or that Dask would rerun after a limit.
+
+        Even a batch that may move waits for ever, if its worker died when there was no other.
+        """
+        stranded, now = {}, time.monotonic()
+        for outcome, batch in self._batches.items():
+            event = self._limit_events and self._limit_events.get(batch.future.key)
+            if (event["worker"] if event else batch.worker) in workers:
+                batch.last_hosted = now
+            elif now - batch.last_hosted > _STRANDED_SECONDS:
+                stranded[outcome] = batch
+        hosts = self._pool.hosts_of_tasks() if stranded else {}
+        for outcome, batch in stranded.items():
+            event = self._limit_events.get(key := batch.future.key)
+            if key in hosts and not (event or batch.is_alone):
+                batch.worker, batch.last_hosted = hosts[key], now  # Dask has moved it
+            elif not outcome.done() and batch.future.status != "finished":
+                started = event or self._client.get_metadata([key, STARTED], False)
                 self._batches.pop(outcome).future.cancel()
                 if started:
                     self._on_worker_death(batch)
                 else:
-                    self._suspicious.append(batch.tasks)
+                    (self._suspicious if batch.is_alone else self._pieces).append(batch.tasks)
 
     def _attribute_deaths(self) -> None:
         """Retry or fail each suspicious task whose worker died, once the cause is known."""
@@ -195,7 +202,7 @@ class Driver:
             run_batch, VERSION, request, key=key, workers=worker, allow_other_workers=not is_alone
         )
         outcome = in_background(self._client, future)
-        self._batches[outcome] = SubmittedBatch(tasks, cost, future, worker, is_alone, now)
+        self._batches[outcome] = SubmittedBatch(tasks, cost, future, worker, is_alone, now, now)
         outcome.add_done_callback(self._finished.put)
 
     def _collect_finished(self) -> None:

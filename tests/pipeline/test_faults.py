@@ -12,8 +12,12 @@ import pytest
 
 from engine import PureBirth, drop_values
 from pipeline import run_sweep
+from pipeline.cluster.pool import Pool
+from pipeline.cluster.profiles import Local
+from pipeline.run.sweep import Run
 from pipeline.store.journal import Journal
 from pipeline.store.state import read_state
+from sweeps.sweep import load_sweeps
 from tests.support.bench import COMMAND, is_gone, wait_until
 
 RUN = ("run", "sweep.yaml", "--workers", 2)
@@ -158,4 +162,16 @@ def test_a_full_disk(bench, client):
     assert "Traceback" not in errors
     assert bench.done()
     run_sweep(sweep, bench.store.parent, client=client)
+    bench.assert_whole()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gone", [1, 25])
+def test_batches_for_workers_that_have_all_just_died_are_not_stranded(bench, monkeypatch, gone):
+    """The list of workers is always a little out of date."""
+    stale, maintain = [[f"tls://127.0.0.1:{port + 1}" for port in range(gone)]], Pool.maintain
+    monkeypatch.setattr(Pool, "maintain", lambda *given: stale.pop() if stale else maintain(*given))
+    run = Run(load_sweeps(bench.script(6)), bench.store.parent, False, show_progress=False)
+    run.compute(Local(workers=1), seconds=120)
+    assert bench.called() == [1, 2, 3, 4, 5, 6]
     bench.assert_whole()
