@@ -37,7 +37,7 @@ _MOST_SUBMISSIONS = 100  # in a row, while results wait
 _REPORT_SECONDS = 1.0
 _WAIT_SECONDS = 0.1  # how soon a signal is noticed
 _STRANDED_SECONDS = 1.0  # Dask's time to report a worker's death by itself
-_PIECES = 8  # six rounds of splitting then find the bad task in the largest batch
+_PIECES = 8  # five rounds of splitting then find the bad task in the largest batch
 # One crash can be bad luck, such as another job's use of the node's memory.
 _DEATHS_TO_BLAME, _MOST_INTERRUPTIONS = 2, 10
 _BLAME = {
@@ -193,10 +193,8 @@ class Driver:
         profile, now, cost = self._pool.profile, time.monotonic(), queue.cost(tasks)
         limits = Limits(profile.cell_timeout, profile.worker_memory)
         reruns = not isinstance(profile, Managed)
-        inputs, seconds = (
-            queue.inputs(tasks),
-            cut_off(min(cost * self._cost_ratio, self._pace.batch_seconds)),
-        )
+        inputs = queue.inputs(tasks)
+        seconds = cut_off(min(cost * self._cost_ratio, self._pace.batch_seconds))
         request = pickle.dumps(Request(queue.work.layout.kind, inputs, seconds, limits, reruns))
         future = self._client.submit(
             run_batch, VERSION, request, key=key, workers=worker, allow_other_workers=not is_alone

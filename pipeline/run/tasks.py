@@ -63,10 +63,8 @@ def run_tasks(
 ) -> BatchResult:
     """Compute at least one task. `begin` is told its place before each cell, probe or trial."""
     start, results, probes = time.perf_counter(), list[TaskResult](), None
-    deadline, tasks = (
-        start + seconds,
-        to_cells(inputs.columns) if isinstance(inputs, Cells) else inputs,
-    )
+    deadline = start + seconds
+    tasks = to_cells(inputs.columns) if isinstance(inputs, Cells) else inputs
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         for index, task in enumerate(tasks):

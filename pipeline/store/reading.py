@@ -77,12 +77,9 @@ def with_derived(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     values |= {v.name: np.full(layout.shape + cell_shape(v), np.nan) for v in lacking}
     Contents(layout.axes, dataset["status"].values, values).derive(layout.kind)
     for name, long_name, inner, *_ in lacking:
-        dims, labels = (
-            [*layout.axes, *(d.name for d in inner)],
-            {d.name: list(d.labels) for d in inner},
-        )
+        labels = {d.name: list(d.labels) for d in inner}
         dataset = dataset.assign_coords(labels)
-        dataset[name] = xr.Variable(dims, values[name], {"long_name": long_name})
+        dataset[name] = xr.Variable([*layout.axes, *labels], values[name], {"long_name": long_name})
     return dataset
 
 
