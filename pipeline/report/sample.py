@@ -13,7 +13,7 @@ from pipeline.store.accuracy import stored_kind
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.layout import SECONDS, Status
-from pipeline.store.lazy import damage_error, skeleton
+from pipeline.store.lazy import skeleton
 from pipeline.store.partitions import Region
 from pipeline.store.state import State, state_of
 from pipeline.store.summary import Summary, total_of
@@ -55,7 +55,7 @@ class Sample:
         arrays = {n: np.empty(shape + a.shape[rank:], a.dtype) for n, a in reader.arrays.items()}
         summaries = []
         for partition in reader.partitions:
-            contents = _read(reader, partition.region)
+            contents = reader.read_undamaged(partition.region)
             summaries.append(Summary.of(partition, contents, kind, [SECONDS.name]))
             where, inside = _overlap(shown, partition.region)
             for name, values in _arrays(contents, inside).items():
@@ -92,7 +92,7 @@ class Sample:
             where, inside = _overlap(self.selected, region)
             if all(map(len, inside)):
                 kept = {n: self.selected[n][at] for n, at in zip(self.selected, where, strict=True)}
-                yield _filled(empty, kept, _arrays(_read(self.reader, region), inside))
+                yield _filled(empty, kept, _arrays(self.reader.read_undamaged(region), inside))
 
 
 def _cells_by_value(reader: Reader, selected: Positions) -> Positions:
@@ -104,12 +104,6 @@ def _cells_by_value(reader: Reader, selected: Positions) -> Positions:
         for i, (own, at) in enumerate(zip(counts.values(), where, strict=True)):
             own[at] += in_grid.sum(axis=tuple(j for j in range(in_grid.ndim) if j != i))
     return counts
-
-
-def _read(reader: Reader, region: Region) -> Contents:
-    if (contents := reader.read(region)).damaged:
-        raise damage_error(reader.path)
-    return contents
 
 
 def _overlap(kept: Positions, region: Region) -> tuple[Region, list[np.ndarray]]:

@@ -13,7 +13,7 @@ from xarray.core import indexing
 from engine import InputError
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import read_generation
-from pipeline.store.arrays.reader import Reader
+from pipeline.store.arrays.reader import Reader, damage_error
 from pipeline.store.layout import Status
 from pipeline.store.partitions import Region, chunks_in, relative, shape_of
 
@@ -48,12 +48,10 @@ class _Source:
         """A finished region is kept for the next variable."""
         path, last = self.reader.path, self._last
         try:
-            contents = last[1] if last and last[0] == region else self.reader.read(region)
+            contents = last[1] if last and last[0] == region else self.reader.read_undamaged(region)
         finally:
             if read_generation(path) != self._generation:
                 raise InputError(f"{path} has been extended, repaired or removed. Open it again.")
-        if contents.damaged:
-            raise damage_error(path)
         if not np.isin(contents.status, [Status.PENDING, Status.FAILED]).any():
             self._last = region, contents
         return contents
@@ -98,11 +96,3 @@ def skeleton(reader: Reader) -> xr.Dataset:
     fixed = {name: coord.copy(data=coord.values.tolist()) for name, coord in labels.items()}
     # Zarr's codecs and types mean nothing to netCDF.
     return dataset.assign_coords(fixed).drop_encoding()
-
-
-def damage_error(path: Path) -> InputError:
-    """What to say of a store that fails its checks."""
-    return InputError(
-        f"{path} has a damaged or missing chunk, or one of another store. Run its sweep again to "
-        "repair it."
-    )

@@ -14,9 +14,9 @@ from engine import InputError
 from pipeline.errors import RunError
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import DAMAGE, in_one_generation
-from pipeline.store.arrays.reader import Reader
+from pipeline.store.arrays.reader import Reader, damage_error
 from pipeline.store.layout import Layout, cell_shape
-from pipeline.store.lazy import CheckedBackend, damage_error, skeleton
+from pipeline.store.lazy import CheckedBackend, skeleton
 from pipeline.store.partitions import whole
 from pipeline.store.state import find_stores
 from pipeline.wording import size
@@ -91,9 +91,7 @@ def _load(path: Path) -> xr.Dataset:
             f"{path} holds {size(needed)} of numbers, and this machine has {size(memory)} of "
             "memory. Open it lazily, with chunks={}."
         )
-    dataset, contents = skeleton(reader), reader.read(whole(reader.shape))
-    if contents.damaged:
-        raise damage_error(path)
+    dataset, contents = skeleton(reader), reader.read_undamaged(whole(reader.shape))
     for name, values in {"status": contents.status, **contents.values}.items():
         dataset[name].data = values
     return dataset.load()

@@ -107,6 +107,20 @@ class Reader:
         counts = int(lost.sum()), int(unsaved.sum())
         return Contents(axes_in(self.axes, region), status, values, *counts, damaged, is_whole)
 
+    def read_undamaged(self, region: Region) -> Contents:
+        """For those who only read: damage is an error, since only a run can repair it."""
+        if (contents := self.read(region)).damaged:
+            raise damage_error(self.path)
+        return contents
+
+
+def damage_error(path: Path) -> InputError:
+    """What to say of a store that fails its checks."""
+    return InputError(
+        f"{path} has a damaged or missing chunk, or one of another store. Run its sweep again to "
+        "repair it."
+    )
+
 
 def read_axes(path: Path) -> tuple[Axes, set[str]]:
     """Return the axes, and the names of the arrays that hold a damaged copy of one."""
