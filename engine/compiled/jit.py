@@ -1,6 +1,7 @@
 """The one place that sets numba's options and decides where compiled code is kept."""
 
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -17,13 +18,23 @@ import numba
 from filelock import SoftFileLease
 from llvmlite import binding
 from numba.core import codegen, event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+from numba.core.types import unliteral
+
+from engine.compiled.compiler import EntryCompiler, HelperCompiler, replaced
 
 logger = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 # A module that matches this holds compiled code, or what that code is built from.
 _COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba")
 # A process that died on another host while compiling is waited for no longer than this. It is a
@@ -34,8 +45,12 @@ _FIRST_CALL = threading.RLock()
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile a function that only other compiled functions call."""
-    jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | options)
-    return cast("Function", jit(function))
+    jit = numba.njit(no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS | options)
+    compiled = jit(function)
+    # numba would compile the function anew for each constant that it is called with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, named: template([*map(unliteral, args)], named)
+    return cast("Function", compiled)
 
 
 def in_place(function: Function) -> Function:
@@ -72,8 +87,17 @@ class _CacheOnly(event.Listener):  # type: ignore[misc]
 
 
 def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
-    """Load a function from numba's cache, and say whether it was there."""
-    with suppress(_NotCachedError), event.install_listener("numba:compile", _CacheOnly(compiled)):
+    """Load a function from numba's cache, and say whether it was there.
+
+    numba would first import all that it can compile, but finished code needs only its runtime.
+    """
+    target = compiled.targetctx
+    with (
+        global_compiler_lock,
+        replaced(target, "refresh", lambda: rtsys.initialize(target)),
+        suppress(_NotCachedError),
+        event.install_listener("numba:compile", _CacheOnly(compiled)),
+    ):
         compiled.compile(signature)
         return True
     return False
@@ -86,6 +110,9 @@ def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) 
     failure to take it is ignored.
     """
     with _FIRST_CALL, ExitStack() as cleanup:
+        if gc.isenabled():  # Collecting the compiler's many objects would add a fifth to the wait.
+            gc.disable()
+            cleanup.callback(gc.enable)
         if _load(compiled, signature):
             return
         with suppress(OSError):
@@ -101,7 +128,7 @@ def entry_point(function: Function) -> Function:
     # numba reads this setting while decorating, so the user's own functions are unaffected.
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, pipeline_class=EntryCompiler, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
 

@@ -71,9 +71,7 @@ def traverse(
     for i in range(len(chain)):
         clear(frames[i].table, chain[0].cutoff_factor * tail_cutoff(chain[0], tolerance, x0))
     initialise(frames[0].filtered, x0, chain[0].parts)
-    # A literal 0 would compile _visit twice, and numba cannot cache recursion between the two.
-    root = len(chain) - len(chain)
-    _visit(Context(chain, frames, scratches[0], len(out), time_step), root, tolerance)
+    _visit(Context(chain, frames, scratches[0], len(out), time_step), 0, tolerance)
     for c in range(len(out)):
         out[c] = frames[0].sums[c]
     return frames[0].error
