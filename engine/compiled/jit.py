@@ -36,7 +36,7 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 # A module that matches this holds compiled code, or what that code is built from.
-_COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba")
+_COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba|Kernels compile")
 # A process that died on another host while compiling is waited for no longer than this. It is a
 # choice of policy, about as long as one compilation takes.
 _LEASE_SECONDS = 30.0

@@ -2,6 +2,7 @@
 
 import functools
 import mmap
+import threading
 import typing
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,9 +13,18 @@ import numpy as np
 Struct = TypeVar("Struct")
 
 _CACHE_LINE = 64  # bytes, on x86-64 and most Arm processors
+_thread_memory = threading.local()
 
 
-def allocate(kind: type[Struct], size: int) -> Sequence[Struct]:
+def reused(kind: type[Struct], size: int) -> Sequence[Struct]:
+    """Return this thread's structs. Fresh memory costs more in page faults than a small task."""
+    kept: Sequence[Struct] = getattr(_thread_memory, kind.__name__, ())
+    if len(kept) < size:
+        setattr(_thread_memory, kind.__name__, kept := _allocate(kind, size))
+    return kept if len(kept) == size else kept[:size]
+
+
+def _allocate(kind: type[Struct], size: int) -> Sequence[Struct]:
     """Return an array of zeroed structs. Memory that is never touched costs nothing.
 
     A field is an int, a float, another such class, or `Annotated[Floats, length]`.

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from engine import AccuracyWarning, PureBirth, fisher_information
-from engine.information.pure_birth.tree import traversals
+from engine.compiled.structs import reused
 from engine.information.pure_birth.tree.depth_first import Frame
 from tests.support.random_cases import Case, error_ratios, random_case
 from tests.support.slow_filter import pure_birth_information
@@ -124,7 +124,7 @@ def test_one_count_by_table_or_fourier_inversion_agrees_with_a_plain_sum(p, time
 def test_a_filtering_distribution_kept_at_a_stride_agrees_with_brute_force():
     expected = pure_birth_information(0.5, [0.6, 1], 0.5, 800, ceiling=1600)
     assert value(0.5, [0.6, 1], p=0.5, x0=800) == pytest.approx(expected, rel=1e-9)
-    assert traversals._reused(Frame, 2)[1].filtered.stride > 1
+    assert reused(Frame, 2)[1].filtered.stride > 1
 
 
 def gaussian_limit(times, p):

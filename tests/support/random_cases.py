@@ -9,7 +9,8 @@ from engine import PureBirth
 from engine.information.pure_birth.exact import EXACT, choose_traversal
 from engine.information.pure_birth.recurrence import RECURRENCE
 from engine.information.pure_birth.scaling import scale
-from engine.information.pure_birth.tree.traversals import sum_information
+from engine.information.pure_birth.tree.merged import sum_merged
+from engine.information.pure_birth.tree.pruned import sum_pruned
 from engine.information.spec import InformationSpec
 
 
@@ -25,10 +26,10 @@ class Case(NamedTuple):
         return InformationSpec(model=PureBirth(1), p=self.p, x0=self.x0).experiment(self.times[-1])
 
     def pruned(self, rtol, directions=None):
-        return sum_information(scale(self.experiment, self.times, directions), rtol, merge=False)
+        return sum_pruned(scale(self.experiment, self.times, directions), rtol)
 
     def merged(self, rtol, directions=None):
-        return sum_information(scale(self.experiment, self.times, directions), rtol, merge=True)
+        return sum_merged(scale(self.experiment, self.times, directions), rtol)
 
 
 def random_case(seed, counts):

@@ -59,7 +59,7 @@ class MergedFilter:
         inverse = chain.inverse_probabilities(predicted, predictive)
         scores = predictive[1:] * inverse
         information = scores.transpose(1, 0, 2) @ predictive[1:].transpose(1, 2, 0)
-        entries = information.reshape(len(kept), 1, -1)
+        entries = information.reshape(len(kept), -1)
         if is_last:
             self._steps.append(_Step(updated, factors, predicted, scores))
             return Level(entries, kept[:0], np.empty(0), np.empty(0))
@@ -77,19 +77,19 @@ class MergedFilter:
             sums, parents, counts, chain.centres, chain.experiment.p, usual_size, usual_scores
         )
         self._steps.append(_Step(updated, factors, predicted, scores, children))
-        probabilities = _probabilities(children)[0][:, None]
+        probabilities = _probabilities(children)[0]
         features = features_of(children).T
         return Level(
-            entries, parents, probabilities, features, None, None, priorities[parents, counts]
+            entries, parents, probabilities, features, priorities=priorities[parents, counts]
         )
 
     def gradient(self, found: MergedSum, weights: Floats) -> Floats:
         """Return the gradient in the gaps of a weighted sum of the information's entries."""
         chain, gradient, later = self._chain, np.empty(len(self._gaps)), np.empty(0)
         for depth, step in reversed(list(enumerate(self._steps))):
-            masses = found.merges[depth - 1].weights if depth else chain.weights[:, None]
+            masses = found.merges[depth - 1].weights if depth else chain.weights
             weighted = (weights @ step.scores.reshape(len(weights), -1)).reshape(step.scores.shape)
-            weighted *= masses
+            weighted *= masses[:, None]
             adjoint = np.concatenate(
                 [-(weighted * step.scores).sum(0, keepdims=True), 2 * weighted]
             )
@@ -97,7 +97,7 @@ class MergedFilter:
                 adjoint = chain.emission.adjoint(adjoint)
             else:
                 merge, remaining = found.merges[depth], found.remaining[depth + 1] @ weights.ravel()
-                sums = _sums_adjoint(children, merge, masses[:, 0], remaining)
+                sums = _sums_adjoint(children, merge, masses, remaining)
                 sums[..., 0] += adjoint
                 adjoint = chain.moments.adjoint(sums.reshape(*sums.shape[:2], -1))
                 is_parent = np.arange(len(masses))[:, None] == children.parents[merge.kept]
@@ -131,7 +131,7 @@ def _sums_adjoint(children: Children, merge: Merge, masses: Floats, remaining: F
     probabilities, totals = _probabilities(children)
     if merge.interpolation is not None:
         jets, left_out = merge.interpolation.jets(remaining), masses[parents] * probabilities
-        left_out[merge.kept] -= merge.weights[:, 0]
+        left_out[merge.kept] -= merge.weights
         add_adjoint(children, jets[1:] * left_out, adjoint)
         remaining = jets[0]
     excess = remaining - np.bincount(parents, probabilities * remaining)[parents]

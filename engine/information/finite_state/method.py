@@ -100,7 +100,7 @@ def _matrix(experiment: Experiment, times: Floats, rtol: float) -> Floats:
     from engine.information.finite_state.merged import MergedFilter
 
     chain, nodes = chain_for(experiment, n, _search_rtol(rtol)), _nodes(experiment, n, rtol)
-    total = levels.merged_sum(MergedFilter(chain, gaps).expand, n, 1, nodes, chain.weights).total
+    total = levels.merged_sum(MergedFilter(chain, gaps).expand, n, nodes, chain.weights).total
     return total.reshape(len(experiment.unknowns), -1)
 
 
@@ -119,7 +119,7 @@ def _gradient(
     chain = chain_for(experiment, n, _search_rtol(rtol))
     opening = _OPENING * rtol**0.75 * min(horizon, 1e3 / chain.transitions.rate)
     forward = MergedFilter(chain, np.maximum(gaps, opening), _LOOKAHEAD * horizon)
-    found = levels.merged_sum(forward.expand, n, 1, _nodes(experiment, n, rtol), chain.weights)
+    found = levels.merged_sum(forward.expand, n, _nodes(experiment, n, rtol), chain.weights)
     return Differentiated(found.total.reshape(k, k), lambda w: forward.gradient(found, w) @ moves)
 
 

@@ -41,20 +41,6 @@ class Interpolation(NamedTuple):
         jets[1:] /= self.length_scale
         return jets
 
-    def gradient_weights(self, masses: Floats, feature_gradients: Floats) -> Floats:
-        """Return weights for the derivatives of a sum over the points, as the features change."""
-        from scipy.spatial.distance import cdist
-
-        pivots = self.points.T[self.pivots]
-        sums = np.zeros((len(pivots), len(feature_gradients)))
-        for part in chunks(len(masses), _CACHED_NUMBERS // 16 // len(pivots) + 64):
-            points, shifts = self.points.T[part], feature_gradients[:, part] / self.length_scale
-            r = cdist(pivots, points)
-            weighted = (3 + r * (3 + r)) * np.exp(-r) * (masses[part] / -15)
-            sums += weighted @ np.einsum("jf,djf->jd", points, shifts)
-            sums -= np.einsum("sf,dsf->sd", pivots, weighted @ shifts)
-        return solve_upper(self.triangle, solve_upper(self.triangle, sums, True))
-
 
 def factorise(features: Floats, weights: Floats, rank: int) -> tuple[Interpolation, Floats]:
     """Choose `rank` pivots among the rows of `features`, of which there must be more.

@@ -36,17 +36,13 @@ _ONE_ROOT = np.ones(1)
 
 
 class Level(NamedTuple):
-    """The nodes at one depth of the tree, and their children in the order of their parents.
+    """The nodes at one depth of the tree, and their children in the order of their parents."""
 
-    A jet here is a value followed by its derivatives along some directions in the times.
-    """
-
-    information: Floats  # [node, jet, entry of the matrix]: that of the next count
+    information: Floats  # [node, entry of the matrix]: that of the next count
     parents: Integers  # [child]
-    probabilities: Floats  # [child, jet]: given the parent
+    probabilities: Floats  # [child]: given the parent
     features: Floats  # [child, feature]
-    feature_gradients: Floats | None = None  # [direction, child, feature]
-    scales: Floats | None = None  # [child, jet]: what R is nearly proportional to
+    scales: Floats | float = 1.0  # [child]: what R is nearly proportional to
     priorities: Floats | None = None  # [child]: as pivots, if these are not the probabilities
 
 
@@ -58,14 +54,14 @@ class Merge(NamedTuple):
     """How a level's children were merged. `interpolation` is None if all were kept."""
 
     kept: Integers
-    weights: Floats  # [child kept, jet]
+    weights: Floats
     interpolation: Interpolation | None
     expectations: Floats  # [node, term]: of each basis function, over the node's children
     last_sums: Floats  # of the last basis functions over the level
 
 
 class MergedSum(NamedTuple):
-    """The information over [jet, entry of the matrix], and what a backward pass needs."""
+    """The information over [entry of the matrix], and what a backward pass needs."""
 
     total: Floats
     merges: list[Merge]
@@ -94,55 +90,39 @@ def cheaper_traversal(unmerged: float, merged: float, rtol: float) -> tuple[floa
     return min((unmerged, False), (merged, True))
 
 
-def merged_information(expand: Expand, n: int, width: int, rtol: float) -> MergedSum:
-    """Sum the information of n counts.
-
-    A jet has `width` numbers. If that is 1, more nodes are kept until the error is within `rtol` or
-    there is no more room. Derivatives take room and time, so they get one attempt.
-    """
-    nodes = usual_nodes(n, rtol)
-    if width > 1:
-        return merged_sum(expand, n, width, min(nodes, _MOST_NODES * 4 // (3 + width)))
-    return refined_sum(expand, n, nodes, max(rtol, FINEST_RTOL))[0]
-
-
 def refined_sum(
     expand: Expand, n: int, nodes: int, rtol: float, roots: Floats = _ONE_ROOT
 ) -> tuple[MergedSum, int]:
     """Keep more nodes until the error is within `rtol`. Also return how many that took."""
-    found = merged_sum(expand, n, 1, nodes, roots)
+    found = merged_sum(expand, n, nodes, roots)
     while (excess := found.relative_error / rtol) > 1 and nodes < _MOST_NODES:
         nodes = bounded_nodes(nodes * min(_SPARE * excess ** (1 / _ORDER), _MOST_GROWTH))
-        found = min(found, merged_sum(expand, n, 1, nodes, roots), key=attrgetter("relative_error"))
+        found = min(found, merged_sum(expand, n, nodes, roots), key=attrgetter("relative_error"))
     return found, nodes
 
 
-def merged_sum(
-    expand: Expand, n: int, width: int, nodes: int, roots: Floats = _ONE_ROOT
-) -> MergedSum:
+def merged_sum(expand: Expand, n: int, nodes: int, roots: Floats = _ONE_ROOT) -> MergedSum:
     """Sum the information of n counts, and keep at most so many nodes of each level.
 
     `roots` are the weights of the nodes before the first count.
     """
-    weights, kept, importance = roots[:, None] * np.eye(1, width), np.arange(len(roots)), roots
-    total, merges, remaining, triangles = np.zeros((width, 1)), [], [], []
+    weights, kept, importance = roots, np.arange(len(roots)), roots
+    total, merges, remaining, triangles = np.zeros(1), [], [], []
     for depth in range(n):
         level = expand(depth, kept, importance)
-        remaining.append(level.information[:, 0])
-        total = total + np.einsum("i,ijk->jk", weights[:, 0], level.information)
-        total[1:] += weights[:, 1:].T @ remaining[-1]
+        remaining.append(level.information)
+        total = total + weights @ level.information
         if depth < n - 1:
             parents = weights[level.parents]
-            shares = parents * level.probabilities[:, :1]
-            shares[:, 1:] += parents[:, :1] * level.probabilities[:, 1:]
-            merge, triangle = _merge(level, parents, shares, nodes)
+            merge, triangle = _merge(level, parents, nodes)
             kept, weights = merge.kept, merge.weights
-            importance = np.maximum(np.abs(weights[:, 0]), np.abs(shares[kept, 0]))
+            own = parents[kept] * level.probabilities[kept]
+            importance = np.maximum(np.abs(weights), np.abs(own))
             merges.append(merge)
             triangles.append(triangle)
     # The last terms add within a level, and in quadrature over the levels.
-    size, whiten = 0.0, whitening(total[0].reshape(math.isqrt(total.shape[1]), -1))
-    whiten = np.einsum("ia,jb->abij", whiten, whiten).reshape(total.shape[1], -1)
+    size, whiten = 0.0, whitening(total.reshape(math.isqrt(len(total)), -1))
+    whiten = np.einsum("ia,jb->abij", whiten, whiten).reshape(len(total), -1)
     for depth, merge in reversed(list(enumerate(merges))):
         coefficients = solve_upper(triangles[depth], remaining[depth + 1], True)
         last = coefficients[len(coefficients) - len(merge.last_sums) :] @ whiten
@@ -151,44 +131,25 @@ def merged_sum(
     return MergedSum(total, merges, remaining, _SAFETY * size + _FEATURE_ERROR)
 
 
-def _merge(level: Level, parents: Floats, weights: Floats, most: int) -> tuple[Merge, Floats]:
-    """Choose the children to keep, and find the jets of their weights once they stand for all.
+def _merge(level: Level, parents: Floats, most: int) -> tuple[Merge, Floats]:
+    """Choose the children to keep, and find their weights once they stand for all.
 
-    Also returns the basis functions at those children.
+    `parents` has the weight of each child's parent. Also returns the basis at the children kept.
     """
+    weights = parents * level.probabilities
     if len(weights) <= (most := min(most, _MOST_NUMBERS // len(weights))):
         kept, basis, last_sums = np.arange(len(weights)), np.eye(len(weights)), np.empty(0)
-        interpolation = None
+        interpolation, scales = None, np.ones(len(weights))
     else:
-        masses = weights if level.scales is None else weights * level.scales[:, :1]
-        priorities = masses if level.priorities is None else parents * level.priorities[:, None]
-        interpolation, basis = factorise(level.features, np.abs(priorities).max(axis=1), most)
+        masses, scales = weights * level.scales, np.broadcast_to(level.scales, len(weights))
+        priorities = masses if level.priorities is None else parents * level.priorities
+        interpolation, basis = factorise(level.features, np.abs(priorities), most)
         kept, sums = interpolation.pivots, basis @ masses
-        weights = solve_upper(interpolation.triangle, sums)
-        last_sums = sums[-min(math.ceil(_LAST_SHARE * most), _MOST_LAST) :, 0]
-        if level.scales is not None:
-            weights[:, 1:] += _left_out(level, interpolation, basis, masses, weights)
-            weights /= level.scales[kept, :1]
-            basis *= level.scales[:, 0]  # The basis can be large, so it is changed in place.
-    triangle, expectations = basis[:, kept], np.zeros((len(level.information), len(kept)))
-    basis *= level.probabilities[:, 0]
+        weights = solve_upper(interpolation.triangle, sums) / scales[kept]
+        last_sums = sums[-min(math.ceil(_LAST_SHARE * most), _MOST_LAST) :]
+    triangle = basis[:, kept] * scales[kept]
+    expectations = np.zeros((len(level.information), len(kept)))
+    basis *= scales * level.probabilities  # The basis can be large, so it is changed in place.
     firsts = np.flatnonzero(level.parents != np.append(-1, level.parents[:-1]))
     expectations[level.parents[firsts]] = np.add.reduceat(basis, firsts, axis=1).T
     return Merge(kept, weights, interpolation, expectations, last_sums), triangle
-
-
-def _left_out(
-    level: Level, interpolation: Interpolation, basis: Floats, masses: Floats, weights: Floats
-) -> Floats | float:
-    """Return what the children left out add to the derivatives of the weights.
-
-    Children that lie together need not move together as the times change. So the weights also make
-    up for their changing scales and features.
-    """
-    if level.scales is None or level.feature_gradients is None or masses.shape[1] == 1:
-        return 0.0
-    left_out = masses[:, 0].copy()
-    left_out[interpolation.pivots] -= weights[:, 0]
-    rescaled = left_out[:, None] * level.scales[:, 1:] / level.scales[:, :1]
-    moved = interpolation.gradient_weights(left_out, level.feature_gradients)
-    return solve_upper(interpolation.triangle, basis @ rescaled) + moved

@@ -15,7 +15,7 @@ from engine.errors import TooCostlyError
 from engine.information.base import Differentiated, Estimate, Experiment, Method, one_by_one
 from engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
 from engine.information.pure_birth.perfect import perfect_information
-from engine.information.pure_birth.scaling import EARLIEST, ScaledProblem, scale, unscale
+from engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
 
 # Up to the first number of counts the tree is always pruned. From the second it is merged if rtol
 # allows, because a deep pruned tree can cost a thousand times its estimate. Both were set by trial.
@@ -76,16 +76,15 @@ def _jet(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
 
 
 def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
-    from engine.information.pure_birth.tree.traversals import sum_information
-
     times, p, x0, directions = problem
-    if not directions.size:
-        problem = problem.informative()
-    elif times[0] < (earliest := EARLIEST * (times[-1] or 1.0)):
-        # A count at time 0 adds nothing to the value, but it has a derivative.
-        problem = problem._replace(times=np.maximum(times, earliest))
     try:
-        return sum_information(problem, rtol, _merges(problem, rtol))
+        if _merges(problem.after_start() if directions.size else problem.informative(), rtol):
+            from engine.information.pure_birth.tree.merged import sum_merged
+
+            return sum_merged(problem, rtol)
+        from engine.information.pure_birth.tree.pruned import sum_pruned
+
+        return sum_pruned(problem, rtol)
     except MemoryError:
         raise TooCostlyError(
             f"with p = {p:g} and x0 = {x0}, these {len(times)} counts would need more memory than "

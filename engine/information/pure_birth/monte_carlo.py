@@ -49,7 +49,7 @@ def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
 
 def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
     """Add paths until the error is within `rtol`, or there is room for no more."""
-    from engine.information.pure_birth.tree.traversals import sample
+    from engine.information.pure_birth.tree.frontier import sample
 
     if not _is_sampled(problem := scale(experiment, times)):
         return EXACT.evaluate(experiment, times, rtol)

@@ -38,15 +38,19 @@ class ScaledProblem(NamedTuple):
             return self
         return ScaledProblem(times[times > earliest], p, x0, directions[times > earliest])
 
-    def tolerance(self, rtol: float) -> float:
-        """Return an absolute error that is within `rtol` of the information.
+    def after_start(self) -> "ScaledProblem":
+        """Move such counts on a little instead. They add nothing, but they have a derivative."""
+        return self._replace(times=np.maximum(self.times, EARLIEST * (self.times[-1] or 1.0)))
 
-        By the Cramér-Rao inequality, the information is at least the squared derivative of the
-        last count's mean over its variance.
-        """
-        time, p = self.times[-1], self.p
-        least: float = time**2 * p * self.x0 * math.exp(time) / (1 - p + p * math.expm1(time))
-        return rtol * least
+    def tolerance(self, rtol: float) -> float:
+        """Return an absolute error that is within `rtol` of the information."""
+        return rtol * least_information(float(self.times[-1]), self.p, self.x0)
+
+
+def least_information(last: float, p: float, x0: float) -> float:
+    """Return the Cramér-Rao bound: the last count's squared slope over its variance."""
+    # Kernels compile this too.
+    return last * last * p * x0 * math.exp(last) / (1 - p + p * math.expm1(last))
 
 
 def scale(experiment: Experiment, times: Floats, directions: Floats | None = None) -> ScaledProblem:

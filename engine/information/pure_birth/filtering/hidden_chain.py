@@ -11,12 +11,11 @@ Then count i finds k ~ NegativeBinomial(D, theta_i) newcomers, and reads Binomia
 """
 
 import math
-
-import numpy as np
+from collections.abc import Sequence
 
 from engine.arrays import Floats
 from engine.compiled.jit import as_written, entry_point, in_place
-from engine.information.pure_birth.filtering.nodes import Chain, Step
+from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
 
 # This floor keeps the share that is still unseen after many recounts from underflowing.
 _LEAST_UNSEEN = 1e-60
@@ -27,10 +26,37 @@ _STEEP = 50.0
 
 
 @entry_point
-def build_chain(chain: Chain, times: Floats, directions: Floats, p: float) -> None:
-    """Fill in the steps for positive sorted times, which each column of `directions` shifts."""
-    parts = 2 + 2 * directions.shape[1]
-    size, unseen, seen, log_seen = np.zeros((4, parts))
+def make_chain(
+    chain: Chain,
+    times: Floats,
+    directions: Floats,
+    p: float,
+    is_open: bool,
+    scratches: Sequence[Scratch],
+) -> None:
+    """`build_chain` for Python, with every direction."""
+    build_chain(chain, times, directions, 1 + directions.shape[1], p, is_open, scratches[0])
+
+
+@in_place
+def build_chain(
+    chain: Chain,
+    times: Floats,
+    directions: Floats,
+    width: int,
+    p: float,
+    is_open: bool,
+    scratch: Scratch,
+) -> None:
+    """Fill in the steps for positive sorted times, which `width - 1` columns of directions shift.
+
+    In an open chain, even the last count is followed by an update.
+    """
+    parts = 2 * width
+    size, unseen = scratch.inputs[:parts], scratch.differences[:parts]
+    seen, log_seen = scratch.combined[:parts], scratch.f_weights[:parts]
+    for c in range(parts):
+        unseen[c] = seen[c] = log_seen[c] = 0.0
     seen[0] = 1.0
     complete_information, steepest, nonzero_parts = 0.0, _STEEP, 2
     for i in range(len(times)):
@@ -39,10 +65,11 @@ def build_chain(chain: Chain, times: Floats, directions: Floats, p: float) -> No
         _advance_unseen(unseen, 1 - p, times, directions, i)
         for c in range(2, parts, 2):
             nonzero_parts = max(nonzero_parts, c + 2) if size[c] else nonzero_parts
-        step.remaining, step.parts, step.is_last = 1 / seen[0], nonzero_parts, i == len(times) - 1
+        step.remaining, step.parts = 1 / seen[0], nonzero_parts
+        step.is_last = i == len(times) - 1 and not is_open
         _set_moments(step, p, p * unseen[0] / seen[0])
-        _log_derivatives(step.log_mean, size)
-        _log_derivatives(step.score_after, unseen)
+        _log_derivatives(step.log_mean[:], size)
+        _log_derivatives(step.score_after[:], unseen)
         for c in range(parts):
             step.log_mean[c] -= log_seen[c]
             step.score_before[c] = log_seen[c] - step.score_after[c]
@@ -75,7 +102,7 @@ def _advance_unseen(unseen: Floats, q: float, times: Floats, directions: Floats,
     births = size * math.expm1(gap)
     unseen[0] = max(q * unseen[0] + births, _LEAST_UNSEEN * size)
     unseen[1] = q * unseen[1] + (time * births + gap * size)
-    for j in range(directions.shape[1]):
+    for j in range(len(unseen) // 2 - 1):
         shift, c = directions[i, j], 2 + 2 * j
         widening = size * (shift - (directions[i - 1, j] if i else 0.0))
         unseen[c] = q * unseen[c] + (shift * births + widening)
@@ -88,7 +115,7 @@ def _mean_size(size: Floats, time: float, shifts: Floats) -> None:
     """Set the jet of e^t."""
     size[0] = math.exp(time)
     size[1] = time * size[0]
-    for j in range(len(shifts)):
+    for j in range(len(size) // 2 - 1):
         size[2 + 2 * j] = shifts[j] * size[0]
         size[3 + 2 * j] = shifts[j] * (1 + time) * size[0]
 

@@ -13,8 +13,7 @@ from engine.compiled import simd
 from engine.compiled.jit import inline
 from engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
 
-# These limits fix the sizes of the structs. Further directions take another pass, and work that
-# would overflow a buffer is refused.
+# These limits fix the sizes of the structs. Work that would overflow a buffer is refused.
 MOST_DIRECTIONS, CAPACITY = 31, 1 << 18
 MOST_PARTS = 2 + 2 * MOST_DIRECTIONS
 
@@ -54,8 +53,8 @@ def tilt(jets: Floats, parts: int, pitch: int, first: float, stride: int, score:
 
 
 @inline
-def normalise(jets: Floats, parts: int, pitch: int) -> None:
-    """Divide an array of jets by its sum, by the quotient rule."""
+def normalise(jets: Floats, parts: int, pitch: int) -> tuple[float, float]:
+    """Divide an array of jets by its sum. Return 1 over that sum, and its log's derivative."""
     value_sum, derivative_sum = _sums(jets, 0, pitch)
     scale = 1 / value_sum
     score = derivative_sum * scale
@@ -71,6 +70,7 @@ def normalise(jets: Floats, parts: int, pitch: int) -> None:
             mixed = load(jets, (c + 1) * pitch + i) - along_sum * derivative - mixed_sum * value
             store(jets, c * pitch + i, along)
             store(jets, (c + 1) * pitch + i, mixed * scale - score * along)
+    return scale, score
 
 
 @inline

@@ -4,7 +4,7 @@ D is the number of founders plus the number of distinct newborns seen so far. Se
 """
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from engine.information.pure_birth.filtering.jets import Buffer, Jet
 
@@ -43,6 +43,8 @@ class Filtered:
     pitch: int
     mode: float
     variance: float  # an approximation
+    scale: float  # what the update multiplied it by to normalise it
+    score: float  # and the derivative of the logarithm of its total before that
     jets: Buffer
 
 
@@ -61,6 +63,24 @@ class Predictive:
     jets: Buffer
 
 
+class Observed(NamedTuple):
+    """A count y, the mean of D - y given it, and the relative probability to truncate at."""
+
+    value: int
+    excess: float
+    cutoff: float
+
+
+class Segment(NamedTuple):
+    """`size` entries for `least`, `least + stride`, ..., which begin at `start` in a buffer."""
+
+    least: int
+    stride: int
+    start: int
+    size: int
+    pitch: int  # between the parts, if the entries are jets
+
+
 class Scratch:
     """Temporary buffers, which the prediction and the update both use."""
 
@@ -68,4 +88,6 @@ class Scratch:
     differences: Buffer
     combined: Buffer
     f_weights: Buffer
+    g_weights: Buffer
     h_weights: Buffer
+    times: Jet

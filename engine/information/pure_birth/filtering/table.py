@@ -177,14 +177,18 @@ def _begin_at(step: Step, table: Table, seen: int, scratch: Scratch) -> None:
     missed = Weights((p - 1) / p, -seen, 1, 0, int(seen * (1 - p)), seen)
     missed = restrict(missed, missed.mode - _PITCH, missed.mode + _PITCH)
     newcomers = Weights(odds / (1 + odds), seen, 1, 0, int(seen * odds), _PITCH)
-    least_missed, i0, old_size = tabulate(old, missed, table.cutoff)
-    least_new, j0, new_size = tabulate(new, newcomers, table.cutoff)
-    scale = 1 / (old[i0 : i0 + old_size].sum() * new[j0 : j0 + new_size].sum())
+    least_missed, _, i0, old_size, _ = tabulate(old, missed, table.cutoff)
+    least_new, _, j0, new_size, _ = tabulate(new, newcomers, table.cutoff)
+    size, total = old_size + new_size - 1, 0.0
     for i in range(old_size):
         for j in range(new_size):
-            table.probabilities[old_size - 1 - i + j] += scale * old[i0 + i] * new[j0 + j]
+            table.probabilities[old_size - 1 - i + j] += old[i0 + i] * new[j0 + j]
+    for column in range(size):
+        total += table.probabilities[column]
+    for column in range(size):
+        table.probabilities[column] /= total
     table.anchor, table.origin = seen, seen - (least_missed + old_size - 1) + least_new
-    table.rows, table.columns, table.starts[0], table.stops[0] = 1, 0, 0, old_size + new_size - 1
+    table.rows, table.columns, table.starts[0], table.stops[0] = 1, 0, 0, size
 
 
 @inline

@@ -11,7 +11,8 @@ from engine.arrays import Floats
 from engine.compiled import simd
 from engine.compiled.jit import in_place, inline
 from engine.compiled.simd import LANES, Vector, iota, splat, store
-from engine.information.pure_birth.filtering.jets import check_capacity
+from engine.information.pure_birth.filtering.jets import check_capacity, padded
+from engine.information.pure_birth.filtering.nodes import Segment
 
 # From here on, Stirling's series with two terms errs by under 1 / (1260 x^5), or 1e-13.
 _STIRLING_FROM = 100
@@ -49,12 +50,9 @@ def restrict(w: Weights, low: int, high: int) -> Weights:
     return Weights(w.factor, w.a, w.b, low, min(max(w.mode, low), high), high)
 
 
-@inline
-def tabulate(out: Floats, w: Weights, cutoff: float) -> tuple[int, int, int]:
-    """Write the weights into `out` until they fall below `cutoff`, with zeros on each side.
-
-    Returns the first k, its index in `out`, and the number of weights.
-    """
+@in_place
+def tabulate(out: Floats, w: Weights, cutoff: float) -> Segment:
+    """Write the weights into `out` until they fall below `cutoff`, with zeros on each side."""
     factor, a, b, low, mode, high = w
     check_capacity(high - low + 4 * LANES)
     origin, first, stop = 2 * LANES - low, mode, mode + 1
@@ -73,7 +71,7 @@ def tabulate(out: Floats, w: Weights, cutoff: float) -> tuple[int, int, int]:
         first, weight = max(first - _lanes_to_keep(weights, cutoff), low), simd.last_lane(weights)
     store(out, origin + first - LANES, splat(0.0))
     store(out, origin + stop, splat(0.0))
-    return first, origin + first, stop - first
+    return Segment(first, 1, origin + first, stop - first, padded(stop - first))
 
 
 @inline
@@ -83,9 +81,7 @@ def _lanes_to_keep(weights: Vector, cutoff: float) -> int:
 
 
 @in_place
-def tabulate_strided(
-    out: Floats, w: Weights, base: int, stride: int, cutoff: float
-) -> tuple[int, int, int]:
+def tabulate_strided(out: Floats, w: Weights, base: int, stride: int, cutoff: float) -> Segment:
     """Do as `tabulate`, but only at those k that are a multiple of `stride` from `base`."""
     low = w.low + (base - w.low) % stride
     size = (w.high - low) // stride + 1
@@ -104,7 +100,7 @@ def tabulate_strided(
             start, stop, i = min(start, i), max(stop, i + 1), i + step
     store(out, start, splat(0.0))
     store(out, LANES + stop, splat(0.0))
-    return low + start * stride, LANES + start, stop - start
+    return Segment(low + start * stride, stride, LANES + start, stop - start, padded(stop - start))
 
 
 @inline

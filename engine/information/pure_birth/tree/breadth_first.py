@@ -1,23 +1,35 @@
 """Expand the tree one level at a time, for traversals that keep only some nodes of each level."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.compiled.jit import entry_point, in_place, inline, kernel
+from engine.compiled.jit import entry_point, inline, kernel
 from engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
-from engine.information.pure_birth.filtering.nodes import Chain, Filtered, Predictive, Scratch, Step
+from engine.information.pure_birth.filtering.adjoint import Update, prepare_adjoint, update_adjoint
+from engine.information.pure_birth.filtering.jets import Buffer
+from engine.information.pure_birth.filtering.nodes import (
+    Chain,
+    Filtered,
+    Observed,
+    Predictive,
+    Scratch,
+    Step,
+)
 from engine.information.pure_birth.filtering.predict import count_information, means_given, predict
 from engine.information.pure_birth.filtering.table import Table, clear
-from engine.information.pure_birth.filtering.update import Observed, initialise, prepare, update
+from engine.information.pure_birth.filtering.transitions import Transitions
+from engine.information.pure_birth.filtering.update import initialise, prepare, update
 from engine.information.pure_birth.tree.tails import tail_cutoff
 
 # A row of numbers describes each child. Its columns are the index of the parent, where the parent
-# starts in the pool, the count, the two `means_given`, and the count's probability with its
-# gradient. After these come the first MOMENTS moments of each part of the child's jets.
-PARENT, START, COUNT, EXCESS, MEAN, PROBABILITY = range(6)
-MOMENTS = 4
+# starts in the pool, the count with its probability and its score, and the mean of D less the count
+# before the step. From MEAN on come the first four cumulants of the child's distribution, and the
+# derivatives of the first three in log(lam).
+PARENT, START, COUNT, PROBABILITY, SCORE, EXCESS, MEAN = range(7)
+COLUMNS = MEAN + 7
 # In the pool, this many numbers come before each distribution's jets, and hold its other fields.
 _HEADER = LANES
 
@@ -30,7 +42,20 @@ class Workspace:
     child: Filtered
     predictive: Predictive
     table: Table
+    transitions: Transitions
+    earlier: Transitions  # those of the step before
     scratch: Scratch
+    adjoint: Buffer
+
+
+class Expansion(NamedTuple):
+    """The nodes of one level, and their children."""
+
+    nodes: Floats  # the rows that they had as children
+    cutoffs: Floats  # [node]
+    information: Floats  # [node]: that of the next count
+    pool: Floats  # their distributions, prepared for an update
+    children: Floats
 
 
 @entry_point
@@ -42,55 +67,108 @@ def expand(
     nodes: Floats,
     tolerances: Floats,
     uniforms: Floats,
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats]:
     """Turn the rows in `nodes` into filtering distributions, and describe their children.
 
-    `pool` holds the distributions of the level above. At depth 0, the column COUNT holds x0.
+    `pool` holds the distributions of the level above. At depth 0, the column COUNT holds x0. The
+    children are all that matter or, given `uniforms`, one drawn at random for each node.
 
     Returns:
-        The pool of this level; each node's conditional information with its gradient; and the rows
-        of the children. These are all the children that matter or, given `uniforms`, one drawn at
-        random for each node.
+        The other fields of an `Expansion`, with the children's rows end to end.
     """
-    step, workspace, columns = chain[depth], workspaces[0], nodes.shape[1]
-    filtered, predictive, lowest = workspace.filtered, workspace.predictive, 1.0
-    information, cutoffs = np.zeros((len(nodes), _width(nodes[0]))), np.empty(len(nodes))
+    step, work, lowest = chain[depth], workspaces[0], 1.0
+    filtered, predictive = work.filtered, work.predictive
+    information, cutoffs = np.empty(len(nodes)), np.empty(len(nodes))
     for i in range(len(nodes)):
         cutoffs[i] = step.cutoff_factor * tail_cutoff(step, tolerances[i], nodes[i, MEAN])
         lowest = min(lowest, cutoffs[i])
-    clear(workspace.table, lowest)
+    clear(work.table, lowest)
     next_pool, children, pool_end, end = np.empty(0), np.empty(0), 0, 0
     for i in range(len(nodes)):
-        _make_node(chain, depth, pool, nodes[i], cutoffs[i], workspace)
-        predict(step, workspace.table, filtered, cutoffs[i], workspace.scratch, predictive)
-        count_information(predictive, step.parts, information[i])
+        if depth:
+            _make_node(chain[depth - 1], step, pool, nodes[i], cutoffs[i], work)
+        else:
+            initialise(filtered, int(nodes[i, COUNT]), step.parts)
+        predict(step, work.table, filtered, cutoffs[i], work.scratch, predictive)
+        count_information(predictive, step.parts, information[i:])
         if step.is_last:
             continue
         prepare(step, filtered)
-        next_pool = _reserve(next_pool, pool_end + _HEADER + step.parts * filtered.pitch)
-        children = _reserve(children, end + predictive.size * columns)
+        next_pool = _reserve(next_pool, pool_end + _HEADER + 2 * filtered.pitch)
+        children = _reserve(children, end + predictive.size * COLUMNS)
         first = _quantile(predictive, uniforms[i]) if len(uniforms) else 0
         for column in range(first, first + 1 if len(uniforms) else predictive.size):
             if predictive.jets[column] > predictive.cutoff:
-                row, end = children[end : end + columns], end + columns
+                row, end = children[end : end + COLUMNS], end + COLUMNS
                 row[PARENT], row[START] = i, pool_end
                 _describe(step, filtered.least, predictive, column, row)
                 if not len(uniforms):
-                    _add_moments(step, chain[depth + 1], workspace, lowest, row)
-        pool_end = _save(filtered, step.parts, next_pool, pool_end)
-    return next_pool, information, children[:end]
+                    y, later = _observed(row, lowest), _after(chain, depth)
+                    update(step, later, filtered, y, work.transitions, work.scratch, work.child)
+                    _add_cumulants(work.child, row)
+        pool_end = _save(filtered, next_pool, pool_end)
+    return cutoffs, information, next_pool[:pool_end], children[:end]
+
+
+@entry_point
+def expand_adjoint(
+    chain: Chain,
+    depth: int,
+    workspaces: Sequence[Workspace],
+    pool: Floats,
+    level: Expansion,
+    seeds: Floats,
+    adjoints: tuple[Floats, Floats],
+    gradient: Floats,
+) -> None:
+    """Go back through `expand`, from a level's children to the level above.
+
+    `seeds` has a row for each child, with the gradient of the information in the logarithm of its
+    probability, in its score and in its cumulants. `adjoints` are laid out as `pool` and as the
+    level's own. The second holds what the next level has added, and this adds to the first. It
+    also adds to `gradient`, over [step, `score_before` or `score_after`, part].
+    """
+    step, work, (earlier, own) = chain[depth], workspaces[0], adjoints
+    node, later, start, child, lowest = work.filtered, _after(chain, depth), 0, 0, 1.0
+    for cutoff in level.cutoffs:
+        lowest = min(lowest, cutoff)
+    for i in range(len(level.nodes)):
+        _load(level.pool, start, node)
+        adjoint, start = own[start + _HEADER :], start + _HEADER + 2 * node.pitch
+        while child < len(seeds) and level.children[child, PARENT] == i:
+            row, seed, child = level.children[child], seeds[child], child + 1
+            y = _observed(row, lowest)
+            update(step, later, node, y, work.transitions, work.scratch, work.child)
+            _cumulants_adjoint(work.child, row, seed, work.adjoint)
+            made = Update(step, later, node, y, work.transitions, work.scratch, work.child)
+            mass, score = seed[PROBABILITY], seed[SCORE]
+            update_adjoint(made, work.adjoint[:], mass, score, adjoint, gradient[depth, 1])
+        prepare_adjoint(step, node, adjoint, gradient[depth, 0])
+        if depth:
+            row, before = level.nodes[i], chain[depth - 1]
+            _make_node(before, step, pool, row, level.cutoffs[i], work)
+            y, parent = _observed(row, level.cutoffs[i]), earlier[int(row[START]) + _HEADER :]
+            made = Update(before, step, work.parent, y, work.earlier, work.scratch, node)
+            update_adjoint(made, adjoint, 0.0, 0.0, parent, gradient[depth - 1, 1])
+
+
+@inline
+def _after(chain: Chain, depth: int) -> Step:
+    return chain[min(depth + 1, len(chain) - 1)]
+
+
+@inline
+def _observed(row: Floats, cutoff: float) -> Observed:
+    return Observed(int(row[COUNT]), row[EXCESS], cutoff)
 
 
 @inline
 def _make_node(
-    chain: Chain, depth: int, pool: Floats, row: Floats, cutoff: float, out: Workspace
+    before: Step, step: Step, pool: Floats, row: Floats, cutoff: float, work: Workspace
 ) -> None:
-    if depth == 0:
-        initialise(out.filtered, int(row[COUNT]), chain[0].parts)
-    else:
-        step, observed = chain[depth - 1], Observed(int(row[COUNT]), row[EXCESS], cutoff)
-        _load(pool, int(row[START]), step.parts, out.parent)
-        update(step, chain[depth], out.parent, observed, out.scratch, out.filtered)
+    _load(pool, int(row[START]), work.parent)
+    y = _observed(row, cutoff)
+    update(before, step, work.parent, y, work.earlier, work.scratch, work.filtered)
 
 
 @inline
@@ -104,30 +182,32 @@ def _quantile(predictive: Predictive, uniform: float) -> int:
 
 @inline
 def _describe(step: Step, least: int, predictive: Predictive, column: int, row: Floats) -> None:
-    row[COUNT] = predictive.counts[column]
+    row[COUNT], row[PROBABILITY] = predictive.counts[column], predictive.jets[column]
+    row[SCORE] = predictive.jets[predictive.pitch + column] / row[PROBABILITY]
     row[EXCESS], row[MEAN] = means_given(step, least, predictive, column)
-    for c in range(_width(row)):
-        at = 2 * c * predictive.pitch + column
-        row[PROBABILITY + c] = predictive.jets[at] if 2 * c < step.parts else 0.0
-
-
-@in_place
-def _add_moments(step: Step, next_step: Step, work: Workspace, cutoff: float, row: Floats) -> None:
-    """Add to a child's row the first four moments of each part of its jets, about its mean."""
-    child, observed = work.child, Observed(int(row[COUNT]), row[EXCESS], cutoff)
-    update(step, next_step, work.filtered, observed, work.scratch, child)
-    offset, width = _moments(child, 0, 0.0)[0], _width(row)
-    row[MEAN] = child.least + offset
-    for c in range(2 * width):
-        moments = _moments(child, c, offset) if c < step.parts else (0.0, 0.0, 0.0, 0.0)
-        for j in range(MOMENTS):
-            row[PROBABILITY + width + MOMENTS * c + j] = moments[j]
 
 
 @inline
-def _width(row: Floats) -> int:
-    """Return one more than the number of directions."""
-    return (len(row) - PROBABILITY) // (1 + 2 * MOMENTS)
+def _add_cumulants(child: Filtered, row: Floats) -> None:
+    offset = _moments(child, 0, 0.0)[0]
+    _, variance, third, fourth = _moments(child, 0, offset)
+    d_mean, d_variance, d_third, _ = _moments(child, 1, offset)
+    row[MEAN], row[MEAN + 1], row[MEAN + 2] = child.least + offset, variance, third
+    row[MEAN + 3], row[MEAN + 4] = fourth - 3 * variance * variance, d_mean
+    row[MEAN + 5], row[MEAN + 6] = d_variance, d_third - 3 * variance * d_mean
+
+
+@inline
+def _cumulants_adjoint(child: Filtered, row: Floats, seed: Floats, out: Floats) -> None:
+    """Sum the cumulants' influence functions, which are polynomials in D less its mean."""
+    _, variance, third, _, d_mean, d_variance, _ = row[MEAN:]
+    k1, k2, k3, k4, d1, d2, d3 = seed[MEAN:]
+    linear = k1 - 3 * variance * k3 - 4 * third * k4 - 2 * d_mean * d2 - 3 * d_variance * d3
+    quadratic = k2 - 6 * variance * k4 - 3 * d_mean * d3
+    for i in range(0, child.pitch, LANES):
+        x = child.stride * (i + iota()) + (child.least - row[MEAN])
+        store(out, i, x * (linear + x * (quadratic + x * (k3 + x * k4))))
+        store(out, child.pitch + i, x * (d1 - 3 * variance * d3 + x * (d2 + x * d3)))
 
 
 @inline
@@ -143,19 +223,19 @@ def _moments(filtered: Filtered, part: int, offset: float) -> tuple[float, float
 
 
 @inline
-def _save(filtered: Filtered, parts: int, pool: Floats, at: int) -> int:
+def _save(filtered: Filtered, pool: Floats, at: int) -> int:
     pool[at], pool[at + 1], pool[at + 2] = filtered.least, filtered.stride, filtered.size
     pool[at + 3], pool[at + 4], pool[at + 5] = filtered.pitch, filtered.mode, filtered.variance
-    for i in range(0, parts * filtered.pitch, LANES):
+    for i in range(0, 2 * filtered.pitch, LANES):
         store(pool, at + _HEADER + i, load(filtered.jets, i))
-    return at + _HEADER + parts * filtered.pitch
+    return at + _HEADER + 2 * filtered.pitch
 
 
 @inline
-def _load(pool: Floats, at: int, parts: int, out: Filtered) -> None:
+def _load(pool: Floats, at: int, out: Filtered) -> None:
     out.least, out.stride, out.size = int(pool[at]), int(pool[at + 1]), int(pool[at + 2])
     out.pitch, out.mode, out.variance = int(pool[at + 3]), pool[at + 4], pool[at + 5]
-    for i in range(0, parts * out.pitch, LANES):
+    for i in range(0, 2 * out.pitch, LANES):
         store(out.jets, i, load(pool, at + _HEADER + i))
 
 

@@ -14,13 +14,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from engine.arrays import Floats
-from engine.compiled.jit import entry_point, in_place, inline
+from engine.compiled.jit import in_place, inline
 from engine.compiled.simd import LANES, load, reduce_sum, splat
 from engine.information.pure_birth.filtering.jets import Jet
-from engine.information.pure_birth.filtering.nodes import Chain, Filtered, Predictive, Scratch
+from engine.information.pure_birth.filtering.nodes import (
+    Chain,
+    Filtered,
+    Observed,
+    Predictive,
+    Scratch,
+)
 from engine.information.pure_birth.filtering.predict import count_information, means_given, predict
 from engine.information.pure_birth.filtering.table import Table, clear
-from engine.information.pure_birth.filtering.update import Observed, initialise, prepare, update
+from engine.information.pure_birth.filtering.transitions import Transitions
+from engine.information.pure_birth.filtering.update import initialise, prepare, update
 from engine.information.pure_birth.tree import leja
 from engine.information.pure_birth.tree.tails import TAIL_COST, tail_cutoff
 
@@ -37,7 +44,7 @@ _SLOW_POINTS = 8
 
 
 class Frame:
-    """A stack frame: the node being visited at one depth, and the table that siblings share."""
+    """A stack frame: the node being visited at one depth, and the tables that siblings share."""
 
     error: float
     sums: Jet  # R and its gradient
@@ -45,6 +52,7 @@ class Frame:
     predictive: Predictive
     rule: leja.LejaRule
     table: Table
+    transitions: Transitions
 
 
 class Context(NamedTuple):
@@ -57,24 +65,14 @@ class Context(NamedTuple):
     time_step: float  # a derivative times this is held to the tolerance
 
 
-@entry_point
-def traverse(
-    chain: Chain,
-    frames: Sequence[Frame],
-    scratches: Sequence[Scratch],
-    x0: int,
-    tolerance: float,
-    time_step: float,
-    out: Floats,
-) -> float:
-    """Put R(root) and its gradient in `out`, and return its error estimate."""
-    for i in range(len(chain)):
-        clear(frames[i].table, chain[0].cutoff_factor * tail_cutoff(chain[0], tolerance, x0))
-    initialise(frames[0].filtered, x0, chain[0].parts)
-    _visit(Context(chain, frames, scratches[0], len(out), time_step), 0, tolerance)
-    for c in range(len(out)):
-        out[c] = frames[0].sums[c]
-    return frames[0].error
+@inline
+def traverse(context: Context, n: int, x0: int, tolerance: float) -> None:
+    """Put R(root) of n counts, its gradient and its error estimate in the first frame."""
+    first = context.chain[0]
+    for i in range(n):
+        clear(context.frames[i].table, first.cutoff_factor * tail_cutoff(first, tolerance, x0))
+    initialise(context.frames[0].filtered, x0, first.parts)
+    _visit(context, 0, tolerance)
 
 
 @in_place
@@ -119,7 +117,7 @@ def _make_child(context: Context, depth: int, column: int, tolerance: float) -> 
     cutoff = max(cutoff, _TABLE_MARGIN * frame.table.cutoff)
     observed = Observed(int(frame.predictive.counts[column]), excess, cutoff)
     child = context.frames[depth + 1].filtered
-    update(step, next_step, frame.filtered, observed, context.scratch, child)
+    update(step, next_step, frame.filtered, observed, frame.transitions, context.scratch, child)
 
 
 @inline

@@ -21,7 +21,7 @@ from engine.information.pure_birth.filtering.nodes import Predictive, Step
 from engine.information.pure_birth.filtering.predict import means_given
 
 # These limits fix the size of the struct. There is room for the widest table or Fourier grid.
-MOST_POINTS, _MOST_COUNTS = 128, 4096
+MOST_POINTS, _MOST_COUNTS, _PITCH = 128, 4096, MOST_PARTS // 2
 # Each term is taken to add this relative rounding error to the test function. It was set by trial.
 _TEST_ROUNDING = 2e-14
 
@@ -49,7 +49,7 @@ class LejaRule:
     scales: OverPoints  # the factor that makes each basis function 1 at its point
     expectations: OverPoints  # the expectation of each basis function
     errors: OverPoints  # the error of R at each point
-    coefficients: Annotated[Floats, MOST_POINTS * MOST_PARTS // 2]  # of R, then of its gradient
+    coefficients: Annotated[Floats, MOST_POINTS * _PITCH]  # [point, R or its gradient]
 
 
 @in_place
@@ -99,23 +99,28 @@ def add_values(rule: LejaRule, values: Floats, width: int, out: Floats) -> float
 
     Returns the size of the term's coefficients.
     """
-    k, coefficients, size = rule.points, rule.coefficients, 0.0
-    for c in range(width):
-        fitted = 0.0
+    k, size = rule.points, splat(0.0)
+    for c in range(0, width, LANES):
+        fitted, is_used = splat(0.0), width - c - simd.iota()
         for j in range(k - 1, -1, -1):
-            gap = rule.point_x[k] - rule.point_x[j]
-            fitted = rule.scales[j] * (coefficients[c * MOST_POINTS + j] + gap * fitted)
-        coefficients[c * MOST_POINTS + k] = coefficient = values[c] - rule.point_mean[k] * fitted
-        out[c] += rule.expectations[k] * coefficient
-        size = max(size, abs(coefficient) * (rule.time_step if c else 1.0))
-    return size
+            scale, gap = rule.scales[j], rule.point_x[k] - rule.point_x[j]
+            fitted = scale * load(rule.coefficients, j * _PITCH + c) + (scale * gap) * fitted
+        coefficients = where_above(is_used, 0, load(values, c) - rule.point_mean[k] * fitted)
+        store(rule.coefficients, k * _PITCH + c, coefficients)
+        store(out, c, load(out, c) + rule.expectations[k] * coefficients)
+        size = simd.maximum(size, simd.absolute(coefficients))
+    return max(abs(rule.coefficients[k * _PITCH]), rule.time_step * simd.reduce_max(size))
 
 
 @inline
 def advance(rule: LejaRule, point: int, error: float) -> float:
     """Make the next basis function, and return the test function's mean relative error."""
     k, test_error, merit = rule.points, splat(0.0), splat(0.0)
-    coefficient, test_term, here = rule.coefficients[k], rule.residual[point], rule.point_x[k]
+    coefficient, test_term, here = (
+        rule.coefficients[k * _PITCH],
+        rule.residual[point],
+        rule.point_x[k],
+    )
     for i in range(0, rule.size, LANES):
         basis = load(rule.basis, i)
         residual = load(rule.residual, i) - test_term * basis

@@ -1,0 +1,142 @@
+"""Sum the information over a tree whose levels are merged, and go back for its gradient.
+
+The cost is linear in the number of counts. The backward pass costs about as much as the sum,
+however many times are to move.
+"""
+
+import math
+
+import numpy as np
+
+from engine.arrays import Floats, Integers
+from engine.information.merging import levels
+from engine.information.merging.levels import FINEST_RTOL, Level, Merge, MergedSum
+from engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
+from engine.information.pure_birth.scaling import ScaledProblem
+from engine.information.pure_birth.tree import breadth_first as bfs
+from engine.information.pure_birth.tree.features import Features
+from engine.information.pure_birth.tree.frontier import Frontier, chain_for
+from engine.information.pure_birth.tree.tails import TAIL_SHARE
+
+# These were set by trial. benchmarks/accuracy.py and the tests of gradients check them.
+# With fewer expected births than the first, R is rough in the features, and the error estimate is
+# multiplied by the second.
+_RARE_BIRTHS, _RARE_SAFETY = 0.01, 4.0
+# Tied times are separated by this share of the study, if the gradient would rest on rarer events.
+_GAP = 1e-5
+
+
+def sum_merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+    """Return the information followed by its derivatives, and the error of the first."""
+    rtol = max(rtol, FINEST_RTOL)
+    if not problem.directions.size:
+        return _value(problem, rtol)
+    moved = problem = problem.after_start()
+    (scores, cutoff_factor), times = _score_derivatives(problem), problem.times
+    if is_steep := cutoff_factor < _GAP:
+        moved = problem._replace(times=times + _GAP * times[-1] * np.arange(1, len(times) + 1))
+        scores, cutoff_factor = _score_derivatives(moved)
+    tree = _Tree(moved, rtol, cutoff_factor)
+    found = levels.merged_sum(tree.expand, len(times), tree.nodes)
+    gradient = tree.gradient(found).ravel() @ scores
+    value, error = _value(problem, rtol) if is_steep else tree.value(found)
+    return np.append(value, gradient), error
+
+
+def _value(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+    """Keep more nodes until the error is within `rtol`, or there is no more room."""
+    tree = _Tree(problem := problem.informative(), rtol)
+    found, _ = levels.refined_sum(tree.expand, len(problem.times), tree.nodes, tree.rtol)
+    value, error = tree.value(found)
+    return np.array([value]), error
+
+
+def _score_derivatives(problem: ScaledProblem) -> tuple[Floats, float]:
+    """Return how the steps' scores change, over [entry of the gradient in them, direction].
+
+    Also returns the factor by which cutoffs must be lowered to follow those changes.
+    """
+    blocks, factor, directions = [], 1.0, problem.directions
+    for first in range(0, directions.shape[1], MOST_DIRECTIONS):
+        some = directions[:, first : first + MOST_DIRECTIONS]
+        steps = np.asarray(chain_for(problem._replace(directions=some)))
+        scores = np.stack([steps["score_before"], steps["score_after"]], axis=1)
+        jets = scores[..., 2 : 2 + 2 * some.shape[1]].reshape(len(steps), 2, -1, 2)
+        blocks.append(jets.swapaxes(2, 3).reshape(-1, some.shape[1]))
+        factor = min(factor, steps["cutoff_factor"][0])
+    return np.hstack(blocks), factor
+
+
+class _Tree:
+    """Expands the levels for `merged_sum`. Given a `cutoff_factor`, it can then go back."""
+
+    def __init__(
+        self, problem: ScaledProblem, rtol: float, cutoff_factor: float | None = None
+    ) -> None:
+        times, p, x0, _ = problem
+        self._births = min(x0 * math.expm1(times[-1]), 1.0)
+        self._safety = _RARE_SAFETY if self._births < _RARE_BIRTHS else 1.0
+        self._tolerance = problem.tolerance(rtol)
+        # Rounding matters only for very many founders, of whom few are seen.
+        self._rounding = 2e-15 * x0 / math.sqrt(1 + p * x0)
+        self.rtol = max((1 - 2 * TAIL_SHARE) * rtol / self._safety, FINEST_RTOL)
+        self.nodes = levels.usual_nodes(len(times), self.rtol)
+        self._frontier = Frontier(problem, cutoff_factor)
+        self._features: dict[int, Features] = {}
+
+    def expand(self, depth: int, kept: Integers, importance: Floats) -> Level:
+        chain = self._frontier.chain
+        # Half of a level's tolerance is common, and half favours the nodes that matter least.
+        shares = 0.5 + 0.5 / (len(kept) * importance + 1e-30)
+        level = self._frontier.expand(depth, kept, self._tolerance / len(chain) * shares)
+        rows, features = level.children.T, np.empty(0)
+        if depth < len(chain) - 1:
+            noise = chain[depth + 1].variance / chain[depth + 1].expected ** 2
+            found = Features(rows[bfs.MEAN :], noise, self._births)
+            features = found.values.T
+            if self._frontier.goes_back:
+                self._features[depth] = found
+        parents, information = rows[bfs.PARENT].astype(np.int64), level.information[:, None]
+        return Level(information, parents, rows[bfs.PROBABILITY], features, rows[bfs.MEAN])
+
+    def value(self, found: MergedSum) -> tuple[float, float]:
+        """Return the information and its error."""
+        value, error = found.total.item(), self._safety * found.relative_error + self._rounding
+        return value, error * value + 2 * TAIL_SHARE * self._tolerance
+
+    def gradient(self, found: MergedSum) -> Floats:
+        """Return the gradient in the steps' scores, over [step, before or after, part]."""
+        weights = [np.ones(1), *(merge.weights for merge in found.merges)]
+        return self._frontier.gradient(lambda depth: self._seeds(found, depth, weights[depth]))
+
+    def _seeds(self, found: MergedSum, depth: int, weights: Floats) -> Floats:
+        """Return the gradient of the information in what describes each child."""
+        rows = self._frontier.levels[depth].children
+        parents, scores = rows[:, bfs.PARENT].astype(np.int64), rows[:, bfs.SCORE]
+        masses, seeds, later = weights[parents] * rows[:, bfs.PROBABILITY], np.zeros_like(rows), 0.0
+        if depth < len(found.merges):
+            later = self._interpolated(
+                found.merges[depth], found.remaining[depth + 1][:, 0], depth, masses, seeds
+            )
+        # The probabilities add up to 1, so the mean may be taken away. Cut tails then do no harm.
+        seeds[:, bfs.PROBABILITY] = masses * (
+            scores**2 + later - found.remaining[depth][parents, 0]
+        )
+        seeds[:, bfs.SCORE] = 2 * masses * scores
+        return seeds
+
+    def _interpolated(
+        self, merge: Merge, remaining: Floats, depth: int, masses: Floats, seeds: Floats
+    ) -> Floats:
+        """Return the information that remains after each child, from that after those kept.
+
+        As far as those kept do not stand for the others, it changes with the others' cumulants.
+        """
+        if merge.interpolation is None:
+            return remaining
+        means = self._frontier.levels[depth].children[:, bfs.MEAN]
+        jets, left_out = merge.interpolation.jets(remaining / means[merge.kept]), masses.copy()
+        left_out[merge.kept] -= merge.weights
+        seeds[:, bfs.MEAN :] = self._features[depth].adjoint(left_out * means * jets[1:]).T
+        seeds[:, bfs.MEAN] += left_out * jets[0]
+        return np.asarray(means * jets[0])
