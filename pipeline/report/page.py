@@ -16,7 +16,8 @@ from engine import InputError
 from pipeline.errors import disk_errors, make_folder
 from pipeline.report.contents import Folder, choose_figures
 from pipeline.report.explorer.data import explorer_data, own_script, plotly_script
-from pipeline.report.figures.panels import add_title, save_figure
+from pipeline.report.figures.panels import add_title
+from pipeline.report.figures.style import save_figure
 from pipeline.report.sample import Sample
 from pipeline.report.selection import parse_selection, select
 from pipeline.report.study_contents import study_tables

@@ -68,7 +68,7 @@ def figures(counts: "Counts", result: Fit, more: Uncertainty) -> dict[str, "Figu
 
 def save(figures: "Mapping[str, Figure]", stem: Path) -> list[str]:
     """Write the figures as PNG and PDF, and return the paths of the PNG files."""
-    from pipeline.report.figures.panels import save_figure
+    from pipeline.report.figures.style import save_figure
 
     make_folder(stem.parent)
     with disk_errors(stem.parent):

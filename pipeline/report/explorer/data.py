@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from pipeline.report.figures.approximate import approximate_cells
-from pipeline.report.figures.panels import COLOURS, choose_axis
+from pipeline.report.figures.panels import choose_axis
 from pipeline.report.figures.slices import central_cell
+from pipeline.report.figures.style import COLOURS
 from pipeline.store.journal import Failure
 from sweeps.kinds.replicated import REPLICATE
 

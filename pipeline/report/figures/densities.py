@@ -7,16 +7,9 @@ from matplotlib.figure import Figure
 from engine.arrays import Floats
 from engine.errors import spelling
 from engine.inference.studies.refits import Outcome
-from pipeline.report.figures.panels import (
-    COLOURS,
-    add_legend,
-    contour_levels,
-    faceted,
-    literal,
-    panels,
-    symbol,
-)
+from pipeline.report.figures.panels import faceted, panels
 from pipeline.report.figures.studies import design_style, with_dimensions
+from pipeline.report.figures.style import COLOURS, add_legend, contour_levels, literal, symbol
 
 # These are matters of taste, and affect only the picture. The bandwidth is a fraction of that
 # of Scott's rule, which would blur the second mode or long tail that estimates often have.

@@ -8,13 +8,7 @@ from engine import Calendar, Design, InputError
 from engine.arrays import Floats
 from engine.design.diagnostics.risks import many_paths
 from engine.information.spec import in_words
-from pipeline.report.figures.panels import (
-    COLOURS,
-    add_legend,
-    despine,
-    draw_band,
-    note_missing_band,
-)
+from pipeline.report.figures.style import COLOURS, add_legend, despine, draw_band, note_missing_band
 
 _POINTS = 120  # enough along the time axis for the curves to look smooth
 _BANDS = ((0.95, 0.15), (0.5, 0.3))  # each band's probability and opacity

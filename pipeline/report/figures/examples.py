@@ -9,9 +9,10 @@ from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
 from engine.priors import parse_prior
 from pipeline.report.figures.fits import plot_posterior
-from pipeline.report.figures.panels import add_legend, literal, panels, symbol
+from pipeline.report.figures.panels import panels
 from pipeline.report.figures.slices import selections
 from pipeline.report.figures.studies import design_style
+from pipeline.report.figures.style import add_legend, literal, symbol
 from sweeps.kinds.base import Cell
 from sweeps.kinds.study import StudyKind
 

@@ -13,7 +13,7 @@ from engine.arrays import Floats
 from engine.inference.uncertainty.forecasts import summarise
 from engine.observation import FirstCount, FixedSize, ObservationModel
 from engine.simulation.paths import draw_paths
-from pipeline.report.figures.panels import (
+from pipeline.report.figures.style import (
     COLOURS,
     add_legend,
     contour_levels,

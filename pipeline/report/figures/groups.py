@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from engine import Fit
-from pipeline.report.figures.panels import COLOURS, despine, literal, symbol
+from pipeline.report.figures.style import COLOURS, despine, literal, symbol
 
 # More names than this would not be legible.
 _MOST_NAMED = 40

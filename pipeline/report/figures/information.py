@@ -8,14 +8,11 @@ from matplotlib.figure import Figure
 from engine.errors import spelling
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
 from pipeline.report.figures.panels import (
-    COLOURS,
-    add_legend,
     axis_label,
     cell_in,
     choose_axis,
     equation,
     faceted,
-    marker,
     numbered,
     panels,
     scale_x,
@@ -23,6 +20,7 @@ from pipeline.report.figures.panels import (
     tick_label,
     wrap_label,
 )
+from pipeline.report.figures.style import COLOURS, add_legend, marker
 from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
 from sweeps.kinds.information import CriterionKind
 

@@ -8,15 +8,9 @@ from matplotlib.figure import Figure
 from engine import Simulation
 from engine.arrays import Floats
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.panels import (
-    COLOURS,
-    add_legend,
-    draw_band,
-    panels,
-    single_panel,
-    title_of,
-)
+from pipeline.report.figures.panels import panels, title_of
 from pipeline.report.figures.slices import selections
+from pipeline.report.figures.style import COLOURS, add_legend, draw_band, single_panel
 
 _MOST_PATHS = 12  # more would be hard to tell apart
 

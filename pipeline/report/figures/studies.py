@@ -12,17 +12,15 @@ from engine import InputError
 from engine.errors import spelling
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
 from pipeline.report.figures.panels import (
-    COLOURS,
-    add_legend,
     axis_label,
     choose_axis,
     faceted,
-    literal,
     numbered,
     panels,
     scale_x,
     varying,
 )
+from pipeline.report.figures.style import COLOURS, add_legend, literal
 
 _MARKERS = "osD^v"
 

@@ -10,16 +10,14 @@ from matplotlib.figure import Figure
 from engine.arrays import Floats
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
 from pipeline.report.figures.panels import (
-    COLOURS,
-    add_legend,
     axis_label,
     cell_in,
     choose_axis,
-    marker,
     numbered,
     panels,
     scale_x,
 )
+from pipeline.report.figures.style import COLOURS, add_legend, marker
 
 
 class Curves(NamedTuple):
