@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and its children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Which test meets a cold cache is chance. The notice is tested in processes of their own.
-logging.getLogger("engine.compiled.jit").setLevel(logging.WARNING)
+logging.getLogger("engine.compiled.notice").setLevel(logging.WARNING)
 
 
 @pytest.fixture

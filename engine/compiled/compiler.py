@@ -8,12 +8,18 @@ intermediate representation, and the entry point that links it does the rest.
 numba that lacks one of them gets its usual pipeline, which gives the same results more slowly.
 """
 
+import copy
+import hashlib
+import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from graphlib import TopologicalSorter
 from typing import Any
 
 from llvmlite import binding
 from numba.core import codegen, compiler, errors, types
+
+from engine.compiled.cache import cache_folder, write_whole
 
 # Kernels use no closures, context managers, array expressions or compile-time constants.
 _UNUSED_PASSES = {
@@ -36,6 +42,22 @@ _resolve_call = types.Function.get_call_type
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.callees: list[Any] = []
+
+    def add_linking_library(self, library: Any) -> None:
+        self.callees.append(library)
+
+    def call_tree(self) -> list[Any]:
+        """All that this calls. The linker skips what is not called yet, so callers come first."""
+        calls, waiting = {}, [self]
+        while waiting:
+            if (library := waiting.pop()) not in calls:
+                calls[library] = getattr(library, "callees", [])
+                waiting += calls[library]
+        return [*TopologicalSorter(calls).static_order()][-2::-1]
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = str(self.codegen.target_data)
 
@@ -47,12 +69,26 @@ class _HelperLibrary(_Library):
     def _finalize_final_module(self) -> None:
         self._finalized = True
 
+    def linked_bitcode(self) -> bytes:
+        """This function together with all that it calls."""
+        module = self._final_module.clone()
+        for library in self.call_tree():
+            module.link_in(library._get_module_for_linking(), preserve=True)  # noqa: SLF001
+        return bytes(module.as_bitcode())
+
 
 class _EntryLibrary(_Library):
+    transforms_loops = True
+
+    def finalize(self) -> None:
+        for library in self.call_tree():
+            codegen.JITCodeLibrary.add_linking_library(self, library)
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
         options = binding.create_pipeline_tuning_options(speed_level=2)
-        # The loops are short, so unrolling would add half to the wait and nothing to the speed.
-        options.loop_unrolling = options.loop_interleaving = False
+        options.loop_unrolling = options.loop_interleaving = self.transforms_loops
+        options.loop_vectorization = self.transforms_loops
         builder = binding.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001
         # Reference counts must go before the loops that hold them can be vectorised.
         first = binding.create_new_module_pass_manager()
@@ -82,19 +118,56 @@ class HelperCompiler(_Compiler):
             self.state.targetctx = target.subtarget(get_executable=lambda *_: object().__dir__)
 
 
+class SharedHelperCompiler(HelperCompiler):
+    """For a large helper of several entry points. Its translation is kept for other processes."""
+
+    def compile_extra(self, function: Any) -> Any:
+        """Load the function, or else compile and save it."""
+        if not IS_SUPPORTED:
+            return super().compile_extra(function)
+        key = f"{function.__module__} {function.__name__} {self.state.args}".encode()
+        path = cache_folder() / f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:16]}.pickle"
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return self._loaded(*pickle.loads(path.read_bytes()))
+        result = super().compile_extra(function)
+        fndesc, bitcode = copy.copy(result.fndesc), result.library.linked_bitcode()
+        fndesc.typemap = fndesc.calltypes = None
+        with suppress(OSError):
+            write_whole(path, pickle.dumps((result.signature, fndesc, bitcode)))
+        return result
+
+    def _loaded(self, signature: Any, fndesc: Any, bitcode: bytes) -> Any:
+        library, target = self.state.library, self.state.targetctx
+        library.add_llvm_module(binding.parse_bitcode(bitcode))
+        target.insert_user_function(executable := target.get_executable(), fndesc, [library])
+        return compiler.compile_result(
+            entry_point=executable, signature=signature, fndesc=fndesc, library=library,
+            objectmode=False, lifted=(), reload_init=[],
+        )  # fmt: skip
+
+
 class EntryCompiler(_Compiler):
     """For a function that Python calls."""
+
+    transforms_loops = True
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         if IS_SUPPORTED:
             self.state.library = _EntryLibrary(self.state.targetctx.codegen(), "entry point")
+            self.state.library.transforms_loops = self.transforms_loops
             self.state.library.enable_object_caching()
 
     def compile_extra(self, function: Any) -> Any:
         """Compile the function, and all that it calls."""
         with replaced(types.Function, "get_call_type", _resolve_call_once):
             return super().compile_extra(function)
+
+
+class SimdEntryCompiler(EntryCompiler):
+    """For one whose loops are short and vectorised already, so that unrolling gains nothing."""
+
+    transforms_loops = False
 
 
 def _resolve_call_once(function: Any, context: Any, args: Any, named: Any) -> Any:
@@ -105,7 +178,7 @@ def _resolve_call_once(function: Any, context: Any, args: Any, named: Any) -> An
         except errors.TypingError as error:
             _signatures[key] = error
     if isinstance(found := _signatures[key], errors.TypingError):
-        raise errors.TypingError(found.msg)
+        raise errors.TypingError(str(found))
     return found
 
 

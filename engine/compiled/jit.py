@@ -1,13 +1,7 @@
-"""The one place that sets numba's options and decides where compiled code is kept."""
+"""The one place that sets numba's options: decorators for kernels and their entry points."""
 
 import functools
 import gc
-import hashlib
-import logging
-import os
-import re
-import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -16,15 +10,20 @@ from typing import Any, TypeVar, cast
 
 import numba
 from filelock import SoftFileLease
-from llvmlite import binding
-from numba.core import codegen, event
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
-from numba.core.types import unliteral
+from numba.core.types.misc import unliteral
 
-from engine.compiled.compiler import EntryCompiler, HelperCompiler, replaced
-
-logger = logging.getLogger(__name__)
+from engine.compiled.cache import cache_folder
+from engine.compiled.compiler import (
+    EntryCompiler,
+    HelperCompiler,
+    SharedHelperCompiler,
+    SimdEntryCompiler,
+    replaced,
+)
+from engine.compiled.notice import announce_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,17 +34,15 @@ _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
-# A module that matches this holds compiled code, or what that code is built from.
-_COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba|Kernels compile")
 # A process that died on another host while compiling is waited for no longer than this. It is a
 # choice of policy, about as long as one compilation takes.
 _LEASE_SECONDS = 30.0
 _FIRST_CALL = threading.RLock()
 
 
-def kernel(function: Function, **options: Any) -> Function:
+def kernel(function: Function, compiler: type = HelperCompiler, **options: Any) -> Function:
     """Compile a function that only other compiled functions call."""
-    jit = numba.njit(no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS | options)
+    jit = numba.njit(no_cpython_wrapper=True, pipeline_class=compiler, **_OPTIONS | options)
     compiled = jit(function)
     # numba would compile the function anew for each constant that it is called with.
     template = compiled.get_call_template
@@ -56,6 +53,11 @@ def kernel(function: Function, **options: Any) -> Function:
 def in_place(function: Function) -> Function:
     """Compile a `kernel` without numba's memory manager. It is faster, but cannot allocate."""
     return kernel(function, _nrt=False)
+
+
+def shared(function: Function) -> Function:
+    """Compile a large `in_place` kernel once, for all the entry points that call it."""
+    return kernel(function, SharedHelperCompiler, _nrt=False)
 
 
 def as_written(function: Function) -> Function:
@@ -118,17 +120,22 @@ def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) 
         with suppress(OSError):
             cleanup.enter_context(SoftFileLease(lease, lease_duration=_LEASE_SECONDS))
         if not _load(compiled, signature):
-            logger.info("Compiling a numerical kernel. This happens once, in up to 30 s.")
+            announce_compiling()
             compiled.compile(signature)
 
 
-def entry_point(function: Function) -> Function:
+def simd_entry_point(function: Function) -> Function:
+    """Compile an `entry_point` that uses `simd`. The compiler leaves its loops as they are."""
+    return entry_point(function, SimdEntryCompiler)
+
+
+def entry_point(function: Function, compiler: type = EntryCompiler) -> Function:
     """Compile a function that Python calls, once for all processes that share a cache."""
     folder = cache_folder()
     # numba reads this setting while decorating, so the user's own functions are unaffected.
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        compiled = numba.njit(cache=True, pipeline_class=EntryCompiler, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, pipeline_class=compiler, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
 
@@ -140,43 +147,3 @@ def entry_point(function: Function) -> Function:
         return compiled(*args, **kwargs)
 
     return cast("Function", call)
-
-
-@functools.cache
-def cache_folder() -> Path:
-    """Return the first usable of NUMBA_CACHE_DIR, the user's cache and a private temporary folder.
-
-    Its name holds a hash of the kernels' source, because numba itself misses edits to the modules
-    that a cached function calls. The hash covers the processor too, because two kinds of node that
-    save at once can leave one's code under the other's name.
-    """
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    roots = [Path(home, "popdesign"), Path(tempfile.gettempdir(), f"popdesign-{_user_id()}")]
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        roots.insert(0, Path(chosen, "popdesign"))
-    for root in roots:
-        if _claim(root) and _claim(folder := root / _source_hash()):
-            return folder
-    return Path(tempfile.mkdtemp(prefix="popdesign-"))
-
-
-def _user_id() -> int:
-    return os.getuid() if hasattr(os, "getuid") else 0
-
-
-def _claim(folder: Path) -> bool:
-    """Say whether we can write to a folder and own it. Loading a cache runs the code in it."""
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        return folder.stat().st_uid == _user_id()
-    except OSError:
-        return False
-
-
-def _source_hash() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    kernels = b"".join(source for source in sources if _COMPILED.search(source))
-    processor = binding.get_host_cpu_name() + codegen.get_host_cpu_features()
-    platform = f"{sys.version_info[:2]} {numba.__version__} {processor}".encode()
-    return hashlib.sha256(kernels + platform).hexdigest()[:16]

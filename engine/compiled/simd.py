@@ -3,7 +3,7 @@
 LLVM vectorises only long loops by itself, and the exact method's loops have ten to fifty steps.
 Each public function is written in NumPy, which defines its meaning. The end of the module gives
 the LLVM instructions that numba emits in its place. Vectors also have + - * /, with each other
-and with floats. Arrays must be flat, and no bounds are checked.
+and with floats. Arrays must be contiguous and are read as flat, and no bounds are checked.
 """
 
 import operator
@@ -40,17 +40,17 @@ def iota() -> Vector:
 
 def load(values: Floats, start: int) -> Vector:
     """Read eight consecutive entries."""
-    return values[start : start + LANES].copy()
+    return values.flat[start : start + LANES]
 
 
 def load_splat(values: Floats, index: int) -> Vector:
     """Read one entry into every lane."""
-    return np.full(LANES, values[index])
+    return np.full(LANES, values.flat[index])
 
 
 def store(values: Floats, start: int, entries: Vector) -> None:
     """Write eight consecutive entries."""
-    values[start : start + LANES] = entries
+    values.flat[start : start + LANES] = entries
 
 
 def reduce_sum(entries: Vector) -> float:
@@ -76,6 +76,11 @@ def reverse(entries: Vector) -> Vector:
 def cumprod(entries: Vector) -> Vector:
     """Return the cumulative products of the lanes."""
     return np.cumprod(entries, dtype=np.float64)
+
+
+def decaying_sum(entries: Vector, ratio: float) -> Vector:
+    """Return x, where each x[i] is entries[i] + ratio * x[i - 1]."""
+    return np.convolve(entries, ratio ** iota())[:LANES]
 
 
 def maximum(left: Vector, right: Vector) -> Vector:
@@ -124,7 +129,7 @@ def _emit(function: Callable[..., Any], result: Any, kinds: str, code: Callable[
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def convert(kind: str, given: Any, value: Any) -> Any:
             if kind == "a":
-                return context.make_array(given)(context, builder, value).data
+                return context.data_model_manager[given].get(builder, value, "data")
             if kind == "f":
                 return _splat(builder, context.cast(builder, value, given, types.float64))
             return value if kind == "v" else context.cast(builder, value, given, types.intp)
@@ -151,16 +156,26 @@ def _maximum(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
-def _shuffle(builder: Any, entries: Any, order: Iterable[int]) -> Any:
-    """Permute the lanes. An index of LANES selects the constant 1."""
+def _shuffle(builder: Any, entries: Any, order: Iterable[int], filler: float = 1.0) -> Any:
+    """Permute the lanes. An index of LANES selects the filler."""
     indices = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(order))
-    return builder.shuffle_vector(entries, _VECTOR([1.0] * LANES), indices)
+    return builder.shuffle_vector(entries, _VECTOR([filler] * LANES), indices)
 
 
 def _cumprod(builder: Any, entries: Any) -> Any:
     for step in (1, 2, 4):
         earlier = _shuffle(builder, entries, [LANES] * step + list(range(LANES - step)))
         entries = builder.fmul(entries, earlier)
+    return entries
+
+
+def _decaying_sum(builder: Any, entries: Any, ratio: Any) -> Any:
+    for step in (1, 2, 4):
+        earlier = _shuffle(builder, entries, [LANES] * step + list(range(LANES - step)), 0.0)
+        entries, ratio = (
+            builder.fadd(entries, builder.fmul(earlier, ratio)),
+            builder.fmul(ratio, ratio),
+        )
     return entries
 
 
@@ -191,6 +206,7 @@ _emit(reduce_max, types.float64, "v", lambda b, x: _reduce(b, x, partial(_maximu
 _emit(last_lane, types.float64, "v", lambda b, x: b.extract_element(x, cgutils.intp_t(LANES - 1)))
 _emit(reverse, _V, "v", lambda b, x: _shuffle(b, x, reversed(range(LANES))))
 _emit(cumprod, _V, "v", _cumprod)
+_emit(decaying_sum, _V, "vf", _decaying_sum)
 _emit(maximum, _V, "vv", _maximum)
 _emit(absolute, _V, "v", lambda b, x: _intrinsic(b, f"llvm.fabs.v{LANES}f64", x))
 _emit(where_above, _V, "vfv", _where_above)

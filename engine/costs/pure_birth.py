@@ -26,9 +26,9 @@ _PATH_VARIATION = 0.15
 # The constants below, and the coefficients that shape the tree in `pruned_seconds` and
 # `_typical_nodes`, were fitted to timings of the exact method on one core. Most estimates
 # were then within a factor of five.
-_CALL_SECONDS, _LEVEL_SECONDS, _UNIT_SECONDS = 4e-5, 1e-4, 1e-7
+_CALL_SECONDS, _LEVEL_SECONDS, _UNIT_SECONDS = 2e-5, 1e-4, 1e-7
 # A node of a pruned tree costs this share of a typical one.
-_PRUNED_SHARE = 0.3
+_PRUNED_SHARE = 0.2
 # In _UNIT_SECONDS, an update costs so much itself, for each product, and for each strided entry.
 _UPDATE, _PRODUCT, _STRIDED_ENTRY = 5, 6e-4, 0.25
 # A prediction costs so much itself; for Fourier inversion and each entry; or for each table cell.

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.compiled.jit import entry_point, kernel
-from engine.markov.uniformisation import fastest_rate, poisson_series, uniformise
+from engine.compiled.jit import in_place, kernel, simd_entry_point
+from engine.markov.uniformisation import end_of, fastest_rate, poisson_series, uniformise
 
 # Uniformisation drops terms below exp(-575), so a probability below this may have lost some.
 _LOG_SAFE = -450.0
@@ -18,7 +18,7 @@ _LOG_SAFE = -450.0
 _LOG_COST = 30
 
 
-@entry_point
+@simd_entry_point
 def filter_counts(
     birth: Floats,
     death: Floats,
@@ -76,7 +76,7 @@ def filter_counts(
     return total, lows[-1], filtered
 
 
-@kernel
+@in_place
 def _window(birth: Floats, death: Floats, first: int, stop: int, spread: float) -> tuple[int, int]:
     """Widen a range of sizes by as far as a path is likely to stray from it."""
     rate = max(birth[0, first] + death[0, first], birth[0, stop - 1] + death[0, stop - 1])
@@ -129,7 +129,7 @@ def _predict_and_update_in_logs(
         for z in range(total.shape[1]):
             _log_add_product(total, z, now, target + z, weight, 0)
         for z in range(
-            max(source - step - 1, 1), min(source + filtered.shape[1] + step + 1, up.shape[1] - 1)
+            max(source - step - 1, 1), min(source + filtered.shape[1] + step + 1, end_of(up))
         ):
             later[0, z] = -np.inf
             for side in range(3):
@@ -162,7 +162,7 @@ def _log_move(first: Floats, second: Floats, staying: float) -> Floats:
     return out
 
 
-@kernel
+@in_place
 def _log_add_product(out: Floats, at: int, left: Floats, i: int, right: Floats, j: int) -> None:
     """out[at] += left[i] × right[j], all in logs."""
     term, current = left[0, i] + right[0, j], out[0, at]

@@ -10,13 +10,16 @@ import math
 import numpy as np
 
 from engine.arrays import Floats
-from engine.compiled.jit import entry_point, kernel
+from engine.compiled.jit import in_place, inline, kernel, shared, simd_entry_point
+from engine.compiled.simd import LANES, iota, load, store, where_above
 
 # Smaller numbers are dropped before they become subnormal, which would make arithmetic slow.
 _NEGLIGIBLE = 1e-250
+_LOG_NEGLIGIBLE = math.log(_NEGLIGIBLE)
+_LOG_FACTORIALS = np.array([math.lgamma(j + 1) for j in range(512)])
 
 
-@entry_point
+@simd_entry_point
 def propagate(
     starts: Floats, birth: Floats, death: Floats, time: float, extra_steps: int
 ) -> Floats:
@@ -41,12 +44,14 @@ def uniformise(
     fastest *= 1.02  # keeps the probability of staying above 0, so that it has a logarithm
     mean = fastest * time
     weights = np.zeros(int(mean + 9 * math.sqrt(mean)) + 12 + extra_steps if time else 1)
+    log_mean = math.log(mean)
     for j in range(len(weights) if time else 0):
-        weights[j] = j * math.log(mean) - mean - math.lgamma(j + 1)
+        log_factorial = _LOG_FACTORIALS[j] if j < len(_LOG_FACTORIALS) else math.lgamma(j + 1)
+        weights[j] = j * log_mean - mean - log_factorial
     return padded(birth, 1 / fastest), padded(death, 1 / fastest), weights
 
 
-@kernel
+@in_place
 def fastest_rate(birth: Floats, death: Floats) -> float:
     """The largest total rate of any state."""
     fastest = 0.0
@@ -58,23 +63,30 @@ def fastest_rate(birth: Floats, death: Floats) -> float:
 @kernel
 def poisson_series(now: Floats, up: Floats, down: Floats, log_weights: Floats) -> Floats:
     """The weighted sum over numbers of steps, from a padded start, which is overwritten."""
-    total, later, size = np.zeros(now.shape), np.zeros(now.shape), now.shape[1] - 2
-    low, high = 1, size + 1
+    total = np.zeros(now.shape)
+    _sum_steps(now, np.zeros(now.shape), up, down, log_weights, total)
+    return total
+
+
+@shared
+def _sum_steps(
+    now: Floats, later: Floats, up: Floats, down: Floats, log_weights: Floats, total: Floats
+) -> None:
+    low, high = 1, end_of(now)
     for log_weight in log_weights:
-        weight = math.exp(log_weight)
         while low < high - 1 and _is_empty(now, low):
             _clear(now, later, low)
             low += 1
         while low < high - 1 and _is_empty(now, high - 1):
             high -= 1
             _clear(now, later, high)
-        low, high = max(low - 1, 1), min(high + 1, size + 1)
-        _step(now, later, total, weight if weight > _NEGLIGIBLE else 0.0, up, down, low, high)
+        low, high = max(low - 1, 1), min(high + 1, end_of(now))
+        weight = math.exp(log_weight) if log_weight > _LOG_NEGLIGIBLE else 0.0
+        _step(now, later, total, weight, up, down, low, high)
         now, later = later, now
-    return total
 
 
-@kernel
+@inline
 def _step(
     now: Floats,
     later: Floats,
@@ -86,43 +98,51 @@ def _step(
     high: int,
 ) -> None:
     """later = now (I + Q / L), and total += weight now."""
-    one = np.uint64(1)
-    for c in range(len(now)):
-        for z in range(np.uint64(low), np.uint64(high)):
-            total[c, z] += weight * now[c, z]
-            inflow = now[c, z - one] * up[0, z - one] + now[c, z + one] * down[0, z + one]
-            later[c, z] = inflow + now[c, z] * (1 - up[0, z] - down[0, z])
-    for c in range(1, len(now)):
-        for z in range(np.uint64(low), np.uint64(high)):
-            inflow = now[0, z - one] * up[c, z - one] + now[0, z + one] * down[c, z + one]
-            later[c, z] += inflow - now[0, z] * (up[c, z] + down[c, z])
+    for z in range(low, high, LANES):
+        below, here, above = load(now, z - 1), load(now, z), load(now, z + 1)
+        rising, falling = load(up, z - 1), load(down, z + 1)
+        staying, inside = 1 - load(up, z) - load(down, z), high - z - iota()
+        store(total, z, load(total, z) + weight * here)
+        store(later, z, where_above(inside, 0, below * rising + above * falling + here * staying))
+        for at in range(z + now.shape[1], now.size, now.shape[1]):
+            own, leaving = load(now, at), load(up, at) + load(down, at)
+            moved = load(now, at - 1) * rising + load(now, at + 1) * falling + own * staying
+            changed = below * load(up, at - 1) + above * load(down, at + 1) - here * leaving
+            store(total, at, load(total, at) + weight * own)
+            store(later, at, where_above(inside, 0, moved + changed))
 
 
-@kernel
+@inline
 def _clear(now: Floats, later: Floats, z: int) -> None:
     for c in range(len(now)):
         now[c, z] = later[c, z] = 0.0
 
 
-@kernel
+@inline
 def _is_empty(jets: Floats, z: int) -> bool:
-    largest = 0.0
-    for c in range(len(jets)):
-        largest = max(largest, abs(jets[c, z]))
-    return largest < _NEGLIGIBLE
+    c = 0
+    while c < len(jets) and abs(jets[c, z]) < _NEGLIGIBLE:
+        c += 1
+    return c == len(jets)
 
 
 @kernel
 def padded(rows: Floats, factor: float) -> Floats:
-    """The rows times a factor, with a column of zeros at each end."""
-    out = np.zeros((rows.shape[0], rows.shape[1] + 2))
+    """The rows times a factor, with a column of zeros before them and a SIMD vector after."""
+    out = np.zeros((rows.shape[0], 1 + rows.shape[1] + LANES))
     for c in range(rows.shape[0]):
         for z in range(rows.shape[1]):
             out[c, z + 1] = factor * rows[c, z]
     return out
 
 
-@kernel
+@inline
+def end_of(rows: Floats) -> int:
+    """The column after the last state of `padded` rows."""
+    return int(rows.shape[1] - LANES)
+
+
+@in_place
 def _copy_out(padded: Floats, out: Floats) -> None:
     for c in range(out.shape[0]):
         for z in range(out.shape[1]):

@@ -180,6 +180,17 @@ def test_a_traversal_leaves_nothing_behind_for_the_next():
     assert value(4, [0.5, 0.8, 1], p=0.6) == first
 
 
+@pytest.mark.parametrize("traversal", [Case.pruned, Case.merged])
+def test_no_value_gradient_or_error_depends_on_what_was_computed_before(traversal):
+    def compute(seed):
+        case = random_case(seed, counts=(2, 3, 3, 4))
+        return np.append(*traversal(case, 1e-4, np.eye(len(case.times))[:, : seed % 3])).tolist()
+
+    expected = list(map(compute, range(120)))
+    for seed in np.random.default_rng(0).permutation(120):
+        assert compute(seed) == expected[seed]
+
+
 def test_threads_do_not_share_memory():
     def compute(lam):
         return value(lam, [0.25, 0.5, 0.75, 1], p=0.6)
@@ -244,3 +255,12 @@ def test_gradient_follows_the_order_given(method):
     ordered = fisher_information(PureBirth(1), [0.3, 0.3, 1], p=0.7, gradient=True)
     mixed = fisher_information(PureBirth(1), [1, 0.3, 0.3], p=0.7, gradient=True, method=method)
     np.testing.assert_allclose(mixed.gradient[[1, 2, 0]], ordered.gradient, atol=1e-5)
+
+
+@pytest.mark.parametrize(("lam", "p", "x0"), [(1, 0.5, 60), (0.3, 0.35, 155), (4.5, 0.7, 1)])
+def test_counts_on_both_sides_of_the_tables_edge_agree_with_the_recurrence(lam, p, x0):
+    """The first count is near 64, or D near 160, where the update changes its method."""
+    times = [1, 1.05] if x0 == 1 else [0.6, 1]
+    truth = value(lam, times, p=p, x0=x0, method="recurrence")
+    found = fisher_information(PureBirth(lam), times, p=p, x0=x0)
+    assert abs(found.matrix.item() - truth) <= found.error

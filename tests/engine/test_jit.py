@@ -1,11 +1,16 @@
+import gc
 import os
 import subprocess
 import sys
 import tempfile
 
+import numba
+import numpy as np
 import pytest
+from numba.core import types
 
-from engine.compiled import jit
+from engine import PureBirth, fisher_information
+from engine.compiled import cache, compiler
 
 KERNEL = """
 import logging
@@ -56,6 +61,101 @@ def test_without_a_writable_home_the_cache_is_a_private_folder(tmp_path, monkeyp
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    folder = jit.cache_folder.__wrapped__()
+    folder = cache.cache_folder.__wrapped__()
     assert folder.is_relative_to(tmp_path)
     assert folder.stat().st_mode & 0o777 == 0o700
+
+
+TWO_ENTRIES = """
+import logging
+import sys
+
+from engine.compiled import compiler
+from engine.compiled.jit import entry_point, inline, shared
+
+compiler.IS_SUPPORTED &= "stock" not in sys.argv
+
+@inline
+def half(x):
+    if x < 0:
+        raise MemoryError
+    return x / 2
+
+@shared
+def collatz(n):
+    return 0 if n == 1 else 1 + collatz(3 * n + 1 if n % 2 else int(half(n)))
+
+@entry_point
+def first(n):
+    return collatz(n)
+
+@entry_point
+def second(n):
+    return collatz(n) + half(n)
+
+logging.basicConfig(level="INFO")
+for name in sys.argv[1].split(","):
+    print(globals()[name](27))
+try:
+    globals()[name](-2)
+except MemoryError:
+    print("translated", len(half.overloads))
+"""
+
+
+def run_entries(folder, *arguments):
+    if not (script := folder / "kernel.py").exists():
+        script.write_text(TWO_ENTRIES)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    ended = subprocess.run(
+        [sys.executable, script, *arguments], env=environment, capture_output=True, text=True
+    )
+    assert ended.returncode == 0, ended.stderr
+    return ended.stdout.split(), ended.stderr.count("Compiling")
+
+
+def test_this_numba_has_what_the_quick_pipelines_need():
+    assert compiler.IS_SUPPORTED
+
+
+@pytest.mark.parametrize("pipeline", ["quick", "stock"])
+def test_either_pipeline_gives_the_same_and_a_process_says_once_that_it_compiles(
+    tmp_path, pipeline
+):
+    out, said = run_entries(tmp_path, "first,second", pipeline)
+    assert (out[:3], said) == (["111", "124.5", "translated"], 1)
+
+
+@pytest.mark.parametrize(("kept", "translated"), [(None, 0), (0, 1), (100, 1)])
+def test_a_shared_helper_is_translated_once_unless_its_file_is_damaged(tmp_path, kept, translated):
+    run_entries(tmp_path, "first")
+    [saved] = tmp_path.rglob("collatz-*.pickle")
+    saved.write_bytes(saved.read_bytes()[:kept])
+    script = tmp_path / "kernel.py"
+    script.write_text(script.read_text().replace("collatz(n) + half(n)", "collatz(n) + 0.5"))
+    assert run_entries(tmp_path, "second")[0] == ["111.5", "translated", str(translated)]
+
+
+@pytest.mark.parametrize(("mode", "is_copied"), [(0o755, True), (0o777, False)])
+def test_a_read_only_cache_is_used_if_nobody_else_can_change_it(
+    tmp_path, monkeypatch, mode, is_copied
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "image"))
+    built = cache.cache_folder.__wrapped__()
+    (built / "module").mkdir()
+    (built / "module" / "kernel.nbi").write_text("an index")
+    for path in (built / "module", built / "module" / "kernel.nbi"):
+        path.chmod(mode)
+    claim = cache._claim  # Root can write anywhere, so the refusal is imitated.
+    monkeypatch.setattr(cache, "_claim", lambda at, m: "image" not in at.parts and claim(at, m))
+    used = cache.cache_folder.__wrapped__()
+    assert used.is_relative_to(tmp_path / "home")
+    assert (used / "module" / "kernel.nbi").exists() == is_copied
+
+
+def test_a_users_own_numba_code_is_left_as_it_was():
+    fisher_information(PureBirth(1), [1], p=0.5)
+    assert gc.isenabled()
+    assert types.Function.get_call_type is compiler._resolve_call
+    assert numba.njit(lambda x: max(np.sort(x).sum(), 1.0))(np.arange(4.0)) == 6

@@ -14,7 +14,7 @@ from engine import (
 )
 from engine.costs import limits
 from engine.design import problem
-from engine.information.merging import levels
+from engine.information.merging import cholesky, levels
 from engine.information.merging.cholesky import _NUGGET
 from engine.information.merging.matern import greedy_pivots
 from tests.support.random_cases import Case, error_ratios, random_case
@@ -54,8 +54,41 @@ def test_merging_has_the_gradient_of_the_tree(p, x0):
     np.testing.assert_allclose(case.merged(1e-5, np.eye(4))[0], expected, atol=1e-4 * expected[0])
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_the_backward_pass_agrees_with_forward_mode_in_awkward_cases(seed):
+    """Times that are nearly tied move together, since their own derivatives are only rough."""
+    case = random_case(seed, counts=[3, 4])
+    groups = np.cumsum(np.diff(case.times, prepend=0) > 1e-3 * case.times[-1])
+    directions = case.times[-1] * (groups[:, None] == np.arange(1, groups[-1] + 1))
+    expected = case.pruned(1e-8, directions)[0]
+    found = case.merged(1e-5, directions)[0]
+    np.testing.assert_allclose(found, expected, atol=2e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("lam", "p", "x0"), [(1, 0.6, 1), (2, 0.3, 300)])
+def test_the_gradient_of_many_counts_agrees_with_differences(lam, p, x0):
+    times, move = equal(12), np.random.default_rng(0).normal(0, 4e-3, 12)
+    found, ahead, behind = (
+        fisher_information(PureBirth(lam), t, p=p, x0=x0, rtol=1e-5, gradient=t is times)
+        for t in (times, times + move, times - move)
+    )
+    change = (ahead.matrix - behind.matrix).item() / 2
+    assert found.gradient.ravel() @ move == pytest.approx(change, rel=5e-3)
+
+
+@pytest.mark.parametrize("seed", [111, 362, 368, 393])
+@pytest.mark.parametrize("early", [1, 64])
+def test_rare_outliers_are_kept_or_else_reported(seed, early, monkeypatch):
+    """Rare births lie far from a tight cluster, so a sample of the children can miss them."""
+    monkeypatch.setattr(cholesky, "_CACHED_NUMBERS", 0)
+    monkeypatch.setattr(cholesky, "_FEWEST_EARLY", early)
+    ratios, _ = error_ratios(random_case(seed, counts=[4]), Case.merged, (1e-4, 1e-5), 0.02)
+    assert ratios.shape == (2, 2)
+    assert (ratios[:, 0] <= 1).all()
+
+
 def test_many_nearly_perfect_counts_have_the_closed_form_and_its_gradient():
-    """There are more directions here than one traversal carries."""
+    """There are more directions here than one chain of steps carries."""
     perfect, near = (
         fisher_information(PureBirth(1), equal(33), p=p, rtol=1e-4, gradient=True)
         for p in (1, 1 - 1e-7)

@@ -12,6 +12,7 @@ def every_operation(values, out):
         simd.splat(values[0]) + simd.iota(),
         simd.load_splat(values, 3) - right,
         simd.reverse(left) * 3,
+        simd.decaying_sum(simd.absolute(left), 0.3),
         2 / simd.cumprod(left),
         simd.maximum(left, right) * simd.absolute(right),
         simd.where_above(left, values[0], right) / left,
@@ -28,7 +29,7 @@ compiled = numba.njit(every_operation)
 @pytest.mark.parametrize("limit", [-9, -0.5, 0.5, 1, 9])
 def test_the_instructions_do_what_numpy_does(limit):
     values = np.append(limit, np.random.default_rng(1).normal(size=2 * LANES))
-    found, expected = np.zeros((2, 6 * LANES))
+    found, expected = np.zeros((2, 7 * LANES))
     *numbers, first = compiled(values, found)
     *expected_numbers, expected_first = every_operation(values, expected)
     np.testing.assert_allclose([*found, *numbers], [*expected, *expected_numbers], rtol=1e-14)

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from engine import InputError, MMInf, PureBirth, drop_values, fisher_information, optimal_design
-from engine.compiled.jit import cache_folder
+from engine.compiled.cache import cache_folder
 from pipeline import open_results, run_sweep
 from tests.support.bench import INSTALLED
 

@@ -18,8 +18,13 @@ from engine.arrays import Floats, Integers
 _LENGTH_SCALE, _NUGGET, _LEAST_DEVIATION = 3.8, 3e-13, 1e-7
 # A point's priority as a pivot is this power of its weight.
 _WEIGHT_POWER = 1.25
+# The early pivots, which are this share but at least so many, are sought among all the points.
+# Until then, the residuals cannot tell a tight cluster from its rare outliers.
+_EARLY_SHARE, _FEWEST_EARLY = 0.25, 64
+# The rest come from a sample of so many points for each pivot, drawn by this power of their merits.
+_CANDIDATES, _SAMPLING_POWER = 4, 0.75
 # Larger blocks are faster, and choose worse pivots. A shortlist is this many times its block.
-_SMALLEST_BLOCK, _LARGEST_BLOCK, _SHORTLIST = 12, 48, 10
+_SMALLEST_BLOCK, _LARGEST_BLOCK, _SHORTLIST = 12, 48, 6
 # A factor of this many numbers stays in the processor's cache, and so needs no blocks.
 _CACHED_NUMBERS = 250_000
 
@@ -42,24 +47,47 @@ class Interpolation(NamedTuple):
         return jets
 
 
-def factorise(features: Floats, weights: Floats, rank: int) -> tuple[Interpolation, Floats]:
+class Runs(NamedTuple):
+    """A mass for each point, and the ends of the runs of points over which to sum."""
+
+    masses: Floats
+    ends: Integers
+
+
+def factorise(
+    features: Floats, weights: Floats, rank: int, runs: Runs
+) -> tuple[Interpolation, Floats]:
     """Choose `rank` pivots among the rows of `features`, of which there must be more.
 
-    Also returns the Newton basis, whose k-th row is 0 at the pivots before the k-th.
+    Also returns the sums of the Newton basis times the masses, over [term, run].
     """
-    from engine.information.merging.matern import greedy_pivots
+    from engine.information.merging.matern import greedy_pivots, kernel_sums, run_sums
 
     shares = weights / weights.sum()
     points = np.subtract(features.T, (shares @ features)[:, None], order="C")
     deviation = math.sqrt((np.square(points) @ shares).sum())
     points /= (length_scale := _LENGTH_SCALE * max(deviation, _LEAST_DEVIATION))
-    basis = np.empty((rank, len(weights)))
     priorities = (weights / weights.max()) ** _WEIGHT_POWER + 1e-100
-    if basis.size <= _CACHED_NUMBERS:
-        pivots = greedy_pivots(points, priorities, basis, 0, _NUGGET)
+    if rank * len(weights) <= _CACHED_NUMBERS:
+        pivots = greedy_pivots(
+            points, priorities, basis := np.empty((rank, len(weights))), 0, _NUGGET
+        )
+        triangle, sums = basis[:, pivots], run_sums(basis, *runs)
     else:
-        pivots = _pivots_in_blocks(points, priorities, basis)
-    return Interpolation(pivots, basis[:, pivots], points, length_scale), basis
+        pivots, triangle = _pivots_in_blocks(points, priorities, rank)
+        sums = kernel_sums(points, pivots, *runs)
+        own = np.searchsorted(runs.ends, pivots, "right")
+        sums[np.arange(rank), own] += _NUGGET * runs.masses[pivots]
+        sums = solve_upper(triangle, sums, True)
+    return Interpolation(pivots, triangle, points, length_scale), sums
+
+
+def _sample(merits: Floats, size: int) -> Integers:
+    """Draw a priority sample. Its low-discrepancy numbers keep it from crowding into one place."""
+    if len(merits) <= size:
+        return np.arange(len(merits))
+    jitter = np.arange(1, len(merits) + 1) * ((math.sqrt(5) - 1) / 2)
+    return np.argpartition(merits / (jitter - np.floor(jitter)), -size)[-size:]
 
 
 def solve_upper(triangle: Floats, sums: Floats, transposed: bool = False) -> Floats:
@@ -74,21 +102,36 @@ def chunks(length: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, length, size)]
 
 
-def _pivots_in_blocks(points: Floats, priorities: Floats, basis: Floats) -> Integers:
+def _pivots_in_blocks(points: Floats, priorities: Floats, rank: int) -> tuple[Integers, Floats]:
+    """Return the pivots, and the Newton basis at them."""
+    early = min(max(int(_EARLY_SHARE * rank), _FEWEST_EARLY), rank)
+    first, variances = np.empty((early, len(priorities))), np.full(len(priorities), 1 + _NUGGET)
+    pivots = _add_pivots(points, priorities, first, variances, np.empty(0, np.int64))
+    merits = (variances.clip(_NUGGET) * priorities) ** _SAMPLING_POWER
+    merits[pivots] = np.inf
+    kept = np.sort(_sample(merits, _CANDIDATES * rank))
+    basis = np.empty((rank, len(kept)))
+    basis[:early], points = first.take(kept, 1), points.take(kept, 1)
+    pivots = _add_pivots(
+        points, priorities[kept], basis, variances[kept], kept.searchsorted(pivots)
+    )
+    return kept[pivots], basis[:, pivots]
+
+
+def _add_pivots(
+    points: Floats, priorities: Floats, basis: Floats, variances: Floats, pivots: Integers
+) -> Integers:
+    """Fill the rows of `basis` after those of the pivots so far, and lower the variances."""
     from scipy.linalg.blas import dtrsm
 
     from engine.information.merging.matern import greedy_pivots, subtract_from_kernel
 
     rank, size = basis.shape
-    pivots, variances = np.empty(0, np.int64), np.full(size, 1 + _NUGGET)
-    # Dividing by this low-discrepancy sequence keeps a shortlist from crowding into one place.
-    jitter = np.arange(1, size + 1) * (math.sqrt(5) - 1) / 2 % 1
     while (done := len(pivots)) < rank:
         block = min(max(done // 3, _SMALLEST_BLOCK), _LARGEST_BLOCK, rank - done)
-        merits = variances.clip(_NUGGET) * priorities / jitter
+        merits = variances.clip(_NUGGET) * priorities
         merits[pivots] = -1
-        length = min(_SHORTLIST * block, size - done)
-        shortlist = np.argpartition(merits, -length)[-length:]
+        shortlist = _sample(merits, min(_SHORTLIST * block, size - done))
         factor, listed = (rows.take(shortlist, 1) for rows in (basis[: done + block], points))
         chosen = greedy_pivots(listed, priorities[shortlist], factor, done, _NUGGET)
         triangle, chosen = factor[done:, chosen], shortlist[chosen]

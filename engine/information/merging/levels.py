@@ -19,7 +19,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.costs.limits import MOST_SECONDS
 from engine.information.matrices import whitening
-from engine.information.merging.cholesky import Interpolation, factorise, solve_upper
+from engine.information.merging.cholesky import Interpolation, Runs, factorise, solve_upper
 
 # These were set by trial. They trade speed for safety, and benchmarks/accuracy.py checks them.
 # The error estimate is _SAFETY times the last terms, which are a share of all but at most so many.
@@ -56,8 +56,10 @@ class Merge(NamedTuple):
     kept: Integers
     weights: Floats
     interpolation: Interpolation | None
+    scales: Floats | float  # of the children kept
     expectations: Floats  # [node, term]: of each basis function, over the node's children
     last_sums: Floats  # of the last basis functions over the level
+    lost: float = 0.0  # the share of the level's mass that the children kept do not stand for
 
 
 class MergedSum(NamedTuple):
@@ -97,6 +99,7 @@ def refined_sum(
     found = merged_sum(expand, n, nodes, roots)
     while (excess := found.relative_error / rtol) > 1 and nodes < _MOST_NODES:
         nodes = bounded_nodes(nodes * min(_SPARE * excess ** (1 / _ORDER), _MOST_GROWTH))
+        nodes = _MOST_NODES if _SPARE * nodes > _MOST_NODES else nodes  # to spare an attempt
         found = min(found, merged_sum(expand, n, nodes, roots), key=attrgetter("relative_error"))
     return found, nodes
 
@@ -107,49 +110,51 @@ def merged_sum(expand: Expand, n: int, nodes: int, roots: Floats = _ONE_ROOT) ->
     `roots` are the weights of the nodes before the first count.
     """
     weights, kept, importance = roots, np.arange(len(roots)), roots
-    total, merges, remaining, triangles = np.zeros(1), [], [], []
+    total, merges, remaining = np.zeros(1), [], []
     for depth in range(n):
         level = expand(depth, kept, importance)
         remaining.append(level.information)
         total = total + weights @ level.information
         if depth < n - 1:
-            parents = weights[level.parents]
-            merge, triangle = _merge(level, parents, nodes)
+            merges.append(merge := _merge(level, weights, nodes))
+            own = weights[level.parents[merge.kept]] * level.probabilities[merge.kept]
             kept, weights = merge.kept, merge.weights
-            own = parents[kept] * level.probabilities[kept]
             importance = np.maximum(np.abs(weights), np.abs(own))
-            merges.append(merge)
-            triangles.append(triangle)
     # The last terms add within a level, and in quadrature over the levels.
-    size, whiten = 0.0, whitening(total.reshape(math.isqrt(len(total)), -1))
+    size, lost, whiten = 0.0, 0.0, whitening(total.reshape(math.isqrt(len(total)), -1))
     whiten = np.einsum("ia,jb->abij", whiten, whiten).reshape(len(total), -1)
     for depth, merge in reversed(list(enumerate(merges))):
-        coefficients = solve_upper(triangles[depth], remaining[depth + 1], True)
+        coefficients = (remaining[depth + 1].T / merge.scales).T
+        if merge.interpolation is not None:
+            coefficients = solve_upper(merge.interpolation.triangle, coefficients, True)
         last = coefficients[len(coefficients) - len(merge.last_sums) :] @ whiten
         size = math.hypot(size, (np.abs(merge.last_sums) @ np.abs(last)).max())
+        # Outliers that no pivot is near leave no trace in the last terms, but their mass is missed.
+        lost = math.hypot(
+            lost, merge.lost * np.abs(merge.weights @ remaining[depth + 1] @ whiten).max()
+        )
         remaining[depth] = remaining[depth] + merge.expectations @ coefficients
-    return MergedSum(total, merges, remaining, _SAFETY * size + _FEATURE_ERROR)
+    return MergedSum(total, merges, remaining, _SAFETY * size + lost + _FEATURE_ERROR)
 
 
-def _merge(level: Level, parents: Floats, most: int) -> tuple[Merge, Floats]:
+def _merge(level: Level, weights: Floats, most: int) -> Merge:
     """Choose the children to keep, and find their weights once they stand for all.
 
-    `parents` has the weight of each child's parent. Also returns the basis at the children kept.
+    `weights` are those of the level's nodes.
     """
-    weights = parents * level.probabilities
-    if len(weights) <= (most := min(most, _MOST_NUMBERS // len(weights))):
-        kept, basis, last_sums = np.arange(len(weights)), np.eye(len(weights)), np.empty(0)
-        interpolation, scales = None, np.ones(len(weights))
-    else:
-        masses, scales = weights * level.scales, np.broadcast_to(level.scales, len(weights))
-        priorities = masses if level.priorities is None else parents * level.priorities
-        interpolation, basis = factorise(level.features, np.abs(priorities), most)
-        kept, sums = interpolation.pivots, basis @ masses
-        weights = solve_upper(interpolation.triangle, sums) / scales[kept]
-        last_sums = sums[-min(math.ceil(_LAST_SHARE * most), _MOST_LAST) :]
-    triangle = basis[:, kept] * scales[kept]
-    expectations = np.zeros((len(level.information), len(kept)))
-    basis *= scales * level.probabilities  # The basis can be large, so it is changed in place.
-    firsts = np.flatnonzero(level.parents != np.append(-1, level.parents[:-1]))
-    expectations[level.parents[firsts]] = np.add.reduceat(basis, firsts, axis=1).T
-    return Merge(kept, weights, interpolation, expectations, last_sums), triangle
+    parents, nodes, count = weights[level.parents], len(weights), len(level.parents)
+    if count <= (most := min(most, _MOST_NUMBERS // count)):
+        kept, expectations = np.arange(count), np.zeros((nodes, count))
+        expectations[level.parents, kept] = level.probabilities
+        return Merge(kept, parents * level.probabilities, None, 1.0, expectations, np.empty(0))
+    masses = level.probabilities * level.scales
+    priorities = parents * (masses if level.priorities is None else level.priorities)
+    runs = Runs(masses, level.parents.searchsorted(np.arange(nodes), "right"))
+    interpolation, by_node = factorise(level.features, np.abs(priorities), most, runs)
+    kept, expectations = interpolation.pivots, by_node.T
+    scales = level.scales[kept] if isinstance(level.scales, np.ndarray) else level.scales
+    sums = weights @ expectations
+    last_sums = sums[-min(math.ceil(_LAST_SHARE * most), _MOST_LAST) :]
+    handed = solve_upper(interpolation.triangle, sums)
+    lost = abs(handed.sum() / (parents @ masses) - 1)
+    return Merge(kept, handed / scales, interpolation, scales, expectations, last_sums, lost)

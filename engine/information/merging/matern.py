@@ -54,6 +54,27 @@ def subtract_from_kernel(points: Floats, pivots: Integers, rows: Floats) -> None
 
 
 @entry_point
+def kernel_sums(points: Floats, pivots: Integers, masses: Floats, ends: Integers) -> Floats:
+    """Return the `run_sums` of the pivots' kernels, without keeping those."""
+    sums, row = np.empty((len(pivots), len(ends))), np.empty(len(masses))
+    for k in range(len(pivots)):
+        _squared_distances(points, pivots[k], row)
+        for i in range(len(row)):
+            row[i] = _kernel(_distance(row[i]))
+        _sum_runs(row, masses, ends, sums[k])
+    return sums
+
+
+@entry_point
+def run_sums(rows: Floats, masses: Floats, ends: Integers) -> Floats:
+    """Sum each row times the masses over each run of points, given where the runs end."""
+    sums = np.empty((len(rows), len(ends)))
+    for k in range(len(rows)):
+        _sum_runs(rows[k], masses, ends, sums[k])
+    return sums
+
+
+@entry_point
 def expansion(points: Floats, pivots: Integers, coefficients: Floats) -> Floats:
     """Return a weighted sum of the pivots' kernels at each point, followed by its gradient."""
     dimensions, size = points.shape
@@ -71,6 +92,16 @@ def expansion(points: Floats, pivots: Integers, coefficients: Floats) -> Floats:
             for i in range(size):
                 gradient[i] += work[i] * (coordinates[i] - centre)
     return jets
+
+
+@in_place
+def _sum_runs(row: Floats, masses: Floats, ends: Integers, out: Floats) -> None:
+    start = np.uint64(0)
+    for run in range(len(ends)):
+        total, end = 0.0, np.uint64(ends[run])
+        for i in range(start, end):
+            total += row[i] * masses[i]
+        out[run], start = total, end
 
 
 @in_place

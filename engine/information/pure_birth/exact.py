@@ -5,7 +5,9 @@ given those before it, and `tree` sums their information over the sequences of c
 chooses between the two traversals of that tree. See docs/method.md.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,15 +16,17 @@ from engine.costs.pure_birth import CLOSED_FORM_SECONDS, merged_seconds, pruned_
 from engine.errors import TooCostlyError
 from engine.information.base import Differentiated, Estimate, Experiment, Method, one_by_one
 from engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
-from engine.information.pure_birth.perfect import perfect_information
+from engine.information.pure_birth.perfect import perfect_jet
 from engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
 
 # Up to the first number of counts the tree is always pruned. From the second it is merged if rtol
 # allows, because a deep pruned tree can cost a thousand times its estimate. Both were set by trial.
-_ALWAYS_PRUNED, _PREFER_MERGED = 4, 7
+ALWAYS_PRUNED, _PREFER_MERGED = 4, 7
+# Below this tolerance merging often needs a second attempt, so it must promise this gain.
+_FINE_RTOL, _MERGING_PENALTY = 1e-5, 3
 # The gradient is unreliable at gaps below this share of the study, if nodes are merged or p is this
 # near 1. Both were set by trial, and the tests of gradients at ties check them.
-_NEARLY_TIED, _NEARLY_PERFECT = 1e-3, 1 - 1e-5
+_NEARLY_TIED, NEARLY_PERFECT = 1e-3, 1 - 1e-5
 _ROUGH_GRADIENT = (
     "with so many counts, or p so near 1, the derivatives in times that are tied or 0 are only "
     "rough. Their sum over a tie is sound."
@@ -33,12 +37,14 @@ def choose_traversal(problem: ScaledProblem, rtol: float) -> tuple[float, bool]:
     """Return the estimated seconds, and whether to merge nodes, for positive times."""
     times, p, x0, _ = problem
     pruned = pruned_seconds(times, p, x0, rtol, problem.tolerance(rtol))
-    if len(times) <= _ALWAYS_PRUNED:
+    if len(times) <= ALWAYS_PRUNED:
         return pruned, False
     if len(times) >= _PREFER_MERGED and rtol >= FINEST_RTOL:
         pruned = math.inf
     merged = merged_seconds(times, p, x0, rtol, usual_nodes(len(times), rtol))
-    return cheaper_traversal(pruned, merged, rtol)
+    penalty = _MERGING_PENALTY if rtol < _FINE_RTOL else 1
+    merges = cheaper_traversal(pruned, penalty * merged, rtol)[1]
+    return merged if merges else pruned, merges
 
 
 def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
@@ -67,24 +73,17 @@ def _jet(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
     """Return the information followed by its derivatives, and the error of the first."""
     times, p, x0, directions = problem
     if p == 1:
-        value, gradient = perfect_information(times)
-        rounding = 1e-15 * (len(times) + times[-1])
-        return x0 * np.append(value, gradient @ directions), rounding * x0 * value
+        jet, error = perfect_jet(times, x0, directions)
+        return jet, float(error)
     if p == 0 or (times[-1] == 0 and not directions.size):
         return np.zeros(1 + directions.shape[1]), 0.0
     return _traverse(problem, rtol)
 
 
 def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
-    times, p, x0, directions = problem
+    times, p, x0, _ = problem
     try:
-        if _merges(problem.after_start() if directions.size else problem.informative(), rtol):
-            from engine.information.pure_birth.tree.merged import sum_merged
-
-            return sum_merged(problem, rtol)
-        from engine.information.pure_birth.tree.pruned import sum_pruned
-
-        return sum_pruned(problem, rtol)
+        return _traversal(_merges(problem, rtol))(problem, rtol)
     except MemoryError:
         raise TooCostlyError(
             f"with p = {p:g} and x0 = {x0}, these {len(times)} counts would need more memory than "
@@ -92,13 +91,31 @@ def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
         ) from None
 
 
+@functools.cache
+def _traversal(merges: bool) -> Callable[[ScaledProblem, float], tuple[Floats, float]]:
+    """Importing a traversal imports numba, which a closed form need not wait for."""
+    if merges:
+        from engine.information.pure_birth.tree.merged import sum_merged
+
+        return sum_merged
+    from engine.information.pure_birth.tree.pruned import sum_pruned
+
+    return sum_pruned
+
+
 def _has_rough_gradient(problem: ScaledProblem, rtol: float) -> bool:
-    is_rough = problem.p >= _NEARLY_PERFECT or _merges(problem.informative(), rtol)
-    return is_rough and np.diff(problem.times, prepend=0.0).min() < _NEARLY_TIED * problem.times[-1]
+    times, p, _, _ = problem
+    if p < NEARLY_PERFECT and len(times) <= ALWAYS_PRUNED:
+        return False
+    is_tied = np.diff(times, prepend=0.0).min() < _NEARLY_TIED * times[-1]
+    return is_tied and (p >= NEARLY_PERFECT or _merges(problem, rtol))
 
 
 def _merges(problem: ScaledProblem, rtol: float) -> bool:
-    return len(problem.times) > _ALWAYS_PRUNED and choose_traversal(problem, rtol)[1]
+    if len(problem.times) <= ALWAYS_PRUNED:
+        return False
+    problem = problem.after_start() if problem.directions.size else problem.informative()
+    return len(problem.times) > ALWAYS_PRUNED and choose_traversal(problem, rtol)[1]
 
 
 EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _gradient)

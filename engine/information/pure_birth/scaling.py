@@ -13,7 +13,8 @@ from engine.errors import InputError
 from engine.information.base import Estimate, Experiment
 
 # Within these limits, the squares and products that the methods form stay in the range of a float.
-_LEAST_SCALE, _MOST_GROWTH = 1e-30, 300.0
+LEAST_SCALE, MOST_GROWTH = 1e-30, 300.0
+RATES = 1e-70, 1e70
 # A count earlier than this fraction of the last time adds less than rounding does.
 EARLIEST = 1e-16
 
@@ -61,14 +62,14 @@ def scale(experiment: Experiment, times: Floats, directions: Floats | None = Non
             "'exact' or 'diffusion'."
         )
     lam, p = experiment.model.lam, experiment.p
-    if 0 < p < _LEAST_SCALE:
+    if 0 < p < LEAST_SCALE:
         raise InputError(f"p is {p:g}, too small to compute with. Give 0, or 1e-30 or more.")
-    if times[-1] > 0 and not _LEAST_SCALE <= lam * float(times[-1]) <= _MOST_GROWTH:
+    if times[-1] > 0 and not LEAST_SCALE <= lam * float(times[-1]) <= MOST_GROWTH:
         raise InputError(
             f"lam is {lam:g} and the last time is {times[-1]:g}, but their product must be from "
             "1e-30 to 300. Check that they use the same unit of time."
         )
-    if not 1e-70 <= lam <= 1e70:
+    if not RATES[0] <= lam <= RATES[1]:
         raise InputError(f"lam is {lam:g}. Choose a unit of time that brings it nearer to 1.")
     directions = np.zeros((len(times), 0)) if directions is None else directions
     return ScaledProblem(lam * times, p, experiment.x0, directions)

@@ -80,7 +80,7 @@ def factorise(
     step: Step, next_step: Step, parent: Filtered, y: Observed, scratch: Scratch, child: Filtered
 ) -> Factors:
     """Tabulate the factors, and give the child its mode, its variance and its stride."""
-    count, excess, cutoff = y
+    count, excess, _, cutoff = y
     q, new_to_old = 1 - step.p, step.odds / ((1 + step.odds) * step.p)
     tau = _saddle_point(excess, count, q, new_to_old)
     prior = _times_g(parent, step.parts, tau / (1 + step.odds), cutoff, scratch)

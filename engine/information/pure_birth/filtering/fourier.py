@@ -9,6 +9,8 @@ excess over 1, which stays accurate when the factor is raised to a power of bill
 import math
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from engine.arrays import Floats
 from engine.compiled.jit import in_place, inline
 from engine.compiled.simd import LANES, Vector, iota, load_splat, splat, store, where_above
@@ -23,6 +25,8 @@ LEAST_CUTOFF, ROUNDING = 3e-15, 3e-12
 _ALIASING_MARGIN = 3
 # The stride is widened if need be, so that a grid fits the arrays of a `LejaRule`.
 _MOST_POINTS = 2048
+# The ratios of successive terms in the series of the cosine and of the sine, the last first.
+_TAYLOR = np.array([[1 / (k * (k - 1)), 1 / (k * (k + 1))] for k in range(16, 3, -2)])
 
 Complex: TypeAlias = tuple[Vector, Vector]  # real and imaginary parts
 
@@ -148,9 +152,9 @@ def _exp_remainder(x: Vector) -> Complex:
     """Return exp(i x) - 1 - i x, for x up to about 10, by doubling a Taylor series at x / 16."""
     x = x * (1 / 16)
     real = imaginary = splat(1.0)
-    for k in range(16, 3, -2):
-        real = 1 - real * (x * x) * (1 / (k * (k - 1)))
-        imaginary = 1 - imaginary * (x * x) * (1 / (k * (k + 1)))
+    for k in range(len(_TAYLOR)):
+        real = 1 - real * (x * x * _TAYLOR[k, 0])
+        imaginary = 1 - imaginary * (x * x * _TAYLOR[k, 1])
     remainder = (real * x * x * (-1 / 2), imaginary * x * x * x * (-1 / 6))
     for _ in range(4):
         rotation = _plus_i(remainder, x)

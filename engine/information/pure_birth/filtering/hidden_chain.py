@@ -14,7 +14,7 @@ import math
 from collections.abc import Sequence
 
 from engine.arrays import Floats
-from engine.compiled.jit import as_written, entry_point, in_place
+from engine.compiled.jit import as_written, in_place, shared, simd_entry_point
 from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
 
 # This floor keeps the share that is still unseen after many recounts from underflowing.
@@ -25,7 +25,7 @@ _LEAST_UNSEEN = 1e-60
 _STEEP = 50.0
 
 
-@entry_point
+@simd_entry_point
 def make_chain(
     chain: Chain,
     times: Floats,
@@ -38,7 +38,7 @@ def make_chain(
     build_chain(chain, times, directions, 1 + directions.shape[1], p, is_open, scratches[0])
 
 
-@in_place
+@shared
 def build_chain(
     chain: Chain,
     times: Floats,

@@ -64,10 +64,11 @@ class Predictive:
 
 
 class Observed(NamedTuple):
-    """A count y, the mean of D - y given it, and the relative probability to truncate at."""
+    """A count y with its `means_given`, and the relative probability to truncate at."""
 
     value: int
     excess: float
+    mean: float
     cutoff: float
 
 

@@ -6,8 +6,10 @@ D (K(D + 1, y) - K(D, y)). Summation by parts moves this difference operator ont
 gives (D - 1) alpha(D - 1) - D alpha(D). So K itself needs no derivatives.
 """
 
+import math
+
 from engine.arrays import Floats
-from engine.compiled.jit import in_place, inline
+from engine.compiled.jit import inline, shared
 from engine.compiled.simd import LANES, Vector, iota, load, reduce_sum, splat, store, where_above
 from engine.information.pure_birth.filtering import fourier
 from engine.information.pure_birth.filtering.jets import check_capacity, padded
@@ -23,7 +25,7 @@ _LONGEST_TAIL = 15.0
 _TABLE_MARGIN = 5
 
 
-@in_place
+@shared
 def predict(
     step: Step, table: Table, filtered: Filtered, cutoff: float, scratch: Scratch, out: Predictive
 ) -> None:
@@ -31,12 +33,12 @@ def predict(
     parts = step.parts + (0 if step.is_last else 2)
     if suits_table(step, filtered):
         out.cutoff = max(cutoff / min(1 + step.odds, _LONGEST_TAIL), _TABLE_MARGIN * table.cutoff)
-        growth = _ROUNDING_GROWTH * filtered.least / (1 + table.origin) ** 0.5
-        out.rounding = _TABLE_ROUNDING * (1 + growth)
         pitch = padded(filtered.size + 2)
         _difference(step, filtered, scratch, pitch)
         _chain_rule(step, scratch, pitch)
         multiply(step, table, filtered, scratch, parts, out)
+        growth = _ROUNDING_GROWTH * filtered.least / math.sqrt(1 + table.origin)
+        out.rounding = _TABLE_ROUNDING * (1 + growth)
     else:
         out.cutoff, out.rounding = max(cutoff, fourier.LEAST_CUTOFF), fourier.ROUNDING
         grid = fourier.choose_grid(step, filtered, out.cutoff)

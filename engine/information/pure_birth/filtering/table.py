@@ -20,7 +20,16 @@ import numpy as np
 from engine.arrays import Floats
 from engine.compiled import simd
 from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import LANES, iota, load, load_splat, reduce_sum, splat, store
+from engine.compiled.simd import (
+    LANES,
+    iota,
+    load,
+    load_splat,
+    reduce_sum,
+    splat,
+    store,
+    where_above,
+)
 from engine.information.pure_birth.filtering.jets import check_capacity, padded
 from engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Scratch, Step
 from engine.information.pure_birth.filtering.weights import Weights, restrict, tabulate, tail_bound
@@ -116,25 +125,37 @@ def multiply(
         first = _extend(step, table, filtered.least, size, scratch)
     start, stop = int(table.starts[first]) & -LANES, padded(int(table.stops[first + size - 1]))
     stop = table.columns or stop
-    out.pitch = stop - start
+    out.pitch = stop - start + LANES
     check_capacity(parts * out.pitch)
     for c in range(0, parts, 2):
         column, mass = start, splat(0.0)
+        # Two vectors of columns at once keep the processor's multipliers busy.
         while column < stop:
-            value = derivative = splat(0.0)
+            value = derivative = next_value = next_derivative = splat(0.0)
             for i in range(size):
-                entries = load(table.probabilities, (first + i) * _PITCH + column)
-                value += load_splat(scratch.combined, c * pitch + i) * entries
-                derivative += load_splat(scratch.combined, (c + 1) * pitch + i) * entries
-            store(out.jets, c * out.pitch + column - start, value)
-            store(out.jets, (c + 1) * out.pitch + column - start, derivative)
-            mass += value
-            if c == 0 and simd.first_above(value, out.cutoff) == LANES:
-                if column == start:
-                    start += LANES
+                at = (first + i) * _PITCH + column
+                entries, following = (
+                    load(table.probabilities, at),
+                    load(table.probabilities, at + LANES),
+                )
+                weight = load_splat(scratch.combined, c * pitch + i)
+                value, next_value = value + weight * entries, next_value + weight * following
+                weight = load_splat(scratch.combined, (c + 1) * pitch + i)
+                derivative += weight * entries
+                next_derivative += weight * following
+            at = c * out.pitch + column - start
+            store(out.jets, at, value)
+            store(out.jets, at + LANES, next_value)
+            store(out.jets, at + out.pitch, derivative)
+            store(out.jets, at + out.pitch + LANES, next_derivative)
+            mass += value + next_value
+            if c == 0 and simd.first_above(next_value, out.cutoff) == LANES:
+                is_empty = simd.first_above(value, out.cutoff) == LANES
+                if is_empty and column == start:
+                    start += 2 * LANES
                 elif reduce_sum(mass) > 0.5:
-                    stop = column
-            column += LANES
+                    stop = column if is_empty else column + LANES
+            column += 2 * LANES
     out.size = stop - start
     for i in range(0, 0 if step.is_last else out.size, LANES):
         counts = load(_COUNTS, start + i) if table.columns else table.origin + start + i + iota()
@@ -197,12 +218,16 @@ def _add_row(step: Step, table: Table, row: int) -> None:
     theta, missed, resighted = step.odds * scale, (1 - step.p) * scale, step.p * scale
     start, previous_stop = int(table.starts[row - 1]), int(table.stops[row - 1])
     end = _DENSE if table.columns else _PITCH
-    column, entry, above = start, 0.0, 0.0
-    while column < end and (column <= previous_stop or entry > table.cutoff):
-        left, above = above, entries[np.uint64(here - _PITCH + column)]
-        entry = theta * entry + (missed * above + resighted * left)
-        entries[np.uint64(here + column)] = entry
-        column += 1
+    column, carry, stop, powers = start & -LANES, 0.0, previous_stop + 1, simd.cumprod(splat(theta))
+    while column < end and (column <= previous_stop or carry > table.cutoff):
+        left = where_above(column + iota(), 0, load(entries, here - _PITCH + column - 1))
+        sources = missed * load(entries, here - _PITCH + column) + resighted * left
+        new = simd.decaying_sum(sources, theta) + carry * powers
+        store(entries, here + column, new)
+        column, carry = column + LANES, simd.last_lane(new)
+        small = simd.first_above(simd.reverse(new), table.cutoff)
+        stop = max(stop, column - small + 1 if small < LANES else 0)
+    column = min(stop, end)
     negligible = _LEFT_CUTOFF_FACTOR * table.cutoff / (1 + step.odds)
     while start < column - 1 and entries[here + start] < negligible:
         entries[here + start] = 0.0

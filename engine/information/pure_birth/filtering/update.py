@@ -6,7 +6,7 @@ in D and in E, so they are added by tilting the parent and the child.
 """
 
 from engine.arrays import Floats
-from engine.compiled.jit import in_place, inline
+from engine.compiled.jit import inline, shared
 from engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store, where_above
 from engine.information.pure_birth.filtering import convolution, jets, transitions
 from engine.information.pure_birth.filtering.jets import check_capacity, padded
@@ -30,7 +30,7 @@ def prepare(step: Step, filtered: Filtered) -> None:
     _tilt(filtered, step.parts, step.score_before)
 
 
-@in_place
+@shared
 def update(
     step: Step,
     next_step: Step,
@@ -49,7 +49,8 @@ def update(
         sums = convolution.convolve(factors, step.parts, y.cutoff, scratch)
     _truncate(sums, scratch.combined, step.parts, next_step.parts, y.cutoff, child)
     if is_small:
-        _measure(child)
+        child.mode = y.mean
+        child.variance = 0.0 if next_step.is_last else _variance(child)
     _tilt(child, step.parts, step.score_after)
     child.scale, child.score = jets.normalise(child.jets, step.parts, child.pitch)
 
@@ -79,13 +80,9 @@ def _truncate(
 
 
 @inline
-def _measure(child: Filtered) -> None:
-    """Take the mean for the mode, and find the variance, where no saddle point has given them."""
-    zeroth = first = second = splat(0.0)
+def _variance(child: Filtered) -> float:
+    total = squares = splat(0.0)
     for i in range(0, child.pitch, LANES):
-        x, value = i + iota(), load(child.jets, i)
-        zeroth, first, second = zeroth + value, first + value * x, second + value * x * x
-    scale = 1 / reduce_sum(zeroth)
-    offset = reduce_sum(first) * scale
-    child.mode = child.least + offset
-    child.variance = max(reduce_sum(second) * scale - offset * offset, 1e-9)
+        x, value = child.least - child.mode + i + iota(), load(child.jets, i)
+        total, squares = total + value, squares + value * x * x
+    return max(reduce_sum(squares) / reduce_sum(total), 1e-9)

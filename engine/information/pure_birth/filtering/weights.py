@@ -16,6 +16,8 @@ from engine.information.pure_birth.filtering.nodes import Segment
 
 # From here on, Stirling's series with two terms errs by under 1 / (1260 x^5), or 1e-13.
 _STIRLING_FROM = 100
+# The series of atanh(v) - v, from its last term.
+_ATANH = tuple(1 / power for power in range(17, 1, -2))
 
 
 class Weights(NamedTuple):
@@ -112,8 +114,8 @@ def _log_rising(start: int, steps: int) -> float:
     v = steps / (begin + end)
     if abs(v) < 0.1:
         excess = 0.0
-        for power in range(17, 1, -2):
-            excess = (excess + 1 / power) * v * v
+        for coefficient in _ATANH:
+            excess = (excess + coefficient) * v * v
         excess *= v
     else:
         excess = math.atanh(v) - v

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.compiled.jit import entry_point, inline, kernel
+from engine.compiled.jit import inline, kernel, simd_entry_point
 from engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
 from engine.information.pure_birth.filtering.adjoint import Update, prepare_adjoint, update_adjoint
 from engine.information.pure_birth.filtering.jets import Buffer
@@ -58,7 +58,7 @@ class Expansion(NamedTuple):
     children: Floats
 
 
-@entry_point
+@simd_entry_point
 def expand(
     chain: Chain,
     depth: int,
@@ -110,7 +110,7 @@ def expand(
     return cutoffs, information, next_pool[:pool_end], children[:end]
 
 
-@entry_point
+@simd_entry_point
 def expand_adjoint(
     chain: Chain,
     depth: int,
@@ -159,7 +159,7 @@ def _after(chain: Chain, depth: int) -> Step:
 
 @inline
 def _observed(row: Floats, cutoff: float) -> Observed:
-    return Observed(int(row[COUNT]), row[EXCESS], cutoff)
+    return Observed(int(row[COUNT]), row[EXCESS], row[MEAN], cutoff)
 
 
 @inline

@@ -115,7 +115,7 @@ def _make_child(context: Context, depth: int, column: int, tolerance: float) -> 
     excess, after = means_given(step, frame.filtered.least, frame.predictive, column)
     cutoff = step.cutoff_factor * tail_cutoff(next_step, tolerance, after)
     cutoff = max(cutoff, _TABLE_MARGIN * frame.table.cutoff)
-    observed = Observed(int(frame.predictive.counts[column]), excess, cutoff)
+    observed = Observed(int(frame.predictive.counts[column]), excess, after, cutoff)
     child = context.frames[depth + 1].filtered
     update(step, next_step, frame.filtered, observed, frame.transitions, context.scratch, child)
 

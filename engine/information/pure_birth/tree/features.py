@@ -41,4 +41,4 @@ class Features:
         in_spread = (_ORDERS @ products) / (-2 * self._spread)
         gradient[0] += self._noise * in_spread - (_IS_DERIVATIVE @ products) / (2 * self._means)
         gradient[1] += in_spread
-        return gradient
+        return np.asarray(gradient)

@@ -45,8 +45,12 @@ class Frontier:
             self.levels[depth - 1] if self.goes_back or not depth else self.levels.pop(depth - 1)
         )
         nodes, work = above.children[kept], reused(bfs.Workspace, 1)
-        *found, rows = bfs.expand(self.chain, depth, work, above.pool, nodes, tolerances, uniforms)
-        self.levels[depth] = bfs.Expansion(nodes, *found, rows.reshape(-1, bfs.COLUMNS))
+        cutoffs, information, pool, rows = bfs.expand(
+            self.chain, depth, work, above.pool, nodes, tolerances, uniforms
+        )
+        self.levels[depth] = bfs.Expansion(
+            nodes, cutoffs, information, pool, rows.reshape(-1, bfs.COLUMNS)
+        )
         return self.levels[depth]
 
     def gradient(self, seeds: Callable[[int], Floats]) -> Floats:

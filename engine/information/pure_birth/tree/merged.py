@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.information.merging import levels
-from engine.information.merging.levels import FINEST_RTOL, Level, Merge, MergedSum
+from engine.information.merging.levels import FINEST_RTOL, Level, MergedSum
 from engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
 from engine.information.pure_birth.scaling import ScaledProblem
 from engine.information.pure_birth.tree import breadth_first as bfs
@@ -113,11 +113,8 @@ class _Tree:
         """Return the gradient of the information in what describes each child."""
         rows = self._frontier.levels[depth].children
         parents, scores = rows[:, bfs.PARENT].astype(np.int64), rows[:, bfs.SCORE]
-        masses, seeds, later = weights[parents] * rows[:, bfs.PROBABILITY], np.zeros_like(rows), 0.0
-        if depth < len(found.merges):
-            later = self._interpolated(
-                found.merges[depth], found.remaining[depth + 1][:, 0], depth, masses, seeds
-            )
+        masses, seeds = weights[parents] * rows[:, bfs.PROBABILITY], np.zeros_like(rows)
+        later = self._later(found, depth, masses, seeds) if depth < len(found.merges) else 0.0
         # The probabilities add up to 1, so the mean may be taken away. Cut tails then do no harm.
         seeds[:, bfs.PROBABILITY] = masses * (
             scores**2 + later - found.remaining[depth][parents, 0]
@@ -125,13 +122,13 @@ class _Tree:
         seeds[:, bfs.SCORE] = 2 * masses * scores
         return seeds
 
-    def _interpolated(
-        self, merge: Merge, remaining: Floats, depth: int, masses: Floats, seeds: Floats
-    ) -> Floats:
+    def _later(self, found: MergedSum, depth: int, masses: Floats, seeds: Floats) -> Floats:
         """Return the information that remains after each child, from that after those kept.
 
         As far as those kept do not stand for the others, it changes with the others' cumulants.
+        That gradient is put in `seeds`.
         """
+        merge, remaining = found.merges[depth], found.remaining[depth + 1][:, 0]
         if merge.interpolation is None:
             return remaining
         means = self._frontier.levels[depth].children[:, bfs.MEAN]

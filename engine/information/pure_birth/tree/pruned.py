@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from engine.arrays import Floats
-from engine.compiled.jit import entry_point, in_place, inline
+from engine.compiled.jit import in_place, inline, simd_entry_point
 from engine.compiled.structs import reused
 from engine.costs.pure_birth import DEEPEST_TREE
 from engine.information.pure_birth.filtering.hidden_chain import build_chain
@@ -33,22 +33,22 @@ _least_information = inline(least_information)
 def sum_pruned(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
     """Return the information followed by its derivatives, and the error of the first."""
     times, p, x0, directions = problem
-    [found] = sum_pruned_rows(np.array([[p, x0, *times.tolist()]]), directions, rtol)
-    return found[1:], float(found[0])
+    found = sum_pruned_rows(np.array([[p, x0, *times.tolist()]]), directions, rtol)
+    return found[0, 1:], found.item(0)
 
 
 def sum_pruned_rows(problems: Floats, directions: Floats, rtol: float) -> Floats:
     """For rows of p, x0 and the times, return rows of the error, the value and its derivatives.
 
-    The times of a row are sorted and not all 0, unless there are directions, and 0 < p < 1.
+    The times of a row are sorted, and p is below 1.
     """
-    out = np.empty((len(problems), 2 + directions.shape[1]))
+    out = np.zeros((len(problems), 2 + directions.shape[1]))
     memory = reused(Step, DEEPEST_TREE), reused(Frame, DEEPEST_TREE), reused(Scratch, 1)
     _sum_rows(*memory, problems, np.ascontiguousarray(directions), rtol, out)
     return out
 
 
-@entry_point
+@simd_entry_point
 def _sum_rows(
     chain: Chain,
     frames: Sequence[Frame],
@@ -66,6 +66,8 @@ def _sum_rows(
     for i in range(len(problems)):
         p, x0, times, found = problems[i, 0], problems[i, 1], problems[i, 2:], out[i]
         n, last, gap = len(times), times[-1], 0.0
+        if p == 0 or (last == 0 and width == 1):
+            continue
         if width > 1:
             for _ in range(2):
                 for j in range(n):
