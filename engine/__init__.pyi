@@ -17,8 +17,8 @@ from .inference.uncertainty.posterior import sample_posterior as sample_posterio
 from .inference.uncertainty.regions import Region as Region
 from .inference.uncertainty.regions import likelihood_region as likelihood_region
 from .inference.uncertainty.regions import profile_intervals as profile_intervals
-from .information.fisher import Information as Information
 from .information.fisher import fisher_information as fisher_information
+from .information.result import Information as Information
 from .markov.transitions import transition_probability as transition_probability
 from .models.base import Model as Model
 from .models.custom import custom_model as custom_model

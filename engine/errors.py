@@ -76,6 +76,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def spelling(word: object, known: Iterable[str], what: str) -> str:
     """The known name that `word` spells, whatever its letter case, hyphens and underscores."""
     names = list(known)
+    if type(word) is str and word in names:
+        return word
     if word is None:
         raise InputError(f"the {what} is empty. Choose from {', '.join(names)}.")
     for name in names:

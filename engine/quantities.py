@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,31 @@ class Quantity:
         shown = f"{number:.15g}" if not math.isnan(number) else repr(value)
         raise InputError(f"{self.name} is {shown}, but {self.meaning} must be {self.allowed}.")
 
+    def check_each(self, values: object) -> Floats:
+        """An array of floats that cannot be changed, if each of `values` is allowed."""
+        try:
+            given = np.asarray(values)
+        except ValueError:
+            raise InputError(
+                f"an array for {self.meaning} has rows of different lengths. Make them equal."
+            ) from None
+        # numpy would turn a list's truth values into numbers.
+        if given.dtype.kind in "fiu" and (hasattr(values, "dtype") or not _has_switch(values)):
+            numbers = given + 0.0 if given.dtype == float else given.astype(float) + 0.0
+        else:
+            given = np.asarray(values, object)
+            numbers = np.array([*map(_as_float, given.flat)]).reshape(given.shape)
+        is_above = numbers > self.low if self.above_low else numbers >= self.low
+        is_allowed = is_above & (numbers <= self.high) & np.isfinite(numbers)
+        is_allowed &= (numbers == np.floor(numbers)) | (not self.whole)
+        for index in np.argwhere(~is_allowed)[:1].tolist():
+            try:
+                self.check(given.item(*index))
+            except InputError as error:
+                raise InputError(f"at index {index} of an array, {error}") from None
+        numbers.flags.writeable = False
+        return np.asarray(numbers)
+
     @property
     def allowed(self) -> str:
         """The range, in words."""
@@ -45,7 +71,20 @@ class Quantity:
         return f"{noun} from {low} to {high}"
 
 
+def is_array(value: object) -> bool:
+    """Whether this is a list or an array of values, rather than one."""
+    if type(value) is float or value is None:
+        return False
+    return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
+
+
+def _has_switch(values: object) -> bool:
+    return any(isinstance(value, bool | np.bool_) for value in np.asarray(values, object).flat)
+
+
 def _as_float(value: object) -> float:
+    if type(value) is float:
+        return value
     if getattr(value, "shape", None) == ():
         value = value.item()  # type: ignore[attr-defined]
     if isinstance(value, bool) or not isinstance(value, float | int | Real):
@@ -73,6 +112,14 @@ def checked_times(times: Iterable[float]) -> Floats:
     if not (is_list and (checked := [TIME.check(time) for time in times])):
         raise InputError(f"times is {times!r}, but it must be a list such as [0.5, 1].")
     return np.array(checked)
+
+
+def checked_schedules(times: Any) -> Floats:
+    """One or more times, or many such schedules along the last axis."""
+    is_nested = isinstance(times, list | tuple) and times and is_array(times[0])
+    if is_nested or getattr(times, "ndim", 1) > 1:
+        return TIME.check_each(times)
+    return checked_times(times)
 
 
 def generator(seed: int | np.random.Generator | None) -> np.random.Generator:

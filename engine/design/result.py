@@ -16,7 +16,7 @@ from engine.design.scenarios import Scenarios
 from engine.design.search import Optimum
 from engine.design.spec import DesignSpec
 from engine.errors import InputError, warn_inaccurate
-from engine.information.fisher import unidentified, warn_if_unreliable
+from engine.information.evaluation import unidentified, warn_if_unreliable
 from engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:

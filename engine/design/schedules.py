@@ -36,16 +36,21 @@ def becker_kersting(lam: float, n: int, t_max: float = 1.0, *, approximate: bool
         >>> popdesign.becker_kersting(lam=2, n=3).round(3).tolist()
         [0.413, 0.735, 1.0]
     """
-    fractions, growth = equal_spacing(n), PureBirth(lam).lam * T_MAX.check(t_max)
+    fractions, growth = equal_spacing(n), PureBirth.quantities[0].check(lam) * T_MAX.check(t_max)
     if not 1e-300 < growth <= 300:
         raise InputError(f"lam × t_max is {growth:g}, but it must be above 0 and at most 300.")
     # For slow growth the formula is right to 1e-9, and the equations cancel badly.
     if approximate or growth < 1e-4 or n == 1:
-        times = np.log1p(fractions * math.expm1(growth / 3))
-    else:
-        times = np.cumsum(_solve_gaps(len(fractions), growth))
+        return spread_for_growth(fractions, growth) * t_max
+    times = np.cumsum(_solve_gaps(len(fractions), growth))
     scaled: Floats = times / times[-1] * t_max
     return scaled
+
+
+def spread_for_growth(fractions: Floats, growth: float) -> Floats:
+    """Becker and Kersting's formula for large n, from fractions of the counts that end at 1."""
+    times = np.log1p(fractions * math.expm1(growth / 3))
+    return np.asarray(times / times[..., -1:])
 
 
 def _solve_gaps(n: int, growth: float) -> list[float]:

@@ -9,6 +9,7 @@ from engine.errors import InputError, spelling
 from engine.information.base import Experiment
 from engine.information.choice import DEFAULT_RTOL, METHODS
 from engine.information.earlier import EarlierCounts
+from engine.models import PureBirth
 from engine.models.base import CEILING, Model
 from engine.models.growth import GROWTH_RATE, growth_depends_on
 from engine.observation import (
@@ -84,6 +85,14 @@ class InformationSpec(Spec):
     def is_continued(self) -> bool:
         """Whether the populations are those of the earlier counts."""
         return self.earlier is not None and self.earlier.sizes is not None
+
+    @property
+    def is_exact_pure_birth(self) -> bool:
+        """Whether it asks for just the exact information of Eshragh and others' problem."""
+        is_usual = (self.initial, self.observation) == (Spec.initial, Spec.observation)
+        is_alone = not (self.estimate_p or self.known or self.earlier)
+        is_exact = self.method in ("auto", "exact")
+        return isinstance(self.model, PureBirth) and is_usual and is_alone and is_exact
 
     @property
     def counts(self) -> CountDistribution:

@@ -5,10 +5,11 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
 from engine.errors import InputError, spelling
-from engine.quantities import X0, Quantity
+from engine.quantities import X0, Quantity, is_array
 
 LAM = Quantity("lam", "the birth rate")
 MU = Quantity("mu", "the death rate")
@@ -38,13 +39,19 @@ def _names(model: "type[Model]") -> list[str]:
     return list(dict.fromkeys(q.name for q in model.quantities + model.other_quantities))
 
 
+def _shown(value: Any) -> str:
+    return (
+        np.array2string(value, separator=", ", threshold=8) if is_array(value) else f"{value:.12g}"
+    )
+
+
 class Model:
     """A birth-death process, with a value for each of its parameters.
 
     A population of size z grows by one at the birth rate, and shrinks by one at the death rate.
     This is the base class of `Linear`, `Ricker` and the other models. Give a model its values in
     order or by name, and read them back as attributes. A parameter named `ceiling` bounds the
-    population, and is never estimated.
+    population, and is never estimated. For `fisher_information` alone, values may be arrays.
 
     `custom_model` is the simplest way to make a model of your own. A subclass is faster, and has
     exact derivatives. It sets `name` and `quantities`, and defines `rates`. Derivatives are taken
@@ -99,16 +106,30 @@ class Model:
         """
         raise NotImplementedError
 
-    def __init__(self, *ordered: float, **named: float) -> None:
+    def __init__(self, *ordered: ArrayLike, **named: ArrayLike) -> None:
         names = [quantity.name for quantity in self.quantities]
         given = dict(zip(names, ordered, strict=False))
         for word, value in named.items():
-            given[self.spell(word)] = value
+            given[word if word in names else self.spell(word)] = value
         if len(given) != len(ordered) + len(named):
             raise InputError(
                 f"a parameter is given twice. Model {self.name} takes {', '.join(names)}."
             )
-        self._values = {q.name: q.check(given[q.name]) for q in self.form(given)}
+        self._given: dict[str, Any] = {
+            q.name: q.check_each(x) if is_array(x := given[q.name]) else q.check(x)
+            for q in self.form(given)
+        }
+        self._has_arrays = any(type(x) is not float for x in self._given.values())
+
+    @property
+    def _values(self) -> dict[str, float]:
+        """Arrays would broadcast with sizes, so whatever works on a single model refuses them."""
+        if self._has_arrays:
+            raise InputError(
+                f"model {self.name} was given an array of values, which only fisher_information "
+                "takes. Give one value for each parameter, or run a sweep."
+            )
+        return self._given
 
     @classmethod
     def spell(cls, word: str) -> str:
@@ -177,7 +198,7 @@ class Model:
     @property
     def values(self) -> dict[str, float]:
         """The value of every parameter by name, in the parameterisation that was given."""
-        return dict(self._values)
+        return dict(self._given)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -189,7 +210,7 @@ class Model:
         """The largest possible size, which is the ceiling, or infinity if there is none."""
         return self._values.get(CEILING.name, np.inf)
 
-    def replace(self, **values: float) -> Self:
+    def replace(self, **values: ArrayLike) -> Self:
         """Copy the model, with some values changed.
 
         Args:
@@ -203,7 +224,7 @@ class Model:
             >>> popdesign.Linear(lam=2, mu=1).replace(mu=0.5)
             Linear(lam=2, mu=0.5)
         """
-        return type(self)(**(self._values | values))
+        return type(self)(**(self._given | values))
 
     def rates_at(self, sizes: Any, changed: Mapping[str, Any] | None = None) -> Rates:
         """The birth and death rates at some sizes, without the checks of `rate_table`.
@@ -249,20 +270,25 @@ class Model:
             >>> births.round(6).tolist()
             [[0.0, 2.0, 4.0], [0.0, 1.0, 2.0]]
         """
-        rows = [self.rates_at(sizes)]
-        for name in unknowns:
-            step = {name: self._values[name] + 1j * COMPLEX_STEP} if name in self._values else {}
-            birth, death = self.rates_at(sizes, step)
-            rows.append((birth.imag / COMPLEX_STEP, death.imag / COMPLEX_STEP))
-        births, deaths = (np.array(table, float) for table in zip(*rows, strict=True))
+        values, tables = self._values, np.zeros((2, 1 + len(unknowns), len(sizes)))
+        births, deaths = tables
+        with np.errstate(all="ignore"):
+            births[0], deaths[0] = self.rates(sizes, **self.natural(values))
+            for row, name in enumerate(unknowns, 1):
+                if name in values:
+                    stepped = values | {name: values[name] + 1j * COMPLEX_STEP}
+                    birth, death = self.rates(sizes, **self.natural(stepped))
+                    births[row], deaths[row] = np.imag(birth), np.imag(death)
+            tables[:, 1:] /= COMPLEX_STEP
         births[:, sizes >= self.largest] = deaths[:, sizes == 0] = 0
-        for word, table in (("birth", births), ("death", deaths)):
-            if (bad := ~np.isfinite(table).all(axis=0) | (table[0] < 0)).any():
-                raise InputError(
-                    f"the {word} rate of {self!r} at size {sizes[bad][0]:g} is "
-                    f"{table[0, bad][0]:g}. Rates must be 0 or more, and they and their "
-                    "derivatives must be finite."
-                )
+        if not np.isfinite(tables).all() or (tables[:, 0] < 0).any():
+            is_bad = ~np.isfinite(tables).all(axis=1) | (tables[:, 0] < 0)
+            side, at = np.argwhere(is_bad)[0]
+            raise InputError(
+                f"the {('birth', 'death')[side]} rate of {self!r} at size {sizes[at]:g} is "
+                f"{tables[side, 0, at]:g}. Rates must be 0 or more, and they and their "
+                "derivatives must be finite."
+            )
         return births, deaths
 
     def is_stuck_at(self, size: float) -> bool:
@@ -310,16 +336,25 @@ class Model:
         return int(size)
 
     def __getattr__(self, name: str) -> float:
-        if name in vars(self).get("_values", ()):
-            return self._values[name]
+        if name in vars(self).get("_given", ()):
+            return self._given[name]  # type: ignore[no-any-return]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
+    @property
+    def _key(self) -> tuple[object, ...]:
+        items = self._given.items()
+        return tuple((n, x.shape, x.tobytes()) if is_array(x) else (n, x) for n, x in items)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled the values under another name."""
+        vars(self).update({"_given": state.pop("_values", None), "_has_arrays": False} | state)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self._values == other._values
+        return isinstance(other, type(self)) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash((self.name, *self._values.items()))
+        return hash((self.name, self._key))
 
     def __repr__(self) -> str:
-        listed = ", ".join(f"{name}={value:.12g}" for name, value in self._values.items())
+        listed = ", ".join(f"{name}={_shown(value)}" for name, value in self._given.items())
         return f"{type(self).__name__}({listed})"

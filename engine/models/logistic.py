@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from engine.errors import InputError
 from engine.models.base import CEILING, LAM, MU, Model, Rates
@@ -21,9 +22,11 @@ class Logistic(Model):
         """The birth rate `lam * z * (1 - z / ceiling)` and the death rate `mu * z`, at size z."""
         return lam * z * (1 - z / ceiling), mu * z
 
-    def __init__(self, *ordered: float, **named: float) -> None:
+    def __init__(self, *ordered: ArrayLike, **named: ArrayLike) -> None:
         super().__init__(*ordered, **named)
-        if "alpha" in self.values and not self.alpha * (1 - self.rho) > 0:
+        # Arrays are checked one pair of values at a time, when they are used.
+        is_pair = "alpha" in self._given and not self._has_arrays
+        if is_pair and not self.alpha * (1 - self.rho) > 0:
             raise InputError(
                 f"alpha is {self.alpha:g} and rho is {self.rho:g}, which no rates give. alpha must "
                 "be above 0 if rho is below 1, and below 0 if rho is above 1."

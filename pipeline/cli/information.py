@@ -10,10 +10,11 @@ from engine.design.drops.brackets import DEFAULT_WIDTH
 from engine.design.drops.search import drops_for
 from engine.design.spec import DesignSpec
 from engine.information.choice import METHODS
-from engine.information.fisher import information_for
+from engine.information.evaluation import information_for
 from engine.information.matrices import standard_errors
 from engine.information.spec import InformationSpec, in_words
 from engine.options import Topic, select
+from engine.quantities import checked_times
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described
 from pipeline.cli.output import Json, Rows, interruptibly, print_json, print_rows
@@ -39,7 +40,7 @@ def fisher(
         popdesign fisher --model linear --lam 1 --param mu=0.5 --times 1,2 --interest growth-rate
     """
     spec, schedule = flags.read(population.build(flags)), read_numbers("--times", times)
-    information = interruptibly(lambda: information_for(spec, schedule))
+    information = interruptibly(lambda: information_for(spec, checked_times(schedule)))
     names = spec.interest or information.parameters
     each = standard_errors(information.matrix, spec.experiment(0.0).combinations(names))
     errors = dict(zip(names, each.tolist(), strict=True))

@@ -18,7 +18,7 @@ from engine.inference.spec import FitSpec
 from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
 from engine.inference.uncertainty.regions import LEVEL
-from engine.information.fisher import information_for
+from engine.information.evaluation import information_for
 from engine.information.spec import InformationSpec
 from engine.models.growth import GROWTH_RATE
 from engine.observation import FixedSize, ObservationModel

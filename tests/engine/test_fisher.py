@@ -42,11 +42,12 @@ def test_approximation_reports_its_distance_from_the_truth():
 
 
 def test_auto_gives_up_digits_and_says_so_if_they_were_asked_for(monkeypatch):
-    truth = fisher_information(PureBirth(1), [0.25, 0.5, 0.75, 1], p=0.5).matrix
+    times = [0.2, 0.4, 0.6, 0.8, 1]
+    truth = fisher_information(PureBirth(1), times, p=0.5).matrix
     monkeypatch.setattr(limits, "COMFORTABLE_SECONDS", 1e-4)
     with pytest.warns(AccuracyWarning, match="would cost too much"):
-        fisher_information(PureBirth(1), [0.25, 0.5, 0.75, 1], p=0.5, rtol=1e-10)
-    found = fisher_information(PureBirth(1), [0.25, 0.5, 0.75, 1], p=0.5)
+        fisher_information(PureBirth(1), times, p=0.5, rtol=1e-10)
+    found = fisher_information(PureBirth(1), times, p=0.5)
     assert max(abs(found.matrix - truth).item(), 1e-8) < found.error < 2e-4
 
 

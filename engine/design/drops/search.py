@@ -18,7 +18,7 @@ from engine.design.search import solve
 from engine.design.space import early_counts
 from engine.design.spec import DesignSpec
 from engine.errors import InputError, warn_inaccurate
-from engine.information.fisher import warn_if_unreliable
+from engine.information.evaluation import warn_if_unreliable
 from engine.models import Model, PureBirth
 from engine.options import documents
 from engine.quantities import Quantity

@@ -1,0 +1,118 @@
+"""The information over arrays of parameters and schedules, which broadcast as in numpy."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.errors import InputError
+from engine.information.choice import METHODS
+from engine.information.evaluation import information_for, is_accurate
+from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.small import are_small, small_information
+from engine.information.result import Information
+from engine.information.spec import InformationSpec
+from engine.models import Model
+from engine.options import options_of
+from engine.quantities import N, Quantity, is_array
+
+# Beside the model's parameters and the times, these may be arrays.
+ARRAY_OPTIONS = ("p", "x0", "dispersion")
+# Compiled code does not see Ctrl-C, so it gets this many problems at a time.
+_BATCH = 4096
+_NAME = np.array(list(METHODS)).dtype
+
+
+def information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool) -> Information:
+    """`fisher_information` for its arguments, and checked times along the last axis."""
+    model, n = arguments["model"], int(N.check(times.shape[-1]))
+    if not isinstance(model, Model):
+        InformationSpec.from_arguments(arguments)  # refuses it
+    given = {name: arguments[name] for name in ARRAY_OPTIONS if is_array(arguments[name])}
+    options = {name: _quantity(name).check_each(value) for name, value in given.items()}
+    shape = _broadcast_shape({**model.values, **options}, times)
+    # This first problem checks the other options, and names the unknowns.
+    firsts = {q.name: _first(model.values[q.name], q) for q in model.form(model.values)}
+    first = {name: _first(x, _quantity(name)) for name, x in options.items()}
+    spec = InformationSpec.from_arguments({**arguments, **first, "model": type(model)(**firsts)})
+    parameters, options = (
+        {name: np.broadcast_to(x, shape).ravel() for name, x in arrays.items()}
+        for arrays in (model.values, options)
+    )
+    times = np.broadcast_to(times, (*shape, n)).reshape(-1, n)
+
+    def at(i: int) -> dict[str, Any]:
+        values = {name: x[i] for name, x in parameters.items()}
+        return {"model": type(model)(**values)} | {name: x[i] for name, x in options.items()}
+
+    k, is_done = len(spec.unknowns), np.zeros(len(times), bool)
+    found = Information(
+        np.empty((len(times), k, k)),
+        spec.unknowns,
+        np.empty(len(times)),
+        np.full(len(times), EXACT.name, _NAME),
+        np.empty((len(times), n, k, k)) if gradient else None,
+    )
+    if spec.is_exact_pure_birth:
+        p, x0 = (np.broadcast_to(options.get(o, getattr(spec, o)), len(times)) for o in ("p", "x0"))
+        is_done = _fill_small(found, parameters["lam"], times, p, x0, spec.rtol)
+    for i in np.flatnonzero(~is_done).tolist():
+        try:
+            one = information_for(replace(spec, **at(i)), times[i], gradient)
+        except InputError as error:
+            place = ", ".join(map(str, np.unravel_index(i, shape)))
+            raise type(error)(f"at index [{place}] of the arrays, {error}") from None
+        found.matrix[i], found.error[i], found.method[i] = one.matrix, one.error, one.method
+        if found.gradient is not None:
+            found.gradient[i] = one.gradient
+    return Information(
+        found.matrix.reshape(*shape, k, k),
+        found.parameters,
+        found.error.reshape(shape),
+        found.method.reshape(shape),
+        None if found.gradient is None else found.gradient.reshape(*shape, n, k, k),
+    )
+
+
+def _quantity(name: str) -> Quantity:
+    quantity = options_of(InformationSpec)[name].check
+    assert isinstance(quantity, Quantity)
+    return quantity
+
+
+def _first(values: Any, quantity: Quantity) -> float:
+    """An empty array gives an empty result, so any allowed value may stand for it."""
+    spare = np.clip(0.5 if quantity.high == 1 else 1.0, quantity.low, quantity.high)
+    return float(np.ravel(values)[0] if np.size(values) else spare)
+
+
+def _broadcast_shape(arrays: Mapping[str, Any], times: Floats) -> tuple[int, ...]:
+    shapes = {name: np.shape(x) for name, x in arrays.items()} | {"the schedules": times.shape[:-1]}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"{shape} for {name}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"the shapes {listed} do not broadcast together. For every combination, give each "
+            "array an axis of its own, as in values[:, None]."
+        ) from None
+
+
+def _fill_small(
+    out: Information, lam: Floats, times: Floats, p: Floats, x0: Floats, rtol: float
+) -> Any:
+    """Compute the small problems of pure birth together, and say which those were."""
+    gradient = out.gradient is not None
+    with np.errstate(over="ignore"):
+        is_small = are_small(lam, times.max(axis=1), p, x0, times.shape[1], gradient)
+    rows = np.flatnonzero(is_small)
+    for i in np.split(rows, range(_BATCH, len(rows), _BATCH)) if len(rows) else ():
+        order = times[i].argsort(axis=1, kind="stable")
+        found = small_information(lam[i], times[i[:, None], order], p[i], x0[i], rtol, gradient)
+        out.matrix[i, 0, 0], out.error[i] = found.values, found.errors
+        if out.gradient is not None:
+            out.gradient[i[:, None], order, 0, 0] = found.gradients
+        is_small[i] = is_accurate(found.values, found.errors, rtol)
+    return is_small

@@ -1,0 +1,113 @@
+"""The information of one schedule, by the method that suits it, with any warnings."""
+
+import math
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from engine.arrays import Floats, Integers
+from engine.errors import warn_inaccurate
+from engine.information.base import Estimate, Experiment
+from engine.information.choice import DEFAULT_RTOL, Choice, choose_method
+from engine.information.differences import finite_differences
+from engine.information.matrices import HARMLESS_ERROR, is_identified
+from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.small import are_small, small_information
+from engine.information.result import Information
+from engine.information.spec import InformationSpec
+from engine.models.growth import GROWTH_RATE
+from engine.quantities import N
+
+
+def information_for(spec: InformationSpec, given: Floats, gradient: bool = False) -> Information:
+    """`fisher_information` for a specification, and checked times in any order."""
+    N.check(len(given))
+    order = given.argsort(kind="stable")
+    times = given[order]
+    if spec.is_exact_pure_birth and (found := _if_small(spec, times, order, gradient)):
+        return found
+    experiment = spec.experiment(times[-1])
+    choice = choose_method(spec.method, experiment, times, spec.rtol)
+    estimate = choice.evaluate(experiment, times)
+    derivatives = None
+    if gradient:
+        derivatives, cautions = _gradient(choice, experiment, times, np.eye(len(given))[order])
+        estimate = replace(estimate, cautions=estimate.cautions + cautions)
+    warn_if_unreliable(estimate, choice, spec.rtol, experiment)
+    matrix, method = estimate.matrix, choice.method.name
+    return Information(matrix, experiment.unknowns, estimate.error, method, derivatives)
+
+
+def _if_small(
+    spec: InformationSpec, times: Floats, order: Integers, gradient: bool
+) -> Information | None:
+    """Choosing a method would take longer than such a problem does."""
+    numbers = spec.model.values["lam"], spec.p, spec.x0
+    if not are_small(numbers[0], float(times[-1]), *numbers[1:], len(times), gradient):
+        return None
+    lam, p, x0 = np.array(numbers)[:, None]
+    values, errors, gradients = small_information(lam, times[None], p, x0, spec.rtol, gradient)
+    if not is_accurate(values.item(), errors.item(), spec.rtol):
+        return None
+    derivatives = gradients[0, order.argsort(), None, None] if gradient else None
+    return Information(values[None], ("lam",), errors.item(), EXACT.name, derivatives)
+
+
+def is_accurate(value: Any, error: Any, rtol: float) -> Any:
+    """Whether an exact value of one unknown needs no warning. These may be arrays."""
+    return error <= value * (HARMLESS_ERROR if rtol == DEFAULT_RTOL else rtol)
+
+
+def _gradient(
+    choice: Choice, experiment: Experiment, times: Floats, directions: Floats
+) -> tuple[Floats, tuple[str, ...]]:
+    """Return the derivative of the matrix along each direction, and any cautions."""
+    method, rtol, k = choice.method, choice.rtol, len(experiment.unknowns)
+    if method.gradient is None:
+        batch = method.batch(experiment, {}, rtol)
+        return finite_differences(batch, times, directions, rtol)[1][:, 0], ()
+    found, derivatives = method.gradient(experiment, times, rtol, directions), []
+    for i, j in zip(*(upper := np.triu_indices(k)), strict=True):
+        weights = np.outer(np.arange(k) == i, np.arange(k) == j) / 2
+        derivatives.append(found.gradient(weights + weights.T))
+    gradient = np.empty((len(times), k, k))
+    gradient[:, *upper] = gradient[:, *upper[::-1]] = np.transpose(derivatives)
+    return gradient, found.cautions
+
+
+def unidentified(matrix: Floats, experiment: Experiment) -> str | None:
+    """If something of interest among several unknowns gets no information, a sentence on that."""
+    if len(matrix) == 1 or not matrix.any():
+        return None
+    names = experiment.interest or experiment.unknowns
+    lost = compress(names, ~is_identified(matrix, experiment.combinations(names)))
+    if listed := ", ".join(lost).replace(GROWTH_RATE, "the growth rate"):
+        return f"these counts cannot identify {listed}. Add counts, or make a parameter known."
+    return None
+
+
+def warn_if_unreliable(
+    estimate: Estimate, choice: Choice, rtol: float, experiment: Experiment
+) -> None:
+    """Say so if the error is not known or too large, or the matrix may mislead.
+
+    The default tolerance may be missed by as much as leaves the standard errors right.
+    """
+    messages, error = (
+        [*estimate.cautions, unidentified(estimate.matrix, experiment)],
+        estimate.relative_error,
+    )
+    if math.isnan(error) and not choice.stands_in:
+        messages.append(
+            "the exact value costs too much here, so the approximation's error is not known."
+        )
+    elif rtol == DEFAULT_RTOL and error > HARMLESS_ERROR and choice.method.meets_rtol:
+        messages.append(f"the standard errors are known only to about {min(error / 2, 1):.0%}.")
+    elif DEFAULT_RTOL != rtol < error and (choice.method.meets_rtol or choice.stands_in):
+        is_loosened = choice.rtol > rtol or choice.stands_in
+        reason = "would cost too much" if is_loosened else "was not reached"
+        messages.append(f"rtol = {rtol:g} {reason}; see the reported error for the accuracy.")
+    for message in filter(None, messages):
+        warn_inaccurate(message)
