@@ -1,4 +1,4 @@
-"""The set-up of scipy's optimisers, for designs and for fits alike."""
+"""The set-up of scipy's optimisers, for fits and for maximin designs."""
 
 import math
 import warnings

@@ -1,5 +1,6 @@
 """Solving a design problem: which optimiser runs, and from where it starts."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.limits import QUICK_COMPARISON_SECONDS
 from engine.design.finite_state_search import finite_state_contenders
 from engine.design.objective import CachedObjective, Objective
 from engine.design.optimizers import exchange, starts
@@ -20,11 +22,17 @@ from engine.design.optimizers.stepwise import stepwise_search
 from engine.design.problem import DesignProblem
 from engine.design.scenarios import Scenarios, interpolate
 from engine.information.base import Estimate, variants
+from engine.information.choice import DEFAULT_RTOL
 from engine.information.diffusion import DIFFUSION
 from engine.information.finite_state.method import FINITE_STATE
+from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.perfect import most_information
 
 # How many unconstrained optima seed the search among candidate times. Set by trial.
 _SEEDING_OPTIMA = 6
+# Where more digits are slow and were not asked for, an efficiency gets this tolerance. Its true
+# error is then about 1e-8.
+_COMPARISON_RTOL = 1e-6
 
 
 class Optimum(NamedTuple):
@@ -42,7 +50,11 @@ class Optimum(NamedTuple):
         """That of another schedule. NaN where nothing is seen, or the method cannot be trusted."""
         if times[-1] > self.problem.trusted_until or not np.isfinite(self.value):
             return np.nan
-        return float(np.exp(min(self.objective.values(times[None])[0] - self.value, 0)))
+        objective, choice = self.objective, self.problem.choice
+        is_slow = choice.method is EXACT and choice.seconds > QUICK_COMPARISON_SECONDS
+        if is_slow and self.problem.spec.rtol == DEFAULT_RTOL:
+            objective = objective.loosened(_COMPARISON_RTOL)
+        return math.exp(min(objective.values(times[None])[0] - self.value, 0))
 
 
 def solve(problem: DesignProblem) -> Optimum:
@@ -120,19 +132,33 @@ def _contenders(
         return [cross_entropy(values, n, np.random.default_rng(problem.spec.seed))], []
     if problem.choice.method is FINITE_STATE:
         return finite_state_contenders(problem, objective, begin)
-    rejected: list[LocalOptimum] = []
+    rejected, bound = list[LocalOptimum](), None
     if begin is None and not _goes_by_ties(problem):
         begin = starts.screened_starts(values, n, ties=True)
     elif begin is None:
         growth = experiment.model.lam * problem.space.t_max
         if problem.has_few_counts:
-            begin = starts.pattern_starts(growth, n)
+            begin, bound = starts.pattern_starts(growth, n), partial(_best_with_ties, problem)
         else:
             begin, rejected = stepwise_search(objective.value_and_gradient, growth, n)
     if problem.criterion.average is None:
         return [maximize_minimum(objective.by_scenario, start) for start in begin], []
-    contenders, lower = multistart(objective.value_and_gradient, begin, problem.search_rtol)
+    contenders, lower = multistart(objective.value_and_gradient, begin, problem.search_rtol, bound)
     return contenders, rejected + lower
+
+
+def _best_with_ties(problem: DesignProblem, scaled: Floats) -> float:
+    """No schedule of pure birth with these ties has a higher objective.
+
+    That is known only for the exact information of these counts alone, at times that are truly
+    tied. A single time needs no search, and its value is what places the first drop.
+    """
+    experiment, distinct = problem.experiment, len({*scaled.tolist()})
+    is_other = problem.spec.priors or problem.space.min_gap or experiment.earlier
+    if is_other or distinct == 1 or not problem.choice.method.meets_rtol:
+        return math.inf
+    lam = experiment.model.lam
+    return math.log(experiment.x0 * most_information(lam * problem.space.t_max, distinct) / lam**2)
 
 
 def _under_priors(problem: DesignProblem) -> tuple[Objective, list[Floats]]:

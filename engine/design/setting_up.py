@@ -10,7 +10,7 @@ from engine.arrays import Floats
 from engine.costs import design as costs
 from engine.design.criteria import CRITERIA
 from engine.design.scenarios import levels
-from engine.design.schedules import becker_kersting, equal_spacing
+from engine.design.schedules import equal_spacing, spread_for_growth
 from engine.design.space import DesignSpace
 from engine.design.spec import DesignSpec
 from engine.information.base import Experiment, variants
@@ -80,7 +80,7 @@ def typical_times(experiment: Experiment, n: int) -> Floats:
     if not experiment.is_pure_birth:
         return equal_spacing(n, experiment.horizon)
     growth = min(max(experiment.model.lam * experiment.horizon, 1e-9), 300)
-    return experiment.horizon * becker_kersting(growth, n, approximate=True)
+    return experiment.horizon * spread_for_growth(np.arange(1, n + 1) / n, growth)
 
 
 def _lifetime(experiment: Experiment, last_size: float) -> float:

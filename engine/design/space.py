@@ -1,11 +1,13 @@
 """The design space: the schedules that a search may choose from, and their patterns of ties."""
 
+import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.arrays import Floats
+from engine.arrays import Floats, Integers
 from engine.errors import NoRoomError
 
 # Scaled times this close are tied: the optimisers keep their constraints to about 1e-8.
@@ -40,8 +42,11 @@ class DesignSpace:
 
     def times(self, scaled: Floats) -> Floats:
         """The times of the counts. A last scaled time of 1 gives t_max exactly."""
-        latest = self.t_max - self.min_gap * np.arange(self.n - 1, -1, -1)
-        return np.maximum(latest - max(self.slack, 0) * (1 - scaled), self.min_gap)
+        return np.maximum(self._latest - max(self.slack, 0) * (1 - scaled), self.min_gap)
+
+    @functools.cached_property
+    def _latest(self) -> Floats:
+        return self.t_max - self.min_gap * np.arange(self.n - 1, -1, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,12 @@ class TiePattern:
     @classmethod
     def of(cls, scaled: Floats) -> "TiePattern":
         """The pattern that has exactly the ties of these scaled times."""
-        group = np.cumsum(~is_tied(scaled))
+        return cls._with(ties(scaled))
+
+    @classmethod
+    @functools.lru_cache(256)
+    def _with(cls, tied: tuple[bool, ...]) -> "TiePattern":
+        group = np.cumsum(np.logical_not(tied))
         directions = group[:-1, None] == np.arange(1, group[-1])
         return cls((group[:-1] == group[-1]).astype(float), directions.astype(float))
 
@@ -65,12 +75,17 @@ class TiePattern:
 
     def scaled(self, x: Floats) -> Floats:
         """The scaled times at `x`, which an optimiser may have left slightly out of order."""
-        return self.at_end + self.directions @ np.maximum.accumulate(x.clip(0, 1))
+        return self.at_end + self.directions @ np.minimum(
+            np.maximum.accumulate(np.maximum(x, 0)), 1
+        )
 
     def position(self, scaled: Floats) -> Floats:
-        """The x that is nearest to these scaled times."""
-        x: Floats = scaled @ self.directions / self.directions.sum(axis=0)
-        return x
+        """The x of scaled times that have these ties."""
+        return scaled[self._firsts]
+
+    @functools.cached_property
+    def _firsts(self) -> Integers:
+        return np.asarray(self.directions.argmax(axis=0))
 
 
 def gaps(scaled: Floats) -> Floats:
@@ -82,6 +97,12 @@ def gaps(scaled: Floats) -> Floats:
 def is_tied(scaled: Floats) -> NDArray[np.bool_]:
     """For each of the `gaps`, whether it is closed."""
     return gaps(scaled) <= _TIE
+
+
+def ties(scaled: Floats) -> tuple[bool, ...]:
+    """`is_tied` as a key. It is quicker for a few times."""
+    edges = [0.0, *scaled.tolist(), 1.0]
+    return tuple(later - earlier <= _TIE for earlier, later in itertools.pairwise(edges))
 
 
 def untied(scaled: Floats) -> Floats | None:
@@ -96,4 +117,4 @@ def untied(scaled: Floats) -> Floats | None:
 
 def early_counts(scaled: Floats) -> int:
     """How many counts come before the end, and are not tied to it."""
-    return int((TiePattern.of(scaled).at_end == 0).sum())
+    return len(scaled) - int(TiePattern.of(scaled).at_end.sum())

@@ -14,7 +14,7 @@ from engine.design.search import Optimum, solve
 from engine.design.spec import DesignSpec
 from engine.errors import InputError, NoRoomError, TooCostlyError, spelling
 from engine.information.base import Experiment
-from engine.information.fisher import unidentified
+from engine.information.evaluation import unidentified
 from engine.information.spec import in_words
 from engine.markov.generator import occupation_times
 from engine.markov.moments import solve_moments

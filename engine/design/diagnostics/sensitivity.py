@@ -12,7 +12,7 @@ from engine.design.search import solve
 from engine.errors import InputError
 from engine.information.diffusion import DIFFUSION
 from engine.information.diffusion_error import RANKING_BOUND, approximation_error
-from engine.information.fisher import unidentified
+from engine.information.evaluation import unidentified
 from engine.information.pure_birth.approximation import APPROXIMATION
 from engine.quantities import Quantity
 

@@ -1,13 +1,14 @@
 """Local search: from a schedule to the nearest optimum of an objective with a tolerance."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.space import TiePattern, gaps
-from engine.optimize import in_order, maximize
+from engine.design.optimizers.quasi_newton import FIRST_STEP, ascent
+from engine.design.space import TiePattern, gaps, ties
 
 # (scaled times, directions in which they move, rtol) -> the objective, and its derivatives.
 ValueAndGradient = Callable[[Floats, Floats, float], tuple[float, Floats]]
@@ -15,9 +16,12 @@ ValueAndGradient = Callable[[Floats, Floats, float], tuple[float, Floats]]
 # True errors are far below the tolerances that bound them, so a search asks for less than it needs.
 # That factor and the steps below are set by trial, and checked against the published optima.
 _RTOL_FACTOR = 5
-FIRST_STEP = 0.05
 _DIFFERENCE_STEP = 2e-3
-_CONVERGED = 1e-5
+# A search has no hope once a step would make up less than this share of its lag.
+_LAG_SHARE = 0.1
+# After a Newton step of the first length, rough gradients can do no more. One of the second leaves
+# an error of about a fiftieth of itself.
+_ROUGHLY_CONVERGED, _CONVERGED = 1e-3, 3e-5
 
 
 class LocalOptimum(NamedTuple):
@@ -29,43 +33,71 @@ class LocalOptimum(NamedTuple):
     improvement: float
 
 
-def local_search(objective: ValueAndGradient, start: Floats, rtol: float) -> LocalOptimum:
-    """Sequential quadratic programming that keeps the start's ties, and may make more."""
+class Rivals(NamedTuple):
+    """The best value of the searches so far, and the ties from which they started."""
+
+    best: float = -math.inf
+    ties: Collection[tuple[bool, ...]] = ()
+
+
+_ALONE = Rivals()
+
+
+def local_search(
+    objective: ValueAndGradient,
+    start: Floats,
+    rtol: float,
+    first_step: float = FIRST_STEP,
+    rivals: Rivals = _ALONE,
+) -> LocalOptimum:
+    """Climb to the nearest optimum. The start's ties are kept, and more may be made.
+
+    The search ends early if it lags far behind its rivals, or settles among ties that they have
+    searched.
+    """
     pattern = TiePattern.of(start)
-    x0 = pattern.position(start)
-    base, first_gradient = objective(pattern.scaled(x0), pattern.directions, _RTOL_FACTOR * rtol)
-    best = LocalOptimum(start, pattern.scaled(x0), base, 0.0)
-    if not np.isfinite(base) or not first_gradient.any():
+    scaled = pattern.scaled(x0 := pattern.position(start))
+    base, gradient = objective(scaled, pattern.directions, _RTOL_FACTOR * rtol)
+    best = LocalOptimum(start, scaled, base, 0.0)
+    steepness = max(map(abs, gradient.tolist()), default=0.0)
+    if not (math.isfinite(base) and steepness):
         return best
-    # A short first step does not leap over a narrow valley into another pattern's basin.
-    scale = FIRST_STEP / max(np.abs(first_gradient).max(), 1e-14)
 
-    def gain(x: Floats) -> tuple[float, Floats]:
+    def remembered(x: Floats) -> tuple[float, Floats]:
         nonlocal best
-        if (x == x0).all():
-            return 0.0, first_gradient
-        value, gradient = objective(pattern.scaled(x), pattern.directions, _RTOL_FACTOR * rtol)
+        scaled = pattern.scaled(x)
+        value, gradient = objective(scaled, pattern.directions, _RTOL_FACTOR * rtol)
         if value > best.value:
-            best = LocalOptimum(start, pattern.scaled(x), value, value - base)
-        return max(value, base - 100) - base, gradient
+            best = LocalOptimum(start, scaled, value, value - base)
+        return value, gradient
 
-    options = {"ftol": min(0.01 * scale * rtol, 1e-4), "maxiter": 30 + 10 * pattern.size}
-    maximize(gain, x0, (0, 1), in_order(pattern.size, pattern.size), scale=scale, options=options)
+    # Even a flat objective is followed until its slope has fallen.
+    ftol = min(0.01 * rtol, 2e-3 * steepness)
+    for here, there, gain in ascent(remembered, x0, base, gradient, ftol, first_step):
+        if gain < _LAG_SHARE * (rivals.best - best.value):
+            break
+        if (tied := ties(pattern.scaled(here))) in rivals.ties and tied == ties(
+            pattern.scaled(there)
+        ):
+            break
     return best
 
 
-def polish(objective: ValueAndGradient, start: Floats, rtol: float) -> Floats | None:
+def polish(
+    objective: ValueAndGradient, start: Floats, rtol: float, rough_rtol: float
+) -> Floats | None:
     """Newton's method on the gradient alone. Returns None if the start is not near an optimum.
 
-    Near an optimum, values differ by less than their error long before gradients do.
+    Near an optimum, values differ by less than their error long before gradients do. The Hessian
+    and the first steps need only `rough_rtol`.
     """
-    pattern = TiePattern.of(start)
+    pattern, accuracy = TiePattern.of(start), rough_rtol
     x = pattern.position(start)
     if not pattern.size:
         return pattern.scaled(x)
 
     def gradient_at(x: Floats) -> Floats:
-        return objective(pattern.scaled(x), pattern.directions, rtol)[1]
+        return objective(pattern.scaled(x), pattern.directions, accuracy)[1]
 
     gradient, width = gradient_at(x), min(_DIFFERENCE_STEP, gaps(x).min() / 2)
     hessian = np.array([gradient - gradient_at(x + width * e) for e in np.eye(len(x))]) / width
@@ -76,11 +108,15 @@ def polish(objective: ValueAndGradient, start: Floats, rtol: float) -> Floats | 
             step = np.linalg.solve(hessian.T, gradient)
         except np.linalg.LinAlgError:  # the last step left the gradient just as it was
             return None
-        x = x + step
-        if not gaps(x).min() > 0 or np.abs(step).max() > 2 * FIRST_STEP:
+        x, length = x + step, max(map(abs, step.tolist()))
+        if not min(gaps(x).tolist()) > 0 or length > 2 * FIRST_STEP:
             return None
-        if np.abs(step).max() < _CONVERGED:
+        if length < _CONVERGED and accuracy == rtol:
             return pattern.scaled(x)
-        gradient = gradient_at(x)
-        hessian -= np.outer(step, gradient) / (step @ step)  # Broyden's update
+        if length < _ROUGHLY_CONVERGED and accuracy != rtol:
+            accuracy = rtol
+            gradient = gradient_at(x)
+        else:
+            gradient = gradient_at(x)
+            hessian -= step[:, None] * gradient / (step @ step)  # Broyden's update
     return None

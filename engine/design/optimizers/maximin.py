@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.optimizers.local import FIRST_STEP
+from engine.design.optimizers.quasi_newton import FIRST_STEP
 from engine.optimize import Constraint, in_order, maximize
 
 # Set by trial: finer than the change at which the refinement of scenarios stops.

@@ -77,7 +77,7 @@ def contenders(optima: list[LocalOptimum]) -> list[Floats]:
 def finish(objective: ValueAndGradient, scaled: Floats, rtol: float) -> Floats:
     """Follow a rough optimum to the accuracy of the search."""
     scaled = local_search(objective, scaled, rtol / 5).scaled
-    polished = polish(objective, scaled, rtol) if rtol < _POLISH_RTOL else None
+    polished = polish(objective, scaled, rtol, rtol) if rtol < _POLISH_RTOL else None
     return scaled if polished is None else polished
 
 

@@ -1,12 +1,13 @@
 """Where local searches begin."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.schedules import becker_kersting
+from engine.design.schedules import spread_for_growth
 
 # Set by trial, and checked against dense grids and the cross-entropy method.
 _SAMPLES_PER_COUNT = 40
@@ -15,11 +16,23 @@ _APART = 0.1
 
 
 def pattern_starts(growth: float, n: int) -> list[Floats]:
-    """For pure birth: every pattern of ties, with each group where a perfect count would be."""
-    spaced = [becker_kersting(growth, groups + 1, approximate=True) for groups in range(n)]
-    # A pattern gives the group of every count, numbered from 0.
-    patterns = (np.cumsum([0, *steps]) for steps in itertools.product((0, 1), repeat=n - 1))
-    return [spaced[groups[-1]][groups] for groups in patterns]
+    """For pure birth: every pattern of ties, with each group where a perfect count would be.
+
+    Those with ties only at the end come first, since one of them nearly always wins. Then, as
+    among those, the fewer distinct times the earlier.
+    """
+    return list(spread_for_growth(_pattern_fractions(n), growth))
+
+
+@functools.cache
+def _pattern_fractions(n: int) -> Floats:
+    """A row for each pattern of ties, with its distinct times equally spaced."""
+    patterns = sorted(
+        itertools.product((0, 1), repeat=n - 1),
+        key=lambda steps: ((0, 1) in itertools.pairwise(steps), sum(steps)),
+    )
+    groups = np.cumsum([(1, *steps) for steps in patterns], axis=1)
+    return np.asarray(groups / groups[:, -1:])
 
 
 def screened_starts(

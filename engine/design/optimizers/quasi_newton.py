@@ -1,0 +1,114 @@
+"""Sequential quadratic programming over sorted coordinates from 0 to 1, with damped BFGS updates.
+
+This is the method of scipy's SLSQP, for the one kind of constraint that a schedule has. It is here
+because scipy's set-up costs more than a small design's evaluations, and because it can start from
+the curvature that schedules usually have.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.optimize import Objective
+
+# These were set by trial, and checked against the published optima.
+# Short steps do not leap over a narrow valley into another pattern's basin. So the first has this
+# length, and each may be only so many times longer than the last.
+FIRST_STEP, _MOST_GROWTH = 0.05, 5
+# A change in value below this many times `ftol` may be noise.
+_NOISE = 10
+# This is the usual constant of Powell's damping.
+_DAMPING = 0.2
+
+
+def ascent(
+    objective: Objective, x: Floats, value: float, gradient: Floats, ftol: float, radius: float
+) -> Iterator[tuple[Floats, Floats, float]]:
+    """Climb from x, where the objective is known, until a step would gain less than `ftol`.
+
+    The first step has the length `radius`. Before each further one, this yields the current
+    point, the next and the most that the step can be expected to gain, so that the caller can stop.
+    The objective should remember its best point.
+    """
+    inverse = _bridge(len(x))
+    inverse = inverse * (radius / max(_length(inverse @ gradient), 1e-14))
+    for iteration in range(30 + 10 * len(x)):
+        step, pull = _feasible_step(x, gradient, inverse)
+        if (length := _length(step)) > radius:
+            step, pull, length = step * (radius / length), pull * (radius / length), radius
+        if not (slope := float(gradient @ step)) > (ftol if iteration else 1e-3 * ftol):
+            return
+        trial = x + step
+        if iteration:
+            yield x, trial, slope
+        new_value, new_gradient = objective(trial)
+        gain, change = new_value - value, gradient - new_gradient
+        if gain <= 0 and slope < _NOISE * ftol and iteration:
+            return
+        if math.isfinite(new_value):
+            inverse = _updated(inverse, step, pull, change, iteration == 0)
+        if gain > 0:
+            x, value, gradient, radius = trial, new_value, new_gradient, _MOST_GROWTH * length
+        else:
+            radius = length / 2
+
+
+def _length(step: Floats) -> float:
+    return float(max(map(abs, step.tolist())))
+
+
+@functools.cache
+def _bridge(size: int) -> Floats:
+    """The inverse Hessian of a sum of squared gaps: the covariance of a Brownian bridge."""
+    ranks = np.arange(1, size + 1) / (size + 1)
+    return np.minimum.outer(ranks, ranks) - np.outer(ranks, ranks)
+
+
+@functools.cache
+def _gap_matrix(size: int) -> tuple[Floats, Floats]:
+    """Return A and b such that A x + b holds the gaps."""
+    return np.eye(size + 1, size) - np.eye(size + 1, size, -1), np.eye(size + 1)[-1]
+
+
+def _feasible_step(x: Floats, gradient: Floats, inverse: Floats) -> tuple[Floats, Floats]:
+    """Maximise the quadratic model while no gap is negative, by a primal-dual active set method.
+
+    Returns the step, and the model's Hessian times it.
+    """
+    (rows, ends), step = _gap_matrix(len(x)), inverse @ gradient
+    free_gaps = rows @ (x + step) + ends
+    if min(free_gaps.tolist()) >= 0:
+        return step, gradient
+    coupling, gaps = rows @ inverse @ rows.T, free_gaps
+    multipliers = np.zeros_like(gaps)
+    for _ in range(3 * len(gaps)):
+        is_closed = (multipliers > 0) | (gaps < -1e-12)
+        is_closed[gaps.argmax()] = False  # The gaps add up to 1.
+        closed, multipliers = is_closed.nonzero()[0], np.zeros_like(gaps)
+        try:
+            multipliers[closed] = np.linalg.solve(coupling[closed][:, closed], -free_gaps[closed])
+        except np.linalg.LinAlgError:
+            break
+        gaps = free_gaps + coupling @ multipliers
+        if min(gaps.tolist()) > -1e-12 and min(multipliers.tolist()) >= 0:
+            break
+    edges = np.maximum(gaps, 0).cumsum()
+    return edges[:-1] / edges[-1] - x, gradient + multipliers @ rows
+
+
+def _updated(inverse: Floats, step: Floats, pull: Floats, change: Floats, is_first: bool) -> Floats:
+    """Make a BFGS update for a step that lowered the gradient by `change`, and not by `pull`."""
+    found, expected = step @ change, step @ pull
+    if not expected > 0:
+        return inverse
+    if found < _DAMPING * expected:
+        share = (1 - _DAMPING) * expected / (expected - found)
+        change, found = share * change + (1 - share) * pull, _DAMPING * expected
+    if is_first:
+        inverse = inverse * (expected / found)
+    moved = inverse @ change
+    half = step[:, None] * (((1 + change @ moved / found) / 2 * step - moved) / found)
+    return np.asarray(inverse + half + half.T)

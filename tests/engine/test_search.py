@@ -1,0 +1,99 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from engine import PureBirth, becker_kersting, fisher_information, optimal_design
+from engine.design import search
+from engine.design.optimizers import local, multistart
+from engine.design.optimizers.local import local_search
+from engine.information.pure_birth.perfect import most_information
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_local_search_agrees_with_slsqp_on_concave_problems(seed):
+    """The peak is out of order or out of bounds, so ties form at either end and between."""
+    random = np.random.default_rng(seed)
+    n = int(random.integers(1, 9))
+    root, peak = random.normal(size=(n, n)), random.uniform(-0.3, 1.3, n)
+    hessian = root @ root.T + 0.1 * np.eye(n)
+
+    def loss(x):
+        return (x - peak) @ hessian @ (x - peak) / 2, hessian @ (x - peak)
+
+    def objective(x, moves, _rtol):
+        assert (np.diff(x, prepend=0, append=1) >= 0).all()
+        return -loss(x)[0], -loss(x)[1] @ moves
+
+    start = np.arange(1, n + 1) / (n + 1)
+    gaps = {"type": "ineq", "fun": lambda x: np.diff(x, prepend=0, append=1)}
+    expected = minimize(loss, start, jac=True, method="SLSQP", constraints=gaps, tol=1e-13)
+    found = local_search(objective, start, 1e-10)
+    assert found.value == pytest.approx(-expected.fun, abs=1e-8)
+    np.testing.assert_allclose(found.scaled, expected.x, atol=1e-4)
+
+
+def test_the_local_search_backs_away_from_where_there_is_no_value():
+    def objective(x, moves, _rtol):
+        if x[0] > 0.52:
+            return -math.inf, np.zeros(1)
+        return -((x[0] - 0.51) ** 2), -2 * (x - 0.51) @ moves
+
+    assert local_search(objective, np.array([0.2]), 1e-9).scaled == pytest.approx(0.51, abs=1e-5)
+
+
+@given(growth=st.floats(1e-3, 250), distinct=st.integers(1, 12))
+def test_no_perfect_counts_beat_the_bound_and_the_best_come_near(growth, distinct):
+    best = fisher_information(PureBirth(1), becker_kersting(1, distinct, growth)).matrix.item()
+    assert best <= most_information(growth, distinct) * (1 + 1e-12)
+    assert growth > 2 or most_information(growth, distinct) < 1.01 * best
+
+
+def test_the_ratio_on_which_the_bound_rests_falls():
+    x = np.geomspace(0.02, 60, 3000)
+    ratio = (np.expm1(x) - x**2 / -np.expm1(-x)) / np.expm1(x / 3) ** 3
+    assert (np.diff(ratio) < 0).all()
+
+
+def without_shortcuts(monkeypatch):
+    monkeypatch.setattr(search, "_best_with_ties", lambda *_: math.inf)
+    monkeypatch.setattr(multistart, "Rivals", lambda *_: local.Rivals())
+
+
+def searches_of(monkeypatch, *arguments, **options):
+    starts = []
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            multistart, "local_search", lambda *a, **k: starts.append(a[1]) or local_search(*a, **k)
+        )
+        return optimal_design(*arguments, **options), len(starts)
+
+
+def test_patterns_that_cannot_win_are_not_searched(monkeypatch):
+    design, searched = searches_of(monkeypatch, PureBirth(3), 4, p=0.99)
+    without_shortcuts(monkeypatch)
+    thorough, every = searches_of(monkeypatch, PureBirth(3), 4, p=0.99)
+    assert searched < 8 <= every
+    assert design.exhaustive
+    np.testing.assert_allclose(design.times, thorough.times, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_ending_searches_early_changes_no_optimum(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    model, n = PureBirth(random.uniform(0.2, 5)), int(random.integers(3, 5))
+    options = {"p": 1 - random.random() ** 2, "x0": int(random.choice([1, 1, 4, 50]))}
+    design = optimal_design(model, n, **options)
+    without_shortcuts(monkeypatch)
+    thorough = optimal_design(model, n, **options)
+    assert design.value == pytest.approx(thorough.value, rel=2e-9)
+    np.testing.assert_allclose(design.times, thorough.times, atol=1e-5)
+
+
+def test_the_efficiency_of_equal_spacing_keeps_its_digits_when_it_is_slow():
+    design = optimal_design(PureBirth(1), 5, p=0.9)
+    equal = fisher_information(PureBirth(1), np.arange(1, 6) / 5, p=0.9).matrix.item()
+    assert design.efficiency_equal == pytest.approx(equal / design.value, rel=1e-7)
