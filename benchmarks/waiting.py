@@ -36,6 +36,9 @@ class WaitingCells(FisherKind):
         """Half the truth, since the engine's estimates are rough too."""
         return self.wait / 2
 
+    def compute_many(self, _cells: object) -> None:
+        """Each cell must wait."""
+
     def compute(self, cell: Cell) -> Result:
         """Wait."""
         _wait(self.wait)

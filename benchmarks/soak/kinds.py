@@ -32,6 +32,9 @@ class _SlowCells:
     def cost(self, cell: Cell) -> float:
         return super().cost(cell) + _CELL_SECONDS
 
+    def compute_many(self, _cells: object) -> None:
+        return None
+
     def compute(self, cell: Cell) -> Result:
         _log_and_sleep(_CELL_SECONDS, cell)
         return super().compute(cell)

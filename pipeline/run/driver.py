@@ -16,6 +16,7 @@ from typing import Any
 
 from distributed import KilledWorker
 
+from engine.compiled.notice import announce_compiling
 from pipeline.cluster.pool import Pool, in_background
 from pipeline.cluster.profiles import Managed
 from pipeline.cluster.supervisors.base import Death
@@ -258,8 +259,8 @@ class Driver:
 
     def _on_event(self, event: tuple[float, Any]) -> None:
         _, message = event
-        if "note" in message:
-            logger.info("%s", message["note"])
+        if "compiling" in message:
+            announce_compiling()
         else:
             self._limit_events[message["task"]] = message
 

@@ -1,6 +1,6 @@
 """What tasks take to a worker, and what they bring back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,15 +52,19 @@ class BatchResult(NamedTuple):
     warnings: set[str]
 
 
-def stacked(kind: Kind, cells: Cells, results: Sequence[TaskResult]) -> CellResults:
-    """The results of the first of these cells.
+def stacked(
+    kind: Kind, cells: Cells, first: Mapping[str, Floats], results: Sequence[TaskResult]
+) -> CellResults:
+    """The results of the first of these cells: the rows of some, and then those of some more.
 
     A result names its revision only if it may rest on the records of an earlier one.
     """
-    failures = {i: value for i, (value, _) in enumerate(results) if isinstance(value, str)}
+    offset = len(first.get(SECONDS.name, ()))
+    numbered = list(enumerate(results, offset))
+    failures = {i: value for i, (value, _) in numbered if isinstance(value, str)}
     done = {
         i: {ENGINE_REVISION.name: REVISION, **value, SECONDS.name: seconds}
-        for i, (value, seconds) in enumerate(results)
+        for i, (value, seconds) in numbered
         if not isinstance(value, str)
     }
     rows = {
@@ -68,9 +72,17 @@ def stacked(kind: Kind, cells: Cells, results: Sequence[TaskResult]) -> CellResu
         for v in cells.variables
         if not v.is_derived
     }
-    if done:
-        rows |= kind.derived({name: x[list(done)] for name, x in cells.columns.items()}, rows)
+    rows |= {name: np.concatenate([some, rows[name]]) for name, some in first.items()}
+    if len(places := np.append(np.arange(offset), np.array(list(done), np.int64))):
+        rows |= kind.derived({name: x[places] for name, x in cells.columns.items()}, rows)
     return CellResults(rows, failures)
+
+
+def padded_rows(rows: Floats, shape: tuple[int, ...]) -> Floats:
+    """Pad every row with NaN, to this shape."""
+    padded = np.full((len(rows), *shape), np.nan)
+    padded[tuple(map(slice, rows.shape))] = rows
+    return padded
 
 
 def _padded(values: Sequence[ArrayLike], shape: tuple[int, ...]) -> Floats:

@@ -6,15 +6,19 @@ import math
 import pickle
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from distributed import get_worker
 from distributed.utils import sync
 
 from engine import AccuracyWarning, InputError
+from engine.arrays import Floats
+from engine.compiled import notice
 from engine.design.drops.brackets import Wanted
 from pipeline.errors import RunError
+from pipeline.run.bulk import in_bulk
 from pipeline.run.results import BatchResult, CellResults, Cells, TaskResult, stacked
 from pipeline.run.watchdog import TOPIC, Limits, Watchdog
 from pipeline.version import VERSION
@@ -50,9 +54,10 @@ def run_batch(version: str, request: bytes) -> BatchResult:
     kind, inputs, seconds, limits, reruns = pickle.loads(request)
     if reruns and not _is_first_attempt():
         return BatchResult(0, [], 0.0, set())
-    _warm_up(kind)
-    with Watchdog(limits) as watchdog:
-        return run_tasks(kind, inputs, seconds, watchdog.begin)
+    with _compiling_noted():
+        _warm_up(kind)
+        with Watchdog(limits) as watchdog:
+            return run_tasks(kind, inputs, seconds, watchdog.begin)
 
 
 def run_tasks(
@@ -63,11 +68,16 @@ def run_tasks(
 ) -> BatchResult:
     """Compute at least one task. `begin` is told its place before each cell, probe or trial."""
     start, results, probes = time.perf_counter(), list[TaskResult](), None
-    deadline = start + seconds
-    tasks = to_cells(inputs.columns) if isinstance(inputs, Cells) else inputs
+    deadline, first, rows = start + seconds, 0, dict[str, Floats]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        for index, task in enumerate(tasks):
+        if isinstance(inputs, Cells):
+            first, rows = in_bulk(kind, inputs, deadline, begin)
+            stop = first if first and time.perf_counter() > deadline else None
+            tasks = to_cells({name: x[first:stop] for name, x in inputs.columns.items()})
+        else:
+            tasks = inputs
+        for index, task in enumerate(tasks, first):
             begin(index)
             if isinstance(inputs, Cells) and isinstance(kind, Search):
                 found = _run_search(kind, task, deadline, functools.partial(begin, index))
@@ -81,9 +91,9 @@ def run_tasks(
                 break
     sent: CellResults | list[TaskResult] = results
     if isinstance(inputs, Cells):
-        sent = stacked(kind, inputs, results)._replace(probes=probes)
+        sent = stacked(kind, inputs, rows, results)._replace(probes=probes)
     said = {str(w.message) for w in caught if w.category is AccuracyWarning}
-    return BatchResult(len(results) + bool(probes), sent, time.perf_counter() - start, said)
+    return BatchResult(first + len(results) + bool(probes), sent, time.perf_counter() - start, said)
 
 
 def advance_search(
@@ -138,20 +148,25 @@ def _is_first_attempt() -> bool:
 
 
 class _ToDriver(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        get_worker().log_event(TOPIC, {"note": record.getMessage()})
+    def emit(self, _record: logging.LogRecord) -> None:
+        get_worker().log_event(TOPIC, {"compiling": True})
 
 
-def _warm_up(kind: Kind) -> None:
-    """Load the kernels, once for each sweep. The driver is told if they must be compiled."""
-    if kind in _warmed:
-        return
-    _warmed.append(kind)
-    logger, handler = logging.getLogger("engine"), _ToDriver()
+@contextmanager
+def _compiling_noted() -> Iterator[None]:
+    """Tell the driver if a kernel must be compiled."""
+    logger, handler = notice.logger, _ToDriver()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        for variant in kind.variants():
-            variant.warm_up()
+        yield
     finally:
         logger.removeHandler(handler)
+
+
+def _warm_up(kind: Kind) -> None:
+    """Load the kernels, once for each sweep."""
+    if kind not in _warmed:
+        _warmed.append(kind)
+        for variant in kind.variants():
+            variant.warm_up()

@@ -114,6 +114,13 @@ class Kind(Settings, ABC):
     def compute(self, task: Any, /) -> Result:
         """The variables of one cell, by name; or the findings of one probe or trial."""
 
+    def compute_many(self, cells: Axes) -> dict[str, Floats] | None:
+        """What `compute` gives for each of some cells, in rows; or None if they must go one by one.
+
+        This is for cells so quick that a call for each would cost more than its work.
+        """
+        return None
+
     def derived(self, cells: Axes, values: Mapping[str, Floats]) -> dict[str, Floats]:
         """The variables that follow from the others, with a row for each of some done cells."""
         return {}

@@ -2,14 +2,19 @@
 
 from typing import Annotated
 
-from engine import InputError
+import numpy as np
+
+from engine import InputError, PureBirth, fisher_information
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
+from engine.design.schedules import equal_spacing
 from engine.design.spec import DesignSpec
-from engine.information.fisher import information_for
+from engine.information.evaluation import information_for
+from engine.information.pure_birth.small import are_small
 from engine.information.spec import InformationSpec
 from engine.quantities import N, Quantity
 from sweeps.kinds.base import Axes, Axis, Cell, Result, Variable, visits
+from sweeps.kinds.codes import METHOD_CODES
 from sweeps.kinds.matrix import MatrixKind
 from sweeps.schedules import Schedule, times_of
 from sweeps.schema import one_of
@@ -50,6 +55,37 @@ class FisherKind(MatrixKind):
         criterion = CRITERIA[self.criterion].judging([spec.experiment(times[-1])])
         value = criterion.value_of(found.matrix)
         return {**self._matrix_result(found, cell), "value": value, "times": times}
+
+    def compute_many(self, cells: Axes) -> dict[str, Floats] | None:
+        """Broadcast over small problems of pure birth, whose criterion is the information."""
+        if self.varied or not self.is_pure_birth or self.criterion == "A" or self.interest:
+            return None
+        first = {name: x[0].item() for name, x in cells.items()}
+        try:
+            spec, times = self._spec(InformationSpec, first), self._schedules(cells, first)
+        except InputError:
+            return None
+        lam, p, x0 = cells["lam"], cells["p"], cells["x0"]
+        if times is None or not spec.is_exact_pure_birth:
+            return None
+        if not are_small(lam, times[:, -1], p, x0, times.shape[1]).all():
+            return None
+        found = fisher_information(PureBirth(lam), times, p=p, x0=x0, rtol=spec.rtol)
+        results = {"value": found.matrix[:, 0, 0], "error": found.error, "times": times}
+        return results | {
+            self._method_variable.name: np.full(len(lam), METHOD_CODES.index("exact"))
+        }
+
+    def _schedules(self, cells: Axes, first: Cell) -> Floats | None:
+        """The times of cells that have as many as the first, unless they depend on the model."""
+        schedule, counts = self.schedule_of(first), cells.get("n", np.zeros(1))
+        if (counts != counts[0]).any() or (isinstance(schedule, str) and schedule != "equal"):
+            return None
+        fractions = equal_spacing(int(counts[0])) if schedule == "equal" else np.array(schedule)
+        if given := [cells[name] for name in _FRACTIONS if name in cells]:
+            ends = [np.ones_like(given[0])] * (len(fractions) - len(given))
+            fractions = np.sort(np.column_stack([*given, *ends]))
+        return np.asarray(fractions * cells["t_max"][:, None])
 
     def _times(self, cell: Cell) -> Floats:
         model, n = self._model(cell), int(cell.get("n", 0))

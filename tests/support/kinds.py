@@ -52,6 +52,9 @@ class Scripted(Script, FisherKind):
     def warm_up(self):
         pass
 
+    def compute_many(self, cells):
+        return None
+
     def compute(self, cell):
         self.act(cell)
         return super().compute(cell)

@@ -105,7 +105,7 @@ class TaskQueue:
 
     def _close(self, problems: range, results: CellResults | list[TaskResult]) -> None:
         if not isinstance(results, CellResults):
-            results = stacked(self.work.layout.kind, self._cells_of(problems), results)
+            results = stacked(self.work.layout.kind, self._cells_of(problems), {}, results)
         part, numbers = self.work.locate(problems)
         for index, reason in results.failures.items():
             self.store.fail(cells := part.cells(numbers[index]), reason)
