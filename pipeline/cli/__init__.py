@@ -10,12 +10,14 @@ import typer
 
 from engine import AccuracyWarning, InputError
 from pipeline.cli import information, runs, simulate, stores
+from pipeline.cli.compiling import compile_kernels
 from pipeline.cli.design.command import design
 from pipeline.cli.fit.commands import fit, forecast
 from pipeline.cli.flags import with_flags
 from pipeline.cli.help import GroupedCommand
 from pipeline.cli.output import BAD_INPUT, FAILED, StandardError
 from pipeline.errors import RunError
+from pipeline.garbage import collect_rarely
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +44,7 @@ for command in (
     runs.cluster_file,
 ):
     app.command(cls=GroupedCommand)(with_flags(command))
+app.command("compile", cls=GroupedCommand)(with_flags(compile_kernels))
 
 
 def _show_version(asked: bool) -> None:
@@ -64,6 +67,7 @@ def _options(
 
 def main() -> None:
     """Exits with 0 if complete, 1 if some work failed, 2 for bad input, 130 if interrupted."""
+    collect_rarely()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the locale cannot write
     for package in ("engine", "sweeps", "pipeline"):

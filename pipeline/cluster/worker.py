@@ -18,6 +18,7 @@ from distributed import Worker
 from engine import InputError
 from pipeline.cluster import network
 from pipeline.cluster.address import LOOPBACK, interface_address
+from pipeline.garbage import collect_rarely
 
 _CONNECT_SECONDS = 30  # Dask's own default timeout for a connection
 
@@ -84,6 +85,7 @@ def _end_with_driver(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    collect_rarely()
     if "--child" in sys.argv[3:]:
         threading.Thread(target=_end_with_driver, args=(Path(sys.argv[1]),), daemon=True).start()
     main(Path(sys.argv[1]), sys.argv[2])

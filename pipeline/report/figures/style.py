@@ -88,8 +88,11 @@ def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
     """Save a figure as PNG and as PDF, and return the two paths."""
     png, pdf = (stem.with_name(f"{stem.name}.{suffix}") for suffix in ("png", "pdf"))
     figure.savefig(png, dpi=160)
+    layout = figure.get_layout_engine()
+    figure.set_layout_engine("none")  # The figure has just been laid out.
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
         figure.savefig(pdf)
+    figure.set_layout_engine(layout)
     return png, pdf
 
 
