@@ -93,6 +93,9 @@ def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
 def _drops(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
     caption = "The detection probability above which each optimal time leaves the end of the study."
     yield ReportFigure("drops", caption, plot_drops(dataset))
+    if dataset.sizes["n"] > 2 and choose_axis(dataset, None, ["lam"]) != "n":
+        caption = "The same drop values, against the number of counts."
+        yield ReportFigure("drops-by-n", caption, plot_drops(dataset, "n"))
 
 
 def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
