@@ -3,14 +3,13 @@
 import argparse
 import contextlib
 import io
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import birdepy
 import numpy as np
-from measuring import best_time, show
+from measuring import median_seconds, show
 
 from engine import Ricker, Series, bootstrap, fit, simulate, transition_probability
 from engine.markov.moments import moments_after
@@ -25,10 +24,10 @@ NEAR_START = [0.5, 0.2, 0.01, 1.5]
 
 
 def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The median time, and the result of the untimed call that warms it up."""
     with contextlib.redirect_stdout(io.StringIO()):
-        start = time.perf_counter()
         result = call()
-    return time.perf_counter() - start, result
+        return median_seconds(call), result
 
 
 def _theirs(start: list[float], bounds: list[list[float]], **options: Any) -> tuple[float, Any]:
@@ -48,7 +47,7 @@ def _compare(
     estimator: str, theirs: tuple[float, Any], score: Callable[[list[float]], float]
 ) -> None:
     ours = list(fit(Ricker, ROBINS, estimator=estimator).estimates.values())
-    slow, fast = theirs[0], best_time(lambda: fit(Ricker, ROBINS, estimator=estimator))
+    slow, fast = theirs[0], median_seconds(lambda: fit(Ricker, ROBINS, estimator=estimator), 10)
     scores = f"{score.__name__[1:]} {score(theirs[1].p):.4f} (theirs), {score(ours):.4f} (ours)"
     show(f"{estimator}: {slow:.1f} s / {fast:.3f} s = {slow / fast:.0f}", scores)
 
@@ -57,7 +56,7 @@ def paths() -> None:
     """10,000 exact paths of 27 yearly counts."""
     times = list(range(27))
     slow, _ = _timed(lambda: birdepy.simulate.discrete(BEST, "Ricker", 1, times, k=10_000, seed=1))
-    fast = best_time(lambda: simulate(Ricker(*BEST), times, paths=10_000, seed=1))
+    fast = median_seconds(lambda: simulate(Ricker(*BEST), times, paths=10_000, seed=1))
     show("10,000 paths", f"{slow:.1f} s / {fast:.3f} s = {slow / fast:.0f}")
 
 
@@ -88,7 +87,7 @@ def abc() -> None:
 def refits() -> None:
     """A fit and ten bootstrap refits."""
     slow, _ = _theirs(NEAR_START, NEAR_BOUNDS, se_type="simulated", num_samples=10, seed=1)
-    fast = best_time(lambda: bootstrap(fit(Ricker, ROBINS), 10))
+    fast, _ = _timed(lambda: bootstrap(fit(Ricker, ROBINS), 10))
     show("a fit and 10 refits", f"{slow:.1f} s / {fast:.2f} s = {slow / fast:.0f}")
 
 
@@ -96,7 +95,7 @@ def growth() -> None:
     """Ours alone, on ten times as many counts."""
     drawn = simulate(Ricker(*BEST), range(1, 27), x0=3, paths=100, seed=1, survive=True)
     data = [Series(range(27), np.append(3, counts)) for counts in drawn.counts]
-    few, many = (best_time(lambda size=size: fit(Ricker, data[:size])) for size in (10, 100))
+    few, many = (_timed(lambda size=size: fit(Ricker, data[:size]))[0] for size in (10, 100))
     show("2,700 counts / 270 counts", f"{many:.2f} s / {few:.2f} s = {many / few:.1f}")
 
 

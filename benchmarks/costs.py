@@ -3,13 +3,11 @@
 Run it on an idle machine with OPENBLAS_NUM_THREADS=1. A ratio far from 1 marks a constant to mend.
 """
 
-import statistics
-import timeit
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from measuring import show
+from measuring import median_seconds, show
 
 from engine import SIS, Linear, Migration, Model, Prior, PureBirth
 from engine.design.problem import DesignProblem
@@ -70,7 +68,7 @@ DESIGNS = {
 def compare(name: str, estimated: float, call: Callable[[], object]) -> None:
     """Show an estimate beside the median time of a call, after one call to warm it up."""
     call()
-    measured = statistics.median(timeit.repeat(call, number=1, repeat=_REPEATS))
+    measured = median_seconds(call, 0, _REPEATS)
     show(name, f"{estimated:9.2g} {measured:9.2g} {estimated / measured:7.2f}")
 
 

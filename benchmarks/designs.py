@@ -3,7 +3,7 @@
 import functools
 import warnings
 
-from measuring import best_time, show
+from measuring import median_seconds, show
 
 from engine import SIS, AccuracyWarning, Linear, Prior, optimal_design
 
@@ -37,11 +37,12 @@ ROBUST = {
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)
+    optimal_design(**LOCAL["sis, diffusion, n = 5"])
     for name, problem in LOCAL.items():
         fast, slow = (
-            best_time(functools.partial(optimal_design, **problem, optimizer=optimizer))
+            median_seconds(functools.partial(optimal_design, **problem, optimizer=optimizer))
             for optimizer in ("gradient", "cross-entropy")
         )
         show(name, f"{1e3 * fast:.0f} ms; cross-entropy takes {slow / fast:.1f} times as long")
     for name, problem in ROBUST.items():
-        show(name, f"{best_time(functools.partial(optimal_design, **problem)):.2f} s")
+        show(name, f"{median_seconds(functools.partial(optimal_design, **problem)):.2f} s")

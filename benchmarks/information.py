@@ -5,7 +5,8 @@ import ctypes
 import functools
 import statistics
 
-from measuring import best_time, popdesign, show
+import numpy as np
+from measuring import median_seconds, popdesign, show
 
 from engine import PureBirth, fisher_information
 
@@ -17,6 +18,7 @@ CASES = [
     ((0.25, 0.5, 0.75, 1), 0.9, 0.5),
     ((0.25, 0.5, 0.75, 1), 0.5, 1),
 ]
+_ROUNDS = 7
 
 
 def ours(method: str, times: tuple[float, ...], p: float, lam: float, **options: bool) -> float:
@@ -31,6 +33,23 @@ def theirs(library: str, times: tuple[float, ...], p: float, lam: float) -> floa
     return function(*map(ctypes.c_double, (*times, p, lam)))
 
 
+def broadcasting() -> None:
+    """Time arrays of rates against one call for each."""
+    for times, p, size in (
+        ((0.5, 1), 1, 1_000_000),
+        ((0.5, 1), 0.5, 10_000),
+        (*CASES[1][:2], 1000),
+    ):
+        rates = np.linspace(0.5, 2, size)
+        whole = functools.partial(fisher_information, PureBirth(rates), times, p=p)
+        whole()
+        some = rates[:: size // 1000].tolist()
+        each = median_seconds(whole) / size
+        single = median_seconds(lambda: [ours("auto", times, p, x) for x in some]) / len(some)  # noqa: B023
+        figures = f"{1e6 * each:.2g} µs each, and {1e6 * single:.0f} µs in a call of its own"
+        show(f"{size:,} rates, times {times}, p = {p}", figures)
+
+
 def main() -> None:
     """Time each case both ways, one after the other."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -43,14 +62,20 @@ def main() -> None:
     for case in CASES:
         times, p, lam = case
         difference = abs(ours("exact", *case) / baseline(*case) - 1)
-        slow = best_time(functools.partial(baseline, *case))
-        fast = best_time(functools.partial(ours, "exact", *case))
-        with_gradient = best_time(functools.partial(ours, "exact", *case, gradient=True))
+        ours("exact", *case, gradient=True)
+        calls = (
+            functools.partial(baseline, *case),
+            functools.partial(ours, "exact", *case),
+            functools.partial(ours, "exact", *case, gradient=True),
+        )
+        # The sides take turns, since the speed of a machine drifts.
+        rounds = [[median_seconds(call, 0.2, 1) for call in calls] for _ in range(_ROUNDS)]
+        slow, fast, with_gradient = map(statistics.median, zip(*rounds, strict=True))
         ratios.append(slow / fast)
         runs.append(
             popdesign("fisher", "--lam", lam, "--p", p, "--times", ",".join(map(str, times)))
         )
-        figures = f"{slow:.3g} s / {1e3 * fast:.2f} ms = {ratios[-1]:,.0f}"
+        figures = f"{slow:.3g} s / {1e3 * fast:.3f} ms = {ratios[-1]:,.0f}"
         figures += f"; with the gradient {with_gradient / fast:.1f} times as long"
         figures += f"; values differ by {difference:.0e}"
         show(f"times {times}, p = {p}, lam = {lam}", figures)
@@ -68,3 +93,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    broadcasting()

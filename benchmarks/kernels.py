@@ -3,6 +3,7 @@
 It compiles them afresh, because numba cannot show cached code.
 """
 
+import inspect
 import os
 import re
 import tempfile
@@ -21,7 +22,7 @@ def main() -> None:
     from numba.core.runtime import rtsys
 
     from engine import PureBirth, fisher_information
-    from engine.information.pure_birth.filtering import fourier, predict, update
+    from engine.information.pure_birth.tree import pruned
 
     def allocations(rtol: float) -> int:
         before = rtsys.get_allocation_stats().alloc
@@ -30,17 +31,19 @@ def main() -> None:
 
     fisher_information(PureBirth(1), [1], p=0.5)
     show("allocations in a small tree, and in a large", f"{allocations(0.1)}, {allocations(1e-11)}")
-    for kernel in (update.update, predict.predict, fourier.transform, fourier.invert):
-        code = "".join(kernel.inspect_asm().values())
-        packed, scalar = (
-            sum(map(bool, map(x.match, code.splitlines()))) for x in (_PACKED, _SCALAR)
-        )
-        widest = next((name for name in ("zmm", "ymm", "xmm") if name in code), "v")
-        calls = len(re.findall(r"NRT_(MemInfo|incref|decref)", code))
-        figures = (
-            f"{packed} packed ({widest}), {scalar} scalar; {calls} calls to the memory manager"
-        )
-        show(f"{kernel.__name__}: arithmetic instructions", figures)
+    # Only an entry point has machine code. The wrapper that Python calls it through is left out.
+    assembly = "".join(
+        inspect.getclosurevars(pruned._sum_rows).nonlocals["compiled"].inspect_asm().values()
+    )
+    functions = re.findall(
+        r"^(_ZN6engine\w+):$(.*?)^\.Lfunc_end", assembly, re.MULTILINE | re.DOTALL
+    )
+    code = "".join(body for name, body in functions if "_sum_rows" not in name)
+    packed, scalar = (sum(map(bool, map(x.match, code.splitlines()))) for x in (_PACKED, _SCALAR))
+    widest = next((name for name in ("zmm", "ymm", "xmm") if name in code), "v")
+    calls = len(re.findall(r"NRT_(MemInfo|incref|decref)", code))
+    figures = f"{packed} packed ({widest}), {scalar} scalar; {calls} calls to the memory manager"
+    show("a pruned traversal: arithmetic instructions", figures)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """What the benchmarks share: timing a call or a command, and reporting a figure."""
 
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,14 +24,17 @@ class Run(NamedTuple):
     answer: Any
 
 
-def best_time(call: Callable[[], object], budget: float = 1.0) -> float:
-    """The least of as many timings as fit in the budget, and of at least one."""
-    timings: list[float] = []
-    while sum(timings) < budget:
+def median_seconds(call: Callable[[], object], budget: float = 1.0, fewest: int = 3) -> float:
+    """The median of at least so many timings, and of as many as fit in the budget.
+
+    The caller must have warmed the call up.
+    """
+    timings, deadline = list[float](), time.perf_counter() + budget
+    while len(timings) < fewest or time.perf_counter() < deadline:
         start = time.perf_counter()
         call()
         timings.append(time.perf_counter() - start)
-    return min(timings)
+    return statistics.median(timings)
 
 
 def popdesign(
@@ -45,7 +49,7 @@ def popdesign(
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, process.memory_info().rss)
-            time.sleep(0.02)
+            time.sleep(0.01)
         seconds = time.perf_counter() - start
         if process.returncode not in (0, int(may_fail)):
             sys.exit(f"popdesign {' '.join(map(str, arguments))} ended with {process.returncode}")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import best_time, popdesign, show
+from measuring import median_seconds, popdesign, show
 
 from engine import AccuracyWarning, Information, PureBirth, fisher_information, optimal_design
 
@@ -32,7 +32,7 @@ def evaluate(n: int, lam: float, p: float = 0.5, **options: Any) -> Information:
 
 def seconds(**case: Any) -> float:
     """Time one evaluation."""
-    return best_time(functools.partial(evaluate, **case), 0.2)
+    return median_seconds(functools.partial(evaluate, **case), 0.2)
 
 
 def evaluations() -> None:
@@ -48,11 +48,18 @@ def evaluations() -> None:
         show(str(case), f"{listed} s; error {error:.1e}; {run.megabytes:.0f} MB")
 
 
+def gradients() -> None:
+    """Compare the cost of a merged sum with its gradient to that of the sum alone."""
+    for n in (10, 30, 100):
+        value, both = (seconds(n=n, lam=1, rtol=1e-3, gradient=g) for g in (False, True))
+        show(f"{n} counts to 1e-3", f"{value:.2g} s; with the gradient {both / value:.1f} times")
+
+
 def optima() -> None:
     """Time the search for optimal designs at lam = 1."""
     for n in (4, 5, 6, 10, 20):
         solve = functools.partial(optimal_design, PureBirth(1), n)
-        timings = (best_time(functools.partial(solve, p=p), 0.5) for p in DETECTION)
+        timings = (median_seconds(functools.partial(solve, p=p), 0.5, 5) for p in DETECTION)
         show(
             f"optimum of {n} counts, p = {DETECTION}", ", ".join(f"{t:.2g}" for t in timings) + " s"
         )
@@ -90,10 +97,11 @@ if __name__ == "__main__":
     parser.add_argument("--plot", type=Path, help="draw the costs in this file instead")
     path = parser.parse_args().plot
     warnings.simplefilter("ignore", AccuracyWarning)  # the errors are shown
-    for options in ({}, {"method": "monte-carlo"}):
-        evaluate(2, 1, **options)  # loads the kernels
+    for n in (2, 8):
+        evaluate(n, 1, rtol=1e-6, gradient=True)  # loads the kernels
     if path:
         plot(path)
     else:
         evaluations()
+        gradients()
         optima()

@@ -5,9 +5,12 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from measuring import popdesign, show
+from measuring import Run, popdesign, show
 
 from sweeps.sweep import STUDIES, study_names
+
+# A study gets the median of so many runs, unless one takes longer than this.
+_REPEATS, _LONG_SECONDS = 5, 60
 
 
 def measure(name: str, folder: Path) -> None:
@@ -19,7 +22,11 @@ def measure(name: str, folder: Path) -> None:
             shutil.copy(STUDIES / "paper" / f"paper-{part}.yaml", folder)
     out = folder / "results"
     plan = popdesign("plan", sweep, "--out", out, "--workers", 2).answer
-    run = popdesign("run", sweep, "--out", out, "--workers", 2)
+    runs = list[Run]()
+    while not runs or (len(runs) < _REPEATS and runs[0].seconds < _LONG_SECONDS):
+        shutil.rmtree(out, ignore_errors=True)
+        runs.append(popdesign("run", sweep, "--out", out, "--workers", 2))
+    run = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
     disk = sum(path.stat().st_blocks * 512 for path in out.rglob("*"))
     ratios = (
         plan["seconds"] / run.seconds,
@@ -33,7 +40,7 @@ def measure(name: str, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["tables", *study_names()])
-    popdesign("design", "--lam", 1, "--n", 2, "--p", 0.5)  # warms the cache
+    popdesign("compile")
     for study in parser.parse_args().studies:
         with tempfile.TemporaryDirectory() as scratch:
             measure(study, Path(scratch))

@@ -5,8 +5,6 @@ does not depend on how fast the machine happens to be.
 """
 
 import statistics
-import timeit
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,15 +12,10 @@ import numpy as np
 
 from benchmarks.everyday.plain_filter import plain_information
 from benchmarks.everyday.problems import FEW_FOUNDERS, ORDINARY, Problem
-from benchmarks.measuring import popdesign, show
+from benchmarks.measuring import median_seconds, popdesign, show
 from engine import Design, Prior, fisher_information, optimal_design
 
 _REPEATS, _FINE_RTOL = 3, 1e-4
-
-
-def median_seconds(call: Callable[[], object], repeats: int = _REPEATS) -> float:
-    """Time a call that is already warm."""
-    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
 
 
 def design(problem: Problem, **changes: Any) -> Design:
@@ -77,7 +70,7 @@ if __name__ == "__main__":
         show("  command", command("design", problem, "--n", n, "--t-max", t_max))
         show("  twenty counts", f"{median_seconds(partial(design, problem, n=20)):.1f} s")
         robust = partial(design, problem, criterion="ElogD", priors=priors_around(problem))
-        show("  priors on two parameters, timed once", f"{median_seconds(robust, 1):.1f} s")
+        show("  priors on two parameters", f"{median_seconds(robust):.1f} s")
     show("median design", f"{statistics.median(timings):.2f} s")
     model, times, options = FEW_FOUNDERS
     evaluate = partial(fisher_information, model, times, **options)

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.everyday.speed import median_seconds
-from benchmarks.measuring import popdesign, show
+from benchmarks.measuring import median_seconds, popdesign, show
 from engine import (
     SIS,
     AccuracyWarning,
