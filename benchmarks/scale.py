@@ -1,7 +1,6 @@
 """The pipeline: two workers against one, its overhead, large grids, and the cost of a task."""
 
 import argparse
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,16 +9,12 @@ from unittest import mock
 import psutil
 
 from benchmarks.measuring import Run, popdesign, show
-from benchmarks.waiting import InstantCells
 from engine import PureBirth, optimal_design
 from pipeline import open_results
 from pipeline.cluster.profiles import Local
 from pipeline.run.sweep import Run as RunOfSweeps
 from pipeline.run.work import queues
-from sweeps.kinds import KINDS
 from sweeps.sweep import parse_sweep
-
-_INSTANT = [sys.executable, "-c", "import benchmarks.waiting as w; w.command_with_instant_cells()"]
 
 
 def _cheap(rates: int, sizes: int = 100) -> str:
@@ -33,8 +28,8 @@ def _run(folder: Path, name: str, text: str, workers: int) -> Run:
 
 
 def workers(folder: Path) -> None:
-    """A sweep of about a minute, whose cells take 5 to 15 ms."""
-    grid = "{n: 3, lam: {start: 1, stop: 3, num: 140}, p: {start: 0.4, stop: 0.99, num: 75}}"
+    """A sweep of about a minute, whose cells take a few milliseconds."""
+    grid = "{n: 3, lam: {start: 1, stop: 3, num: 280}, p: {start: 0.4, stop: 0.99, num: 75}}"
     text = f"kind: design\ngrid: {grid}"
     one, two = _run(folder, "one", text, 1), _run(folder, "two", text, 2)
     show(
@@ -49,7 +44,7 @@ def workers(folder: Path) -> None:
             optimal_design(PureBirth(lam), 3, p=p)
     bare = time.perf_counter() - start
     show(
-        f"one worker / a plain loop, at {1e3 * bare / cells.value.size:.0f} ms a cell",
+        f"one worker / a plain loop, at {1e3 * bare / cells.value.size:.1f} ms a cell",
         f"{one.seconds / bare:.3f}",
     )
     for name, run, count in (("one", one, 1), ("two", two, 2)):
@@ -57,23 +52,17 @@ def workers(folder: Path) -> None:
         show(f"{name}: whole command / time inside the engine", f"{run.seconds / inside:.3f}")
 
 
-def million(folder: Path) -> None:
-    """Real cells that have a closed form."""
-    run = _run(folder, "million", _cheap(10_000), 2)
-    show("1,000,000 cells that have a closed form", f"{run.seconds:.0f} s, {run.megabytes:.0f} MB")
-
-
 def large(folder: Path) -> None:
-    """One million and ten million cells that return at once, through every command."""
+    """One million and ten million cells that have a closed form, through every command."""
     figures: list[dict[str, Run]] = []
     for rates in (10_000, 100_000):
         (sweep := folder / f"{rates}.yaml").write_text(_cheap(rates))
         store, options = sweep.with_suffix(".zarr"), ("--out", folder, "--workers", 2)
-        runs = {"run": popdesign("run", sweep, *options, command=_INSTANT)}
-        runs |= {name: popdesign(name, store, command=_INSTANT) for name in ("status", "report")}
+        runs = {"run": popdesign("run", sweep, *options)}
+        runs |= {name: popdesign(name, store) for name in ("status", "report")}
         sweep.write_text(_cheap(rates, 101))
-        runs["plan"] = popdesign("plan", sweep, *options, command=_INSTANT)
-        runs["extending by 1%"] = popdesign("run", sweep, *options, command=_INSTANT)
+        runs["plan"] = popdesign("plan", sweep, *options)
+        runs["extending by 1%"] = popdesign("run", sweep, *options)
         assert runs["extending by 1%"].answer["done"] == 101 * rates
         figures.append(runs)
     for name, one in figures[0].items():
@@ -88,8 +77,7 @@ def task(folder: Path) -> None:
     """The processor time of the driver and its scheduler, for a task and for each cell in one."""
 
     def seconds(rates: int) -> float:
-        with mock.patch.dict(KINDS, {InstantCells.name: InstantCells}):
-            sweep = parse_sweep(_cheap(rates), Path(str(rates)))
+        sweep = parse_sweep(_cheap(rates), Path(str(rates)))
         start = sum(psutil.Process().cpu_times()[:2])
         RunOfSweeps([sweep], folder, False, show_progress=False).compute(Local(workers=1))
         return sum(psutil.Process().cpu_times()[:2]) - start
@@ -101,7 +89,7 @@ def task(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workers, million, large, task)}
+    parts = {part.__name__: part for part in (workers, large, task)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {', '.join(parts)}")
     for name in parser.parse_args().parts:

@@ -5,7 +5,6 @@ import threading
 import time
 
 from engine.design.drops.brackets import Probe
-from sweeps.kinds import KINDS
 from sweeps.kinds.base import Cell, Result
 from sweeps.kinds.drops import DropsKind
 from sweeps.kinds.fisher import FisherKind
@@ -46,14 +45,6 @@ class WaitingCells(FisherKind):
         return {"value": value, "error": value / 3e9, "method": 0, "times": (value / 7, 1.0)}
 
 
-class InstantCells(WaitingCells):
-    """Stands in for kind `fisher`, so that nearly all of a run's time is the pipeline's."""
-
-    name = "fisher"
-
-    wait: float = 1e-6
-
-
 class WaitingDrops(DropsKind):
     """The real search, for a drop whose lead is a straight line in p."""
 
@@ -74,11 +65,3 @@ class WaitingDrops(DropsKind):
         lead = cell["p"] - 1 / (1 + cell["lam"] + cell["x0"] / 317)
         times = [0.5 - lead / 7 if lead > 0 else 1.0, 1.0]
         return Probe(times, math.exp(lead), int(lead > 0), [lead], 1e-12, "exact", 1e-9)._asdict()
-
-
-def command_with_instant_cells() -> None:
-    """The popdesign command."""
-    from pipeline.cli import main
-
-    KINDS[InstantCells.name] = InstantCells
-    main()

@@ -40,6 +40,11 @@ class Quantity:
             raise InputError(
                 f"an array for {self.meaning} has rows of different lengths. Make them equal."
             ) from None
+        if np.ma.is_masked(values) or given.dtype.kind in "mM":
+            raise InputError(
+                f"an array for {self.meaning} holds dates, durations or masked values. Give plain "
+                "numbers."
+            )
         # numpy would turn a list's truth values into numbers.
         if given.dtype.kind in "fiu" and (hasattr(values, "dtype") or not _has_switch(values)):
             numbers = given + 0.0 if given.dtype == float else given.astype(float) + 0.0

@@ -34,6 +34,7 @@ _UNUSED_PASSES = {
     "LiteralPropagation",
     "nopython_rewrites",
 }
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 _OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
 IS_SUPPORTED = all(hasattr(codegen.JITCodeLibrary, name) for name in _OVERRIDDEN)
 
@@ -126,14 +127,16 @@ class SharedHelperCompiler(HelperCompiler):
         if not IS_SUPPORTED:
             return super().compile_extra(function)
         key = f"{function.__module__} {function.__name__} {self.state.args}".encode()
-        path = cache_folder() / f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:16]}.pickle"
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            return self._loaded(*pickle.loads(path.read_bytes()))
+        path = cache_folder() / f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:16]}.bin"
+        with suppress(OSError):
+            saved = path.read_bytes()
+            if saved == _with_checksum(contents := saved[_CHECKSUM_BYTES:]):
+                return self._loaded(*pickle.loads(contents))
         result = super().compile_extra(function)
         fndesc, bitcode = copy.copy(result.fndesc), result.library.linked_bitcode()
         fndesc.typemap = fndesc.calltypes = None
         with suppress(OSError):
-            write_whole(path, pickle.dumps((result.signature, fndesc, bitcode)))
+            write_whole(path, _with_checksum(pickle.dumps((result.signature, fndesc, bitcode))))
         return result
 
     def _loaded(self, signature: Any, fndesc: Any, bitcode: bytes) -> Any:
@@ -144,6 +147,10 @@ class SharedHelperCompiler(HelperCompiler):
             entry_point=executable, signature=signature, fndesc=fndesc, library=library,
             objectmode=False, lifted=(), reload_init=[],
         )  # fmt: skip
+
+
+def _with_checksum(contents: bytes) -> bytes:
+    return hashlib.sha256(contents).digest() + contents
 
 
 class EntryCompiler(_Compiler):

@@ -97,12 +97,17 @@ def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
     with (
         global_compiler_lock,
         replaced(target, "refresh", lambda: rtsys.initialize(target)),
-        suppress(_NotCachedError),
         event.install_listener("numba:compile", _CacheOnly(compiled)),
     ):
-        compiled.compile(signature)
-        return True
-    return False
+        try:
+            compiled.compile(signature)
+        except _NotCachedError:
+            return False
+        except Exception:  # A damaged file can fail in any way. Its index is emptied.
+            with suppress(OSError):
+                compiled.recompile()
+            return False
+    return True
 
 
 def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) -> None:

@@ -1,6 +1,7 @@
 """The information over arrays of parameters and schedules, which broadcast as in numpy."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -33,10 +34,6 @@ def information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool
     given = {name: arguments[name] for name in ARRAY_OPTIONS if is_array(arguments[name])}
     options = {name: _quantity(name).check_each(value) for name, value in given.items()}
     shape = _broadcast_shape({**model.values, **options}, times)
-    # This first problem checks the other options, and names the unknowns.
-    firsts = {q.name: _first(model.values[q.name], q) for q in model.form(model.values)}
-    first = {name: _first(x, _quantity(name)) for name, x in options.items()}
-    spec = InformationSpec.from_arguments({**arguments, **first, "model": type(model)(**firsts)})
     parameters, options = (
         {name: np.broadcast_to(x, shape).ravel() for name, x in arrays.items()}
         for arrays in (model.values, options)
@@ -47,6 +44,7 @@ def information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool
         values = {name: x[i] for name, x in parameters.items()}
         return {"model": type(model)(**values)} | {name: x[i] for name, x in options.items()}
 
+    spec = _first_spec(arguments, options, lambda: at(0), shape)
     k, is_done = len(spec.unknowns), np.zeros(len(times), bool)
     found = Information(
         np.empty((len(times), k, k)),
@@ -62,8 +60,7 @@ def information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool
         try:
             one = information_for(replace(spec, **at(i)), times[i], gradient)
         except InputError as error:
-            place = ", ".join(map(str, np.unravel_index(i, shape)))
-            raise type(error)(f"at index [{place}] of the arrays, {error}") from None
+            raise _placed(error, i, shape) from None
         found.matrix[i], found.error[i], found.method[i] = one.matrix, one.error, one.method
         if found.gradient is not None:
             found.gradient[i] = one.gradient
@@ -82,10 +79,44 @@ def _quantity(name: str) -> Quantity:
     return quantity
 
 
-def _first(values: Any, quantity: Quantity) -> float:
-    """An empty array gives an empty result, so any allowed value may stand for it."""
-    spare = np.clip(0.5 if quantity.high == 1 else 1.0, quantity.low, quantity.high)
-    return float(np.ravel(values)[0] if np.size(values) else spare)
+def _first_spec(
+    arguments: Mapping[str, Any],
+    arrays: Collection[str],
+    first: Callable[[], Mapping[str, Any]],
+    shape: tuple[int, ...],
+) -> InformationSpec:
+    """The specification of the first element, which checks the options and names the unknowns.
+
+    Harmless values stand in for those of an empty array. They also show whether a fault lies with
+    the first element, or with the options.
+    """
+
+    def with_harmless_values() -> InformationSpec:
+        model = arguments["model"]
+        values = {
+            q.name: q.high if q.whole else np.clip(0.5, q.low, q.high)
+            for q in model.form(model.values)
+        }
+        options = {name: 1.0 if name == "x0" else 0.5 for name in arrays}
+        return InformationSpec.from_arguments(
+            {**arguments, **options, "model": type(model)(**values)}
+        )
+
+    if 0 in shape:
+        return with_harmless_values()
+    try:
+        return InformationSpec.from_arguments({**arguments, **first()})
+    except InputError as error:
+        fault = error
+    with suppress(InputError):
+        with_harmless_values()
+        fault = _placed(fault, 0, shape)
+    raise fault
+
+
+def _placed(error: InputError, element: int, shape: tuple[int, ...]) -> InputError:
+    index = ", ".join(map(str, np.unravel_index(element, shape)))
+    return type(error)(f"at index [{index}] of the arrays, {error}")
 
 
 def _broadcast_shape(arrays: Mapping[str, Any], times: Floats) -> tuple[int, ...]:

@@ -27,6 +27,9 @@ from sweeps.sweep import Sweep
 
 # Sampling stops at whichever limit comes first. More samples would be steadier, but someone waits.
 _SAMPLES, _SAMPLED_REPLICATES, _SAMPLING_SECONDS = 16, 3, 8.0
+_BULK_SECONDS = 0.05
+# The driver's time for a cell, from benchmarks/scale.py. More workers cannot shorten it.
+_DRIVER_SECONDS = 4e-6
 _START_SECONDS = 3.0  # a local cluster was measured to start in 2 to 3 s
 # The driver's memory, without cells and for each cell of the few partitions that it holds, is
 # rounded from measurements by benchmarks/scale.py.
@@ -64,7 +67,8 @@ def combined(plans: list[Plan]) -> Estimate:
 def wall_seconds(plans: list[Plan], workers: int) -> float:
     """How long these sweeps take in turn on this many workers."""
     start = _START_SECONDS * any(plan.to_do for plan in plans)
-    return start + sum(plan.cpu_seconds / max(min(workers, plan.most_workers), 1) for plan in plans)
+    computing = (plan.cpu_seconds / max(min(workers, plan.most_workers), 1) for plan in plans)
+    return start + sum(map(max, computing, (_DRIVER_SECONDS * plan.to_do for plan in plans)))
 
 
 def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
@@ -156,10 +160,19 @@ def _time(kind: Kind, sample: list[tuple[Cell, float]], random: np.random.Genera
                 ratios.extend(_sample_trials(kind.at(cell), cell, random))
             else:
                 seconds = run_task(kind, _with_probe(kind.at(cell), cell, random)).seconds
-                ratios.append(seconds / cost)
+                ratios.append(_in_bulk(kind, cell, seconds) / cost)
         if time.monotonic() > deadline:
             break
     return ratios
+
+
+def _in_bulk(kind: Kind, cell: Cell, alone: float) -> float:
+    """The time for one cell among many, which for a quick cell can be far less than alone."""
+    if (copies := int(_BULK_SECONDS / alone)) < 2:
+        return alone
+    start = time.perf_counter()
+    found = kind.compute_many({name: np.full(copies, value) for name, value in cell.items()})
+    return alone if found is None else (time.perf_counter() - start) / copies
 
 
 def _sample_trials(kind: Replicated, cell: Cell, random: np.random.Generator) -> Iterator[float]:

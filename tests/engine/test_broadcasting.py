@@ -97,6 +97,8 @@ def test_any_kind_of_array_will_do(kind):
 def test_empty_arrays_give_empty_results():
     found = fisher_information(Linear([], 1), [1, 2], p=[[0.5], [0.6]], gradient=True)
     assert (found.matrix.shape, found.gradient.shape) == ((2, 0, 2, 2), (2, 0, 2, 2, 2))
+    for model in (SIS(1, 0.5, []), SIS(alpha=[], rho=2, ceiling=8)):
+        assert fisher_information(model, [1], x0=3).matrix.shape == (0, 2, 2)
     assert fisher_information(PureBirth(1), np.empty((0, 3))).matrix.shape == (0, 1, 1)
 
 
@@ -118,9 +120,12 @@ def test_single_values_give_plain_results():
         (1, [1], {"p": [[0.5, 1.5]]}, r"at index \[0, 1\] of an array, p is 1.5"),
         (1, [1], {"x0": [1, 2.5]}, r"at index \[1\] of the arrays, x0 is 2.5"),
         (1, [1], {"x0": [1, 0]}, r"at index \[1\] of the arrays, x0 is 0"),
+        (1, [1], {"x0": [0, 1]}, r"at index \[0\] of the arrays, x0 is 0"),
+        (np.ma.array([1, 2], mask=[0, 1]), [1], {}, "masked values"),
+        (1, np.array([[1, 2]], "m8[ns]"), {}, "durations"),
         ([1, 400], [1], {}, r"at index \[1\] of the arrays, lam is 400"),
         ([1, 2], [1], {"p": [0.1, 0.2, 0.3]}, r"\(2,\) for lam and \(3,\) for p do not broadcast"),
-        ([1, 2], [1], {"rtol": [1e-3]}, "rtol is"),
+        ([1, 2], [1], {"rtol": [1e-3]}, "^rtol is"),
     ],
 )
 def test_bad_arrays_are_refused_with_the_place(lam, times, options, message):

@@ -129,7 +129,7 @@ def test_either_pipeline_gives_the_same_and_a_process_says_once_that_it_compiles
 @pytest.mark.parametrize(("kept", "translated"), [(None, 0), (0, 1), (100, 1)])
 def test_a_shared_helper_is_translated_once_unless_its_file_is_damaged(tmp_path, kept, translated):
     run_entries(tmp_path, "first")
-    [saved] = tmp_path.rglob("collatz-*.pickle")
+    [saved] = tmp_path.rglob("collatz-*.bin")
     saved.write_bytes(saved.read_bytes()[:kept])
     script = tmp_path / "kernel.py"
     script.write_text(script.read_text().replace("collatz(n) + half(n)", "collatz(n) + 0.5"))
@@ -152,6 +152,15 @@ def test_a_read_only_cache_is_used_if_nobody_else_can_change_it(
     used = cache.cache_folder.__wrapped__()
     assert used.is_relative_to(tmp_path / "home")
     assert (used / "module" / "kernel.nbi").exists() == is_copied
+
+
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_compiled_again(tmp_path, files):
+    expected = run_entries(tmp_path, "first")[0][0]
+    [path] = tmp_path.rglob(files)
+    path.write_bytes(path.read_bytes()[:100])
+    found = (run_entries(tmp_path, "first") for _ in range(2))
+    assert [(out[0], said) for out, said in found] == [(expected, 1), (expected, 0)]
 
 
 def test_a_users_own_numba_code_is_left_as_it_was():

@@ -76,6 +76,16 @@ def test_the_gradient_of_many_counts_agrees_with_differences(lam, p, x0):
     assert found.gradient.ravel() @ move == pytest.approx(change, rel=5e-3)
 
 
+@pytest.mark.parametrize("x0", [10**7, 10**9, 10**11])
+@pytest.mark.parametrize(("traversal", "n"), [(Case.merged, 7), (Case.pruned, 4)])
+def test_the_gradient_for_each_of_very_many_founders_tends_to_a_limit(traversal, n, x0):
+    expected, found = (
+        traversal(Case(1.3 * equal(n), 0.6, founders), rtol, np.eye(n))[0] / founders
+        for founders, rtol in ((10**5, 1e-6), (x0, 1e-4))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-3 * expected[0])
+
+
 @pytest.mark.parametrize("seed", [111, 362, 368, 393])
 @pytest.mark.parametrize("early", [1, 64])
 def test_rare_outliers_are_kept_or_else_reported(seed, early, monkeypatch):

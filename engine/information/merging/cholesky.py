@@ -14,8 +14,8 @@ from engine.arrays import Floats, Integers
 
 # These were set by trial, and benchmarks/accuracy.py checks the errors that they lead to.
 # The kernel's unit of distance is this many standard deviations of the points. The nugget keeps its
-# matrix positive despite rounding, and a smaller deviation than the last is rounding alone.
-_LENGTH_SCALE, _NUGGET, _LEAST_DEVIATION = 3.8, 3e-13, 1e-7
+# matrix positive despite rounding.
+_LENGTH_SCALE, _NUGGET = 3.8, 3e-13
 # A point's priority as a pivot is this power of its weight.
 _WEIGHT_POWER = 1.25
 # The early pivots, which are this share but at least so many, are sought among all the points.
@@ -55,18 +55,19 @@ class Runs(NamedTuple):
 
 
 def factorise(
-    features: Floats, weights: Floats, rank: int, runs: Runs
+    features: Floats, weights: Floats, rank: int, runs: Runs, least_deviation: float
 ) -> tuple[Interpolation, Floats]:
     """Choose `rank` pivots among the rows of `features`, of which there must be more.
 
-    Also returns the sums of the Newton basis times the masses, over [term, run].
+    Points with less than `least_deviation` are not told apart any better. Also returns the sums of
+    the Newton basis times the masses, over [term, run].
     """
     from engine.information.merging.matern import greedy_pivots, kernel_sums, run_sums
 
     shares = weights / weights.sum()
     points = np.subtract(features.T, (shares @ features)[:, None], order="C")
     deviation = math.sqrt((np.square(points) @ shares).sum())
-    points /= (length_scale := _LENGTH_SCALE * max(deviation, _LEAST_DEVIATION))
+    points /= (length_scale := _LENGTH_SCALE * max(deviation, least_deviation))
     priorities = (weights / weights.max()) ** _WEIGHT_POWER + 1e-100
     if rank * len(weights) <= _CACHED_NUMBERS:
         pivots = greedy_pivots(

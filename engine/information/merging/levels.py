@@ -44,6 +44,7 @@ class Level(NamedTuple):
     features: Floats  # [child, feature]
     scales: Floats | float = 1.0  # [child]: what R is nearly proportional to
     priorities: Floats | None = None  # [child]: as pivots, if these are not the probabilities
+    noise: float = 1e-7  # a smaller deviation of the features is rounding alone
 
 
 # This takes a depth, the last level's children to keep and how much each matters. It returns them.
@@ -150,7 +151,7 @@ def _merge(level: Level, weights: Floats, most: int) -> Merge:
     masses = level.probabilities * level.scales
     priorities = parents * (masses if level.priorities is None else level.priorities)
     runs = Runs(masses, level.parents.searchsorted(np.arange(nodes), "right"))
-    interpolation, by_node = factorise(level.features, np.abs(priorities), most, runs)
+    interpolation, by_node = factorise(level.features, np.abs(priorities), most, runs, level.noise)
     kept, expectations = interpolation.pivots, by_node.T
     scales = level.scales[kept] if isinstance(level.scales, np.ndarray) else level.scales
     sums = weights @ expectations

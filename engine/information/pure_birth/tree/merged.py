@@ -16,7 +16,7 @@ from engine.information.pure_birth.scaling import ScaledProblem
 from engine.information.pure_birth.tree import breadth_first as bfs
 from engine.information.pure_birth.tree.features import Features
 from engine.information.pure_birth.tree.frontier import Frontier, chain_for
-from engine.information.pure_birth.tree.tails import TAIL_SHARE
+from engine.information.pure_birth.tree.tails import TAIL_SHARE, gradient_factor
 
 # These were set by trial. benchmarks/accuracy.py and the tests of gradients check them.
 # With fewer expected births than the first, R is rough in the features, and the error estimate is
@@ -24,6 +24,9 @@ from engine.information.pure_birth.tree.tails import TAIL_SHARE
 _RARE_BIRTHS, _RARE_SAFETY = 0.01, 4.0
 # Tied times are separated by this share of the study, if the gradient would rest on rarer events.
 _GAP = 1e-5
+# With many founders the children lie very close. An interpolant's slopes over less than this
+# deviation would be noise.
+_MANY_FOUNDERS, _SLOPE_NOISE = 10_000, 1e-3
 
 
 def sum_merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
@@ -36,7 +39,7 @@ def sum_merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
     if is_steep := cutoff_factor < _GAP:
         moved = problem._replace(times=times + _GAP * times[-1] * np.arange(1, len(times) + 1))
         scores, cutoff_factor = _score_derivatives(moved)
-    tree = _Tree(moved, rtol, cutoff_factor)
+    tree = _Tree(moved, rtol, cutoff_factor * gradient_factor(problem.x0))
     found = levels.merged_sum(tree.expand, len(times), tree.nodes)
     gradient = tree.gradient(found).ravel() @ scores
     value, error = _value(problem, rtol) if is_steep else tree.value(found)
@@ -82,6 +85,7 @@ class _Tree:
         self.rtol = max((1 - 2 * TAIL_SHARE) * rtol / self._safety, FINEST_RTOL)
         self.nodes = levels.usual_nodes(len(times), self.rtol)
         self._frontier = Frontier(problem, cutoff_factor)
+        self._has_noisy_slopes = self._frontier.goes_back and x0 > _MANY_FOUNDERS
         self._features: dict[int, Features] = {}
 
     def expand(self, depth: int, kept: Integers, importance: Floats) -> Level:
@@ -92,12 +96,13 @@ class _Tree:
         rows, features = level.children.T, np.empty(0)
         if depth < len(chain) - 1:
             noise = chain[depth + 1].variance / chain[depth + 1].expected ** 2
-            found = Features(rows[bfs.MEAN :], noise, self._births)
-            features = found.values.T
+            made = Features(rows[bfs.MEAN :], noise, self._births)
+            features = made.values.T
             if self._frontier.goes_back:
-                self._features[depth] = found
+                self._features[depth] = made
         parents, information = rows[bfs.PARENT].astype(np.int64), level.information[:, None]
-        return Level(information, parents, rows[bfs.PROBABILITY], features, rows[bfs.MEAN])
+        found = Level(information, parents, rows[bfs.PROBABILITY], features, rows[bfs.MEAN])
+        return found._replace(noise=_SLOPE_NOISE) if self._has_noisy_slopes else found
 
     def value(self, found: MergedSum) -> tuple[float, float]:
         """Return the information and its error."""

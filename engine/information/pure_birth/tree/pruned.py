@@ -16,6 +16,7 @@ from engine.information.pure_birth.filtering.hidden_chain import build_chain
 from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
 from engine.information.pure_birth.scaling import EARLIEST, ScaledProblem, least_information
 from engine.information.pure_birth.tree.depth_first import Context, Frame, traverse
+from engine.information.pure_birth.tree.tails import gradient_factor
 
 # These were set by trial. benchmarks/accuracy.py and the tests of gradients check them.
 # These are shares of the length of the study: how far tied times are separated if the gradient
@@ -27,7 +28,7 @@ _TWO_COUNT_FACTOR, _LEVEL_FACTOR = 1.4, 0.8
 # If that falls short, a second attempt aims at this share of rtol, but tightens at most 100-fold.
 _RETRY_SHARE, _LEAST_RETRY_FACTOR = 0.3, 0.01
 
-_least_information = inline(least_information)
+_least_information, _gradient_factor = inline(least_information), inline(gradient_factor)
 
 
 def sum_pruned(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
@@ -79,6 +80,8 @@ def _sum_rows(
                 if gap or chain[0].cutoff_factor >= _GAP:
                     break
                 gap = _GAP
+            for j in range(n):
+                chain[j].cutoff_factor *= _gradient_factor(x0)
             context = Context(chain, frames, scratches[0], width, _TIME_STEP * moved[n - 1])
             _sum(context, n, moved[n - 1], x0, rtol, found)
         if width == 1 or (last and (gap or found[0] > rtol * found[1])):
