@@ -1,24 +1,16 @@
-"""Compiler pipelines for numba that optimise a call tree once, at its root.
-
-numba optimises every function and makes machine code of it, together with all that it calls. So a
-helper five calls deep is compiled six times. Here a helper is only translated to LLVM's
-intermediate representation, and the entry point that links it does the rest.
-
-`pipeline_class` is a documented option, but the methods of a code library are not. A release of
-numba that lacks one of them gets its usual pipeline, which gives the same results more slowly.
-"""
+"""numba's compiler pipelines for kernels, which skip the work that kernels do not need."""
 
 import copy
 import hashlib
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from graphlib import TopologicalSorter
 from typing import Any
 
 from llvmlite import binding
-from numba.core import codegen, compiler, errors, types
+from numba.core import compiler, errors, types
 
+from engine.compiled import libraries
 from engine.compiled.cache import cache_folder, write_whole
 
 # Kernels use no closures, context managers, array expressions or compile-time constants.
@@ -35,69 +27,9 @@ _UNUSED_PASSES = {
     "nopython_rewrites",
 }
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
-IS_SUPPORTED = all(hasattr(codegen.JITCodeLibrary, name) for name in _OVERRIDDEN)
 
 _signatures: dict[object, object] = {}
 _resolve_call = types.Function.get_call_type
-
-
-class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.callees: list[Any] = []
-
-    def add_linking_library(self, library: Any) -> None:
-        self.callees.append(library)
-
-    def call_tree(self) -> list[Any]:
-        """All that this calls. The linker skips what is not called yet, so callers come first."""
-        calls, waiting = {}, [self]
-        while waiting:
-            if (library := waiting.pop()) not in calls:
-                calls[library] = getattr(library, "callees", [])
-                waiting += calls[library]
-        return [*TopologicalSorter(calls).static_order()][-2::-1]
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = str(self.codegen.target_data)
-
-
-class _HelperLibrary(_Library):
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-    def linked_bitcode(self) -> bytes:
-        """This function together with all that it calls."""
-        module = self._final_module.clone()
-        for library in self.call_tree():
-            module.link_in(library._get_module_for_linking(), preserve=True)  # noqa: SLF001
-        return bytes(module.as_bitcode())
-
-
-class _EntryLibrary(_Library):
-    transforms_loops = True
-
-    def finalize(self) -> None:
-        for library in self.call_tree():
-            codegen.JITCodeLibrary.add_linking_library(self, library)
-        super().finalize()
-
-    def _optimize_final_module(self) -> None:
-        options = binding.create_pipeline_tuning_options(speed_level=2)
-        options.loop_unrolling = options.loop_interleaving = self.transforms_loops
-        options.loop_vectorization = self.transforms_loops
-        builder = binding.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001
-        # Reference counts must go before the loops that hold them can be vectorised.
-        first = binding.create_new_module_pass_manager()
-        first.add_sroa_pass()
-        first.add_simplify_cfg_pass()
-        for passes in (first, builder.getModulePassManager()):
-            passes.add_refprune_pass()
-            passes.run(self._final_module, builder)
 
 
 class _Compiler(compiler.Compiler):  # type: ignore[misc]
@@ -112,9 +44,9 @@ class HelperCompiler(_Compiler):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if IS_SUPPORTED:
+        if libraries.IS_SUPPORTED:
             target = self.state.targetctx
-            self.state.library = _HelperLibrary(target.codegen(), "helper")
+            self.state.library = libraries.HelperLibrary(target.codegen(), "helper")
             # numba files a function under its executable, for which any built-in method will do.
             self.state.targetctx = target.subtarget(get_executable=lambda *_: object().__dir__)
 
@@ -124,7 +56,7 @@ class SharedHelperCompiler(HelperCompiler):
 
     def compile_extra(self, function: Any) -> Any:
         """Load the function, or else compile and save it."""
-        if not IS_SUPPORTED:
+        if not libraries.IS_SUPPORTED:
             return super().compile_extra(function)
         key = f"{function.__module__} {function.__name__} {self.state.args}".encode()
         path = cache_folder() / f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:16]}.bin"
@@ -160,8 +92,10 @@ class EntryCompiler(_Compiler):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if IS_SUPPORTED:
-            self.state.library = _EntryLibrary(self.state.targetctx.codegen(), "entry point")
+        if libraries.IS_SUPPORTED:
+            self.state.library = libraries.EntryLibrary(
+                self.state.targetctx.codegen(), "entry point"
+            )
             self.state.library.transforms_loops = self.transforms_loops
             self.state.library.enable_object_caching()
 

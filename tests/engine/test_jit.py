@@ -10,7 +10,7 @@ import pytest
 from numba.core import types
 
 from engine import PureBirth, fisher_information
-from engine.compiled import cache, compiler
+from engine.compiled import cache, compiler, libraries
 
 KERNEL = """
 import logging
@@ -70,10 +70,10 @@ TWO_ENTRIES = """
 import logging
 import sys
 
-from engine.compiled import compiler
+from engine.compiled import libraries
 from engine.compiled.jit import entry_point, inline, shared
 
-compiler.IS_SUPPORTED &= "stock" not in sys.argv
+libraries.IS_SUPPORTED &= "stock" not in sys.argv
 
 @inline
 def half(x):
@@ -115,7 +115,7 @@ def run_entries(folder, *arguments):
 
 
 def test_this_numba_has_what_the_quick_pipelines_need():
-    assert compiler.IS_SUPPORTED
+    assert libraries.IS_SUPPORTED
 
 
 @pytest.mark.parametrize("pipeline", ["quick", "stock"])
