@@ -27,23 +27,26 @@ def cache_folder() -> Path:
     save at once can leave one's code under the other's name.
     """
     name, roots = _source_hash(), cache_roots()
-    # A chosen folder can be read by others, since a container may be built and run by two users.
-    modes = [0o755] * (len(roots) - 2) + [0o700, 0o700]
     usable = (
-        r / name for r, m in zip(roots, modes, strict=True) if _claim(r, m) and _claim(r / name, m)
+        root / name
+        for root, mode in roots.items()
+        if _claim(root, mode) and _claim(root / name, mode)
     )
     folder = next(usable, None) or Path(tempfile.mkdtemp(prefix="popdesign-"))
-    if folder != (wanted := roots[0] / name):
+    if folder != (wanted := next(iter(roots)) / name):
         _copy_if_trusted(wanted, folder)
     return folder
 
 
-def cache_roots() -> list[Path]:
-    """The places for the cache, the most wanted first."""
+def cache_roots() -> dict[Path, int]:
+    """The places for the cache, the most wanted first, with the permissions to give each.
+
+    Others may read a chosen folder, since a container can be built by one user and run by another.
+    """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    roots = [Path(home, "popdesign"), Path(tempfile.gettempdir(), f"popdesign-{_user_id()}")]
+    private = [Path(home, "popdesign"), Path(tempfile.gettempdir(), f"popdesign-{_user_id()}")]
     chosen = os.environ.get("NUMBA_CACHE_DIR")
-    return [Path(chosen, "popdesign"), *roots] if chosen else roots
+    return ({Path(chosen, "popdesign"): 0o755} if chosen else {}) | dict.fromkeys(private, 0o700)
 
 
 def _copy_if_trusted(source: Path, folder: Path) -> None:

@@ -31,7 +31,7 @@ def compile_kernels(
     from pipeline.compiling import compile_all
 
     count = usable_cores() if workers is None else int(WORKERS.check(workers))
-    start, folder, wanted = time.perf_counter(), cache_folder(), cache_roots()[0]
+    start, folder, wanted = time.perf_counter(), cache_folder(), next(iter(cache_roots()))
     if folder.parent != wanted:
         raise RunError(
             f"{wanted} cannot be written to, or belongs to another user. Set NUMBA_CACHE_DIR to a "

@@ -12,7 +12,12 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.arrays import Floats
-from engine.costs.pure_birth import CLOSED_FORM_SECONDS, merged_seconds, pruned_seconds
+from engine.costs.pure_birth import (
+    CLOSED_FORM_SECONDS,
+    DEEPEST_TREE,
+    merged_seconds,
+    pruned_seconds,
+)
 from engine.errors import TooCostlyError
 from engine.information.base import Differentiated, Estimate, Experiment, Method, one_by_one
 from engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
@@ -43,7 +48,7 @@ def choose_traversal(problem: ScaledProblem, rtol: float) -> tuple[float, bool]:
         pruned = math.inf
     merged = merged_seconds(times, p, x0, rtol, usual_nodes(len(times), rtol))
     penalty = _MERGING_PENALTY if rtol < _FINE_RTOL else 1
-    merges = cheaper_traversal(pruned, penalty * merged, rtol)[1]
+    merges = len(times) > DEEPEST_TREE or cheaper_traversal(pruned, penalty * merged, rtol)[1]
     return merged if merges else pruned, merges
 
 

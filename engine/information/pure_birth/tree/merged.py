@@ -27,6 +27,9 @@ _GAP = 1e-5
 # With many founders the children lie very close. An interpolant's slopes over less than this
 # deviation would be noise.
 _MANY_FOUNDERS, _SLOPE_NOISE = 10_000, 1e-3
+# A backward pass keeps every level, at about 10 kB a node. So it has this many nodes in all, as
+# long as that leaves the second number for each level.
+_MOST_KEPT, _ENOUGH_NODES = 20_000, 80
 
 
 def sum_merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
@@ -40,7 +43,8 @@ def sum_merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
         moved = problem._replace(times=times + _GAP * times[-1] * np.arange(1, len(times) + 1))
         scores, cutoff_factor = _score_derivatives(moved)
     tree = _Tree(moved, rtol, cutoff_factor * gradient_factor(problem.x0))
-    found = levels.merged_sum(tree.expand, len(times), tree.nodes)
+    nodes = min(tree.nodes, max(_MOST_KEPT // len(times), _ENOUGH_NODES))
+    found = levels.merged_sum(tree.expand, len(times), nodes)
     gradient = tree.gradient(found).ravel() @ scores
     value, error = _value(problem, rtol) if is_steep else tree.value(found)
     return np.append(value, gradient), error

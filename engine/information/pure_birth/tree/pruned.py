@@ -59,40 +59,61 @@ def _sum_rows(
     rtol: float,
     out: Floats,
 ) -> None:
-    """At a tie of nearly perfect counts, the gradient rests on events too rare to follow.
-
-    The times are then separated a little, and the value is found without the gradient.
-    """
-    width, moved = 1 + directions.shape[1], scratches[0].times
+    """If a traversal with the gradient cannot give the value well, a second goes without it."""
+    width, scratch = 1 + directions.shape[1], scratches[0]
     for i in range(len(problems)):
         p, x0, times, found = problems[i, 0], problems[i, 1], problems[i, 2:], out[i]
-        n, last, gap = len(times), times[-1], 0.0
-        if p == 0 or (last == 0 and width == 1):
-            continue
-        if width > 1:
-            for _ in range(2):
-                for j in range(n):
-                    # A count at time 0 adds nothing to the value, but it has a derivative.
-                    moved[j] = max(times[j], EARLIEST * (last or 1.0))
-                for j in range(n):
-                    moved[j] += gap * (j + 1) * moved[n - 1]
-                build_chain(chain, moved[:n], directions, width, p, False, scratches[0])
-                if gap or chain[0].cutoff_factor >= _GAP:
-                    break
-                gap = _GAP
-            for j in range(n):
-                chain[j].cutoff_factor *= _gradient_factor(x0)
-            context = Context(chain, frames, scratches[0], width, _TIME_STEP * moved[n - 1])
-            _sum(context, n, moved[n - 1], x0, rtol, found)
-        if width == 1 or (last and (gap or found[0] > rtol * found[1])):
+        last, needs_value = times[-1], True
+        if p > 0 and width > 1:
+            moved = scratch.times[: len(times)]
+            is_separated = _chain_for_gradient(chain, times, directions, p, x0, moved, scratch)
+            _sum(
+                Context(chain, frames, scratch, width, _TIME_STEP * moved[-1]),
+                moved,
+                x0,
+                rtol,
+                found,
+            )
+            needs_value = is_separated or found[0] > rtol * found[1]
+        if p > 0 and last > 0 and needs_value:
             while times[0] <= EARLIEST * last:
                 times = times[1:]
-            build_chain(chain, times, directions, 1, p, False, scratches[0])
-            _sum(Context(chain, frames, scratches[0], 1, 0.0), len(times), last, x0, rtol, found)
+            build_chain(chain, times, directions, 1, p, False, scratch)
+            _sum(Context(chain, frames, scratch, 1, 0.0), times, x0, rtol, found)
+
+
+@inline
+def _chain_for_gradient(
+    chain: Chain,
+    times: Floats,
+    directions: Floats,
+    p: float,
+    x0: float,
+    moved: Floats,
+    scratch: Scratch,
+) -> bool:
+    """Build the chain at times that are `moved` a little, and say whether ties were separated.
+
+    A count at time 0 adds nothing to the value, but it has a derivative. At a tie of nearly perfect
+    counts, the gradient would rest on events too rare to follow.
+    """
+    n, width = len(times), 1 + directions.shape[1]
+    for j in range(n):
+        moved[j] = max(times[j], EARLIEST * (times[-1] or 1.0))
+    build_chain(chain, moved, directions, width, p, False, scratch)
+    is_steep = chain[0].cutoff_factor < _GAP
+    if is_steep:
+        for j in range(n):
+            moved[j] += _GAP * (j + 1) * moved[-1]
+        build_chain(chain, moved, directions, width, p, False, scratch)
+    for j in range(n):
+        chain[j].cutoff_factor *= _gradient_factor(x0)
+    return is_steep
 
 
 @in_place
-def _sum(context: Context, n: int, last: float, x0: float, rtol: float, out: Floats) -> None:
+def _sum(context: Context, times: Floats, x0: float, rtol: float, out: Floats) -> None:
+    n, last = len(times), times[-1]
     root, tolerance = context.frames[0], rtol * _least_information(last, context.chain[0].p, x0)
     tolerance *= _TWO_COUNT_FACTOR * _LEVEL_FACTOR ** (n - 2.0)
     for _ in range(2):
