@@ -22,6 +22,7 @@ from sweeps.kinds.base import describe
 MOST_PANELS = 24  # six rows of four, which is about a page
 
 _SHORT_NAMES = {
+    "n": "number of counts",
     "p": "detection probability",
     "lam": "birth rate",
     "t_max": "end of study",
