@@ -47,7 +47,7 @@ class Quantity:
             )
         # numpy would turn a list's truth values into numbers.
         if given.dtype.kind in "fiu" and (hasattr(values, "dtype") or not _has_switch(values)):
-            numbers = given + 0.0 if given.dtype == float else given.astype(float) + 0.0
+            numbers = np.asarray(given, float) + 0.0  # a copy, in which -0.0 becomes 0.0
         else:
             given = np.asarray(values, object)
             numbers = np.array([*map(_as_float, given.flat)]).reshape(given.shape)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.optimizers.quasi_newton import FIRST_STEP, ascent
+from engine.design.optimizers.quasi_newton import FIRST_STEP, ascent, max_norm
 from engine.design.space import TiePattern, gaps, ties
 
 # (scaled times, directions in which they move, rtol) -> the objective, and its derivatives.
@@ -59,7 +59,7 @@ def local_search(
     scaled = pattern.scaled(x0 := pattern.position(start))
     base, gradient = objective(scaled, pattern.directions, _RTOL_FACTOR * rtol)
     best = LocalOptimum(start, scaled, base, 0.0)
-    steepness = max(map(abs, gradient.tolist()), default=0.0)
+    steepness = max_norm(gradient)
     if not (math.isfinite(base) and steepness):
         return best
 
@@ -76,9 +76,8 @@ def local_search(
     for here, there, gain in ascent(remembered, x0, base, gradient, ftol, first_step):
         if gain < _LAG_SHARE * (rivals.best - best.value):
             break
-        if (tied := ties(pattern.scaled(here))) in rivals.ties and tied == ties(
-            pattern.scaled(there)
-        ):
+        tied = ties(pattern.scaled(here))
+        if tied in rivals.ties and tied == ties(pattern.scaled(there)):
             break
     return best
 
@@ -105,10 +104,10 @@ def polish(
         return None
     for _ in range(12):
         try:
-            step = np.linalg.solve(hessian.T, gradient)
+            step = np.asarray(np.linalg.solve(hessian.T, gradient), float)
         except np.linalg.LinAlgError:  # the last step left the gradient just as it was
             return None
-        x, length = x + step, max(map(abs, step.tolist()))
+        x, length = x + step, max_norm(step)
         if not min(gaps(x).tolist()) > 0 or length > 2 * FIRST_STEP:
             return None
         if length < _CONVERGED and accuracy == rtol:

@@ -34,10 +34,10 @@ def ascent(
     The objective should remember its best point.
     """
     inverse = _bridge(len(x))
-    inverse = inverse * (radius / max(_length(inverse @ gradient), 1e-14))
+    inverse = inverse * (radius / max(max_norm(inverse @ gradient), 1e-14))
     for iteration in range(30 + 10 * len(x)):
         step, pull = _feasible_step(x, gradient, inverse)
-        if (length := _length(step)) > radius:
+        if (length := max_norm(step)) > radius:
             step, pull, length = step * (radius / length), pull * (radius / length), radius
         if not (slope := float(gradient @ step)) > (ftol if iteration else 1e-3 * ftol):
             return
@@ -56,8 +56,9 @@ def ascent(
             radius = length / 2
 
 
-def _length(step: Floats) -> float:
-    return float(max(map(abs, step.tolist())))
+def max_norm(step: Floats) -> float:
+    """The largest absolute entry, or 0 if there is none. For a few entries it beats numpy."""
+    return float(max(map(abs, step.tolist()), default=0.0))
 
 
 @functools.cache

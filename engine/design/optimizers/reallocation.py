@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.design.optimizers.local import LocalOptimum, ValueAndGradient, local_search, polish
-from engine.design.space import is_tied, untied
+from engine.design.space import is_tied, ties, untied
 
 # These were set by trial, and benchmarks/everyday checks them against a far longer search.
 # The tolerance of the first searches, and how near the best an optimum must be to get a finer one.
@@ -36,15 +36,15 @@ def reallocation_search(
 
     `values` ranks rows of scaled times. `at_zero` says whether counts at time 0 tell anything.
     """
-    optima, tried = dict[bytes, LocalOptimum](), set[bytes]()
+    optima, tried = dict[tuple[bool, ...], LocalOptimum](), set[tuple[bool, ...]]()
 
     def follow(start: Floats) -> None:
         found = local_search(objective, start, max(_ROUGH_RTOL, rtol))
-        tried.update((_pattern(start), key := _pattern(found.scaled)))
+        tried.update((ties(start), key := ties(found.scaled)))
         optima[key] = max(found, optima.get(key, found), key=_VALUE)
 
     def new(moves: Iterator[Floats]) -> list[Floats]:
-        return [x for x in moves if _pattern(x) not in tried]
+        return [x for x in moves if ties(x) not in tried]
 
     for start in starts:
         follow(start)
@@ -63,7 +63,7 @@ def reallocation_search(
             found = values(np.array(moved := [best.scaled, *_relocations(best.scaled)]))
             if found.max() > found[0] + _CONTENDING:
                 follow(moved[found.argmax()])
-        if (apart := untied(best.scaled)) is not None and _pattern(apart) not in tried:
+        if (apart := untied(best.scaled)) is not None and ties(apart) not in tried:
             follow(apart)
     return sorted(optima.values(), key=_VALUE, reverse=True)
 
@@ -79,10 +79,6 @@ def finish(objective: ValueAndGradient, scaled: Floats, rtol: float) -> Floats:
     scaled = local_search(objective, scaled, rtol / 5).scaled
     polished = polish(objective, scaled, rtol, rtol) if rtol < _POLISH_RTOL else None
     return scaled if polished is None else polished
-
-
-def _pattern(scaled: Floats) -> bytes:
-    return is_tied(scaled).tobytes()
 
 
 def _respaced(scaled: Floats, at_zero: bool) -> Iterator[Floats]:
