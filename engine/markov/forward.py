@@ -63,8 +63,10 @@ class ForwardFilter:
         """Filter the counts, with derivatives in `unknowns`."""
         from engine.markov.forward_kernel import filter_counts
 
-        probes = np.array([1.0, self._counts.max() + 1.0])
-        can_rise, can_fall = (bool(rate.any()) for rate in model.rates_at(probes))
+        can_rise = can_fall = True
+        if not counts.is_perfect:
+            probes = np.array([1.0, self._counts.max() + 1.0])
+            can_rise, can_fall = (bool(rate.any()) for rate in model.rates_at(probes))
         key = (counts, start, model.largest, can_rise, can_fall, tuple(unknowns))
         if self._cached is None or self._cached[0] != key:
             self._cached = (key, self._emissions(*key))
@@ -104,7 +106,7 @@ class ForwardFilter:
         lows[is_start], highs[is_start] = first(self._counts[is_start]).plausible_range(
             width, largest
         )
-        if not counts.is_perfect and can_rise != can_fall:
+        if can_rise != can_fall:
             highs = np.where(lows < highs, self._reachable(lows, highs, counts.p, can_rise), highs)
         lows, highs = self._shared_by_recounts(lows, np.minimum(highs, largest).astype(np.int64))
         highs[is_start] = np.minimum(highs[is_start], largest_start)

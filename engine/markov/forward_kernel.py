@@ -99,7 +99,8 @@ def _predict_and_update(
         now[0, source + z] = math.exp(filtered[0, z])
         for c in range(1, len(now)):
             now[c, source + z] = now[0, source + z] * filtered[c, z]
-    total, out = poisson_series(now, up, down, weights), emissions.copy()
+    out = emissions.copy()
+    total = poisson_series(now, up, down, weights, target, target + out.shape[1])
     for z in range(out.shape[1]):
         probability = total[0, target + z]
         out[0, z] += math.log(probability) if probability > 0 else -np.inf

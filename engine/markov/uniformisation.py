@@ -27,7 +27,8 @@ def propagate(
     ends = np.empty(starts.shape)
     up, down, weights = uniformise(birth, death, time, extra_steps)
     for i in range(len(starts)):
-        _copy_out(poisson_series(padded(starts[i], 1.0), up, down, weights), ends[i])
+        total = poisson_series(padded(starts[i], 1.0), up, down, weights, 1, end_of(up))
+        _copy_out(total, ends[i])
     return ends
 
 
@@ -61,54 +62,61 @@ def fastest_rate(birth: Floats, death: Floats) -> float:
 
 
 @kernel
-def poisson_series(now: Floats, up: Floats, down: Floats, log_weights: Floats) -> Floats:
-    """The weighted sum over numbers of steps, from a padded start, which is overwritten."""
+def poisson_series(
+    now: Floats, up: Floats, down: Floats, log_weights: Floats, first: int, stop: int
+) -> Floats:
+    """The weighted sum over numbers of steps, from a padded start, which is overwritten.
+
+    Only its columns from `first` up to `stop` are right.
+    """
     total = np.zeros(now.shape)
-    _sum_steps(now, np.zeros(now.shape), up, down, log_weights, total)
+    _sum_steps(now, np.zeros(now.shape), up, down, log_weights, first, stop, total)
     return total
 
 
 @shared
 def _sum_steps(
-    now: Floats, later: Floats, up: Floats, down: Floats, log_weights: Floats, total: Floats
+    now: Floats,
+    later: Floats,
+    up: Floats,
+    down: Floats,
+    log_weights: Floats,
+    first: int,
+    stop: int,
+    total: Floats,
 ) -> None:
     low, high = 1, end_of(now)
-    for log_weight in log_weights:
+    for step in range(len(log_weights)):
         while low < high - 1 and _is_empty(now, low):
             _clear(now, later, low)
             low += 1
         while low < high - 1 and _is_empty(now, high - 1):
             high -= 1
             _clear(now, later, high)
-        low, high = max(low - 1, 1), min(high + 1, end_of(now))
-        weight = math.exp(log_weight) if log_weight > _LOG_NEGLIGIBLE else 0.0
-        _step(now, later, total, weight, up, down, low, high)
+        if log_weights[step] > _LOG_NEGLIGIBLE:
+            weight = math.exp(log_weights[step])
+            for z in range(max(low, first), min(high, stop), LANES):
+                for at in range(z, now.size, now.shape[1]):
+                    store(total, at, load(total, at) + weight * load(now, at))
+        # Mass further off than this cannot reach the columns that are wanted in the steps left.
+        reach = len(log_weights) - step - 1
+        low, high = max(low - 1, 1, first - reach), min(high + 1, end_of(now), stop + reach)
+        _step(now, later, up, down, low, high)
         now, later = later, now
 
 
 @inline
-def _step(
-    now: Floats,
-    later: Floats,
-    total: Floats,
-    weight: float,
-    up: Floats,
-    down: Floats,
-    low: int,
-    high: int,
-) -> None:
-    """later = now (I + Q / L), and total += weight now."""
+def _step(now: Floats, later: Floats, up: Floats, down: Floats, low: int, high: int) -> None:
+    """later = now (I + Q / L)."""
     for z in range(low, high, LANES):
         below, here, above = load(now, z - 1), load(now, z), load(now, z + 1)
         rising, falling = load(up, z - 1), load(down, z + 1)
         staying, inside = 1 - load(up, z) - load(down, z), high - z - iota()
-        store(total, z, load(total, z) + weight * here)
         store(later, z, where_above(inside, 0, below * rising + above * falling + here * staying))
         for at in range(z + now.shape[1], now.size, now.shape[1]):
             own, leaving = load(now, at), load(up, at) + load(down, at)
             moved = load(now, at - 1) * rising + load(now, at + 1) * falling + own * staying
             changed = below * load(up, at - 1) + above * load(down, at + 1) - here * leaving
-            store(total, at, load(total, at) + weight * own)
             store(later, at, where_above(inside, 0, moved + changed))
 
 
