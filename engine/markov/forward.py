@@ -27,17 +27,26 @@ class FilterResult(NamedTuple):
 
     value: float
     gradient: Floats
-    sizes: Integers
+    least: int
     log_jet: Floats
+
+    @property
+    def sizes(self) -> Integers:
+        """The size that each column of `log_jet` is for."""
+        return self.least + np.arange(self.log_jet.shape[1])
 
 
 class _Emissions(NamedTuple):
-    """Entry i allows the sizes lows[i] to highs[i], whose log weights start at offsets[i]."""
+    """Entry i allows the sizes lows[i] to highs[i], whose log weights start at offsets[i].
+
+    Its factor in the likelihood is taken repeats[i] times.
+    """
 
     lows: Integers
     highs: Integers
     offsets: Integers
     table: Floats
+    repeats: Integers
 
 
 class ForwardFilter:
@@ -50,7 +59,7 @@ class ForwardFilter:
         self._gaps, self._width, self._is_start = sequence.gaps, width, sequence.gaps < 0
         self._counts = np.nan_to_num(sequence.counts).astype(np.int64)
         self._counts[self._is_start] = sequence.first_counts
-        self._cached: tuple[object, _Emissions] | None = None
+        self._cached: tuple[object, _Emissions, Floats] | None = None
 
     def run(
         self,
@@ -69,17 +78,18 @@ class ForwardFilter:
             can_rise, can_fall = (bool(rate.any()) for rate in model.rates_at(probes))
         key = (counts, start, model.largest, can_rise, can_fall, tuple(unknowns))
         if self._cached is None or self._cached[0] != key:
-            self._cached = (key, self._emissions(*key))
-        emissions = self._cached[1]
-        # The table of rates only has to hold the kernel's windows, so its margin is generous.
-        highest = emissions.highs.max() + 1
-        top = highest + self._width * (min(highest, 30 * math.sqrt(highest)) + 40)
-        birth, death = model.rate_table(np.arange(int(min(top, model.largest)) + 1.0), unknowns)
+            emissions = self._emissions(*key)
+            # The table of rates only has to hold the kernel's windows, so its margin is generous.
+            highest = emissions.highs.max() + 1
+            top = highest + self._width * (min(highest, 30 * math.sqrt(highest)) + 40)
+            self._cached = key, emissions, np.arange(int(min(top, model.largest)) + 1.0)
+        _, emissions, sizes = self._cached
+        birth, death = model.rate_table(sizes, unknowns)
         counts_start = not isinstance(start, FirstCount)
         total, low, filtered = filter_counts(
             birth, death, self._gaps, *emissions, counts_start, _REACH * self._width, most_work
         )
-        return FilterResult(total[0], total[1:], low + np.arange(filtered.shape[1]), filtered)
+        return FilterResult(total[0], total[1:], low, filtered)
 
     def _emissions(
         self,
@@ -116,7 +126,18 @@ class ForwardFilter:
             found, table = _tabulated(distribution, *ranges, unknowns)
             offsets[part] = found + sum(table.shape[1] for table in tables)
             tables.append(table)
-        return _Emissions(lows, highs, offsets, np.concatenate(tables, axis=1))
+        repeats = self._repeats(lows, highs) if counts.is_perfect else np.ones_like(lows)
+        return _Emissions(lows, highs, offsets, np.concatenate(tables, axis=1), repeats)
+
+    def _repeats(self, lows: Integers, highs: Integers) -> Integers:
+        """The first of several equal transitions between known sizes stands for them all."""
+        is_known, repeats, firsts = lows == highs, np.ones_like(lows), dict[object, int]()
+        later = np.flatnonzero(is_known[:-1] & is_known[1:] & (self._gaps[1:] > 0)) + 1
+        parts = later, lows[later - 1], lows[later], self._counts[later], self._gaps[later]
+        for i, *transition in zip(*(part.tolist() for part in parts), strict=True):
+            repeats[i] -= 1
+            repeats[firsts.setdefault(tuple(transition), i)] += 1
+        return repeats
 
     def _reachable(self, lows: Integers, highs: Integers, p: float, rises: bool) -> Integers:
         """A size that only rises must meet earlier counts, and one that only falls, later ones."""

@@ -27,6 +27,7 @@ def filter_counts(
     highs: Integers,
     offsets: Integers,
     emissions: Floats,
+    repeats: Integers,
     counts_start: bool,
     reach: float,
     most_work: float,
@@ -36,10 +37,14 @@ def filter_counts(
     Count i allows the sizes lows[i] to highs[i], and its log probability at each is in the columns
     of `emissions` from offsets[i]. A negative gap starts a new series, and there the emissions are
     the log weights of the initial size, whose total is a factor of the likelihood if
-    `counts_start`. The result is minus infinity if the work would exceed `most_work`.
+    `counts_start`. The factor of count i is taken repeats[i] times, which may be 0 if its size is
+    known. The result is minus infinity if the work would exceed `most_work`.
     """
     total, filtered, work = np.zeros(len(birth)), np.zeros((len(birth), 1)), 0.0
     for i in range(len(gaps)):
+        if not repeats[i]:
+            filtered = np.zeros((len(birth), 1))
+            continue
         emission = emissions[:, offsets[i] : offsets[i] + highs[i] - lows[i] + 1].copy()
         if gaps[i] < 0:
             increment, filtered = _normalise(emission), emission
@@ -49,7 +54,7 @@ def filter_counts(
         first, stop = min(lows[i - 1], lows[i]), max(highs[i - 1], highs[i]) + 1
         first, stop = _window(birth, death, first, stop, reach**2 * gaps[i])
         births, deaths, states = birth[:, first:stop], death[:, first:stop], stop - first
-        cost = (fastest_rate(births, deaths) * gaps[i] + states) * states
+        cost = repeats[i] * (fastest_rate(births, deaths) * gaps[i] + states) * states
         work += cost
         if not work <= most_work:
             total[0] = -np.inf
@@ -69,7 +74,7 @@ def filter_counts(
             )
             increment = _normalise(later)
         for c in range(len(total)):
-            total[c] += increment[c]
+            total[c] += repeats[i] * increment[c]
         filtered = later
         if not total[0] > -np.inf:
             break

@@ -280,8 +280,10 @@ class Model:
                     birth, death = self.rates(sizes, **self.natural(stepped))
                     births[row], deaths[row] = np.imag(birth), np.imag(death)
             tables[:, 1:] /= COMPLEX_STEP
-        births[:, sizes >= self.largest] = deaths[:, sizes == 0] = 0
-        if not np.isfinite(tables).all() or (tables[:, 0] < 0).any():
+        np.copyto(deaths, 0, where=sizes == 0)
+        if self.largest < np.inf:
+            np.copyto(births, 0, where=sizes >= self.largest)
+        if not np.isfinite(tables).all() or tables[:, 0].min(initial=0) < 0:
             is_bad = ~np.isfinite(tables).all(axis=1) | (tables[:, 0] < 0)
             side, at = np.argwhere(is_bad)[0]
             raise InputError(

@@ -124,6 +124,36 @@ def test_the_filter_and_its_gradient_against_dense_matrices(first_exact):
     )
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_repeated_and_distant_transitions_match_matrix_exponentials(seed):
+    """Equal transitions are computed once, and only from the sizes that can reach their end."""
+    random, sizes = np.random.default_rng(seed), np.arange(130.0)
+    data = [
+        Series(np.cumsum(random.choice([0.5, 1], 12)), random.choice([0, 1, 2, 2, 2, 12], 12))
+        for _ in range(3)
+    ]
+
+    def plain(lam, mu, a):
+        birth, death = lam * sizes + a, mu * sizes
+        generator = np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death)
+        steps = {gap: expm(gap * generator) for gap in (0.5, 1)}
+        return sum(
+            np.log(steps[gap][start, end])
+            for one in data
+            for gap, start, end in zip(np.diff(one.times), one.counts, one.counts[1:], strict=False)
+        )
+
+    point = random.uniform(0.5, 1.5, 3)
+    found = ForwardFilter(CountSequence.of(data), 3).run(
+        Migration(*point), Binomial(1.0), FirstCount(True), ["lam", "mu", "a"]
+    )
+    assert found.value == pytest.approx(plain(*point), abs=1e-6)
+    slopes = [(plain(*point + h) - plain(*point - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(found.gradient, slopes, rtol=1e-5, atol=1e-4)
+    assert found.sizes.tolist() == [data[-1].counts[-1]]
+    assert not found.log_jet.any()
+
+
 @pytest.mark.parametrize(
     ("start", "end", "time"), [(-1, 2, 1), (1, 2.5, 1), (1, 2, -1), (1, 99, 1)]
 )
