@@ -19,8 +19,10 @@ from engine.inference.parameters.search import (
     Optimum,
     best,
     nearest_allowed,
+    remembering,
     restart_near_zero,
     search,
+    search_elsewhere,
     search_untransformed,
 )
 from engine.inference.parameters.space import ParameterSpace
@@ -34,6 +36,8 @@ _THIN_RIDGE = 500
 # How far theta lies below its start when it may be heading for 0, when it has stalled there, and
 # when it is restarted.
 _DESCENDING, _STALLED, _RESTART = 4, 6, 2
+# At a strict maximum, no entry of theta has a larger variance than this.
+_WIDEST = 4.0
 
 _AT_LIMIT = (
     "the search did not converge: ever faster rates fit slightly better, until they cost too much "
@@ -63,14 +67,21 @@ def _best_theta(optima: Iterable[Optimum]) -> Floats:
 
 
 def _multistart(
-    spec: FitSpec, objective: Objective, space: ParameterSpace, starts: Iterable[Floats]
+    spec: FitSpec,
+    objective: Objective,
+    space: ParameterSpace,
+    starts: Iterable[Floats],
+    is_strict: Callable[[Floats], bool] = lambda _: False,
 ) -> Floats:
-    def from_start(start: Floats) -> Optimum:
+    def from_start(start: Floats, objective: Objective) -> Optimum:
         found = search(objective, space, start, spec.optimizer, spec.seed)
         is_near_zero = found.theta < start - _STALLED
         return restart_near_zero(objective, space, found, is_near_zero, start - _RESTART)
 
-    return _best_theta(map(from_start, starts))
+    optima: list[Optimum] = []
+    for start in starts:
+        optima.append(search_elsewhere(objective, optima, is_strict, partial(from_start, start)))
+    return _best_theta(optima)
 
 
 def by_likelihood(
@@ -94,10 +105,16 @@ def by_likelihood(
     elif may_untransform and likelihood.pairs.largest > _THIN_RIDGE:
         optima = (search_untransformed(likelihood, space, start, start) for start in starts)
         starts = list({round(value, 4): theta for value, theta in optima}.values())
-    theta = _multistart(spec, likelihood, space, starts)
+    diagnosed = remembering(partial(_diagnosed, likelihood))
+    theta = _multistart(spec, likelihood, space, starts, lambda at: _is_strict(diagnosed(at)))
     if may_untransform and (theta < first - _DESCENDING).any():
         theta = search_untransformed(likelihood, space, theta, np.maximum(theta, first)).theta
-    return PointEstimate(theta, partial(_diagnosed, likelihood, theta))
+    return PointEstimate(theta, partial(diagnosed, theta))
+
+
+def _is_strict(diagnostics: Diagnostics) -> bool:
+    """On a flat ridge or at a bound, a search that passes a known optimum may get further."""
+    return diagnostics.converged and bool((diagnostics.covariance.diagonal() < _WIDEST).all())
 
 
 def _diagnosed(likelihood: Likelihood, theta: Floats) -> Diagnostics:

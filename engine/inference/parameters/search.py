@@ -1,9 +1,10 @@
 """Searches for a maximum within a parameter space."""
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from engine.arrays import Floats
 from engine.errors import InputError
 from engine.inference.parameters.space import ParameterSpace
 from engine.optimize import EVOLUTION, OPTIMIZERS, Constraint, Objective, maximize_likelihood
+
+Found = TypeVar("Found")
+
+# A search is about to find a maximum if it is within the first of these, in value and in theta, and
+# its slope is within the second of a parabola's. tests/engine/test_fit.py checks them.
+_NEAR, _PARABOLIC = 0.1, 0.2
+
+
+class _KnownOptimumError(Exception):
+    pass
 
 
 class Optimum(NamedTuple):
@@ -43,12 +54,44 @@ def search(
         for c in space.constraints
     ]
     start, bounds = space.clip(start), (space.low, space.high)
+    objective = remembering(objective)  # The first point is asked for twice, and so is the last.
     theta = maximize_likelihood(objective, start, bounds, constraints, optimizer, seed)
     if theta is None:
         return Optimum(-math.inf, start)
     if optimizer == EVOLUTION:  # it only comes near the maximum
         return search(objective, space, theta)
     return Optimum(objective(theta)[0] if space.allows(theta) else -math.inf, theta)
+
+
+def remembering(function: Callable[[Floats], Found]) -> Callable[[Floats], Found]:
+    """A function of theta that keeps its last few results."""
+    at = functools.lru_cache(4)(lambda key: function(np.frombuffer(key).copy()))
+    return lambda theta: at(np.asarray(theta, float).tobytes())
+
+
+def search_elsewhere(
+    objective: Objective,
+    known: list[Optimum],
+    is_strict: Callable[[Floats], bool],
+    searching: Callable[[Objective], Optimum],
+) -> Optimum:
+    """Run a search, but leave off once it is about to find a known, strict maximum again."""
+
+    def watched(theta: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(theta)
+        for optimum in known:
+            gain, step = optimum.value - value, optimum.theta - theta
+            is_near = 0 < gain < _NEAR and np.abs(step).max() < _NEAR
+            # On the way up a parabola, the slope promises twice what is gained.
+            leads_there = is_near and abs(gradient @ step / gain - 2) < _PARABOLIC
+            if leads_there and is_strict(optimum.theta):
+                raise _KnownOptimumError(optimum)
+        return value, gradient
+
+    try:
+        return searching(watched)
+    except _KnownOptimumError as reached:
+        return Optimum(*reached.args[0])
 
 
 def restart_near_zero(
