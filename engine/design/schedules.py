@@ -1,6 +1,7 @@
 """Schedules that need no search."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from engine.arrays import Floats
 from engine.errors import InputError
 from engine.models import PureBirth
 from engine.quantities import T_MAX, N
+
+_ROUNDING = 1e-15
 
 
 def equal_spacing(n: int, t_max: float = 1.0) -> Floats:
@@ -54,24 +57,40 @@ def spread_for_growth(fractions: Floats, growth: float) -> Floats:
 
 
 def _solve_gaps(n: int, growth: float) -> list[float]:
-    """Each gap fixes the next, so shoot from the first until they add up to `growth`."""
-    from scipy.optimize import brentq
+    """Each gap fixes the next, so shoot from the first until they add up to `growth`.
+
+    With h(x) = x / expm1(x), phi_1 is 1 - (1 - h)^2. So the gap y after x has h(-y) = 2 - h(x).
+    """
 
     def next_gap(gap: float) -> float:
-        target = _phi(gap)
-        return float(brentq(lambda x: _phi(-x) - target, 0, 2, xtol=1e-17))
+        target = 2 - _h(gap)[0]
+        return -_newton(lambda x: ((found := _h(x))[0] - target, found[1]), -min(gap, 2))
 
-    def gaps_from(first: float) -> list[float]:
-        gaps = [first]
+    def excess(first: float) -> tuple[float, float]:
+        gaps[:], slopes = [first], [1.0]
         while len(gaps) < n:
             gaps.append(next_gap(gaps[-1]))
-        return gaps
+            slopes.append(slopes[-1] * _h(gaps[-2])[1] / _h(-gaps[-1])[1])
+        return math.fsum(gaps) - growth, sum(slopes)
 
-    first = brentq(lambda x: sum(gaps_from(x)) - growth, growth / n / 2, growth, xtol=1e-17)
-    return gaps_from(first)
+    gaps: list[float] = []
+    _newton(excess, growth / n)
+    return gaps
 
 
-def _phi(x: float) -> float:
-    """This is phi_1(x), and also phi_2(-x)."""
-    ratio = x / math.expm1(x) if x else 1.0
-    return ratio * (2 - ratio)
+def _h(x: float) -> tuple[float, float]:
+    """Return x / expm1(x), and its derivative."""
+    value = x / math.expm1(x)
+    return value, value * (1 - value - x) / x
+
+
+def _newton(function: Callable[[float], tuple[float, float]], x: float) -> float:
+    """Newton's method, from below a root that it cannot overshoot.
+
+    Importing one of scipy's root finders would take longer than a whole design.
+    """
+    while True:
+        value, slope = function(x)
+        if not (later := x - value / slope) > x + _ROUNDING * abs(x):
+            return x
+        x = later

@@ -1,3 +1,4 @@
+import decimal
 import itertools
 import math
 
@@ -105,6 +106,21 @@ def test_becker_kersting_approximation():
     np.testing.assert_allclose(
         becker_kersting(2, 200, approximate=True), becker_kersting(2, 200), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("lam", [1.1e-4, 1e-3, 0.1, 2, 40, 299])
+@pytest.mark.parametrize("n", [2, 10, 200])
+def test_becker_kersting_solves_their_equations(lam, n):
+    """The equations cancel badly for short gaps, so they are checked to fifty digits."""
+
+    def phi(x):
+        ratio = x / (x.exp() - 1)
+        return ratio * (2 - ratio)
+
+    with decimal.localcontext(prec=50):
+        gaps = [decimal.Decimal(x) for x in lam * np.diff(becker_kersting(lam, n), prepend=0)]
+        ratios = [float((1 - phi(x)) / (1 - phi(-y))) for x, y in itertools.pairwise(gaps)]
+    np.testing.assert_allclose(ratios, 1, rtol=1e-8)
 
 
 @pytest.mark.parametrize("lam", [1e-9, 1.1e-4, 1e-2, 40, 299])
