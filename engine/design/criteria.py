@@ -104,7 +104,8 @@ class Criterion:
 
     def linearised(self, matrix: Floats, scenario: int) -> tuple[float, Floats | None]:
         """One matrix's log value and, if that is finite, its derivative in the entries."""
-        if not (np.isfinite(matrix).all() and matrix.any()):
+        entries = matrix.ravel().tolist()
+        if not (all(map(math.isfinite, entries)) and any(entries)):
             return -math.inf, None
         projection = None
         if self.interest is not None:

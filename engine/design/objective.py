@@ -43,28 +43,23 @@ class Objective:
         self, scaled: Floats, moves: Floats, rtol: float
     ) -> tuple[float, Floats]:
         """The objective at scaled times, and its derivative along each column of `moves`."""
+        if len(self._variants) == 1 and self.choice.method.gradient:  # Nothing is to be averaged.
+            value, gradient = self._in_scenario(0, scaled, moves, rtol)
+            return value - np.asarray(self.baseline).item(), gradient
         values, gradients = self.by_scenario(scaled, moves, rtol)
-        value, weights = self._averaged(values)
-        return float(value), gradients @ np.where(np.isfinite(weights), weights, 0)
+        mean, weights = self._averaged(values)
+        return float(mean), gradients @ np.where(np.isfinite(weights), weights, 0)
 
     def by_scenario(self, scaled: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
         """The log value in each scenario, and its derivatives over [move, scenario]."""
-        times, directions = self.space.times(scaled), self.space.slack * moves
-        method, finest = self.choice.method, self.choice.rtol
-        if method.gradient is None:
-            values, gradients = finite_differences(self._by_schedule, times, directions, finest)
-            return values, np.nan_to_num(gradients, posinf=0, neginf=0)
-        values, gradients = (
-            np.empty(len(self._variants)),
-            np.zeros((len(self._variants), moves.shape[1])),
-        )
-        for i, experiment in enumerate(self._variants):
-            found = method.gradient(experiment, times, max(rtol, finest), directions)
-            values[i], weights = self._criterion.linearised(
-                found.matrix + experiment.prior_information, i
+        if self.choice.method.gradient is None:
+            times, directions = self.space.times(scaled), self.space.slack * moves
+            values, gradients = finite_differences(
+                self._by_schedule, times, directions, self.choice.rtol
             )
-            if weights is not None and moves.size:
-                gradients[i] = found.gradient(weights)
+            return values, np.nan_to_num(gradients, posinf=0, neginf=0)
+        each = [self._in_scenario(i, scaled, moves, rtol) for i in range(len(self._variants))]
+        values, gradients = map(np.array, zip(*each, strict=True))
         return values - self.baseline, gradients.T
 
     def without_counts(self) -> float:
@@ -121,6 +116,19 @@ class Objective:
         return (
             self.criterion.judging(self._variants) if self.experiment.interest else self.criterion
         )
+
+    def _in_scenario(
+        self, i: int, scaled: Floats, moves: Floats, rtol: float
+    ) -> tuple[float, Floats]:
+        experiment, choice, space = self._variants[i], self.choice, self.space
+        assert choice.method.gradient
+        found = choice.method.gradient(
+            experiment, space.times(scaled), max(rtol, choice.rtol), space.slack * moves
+        )
+        value, weights = self._criterion.linearised(found.matrix + experiment.prior_information, i)
+        if weights is None or not moves.size:
+            return value, np.zeros(moves.shape[1])
+        return value, found.gradient(weights)
 
     def _by_schedule(self, schedules: Floats) -> Floats:
         return self._criterion.log_values(self._matrices(schedules)) - self.baseline

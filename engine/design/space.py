@@ -75,9 +75,10 @@ class TiePattern:
 
     def scaled(self, x: Floats) -> Floats:
         """The scaled times at `x`, which an optimiser may have left slightly out of order."""
-        return self.at_end + self.directions @ np.minimum(
-            np.maximum.accumulate(np.maximum(x, 0)), 1
-        )
+        edges = [0.0, *x.tolist(), 1.0]
+        if edges != sorted(edges):
+            x = np.minimum(np.maximum.accumulate(np.maximum(x, 0)), 1)
+        return self.at_end + self.directions @ x
 
     def position(self, scaled: Floats) -> Floats:
         """The x of scaled times that have these ties."""

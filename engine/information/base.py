@@ -31,12 +31,12 @@ class Experiment:
     chains: dict[object, Any] = field(default_factory=dict, repr=False)
     tables: dict[object, dict[int, Floats]] = field(default_factory=dict, repr=False)
 
-    @property
+    @cached_property
     def p(self) -> float:
         """The mean count of one individual."""
         return float(self.observation.counts.p)
 
-    @property
+    @cached_property
     def x0(self) -> int:
         """The initial size, or its mean rounded up."""
         return math.ceil(float(self.observation.initial.moments[0]))

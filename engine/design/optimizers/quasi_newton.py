@@ -79,6 +79,10 @@ def _feasible_step(x: Floats, gradient: Floats, inverse: Floats) -> tuple[Floats
 
     Returns the step, and the model's Hessian times it.
     """
+    if len(x) == 1:
+        at, free = x.item(), inverse.item() * gradient.item()
+        length = min(max(free, -at), 1 - at)
+        return np.array([length]), gradient * (length / free if free else 1.0)
     (rows, ends), step = _gap_matrix(len(x)), inverse @ gradient
     free_gaps = rows @ (x + step) + ends
     if min(free_gaps.tolist()) >= 0:
@@ -108,6 +112,8 @@ def _updated(inverse: Floats, step: Floats, pull: Floats, change: Floats, is_fir
     if found < _DAMPING * expected:
         share = (1 - _DAMPING) * expected / (expected - found)
         change, found = share * change + (1 - share) * pull, _DAMPING * expected
+    if len(step) == 1:
+        return np.array([[step.item() ** 2 / found]])
     if is_first:
         inverse = inverse * (expected / found)
     moved = inverse @ change
