@@ -61,6 +61,12 @@ def pruned_seconds(times: Floats, p: float, x0: int, rtol: float, tolerance: flo
     return seconds
 
 
+def pruned_nodes(times: Floats, p: float, x0: int, rtol: float, seconds: float) -> float:
+    """Estimate how many nodes a pruned traversal visits in so long. Most are of the last level."""
+    *_, leaf = _typical_nodes(times, p, x0, rtol)
+    return seconds / (_PRUNED_SHARE * (leaf.update_seconds + leaf.predict_seconds))
+
+
 def merged_seconds(times: Floats, p: float, x0: int, rtol: float, most: int) -> float:
     """Estimate the time of a traversal that merges each level into at most `most` nodes."""
     seconds, nodes = 0.0, 1.0

@@ -17,8 +17,9 @@ from engine.information.diffusion_error import (
 )
 from engine.information.finite_state.method import FINITE_STATE, least_gap
 from engine.information.matrices import HARMLESS_ERROR
+from engine.information.merging.levels import FINEST_RTOL as FINEST_MERGED_RTOL
 from engine.information.pure_birth.approximation import APPROXIMATION
-from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.exact import EXACT, exact_within
 from engine.information.pure_birth.monte_carlo import FINEST_RTOL, MONTE_CARLO, USUAL_RTOL
 from engine.information.pure_birth.recurrence import RECURRENCE
 
@@ -84,6 +85,25 @@ def choose_method(
         work = f"one '{choice.method.name}' evaluation"
         raise too_costly(experiment, times, choice.seconds, limits.MOST_SECONDS, work)
     return choice
+
+
+def choose_and_evaluate(
+    name: str, experiment: Experiment, times: Floats, rtol: float
+) -> tuple[Choice, Estimate]:
+    """`choose_method`, and the information by it.
+
+    A deep pruned tree can cost many times its estimate. Method 'auto' then gives it up, and goes on
+    to the tolerances at which the tree can be merged.
+    """
+    choice = choose_method(name, experiment, times, rtol)
+    if name == "auto" and choice.method is EXACT:
+        bounded = exact_within(max(limits.COMFORTABLE_SECONDS, choice.seconds))
+        for looser in [r for r in _PURE_BIRTH_RTOLS if r > max(choice.rtol, FINEST_MERGED_RTOL)]:
+            estimate = choice._replace(method=bounded).evaluate(experiment, times)
+            if math.isfinite(estimate.error):
+                return choice, estimate
+            choice = _costed(EXACT, experiment, times, looser)
+    return choice, choice.evaluate(experiment, times)
 
 
 def _costed(method: Method, experiment: Experiment, times: Floats, rtol: float) -> Choice:

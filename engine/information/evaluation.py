@@ -10,7 +10,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import warn_inaccurate
 from engine.information.base import Estimate, Experiment
-from engine.information.choice import DEFAULT_RTOL, Choice, choose_method
+from engine.information.choice import DEFAULT_RTOL, Choice, choose_and_evaluate
 from engine.information.differences import finite_differences
 from engine.information.matrices import HARMLESS_ERROR, is_identified
 from engine.information.pure_birth.exact import EXACT
@@ -29,8 +29,7 @@ def information_for(spec: InformationSpec, given: Floats, gradient: bool = False
     if spec.is_exact_pure_birth and (found := _if_small(spec, times, order, gradient)):
         return found
     experiment = spec.experiment(times[-1])
-    choice = choose_method(spec.method, experiment, times, spec.rtol)
-    estimate = choice.evaluate(experiment, times)
+    choice, estimate = choose_and_evaluate(spec.method, experiment, times, spec.rtol)
     derivatives = None
     if gradient:
         derivatives, cautions = _gradient(choice, experiment, times, np.eye(len(given))[order])

@@ -1,5 +1,7 @@
 """Merged nodes, Monte Carlo and the short search."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -17,6 +19,7 @@ from engine.design import problem
 from engine.information.merging import cholesky, levels
 from engine.information.merging.cholesky import _NUGGET
 from engine.information.merging.matern import greedy_pivots
+from engine.information.pure_birth import exact
 from tests.support.random_cases import Case, error_ratios, random_case
 
 
@@ -232,3 +235,27 @@ def test_a_design_of_many_nearly_perfect_counts_is_becker_and_kerstings():
     near, perfect = (optimal_design(PureBirth(2), 9, p=p, rtol=1e-3) for p in (1 - 1e-6, 1))
     assert (near.exhaustive, perfect.exhaustive) == (False, True)
     np.testing.assert_allclose(near.times, perfect.times, atol=0.01)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize(("lam", "n", "p", "x0"), [(1.6, 8, 0.5, 1), (1.4, 7, 0.9, 10)])
+def test_auto_gives_up_a_tree_that_outgrows_its_estimate(monkeypatch, lam, n, p, x0, gradient):
+    """Pruned to the end, either would take over a minute."""
+    monkeypatch.setattr(limits, "COMFORTABLE_SECONDS", 0.01)
+    monkeypatch.setattr(exact, "pruned_seconds", lambda *_: 0.01)
+    ask = partial(fisher_information, PureBirth(lam), equal(n), p=p, x0=x0, gradient=gradient)
+    found, merged = ask(), ask(rtol=1e-6, method="exact")
+    assert (found.matrix, found.error) == (merged.matrix, merged.error)
+    np.testing.assert_array_equal(found.gradient, merged.gradient)
+    with pytest.warns(AccuracyWarning, match="rtol = 1e-08 would cost too much"):
+        ask(rtol=1e-8)
+
+
+def test_a_tree_is_not_given_up_by_method_exact_or_within_its_budget(monkeypatch):
+    ask = partial(fisher_information, PureBirth(1), equal(5), p=0.5)
+    usual = ask()
+    monkeypatch.setattr(exact, "pruned_nodes", lambda *_: 10.0)
+    patient, hasty = ask(method="exact"), ask()
+    assert (usual.matrix, usual.error) == (patient.matrix, patient.error)
+    assert usual.error < 1e-9 * usual.matrix.item() < hasty.error
+    assert abs(hasty.matrix - usual.matrix) < hasty.error < 1e-4 * usual.matrix

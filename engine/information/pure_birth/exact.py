@@ -8,6 +8,7 @@ chooses between the two traversals of that tree. See docs/method.md.
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from engine.costs.pure_birth import (
     CLOSED_FORM_SECONDS,
     DEEPEST_TREE,
     merged_seconds,
+    pruned_nodes,
     pruned_seconds,
 )
 from engine.errors import TooCostlyError
@@ -59,8 +61,10 @@ def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
     return choose_traversal(problem.informative(), rtol)[0]
 
 
-def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
-    jet, error = _jet(scale(experiment, times), rtol)
+def _evaluate(
+    experiment: Experiment, times: Floats, rtol: float, most_seconds: float = math.inf
+) -> Estimate:
+    jet, error = _jet(scale(experiment, times), rtol, most_seconds)
     return unscale(experiment, jet[0], error)
 
 
@@ -74,7 +78,9 @@ def _gradient(
     return Differentiated(jet[None, :1] / lam**2, lambda w: jet[1:] * (w.item() / lam), cautions)
 
 
-def _jet(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+def _jet(
+    problem: ScaledProblem, rtol: float, most_seconds: float = math.inf
+) -> tuple[Floats, float]:
     """Return the information followed by its derivatives, and the error of the first."""
     times, p, x0, directions = problem
     if p == 1:
@@ -82,13 +88,18 @@ def _jet(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
         return jet, float(error)
     if p == 0 or (times[-1] == 0 and not directions.size):
         return np.zeros(1 + directions.shape[1]), 0.0
-    return _traverse(problem, rtol)
+    return _traverse(problem, rtol, most_seconds)
 
 
-def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
+def _traverse(problem: ScaledProblem, rtol: float, most_seconds: float) -> tuple[Floats, float]:
     times, p, x0, _ = problem
     try:
-        return _traversal(_merges(problem, rtol))(problem, rtol)
+        if _merges(problem, rtol):
+            return _traversal(True)(problem, rtol)
+        nodes = math.inf
+        if most_seconds < math.inf:
+            nodes = pruned_nodes(*problem.informative()[:3], rtol, most_seconds)
+        return _traversal(False)(problem, rtol, nodes)
     except MemoryError:
         raise TooCostlyError(
             f"with p = {p:g} and x0 = {x0}, these {len(times)} counts would need more memory than "
@@ -97,7 +108,7 @@ def _traverse(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
 
 
 @functools.cache
-def _traversal(merges: bool) -> Callable[[ScaledProblem, float], tuple[Floats, float]]:
+def _traversal(merges: bool) -> Callable[..., tuple[Floats, float]]:
     """Importing a traversal imports numba, which a closed form need not wait for."""
     if merges:
         from engine.information.pure_birth.tree.merged import sum_merged
@@ -121,6 +132,14 @@ def _merges(problem: ScaledProblem, rtol: float) -> bool:
         return False
     problem = problem.after_start() if problem.directions.size else problem.informative()
     return len(problem.times) > ALWAYS_PRUNED and choose_traversal(problem, rtol)[1]
+
+
+def exact_within(seconds: float) -> Method:
+    """`EXACT`, but a pruned tree is given up after about so long, with an infinite error.
+
+    The nodes are counted in place of the time, so that the result is the same on any machine.
+    """
+    return replace(EXACT, evaluate=functools.partial(_evaluate, most_seconds=seconds))
 
 
 EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _gradient)

@@ -92,3 +92,4 @@ class Scratch:
     g_weights: Buffer
     h_weights: Buffer
     times: Jet
+    nodes_left: float  # that a pruned traversal may still visit

@@ -85,7 +85,8 @@ def _visit(context: Context, depth: int, tolerance: float) -> None:
         sums[c] = 0.0
     count_information(predictive, step.parts, sums)
     frame.error = TAIL_COST * cutoff * (1 + remaining)
-    if not step.is_last:
+    context.scratch.nodes_left -= 1
+    if not step.is_last and context.scratch.nodes_left >= 0:
         prepare(step, filtered)
         leja.begin(rule, step, filtered.least, predictive, context.time_step)
         child, last_term, error = context.frames[depth + 1], math.inf, math.inf

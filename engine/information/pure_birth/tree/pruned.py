@@ -4,6 +4,7 @@ The cost is exponential in the number of counts. So there are few times, and der
 carried forwards, which costs less than a backward pass would.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,21 +32,28 @@ _RETRY_SHARE, _LEAST_RETRY_FACTOR = 0.3, 0.01
 _least_information, _gradient_factor = inline(least_information), inline(gradient_factor)
 
 
-def sum_pruned(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
-    """Return the information followed by its derivatives, and the error of the first."""
+def sum_pruned(
+    problem: ScaledProblem, rtol: float, most_nodes: float = math.inf
+) -> tuple[Floats, float]:
+    """Return the information followed by its derivatives, and the error of the first.
+
+    The error is infinite if the traversal was given up, because it came to `most_nodes`.
+    """
     times, p, x0, directions = problem
-    found = sum_pruned_rows(np.array([[p, x0, *times.tolist()]]), directions, rtol)
+    found = sum_pruned_rows(np.array([[p, x0, *times.tolist()]]), directions, rtol, most_nodes)
     return found[0, 1:], found.item(0)
 
 
-def sum_pruned_rows(problems: Floats, directions: Floats, rtol: float) -> Floats:
+def sum_pruned_rows(
+    problems: Floats, directions: Floats, rtol: float, most_nodes: float = math.inf
+) -> Floats:
     """For rows of p, x0 and the times, return rows of the error, the value and its derivatives.
 
     The times of a row are sorted, and p is below 1.
     """
     out = np.zeros((len(problems), 2 + directions.shape[1]))
     memory = reused(Step, DEEPEST_TREE), reused(Frame, DEEPEST_TREE), reused(Scratch, 1)
-    _sum_rows(*memory, problems, np.ascontiguousarray(directions), rtol, out)
+    _sum_rows(*memory, problems, np.ascontiguousarray(directions), rtol, most_nodes, out)
     return out
 
 
@@ -57,13 +65,14 @@ def _sum_rows(
     problems: Floats,
     directions: Floats,
     rtol: float,
+    most_nodes: float,
     out: Floats,
 ) -> None:
     """If a traversal with the gradient cannot give the value well, a second goes without it."""
     width, scratch = 1 + directions.shape[1], scratches[0]
     for i in range(len(problems)):
         p, x0, times, found = problems[i, 0], problems[i, 1], problems[i, 2:], out[i]
-        last, needs_value = times[-1], True
+        last, needs_value, scratch.nodes_left = times[-1], True, most_nodes
         if p > 0 and width > 1:
             moved = scratch.times[: len(times)]
             is_separated = _chain_for_gradient(chain, times, directions, p, x0, moved, scratch)
@@ -121,6 +130,6 @@ def _sum(context: Context, times: Floats, x0: float, rtol: float, out: Floats) -
         if not root.error > rtol * root.sums[0]:
             break
         tolerance *= max(_RETRY_SHARE * rtol * root.sums[0] / root.error, _LEAST_RETRY_FACTOR)
-    out[0] = root.error
+    out[0] = root.error if context.scratch.nodes_left >= 0 else math.inf
     for c in range(context.width):
         out[1 + c] = root.sums[c]
