@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import SoftFileLease
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
@@ -122,6 +121,8 @@ def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) 
             cleanup.callback(gc.enable)
         if _load(compiled, signature):
             return
+        from filelock import SoftFileLease  # It brings asyncio, which a warm start can do without.
+
         with suppress(OSError):
             cleanup.enter_context(SoftFileLease(lease, lease_duration=_LEASE_SECONDS))
         if not _load(compiled, signature):
