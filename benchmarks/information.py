@@ -6,7 +6,7 @@ import functools
 import statistics
 
 import numpy as np
-from measuring import median_seconds, popdesign, show
+from measuring import median_seconds, medians_in_turn, popdesign, show
 
 from engine import PureBirth, fisher_information
 
@@ -68,9 +68,7 @@ def main() -> None:
             functools.partial(ours, "exact", *case),
             functools.partial(ours, "exact", *case, gradient=True),
         )
-        # The sides take turns, since the speed of a machine drifts.
-        rounds = [[median_seconds(call, 0.2, 1) for call in calls] for _ in range(_ROUNDS)]
-        slow, fast, with_gradient = map(statistics.median, zip(*rounds, strict=True))
+        slow, fast, with_gradient = medians_in_turn(calls, _ROUNDS, 0.2)
         ratios.append(slow / fast)
         runs.append(
             popdesign("fisher", "--lam", lam, "--p", p, "--times", ",".join(map(str, times)))

@@ -37,6 +37,14 @@ def median_seconds(call: Callable[[], object], budget: float = 1.0, fewest: int 
     return statistics.median(timings)
 
 
+def medians_in_turn(
+    calls: Sequence[Callable[[], object]], rounds: int, budget: float
+) -> list[float]:
+    """The median time of each warm call. They take turns, since the speed of a machine drifts."""
+    timings = [[median_seconds(call, budget, 1) for call in calls] for _ in range(rounds)]
+    return list(map(statistics.median, zip(*timings, strict=True)))
+
+
 def popdesign(
     *arguments: object, may_fail: bool = False, command: Sequence[str] = (POPDESIGN,)
 ) -> Run:
