@@ -8,6 +8,7 @@ from engine import (
     Linear,
     Poisson,
     Prior,
+    PureBirth,
     PureDeath,
     Series,
     bootstrap,
@@ -106,3 +107,11 @@ def test_forecasts_carry_the_uncertainty_about_rates_and_the_last_size():
     widths = [f.quantiles[0.9] - f.quantiles[0.1] for f in (plain, full)]
     assert widths[1] / widths[0] == pytest.approx(np.sqrt(2), rel=0.15)
     assert forecast(fit(Poisson, ARRIVALS, p=0.5), [0]).mean == pytest.approx(60, rel=0.1)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_an_interval_that_reaches_a_bound_ends_there_however_its_steps_round(side):
+    data = Series([0, 0.25, 0.5, 0.75], [2, 2, 3, 3])
+    for bound in np.arange(*[(5, 50), (80, 160)][side]) / 100:
+        result = fit(PureBirth, data, bounds={"lam": (0, bound) if side else (bound, 50)})
+        assert profile_intervals(result)["lam"][side] == pytest.approx(bound)

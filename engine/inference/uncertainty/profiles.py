@@ -98,7 +98,7 @@ class LikelihoodRatio:
         # From a rate near 0, the way up is long.
         furthest = _FURTHEST * (3 if error is None and side > 0 else 1)
         while side * (bound - last) > 0 and abs(last - origin) < furthest:
-            at = last + side * min(step, abs(bound - last))
+            at = last + side * step if step < abs(bound - last) else bound
             if excess(at) < 0:
                 end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
                 # A jump is where the likelihood grew too costly to compute, and is no end.
