@@ -19,7 +19,7 @@ from engine.information.finite_state.method import FINITE_STATE, least_gap
 from engine.information.matrices import HARMLESS_ERROR
 from engine.information.merging.levels import FINEST_RTOL as FINEST_MERGED_RTOL
 from engine.information.pure_birth.approximation import APPROXIMATION
-from engine.information.pure_birth.exact import EXACT, exact_within
+from engine.information.pure_birth.exact import EXACT, PREFER_MERGED, exact_within
 from engine.information.pure_birth.monte_carlo import FINEST_RTOL, MONTE_CARLO, USUAL_RTOL
 from engine.information.pure_birth.recurrence import RECURRENCE
 
@@ -93,11 +93,13 @@ def choose_and_evaluate(
     """`choose_method`, and the information by it.
 
     A deep pruned tree can cost many times its estimate. Method 'auto' then gives it up, and goes on
-    to the tolerances at which the tree can be merged.
+    to the tolerances at which the tree can be merged. It is more patient with few counts, whose
+    digits are seldom far off.
     """
     choice = choose_method(name, experiment, times, rtol)
     if name == "auto" and choice.method is EXACT:
-        bounded = exact_within(max(limits.COMFORTABLE_SECONDS, choice.seconds))
+        wait = limits.PATIENT_SECONDS if len(times) < PREFER_MERGED else limits.COMFORTABLE_SECONDS
+        bounded = exact_within(max(wait, choice.seconds))
         for looser in [r for r in _PURE_BIRTH_RTOLS if r > max(choice.rtol, FINEST_MERGED_RTOL)]:
             estimate = choice._replace(method=bounded).evaluate(experiment, times)
             if math.isfinite(estimate.error):

@@ -240,7 +240,7 @@ def test_a_design_of_many_nearly_perfect_counts_is_becker_and_kerstings():
 @pytest.mark.parametrize("gradient", [False, True])
 @pytest.mark.parametrize(("lam", "n", "p", "x0"), [(1.6, 8, 0.5, 1), (1.4, 7, 0.9, 10)])
 def test_auto_gives_up_a_tree_that_outgrows_its_estimate(monkeypatch, lam, n, p, x0, gradient):
-    """Pruned to the end, either would take over a minute."""
+    """Pruned to the end, either would take far longer than a test may."""
     monkeypatch.setattr(limits, "COMFORTABLE_SECONDS", 0.01)
     monkeypatch.setattr(exact, "pruned_seconds", lambda *_: 0.01)
     ask = partial(fisher_information, PureBirth(lam), equal(n), p=p, x0=x0, gradient=gradient)

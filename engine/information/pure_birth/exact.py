@@ -28,7 +28,7 @@ from engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
 
 # Up to the first number of counts the tree is always pruned. From the second it is merged if rtol
 # allows, because a deep pruned tree can cost a thousand times its estimate. Both were set by trial.
-ALWAYS_PRUNED, _PREFER_MERGED = 4, 7
+ALWAYS_PRUNED, PREFER_MERGED = 4, 7
 # Below this tolerance merging often needs a second attempt, so it must promise this gain.
 _FINE_RTOL, _MERGING_PENALTY = 1e-5, 3
 # The gradient is unreliable at gaps below this share of the study, if nodes are merged or p is this
@@ -46,7 +46,7 @@ def choose_traversal(problem: ScaledProblem, rtol: float) -> tuple[float, bool]:
     pruned = pruned_seconds(times, p, x0, rtol, problem.tolerance(rtol))
     if len(times) <= ALWAYS_PRUNED:
         return pruned, False
-    if len(times) >= _PREFER_MERGED and rtol >= FINEST_RTOL:
+    if len(times) >= PREFER_MERGED and rtol >= FINEST_RTOL:
         pruned = math.inf
     merged = merged_seconds(times, p, x0, rtol, usual_nodes(len(times), rtol))
     penalty = _MERGING_PENALTY if rtol < _FINE_RTOL else 1
