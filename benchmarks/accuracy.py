@@ -3,10 +3,11 @@
 import argparse
 import collections
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import show
+from measuring import on_all_cores, show
 
 from engine.information.pure_birth.monte_carlo import MONTE_CARLO, USUAL_RTOL
 
@@ -28,6 +29,12 @@ TRAVERSALS = {
 }
 
 
+def check(name: str, seed: int) -> tuple[np.ndarray, str]:
+    """Return the ratios of one case's errors, and the source of its true value."""
+    traversal, counts, rtols, _ = TRAVERSALS[name]
+    return error_ratios(random_case(seed, counts), traversal, rtols)
+
+
 def main() -> None:
     """Exit with 1 if an error was not covered."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -38,15 +45,16 @@ def main() -> None:
     parser.add_argument("traversals", nargs="*", default=list(TRAVERSALS))
     arguments, worst = parser.parse_args(), 0.0
     for name in arguments.traversals:
-        traversal, counts, rtols, part = TRAVERSALS[name]
+        _, counts, _, part = TRAVERSALS[name]
         sources, rows = collections.Counter[str](), []
-        for seed in arguments.first_seed + np.arange(int(part * arguments.cases)):
-            case = random_case(seed, counts)
-            ratios, source = error_ratios(case, traversal, rtols)
+        seeds = arguments.first_seed + np.arange(int(part * arguments.cases))
+        for seed, (ratios, source) in zip(
+            seeds, on_all_cores(partial(check, name), seeds), strict=True
+        ):
             sources[source] += 1
             rows.append(ratios)
             if not (ratios <= 1).all():
-                show(f"  seed {seed}", f"{case}: {ratios.round(2).tolist()}")
+                show(f"  seed {seed}", f"{random_case(seed, counts)}: {ratios.round(2).tolist()}")
         true, reported = np.concatenate(rows).T
         worst = max(worst, true.max())
         show(f"{name}: {len(true):,} evaluations of {len(rows):,} cases", str(dict(sources)))

@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -63,6 +65,16 @@ def popdesign(
             sys.exit(f"popdesign {' '.join(map(str, arguments))} ended with {process.returncode}")
         output.seek(0)
         return Run(seconds, peak / 1e6, json.load(output))
+
+
+def on_all_cores(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:
+    """Map over seeded cases, for figures that are not times. Warnings are filtered as here."""
+    with ProcessPoolExecutor(initializer=_filter_as, initargs=(warnings.filters,)) as pool:
+        return list(pool.map(function, cases))
+
+
+def _filter_as(filters: list[Any]) -> None:
+    warnings.filters = filters
 
 
 def show(what: str, figure: str) -> None:

@@ -4,14 +4,13 @@ The exact method's errors are relative, in the combination of the unknowns where
 """
 
 import warnings
-from collections import defaultdict
 
 import numpy as np
 from scipy.linalg import eigh
 
 from benchmarks.everyday.plain_filter import largest_size, plain_information
 from benchmarks.everyday.problems import Problem, random_problem
-from benchmarks.measuring import show
+from benchmarks.measuring import on_all_cores, show
 from engine import AccuracyWarning, fisher_information
 from engine.arrays import Floats
 from engine.information.diffusion_error import approximation_error
@@ -21,6 +20,7 @@ from engine.information.spec import InformationSpec
 FIRST_SEED, CASES, DIFFUSION_CASES = 30_000, 420, 140
 # The plain filter's own error is below this. It is given as many counts as take this much work.
 PLAIN_ERROR, _MOST_WORK = 1e-6, 1e9
+_RTOLS = (InformationSpec.rtol, 1e-4, 1e-3, 1e-2)
 
 
 def relative_error(matrix: Floats, truth: Floats) -> float:
@@ -41,20 +41,10 @@ def within_plain_reach(
 
 def check_exact() -> None:
     """Compare with the plain filter, at the default tolerance and at looser ones."""
-    errors, counts = defaultdict(list), []
-    for seed in range(FIRST_SEED, FIRST_SEED + CASES):
-        model, times, options = problem = within_plain_reach(seed)
-        truth = plain_information(problem, InformationSpec(model=model, **options).unknowns)
-        if not _is_regular(truth):
-            continue
-        counts.append(len(times))
-        for rtol in (InformationSpec.rtol, 1e-4, 1e-3, 1e-2):
-            found = fisher_information(model, times, rtol=rtol, **options)
-            reported = found.error / np.abs(found.matrix).max()
-            errors[rtol].append((relative_error(found.matrix, truth), reported))
+    found = on_all_cores(_exact_errors, range(FIRST_SEED, FIRST_SEED + CASES))
+    counts, errors = zip(*filter(None, found), strict=True)
     show("problems, by their number of counts", str(dict(enumerate(np.bincount(counts).tolist()))))
-    for rtol, pairs in errors.items():
-        true, reported = np.transpose(pairs)
+    for rtol, (true, reported) in zip(_RTOLS, np.transpose(errors, (1, 2, 0)), strict=True):
         show(
             f"rtol {rtol:g}: median and largest error, largest / reported",
             f"{np.median(true):.0e} {true.max():.0e} {(true / (reported + PLAIN_ERROR)).max():.2f}",
@@ -63,20 +53,38 @@ def check_exact() -> None:
 
 def check_diffusion() -> None:
     """Compare the bound on the diffusion's error with the exact method, for larger populations."""
-    ratios = []
-    for seed in range(FIRST_SEED, FIRST_SEED + DIFFUSION_CASES):
-        model, times, options = random_problem(seed, range(2, 6), (100, 3000))
-        experiment = InformationSpec(model=model, **options).experiment(times[-1])
-        if (bound := approximation_error(experiment, times)) < 0.3:
-            exact = fisher_information(model, times, rtol=1e-3, **options)
-            if exact.method == "exact" and _is_regular(exact.matrix):
-                rough = fisher_information(model, times, method="diffusion", **options)
-                rows = experiment.combinations([*exact.parameters, "growth_rate"])
-                ratios.append(_reported_error(rough.matrix, exact.matrix, rows) / bound)
+    found = on_all_cores(_diffusion_ratio, range(FIRST_SEED, FIRST_SEED + DIFFUSION_CASES))
+    ratios = [ratio for ratio in found if ratio is not None]
     show(
         f"diffusion, {len(ratios)} problems: median and largest error / bound",
         f"{np.median(ratios):.2f} {max(ratios):.2f}",
     )
+
+
+def _exact_errors(seed: int) -> tuple[int, list[tuple[float, float]]] | None:
+    """Return the number of counts, and the true and the reported error at each tolerance."""
+    model, times, options = problem = within_plain_reach(seed)
+    truth = plain_information(problem, InformationSpec(model=model, **options).unknowns)
+    if not _is_regular(truth):
+        return None
+    each = (fisher_information(model, times, rtol=rtol, **options) for rtol in _RTOLS)
+    return len(times), [
+        (relative_error(found.matrix, truth), found.error / np.abs(found.matrix).max())
+        for found in each
+    ]
+
+
+def _diffusion_ratio(seed: int) -> float | None:
+    model, times, options = random_problem(seed, range(2, 6), (100, 3000))
+    experiment = InformationSpec(model=model, **options).experiment(times[-1])
+    if not (bound := approximation_error(experiment, times)) < 0.3:
+        return None
+    exact = fisher_information(model, times, rtol=1e-3, **options)
+    if exact.method != "exact" or not _is_regular(exact.matrix):
+        return None
+    rough = fisher_information(model, times, method="diffusion", **options)
+    rows = experiment.combinations([*exact.parameters, "growth_rate"])
+    return _reported_error(rough.matrix, exact.matrix, rows) / bound
 
 
 def _is_regular(matrix: Floats) -> bool:

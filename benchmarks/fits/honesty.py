@@ -1,12 +1,12 @@
 """How often a fit warns, with and without cause, and how often its intervals hold the truth."""
 
 import warnings
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.measuring import show
+from benchmarks.measuring import on_all_cores, show
 from engine import (
     SIS,
     AccuracyWarning,
@@ -43,32 +43,50 @@ def is_warned(result: Fit) -> bool:
     return any(note.startswith(CHECKS) for note in result.notes)
 
 
+def is_error_named(seed: int) -> bool:
+    """Whether a default fit of counts with a 10% error suggests the negative binomial."""
+    notes = fit(Linear, with_error(seed, 0.1)).notes
+    return any("--observation negative-binomial" in note for note in notes)
+
+
+def is_false_alarm(seed: int) -> bool:
+    """Whether a default fit of counts without error is warned of."""
+    return is_warned(fit(Linear, with_error(seed, 0)))
+
+
+def holds_lam(series: Series | list[Series]) -> bool:
+    """Whether a fit of negative binomial counts converges, with the truth in its interval."""
+    result = fit(Linear, series, **NOISY)
+    low, high = profile_intervals(result)["lam"] if result.converged else (0, 0)
+    return low <= HERD.lam <= high
+
+
 def share(name: str, outcomes: list[bool]) -> None:
     """Show a share with its standard error."""
     mean = np.mean(outcomes)
     show(name, f"{mean:.1%} ± {np.sqrt(mean * (1 - mean) / len(outcomes)):.1%} of {len(outcomes)}")
 
 
-def clean_fits(model: Model, n: int, x0: int, paths: int, **counting: Any) -> Iterator[Fit]:
-    """Fits of the true model to counts of it."""
+def is_clean_fit_warned(
+    model: Model, n: int, x0: int, paths: int, counting: dict[str, Any], seed: int
+) -> bool | None:
+    """Whether a fit of the true model is warned of, or None if its counts are refused."""
     known = {name: value for name, value in model.values.items() if name in ("c", "ceiling")}
-    for seed in range(FIRST_SEED, FIRST_SEED + SERIES // 5):
-        drawn = simulate(model, range(n), x0=x0, paths=paths, seed=seed, survive=True, **counting)
-        first = slice(None) if "initial" in counting else slice(1, None)
-        data = [Series(range(n), [*[x0] * (first.start or 0), *row[first]]) for row in drawn.counts]
-        try:
-            yield fit(type(model), data, known=known, **counting)
-        except InputError:
-            continue
+    drawn = simulate(model, range(n), x0=x0, paths=paths, seed=seed, survive=True, **counting)
+    first = slice(None) if "initial" in counting else slice(1, None)
+    data = [Series(range(n), [*[x0] * (first.start or 0), *row[first]]) for row in drawn.counts]
+    try:
+        return is_warned(fit(type(model), data, known=known, **counting))
+    except InputError:
+        return None
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)
     seeds = range(FIRST_SEED, FIRST_SEED + SERIES)
-    noisy = [fit(Linear, with_error(seed, 0.1)) for seed in seeds]
-    named = [any("--observation negative-binomial" in x for x in one.notes) for one in noisy]
+    named = on_all_cores(is_error_named, seeds)
     share("10% error: warned, and told to try negative binomial counts", named)
-    share("no error: warned", [is_warned(fit(Linear, with_error(seed, 0))) for seed in seeds])
+    share("no error: warned", on_all_cores(is_false_alarm, seeds))
     drawn = simulate(HERD, YEARS, x0=300, paths=SERIES, seed=FIRST_SEED, dispersion=0.01, **NOISY)
     herds = np.split(drawn.counts, SERIES // 10)
     for name, data in (
@@ -76,9 +94,7 @@ if __name__ == "__main__":
         ("negative binomial error", [Series(YEARS, row) for row in drawn.counts]),
         ("ten such series together", [[Series(YEARS, row) for row in rows] for rows in herds]),
     ):
-        fits = [fit(Linear, series, **NOISY) for series in data]
-        ends = [profile_intervals(one)["lam"] if one.converged else (0, 0) for one in fits]
-        share(f"{name}: the 95% interval holds lam", [a <= HERD.lam <= b for a, b in ends])
+        share(f"{name}: the 95% interval holds lam", on_all_cores(holds_lam, data))
     for model, n, x0, paths, counting in (
         (Linear(0.5, 0.3), 6, 10, 1, {}),
         (Linear(0.5, 0.3), 6, 3, 12, {}),
@@ -88,5 +104,8 @@ if __name__ == "__main__":
         (SIS(1, 0.3, 30), 10, 3, 3, {}),
         (MMInf(1, 0.2), 6, 4, 30, {"p": 0.6, "initial": "poisson"}),
     ):
-        warned = list(map(is_warned, clean_fits(model, n, x0, paths, **counting)))
+        said = on_all_cores(
+            partial(is_clean_fit_warned, model, n, x0, paths, counting), seeds[: SERIES // 5]
+        )
+        warned = [one for one in said if one is not None]
         share(f"clean {model.name}, {paths} × {n} counts from {x0}, {counting}", warned)

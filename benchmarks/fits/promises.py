@@ -5,11 +5,12 @@ are simulated from the truth too, and all the counts are fitted together.
 """
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.measuring import show
+from benchmarks.measuring import on_all_cores, show
 from engine import (
     AccuracyWarning,
     InputError,
@@ -75,15 +76,20 @@ def replicate(study: Study, seed: int) -> tuple[dict[str, float], dict[str, floa
     return errors, design.precision(new or 1).standard_errors
 
 
+def attempt(study: Study, seed: int) -> tuple[dict[str, float], dict[str, float]] | None:
+    """A replicate, or None if it is refused."""
+    try:
+        return replicate(study, seed)
+    except InputError as error:
+        show(f"  seed {seed}", str(error))
+        return None
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)
     for title, study in STUDIES.items():
-        results = []
-        for seed in range(FIRST_SEED, FIRST_SEED + REPLICATES):
-            try:
-                results.append(replicate(study, seed))
-            except InputError as error:
-                show(f"  seed {seed}", str(error))
+        seeds = range(FIRST_SEED, FIRST_SEED + REPLICATES)
+        results = [*filter(None, on_all_cores(partial(attempt, study), seeds))]
         print(f"{title}: {len(results)} replicates")
         for name in results[0][0]:
             errors, predicted = (np.array([row[i][name] for row in results]) for i in (0, 1))
