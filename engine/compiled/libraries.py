@@ -38,6 +38,11 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = str(self.codegen.target_data)
 
+    def _relink(self, old: binding.Linkage, new: binding.Linkage) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == old and not function.is_declaration:
+                function.linkage = new
+
 
 class HelperLibrary(_Library):
     """A function that is translated, and no more."""
@@ -46,7 +51,9 @@ class HelperLibrary(_Library):
         pass
 
     def _finalize_final_module(self) -> None:
-        self._finalized = True
+        # numba would copy the module to do this, since it keeps the original for machine code.
+        self._relink(binding.Linkage.external, binding.Linkage.linkonce_odr)
+        self._finalized, self._shared_module = True, self._final_module
 
     def linked_bitcode(self) -> bytes:
         """This function together with all that it calls."""
@@ -68,7 +75,10 @@ class EntryLibrary(_Library):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
-        options = binding.create_pipeline_tuning_options(speed_level=2)
+        self._relink(binding.Linkage.linkonce_odr, binding.Linkage.internal)
+        # Loops that are vectorised by hand run no faster at the second level.
+        level = 2 if self.transforms_loops else 1
+        options = binding.create_pipeline_tuning_options(speed_level=level)
         options.loop_unrolling = options.loop_interleaving = self.transforms_loops
         options.loop_vectorization = self.transforms_loops
         builder = binding.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001
@@ -76,6 +86,7 @@ class EntryLibrary(_Library):
         first = binding.create_new_module_pass_manager()
         first.add_sroa_pass()
         first.add_simplify_cfg_pass()
+        first.add_dead_arg_elimination_pass()
         for passes in (first, builder.getModulePassManager()):
             passes.add_refprune_pass()
             passes.run(self._final_module, builder)
