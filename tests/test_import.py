@@ -69,3 +69,15 @@ popdesign.optimal"""
     lines = python(tmp_path, "-m", "mypy", "-c", code).stdout.replace("builtins.", "").splitlines()
     assert ['"float"' in lines[0], '"str"' in lines[1], "def (file:" in lines[2]] == [True] * 3
     assert 'has no attribute "optimal"' in lines[3]
+
+
+def test_a_command_still_collects_garbage_once_its_imports_are_over(tmp_path):
+    code = """import gc, weakref
+from pipeline.garbage import collect_rarely
+collect_rarely()
+import numpy
+class Cycle:
+    def __init__(self): self.itself = self
+cycles = [weakref.ref(Cycle()) for _ in range(500_000)]
+print(gc.get_freeze_count() > 0, sum(cycle() is not None for cycle in cycles) < 50_000)"""
+    assert python(tmp_path, "-c", code).stdout.split() == ["True", "True"]
