@@ -242,6 +242,7 @@ class Model:
             >>> float(birth), float(death)
             (20.0, 5.0)
         """
+        sizes = np.asarray(sizes)  # Python's own floats would raise an error where they overflow.
         with np.errstate(all="ignore"):
             birth, death = self.rates(sizes, **self.natural({**self._values, **(changed or {})}))
         birth, death, _ = np.broadcast_arrays(birth, death, sizes)

@@ -18,6 +18,7 @@ from engine import (
     fisher_information,
 )
 from engine.models import MODELS
+from engine.models.growth import capacity
 
 VALUES = {"lam": 2.0, "mu": 0.5, "a": 0.05, "b": 0.1, "c": 1.5, "ceiling": 30}
 
@@ -130,3 +131,15 @@ def test_a_custom_model_of_plain_numbers_equals_the_built_in_one(method):
 def test_bad_models_are_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("size", [3, 1e3, 1e200])
+def test_rates_that_overflow_are_the_same_for_one_size_as_in_an_array(name, size):
+    model = example(name)
+    model = model.replace(c=400) if "c" in model.values else model
+    np.testing.assert_allclose(model.rates_at(size), np.ravel(model.rates_at(np.array([size]))))
+
+
+def test_an_abrupt_ceiling_has_a_capacity():
+    assert capacity(Ricker(1, 0.5, 0.01, 1e6)) == pytest.approx(100, rel=1e-5)
