@@ -70,7 +70,7 @@ def _multistart(
     spec: FitSpec,
     objective: Objective,
     space: ParameterSpace,
-    starts: Iterable[Floats],
+    starts: list[Floats],
     is_strict: Callable[[Floats], bool] = lambda _: False,
 ) -> Floats:
     def from_start(start: Floats, objective: Objective) -> Optimum:
@@ -80,6 +80,9 @@ def _multistart(
 
     optima: list[Optimum] = []
     for start in starts:
+        # If the others all lead to one strict maximum, the least promising start is not needed.
+        if 1 < len(optima) == len(starts) - 1 and all(one is optima[0] for one in optima):
+            break
         optima.append(search_elsewhere(objective, optima, is_strict, partial(from_start, start)))
     return _best_theta(optima)
 

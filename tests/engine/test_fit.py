@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -18,6 +20,7 @@ from engine import (
     simulate,
     simulate_events,
 )
+from engine.inference.estimation import _multistart
 from engine.inference.estimators.em import ACCELERATORS
 from engine.inference.estimators.expectation import TECHNIQUES
 from engine.inference.estimators.least_squares import MEANS
@@ -335,3 +338,19 @@ def test_a_search_is_left_only_on_the_way_up_a_known_strict_maximum(at, is_stric
         two_peaks, [lower], lambda _: is_strict, lambda f: search.Optimum(f(theta)[0], theta)
     )
     assert found.theta == (0 if is_left else at)
+
+
+@pytest.mark.parametrize(
+    ("starts", "is_strict", "top"),
+    [([-1.3, -0.6, 1.2], True, -1), ([-1.3, -0.6, 1.2], False, 1), ([-1.3, 1.2], True, 1)],
+)
+def test_the_last_start_is_left_out_only_if_others_agree_on_a_strict_peak(starts, is_strict, top):
+    def two_peaks(theta):
+        [x] = theta
+        return 0.01 * x - (x * x - 1) ** 2, np.array([0.01 - 4 * x * (x * x - 1)])
+
+    result = fit(PureBirth, Series([0, 1], [5, 9])).internals
+    space = replace(result.likelihood.space, low=np.array([-3.0]), high=np.array([3.0]))
+    begin = list(np.array(starts)[:, None])
+    found = _multistart(result.spec, two_peaks, space, begin, lambda _: is_strict)
+    assert found == pytest.approx(top, abs=0.01)

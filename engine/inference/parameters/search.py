@@ -20,15 +20,16 @@ Found = TypeVar("Found")
 _NEAR, _PARABOLIC = 0.1, 0.2
 
 
-class _KnownOptimumError(Exception):
-    pass
-
-
 class Optimum(NamedTuple):
     """Where a search ended. The value is minus infinity if that breaks a constraint."""
 
     value: float
     theta: Floats
+
+
+class _KnownOptimumError(Exception):
+    def __init__(self, optimum: Optimum) -> None:
+        self.optimum = optimum
 
 
 def best(optima: Iterable[Optimum]) -> Optimum:
@@ -75,7 +76,7 @@ def search_elsewhere(
     is_strict: Callable[[Floats], bool],
     searching: Callable[[Objective], Optimum],
 ) -> Optimum:
-    """Run a search, but leave off once it is about to find a known, strict maximum again."""
+    """Run a search, but return a known, strict maximum once it is about to find that again."""
 
     def watched(theta: Floats) -> tuple[float, Floats]:
         value, gradient = objective(theta)
@@ -91,7 +92,7 @@ def search_elsewhere(
     try:
         return searching(watched)
     except _KnownOptimumError as reached:
-        return Optimum(*reached.args[0])
+        return reached.optimum
 
 
 def restart_near_zero(
