@@ -13,8 +13,9 @@ from engine.information.base import Estimate, Experiment
 from engine.information.choice import DEFAULT_RTOL, Choice, choose_and_evaluate
 from engine.information.differences import finite_differences
 from engine.information.matrices import HARMLESS_ERROR, is_identified
-from engine.information.pure_birth.exact import EXACT
-from engine.information.pure_birth.small import are_small, small_information
+from engine.information.pure_birth.exact import EXACT, scaled_jet
+from engine.information.pure_birth.scaling import ScaledProblem
+from engine.information.pure_birth.small import are_small
 from engine.information.result import Information
 from engine.information.spec import InformationSpec
 from engine.models.growth import GROWTH_RATE
@@ -43,15 +44,16 @@ def _if_small(
     spec: InformationSpec, times: Floats, order: Integers, gradient: bool
 ) -> Information | None:
     """Choosing a method would take longer than such a problem does."""
-    numbers = spec.model.values["lam"], spec.p, spec.x0
-    if not are_small(numbers[0], float(times[-1]), *numbers[1:], len(times), gradient):
+    lam, p, x0, n = spec.model.values["lam"], spec.p, spec.x0, len(times)
+    if not are_small(lam, times.item(-1), p, x0, n, gradient):
         return None
-    lam, p, x0 = np.array(numbers)[:, None]
-    values, errors, gradients = small_information(lam, times[None], p, x0, spec.rtol, gradient)
-    if not is_accurate(values.item(), errors.item(), spec.rtol):
+    problem = ScaledProblem(lam * times, p, int(x0), np.eye(n) if gradient else np.empty((n, 0)))
+    jet, error = scaled_jet(problem, spec.rtol)
+    value, error = jet.item(0) / (lam * lam), error / (lam * lam)
+    if not is_accurate(value, error, spec.rtol):
         return None
-    derivatives = gradients[0, order.argsort(), None, None] if gradient else None
-    return Information(values[None], ("lam",), errors.item(), EXACT.name, derivatives)
+    derivatives = jet[1 + order.argsort(), None, None] / lam if gradient else None
+    return Information(np.array([[value]]), ("lam",), error, EXACT.name, derivatives)
 
 
 def is_accurate(value: Any, error: Any, rtol: float) -> Any:

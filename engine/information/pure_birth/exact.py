@@ -64,7 +64,7 @@ def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
 def _evaluate(
     experiment: Experiment, times: Floats, rtol: float, most_seconds: float = math.inf
 ) -> Estimate:
-    jet, error = _jet(scale(experiment, times), rtol, most_seconds)
+    jet, error = scaled_jet(scale(experiment, times), rtol, most_seconds)
     return unscale(experiment, jet[0], error)
 
 
@@ -72,13 +72,13 @@ def _gradient(
     experiment: Experiment, times: Floats, rtol: float, directions: Floats
 ) -> Differentiated:
     problem, lam = scale(experiment, times, directions), experiment.model.lam
-    jet = _jet(problem, rtol)[0]
+    jet = scaled_jet(problem, rtol)[0]
     is_rough = directions.size and 0 < problem.p < 1 and _has_rough_gradient(problem, rtol)
     cautions = (_ROUGH_GRADIENT,) if is_rough else ()
     return Differentiated(jet[None, :1] / lam**2, lambda w: jet[1:] * (w.item() / lam), cautions)
 
 
-def _jet(
+def scaled_jet(
     problem: ScaledProblem, rtol: float, most_seconds: float = math.inf
 ) -> tuple[Floats, float]:
     """Return the information followed by its derivatives, and the error of the first."""
