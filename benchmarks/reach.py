@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import median_seconds, popdesign, show
+from measuring import median_seconds, medians_in_turn, popdesign, show
 
 from engine import AccuracyWarning, Information, PureBirth, fisher_information, optimal_design
 
@@ -23,6 +23,7 @@ EVALUATIONS = [
     {"n": 30, "lam": 10, "x0": 100_000, "method": "monte-carlo"},
 ]
 DETECTION = (0.1, 0.5, 0.9)
+_ROUNDS = 7
 
 
 def evaluate(n: int, lam: float, p: float = 0.5, **options: Any) -> Information:
@@ -57,12 +58,14 @@ def gradients() -> None:
 
 def optima() -> None:
     """Time the search for optimal designs at lam = 1."""
-    for n in (4, 5, 6, 10, 20):
-        solve = functools.partial(optimal_design, PureBirth(1), n)
-        timings = (median_seconds(functools.partial(solve, p=p), 0.5, 5) for p in DETECTION)
-        show(
-            f"optimum of {n} counts, p = {DETECTION}", ", ".join(f"{t:.2g}" for t in timings) + " s"
-        )
+    counts = (4, 5, 6, 10, 20)
+    calls = [
+        functools.partial(optimal_design, PureBirth(1), n, p=p) for n in counts for p in DETECTION
+    ]
+    medians = np.reshape(medians_in_turn(calls, _ROUNDS, 0.1), (len(counts), -1))
+    for n, timings in zip(counts, medians, strict=True):
+        listed = ", ".join(f"{t:.2g}" for t in timings)
+        show(f"optimum of {n} counts, p = {DETECTION}", f"{listed} s")
 
 
 def plot(path: Path) -> None:
