@@ -218,16 +218,18 @@ def _add_row(step: Step, table: Table, row: int) -> None:
     theta, missed, resighted = step.odds * scale, (1 - step.p) * scale, step.p * scale
     start, previous_stop = int(table.starts[row - 1]), int(table.stops[row - 1])
     end = _DENSE if table.columns else _PITCH
-    column, carry, stop, powers = start & -LANES, 0.0, previous_stop + 1, simd.cumprod(splat(theta))
+    column, carry, powers = start & -LANES, 0.0, simd.cumprod(splat(theta))
     while column < end and (column <= previous_stop or carry > table.cutoff):
         left = where_above(column + iota(), 0, load(entries, here - _PITCH + column - 1))
         sources = missed * load(entries, here - _PITCH + column) + resighted * left
-        new = simd.decaying_sum(sources, theta) + carry * powers
+        sums = simd.decaying_sum(sources, theta)
+        new = sums + carry * powers
         store(entries, here + column, new)
-        column, carry = column + LANES, simd.last_lane(new)
-        small = simd.first_above(simd.reverse(new), table.cutoff)
-        stop = max(stop, column - small + 1 if small < LANES else 0)
-    column = min(stop, end)
+        # This is the last lane of `new`, but the next vector need not wait for all of that.
+        column, carry = column + LANES, simd.last_lane(sums) + carry * simd.last_lane(powers)
+    while column > previous_stop and entries[here + column - 1] <= table.cutoff:
+        column -= 1
+    column = min(max(column, previous_stop) + 1, end)
     negligible = _LEFT_CUTOFF_FACTOR * table.cutoff / (1 + step.odds)
     while start < column - 1 and entries[here + start] < negligible:
         entries[here + start] = 0.0
