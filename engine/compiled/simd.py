@@ -93,6 +93,11 @@ def absolute(entries: Vector) -> Vector:
     return np.abs(entries)
 
 
+def sqrt(entries: Vector) -> Vector:
+    """Return the square roots."""
+    return np.sqrt(entries)
+
+
 def where_above(tested: Vector, limit: float, entries: Vector) -> Vector:
     """Return `entries` where `tested` exceeds `limit`, and 0 elsewhere."""
     return np.where(tested > limit, entries, 0.0)
@@ -209,6 +214,7 @@ _emit(cumprod, _V, "v", _cumprod)
 _emit(decaying_sum, _V, "vf", _decaying_sum)
 _emit(maximum, _V, "vv", _maximum)
 _emit(absolute, _V, "v", lambda b, x: _intrinsic(b, f"llvm.fabs.v{LANES}f64", x))
+_emit(sqrt, _V, "v", lambda b, x: _intrinsic(b, f"llvm.sqrt.v{LANES}f64", x))
 _emit(where_above, _V, "vfv", _where_above)
 _emit(first_above, types.intp, "vf", _first_above)
 for _operators, _instruction in (

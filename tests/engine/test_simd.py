@@ -14,7 +14,7 @@ def every_operation(values, out):
         simd.reverse(left) * 3,
         simd.decaying_sum(simd.absolute(left), 0.3),
         2 / simd.cumprod(left),
-        simd.maximum(left, right) * simd.absolute(right),
+        simd.maximum(left, right) * simd.sqrt(simd.absolute(right)),
         simd.where_above(left, values[0], right) / left,
     )
     for i in range(len(results)):

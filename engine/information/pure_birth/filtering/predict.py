@@ -9,6 +9,7 @@ gives (D - 1) alpha(D - 1) - D alpha(D). So K itself needs no derivatives.
 import math
 
 from engine.arrays import Floats
+from engine.compiled import simd
 from engine.compiled.jit import inline, shared
 from engine.compiled.simd import LANES, Vector, iota, load, reduce_sum, splat, store, where_above
 from engine.information.pure_birth.filtering import fourier
@@ -75,6 +76,16 @@ def means_given(step: Step, least: int, predictive: Predictive, column: int) -> 
     correction = step.odds / step.expected * predictive.jets[at + predictive.pitch] * scale
     after = (1 + step.odds) * (before + correction)
     return float(least - int(predictive.counts[column])) + offset, max(after, before)
+
+
+@inline
+def means_after(step: Step, least: int, predictive: Predictive, start: int) -> Vector:
+    """Return the second of `means_given` for the vector of columns from `start`."""
+    at, scale = step.parts * predictive.pitch + start, 1 / load(predictive.jets, start)
+    offset = load(predictive.jets, at) * scale
+    before = least + where_above(offset, 0, offset)
+    correction = step.odds / step.expected * load(predictive.jets, at + predictive.pitch) * scale
+    return simd.maximum((1 + step.odds) * (before + correction), before)
 
 
 @inline

@@ -12,18 +12,21 @@ interpolated alongside as a test function. The sum is not accepted until that fi
 import math
 from typing import Annotated, TypeAlias
 
+import numpy as np
+
 from engine.arrays import Floats
 from engine.compiled import simd
 from engine.compiled.jit import in_place, inline
 from engine.compiled.simd import LANES, load, reduce_sum, splat, store, where_above
 from engine.information.pure_birth.filtering.jets import MOST_PARTS
 from engine.information.pure_birth.filtering.nodes import Predictive, Step
-from engine.information.pure_birth.filtering.predict import means_given
+from engine.information.pure_birth.filtering.predict import means_after
 
 # These limits fix the size of the struct. There is room for the widest table or Fourier grid.
 MOST_POINTS, _MOST_COUNTS, _PITCH = 128, 4096, MOST_PARTS // 2
 # Each term is taken to add this relative rounding error to the test function. It was set by trial.
 _TEST_ROUNDING = 2e-14
+_LOGS = np.log1p(np.arange(256.0))
 
 OverCounts: TypeAlias = Annotated[Floats, _MOST_COUNTS + 9 * LANES]
 OverPoints: TypeAlias = Annotated[Floats, MOST_POINTS]
@@ -55,21 +58,34 @@ class LejaRule:
 @in_place
 def begin(rule: LejaRule, step: Step, least: int, predictive: Predictive, time_step: float) -> None:
     """Start a rule. A count matters if it is likely, or would be after a shift of `time_step`."""
-    rule.size, rule.points, rule.merit, rule.time_step = predictive.size, 0, 0.0, time_step
-    first = predictive.counts[0]
+    jets, cutoff, merit = predictive.jets, predictive.cutoff, splat(0.0)
+    for i in range(0, predictive.size, LANES):
+        weight = probability = load(jets, i)
+        for c in range(2, step.parts, 2):
+            shift = time_step * simd.absolute(load(jets, c * predictive.pitch + i))
+            weight = simd.maximum(weight, shift)
+        mean = where_above(probability, cutoff, means_after(step, least, predictive, i))
+        priority = where_above(probability, cutoff, simd.sqrt(weight / mean))
+        store(rule.mean, i, mean)
+        store(rule.basis, i, mean)
+        store(rule.weight, i, where_above(probability, cutoff, weight))
+        store(rule.priority, i, priority)
+        store(rule.fitted, i, splat(0.0))
+        store(rule.residual, i, splat(1.0))
+        store(rule.rounding, i, splat(0.0))
+        merit = simd.maximum(merit, mean * priority)
     for i in range(predictive.size):
-        weight = mean = x = priority = 0.0
-        if predictive.jets[i] > predictive.cutoff:
-            weight, (_, mean) = predictive.jets[i], means_given(step, least, predictive, i)
-            for c in range(2, step.parts, 2):
-                weight = max(weight, time_step * abs(predictive.jets[c * predictive.pitch + i]))
-            increase = (predictive.counts[i] - first) / (1 + first)
-            x = math.log(1 + increase) if first < 1000 else math.log1p(increase)
-            priority = math.sqrt(weight / mean)
-        rule.mean[i] = rule.basis[i] = mean
-        rule.x[i], rule.weight[i], rule.priority[i] = x, weight, priority
-        rule.fitted[i], rule.residual[i], rule.rounding[i] = 0.0, 1.0, 0.0
-        rule.merit = max(rule.merit, mean * priority)
+        rule.x[i] = _abscissa(predictive.counts[i], predictive.counts[0])
+    rule.size, rule.points, rule.time_step = predictive.size, 0, time_step
+    rule.merit = simd.reduce_max(merit)
+
+
+@inline
+def _abscissa(count: float, first: float) -> float:
+    """Return log(count + 1). If even the first count is large, its own is taken off, for digits."""
+    if first >= len(_LOGS):
+        return math.log1p((count - first) / (1 + first))
+    return _LOGS[int(count)] if count < len(_LOGS) else math.log(1 + count)
 
 
 @inline
