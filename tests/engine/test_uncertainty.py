@@ -6,6 +6,7 @@ from engine import (
     AccuracyWarning,
     InputError,
     Linear,
+    MMInf,
     Poisson,
     Prior,
     PureBirth,
@@ -107,6 +108,25 @@ def test_forecasts_carry_the_uncertainty_about_rates_and_the_last_size():
     widths = [f.quantiles[0.9] - f.quantiles[0.1] for f in (plain, full)]
     assert widths[1] / widths[0] == pytest.approx(np.sqrt(2), rel=0.15)
     assert forecast(fit(Poisson, ARRIVALS, p=0.5), [0]).mean == pytest.approx(60, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [5, 4, 5, 6, 8, 6, 4, 5, 7, 4, 3, 4],
+        [5, 5, 3, 3, 4, 0, 3, 7, 6, 5, 2, 4],
+        [5, 5, 4, 4, 2, 2, 7, 7, 3, 5, 3, 2],
+        [5, 8, 10, 12, 6, 7, 6, 4, 5, 5, 4, 5],
+        [5, 7, 3, 2, 2, 3, 2, 1, 2, 3, 4, 5],
+        [5, 6, 8, 9, 9, 10, 9, 7, 4, 3, 2, 2],
+    ],
+)
+def test_the_limit_on_cost_does_not_end_an_interval(counts):
+    """With ever faster arrivals and departures, the counts become independent and Poisson."""
+    result = fit(MMInf, Series(range(12), counts))
+    limit = stats.poisson.logpmf(counts[1:], np.mean(counts[1:])).sum()
+    is_endless = 2 * (result.log_likelihood - limit) < stats.chi2.ppf(0.95, 1)
+    assert [high == np.inf for _, high in profile_intervals(result).values()] == [is_endless] * 2
 
 
 @pytest.mark.parametrize("side", [0, 1])

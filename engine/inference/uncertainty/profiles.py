@@ -21,6 +21,8 @@ _FURTHEST = 12.0
 _RESTART = 3
 # The log-likelihood of a refit is known to this much.
 _TOLERANCE = 1e-5
+# A refit has stopped short if it leaves this slope in an entry of theta that is free to move.
+_STILL_RISING = 0.1
 
 
 class LikelihoodRatio:
@@ -86,12 +88,15 @@ class LikelihoodRatio:
         origin, bound = path[-1][index], (space.low if side < 0 else space.high)[index]
 
         @functools.cache  # a second refit starts elsewhere, and might change the sign
-        def excess(at: float) -> float:
+        def refit(at: float) -> Optimum:
             starts = space.pinned(index, at).clip(_extrapolated(path[-2:], index, at))
-            value, theta = self.profile(index, at, starts[self.likelihood.values(starts).argmax()])
-            if value > self.cutoff:
-                path.append(theta)
-            return max(value - self.cutoff, -1e3)
+            found = self.profile(index, at, starts[self.likelihood.values(starts).argmax()])
+            if found.value > self.cutoff:
+                path.append(found.theta)
+            return found
+
+        def excess(at: float) -> float:
+            return max(refit(at).value - self.cutoff, -1e3)
 
         error = self.fit.standard_errors[space.names[index]]
         last, step = origin, min(error / math.exp(origin), 0.4) if error else 0.4
@@ -101,8 +106,11 @@ class LikelihoodRatio:
             at = last + side * step if step < abs(bound - last) else bound
             if excess(at) < 0:
                 end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
-                # A jump is where the likelihood grew too costly to compute, and is no end.
-                if abs(excess(end)) < 0.1:
+                # Where the likelihood grows too costly, the profile jumps or its refits stall.
+                is_near_limit = self.likelihood.is_near_limit(refit(end).theta)
+                beyond = end + side * min(0.01 * step, abs(at - end))
+                is_cut_short = is_near_limit and self._has_stalled(index, refit(beyond))
+                if abs(excess(end)) < 0.1 and not is_cut_short:
                     return math.exp(end)
                 if self._is_noisy and self.likelihood.transition == "uniformisation":
                     return self._approximated().end(index, side, path[-1])
@@ -112,6 +120,13 @@ class LikelihoodRatio:
         if last == bound and math.exp(bound) > 1e-7 and is_near:
             return math.exp(bound)
         return 0.0 if side < 0 else math.inf
+
+    def _has_stalled(self, index: int, refit: Optimum) -> bool:
+        """Whether a refit could not begin, or was still rising where it ended."""
+        value, theta = refit
+        pinned = self.likelihood.space.pinned(index, theta[index])
+        uphill = pinned.clip(theta + self.likelihood(theta)[1])
+        return value == -math.inf or bool(np.abs(uphill - theta).max() > _STILL_RISING)
 
 
 def _extrapolated(path: list[Floats], index: int, at: float) -> Floats:
