@@ -75,7 +75,7 @@ def diagnose(
         names = ", ".join(np.array(space.names)[on_ridge])
         notes.append(
             f"the fit is flat along a ridge in {names}: these counts do not settle them. Make a "
-            "parameter known, or see the profile intervals."
+            f"parameter known{', or see the profile intervals' if converged else ''}."
         )
     if not converged:
         notes.append(
