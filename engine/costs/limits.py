@@ -6,7 +6,8 @@ MOST_SECONDS, MOST_DESIGN_SECONDS = 600.0, 6 * 3600.0
 # finite-state method gives them up beyond the second, or the third for the value of a design.
 COMFORTABLE_SECONDS, VALUE_SECONDS, DESIGN_VALUE_SECONDS = 10.0, 1.0, 0.1
 # Beyond the first of these for a whole problem, 'auto' takes the diffusion if that is harmless.
-# Pure birth waits for the second, and beyond that for one evaluation it is sampled.
+# Pure birth waits for the second, and beyond that for one evaluation it is sampled. A pruned tree
+# of up to six counts that outgrows its estimate is given up after the second too.
 BRIEF_SECONDS, PATIENT_SECONDS = 3.0, 60.0
 
 # A search of many counts, and a comparison of schedules, give up digits to be this quick a step.

@@ -251,6 +251,14 @@ def test_auto_gives_up_a_tree_that_outgrows_its_estimate(monkeypatch, lam, n, p,
         ask(rtol=1e-8)
 
 
+@pytest.mark.parametrize("limit", ["COMFORTABLE_SECONDS", "PATIENT_SECONDS"])
+def test_a_tree_of_up_to_six_counts_is_waited_for_longer(monkeypatch, limit):
+    monkeypatch.setattr(limits, limit, 1e-4)
+    monkeypatch.setattr(exact, "pruned_seconds", lambda *_: 1e-5)
+    found = fisher_information(PureBirth(0.5), equal(6), p=0.5)
+    assert (found.error < 1e-9 * found.matrix.item()) == (limit == "COMFORTABLE_SECONDS")
+
+
 def test_a_tree_is_not_given_up_by_method_exact_or_within_its_budget(monkeypatch):
     ask = partial(fisher_information, PureBirth(1), equal(5), p=0.5)
     usual = ask()

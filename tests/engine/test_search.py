@@ -97,3 +97,14 @@ def test_the_efficiency_of_equal_spacing_keeps_its_digits_when_it_is_slow():
     design = optimal_design(PureBirth(1), 5, p=0.9)
     equal = fisher_information(PureBirth(1), np.arange(1, 6) / 5, p=0.9).matrix.item()
     assert design.efficiency_equal == pytest.approx(equal / design.value, rel=1e-7)
+
+
+@pytest.mark.parametrize("n", [3, 5, 6, 7])
+def test_a_polish_ends_on_fine_gradients_whatever_the_bias_of_rough_ones(n):
+    optimum = np.arange(1, n) / n
+
+    def objective(scaled, directions, rtol):
+        return 0.0, (100 * rtol - np.sinh(5 * (scaled - optimum))) @ directions
+
+    found = local.polish(objective, optimum + 0.01, 1e-9, 1e-4)
+    np.testing.assert_allclose(found, optimum, rtol=0, atol=1e-6)

@@ -22,9 +22,9 @@ _LAG_SHARE = 0.1
 # After a Newton step of the first length, rough gradients can do no more. One of the second leaves
 # an error of about a fiftieth of itself.
 _ROUGHLY_CONVERGED, _CONVERGED = 1e-3, 3e-5
-# With this many counts, rough gradients are merged and fine ones are pruned, at far more cost.
-# A step at an accuracy between the two then saves a fine one.
-_HALFWAY_COUNTS = 6
+# With this many counts of pure birth, rough gradients are merged and fine ones are pruned, at far
+# more cost. A step that is so many times finer than rough saves a fine one. Elsewhere it is cheap.
+_HALFWAY_COUNTS, _HALFWAY_GAIN = 6, 5
 
 
 class LocalOptimum(NamedTuple):
@@ -117,7 +117,7 @@ def polish(
             return pattern.scaled(x)
         if length < _ROUGHLY_CONVERGED and accuracy != rtol:
             is_halfway = accuracy == rough_rtol and len(start) == _HALFWAY_COUNTS
-            accuracy = max(rough_rtol / 5, rtol) if is_halfway else rtol
+            accuracy = max(rough_rtol / _HALFWAY_GAIN, rtol) if is_halfway else rtol
             gradient = gradient_at(x)
         else:
             gradient = gradient_at(x)

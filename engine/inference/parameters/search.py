@@ -76,7 +76,10 @@ def search_elsewhere(
     is_strict: Callable[[Floats], bool],
     searching: Callable[[Objective], Optimum],
 ) -> Optimum:
-    """Run a search, but return a known, strict maximum once it is about to find that again."""
+    """Run a search, but return a known, strict maximum once it is about to find that again.
+
+    It then returns that very entry of `known`, so that a caller can tell what happened.
+    """
 
     def watched(theta: Floats) -> tuple[float, Floats]:
         value, gradient = objective(theta)
