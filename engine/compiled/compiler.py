@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from llvmlite import binding
 from numba.core import compiler, errors, types
 
 from engine.compiled import libraries
@@ -35,24 +34,30 @@ _resolve_call = types.Function.get_call_type
 class _Compiler(compiler.Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         [pipeline] = super().define_pipelines()
-        pipeline.passes[:] = [p for p in pipeline.passes if p[0].name() not in _UNUSED_PASSES]
+        # Legalisation marks where references are dropped, and only the memory manager counts them.
+        unused = _UNUSED_PASSES if self.state.flags.nrt else _UNUSED_PASSES | {"ir_legalization"}
+        pipeline.passes[:] = [p for p in pipeline.passes if p[0].name() not in unused]
         return [pipeline]
 
 
 class HelperCompiler(_Compiler):
     """For a function that only compiled code calls."""
 
+    library_class: type = libraries.HelperLibrary
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         if libraries.IS_SUPPORTED:
             target = self.state.targetctx
-            self.state.library = libraries.HelperLibrary(target.codegen(), "helper")
+            self.state.library = self.library_class(target.codegen(), "helper")
             # numba files a function under its executable, for which any built-in method will do.
             self.state.targetctx = target.subtarget(get_executable=lambda *_: object().__dir__)
 
 
 class SharedHelperCompiler(HelperCompiler):
-    """For a large helper of several entry points. Its translation is kept for other processes."""
+    """For a large helper of several entry points. It is kept, optimised, for other processes."""
+
+    library_class = libraries.SharedLibrary
 
     def compile_extra(self, function: Any) -> Any:
         """Load the function, or else compile and save it."""
@@ -65,7 +70,7 @@ class SharedHelperCompiler(HelperCompiler):
             if saved == _with_checksum(contents := saved[_CHECKSUM_BYTES:]):
                 return self._loaded(*pickle.loads(contents))
         result = super().compile_extra(function)
-        fndesc, bitcode = copy.copy(result.fndesc), result.library.linked_bitcode()
+        fndesc, bitcode = copy.copy(result.fndesc), result.library.bitcode()
         fndesc.typemap = fndesc.calltypes = None
         with suppress(OSError):
             write_whole(path, _with_checksum(pickle.dumps((result.signature, fndesc, bitcode))))
@@ -73,7 +78,7 @@ class SharedHelperCompiler(HelperCompiler):
 
     def _loaded(self, signature: Any, fndesc: Any, bitcode: bytes) -> Any:
         library, target = self.state.library, self.state.targetctx
-        library.add_llvm_module(binding.parse_bitcode(bitcode))
+        library.load(bitcode)
         target.insert_user_function(executable := target.get_executable(), fndesc, [library])
         return compiler.compile_result(
             entry_point=executable, signature=signature, fndesc=fndesc, library=library,

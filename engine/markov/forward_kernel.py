@@ -188,4 +188,4 @@ def _normalise(filtered: Floats) -> Floats:
     for c in range(len(filtered)):
         for z in range(filtered.shape[1]):
             filtered[c, z] -= total[c, 0]
-    return total.ravel()
+    return total[:, 0]
