@@ -129,6 +129,13 @@ def test_the_limit_on_cost_does_not_end_an_interval(counts):
     assert [high == np.inf for _, high in profile_intervals(result).values()] == [is_endless] * 2
 
 
+@pytest.mark.parametrize("bound", [150, 200, 250, 1000])
+def test_an_interval_ends_at_its_bound_even_past_the_limit_on_cost(bound):
+    data = Series(range(12), [5, 4, 5, 6, 8, 6, 4, 5, 7, 4, 3, 4])
+    result = fit(MMInf, data, bounds={"lam": (0.01, bound)})
+    assert profile_intervals(result)["lam"][1] == pytest.approx(bound)
+
+
 @pytest.mark.parametrize("side", [0, 1])
 def test_an_interval_that_reaches_a_bound_ends_there_however_its_steps_round(side):
     data = Series([0, 0.25, 0.5, 0.75], [2, 2, 3, 3])

@@ -21,8 +21,9 @@ _FURTHEST = 12.0
 _RESTART = 3
 # The log-likelihood of a refit is known to this much.
 _TOLERANCE = 1e-5
-# A refit has stopped short if it leaves this slope in an entry of theta that is free to move.
-_STILL_RISING = 0.1
+# An end is checked by a refit this share of a step beyond it, past the error of the root finder.
+# That has stopped short if it leaves the second as a slope in an entry of theta that can move.
+_JUST_BEYOND, _STILL_RISING = 0.01, 0.1
 
 
 class LikelihoodRatio:
@@ -108,7 +109,7 @@ class LikelihoodRatio:
                 end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
                 # Where the likelihood grows too costly, the profile jumps or its refits stall.
                 is_near_limit = self.likelihood.is_near_limit(refit(end).theta)
-                beyond = end + side * min(0.01 * step, abs(at - end))
+                beyond = end + side * min(_JUST_BEYOND * step, abs(at - end))
                 is_cut_short = is_near_limit and self._has_stalled(index, refit(beyond))
                 if abs(excess(end)) < 0.1 and not is_cut_short:
                     return math.exp(end)
@@ -117,16 +118,21 @@ class LikelihoodRatio:
                 break
             last, step = at, min(1.5 * step, 1.5)
         is_near = side < 0 or bound < origin + math.log(1e3)
-        if last == bound and math.exp(bound) > 1e-7 and is_near:
+        if math.exp(bound) > 1e-7 and is_near:
             return math.exp(bound)
         return 0.0 if side < 0 else math.inf
 
     def _has_stalled(self, index: int, refit: Optimum) -> bool:
-        """Whether a refit could not begin, or was still rising where it ended."""
+        """Whether a refit could not begin, or was still rising where it ended.
+
+        One that rests on a constraint counts as rising, which can only widen an interval.
+        """
         value, theta = refit
+        if value == -math.inf:
+            return True
         pinned = self.likelihood.space.pinned(index, theta[index])
         uphill = pinned.clip(theta + self.likelihood(theta)[1])
-        return value == -math.inf or bool(np.abs(uphill - theta).max() > _STILL_RISING)
+        return bool(np.abs(uphill - theta).max() > _STILL_RISING)
 
 
 def _extrapolated(path: list[Floats], index: int, at: float) -> Floats:
