@@ -23,7 +23,7 @@ _LAG_SHARE = 0.1
 # an error of about a fiftieth of itself.
 _ROUGHLY_CONVERGED, _CONVERGED = 1e-3, 3e-5
 # With this many counts of pure birth, rough gradients are merged and fine ones are pruned, at far
-# more cost. A step that is so many times finer than rough saves a fine one. Elsewhere it is cheap.
+# more cost. One more gradient, so many times finer than the rough ones, then saves a fine one.
 _HALFWAY_COUNTS, _HALFWAY_GAIN = 6, 5
 
 

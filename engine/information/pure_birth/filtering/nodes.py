@@ -52,7 +52,7 @@ class Predictive:
     """The predictive distribution: jets of the probability that the next count is each of `counts`.
 
     Where counts are skipped, an entry stands for its neighbours too. Before the last count, two
-    extra parts follow the jets, for `means_given`.
+    extra parts follow the jets, for `means_given`. The size is a whole number of SIMD vectors.
     """
 
     size: int

@@ -227,6 +227,7 @@ def _add_row(step: Step, table: Table, row: int) -> None:
         store(entries, here + column, new)
         # This is the last lane of `new`, but the next vector need not wait for all of that.
         column, carry = column + LANES, simd.last_lane(sums) + carry * simd.last_lane(powers)
+    # The band ends one column after its last entry above the cutoff, and grows with each row.
     while column > previous_stop and entries[here + column - 1] <= table.cutoff:
         column -= 1
     column = min(max(column, previous_stop) + 1, end)

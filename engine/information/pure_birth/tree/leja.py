@@ -82,7 +82,7 @@ def begin(rule: LejaRule, step: Step, least: int, predictive: Predictive, time_s
 
 @inline
 def _abscissa(count: float, first: float) -> float:
-    """Return log(count + 1). If even the first count is large, its own is taken off, for digits."""
+    """Return log(count + 1). If the first count is large, subtract its value, to keep digits."""
     if first >= len(_LOGS):
         return math.log1p((count - first) / (1 + first))
     return _LOGS[int(count)] if count < len(_LOGS) else math.log(1 + count)
