@@ -18,7 +18,8 @@ CASES = [
     ((0.25, 0.5, 0.75, 1), 0.9, 0.5),
     ((0.25, 0.5, 0.75, 1), 0.5, 1),
 ]
-_ROUNDS = 7
+# The speed of a machine can change within a second, so a quick case takes many short turns.
+_FEWEST_ROUNDS, _CASE_SECONDS, _TURN_SECONDS = 7, 30.0, 0.1
 
 
 def ours(method: str, times: tuple[float, ...], p: float, lam: float, **options: bool) -> float:
@@ -68,7 +69,9 @@ def main() -> None:
             functools.partial(ours, "exact", *case),
             functools.partial(ours, "exact", *case, gradient=True),
         )
-        slow, fast, with_gradient = medians_in_turn(calls, _ROUNDS, 0.2)
+        round_seconds = median_seconds(calls[0], 0, 1) + len(calls) * _TURN_SECONDS
+        rounds = max(int(_CASE_SECONDS / round_seconds), _FEWEST_ROUNDS)
+        slow, fast, with_gradient = medians_in_turn(calls, rounds, _TURN_SECONDS)
         ratios.append(slow / fast)
         runs.append(
             popdesign("fisher", "--lam", lam, "--p", p, "--times", ",".join(map(str, times)))
