@@ -97,6 +97,8 @@ class Criterion:
 
     def log_values(self, matrices: Floats) -> Floats:
         """The log value of each matrix: minus infinity if it is singular or not finite."""
+        if matrices.size == 1 and self.interest is None and 0 < matrices.item() < math.inf:
+            return np.asarray(np.log(matrices[..., 0, 0]))  # Every criterion agrees on one number.
         usable = np.isfinite(matrices).all(axis=(-1, -2), keepdims=True)
         with np.errstate(divide="ignore"):
             logs = self.log_value(self._judged(matrices := np.where(usable, matrices, 0)))

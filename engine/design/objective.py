@@ -17,6 +17,8 @@ from engine.information.base import Batch, Experiment, variants
 from engine.information.choice import Choice
 from engine.information.differences import finite_differences
 from engine.information.diffusion import DIFFUSION
+from engine.information.pure_birth.exact import EXACT
+from engine.information.pure_birth.small import SmallProblem
 
 # Efficiencies are shown to 0.01%, so comparisons need no more. They take more where it is cheap.
 LOOSE_RTOL, _TIGHTER_RTOLS = 1e-4, (1e-8, 1e-6)
@@ -43,6 +45,9 @@ class Objective:
         self, scaled: Floats, moves: Floats, rtol: float
     ) -> tuple[float, Floats]:
         """The objective at scaled times, and its derivative along each column of `moves`."""
+        if small := self._small_problem:
+            times, directions = self.space.times(scaled), self.space.slack * moves
+            return small.log_information(times, directions, max(rtol, self.choice.rtol))
         if len(self._variants) == 1 and self.choice.method.gradient:  # Nothing is to be averaged.
             value, gradient = self._in_scenario(0, scaled, moves, rtol)
             return value - np.asarray(self.baseline).item(), gradient
@@ -110,6 +115,13 @@ class Objective:
     @cached_property
     def _variants(self) -> list[Experiment]:
         return variants(self.experiment, self.scenarios.values)
+
+    @cached_property
+    def _small_problem(self) -> SmallProblem | None:
+        """The problem whose log information is the objective, if there is a small one."""
+        if self.choice.method is not EXACT or self.scenarios.values or self.baseline:
+            return None
+        return SmallProblem.of(self.experiment, self.space.n, self.space.t_max)
 
     @cached_property
     def _criterion(self) -> Criterion:

@@ -41,7 +41,9 @@ class DesignSpace:
         return self.t_max - self.n * self.min_gap
 
     def times(self, scaled: Floats) -> Floats:
-        """The times of the counts. A last scaled time of 1 gives t_max exactly."""
+        """The times of the counts, for scaled times from 0 to 1. A last 1 gives t_max exactly."""
+        if not self.min_gap:
+            return self.t_max * scaled
         return np.maximum(self._latest - max(self.slack, 0) * (1 - scaled), self.min_gap)
 
     @functools.cached_property
@@ -51,10 +53,13 @@ class DesignSpace:
 
 @dataclass(frozen=True, eq=False)
 class TiePattern:
-    """A face of the design space: scaled = at_end + directions @ x, for sorted x from 0 to 1."""
+    """A face of the design space, with a free coordinate in x for each group of tied times.
 
-    at_end: Floats
-    directions: Floats
+    The coordinates are sorted from 0 to 1. Times that are tied to either end have none.
+    """
+
+    groups: list[int]  # for each time, the place of its value in [0, *x, 1]
+    directions: Floats  # a column for each coordinate, with 1 for the times that it moves
 
     @classmethod
     def of(cls, scaled: Floats) -> "TiePattern":
@@ -66,7 +71,7 @@ class TiePattern:
     def _with(cls, tied: tuple[bool, ...]) -> "TiePattern":
         group = np.cumsum(np.logical_not(tied))
         directions = group[:-1, None] == np.arange(1, group[-1])
-        return cls((group[:-1] == group[-1]).astype(float), directions.astype(float))
+        return cls(group[:-1].tolist(), directions.astype(float))
 
     @property
     def size(self) -> int:
@@ -77,8 +82,8 @@ class TiePattern:
         """The scaled times at `x`, which an optimiser may have left slightly out of order."""
         edges = [0.0, *x.tolist(), 1.0]
         if edges != sorted(edges):
-            x = np.minimum(np.maximum.accumulate(np.maximum(x, 0)), 1)
-        return self.at_end + self.directions @ x
+            edges = [min(edge, 1.0) for edge in itertools.accumulate(edges, max)]
+        return np.array([edges[group] for group in self.groups])
 
     def position(self, scaled: Floats) -> Floats:
         """The x of scaled times that have these ties."""
@@ -118,4 +123,5 @@ def untied(scaled: Floats) -> Floats | None:
 
 def early_counts(scaled: Floats) -> int:
     """How many counts come before the end, and are not tied to it."""
-    return len(scaled) - int(TiePattern.of(scaled).at_end.sum())
+    pattern = TiePattern.of(scaled)
+    return sum(group <= pattern.size for group in pattern.groups)

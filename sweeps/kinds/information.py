@@ -63,7 +63,8 @@ class InformationKind(Kind):
 
     def _spec(self, spec: type[SomeSpec], cell: Cell, **changes: Any) -> SomeSpec:
         """The specification that this kind's settings make with a cell's values."""
-        options = (o for name, o in options_of(spec).items() if name in type(self).model_fields)
+        fields = type(self).model_fields
+        options = (option for name, option in options_of(spec).items() if name in fields)
         arguments = {option.name: argument(self, option) for option in options}
         arguments |= {name: cell[name] for name in AXIS_OPTIONS if name in cell}
         return spec.from_arguments(arguments | {"model": self._model(cell)} | changes)

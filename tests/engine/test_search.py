@@ -6,10 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from engine import PureBirth, becker_kersting, fisher_information, optimal_design
+from engine import Prior, PureBirth, becker_kersting, fisher_information, optimal_design
 from engine.design import search
+from engine.design.criteria import CRITERIA
 from engine.design.optimizers import local, multistart
 from engine.design.optimizers.local import local_search
+from engine.design.optimizers.quasi_newton import solved
+from engine.design.problem import DesignProblem
+from engine.design.space import TiePattern, early_counts
+from engine.design.spec import DesignSpec
 from engine.information.pure_birth.perfect import most_information
 
 
@@ -108,3 +113,84 @@ def test_a_polish_ends_on_fine_gradients_whatever_the_bias_of_rough_ones(n):
 
     found = local.polish(objective, optimum + 0.01, 1e-9, 1e-4)
     np.testing.assert_allclose(found, optimum, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_small_problem_has_the_objective_that_the_general_route_gives(seed):
+    random = np.random.default_rng(seed)
+    n, t_max = int(random.integers(1, 5)), 10 ** random.uniform(-3, 3)
+    spec = DesignSpec(
+        model=PureBirth(10 ** random.uniform(-3, 0.7) / t_max),
+        n=n,
+        t_max=t_max,
+        p=random.uniform(0.01, 0.99),
+        x0=int(random.choice([1, 3, 500])),
+        criterion="DAET"[seed % 4],
+        min_gap=random.choice([0, 0.1]) * t_max,
+    )
+    objective = DesignProblem.of(spec).objective()
+    scaled = np.sort(random.choice([0, 1, *random.random(3)], n)) if seed else np.zeros(n)
+    moves = TiePattern.of(scaled).directions
+    assert objective._small_problem
+    value, gradient = objective.value_and_gradient(scaled, moves, 1e-4)
+    values, gradients = objective.by_scenario(scaled, moves, 1e-4)
+    assert value == pytest.approx(values[0], abs=1e-12)
+    np.testing.assert_allclose(gradient, gradients[:, 0], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"priors": {"lam": Prior.uniform(1, 3)}, "criterion": "ElogD"},
+        {"interest": ["growth-rate"]},
+        {"estimate_p": True},
+        {"method": "diffusion", "x0": 500},
+        {"p": 1},
+        {"p": 1 - 1e-7},
+        {"n": 5},
+        {"t_max": 6},
+    ],
+    ids=str,
+)
+def test_other_problems_take_the_general_route(changes):
+    problem = DesignProblem.of(DesignSpec(model=PureBirth(2), **{"n": 2, "p": 0.8} | changes))
+    scenarios = [next(problem.levels())] if "priors" in changes else []
+    assert problem.objective(*scenarios)._small_problem is None
+
+
+@pytest.mark.parametrize("baseline", [0.0, 1.0])
+def test_the_value_that_comes_with_a_gradient_has_the_baseline_subtracted(baseline):
+    problem = DesignProblem.of(DesignSpec(model=PureBirth(2), n=2, p=0.8))
+    times = np.array([0.5, 1])
+    value, _ = problem.objective(baseline=baseline).value_and_gradient(times, np.eye(2), 1e-9)
+    expected = math.log(fisher_information(PureBirth(2), times, p=0.8).matrix.item()) - baseline
+    assert value == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_equations_are_solved_or_found_singular_whatever_their_number(size):
+    assert solved(4 * np.eye(size), np.ones(size)).tolist() == [0.25] * size
+    with pytest.raises(np.linalg.LinAlgError):
+        solved(np.zeros((size, size)), np.ones(size))
+
+
+@pytest.mark.parametrize("name", CRITERIA)
+@pytest.mark.parametrize("number", [3.5, 1e-200, 0.0, math.inf, math.nan])
+def test_one_number_is_judged_alone_as_it_is_among_others(name, number):
+    alone = CRITERIA[name].log_values(np.full((1, 1, 1, 1), number))
+    among = CRITERIA[name].log_values(np.full((1, 2, 1, 1), number))
+    np.testing.assert_allclose(alone, among[:, :1], rtol=1e-14, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("x", "expected"),
+    [
+        ([0.2, 0.6], [0, 0.2, 0.2, 0.6, 1]),
+        ([0.6, 0.2], [0, 0.6, 0.6, 0.6, 1]),
+        ([-0.1, 1.1], [0, 0, 0, 1, 1]),
+    ],
+)
+def test_a_pattern_keeps_its_ties_and_puts_stray_coordinates_in_order(x, expected):
+    start = np.array([0, 0.3, 0.3, 0.7, 1])
+    assert TiePattern.of(start).scaled(np.array(x)).tolist() == expected
+    assert early_counts(start) == 4

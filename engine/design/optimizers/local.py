@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.design.optimizers.quasi_newton import FIRST_STEP, ascent, max_norm
+from engine.design.optimizers.quasi_newton import FIRST_STEP, ascent, max_norm, solved
 from engine.design.space import TiePattern, gaps, ties
 
 # (scaled times, directions in which they move, rtol) -> the objective, and its derivatives.
@@ -79,8 +79,9 @@ def local_search(
     for here, there, gain in ascent(remembered, x0, base, gradient, ftol, first_step):
         if gain < _LAG_SHARE * (rivals.best - best.value):
             break
-        tied = ties(pattern.scaled(here))
-        if tied in rivals.ties and tied == ties(pattern.scaled(there)):
+        # Ties among the free coordinates are new, and only those can lead into a rival's pattern.
+        is_settled = any(new_ties := ties(here)) and new_ties == ties(there)
+        if is_settled and ties(pattern.scaled(here)) in rivals.ties:
             break
     return best
 
@@ -107,7 +108,7 @@ def polish(
         return None
     for _ in range(12):
         try:
-            step = np.asarray(np.linalg.solve(hessian.T, gradient), float)
+            step = solved(hessian.T, gradient)
         except np.linalg.LinAlgError:  # the last step left the gradient just as it was
             return None
         x, length = x + step, max_norm(step)

@@ -2,7 +2,8 @@
 
 This is the method of scipy's SLSQP, for the one kind of constraint that a schedule has. It is here
 because scipy's set-up costs more than a small design's evaluations, and because it can start from
-the curvature that schedules usually have.
+the curvature that schedules usually have. It uses `dot`, which on short vectors is quicker than
+`@`.
 """
 
 import functools
@@ -34,12 +35,12 @@ def ascent(
     The objective should remember its best point.
     """
     inverse = _bridge(len(x))
-    inverse = inverse * (radius / max(max_norm(inverse @ gradient), 1e-14))
+    inverse = inverse * (radius / max(max_norm(inverse.dot(gradient)), 1e-14))
     for iteration in range(30 + 10 * len(x)):
         step, pull = _feasible_step(x, gradient, inverse)
         if (length := max_norm(step)) > radius:
             step, pull, length = step * (radius / length), pull * (radius / length), radius
-        if not (slope := float(gradient @ step)) > (ftol if iteration else 1e-3 * ftol):
+        if not (slope := float(gradient.dot(step))) > (ftol if iteration else 1e-3 * ftol):
             return
         trial = x + step
         if iteration:
@@ -59,6 +60,13 @@ def ascent(
 def max_norm(step: Floats) -> float:
     """The largest absolute entry, or 0 if there is none. For a few entries it beats numpy."""
     return float(max(map(abs, step.tolist()), default=0.0))
+
+
+def solved(matrix: Floats, right: Floats) -> Floats:
+    """`np.linalg.solve`, whose checks cost far more than a single equation does."""
+    if len(right) == 1 and (pivot := matrix.item()):
+        return right / pivot
+    return np.asarray(np.linalg.solve(matrix, right), float)
 
 
 @functools.cache
@@ -83,39 +91,40 @@ def _feasible_step(x: Floats, gradient: Floats, inverse: Floats) -> tuple[Floats
         at, free = x.item(), inverse.item() * gradient.item()
         length = min(max(free, -at), 1 - at)
         return np.array([length]), gradient * (length / free if free else 1.0)
-    (rows, ends), step = _gap_matrix(len(x)), inverse @ gradient
-    free_gaps = rows @ (x + step) + ends
+    (rows, ends), step = _gap_matrix(len(x)), inverse.dot(gradient)
+    free_gaps = rows.dot(x + step) + ends
     if min(free_gaps.tolist()) >= 0:
         return step, gradient
-    coupling, gaps = rows @ inverse @ rows.T, free_gaps
-    multipliers = np.zeros_like(gaps)
+    coupling, gaps = rows.dot(inverse).dot(rows.T), free_gaps
+    multipliers = np.zeros(len(gaps))
     for _ in range(3 * len(gaps)):
         is_closed = (multipliers > 0) | (gaps < -1e-12)
         is_closed[gaps.argmax()] = False  # The gaps add up to 1.
-        closed, multipliers = is_closed.nonzero()[0], np.zeros_like(gaps)
+        closed, multipliers = is_closed.nonzero()[0], np.zeros(len(gaps))
+        among_closed = coupling.take(closed, 0).take(closed, 1)
         try:
-            multipliers[closed] = np.linalg.solve(coupling[closed][:, closed], -free_gaps[closed])
+            multipliers[closed] = solved(among_closed, -free_gaps[closed])
         except np.linalg.LinAlgError:
             break
-        gaps = free_gaps + coupling @ multipliers
+        gaps = free_gaps + coupling.dot(multipliers)
         if min(gaps.tolist()) > -1e-12 and min(multipliers.tolist()) >= 0:
             break
     edges = np.maximum(gaps, 0).cumsum()
-    return edges[:-1] / edges[-1] - x, gradient + multipliers @ rows
+    return edges[:-1] / edges[-1] - x, gradient + multipliers.dot(rows)
 
 
 def _updated(inverse: Floats, step: Floats, pull: Floats, change: Floats, is_first: bool) -> Floats:
     """Make a BFGS update for a step that lowered the gradient by `change`, and not by `pull`."""
-    found, expected = step @ change, step @ pull
+    found, expected = step.dot(change), step.dot(pull)
     if not expected > 0:
         return inverse
+    if len(step) == 1:  # The damped update is then a secant.
+        return np.array([[step.item() ** 2 / max(found, _DAMPING * expected)]])
     if found < _DAMPING * expected:
         share = (1 - _DAMPING) * expected / (expected - found)
         change, found = share * change + (1 - share) * pull, _DAMPING * expected
-    if len(step) == 1:
-        return np.array([[step.item() ** 2 / found]])
     if is_first:
         inverse = inverse * (expected / found)
-    moved = inverse @ change
-    half = step[:, None] * (((1 + change @ moved / found) / 2 * step - moved) / found)
+    moved = inverse.dot(change)
+    half = step[:, None] * (((1 + change.dot(moved) / found) / 2 * step - moved) / found)
     return np.asarray(inverse + half + half.T)

@@ -1,14 +1,18 @@
-"""The exact information of many small problems at once, without a loop in Python.
+"""The exact information of small problems, in bulk or for a search, with little Python.
 
 A small problem has a closed form, or so few counts of so few individuals that its tree is always
 pruned within milliseconds. So it needs no estimate of its cost, and no choice of a method.
 """
 
-from typing import Any, NamedTuple
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from engine.arrays import Floats
+from engine.information.base import Experiment
 from engine.information.pure_birth.exact import ALWAYS_PRUNED, NEARLY_PERFECT
 from engine.information.pure_birth.perfect import perfect_jet
 from engine.information.pure_birth.scaling import LEAST_SCALE, MOST_GROWTH, RATES
@@ -35,6 +39,34 @@ def are_small(lam: Any, last: Any, p: Any, x0: Any, n: int, gradient: bool = Fal
     return is_valid & (is_tree | (p == 0) | (p == 1))
 
 
+class SmallProblem(NamedTuple):
+    """An experiment whose schedules are all small trees, so a search need check none of them."""
+
+    lam: float
+    p: float
+    x0: int
+
+    @classmethod
+    def of(cls, experiment: Experiment, n: int, t_max: float) -> Self | None:
+        """None unless n imperfect counts up to t_max are small, and are judged on lam alone."""
+        is_plain = experiment.is_pure_birth and not (experiment.earlier or experiment.interest)
+        if not (is_plain and 0 < experiment.p < 1):
+            return None
+        lam, p, x0 = experiment.model.lam, experiment.p, experiment.x0
+        return cls(lam, p, x0) if are_small(lam, t_max, p, x0, n, gradient=True) else None
+
+    def log_information(
+        self, times: Floats, directions: Floats, rtol: float
+    ) -> tuple[float, Floats]:
+        """The log of the information in lam, and its derivative along each direction."""
+        lam, p, x0 = self
+        row = [p, x0, *[lam * time for time in times.tolist()]]
+        found = _pruned_rows()(np.array([row]), directions, rtol)
+        if not (value := found.item(1)) > 0:
+            return -math.inf, np.zeros(directions.shape[1])
+        return math.log(value / lam**2), found[0, 2:] * (lam / value)
+
+
 def small_information(
     lam: Floats, times: Floats, p: Floats, x0: Floats, rtol: float, gradient: bool = False
 ) -> Found:
@@ -48,15 +80,16 @@ def small_information(
         jets, errors = perfect_jet(problems[is_perfect, 2:], x0[is_perfect], directions)
         found[is_perfect] = np.column_stack([errors, jets])
         if not is_perfect.all():
-            found[~is_perfect] = _pruned(problems[~is_perfect], directions, rtol)
+            found[~is_perfect] = _pruned_rows()(problems[~is_perfect], directions, rtol)
     else:
-        found = _pruned(problems, directions, rtol)
+        found = _pruned_rows()(problems, directions, rtol)
     square = lam * lam
     return Found(found[:, 1] / square, found[:, 0] / square, found[:, 2:] / lam[:, None])
 
 
-def _pruned(problems: Floats, directions: Floats, rtol: float) -> Floats:
+@functools.cache
+def _pruned_rows() -> Callable[[Floats, Floats, float], Floats]:
     # Perfect counts need no kernel, and so need not wait for numba.
     from engine.information.pure_birth.tree.pruned import sum_pruned_rows
 
-    return sum_pruned_rows(problems, directions, rtol)
+    return sum_pruned_rows
