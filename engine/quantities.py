@@ -78,7 +78,7 @@ class Quantity:
 
 def is_array(value: object) -> bool:
     """Whether this is a list or an array of values, rather than one."""
-    if type(value) is float or value is None:
+    if type(value) in (float, int) or value is None:
         return False
     return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
 

@@ -15,6 +15,7 @@ from engine.design.optimizers.quasi_newton import solved
 from engine.design.problem import DesignProblem
 from engine.design.space import TiePattern, early_counts
 from engine.design.spec import DesignSpec
+from engine.information.earlier import EarlierCounts
 from engine.information.pure_birth.perfect import most_information
 
 
@@ -98,6 +99,18 @@ def test_ending_searches_early_changes_no_optimum(seed, monkeypatch):
     np.testing.assert_allclose(design.times, thorough.times, atol=1e-5)
 
 
+@pytest.mark.parametrize(("best", "arrives"), [(-1.0, True), (1e-3, False)])
+def test_among_searched_ties_only_a_contender_goes_on_to_its_optimum(best, arrives):
+    def objective(x, moves, _rtol):
+        gradient = np.array([-4 * (x[0] - 0.2) ** 3, 1.0])
+        return x[1] - 1 - (x[0] - 0.2) ** 4, gradient @ moves
+
+    rivals = local.Rivals(best, {(False, False, True)})
+    found = local_search(objective, np.array([0.6, 0.9]), 1e-8, rivals=rivals)
+    assert found.scaled[1] == pytest.approx(1)
+    assert (abs(found.scaled[0] - 0.2) < 0.01) == arrives
+
+
 def test_the_efficiency_of_equal_spacing_keeps_its_digits_when_it_is_slow():
     design = optimal_design(PureBirth(1), 5, p=0.9)
     equal = fisher_information(PureBirth(1), np.arange(1, 6) / 5, p=0.9).matrix.item()
@@ -144,13 +157,14 @@ def test_a_small_problem_has_the_objective_that_the_general_route_gives(seed):
         {"priors": {"lam": Prior.uniform(1, 3)}, "criterion": "ElogD"},
         {"interest": ["growth-rate"]},
         {"estimate_p": True},
+        {"earlier": EarlierCounts(np.eye(1), None, 1, (), 0.0, first_exact=False)},
         {"method": "diffusion", "x0": 500},
         {"p": 1},
         {"p": 1 - 1e-7},
         {"n": 5},
         {"t_max": 6},
     ],
-    ids=str,
+    ids=lambda changes: next(iter(changes)),
 )
 def test_other_problems_take_the_general_route(changes):
     problem = DesignProblem.of(DesignSpec(model=PureBirth(2), **{"n": 2, "p": 0.8} | changes))

@@ -37,7 +37,7 @@ class LocalOptimum(NamedTuple):
 
 
 class Rivals(NamedTuple):
-    """The best value of the searches so far, and the ties from which they started."""
+    """The least value that contends with the searches so far, and the ties they started from."""
 
     best: float = -math.inf
     ties: Collection[tuple[bool, ...]] = ()
@@ -55,8 +55,8 @@ def local_search(
 ) -> LocalOptimum:
     """Climb to the nearest optimum. The start's ties are kept, and more may be made.
 
-    The search ends early if it lags far behind its rivals, or settles among ties that they have
-    searched.
+    The search ends early if it lags far behind its rivals, or if it is no contender and settles
+    among ties that they have searched. A contender left there would need a finer search of its own.
     """
     pattern = TiePattern.of(start)
     scaled = pattern.scaled(x0 := pattern.position(start))
@@ -81,7 +81,7 @@ def local_search(
             break
         # Ties among the free coordinates are new, and only those can lead into a rival's pattern.
         is_settled = any(new_ties := ties(here)) and new_ties == ties(there)
-        if is_settled and ties(pattern.scaled(here)) in rivals.ties:
+        if is_settled and best.value < rivals.best and ties(pattern.scaled(here)) in rivals.ties:
             break
     return best
 
