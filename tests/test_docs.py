@@ -38,6 +38,7 @@ def test_python_examples(page, tmp_path, monkeypatch, request):
     assert [value for value, _ in seen] == [text for _, text in seen]
 
 
+@pytest.mark.slow
 def test_tutorial(popdesign):
     """Each line of output or of a sheet that it shows must be so, apart from its alignment.
 

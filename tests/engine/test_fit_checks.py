@@ -19,6 +19,7 @@ def said(result, words):
     return any(words in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_counting_error_is_usually_found_and_seldom_imagined():
     noisy, clean = ([fit(Linear, with_error(seed, e)) for seed in range(50)] for e in (0.1, 0))
     assert sum(said(one, "--observation negative-binomial") for one in noisy) >= 40

@@ -126,6 +126,7 @@ def test_either_pipeline_gives_the_same_and_a_process_says_once_that_it_compiles
     assert (out[:3], said) == (["111", "124.5", "translated"], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kept", "translated"), [(None, 0), (0, 1), (100, 1)])
 def test_a_shared_helper_is_translated_once_unless_its_file_is_damaged(tmp_path, kept, translated):
     run_entries(tmp_path, "first")

@@ -136,6 +136,7 @@ def test_a_costly_schedule_is_compared_by_sampling_and_says_so(monkeypatch):
     assert 1e-7 < abs(design.efficiency_compared / exact - 1) < 0.004
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "n", "t_max", "options", "efficiency"),
     [

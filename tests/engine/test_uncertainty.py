@@ -110,6 +110,7 @@ def test_forecasts_carry_the_uncertainty_about_rates_and_the_last_size():
     assert forecast(fit(Poisson, ARRIVALS, p=0.5), [0]).mean == pytest.approx(60, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "counts",
     [
@@ -129,6 +130,7 @@ def test_the_limit_on_cost_does_not_end_an_interval(counts):
     assert [high == np.inf for _, high in profile_intervals(result).values()] == [is_endless] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [150, 200, 250, 1000])
 def test_an_interval_ends_at_its_bound_even_past_the_limit_on_cost(bound):
     data = Series(range(12), [5, 4, 5, 6, 8, 6, 4, 5, 7, 4, 3, 4])

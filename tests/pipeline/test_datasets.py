@@ -26,6 +26,7 @@ def store(bench, monkeypatch):
     return bench.store
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [{}, {"lam": 2}, -1, "auto"], ids=str)
 @pytest.mark.filterwarnings("ignore:The specified chunks")
 def test_a_lazy_dataset_is_the_loaded_one(store, chunks):
@@ -49,6 +50,7 @@ def test_a_lazy_dataset_checks_what_it_reads_and_no_more(store, bench):
         open_results(store, chunks="many")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {}], ids=["loaded", "lazy"])
 @pytest.mark.parametrize("name", ["fisher", "design", "drops", "simulate", "study", "sweep"])
 def test_every_kind_goes_to_netcdf_and_back(bench, name, chunks, request):

@@ -42,6 +42,7 @@ def test_sigkill_at_random_moments(bench, client):
     bench.assert_whole()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_first_and_leaves_no_worker(bench, client, number):
     sweep = bench.script(40, pause=0.02, misdeeds="40=hang")
@@ -57,6 +58,7 @@ def test_a_signal_saves_first_and_leaves_no_worker(bench, client, number):
     bench.assert_whole()
 
 
+@pytest.mark.slow
 def test_while_a_run_lasts_it_can_be_watched_and_its_worker_killed(bench, popdesign):
     bench.script(60, pause=0.1, misdeeds="60=hang")
     driver = bench.start(*RUN)

@@ -52,6 +52,7 @@ def polled(queue, times=3):
     return lambda: len(queue.calls("squeue")) >= before + times
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps",
     [

@@ -95,6 +95,7 @@ def test_fit_takes_a_frame_and_a_name():
     assert pickle.loads(pickle.dumps(package.fit)) is package.fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "laws",
     [
@@ -168,6 +169,7 @@ def test_priors_on_the_start_and_the_dispersion(popdesign, flags):
     assert robust["value"] == pytest.approx(np.log(robust["matrix"][0][0]), abs=0.1)
 
 
+@pytest.mark.slow
 def test_sweeps_take_the_distributions(bench, client, monkeypatch):
     monkeypatch.chdir(bench.folder)
     laws = "initial: poisson\nobservation: negative-binomial\n"

@@ -143,6 +143,7 @@ def test_a_constrained_design_is_not_drawn_with_unconstrained_drops(study, bench
     assert set(first.get_ydata()[~np.isnan(first.get_ydata())]) == {0.25, 1}
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_with_files_beside_it(bench, client, popdesign):
     run_sweep(bench.write("kind: design\ngrid:\n- {n: 2, lam: 2}\n- {n: 3, lam: 1}"), client=client)
     run_sweep(bench.write("kind: drops\ngrid: {n: 2, lam: [2, 0.001]}", "v1.2.yaml"), client=client)
@@ -206,6 +207,7 @@ def test_too_many_panels_become_a_stated_slice(wide):
     assert figure.get_label() == "at 6 of the 120 values of cell"
 
 
+@pytest.mark.slow
 def test_titles_do_not_overlap_however_much_varies(wide):
     corner = wide.isel(lam=[0, 6], t_max=[0, 2], x0=[0, 9]).assign_coords(lam=[1 / 3e5, 2 / 3e5])
     named = corner.rename(n="schedule").assign_coords(schedule=["W" * 60, "$a$ = 1.2.3 " * 5])

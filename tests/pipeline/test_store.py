@@ -53,6 +53,7 @@ CHUNK = "c/1/0/0/0"
 ARRAYS = ["value", "error", "method", "seconds", "status", CHECKSUMS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arrays", [["value"], ["value", "status"], ARRAYS], ids=len)
 @pytest.mark.parametrize("origin", ["grid", "settings", "generation", "backup", "neighbour"])
 def test_a_sound_chunk_from_elsewhere_is_never_accepted(bench, monkeypatch, origin, arrays):

@@ -54,6 +54,7 @@ def die_elsewhere(store, seconds_ago=0):
     os.utime(folder, (time.time() - seconds_ago,) * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["kill", "take-over", "error"])
 @pytest.mark.parametrize(
     ("before", "stride"),

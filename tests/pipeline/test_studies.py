@@ -43,6 +43,7 @@ def run(bench, client):
     return lambda sweep: run_sweep(sweep, bench.store.parent, client=client, progress=False)
 
 
+@pytest.mark.slow
 def test_one_count_of_pure_birth_against_its_closed_forms(bench, run):
     run(
         bench.write(
@@ -82,6 +83,7 @@ def many(tmp_path_factory, client):
     return run_sweep(sweep, sweep.parent, client=client)
 
 
+@pytest.mark.slow
 def test_large_samples_agree_with_the_fisher_information(many):
     assert (many.interior == 30).all()
     assert (abs(many.rmse - many.rmse_predicted) < 3 * many.rmse_error).all()

@@ -14,6 +14,7 @@ from pipeline import open_results, run_sweep
 from tests.support.bench import INSTALLED
 
 
+@pytest.mark.slow
 def test_quickstart_in_an_awkward_place(bench):
     """A read-only home, spaces and accents, and the user's own engine.py and pipeline.py."""
     for name in ("engine.py", "pipeline.py", "home"):

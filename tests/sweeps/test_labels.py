@@ -40,6 +40,7 @@ LINEAR = {"n": 2, "lam": 1, "mu": 0.5, "x0": 3, "p": 0.7}
 BIRTH = {"n": 2, "lam": 1.5, "x0": 3, "p": 0.7, "t_max": 2}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 @pytest.mark.parametrize(
     ("settings", "axis", "labels", "grid"),
