@@ -16,7 +16,7 @@ from engine.optimize import EVOLUTION, OPTIMIZERS, Constraint, Objective, maximi
 Found = TypeVar("Found")
 
 # A search is about to find a maximum if it is within the first of these, in value and in theta, and
-# its slope is within the second of a parabola's. tests/engine/test_fit.py checks them.
+# its slope is within the second of a parabola's. tests/engine/test_multistart.py checks them.
 _NEAR, _PARABOLIC = 0.1, 0.2
 
 
