@@ -1,6 +1,8 @@
 """Filling and comparing stores without a cluster."""
 
 import math
+import tarfile
+from pathlib import Path
 
 import numpy as np
 
@@ -22,6 +24,14 @@ def run_here(file, path):
     [sweep] = load_sweeps(file)
     with open_store(path, sweep) as store:
         return fill(store, sweep)
+
+
+def unpack(archive, name, folder):
+    """Unpack one store of an earlier release. Returns the paths of its sweep file and itself."""
+    with tarfile.open(Path(__file__).with_name(f"{archive}.tar.gz")) as tar:
+        wanted = (m for m in tar if "/" not in m.name or m.name.split("/")[1] == f"{name}.zarr")
+        tar.extractall(folder, wanted, filter="data")
+    return folder / f"{name}.yaml", folder / f"results/{name}.zarr"
 
 
 def snapshot(folder):

@@ -1,0 +1,45 @@
+"""Stores that earlier releases wrote open whole, and resume.
+
+Commit 3090801 wrote format-3.tar.gz, which has each store's sweep file beside `results`:
+
+- `fisher`, `design`, `drops`, `simulate` and `study` are finished. Three have text axes.
+- `half-drops` and `half-study` have one cell done and one under way, and `failed` has one that
+  failed. All three have the axis `method`.
+- `extended` was run with two grids, of which its file has the second.
+- `custom` and `keywords` have model files. The parameters of the second are `tolerance` and `drop`.
+- In `unknown-error` and `unknown-error-design`, 'auto' took the diffusion for t_max = 5.
+- `rounding` has axis values that differ only by rounding. `float32` has such values with no twin.
+"""
+
+import numpy as np
+import pytest
+import zarr
+
+from pipeline import open_results
+from pipeline.store.state import read_state
+from tests.support.stores import run_here, unpack
+
+pytestmark = [
+    pytest.mark.usefixtures("unsynced"),
+    pytest.mark.filterwarnings("ignore::engine.AccuracyWarning"),
+]
+
+UNFINISHED = ["half-drops", "half-study", "failed"]
+FINISHED = ["fisher", "design", "drops", "simulate", "study", "extended", "custom", "keywords"]
+FINISHED += ["unknown-error", "unknown-error-design", "rounding", "float32"]
+
+
+@pytest.mark.parametrize("name", FINISHED + UNFINISHED)
+def test_format_3_opens_with_every_number(tmp_path, name):
+    _, store = unpack("format-3", name, tmp_path)
+    results, raw = open_results(store), zarr.open_group(store, mode="r")
+    assert (results.format_version, results.popdesign_version) == (3, "0.2.0")
+    for variable in ["status", *raw.attrs["variables"]]:
+        np.testing.assert_array_equal(results[variable], raw[variable][...])
+
+
+@pytest.mark.parametrize("name", ["half-drops", "half-study"])
+def test_format_3_resumes(tmp_path, name):
+    file, store = unpack("format-3", name, tmp_path)
+    assert run_here(file, store) == 1
+    assert read_state(store).done == 2
