@@ -1,6 +1,5 @@
 """The command that simulates counts."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -19,7 +18,7 @@ from pipeline.cli.help import described, switch
 from pipeline.cli.output import OUTPUT, Json, print_json, print_rows
 from pipeline.cli.population import Population
 from pipeline.cli.values import read_numbers
-from pipeline.errors import disk_errors, make_folder
+from pipeline.outputs import check_outputs, saving
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +69,7 @@ def simulate(
     spec, method = flags.read(population.build(flags)), spelling(method, SIMULATORS, "method")
     model, x0, t_max, random = spec.model, spec.x0, spec.t_max, generator(spec.seed)
     out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"
-    _refuse_to_overwrite(out)
+    check_outputs([out, plot := out.with_suffix(".png")], "simulation")
     schedule = read_numbers("--times", times) if times else equal_spacing(n, t_max)
     is_fixed = spec.initial == DesignSpec.initial
     if sheet and (
@@ -109,10 +108,9 @@ def simulate(
         has_start=bool(drawn.times[0] == 0 and not (sheet and is_fixed)),
     )
     table = table.rename(columns={"time": f"time ({unit})"}) if unit else table
-    make_folder(out.parent)
-    with disk_errors(out):
-        table.to_csv(out, index=False)
-        plot_paths(drawn, band, steps=events).savefig(plot := out.with_suffix(".png"), dpi=160)
+    with saving(out.parent, "simulation") as drafts:
+        table.to_csv(drafts / out.name, index=False)
+        plot_paths(drawn, band, steps=events).savefig(drafts / plot.name, dpi=160)
     files = {"table": str(out), "plot": str(plot), "rows": len(table)}
     print_json(files) if as_json else print_rows(files.items())
 
@@ -154,12 +152,3 @@ def _as_table(drawn: engine.Simulation, x0: int | None, has_start: bool) -> "pd.
         starts = starts.astype({"count": "Int64", "size": "Int64"})
         table = pd.concat([starts, table]).sort_values("series", kind="stable")
     return table
-
-
-def _refuse_to_overwrite(out: Path) -> None:
-    if out.exists() and (
-        out.is_dir() or not re.match(rb"series,time( \(\w+\))?,count,size", out.read_bytes())
-    ):
-        raise engine.InputError(
-            f"{out} exists and is not a simulation, so it is left alone. Use another --out."
-        )

@@ -18,9 +18,7 @@ from pipeline.cli.help import described, switch
 from pipeline.cli.output import OUTPUT
 from pipeline.cli.values import Clock
 from pipeline.counts.visits import Visit, written
-from pipeline.errors import disk_errors, make_folder
-
-_PICTURES = (".png", ".pdf", ".svg")
+from pipeline.outputs import check_picture, saving_picture
 
 
 @dataclass(frozen=True)
@@ -65,8 +63,8 @@ class PlanOptions:
                 quantity.check(value)
         if self.target_of and self.target is None:
             raise InputError(f"--target-of is {self.target_of}, but there is no --target. Add one.")
-        if self.plot and self.plot.suffix.lower() not in _PICTURES:
-            raise InputError(f"--plot is {self.plot}. End its name in .png, .pdf or .svg.")
+        if self.plot:
+            check_picture(self.plot, "--plot")
         if self.sheet:
             from pipeline.counts.field_sheet import check_sheet
 
@@ -172,7 +170,6 @@ class Plan:
         if plot := self.options.plot:
             from pipeline.report.figures.design import plot_design
 
-            make_folder(plot.parent, "--plot")
             figure = plot_design(design, windows=windows, calendar=calendar, time_unit=unit)
-            with disk_errors(plot):
-                figure.savefig(plot, dpi=160)
+            with saving_picture(plot, "--plot") as draft:
+                figure.savefig(draft, dpi=160)
