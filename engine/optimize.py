@@ -1,7 +1,6 @@
 """The set-up of scipy's optimisers, for fits and for maximin designs."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -86,6 +85,8 @@ def maximize(
             if not c.is_equality
         ]
         found = optimize.differential_evolution(negated, box, constraints=kept, rng=seed, **options)
+    elif optimizer == "trust-constr":
+        found = _trust_region(negated, start, box, constraints, options)
     else:
         kept = [
             {"type": "eq" if is_equality else "ineq", "fun": slack}
@@ -104,6 +105,43 @@ def maximize(
     return np.asarray(found.x)
 
 
+def _trust_region(
+    function: Callable[[Floats], Any],
+    start: Floats,
+    box: Any,
+    constraints: Sequence[Constraint],
+    options: Mapping[str, float],
+) -> Any:
+    """Minimise by trust-constr, set up so that scipy has nothing to warn of.
+
+    Its warnings could only be hidden by changing filters that all threads share.
+    """
+    from scipy import optimize
+
+    class Curvature(optimize.BFGS):  # type: ignore[misc]
+        def update(self, delta_x: Floats, delta_grad: Floats) -> None:
+            if delta_grad.any():
+                super().update(delta_x, delta_grad)
+
+    kept = [
+        optimize.NonlinearConstraint(
+            slack, 0, 0 if is_equality else np.inf, jacobian or "2-point", Curvature()
+        )
+        for slack, jacobian, is_equality in constraints
+    ]
+    dense = {"sparse_jacobian": False, "factorization_method": "SVDFactorization"}
+    return optimize.minimize(
+        function,
+        start,
+        method="trust-constr",
+        jac=True,
+        hess=Curvature(),
+        bounds=box,
+        constraints=kept,
+        options={**options, **dense},
+    )
+
+
 def maximize_likelihood(
     objective: Objective,
     start: Floats,
@@ -114,8 +152,8 @@ def maximize_likelihood(
 ) -> Floats | None:
     """`maximize` for an objective like a log-likelihood, which may be minus infinity in places.
 
-    Returns None if a local search cannot begin, because the start is such a place. scipy's
-    warnings are dropped, so the caller must check the result.
+    Returns None if a local search cannot begin, because the start is such a place. A search
+    may fail in silence, so the caller must check the result.
     """
     base, gradient = objective(start)
     if not math.isfinite(base):
@@ -137,7 +175,7 @@ def maximize_likelihood(
 
     reach = _EVOLUTION_REACH if optimizer == EVOLUTION else np.inf
     box = np.maximum(bounds[0], start - reach), np.minimum(bounds[1], start + reach)
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         found = maximize(
             gain, start, box, constraints, scale=1, options=options, optimizer=optimizer, seed=seed
         )
