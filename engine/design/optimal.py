@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping
 
+from engine.cautions import warn_of
 from engine.costs.limits import LONG_DESIGN_SECONDS
 from engine.design.problem import DesignProblem
 from engine.design.result import Design
@@ -68,11 +69,13 @@ def optimal_design(
         >>> popdesign.optimal_design(model, n=3, t_max=10, p=0.9, step=1, fixed=[2]).times.tolist()
         [2.0, 6.0, 10.0]
     """
-    return design_for(DesignSpec.from_arguments(locals()))
+    design = design_for(DesignSpec.from_arguments(locals()))
+    warn_of(design.accuracy_cautions)
+    return design
 
 
 def design_for(spec: DesignSpec) -> Design:
-    """`optimal_design` for a specification."""
+    """`optimal_design` for a specification. It does not warn."""
     problem = DesignProblem.of(spec)
     if problem.seconds > LONG_DESIGN_SECONDS:
         message = "This design will take roughly %.0f min. Fewer counts are far quicker."

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Caution, CautionKind
 from engine.costs import design as costs
 from engine.costs import limits
 from engine.design.candidates import CandidateTimes
@@ -146,7 +147,8 @@ class DesignProblem:
         estimate, least = choice.evaluate(experiment, times), self.space.min_gap
         is_imposed = (self.spec.min_gap or 0) < least <= least_gap(experiment, self.spec.n)
         if is_imposed and self._could_be_closer(times):
-            return replace(estimate, cautions=(*estimate.cautions, _KEPT_APART.format(least)))
+            caution = Caution(CautionKind.KEPT_APART, _KEPT_APART.format(least))
+            return replace(estimate, cautions=(*estimate.cautions, caution))
         return estimate
 
     def _could_be_closer(self, times: Floats) -> bool:

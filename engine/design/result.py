@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Caution, CautionKind, Cautions, warn_of
 from engine.design.diagnostics import comparison, risks, sample_size, sensitivity, windows
 from engine.design.diagnostics.precision import Gain, Precision, fewest_replicates
 from engine.design.objective import LOOSE_RTOL, Objective
@@ -15,8 +16,8 @@ from engine.design.problem import DesignProblem
 from engine.design.scenarios import Scenarios
 from engine.design.search import Optimum
 from engine.design.spec import DesignSpec
-from engine.errors import InputError, warn_inaccurate
-from engine.information.evaluation import unidentified, warn_if_unreliable
+from engine.errors import InputError
+from engine.information.evaluation import cautions_of, unidentified
 from engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class Design(Tabular):
             more counts, or outside the constraints, can be above 1.
         exhaustive: Whether the search tried every pattern of ties, or every schedule that the
             constraints allow.
+        accuracy_cautions: The `kind` and `message` of each `AccuracyWarning` that came with it.
 
     Examples:
         >>> import popdesign
@@ -76,10 +78,11 @@ class Design(Tabular):
     efficiency_compared: float
     exhaustive: bool = False
     _origin: _Origin | None = field(default=None, repr=False)
+    accuracy_cautions: Cautions = ()
 
     @classmethod
     def of(cls, optimum: Optimum, rival: Floats | tuple[float, ...] | None = None) -> "Design":
-        """Make a design of a search's result, with any warnings. Users call `optimal_design`.
+        """Make a design of a search's result, without warning. Users call `optimal_design`.
 
         Args:
             optimum: What the search found.
@@ -92,12 +95,16 @@ class Design(Tabular):
         spec, experiment, goal = problem.spec, problem.experiment, problem.criterion
         if goal.name != "T" and (reason := unidentified(estimate.matrix, experiment)):
             raise InputError(f"even at the best times, {reason}")
-        warn_if_unreliable(estimate, problem.choice, spec.rtol, experiment)
+        cautions = optimum.cautions + cautions_of(estimate, problem.choice, spec.rtol, experiment)
         if problem.trusted_until < spec.t_max:
-            warn_inaccurate(
+            message = (
                 f"the counts are kept before time {problem.trusted_until:.4g}, when too few are "
                 "left for the diffusion."
             )
+            cautions += (Caution(CautionKind.CUT_SHORT, message),)
+        compared, of_comparison = (
+            (math.nan, ()) if rival is None else comparison.efficiency_of(np.array(rival), optimum)
+        )
         return cls(
             optimum.times,
             goal.reported(optimum.value, len(experiment.interest or experiment.unknowns))
@@ -109,9 +116,10 @@ class Design(Tabular):
             problem.choice.method.name,
             goal.name,
             optimum.efficiency(problem.even_times()),
-            math.nan if rival is None else comparison.efficiency_of(np.array(rival), optimum),
+            compared,
             optimum.exhaustive,
             _Origin(spec, objective.scenarios, objective.baseline),
+            cautions + of_comparison,
         )
 
     @property
@@ -210,7 +218,9 @@ class Design(Tabular):
         Raises:
             InputError: If no number of visits does. The message says what would.
         """
-        return Design.of(sample_size.fewest_visits(self.request, target, replicates, of))
+        design = Design.of(sample_size.fewest_visits(self.request, target, replicates, of))
+        warn_of(design.accuracy_cautions)
+        return design
 
     def costs(self, factor: float = 2.0) -> dict[str, float]:
         """Estimate how long the slower methods will take.

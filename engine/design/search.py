@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Cautions
 from engine.costs.limits import QUICK_COMPARISON_SECONDS
 from engine.design.finite_state_search import finite_state_contenders
 from engine.design.objective import CachedObjective, Objective
@@ -45,6 +46,7 @@ class Optimum(NamedTuple):
     objective: Objective
     exhaustive: bool
     local_optima: list[LocalOptimum]  # of a search in free time, the best first
+    cautions: Cautions  # of the search itself
 
     def efficiency(self, times: Floats) -> float:
         """That of another schedule. NaN where nothing is seen, or the method cannot be trusted."""
@@ -78,14 +80,16 @@ def solve(problem: DesignProblem) -> Optimum:
     times = schedules[values.argmax()]
     exhaustive = tried_all and (spec.constraints.is_discrete or not candidates.free)
     estimate = cache(partial(problem.estimate, times))
-    return Optimum(problem, times, values.max(), estimate, objective, exhaustive, [])
+    cautions = free.cautions if free else ()
+    return Optimum(problem, times, values.max(), estimate, objective, exhaustive, [], cautions)
 
 
 def _in_free_time(problem: DesignProblem) -> Optimum:
     """Search, and then measure the contenders at full accuracy."""
     rejected: list[LocalOptimum] = []
+    cautions: Cautions = ()
     if priors := problem.spec.priors:
-        objective, contenders = _under_priors(problem)
+        objective, contenders, cautions = _under_priors(problem)
     else:
         contenders, rejected = _contenders(problem, objective := problem.objective())
     schedules = problem.space.times(np.array(contenders))
@@ -108,6 +112,7 @@ def _in_free_time(problem: DesignProblem) -> Optimum:
         objective,
         exhaustive,
         optima,
+        cautions,
     )
 
 
@@ -161,7 +166,7 @@ def _best_with_ties(problem: DesignProblem, scaled: Floats) -> float:
     return math.log(experiment.x0 * most_information(lam * problem.space.t_max, distinct) / lam**2)
 
 
-def _under_priors(problem: DesignProblem) -> tuple[Objective, list[Floats]]:
+def _under_priors(problem: DesignProblem) -> tuple[Objective, list[Floats], Cautions]:
     priors, criterion = problem.spec.priors, problem.criterion
     best = partial(_locally_optimal_values, problem)
     is_costly = problem.choice.method is FINITE_STATE

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from engine.arrays import Floats, Integers
+from engine.cautions import Cautions
 from engine.information.earlier import EarlierCounts
 from engine.models import Model, PureBirth
 from engine.models.growth import GROWTH_RATE, growth_gradient
@@ -83,7 +84,7 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A matrix with its absolute error, and perhaps warnings.
+    """A matrix with its absolute error, and any cautions.
 
     Over the largest entry, the error also bounds the share by which the variance of any
     unknown, or of the growth rate, is off.
@@ -91,7 +92,7 @@ class Estimate:
 
     matrix: Floats
     error: float
-    cautions: tuple[str, ...] = ()
+    cautions: Cautions = ()
 
     @property
     def relative_error(self) -> float:
@@ -100,14 +101,14 @@ class Estimate:
 
 
 class Differentiated(NamedTuple):
-    """A matrix and its derivatives along some directions in the times, with any warnings.
+    """A matrix and its derivatives along some directions in the times, with any cautions.
 
     `gradient` takes symmetric weights for the entries, and differentiates their weighted sum.
     """
 
     matrix: Floats
     gradient: Callable[[Floats], Floats]
-    cautions: tuple[str, ...] = ()
+    cautions: Cautions = ()
 
 
 # A batch takes schedules, and returns their matrices over [schedule, parameter set].

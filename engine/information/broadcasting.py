@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Caution
 from engine.errors import InputError
 from engine.information.choice import METHODS
 from engine.information.evaluation import information_for, is_accurate
@@ -56,12 +57,14 @@ def information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool
     if spec.is_exact_pure_birth:
         p, x0 = (np.broadcast_to(options.get(o, getattr(spec, o)), len(times)) for o in ("p", "x0"))
         is_done = _fill_small(found, parameters["lam"], times, p, x0, spec.rtol)
+    cautions: dict[Caution, None] = {}
     for i in np.flatnonzero(~is_done).tolist():
         try:
             one = information_for(replace(spec, **at(i)), times[i], gradient)
         except InputError as error:
             raise _placed(error, i, shape) from None
         found.matrix[i], found.error[i], found.method[i] = one.matrix, one.error, one.method
+        cautions |= dict.fromkeys(one.accuracy_cautions)
         if found.gradient is not None:
             found.gradient[i] = one.gradient
     return Information(
@@ -70,6 +73,7 @@ def information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool
         found.error.reshape(shape),
         found.method.reshape(shape),
         None if found.gradient is None else found.gradient.reshape(*shape, n, k, k),
+        tuple(cautions),
     )
 
 

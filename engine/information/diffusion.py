@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Caution, CautionKind, Cautions
 from engine.costs.information import diffusion_seconds
 from engine.errors import InputError
 from engine.information.base import Batch, Estimate, Experiment, Method
@@ -160,22 +161,24 @@ def _evaluate(experiment: Experiment, times: Floats, _rtol: float) -> Estimate:
     return Estimate((matrix + matrix.T) / 2, float(error), cautions=cautions)
 
 
-def _cautions(experiment: Experiment, times: Floats, mean: Floats) -> tuple[str, ...]:
+def _cautions(experiment: Experiment, times: Floats, mean: Floats) -> Cautions:
     sizes, gaps = np.concatenate([[experiment.x0], mean]), np.diff(times, prepend=0.0)
     total = np.add(*experiment.model.rates_at(sizes))
     events = (gaps * (total[1:] + total[:-1]) / 2)[gaps > 0]
     cautions = []
     founders = experiment.x0 or np.inf  # An empty start is filled by arrivals, and is no concern.
     if min(founders, experiment.p * mean.min()) < FEWEST_INDIVIDUALS:
-        cautions.append(
+        message = (
             f"the diffusion is used on counts below {FEWEST_INDIVIDUALS}, where it can overstate "
             "the precision severalfold. Compare with method 'exact'."
         )
+        cautions.append(Caution(CautionKind.SMALL_COUNTS, message))
     if events.min(initial=np.inf) < _FEWEST_EVENTS:
-        cautions.append(
+        message = (
             f"a gap between counts holds fewer than {_FEWEST_EVENTS} expected events, which the "
             "diffusion credits too much. Use wider gaps (min_gap), or method 'exact'."
         )
+        cautions.append(Caution(CautionKind.SHORT_GAPS, message))
     return tuple(cautions)
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Caution, CautionKind
 from engine.information.base import Estimate, Experiment
 from engine.information.diffusion import size_variances
 from engine.information.matrices import HARMLESS_ERROR
@@ -48,10 +49,12 @@ def with_approximation_error(estimate: Estimate, experiment: Experiment, times: 
     """Make the diffusion's error cover the approximation, and warn unless that is harmless."""
     if (share := approximation_error(experiment, times)) > _LARGEST_BOUND:
         caution = _UNSOUND.format("error is not known: its standard errors may be far off")
-        return replace(estimate, error=math.nan, cautions=(caution,))
+        return replace(
+            estimate, error=math.nan, cautions=(Caution(CautionKind.UNKNOWN_ERROR, caution),)
+        )
     if share > HARMLESS_ERROR:
         caution = _UNSOUND.format(f"standard errors may be {share / 2:.0%} off")
-        estimate = replace(estimate, cautions=(caution,))
+        estimate = replace(estimate, cautions=(Caution(CautionKind.DIFFUSION_ERROR, caution),))
     return replace(estimate, error=estimate.error + share * float(np.abs(estimate.matrix).max()))
 
 

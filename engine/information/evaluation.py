@@ -1,4 +1,4 @@
-"""The information of one schedule, by the method that suits it, with any warnings."""
+"""The information of one schedule, by the method that suits it, with any cautions."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.errors import warn_inaccurate
+from engine.cautions import Caution, CautionKind, Cautions
 from engine.information.base import Estimate, Experiment
 from engine.information.choice import DEFAULT_RTOL, Choice, choose_and_evaluate
 from engine.information.differences import finite_differences
@@ -23,7 +23,7 @@ from engine.quantities import N
 
 
 def information_for(spec: InformationSpec, given: Floats, gradient: bool = False) -> Information:
-    """`fisher_information` for a specification, and checked times in any order."""
+    """`fisher_information` for a specification, and checked times. It does not warn."""
     N.check(len(given))
     order = given.argsort(kind="stable")
     times = given[order]
@@ -35,9 +35,9 @@ def information_for(spec: InformationSpec, given: Floats, gradient: bool = False
     if gradient:
         derivatives, cautions = _gradient(choice, experiment, times, np.eye(len(given))[order])
         estimate = replace(estimate, cautions=estimate.cautions + cautions)
-    warn_if_unreliable(estimate, choice, spec.rtol, experiment)
+    cautions = cautions_of(estimate, choice, spec.rtol, experiment)
     matrix, method = estimate.matrix, choice.method.name
-    return Information(matrix, experiment.unknowns, estimate.error, method, derivatives)
+    return Information(matrix, experiment.unknowns, estimate.error, method, derivatives, cautions)
 
 
 def _if_small(
@@ -57,13 +57,13 @@ def _if_small(
 
 
 def is_accurate(value: Any, error: Any, rtol: float) -> Any:
-    """Whether an exact value of one unknown needs no warning. These may be arrays."""
+    """Whether an exact value of one unknown needs no caution. These may be arrays."""
     return error <= value * (HARMLESS_ERROR if rtol == DEFAULT_RTOL else rtol)
 
 
 def _gradient(
     choice: Choice, experiment: Experiment, times: Floats, directions: Floats
-) -> tuple[Floats, tuple[str, ...]]:
+) -> tuple[Floats, Cautions]:
     """Return the derivative of the matrix along each direction, and any cautions."""
     method, rtol, k = choice.method, choice.rtol, len(experiment.unknowns)
     if method.gradient is None:
@@ -89,26 +89,25 @@ def unidentified(matrix: Floats, experiment: Experiment) -> str | None:
     return None
 
 
-def warn_if_unreliable(
+def cautions_of(
     estimate: Estimate, choice: Choice, rtol: float, experiment: Experiment
-) -> None:
-    """Say so if the error is not known or too large, or the matrix may mislead.
+) -> Cautions:
+    """The estimate's own, and whether its error is not known or too large, or it may mislead.
 
     The default tolerance may be missed by as much as leaves the standard errors right.
     """
-    messages, error = (
-        [*estimate.cautions, unidentified(estimate.matrix, experiment)],
-        estimate.relative_error,
-    )
+    found, error = list(estimate.cautions), estimate.relative_error
+    if reason := unidentified(estimate.matrix, experiment):
+        found.append(Caution(CautionKind.UNIDENTIFIED, reason))
     if math.isnan(error) and not choice.stands_in:
-        messages.append(
-            "the exact value costs too much here, so the approximation's error is not known."
-        )
+        message = "the exact value costs too much here, so the approximation's error is not known."
+        found.append(Caution(CautionKind.UNKNOWN_ERROR, message))
     elif rtol == DEFAULT_RTOL and error > HARMLESS_ERROR and choice.method.meets_rtol:
-        messages.append(f"the standard errors are known only to about {min(error / 2, 1):.0%}.")
+        message = f"the standard errors are known only to about {min(error / 2, 1):.0%}."
+        found.append(Caution(CautionKind.TOLERANCE_MISSED, message))
     elif DEFAULT_RTOL != rtol < error and (choice.method.meets_rtol or choice.stands_in):
         is_loosened = choice.rtol > rtol or choice.stands_in
         reason = "would cost too much" if is_loosened else "was not reached"
-        messages.append(f"rtol = {rtol:g} {reason}; see the reported error for the accuracy.")
-    for message in filter(None, messages):
-        warn_inaccurate(message)
+        message = f"rtol = {rtol:g} {reason}; see the reported error for the accuracy."
+        found.append(Caution(CautionKind.TOLERANCE_MISSED, message))
+    return tuple(found)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
+from engine.cautions import warn_of
 from engine.information.broadcasting import information_over
 from engine.information.evaluation import information_for
 from engine.information.result import Information
@@ -73,5 +74,8 @@ def fisher_information(
     arguments, schedules = locals(), checked_schedules(times)
     values = model.values.values() if isinstance(model, Model) else ()
     if schedules.ndim > 1 or any(map(is_array, (p, x0, dispersion, *values))):
-        return information_over(arguments, schedules, gradient)
-    return information_for(InformationSpec.from_arguments(arguments), schedules, gradient)
+        found = information_over(arguments, schedules, gradient)
+    else:
+        found = information_for(InformationSpec.from_arguments(arguments), schedules, gradient)
+    warn_of(found.accuracy_cautions)
+    return found

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Cautions
 from engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ class Information(Tabular):
         method: The method that was used.
         gradient: If it was asked for, the derivative of `matrix` in each time, along the axis
             before the rows. `error` does not cover it.
+        accuracy_cautions: The `kind` and `message` of each `AccuracyWarning` that came with it.
 
     Examples:
         >>> import popdesign
@@ -41,6 +43,7 @@ class Information(Tabular):
     error: Any
     method: Any
     gradient: Floats | None = None
+    accuracy_cautions: Cautions = ()
 
     def to_dataframe(self) -> "DataFrame":
         """Return the matrix, with the names of the unknowns on its rows and its columns.

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Annotated
 
 import engine
+from engine.cautions import warn_of
 from engine.design.drops.brackets import DEFAULT_WIDTH
 from engine.design.drops.search import drops_for
 from engine.design.spec import DesignSpec
@@ -23,6 +24,7 @@ from pipeline.cli.values import read_numbers
 
 # Where all are seen, even a random method has a formula, whose error is below this.
 _ROUNDING = 1e-9
+_INFORMATION_KEYS = ("matrix", "parameters", "error", "method")
 _DROPS_OPTIONS = select(DesignSpec, only=("t_max", "x0", "rtol", "method"))
 
 
@@ -41,11 +43,13 @@ def fisher(
     """
     spec, schedule = flags.read(population.build(flags)), read_numbers("--times", times)
     information = interruptibly(lambda: information_for(spec, checked_times(schedule)))
+    warn_of(information.accuracy_cautions)
     names = spec.interest or information.parameters
     each = standard_errors(information.matrix, spec.experiment(0.0).combinations(names))
     errors = dict(zip(names, each.tolist(), strict=True))
     if as_json:
-        fields = {name: value for name, value in asdict(information).items() if name != "gradient"}
+        fields = {key: getattr(information, key) for key in _INFORMATION_KEYS}
+        fields["cautions"] = [message for _, message in information.accuracy_cautions]
         print_json(
             fields | {"times": schedule, "interest": spec.interest, "standard_errors": errors}
         )
@@ -72,6 +76,7 @@ def drops(
     """
     spec = flags.read(population.build(flags), n=n)
     found = interruptibly(lambda: drops_for(spec, width))
+    warn_of(found.accuracy_cautions)
     if as_json:
         print_json({"drops": [asdict(drop) for drop in found]})
         return

@@ -5,10 +5,11 @@ change its path, so the brackets do not depend on who runs them, in what order, 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from engine.cautions import Caution
 from engine.quantities import Quantity
 
 WIDTH = Quantity("width", "the width of a bracket", 1e-12, 1)
@@ -27,9 +28,10 @@ class Probe(NamedTuple):
     early: int  # how many of the times lie before their latest place
     leads: list[float]  # by how much moving time i early wins, in log(value); NaN if not compared
     error: float  # of a lead
-    # Probes that an earlier release saved have neither.
+    # Probes that an earlier release saved lack these.
     method: str = ""
     value_error: float = math.nan
+    cautions: Sequence[Caution] = ()
 
 
 @dataclass(frozen=True)

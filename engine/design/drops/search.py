@@ -1,9 +1,11 @@
 """Drop values: the detection probabilities at which the optimal times leave t_max."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from engine.cautions import Caution, CautionKind, Cautions, warn_of
 from engine.design.drops.brackets import (
     DEFAULT_WIDTH,
     WIDTH,
@@ -17,8 +19,8 @@ from engine.design.problem import DesignProblem
 from engine.design.search import solve
 from engine.design.space import early_counts
 from engine.design.spec import DesignSpec
-from engine.errors import InputError, warn_inaccurate
-from engine.information.evaluation import warn_if_unreliable
+from engine.errors import InputError
+from engine.information.evaluation import cautions_of
 from engine.models import Model, PureBirth
 from engine.options import documents
 from engine.quantities import Quantity
@@ -36,6 +38,8 @@ TYPICAL_P = 0.8
 
 class Drops(list[Drop], Tabular):
     """A list with a `Drop` for each time that can leave the end of the study."""
+
+    accuracy_cautions: Cautions = ()
 
     def to_dataframe(self) -> "DataFrame":
         """Return the bracket and the outcome of each drop."""
@@ -81,19 +85,22 @@ def drop_values(
         >>> round(drop.low, 4)
         0.5712
     """
-    return drops_for(DesignSpec.from_arguments(locals()), width)
+    drops = drops_for(DesignSpec.from_arguments(locals()), width)
+    warn_of(drops.accuracy_cautions)
+    return drops
 
 
 def drops_for(spec: DesignSpec, width: float) -> Drops:
-    """`drop_values` for a specification, whose own p is ignored."""
+    """`drop_values` for a specification, whose own p is ignored. It does not warn."""
     width = WIDTH.check(width)
     # This refuses at once what would be refused halfway through.
     drops_problem(replace(spec, p=TYPICAL_P))
     probes: dict[float, Probe] = {}
     while isinstance(step := next_step(spec.n, width, probes), Wanted):
         probes.update((p, probe(drops_problem(replace(spec, p=p)))) for p in step.needed)
-    warn_of_close_brackets(step)
-    return Drops(bracket.drop for bracket in step)
+    drops = Drops(bracket.drop for bracket in step)
+    drops.accuracy_cautions = drop_cautions(step, probes.values())
+    return drops
 
 
 def drops_problem(spec: DesignSpec) -> DesignProblem:
@@ -111,7 +118,7 @@ def probe(problem: DesignProblem) -> Probe:
     """Solve at one p, and compare the best designs that have each time early and at the end."""
     best, spec = solve(problem), problem.spec
     estimate, optima = best.estimate(), best.local_optima
-    warn_if_unreliable(estimate, problem.choice, spec.rtol, problem.experiment)
+    cautions = cautions_of(estimate, problem.choice, spec.rtol, problem.experiment)
     counted = [(early_counts(optimum.scaled), optimum.value) for optimum in optima]
     leads = [
         max((value for early, value in counted if early > i), default=math.nan)
@@ -121,14 +128,28 @@ def probe(problem: DesignProblem) -> Probe:
     method, value = problem.choice.method, problem.criterion.value_of(estimate.matrix)
     error = problem.search_rtol if method.meets_rtol else 0.0
     early = early_counts(optima[0].scaled)
-    return Probe(best.times.tolist(), value, early, leads, error, method.name, estimate.error)
+    return Probe(
+        best.times.tolist(), value, early, leads, error, method.name, estimate.error, cautions
+    )
 
 
-def warn_of_close_brackets(brackets: list[Bracket]) -> None:
-    """Warn if, at both ends of a bracket, the two designs differed by less than their error."""
+def drop_cautions(brackets: list[Bracket], probes: Iterable[Probe]) -> Cautions:
+    """One caution of each kind that the probes have, and one for each bracket that is unsure.
+
+    A bracket is unsure if, at both of its ends, the two designs differed by less than their error.
+    """
+    of_probes = {CautionKind(kind): text for one in probes for kind, text in one.cautions}
+    found = [Caution(*pair) for pair in of_probes.items()]
     for i, (_, below, above) in enumerate(brackets):
         if below and above and not (-below.leads[i] > below.error or above.leads[i] > above.error):
-            warn_inaccurate(
+            message = (
                 f"drop {i + 1} may lie outside its bracket: the designs on its two sides differ "
                 "by less than their error. Use a wider width or a smaller rtol."
             )
+            found.append(Caution(CautionKind.UNSURE_BRACKET, message))
+    return tuple(found)
+
+
+def warn_of_close_brackets(brackets: list[Bracket]) -> None:
+    """Warn of the brackets that are unsure."""
+    warn_of(drop_cautions(brackets, ()))

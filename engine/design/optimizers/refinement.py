@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Caution, CautionKind, Cautions
 from engine.design.objective import Objective
-from engine.errors import InputError, warn_inaccurate
+from engine.errors import InputError
 from engine.information.finite_state.method import FINITE_STATE
 
 # Between two levels: the changes at which to stop, and the one at which to warn. They are finer
@@ -19,8 +20,10 @@ _CONTENDING = 0.02
 Search = Callable[[Objective, list[Floats] | None], list[Floats]]
 
 
-def refine(objectives: Iterable[Objective], search: Search) -> tuple[Objective, list[Floats]]:
-    """The finest objective that was needed, and its contenders, the best first."""
+def refine(
+    objectives: Iterable[Objective], search: Search
+) -> tuple[Objective, list[Floats], Cautions]:
+    """The finest objective that was needed, its contenders with the best first, and any caution."""
     contenders: list[Floats] = []
     value = np.nan
     for objective in objectives:
@@ -44,5 +47,5 @@ def refine(objectives: Iterable[Objective], search: Search) -> tuple[Objective, 
             break
     if not change < _ROUGH_VALUE:
         message = f"the criterion is known only to about {min(change, 1):.1%}. Tighten the priors."
-        warn_inaccurate(message)
-    return objective, contenders
+        return objective, contenders, (Caution(CautionKind.ROUGH_CRITERION, message),)
+    return objective, contenders, ()

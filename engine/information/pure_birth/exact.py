@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import Caution, CautionKind
 from engine.costs.pure_birth import (
     CLOSED_FORM_SECONDS,
     DEEPEST_TREE,
@@ -74,7 +75,7 @@ def _gradient(
     problem, lam = scale(experiment, times, directions), experiment.model.lam
     jet = scaled_jet(problem, rtol)[0]
     is_rough = directions.size and 0 < problem.p < 1 and _has_rough_gradient(problem, rtol)
-    cautions = (_ROUGH_GRADIENT,) if is_rough else ()
+    cautions = (Caution(CautionKind.ROUGH_GRADIENT, _ROUGH_GRADIENT),) if is_rough else ()
     return Differentiated(jet[None, :1] / lam**2, lambda w: jet[1:] * (w.item() / lam), cautions)
 
 

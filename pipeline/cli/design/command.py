@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from engine import Design, InputError
+from engine.cautions import warn_of
 from engine.design.diagnostics.sample_size import fewest_visits
 from engine.design.optimal import design_for
 from engine.design.spec import DesignSpec
@@ -94,6 +95,7 @@ def design(
         more = _times(timing, flags, clock) | _medians(flags)
         spec = flags.read(population.build(flags), clock, **more)
     best = interruptibly(lambda: _with_fewest(spec, options) if seeks_n else _with_n(spec, options))
+    warn_of(best.accuracy_cautions)
     plan = interruptibly(lambda: Plan.of(best, options, clock, result))
     plan.save()
     if as_json:
