@@ -19,6 +19,7 @@ extensions = [
     "command_reference",
     "mathml",
     "python_reference",
+    "section_search",
 ]
 nitpicky = True
 default_role = "code"
@@ -49,6 +50,5 @@ html_title = f"popdesign {release}"
 html_math_renderer = "mathml"
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
-html_js_files = ["search.js"]
 html_show_copyright = False
 html_copy_source = False

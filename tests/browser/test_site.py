@@ -6,6 +6,7 @@ import os
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -50,6 +51,39 @@ def test_a_search_leads_to_a_typeset_formula(browser, site):
     assert numerator["height"] > 0
     assert numerator["y"] + numerator["height"] <= denominator["y"]
     assert_self_contained(browser, site)
+
+
+def search(browser, query):
+    """From the disk, as `make docs` says to open the manual. Returns the results."""
+    browser.get((SITE.resolve() / "index.html").as_uri())
+    browser.find_element(By.CSS_SELECTOR, "input.sidebar-search").send_keys(query, Keys.ENTER)
+    browser.find_element(By.CSS_SELECTOR, ".search-summary")
+    return browser.execute_script("return [...document.querySelectorAll('ul.search li')]")
+
+
+@pytest.mark.parametrize(
+    ("query", "title", "words"),
+    [
+        ("to_netcdf", "Results > Large stores, and other formats", "to_netcdf"),
+        ("slider heat maps", "Results > The explorer", "Sliders"),
+        ("choosing the cells", "Results > Choosing the cells", "A page shows"),
+        ("open_results", "open_results", "Load the results"),
+        ("--whole-days", "popdesign design", "--whole-days"),
+    ],
+)
+def test_a_search_from_the_disk_leads_to_the_section(browser, query, title, words):
+    [result] = [item for item in search(browser, query)[:3] if title in item.text.splitlines()[0]]
+    assert words in result.find_element(By.CSS_SELECTOR, ".context").text
+    result.find_element(By.TAG_NAME, "a").click()
+    browser.find_element(By.CSS_SELECTOR, "article .highlighted")
+    anchor = urlsplit(browser.current_url).fragment
+    assert title.split(" > ")[-1] in browser.find_element(By.ID, anchor).text.splitlines()[0]
+    assert browser.get_log("browser") == []
+
+
+def test_a_search_may_find_nothing(browser):
+    assert search(browser, "<b>aardvark</b> sweep") == []
+    assert "No section" in browser.find_element(By.ID, "search-results").text
 
 
 def test_every_page_stands_alone_and_fits_a_phone(browser, site):
