@@ -32,6 +32,10 @@ class TooCostlyError(InputError):
     """The answer would take more time or memory than the stated limits allow."""
 
 
+class UnreliableError(InputError):
+    """The values are valid, but no result with a true error can be given for them."""
+
+
 class NoRoomError(InputError):
     """The requested number of counts does not fit within the constraints."""
 

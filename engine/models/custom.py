@@ -14,7 +14,7 @@ from engine.quantities import Quantity
 Rate = Callable[..., Any]
 # Sweep files and results already use these names.
 _SETTINGS = {"n", "p", "x0", "t_max", "method"}
-_RESULTS = {"status", "seconds", "value", "error", "times", "visit", "matrix"}
+_RESULTS = {"status", "seconds", "value", "error", "times", "visit", "matrix", "cautions"}
 # The relative step of a fourth-order difference. Its truncation and rounding errors balance near
 # the fifth root of the machine epsilon, which is 7e-4.
 _STEP = 1e-3
