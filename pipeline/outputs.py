@@ -13,7 +13,7 @@ import shutil
 import stat
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -42,30 +42,38 @@ def check_outputs(paths: Iterable[Path], kind: str | None = None, option: str = 
 
 
 @contextmanager
-def saving(folder: Path, kind: str, option: str = "--out", subject: str = "") -> Iterator[Path]:
+def saving(
+    folder: Path, kind: str, option: str = "--out", subjects: Mapping[str, str] = {}
+) -> Iterator[Path]:
     """Give an empty folder to write in. Its files then all go to `folder`, or none does.
 
     Args:
         folder: Where the files belong.
         kind: What they are, such as "report". They replace only files of the same kind.
         option: What a refusal tells the user to change.
-        subject: What they are about, if they are all there is to say of it. The files that were
-            saved before with this subject, and are not written again, are then deleted.
+        subjects: By a file's name, what it is about. This is read at the end. The files that were
+            saved before about these subjects, and are not written again, are then deleted.
     """
+
+    def receipt(file: Path) -> str:
+        return f"{_digest(file)}.{_tag(kind)}.{_tag(subjects.get(file.name, ''))}"
+
     with _drafts(folder, option) as drafts:
         yield drafts
         # A page goes last, so that what it links to is there.
         names = sorted(os.listdir(drafts), key=lambda name: (name.endswith(".html"), name))
         check_outputs((folder / name for name in names), kind, option)
         for name in names:
-            _adopt(folder / name, kind)
+            for earlier in _copied(_unrecorded(folder / name, kind)):
+                _record(earlier, receipt(earlier))
         for name in names:
-            _record(folder / name, f"{_digest(drafts / name)}.{_tag(kind)}.{_tag(subject)}")
+            _record(folder / name, receipt(drafts / name))
             _move(drafts / name, folder / name)
-        earlier = (folder / RECEIPTS).glob(f"*/*.{_tag(kind)}.{_tag(subject)}") if subject else ()
-        for name in {receipt.parent.name for receipt in earlier}.difference(names):
-            if _is_ours(folder / name, kind, subject):
-                (folder / name).unlink(missing_ok=True)
+        for subject in set(subjects.values()):
+            receipts = (folder / RECEIPTS).glob(f"*/*.{_tag(kind)}.{_tag(subject)}")
+            for name in {one.parent.name for one in receipts}.difference(names):
+                if _is_ours(folder / name, kind, subject):
+                    (folder / name).unlink(missing_ok=True)
 
 
 def check_picture(path: Path, option: str) -> Path:
@@ -138,15 +146,15 @@ def _unrecorded(path: Path, kind: str | None) -> list[Path]:
     return found if path in found else []
 
 
-def _adopt(path: Path, kind: str) -> None:
+def _copied(files: list[Path]) -> list[Path]:
     """How a file looks is no proof, so a copy is kept."""
-    copies = path.parent / RECEIPTS / _COPIES
-    if found := _unrecorded(path, kind):
+    if files:
+        copies = files[0].parent / RECEIPTS / _COPIES
         copies.mkdir(parents=True, exist_ok=True)
-        logger.info("Copies of the earlier files, such as %s, are in %s.", path.name, copies)
-    for one in found:
-        shutil.copy2(one, copies)
-        _record(one, f"{_digest(one)}.{_tag(kind)}.{_tag('')}")
+        logger.info("Copies of %s and the files with it are in %s.", files[-1].name, copies)
+    for file in files:
+        shutil.copy2(file, copies)
+    return files
 
 
 def _record(path: Path, receipt: str) -> None:
