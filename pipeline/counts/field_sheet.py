@@ -2,7 +2,6 @@
 
 import csv
 import os
-import re
 import shlex
 from pathlib import Path
 
@@ -12,16 +11,12 @@ from engine.design.diagnostics.precision import REPLICATES
 from engine.design.spec import DesignSpec
 from pipeline.counts.cells import written as date_text
 from pipeline.counts.headings import GUIDANCE_COLUMNS
-from pipeline.counts.sources.files import MOST_BYTES
 from pipeline.counts.visits import written
-from pipeline.errors import disk_errors, make_folder
+from pipeline.outputs import check_outputs, saving
 
 MOST_ROWS = 100_000  # far more than anyone could fill in
 _START_NOTE, _UNKNOWN_NOTE = "known start; fit with", "start, not counted; fit with"
-_BLANK = re.compile(
-    rf"series,[^,\n]+,count,{','.join(GUIDANCE_COLUMNS)}\n"
-    rf"(?:\d+,[^,\n]+,(?:\d*,,,\"?(?:{_START_NOTE}|{_UNKNOWN_NOTE}) .*|,[^,\n]+,[^,\n]+,)\n)+"
-)
+_OPTION = "path for the sheet"
 
 
 def write_sheet(
@@ -42,7 +37,8 @@ def write_sheet(
 
     Args:
         design: The result of `optimal_design`.
-        file: A path that ends in .csv. It may replace a blank field sheet, but no other file.
+        file: A path that ends in .csv. It may replace a sheet that is as popdesign wrote it, but
+            no other file.
         replicates: The number of populations to be counted.
         windows: The earliest and latest time of each visit, a row each. By default they are
             `design.windows()`.
@@ -79,8 +75,12 @@ def write_sheet(
         heading = f"date ({calendar.unit} since {calendar.start:%Y-%m-%d})"
     x0 = request.x0 if request.initial == "fixed" else ""
     note = f"{_START_NOTE if x0 != '' else _UNKNOWN_NOTE} {fit_options(design)}"
-    make_folder(path.parent, "path for the sheet")
-    with disk_errors(path), path.open("w", encoding="utf-8", newline="") as stream:
+    # A sheet may be the only copy of the earlier counts in it.
+    kind = f"sheet after {[(one.times.tolist(), one.counts.tolist()) for one in old]}"
+    with (
+        saving(path.parent, kind, _OPTION) as drafts,
+        (drafts / path.name).open("w", encoding="utf-8", newline="") as stream,
+    ):
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(["series", heading, "count", *GUIDANCE_COLUMNS])
         for name, one in zip(names, old, strict=True):
@@ -105,10 +105,7 @@ def check_sheet(path: Path, rows: int) -> None:
             f"the sheet would have {rows:,} rows, and the limit is {MOST_ROWS:,}. Use fewer "
             "replicates."
         )
-    if os.path.lexists(path) and not _is_blank(path):
-        raise InputError(
-            f"{path} exists and is not a blank sheet, so it is left alone. Choose another name."
-        )
+    check_outputs([path], option=_OPTION)
 
 
 def fit_options(design: Design) -> str:
@@ -135,11 +132,3 @@ def fit_options(design: Design) -> str:
 def _as_text(name: str) -> str:
     """An apostrophe keeps a spreadsheet from running a name as a formula."""
     return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
-
-
-def _is_blank(path: Path) -> bool:
-    try:
-        is_small = path.is_file() and path.stat().st_size < MOST_BYTES
-        return is_small and bool(_BLANK.fullmatch(path.read_text("utf-8")))
-    except (OSError, UnicodeError):
-        return False

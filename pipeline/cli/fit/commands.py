@@ -89,6 +89,9 @@ def fit(
         [spec] = specs.values()
         _fit_groups(counts, spec, by, mapper(workers), source.stem(out), as_json)
         return
+    figures = ["fit", *["region"] * region, *["posterior"] * bool(priors)]
+    for name in specs:
+        rows.check_figures(figures, source.stem(out, name))
     result, compared = _best_fit(specs, counts, as_json, mapper(workers))
     seed, more = result.internals.spec.seed, rows.Uncertainty(level)
     if result.converged and (intervals or _needs_interval(result)):
@@ -138,6 +141,8 @@ def forecast(
             f"{source.file} has several series. Add --series with one of {', '.join(names[:20])}."
         )
     name = spelling(series, names, "series") if series else None
+    for model in specs:
+        rows.check_figures(["forecast"], source.stem(out, model))
     result, compared = _best_fit(specs, counts, as_json, map)
     if not as_json:
         print_rows(rows.as_rows(counts, result, rows.Uncertainty(0.95)))
@@ -183,6 +188,7 @@ def _best_fit(
 def _fit_groups(
     counts: "Counts", spec: FitSpec, by: str, parallel: Map, stem: Path, as_json: bool
 ) -> None:
+    rows.check_figures([title := f"{Path(spec.model.name).stem}-groups"], stem)
     groups = fit_groups(spec, counts.series, by, parallel)
     if not as_json:
         print_rows(tables.group_rows(counts, groups))
@@ -191,7 +197,7 @@ def _fit_groups(
     from pipeline.report.figures.groups import plot_groups
 
     figure = plot_groups(fitted, groups.column)
-    files = rows.save({f"{Path(spec.model.name).stem}-groups": figure}, stem)
+    files = rows.save({title: figure}, stem)
     if as_json:
         print_json(tables.group_data(counts, groups) | {"figures": files})
     else:

@@ -1,6 +1,6 @@
 """A fit as rows for people, as data for programs, and as files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ from engine.dates import SECONDS_IN
 from engine.inference.starts import KNOWN_START
 from engine.simulation.branching import LINEAR_MODELS
 from pipeline.cli.output import Rows, aligned
-from pipeline.errors import disk_errors, make_folder
+from pipeline.outputs import check_outputs, saving
 from pipeline.wording import counted
 
 if TYPE_CHECKING:
@@ -66,15 +66,20 @@ def figures(counts: "Counts", result: Fit, more: Uncertainty) -> dict[str, "Figu
     return drawn
 
 
+def check_figures(names: Iterable[str], stem: Path) -> None:
+    """Refuse, before a fit, if one of its figures could not be saved."""
+    files = (f"{stem}-{name}.{suffix}" for name in names for suffix in ("png", "pdf"))
+    check_outputs(map(Path, files), "figure")
+
+
 def save(figures: "Mapping[str, Figure]", stem: Path) -> list[str]:
     """Write the figures as PNG and PDF, and return the paths of the PNG files."""
     from pipeline.report.figures.style import save_figure
 
-    make_folder(stem.parent)
-    with disk_errors(stem.parent):
-        return [
-            str(save_figure(figure, Path(f"{stem}-{name}"))[0]) for name, figure in figures.items()
-        ]
+    with saving(stem.parent, "figure") as drafts:
+        for name, figure in figures.items():
+            save_figure(figure, drafts / f"{stem.name}-{name}")
+    return [f"{stem}-{name}.png" for name in figures]
 
 
 def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
