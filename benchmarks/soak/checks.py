@@ -94,7 +94,7 @@ class Checker:
             raise ViolationError(f"xarray cannot read the finished store: {error!r}") from None
         clean = self._clean[stage.replicates].sel(stage.grid)
         most = max(stage.n)
-        unpadded = {"visit": slice(most), "drop": slice(most - 1)}
+        unpadded = {"visit": slice(most), "drop_number": slice(most - 1)}
         clean = clean.isel(unpadded, missing_dims="ignore").drop_vars("seconds")
         try:
             xr.testing.assert_equal(found.drop_vars("seconds"), clean)

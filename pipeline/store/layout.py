@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from engine import InputError
+from pipeline.store.dimensions import axis_of, dimension_of
 from pipeline.store.partitions import Partition, partitions_of, tile
 from sweeps.grid import check_size
 from sweeps.kinds.base import Axes, Kind, Variable
@@ -42,7 +43,8 @@ class Layout:
     def __post_init__(self) -> None:
         check_size(self.axes)
         inner = {dimension.name for variable in self.variables for dimension in variable.dimensions}
-        if taken := self.axes.keys() & (inner | {variable.name for variable in self.variables}):
+        taken = set(self.dimensions) & (inner | {variable.name for variable in self.variables})
+        if taken := taken | {name for name in self.axes if axis_of(name) != name}:
             raise InputError(
                 f"the results of kind {self.kind.name} use the name {min(taken)!r}. Give the "
                 "model's parameter another."
@@ -57,6 +59,11 @@ class Layout:
     def variables(self) -> list[Variable]:
         """The kind's own variables, then the engine's revision and the computing time."""
         return [*self.kind.variables(self.axes), ENGINE_REVISION, SECONDS]
+
+    @property
+    def dimensions(self) -> list[str]:
+        """What the results call the axes."""
+        return list(map(dimension_of, self.axes))
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:

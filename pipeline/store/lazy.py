@@ -14,6 +14,7 @@ from engine import InputError
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import read_generation
 from pipeline.store.arrays.reader import Reader, damage_error
+from pipeline.store.dimensions import dimension_of, new_names
 from pipeline.store.layout import Status
 from pipeline.store.partitions import Region, chunks_in, relative, shape_of
 
@@ -91,6 +92,9 @@ def skeleton(reader: Reader) -> xr.Dataset:
     if reader.damaged:
         raise damage_error(reader.path)
     dataset: xr.Dataset = xr.open_zarr(reader.path, chunks=None, decode_timedelta=False)
+    names = new_names(reader.attributes["axes"], reader.attributes["kind"])
+    dataset = dataset.rename({old: new for old, new in names.items() if old in dataset.dims})
+    dataset.attrs["axes"] = list(map(dimension_of, reader.axes))
     # xarray's idxmin and idxmax fail on the strings of variable width that zarr gives.
     labels = {name: coord for name, coord in dataset.coords.items() if coord.dtype.kind == "T"}
     fixed = {name: coord.copy(data=coord.values.tolist()) for name, coord in labels.items()}

@@ -19,6 +19,7 @@ from pipeline.errors import is_present, make_folder
 from pipeline.store.arrays.metadata import in_one_generation, read_attributes, read_generation
 from pipeline.store.arrays.reader import read_axes
 from pipeline.store.arrays.writing import ChunkWriter, create_store
+from pipeline.store.dimensions import axis_of, new_names
 from pipeline.store.journal import Journal, key_of
 from pipeline.store.layout import JOURNAL, Layout, Status
 from pipeline.store.leases.lease import Lease, hold, set_aside, sync_paths
@@ -52,7 +53,10 @@ def layout_for(path: Path, sweep: Sweep) -> Layout:
 
 def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
     attributes, kind = read_attributes(existing), sweep.kind
-    stored = {"kind": attributes["kind"], "the list of axes": attributes["axes"]}
+    stored = {
+        "kind": attributes["kind"],
+        "the list of axes": list(map(axis_of, attributes["axes"])),
+    }
     wanted = {"kind": kind.name, "the list of axes": list(sweep.grid.axes)}
     if stored["kind"] == wanted["kind"]:
         settings = type(kind).model_validate(json.loads(attributes["settings"]))
@@ -192,8 +196,10 @@ def _carry_over(old: Path, new: Path) -> None:
     """Copy the failures, and anything that the user has put in the folder."""
     journal = (old / JOURNAL).iterdir() if is_present(old / JOURNAL) else ()
     journal = (entry for entry in journal if entry.name.removesuffix(".log") not in _CHECKPOINTS)
+    attributes = read_attributes(old)
+    renamed = new_names(attributes["axes"], attributes["kind"])
     for entry in [*old.iterdir(), *journal]:
-        if not is_present(target := new / entry.relative_to(old)):
+        if entry.name not in renamed and not is_present(target := new / entry.relative_to(old)):
             _copy(entry, target)
 
 

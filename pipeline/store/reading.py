@@ -79,7 +79,8 @@ def with_derived(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     for name, long_name, inner, *_ in lacking:
         labels = {d.name: list(d.labels) for d in inner}
         dataset = dataset.assign_coords(labels)
-        dataset[name] = xr.Variable([*layout.axes, *labels], values[name], {"long_name": long_name})
+        dimensions = [*layout.dimensions, *labels]
+        dataset[name] = xr.Variable(dimensions, values[name], {"long_name": long_name})
     return dataset
 
 

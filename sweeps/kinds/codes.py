@@ -19,7 +19,7 @@ APPROXIMATE_CODES = [METHOD_CODES.index(name) for name in APPROXIMATE_METHODS]
 
 def method_variable(axes: Collection[object]) -> str:
     """The name of the variable that says which method ran. An axis may have the usual one."""
-    return "method_used" if "method" in axes else "method"
+    return "method_used" if "method" in axes or "method_asked" in axes else "method"
 
 
 def approximate_among_exact(methods: Floats) -> Mask:

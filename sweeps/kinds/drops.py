@@ -52,7 +52,7 @@ class DropsKind(InformationKind, Search):
     def variables(self, axes: Axes) -> list[Variable]:
         """The brackets, and the optimal designs at their ends."""
         n = int(axes["n"][-1])
-        drop = (Dimension("drop", "number of the time that drops", range(1, n)),)
+        drop = (Dimension("drop_number", "number of the time that drops", range(1, n)),)
         return [
             Variable("drop_low", "p just below the drop", drop),
             Variable("drop_high", "p just above the drop", drop),

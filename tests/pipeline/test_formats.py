@@ -11,8 +11,11 @@ Commit 3090801 wrote format-3.tar.gz, which has each store's sweep file beside `
 - `rounding` has axis values that differ only by rounding. `float32` has such values with no twin.
 """
 
+import inspect
+
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
 from pipeline import open_results
@@ -43,3 +46,26 @@ def test_format_3_resumes(tmp_path, name):
     file, store = unpack("format-3", name, tmp_path)
     assert run_here(file, store) == 1
     assert read_state(store).done == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "selection"),
+    [
+        ("fisher", {"method_asked": "diffusion"}),
+        ("half-drops", {"method_asked": "approximation", "drop_number": 1}),
+        ("keywords", {"tolerance_asked": 2, "drop_asked": 0.5}),
+    ],
+)
+def test_no_dimension_is_named_as_an_argument_of_sel(tmp_path, name, selection):
+    file, store = unpack("format-3", name, tmp_path)
+    untouched, lazy = open_results(store), open_results(store, chunks={}).load()
+    file.write_text(f"{file.read_text()}# changed")
+    run_here(file, store)
+    arguments = inspect.signature(xr.Dataset.sel).parameters.keys()
+    for results in (untouched, lazy, open_results(store), xr.open_zarr(store)):
+        assert not arguments & results.dims
+        assert tuple(results.attrs["axes"]) == results.status.dims
+        found = results[list(untouched)].sel(**selection)
+        assert not selection.keys() & found.dims
+        xr.testing.assert_equal(found, untouched.sel(selection))
+    assert not any((store / old).exists() for old in arguments - untouched.keys())

@@ -88,7 +88,7 @@ def test_migration_keeps_every_cell_and_which_are_outdated(old, archive):
     assert run_here(file, store) == 2
     after = open_results(store)
     xr.testing.assert_equal(after[list(before)].sel(x0=before.x0), before)
-    assert (after.format_version, revisions(store)) == (3, [0, 0, 0, REVISION] * 2)
+    assert (after.format_version, revisions(store)) == (4, [0, 0, 0, REVISION] * 2)
     assert (after.method.sel(x0=2e6) == DIFFUSION).all()
     assert read_state(store).outdated == 2
 

@@ -204,7 +204,7 @@ def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
     # A later release may list the settings in another order, and add some at their defaults.
     before, after = (sweep.kind.model_validate(json.loads(d.settings)) for d in (old, migrated))
     assert after == before
-    changed = {"format_version": 3, "popdesign_version": VERSION, "settings": migrated.settings}
+    changed = {"format_version": 4, "popdesign_version": VERSION, "settings": migrated.settings}
     changed["variables"] = migrated.attrs["variables"]
     added = {"engine_revision", *["standard_error"] * (kind in ("fisher", "design"))}
     assert set(migrated) - set(old) == added
@@ -229,7 +229,7 @@ def test_a_store_that_lacks_a_later_variable_gains_it(bench, client):
     run_sweep(sweep, bench.store.parent, client=client)
     new = open_results(bench.store)
     xr.testing.assert_equal(new[list(old)].sel(lam=old.lam), old)
-    earlier, added = (new.sel(lam=lam).isel({"drop": 0}).squeeze() for lam in (2, 3))
+    earlier, added = (new.sel(lam=lam).isel(drop_number=0).squeeze() for lam in (2, 3))
     assert np.isnan(earlier.method)
     assert new.method.flag_meanings.split()[int(added.method)] == "exact"
     assert 0 < added.error < 1e-9 * added.value_high

@@ -107,8 +107,8 @@ def test_drops_are_those_of_the_engine(bench, client):
     drops, cell = drop_values(PureBirth(1), 3, 2), dataset.sel(n=3, lam=1)
     assert cell.drop_low.values.tolist() == [drop.low for drop in drops]
     assert cell.drop_high.values.tolist() == [drop.high for drop in drops]
-    assert cell.times_low.sel({"drop": 1}).values.tolist() == [2, 2, 2]
-    assert cell.times_high.sel({"drop": 1, "visit": 1}) < 1
+    assert cell.times_low.sel(drop_number=1).values.tolist() == [2, 2, 2]
+    assert cell.times_high.sel(drop_number=1, visit=1) < 1
     assert dataset.drop_outcome.flag_meanings == "found none returns"
     np.testing.assert_equal(dataset.drop_outcome.sel(n=2).values, [[1, np.nan], [0, np.nan]])
     assert dataset.drop_low.sel(n=2, lam=0.0005).isnull().all()

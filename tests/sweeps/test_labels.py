@@ -62,10 +62,12 @@ BIRTH = {"n": 2, "lam": 1.5, "x0": 3, "p": 0.7, "t_max": 2}
 )
 def test_a_label_gives_what_the_setting_gives_alone(run, settings, axis, labels, grid):
     both = run(settings | {"grid": grid | {axis: labels[::-1]}})
-    assert both[axis].values.tolist() == labels
+    dimension = "method_asked" if axis == "method" else axis
+    assert both[dimension].values.tolist() == labels
     assert ("method_used" in both) == (axis == "method")
     for label in labels:
-        alone, here = run(settings | {axis: label, "grid": grid}, label), both.sel({axis: label})
+        alone = run(settings | {axis: label, "grid": grid}, label)
+        here = both.sel(**{dimension: label})
         for name in alone.keys() - {"error"}:
             found = here["method_used" if name == axis == "method" else name]
             np.testing.assert_allclose(found, alone[name], rtol=1e-6, err_msg=name)

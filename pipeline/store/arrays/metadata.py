@@ -12,7 +12,7 @@ from engine import InputError
 from pipeline.errors import RunError
 from pipeline.store.layout import JOURNAL
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Spare copies of the axes lie in the same folder. The hyphen keeps this name apart from theirs.
 CHECKSUMS = f"{JOURNAL}/cell-checksums"
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.

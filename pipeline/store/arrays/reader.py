@@ -19,6 +19,7 @@ from pipeline.store.arrays.metadata import (
     open_array,
     read_attributes,
 )
+from pipeline.store.dimensions import axis_of
 from pipeline.store.layout import JOURNAL, Status
 from pipeline.store.partitions import (
     Partition,
@@ -50,10 +51,10 @@ class Reader:
         self.shape: tuple[int, ...] = self.arrays["status"].shape
         self.chunks: tuple[int, ...] = self.arrays["status"].chunks
         inner = {d for array in self.arrays.values() for d in array.metadata.dimension_names}
-        inner -= self.axes.keys()
+        inner -= set(self.attributes["axes"])
         # Damaged labels are mended by a run, and a damaged spare copy harms no result.
         self.damaged = bool(inner - _read_coordinates(path, inner).keys())
-        self.damaged |= bool(damaged_axes & self.axes.keys())
+        self.damaged |= bool(damaged_axes.intersection(self.attributes["axes"]))
         self._has_damaged_copy = bool(damaged_axes)
         has_checksums = self.attributes["format_version"] > 1 and is_present(path / JOURNAL)
         self._checksums = open_array(path, CHECKSUMS) if has_checksums else None
@@ -134,7 +135,7 @@ def read_axes(path: Path) -> tuple[Axes, set[str]]:
                 "backup."
             )
         is_numeric = values.dtype.kind in "iuf"
-        axes[name] = values.astype(float) if is_numeric else np.array(values.tolist())
+        axes[axis_of(name)] = values.astype(float) if is_numeric else np.array(values.tolist())
     return axes, copies - sound.keys()
 
 

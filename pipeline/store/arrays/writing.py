@@ -17,6 +17,7 @@ from engine.arrays import Integers
 from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import CHECKSUMS, FORMAT_VERSION, StoreAttributes
+from pipeline.store.dimensions import dimension_of
 from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape
 from pipeline.store.leases.lease import Lease, sync_paths
 from pipeline.store.partitions import Partition, Region, chunks_in, positions_of, relative
@@ -35,7 +36,7 @@ def create_store(lease: Lease, path: Path, layout: Layout, text: str) -> None:
         sweep_file=text,
         kind=layout.kind.name,
         settings=layout.kind.model_dump_json(),
-        axes=list(layout.axes),
+        axes=layout.dimensions,
         variables=[variable.name for variable in layout.variables],
     )
     files: dict[str, Buffer] = {}
@@ -122,7 +123,7 @@ def _create_arrays(root: zarr.Group, layout: Layout) -> None:
             dtype=fill.dtype,
             fill_value=fill,
             compressors=_CODECS,
-            dimension_names=[*layout.axes, *(d.name for d in variable.dimensions)],
+            dimension_names=[*layout.dimensions, *(d.name for d in variable.dimensions)],
             attributes=dict(attributes),
         )
 
@@ -134,8 +135,9 @@ def _create_arrays(root: zarr.Group, layout: Layout) -> None:
         else:
             labels = values.astype(np.int64) if quantities[name].whole else values
             long_name = quantities[name].meaning.removeprefix("the ")
+        dimension = dimension_of(name)
         for group in (root, spares):
-            crc32[name] = _create_coordinate(group, name, long_name, labels)
+            crc32[dimension] = _create_coordinate(group, dimension, long_name, labels)
     for d in {d.name: d for v in layout.variables for d in v.dimensions}.values():
         crc32[d.name] = _create_coordinate(root, d.name, d.long_name, np.array(d.labels))
     create(_STATUS, np.int8(0), _cf_attributes(_STATUS))
