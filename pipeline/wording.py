@@ -36,11 +36,3 @@ def outdated_note(outdated: int, outside_grid: int = 0) -> str:
             "in it for --recompute outdated to reach them."
         )
     return text
-
-
-def mixed_note(approximate: int, done: int, variable: str) -> str:
-    """Say that a store holds both exact and approximate results."""
-    return (
-        f"the results mix exact and approximate methods, with approximations in {approximate:,} of "
-        f"{counted(done, 'cell')}. The variable {variable!r} says which."
-    )

@@ -1,6 +1,6 @@
 """What `popdesign status` prints: cells, the driver, and the jobs in the queue."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 from engine import InputError
@@ -10,9 +10,10 @@ from pipeline.cluster.jobs.records import LOGS, Job, read_jobs
 from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import JobState
 from pipeline.errors import real_paths
+from pipeline.store.accuracy import APPROXIMATE, caution_notes
 from pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
 from pipeline.store.state import MOST_FAILURES, State, find_stores, read_state
-from pipeline.wording import counted, duration, mixed_note, outdated_note
+from pipeline.wording import counted, duration, outdated_note
 from sweeps.kinds.base import describe
 
 
@@ -38,21 +39,22 @@ def show_status(path: Path, as_json: bool) -> None:
 def summed(states: list[State]) -> dict[str, object]:
     """The counts and failures of several stores together, as JSON."""
     keys: tuple[str, ...] = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
-    keys += ("outdated", "approximate")
+    keys += ("outdated",)
     # With no store yet the counts are null, since no cell pending would read as finished.
     counts = {key: sum(getattr(s, key) for s in states) if states else None for key in keys}
     failures = [{**failure, "store": s.store} for s in states for failure in s.failures]
-    return counts | {"stores": [s.store for s in states], "failures": failures}
+    cautions = sum((state.cautions for state in states), Counter[str]())
+    counts[APPROXIMATE] = cautions.pop(APPROXIMATE, 0) if states else None
+    stores = [state.store for state in states]
+    return counts | {"cautions": dict(cautions), "stores": stores, "failures": failures}
 
 
 def accuracy_rows(state: State, outdated_outside_grid: int = 0) -> Rows:
-    """What there is to say of outdated cells, and of approximate ones among exact ones."""
+    """What there is to say of outdated cells, and of the cautions that cells hold."""
     rows = []
     if state.outdated:
         rows.append(("outdated", outdated_note(state.outdated, outdated_outside_grid)))
-    if state.approximate:
-        rows.append(("mixed", mixed_note(state.approximate, state.done, state.method_variable)))
-    return rows
+    return rows + [("caution", note) for note in caution_notes(state.cautions, state.done)]
 
 
 def failure_rows(state: State, most: int | None = None) -> Rows:

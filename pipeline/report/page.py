@@ -22,11 +22,12 @@ from pipeline.report.sample import Sample
 from pipeline.report.selection import parse_selection, select
 from pipeline.report.study_contents import study_tables
 from pipeline.report.tables import as_text, drop_table, tidy_tables
+from pipeline.store.accuracy import caution_notes
 from pipeline.store.arrays.metadata import in_one_generation, read_attributes
 from pipeline.store.arrays.reader import Reader, read_axes
 from pipeline.store.state import find_stores
 from pipeline.version import VERSION
-from pipeline.wording import mixed_note, outdated_note
+from pipeline.wording import outdated_note
 
 logger = logging.getLogger(__name__)
 
@@ -139,8 +140,7 @@ def _title(names: list[str]) -> str:
 
 def _notes(sample: Sample, asked: Mapping[str, str]) -> Iterator[str]:
     state, selected, shown = sample.state, sample.selected, sample.shown
-    if state.approximate:
-        yield mixed_note(state.approximate, state.done, state.method_variable)
+    yield from caution_notes(state.cautions, state.done)
     if state.outdated:
         yield outdated_note(state.outdated)
     if own := [f"{name}={values}" for name, values in asked.items() if name in selected]:

@@ -1,6 +1,5 @@
 """The driver keeps a bounded window of batches on a Dask cluster, and saves each result at once."""
 
-import logging
 import pickle
 import random
 import time
@@ -29,8 +28,6 @@ from pipeline.run.watchdog import TOPIC, LimitEvent, Limits
 from pipeline.run.work.queues import Step, TaskQueue, Tasks
 from pipeline.signals import received
 from pipeline.version import VERSION
-
-logger = logging.getLogger(__name__)
 
 # These figures are chosen by judgement, and exercised by tests/pipeline/test_faults.py.
 _BATCHES_PER_WORKER = 2  # one runs while the other hides the round trip
@@ -77,7 +74,6 @@ class Driver:
         self._unexplained: list[SubmittedBatch] = []
         self._deaths: Counter[tuple[int | Step, Death]] = Counter()
         self._limit_events: dict[str, LimitEvent] = {}
-        self._warned: set[str] = set()
         self._cost_ratio = 1.0  # a running estimate of real seconds over rough cost
         self._pace, self._random, self._has_results = Pace(0), random.Random(0), False
 
@@ -231,7 +227,7 @@ class Driver:
             )
 
     def _accept(self, batch: SubmittedBatch, outcome: BatchResult) -> None:
-        tasks, (computed, results, seconds, warnings) = batch.tasks, outcome
+        tasks, (computed, results, seconds) = batch.tasks, outcome
         expected = self._cost_ratio * batch.cost * computed / len(tasks)
         # A short batch is mostly overhead, and says little.
         weight = min(max(seconds, expected) / self._pace.batch_seconds + 0.02, 0.5)
@@ -239,9 +235,6 @@ class Driver:
         self._has_results = True
         self._queue.requeue(tasks[computed:])
         self._queue.accept(tasks[:computed], results)
-        for message in sorted(warnings - self._warned):
-            logger.warning("in some cells, %s", message)
-        self._warned |= warnings
 
     def _on_worker_death(self, batch: SubmittedBatch) -> None:
         tasks = batch.tasks

@@ -3,7 +3,6 @@
 import resource
 import sys
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
@@ -155,12 +154,11 @@ def _time(kind: Kind, sample: list[tuple[Cell, float]], random: np.random.Genera
         variant.warm_up()
     ratios, deadline = list[float](), time.monotonic() + _SAMPLING_SECONDS
     for cell, cost in sample:
-        with warnings.catch_warnings(action="ignore"):
-            if isinstance(kind, Replicated):
-                ratios.extend(_sample_trials(kind.at(cell), cell, random))
-            else:
-                seconds = run_task(kind, _with_probe(kind.at(cell), cell, random)).seconds
-                ratios.append(_in_bulk(kind, cell, seconds) / cost)
+        if isinstance(kind, Replicated):
+            ratios.extend(_sample_trials(kind.at(cell), cell, random))
+        else:
+            seconds = run_task(kind, _with_probe(kind.at(cell), cell, random)).seconds
+            ratios.append(_in_bulk(kind, cell, seconds) / cost)
         if time.monotonic() > deadline:
             break
     return ratios

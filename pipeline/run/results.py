@@ -41,7 +41,7 @@ class CellResults(NamedTuple):
 
 
 class BatchResult(NamedTuple):
-    """The results of the first tasks of a batch, and the warnings that they raised.
+    """The results of the first tasks of a batch.
 
     No task is computed if the batch was started before, by a worker that has since died.
     """
@@ -49,7 +49,6 @@ class BatchResult(NamedTuple):
     computed: int
     results: list[TaskResult] | CellResults
     seconds: float
-    warnings: set[str]
 
 
 def stacked(

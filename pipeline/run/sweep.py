@@ -26,6 +26,7 @@ from pipeline.run.work.replicates import ReplicateQueue
 from pipeline.run.work.searches import SearchQueue
 from pipeline.run.work.work_list import WorkList
 from pipeline.signals import deferred_signals
+from pipeline.store.accuracy import caution_notes
 from pipeline.store.layout import Layout
 from pipeline.store.leases.holder import refuse_if_held
 from pipeline.store.leases.lease import set_aside
@@ -34,7 +35,7 @@ from pipeline.store.partitions import axes_in
 from pipeline.store.state import State, state_of
 from pipeline.store.store import Store
 from pipeline.store.summary import Summary, range_of, total_of
-from pipeline.wording import mixed_note, outdated_note
+from pipeline.wording import outdated_note
 from sweeps.kinds.base import Search
 from sweeps.kinds.replicated import Replicated
 from sweeps.sweep import Sweep, sweeps_from
@@ -199,10 +200,8 @@ def run_sweep(
             logger.warning(
                 "%s: %s", one.name, note.replace("--recompute outdated", "recompute='outdated'")
             )
-        if state.approximate:
-            logger.warning(
-                "%s: %s", one.name, mixed_note(state.approximate, state.done, state.method_variable)
-            )
+        for note in caution_notes(state.cautions, state.done):
+            logger.warning("%s: %s", one.name, note)
         if state.failed:
             logger.warning(
                 "%s: %d cells failed. See: popdesign status %s", one.name, state.failed, state.store

@@ -5,7 +5,6 @@ import logging
 import math
 import pickle
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 from distributed import get_worker
 from distributed.utils import sync
 
-from engine import AccuracyWarning, InputError
+from engine import InputError
 from engine.arrays import Floats
 from engine.compiled import notice
 from engine.design.drops.brackets import Wanted
@@ -53,7 +52,7 @@ def run_batch(version: str, request: bytes) -> BatchResult:
         )
     kind, inputs, seconds, limits, reruns = pickle.loads(request)
     if reruns and not _is_first_attempt():
-        return BatchResult(0, [], 0.0, set())
+        return BatchResult(0, [], 0.0)
     with _compiling_noted():
         _warm_up(kind)
         with Watchdog(limits) as watchdog:
@@ -69,31 +68,28 @@ def run_tasks(
     """Compute at least one task. `begin` is told its place before each cell, probe or trial."""
     start, results, probes = time.perf_counter(), list[TaskResult](), None
     deadline, first, rows = start + seconds, 0, dict[str, Floats]()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
-        if isinstance(inputs, Cells):
-            first, rows = in_bulk(kind, inputs, deadline, begin)
-            stop = first if first and time.perf_counter() > deadline else None
-            tasks = to_cells({name: x[first:stop] for name, x in inputs.columns.items()})
+    if isinstance(inputs, Cells):
+        first, rows = in_bulk(kind, inputs, deadline, begin)
+        stop = first if first and time.perf_counter() > deadline else None
+        tasks = to_cells({name: x[first:stop] for name, x in inputs.columns.items()})
+    else:
+        tasks = inputs
+    for index, task in enumerate(tasks, first):
+        begin(index)
+        if isinstance(inputs, Cells) and isinstance(kind, Search):
+            found = _run_search(kind, task, deadline, functools.partial(begin, index))
         else:
-            tasks = inputs
-        for index, task in enumerate(tasks, first):
-            begin(index)
-            if isinstance(inputs, Cells) and isinstance(kind, Search):
-                found = _run_search(kind, task, deadline, functools.partial(begin, index))
-            else:
-                found = run_task(kind, task)
-            if not isinstance(found, TaskResult):
-                probes = found
-                break
-            results.append(found)
-            if time.perf_counter() > deadline:
-                break
+            found = run_task(kind, task)
+        if not isinstance(found, TaskResult):
+            probes = found
+            break
+        results.append(found)
+        if time.perf_counter() > deadline:
+            break
     sent: CellResults | list[TaskResult] = results
     if isinstance(inputs, Cells):
         sent = stacked(kind, inputs, rows, results)._replace(probes=probes)
-    said = {str(w.message) for w in caught if w.category is AccuracyWarning}
-    return BatchResult(first + len(results) + bool(probes), sent, time.perf_counter() - start, said)
+    return BatchResult(first + len(results) + bool(probes), sent, time.perf_counter() - start)
 
 
 def advance_search(

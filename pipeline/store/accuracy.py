@@ -1,17 +1,31 @@
-"""Which of a store's done cells are outdated, and which are approximate beside exact ones."""
+"""Which of a store's done cells are outdated, and what cautions they hold."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from engine.arrays import Floats
+from engine.cautions import CautionKind
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import StoreAttributes
 from pipeline.store.layout import Status
+from pipeline.wording import counted
 from sweeps.grid import columns_of
 from sweeps.kinds import KINDS
 from sweeps.kinds.base import Kind
-from sweeps.kinds.codes import APPROXIMATE_CODES, Mask, method_variable
+from sweeps.kinds.codes import APPROXIMATE_CODES, CAUTION_MASKS, Mask
+from sweeps.kinds.information import CAUTIONS
 from sweeps.revisions import ENGINE_REVISION, REVISION, are_outdated
+
+APPROXIMATE = "approximate"
+_SENTENCES: dict[str, str] = {
+    APPROXIMATE: "the information is an approximation, and not exact.",
+    **{kind: kind.sentence for kind in CautionKind},
+}
 
 
 def outdated_cells(kind: Kind, contents: Contents) -> Mask:
@@ -33,13 +47,30 @@ def stored_kind(attributes: StoreAttributes) -> Kind | None:
         return None
 
 
-def approximate_cells(contents: Contents) -> tuple[int, bool]:
-    """How many cells hold an approximation, and whether any holds an exact result."""
-    if (methods := contents.values.get(method_variable(contents.axes))) is None:
-        return 0, False
-    approximate = np.isin(methods, APPROXIMATE_CODES)
-    count = approximate.reshape(contents.status.size, -1).any(axis=1).sum()
-    return int(count), bool((~approximate & ~np.isnan(methods)).any())
+def count_cautions(status: NDArray[Any], values: Mapping[Any, Any]) -> Counter[str]:
+    """How many cells are approximate, and how many have each kind of caution.
+
+    `values` has the variables by name, as a dataset does. Cells that are not done hold NaN.
+    """
+    counts = Counter[str]()
+    if (methods := values.get("method_used", values.get("method"))) is not None and status.size:
+        is_approximate = np.isin(methods, APPROXIMATE_CODES).reshape(status.size, -1)
+        counts[APPROXIMATE] = int(is_approximate.any(axis=1).sum())
+    flags = np.asarray(values.get(CAUTIONS.name, ()))
+    flags = flags[flags > 0].astype(int)
+    counts.update(
+        {str(k): int(np.count_nonzero(flags & mask)) for k, mask in CAUTION_MASKS.items()}
+    )
+    return +counts
+
+
+def caution_notes(counts: Mapping[str, int], done: int) -> list[str]:
+    """A sentence for each of these counts, in a store or a selection with so many done cells."""
+    return [
+        f"In {counts[kind]:,} of {counted(done, 'cell')}, {sentence}"
+        for kind, sentence in _SENTENCES.items()
+        if kind in counts
+    ]
 
 
 def _revisions(contents: Contents) -> Floats:

@@ -28,7 +28,6 @@ from pipeline.store.start import Start
 from pipeline.store.store import Store, summarise
 from sweeps.grid import merged
 from sweeps.kinds.base import Axes
-from sweeps.revisions import ENGINE_REVISION
 from sweeps.sweep import Sweep
 
 logger = logging.getLogger(__name__)
@@ -147,8 +146,6 @@ def _as_it_is(lease: Lease, start: Start) -> Store | None:
     if not old or (old.attributes["sweep_file"], old.shape) != (start.sweep.text, layout.shape):
         return None
     differing = {v.name for v in layout.variables} ^ set(old.attributes["variables"])
-    if differing - {ENGINE_REVISION.name, *(v.name for v in layout.variables if v.is_derived)}:
-        return None
     # A finished store of an earlier format may be read-only, or shared with an earlier release.
     is_writable = not differing and old.chunks == layout.chunks and read_generation(old.path)
     for number, (contents, is_unchanged, _) in enumerate(start):

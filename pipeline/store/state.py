@@ -3,7 +3,7 @@
 import bisect
 import functools
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +18,6 @@ from pipeline.store.leases.holder import DriverInfo, live_driver
 from pipeline.store.leases.lease import set_aside
 from pipeline.store.summary import Summary
 from sweeps.kinds.base import Axes
-from sweeps.kinds.codes import method_variable
 
 # A limit of policy on the failures that are listed. The journal has them all.
 MOST_FAILURES = 10_000
@@ -37,8 +36,7 @@ class State(NamedTuple):
     replicates_saved: int  # in the journal, for cells that are not done
     lost: int  # of the pending cells, those that were done until a chunk was damaged
     outdated: int  # of the done cells, those that this release would correct
-    approximate: int  # of the done cells, the approximate ones, if there are exact ones too
-    method_variable: str  # the name of the variable that says which
+    cautions: Counter[str]  # of the done cells, how many have each kind
 
 
 def read_state(path: Path) -> State:
@@ -88,8 +86,7 @@ def state_of(path: Path, axes: Axes, summaries: Sequence[Summary]) -> State:
         replicates_saved=sum(bits.bit_count() for bits in numbers.values()),
         lost=sum(summary.lost for summary in summaries),
         outdated=sum(summary.outdated_count for summary in summaries),
-        approximate=sum(s.approximate for s in summaries) * any(s.has_exact for s in summaries),
-        method_variable=method_variable(axes),
+        cautions=sum((summary.cautions for summary in summaries), Counter[str]()),
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.store.accuracy import approximate_cells, outdated_cells
+from pipeline.store.accuracy import count_cautions, outdated_cells
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.layout import Status
 from pipeline.store.partitions import Partition
@@ -23,8 +24,7 @@ class Summary:
     partition: Partition
     counts: dict[Status, int]
     lost: int
-    approximate: int
-    has_exact: bool
+    cautions: Counter[str]
     ranges: dict[str, tuple[float, float]]  # only of the variables that have a finite value
     totals: dict[str, float]
     # Long runs of one state compress to a few hundred bytes.
@@ -39,13 +39,11 @@ class Summary:
         """Without a kind, no cell counts as outdated."""
         status, arrays = contents.status, {name: contents.values[name] for name in summed}
         outdated = outdated_cells(kind, contents) if kind else np.zeros(status.shape, bool)
-        approximate, has_exact = approximate_cells(contents)
         return cls(
             partition,
             {state: int(np.count_nonzero(status == state.value)) for state in Status},
             contents.lost,
-            approximate,
-            has_exact,
+            count_cautions(status, contents.values),
             {n: (np.nanmin(a), np.nanmax(a)) for n, a in arrays.items() if np.isfinite(a).any()},
             {name: float(np.nansum(array)) for name, array in arrays.items()},
             zlib.compress(status.tobytes(), 1),

@@ -64,6 +64,7 @@ class Variable(NamedTuple):
     flags: tuple[str, ...] = ()  # the meanings of 0, 1, ..., if it is a code
     is_count: bool = False  # it counts something, and a run reports the total
     is_derived: bool = False  # it comes from `Kind.derived`, and not from `compute`
+    masks: tuple[str, ...] = ()  # the meanings of 1, 2, 4, ..., if it is a sum of bit flags
 
 
 class Kind(Settings, ABC):

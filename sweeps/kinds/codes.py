@@ -1,11 +1,12 @@
-"""The numbers by which stores record a method: its position here. New names go at the end."""
+"""The numbers by which stores record methods and cautions. New names go at the end of a list."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from engine.arrays import Floats
+from engine.cautions import Caution, CautionKind
 
 Mask = NDArray[np.bool_]
 
@@ -15,6 +16,13 @@ TRANSITION_CODES = ("uniformisation", "matrix-exponential", "laplace", "diffusio
 
 APPROXIMATE_METHODS = ("approximation", "diffusion")
 APPROXIMATE_CODES = [METHOD_CODES.index(name) for name in APPROXIMATE_METHODS]
+
+CAUTION_MASKS = {kind: 1 << place for place, kind in enumerate(CautionKind)}
+
+
+def caution_flags(cautions: Iterable[Caution]) -> int:
+    """The kinds of some cautions, as one number."""
+    return sum({CAUTION_MASKS[kind] for kind, _ in cautions})
 
 
 def method_variable(axes: Collection[object]) -> str:

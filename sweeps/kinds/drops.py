@@ -5,19 +5,13 @@ from collections.abc import Mapping
 from typing import Annotated
 
 from engine.design.drops.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
-from engine.design.drops.search import (
-    N_WITH_DROPS,
-    TYPICAL_P,
-    drops_problem,
-    probe,
-    warn_of_close_brackets,
-)
+from engine.design.drops.search import N_WITH_DROPS, TYPICAL_P, drop_cautions, drops_problem, probe
 from engine.design.problem import DesignProblem
 from engine.design.spec import DesignSpec
 from engine.quantities import N, P
 from sweeps.kinds.base import Axes, Axis, Cell, Dimension, Result, Search, Variable, visits
-from sweeps.kinds.codes import APPROXIMATE_METHODS, METHOD_CODES
-from sweeps.kinds.information import ERROR, InformationKind
+from sweeps.kinds.codes import APPROXIMATE_METHODS, METHOD_CODES, caution_flags
+from sweeps.kinds.information import CAUTIONS, ERROR, InformationKind
 from sweeps.schema import number
 
 OUTCOMES = ("found", "none", "returns")
@@ -63,6 +57,7 @@ class DropsKind(InformationKind, Search):
             Variable("times_high", "optimal time just above the drop", (*drop, visits(n)), 1),
             ERROR,
             self._method_variable,
+            CAUTIONS,
         ]
 
     def cost(self, cell: Cell) -> float:
@@ -81,7 +76,6 @@ class DropsKind(InformationKind, Search):
         step = next_step(n, self.width, probes)
         if isinstance(step, Wanted):
             return step
-        warn_of_close_brackets(step)
         result: Result = {"drop_outcome": [OUTCOMES.index(b.drop.outcome) for b in step]}
         for end, sides in (("low", [b.below for b in step]), ("high", [b.above for b in step])):
             ends = [getattr(bracket.drop, end) for bracket in step]
@@ -89,7 +83,9 @@ class DropsKind(InformationKind, Search):
             result[f"value_{end}"] = [side.value if side else math.nan for side in sides]
             result[f"times_{end}"] = [side.times if side else [math.nan] * n for side in sides]
         # Every search probes p = 0.5, also one that finds no drop.
-        error, method = _accuracy([probes[0.5], *(p for b in step for p in b[1:] if p)])
+        decisive = [probes[0.5], *(p for b in step for p in b[1:] if p)]
+        error, method = _accuracy(decisive)
+        result[CAUTIONS.name] = caution_flags(drop_cautions(step, decisive))
         return result | {"error": error, self._method_variable.name: method}
 
     def _problem(self, cell: Cell) -> DesignProblem:

@@ -4,17 +4,19 @@ from typing import Annotated
 
 import numpy as np
 
-from engine import InputError, PureBirth, fisher_information
+from engine import InputError, PureBirth
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
 from engine.design.schedules import equal_spacing
 from engine.design.spec import DesignSpec
+from engine.information.broadcasting import information_over
 from engine.information.evaluation import information_for
 from engine.information.pure_birth.small import are_small
 from engine.information.spec import InformationSpec
 from engine.quantities import N, Quantity
 from sweeps.kinds.base import Axes, Axis, Cell, Result, Variable, visits
 from sweeps.kinds.codes import METHOD_CODES
+from sweeps.kinds.information import CAUTIONS
 from sweeps.kinds.matrix import MatrixKind
 from sweeps.schedules import Schedule, times_of
 from sweeps.schema import one_of
@@ -70,10 +72,14 @@ class FisherKind(MatrixKind):
             return None
         if not are_small(lam, times[:, -1], p, x0, times.shape[1]).all():
             return None
-        found = fisher_information(PureBirth(lam), times, p=p, x0=x0, rtol=spec.rtol)
+        arguments = {"model": PureBirth(lam), "p": p, "x0": x0, "dispersion": None}
+        found = information_over(arguments | {"rtol": spec.rtol}, times, gradient=False)
+        if found.accuracy_cautions:  # they do not say which cells they are for
+            return None
         results = {"value": found.matrix[:, 0, 0], "error": found.error, "times": times}
         return results | {
-            self._method_variable.name: np.full(len(lam), METHOD_CODES.index("exact"))
+            self._method_variable.name: np.full(len(lam), METHOD_CODES.index("exact")),
+            CAUTIONS.name: np.zeros(len(lam)),
         }
 
     def _schedules(self, cells: Axes, first: Cell) -> Floats | None:

@@ -3,28 +3,26 @@
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
+import numpy as np
 from pydantic import ValidationError, model_validator
 
-from engine import (
-    InputError,
-    Loss,
-    PureBirth,
-    fisher_information,
-    optimal_design,
-)
+from engine import InputError, Loss, PureBirth
 from engine.arrays import Floats
+from engine.design.optimal import design_for
 from engine.design.spec import DesignSpec
 from engine.information.choice import choose_method
+from engine.information.evaluation import information_for
 from engine.information.spec import InformationSpec, unknowns_of
 from engine.options import ESTIMABLE, Spec, Topic, options_of, select
 from sweeps.kinds.base import AXIS_OPTIONS, Cell, Counted, Kind, Variable
-from sweeps.kinds.codes import METHOD_CODES, method_variable
+from sweeps.kinds.codes import CAUTION_MASKS, METHOD_CODES, method_variable
 from sweeps.models import is_model_file
 from sweeps.options import argument, spelt_interest, with_options
 
 SomeSpec = TypeVar("SomeSpec", bound=Spec)
 
 ERROR = Variable("error", "absolute error of the Fisher information", time_power=2)
+CAUTIONS = Variable("cautions", "cautions about accuracy", masks=tuple(map(str, CAUTION_MASKS)))
 
 
 @with_options(select(InformationSpec, only=("method", "rtol")))
@@ -44,9 +42,10 @@ class InformationKind(Kind):
             return
         if self.model == PureBirth.name:
             method = "recurrence" if self.method == "recurrence" else "exact"
-            optimal_design(PureBirth(1.0), 2, p=0.5, rtol=1e-4, method=method)
+            design_for(DesignSpec(model=PureBirth(1.0), n=2, p=0.5, rtol=1e-4, method=method))
         if not self.is_pure_birth:
-            fisher_information(Loss(1.0, 1.0, 8), [1, 2, 3], p=0.5, rtol=1e-3, gradient=True)
+            spec = InformationSpec(model=Loss(1.0, 1.0, 8), p=0.5, rtol=1e-3)
+            information_for(spec, np.arange(1.0, 4.0), gradient=True)
 
     def poses_same_problem(self, other: "InformationKind") -> bool:
         """Whether equal cells of both have the same optimal design, however it is computed."""

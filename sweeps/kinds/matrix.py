@@ -12,8 +12,8 @@ from engine.information.standard_errors import standard_errors_over
 from engine.models.growth import GROWTH_RATE
 from engine.observation import COUNT_DISTRIBUTIONS, INITIAL_SIZES
 from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable
-from sweeps.kinds.codes import METHOD_CODES
-from sweeps.kinds.information import ERROR, CriterionKind, SomeSpec
+from sweeps.kinds.codes import METHOD_CODES, caution_flags
+from sweeps.kinds.information import CAUTIONS, ERROR, CriterionKind, SomeSpec
 
 _STANDARD_ERROR = "standard_error"
 
@@ -80,6 +80,7 @@ class MatrixKind(CriterionKind):
             Variable("value", meaning + where, time_power=-2 if criterion.name == "A" else 2),
             ERROR,
             self._method_variable,
+            CAUTIONS,
             *([] if is_plain else [Variable("matrix", "Fisher information", sides, time_power=2)]),
             Variable(
                 _STANDARD_ERROR, "standard error from one population", each, -1, is_derived=True
@@ -93,8 +94,12 @@ class MatrixKind(CriterionKind):
             own = [unknowns.index(name) for name in found.parameters]
             matrix = np.full((len(unknowns), len(unknowns)), np.nan)
             matrix[np.ix_(own, own)] = found.matrix
-        method = METHOD_CODES.index(found.method)
-        return {"error": found.error, self._method_variable.name: method, "matrix": matrix}
+        return {
+            ERROR.name: found.error,
+            self._method_variable.name: METHOD_CODES.index(found.method),
+            CAUTIONS.name: caution_flags(found.accuracy_cautions),
+            "matrix": matrix,
+        }
 
 
 def _with_growth(unknowns: tuple[str, ...]) -> tuple[str, ...]:

@@ -28,8 +28,8 @@ from engine.simulation.paths import draw_paths, fastest_method
 from sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
 from sweeps.kinds import study_results
 from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable, visits
-from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES
-from sweeps.kinds.information import CriterionKind
+from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES, caution_flags
+from sweeps.kinds.information import CAUTIONS, CriterionKind
 from sweeps.kinds.replicated import Costs, Replicated, Trial
 from sweeps.options import argument, with_options
 from sweeps.schema import number
@@ -82,7 +82,7 @@ class StudyKind(CriterionKind, Replicated):
     def summary_variables(self, axes: Axes) -> list[Variable]:
         """How well each design did, and was predicted to do."""
         unknowns = self._unknowns(axes)
-        variables = study_results.summaries(self.arms, unknowns, self.area)
+        variables = [*study_results.summaries(self.arms, unknowns, self.area), CAUTIONS]
         if self._follows_growth(unknowns):
             variables += study_results.growth_summaries(self.arms, self.numbers)
         return variables
@@ -93,6 +93,7 @@ class StudyKind(CriterionKind, Replicated):
         result = study_results.summarise(
             found, np.array([cell[name] for name in unknowns]), self.level
         )
+        result[CAUTIONS.name] = study_results.cautions(found, self.transition)
         if self._follows_growth(unknowns):
             truth = self._spec(InformationSpec, cell).experiment(cell["t_max"])
             result |= study_results.summarise_growth(found, truth)
@@ -117,12 +118,15 @@ class StudyKind(CriterionKind, Replicated):
         design = self._design_spec(cell, arm)
         interest = design.interest if design else self.interest
         truth = self._spec(InformationSpec, cell, seed=0, interest=interest)
-        times = design_for(design).times if design else self._given(cell, arm)
+        best = design_for(design) if design else None
+        times = best.times if best else self._given(cell, arm)
         found = information_for(truth, times)
+        cautions = found.accuracy_cautions + (best.accuracy_cautions if best else ())
         return {
             "times": times,
             "matrix": self.populations * found.matrix,
             self._method_variable.name: METHOD_CODES.index(found.method),
+            "design_cautions": caution_flags(cautions),
             "simulator": SIMULATOR_CODES.index(fastest_method(truth.model, truth.x0, times)),
         }
 

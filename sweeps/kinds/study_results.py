@@ -6,13 +6,15 @@ import numpy as np
 
 from engine import Fit
 from engine.arrays import Floats
+from engine.cautions import CautionKind
 from engine.inference.studies import summaries as monte_carlo
 from engine.inference.studies.growth import growth_estimates, settles_growth
 from engine.inference.studies.refits import Outcome, Refitter
 from engine.information.base import Experiment
 from engine.models.growth import GROWTH_RATE, growth_rate
 from sweeps.kinds.base import Dimension, Result, Variable
-from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES, TRANSITION_CODES
+from sweeps.kinds.codes import CAUTION_MASKS, METHOD_CODES, SIMULATOR_CODES, TRANSITION_CODES
+from sweeps.kinds.information import CAUTIONS
 
 OUTCOMES = {
     "interior": "fits with an ordinary maximum",
@@ -43,6 +45,7 @@ def found(
         Variable("times", "time", (design, visit)),
         Variable("matrix", "Fisher information of all the populations", (design, row, column)),
         Variable(method, "method of the information", (design,), flags=METHOD_CODES),
+        Variable("design_cautions", "cautions about the design", (design,), masks=CAUTIONS.masks),
         Variable("simulator", "method of simulation", (design,), flags=SIMULATOR_CODES),
         Variable("counts", "simulated count", (*each, population, visit)),
         Variable("died_out", "populations extinct at the last count", each),
@@ -124,6 +127,14 @@ def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Resul
     if "area" in result:
         result |= _named(area_ratio=monte_carlo.median(monte_carlo.ratios(found["region_area"].T)))
     return result
+
+
+def cautions(found: Mapping[str, Floats], transition: str) -> int:
+    """The cautions of a cell's designs, and one if 'auto' has fitted by the diffusion."""
+    flags = int(np.bitwise_or.reduce(np.nan_to_num(found["design_cautions"]).astype(int)))
+    if transition == "auto" and TRANSITION_CODES.index("diffusion") in found["transition"]:
+        flags |= CAUTION_MASKS[CautionKind.APPROXIMATE_FITS]
+    return flags
 
 
 def summarise_growth(found: Mapping[str, Floats], truth: Experiment) -> Result:

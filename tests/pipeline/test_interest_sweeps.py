@@ -95,6 +95,7 @@ def test_a_store_that_lacks_the_setting_resumes(run, tmp_path):
     new = run(text.replace("[1]", "[1, 2]"))
     xr.testing.assert_equal(new.sel(lam=[1]), old)
     assert set(new) == {
+        "cautions",
         "status",
         "engine_revision",
         "seconds",

@@ -67,17 +67,17 @@ def test_a_finished_store_is_counted_and_left_untouched(old, popdesign, archive)
     for command in ("status results/design.zarr", "run design.yaml"):
         shown = popdesign(command)[0]
         assert "would correct 1 cell" in shown
-        assert "approximations in 1 of 3 cells" in shown
+        assert "In 1 of 3 cells, the information is an approximation" in shown
         answer = popdesign(f"{command} --json")[0]
         assert (answer["outdated"], answer["approximate"]) == (1, 1)
     assert snapshot(store) == before
 
 
-def test_a_diffusion_that_was_asked_for_is_neither_outdated_nor_mixed(old, popdesign):
+def test_a_diffusion_that_was_asked_for_is_approximate_but_not_outdated(old, popdesign):
     _, store = old("named")
     before = snapshot(store)
     answer = popdesign("run named.yaml --recompute outdated --json")[0]
-    assert (answer["outdated"], answer["approximate"], answer["computed"]) == (0, 0, 0)
+    assert (answer["outdated"], answer["approximate"], answer["computed"]) == (0, answer["done"], 0)
     assert snapshot(store) == before
 
 
@@ -297,7 +297,7 @@ def test_the_report_says_so_and_changes_nothing(old, popdesign):
     _, store = old("design")
     before = snapshot(store)
     page = Path(popdesign("report results/design.zarr --json")[0]["report"]).read_text()
-    for words in ("mix exact and approximate", "would correct 1 cell", "Rings mark"):
+    for words in ("is an approximation", "would correct 1 cell", "Rings mark"):
         assert words in page
     assert snapshot(store) == before
 

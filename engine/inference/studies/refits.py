@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
-from engine.errors import InputError, TooCostlyError, warn_inaccurate
+from engine.errors import InputError, TooCostlyError
 from engine.inference.fitting import Fit, unchecked_fit
 from engine.inference.likelihoods.likelihood import Likelihood, work_at
 from engine.inference.spec import FitSpec
@@ -120,9 +120,6 @@ class Refitter:
             raise
         except InputError:
             return None
-        if self.spec.transition == "auto" and not result.internals.likelihood.is_exact:
-            message = "counts are too large for the exact likelihood, so fits use the diffusion."
-            warn_inaccurate(message)
         return result if result.converged else None
 
     def outcome(self, result: Fit | None) -> Outcome:

@@ -5,7 +5,6 @@ summary or its error is NaN.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +22,11 @@ class Summary(NamedTuple):
 
 def mean(samples: Floats) -> Summary:
     """The plain mean."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        error = np.nanstd(samples, axis=0, ddof=1) / np.sqrt(_count(samples))
-        return Summary(np.nanmean(samples, axis=0), error)
+    count = _count(samples)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        value = np.nansum(samples, axis=0) / count
+        variance = np.nansum((samples - value) ** 2, axis=0) / (count - 1)
+        return Summary(value, np.sqrt(variance / count))
 
 
 def root_mean_square(samples: Floats) -> Summary:

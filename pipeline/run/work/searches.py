@@ -1,11 +1,8 @@
 """Searches as chains of tasks. The driver links them, so that no task ever waits on another."""
 
-import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from engine import AccuracyWarning
 from engine.design.drops.brackets import Wanted
 from pipeline.run.results import CellResults, TaskResult
 from pipeline.run.tasks import advance_search
@@ -17,8 +14,6 @@ from pipeline.store.store import Store
 from sweeps.grid import to_cells
 from sweeps.kinds.base import Cell, Search, describe
 from sweeps.revisions import ENGINE_REVISION, REVISION
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -126,11 +121,7 @@ class SearchQueue(StepQueue):
 
     def _advance(self, problem: int) -> None:
         search = self._searches[problem]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            step = advance_search(self._kind, search.cell, search.results)
-        for warning in caught:
-            logger.warning("%s: %s", describe(search.cell), warning.message)
+        step = advance_search(self._kind, search.cell, search.results)
         if isinstance(step, Wanted):
             search.wanted = step
             self._ready.extend(Step(problem, p) for p in step.needed if p not in search.submitted)

@@ -164,6 +164,10 @@ def _create_coordinate(group: zarr.Group, name: str, long_name: str, labels: NDA
 
 def _cf_attributes(variable: Variable) -> Mapping[str, object]:
     """Describe a variable as the Climate and Forecast conventions do, which xarray follows."""
-    flags = variable.flags
-    codes = {"flag_values": list(range(len(flags))), "flag_meanings": " ".join(flags)}
-    return {"long_name": variable.long_name, **(codes if flags else {})}
+    attributes: dict[str, object] = {"long_name": variable.long_name}
+    if flags := variable.flags:
+        attributes |= {"flag_values": list(range(len(flags))), "flag_meanings": " ".join(flags)}
+    if masks := variable.masks:
+        bits = [1 << place for place in range(len(masks))]
+        attributes |= {"flag_masks": bits, "flag_meanings": " ".join(masks)}
+    return attributes
