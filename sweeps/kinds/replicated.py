@@ -69,7 +69,7 @@ class Replicated(Kind):
 
     @abstractmethod
     def summary_variables(self, axes: Axes) -> list[Variable]:
-        """The variables that `summarise` gives."""
+        """The variables that `summarise` and `derived` give."""
 
     @property
     def arm_names(self) -> Sequence[str]:

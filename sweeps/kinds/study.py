@@ -26,7 +26,7 @@ from engine.options import select
 from engine.quantities import Quantity
 from engine.simulation.paths import draw_paths, fastest_method
 from sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
-from sweeps.kinds import study_results
+from sweeps.kinds import study_medians, study_results
 from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable, visits
 from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES, caution_flags
 from sweeps.kinds.information import CAUTIONS, CriterionKind
@@ -85,7 +85,11 @@ class StudyKind(CriterionKind, Replicated):
         variables = [*study_results.summaries(self.arms, unknowns, self.area), CAUTIONS]
         if self._follows_growth(unknowns):
             variables += study_results.growth_summaries(self.arms, self.numbers)
-        return variables
+        return study_medians.with_medians(variables)
+
+    def derived(self, cells: Axes, values: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The medians and the shares follow from the replicates."""
+        return study_medians.derived(values)
 
     def summarise(self, cell: Cell, found: Mapping[str, Floats]) -> Result:
         """Sum up each design's replicates."""

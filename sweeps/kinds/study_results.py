@@ -64,19 +64,19 @@ def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Va
     parameter = _over(unknowns, "parameter")
     by_unknown, pairs = (design, parameter), (design, design._replace(name="versus"))
     areas = [
-        *_measured("area", "median area of the confidence region", (design,)),
-        *_measured("area_ratio", "median ratio of the areas", pairs),
+        *measured("area", "median area of the confidence region", (design,)),
+        *measured("area_ratio", "median ratio of the areas", pairs),
     ]
     counts = {"extinct": "replicates with an extinct population", **OUTCOMES}
     if area:
         counts["unbounded"] = "regions without an end"
     return [
-        *_measured("rmse", "root mean square error", by_unknown),
+        *measured("rmse", "root mean square error", by_unknown),
         Variable("rmse_predicted", "standard error that the information predicts", by_unknown),
-        *_measured("bias", "bias", by_unknown),
-        *_measured("coverage", "coverage of the profile interval", by_unknown),
-        *_measured("wald_coverage", "coverage of the interval from the standard error", by_unknown),
-        *_measured("region_coverage", "coverage of the confidence region", (design,)),
+        *measured("bias", "bias", by_unknown),
+        *measured("coverage", "coverage of the profile interval", by_unknown),
+        *measured("wald_coverage", "coverage of the interval from the standard error", by_unknown),
+        *measured("region_coverage", "coverage of the confidence region", (design,)),
         Variable("coverage_predicted", "confidence level"),
         Variable("truth", "true value", (parameter,)),
         *(areas if area else []),
@@ -94,9 +94,9 @@ def growth_summaries(design: Dimension, replicate: Dimension) -> list[Variable]:
     """
     each = (design,)
     return [
-        *_measured("growth_rate_rmse", "root mean square error of the growth rate", each),
+        *measured("growth_rate_rmse", "root mean square error of the growth rate", each),
         Variable("growth_rate_rmse_predicted", "predicted standard error of the growth rate", each),
-        *_measured("growth_rate_bias", "bias of the growth rate", each),
+        *measured("growth_rate_bias", "bias of the growth rate", each),
         Variable("growth_rate_fits", "fits that settle the growth rate", each),
         Variable("growth_rate_truth", "true growth rate"),
         Variable("growth_rate_estimate", "estimate of the growth rate", (design, replicate)),
@@ -141,18 +141,15 @@ def summarise_growth(found: Mapping[str, Floats], truth: Experiment) -> Result:
     """The `growth_summaries` of one cell."""
     rate, gradient = growth_rate(truth.model), truth.combinations([GROWTH_RATE])
     estimates = growth_estimates(truth, found["estimate"])
-    designs = zip(found["outcome"], found["counts"], found["matrix"], strict=True)
-    settled = np.array(
-        [settles_growth(outcomes, counts, matrix, gradient) for outcomes, counts, matrix in designs]
-    )
+    predicted = np.array([monte_carlo.predicted_errors(m, gradient)[0] for m in found["matrix"]])
+    settled = settles_growth(found["outcome"], found["counts"], found["matrix"], predicted)
     misses = np.where(settled, estimates - rate, np.nan).T
-    predicted = [monte_carlo.predicted_errors(matrix, gradient)[0] for matrix in found["matrix"]]
     is_tried = ~np.isnan(found["simulator"])
     return _named(
         growth_rate_rmse=monte_carlo.root_mean_square(misses),
         growth_rate_bias=monte_carlo.mean(misses),
     ) | {
-        "growth_rate_rmse_predicted": np.array(predicted),
+        "growth_rate_rmse_predicted": predicted,
         "growth_rate_fits": np.where(is_tried, settled.sum(axis=1), np.nan),
         "growth_rate_truth": rate,
         "growth_rate_estimate": estimates,
@@ -188,7 +185,8 @@ def _named(**summaries: monte_carlo.Summary) -> Result:
     return values | {f"{name}_error": summary.error for name, summary in summaries.items()}
 
 
-def _measured(name: str, long_name: str, dimensions: tuple[Dimension, ...]) -> list[Variable]:
+def measured(name: str, long_name: str, dimensions: tuple[Dimension, ...]) -> list[Variable]:
+    """A summary, and its Monte Carlo error."""
     error = Variable(f"{name}_error", f"Monte Carlo error of the {long_name}", dimensions)
     return [Variable(name, long_name, dimensions), error]
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from engine.arrays import Floats
 from engine.inference.studies.refits import Outcome
-from engine.inference.studies.summaries import predicted_covariance, predicted_errors
+from engine.inference.studies.summaries import predicted_covariance
 from engine.information.base import Experiment
 from engine.models.growth import growth_rate
 
@@ -22,16 +22,18 @@ def growth_estimates(truth: Experiment, estimates: Floats) -> Floats:
 
 
 def settles_growth(
-    outcomes: Floats, counts: Floats, information: Floats, gradient: Floats
+    outcomes: Floats, counts: Floats, information: Floats, predicted: Floats
 ) -> NDArray[np.bool_]:
-    """Say for each replicate of a design whether its estimate of the growth rate is of use.
+    """Say for each replicate of some designs whether its estimate of the growth rate is of use.
 
+    `predicted` is the standard error of the growth rate, for each design.
     A flat fit is usually a mishap, and its estimate is arbitrary. But where the unknowns are
     confounded every fit lies on a ridge, along which an identified growth rate stays the same.
     There the mishap to leave out is that nobody was ever counted.
     """
-    is_confounded = not np.isfinite(predicted_covariance(information)).all()
-    is_identified = np.isfinite(predicted_errors(information, gradient)).all()
+    designs = information.reshape(-1, *information.shape[-2:])
+    is_confounded = np.array([np.isinf(predicted_covariance(one)).any() for one in designs])
+    has_ridge = is_confounded.reshape(predicted.shape) & np.isfinite(predicted)
     is_seen = (counts > 0).any(axis=(-1, -2))
-    is_on_ridge = (outcomes == Outcome.FLAT) & is_seen & is_confounded & is_identified
+    is_on_ridge = (outcomes == Outcome.FLAT) & is_seen & has_ridge[..., None]
     return np.asarray((outcomes <= Outcome.BOUNDARY) | is_on_ridge)

@@ -58,6 +58,13 @@ def median(samples: Floats) -> Summary:
     return Summary(value, np.where(count > 1, error, np.nan))
 
 
+def worst_median(samples: Floats) -> Summary:
+    """The median, with every infinite sample on the side that takes it furthest from 0."""
+    up, down = (median(np.where(np.isinf(samples), end, samples)) for end in (np.inf, -np.inf))
+    is_up = np.abs(up.value) >= np.abs(down.value)
+    return Summary(np.where(is_up, up.value, down.value), np.where(is_up, up.error, down.error))
+
+
 def ratios(values: Floats) -> Floats:
     """The ratio of each entry along the last axis to each other, or NaN if both are infinite."""
     with np.errstate(all="ignore"):
