@@ -32,6 +32,7 @@ class Series(Tabular):
         start: When the study began, for fits from a common start. By default it is the earliest of
             `times`, even if that visit was missed.
         labels: What describes the population, such as `{'treatment': 'control'}`.
+        first_exact: Whether the first count is the number that was put in, as on a field sheet.
 
     Attributes:
         times: The times of the counts that were made, as a sorted array.
@@ -40,6 +41,7 @@ class Series(Tabular):
         places: Where each of those counts came from.
         start: When the study began.
         labels: As given.
+        first_exact: As given.
 
     Raises:
         InputError: For a negative or fractional count, or lists of different lengths.
@@ -59,6 +61,7 @@ class Series(Tabular):
         *,
         start: float | None = None,
         labels: Mapping[str, str] | None = None,
+        first_exact: bool = False,
     ) -> None:
         times, counts = list(times), list(counts)
         if len(times) != len(counts):
@@ -74,7 +77,7 @@ class Series(Tabular):
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
         rows.sort(key=lambda row: row[0])
-        self.name, self.labels = name, dict(labels or {})
+        self.name, self.labels, self.first_exact = name, dict(labels or {}), bool(first_exact)
         visits = [time for time in times if isinstance(time, Real) and time == time]
         first = min([*visits, *(row[0] for row in rows)], default=0.0)
         self.start = float(first if start is None else _WHEN.check(start))
