@@ -11,16 +11,15 @@ from pipeline.cli.flags import Flags, SomeSpec
 from pipeline.cli.help import described
 from pipeline.cli.values import read_priors, read_values
 
-ModelName = Annotated[
-    str, described(Topic.POPULATION, f"One of {', '.join(MODELS)}; or a .py file.", "NAME")
-]
+_MODEL_HELP = f"One of {', '.join(MODELS)}; or a .py file."
+_DEFAULT_HELP = f"{_MODEL_HELP}  [default: pure-birth, or linear for earlier counts]"
 
 
 @dataclass(frozen=True)
 class Population:
     """A model by name, and the text of its values."""
 
-    model: ModelName = PureBirth.name
+    model: Annotated[str | None, described(Topic.POPULATION, _DEFAULT_HELP, "NAME")] = None
     lam: Annotated[
         float | None, described(Topic.POPULATION, "The birth rate.", None, "--lam", "--lambda")
     ] = None
@@ -50,10 +49,12 @@ class Population:
         return model(**values)
 
 
-def find_model(name: str) -> type[Model]:
-    """A built-in model, or the one in a file."""
+def find_model(name: str | None) -> type[Model]:
+    """A built-in model, or the one in a file. Without a name it is pure birth."""
     from sweeps.models import is_model_file, model_class, model_name
 
+    if name is None:
+        return PureBirth
     if not is_model_file(name):
         return model_class(model_name(name), None)
     from sweeps.document import read_text
