@@ -46,7 +46,9 @@ class Drops(list[Drop], Tabular):
         columns = {
             name: [getattr(drop, name) for drop in self] for name in ("low", "high", "outcome")
         }
-        return table(columns, drop=range(1, len(self) + 1)).astype({"low": float, "high": float})
+        return table(columns, drop_number=range(1, len(self) + 1)).astype(
+            {"low": float, "high": float}
+        )
 
     def _display(self) -> Display:
         return Display("Drop values of p", [self.to_dataframe().map(str)])
@@ -148,8 +150,3 @@ def drop_cautions(brackets: list[Bracket], probes: Iterable[Probe]) -> Cautions:
             )
             found.append(Caution(CautionKind.UNSURE_BRACKET, message))
     return tuple(found)
-
-
-def warn_of_close_brackets(brackets: list[Bracket]) -> None:
-    """Warn of the brackets that are unsure."""
-    warn_of(drop_cautions(brackets, ()))
