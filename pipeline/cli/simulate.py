@@ -102,11 +102,8 @@ def simulate(
     if paths < _BAND_PATHS:  # the band needs more paths than were asked for
         grid = np.linspace(0, drawn.times[-1], _BAND_TIMES)
         band = draw_paths(model, counted, grid, _BAND_PATHS, random, survive=survive)
-    table = _as_table(
-        drawn,
-        int(x0) if is_fixed else None,
-        has_start=bool(drawn.times[0] == 0 and not (sheet and is_fixed)),
-    )
+    has_start = drawn.times[0] == 0 and (not is_fixed or (is_seen and not sheet))
+    table = _as_table(drawn, int(x0) if is_fixed else None, bool(has_start))
     table = table.rename(columns={"time": f"time ({unit})"}) if unit else table
     with saving(out.parent, "simulation") as drafts:
         table.to_csv(drafts / out.name, index=False)

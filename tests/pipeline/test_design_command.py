@@ -243,3 +243,12 @@ def test_bad_input_gets_one_line_and_writes_nothing(popdesign, tmp_path, options
     out, err = popdesign(f"design --lam 2 {options}", status=2)
     assert message in err
     assert (out, err.count("\n"), list(tmp_path.iterdir())) == ("", 1, [])
+
+
+@pytest.mark.parametrize(
+    ("counting", "rows"), [("", 3), ("--p 0.5", 4), ("--observation poisson", 4)]
+)
+def test_a_simulation_begins_with_its_known_start(popdesign, counting, rows):
+    popdesign(f"simulate --lam 1 --x0 50 --times 0,1,2 {counting}")
+    _, first, *others = rows_of("simulation.csv")
+    assert (first, 1 + len(others)) == (["1", "0.0", "50", "50"], rows)
