@@ -13,6 +13,7 @@ from pipeline.report.figures.panels import panels
 from pipeline.report.figures.slices import selections
 from pipeline.report.figures.studies import design_style
 from pipeline.report.figures.style import add_legend, literal, symbol
+from pipeline.store.dimensions import axis_of
 from sweeps.kinds.base import Cell
 from sweeps.kinds.study import StudyKind
 
@@ -58,7 +59,7 @@ def plot_typical_posterior(results: xr.Dataset, kind: StudyKind) -> Figure | Non
 
 
 def _cell(here: xr.Dataset) -> Cell:
-    values = {name: here[name].item() for name in here.attrs["axes"]}
+    values = {axis_of(name): here[name].item() for name in here.attrs["axes"]}
     return {name: x if isinstance(x, str) else float(x) for name, x in values.items()}
 
 

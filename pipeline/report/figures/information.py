@@ -125,8 +125,8 @@ def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
     figure, each = panels(drops, [x], axis_label(drops, x), "drop value of $p$", share_y=True)
     approximate = approximate_cells(drops)
     for axes, selection in each:
-        for i, number in enumerate(drops["drop"].values):
-            here = drops.sel({**selection, "drop": number})
+        for i, number in enumerate(drops["drop_number"].values):
+            here = drops.sel({**selection, "drop_number": number})
             low, high = here["drop_low"].dropna(x), here["drop_high"].dropna(x)
             if low.size:
                 colour = _draw_curve(axes, x, (low + high) / 2, i, f"$t_{{{number}}}$ drops")
