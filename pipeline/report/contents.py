@@ -167,7 +167,7 @@ def _companion(
         for other in folder.values()
         if other.attrs["kind"] == kind
         and _method(other) == ("exact" if exact else _method(dataset))
-        and ("method" in other.dims) == ("method" in dataset.dims)
+        and ("method_asked" in other.dims) == ("method_asked" in dataset.dims)
         and _kind(dataset).poses_same_problem(_kind(other))
         # The same model may have other axes, such as alpha and rho for lam and mu.
         and set(other.attrs["axes"]) <= {"n", *dataset.attrs["axes"]}

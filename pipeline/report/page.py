@@ -13,25 +13,29 @@ import pandas as pd
 import xarray as xr
 
 from engine import InputError
-from pipeline.errors import disk_errors, make_folder
+from pipeline.errors import disk_errors
+from pipeline.outputs import check_outputs, saving
 from pipeline.report.contents import Folder, choose_figures
+from pipeline.report.description import Description
 from pipeline.report.explorer.data import explorer_data, own_script, plotly_script
 from pipeline.report.figures.panels import add_title
 from pipeline.report.figures.style import save_figure
-from pipeline.report.sample import Sample
+from pipeline.report.files import claim, held
+from pipeline.report.sample import Sample, page_shares
 from pipeline.report.selection import parse_selection, select
 from pipeline.report.study_contents import study_tables
 from pipeline.report.tables import as_text, drop_table, tidy_tables
 from pipeline.store.accuracy import caution_notes
 from pipeline.store.arrays.metadata import in_one_generation, read_attributes
 from pipeline.store.arrays.reader import Reader, read_axes
+from pipeline.store.dimensions import axis_of
 from pipeline.store.state import find_stores
 from pipeline.version import VERSION
-from pipeline.wording import outdated_note
+from pipeline.wording import outdated_note, size
 
 logger = logging.getLogger(__name__)
 
-_MARK = b'<meta name="generator" content="popdesign'
+_KIND = "report"
 _MOST_ROWS, _MOST_NAMED = 40, 3  # of a table on the page, and of the sweeps in its title
 # The tables that stand above everything else, by kind.
 _SUMMARIES: dict[str, Callable[[xr.Dataset], Iterable[tuple[str, pd.DataFrame]]]] = {
@@ -59,6 +63,7 @@ class _Table(NamedTuple):
 class _Section(NamedTuple):
     name: str
     sample: Sample
+    description: Description
     explorer: dict[str, Any]
     images: list[_Image]
     tables: list[_Table]
@@ -73,42 +78,53 @@ def write_report(source: Path, out: Path | None = None, selection: Iterable[str]
         paths, out = {name: source}, out or source.resolve().with_name(f"{name}-report")
     else:
         paths, out = {path.stem: path for path in found}, out or source / "report"
-    page = out / "report.html"
-    if page.exists() and _MARK not in _beginning(page):
-        raise InputError(
-            f"{page} is not a report of popdesign's, so it is left alone. Use another --out."
-        )
     axes = dict.fromkeys(name for path in found for name in read_attributes(path)["axes"])
-    asked = parse_selection(selection, axes)
-    paths = _having(paths, asked)
-    make_folder(out)
+    asked = parse_selection(selection, map(axis_of, axes))
+    paths, page, owners = _having(paths, asked), out / "report.html", dict[str, str]()
+    check_outputs([page, *(out / f"{name}-cells.csv" for name in paths)], _KIND)
+    with saving(out, _KIND, subjects=owners) as drafts:
 
-    def read(name: str, store: Path) -> tuple[Sample, list[_Table]]:
-        sample = Sample.of(Reader(store), asked)
-        with disk_errors(out):
-            return sample, list(_save_tables(sample, f"{out}/{name}"))
+        def stem(name: str, part: str, *suffixes: str) -> Path:
+            return drafts / claim(owners, name, part, *suffixes)
 
-    stores = {name: in_one_generation(path, partial(read, name)) for name, path in paths.items()}
-    folder = {name: sample.results for name, (sample, _) in stores.items()}
-    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
-    templates.policies["json.dumps_kwargs"] = {"sort_keys": False, "separators": (",", ":")}
-    with disk_errors(out):
-        sections = []
-        for name, (sample, tables) in stores.items():
-            data = explorer_data(sample.results, name, sample.state.failures)
-            images = list(_save_figures(name, folder, out))
-            sections.append(
-                _Section(name, sample, data, images, tables, list(_notes(sample, asked)))
+        def read(name: str, share: float, store: Path) -> tuple[Sample, list[_Table]]:
+            sample = Sample.of(Reader(store), asked, share)
+            with disk_errors(out):
+                return sample, list(_save_tables(sample, partial(stem, name)))
+
+        shares = page_shares(paths, asked)
+        stores = {n: in_one_generation(at, partial(read, n, shares[n])) for n, at in paths.items()}
+        folder = {name: sample.results for name, (sample, _) in stores.items()}
+        sections = [
+            _Section(
+                name,
+                sample,
+                Description.of(sample),
+                explorer_data(sample.results, name, sample.failures),
+                list(_save_figures(name, folder, partial(stem, name))),
+                tables,
+                list(_notes(sample, asked)),
             )
-        scripts = {"plotly": plotly_script(), "script": own_script()}
-        values = {"title": _title(list(paths)), "sections": sections, "version": VERSION}
-        page.write_text(templates.get_template("page.html").render(values | scripts), "utf-8")
+            for name, (sample, tables) in stores.items()
+        ]
+        (drafts / page.name).write_text(_rendered(sections), "utf-8")
     return page
 
 
-def _beginning(page: Path) -> bytes:
-    with page.open("rb") as file:
-        return file.read(1000)
+def _rendered(sections: list[_Section]) -> str:
+    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    templates.policies["json.dumps_kwargs"] = {"sort_keys": False, "separators": (",", ":")}
+    files = [image.pdf for section in sections for image in section.images]
+    files += [table.file for section in sections for table in section.tables]
+    return templates.get_template("page.html").render(
+        title=_title([section.name for section in sections]),
+        sections=sections,
+        held=held(files),
+        size=size,
+        version=VERSION,
+        plotly=plotly_script(),
+        script=own_script(),
+    )
 
 
 def _having(paths: dict[str, Path], asked: Mapping[str, str]) -> dict[str, Path]:
@@ -143,8 +159,10 @@ def _notes(sample: Sample, asked: Mapping[str, str]) -> Iterator[str]:
     yield from caution_notes(state.cautions, state.done)
     if state.outdated:
         yield outdated_note(state.outdated)
+    if len(state.failures) < state.failed:
+        yield f"the reasons are given for {len(state.failures):,} of the {state.failed:,} failures."
     if own := [f"{name}={values}" for name, values in asked.items() if name in selected]:
-        yield f"this report has only the cells with {' and '.join(own)}."
+        yield f"this report shows and counts only the cells with {' and '.join(own)}."
     if sample.is_thinned:
         cut = [name for name in shown if len(shown[name]) < len(selected[name])]
         kept = (f"{len(shown[n]):,} of the {len(selected[n]):,} values of {n}" for n in cut)
@@ -159,19 +177,19 @@ def _notes(sample: Sample, asked: Mapping[str, str]) -> Iterator[str]:
         )
 
 
-def _save_figures(name: str, folder: Folder, out: Path) -> Iterator[_Image]:
+def _save_figures(name: str, folder: Folder, stem: Callable[..., Path]) -> Iterator[_Image]:
     for suffix, caption, figure in choose_figures(folder[name], folder):
         add_title(figure, name)
-        png, pdf = save_figure(figure, out / f"{name}-{suffix}")
+        png, pdf = save_figure(figure, stem(suffix, ".png", ".pdf"))
         data = base64.b64encode(png.read_bytes()).decode()
         yield _Image(caption, png, pdf, data, figure.get_figwidth())
 
 
-def _save_tables(sample: Sample, prefix: str) -> Iterable[_Table]:
+def _save_tables(sample: Sample, stem: Callable[..., Path]) -> Iterable[_Table]:
     tables: dict[str, _Table] = {}
 
     def append(title: str, frame: pd.DataFrame, is_summary: bool = False) -> None:
-        file, before = Path(f"{prefix}-{title}.csv"), tables.get(title)
+        file, before = Path(f"{stem(title, '.csv')}.csv"), tables.get(title)
         frame.to_csv(file, index=False, mode="a" if before else "w", header=not before)
         head = before.head if before and before.rows else frame.head(_MOST_ROWS).copy()
         tables[title] = _Table(
@@ -184,8 +202,8 @@ def _save_tables(sample: Sample, prefix: str) -> Iterable[_Table]:
     for piece in sample.pieces():
         for title, frame in tidy_tables(piece).items():
             append(title, frame)
-    Path(f"{prefix}-failures.csv").unlink(missing_ok=True)
-    if failures := [{**f["cell"], "message": f["message"]} for f in sample.state.failures]:
+    stem("failures", ".csv")  # so that an earlier report's goes, if none is written
+    if failures := [{**f["cell"], "message": f["message"]} for f in sample.failures]:
         append(
             "failures",
             pd.DataFrame(failures).map(lambda x: as_text(x) if isinstance(x, str) else x),

@@ -10,6 +10,7 @@ from engine import InputError
 from engine.arrays import Integers
 from engine.errors import spelling
 from engine.quantities import Quantity
+from pipeline.store.dimensions import dimension_of
 from sweeps.kinds.base import Axes
 from sweeps.schema import to_number
 
@@ -19,14 +20,14 @@ _FULLER = 2  # times the usual number of cells; chosen by judgement
 _FORM = "Write it like lam=2, n=2,3 or p=0.5:0.9."
 
 
-def parse_selection(texts: Iterable[str], names: Iterable[str]) -> dict[str, str]:
-    """What each `--select` asks of an axis, by its name."""
-    asked, names = dict[str, str](), list(names)
+def parse_selection(texts: Iterable[str], axes: Iterable[str]) -> dict[str, str]:
+    """What each `--select` asks of an axis, by its name in the sweep file or in the results."""
+    asked, names = dict[str, str](), {x: name for name in axes for x in (name, dimension_of(name))}
     for text in texts:
         word, _, values = (part.strip() for part in text.partition("="))
         if not values:
             raise InputError(f"--select is {text!r}. {_FORM}")
-        if (name := spelling(word, names, "axis in --select:")) in asked:
+        if (name := names[spelling(word, names, "axis in --select:")]) in asked:
             raise InputError(f"--select names {name} twice. Give its values once, as in n=2,3.")
         asked[name] = values
     return asked

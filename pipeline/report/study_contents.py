@@ -1,6 +1,7 @@
 """Which figures and summary tables a study gets."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,19 @@ from sweeps.kinds.study_results import OUTCOMES
 _QUICK_SECONDS = 1.0
 _TYPICAL = "of the replicate with the median area"
 _BARS = " Bars span two Monte Carlo errors on each side."
-_OF_GROWTH = ("rmse_predicted", "rmse", "rmse_error", "bias", "bias_error", "fits")
+_GROWTH = "growth_rate_"
+_MEDIANS = (
+    *("median_absolute_error_predicted", "median_absolute_error", "median_absolute_error_error"),
+    *("median_bias", "median_bias_error"),
+)
+_MEANS = ("rmse_predicted", "rmse", "rmse_error", "bias", "bias_error", "rmse_share", "fits")
+_EVERY = "over every replicate. A flat or failed fit counts as the worst."
+# Those that use every replicate lead, since leaving fits out flatters a bad design.
 _SUMMARIES = {
+    "growth_rate_median_absolute_error": f"Median absolute error of the growth rate, {_EVERY}",
+    "growth_rate_median_bias": f"Median bias of the growth rate, {_EVERY}",
+    "median_absolute_error": f"Median absolute error of the estimates, {_EVERY}",
+    "median_bias": f"Median bias of the estimates, {_EVERY}",
     "growth_rate_rmse": "Root mean square error of the growth rate, and its predicted standard "
     "error. Fits that do not settle it are left out.",
     "growth_rate_bias": "Mean error of the growth rate. Fits that do not settle it are left out.",
@@ -37,8 +49,8 @@ def study_figures(dataset: xr.Dataset) -> Iterator[ReportFigure]:
     """The summaries, the densities of the estimates, and the regions of a typical replicate."""
     for variable, caption in _SUMMARIES.items():
         if _has_points(dataset, variable):
-            figure = plot_study(dataset, variable)
-            yield ReportFigure(variable.replace("_", "-"), caption + _BARS, figure)
+            caption += _rests_on(against_reference(dataset), variable) + _BARS
+            yield ReportFigure(variable.replace("_", "-"), caption, plot_study(dataset, variable))
     yield ReportFigure("estimates", "Densities of the estimates.", plot_estimates(dataset))
     first, *others = dataset["parameter"].values.tolist()
     if others:
@@ -50,20 +62,34 @@ def study_figures(dataset: xr.Dataset) -> Iterator[ReportFigure]:
 def study_tables(dataset: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
     """The tables that stand above the figures. They leave out the axes that do not vary."""
     constant = [name for name in dataset["status"].dims if name not in varying(dataset)]
+
+    def table(results: xr.Dataset, names: Iterable[str], prefix: str = "") -> pd.DataFrame:
+        present = {prefix + name: name for name in names if prefix + name in results}
+        return tidy(results, list(present)).drop(columns=constant).rename(columns=present)
+
+    if "median_bias" in dataset:
+        yield "medians", table(dataset, _MEDIANS)
+    if f"{_GROWTH}rmse" in dataset:
+        yield "growth-rate", table(dataset, _MEDIANS + _MEANS, _GROWTH).astype({"fits": "Int64"})
     counts = ["replicates", "extinct", *OUTCOMES, *(["unbounded"] if "area" in dataset else [])]
-    outcomes = tidy(dataset, counts).drop(columns=constant)
-    yield "outcomes", outcomes.astype(dict.fromkeys(counts, "Int64"))
-    if "growth_rate_rmse" in dataset:
-        table = tidy(dataset, [f"growth_rate_{name}" for name in _OF_GROWTH]).drop(columns=constant)
-        table = table.rename(columns={f"growth_rate_{name}": name for name in _OF_GROWTH})
-        yield "growth-rate", table.astype({"fits": "Int64"})
+    yield "outcomes", table(dataset, counts).astype(dict.fromkeys(counts, "Int64"))
     if "area" in dataset and dataset.sizes["design"] > 1:
-        ratios = against_reference(dataset)
-        table = tidy(ratios, ["area_ratio", "area_ratio_error", "area_ratio_predicted"])
-        reference = as_text(ratios["versus"].item())
-        table = table[table["design"] != reference].drop(columns=constant)
-        table.insert(table.shape[1] - 3, "versus", reference)
-        yield "area-ratios", table
+        results = against_reference(dataset)
+        ratios = table(
+            results, (f"area_ratio{end}" for end in ("", "_error", "_predicted", "_share"))
+        )
+        reference = as_text(results["versus"].item())
+        ratios = ratios[ratios["design"] != reference]
+        ratios.insert(ratios.columns.get_loc("area_ratio"), "versus", reference)
+        yield "area-ratios", ratios
+
+
+def _rests_on(dataset: xr.Dataset, variable: str) -> str:
+    """Shares are rounded down, so that 100% means all."""
+    if (shares := dataset.get(f"{variable}_share")) is None or shares.isnull().all():
+        return ""
+    ends = (f"{math.floor(100 * x + 1e-9)}%" for x in (float(shares.min()), float(shares.max())))
+    return f" Each point rests on {' to '.join(dict.fromkeys(ends))} of its replicates."
 
 
 def _has_points(dataset: xr.Dataset, variable: str) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -43,7 +44,16 @@ def as_text(text: str) -> str:
     return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
 
 
+def meanings_of(variable: xr.DataArray) -> dict[int, str]:
+    """The words for the values of a flag variable, in order. Bits combine, as in 'this that'."""
+    words = variable.attrs.get("flag_meanings", "").split()
+    if "flag_masks" not in variable.attrs:
+        return dict(enumerate(words))
+    bits = dict(zip(words, variable.attrs["flag_masks"], strict=True))
+    codes = np.union1d(variable.fillna(0), [0]).astype(int).tolist()
+    return {x: " ".join(word for word, bit in bits.items() if x & bit) or "none" for x in codes}
+
+
 def _in_words(variable: xr.DataArray, column: pd.Series) -> pd.Series:
-    """The column, with the codes of a flag variable replaced by their meanings."""
-    meanings = variable.attrs.get("flag_meanings")
-    return column.map(dict(enumerate(meanings.split()))) if meanings else column
+    meanings = meanings_of(variable)
+    return column.map(meanings) if meanings else column

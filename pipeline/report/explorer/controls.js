@@ -10,14 +10,15 @@ const PLOT_CONFIG = {
 class Explorer {
   constructor(root, store) {
     Object.assign(this, { root, store, form: root.querySelector("form"), plot: root.querySelector(".plot") });
-    this.view = { ...store.start, at: { ...store.start.at }, colour: null, panels: "" };
+    this.tooltip = new Tooltip(root);
+    this.view = { ...store.start, at: { ...store.start.at }, colour: null, panels: "", sameScale: true, hidden: new Set() };
     const variables = Object.entries(store.variables);
     this.field("variable").replaceChildren(...variables.map(([name, { meaning }]) => new Option(`${name}: ${meaning}`, name)));
     this.settle();
     this.form.addEventListener("submit", (event) => event.preventDefault());
     this.form.addEventListener("change", ({ target }) => this.changed(target));
     this.form.addEventListener("input", ({ target }) => target.type === "range" && this.changed(target));
-    this.field("csv").addEventListener("click", () => this.downloadTable());
+    this.field("csv").addEventListener("click", () => download(`${this.fileName()}.csv`, csvOf(store, this.view)));
     for (const format of ["png", "svg"]) {
       const save = () => Plotly.downloadImage(this.plot, { format, filename: this.fileName(), width: null, height: null, scale: 2 });
       this.field(format).addEventListener("click", save);
@@ -39,16 +40,18 @@ class Explorer {
       view.at[control.dataset.dim] = control.valueAsNumber;
       this.labelSlider(control);
     } else {
+      const before = [view.colour, view.heatMap];
       // Two roles swap their dimensions, so that a choice is never refused.
       const other = ROLES.includes(name) && value && ROLES.find((role) => role !== name && view[role] === value);
       if (other) view[other] = view[name] || null;
       view[name] = control.type === "checkbox" ? control.checked : value;
-      const isInner = (dim) => !this.store.axes.includes(dim);
+      const isInner = (dim) => this.store.isInner(dim);
       if (name === "variable" && !view.heatMap && this.varying().some(isInner) && !isInner(view.colour || view.x)) view.colour = null;
       // Lines want a short axis and a heat map a long one, unless the reader has chosen.
       this.hasChosenColour ||= name === "colour";
       if (name === "heatMap" && !this.hasChosenColour) view.colour = null;
       this.settle();
+      if (before[0] !== view.colour || before[1] !== view.heatMap) view.hidden.clear();
     }
     this.drawSoon();
   }
@@ -67,7 +70,7 @@ class Explorer {
       view.colour = bySize()[0] ?? view.panels;
       if (view.colour === view.panels) view.panels = "";
     } else if (view.colour !== "" && !varying.includes(view.colour)) {
-      const inner = free().find((dim) => !store.axes.includes(dim));
+      const inner = free().find((dim) => store.isInner(dim));
       view.colour = inner ?? bySize().findLast((dim) => dim !== "criterion") ?? "";
     }
     view.heatMap &&= Boolean(view.colour);
@@ -78,6 +81,8 @@ class Explorer {
     for (const [name, isPossible] of Object.entries({ heatMap: varying.length > 1, logX: canLogX, logValue: canLogValue })) {
       Object.assign(this.field(name), { checked: Boolean(view[name]), disabled: !isPossible });
     }
+    const mayDiffer = Boolean(view.panels) && !view.heatMap;
+    Object.assign(this.field("sameScale"), { checked: view.sameScale || !mayDiffer, disabled: !mayDiffer });
     for (const role of ROLES) {
       const mayBeEmpty = role === "panels" || (role === "colour" && !view.heatMap);
       const dims = role === "x" && !varying.length ? [view.x] : varying.filter((dim) => role === "x" || varying.length > 1);
@@ -116,9 +121,10 @@ class Explorer {
   }
 
   async draw() {
-    const drawing = new Drawing(this.store, this.view, this.plot.clientWidth);
+    this.width = this.plot.clientWidth;
+    const drawing = new Drawing(this.store, this.view, this.width);
     this.sources = drawing.sources;
-    this.root.querySelector(".details").hidden = true;
+    this.tooltip.close();
     this.root.querySelector(".left-out").textContent = drawing.notes.join(" ");
     this.plot.style.height = `${drawing.layout.height}px`;
     await Plotly.react(this.plot, drawing.traces, drawing.layout, PLOT_CONFIG);
@@ -128,32 +134,28 @@ class Explorer {
   async start() {
     this.root.hidden = false;
     await this.draw();
-    const details = this.root.querySelector(".details");
-    this.plot.on("plotly_unhover", () => (details.hidden = true));
-    this.plot.on("plotly_hover", ({ points: [point], event }) => {
-      const at = this.sources[point.curveNumber](point.pointNumber);
-      details.textContent = this.store.details(this.view.variable, at).filter(Boolean).join("\n");
-      details.hidden = false;
-      const beside = (pointer, size, room) => `${Math.max(pointer + size + 16 > room ? pointer - size - 16 : pointer + 16, 0)}px`;
-      details.style.left = beside(event.clientX, details.offsetWidth, innerWidth);
-      details.style.top = beside(event.clientY, details.offsetHeight, innerHeight);
+    const { plot, store, view, tooltip } = this;
+    const linesOf = ({ points: [point] }) => detailsOf(store, view.variable, this.sources[point.curveNumber](point.pointNumber));
+    plot.on("plotly_hover", (event) => tooltip.isPinned || tooltip.show(linesOf(event)));
+    plot.on("plotly_unhover", () => tooltip.isPinned || tooltip.close());
+    plot.on("plotly_click", (event) => tooltip.show(linesOf(event), true));
+    // A click in the legend hides a line. The other entries only explain the marks.
+    const isLine = (trace) => trace.meta !== undefined;
+    for (const click of ["plotly_legendclick", "plotly_legenddoubleclick"]) plot.on(click, ({ curveNumber }) => isLine(plot.data[curveNumber]));
+    plot.on("plotly_restyle", () => {
+      for (const { meta, visible } of plot.data.filter(isLine)) view.hidden[visible === "legendonly" ? "add" : "delete"](meta);
+      this.drawSoon();
     });
+    addEventListener("resize", () => plot.clientWidth !== this.width && this.drawSoon());
   }
 
   fileName() {
     return `${this.store.name}-${this.view.variable}`;
   }
-
-  downloadTable() {
-    const link = document.createElement("a");
-    link.href = URL.createObjectURL(new Blob([this.store.csv(this.view)], { type: "text/csv" }));
-    link.download = `${this.fileName()}.csv`;
-    link.click();
-    setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
-  }
 }
 
 (async () => {
+  offerFiles();
   const script = document.createElement("script");
   script.textContent = new TextDecoder().decode(await unpack(document.getElementById("plotly").textContent));
   document.head.append(script);

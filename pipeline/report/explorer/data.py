@@ -1,7 +1,6 @@
 """A store's results as the explorer's script takes them."""
 
-import base64
-import zlib
+import json
 from collections.abc import Iterable
 from importlib.resources import files
 from typing import Any
@@ -10,17 +9,21 @@ import numpy as np
 import xarray as xr
 
 from pipeline.report.figures.approximate import approximate_cells
-from pipeline.report.figures.panels import choose_axis
+from pipeline.report.figures.panels import choose_axis, varying
 from pipeline.report.figures.slices import central_cell
 from pipeline.report.figures.style import COLOURS
+from pipeline.report.files import packed
+from pipeline.report.jumps import jumps
+from pipeline.report.tables import meanings_of
 from pipeline.store.journal import Failure
+from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
 from sweeps.kinds.replicated import REPLICATE
 
 # The leading bytes of each double that the page holds. Five give eight significant digits.
 _BYTES = 5
 # The variable to show first, and the axis that it is usually drawn against.
 _FIRST = {"design": ("times", "p"), "drops": ("drop_low", "lam")}
-_SCRIPTS = ("store.js", "traces.js", "controls.js")
+_SCRIPTS = ("store.js", "files.js", "text.js", "layout.js", "ties.js", "traces.js", "controls.js")
 
 
 def is_explored(variable: xr.DataArray) -> bool:
@@ -34,16 +37,19 @@ def explorer_data(results: xr.Dataset, name: str, failures: Iterable[Failure]) -
     names = [name for name in (*stored, "status") if is_explored(results[name])]
     dimensions = dict.fromkeys(str(d) for name in names for d in results[name].dims)
     first, usual = _FIRST.get(results.attrs["kind"], (names[0], "p"))
+    method = results.get(method_variable(axes), xr.full_like(results["status"], np.nan, float))
     return {
         "name": name,
+        "model": json.loads(results.attrs["settings"])["model"],
         "axes": axes,
         "dimensions": {
             d: _described(results[d], labels=results[d].values.tolist()) for d in dimensions
         },
         "variables": {name: _variable(results[name]) for name in names},
-        "approximate": _variable(approximate_cells(results).astype(float)),
+        "approximate": _variable(method.isin(APPROXIMATE_CODES)),
+        "isMixed": bool(approximate_cells(results).any()),
         "failures": _located(results, failures),
-        "breaksAtDrops": results.attrs["kind"] == "design",
+        "jumps": _jumps(results),
         "colours": COLOURS,
         "bytes": _BYTES,
         "start": {
@@ -58,7 +64,7 @@ def plotly_script() -> str:
     """Plotly's library, compressed to a third of its size."""
     from plotly.offline import get_plotlyjs
 
-    return _packed(get_plotlyjs().encode())
+    return packed(get_plotlyjs().encode())
 
 
 def own_script() -> str:
@@ -72,15 +78,22 @@ def _described(array: xr.DataArray, **more: object) -> dict[str, Any]:
 
 def _variable(array: xr.DataArray) -> dict[str, Any]:
     """Bytes of equal rank go together, because they compress far better so."""
-    values = np.ascontiguousarray(array.values, "<f8").ravel()
+    values, meanings = np.ascontiguousarray(array.values, "<f8").ravel(), meanings_of(array)
+    if meanings:  # The script wants the codes 0, 1, ...
+        values = np.where(np.isnan(values), np.nan, np.searchsorted(list(meanings), values))
     half = np.where(np.isfinite(values), 1 << (8 * (8 - _BYTES) - 1), 0).astype("<u8")
     leading = (values.view("<u8") + half).view(np.uint8).reshape(-1, 8)[:, -_BYTES:]
-    flags = array.attrs.get("flag_meanings", "").split()
-    return _described(array, dims=array.dims, flags=flags, packed=_packed(leading.T.tobytes()))
+    flags = list(meanings.values())
+    return _described(array, dims=array.dims, flags=flags, packed=packed(leading.T.tobytes()))
 
 
-def _packed(data: bytes) -> str:
-    return base64.b64encode(zlib.compress(data)).decode()
+def _jumps(results: xr.Dataset) -> dict[str, str]:
+    """For each axis, whether each optimal time has jumped since the done cell before it."""
+    if results.attrs["kind"] != "design":
+        return {}
+    axes = (x for x in varying(results) if results[x].dtype.kind in "if")
+    found = {x: jumps(results, x).transpose(*results["times"].dims).values for x in axes}
+    return {x: packed(marks.tobytes()) for x, marks in found.items() if marks.any()}
 
 
 def _located(results: xr.Dataset, failures: Iterable[Failure]) -> dict[int, str]:

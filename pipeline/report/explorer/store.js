@@ -4,10 +4,14 @@ const PENDING = 0, DONE = 1, FAILED = 2, OUTSIDE_GRID = 3;
 // More would be neither legible nor quick.
 const MOST_LINES = 20, MOST_PANELS = 12;
 
-async function unpack(text) {
+function decoded(text) {
   const binary = atob(text), bytes = new Uint8Array(binary.length);
   for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return bytes;
+}
+
+async function unpack(text) {
+  const stream = new Blob([decoded(text)]).stream().pipeThrough(new DecompressionStream("deflate"));
   return new Uint8Array(await new Response(stream).arrayBuffer());
 }
 
@@ -36,6 +40,7 @@ class Store {
       variable.values = await unpackNumbers(variable.packed, data.bytes);
       delete variable.packed;
     }
+    for (const [dim, packed] of Object.entries(data.jumps)) data.jumps[dim] = await unpack(packed);
     return Object.assign(new Store(), data, { status: data.variables.status.values });
   }
 
@@ -45,6 +50,11 @@ class Store {
 
   label(dim, position) {
     return this.dimensions[dim].labels[position];
+  }
+
+  /** Whether the dimension lies within a cell, as the visits do. */
+  isInner(dim) {
+    return dim in this.dimensions && !this.axes.includes(dim);
   }
 
   hasText(dim) {
@@ -69,7 +79,7 @@ class Store {
     return Number.isNaN(value) ? "" : (variable.flags[value] ?? shortened(value, 8));
   }
 
-  /** One variable along `x`, with the cell of each value and whether that is approximate. */
+  /** One variable along `x`, with the state of each value's cell. */
   series(name, x, at) {
     const along = ({ dims }) => {
       const first = this.offset(dims, { ...at, [x]: 0 }), stride = this.stride(dims, x);
@@ -78,12 +88,13 @@ class Store {
     const variable = this.variables[name];
     const [own, cell, marked] = [variable, this.variables.status, this.approximate].map(along);
     const hasMarks = this.approximate.dims.every((dim) => variable.dims.includes(dim));
+    const jumps = name === "times" ? this.jumps[x] : undefined;
     return {
       at,
-      cell,
       value: (i) => variable.values[own(i)],
       status: (i) => this.status[cell(i)],
       isApproximate: (i) => hasMarks && this.approximate.values[marked(i)] === 1,
+      jumpsTo: (i) => Boolean(jumps?.[own(i)]),
     };
   }
 
@@ -113,60 +124,7 @@ class Store {
     const lines = view.heatMap ? { count: 0, shown: range(this.size(view.colour)) } : this.occupied(view, view.colour, view.panels, MOST_LINES);
     const { count, shown } = this.occupied(view, view.panels, view.colour, MOST_PANELS);
     const series = (panel, row) => this.series(view.variable, view.x, { ...view.at, [view.panels]: panel, [view.colour]: row });
-    const rows = (panel) => lines.shown.map((row) => ({ position: row, ...series(panel, row) }));
+    const rows = (panel) => lines.shown.map((row) => ({ position: row, isHidden: view.hidden.has(row), ...series(panel, row) }));
     return { panels: shown.map((panel) => ({ position: panel, rows: rows(panel) })), allPanels: count, allLines: lines.count };
-  }
-
-  /** How many of a cell's times are at the end of the study. This changes at a drop. */
-  timesAtEnd(cell, at) {
-    const visits = this.size("visit"), end = this.label("t_max", at.t_max ?? 0);
-    const times = this.variables.times.values.subarray(cell * visits, (cell + 1) * visits);
-    return times.reduce((count, time) => count + (time > end * (1 - 1e-8)), 0);
-  }
-
-  /** The lines of text for one point: where it is, and all that its cell holds. */
-  details(name, at) {
-    const cell = this.offset(this.axes, at), own = this.variables[name];
-    const place = own.dims.filter((dim) => this.size(dim) > 1).map((dim) => this.describe(dim, at[dim]));
-    const lines = [place.join(", ")];
-    if (this.status[cell] !== DONE) {
-      const state = this.variables.status.flags[this.status[cell]].replace("_", " ");
-      return [...lines, cell in this.failures ? `${state}: ${this.failures[cell]}` : state];
-    }
-    lines.push(`${name}: ${this.text(own, own.values[this.offset(own.dims, at)])}`);
-    for (const [other, variable] of Object.entries(this.variables)) {
-      const count = variable.values.length / this.status.length;
-      const values = variable.values.subarray(cell * count, (cell + 1) * count);
-      const [inner, ...more] = variable.dims.slice(this.axes.length);
-      const named = (text, i) => (text && inner && !more.length && this.hasText(inner) ? `${this.label(inner, i)} ${text}` : text);
-      const texts = Array.from(values, (value, i) => named(this.text(variable, value), i)).filter(Boolean);
-      if (texts.length && other !== "status" && (other !== name || count > 1)) {
-        const rest = texts.length > 6 ? ", …" : "";
-        lines.push(`${other === name ? `all ${other}` : other}: ${texts.slice(0, 6).join(", ")}${rest}`);
-      }
-    }
-    return lines;
-  }
-
-  /** What is shown, as CSV. */
-  csv(view) {
-    const quoted = (value) => {
-      if (typeof value !== "string") return value;
-      // A spreadsheet would run this as a formula.
-      const text = /^\s*[=+\-@]/.test(value) ? `'${value}` : value;
-      return /[",\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
-    };
-    const variable = this.variables[view.variable], states = this.variables.status.flags;
-    const columns = view.variable === "status" ? 1 : 3;
-    const lines = [[...variable.dims, ...["status", "approximate", view.variable].slice(0, columns)]];
-    for (const series of this.slice(view).panels.flatMap((panel) => panel.rows)) {
-      for (let i = 0; i < this.size(view.x); i++) {
-        if (series.status(i) === OUTSIDE_GRID) continue;
-        const labels = variable.dims.map((dim) => this.label(dim, dim === view.x ? i : series.at[dim]));
-        const found = [states[series.status(i)], series.isApproximate(i), this.text(variable, series.value(i))];
-        lines.push([...labels.map(quoted), ...found.slice(0, columns)]);
-      }
-    }
-    return lines.map((line) => `${line.join(",")}\n`).join("");
   }
 }
