@@ -74,9 +74,7 @@ def normalised(settings: Section, model: type[Model]) -> Section:
                     changes[name] = spelt_interest(value, model)
                 case ByParameter():
                     changes[name] = by_parameter(model, value)
-                case _ if (
-                    isinstance(value, dict) and name != "varied"
-                ):  # of named sections, such as a study's designs
+                case _ if name == "designs":
                     changes[name] = {key: normalised(item, model) for key, item in value.items()}
     return settings.model_copy(update=changes)
 

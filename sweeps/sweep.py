@@ -12,9 +12,9 @@ from sweeps.dictionaries import read_dictionary
 from sweeps.document import Entry, parse, read_text
 from sweeps.grid import Grid, blocks_of, read_grid
 from sweeps.kinds import KINDS
-from sweeps.kinds.base import AXIS_OPTIONS, VARIABLE_SETTINGS, Kind
+from sweeps.kinds.base import AXIS_OPTIONS, MODEL_FILE_SETTINGS, VARIABLE_SETTINGS, Kind
 from sweeps.labels import read_labels
-from sweeps.models import is_model_file, model_class
+from sweeps.models import is_model_file, read_model
 from sweeps.schema import validate
 
 STUDIES = Path(__file__).parent / "studies"
@@ -75,7 +75,8 @@ def _checked(name: str, root: Entry, text: str, folder: Path) -> Sweep:
         if key.lower() in {"lam", "lambda", *AXIS_OPTIONS}:
             raise entry.error(f"{key!r} is an axis. Move it under 'grid', indented.")
     settings = dict.fromkeys(name for kind in KINDS.values() for name in kind.model_fields)
-    del settings["model_source"], settings["varied"]
+    for found_out in (*MODEL_FILE_SETTINGS, "varied"):
+        del settings[found_out]
     entries = root.mapping(["kind", "grid", *settings])
     for key, fix in (("kind", "'kind: design'"), ("grid", "'grid:' and the axes under it")):
         if key not in entries:
@@ -91,15 +92,13 @@ def _checked(name: str, root: Entry, text: str, folder: Path) -> Sweep:
     kind = validate(section, entries, root)
     if is_model_file(kind.model):
         with entries["model"].blamed():
-            source = read_text(folder / kind.model)
-            model_class(kind.model, source)
-        kind = kind.model_copy(update={"model_source": source})
+            kind = kind.with_model_file(read_model(kind.model, folder)[1])
 
     def checked_setting(key: str, entry: Entry) -> object:
         if key in entries:
             raise entry.error(f"{key} is also given beside kind. Keep one of the two.")
         one = validate(section, {**entries, key: entry}, entry)
-        return getattr(one.model_copy(update={"model_source": kind.model_source}).normalised(), key)
+        return getattr(one.with_model_file(kind.model_file).normalised(), key)
 
     kind, labels = read_labels(blocks_of(grid_entry), kind, checked_setting)
     return Sweep(name, text, kind.normalised(), read_grid(grid_entry, kind, labels))

@@ -51,12 +51,8 @@ class Population:
 
 def find_model(name: str | None) -> type[Model]:
     """A built-in model, or the one in a file. Without a name it is pure birth."""
-    from sweeps.models import is_model_file, model_class, model_name
+    from sweeps.models import is_model_file, model_name, read_model
 
     if name is None:
         return PureBirth
-    if not is_model_file(name):
-        return model_class(model_name(name), None)
-    from sweeps.document import read_text
-
-    return model_class(name, read_text(Path(name)))
+    return read_model(name, Path())[0] if is_model_file(name) else MODELS[model_name(name)]

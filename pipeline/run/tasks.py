@@ -24,6 +24,7 @@ from pipeline.version import VERSION
 from sweeps.grid import to_cells
 from sweeps.kinds.base import Cell, Kind, Result, Search
 from sweeps.kinds.replicated import Trial
+from sweeps.models import model_from
 
 STARTED = "popdesign-begun"  # the key of the scheduler's note that a batch has been started
 _warmed: list[Kind] = []
@@ -161,8 +162,13 @@ def _compiling_noted() -> Iterator[None]:
 
 
 def _warm_up(kind: Kind) -> None:
-    """Load the kernels, once for each sweep."""
+    """Check the model and load the kernels, once for each sweep."""
     if kind not in _warmed:
+        try:
+            if file := kind.model_file:
+                model_from(file)
+        except InputError as error:
+            raise RunError(f"on the worker at {get_worker().address}, {error}") from None
         _warmed.append(kind)
         for variant in kind.variants():
             variant.warm_up()

@@ -27,7 +27,7 @@ from pipeline.store.space import check_free_space
 from pipeline.store.start import Start
 from pipeline.store.store import Store, summarise
 from sweeps.grid import merged
-from sweeps.kinds.base import Axes
+from sweeps.kinds.base import MODEL_FILE_SETTINGS, Axes
 from sweeps.sweep import Sweep
 
 logger = logging.getLogger(__name__)
@@ -59,8 +59,8 @@ def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
     wanted = {"kind": kind.name, "the list of axes": list(sweep.grid.axes)}
     if stored["kind"] == wanted["kind"]:
         settings = type(kind).model_validate(json.loads(attributes["settings"]))
-        if (settings.model, settings.model_source) == (kind.model, kind.model_source):
-            settings = settings.normalised()  # Earlier releases stored names as they were typed.
+        if settings.has_model_of(kind):  # Earlier releases stored names as they were typed.
+            settings = settings.with_model_file(kind.model_file).normalised()
         settings, kind = settings.joined(kind), kind.joined(settings)
         if settings.varied.keys() == kind.varied.keys():  # or else the axes differ
             stored, wanted = settings.model_dump() | stored, kind.model_dump() | wanted
@@ -77,8 +77,8 @@ def _difference(stored: _Settings, wanted: _Settings, within: str = "") -> str |
     for name, old in stored.items():
         if (new := wanted[name]) == old:
             continue
-        if name == "model_source" and not within:
-            return "another version of the model's file"
+        if name in MODEL_FILE_SETTINGS and not within:
+            return MODEL_FILE_SETTINGS[name]
         if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
             return _difference(old, new, f"{within}{'grid' if name == 'varied' else name}.")
         return f"{within}{name} = {old}, but the sweep now has {new}"

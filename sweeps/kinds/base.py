@@ -3,6 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,10 +14,11 @@ from engine import Model, PureBirth
 from engine.arrays import Floats, Integers
 from engine.design.drops.brackets import Wanted
 from engine.design.spec import DesignSpec
+from engine.models import MODELS
 from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
 from engine.options import Spec, select
 from engine.quantities import T_MAX, X0, N, P, Quantity
-from sweeps.models import model_class, model_name
+from sweeps.models import ModelFile, ProbedRates, are_same_rates, model_from, model_name
 from sweeps.options import normalised, with_options
 from sweeps.schema import Settings
 
@@ -35,6 +37,13 @@ VARIABLE_SETTINGS = {
     "schedule": "schedule",
     "initial": "distribution of the initial size",
     "observation": "distribution of a count",
+}
+# The settings that come from reading a model file, and what to say of a store that has others.
+MODEL_FILE_SETTINGS = {
+    "model_source": "another version of the model's file",
+    "model_helpers": "another version of a file that the model imports",
+    "model_rates": "other rates, so something that the model imports or reads has changed",
+    "model_folder": "another folder",
 }
 
 
@@ -73,8 +82,12 @@ class Kind(Settings, ABC):
     name: ClassVar[str]
 
     model: Annotated[str, BeforeValidator(model_name)] = PureBirth.name
-    # The text of the user's model file. It travels to the workers, and into the store.
+    # The parts of a `ModelFile`. They travel to the workers, and all but its folder into the store.
+    # Stores before format 4 have only its source.
     model_source: str | None = None
+    model_helpers: dict[str, str] = Field({})
+    model_rates: ProbedRates | None = None
+    model_folder: Path = Field(Path(), exclude=True)
     # For each setting that is an axis, the value that each of its labels stands for.
     varied: dict[str, dict[str, str | tuple[float, ...] | dict[str, str]]] = Field({})
 
@@ -131,6 +144,32 @@ class Kind(Settings, ABC):
         varied = {name: other.varied.get(name, {}) | own for name, own in self.varied.items()}
         return self.model_copy(update={"varied": varied})
 
+    def with_model_file(self, file: ModelFile | None) -> Self:
+        """These settings, with what was read from their model's file if it has one."""
+        if file is None:
+            return self
+        parts = file.source, dict(file.helpers), file.rates, file.folder
+        return self.model_copy(update=dict(zip(MODEL_FILE_SETTINGS, parts, strict=True)))
+
+    def has_model_of(self, other: "Kind") -> bool:
+        """Whether both have one model, as far as their records can tell. This runs no model."""
+        if (self.model, self.model_source) != (other.model, other.model_source):
+            return False
+        if self.model_rates is None or other.model_rates is None:
+            return True
+        is_same_text = self.model_helpers == other.model_helpers
+        return is_same_text and are_same_rates(self.model_rates, other.model_rates)
+
+    @property
+    def model_file(self) -> ModelFile | None:
+        """The user's model file, unless the model is built in."""
+        if self.model_source is None:
+            return None
+        helpers = tuple(self.model_helpers.items())
+        return ModelFile(
+            self.model, self.model_source, helpers, self.model_rates, self.model_folder
+        )
+
     def normalised(self) -> Self:
         """These settings in their one spelling. A user's model file is run to learn its names."""
         return normalised(self, self._model_class)
@@ -156,7 +195,7 @@ class Kind(Settings, ABC):
 
     @property
     def _model_class(self) -> type[Model]:
-        return model_class(self.model, self.model_source)
+        return model_from(file) if (file := self.model_file) else MODELS[self.model]
 
     def _model_axes(self) -> list[Axis]:
         usual, other = self._model_class.quantities, self._model_class.other_quantities

@@ -49,7 +49,7 @@ class InformationKind(Kind):
 
     def poses_same_problem(self, other: "InformationKind") -> bool:
         """Whether equal cells of both have the same optimal design, however it is computed."""
-        return self.problem_settings() == other.problem_settings()
+        return self.has_model_of(other) and self.problem_settings() == other.problem_settings()
 
     def problem_settings(self) -> list[object]:
         """Those that bear on the optimal design. Code that came with a store is not run."""
