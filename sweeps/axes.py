@@ -1,7 +1,11 @@
 """The values along one axis of a grid: a number, a range, or a list of either."""
 
 import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from engine.arrays import Floats
 from engine.errors import InputError, spelling
 from engine.quantities import Quantity
 from sweeps.document import DECIMAL_POINT, Entry
+from sweeps.rounding import as_typed, distinct
 from sweeps.schema import to_number
 
 logger = logging.getLogger(__name__)
@@ -17,33 +22,74 @@ logger = logging.getLogger(__name__)
 MOST_VALUES = 10_000_000
 _STEP = Quantity("step", "the step of a range", above_low=True)
 _NUM = Quantity("num", "the number of values in a range", 2, MOST_VALUES, whole=True)
+_SHORT_TEXT = 12  # a number of so few characters is as a person typed it
 
 
-def axis_values(entry: Entry, quantity: Quantity) -> Floats:
-    """The sorted, distinct values."""
-    if isinstance(entry.value, np.ndarray):
-        values = np.unique(entry.value + 0.0)
+class _Part(NamedTuple):
+    """A number, a range or an array. Its values are made only once the grid is known to fit."""
+
+    low: float
+    high: float
+    length: int
+    values: Callable[[], Floats]
+
+
+class AxisReader:
+    """Reads an axis in two steps, since making millions of values takes seconds."""
+
+    def __init__(self, entry: Entry, quantity: Quantity) -> None:
+        if isinstance(entry.value, np.ndarray):
+            self._parts = [_array(entry, entry.value, quantity)]
+            return
+        items = entry.value if isinstance(entry.value, list) else [entry]
+        if not items or entry.value is None:
+            raise entry.error(f"{quantity.name} has no values. Give a number, a list or a range.")
+        if not quantity.whole:
+            _check_decimal_commas(items, quantity)
+        self._parts = [
+            (_range if isinstance(item.value, dict) else _single)(item, quantity) for item in items
+        ]
+        check_length(entry, sum(part.length for part in self._parts))
+
+    @property
+    def least_length(self) -> int:
+        """The number of values, or fewer if its parts overlap."""
+        length, end = 0, -math.inf
+        for part in sorted(self._parts, key=lambda part: part.low):
+            if part.low >= end:
+                length, end = length + part.length - (part.low == end), part.high
+        return max(length, *(part.length for part in self._parts))
+
+    def values(self) -> Floats:
+        """The sorted, distinct values."""
+        return distinct(np.concatenate([part.values() for part in self._parts]))
+
+
+def _array(entry: Entry, given: Floats, quantity: Quantity) -> _Part:
+    def values() -> Floats:
+        typed = distinct(as_typed(given))
         with entry.blamed():  # NaN is sorted last
-            for value in values[[0, -1]].tolist():
+            for value in typed[[0, -1]].tolist():
                 quantity.check(value)
-            quantity.check(values[np.argmax(values % 1)])
-        return values
-    items = entry.value if isinstance(entry.value, list) else [entry]
-    if not items or entry.value is None:
-        raise entry.error(f"{quantity.name} has no values. Give a number, a list or a range.")
-    if not quantity.whole:
-        _check_decimal_commas(items, quantity)
-    parts, size = [], 0
-    for item in items:
-        is_range = isinstance(item.value, dict)
-        parts.append(_range(item, quantity) if is_range else np.array([_number(item, quantity)]))
-        check_length(entry, size := size + len(parts[-1]))
-    return np.unique(np.concatenate(parts))
+            quantity.check(typed[np.argmax(typed % 1)])
+        return typed
+
+    ordered = np.sort(given)
+    return _Part(0, 0, 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1])), values)
+
+
+def _single(entry: Entry, quantity: Quantity) -> _Part:
+    value = _number(entry, quantity)
+    return _Part(value, value, 1, lambda: np.array([value]))
 
 
 def _number(entry: Entry, quantity: Quantity) -> float:
+    text = entry.plain()
+    if isinstance(text, str) and len(text) > _SHORT_TEXT:
+        with suppress(ValueError):
+            text = repr(as_typed(np.array([float(text)])).item())
     with entry.blamed():
-        return to_number(quantity, entry.plain())
+        return to_number(quantity, text)
 
 
 def _check_decimal_commas(items: list[Entry], quantity: Quantity) -> None:
@@ -62,7 +108,7 @@ def _check_decimal_commas(items: list[Entry], quantity: Quantity) -> None:
         logger.warning("%s: %s. %s", items[i].place, reading, DECIMAL_POINT)
 
 
-def _range(entry: Entry, quantity: Quantity) -> Floats:
+def _range(entry: Entry, quantity: Quantity) -> _Part:
     keys = entry.mapping(["start", "stop", "step", "num", "scale"])
     if not {"start", "stop"} <= keys.keys() or ("step" in keys) == ("num" in keys):
         raise entry.error(
@@ -79,28 +125,39 @@ def _range(entry: Entry, quantity: Quantity) -> Floats:
     if scale == "log" and ("step" in keys or start <= 0):
         raise entry.error("a range with scale: log needs num, not step, and a start above 0.")
     if "step" in keys:
-        values = _stepped(entry, start, stop, _number(keys["step"], _STEP))
+        part = _stepped(entry, start, stop, _number(keys["step"], _STEP))
     else:
-        spaced = np.geomspace if scale == "log" else np.linspace
-        inner = spaced(start, stop, int(_number(keys["num"], _NUM)))[1:-1]
-        values = np.r_[start, np.fromiter((float(f"{value:.14g}") for value in inner), float), stop]
-    if quantity.whole:
-        with entry.blamed():
-            quantity.check(values[np.argmax(values % 1)])
-    return values
+        part = _spaced(start, stop, int(_number(keys["num"], _NUM)), scale)
+
+    def values() -> Floats:
+        made = part.values()
+        if quantity.whole:
+            with entry.blamed():
+                quantity.check(made[np.argmax(made % 1)])
+        return made
+
+    return part._replace(values=values)
 
 
-def _stepped(entry: Entry, start: float, stop: float, step: float) -> Floats:
+def _spaced(start: float, stop: float, num: int, scale: str) -> _Part:
+    def values() -> Floats:
+        inner = (np.geomspace if scale == "log" else np.linspace)(start, stop, num)[1:-1]
+        return np.r_[start, np.fromiter((float(f"{value:.14g}") for value in inner), float), stop]
+
+    return _Part(start, stop, num if start < stop else 1, values)
+
+
+def _stepped(entry: Entry, start: float, stop: float, step: float) -> _Part:
     """In decimal arithmetic, so that 0.01 + 6 × 0.01 is the 0.07 that a person would type."""
     first, last, stride = (Decimal(repr(number)) for number in (start, stop, step))
     size = int((last - first) / stride) + 1
     check_length(entry, size)
-    values = np.fromiter((float(first + i * stride) for i in range(size)), float)
-    if values[-1] != stop:
+    if (end := float(first + (size - 1) * stride)) != stop:
         logger.warning(
-            "%s: steps of %g end at %g, short of stop = %g.", entry.place, step, values[-1], stop
+            "%s: steps of %g end at %g, short of stop = %g.", entry.place, step, end, stop
         )
-    return values
+    values = (float(first + i * stride) for i in range(size))
+    return _Part(start, end, size, lambda: np.fromiter(values, float, size))
 
 
 def check_length(entry: Entry, size: int) -> None:

@@ -69,9 +69,11 @@ def _axis(values: Any, place: Entry) -> Any:
     if section != "grid" or not name or "." in name or name in VARIABLE_SETTINGS:
         return None
     check_length(place, len(values[: sys.maxsize] if isinstance(values, range) else values))
-    if hasattr(values, "dtype") or isinstance(values, range):
+    if isinstance(values, range):
+        array = np.arange(values.start, values.stop, values.step)
+    elif hasattr(values, "dtype"):
         array = np.asarray(values)
-    elif all(isinstance(x, Real) and not isinstance(x, bool) for x in values):
+    elif all(issubclass(one, Real) and one is not bool for one in set(map(type, values))):
         array = np.array(list(values))
     else:
         return None
@@ -99,5 +101,5 @@ def _entry(plain: Any, place: Entry) -> Entry:
     if isinstance(plain, list):
         return place.holding([_entry(item, place) for item in plain])
     if isinstance(plain, np.ndarray):
-        return place.holding(plain.astype(float))
+        return place.holding(plain)
     return place.holding(None if plain is None else str(plain))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 
 from engine.arrays import Floats, Integers
 from engine.errors import InputError
-from sweeps.axes import axis_values
+from sweeps.axes import AxisReader
 from sweeps.document import Entry
 from sweeps.kinds.base import VARIABLE_SETTINGS, Axes, Cell, Kind, describe
 from sweeps.labels import BlockLabels
+from sweeps.rounding import positions
 
 # A limit of policy. Memory does not bound it, but a mistyped step should not fill a disk.
 MOST_CELLS = 200_000_000
@@ -32,9 +34,8 @@ class Block:
         """An index that selects this block's cells from an array over `axes`, and their costs."""
         where, nearest = [], []
         for name, picks in self.sampled.items():
-            own = self.axes[name]
-            at = np.searchsorted(own, axes[name]).clip(max=len(own) - 1)
-            where.append(np.flatnonzero(own[at] == axes[name]))
+            at = positions(self.axes[name], axes[name])
+            where.append(np.flatnonzero(at >= 0))
             nearest.append(np.interp(at[where[-1]], picks, range(len(picks))).round().astype(int))
         return np.ix_(*where), self.seconds[np.ix_(*nearest)]
 
@@ -68,10 +69,13 @@ def blocks_of(grid: Entry) -> list[Entry]:
 def read_grid(entry: Entry, kind: Kind, labels: BlockLabels) -> Grid:
     """Refuses a grid that is too large, or has a cell that is invalid or too costly."""
     entries = blocks_of(entry)
+    readers = [_readers(item, kind) for item in entries]
+    with entry.blamed():
+        _check_lengths({n: max(r[n].least_length for r in readers if n in r) for n in readers[0]})
     products: list[Axes] = []
     axes: Axes = {}
-    for item, own_labels in zip(entries, labels, strict=True):
-        products.append({**own_labels, **_read_axes(item, kind)})
+    for item, own_labels, own in zip(entries, labels, readers, strict=True):
+        products.append(own_labels | {name: reader.values() for name, reader in own.items()})
         if products[-1].keys() != products[0].keys():
             raise item.error(
                 f"this block has the axes {', '.join(products[-1])}, but the first has "
@@ -88,8 +92,12 @@ def read_grid(entry: Entry, kind: Kind, labels: BlockLabels) -> Grid:
 
 
 def merged(old: Axes, new: Axes) -> Axes:
-    """`new`'s axes, with `old`'s values too."""
-    return {name: np.union1d(old.get(name, values), values) for name, values in new.items()}
+    """`new`'s axes, with `old`'s values too. Of two that differ by rounding, the old one stays."""
+    axes = dict(new)
+    for name in old.keys() & new.keys():
+        at = positions(new[name], old[name])
+        axes[name] = np.union1d(old[name], np.delete(new[name], at[at >= 0]))
+    return axes
 
 
 def size_of(axes: Axes) -> int:
@@ -111,24 +119,28 @@ def to_cells(columns: Axes) -> list[Cell]:
 
 def check_size(axes: Axes) -> None:
     """Refuse axes whose product is over the limit."""
-    if (size := size_of(axes)) > MOST_CELLS:
-        factors = " × ".join(f"{len(values):,} {name}" for name, values in axes.items())
+    _check_lengths({name: len(values) for name, values in axes.items()})
+
+
+def _check_lengths(lengths: Mapping[str, int]) -> None:
+    if (size := math.prod(lengths.values())) > MOST_CELLS:
+        factors = " × ".join(f"{length:,} {name}" for name, length in lengths.items())
         raise InputError(
             f"the axes span {factors} = {size:,} cells, and the limit is {MOST_CELLS:,}. "
             "Use fewer values, or split the sweep into several files."
         )
 
 
-def _read_axes(entry: Entry, kind: Kind) -> Axes:
+def _readers(entry: Entry, kind: Kind) -> dict[str, AxisReader]:
     possible = kind.axes()
     settings = (name for name in VARIABLE_SETTINGS if name in type(kind).model_fields)
     given = entry.mapping(dict.fromkeys([*(axis.quantity.name for axis in possible), *settings]))
     axes = {}
     for quantity, default, required in possible:
         if quantity.name in given:
-            axes[quantity.name] = axis_values(given[quantity.name], quantity)
+            axes[quantity.name] = AxisReader(given[quantity.name], quantity)
         elif default is not None:
-            axes[quantity.name] = np.array([default])
+            axes[quantity.name] = AxisReader(entry.holding(str(default)), quantity)
         elif required:
             raise entry.error(
                 f"{quantity.name} ({quantity.meaning}) is missing. Add it to the grid."

@@ -5,7 +5,6 @@ axes now wanted, and if anything differs a new store is built inside the lease a
 """
 
 import json
-import logging
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -27,10 +26,8 @@ from pipeline.store.space import check_free_space
 from pipeline.store.start import Start
 from pipeline.store.store import Store, summarise
 from sweeps.grid import merged
-from sweeps.kinds.base import MODEL_FILE_SETTINGS, Axes
+from sweeps.kinds.base import MODEL_FILE_SETTINGS
 from sweeps.sweep import Sweep
-
-logger = logging.getLogger(__name__)
 
 _CHECKPOINTS = ("probes", "trials")
 
@@ -93,20 +90,8 @@ def start_for(path: Path, sweep: Sweep, layout: Layout, recompute: str | None = 
 def check_store(path: Path, sweep: Sweep) -> None:
     """Refuse a sweep that does not match its store, or whose new store the disk cannot hold."""
     layout = layout_for(path, sweep)
-    _warn_of_near_twins(path, layout.axes)
     if not _existing(path):
         check_free_space(path, layout, sweep.grid.most_cells)
-
-
-def _warn_of_near_twins(path: Path, axes: Axes) -> None:
-    """Arithmetic gives 0.30000000000000004 where a person types 0.3."""
-    for name, values in axes.items():
-        if values.dtype.kind == "f" and (is_near := np.diff(values) < 1e-14 * values[1:]).any():
-            first, second = values[np.argmax(is_near) :][:2].tolist()
-            logger.warning(
-                f"{path}: {name} has both {first!r} and {second!r}, which are separate cells. "
-                "Round computed values, as in numpy.round(values, 12)."
-            )
 
 
 @contextmanager

@@ -249,10 +249,3 @@ def test_a_dictionary_needs_a_plain_name(name, tmp_path):
     with pytest.raises(InputError, match="name"):
         popdesign.run_sweep({"kind": "fisher", "grid": BIRTH}, tmp_path, name=name)
     assert not list(tmp_path.iterdir())
-
-
-def test_values_that_differ_only_by_rounding_are_pointed_out(tmp_path, client, caplog):
-    for rate in (0.3, 0.1 + 0.2):
-        sweep = {"kind": "fisher", "grid": {"n": 1, "lam": rate}}
-        popdesign.run_sweep(sweep, tmp_path, name="a", client=client)
-    assert "both 0.3 and 0.30000000000000004" in caplog.text
