@@ -4,8 +4,8 @@ Every scalar stays text until its meaning is known. YAML's own guesses would tak
 word, 010 for eight and 1:30 for ninety.
 """
 
-import codecs
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -15,19 +15,20 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml.composer import Composer
+from yaml.cyaml import CParser
+from yaml.resolver import Resolver
 
 from engine.arrays import Floats
 from engine.errors import InputError, spelling
 
 # Limits of policy, far above any sweep file that a person writes.
 MOST_BYTES = 1_000_000
-_MOST_ENTRIES = 500_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MOST_ENTRIES = 200_000
+_LONGEST_KEY = 1000
+# Tables hold too few words to tell code pages apart, and a wrong one can spoil only a name.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252", "latin_1"]
+_PLAIN_TAG = re.compile(r"tag:yaml\.org,2002:[a-z]{1,20}")
 DECIMAL_POINT = "Write decimals with a point (0.5), and put a space after each comma in a list."
 
 
@@ -96,8 +97,8 @@ class Entry:
 
 
 def read_text(path: Path) -> str:
-    """The file's text, from UTF-8, UTF-16 or UTF-32, with plain line ends."""
-    return decode(read_bytes(path, MOST_BYTES, "Use ranges"))
+    """The text of a file that a person writes."""
+    return decode(read_bytes(path, MOST_BYTES, "Use ranges"), path)
 
 
 def read_bytes(path: Path, most: int, fix: str) -> bytes:
@@ -112,19 +113,27 @@ def read_bytes(path: Path, most: int, fix: str) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
-    """Text from bytes. What is not Unicode becomes U+FFFD, for the caller to judge."""
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0", 0, 2), "utf-8")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    return re.sub(r"\r+\n?", "\n", text) if "\r\n" in text else text.replace("\r", "\n")
+def decode(data: bytes, path: Path) -> str:
+    """A file's text, with plain line ends."""
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
+    # The library ranks by likeness to prose, by which valid UTF-8, or lines of numbers, can lose.
+    ranked = sorted(matches, key=lambda m: ("\n" not in str(m), m.encoding != "utf_8"))
+    text = next((text for text in map(str, ranked) if "\0" not in text), None)
+    if text is None:
+        raise InputError(f"{path}: is not a text file. Save it as plain text in UTF-8.")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def parse(text: str, file: str) -> Entry:
     """The one document in `text`."""
-    text = re.sub("[\u00a0\u202f]", " ", text)
+    lines = re.sub("[\u00a0\u202f]", " ", text).split("\n")
     try:
-        root = yaml.compose(re.sub(r"(?m)[ \t]+$", "", text), yaml.SafeLoader)
+        root = _Loader("\n".join(line.rstrip(" \t") for line in lines), file).get_single_node()
         if root is None:
             raise InputError(f"{file}: is empty. Write lines of the form 'key: value'.")
         return _Converter(file).entry(root, "", 1)
@@ -135,10 +144,25 @@ def parse(text: str, file: str) -> Entry:
             f"{file}, line {line}: not valid YAML: {error.problem}{since}. "
             "Check brackets and colons, and indent with spaces, not tabs."
         ) from None
-    except yaml.YAMLError:
+    except (yaml.YAMLError, UnicodeError):
         raise InputError(f"{file}: is not a text file. Save it as plain text in UTF-8.") from None
     except RecursionError:
         raise InputError(f"{file}: is nested too deeply, or refers to itself.") from None
+
+
+class _Loader(Composer, CParser, Resolver):
+    """libyaml's quick parser, under the composer in Python, which deep nesting cannot crash."""
+
+    def __init__(self, text: str, file: str) -> None:
+        CParser.__init__(self, text)
+        Composer.__init__(self)
+        Resolver.__init__(self)
+        self.file, self.count = file, itertools.count()
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        if next(self.count) > _MOST_ENTRIES:
+            raise _too_many(self.file)
+        return super().compose_node(parent, index)
 
 
 class _Converter:
@@ -148,10 +172,10 @@ class _Converter:
     def entry(
         self, node: yaml.Node, key: str, line: int, follows_bare_comma: bool = False
     ) -> Entry:
-        here = Entry(None, self.file, line, key)
-        if next(self.count) > _MOST_ENTRIES:
-            raise here.error(f"more than {_MOST_ENTRIES:,} entries. Use ranges.")
-        if not re.fullmatch(r"tag:yaml\.org,2002:[a-z]+", node.tag):
+        if next(self.count) > _MOST_ENTRIES:  # an alias counts each time that it is used
+            raise _too_many(self.file)
+        if not _PLAIN_TAG.fullmatch(node.tag):
+            here = Entry(None, self.file, line, key)
             raise here.error(f"the tag {node.tag!r} means nothing here. Remove it.")
         if isinstance(node, yaml.MappingNode):
             return Entry(self.mapping(node, key), self.file, line, key)
@@ -159,8 +183,6 @@ class _Converter:
             pairs = zip(node.value, _bare_commas(node.value), strict=True)
             items = [self.entry(item, key, item.start_mark.line + 1, g) for item, g in pairs]
             return Entry(items, self.file, line, key)
-        if "\ufffd" in node.value:
-            raise here.error(f"{node.value!r} is in an unknown encoding. Save the file as UTF-8.")
         text = None if node.tag.endswith("null") else node.value
         return Entry(text, self.file, line, key, follows_bare_comma)
 
@@ -168,7 +190,10 @@ class _Converter:
         entries: dict[str, Entry] = {}
         for key_node, value in node.value:
             line = key_node.start_mark.line + 1
-            key = unicodedata.normalize("NFKC", str(self.entry(key_node, path, line).plain()))
+            key = self.entry(key_node, path, line).value or "null"
+            if not isinstance(key, str) or len(path) + len(key) > _LONGEST_KEY:
+                raise InputError(f"{self.file}, line {line}: a key must be a short name.")
+            key = unicodedata.normalize("NFKC", key)
             entry = self.entry(value, f"{path}.{key}" if path else key, line)
             if key in entries:
                 raise _repeated(key, entries[key], entry)
@@ -180,10 +205,15 @@ def _bare_commas(items: list[yaml.Node]) -> list[bool]:
     """Which items end a pair such as 0,5. A longer run, as in 1,2,3, cannot be one number."""
     joined = [False]
     for left, right in itertools.pairwise(items):
-        digits = f"{left.value}".isdigit() and f"{right.value}".isdigit()
-        joined.append(digits and right.start_mark.index == left.end_mark.index + 1)
+        is_close = right.start_mark.index == left.end_mark.index + 1
+        are_scalars = isinstance(left.value, str) and isinstance(right.value, str)
+        joined.append(is_close and are_scalars and left.value.isdigit() and right.value.isdigit())
     joined.append(False)
     return [joined[i] and not joined[i - 1] and not joined[i + 1] for i in range(len(items))]
+
+
+def _too_many(file: str) -> InputError:
+    return InputError(f"{file}: has more than {_MOST_ENTRIES:,} entries. Use ranges.")
 
 
 def _repeated(name: str, first: Entry, second: Entry) -> InputError:
