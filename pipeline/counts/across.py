@@ -1,10 +1,23 @@
 """Tables whose times run across the top, with a row for each series."""
 
+import itertools
 import logging
 import re
+from collections.abc import Iterable
+
+import numpy as np
 
 from engine import InputError
-from pipeline.counts.cells import is_date, is_missing, is_number, is_time, is_year
+from engine.arrays import Integers
+from pipeline.counts.cells import (
+    is_date,
+    is_missing,
+    is_number,
+    is_season,
+    is_time,
+    is_year,
+    written,
+)
 from pipeline.counts.headings import (
     FACTOR,
     RECOUNT,
@@ -16,9 +29,13 @@ from pipeline.counts.headings import (
     time_headings,
     unit_in,
 )
-from pipeline.counts.table import Row, Table
+from pipeline.counts.sources.limits import refuse_size
+from pipeline.counts.table import Table, Values, grouped, in_order
 
 logger = logging.getLogger(__name__)
+
+# Each count gets its own copy of the columns beside it, which may make a table this much larger.
+_GROWTH = 10
 
 
 def runs_across(table: Table) -> bool:
@@ -26,18 +43,18 @@ def runs_across(table: Table) -> bool:
     headings = time_headings(table.names)
     if headings is None or table.names[0] == "1":
         return False
-    others = [i for i in range(len(table.names)) if i not in headings.times and table.filled(i)]
+    others = [i for i in table.occupied() if i not in headings.times]
     for i in others:
         if keyword(table.names[i]) in TIME or suggests_time(table.names[i]):
             # A corner that says "Year" may head the years beside it, and not the numbers below.
             if keyword(table.names[i]) in ("year", "yr") and headings.unit == "years":
-                return not any(is_date(cell) or is_year(cell) for cell in table.filled(i))
+                return not (table.where(is_date, i) | table.where(is_year, i)).any()
             if table.mostly(is_time, i):
                 return False
     if not others:
         return headings.unit is not None
     first = others[0]
-    if table.mostly(is_date, first):
+    if table.mostly(is_date, first) or table.mostly(is_season, first):
         return False
     is_unnamed = not table.names[first] and headings.unit == "years"
     return is_unnamed or any(_is_label(table, i) or _is_text(table, i) for i in others)
@@ -58,59 +75,73 @@ def to_long(table: Table) -> Table:
             f"written like {table.names[min(headings.times)]!r}. Write all the times alike, or "
             "leave it out with --exclude."
         )
-    others = [i for i in range(len(table.names)) if i not in headings.times and table.filled(i)]
-    rows = [row for row in table.rows if not all(is_missing(row.cells[i]) for i in headings.times)]
-    table = table._replace(rows=rows)
+    timed = list(headings.times)
+    table = table.take(~table.where(is_missing, timed).all(axis=1))
+    parallel = {k: v for k, v in headings.parallel.items() if k and table.mostly(is_number, v[0])}
+    taken = {*timed, *itertools.chain(*parallel.values())}
+    others = [i for i in table.occupied() if i not in taken]
     unit = headings.unit or (unit_in(table.names[others[0]]) if others else None)
     logger.info(
         "%s: the headings %s are taken as times, and each row as a population's counts.",
         table.source,
-        table.listed(list(headings.times)),
+        table.listed(timed),
     )
-    if not (keys := _naming_columns(table, others)):
-        numbered = [row._replace(cells=[*row.cells, f"row {row.number}"]) for row in rows]
-        table = table._replace(names=[*table.names, "row"], rows=numbered)
-        others += (keys := [len(table.names) - 1])
+    keys = _naming_columns(table, others)
     kept = [i for i in others if table.names[i] or i in keys]
-    names = [table.names[i] or "series" for i in kept]
-    long = [
-        Row(row.number, [*(row.cells[k] for k in kept), time, row.cells[i]], (), table.names[i])
-        for row in table.rows
-        for i, time in headings.times.items()
-    ]
-    time = f"time ({unit})" if unit else "time"
-    return Table(table.source, [*names, time, "count"], long, [kept.index(i) for i in keys])
+    cells, shape = list(table.values.cells), (len(table), len(timed))
+
+    def added(texts: Iterable[str]) -> Integers:
+        start = len(cells)
+        cells.extend(texts)
+        return np.arange(start, len(cells))
+
+    columns = [(table.names[i] or "series", table.codes[:, [i]]) for i in kept]
+    if not keys:
+        columns.append(("row", added(f"row {n}" for n in table.row_numbers)[:, None]))
+    positions = [kept.index(i) for i in keys] or [len(kept)]
+    columns += [(name, table.codes[:, each]) for name, each in parallel.items()]
+    columns.append((f"time ({unit})" if unit else "time", added(headings.times.values())))
+    columns.append(("count", table.codes[:, timed]))
+    refuse_size(table.source, len(table) * len(timed), len(columns), _GROWTH)
+    return Table(
+        table.source,
+        [name for name, _ in columns],
+        Values(cells),
+        np.column_stack([np.broadcast_to(codes, shape).ravel() for _, codes in columns]),
+        np.repeat(table.row_numbers, len(timed)),
+        positions,
+        np.tile(added(table.names[i] for i in timed), len(table)),
+    )
 
 
 def _naming_columns(table: Table, others: list[int]) -> list[int]:
     """The fewest columns that tell the rows apart, with usual names and then text first."""
-
-    def distinct(columns: list[int]) -> int:
-        return len({tuple(row.cells[i] for i in columns) for row in table.rows})
-
     recounts = [i for i in others if keyword(table.names[i]) in RECOUNT]
     keys = [i for i in others if keyword(table.names[i]) in SERIES]
     rest = [i for i in others if i not in keys + recounts]
     rest.sort(key=lambda i: (not _is_label(table, i), not _is_text(table, i), not table.names[i]))
+    groups = table.groups(keys + recounts)
     for i in rest:
-        if not keys or distinct([*keys, *recounts, i]) > distinct(keys + recounts):
-            keys.append(i)
-    seen: dict[tuple[object, ...], int] = {}
-    for row in table.rows if keys else ():
-        cells = tuple(row.cells[i] for i in keys + recounts)
-        if seen.setdefault(cells, row.number) != row.number:
-            raise InputError(
-                f"{table.place(row)}: has the same name as row {seen[cells]}, {str(cells[0])!r}. "
-                "Rename one; or, if they are recounts, number them in a column headed visit."
-            )
+        finer = grouped(groups, table.spellings(i))
+        if not keys or finer.max() > groups.max():
+            keys, groups = [*keys, i], finer
+    groups, first = in_order(groups)
+    for row in np.flatnonzero(first[groups] != np.arange(len(table)))[:1] if keys else ():
+        earlier = table.row_numbers[first[groups[row]]]
+        raise InputError(
+            f"{table.place(row)}: has the same name as row {earlier}, "
+            f"{written(table.cell(row, keys[0]))!r}. Rename one; or, if they are recounts, number "
+            "them in a column headed visit."
+        )
     return sorted(keys)
 
 
 def _refuse_numbered_years(table: Table) -> None:
     """R writes a second 2001 as X2001.1, which could be a month, as could 2001_4 by itself."""
+    names = set(table.names)
     for i, name in enumerate(table.names):
         found = re.fullmatch(r"(\D*\d{4})(\.1|_\d)", name)
-        if found and (found[2] == ".1" or f"{found[1]}_1" not in table.names):
+        if found and (found[2] == ".1" or f"{found[1]}_1" not in names):
             year = found[1]
             raise InputError(
                 f"{table.source}: column {i + 1} is headed {name!r}, which may be a recount or a "

@@ -1,7 +1,9 @@
 """What a cell holds. What could be read in two ways is refused, never guessed."""
 
 import datetime
+import math
 import re
+import shlex
 import unicodedata
 from collections.abc import Sequence
 
@@ -20,6 +22,8 @@ _OTHER_DATE = re.compile(
     r"\d{4}([./-])\d{1,2}\1\d{1,2}.*|\d{4}-\d\d|.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\b\d{4}\b.*",
     re.IGNORECASE,
 )
+_SEASON = re.compile(r"((?:1[89]|20)\d\d) ?[-/–] ?(\d\d|\d{4})", re.ASCII)
+_TEXT_MARK = re.compile(r'^="(.*)"$|^\'(?=\d)')  # how spreadsheets mark a number as text
 
 # Text as it was written, or a spreadsheet's own number or date.
 Cell = str | float | datetime.datetime
@@ -27,10 +31,16 @@ Cell = str | float | datetime.datetime
 LocatedCell = tuple[Cell, str]
 
 
+class Merged(float):
+    """A number in a worksheet's merged cell, as it is repeated over the rest of the range."""
+
+
 def clean(text: str) -> str:
     """The text without invisible characters, or the marks that spreadsheets put around it."""
-    text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "").strip()
-    return re.sub(r'^="(.*)"$|^\'(?=\d)', r"\1", text)  # how spreadsheets mark a number as text
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "")
+    text = text.strip()
+    return _TEXT_MARK.sub(r"\1", text) if text.startswith(("=", "'")) else text
 
 
 def is_missing(cell: Cell) -> bool:
@@ -58,14 +68,34 @@ def is_year(cell: Cell) -> bool:
     return bool(re.fullmatch(r"(1[89]|20)\d\d([.,]\d+)?", str(cell)))
 
 
+def season_start(cell: Cell) -> int | None:
+    """The first year of a season such as 2031/32 or 2031-2032."""
+    found = _SEASON.fullmatch(cell) if isinstance(cell, str) else None
+    return int(found[1]) if found and str(int(found[1]) + 1).endswith(found[2]) else None
+
+
+def is_season(cell: Cell) -> bool:
+    """Whether a cell names a season by its two years."""
+    return season_start(cell) is not None
+
+
+def are_seasons(cells: Sequence[Cell]) -> bool:
+    """Whether all are seasons. One or two such as 2008-09 may just as well be months."""
+    if not all(map(is_season, cells)):
+        return False
+    return len(set(cells)) > 2 or any(
+        not re.fullmatch(r"\d{4}.(0[1-9]|1[0-2])", str(x)) for x in cells
+    )
+
+
 def is_clock(cell: Cell) -> bool:
     """Whether a cell is a time of day or a duration, such as 8:30, 32:00:00 or 2:15 pm."""
     return isinstance(cell, str) and bool(_CLOCK.fullmatch(cell))
 
 
 def is_time(cell: Cell) -> bool:
-    """Whether a cell could be a time: a number, a date or a clock time."""
-    return is_number(cell) or is_date(cell) or is_clock(cell)
+    """Whether a cell could be a time: a number, a date, a clock time or a season."""
+    return is_number(cell) or is_date(cell) or is_clock(cell) or is_season(cell)
 
 
 def clock_hours(cell: Cell) -> float:
@@ -86,8 +116,24 @@ def written(cell: Cell) -> str:
 
 
 def read_count(cell: Cell, place: str, decimal: str | None) -> float | None:
-    """The number in a cell, or None for a missed visit. `Series` checks that it is a count."""
-    return None if is_missing(cell) else read_number(cell, place, "count", decimal)
+    """The number in a cell, or None for a missed visit. `Series` checks that it is whole."""
+    if is_missing(cell):
+        return None
+    if isinstance(cell, Merged):
+        raise InputError(
+            f"{place}: the count {written(cell)} is merged with its neighbour, so it may be the "
+            "sum of several. Unmerge the cells, and give each its own count or none."
+        )
+    count = read_number(cell, place, "count", decimal)
+    if count < 0:
+        raise InputError(f"{place}: the count is {count:g}, which is below 0. {_if_missed(cell)}.")
+    return count
+
+
+def number_or_nan(cell: Cell) -> float:
+    """A cell's number, for comparing cells. Like a count, 1,200 or 1.200 is taken as whole."""
+    number = read_number(cell, "", "count", "") if is_number(cell) else math.nan
+    return number if abs(number) < 2**53 else math.nan
 
 
 def decimal_mark(cells: Sequence[LocatedCell]) -> str | None:
@@ -104,7 +150,7 @@ def read_number(cell: Cell, place: str, what: str, decimal: str | None) -> float
         return cell
     if not isinstance(cell, str) or not is_number(cell):
         fix = (
-            "Give a whole number, or leave it empty for a missed visit"
+            f"Give a whole number. {_if_missed(cell)}"
             if what == "count"
             else "Give a number or a date in every row, or remove the row"
         )
@@ -120,3 +166,7 @@ def read_number(cell: Cell, place: str, what: str, decimal: str | None) -> float
     if grouped and (grouped[1] != decimal or not _NUMBER.fullmatch(text)):
         text = text.replace(grouped[1], "")
     return float(text.replace(",", "."))
+
+
+def _if_missed(cell: Cell) -> str:
+    return f"If it stands for a missed visit, add --missing {shlex.quote(written(cell))}"

@@ -2,11 +2,14 @@
 
 import logging
 import re
-from collections.abc import Sequence
+import shlex
 from typing import NamedTuple
 
 from engine import InputError
-from pipeline.counts.cells import is_number, written
+from engine.arrays import Floats
+from pipeline.counts.cells import Cell, is_missing, is_number
+from pipeline.counts.checks.populations import odd_column
+from pipeline.counts.checks.totals import total_columns
 from pipeline.counts.headings import (
     COUNT,
     DERIVED,
@@ -23,7 +26,7 @@ from pipeline.counts.headings import (
     recount_stem,
     suggests_time,
 )
-from pipeline.counts.table import Names, Table
+from pipeline.counts.table import Names, Table, grouped, ranks
 
 logger = logging.getLogger(__name__)
 
@@ -33,8 +36,18 @@ _SEVERAL = (
 )
 # A column is crossed with time if its values have, on average, this share of a series' times.
 _CROSSED = 0.75
+# Three decimals may be a group of thousands.
+_FRACTION = re.compile(r"[.,](?!\d{3}$|0*$)\d+$")
 
-Times = Sequence[float | None]
+
+class Wishes(NamedTuple):
+    """What the user said of the columns."""
+
+    time: Names | None
+    count: Names | None
+    series: Names | None
+    columns_are: str | None
+    destructive: bool
 
 
 class Roles(NamedTuple):
@@ -43,77 +56,81 @@ class Roles(NamedTuple):
     Attributes:
         are_recounts: Whether the columns of counts are of one population, and not of one each.
         ignored: The columns that have values but no role.
+        redundant: Those of them that sum up the counts, or are parts of them.
     """
 
     counts: list[int]
     labels: list[int]
     are_recounts: bool
     ignored: list[int]
+    redundant: list[int]
+
+
+def naming_columns(table: Table, free: list[int], times: Floats, wishes: Wishes) -> list[int]:
+    """The columns that together name a series."""
+    if wishes.series is not None:
+        is_none = wishes.series in (NO_SERIES_COLUMN, [NO_SERIES_COLUMN])
+        return [] if is_none else table.positions(wishes.series)
+    chosen = table.positions(wishes.count) if wishes.count else []
+    return _usual_labels(table, [i for i in free if i not in chosen], times, bool(chosen))
 
 
 def assign_roles(
-    table: Table,
-    free: list[int],
-    times: Times,
-    count: Names | None,
-    series: Names | None,
-    columns_are: str | None,
-    is_time_given: bool,
+    table: Table, free: list[int], labels: list[int], times: Floats, wishes: Wishes
 ) -> Roles:
     """Tell the free columns apart by the names given, or else by usual names and by their cells."""
-    chosen = table.positions(count) if count else []
-    free = [i for i in free if i not in chosen]
-    if series is None:
-        labels = _usual_labels(table, free, times, bool(chosen))
-    else:
-        is_none = series in (NO_SERIES_COLUMN, [NO_SERIES_COLUMN])
-        labels = [] if is_none else table.positions(series)
-    free = [i for i in free if i not in labels]
-    if not is_time_given:
+    chosen = table.positions(wishes.count) if wishes.count else []
+    free = [i for i in free if i not in {*chosen, *labels}] if chosen or labels else free
+    if not wishes.time:
         _refuse_parts_of_year(table, free, labels, times)
-    counts = chosen or _usual_counts(table, free, bool(labels), columns_are is not None)
-    are_recounts = columns_are == "recounts" or (
-        columns_are is None and counts == _numbered_counts(table, counts)
+    numeric = [i for i in free if table.mostly(is_number, i) and not _numbers_rows(table, i)]
+    # A total is still one if some of its parts are left out.
+    totals = {} if chosen else total_columns(table, sorted([*numeric, *table.left_out]))
+    counts = chosen or _usual_counts(table, free, numeric, [*totals], bool(labels), wishes)
+    are_recounts = wishes.columns_are == "recounts" or (
+        wishes.columns_are is None and counts == _numbered_counts(table, counts)
     )
     # `popdesign simulate` writes the true size beside the count.
-    expected = {"size", *GUIDANCE_COLUMNS}
-    others = [i for i in free if i not in counts and keyword(table.names[i]) != "size"]
-    if series is None:
+    others = sorted(set(free) - set(counts))
+    others = [i for i in others if keyword(table.names[i]) != "size"]
+    if wishes.series is None and not wishes.destructive:
         guessed = [] if chosen or are_recounts else counts
         _refuse_hidden_series(table, labels, guessed, others, times)
-    ignored = [i for i in others if keyword(table.names[i]) not in expected]
-    # Text, or a number that goes on through time, may well tell populations apart.
-    crossed = [i for i in ignored if _splits(table, labels, i, times, is_factor=False)]
-    roles = Roles(counts, labels, are_recounts, ignored)
-    _tell(table, roles, crossed, is_settled=series is not None)
-    return roles
+    if len(counts) > 1 and not (chosen or are_recounts or wishes.columns_are):
+        _refuse_odd_column(table, counts, times)
+    ignored = [i for i in others if keyword(table.names[i]) not in GUIDANCE_COLUMNS]
+    redundant = [*totals, *(part for i in counts for part in totals.get(i, []))]
+    return Roles(counts, labels, are_recounts, ignored, [i for i in ignored if i in redundant])
 
 
-def _usual_labels(table: Table, free: list[int], times: Times, has_counts: bool) -> list[int]:
+def _usual_labels(table: Table, free: list[int], times: Floats, has_counts: bool) -> list[int]:
     """Usual names first, then factors that split the series, and then the treatments of vessels."""
-    names, rows = table.names, len(table.rows)
+    names = table.names
     keys = [
-        i for i in table.keys if not mentions(names[i], RECOUNT) and _distinct(table, [i]) < rows
+        i
+        for i in table.keys
+        if not mentions(names[i], RECOUNT) and table.distinct([i]) < len(table)
     ]
     labels = [i for i in free if keyword(names[i]) in SERIES or i in keys]
     for i in (i for i in free if is_series_code(names[i])):
-        labels += [i] * (_distinct(table, [*labels, i]) > _distinct(table, labels))
+        labels += [i] * (table.distinct([*labels, i]) > table.distinct(labels))
     others = [
         i for i in free if i not in labels and not mentions(names[i], RECOUNT | COUNT - {"number"})
     ]
-    numeric = {i for i in free if table.mostly(is_number, i)}
+    numeric = {i for i in free if table.mostly(is_number, i)} - {*labels}
     others.sort(key=lambda i: not mentions(names[i], SERIES | FACTOR))
     for i in others:
         is_factor = mentions(names[i], SERIES | FACTOR)
         is_nested = any(mentions(names[k], VESSEL) for k in labels)
-        if mentions(names[i], PART_OF_YEAR) or (numeric - {*labels} == {i} and not has_counts):
+        if mentions(names[i], PART_OF_YEAR) or (numeric == {i} and not has_counts):
             continue
-        if (is_factor or is_nested) and _splits(table, labels, i, times, is_factor):
+        if (is_factor or is_nested) and _splitting(table, labels, [i], times, is_factor):
             labels.append(i)
+            numeric.discard(i)
     return sorted(labels)
 
 
-def _refuse_parts_of_year(table: Table, free: list[int], labels: list[int], times: Times) -> None:
+def _refuse_parts_of_year(table: Table, free: list[int], labels: list[int], times: Floats) -> None:
     """Counts in different seasons are no recounts, unless a column numbers them as such."""
     if any(keyword(table.names[i]) in RECOUNT for i in free):
         return
@@ -127,54 +144,86 @@ def _refuse_parts_of_year(table: Table, free: list[int], labels: list[int], time
 
 
 def _refuse_hidden_series(
-    table: Table, labels: list[int], counts: list[int], others: list[int], times: Times
+    table: Table, labels: list[int], counts: list[int], others: list[int], times: Floats
 ) -> None:
     """Where times repeat, a supposed column of counts or an unused one may name the series."""
-    crossed = [i for i in counts if _splits(table, labels, i, times, is_factor=False)]
+    if not _repeats(table, labels, times):
+        return
+    crossed = _splitting(table, labels, counts, times) if len(counts) > 1 else []
     if 0 < len(crossed) < len(counts):
         advice = "If it holds counts, list them with --count-column."
         raise table.question("series", crossed, advice)
-    is_explained = labels or any(mentions(table.names[i], RECOUNT) for i in others)
-    varying = [i for i in others if len(set(table.cells(i))) > 1]
-    if varying and not is_explained and _repeats(table, [], times):
+    recounts = [i for i in others if mentions(table.names[i], RECOUNT)]
+    varying = [i for i in others if i not in recounts and table.distinct([i]) > 1]
+    if varying and not (labels or recounts):
         advice = f"If the repeated times are recounts, add --series-column {NO_SERIES_COLUMN}."
         raise table.question("series", varying, advice)
+    # Text may name species that were each seen now and then. Numbers may be measurements.
+    keys = labels + recounts
+    repeats = _repeats(table, keys, times)
+    for i in varying if repeats else ():
+        is_name = not table.mostly(is_number, i) and table.distinct([*labels, i]) < len(table)
+        is_name &= table.where(is_missing, i).mean() < 0.5
+        resolves = is_name and 2 * _repeats(table, [*keys, i], times) <= repeats
+        if resolves or _splitting(table, keys, [i], times):
+            given = [table.names[k] for k in labels]
+            raise InputError(
+                f"{table.source}: counts of one series and time differ in column "
+                f"{table.names[i]!r}. If it tells populations apart, add --series-column "
+                f"{shlex.quote(','.join([*given, table.names[i]]))}. If they are recounts, add "
+                f"--series-column {shlex.quote(','.join(given) or NO_SERIES_COLUMN)}."
+            )
 
 
-def _splits(table: Table, labels: list[int], column: int, times: Times, is_factor: bool) -> bool:
-    """Whether a column splits series whose times repeat into series that are followed over time."""
-    finer = [*labels, column]
-    if _repeats(table, finer, times) >= _repeats(table, labels, times):
-        return False
-    before, after = (
-        (len(table.rows) - _repeats(table, columns, times)) / _distinct(table, columns)
-        for columns in (labels, finer)
-    )
-    return after >= (1 if is_factor else max(2, _CROSSED * before))
+def _refuse_odd_column(table: Table, counts: list[int], times: Floats) -> None:
+    if odd := odd_column(table, counts, times):
+        raise InputError(
+            f"{table.source}: column {table.names[odd[0]]!r} {odd[1]}, so not all of "
+            f"{table.listed(counts)} may be populations. List those that are with --count-column, "
+            "or add --columns-are populations."
+        )
 
 
-def _distinct(table: Table, columns: list[int]) -> int:
-    return len({tuple(row.cells[i] for i in columns) for row in table.rows})
+def _splitting(
+    table: Table, labels: list[int], columns: list[int], times: Floats, are_factors: bool = False
+) -> list[int]:
+    """The columns that split series whose times repeat into series that are followed over time."""
+    groups, moments = table.groups(labels), ranks(times)
+    visits = grouped(groups, moments).max() + 1
+    least = 1 if are_factors else max(2, _CROSSED * visits / (groups.max() + 1))
+    found = []
+    for i in columns if visits < len(table) else ():
+        finer = grouped(groups, table.spellings(i))
+        finer_visits = grouped(finer, moments).max() + 1
+        found += [i] * int(finer_visits > visits and finer_visits >= least * (finer.max() + 1))
+    return found
 
 
-def _repeats(table: Table, labels: list[int], times: Times) -> int:
+def _repeats(table: Table, labels: list[int], times: Floats) -> int:
     """The number of rows that repeat an earlier row's labels and time."""
-    timed = [(row, time) for row, time in zip(table.rows, times, strict=True) if time is not None]
-    return len(timed) - len({(time, *(row.cells[i] for i in labels)) for row, time in timed})
+    return len(table) - int(grouped(table.groups(labels), ranks(times)).max()) - 1
 
 
-def _usual_counts(table: Table, free: list[int], has_labels: bool, takes_all: bool) -> list[int]:
-    words = {i: keyword(table.names[i]) for i in free}
-    numeric = [i for i in free if table.mostly(is_number, i) and not _numbers_rows(table, i)]
+def _usual_counts(
+    table: Table,
+    free: list[int],
+    numeric: list[int],
+    totals: list[int],
+    has_labels: bool,
+    wishes: Wishes,
+) -> list[int]:
+    words, takes_all = {i: keyword(table.names[i]) for i in free}, wishes.columns_are is not None
     named = [i for i in free if words[i] == "count"]
     if (numbered := _numbered_counts(table, numeric)) and set(named) <= set(numbered):
         return numbered
     if len(named) == 1 and not takes_all:
         return named
+    if takes_all or not has_labels:
+        numeric = [i for i in numeric if i not in totals] or numeric
     if len(numeric) == 1:
         return numeric
     if odd := [i for i in numeric if _is_no_count(table, i)]:
-        likely = [i for i in numeric if i not in odd]
+        likely = sorted(set(numeric) - set(odd))
         reason = f"Column {table.names[odd[0]]!r} does not look like counts."
         raise table.question("count", likely or numeric, f"{reason} {_SEVERAL}")
     is_unclear = has_labels or any(words[i] in COUNT for i in numeric)
@@ -186,16 +235,18 @@ def _usual_counts(table: Table, free: list[int], has_labels: bool, takes_all: bo
 def _numbers_rows(table: Table, column: int) -> bool:
     """R and pandas give these names to a column of row numbers when they read it back."""
     is_named = re.fullmatch(r"x|unnamed: 0|row ?names?|index|\.\.\.1", table.names[column].lower())
-    cells = [written(cell) for cell in table.cells(column)]
-    return bool(is_named) and cells in ([str(i + k) for i in range(len(cells))] for k in (0, 1))
+    return bool(is_named) and table.numbers_rows(column)
 
 
 def _is_no_count(table: Table, column: int) -> bool:
     name = table.names[column]
     is_elapsed = suggests_time(name) and len(name) > 1
-    # Three decimals may be a group of thousands.
-    fractions = table.mostly(lambda x: bool(re.search(r"[.,](?!\d{3}$|0*$)\d+$", str(x))), column)
-    return keyword(name) in DERIVED or is_covariate(name) or is_elapsed or fractions
+    is_measured = is_covariate(name) or table.mostly(_is_fraction, column)
+    return keyword(name) in DERIVED or is_measured or is_elapsed
+
+
+def _is_fraction(cell: Cell) -> bool:
+    return bool(_FRACTION.search(str(cell)))
 
 
 def _numbered_counts(table: Table, columns: list[int]) -> list[int]:
@@ -207,24 +258,26 @@ def _numbered_counts(table: Table, columns: list[int]) -> list[int]:
     return numbered if len(numbered) > 1 else []
 
 
-def _tell(table: Table, roles: Roles, crossed: list[int], is_settled: bool) -> None:
+def tell(table: Table, roles: Roles, is_settled: bool) -> None:
     """Say what was guessed, and name every column that is left out."""
-    counts, labels, are_recounts, ignored = roles
-    source, series = table.source, _distinct(table, labels)
+    counts, labels, are_recounts, ignored, redundant = roles
+    source = table.source
     doubtful = [
         i
         for i in ignored
-        if series < _distinct(table, [*labels, i])
-        and len(set(table.cells(i))) <= len(table.rows) / 2
-        and not (is_settled or mentions(table.names[i], RECOUNT))
-        and (i in crossed or not table.mostly(is_number, i))
+        if not (is_settled or mentions(table.names[i], RECOUNT) or table.mostly(is_number, i))
+        and table.distinct([i]) <= len(table) / 2
+        and table.distinct(labels) < table.distinct([*labels, i])
     ]
     if len(labels) > 1 and not is_settled:
         logger.info("%s: the columns %s together name a series.", source, table.listed(labels))
     for i in doubtful:
         advice = "If it tells populations apart, add --series-column."
         logger.warning("%s: column %r is ignored. %s", source, table.names[i], advice)
-    if harmless := [i for i in ignored if i not in doubtful]:
+    if redundant:
+        message = "%s: these columns only repeat the counts, as their sum or their parts: %s."
+        logger.info(message, source, table.listed(redundant))
+    if harmless := sorted(set(ignored) - {*doubtful, *redundant}):
         logger.info("%s: these columns are not used: %s.", source, table.listed(harmless))
     if len(counts) > 1:
         meaning, other = (

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from engine import Calendar, InputError
-from pipeline.counts.cells import is_date
+from pipeline.counts.cells import are_seasons, is_date, season_start
 
 TIME = {"time", "t", "date", "when", "datetime", "timestamp"}
 TIME |= {"year", "yr", "month", "week", "day", "hour", "minute"}
@@ -25,9 +25,11 @@ DERIVED = SUMMARY | {"se", "sd", "error", "lower", "upper"}
 GUIDANCE_COLUMNS = ("earliest", "latest", "note")
 
 _ELAPSED = {"elapsed", "duration", "age", "timepoint", "dpi", "hpi", "h", "hr", "hrs"}
-_MEASURED = {"rain", "rainfall", "precip", "precipitation", "snowfall", "temp", "temperature"}
-_MEASURED |= {"humidity", "wind", "salinity", "ph", "depth", "elevation", "altitude", "area"}
-_MEASURED |= {"lat", "latitude", "lon", "long", "longitude", "effort", "ndvi", "nao", "od"}
+# These are neither effort nor releases, so the counts have the same trend with them or without.
+CONDITIONS = {"rain", "rainfall", "precip", "precipitation", "snowfall", "temp", "temperature"}
+CONDITIONS |= {"humidity", "wind", "salinity", "ph", "ndvi", "nao", "od"}
+_MEASURED = CONDITIONS | {"area", "effort", "depth", "elevation", "altitude"}
+_MEASURED |= {"lat", "latitude", "lon", "long", "longitude"}
 _QUALIFIERS = {"min", "max", "mean", "avg", "annual", "winter", "spring", "summer", "autumn"}
 _QUALIFIERS |= {"air", "water", "sea", "speed", "index", "total", "c", "f", "m"}
 _MEASURES = re.compile(r"[\W_](mm|cm|km|km2|m2|ha|kg|degc|pct|percent)\W*$|[%°]|^od\d{3}$")
@@ -53,16 +55,18 @@ class TimeHeadings(NamedTuple):
         times: The text of the time for each position.
         unit: The unit, if the headings give it.
         strays: The positions of other headings that look like times, but are of another form.
+        parallel: The positions of other series of headings for the same times, by their prefix.
     """
 
     times: dict[int, str]
     unit: str | None
     strays: list[int]
+    parallel: dict[str, list[int]]
 
 
 def keyword(name: str) -> str:
     """A column's name in lower case and in the singular, without its unit."""
-    plain = re.sub(r"\s*[(\[].*|[ _](years|weeks|days|hours|minutes)$|[:.]$", "", name.lower())
+    plain = re.sub(r"[(\[].*|[ _](years|weeks|days|hours|minutes)$|[:.]$", "", name.lower()).strip()
     return plain if plain in SERIES | RECOUNT else plain.removesuffix("s")
 
 
@@ -111,6 +115,14 @@ def recount_stem(name: str) -> str | None:
     return None
 
 
+def numbered_stem(name: str) -> str | None:
+    """What is left of a name such as 'pond 2', 'Site_B' or 'C12' without what numbers it."""
+    parts = words(name)
+    stem = [part for part in parts if not part.isdecimal() and len(part) > 1]
+    is_numbered = len(stem) < len(parts) and (len(parts) > 1 or parts[0].isdecimal())
+    return " ".join(stem) if is_numbered else None
+
+
 def unit_in(name: str) -> str | None:
     """The unit that a column's name gives, as 'year', 'time (days)' and 'Time_h' do."""
     parts = words(name)
@@ -121,7 +133,7 @@ def unit_in(name: str) -> str | None:
 
 def calendar_in(name: str) -> Calendar | None:
     """The calendar that a column's name gives, as 'date (weeks since 2027-03-01)' does."""
-    found = re.search(r"([a-z]+?)[\W_]*since[\W_]*(\d{4})\D?(\d\d)\D?(\d\d)", name.lower())
+    found = re.search(r"([a-z]+?)[\W_]*since[\W_]*(\d{4})\D?(\d\d)\D?(\d\d)", name[-80:].lower())
     try:
         return Calendar("-".join(found.groups()[1:]), found[1]) if found else None
     except InputError:
@@ -138,12 +150,17 @@ def time_headings(names: Sequence[str], are_times: bool = False) -> TimeHeadings
         COUNT | RECOUNT if are_times else set()
     )
     plain = [_RECOUNT_SUFFIX.sub("", name.lower()) for name in names]
-    # Beside t900, t1800 is no year.
+    # Beside t900, t1800 is no year; and day 1800 never is.
     counting = {m[1] for x in plain if (m := _NUMBERED.fullmatch(x)) and not _YEAR.fullmatch(x)}
+    counting &= prefixes
+    counting |= {word for word, unit in _UNIT_OF.items() if unit != "years" and word != "s"}
+    has_seasons = are_seasons([name for name in plain if season_start(name) or is_date(name)])
     for i, name in enumerate(plain):
-        if is_date(date := name.removeprefix("x")) and not calendar_in(name):
+        if (year := season_start(name)) and has_seasons:
+            forms.setdefault(("", "years"), {})[i] = str(year)
+        elif is_date(date := name.removeprefix("x")) and not calendar_in(name):
             forms.setdefault(("date", None), {})[i] = date
-        elif (found := _YEAR.fullmatch(name)) and found[1] not in counting & prefixes:
+        elif (found := _YEAR.fullmatch(name)) and found[1].strip(" _.") not in counting:
             forms.setdefault((found[1], "years"), {})[i] = found[2]
         elif found := _NUMBERED.fullmatch(name):
             prefix, number, suffix = found.groups()
@@ -161,4 +178,9 @@ def time_headings(names: Sequence[str], are_times: bool = False) -> TimeHeadings
     rivals = [i for other, times in forms.items() if other != form for i in times]
     strays = [i for i, name in enumerate(plain) if name[:1].isdecimal() and i not in several[form]]
     strays += [i for i in rivals if not is_plain or set(words(plain[i])) & _UNIT_OF.keys() - {"y"}]
-    return TimeHeadings(several[form], form[1], sorted(set(strays)))
+    parallel = {
+        other[0].strip(" _."): list(times)
+        for other, times in several.items()
+        if other != form and list(times.values()) == list(several[form].values())
+    }
+    return TimeHeadings(several[form], form[1], sorted(set(strays)), parallel)

@@ -1,83 +1,159 @@
 """A table of cells, with the names of its columns."""
 
-import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
 
 from engine import InputError
+from engine.arrays import Floats, Integers
 from engine.errors import spelling
-from pipeline.counts.cells import Cell, is_missing
+from pipeline.counts.cells import Cell, is_missing, number_or_nan, written
 
 # One name, several separated by commas, or a list of either.
 Names = str | Sequence[str]
+Mask = NDArray[np.bool_]
+Test = Callable[[Cell], bool]
 
 
-class Row(NamedTuple):
-    """A row, with its number in the file.
+class Values:
+    """The different cells of a table. Each is examined once, however often it occurs.
 
-    Attributes:
-        spans: The characters of the line that each cell covers, if spaces separate the cells.
-        column: The heading of the one column that the row was made from, if times ran across.
+    The first is the empty cell.
     """
 
-    number: int
-    cells: list[Cell]
-    spans: Sequence[tuple[int, int]] = ()
-    column: str = ""
+    def __init__(self, cells: list[Cell]) -> None:
+        self.cells = cells
+        self._results: dict[Callable[[Cell], float], tuple[Floats, Mask]] = {}
+        self._spellings: dict[str, int] = {}
 
-    @property
-    def has_content(self) -> bool:
-        """Whether it is neither blank nor a comment. A site may be named #1, beside its data."""
-        if all(cell == "" for cell in self.cells):
-            return False
-        has_number = any(re.fullmatch(r"[\d.,]+", str(cell)) for cell in self.cells[1:])
-        first = str(self.cells[0])
-        return not (first.startswith("# ") or (first.startswith("#") and not has_number))
+    def map(self, function: Callable[[Cell], float], codes: Integers) -> Floats:
+        """A function's value for the cells at these positions."""
+        if function not in self._results:
+            self._results[function] = np.zeros(len(self.cells)), np.zeros(len(self.cells), bool)
+        results, is_known = self._results[function]
+        if (new := codes[~is_known[codes]]).size:
+            new = np.unique(new)
+            results[new], is_known[new] = [function(self.cells[i]) for i in new.tolist()], True
+        return results[codes]
+
+    def spelling(self, cell: Cell) -> int:
+        """A number that is the same for cells that read alike, whatever their letter case."""
+        return self._spellings.setdefault(written(cell).casefold(), len(self._spellings))
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     """Rows of data of equal length. With no header, the names are 1, 2, ...
 
     Attributes:
         source: The file, for messages.
+        codes: For each row and column, the position of its cell among the `values`.
+        row_numbers: Where each row stands in the file.
         keys: The columns that are known to identify a row, as the dimensions of an array do.
+        headings: If times ran across, the code of the heading that each row was made from.
+        left_out: The columns that the user excluded. They have no names.
     """
 
     source: str
     names: list[str]
-    rows: list[Row]
+    values: Values
+    codes: Integers
+    row_numbers: Integers
     keys: Sequence[int] = ()
+    headings: Integers | None = None
+    left_out: Sequence[int] = ()
+
+    @classmethod
+    def headless(cls, source: str, cells: list[Cell], codes: Integers, rows: Integers) -> "Table":
+        """A table whose columns are numbered."""
+        return cls(source, [str(i + 1) for i in range(codes.shape[1])], Values(cells), codes, rows)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def take(self, rows: Integers | Mask | slice) -> "Table":
+        """Some of the rows."""
+        return replace(
+            self,
+            codes=self.codes[rows],
+            row_numbers=self.row_numbers[rows],
+            headings=None if self.headings is None else self.headings[rows],
+        )
+
+    def without(self, columns: Sequence[int]) -> "Table":
+        """The table with these columns left out. The others keep their positions."""
+        names = list(self.names)
+        for i in columns:
+            names[i] = ""
+        return replace(self, names=names, left_out=columns)
+
+    def row(self, row: int) -> list[Cell]:
+        """A row's cells."""
+        return [self.values.cells[code] for code in self.codes[row].tolist()]
+
+    def cell(self, row: int, column: int) -> Cell:
+        """One cell."""
+        return self.values.cells[int(self.codes[row, column])]
 
     def cells(self, column: int) -> list[Cell]:
         """A column's cells."""
-        return [row.cells[column] for row in self.rows]
+        return [self.values.cells[code] for code in self.codes[:, column].tolist()]
 
-    def filled(self, column: int) -> list[Cell]:
-        """A column's cells, without the missing ones."""
-        return [cell for cell in self.cells(column) if not is_missing(cell)]
+    def where(self, test: Test, columns: int | list[int] | slice) -> Mask:
+        """Which cells of these columns pass a test."""
+        return self.values.map(test, self.codes[:, columns]) > 0
+
+    def numbers(self, columns: int | list[int]) -> Floats:
+        """The numbers in these columns, with NaN for any other cell."""
+        return self.values.map(number_or_nan, self.codes[:, columns])
+
+    def spellings(self, column: int) -> Integers:
+        """A number for each of a column's cells, which is the same for those that read alike."""
+        return self.values.map(self.values.spelling, self.codes[:, column]).astype(np.int64)
+
+    def groups(self, columns: Iterable[int]) -> Integers:
+        """The rows' groups, numbered from 0. Those of one group read alike in these columns."""
+        return grouped(np.zeros(len(self), np.int64), *map(self.spellings, columns))
+
+    def distinct(self, columns: Iterable[int]) -> int:
+        """The number of those groups."""
+        return int(self.groups(columns).max(initial=-1)) + 1
+
+    def occupied(self) -> list[int]:
+        """The columns that have some value, and are not left out."""
+        has_value = ~self.where(is_missing, slice(None)).all(axis=0)
+        has_value[list(self.left_out)] = False
+        return [int(i) for i in np.flatnonzero(has_value)]
 
     def used(self) -> list[int]:
         """The columns that have a name and some value."""
-        return [i for i, name in enumerate(self.names) if name and self.filled(i)]
+        return [i for i in self.occupied() if self.names[i]]
 
-    def mostly(self, test: Callable[[Cell], bool], column: int) -> bool:
+    def mostly(self, test: Test, column: int) -> bool:
         """Whether at least half of a column's values pass a test."""
-        cells = self.filled(column)
-        return 2 * sum(map(test, cells)) >= len(cells) > 0
+        passed = self.where(test, column)[~self.where(is_missing, column)]
+        return bool(2 * passed.sum() >= len(passed) > 0)
 
-    def without(self, names: Sequence[str]) -> "Table":
-        """The table with these columns emptied, so that the others keep their positions."""
-        gone = {i for i, name in enumerate(self.names) if name in names}
-        rows = [
-            row._replace(cells=["" if i in gone else cell for i, cell in enumerate(row.cells)])
-            for row in self.rows
-        ]
-        blanked = ["" if i in gone else name for i, name in enumerate(self.names)]
-        return self._replace(names=blanked, rows=rows)
+    def numbers_rows(self, column: int) -> bool:
+        """Whether a column counts the rows, from 0 or from 1."""
+        numbers = self.numbers(column)
+        return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
-    def place(self, row: Row) -> str:
+    def place(self, row: int) -> str:
         """Where a row stands, for messages."""
-        return f"{self.source}, row {row.number}" + (f", column {row.column}" if row.column else "")
+        place = f"{self.source}, row {self.row_numbers[row]}"
+        if self.headings is None:
+            return place
+        return f"{place}, column {self.values.cells[self.headings[row]]}"
+
+    def places(self) -> list[str]:
+        """Where each row stands."""
+        if self.headings is None:
+            return [f"{self.source}, row {number}" for number in self.row_numbers.tolist()]
+        pairs = zip(self.row_numbers.tolist(), self.headings.tolist(), strict=True)
+        return [f"{self.source}, row {n}, column {self.values.cells[code]}" for n, code in pairs]
 
     def positions(self, given: Names) -> list[int]:
         """The columns that a user gave by name, or by position from 1."""
@@ -102,15 +178,37 @@ class Table(NamedTuple):
         )
 
 
-def split_names(given: Names, known: Iterable[str]) -> list[str]:
+def grouped(groups: Integers, *keys: Integers) -> Integers:
+    """Split groups by each key in turn, and number the parts from 0."""
+    for key in keys:
+        groups = np.unique(groups * (key.max(initial=0) + 1) + key, return_inverse=True)[1]
+    return groups
+
+
+def in_order(groups: Integers) -> tuple[Integers, Integers]:
+    """The groups numbered in the order in which they appear, and where each first does."""
+    _, first, groups = np.unique(groups, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[groups], np.sort(first)
+
+
+def ranks(times: Floats) -> Integers:
+    """The position of each time among the different times."""
+    return np.unique(times, return_inverse=True)[1]
+
+
+def items_of(given: object) -> list[str]:
+    """An option's one value, or its several, as text."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return [str(item) for item in given]
+    return [] if given is None else [str(given)]
+
+
+def split_names(given: object, known: Iterable[str]) -> list[str]:
     """Each name by itself. A comma separates names, unless it is part of a known one."""
     whole = {name.casefold() for name in known}
-    items = map(
-        str, given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    )
     return [
         word.strip()
-        for item in items
+        for item in items_of(given)
         for word in ([item] if item.casefold() in whole else item.split(","))
     ]
 

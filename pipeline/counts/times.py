@@ -1,6 +1,7 @@
 """Times from a column of numbers, dates or clock times. What is ambiguous is refused."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,17 +14,25 @@ from pipeline.counts.cells import (
     NUMERIC_DATE,
     Cell,
     LocatedCell,
+    are_seasons,
     clock_hours,
     decimal_mark,
     is_clock,
     is_date,
+    is_season,
+    is_year,
     read_number,
+    season_start,
+    written,
 )
 from pipeline.counts.headings import calendar_in, unit_in
 
 _COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 # A spreadsheet's date that has lost its format shows as the days since this one.
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
+# Beside bare years, the dates of one year are one survey if they lie within this span.
+_ONE_SURVEY = datetime.timedelta(31)
 
 
 class Formats(NamedTuple):
@@ -49,11 +58,15 @@ def read_times(
         cells = [
             (f"{t[:4]}-{t[4:6]}-{t[6:]}", place) for t, (_, place) in zip(texts, cells, strict=True)
         ]
-    if all(re.fullmatch(r"\d{4}-\d\d", t) and (int(t[:4]) + 1) % 100 == int(t[5:]) for t in texts):
-        raise InputError(
-            f"{cells[0][1]}: {texts[0]!r} may be a season or a month. Write the season as one "
-            "year, or the month as a whole date."
-        )
+    if all(map(is_season, texts)):
+        if not are_seasons(texts):
+            raise InputError(
+                f"{cells[0][1]}: {texts[0]!r} may be a season or a month. Write the season as one "
+                "year, or the month as a whole date."
+            )
+        cells, heading = [(str(season_start(cell)), place) for cell, place in cells], "year"
+    elif any(map(is_year, texts)) and any(is_date(cell) for cell, _ in cells):
+        cells, heading = _as_years(cells, order), "year"
     if not is_date(cells[0][0]):
         mark = decimal or decimal_mark(cells)
         numbers = [read_number(cell, place, "time", mark) for cell, place in cells]
@@ -69,6 +82,21 @@ def read_times(
         origin = _SERIAL_ZERO + datetime.timedelta(first)
         return [(number - first) * scale for number in numbers], unit, origin
     return _dated_times(cells, order, unit, stated)
+
+
+def _as_years(cells: Sequence[LocatedCell], order: str | None) -> list[LocatedCell]:
+    """Yearly counts, of which only some have a whole date."""
+    dated = [(cell, place) for cell, place in cells if is_date(cell)]
+    order = order or _date_order(dated, {"dmy"})  # the year is the same either way
+    dates = {cell: _date(cell, place, order) for cell, place in dated}
+    first = {date.year: date for date in sorted(dates.values(), reverse=True)}
+    for cell, place in dated:
+        if dates[cell] - first[dates[cell].year] > _ONE_SURVEY:
+            raise InputError(
+                f"{place}: {written(cell)} is a second date in its year, but other rows give the "
+                "year alone. Give every row a whole date, or every row a year."
+            )
+    return [(str(dates[cell].year) if cell in dates else cell, place) for cell, place in cells]
 
 
 def _clock_times(
@@ -91,8 +119,9 @@ def _dated_times(
     cells: Sequence[LocatedCell], order: str | None, unit: str | None, stated: Calendar | None
 ) -> tuple[list[float], str, datetime.datetime]:
     orders = _orders_giving(stated.start, cells) if stated else set()
-    if stated and orders:
-        cells = [(_with_century(cell, stated.start.year), place) for cell, place in cells]
+    if order or orders:
+        near = stated.start.year if stated and orders else _middle_year(cells)
+        cells = [(_with_century(cell, near), place) for cell, place in cells]
     order = order or _date_order(cells, orders)
     dates = [_date(cell, place, order) for cell, place in cells]
     origin = min(dates)
@@ -114,6 +143,14 @@ def _orders_giving(date: datetime.datetime, cells: Sequence[LocatedCell]) -> set
     found = {(int(m[1]), int(m[3])) for m in matches if f"{date.year:04}".endswith(m[4])}
     ways = {"dmy": (date.day, date.month), "mdy": (date.month, date.day)}
     return {order for order, pair in ways.items() if pair in found}
+
+
+def _middle_year(cells: Sequence[LocatedCell]) -> int:
+    """The middle of the shortest span that years of two digits can have, ending by 2068."""
+    matches = filter(None, (NUMERIC_DATE.fullmatch(str(cell)) for cell, _ in cells))
+    years = sorted({int(match[4]) % 100 for match in matches}) or [0]
+    gap, last = max((b - a, a) for a, b in itertools.pairwise([*years, years[0] + 100]))
+    return 1969 + (last - 69) % 100 - (100 - gap) // 2
 
 
 def _with_century(cell: Cell, near: int) -> Cell:
@@ -148,10 +185,15 @@ def _date(cell: Cell, place: str, order: str) -> datetime.datetime:
     if numeric := NUMERIC_DATE.fullmatch(text):
         first, _, second, year, rest = numeric.groups()
         if len(year) < 4:
-            raise InputError(f"{place}: the year in {text!r} has two digits. Write all four.")
+            raise InputError(
+                f"{place}: the year in {text!r} has two digits, so it may stand first or last. If "
+                "last, add --date-order dmy or --date-order mdy. Otherwise write all four."
+            )
         day, month = (first, second) if order == "dmy" else (second, first)
         text = f"{year}-{month}-{day}{rest}" if int(month) <= 12 else ""
     try:
+        if _ISO_DATE.fullmatch(text):  # a hundred times as quick
+            return datetime.datetime.fromisoformat(text)
         date: datetime.datetime = parser.parse(
             text if is_date(cell) else "", default=datetime.datetime(2000, 1, 1)
         )

@@ -1,6 +1,7 @@
 """Which columns give the time of a row, alone or together, and what that time is."""
 
 import calendar
+import contextlib
 import datetime
 import logging
 import re
@@ -8,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine import InputError
+from engine.arrays import Floats
 from engine.dates import SECONDS_IN
 from pipeline.counts.cells import (
     Cell,
@@ -17,6 +20,7 @@ from pipeline.counts.cells import (
     is_date,
     is_missing,
     is_number,
+    is_season,
     is_year,
     read_number,
     written,
@@ -28,7 +32,7 @@ from pipeline.counts.headings import (
     suggests_time,
     unit_in,
 )
-from pipeline.counts.table import Names, Table
+from pipeline.counts.table import Table, grouped, in_order
 from pipeline.counts.times import Formats, read_times
 
 logger = logging.getLogger(__name__)
@@ -46,70 +50,87 @@ class Timing(NamedTuple):
 
     Attributes:
         columns: The columns that give the time, or say the same again.
-        values: Each row's time, or None where it is missing.
+        values: Each row's time, or NaN where it is missing.
         origin: The date that is time 0, if the times are dates.
         is_time_of_day: Whether they are clock times that may have started again at midnight.
     """
 
     columns: list[int]
-    values: list[float | None]
+    values: Floats
     unit: str | None
     origin: datetime.datetime | None
     is_time_of_day: bool
 
 
-def find_times(table: Table, given: Names | None, formats: Formats, has_counts: bool) -> Timing:
-    """Read the times. `has_counts` is whether the column of counts is known already."""
-    columns = table.positions(given) if given else _candidates(table)
-    cells, heading, spare = _joined(table, columns, bool(given))
-    filled = [i for i, cell in enumerate(cells) if not is_missing(cell)]
-    located = [(cells[i], table.place(table.rows[i])) for i in filled]
-    if not located:
-        return Timing(columns, [None] * len(cells), None, None, False)
-    times, unit, origin = read_times(located, heading, formats)
-    if origin and unit:
-        seconds = dict(zip(filled, np.multiply(times, SECONDS_IN[unit]), strict=True))
-        others = [] if has_counts else [i for i in table.used() if i not in columns]
-        likely = [i for i in others if suggests_time(table.names[i])]
-        elapsed = _elapsed_columns(table, spare + likely, seconds)
-        if not elapsed.keys() >= set(spare):
-            raise table.question("time", columns)
-        if elapsed and not formats.unit:
-            unit = next(iter(elapsed.values()))
-            times = [second / SECONDS_IN[unit] for second in seconds.values()]
-        if elapsed:
-            logger.info(
-                "%s: column %s only repeats the dates.", table.source, table.listed([*elapsed])
-            )
-        columns = list(dict.fromkeys([*columns, *elapsed]))
-    by_row = dict(zip(filled, times, strict=True))
-    of_day = is_clock(located[0][0]) and all(clock_hours(cell) < 24 for cell, _ in located)
-    return Timing(columns, [by_row.get(i) for i in range(len(cells))], unit, origin, of_day)
-
-
-def _candidates(table: Table) -> list[int]:
+def time_columns(table: Table) -> list[int]:
     """The columns with a usual name; or else those that hold dates, or have a likely name."""
     used = table.used()
-    dated = [i for i in used if table.mostly(is_date, i)]
-    clocks = [i for i in used if table.mostly(is_clock, i)]
-    if named := [i for i in used if keyword(table.names[i]) in TIME]:
-        if [_part(table, i) for i in named] == ["year"]:
-            return named + [i for i in used if keyword(table.names[i]) in ("mo", "mon")]
-        return dated + named if set(named) <= set(clocks) else named
+    named = [i for i in used if keyword(table.names[i]) in TIME]
+    if [_part(table, i) for i in named] == ["year"]:
+        return named + [i for i in used if keyword(table.names[i]) in ("mo", "mon")]
+    if not all(table.mostly(is_clock, i) for i in named):
+        return named
+    dated = [i for i in used if table.mostly(is_date, i) or table.mostly(is_season, i)]
     likely = [i for i in used if suggests_time(table.names[i]) and table.mostly(is_number, i)]
-    return dated or likely or clocks or _row_names(table)
+    clocks = [i for i in used if table.mostly(is_clock, i)]
+    return dated + named or likely or clocks or _row_names(table)
+
+
+def find_times(
+    table: Table, columns: list[int], is_given: bool, formats: Formats, has_counts: bool
+) -> Timing:
+    """Read the times. `has_counts` is whether the column of counts is known already."""
+    groups, first = in_order(grouped(np.zeros(len(table), np.int64), *table.codes.T[columns]))
+    different = table.take(first)
+    cells, heading, spare = _joined(different, columns, is_given)
+    filled = [i for i, cell in enumerate(cells) if not is_missing(cell)]
+    places = different.places()
+    located = [(cells[i], places[i]) for i in filled]
+    if not located:
+        return Timing(columns, np.full(len(table), np.nan), None, None, False)
+    likely = [i for i in table.used() if i not in columns and suggests_time(table.names[i])]
+
+    def read(formats: Formats) -> Timing:
+        values = np.full(len(cells), np.nan)
+        values[filled], unit, origin = read_times(located, heading, formats)
+        of_day = all(is_clock(cell) and clock_hours(cell) < 24 for cell, _ in located)
+        return Timing(columns, values[groups], unit, origin, of_day)
+
+    try:
+        timing = read(formats)
+    except InputError:
+        # A column of elapsed time can show how to read a date such as 05/06/31.
+        confirmed = {}
+        for order in ("dmy", "mdy") if spare + likely and not formats.order else ():
+            with contextlib.suppress(InputError):
+                timing = read(formats._replace(order=order))
+                if _elapsed_columns(table, spare + likely, timing):
+                    confirmed[timing.origin] = timing
+        if len(confirmed) != 1:
+            raise
+        [timing] = confirmed.values()
+    elapsed = _elapsed_columns(table, spare + ([] if has_counts else likely), timing)
+    if not elapsed.keys() >= set(spare):
+        raise table.question("time", columns)
+    if not elapsed:
+        return timing
+    logger.info("%s: column %s only repeats the dates.", table.source, table.listed([*elapsed]))
+    unit = formats.unit or next(iter(elapsed.values()))
+    values = timing.values * SECONDS_IN[str(timing.unit)] / SECONDS_IN[unit]
+    return timing._replace(columns=[*dict.fromkeys([*columns, *elapsed])], values=values, unit=unit)
 
 
 def _row_names(table: Table) -> list[int]:
     """An unnamed first column holds times, as a DataFrame's index does, or else row numbers."""
-    cells = [written(cell) for cell in table.cells(0)]
-    numbering = [[str(i + first) for i in range(len(cells))] for first in (0, 1)]
-    is_time = all(is_date(cell) or is_clock(cell) or is_year(cell) for cell in table.cells(0))
+    if table.names[0] or 0 not in table.occupied():
+        return []
+    is_time = sum(table.where(test, 0) for test in (is_date, is_clock, is_year, is_season))
     # Filtering leaves gaps in the numbers of the rows, so beside other numbers they are in doubt.
     is_alone = sum(table.mostly(is_number, i) for i in table.used()) == 1
-    is_index = 0 in table.keys and table.mostly(is_number, 0) and cells not in numbering
-    is_index &= is_alone or not all(map(str.isdecimal, cells))
-    return [0] if not table.names[0] and (is_time or is_index) else []
+    is_index = 0 in table.keys and table.mostly(is_number, 0) and not table.numbers_rows(0)
+    is_index &= is_alone or bool((table.numbers(0) % 1 != 0).any())
+    # A last row may hold the totals.
+    return [0] if is_index or np.all(np.asarray(is_time)[: max(len(table) - 1, 2)]) else []
 
 
 def _joined(table: Table, columns: list[int], is_given: bool) -> tuple[list[Cell], str, list[int]]:
@@ -131,7 +152,9 @@ def _joined(table: Table, columns: list[int], is_given: bool) -> tuple[list[Cell
             pairs = zip(cells, table.cells(parts.pop("clock")), strict=True)
             cells = [_at(day, time) for day, time in pairs]
         return cells, table.names[date], [i for part, i in parts.items() if part not in repeated]
-    rows = [{part: written(row.cells[i]) for part, i in parts.items()} for row in table.rows]
+    rows = [
+        {part: written(table.cell(k, i)) for part, i in parts.items()} for k in range(len(table))
+    ]
     if parts.keys() <= {*_PARTS.values(), "clock"}:
         # Beside a year alone, a day may count from the start of each season.
         if "year" in parts and (
@@ -161,7 +184,8 @@ def _are_days(dates: list[Cell]) -> bool:
 def _is_within_day(table: Table, column: int) -> bool:
     return all(
         clock_hours(cell) < 24 if is_clock(cell) else written(cell) in map(str, range(24))
-        for cell in table.filled(column)
+        for cell in table.cells(column)
+        if not is_missing(cell)
     )
 
 
@@ -193,14 +217,16 @@ def _hours_of(parts: dict[str, str]) -> Cell:
     return 24 * int(day) + (clock_hours(time) if is_clock(time) else float(time))
 
 
-def _elapsed_columns(
-    table: Table, candidates: list[int], seconds: dict[int, float]
-) -> dict[int, str]:
+def _elapsed_columns(table: Table, candidates: list[int], timing: Timing) -> dict[int, str]:
     """The columns that only restate the dates as elapsed times, each with its unit."""
-    found = {}
+    found: dict[int, str] = {}
+    if not (timing.origin and timing.unit):
+        return found
+    is_timed = ~np.isnan(timing.values)
+    timed, seconds = table.take(is_timed), timing.values[is_timed] * SECONDS_IN[timing.unit]
     for i in candidates:
-        name = table.names[i]
-        cells = [(table.rows[row].cells[i], "") for row in seconds]
+        codes, rows = np.unique(timed.codes[:, i], return_inverse=True)
+        cells = [(table.values.cells[code], "") for code in codes]
         if all(is_clock(cell) for cell, _ in cells):
             values = [clock_hours(cell) for cell, _ in cells]
         elif all(is_number(cell) for cell, _ in cells):
@@ -208,9 +234,9 @@ def _elapsed_columns(
             values = [read_number(cell, "", "time", mark) for cell, _ in cells]
         else:
             continue
-        for unit in filter(SECONDS_IN.__contains__, [unit_in(name), *SECONDS_IN]):
-            times = np.divide(list(seconds.values()), SECONDS_IN[str(unit)])
-            if np.ptp(values - times) <= _ROUNDING * np.ptp(times):
+        for unit in filter(SECONDS_IN.__contains__, [unit_in(table.names[i]), *SECONDS_IN]):
+            times = seconds / SECONDS_IN[str(unit)]
+            if np.ptp(np.array(values)[rows] - times) <= _ROUNDING * np.ptp(times):
                 found[i] = str(unit)
                 break
     return found

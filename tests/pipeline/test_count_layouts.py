@@ -54,7 +54,8 @@ def test_gaps_in_aligned_columns_stay_in_their_column(tmp_path_factory, rows, si
     lines += [[2000 + i, *("" if x is None else x for x in row)] for i, row in enumerate(rows)]
     path = tmp_path_factory.getbasetemp() / "aligned.txt"
     path.write_text("\n".join("".join(f"{x:{side}7}" for x in line) for line in lines))
-    for i, found in enumerate(table(read_counts(path)).values(), 1):
+    counts = read_counts(path, count_column=lines[0][1:], missing="none")
+    for i, found in enumerate(table(counts).values(), 1):
         assert found == [(line[0], line[i]) for line in lines[1:] if line[i] != ""]
 
 
@@ -398,13 +399,6 @@ def test_an_array_with_recounts_and_bad_frames():
     ]:
         with pytest.raises(InputError, match=message):
             read_counts(data)
-
-
-@pytest.mark.parametrize("column", ["sample", "temp", "who"])
-def test_an_unknown_column_leaves_recounts_alone_with_a_warning(read, caplog, column):
-    rows = [f"A,{year},{k},{5 + k}" for year in (1, 2, 3) for k in (12, 14)]
-    assert len(read("\n".join([f"site,year,{column},count", *rows])).series) == 1
-    assert f"column '{column}' is ignored" in caplog.text
 
 
 @pytest.mark.parametrize("heading", ["X", "Unnamed: 0", "rownames"])

@@ -97,7 +97,7 @@ def test_workbooks(tmp_path):
     book.save(path)
     with pytest.raises(InputError, match="Add --sheet with one of Sheet, Other"):
         read_counts(path)
-    with pytest.raises(InputError, match=r"row 3: the count is '=B2\*2'"):
+    with pytest.raises(InputError, match="cell B3: holds a formula that was never calculated"):
         read_counts(path, sheet="other")
 
 
@@ -141,7 +141,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(
         ("year,count\n2008-09,5\n2009-10,6", "a season or a month"),
         ("year,north,south,total\n1,2,3,5\n2,3,4,7", "--count-column"),
         (CLEAN + ",7", "row 5: the time is ''"),
-        (CLEAN + "Total,25", "row 5: the time is 'Total'"),
+        (CLEAN + "Total,26", "row 5: the time is 'Total'"),
         (CLEAN + "4,5,20", "row 5: column 3 has a number but no name"),
         ("date,count\n2020-02-30,1", "not a date"),
         ("date,count\n13/01/20,1", "two digits"),

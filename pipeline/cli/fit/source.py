@@ -33,10 +33,18 @@ class Reading:
     ] = None
     decimal: Annotated[str | None, described(_FILE, "The decimal mark.", "point|comma")] = None
     date_order: Annotated[str | None, described(_FILE, "How to read 03/04/2020.", "dmy|mdy")] = None
+    missing: Annotated[
+        list[str] | None,
+        described(_FILE, "A code for a missed visit, such as 999; or none.", "CODE"),
+    ] = None
     destructive: Annotated[
         bool,
         switch("--destructive", _CHOICE, "Every row is another population, from a common start."),
     ] = False
+    only: Annotated[
+        list[str] | None,
+        described(_CHOICE, "Keep only a series, or the rows with COLUMN=VALUE.", "NAME"),
+    ] = None
     exclude: Annotated[
         list[str] | None,
         described(_CHOICE, "Leave out a series, or the rows with COLUMN=VALUE.", "NAME"),
@@ -65,7 +73,7 @@ class CountsFile:
     file: Annotated[
         str,
         typer.Argument(
-            metavar="FILE", help="Counts as CSV, TSV or xlsx; or black-robin, the example."
+            metavar="FILE", help="Counts as CSV, TSV or a workbook; or black-robin, the example."
         ),
     ]
     reading: Reading

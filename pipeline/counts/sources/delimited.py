@@ -2,91 +2,110 @@
 
 import csv
 import io
-import logging
+import itertools
 import re
-from collections import Counter
-from pathlib import Path
+from array import array
+from collections import Counter, defaultdict
+
+import numpy as np
 
 from engine import InputError
-from pipeline.counts.cells import clean, is_number, is_time
-from pipeline.counts.table import Row
-from sweeps.document import decode
-
-logger = logging.getLogger(__name__)
+from engine.arrays import Integers
+from pipeline.counts.cells import Cell, clean, is_number, is_time
+from pipeline.counts.sources import limits
+from pipeline.counts.sources.header import have_content
+from pipeline.counts.table import Table
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_MOST_TITLE_ROWS = 20
 
 
-def text_rows(path: Path, data: bytes) -> list[Row]:
-    """The rows of a text file, whatever its encoding and its delimiter."""
-    text = decode(data)
-    if "\ufffd" in text and b"\0" not in data:
-        # Code pages differ only in letters beyond ASCII, so a wrong guess can spoil only a name.
-        logger.warning(
-            "%s is not UTF-8. It is read as Windows-1252, so names may look wrong.", path
-        )
-        text = decode(data.decode("cp1252", errors="replace").encode())
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as CSV or xlsx.")
-    declared = re.match(r'"?sep=(.)"?\n', text)
+def text_rows(source: str, text: str) -> tuple[Table, str | None]:
+    """The rows of a text, whatever its delimiter; and the text, if that is a space."""
+    # A spreadsheet may write a million empty rows after the last.
+    end = text.find("\n", len(text.rstrip("\n" + "".join(_DELIMITERS))))
+    text = text if end < 0 else text[:end]
+    limits.refuse_size(source, text.count("\n"), 1)
+    if "#" in text:
+        text = re.sub(r"(?m)^#[ #].*", "", text)
+    declared = re.match(r'"?sep=(.)"?$', text, re.MULTILINE)
     delimiter = declared[1] if declared else _delimiter(text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    text = text[declared.end() :] if declared else text
+    if delimiter == " ":
+        cells = len(text.split(maxsplit=limits.MOST_CELLS))
+    else:
+        cells = text.count("\n") + text.count(delimiter)
+    if cells > limits.MOST_CELLS:
+        raise limits.too_many_cells(source)
+    rows, lengths = _parsed(source, text, delimiter)
+    has_content = have_content(rows)
+    rows, lengths = rows.take(has_content), lengths[has_content]
+    has_bare_commas = delimiter == "," and not text.rpartition("\n")[2].startswith('"')
+    if (header := _short_header(rows, lengths, has_bare_commas)) is not None:
+        rows.codes[header] = [0, *rows.codes[header, :-1]]
+    return rows, text if delimiter == " " else None
+
+
+def _parsed(source: str, text: str, delimiter: str) -> tuple[Table, Integers]:
+    """The rows, padded to one length, and the length that each had."""
+    positions: dict[str, int] = defaultdict(itertools.count(1).__next__, {"": 0})
+    flat, widths, numbers = array("q"), array("q"), array("q")
     try:
-        rows = [Row(reader.line_num, [clean(cell) for cell in cells]) for cells in reader]
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        for row in filter(None, reader):
+            flat.extend(map(positions.__getitem__, row))
+            widths.append(len(row))
+            numbers.append(reader.line_num)
     except csv.Error as error:
         raise InputError(
-            f"{path}, row {reader.line_num}: {error}. Check the quotation marks."
+            f"{source}, row {reader.line_num}: {error}. Check the quotation marks."
         ) from None
-    swallowed = re.compile(rf"\n.*(\d{re.escape(delimiter)}|{re.escape(delimiter)}\d)")
-    for row in rows:
-        if any(swallowed.search(str(cell)) for cell in row.cells):
-            raise InputError(
-                f"{path}, row {row.number}: a quotation mark in an earlier row is not closed, and "
-                "takes in this one. Close or remove it."
-            )
-    rows = [row for row in rows[bool(declared) :] if row.has_content]
-    lines = text.split("\n")
-    if delimiter == " ":
-        rows = [_with_spans(row, lines[row.number - 1]) for row in rows]
-    if rows and _has_row_names(
-        rows, delimiter == "," and not lines[rows[-1].number - 1].startswith('"')
-    ):
-        rows[0] = Row(rows[0].number, ["", *rows[0].cells])
-    return rows
+    lengths, width = np.array(widths), max(widths, default=1)
+    limits.refuse_size(source, len(lengths), width)
+    cells: list[Cell] = [*map(clean, positions)]
+    codes = np.zeros((len(lengths), width), np.int64)
+    codes[np.arange(width) < lengths[:, None]] = flat
+    codes[np.array([not cell for cell in cells])[codes]] = 0
+    mark = re.escape(delimiter)
+    swallowed = re.compile(rf"\n.*(\d{mark}|{mark}\d)")
+    for code in (i for i, x in enumerate(positions) if "\n" in x and swallowed.search(x)):
+        raise InputError(
+            f"{source}, row {numbers[np.argwhere(codes == code)[0, 0]]}: a quotation mark in an "
+            "earlier row is not closed, and takes in this one. Close or remove it."
+        )
+    if delimiter == " ":  # spaces at the end of a line are no cell
+        lengths -= codes[np.arange(len(codes)), lengths - 1] == 0
+        codes = codes[:, : lengths.max(initial=1)]
+    return Table.headless(source, cells, codes, np.array(numbers)), lengths
 
 
-def _with_spans(row: Row, line: str) -> Row:
-    """Spaces at the end of a line are no cell."""
-    cells = row.cells[:-1] if line.endswith(" ") else row.cells
-    spans = [found.span() for found in re.finditer(r'"[^"]*"|\S+', line)]
-    return Row(row.number, cells, spans if len(spans) == len(cells) else ())
-
-
-def _has_row_names(rows: list[Row], has_bare_commas: bool) -> bool:
-    """Whether the header is one cell short, as R writes it, because each row starts with its name.
+def _short_header(rows: Table, lengths: Integers, has_bare_commas: bool) -> int | None:
+    """The header, if it is one cell short, as R writes it, because each row starts with its name.
 
     Commas that are decimal marks, or that separate thousands, also make the rows longer.
     """
-    header, *body = (row.cells for row in rows)
-    if not body or any(len(cells) != len(header) + 1 for cells in body):
-        return False
-    first, *others, last = columns = list(zip(*body, strict=True))
-    is_split_number = has_bare_commas and is_number(first[0]) and is_number(last[0])
-    numeric = [column for column in columns[1:] if any(map(is_time, column))]
-    needed = 1 if numeric == [last] and not others else 2
-    return (
-        len(set(first)) == len(first)
-        and any(last)
-        and len(numeric) >= needed
-        and not is_split_number
+    other = np.flatnonzero(lengths != lengths[-1:])
+    if not 0 < len(other) <= _MOST_TITLE_ROWS:
+        return None
+    header, last = int(other[-1]), int(lengths[-1]) - 1
+    if header >= len(other) or lengths[header] != last:
+        return None
+    if header and any(map(is_time, rows.row(header))):
+        return None
+    body = rows.take(slice(header + 1, None))
+    is_split_number = (
+        has_bare_commas and is_number(body.cell(0, 0)) and is_number(body.cell(0, last))
     )
+    numeric = body.where(is_time, slice(1, None)).any(axis=0).sum()
+    are_names = body.distinct([0]) == len(body) and not is_split_number
+    return header if are_names and body.codes[:, last].any() and numeric >= min(last, 2) else None
 
 
 def _delimiter(text: str) -> str:
     """The first mark that splits most lines. A comma is tried late, as it may be a decimal."""
     lines = [
         re.sub(r'"[^"]*"', "x", line).strip(" ")
-        for line in text.split("\n")[:1000]
+        for line in text.lstrip().split("\n", 1000)[:1000]
         if re.search(r"\d", line) and line[0] != "#"
     ]
     # A tab that only trails a line of other separators is stray white space.

@@ -4,9 +4,11 @@ import datetime
 import numbers
 from typing import Any
 
+import numpy as np
+
 from engine import InputError
 from pipeline.counts.cells import Cell, clean, written
-from pipeline.counts.table import Row, Table
+from pipeline.counts.table import Table, Values
 
 
 def is_frame(data: object) -> bool:
@@ -31,26 +33,35 @@ def frame_table(data: Any) -> Table:
     names = ["" if level.name is None else _heading(level.name) for level in levels]
     names += map(_heading, data.columns)
     columns = [*levels, *(data.iloc[:, i] for i in range(data.shape[1]))]
-    cells = [
-        ["" if gap else _cell(value) for value, gap in zip(column, pd.isna(column), strict=True)]
-        for column in columns
-    ]
-    rows = [Row(i, list(row)) for i, row in enumerate(zip(*cells, strict=True))]
-    return Table(source, names, rows, range(len(levels)))
+    cells: list[Cell] = [""]
+    codes = np.zeros((len(data), len(columns)), np.int64)
+    for i, column in enumerate(columns):
+        try:
+            positions, values = pd.factorize(column)
+        except TypeError:  # cells that are lists
+            positions, values = pd.factorize(column.astype(str))
+        codes[:, i] = np.where(positions < 0, 0, positions + len(cells))
+        cells += map(as_cell, values)
+    return Table(source, names, Values(cells), codes, np.arange(len(data)), range(len(levels)))
 
 
 def _heading(name: object) -> str:
     parts = name if isinstance(name, tuple) else [name]
-    return " ".join(written(_cell(part)) for part in parts).strip()
+    return " ".join(written(as_cell(part)) for part in parts).strip()
 
 
-def _cell(value: Any) -> Cell:
+def as_cell(value: Any) -> Cell:
+    """The cell for one of Python's values, or of pandas'."""
+    if type(value) is float:
+        return value
     if hasattr(value, "to_timestamp"):
         is_year = value.freqstr[0] in "AY"
-        return float(value.year) if is_year else _cell(value.to_timestamp())
+        return float(value.year) if is_year else as_cell(value.to_timestamp())
     if isinstance(value, datetime.datetime):
         utc = value.astimezone(datetime.UTC) if value.tzinfo else value
         return datetime.datetime.combine(utc.date(), utc.time())
+    if isinstance(value, datetime.date):
+        return datetime.datetime.combine(value, datetime.time())
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -1,7 +1,11 @@
 """Where the table starts among the rows of a file."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from engine import InputError
-from pipeline.counts.cells import is_number, is_time, written
+from pipeline.counts.cells import Cell, is_number, is_time, written
 from pipeline.counts.headings import (
     FACTOR,
     SERIES,
@@ -12,37 +16,62 @@ from pipeline.counts.headings import (
     time_headings,
 )
 from pipeline.counts.sources.alignment import placed
-from pipeline.counts.table import Row, Table
+from pipeline.counts.table import Mask, Table
+
+Row = list[Cell]
+
+# The header is sought among the first rows: so many, or as many as hold so many cells.
+_HEAD_ROWS = 1000
+_HEAD_CELLS = 100_000
+_LONGEST_NAME = 200
 
 
-def find_table(rows: list[Row], file: str, has_times_across: bool) -> Table:
-    """The header is the row above the first that holds data. A title above it is passed over."""
+def have_content(rows: Table) -> Mask:
+    """Which rows are neither blank nor a comment. A site may be named #1, beside its data."""
+    has_content = rows.codes.any(axis=1)
+    marked = np.flatnonzero(rows.where(_has_hash, 0))
+    doubtful = rows.take(marked)
+    has_number = doubtful.where(is_number, slice(1, None)).any(axis=1)
+    has_content[marked] = has_number & ~doubtful.where(_is_remark, 0)
+    return has_content
+
+
+def find_table(table: Table, has_times_across: bool, aligned: str | None = None) -> Table:
+    """The header is the row above the first that holds data. A title above it is passed over.
+
+    `aligned` is the file's text, if spaces separate its columns.
+    """
+    most = min(len(table), _HEAD_ROWS, _HEAD_CELLS // len(table.names))
+    positions, rows = list(range(most)), [table.row(i) for i in range(most)]
     # A row of units may stand between the header and the data.
     for i, (row, units, data) in enumerate(zip(rows[:20], rows[1:], rows[2:], strict=False)):
-        in_units = all(cell in ("", "-") or str(cell)[0] in "([" for cell in units.cells)
-        is_header = _names_time(row) or any(suggests_time(str(cell)) for cell in row.cells[:2])
+        in_units = all(cell in ("", "-") or str(cell)[0] in "([" for cell in units)
+        is_header = _names_time(row) or any(suggests_time(str(cell)) for cell in row[:2])
         if is_header and in_units and _is_data(data):
-            rows = rows[: i + 1] + rows[i + 2 :]
+            del rows[i + 1], positions[i + 1]
             break
     first = _first_data(rows, has_times_across)
-    if first is None:
+    if first is None or first == len(rows):
         raise InputError(
-            f"{file}: no row holds a time and a count. Give two columns, named time and count."
+            f"{table.source}: no row holds a time and a count. Give two columns, named time and "
+            "count."
         )
+    body = table.take(slice(positions[first], None))
     if not (first > 0 and _has_columns(rows[first - 1])):
-        return Table(file, [str(i + 1) for i in range(len(rows[0].cells))], rows[first:])
-    header = rows[first - 1]
-    names = [written(cell) for cell in header.cells]
-    body = placed(header, [row for row in rows[first:] if row.cells != header.cells], file)
+        return body
+    header = positions[first - 1]
+    body = body.take((body.codes != table.codes[header]).any(axis=1))
+    body = replace(body, names=[written(cell)[:_LONGEST_NAME] for cell in rows[first - 1]])
+    if aligned and body.names[0]:
+        body = placed(body, table.row_numbers[header], aligned)
     # An unnamed column before the others holds the rows' names, as R and pandas write them.
-    for i, name in enumerate(names[1:], 1):
-        if not name and any(is_number(row.cells[i]) for row in body):
-            stray = next(row for row in body if row.cells[i] != "")
-            raise InputError(
-                f"{file}, row {stray.number}: column {i + 1} has a number but no name. Name it; "
-                "and if commas are decimal marks, separate the columns by semicolons."
-            )
-    return Table(file, names, body)
+    unnamed = [i for i, name in enumerate(body.names) if i and not name]
+    for row, k in np.argwhere(body.where(is_number, unnamed))[:1]:
+        raise InputError(
+            f"{body.place(row)}: column {unnamed[k] + 1} has a number but no name. Name it; and "
+            "if commas are decimal marks, separate the columns by semicolons."
+        )
+    return body
 
 
 def _first_data(rows: list[Row], has_times_across: bool) -> int | None:
@@ -62,9 +91,9 @@ def _first_data(rows: list[Row], has_times_across: bool) -> int | None:
 
 def _holds_times(row: Row) -> bool:
     """Whether a row with numbers is yet a header: they are times in order, beside any labels."""
-    names = [written(cell) for cell in row.cells]
+    names = [written(cell) for cell in row]
     headings = time_headings(names)
-    if not headings or any(is_time(x) for i, x in enumerate(row.cells) if i not in headings.times):
+    if not headings or any(is_time(x) for i, x in enumerate(row) if i not in headings.times):
         return False
     if not all(map(is_number, headings.times.values())):
         return True
@@ -75,17 +104,25 @@ def _holds_times(row: Row) -> bool:
 
 
 def _is_data(row: Row) -> bool:
-    return any(map(is_time, row.cells))
+    return any(map(is_time, row))
 
 
 def _width(row: Row) -> int:
-    return sum(cell != "" for cell in row.cells)
+    return sum(cell != "" for cell in row)
 
 
 def _has_columns(row: Row) -> bool:
     """Whether it has two cells, or one beside the unnamed column of the rows' names."""
-    return _width(row) > 1 or (len(row.cells) == 2 and row.cells[0] == "")
+    return _width(row) > 1 or (len(row) == 2 and row[0] == "")
 
 
 def _names_time(row: Row) -> bool:
-    return _width(row) > 1 and any(keyword(str(cell)) in TIME for cell in row.cells)
+    return _width(row) > 1 and any(keyword(str(cell)) in TIME for cell in row)
+
+
+def _has_hash(cell: Cell) -> bool:
+    return str(cell).startswith("#")
+
+
+def _is_remark(cell: Cell) -> bool:
+    return str(cell).startswith("# ")

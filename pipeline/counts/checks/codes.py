@@ -1,0 +1,98 @@
+"""Numbers that stand for a missed visit, such as 999. They are known by how they stand out."""
+
+import math
+
+import numpy as np
+
+from engine import InputError
+from engine.arrays import Floats, Integers
+from pipeline.counts.entries import Entries
+from pipeline.counts.table import Mask, Table
+
+NO_CODES = "none"
+# A count stands out if it lies beyond both its neighbours by so many usual steps.
+_STEPS = 3
+# It must also differ from them by this factor.
+_FACTOR = 1.5
+# A code is suspected if outliers would fall on one such number with a chance below this.
+_CHANCE = 0.01
+# A zero stands out only between counts of at least this.
+_LEAST_BESIDE_ZERO = 20
+# Counts whose usual step is a larger factor than this are erratic enough to have honest zeros.
+_STEADY = 1.5
+
+
+def ask_of_codes(table: Table, counted: Entries) -> None:
+    """Refuse counts among which one seems to be a code. They are sorted by series and by time."""
+    if (found := find_code(counted.series, counted.counts)) is None:
+        return
+    code = counted.counts[found]
+    times = np.count_nonzero(counted.counts == code)
+    raise InputError(
+        f"{counted.place(table, found)}: the count {code:.15g} stands out from those beside it"
+        f"{f', and occurs {times} times' if times > 1 else ''}. If it stands for a missed visit, "
+        f"add --missing {code:.15g}. If it is a true count, add --missing {NO_CODES}."
+    )
+
+
+def find_code(series: Integers, counts: Floats) -> int | None:
+    """The position of a count that seems to be a code.
+
+    A code is all nines, or one of the largest numbers and repeated, or 0. An outbreak stands out
+    too, but its peaks do not fall on the same number, or on all nines.
+    """
+    values, repeats = np.unique(counts, return_counts=True)
+    nines = [10.0**digits - 1 for digits in range(9, 1, -1)]
+    for value in dict.fromkeys([*nines, *values[-2:][repeats[-2:] > 1].tolist(), 0.0]):
+        is_value = counts == value
+        if not is_value.any() or is_value.all():
+            continue
+        logs = np.log1p(counts)
+        before, after = _neighbours(series, logs, ~is_value)
+        # Runs of zeros say nothing of how far counts move.
+        steps = np.abs(logs - before)[~is_value & (logs + before > 0)]
+        step = float(np.median(steps)) if len(steps) else 0.0
+        is_outlier = _are_outliers(logs, np.fmin(before, after), np.fmax(before, after), step)
+        is_coded, others = is_outlier & is_value, counts[is_outlier & ~is_value]
+        if value == 0:
+            is_coded &= np.minimum(before, after) >= math.log1p(_LEAST_BESIDE_ZERO)
+            is_code = 0 < step < math.log(_STEADY) and not (others < _LEAST_BESIDE_ZERO).any()
+        elif value in nines:
+            is_code = len(steps) > 0 and _chance(value, int(is_coded.sum()), others) < _CHANCE
+        else:
+            # Series may well share their start. And any number could have been the first peak.
+            is_coded &= np.diff(series, prepend=-1) == 0
+            peaks = len(others) + is_coded.sum()
+            is_code = peaks * _chance(value, int(is_coded.sum()) - 1, others) < _CHANCE
+        is_judged = is_value & ~np.isnan(np.fmin(before, after))
+        if is_code and 2 * is_coded.sum() >= is_judged.sum() > 0:
+            return int(is_coded.argmax())
+    return None
+
+
+def _neighbours(series: Integers, values: Floats, is_usable: Mask) -> list[Floats]:
+    """The nearest usable values before and after each in its series, or NaN."""
+    usable, passed, sides = np.flatnonzero(is_usable), np.cumsum(is_usable), []
+    for side in (passed - 1 - is_usable, passed):
+        near = usable[side.clip(0, len(usable) - 1)]
+        is_near = (side >= 0) & (side < len(usable)) & (series[near] == series)
+        sides.append(np.where(is_near, values[near], np.nan))
+    return sides
+
+
+def _are_outliers(logs: Floats, low: Floats, high: Floats, step: float) -> Mask:
+    is_above = logs > high
+    # A small count scatters at least as a Poisson one does.
+    scatter = np.maximum(step, np.exp(-np.where(is_above, high, low) / 2))
+    least = np.maximum(_STEPS * scatter, math.log(_FACTOR))
+    return np.asarray(np.where(is_above, logs - high, low - logs) > least)
+
+
+def _chance(value: float, hits: int, others: Floats) -> float:
+    """The chance that so many outliers fall on this number, where others lie near it."""
+    if hits < 1:
+        return 1.0
+    near = np.count_nonzero((others > value / 2) & (others < 2 * value))
+    # Flocks are estimated in round numbers, so these come up more often.
+    expected = (near + 1) * math.gcd(int(value), 10**9) / (1.5 * value)
+    return math.exp(min(hits * math.log(expected) - math.lgamma(hits + 1), 0))
