@@ -47,6 +47,7 @@ class Pool:
     def __init__(self, client: Client, profile: Profile, supervisor: Supervisor) -> None:
         self.client, self.profile, self.supervisor = client, profile, supervisor
         self._workers: list[str] = []
+        self._demand: Any = None
         self._last_listed, self._waited = time.monotonic() - _MAINTAIN_SECONDS, 0.0
 
     def maintain(self, wanted: int) -> list[str]:
@@ -65,6 +66,11 @@ class Pool:
         addresses = self.supervisor.maintain(workers, wanted)
         self._workers = [a for a in addresses for _ in range(workers[a]["nthreads"])]
         self._last_listed = time.monotonic()
+        if addresses or isinstance(self.profile, Managed):
+            self._demand = None
+        elif self._demand is None or self._demand.done():
+            # An adaptive cluster starts a worker only for a task, and batches wait for a worker.
+            self._demand = self.client.submit(int, pure=False)
         # A driver that was paused has not been waiting.
         self._waited = 0.0 if addresses else self._waited + min(elapsed, _PAUSE_SECONDS)
         if self._waited > self.profile.worker_timeout:

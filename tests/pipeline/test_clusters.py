@@ -135,3 +135,17 @@ def test_a_worker_with_another_version_is_refused(bench):
         with pytest.raises(RunError, match=f"has popdesign 0.0.1, but this run has {VERSION}"):
             run_sweep(bench.script(2), bench.store.parent, client=client)
     assert not bench.calls()
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_without_workers_is_woken(bench):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=0, worker_dashboard_address="127.0.0.1:0", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=5)
+        for rates in ("[1, 2]", "[1, 2, 3]"):
+            results = run_sweep(bench.grid(rates), bench.store.parent, client=client)
+            assert (results.status == 1).all()
+            wait_until(lambda: not cluster.scheduler.workers and not cluster.scheduler.tasks)
