@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from engine import Poisson, simulate
+from engine import PureBirth, simulate
 from engine.costs.studies import simulation_seconds
 from engine.design.schedules import equal_spacing
 from engine.observation import count_distribution, initial_size
@@ -35,6 +35,8 @@ class SimulateKind(Counted):
     def cost(self, cell: Cell) -> float:
         """The rough seconds, as if the rates stayed as they start."""
         model = self._model(cell)
+        if self.method == "branching":  # one path costs nothing, and shows if the model is linear
+            simulate(model, [0.0], method=self.method)
         count_distribution(self.observation, cell["p"], self._dispersion(cell))
         rate = sum(model.rates_at(float(initial_size(self.initial, cell["x0"], model).moments[0])))
         return simulation_seconds(self.paths, int(cell["n"]), float(rate * cell["t_max"]))
@@ -63,4 +65,4 @@ class SimulateKind(Counted):
 
     def warm_up(self) -> None:
         """Simulate one short path."""
-        simulate(Poisson(1.0), [1.0], method=self.method)
+        simulate(PureBirth(1.0), [1.0], method=self.method)
