@@ -144,7 +144,7 @@ class Plan:
             "missed_visits": self.missed_visits,
             "wrong_guesses": None if guesses is None else [asdict(guess) for guess in guesses],
             "risks": asdict(self.risks),
-            "cautions": self.cautions,
+            "cautions": [*(one.message for one in design.accuracy_cautions), *self.cautions],
             "target": options.target,
             "fewest_replicates": self.fewest_replicates,
             "time_unit": unit,

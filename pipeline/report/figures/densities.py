@@ -2,31 +2,39 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from engine.arrays import Floats
 from engine.errors import spelling
 from engine.inference.studies.refits import Outcome
 from pipeline.report.figures.panels import faceted, panels
 from pipeline.report.figures.studies import design_style, with_dimensions
-from pipeline.report.figures.style import COLOURS, add_legend, contour_levels, literal, symbol
+from pipeline.report.figures.style import COLOURS, add_legend, draw_contours, literal, symbol
 
 # These are matters of taste, and affect only the picture. The bandwidth is a fraction of that
 # of Scott's rule, which would blur the second mode or long tail that estimates often have.
 _BINS = 120
+_FEWEST_SMOOTHED = 20  # of the estimates beside point masses
 _BANDWIDTH_FACTOR = 0.6
-_CONTOURS = (0.95, 0.8, 0.5, 0.0)  # the probability within each
+# A point mass is a value that so many estimates have, and so great a share of them. They may differ
+# by this much of the panel's width, as an optimiser stops short of a boundary.
+_FEWEST_TIED, _LEAST_SHARE, _TIED = 3, 0.01, 1e-6
 
 
 def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> Figure:
     """Plot the distribution of a simulation study's estimates, with the true values marked.
 
     Each panel shows a kernel density estimate for one parameter, with a curve for each design.
+    A value that many estimates share, such as a rate of 0, is not smoothed: it is a stem, whose
+    height is its share of the replicates. Flat and failed fits are left out, and the panel says so.
 
     Args:
         results: The results of a `study` sweep, or a selection from them.
         pair: Two parameters whose joint density to draw instead, with a panel for each design. The
-            contours hold 50%, 80% and 95% of the estimates that are shown.
+            contours hold 50%, 80% and 95% of the estimates that are neither on a boundary nor at a
+            shared value. Those are drawn as dots, with an area for their number.
 
     Returns:
         A matplotlib figure, with up to 24 panels.
@@ -56,13 +64,26 @@ def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> 
     figure, each = panels(faceted(results, "parameter"), [], "estimate", "density")
     for axes, selection in each:
         here = results.sel(selection)
-        limits = _limits(here)
+        limits, stems, notes = _limits(here), None, {}
         for i, name in enumerate(here["design"].values):
-            estimates = here["estimate"].sel(design=name).dropna("replicate").values
-            (grid,), density = _density(estimates[:, None], [limits])
-            axes.plot(grid, density, color=design_style(i)["color"], label=literal(name))
+            own, style = here.sel(design=name), design_style(i)
+            estimates, total = _settled(own, [limits]), _made(own)
+            values, counts, is_tied = _point_masses(estimates, [limits])
+            if len(values) and (~is_tied).sum() < _FEWEST_SMOOTHED:
+                values, counts, is_tied = _point_masses(estimates, [limits], fewest=1)
+            (grid,), density = _density(estimates[~is_tied], [limits])
+            axes.plot(grid, density / total, color=style["color"], label=literal(name))
+            if len(values):
+                stems = stems or _share_axis(axes)
+                stems.vlines(values, 0, counts / total, style["color"], linewidth=1)
+                stems.plot(values, counts / total, ls="", ms=4, clip_on=False, **style)
+            notes[f"{literal(name)}: "] = (
+                1 - len(estimates) / total if own["outcome"].count() else 0
+            )
+        _note_left_out(axes, notes)
         axes.axvline(here["truth"].item(), color="0.3", linestyle=":", label="truth")
-        axes.set_ylim(bottom=0)
+        top = max(np.max(line.get_ydata()) for line in axes.lines[:-1])
+        axes.set(xlim=(limits[0] - 0.03 * np.ptp(limits), limits[1]), ylim=(0, 1.25 * top or 1))
     add_legend(figure, ranked=False)
     return figure
 
@@ -74,16 +95,77 @@ def _joint_densities(results: xr.Dataset) -> Figure:
         here = results.sel(selection)
         cell = results.sel({name: v for name, v in selection.items() if name != "design"})
         limits = [_limits(cell.sel(parameter=name)) for name in (first, second)]
-        points = here["estimate"].dropna("replicate").transpose("replicate", ...).values
-        grids, density = _density(points, limits)
-        levels = np.unique(contour_levels(density, _CONTOURS))
-        if len(levels) > 1:
-            axes.contourf(*grids, density.T, levels, cmap="Blues", norm="log", alpha=0.8)
-        axes.plot(*points.T, ".", color="0.2", markersize=1, alpha=0.4, rasterized=True)
-        axes.plot(*here["truth"].values, "+", color=COLOURS[1], markersize=9, label="truth")
+        points, total = _settled(here, limits), _made(here)
+        values, counts, is_tied = _point_masses(points, limits)
+        # Estimates on a boundary share the value of one parameter.
+        is_edge = np.any([_point_masses(points[:, [i]], [limits[i]])[2] for i in (0, 1)], axis=0)
+        if (~is_edge).sum() >= (_FEWEST_SMOOTHED if is_edge.any() else _FEWEST_TIED):
+            (x, y), density = _density(points[~is_edge], limits)
+            draw_contours(axes, x, y, density, "{} of the grey dots")
+        axes.plot(*points[~is_edge].T, ".", color="0.2", markersize=1.5, alpha=0.5, rasterized=True)
+        if is_edge.any():
+            lone = points[is_edge & ~is_tied]
+            areas = np.append(np.ones(len(lone)), counts) * min(4, 400 / total)
+            dots = {"linewidths": 0, "clip_on": False, "zorder": 3}
+            axes.scatter(*np.vstack([lone, values]).T, areas, "black", **dots)  # type: ignore[arg-type]
+            axes.plot([], [], "k.", label="on a boundary, or tied")
+        more = [f"{is_edge.sum() / total:.0%} on a boundary, or tied"] * bool(is_edge.any())
+        _note_left_out(axes, {"": 1 - len(points) / total}, *more)
+        axes.plot(
+            *here["truth"].values, "+", color=COLOURS[1], markersize=9, zorder=4, label="truth"
+        )
         axes.set(xlim=limits[0], ylim=limits[1])
     add_legend(figure)
     return figure
+
+
+def _made(own: xr.Dataset) -> int:
+    return max(int(own["outcome"].count()), 1)
+
+
+def _settled(own: xr.Dataset, limits: list[tuple[float, float]]) -> Floats:
+    """The estimates within the limits, a row each. That of a flat fit is arbitrary."""
+    estimates = own["estimate"].transpose("replicate", ...).values.reshape(-1, len(limits))
+    low, high = np.transpose(limits)
+    is_within = ((low <= estimates) & (estimates <= high)).all(axis=1)
+    return np.asarray(estimates[is_within & (own["outcome"].values <= Outcome.BOUNDARY)])
+
+
+def _point_masses(
+    points: Floats, limits: list[tuple[float, float]], fewest: int | None = None
+) -> tuple[Floats, np.ndarray, np.ndarray]:
+    """The values that many points share, how many share each, and which points those are."""
+    rounded = np.round(points / (_TIED * np.ptp(limits, axis=1))).astype(int)
+    _, first, group, counts = np.unique(rounded, True, True, True, axis=0)
+    is_mass = counts >= (fewest or max(_FEWEST_TIED, _LEAST_SHARE * len(points)))
+    return points[first[is_mass]], counts[is_mass], is_mass[group.ravel()]
+
+
+def _share_axis(axes: Axes) -> Axes:
+    twin = axes.twinx()
+    twin.spines["top"].set_visible(False)
+    twin.set_ylim(0, 1.05)
+    twin.tick_params(labelsize="small")
+    twin.yaxis.set_major_formatter(PercentFormatter(1))
+    twin.plot(
+        [], [], "o-", color="0.4", ms=4, linewidth=1, label="share at one value\n(right axis)"
+    )
+    return twin
+
+
+def _note_left_out(axes: Axes, shares: dict[str, float], *more: str) -> None:
+    lines = [f"{name}{share:.0%} not shown" for name, share in shares.items() if share >= 0.005]
+    if text := "\n".join([*more, *lines]):
+        box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+        axes.annotate(
+            text,
+            (0.98, 0.98),
+            xycoords=axes.transAxes,
+            size="x-small",
+            ha="right",
+            va="top",
+            bbox=box,
+        )
 
 
 def _limits(here: xr.Dataset) -> tuple[float, float]:
@@ -97,7 +179,7 @@ def _limits(here: xr.Dataset) -> tuple[float, float]:
 
 
 def _density(points: Floats, limits: list[tuple[float, float]]) -> tuple[list[Floats], Floats]:
-    """A binned kernel density estimate. The kernel has the points' covariance, to keep ridges."""
+    """The smoothed number of points per unit. The kernel has their covariance, to keep ridges."""
     from scipy.signal import fftconvolve
 
     mass, edges = np.histogramdd(points, _BINS, limits)
@@ -111,4 +193,4 @@ def _density(points: Floats, limits: list[tuple[float, float]]) -> tuple[list[Fl
         kept = fftconvolve(np.ones_like(mass), kernel, "same")
         mass = fftconvolve(mass / kept, kernel, "same").clip(0)
     centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
-    return centres, mass / max(len(points), 1) / widths.prod()
+    return centres, mass / widths.prod()

@@ -8,10 +8,17 @@ from engine import Calendar, Design, InputError
 from engine.arrays import Floats
 from engine.design.diagnostics.risks import many_paths
 from engine.information.spec import in_words
-from pipeline.report.figures.style import COLOURS, add_legend, despine, draw_band, note_missing_band
+from pipeline.report.figures.style import (
+    COLOURS,
+    Plot,
+    add_legend,
+    despine,
+    draw_band,
+    note_missing_band,
+)
 
 _POINTS = 120  # enough along the time axis for the curves to look smooth
-_BANDS = ((0.95, 0.15), (0.5, 0.3))  # each band's probability and opacity
+_BANDS = ((0.95, 0.15), (0.5, 0.4))  # each band's probability, and the depth of its colour
 # A quantile of whole numbers makes a jagged curve. The mean of nearby quantiles is smooth.
 _NEIGHBOURS = np.linspace(-0.01, 0.01, 21)
 
@@ -48,7 +55,7 @@ def plot_design(
     """
     windows = design.windows() if windows is None else windows
     strip = min(0.3 + 0.16 * len(design.times), 2.2)
-    figure = Figure(figsize=(7.2, 3.4 + strip), layout="constrained")
+    figure = Plot(7.2, 3.4 + strip)
     above, below = map(despine, figure.subplots(2, sharex=True, height_ratios=[2.8, strip]))
     # A population that dies out early would be squeezed into a corner.
     end = min(design.request.t_max, 2 * windows.max()) or design.request.t_max
@@ -72,10 +79,10 @@ def _draw_counts(axes: Axes, design: Design, end: float) -> None:
     except InputError:
         note_missing_band(axes)
         return
-    for probability, alpha in _BANDS:
+    for probability, depth in _BANDS:
         levels = np.add.outer([(1 - probability) / 2, (1 + probability) / 2], _NEIGHBOURS)
         low, high = np.quantile(paths.counts, levels, axis=0).mean(axis=1)
-        draw_band(axes, times, low, high, alpha, f"middle {probability:.0%}")
+        draw_band(axes, times, low, high, depth, f"middle {probability:.0%}")
     axes.plot(times, request.p * paths.sizes.mean(axis=0), color=COLOURS[0], label="expected count")
     axes.set_ylim(bottom=0)
 

@@ -9,11 +9,13 @@ from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
 from engine.priors import parse_prior
 from pipeline.report.figures.fits import plot_posterior
+from pipeline.report.figures.outlines import draw_region
 from pipeline.report.figures.panels import panels
 from pipeline.report.figures.slices import selections
 from pipeline.report.figures.studies import design_style
 from pipeline.report.figures.style import add_legend, literal, symbol
 from pipeline.store.dimensions import axis_of
+from pipeline.store.layout import Status
 from sweeps.kinds.base import Cell
 from sweeps.kinds.study import StudyKind
 
@@ -21,7 +23,7 @@ _MOST_CELLS, _EFFORT = 6, 3
 
 
 def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure:
-    """For each design, points in the region of median area. Shows the first two unknowns."""
+    """For each design, the region of median area. Shows the first two unknowns."""
     most, effort = (_MOST_CELLS, _EFFORT) if is_quick else (1, 1)
     first, second = results["parameter"].values[:2]
     figure, each = panels(results, [], symbol(first), symbol(second), share_y=False, most=most)
@@ -34,10 +36,9 @@ def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure
             refitter, fit = example
             predicted = predicted_covariance(here["matrix"].values)
             region = refitter.region(fit, predicted, np.random.default_rng(0), effort)
-            style, label = design_style(i), literal(name)
-            dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}
-            axes.plot(*region.points.T[:2], ".", color=style["color"], zorder=2 - i / 100, **dots)  # type: ignore[arg-type]
-            estimate = list(fit.estimates.values())[:2]
+            style, label = design_style(i), f"{literal(name)}, {100 * kind.level:g}% region"
+            draw_region(axes, region.points[:, :2], style["color"], label)
+            estimate, label = list(fit.estimates.values())[:2], f"{literal(name)}, estimate"
             axes.plot(*estimate, ls="", markeredgecolor="black", label=label, zorder=3, **style)
         axes.plot(*cell["truth"].values[:2], "k+", markersize=9, label="truth", zorder=4)
     add_legend(figure, ranked=False)
@@ -46,7 +47,7 @@ def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure
 
 def plot_typical_posterior(results: xr.Dataset, kind: StudyKind) -> Figure | None:
     """Of the first cell and design, if every unknown has a prior."""
-    here = results.sel(selections(results)[0]).isel(design=0)
+    here = results.sel(selections(results, Status.DONE)[0]).isel(design=0)
     kind = kind.at(_cell(here))
     if len(kind.priors) != results.sizes["parameter"] or (example := _typical(here, kind)) is None:
         return None

@@ -9,26 +9,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from engine import Fit, Forecast, InputError, Posterior, Region, Series
-from engine.arrays import Floats
 from engine.inference.uncertainty.forecasts import summarise
 from engine.observation import FirstCount, FixedSize, ObservationModel
 from engine.simulation.paths import draw_paths
+from pipeline.report.figures.outlines import draw_region
 from pipeline.report.figures.style import (
     COLOURS,
+    Plot,
     add_legend,
-    contour_levels,
     despine,
     draw_band,
+    draw_contours,
     literal,
     note_missing_band,
     single_panel,
     symbol,
+    tint,
 )
 
 # These were chosen for a legible figure that is quick to draw. They affect no reported number.
 _MOST_SERIES, _BAND_PATHS, _FEWEST_PATHS = 6, 1000, 30
-# Each band's lower and upper quantiles, and its opacity.
-_FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.25), (0.25, 0.75, 0.4))
+# Each band's lower and upper quantiles, and the depth of its colour.
+_FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.35), (0.25, 0.75, 0.6))
 
 
 def plot_fit(result: Fit, time_label: str = "time") -> Figure:
@@ -57,7 +59,7 @@ def plot_fit(result: Fit, time_label: str = "time") -> Figure:
     """
     shown = _panels(result)[:_MOST_SERIES]
     columns, rows = min(len(shown), 3), -(-len(shown) // 3)
-    figure = Figure(figsize=(3.2 + 3.2 * columns, 2.7 + 2.7 * rows), layout="constrained")
+    figure = Plot(3.2 + 3.2 * columns, 2.7 + 2.7 * rows)
     grid = figure.add_gridspec(rows + 1, columns, height_ratios=[*[1] * rows, 0.55])
     if sum(map(len, shown)) < len(result.data):
         figure.suptitle(f"{len(shown)} of {len(result.data):,} series", fontsize="medium")
@@ -101,6 +103,8 @@ def plot_forecast(
         'population size'
     """
     figure, axes = single_panel(literal(time_label), "population size")
+    if not result.internals.counts.is_perfect:
+        axes.set_ylabel("count, and forecast of the true size")
     _draw_counts(axes, result.data[series])
     _draw_fan(axes, prediction)
     add_legend(figure)
@@ -110,9 +114,9 @@ def plot_forecast(
 def plot_region(result: Fit, region: Region) -> Figure:
     """Plot a likelihood-ratio confidence region, beside the ellipse that approximates it.
 
-    Dots are points in the region. The dashed ellipse comes from the asymptotic covariance of the
-    estimates. Both are projected onto each pair of unknowns. With one unknown, the figure is a
-    histogram of the points.
+    The outline is that of the sampled points in the region. The dashed ellipse comes from the
+    asymptotic covariance of the estimates. Both are projected onto each pair of unknowns. With one
+    unknown, both are intervals.
 
     Args:
         result: The result of `fit`.
@@ -133,22 +137,35 @@ def plot_region(result: Fit, region: Region) -> Figure:
 
     centre = np.array(list(result.estimates.values()))
     radius = np.sqrt(chdtri(len(centre), 1 - region.level))
+    level = f"{100 * region.level:g}%"
+    label = f"{level} likelihood ratio" + ", with no end found" * bool(np.isinf(region.area_error))
+    if len(centre) == 1:
+        figure, axes = single_panel(symbol(*result.estimates), "", height=1.8)
+        reach = radius * np.sqrt(result.covariance.item())
+        ends = np.sort(region.points[:, 0])[[0, -1]] if len(region.points) else [np.nan] * 2
+        axes.plot(ends, [1, 1], "|-", color=COLOURS[0], label=label)
+        if np.isfinite(reach):
+            ends = centre + np.array([-reach, reach])
+            axes.plot(ends, [0, 0], "|--", color=COLOURS[1], label=f"{level} asymptotic")
+        axes.axvline(centre[0], color="black", linestyle=":", linewidth=1, label="estimate")
+        axes.set(ylim=(-1, 2), yticks=[])
+        axes.spines["left"].set_visible(False)
+        add_legend(figure)
+        return figure
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = radius * np.array([np.cos(angles), np.sin(angles)])
 
     def draw_pair(axes: Axes, pair: list[int]) -> None:
-        label = f"{region.level:.0%} likelihood ratio"
-        x, y = region.points[:, pair].T
-        axes.plot(x, y, ".", ms=2.5, alpha=0.6, color=COLOURS[5], label=label, rasterized=True)
+        draw_region(axes, region.points[:, pair], COLOURS[0], label)
         covariance = result.covariance[np.ix_(pair, pair)]
         if np.isfinite(covariance).all():
             # A slightly larger diagonal keeps a singular matrix positive definite.
             root = np.linalg.cholesky(covariance * (1 + 1e-9 * np.eye(2)))
             ellipse = centre[pair, None] + root @ circle
-            axes.plot(*ellipse, "--", color=COLOURS[1], label=f"{region.level:.0%} asymptotic")
+            axes.plot(*ellipse, "--", color=COLOURS[1], label=f"{level} asymptotic")
         axes.plot(*centre[pair], "k+", label="estimate")
 
-    return _pairs(list(result.estimates), region.points, draw_pair)
+    return _pairs(list(result.estimates), draw_pair)
 
 
 def plot_posterior(posterior: Posterior) -> Figure:
@@ -156,7 +173,7 @@ def plot_posterior(posterior: Posterior) -> Figure:
 
     For each pair of unknowns, shading shows the regions of highest density that hold 50%, 80% and
     95% of the posterior, and a cross marks the mode. With one unknown, the figure is a histogram of
-    the samples.
+    the samples, with the credible interval.
 
     Args:
         posterior: The result of `sample_posterior`.
@@ -177,35 +194,32 @@ def plot_posterior(posterior: Posterior) -> Figure:
     from scipy.ndimage import gaussian_filter
 
     mode = np.array(list(posterior.mode.values()))
+    if len(mode) == 1:
+        figure, axes = single_panel(symbol(*posterior.mode), "posterior density")
+        [interval], label = posterior.intervals.values(), f"{100 * posterior.level:g}% credible"
+        axes.axvspan(*interval, color=tint(0.15), label=label)
+        axes.hist(posterior.samples[:, 0], bins=40, density=True, color=tint(0.6))
+        axes.axvline(mode[0], color="black", linestyle=":", linewidth=1, label="mode")
+        add_legend(figure)
+        return figure
 
     def draw_pair(axes: Axes, pair: list[int]) -> None:
         samples = posterior.samples[:, pair]
         limits = np.quantile(samples, [0.0005, 0.9995], axis=0).T.tolist()
         mass, edges = np.histogramdd(samples, 50, limits)
-        density, centres = gaussian_filter(mass, 1.2), [(e[1:] + e[:-1]) / 2 for e in edges]
-        for inner, outer, alpha in ((0.8, 0.95, 0.2), (0.5, 0.8, 0.45), (0, 0.5, 0.8)):
-            # Matplotlib needs levels that strictly increase.
-            levels = contour_levels(density, [outer, inner]) * [1, 1 + 1e-9]
-            axes.contourf(*centres, density.T, levels, colors=[COLOURS[0]], alpha=alpha)
-            label = f"{outer:.0%} credible"
-            axes.fill([], [], color=COLOURS[0], alpha=alpha, linewidth=0, label=label)
+        x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
+        draw_contours(axes, x, y, gaussian_filter(mass, 1.2), "{} credible")
         axes.plot(*mode[pair], "k+", label="mode")
 
-    return _pairs(list(posterior.mode), posterior.samples, draw_pair)
+    return _pairs(list(posterior.mode), draw_pair)
 
 
-def _pairs(
-    names: list[str], points: Floats, draw_pair: Callable[[Axes, list[int]], None]
-) -> Figure:
-    """A corner plot, with a panel for each pair of unknowns. One unknown gets a histogram."""
-    if len(names) == 1:
-        figure, axes = single_panel(symbol(names[0]), "points")
-        axes.hist(points[:, 0], bins=40, color=COLOURS[0])
-        return figure
+def _pairs(names: list[str], draw_pair: Callable[[Axes, list[int]], None]) -> Figure:
+    """A corner plot, with a panel for each pair of unknowns."""
     side = len(names) - 1
-    figure = Figure(figsize=(4.2 + 2.2 * side, 1.6 + 2.1 * side), layout="constrained")
+    figure = Plot(4.2 + 2.2 * side, 1.6 + 2.1 * side)
     for column, row in itertools.combinations_with_replacement(range(side), 2):
-        axes = figure.add_subplot(side, side, row * side + column + 1)
+        axes = despine(figure.add_subplot(side, side, row * side + column + 1))
         axes.set(xlabel=symbol(names[column]), ylabel=symbol(names[row + 1]))
         draw_pair(axes, [column, row + 1])
         axes.locator_params(nbins=4)
@@ -265,8 +279,8 @@ def _dots(count: int) -> dict[str, Any]:
 
 
 def _draw_fan(axes: Axes, fan: Forecast) -> None:
-    for low, high, alpha in _FANS:
+    for low, high, depth in _FANS:
         label = f"middle {high - low:.0%}"
-        draw_band(axes, fan.times, fan.quantiles[low], fan.quantiles[high], alpha, label)
+        draw_band(axes, fan.times, fan.quantiles[low], fan.quantiles[high], depth, label)
     axes.plot(fan.times, fan.quantiles[0.5], color=COLOURS[0], label="median")
     axes.set_ylim(bottom=0)

@@ -3,10 +3,12 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
 from engine.errors import spelling
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.missing import cover_missing, mark_infinite, mark_missing
 from pipeline.report.figures.panels import (
     axis_label,
     cell_in,
@@ -15,16 +17,17 @@ from pipeline.report.figures.panels import (
     faceted,
     numbered,
     panels,
-    scale_x,
     short_axes,
-    tick_label,
     wrap_label,
 )
-from pipeline.report.figures.style import COLOURS, add_legend, marker
+from pipeline.report.figures.scales import cell_edges, scale_axis, scale_values, value_scale
+from pipeline.report.figures.style import COLOURS, add_legend, markers
+from pipeline.store.layout import Status
 from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
 from sweeps.kinds.information import CriterionKind
 
 _LINE_STYLES = ("-", "--", "-.", (0, (1, 1)))
+_NORMS: dict[str, type[Normalize]] = {"linear": Normalize, "log": LogNorm, "symlog": SymLogNorm}
 
 
 def plot_information(
@@ -32,7 +35,8 @@ def plot_information(
 ) -> Figure:
     """Plot the Fisher information in a sweep's results, or another variable, as curves.
 
-    The information is drawn on a log scale if it spans more than four orders of magnitude.
+    The scale is logarithmic if the values span orders of magnitude. A curve is broken at a failed
+    or pending cell, which is marked at the foot of its panel.
 
     Args:
         results: The results of a sweep, or a selection from them.
@@ -75,17 +79,15 @@ def plot_information(
     figure, each = panels(facets, [x, hue] if hue else [x], axis_label(results, x), label)
     approximate = approximate_cells(results).broadcast_like(values)
     for axes, selection in each:
-        here = values.sel(selection)
+        here, status = values.sel(selection), facets["status"].sel(selection)
         mark_approximate(axes, *xr.broadcast(here[x], here, approximate.sel(selection)))
         for i, level in enumerate(results[hue].values if hue else [None]):
-            curve = (here.sel({hue: level}) if hue else here).dropna(x)
-            if curve.size:
-                name = equation(hue, level) if hue else None
-                _draw_curve(axes, x, curve, i, name)
-        scale_x(axes, results[x])
-        here = here.where(np.isfinite(here))
-        if variable in ("value", "standard_error") and 0 < 1e4 * here.min() < here.max():
-            axes.set_yscale("log")
+            curve = {hue: level} if hue else {}
+            name = equation(hue, level) if hue else None
+            _draw_curve(axes, here.sel(curve), status.sel(curve), i, name)
+        mark_missing(axes, status, x)
+        scale_axis(axes, results[x])
+        scale_values(axes, here)
     add_legend(figure)
     return figure
 
@@ -125,16 +127,18 @@ def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
     figure, each = panels(drops, [x], axis_label(drops, x), "drop value of $p$", share_y=True)
     approximate = approximate_cells(drops)
     for axes, selection in each:
+        status = drops["status"].sel(selection)
         for i, number in enumerate(drops["drop_number"].values):
             here = drops.sel({**selection, "drop_number": number})
-            low, high = here["drop_low"].dropna(x), here["drop_high"].dropna(x)
-            if low.size:
-                colour = _draw_curve(axes, x, (low + high) / 2, i, f"$t_{{{number}}}$ drops")
-                axes.fill_between(low[x], low, high, color=colour, alpha=0.3, linewidth=0)
-                marked = approximate.sel(selection).sel({x: low[x]})
-                mark_approximate(axes, low[x], (low + high) / 2, marked)
+            middle = (here["drop_low"] + here["drop_high"]) / 2
+            colour = _draw_curve(axes, middle, status, i, f"$t_{{{number}}}$ drops")
+            here = here.isel({x: (status != Status.OUTSIDE_GRID).values})
+            ends = here["drop_low"], here["drop_high"]
+            axes.fill_between(here[x], *ends, color=colour, alpha=0.3, linewidth=0)
+            mark_approximate(axes, middle[x], middle, approximate.sel(selection))
+        mark_missing(axes, status, x)
         axes.set_ylim(0, 1.04)
-        scale_x(axes, drops[x])
+        scale_axis(axes, drops[x])
     add_legend(figure)
     return figure
 
@@ -149,7 +153,8 @@ def plot_heat_map(
 ) -> Figure:
     """Plot the Fisher information in a sweep's results, or another variable, over two axes.
 
-    All panels share one colour scale.
+    All panels share one colour scale, which is logarithmic if the values span orders of magnitude.
+    Failed, pending and infinite cells have colours of their own.
 
     Args:
         results: The results of a sweep, or a selection from them.
@@ -188,24 +193,25 @@ def plot_heat_map(
     figure, each = panels(facets, [x, y], *labels, share_y=True)
     drawn, approximate = list(each), approximate_cells(results).broadcast_like(values)
     shown = np.ma.masked_invalid([values.sel(selection).values for _, selection in drawn])
+    scale, options = value_scale(shown.filled(np.nan))
     limits = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
+    norm, edges = _NORMS[scale](**options, **limits), [cell_edges(results[n]) for n in (x, y)]
     for axes, selection in drawn:
         here = results.sel(selection)
-        surface = here[values.name].transpose(y, x)
-        mesh = axes.pcolormesh(here[x], here[y], surface, cmap="cividis", rasterized=True, **limits)
+        surface, status = (here[name].transpose(y, x).values for name in (values.name, "status"))
+        mesh = axes.pcolormesh(*edges, surface, cmap="viridis", norm=norm, rasterized=True)
+        cover_missing(axes, edges, status, surface)
         mark_approximate(axes, *xr.broadcast(here[x], here[y], approximate.sel(selection)))
-        scale_x(axes, results[x])
-        if names := results[y].attrs.get("labels"):
-            axes.set_yticks(results[y], map(tick_label, names))
+        scale_axis(axes, results[x], has_cells=True)
+        scale_axis(axes, results[y], "y", has_cells=True)
         best = cell_in(designs, here) if designs and (x, y) == ("p", "t1") else None
         if best and best["status"].dims == ("p",):
             first = best["times"].sel(visit=1) / best["t_max"]
-            axes.plot(best["p"], first, ".", color=COLOURS[1], markersize=2.5, label="optimal")
-            axes.legend(loc="lower left", fontsize="small", markerscale=3)
-        elif approximate.sel(selection).any():
-            axes.legend(loc="upper left", fontsize="small")
+            style = {"markerfacecolor": "white", "markeredgecolor": "black", "markeredgewidth": 0.4}
+            axes.plot(best["p"], first, "o", markersize=3, label="optimal", **style)  # type: ignore[arg-type]
     if drawn:
         figure.colorbar(mesh, ax=[axes for axes, _ in drawn], label=wrap_label(label), aspect=30)
+    add_legend(figure)
     return figure
 
 
@@ -227,7 +233,8 @@ def compare_with_optimum(
     # A comparison is approximate if either side is.
     name = method_variable(best.coords)
     method = best[name].where(best[name].isin(APPROXIMATE_CODES), given[name])
-    status, method = loss.notnull().astype(int), method.where(loss.notnull())
+    status = best["status"].where(given["status"] == Status.DONE, given["status"])
+    method = method.where(loss.notnull())
     return xr.Dataset({"loss": loss, "distance": distance, "status": status, name: method})
 
 
@@ -238,9 +245,15 @@ def _variable(results: xr.Dataset, name: str) -> tuple[xr.DataArray, str, xr.Dat
     return values, values.attrs.get("long_name", name), faceted(results, *inner)
 
 
-def _draw_curve(axes: Axes, x: str, curve: xr.DataArray, index: int, label: str | None) -> str:
+def _draw_curve(
+    axes: Axes, curve: xr.DataArray, status: xr.DataArray, index: int, label: str | None
+) -> str:
     """Draw a curve and return its colour. Dashes differ too, to tell curves apart in grey."""
     colour, dashes = COLOURS[index % len(COLOURS)], _LINE_STYLES[index % len(_LINE_STYLES)]
-    dashes = "none" if "labels" in curve[x].attrs else dashes
-    axes.plot(curve[x], curve, c=colour, ls=dashes, marker=marker(curve.size), ms=3, label=label)
+    curve = curve[(status != Status.OUTSIDE_GRID).values]
+    x, y = curve[curve.dims[0]], curve.values
+    if curve.notnull().any():
+        dashes = "none" if "labels" in x.attrs else dashes
+        axes.plot(x, y, c=colour, ls=dashes, ms=3, label=label, **markers(y))
+        mark_infinite(axes, x, y, colour)
     return colour

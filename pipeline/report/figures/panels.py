@@ -1,12 +1,10 @@
 """What the figures of a sweep share: the choice of axes, the panels and their labels."""
 
-import math
 import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,8 +12,9 @@ from matplotlib.figure import Figure
 from engine import InputError
 from engine.errors import spelling
 from engine.models.growth import GROWTH_RATE
-from pipeline.report.figures.slices import Selection, Slice, choose_slice
-from pipeline.report.figures.style import COLOURS, despine, literal, symbol
+from pipeline.report.figures.missing import FAILED_COLOUR
+from pipeline.report.figures.slices import Selection, Slice, arrange, choose_slice
+from pipeline.report.figures.style import COLOURS, Plot, despine, literal, symbol
 from pipeline.store.layout import Status
 from sweeps.kinds.base import describe
 
@@ -125,22 +124,24 @@ def panels(
     """A figure with a panel for each combination of the axes not `drawn` that has a result.
 
     Beyond `most` combinations, a slice is shown. The figure's title says which, and so does its
-    label, in plain text. Each panel is returned with the selection that it is to show.
+    label, in plain text. Each panel is returned with the selection that it is to show, but for
+    those that have only failures, which say so.
     """
     chosen, y_label = choose_slice(dataset, drawn, most), wrap_label(y_label)
     shown, count = chosen.panels, max(len(chosen.panels), 1)
-    columns = count if count <= 3 else 3 if count in (5, 6, 9) else 4
-    spans = [len({one[name] for one in shown}) for name in (shown[0] if shown else ())]
-    last = next((span for span in reversed(spans) if span > 1), 0)
-    if last in (3, 4) and count == math.prod(spans) <= 6 * last:  # a column for each value
-        columns = last
-    rows = math.ceil(count / columns)
+    places = arrange(shown) if shown else [(0, 0)]
+    rows, columns = (1 + max(indices) for indices in zip(*places, strict=True))
     width, height = (4.6, 3.2) if count == 1 else (3.1, 2.6) if rows == 1 else (2.5, 1.9)
     own = ({name: x for name, x in one.items() if name not in chosen.fixed} for one in shown)
     titles = [title_of(dataset, one, round(_TITLE_LETTERS * width)) for one in own]
     height += 0.18 * max((title.count("\n") for title in titles), default=0)
-    figure = Figure(figsize=(width * columns + 1, height * rows + 0.7), layout="constrained")
-    grid = figure.subplots(rows, columns, sharey=share_y, squeeze=False).ravel()
+    figure = Plot(width * columns + 1, height * rows + 0.7)
+    spec, grid = figure.add_gridspec(rows, columns), list[Axes]()
+    for row, column in places:
+        grid.append(
+            figure.add_subplot(spec[row, column], sharey=grid[0] if grid and share_y else None)
+        )
+        grid[-1].tick_params(labelleft=not (share_y and (row, column - 1) in places))
     if count == 1:
         grid[0].set(xlabel=x_label, ylabel=y_label)
     else:
@@ -150,13 +151,17 @@ def panels(
         _state_slice(figure, dataset, chosen)
     if not shown:
         grid[0].text(0.5, 0.5, "nothing computed yet", ha="center", transform=grid[0].transAxes)
-    for unused in grid[count:]:
-        unused.remove()
-    for axes, title in zip(grid, titles, strict=False):
-        despine(axes)
-        axes.tick_params(labelsize="small")
+    with_results = []
+    for axes, title, selection in zip(grid, titles, shown, strict=False):
+        despine(axes).tick_params(labelsize="small")
         axes.set_title(title, fontsize="medium")
-    return figure, zip(grid, shown, strict=False)
+        if (dataset["status"].sel(selection) == Status.DONE).any():
+            with_results.append((axes, selection))
+        else:
+            axes.tick_params(bottom=False, labelbottom=False)
+            axes.tick_params(**{} if share_y else {"left": False, "labelleft": False})
+            axes.text(0.5, 0.5, "failed", c=FAILED_COLOUR, ha="center", transform=axes.transAxes)
+    return figure, iter(with_results)
 
 
 def _state_slice(figure: Figure, dataset: xr.Dataset, chosen: Slice) -> None:
@@ -175,23 +180,6 @@ def add_title(figure: Figure, name: str) -> None:
     """Put a sweep's name at the top, above what the title says already."""
     lines = textwrap.fill(literal(name), round(_TITLE_LETTERS * figure.get_figwidth()))
     figure.suptitle("\n".join(filter(None, [lines, figure.get_suptitle()])), fontsize="medium")
-
-
-def scale_x(axes: Axes, values: xr.DataArray) -> None:
-    """Use a log scale for a wide geometric sequence, and whole ticks for whole numbers."""
-    numbers = values.values
-    if labels := values.attrs.get("labels"):
-        axes.set_xticks(numbers, map(tick_label, labels), rotation=30, ha="right")
-        axes.set_xlim(-0.5, len(labels) - 0.5)
-    elif (
-        len(numbers) > 3
-        and numbers[0] > 0
-        and np.median(numbers) < numbers[-1] / 8 > 10 * numbers[0]
-        and np.ptp(np.diff(np.log(numbers))) < 0.5
-    ):
-        axes.set_xscale("log")
-    elif numbers.dtype.kind == "i":
-        axes.locator_params(axis="x", integer=True)
 
 
 def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:

@@ -8,9 +8,11 @@ from matplotlib.figure import Figure
 from engine import Simulation
 from engine.arrays import Floats
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.missing import FAILED_COLOUR
 from pipeline.report.figures.panels import panels, title_of
 from pipeline.report.figures.slices import selections
 from pipeline.report.figures.style import COLOURS, add_legend, draw_band, single_panel
+from pipeline.store.layout import Status
 
 _MOST_PATHS = 12  # more would be hard to tell apart
 
@@ -97,7 +99,8 @@ def plot_summaries(results: xr.Dataset) -> Figure:
 def plot_schedules(designs: xr.Dataset) -> Figure:
     """Plot the optimal times of a few designs, each along its own time line.
 
-    If the sweep compared them with another schedule, its times are drawn as crosses.
+    If the sweep compared them with another schedule, its times are drawn as crosses. A number
+    says how many counts share a time.
 
     Args:
         designs: The results of a `design` sweep, or a selection from them.
@@ -118,11 +121,20 @@ def plot_schedules(designs: xr.Dataset) -> Figure:
         >>> figure.axes[0].lines[0].get_xdata().round(1).tolist()
         [0.5, 1.0]
     """
-    cells, approximate = selections(designs), approximate_cells(designs)
+    cells, approximate = selections(designs, Status.DONE, Status.FAILED), approximate_cells(designs)
     figure, axes = single_panel("time", "", height=1.1 + 0.4 * len(cells))
     for row, selection in enumerate(cells):
         here = designs.sel(selection)
         axes.hlines(row, 0, here["t_max"].item(), color="0.8", zorder=0)
+        if here["status"] == Status.FAILED:
+            axes.text(0, row, "failed", color=FAILED_COLOUR, va="bottom")
+            continue
+        times = here["times"].dropna("visit").values
+        _, first, repeats = np.unique((times / here["t_max"].item()).round(3), True, False, True)
+        for time, count in zip(times[first[repeats > 1]], repeats[repeats > 1], strict=True):
+            axes.annotate(
+                f"×{count}", (time, row), (4, 3), textcoords="offset points", size="small"
+            )
         rows = np.full(here.sizes["visit"], row)
         axes.plot(here["times"], rows, "o", color=COLOURS[0], label="optimal")
         mark_approximate(axes, here["times"], rows, approximate.sel(selection))

@@ -1,5 +1,6 @@
 """Which panels a figure gets, when the axes that it does not draw have many combinations."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from pipeline.store.layout import Status
 # Chosen for legibility: the panels of a slice, the axes that they span, and the values that are
 # kept of an axis that is too long for them.
 _MOST_IN_SLICE, _MOST_AXES, _KEPT_VALUES = 12, 2, 6
+_MOST_COLUMNS, _MOST_ROWS = 5, 8
 
 # The coordinates of one panel, for xarray's `sel`.
 Selection = dict[str, float | str]
@@ -30,17 +32,18 @@ class Slice(NamedTuple):
 
 
 def choose_slice(dataset: xr.Dataset, drawn: Sequence[str], most: int) -> Slice:
-    """Every combination that has a result, if there are at most so many.
+    """Every combination that has a result or a failure, if there are at most so many.
 
     Otherwise the panels span one or two short axes, and the others are held at a middle value.
     """
     done = (dataset["status"] == Status.DONE).any(list(drawn))
-    if done.sum() <= most:
-        return Slice(_selections(done), {})
+    tried = done | (dataset["status"] == Status.FAILED).any(list(drawn))
+    if tried.sum() <= most:
+        return Slice(_selections(tried), {})
     centre, most, free = central_cell(done), min(most, _MOST_IN_SLICE), list[str]()
 
     def spanning(names: Sequence[str]) -> xr.DataArray:
-        return done.isel({name: [at] for name, at in centre.items() if name not in names})
+        return tried.isel({name: [at] for name, at in centre.items() if name not in names})
 
     # Labels and n are what people compare. Then the shortest axes leave most room for another.
     names = [name for name in centre if spanning([name]).sum() > 1]
@@ -57,6 +60,35 @@ def choose_slice(dataset: xr.Dataset, drawn: Sequence[str], most: int) -> Slice:
     return Slice(panels, {name: panels[0][name] for name in held}, thinned)
 
 
+def arrange(panels: Sequence[Selection]) -> list[tuple[int, int]]:
+    """The row and column of each panel. Only one axis varies along a row.
+
+    That axis is the one that gives the best shape. If the panels are too scattered over the grid
+    for any, they just fill the rows.
+    """
+    layouts = [_places(panels, name) for name in reversed(panels[0])]
+    layouts = [places for places in layouts if max(places)[0] < _MOST_ROWS]
+
+    def awkwardness(places: list[tuple[int, int]]) -> float:
+        rows, columns = (1 + max(indices) for indices in zip(*places, strict=True))
+        return abs(math.log(1.3 * rows / columns)) + 2 * (1 - len(places) / (rows * columns))
+
+    return min(layouts, key=awkwardness, default=[divmod(i, 4) for i in range(len(panels))])
+
+
+def _places(panels: Sequence[Selection], across: str) -> list[tuple[int, int]]:
+    """An axis with too many values for one row takes several, for each value of the others."""
+    values = list(dict.fromkeys(panel[across] for panel in panels))
+    values = values if isinstance(values[0], str) else sorted(values)
+    count = len(values)
+    columns = count if count <= _MOST_COLUMNS else 3 if count in (6, 9) else 4
+    groups = [tuple(x for name, x in panel.items() if name != across) for panel in panels]
+    within = [divmod(values.index(panel[across]), columns) for panel in panels]
+    lines = [(groups.index(group), row) for group, (row, _) in zip(groups, within, strict=True)]
+    rows = sorted(set(lines))
+    return [(rows.index(line), column) for line, (_, column) in zip(lines, within, strict=True)]
+
+
 def central_cell(status: xr.DataArray) -> dict[str, int]:
     """The position on each axis of the done cell that is nearest to the middle of the grid."""
     shape = np.array(status.shape)
@@ -69,9 +101,9 @@ def central_cell(status: xr.DataArray) -> dict[str, int]:
     return dict(zip(map(str, status.dims), nearest.tolist(), strict=True))
 
 
-def selections(dataset: xr.Dataset) -> list[Selection]:
-    """The cells that have a result."""
-    return _selections(dataset["status"] == Status.DONE)
+def selections(dataset: xr.Dataset, *codes: Status) -> list[Selection]:
+    """The cells that have one of these statuses."""
+    return _selections(dataset["status"].isin(codes))
 
 
 def _selections(done: xr.DataArray) -> list[Selection]:

@@ -9,20 +9,24 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from engine import InputError
+from engine.arrays import Floats
 from engine.errors import spelling
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.missing import mark_infinite, mark_missing
 from pipeline.report.figures.panels import (
     axis_label,
     choose_axis,
     faceted,
     numbered,
     panels,
-    scale_x,
     varying,
 )
-from pipeline.report.figures.style import COLOURS, add_legend, literal
+from pipeline.report.figures.scales import scale_axis, scale_values
+from pipeline.report.figures.style import COLOURS, add_legend, literal, markers
+from pipeline.store.layout import Status
 
-_MARKERS = "osD^v"
+_MARKERS = "osDPX"
+_MOST_NUMBERED = 8  # values of x at which there is room to write each point's share
 
 
 class Style(TypedDict):
@@ -32,18 +36,23 @@ class Style(TypedDict):
     marker: str
 
 
-def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None) -> Figure:
+def plot_study(
+    results: xr.Dataset, variable: str = "median_absolute_error", x: str | None = None
+) -> Figure:
     """Plot a summary of a simulation study, beside what the Fisher information predicts.
 
     Each design has its own colour. Bars span two Monte Carlo standard errors on each side, and
     dashed lines are the predictions. Rings mark approximate predictions among exact ones.
+    A summary that leaves some replicates out has an open marker, with the share that it rests on.
+    A triangle at the edge is an infinite value.
 
     Args:
         results: The results of a `study` sweep, or a selection from them.
-        variable: The summary: 'rmse', 'bias', 'coverage', 'wald_coverage', 'region_coverage',
-            'area' or 'area_ratio'. Areas are compared with those of equal spacing, or else of the
-            last design. Where the growth rate is of interest, there are also 'growth_rate_rmse'
-            and 'growth_rate_bias'.
+        variable: The summary. 'median_absolute_error' and 'median_bias' use every replicate. The
+            others are 'rmse', 'bias', 'coverage', 'wald_coverage', 'region_coverage', 'area' and
+            'area_ratio'. Areas are compared with those of equal spacing, or else of the last
+            design. Where the growth rate is of interest, the first four also come with the prefix
+            'growth_rate_'.
         x: The horizontal axis. By default it is p, unless another axis has far more values. If no
             axis varies, the designs stand side by side.
 
@@ -65,7 +74,7 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
         ... '''
         >>> _ = Path("results.yaml").write_text(text)
         >>> results = popdesign.run_sweep("results.yaml", progress=False)
-        >>> figure = popdesign.plot_study(results, "rmse")
+        >>> figure = popdesign.plot_study(results)
         >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
         ['optimal', 'equal']
     """
@@ -85,8 +94,14 @@ def plot_study(results: xr.Dataset, variable: str = "rmse", x: str | None = None
         faceted(results, *facets), [x] if x else [], axis_label(results, x) if x else "", label
     )
     results = results.assign(approximate=approximate_cells(results))
+    shares = results.get(f"{variable}_share", xr.ones_like(results[variable]))
+    results, partial = results.assign(share=shares), shares.values[shares.values < 1]
     for axes, selection in each:
         _draw_summary(axes, results.sel(selection), variable, x)
+    if partial.size:
+        span = " to ".join(dict.fromkeys(_percent(end) for end in (partial.min(), partial.max())))
+        label = f"rests on {span}\nof the replicates"
+        figure.axes[-1].plot([], [], "o", color="0.4", markerfacecolor="white", ms=4, label=label)
     add_legend(figure, ranked=False)
     return figure
 
@@ -113,6 +128,10 @@ def with_dimensions(results: xr.Dataset) -> xr.Dataset:
 
 
 def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) -> None:
+    if x:
+        mark_missing(axes, here["status"], x)
+        scale_axis(axes, here[x])
+        here = here.isel({x: (here["status"] != Status.OUTSIDE_GRID).values})
     names = designs = here["design"].values.tolist()
     if variable == "area_ratio":
         names = [name for name in names if name != here["versus"].item()] or names
@@ -124,29 +143,66 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
     if variable == "area_ratio":
         approximate = approximate | approximate.sel(design=here["versus"].item(), drop=True)
     for i, name in enumerate(names):
-        value, error, expected = (
-            np.atleast_1d(array.sel(design=name).where(np.isfinite))
-            for array in (here[variable], here[f"{variable}_error"], predicted)
-        )
-        positions, style = here[x].values if x else np.array([i]), design_style(designs.index(name))
-        label = literal(name) if x else None
-        bars = axes.errorbar(positions, value, 2 * error, ls="", ms=4, label=label, **style)
-        for part in bars.get_children() if x else ():  # shifted, so that none hides another
-            inches = (i - (len(names) - 1) / 2) / 25
-            shift = ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
-            part.set_transform(axes.transData + shift)
+        own, style = here.sel(design=name), design_style(designs.index(name))
+        positions, expected = here[x].values if x else np.array([i]), predicted.sel(design=name)
+        before = set(axes.get_children())
+        _draw_points(axes, positions, own, variable, style, literal(name) if x else None)
+        inches = (i - (len(names) - 1) / 2) / 20 * bool(x)  # so that none hides another
+        shift = ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
+        for part in set(axes.get_children()) - before:
+            part.set_transform(part.get_transform() + shift)
         mark_approximate(axes, positions, expected, approximate.sel(design=name))
         if not x:
-            positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
-        axes.plot(positions, expected, "--", color=style["color"], linewidth=1)
-    axes.plot([], [], "--", color="0.4", linewidth=1, label="predicted")
-    sizes = np.append(here[variable], predicted)
-    sizes = sizes[np.isfinite(sizes)]
-    if variable.endswith(("rmse", "area")) and sizes.size and 0 < 20 * sizes.min() < sizes.max():
-        axes.set_yscale("log")
-    if x:
-        scale_x(axes, here[x])
-    else:
+            positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected.values, 2)
+        dashes = {**markers(np.asarray(expected)), "marker": "_" if x else ""}
+        axes.plot(positions, expected, "--", color=style["color"], linewidth=1, **dashes)
+    label = "nominal level" if prediction == "coverage" else "predicted"
+    axes.plot([], [], "--", color="0.4", linewidth=1, label=label)
+    if not variable.endswith(("bias", "coverage")):
+        scale_values(axes, np.append(here[variable], predicted))
+    if variable == "area_ratio":  # or a ratio of 1.00001 would fill the panel
+        axes.update_datalim([(0, 0.95), (0, 1.05)], updatex=False)
+    axes.autoscale_view()
+    if variable.endswith(("error", "rmse", "area")) and axes.get_yscale() != "log":
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    if not x:
         angle, side = (35, "right") if len("".join(names)) > 24 else (0, "center")
         axes.set_xticks(range(len(names)), map(literal, names), rotation=angle, ha=side)
         axes.set_xlim(-0.6, len(names) - 0.4)
+
+
+def _draw_points(
+    axes: Axes, x: Floats, own: xr.Dataset, variable: str, style: Style, label: str | None
+) -> None:
+    """Draw one design's summaries, with their bars and the shares that they rest on."""
+    value, share, colour = np.atleast_1d(own[variable]), np.atleast_1d(own["share"]), style["color"]
+    finite = np.where(np.isfinite(value), value, np.nan)
+    low, high = _interval(own, variable, finite)
+    bars = np.nan_to_num([finite - low, high - finite], posinf=0).clip(0)
+    axes.errorbar(x, finite, bars, ls="", ms=4, label=label, **style)
+    if (is_endless := np.isinf(high) & np.isfinite(value)).any():
+        place = axes.get_xaxis_transform()
+        axes.vlines(x[is_endless], 0, 1, colour, ":", transform=place)
+        axes.plot([], [], ":", color="0.4", label="error without a bound")
+    mark_infinite(axes, x, value, colour)
+    if (is_partial := (share < 1) & np.isfinite(value)).any():
+        axes.plot(x[is_partial], value[is_partial], ls="", ms=4, mfc="white", zorder=3, **style)
+    side = "left" if COLOURS.index(colour) % 2 else "right"  # so that neighbours' do not collide
+    for i in np.flatnonzero(is_partial) if len(x) <= _MOST_NUMBERED else ():
+        text = f"  {_percent(share[i])}  "
+        axes.text(x[i], value[i], text, size="x-small", ha=side, va="center", c=colour)
+
+
+def _interval(own: xr.Dataset, variable: str, value: Floats) -> tuple[Floats, Floats]:
+    """Two standard errors on each side. A coverage gets Wilson's interval, which ends by 1."""
+    if variable.endswith("coverage"):
+        count = np.atleast_1d(own["replicates"] * own["share"])
+        centre, reach = count * value + 2, 2 * np.sqrt(count * value * (1 - value) + 1)
+        return (centre - reach) / (count + 4), (centre + reach) / (count + 4)
+    reach = 2 * np.atleast_1d(own[f"{variable}_error"])
+    return np.maximum(value - reach, -np.inf if variable.endswith("bias") else 0), value + reach
+
+
+def _percent(share: float) -> str:
+    """Rounded down, so that only all are 100%."""
+    return f"{int(100 * share + 1e-9)}%"

@@ -9,24 +9,28 @@ from matplotlib.figure import Figure
 
 from engine.arrays import Floats
 from pipeline.report.figures.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.missing import mark_missing
 from pipeline.report.figures.panels import (
     axis_label,
     cell_in,
     choose_axis,
     numbered,
     panels,
-    scale_x,
 )
-from pipeline.report.figures.style import COLOURS, add_legend, marker
+from pipeline.report.figures.scales import scale_axis
+from pipeline.report.figures.style import COLOURS, add_legend, markers
+from pipeline.report.jumps import jumps
+from pipeline.store.layout import Status
+
+_ENDS, _MISSING = ("low", "high"), (Status.FAILED, Status.PENDING)
+_MOST_MARKED_JUMPS = 10  # the marks of more would hide the curves
 
 
 class Curves(NamedTuple):
-    """A row of `times` for each x. A row of NaN breaks the curves at each of the `jumps`."""
+    """Each visit's x and times, with NaN at the breaks; and the x on each side of each jump."""
 
-    x: Floats
-    times: Floats
-    jumps: Floats
-    half_widths: Floats  # how far on each side a jump may really lie
+    lines: list[tuple[Floats, Floats]]
+    brackets: Floats
 
 
 def plot_times(
@@ -39,15 +43,18 @@ def plot_times(
 ) -> Figure:
     """Plot the optimal times of a sweep of designs, with a curve for each count.
 
+    A curve is broken wherever its time jumps. A dotted line marks the jump, in a grey band that
+    spans the two cells around it. A change that is over within one step of the grid is taken for a
+    jump. Failed and pending cells break the curves too, and are marked at the foot of the panel.
+
     When few individuals are seen, it is best to make every count at the end of the study. As the
-    detection probability p rises, the times jump away from the end one by one. Each jump is called
-    a drop, and is marked by a dotted line.
+    detection probability p rises, the times jump away from the end one by one. Those jumps are
+    called drops.
 
     Args:
         designs: The results of a `design` sweep, or a selection from them.
         x: The horizontal axis. By default it is p, unless another axis has far more values.
         drops: The results of a `drops` sweep. With them, the curves run right up to each drop.
-            Without them, a drop is drawn halfway between the two values of p around it.
         beside: Other designs to draw dashed, such as those of another method.
         beside_drops: The drops of those other designs.
 
@@ -80,76 +87,80 @@ def plot_times(
     approximate = approximate_cells(designs)
     for axes, selection in each:
         here = designs.sel(selection)
-        _draw(axes, curves := _curves(here, x, drops), marker(designs.sizes[x]))
+        _draw(axes, curves := _curves(here, x, drops))
         times = here["times"].transpose("visit", x)
         mark_approximate(axes, here[x], times, approximate.sel(selection))
-        jumps = curves.jumps
+        mark_missing(axes, here["status"], x)
+        brackets = curves.brackets
         if "times_compared" in here:
-            compared = here["times_compared"].transpose(x, "visit").values
-            _draw_dashed(axes, here[x].values, compared, "compared")
+            compared = _in_grid(here, x)["times_compared"].transpose("visit", x)
+            _draw_dashed(axes, [(compared[x].values, row) for row in compared.values], "compared")
         if beside and (other := cell_in(beside, here)):
             dashed = _curves(other, x, beside_drops)
-            jumps = np.concatenate([jumps, dashed.jumps])
-            _draw_dashed(axes, dashed.x, dashed.times, beside.attrs.get("method", "beside"))
+            brackets = np.concatenate([brackets, dashed.brackets])
+            _draw_dashed(axes, dashed.lines, beside.attrs.get("method", "beside"))
         axes.set_ylim(0, 1.06 * float((here if t_max_varies else designs)["t_max"].max()))
-        scale_x(axes, designs[x])
-        if x == "p" and jumps.size:
-            _zoom_on_drops(axes, curves, jumps.min())
+        scale_axis(axes, designs[x])
+        if x == "p" and brackets.size and not here["status"].isin(_MISSING).any():
+            _zoom_on_drops(axes, curves, brackets.min())
     add_legend(figure)
     return figure
 
 
-def _draw(axes: Axes, curves: Curves, mark: str) -> None:
-    visits = curves.times.shape[1]
-    for i in range(visits):
+def _draw(axes: Axes, curves: Curves) -> None:
+    visits = len(curves.lines)
+    for i, (x, times) in enumerate(curves.lines):
         # Earlier times are wider and underneath, so that tied ones all show.
         width = 1.2 + 1.1 * (visits - 1 - i) / max(visits - 1, 1) ** 0.6
         style = {"color": COLOURS[i % len(COLOURS)], "linewidth": width, "markersize": 1.5 + width}
         label = f"$t_{{{i + 1}}}$" if i < len(COLOURS) else None
-        axes.plot(
-            curves.x, curves.times[:, i], marker=mark, solid_capstyle="butt", label=label, **style
-        )
-    for jump, half_width in zip(curves.jumps, curves.half_widths, strict=True):
-        if half_width > 0.005:
-            axes.axvspan(
-                jump - half_width, jump + half_width, color="0.92", zorder=0, label="somewhere here"
-            )
-        axes.axvline(jump, color="0.3", linestyle=":", linewidth=1, label="drop")
+        axes.plot(x, times, solid_capstyle="butt", label=label, **style, **markers(times))
+    for low, high in curves.brackets if len(curves.brackets) <= _MOST_MARKED_JUMPS else ():
+        axes.axvline((low + high) / 2, color="0.3", linestyle=":", linewidth=1, label="jump")
+        if high - low > 0.0101 * np.ptp(curves.lines[0][0]):
+            axes.axvspan(low, high, color="0.92", zorder=0, label="interval of the jump")
 
 
-def _draw_dashed(axes: Axes, x: Floats, times: Floats, label: str) -> None:
-    axes.plot(x, times, "k--", linewidth=0.9, label=[label] * times.shape[1])
+def _draw_dashed(axes: Axes, lines: list[tuple[Floats, Floats]], label: str) -> None:
+    for x, times in lines:
+        axes.plot(x, times, "k--", linewidth=0.9, label=label)
 
 
 def _zoom_on_drops(axes: Axes, curves: Curves, first_jump: float) -> None:
     """Leave out the range of p in which every count is at t_max, since it can be most of it."""
-    span = curves.x[-1] - first_jump
+    x = curves.lines[0][0]
+    span = x[-1] - first_jump
     start = first_jump - span / 4
-    if start > curves.x[0] and span > 0 and np.ptp(curves.times[0]) == 0 and len(curves.x) > 50:
-        axes.set_xlim(start, curves.x[-1] + span / 30)
+    before = np.concatenate([times[at < start] for at, times in curves.lines])
+    if before.size and np.ptp(before) == 0 and span > 0 and len(x) > 50:
+        axes.set_xlim(start, x[-1] + span / 30)
         axes.locator_params(axis="x", nbins=4)
 
 
+def _in_grid(here: xr.Dataset, x: str) -> xr.Dataset:
+    return here.isel({x: (here["status"] != Status.OUTSIDE_GRID).values})
+
+
 def _curves(here: xr.Dataset, x: str, drops: xr.Dataset | None) -> Curves:
-    """The times of one panel. They jump wherever the number of counts at t_max changes with p."""
-    positions, times = here[x].values.astype(float), here["times"].transpose(x, "visit").values
-    t_max = np.broadcast_to(here["t_max"].values, positions.shape)
+    """The times of one panel."""
+    cells = _in_grid(here, x)[["times", "status"]].transpose(x, "visit")
     if x == "p" and drops and (found := cell_in(drops, here)):
-        for end in ("low", "high"):
-            positions = np.concatenate([positions, found[f"drop_{end}"].values])
-            at_drops = found[f"times_{end}"].reindex(visit=here["visit"])
-            times = np.concatenate([times, at_drops.values])
-        t_max = np.full(len(positions), t_max[0])
-    known = np.flatnonzero(~np.isnan(times[:, 0]))
-    order = known[np.argsort(positions[known])]
-    positions, times, t_max = positions[order], times[order], t_max[order]
-    times = times[:, ~np.isnan(times).all(axis=0)]
-    at_end = np.isclose(times, t_max[:, None], rtol=1e-9, atol=0).sum(axis=1)
-    after = np.flatnonzero(np.diff(at_end) * (x == "p")) + 1
-    jumps = (positions[after - 1] + positions[after]) / 2
-    return Curves(
-        np.insert(positions, after, jumps),
-        np.insert(times, after, np.nan, axis=0),
-        jumps,
-        positions[after] - jumps,
-    )
+        cells = _with_drops(cells, found)
+    cells = cells.sortby(x).dropna("visit", how="all", subset=["times"])
+    positions, has_jumped = cells[x].values.astype(float), jumps(cells, x).values
+    done, lines = positions[cells["status"].values == Status.DONE], []
+    for times, is_after in zip(cells["times"].values.T, has_jumped.T, strict=True):
+        after = np.flatnonzero(is_after)
+        middles = (positions[after - 1] + positions[after]) / 2
+        lines.append((np.insert(positions, after, middles), np.insert(times, after, np.nan)))
+    ends = positions[has_jumped.any(axis=1)]
+    return Curves(lines, np.column_stack([done[done.searchsorted(ends) - 1], ends]))
+
+
+def _with_drops(cells: xr.Dataset, drops: xr.Dataset) -> xr.Dataset:
+    """Add the designs just below and just above each drop."""
+    p = np.concatenate([drops[f"drop_{end}"] for end in _ENDS])
+    times = np.concatenate([drops[f"times_{end}"].reindex(visit=cells["visit"]) for end in _ENDS])
+    variables = {"times": (("p", "visit"), times), "status": ("p", np.full(len(p), Status.DONE))}
+    more = xr.Dataset(variables, {"p": p}).isel(p=np.isfinite(p))
+    return xr.concat([cells, more], "p", coords="minimal", compat="override").drop_duplicates("p")
