@@ -52,6 +52,8 @@ def is_number(cell: Cell) -> bool:
     """Whether a cell is a number, with either a decimal point or a decimal comma."""
     if not isinstance(cell, str):
         return isinstance(cell, float)
+    if _is_plain(cell):
+        return True
     text = cell.replace("−", "-")
     return bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
 
@@ -60,7 +62,8 @@ def is_date(cell: Cell) -> bool:
     """Whether a cell has the form of a date, which may yet be an impossible one."""
     if not isinstance(cell, str):
         return isinstance(cell, datetime.datetime)
-    return len(cell) < 50 and bool(NUMERIC_DATE.fullmatch(cell) or _OTHER_DATE.fullmatch(cell))
+    is_possible = len(cell) < 50 and not _is_plain(cell)
+    return is_possible and bool(NUMERIC_DATE.fullmatch(cell) or _OTHER_DATE.fullmatch(cell))
 
 
 def is_year(cell: Cell) -> bool:
@@ -148,6 +151,8 @@ def read_number(cell: Cell, place: str, what: str, decimal: str | None) -> float
     """The number in a cell. `what` is "count" or "time", for the message."""
     if isinstance(cell, float):
         return cell
+    if isinstance(cell, str) and _is_plain(cell) and cell[-4:-3] != ".":
+        return float(cell)
     if not isinstance(cell, str) or not is_number(cell):
         fix = (
             f"Give a whole number. {_if_missed(cell)}"
@@ -166,6 +171,11 @@ def read_number(cell: Cell, place: str, what: str, decimal: str | None) -> float
     if grouped and (grouped[1] != decimal or not _NUMBER.fullmatch(text)):
         text = text.replace(grouped[1], "")
     return float(text.replace(",", "."))
+
+
+def _is_plain(text: str) -> bool:
+    """Whether it is digits with at most one point, as most cells are. This is quick to tell."""
+    return text.isascii() and text.replace(".", "", 1).isdecimal()
 
 
 def _if_missed(cell: Cell) -> str:

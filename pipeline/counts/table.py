@@ -34,7 +34,8 @@ class Values:
             self._results[function] = np.zeros(len(self.cells)), np.zeros(len(self.cells), bool)
         results, is_known = self._results[function]
         if (new := codes[~is_known[codes]]).size:
-            new = np.unique(new)
+            new = np.sort(new)  # far quicker than the hashing of np.unique
+            new = new[np.diff(new, prepend=-1) > 0]
             results[new], is_known[new] = [function(self.cells[i]) for i in new.tolist()], True
         return results[codes]
 

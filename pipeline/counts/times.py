@@ -65,7 +65,7 @@ def read_times(
                 "year, or the month as a whole date."
             )
         cells, heading = [(str(season_start(cell)), place) for cell, place in cells], "year"
-    elif any(map(is_year, texts)) and any(is_date(cell) for cell, _ in cells):
+    elif any(is_date(cell) for cell, _ in cells) and any(map(is_year, texts)):
         cells, heading = _as_years(cells, order), "year"
     if not is_date(cells[0][0]):
         mark = decimal or decimal_mark(cells)

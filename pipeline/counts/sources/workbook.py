@@ -4,11 +4,13 @@ calamine lays out every cell between the farthest two, and aborts if the memory 
 file can ask for gigabytes, so it is read in another process, which is ended if it takes too much.
 """
 
+import io
 import pickle
 import subprocess
 import sys
 import tempfile
 import time
+import zipfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,8 +27,11 @@ from pipeline.counts.sources.header import have_content
 from pipeline.counts.table import Table
 
 _MOST_MEMORY = 400_000_000
-# The processor's time that is allowed: a second, and one more for so many bytes of the file.
-_BYTES_A_SECOND = 200_000
+# The processor's time that is allowed: a second, and one more for so many unpacked bytes.
+_BYTES_A_SECOND = 4_000_000
+# A real workbook unpacks to no more than this, and a large one to at most so many times its size.
+_MOST_UNPACKED = 300_000_000
+_MOST_RATIO = 200
 _POLL_SECONDS = 0.005
 
 
@@ -72,6 +77,9 @@ def _fill_merged(source: str, cells: list[Cell], codes: Integers, ranges: Intege
 def _read(data: bytes, name: str | None) -> dict[str, Any]:
     import psutil
 
+    size = _unpacked_size(data)
+    if size > min(_MOST_UNPACKED, max(limits.MOST_BYTES, _MOST_RATIO * len(data))):
+        return {"problem": "size"}
     command = [sys.executable, "-P", str(Path(__file__).with_name("worksheet.py"))]
     with tempfile.TemporaryFile() as request, tempfile.TemporaryFile() as answer:
         pickle.dump((data, name, limits.MOST_CELLS), request)
@@ -82,7 +90,7 @@ def _read(data: bytes, name: str | None) -> dict[str, Any]:
             try:
                 while reader.poll() is None:
                     with suppress(psutil.NoSuchProcess):
-                        if _takes_too_much(reader, 1 + len(data) / _BYTES_A_SECOND):
+                        if _takes_too_much(reader, 1 + size / _BYTES_A_SECOND):
                             return {"problem": "size"}
                     time.sleep(_POLL_SECONDS)
             finally:
@@ -92,6 +100,14 @@ def _read(data: bytes, name: str | None) -> dict[str, Any]:
             return {"problem": "size" if reader.returncode < 0 else "unreadable"}
         answer.seek(0)
         return dict(pickle.load(answer))
+
+
+def _unpacked_size(data: bytes) -> int:
+    """As the file declares it. One that declares too little is given too little time."""
+    try:
+        return sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        return len(data)
 
 
 def _takes_too_much(reader: Any, seconds: float) -> bool:
