@@ -64,9 +64,11 @@ def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
 
 
 def _times(dataset: xr.Dataset, folder: Folder) -> ReportFigure:
-    caption, drops, exact = "Optimal times.", _companion(dataset, folder, "drops"), None
-    if choose_axis(dataset, None, ["p"]) == "p":
-        caption += " A dotted line marks a drop, where a time leaves the end of the study."
+    caption = (
+        "Optimal times. A curve is broken where the time jumps, which is somewhere in the grey "
+        "band around a dotted line."
+    )
+    drops, exact = _companion(dataset, folder, "drops"), None
     if _method(dataset) != "exact":
         exact = _companion(dataset, folder, "design", exact=True)
     if exact is None:

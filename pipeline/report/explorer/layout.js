@@ -86,7 +86,8 @@ class Frame {
     const across = [(column * (1 + gap)) / columns, Math.min(((column + 1) * (1 + gap)) / columns - gap, 1)];
     const top = Math.floor(i / columns) * (this.panel + this.strip + GAP);
     const between = (from, to) => [to, from].map((pixels) => Math.max(1 - (top + pixels) / this.height, 0));
-    const [own, strip, span] = [0, 1, 2].map((k) => k * count + i + 1).map((number) => (number > 1 ? number : ""));
+    // An axis keeps its role from drawing to drawing, since Plotly remembers its length.
+    const [own, strip, span] = [0, 1, 2].map((k) => k * MOST_PANELS + i + 1).map((number) => (number > 1 ? number : ""));
     const common = { zeroline: false, showline: true, linecolor: "#888888", gridcolor: "#eeeeee", automargin: true };
     const title = (text, isShown) => ({ title: { text: isShown ? literal(text) : "" } });
     const y = view.heatMap ? this.axisOf(view.colour, false) : { type: view.logValue ? "log" : "linear", ...this.codes() };

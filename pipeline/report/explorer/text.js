@@ -1,5 +1,7 @@
 // A store's numbers as text: the tooltip of one point, and a table of all that is drawn.
 
+const QUALIFIERS = ["error", "predicted", "share"];
+
 /** The lines of text for one point: where it is, and all that its cell holds. */
 function detailsOf(store, name, at) {
   const cell = store.offset(store.axes, at), own = store.variables[name], isDone = store.status[cell] === DONE;
@@ -9,12 +11,21 @@ function detailsOf(store, name, at) {
     const state = store.variables.status.flags[store.status[cell]].replace("_", " ");
     return [place, cell in store.failures ? `${state}: ${store.failures[cell]}` : state];
   }
-  const others = Object.entries(store.variables).flatMap(([other, variable]) => {
-    const listed = variable.dims.filter((dim) => store.isInner(dim) && (dim === "visit" || !own.dims.includes(dim)));
-    if (other === "status" || (other === name && !listed.length)) return [];
-    return listsOf(store, variable, other === name ? `all ${other}` : other, listed, at);
+  const { variables } = store, listed = (variable) => variable.dims.filter((dim) => store.isInner(dim) && (dim === "visit" || !own.dims.includes(dim)));
+  const valueOf = (variable) => variable.values[store.offset(variable.dims, at)];
+  // A study has too many variables for a line each, so a summary's qualifiers follow it in brackets.
+  const qualifiers = (other) => (listed(variables[other]).length ? [] : QUALIFIERS.filter((word) => `${other}_${word}` in variables));
+  const brackets = (other) => {
+    const found = qualifiers(other).map((word) => [word, valueOf(variables[`${other}_${word}`])]).filter(([, value]) => !Number.isNaN(value));
+    return found.length ? ` (${found.map(([word, value]) => `${word} ${shortened(value, 4)}`).join(", ")})` : "";
+  };
+  const folded = new Set(Object.keys(variables).flatMap((other) => qualifiers(other).map((word) => `${other}_${word}`)));
+  const others = Object.entries(variables).flatMap(([other, variable]) => {
+    if (other === "status" || folded.has(other) || (other === name && !listed(variable).length)) return [];
+    const lines = listsOf(store, variable, other === name ? `all ${other}` : other, listed(variable), at);
+    return lines.length || !brackets(other) ? lines.map((line) => line + brackets(other)) : [`${other}:${brackets(other)}`];
   });
-  return [place, `${name}: ${store.text(own, own.values[store.offset(own.dims, at)])}`, ...others];
+  return [place, `${name}: ${store.text(own, valueOf(own))}${brackets(name)}`, ...others];
 }
 
 /** A line with the values along the last of `dims`, for each position along the others. */
