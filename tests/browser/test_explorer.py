@@ -1,7 +1,9 @@
 """The report's explorer, opened as a mailed file would be, and worked by its controls."""
 
 import json
+import re
 import shutil
+import time
 
 import numpy as np
 import pandas as pd
@@ -9,12 +11,14 @@ import pytest
 
 pytest.importorskip("selenium")
 
+from PIL import Image, ImageColor
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select
 
 from pipeline import open_results
+from pipeline.report.figures.style import COLOURS
 from pipeline.report.page import write_report
 from pipeline.store.layout import Status
 from pipeline.store.opening import open_store
@@ -24,6 +28,7 @@ from tests.support.stores import fill, fill_with_positions
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 AWKWARD = '=<b>$x$</b> <img src=x onerror="alert(1)"></script>%{y}'
+STRIP = ".xy13"  # under the first panel
 
 
 class Page:
@@ -57,7 +62,8 @@ class Page:
 
     def traces(self, name=None):
         found = self.script("return plot.data")
-        return [trace for trace in found if name in (None, trace.get("name"))]
+        drawn = (trace for trace in found if trace["x"] != [None])  # and not only in the legend
+        return [trace for trace in drawn if name in (None, trace.get("name"))]
 
     def hover(self, selector, index):
         point = self.find(" .plot").find_elements(By.CSS_SELECTOR, selector)[index]
@@ -65,9 +71,24 @@ class Page:
         ActionChains(self.browser).move_to_element(point).perform()
         return wait_until(lambda: self.find(" .details").text, 10).splitlines()
 
+    def tap(self, selector, index):
+        point = self.find(" .plot").find_elements(By.CSS_SELECTOR, selector)[index]
+        code = (
+            "arguments[0].scrollIntoView({block: 'center'});"
+            "const box = arguments[0].getBoundingClientRect();"
+            "return {x: box.x + box.width / 2, y: box.y + box.height / 2}"
+        )
+        place = self.browser.execute_script(code, point)
+        for step, points in (("touchStart", [place]), ("touchEnd", [])):
+            event = {"type": step, "touchPoints": points}
+            self.browser.execute_cdp_cmd("Input.dispatchTouchEvent", event)
+
     def download(self, suffix):
+        before = set(self.folder.iterdir())
         self.find(f' [name="{suffix}"]').click()
-        return wait_until(lambda: next(self.folder.glob(f"*.{suffix}"), None), 30)
+        return wait_until(
+            lambda: min({*self.folder.glob(f"*.{suffix}")} - before, default=None), 30
+        )
 
     def assert_offline(self):
         events = [json.loads(e["message"])["message"] for e in self.browser.get_log("performance")]
@@ -98,7 +119,7 @@ def test_the_controls_plot_the_stored_values(explore):
     grid = {"n": [2, 3], "lam": [1, 2, 3], "p": np.arange(1, 11) / 10, "t_max": [1, 1.5]}
     page, results = explore({"kind": "design", "grid": grid})
     page.slide(n=0, lam=1, t_max=0)
-    [first], [drop] = page.traces("visit = 1"), page.traces("drop")
+    [first], [drop] = page.traces("visit = 1"), page.traces("jump")
     times = results.times.sel(n=2, lam=2, t_max=1, visit=1).values
     np.testing.assert_allclose(values(first), np.insert(times, 5, np.nan), rtol=1e-8)
     assert drop["x"] == [0.55, 0.55]
@@ -137,13 +158,13 @@ def test_unfinished_and_approximate_cells_are_marked_and_text_stays_text(explore
     page, results = explore(
         {"kind": "fisher", "grid": grid | {"lam": range(1, 5), "x0": 9}}, compute
     )
-    page.choose(x="lam", colour="schedule", panels="method")
+    page.choose(x="lam", colour="schedule", panels="method_asked")
     assert [page.traces(name)[0]["x"] for name in ("pending", "failed")] == [[2], [3]]
     [rings] = page.traces("approximate")
-    diffusion = results.value.sel({"method": "diffusion"}).values
+    diffusion = results.value.sel(method_asked="diffusion").values
     np.testing.assert_allclose(rings["y"], diffusion[np.isfinite(diffusion)], rtol=1e-8)
     assert f"schedule = {AWKWARD}" in page.find(" .legend").get_attribute("textContent")
-    assert page.hover(".xy3 .trace:last-child .point", 0)[-1] == f"failed: {AWKWARD}"
+    assert page.hover(f"{STRIP} .point", 0)[-1] == f"failed: {AWKWARD}"
     table = pd.read_csv(page.download("csv"))
     assert table.status[:4].tolist() == ["done", "pending", "failed", "done"]
     assert table.schedule[0] == f"'{AWKWARD}"
@@ -170,3 +191,153 @@ def test_a_sparse_grid_opens_on_its_curve(explore):
     ]
     page, results = explore({"kind": "fisher", "grid": grid})
     np.testing.assert_allclose(page.traces("x0 = 11")[0]["y"], results.value.sel(x0=11), rtol=1e-8)
+
+
+def test_the_lone_page_holds_every_file_that_it_offers(explore, tmp_path):
+    page, _ = explore({"kind": "design", "grid": {"n": 2, "lam": 2, "p": [0.5, 1]}})
+    written = {file.name: file.read_bytes() for file in tmp_path.glob("results/*-report/mine-*")}
+    assert {name[-3:] for name in written} == {"png", "pdf", "csv"}
+    for button in page.browser.find_elements(By.CSS_SELECTOR, "button[data-file]"):
+        time.sleep(0.2)  # Chromium drops the eleventh download of a burst
+        button.click()
+        saved = tmp_path / button.get_attribute("data-file")
+        expected = written.pop(saved.name)
+        wait_until(lambda s=saved, e=expected: s.exists() and s.read_bytes() == e, 30)
+    assert not written
+    assert page.script("return document.querySelectorAll('a[href]').length") == 0
+    page.assert_offline()
+
+
+def test_equal_lines_all_show(explore):
+    grid = {"method": ["exact", "recurrence", "diffusion"], "n": [2, 3], "lam": [1, 2, 3], "x0": 1}
+    page, results = explore({"kind": "fisher", "grid": grid})
+    page.choose(x="lam", colour="method_asked")
+    assert "method_asked = exact, recurrence." in page.find(" .left-out").text
+    # The picture itself must hold a fair amount of each line's colour.
+    page.script("return Plotly.relayout(plot, {showlegend: false})")
+    pixels = np.asarray(Image.open(page.download("png")).convert("RGB"))
+    amounts = [(pixels == ImageColor.getrgb(colour)).all(axis=2).sum() for colour in COLOURS[:3]]
+    assert min(amounts) > max(amounts) / 3 > 1000
+
+    page.choose(x="n", colour="lam")
+    assert page.find(" .left-out").text == ""
+    assert {trace["line"]["width"] for trace in page.traces() if "line" in trace} == {2}
+    page.choose(x="method_asked", variable="times")
+    page.choose(colour="lam")
+    places = [x for lam in results.lam.values for x in page.traces(f"lam = {lam:g}")[0]["x"]]
+    assert len(set(places)) == 9
+
+
+def test_each_unfinished_cell_has_a_mark_of_its_own(explore):
+    def compute(store, _sweep):
+        for cell in (0, 1, 4):
+            store.fail(np.array([cell]), f"reason {cell}")
+
+    page, _ = explore({"kind": "fisher", "grid": {"n": 2, "lam": [1, 2], "x0": [1, 2, 3]}}, compute)
+    page.choose(x="lam", colour="x0")
+    found = {tuple(page.hover(f"{STRIP} .point", i)) for i in range(6)}
+    states = [
+        "failed: reason 0",
+        "failed: reason 1",
+        *["pending"] * 2,
+        "failed: reason 4",
+        "pending",
+    ]
+    places = [f"lam = {lam}, x0 = {x0}" for lam in (1, 2) for x0 in (1, 2, 3)]
+    assert found == set(zip(places, states, strict=True))
+    page.choose(variable="times")
+    table = pd.read_csv(page.download("csv"))
+    assert table.lam.tolist() == [1, 2]
+    assert table.visit.isna().all()
+
+
+def test_scales_are_shared_or_say_so_and_are_labelled_in_values(explore):
+    grid = {"n": 2, "lam": [1, 2, 3], "t_max": [1, 2], "x0": [1, 1000]}
+    page, results = explore({"kind": "fisher", "grid": grid})
+    page.choose(x="lam", colour="t_max", panels="x0")
+    ranges = "return [plot.layout.yaxis.range, plot.layout.yaxis2.range]"
+    first, second = page.script(ranges)
+    assert first == second
+    assert "own scale" not in page.find(" .plot").text
+    page.choose(sameScale=True)
+    first, second = page.script(ranges)
+    assert second[1] == pytest.approx(1000 * first[1])
+    assert "own scale" in page.find(" .plot").text
+
+    page.choose(heatMap=True, logValue=True)
+    assert "log" not in page.find(" .colorbar").text
+    for panels, shown in (("x0", results.value), ("", results.value.sel(x0=1))):
+        page.choose(panels=panels)
+        bar = page.script("return plot.layout.coloraxis.colorbar")
+        labels = np.array(bar["ticktext"], float)
+        np.testing.assert_allclose(10 ** np.array(bar["tickvals"]), labels)
+        assert shown.min() <= labels[0] < labels[2] <= labels[-1] <= shown.max()
+        assert set(bar["ticktext"]) <= set(page.find(" .colorbar").text.split())
+
+
+def test_the_table_has_what_is_drawn_and_the_tooltip_every_time(explore):
+    grid = {"n": [2, 9], "lam": [1, 2], "x0": 50}
+    page, results = explore({"kind": "fisher", "method": "diffusion", "grid": grid})
+    page.choose(variable="times", x="lam", colour="visit", panels="n")
+    [listed] = [x for x in page.hover(".x2y2 .point", 0) if x.startswith("all times: ")]
+    times = np.array(listed.removeprefix("all times: ").split(","), float)
+    np.testing.assert_allclose(times, np.arange(1, 10) / 9, rtol=1e-7)
+
+    page.find(" .legend").find_elements(By.CSS_SELECTOR, ".legendtoggle")[1].click()
+    wait_until(lambda: page.traces("visit = 2")[1]["visible"] == "legendonly", 10)
+    page.settled()
+    page.choose(logValue=True)
+    table = pd.read_csv(page.download("csv"))
+    expected = results.times.drop_sel(visit=2).to_series().dropna()
+    found = table.set_index(["n", "lam", "visit"]).times.sort_index()
+    assert found.index.tolist() == expected.index.tolist()
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    assert table.approximate.all()
+
+
+def test_a_jump_along_any_axis_breaks_the_curve(explore):
+    grid = {"n": 2, "lam": np.arange(10, 31) / 10, "p": 0.57}
+    page, results = explore({"kind": "design", "grid": grid})
+    [first], [last], [jump] = map(page.traces, ("visit = 1", "visit = 2", "jump"))
+    # At lam = 2 the first time leaves the end at p = 0.571, and at higher rates earlier.
+    assert jump["x"] == pytest.approx([2.05, 2.05])
+    expected = np.insert(results.times.sel(visit=1).values, 11, np.nan)
+    np.testing.assert_allclose(values(first), expected, rtol=1e-8)
+    assert last["y"] == [1] * 21
+
+
+def test_a_tap_on_a_phone_shows_the_values(explore, browser):
+    phone = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": True})
+    page, results = explore({"kind": "fisher", "grid": {"n": [2, 3], "lam": [1, 2, 3]}})
+    page.choose(x="lam", colour="n")
+    details = page.find(" .details")
+    for heat_map, selector, index, n, lam in [
+        ({}, ".xy .point", 0, 2, 1),
+        ({}, ".xy .point", -1, 3, 3),
+        ({"heatMap": True}, ".xy .hm image", 0, None, 2),
+    ]:
+        page.choose(**heat_map)
+        page.tap(selector, index)
+        wait_until(lambda lam=lam: f"lam = {lam}" in details.text, 10)
+        cell = results.sel(lam=lam, n=n or int(details.text.split(",")[0][-1]))
+        assert f"value: {cell.value:.8g}" in details.text
+        assert 0 <= details.rect["x"] <= phone["width"] - details.rect["width"]
+        page.tap(".gtitle", 0)
+        wait_until(lambda: not details.is_displayed(), 10)
+    assert page.script("return document.documentElement.scrollWidth") == phone["width"]
+    page.assert_offline()
+
+
+def test_a_study_opens_on_its_median_and_says_what_a_mean_rests_on(explore):
+    grid = {"n": 2, "lam": 0.5, "mu": 1, "x0": [2, 3]}
+    sweep = {"kind": "study", "model": "linear", "replicates": 10, "area": False, "grid": grid}
+    page, results = explore(sweep | {"designs": ["equal"]})
+    assert page.find(' [name="variable"]').get_attribute("value") == "median_absolute_error"
+    page.choose(variable="wald_coverage")
+    share = float(results.wald_coverage_share.min())
+    assert f"as few as {share:.0%} of" in page.find(" .left-out").text
+    page.choose(variable="coverage")
+    line = page.hover(".xy .point", 0)[1]
+    assert re.fullmatch(r"coverage: [\d.]+ \(error [\d.]+, predicted 0.95, share [\d.]+\)", line)

@@ -150,14 +150,17 @@ def test_the_page_stands_alone_with_files_beside_it(bench, client, popdesign):
     page = bench.folder / popdesign("report results --json")[0]["report"]
     html = page.read_text()
     assert set(re.findall(r'src="(.{14})', html)) == {"data:image/png"}
-    linked = re.findall(r'href="\./(.*?)"', html)
-    assert {"sweep-times.png", "sweep-times.pdf", "v1.2-drops.pdf"} <= set(linked)
-    assert all((page.parent / name).stat().st_size for name in linked)
+    offered = re.findall(r'data-file="(.*?)"', html)
+    assert {"sweep-times.png", "sweep-times.pdf", "v1.2-drops.pdf"} <= set(offered)
+    assert all((page.parent / name).stat().st_size for name in offered)
     visits = pd.read_csv(page.parent / "sweep-visit.csv")
     assert visits[["n", "visit"]].values.tolist() == [[2, 1], [2, 2], [3, 1], [3, 2], [3, 3]]
     assert visits.times[0] == pytest.approx(0.584112, abs=1e-6)
     assert pd.read_csv(page.parent / "sweep-cells.csv").status.tolist() == ["done", "done"]
-    assert pd.read_csv(page.parent / "v1.2-drop.csv").drop_outcome.tolist() == ["none", "found"]
+    assert pd.read_csv(page.parent / "v1.2-drop_number.csv").drop_outcome.tolist() == [
+        "none",
+        "found",
+    ]
 
 
 def test_an_unfinished_store_with_awkward_text(bench, popdesign):
@@ -223,7 +226,8 @@ def test_captions_differ_and_the_drop_values_lead(study, tmp_path, client):
     run_sweep({"kind": "drops", "grid": {"n": 2, "lam": [2, 3]}}, tmp_path, name="a", client=client)
     html = write_report(tmp_path).read_text()
     assert "<h1>a</h1>" in html
-    assert re.findall(r"<th>(\w+)</th>", html)[:4] == ["lam", "drop", "drop_low", "drop_high"]
+    headings = re.findall(r"<th>(\w+)</th>", html.replace("<wbr>", ""))
+    assert headings[:4] == ["lam", "drop_number", "drop_low", "drop_high"]
 
 
 @pytest.mark.slow
