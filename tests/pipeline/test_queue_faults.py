@@ -208,6 +208,21 @@ def test_a_driver_job_is_submitted_through_failures_and_shown(bench, queue, popd
     assert "run the sweep again" in popdesign("status results")[0]
 
 
+def test_a_driver_job_logs_to_no_file_of_the_users(bench, queue, popdesign):
+    bench.grid([1])
+    bench.write(f"profiles: {{a: {{{PROFILE}}}}}", "cluster.yaml")
+    (logs := bench.store.parent / "logs").mkdir(parents=True)
+    mine = [bench.write("mine", f"results/logs/{name}") for name in ("sweep-driver.log", "a.job")]
+    (logs / "sweep-driver-2.log").symlink_to("nowhere")
+    log = logs / "sweep-driver-3.log"
+    for _ in range(2):
+        assert f"exec >>{log} " in popdesign(f"{SUBMIT} --dry-run")[0]
+        assert popdesign(f"{SUBMIT} --json")[0]["log"] == str(log)
+        log.write_text(log.read_text() + "a line\n")
+    assert log.read_text().count("a line") == 2
+    assert [file.read_text() for file in mine] == ["mine", "mine"]
+
+
 def test_a_driver_counts_its_setup_and_hands_over_through_a_failure(
     bench, queue, popdesign, monkeypatch
 ):

@@ -1,5 +1,6 @@
 """The driver as a batch job, which hands over to a new one before its walltime."""
 
+import itertools
 import logging
 import os
 import secrets
@@ -15,7 +16,8 @@ from pipeline.cluster.jobs.tracker import JobTracker
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.systems.base import JobId, JobState
 from pipeline.cluster.systems.commands import QueueError
-from pipeline.errors import RunError, make_folder
+from pipeline.errors import RunError
+from pipeline.outputs import saving
 from pipeline.signals import sleep
 from pipeline.wording import duration
 
@@ -27,6 +29,7 @@ _MOST_IDLE_JOBS = 3
 _STUCK_POLLS = 3  # a second apart, while someone waits
 # Someone waits for the first submission. A later one may as well try until its own job is killed.
 _FIRST_TIMEOUT_SECONDS, _LATER_TIMEOUT_SECONDS = 120.0, 6 * 3600.0
+_LOG_HEADING = b"The log of popdesign's driver jobs.\n"
 
 
 class DriverJob(NamedTuple):
@@ -49,8 +52,10 @@ class DriverJob(NamedTuple):
 
     @property
     def log(self) -> Path:
-        """The file to which all driver jobs of the run write."""
-        return self.out.absolute() / LOGS / f"{Path(self.sweep).stem}-driver.log"
+        """The file to which all driver jobs of the run write. It is none of the user's own."""
+        folder, stem = self.out.absolute() / LOGS, f"{Path(self.sweep).stem}-driver"
+        paths = (folder / f"{stem}{f'-{i}' * (i > 1)}.log" for i in itertools.count(1))
+        return next(path for path in paths if not os.path.lexists(path) or _is_log(path))
 
     def scripts(self) -> dict[str, str]:
         """The driver's script, and one like each that it will submit."""
@@ -59,7 +64,9 @@ class DriverJob(NamedTuple):
 
     def submit(self) -> JobId:
         """Submit this job, and keep trying while the queue fails or is full."""
-        make_folder(self.log.parent)
+        if not _is_log(log := self.log):
+            with saving(log.parent, "log") as drafts:
+                (drafts / log.name).write_bytes(_LOG_HEADING)
         profile = self.profile
         scripts = JobScripts(profile, self.out, self.stores)
         tracker = JobTracker(scripts.system, self.out, accepted_before=self.number > 1)
@@ -118,6 +125,15 @@ class DriverJob(NamedTuple):
         arguments += ["--workers", str(self.profile.worker_count)]
         arguments += ["--leg", str(self.number), "--idle-legs", str(self.idle_before)]
         return scripts.driver(job_name("driver", f"{suffix}-{self.number}"), arguments, self.log)
+
+
+def _is_log(path: Path) -> bool:
+    """A log grows, so it is known by its first line and not by the guard's receipt."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(len(_LOG_HEADING)) == _LOG_HEADING
+    return False
 
 
 def _refuse_if_stuck(tracker: JobTracker, job: Job) -> None:
