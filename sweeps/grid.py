@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.arrays import Floats, Integers
-from engine.errors import InputError
+from engine.errors import InputError, UnreliableError
 from sweeps.axes import AxisReader
 from sweeps.document import Entry
 from sweeps.kinds.base import VARIABLE_SETTINGS, Axes, Cell, Kind, describe
@@ -20,6 +20,7 @@ from sweeps.rounding import positions
 MOST_CELLS = 200_000_000
 # Cells whose cost is estimated. Set by trial, so that reading a sweep stays under a second or so.
 _MOST_SAMPLES = 600
+_LEAST_SECONDS = 1e-5  # a cost of 0 means that a cell is outside the grid
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,9 @@ def _costed(axes: Axes, kind: Kind, most: int) -> Block:
     for values in itertools.product(*(axes[name][sampled[name]].tolist() for name in axes)):
         cell = dict(zip(axes, values, strict=True))
         try:
-            seconds.append(max(kind.at(cell).cost(cell), 1e-5))
+            seconds.append(max(kind.at(cell).cost(cell), _LEAST_SECONDS))
+        except UnreliableError:  # only this cell fails, once it is run
+            seconds.append(_LEAST_SECONDS)
         except InputError as error:
             raise InputError(f"at {describe(cell)}: {error}") from None
     return Block(axes, sampled, np.reshape(seconds, [len(picks) for picks in sampled.values()]))

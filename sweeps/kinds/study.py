@@ -1,6 +1,7 @@
 """Kind `study`: designs checked by simulating counts and fitting them, many times over."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Annotated, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from engine.design.optimal import design_for
 from engine.design.problem import DesignProblem
 from engine.design.schedules import equal_spacing
 from engine.design.spec import DesignSpec
+from engine.errors import UnreliableError
 from engine.inference.spec import FitSpec
 from engine.inference.studies.refits import Refitter
 from engine.inference.studies.summaries import predicted_covariance
@@ -111,28 +113,35 @@ class StudyKind(CriterionKind, Replicated):
             times = self._given(cell, arm) if spec is None else np.full(n, t_max)
             seconds = DesignProblem.of(spec).seconds if spec else 0.0
         except InputError as error:
-            raise InputError(f"design {arm!r}: {error}") from None
+            raise type(error)(f"design {arm!r}: {error}") from None
         self.refitter(cell, times).check()
-        seconds += self._information_seconds(cell, equal_spacing(n, t_max))
+        with suppress(UnreliableError):
+            seconds += self._information_seconds(cell, equal_spacing(n, t_max))
         unknowns = len(self._unknowns(cell))
         return Costs(seconds, refit_seconds(unknowns, n * self.populations, self.area))
 
     def set_up(self, cell: Cell, arm: str) -> Result:
-        """The information is that of all the populations together."""
+        """The information is that of all the populations together.
+
+        Where it is unreliable there is no prediction, but the simulation is all the more useful.
+        """
         design = self._design_spec(cell, arm)
         interest = design.interest if design else self.interest
         truth = self._spec(InformationSpec, cell, seed=0, interest=interest)
         best = design_for(design) if design else None
         times = best.times if best else self._given(cell, arm)
-        found = information_for(truth, times)
-        cautions = found.accuracy_cautions + (best.accuracy_cautions if best else ())
-        return {
-            "times": times,
-            "matrix": self.populations * found.matrix,
-            self._method_variable.name: METHOD_CODES.index(found.method),
-            "design_cautions": caution_flags(cautions),
-            "simulator": SIMULATOR_CODES.index(fastest_method(truth.model, truth.x0, times)),
-        }
+        simulator = SIMULATOR_CODES.index(fastest_method(truth.model, truth.x0, times))
+        result: Result = {"times": times, "simulator": simulator}
+        cautions = best.accuracy_cautions if best else ()
+        try:
+            found = information_for(truth, times)
+        except UnreliableError:
+            result["matrix"] = np.full((len(truth.unknowns),) * 2, np.nan)
+        else:
+            result["matrix"] = self.populations * found.matrix
+            result[self._method_variable.name] = METHOD_CODES.index(found.method)
+            cautions += found.accuracy_cautions
+        return result | {"design_cautions": caution_flags(cautions)}
 
     def replicate(self, trial: Trial) -> Result:
         """Simulate, count, fit, and compare with the truth.

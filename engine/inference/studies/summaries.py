@@ -72,7 +72,9 @@ def ratios(values: Floats) -> Floats:
 
 
 def predicted_covariance(information: Floats) -> Floats:
-    """The inverse of the information, or infinity if that is singular."""
+    """The inverse of the information, or infinity if that is singular. NaN stays."""
+    if np.isnan(information).any():
+        return np.full(information.shape, np.nan)
     scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
     if not (scale > 0).all() or np.linalg.eigvalsh(information / scale)[0] < SINGULAR:
         return np.full(information.shape, np.inf)
@@ -93,7 +95,7 @@ def ellipse_area(covariance: Floats, level: float) -> float:
     from scipy.special import chdtri
 
     if not np.isfinite(covariance).all():
-        return math.inf
+        return float(covariance.max())
     half = len(covariance) / 2
     ball = (math.pi * chdtri(len(covariance), 1 - level)) ** half / math.gamma(half + 1)
     return float(ball * np.sqrt(np.linalg.det(covariance)))
