@@ -155,7 +155,7 @@ def test_an_outline_follows_a_curved_region():
         axes, np.column_stack([1e4 * np.cos(angle), np.sin(angle)]) * radius[:, None], "k", ""
     )
     [loop] = axes.patches[0].get_path().to_polygons()
-    area = np.trapezoid(loop[:, 0], loop[:, 1])
+    area = abs(np.trapezoid(loop[:, 0], loop[:, 1]))
     assert area == pytest.approx(1e4 * 0.51 * np.pi / 2, rel=0.05)
 
 

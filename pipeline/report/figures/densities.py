@@ -106,8 +106,8 @@ def _joint_densities(results: xr.Dataset) -> Figure:
         if is_edge.any():
             lone = points[is_edge & ~is_tied]
             areas = np.append(np.ones(len(lone)), counts) * min(4, 400 / total)
-            dots = {"linewidths": 0, "clip_on": False, "zorder": 3}
-            axes.scatter(*np.vstack([lone, values]).T, areas, "black", **dots)  # type: ignore[arg-type]
+            x, y = np.vstack([lone, values]).T
+            axes.scatter(x, y, areas, "black", linewidths=0, clip_on=False, zorder=3)
             axes.plot([], [], "k.", label="on a boundary, or tied")
         more = [f"{is_edge.sum() / total:.0%} on a boundary, or tied"] * bool(is_edge.any())
         _note_left_out(axes, {"": 1 - len(points) / total}, *more)

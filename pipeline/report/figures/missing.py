@@ -1,5 +1,7 @@
 """Marks for what a curve or a heat map cannot show: failed, pending and infinite cells."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -26,7 +28,7 @@ def mark_infinite(axes: Axes, x: ArrayLike, values: ArrayLike, colour: str) -> N
     for end, height, marker in ((np.inf, 1, "^"), (-np.inf, 0, "v")):
         _mark(axes, np.asarray(x)[np.asarray(values) == end], height, marker, colour, None)
     if np.isinf(values).any():
-        axes.scatter([], [], 25, "0.3", "^", label="infinite")
+        axes.scatter([], [], 25, "0.3", marker="^", label="infinite")
 
 
 def cover_missing(axes: Axes, edges: list[Floats], status: np.ndarray, values: Floats) -> None:
@@ -47,7 +49,7 @@ def _mark(
 ) -> None:
     if len(x):
         place = axes.get_xaxis_transform()
-        style = {"linestyle": "", "markersize": 6, "clip_on": False, "scaley": False}
+        style: dict[str, Any] = {"ls": "", "ms": 6, "clip_on": False, "scaley": False}
         axes.plot(
             x, [height] * len(x), marker=marker, c=colour, label=label, transform=place, **style
-        )  # type: ignore[arg-type]
+        )

@@ -158,8 +158,8 @@ def panels(
         if (dataset["status"].sel(selection) == Status.DONE).any():
             with_results.append((axes, selection))
         else:
-            axes.tick_params(bottom=False, labelbottom=False)
-            axes.tick_params(**{} if share_y else {"left": False, "labelleft": False})
+            axes.set_xticks([])
+            axes.yaxis.set_visible(share_y)
             axes.text(0.5, 0.5, "failed", c=FAILED_COLOUR, ha="center", transform=axes.transAxes)
     return figure, iter(with_results)
 

@@ -20,7 +20,7 @@ def scale_axis(
     """Span all the values of a sweep's axis, with or without results, on a fitting scale."""
     numbers, axis = values.values, axes.xaxis if side == "x" else axes.yaxis
     if labels := values.attrs.get("labels"):
-        slant = {"rotation": 30, "ha": "right"} if side == "x" else {}
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if side == "x" else {}
         axis.set_ticks(numbers, map(tick_label, labels), **slant)
         axes.set(**{f"{side}lim": (-0.5, len(labels) - 0.5)})
         return

@@ -71,7 +71,8 @@ def arrange(panels: Sequence[Selection]) -> list[tuple[int, int]]:
 
     def awkwardness(places: list[tuple[int, int]]) -> float:
         rows, columns = (1 + max(indices) for indices in zip(*places, strict=True))
-        return abs(math.log(1.3 * rows / columns)) + 2 * (1 - len(places) / (rows * columns))
+        blank: float = 1 - len(places) / (rows * columns)
+        return abs(math.log(1.3 * rows / columns)) + 2 * blank
 
     return min(layouts, key=awkwardness, default=[divmod(i, 4) for i in range(len(panels))])
 

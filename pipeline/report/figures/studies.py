@@ -25,6 +25,7 @@ from pipeline.report.figures.scales import scale_axis, scale_values
 from pipeline.report.figures.style import COLOURS, add_legend, literal, markers
 from pipeline.store.layout import Status
 
+_USUAL = "median_absolute_error"  # which an older store of a model file lacks
 _MARKERS = "osDPX"
 _MOST_NUMBERED = 8  # values of x at which there is room to write each point's share
 
@@ -36,9 +37,7 @@ class Style(TypedDict):
     marker: str
 
 
-def plot_study(
-    results: xr.Dataset, variable: str = "median_absolute_error", x: str | None = None
-) -> Figure:
+def plot_study(results: xr.Dataset, variable: str | None = None, x: str | None = None) -> Figure:
     """Plot a summary of a simulation study, beside what the Fisher information predicts.
 
     Each design has its own colour. Bars span two Monte Carlo standard errors on each side, and
@@ -48,11 +47,11 @@ def plot_study(
 
     Args:
         results: The results of a `study` sweep, or a selection from them.
-        variable: The summary. 'median_absolute_error' and 'median_bias' use every replicate. The
-            others are 'rmse', 'bias', 'coverage', 'wald_coverage', 'region_coverage', 'area' and
-            'area_ratio'. Areas are compared with those of equal spacing, or else of the last
-            design. Where the growth rate is of interest, the first four also come with the prefix
-            'growth_rate_'.
+        variable: The summary. 'median_absolute_error', the default, and 'median_bias' use every
+            replicate. The others are 'rmse', 'bias', 'coverage', 'wald_coverage',
+            'region_coverage', 'area' and 'area_ratio'. Areas are compared with those of equal
+            spacing, or else of the last design. Where the growth rate is of interest, the first
+            four also come with the prefix 'growth_rate_'.
         x: The horizontal axis. By default it is p, unless another axis has far more values. If no
             axis varies, the designs stand side by side.
 
@@ -82,7 +81,7 @@ def plot_study(
     summaries = [
         str(n) for n in results if f"{n}_error" in results and "replicate" not in results[n].dims
     ]
-    variable = spelling(variable, summaries, "summary")
+    variable = spelling(variable or (_USUAL if _USUAL in results else "rmse"), summaries, "summary")
     label = results[variable].attrs["long_name"]
     if variable == "area_ratio":
         results = against_reference(results)
@@ -93,7 +92,9 @@ def plot_study(
     figure, each = panels(
         faceted(results, *facets), [x] if x else [], axis_label(results, x) if x else "", label
     )
-    results = results.assign(approximate=approximate_cells(results))
+    results = results.assign(
+        approximate=approximate_cells(results).broadcast_like(results["design"])
+    )
     shares = results.get(f"{variable}_share", xr.ones_like(results[variable]))
     results, partial = results.assign(share=shares), shares.values[shares.values < 1]
     for axes, selection in each:
@@ -144,7 +145,8 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
         approximate = approximate | approximate.sel(design=here["versus"].item(), drop=True)
     for i, name in enumerate(names):
         own, style = here.sel(design=name), design_style(designs.index(name))
-        positions, expected = here[x].values if x else np.array([i]), predicted.sel(design=name)
+        positions = here[x].values if x else np.array([i])
+        expected = np.atleast_1d(predicted.sel(design=name))
         before = set(axes.get_children())
         _draw_points(axes, positions, own, variable, style, literal(name) if x else None)
         inches = (i - (len(names) - 1) / 2) / 20 * bool(x)  # so that none hides another
@@ -153,8 +155,8 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
             part.set_transform(part.get_transform() + shift)
         mark_approximate(axes, positions, expected, approximate.sel(design=name))
         if not x:
-            positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected.values, 2)
-        dashes = {**markers(np.asarray(expected)), "marker": "_" if x else ""}
+            positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
+        dashes = {**markers(expected), "marker": "_" if x else ""}
         axes.plot(positions, expected, "--", color=style["color"], linewidth=1, **dashes)
     label = "nominal level" if prediction == "coverage" else "predicted"
     axes.plot([], [], "--", color="0.4", linewidth=1, label=label)
