@@ -9,6 +9,8 @@ from engine.arrays import Floats
 # The elite share and the smoothing are the usual ones for the method. The rest are set by trial.
 SAMPLES_PER_COUNT = 100
 _ELITE, _SMOOTHING, _SETTLED_VARIANCE, _MOST_ROUNDS = 0.1, 0.7, 1e-8, 300
+# A beta proposal can draw times too near 0 to compute with.
+_EARLIEST = 1e-12
 
 
 def cross_entropy(
@@ -19,6 +21,7 @@ def cross_entropy(
     for _ in range(_MOST_ROUNDS):
         weight = np.maximum(mean * (1 - mean) / variance - 1, 1e-3)
         scaled = np.sort(random.beta(mean * weight, (1 - mean) * weight, (size, n)), axis=1)
+        scaled = scaled.clip(_EARLIEST)
         elite = scaled[np.argsort(-values(scaled))[: int(_ELITE * size)]]
         # Spread about the old mean keeps a proposal from freezing while it is still moving.
         variance += _SMOOTHING * (((elite - mean) ** 2).mean(axis=0) + 1e-20 - variance)
