@@ -22,6 +22,7 @@ from engine.design.scenarios import WITHOUT_PRIORS, Scenarios, levels
 from engine.design.schedules import becker_kersting, equal_spacing
 from engine.design.setting_up import (
     MOST_EXHAUSTIVE,
+    prior_scenarios,
     set_up,
     small_gap,
     typical_times,
@@ -31,8 +32,10 @@ from engine.design.space import DesignSpace
 from engine.design.spec import DesignSpec
 from engine.errors import NoRoomError
 from engine.information.base import Estimate, Experiment, variants
+from engine.information.boundary import check_interior
 from engine.information.choice import ROUGH_RTOL, Choice, choose_method, too_costly
 from engine.information.diffusion import DIFFUSION
+from engine.information.diffusion_error import LARGEST_BOUND, approximation_error, leading_error
 from engine.information.finite_state.method import COARSEST_RTOL, FINITE_STATE, least_gap
 from engine.information.pure_birth.exact import EXACT
 
@@ -65,7 +68,8 @@ class DesignProblem:
 
     @classmethod
     def of(cls, spec: DesignSpec) -> Self:
-        """Refuses constraints that cannot be met, and work beyond the limits on cost."""
+        """Refuses an unknown on its boundary, constraints that cannot be met, and costly work."""
+        check_interior(spec.experiment(spec.t_max))
         n, constraints, gap = spec.n, spec.constraints, spec.min_gap
         if not (constraints.repeats or constraints.is_discrete or gap):
             gap = small_gap(n, spec.t_max)  # or the best times would be distinct in name only
@@ -119,6 +123,26 @@ class DesignProblem:
     def trusted_until(self) -> float:
         """The diffusion fails once a declining population is nearly gone."""
         return self.space.t_max if self.choice.method is DIFFUSION else self.spec.t_max
+
+    def can_judge(self, times: Floats) -> bool:
+        """Whether the efficiency of a schedule has a known error, or the user chose the method."""
+        if times[-1] > self.trusted_until:
+            return False
+        return not self.choice.stands_in or all(
+            leading_error(scenario, times) <= LARGEST_BOUND for scenario in self._checked
+        )
+
+    def diffusion_bounds(self, times: Floats) -> list[tuple[float, Experiment]]:
+        """Bounds on the diffusion's error: at the model's own values, and over any priors."""
+        own, *others = self._checked
+        return [
+            (approximation_error(own, times), own),
+            *((leading_error(scenario, times), scenario) for scenario in others),
+        ]
+
+    @cached_property
+    def _checked(self) -> list[Experiment]:
+        return [self.experiment, *prior_scenarios(self.spec, self.experiment)]
 
     @cached_property
     def formula(self) -> Floats | None:

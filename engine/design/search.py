@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.arrays import Floats
 from engine.cautions import Cautions
-from engine.costs.limits import QUICK_COMPARISON_SECONDS
+from engine.costs.limits import MOST_SECONDS, QUICK_COMPARISON_SECONDS
 from engine.design.finite_state_search import finite_state_contenders
 from engine.design.objective import CachedObjective, Objective
 from engine.design.optimizers import exchange, starts
@@ -22,9 +22,11 @@ from engine.design.optimizers.refinement import refine
 from engine.design.optimizers.stepwise import stepwise_search
 from engine.design.problem import DesignProblem
 from engine.design.scenarios import Scenarios, interpolate
+from engine.errors import TooCostlyError
 from engine.information.base import Estimate, variants
 from engine.information.choice import DEFAULT_RTOL
 from engine.information.diffusion import DIFFUSION
+from engine.information.diffusion_error import LARGEST_BOUND, error_cautions, unknown_error
 from engine.information.finite_state.method import FINITE_STATE
 from engine.information.pure_birth.exact import EXACT
 from engine.information.pure_birth.perfect import most_information
@@ -50,7 +52,7 @@ class Optimum(NamedTuple):
 
     def efficiency(self, times: Floats) -> float:
         """That of another schedule. NaN where nothing is seen, or the method cannot be trusted."""
-        if times[-1] > self.problem.trusted_until or not np.isfinite(self.value):
+        if not (np.isfinite(self.value) and self.problem.can_judge(times)):
             return np.nan
         objective, choice = self.objective, self.problem.choice
         is_slow = choice.method is EXACT and choice.seconds > QUICK_COMPARISON_SECONDS
@@ -60,6 +62,31 @@ class Optimum(NamedTuple):
 
 
 def solve(problem: DesignProblem) -> Optimum:
+    """Find the best times. If 'auto' took the diffusion, its error there must be known.
+
+    Raises:
+        UnreliableError: If it is not, and the exact method would take long.
+    """
+    optimum = _search(problem)
+    if not problem.choice.stands_in:
+        return optimum
+    bounds = problem.diffusion_bounds(optimum.times)
+    share, worst = max(bounds, key=lambda bound: bound[0])
+    if share <= LARGEST_BOUND:
+        # The estimate has a caution of its own, for the model's own values.
+        more = error_cautions(share, "over the priors, ") if worst is not problem.experiment else ()
+        return optimum._replace(cautions=optimum.cautions + more)
+    try:
+        exact = replace(DesignProblem.of(replace(problem.spec, method="exact")), near=problem.near)
+    except TooCostlyError:
+        raise unknown_error(worst, optimum.times, "is beyond the limits on cost") from None
+    if exact.seconds > MOST_SECONDS:
+        wait = f"would take roughly {exact.seconds / 60:.0f} min, if you ask for it"
+        raise unknown_error(worst, optimum.times, wait)
+    return _search(exact)
+
+
+def _search(problem: DesignProblem) -> Optimum:
     """Search free time, or else the candidate times."""
     spec, candidates = problem.spec, problem.candidates
     if candidates is None:

@@ -68,9 +68,15 @@ def _least_evaluations(experiment: Experiment, spec: DesignSpec) -> float:
 
 
 def usual_scenarios(spec: DesignSpec, experiment: Experiment) -> list[Experiment]:
+    """Those that set the cost of a search."""
+    is_plain = not spec.priors or experiment.is_pure_birth
+    return [experiment] if is_plain else prior_scenarios(spec, experiment)
+
+
+def prior_scenarios(spec: DesignSpec, experiment: Experiment) -> list[Experiment]:
     """Those of the second level, which is the last that a search cannot do without."""
-    if not spec.priors or experiment.is_pure_birth:
-        return [experiment]
+    if not spec.priors:
+        return []
     _, second = islice(levels(spec.priors, CRITERIA[spec.criterion], is_costly=True), 2)
     return variants(experiment, second.values)
 

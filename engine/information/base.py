@@ -76,6 +76,12 @@ class Experiment:
             rows[GROWTH_RATE] = growth_gradient(self.model, self.unknowns)
         return np.array([rows[name] for name in names])
 
+    def describe(self, times: Floats) -> str:
+        """The values that set the size of a problem, for a message."""
+        values = {"n": len(times), **self.model.values, "p": self.p, "x0": self.x0}
+        listed = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+        return f"{listed} up to time {times[-1]:g}"
+
     def at(self, values: Mapping[str, float]) -> Self:
         """Return the same experiment, with other values for some of its `parameters`."""
         observation, rates = self.observation.split(values)

@@ -9,10 +9,12 @@ from engine.arrays import Floats
 from engine.costs import limits
 from engine.errors import TooCostlyError
 from engine.information.base import Estimate, Experiment, Method
-from engine.information.diffusion import DIFFUSION, FEWEST_INDIVIDUALS
+from engine.information.diffusion import DIFFUSION
 from engine.information.diffusion_error import (
-    RANKING_BOUND,
+    LARGEST_BOUND,
     approximation_error,
+    leading_error,
+    unknown_error,
     with_approximation_error,
 )
 from engine.information.finite_state.method import FINITE_STATE, least_gap
@@ -71,7 +73,8 @@ def choose_method(
     """Choose the method and its tolerance, or refuse what would cost too much.
 
     'auto' is exact, if need be with fewer digits, and pure birth may be sampled. It takes the
-    diffusion only to save a wait where that is harmless, or where nothing else is affordable.
+    diffusion only to save a wait where that is harmless, or where nothing else is affordable and
+    its error is known.
     """
     if name not in ("auto", "exact"):
         choice = _costed(METHODS[name], experiment, times, rtol)
@@ -82,6 +85,9 @@ def choose_method(
     if name == "auto" and _prefers_diffusion(choice, experiment, times, search):
         choice = _costed(DIFFUSION, experiment, times, rtol)._replace(stands_in=True)
     if choice.seconds > limits.MOST_SECONDS:
+        if name == "auto" and choice.method is FINITE_STATE:
+            need = _need(choice.seconds, limits.MOST_SECONDS)
+            raise unknown_error(experiment, times, f"would need {need}")
         work = f"one '{choice.method.name}' evaluation"
         raise too_costly(experiment, times, choice.seconds, limits.MOST_SECONDS, work)
     return choice
@@ -150,38 +156,41 @@ def _finite_state(
 def _prefers_diffusion(
     exact: Choice, experiment: Experiment, times: Floats, search: Search | None
 ) -> bool:
-    seconds = exact.seconds
+    """A search's own times are not yet known, so `solve` checks the error again at them."""
+    seconds, scenarios = exact.seconds, search.scenarios if search else [experiment]
+
+    def errs_within(share: float) -> bool:
+        return all(approximation_error(scenario, times) <= share for scenario in scenarios)
+
     if exact.method is not FINITE_STATE:
         seconds *= search.evaluations if search else 1
-        if seconds <= limits.PATIENT_SECONDS or experiment.p * experiment.x0 < FEWEST_INDIVIDUALS:
+        if seconds <= limits.PATIENT_SECONDS or not errs_within(LARGEST_BOUND):
             return False
     elif search and math.isfinite(seconds):
-        each = [FINITE_STATE.search_seconds(e, times, ROUGH_RTOL) for e in search.scenarios]
+        each = [FINITE_STATE.search_seconds(e, times, ROUGH_RTOL) for e in scenarios]
         seconds += search.evaluations * sum(each) / len(each)
         # A search that must keep its counts far apart may lose more than the approximation would.
         is_cramped = least_gap(experiment, len(times)) > _SHORT_GAP * times[-1] / len(times)
-        if is_cramped and approximation_error(experiment, times) <= RANKING_BOUND:
+        if is_cramped and errs_within(LARGEST_BOUND):
             return True
     if seconds > limits.MOST_SECONDS:
-        return True
-    schedules = [times, search.crowded] if search else [times]
-    return seconds > limits.BRIEF_SECONDS and all(
-        approximation_error(scenario, schedule) <= HARMLESS_ERROR
-        for scenario in (search.scenarios if search else [experiment])
-        for schedule in schedules
-    )
+        return search is not None or errs_within(LARGEST_BOUND)
+    if seconds <= limits.BRIEF_SECONDS or not errs_within(HARMLESS_ERROR):
+        return False
+    return not search or all(leading_error(e, search.crowded) <= HARMLESS_ERROR for e in scenarios)
 
 
 def too_costly(
     experiment: Experiment, times: Floats, seconds: float, limit: float, work: str
 ) -> TooCostlyError:
     """Return the error that refuses a piece of work."""
-    values = {"n": len(times), **experiment.model.values, "p": experiment.p, "x0": experiment.x0}
-    listed = ", ".join(f"{name} = {value:g}" for name, value in values.items())
-    need = "more memory than the limit allows"
-    if math.isfinite(seconds):
-        need = f"about {seconds:.1g} s, and the limit is {limit:g} s"
     return TooCostlyError(
-        f"{work} with {listed} up to time {times[-1]:g} would need {need}. "
+        f"{work} with {experiment.describe(times)} would need {_need(seconds, limit)}. "
         "Use fewer counts, a shorter study, a looser rtol, or method 'diffusion'."
     )
+
+
+def _need(seconds: float, limit: float) -> str:
+    if math.isfinite(seconds):
+        return f"about {seconds:.1g} s, and the limit is {limit:g} s"
+    return "more memory than the limit allows"

@@ -24,7 +24,7 @@ from engine.models.logistic import Logistic
 from engine.observation import DISPERSION, CountDistribution, SizeDistribution
 
 # These are rules of thumb for a Gaussian approximation. Below them it comes with a warning.
-FEWEST_INDIVIDUALS, _FEWEST_EVENTS = 20, 5
+_FEWEST_INDIVIDUALS, _FEWEST_EVENTS = 20, 5
 # A search solves the moment equations to this tolerance, and a reported value to a hundredth of it.
 # It was set by trial, and a test against the closed forms checks the error that is reported.
 _ODE_RTOL = 1e-8
@@ -167,9 +167,9 @@ def _cautions(experiment: Experiment, times: Floats, mean: Floats) -> Cautions:
     events = (gaps * (total[1:] + total[:-1]) / 2)[gaps > 0]
     cautions = []
     founders = experiment.x0 or np.inf  # An empty start is filled by arrivals, and is no concern.
-    if min(founders, experiment.p * mean.min()) < FEWEST_INDIVIDUALS:
+    if min(founders, experiment.p * mean.min()) < _FEWEST_INDIVIDUALS:
         message = (
-            f"the diffusion is used on counts below {FEWEST_INDIVIDUALS}, where it can overstate "
+            f"the diffusion is used on counts below {_FEWEST_INDIVIDUALS}, where it can overstate "
             "the precision severalfold. Compare with method 'exact'."
         )
         cautions.append(Caution(CautionKind.SMALL_COUNTS, message))

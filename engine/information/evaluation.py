@@ -10,6 +10,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.cautions import Caution, CautionKind, Cautions
 from engine.information.base import Estimate, Experiment
+from engine.information.boundary import check_interior
 from engine.information.choice import DEFAULT_RTOL, Choice, choose_and_evaluate
 from engine.information.differences import finite_differences
 from engine.information.matrices import HARMLESS_ERROR, is_identified
@@ -30,6 +31,7 @@ def information_for(spec: InformationSpec, given: Floats, gradient: bool = False
     if spec.is_exact_pure_birth and (found := _if_small(spec, times, order, gradient)):
         return found
     experiment = spec.experiment(times[-1])
+    check_interior(experiment, is_short_allowed=True)
     choice, estimate = choose_and_evaluate(spec.method, experiment, times, spec.rtol)
     derivatives = None
     if gradient:
@@ -99,7 +101,7 @@ def cautions_of(
     found, error = list(estimate.cautions), estimate.relative_error
     if reason := unidentified(estimate.matrix, experiment):
         found.append(Caution(CautionKind.UNIDENTIFIED, reason))
-    if math.isnan(error) and not choice.stands_in:
+    if math.isnan(error):
         message = "the exact value costs too much here, so the approximation's error is not known."
         found.append(Caution(CautionKind.UNKNOWN_ERROR, message))
     elif rtol == DEFAULT_RTOL and error > HARMLESS_ERROR and choice.method.meets_rtol:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.errors import InputError, spelling
+from engine.errors import InputError, UnreliableError, spelling
 from engine.information.base import Experiment
 from engine.information.choice import DEFAULT_RTOL, METHODS
 from engine.information.earlier import EarlierCounts
@@ -69,8 +69,11 @@ class InformationSpec(Spec):
         super().__post_init__()
         object.__setattr__(self, "x0", initial_size(self.initial, self.x0, self.model).moments[0])
         _ = self.counts  # refuses a dispersion that is missing, or out of place
-        if self.estimate_p and (self.p == 0 or self.counts.is_perfect):
-            raise InputError(f"p is {self.p:g}, but to be estimated it must lie between 0 and 1.")
+        if self.estimate_p and self.p in (0, 1):
+            raise UnreliableError(
+                f"p is {self.p:g}, but to be estimated it must lie between 0 and 1, since standard "
+                "errors do not hold on a boundary. Give such a p, or do not estimate it."
+            )
         if self.interest:
             object.__setattr__(self, "interest", interest_of(self.interest, self.unknowns))
             _check_interest(self.experiment(0.0))

@@ -69,14 +69,17 @@ def test_a_maximin_design_on_two_priors_against_a_grid_of_schedules():
 @pytest.mark.parametrize("criterion", ["maximin", "ED", "ElogD"])
 def test_priors_that_reach_beyond_the_exact_method_get_the_diffusion(criterion):
     priors = {"lam": Prior.uniform(1, 5)}
-    design = optimal_design(Linear(1.2, 1), 2, 3, x0=300, criterion=criterion, priors=priors)
+    design = optimal_design(Linear(1.2, 1), 2, 3, x0=3000, criterion=criterion, priors=priors)
     assert design.method == "diffusion"
 
 
 def test_perfect_counts_too_close_for_any_grid_still_get_a_design():
-    with pytest.warns(AccuracyWarning, match="out of reach"):
-        design = optimal_design(Linear(2, 1), 4, 5, x0=100)
+    with pytest.warns(AccuracyWarning, match=r"stands in.* \d+% off"):
+        design = optimal_design(Linear(2, 1), 4, 4, x0=500)
     assert design.method == "diffusion"
+    with pytest.warns(AccuracyWarning, match="kept 1.25 apart"):
+        design = optimal_design(Linear(2, 1), 4, 5, x0=100)
+    assert design.method == "exact"
 
 
 @pytest.mark.slow

@@ -122,11 +122,8 @@ def test_auto_takes_the_diffusion_where_its_error_is_small_and_known():
     assert fisher_information(PureBirth(2), [5, 10], x0=10**6, p=0.5).method == "diffusion"
 
 
-def test_auto_warns_where_only_an_unsound_diffusion_is_affordable():
-    with pytest.warns(AccuracyWarning, match="out of reach.* not known"):
-        found = fisher_information(Linear(2, 1), [7, 14], x0=3, p=0.5)
-    assert (found.method, np.isnan(found.error)) == ("diffusion", True)
-    with pytest.warns(AccuracyWarning, match=r"out of reach.* \d+% off"):
+def test_auto_warns_where_only_a_rough_diffusion_is_affordable():
+    with pytest.warns(AccuracyWarning, match=r"stands in.* \d+% off"):
         found = fisher_information(Linear(2, 1), [4, 8], x0=1000, p=0.5)
     assert 0.02 < reported(found) < 0.3
 

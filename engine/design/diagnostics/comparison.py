@@ -27,8 +27,10 @@ _sampled = one_by_one(lambda *arguments: MONTE_CARLO.evaluate(*arguments).matrix
 def efficiency_of(compared: Floats, optimum: Optimum) -> tuple[float, Cautions]:
     """It may be above 1. It is NaN where nothing is seen, or the method cannot be trusted."""
     problem, objective = optimum.problem, optimum.objective
-    if compared[-1] > problem.trusted_until:
-        return math.nan, _caution("the schedule to compare goes on too long for the diffusion.")
+    if not problem.can_judge(compared):
+        return math.nan, _caution(
+            "the schedule to compare has counts too late or too close together for the diffusion."
+        )
     if not np.isfinite(optimum.value):
         return math.nan, ()
     gaps = np.diff(compared, prepend=0.0)

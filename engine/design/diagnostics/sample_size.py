@@ -14,12 +14,14 @@ from engine.design.search import Optimum, solve
 from engine.design.spec import DesignSpec
 from engine.errors import InputError, NoRoomError, TooCostlyError, spelling
 from engine.information.base import Experiment
+from engine.information.diffusion_error import LARGEST_BOUND, leading_error
 from engine.information.evaluation import unidentified
 from engine.information.spec import in_words
 from engine.markov.generator import occupation_times
 from engine.markov.moments import solve_moments
 from engine.markov.truncation import truncated_rates
 from engine.models.growth import GROWTH_RATE
+from engine.simulation.branching import LINEAR_MODELS
 
 logger = logging.getLogger(__name__)
 
@@ -128,7 +130,7 @@ class _Search:
 
 
 def complete_information(experiment: Experiment) -> Floats:
-    """The information of watching without a break, which no counts can exceed.
+    """The information of watching without a break, which no counts can exceed; NaN if unknown.
 
     It is the sum of r' r'ᵀ / r over the birth and death rates r, times the time spent at each size.
     """
@@ -144,7 +146,10 @@ def complete_information(experiment: Experiment) -> Floats:
 
 
 def _time_at_sizes(experiment: Experiment) -> tuple[Floats, Floats]:
-    """Sizes and their occupation times: from the chain, or if that is too large, from the mean."""
+    """Sizes and their occupation times: from the chain, or if that is too large, from the mean.
+
+    The mean will do if the rates are linear, or the size stays near it. Or else the times are NaN.
+    """
     model, x0, end = experiment.model, experiment.x0, experiment.horizon
     for cap in (cap for cap in CAPS if cap >= x0):
         birth, death = truncated_rates(model, cap)
@@ -156,4 +161,7 @@ def _time_at_sizes(experiment: Experiment) -> tuple[Floats, Floats]:
     values = {name: np.array([value], complex) for name, value in model.parameters.items()}
     with np.errstate(all="ignore"):
         mean = solve_moments(model, values, x0, end)(end * (1 + nodes[None]) / 2).mean
-    return mean.real.ravel().clip(0), end * weights / 2
+    is_fair = (
+        type(model) in LINEAR_MODELS or leading_error(experiment, np.array([end])) <= LARGEST_BOUND
+    )
+    return mean.real.ravel().clip(0), end * weights / 2 * (1 if is_fair else np.nan)

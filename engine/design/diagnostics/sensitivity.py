@@ -10,8 +10,6 @@ from engine.design.objective import CachedObjective, Objective
 from engine.design.problem import DesignProblem
 from engine.design.search import solve
 from engine.errors import InputError
-from engine.information.diffusion import DIFFUSION
-from engine.information.diffusion_error import RANKING_BOUND, approximation_error
 from engine.information.evaluation import unidentified
 from engine.information.pure_birth.approximation import APPROXIMATION
 from engine.quantities import Quantity
@@ -80,7 +78,6 @@ def _truths(
         priors={},
         optimizer="gradient",
         rtol=max(_ROUGH_RTOL, spec.rtol),
-        method=DIFFUSION.name if problem.choice.method is DIFFUSION else spec.method,
     )
     for name, guess in local.model.parameters.items():
         for by in (1 / factor, factor) if guess and name in problem.experiment.unknowns else ():
@@ -93,16 +90,11 @@ def _truths(
 
 
 def _efficiency(truth: DesignProblem, times: Floats) -> float:
-    """Visits that come when too few are left for the diffusion count as missed."""
-    in_time = times[times <= truth.trusted_until]
+    """If the user chose the diffusion, visits that come too late for it count as missed."""
+    in_time = times if truth.choice.stands_in else times[times <= truth.trusted_until]
     if not len(in_time):
         return 0.0
     try:
-        if (
-            truth.choice.stands_in
-            and approximation_error(truth.experiment, in_time) > RANKING_BOUND
-        ):
-            return np.nan
         efficiency = solve(truth).efficiency(in_time)
         if efficiency == 0:
             truth.estimate(in_time)  # raises if the cause is an overflow

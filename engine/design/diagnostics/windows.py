@@ -26,6 +26,8 @@ EFFICIENCY = Quantity("efficiency", "the efficiency to keep (0.95 for 95%)", 0.0
 _ACCEPTED, _AIMED = 0.99, 0.98
 # Distance itself costs a little, or visits that can stand in for each other would all roam.
 _COST_OF_DISTANCE = 0.25
+# A window of a lower level than this is no leeway at all.
+_LEAST_LEVEL = 1e-3
 _PROFILE_POINTS, _BISECTIONS, _LOOSEST_RTOL = 30, 9, 1e-3
 
 
@@ -63,7 +65,7 @@ class _WindowSearch:
     def __init__(
         self, problem: DesignProblem, cached: CachedObjective, times: Floats, budget: float
     ) -> None:
-        self._cached, self._times, self._budget = cached, times, budget
+        self._problem, self._cached, self._times, self._budget = problem, cached, times, budget
         self._best = cached.values(times[None])[0]
         self._marginal_gains = cached.objective.marginal_gains(times)
         self._effort, self._rounds = costs.windows_effort(len(times), cached.seconds)
@@ -82,7 +84,15 @@ class _WindowSearch:
             rising &= ~binding
             if not (binding.any() and rising.any()):
                 break
-        return self._ends(levels)
+        while levels.max() > _LEAST_LEVEL and not self._can_judge(self._ends(levels)):
+            levels = levels / 2
+        return self._ends(levels * (levels.max() > _LEAST_LEVEL))
+
+    def _can_judge(self, ends: Floats) -> bool:
+        """Whether the method's error is known where neighbouring visits come closest."""
+        visits = np.arange(len(self._times))
+        crowded = (np.sort(ends[(visits + side) % 2, visits]) for side in (0, 1))
+        return all(map(self._problem.can_judge, crowded))
 
     def _losses(self, schedules: Floats) -> Floats:
         """The loss of each schedule, as a share of the loss that is allowed."""

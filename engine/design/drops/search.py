@@ -119,6 +119,7 @@ def drops_problem(spec: DesignSpec) -> DesignProblem:
 def probe(problem: DesignProblem) -> Probe:
     """Solve at one p, and compare the best designs that have each time early and at the end."""
     best, spec = solve(problem), problem.spec
+    problem = best.problem  # which may have another method
     estimate, optima = best.estimate(), best.local_optima
     cautions = cautions_of(estimate, problem.choice, spec.rtol, problem.experiment)
     counted = [(early_counts(optimum.scaled), optimum.value) for optimum in optima]

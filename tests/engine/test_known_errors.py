@@ -1,0 +1,200 @@
+"""Method 'auto' gives a true error or refuses, and so does an unknown on its boundary."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks.everyday.problems import random_problem
+from engine import (
+    MM1,
+    SIS,
+    InputError,
+    Linear,
+    Migration,
+    MMInf,
+    Moran,
+    Prior,
+    PureBirth,
+    PureDeath,
+    Ricker,
+    Verhulst,
+    custom_model,
+    fisher_information,
+    optimal_design,
+)
+from engine.design.diagnostics.sample_size import complete_information, fewest_visits
+from engine.design.drops.search import drops_problem
+from engine.design.problem import DesignProblem
+from engine.design.search import solve
+from engine.design.spec import DesignSpec
+from engine.errors import UnreliableError
+from engine.information.choice import Choice
+from engine.information.diffusion import DIFFUSION
+from engine.information.diffusion_error import LARGEST_BOUND, approximation_error, leading_error
+from engine.information.finite_state.method import FINITE_STATE
+from engine.information.matrices import standard_errors
+from engine.information.spec import InformationSpec
+
+pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
+BOOM = Linear(3, 1)
+WIDE = {"lam": Prior.uniform(1, 5)}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **k: fisher_information(BOOM, [2, 5], p=0.9, **k),
+        lambda **k: fisher_information(Linear([1.1, 3], 1), [2, 5], p=0.9, **k),
+        lambda **k: optimal_design(BOOM, 2, 5, p=0.9, **k),
+        lambda **k: optimal_design(BOOM, 2, 5, p=0.9, step=1, **k),
+        lambda **k: optimal_design(Linear(4, 1), 2, 3, x0=300, criterion="ElogD", priors=WIDE, **k),
+        lambda **k: fewest_visits(DesignSpec(model=BOOM, t_max=5, p=0.9, **k), 0.9, 100, None),
+    ],
+)
+def test_auto_refuses_an_unknown_error_and_the_diffusion_can_still_be_asked_for(call):
+    with pytest.raises(UnreliableError, match=r"few founders.*shorter study.*method 'diffusion'"):
+        call()
+    assert call(method="diffusion")
+
+
+def test_pure_birth_keeps_to_its_own_methods_where_the_diffusion_is_unsound():
+    assert not drops_problem(DesignSpec(model=PureBirth(3), n=60, x0=30, p=0.8)).choice.stands_in
+
+
+def test_a_quick_exact_search_takes_over_where_the_best_times_are_beyond_the_diffusion():
+    spec = DesignSpec(model=Linear(1, 0.5), n=2, x0=5)
+    rough = DesignProblem.of(DesignSpec(model=spec.model, n=2, x0=5, method="diffusion"))
+    choice = rough.choice._replace(stands_in=True)
+    found = solve(DesignProblem(spec, rough.experiment, rough.space, choice, None))
+    assert found.problem.choice.method.name == "exact"
+
+
+def test_no_diagnostic_rests_on_an_unknown_error():
+    design = optimal_design(Linear(4, 1), 3, 4, x0=220, p=0.9, compare=[1e-4, 2, 4])
+    assert design.method == "diffusion"
+    assert math.isnan(design.efficiency_compared)
+    # Twice the death rate leaves the size too uncertain, and half of it does not.
+    guesses = {(g.parameter, g.factor): g.efficiency for g in design.wrong_guesses()}
+    assert math.isnan(guesses["mu", 2])
+    assert 0.9 < guesses["mu", 0.5] <= 1
+    experiment, windows = design.request.experiment(4), design.windows(0.3)
+    assert leading_error(experiment, windows[:, 0]) <= LARGEST_BOUND
+    assert (windows[:, 0] < design.times).all()
+
+
+def test_the_limit_of_a_complete_record_is_not_taken_from_an_unfair_mean():
+    spec = InformationSpec(model=SIS(2, 1, 5000))
+    assert np.isnan(complete_information(spec.experiment(10))).all()
+
+
+def stated_and_true_errors(model, times, options):
+    experiment = InformationSpec(model=model, **options).experiment(times[-1])
+    found = Choice(DIFFUSION, 1e-9, 0, stands_in=True).evaluate(experiment, np.array(times))
+    if math.isnan(found.error) or FINITE_STATE.seconds(experiment, np.array(times), 1e-3) > 1:
+        return None
+    exact = fisher_information(model, times, method="exact", rtol=1e-3, **options).matrix
+    ours, true = (standard_errors(m, np.eye(len(exact))) ** 2 for m in (found.matrix, exact))
+    is_finite = np.isfinite(ours)
+    of_variances = np.abs(ours[is_finite] / true[is_finite] - 1).max(initial=0)
+    return found.relative_error, max(of_variances, np.abs(found.matrix - exact).max() / exact.max())
+
+
+def test_the_stated_error_covers_the_exact_method():
+    problems = [random_problem(seed, range(2, 4), (400, 1000)) for seed in range(900, 920)]
+    # The means and covariances barely tell these unknowns apart, so skewness matters.
+    problems.append((Verhulst(0.43, 0.12, 1e-4, 1e-4), [0.5, 1.3, 2.1, 3], {"x0": 1700, "p": 0.85}))
+    noisy = {"observation": "negative-binomial", "dispersion": 0.016, "estimate": ["dispersion"]}
+    problems.append((PureDeath(0.05), [3, 5, 7], {"x0": 1500, "p": 0.7, **noisy}))
+    errors = [pair for problem in problems if (pair := stated_and_true_errors(*problem))]
+    assert len(errors) >= 10
+    assert all(true < stated for stated, true in errors)
+
+
+def test_unknowns_that_only_skewness_tells_apart_have_no_known_error():
+    model, times, options = Verhulst(0.54, 0.32, 0.0013, 0.0013), [0.85, 2.7, 2.7], {"x0": 300}
+    experiment = InformationSpec(model=model, p=0.9, **options).experiment(2.7)
+    exact, rough = (
+        standard_errors(
+            fisher_information(model, times, p=0.9, method=m, rtol=1e-3, **options).matrix,
+            np.eye(4),
+        )
+        for m in ("exact", "diffusion")
+    )
+    assert ((rough / exact) ** 2 > 1 + LARGEST_BOUND).all()
+    assert leading_error(experiment, np.array(times)) < LARGEST_BOUND
+    assert approximation_error(experiment, np.array(times)) > 1
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_auto_never_promises_more_than_a_complete_record(seed):
+    """A record of a linear process holds the mean time lived, over each rate."""
+    random = np.random.default_rng(seed)
+    lam, mu, x0 = random.uniform(2, 4), random.uniform(0.3, 1.5), int(10 ** random.uniform(2.5, 6))
+    times, p = np.sort(random.uniform(0.2, 5, 2 + 3 * seed)), random.choice([0.3, 0.9, 1])
+    times[-1] = 8
+    found = fisher_information(Linear(lam, mu), times, x0=x0, p=p)
+    lived = x0 * math.expm1((lam - mu) * 8) / (lam - mu)
+    limit = math.sqrt((lam + mu) / lived)
+    [promised] = standard_errors(found.matrix, np.array([[1.0, -1.0]]))
+    assert found.method == "diffusion"
+    assert promised**2 * (1 + found.error / found.matrix.max()) > limit**2
+
+
+Own = custom_model(lambda z, b: b * z, lambda z, d: d * z)
+AT_ZERO = [
+    (Linear(2, 0), "mu"),
+    (Linear(0, 1), "lam"),
+    (Linear(alpha=1, rho=0), "rho"),
+    (SIS(2, 0, 20), "mu"),
+    (PureDeath(0), "mu"),
+    (Migration(1, 1, 0), "a"),
+    (MM1(1, 0), "mu"),
+    (MMInf(0, 1), "lam"),
+    (Moran(1, 2, 0, 0.1, 10), "a"),
+    (Own(1, 0), "d"),
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "name"), [*AT_ZERO, (Ricker(2, 1, 0, 1), "a"), (Moran(1, 2, 0.1, 1, 10), "b")]
+)
+@pytest.mark.parametrize("method", ["auto", "diffusion"])
+def test_an_unknown_on_its_boundary_is_refused(model, name, method):
+    for call in (
+        lambda: fisher_information(model, [0.5, 1], p=0.95, method=method),
+        lambda: optimal_design(model, 4, p=0.95, method=method),
+    ):
+        with pytest.raises(UnreliableError, match=f"boundary.*--known {name}.*small"):
+            call()
+    if len(model.parameters) > 1:
+        assert name not in fisher_information(model, [1], p=0.95, known=[name]).parameters
+
+
+@pytest.mark.parametrize(("model", "name"), AT_ZERO)
+def test_so_is_one_that_is_as_good_as_on_it_and_the_advice_works(model, name):
+    with pytest.raises(UnreliableError, match=f"near a boundary.*--known {name}") as refusal:
+        DesignProblem.of(DesignSpec(model=model.replace(**{name: 1e-9}), n=4, p=0.95))
+    least = float(re.search(r"at least (\S+) above 0", str(refusal.value))[1])
+    assert least < 0.01
+    DesignProblem.of(DesignSpec(model=model.replace(**{name: least}), n=4, p=0.95))
+
+
+@pytest.mark.parametrize(
+    "options", [{"p": 1}, {"p": 0}, {"p": 1 - 1e-9}, {"p": 1, "observation": "poisson"}]
+)
+def test_an_estimated_p_must_be_inside_its_range(options):
+    with pytest.raises(UnreliableError, match=r"p is .*boundary.*not estimate it"):
+        fisher_information(Linear(1, 0.5), [1, 2], x0=5, estimate_p=True, **options)
+
+
+def test_rare_events_are_no_boundary_where_a_study_would_see_them():
+    assert optimal_design(Linear(2, 0.01), 2, p=0.95)
+    assert fisher_information(Linear(1, 1e-6), [1, 2], x0=10**6, p=0.5)
+    assert fisher_information(Linear(1, 1e-6), [6, 12], method="diffusion")  # by growing large
+    assert fisher_information(Linear(1, 0.5), [1e-6, 2e-6])
+    assert fisher_information(Ricker(1, 0.5, 1e-6, 1), [1, 2], known=["c"], interest="growth-rate")
+    assert optimal_design(PureBirth(1e-9), 2, p=0.5)
+    with pytest.raises(InputError, match="near a boundary"):
+        fisher_information(Linear(1, 1e-9), [1, 2])
