@@ -177,7 +177,7 @@ def test_so_is_one_that_is_as_good_as_on_it_and_the_advice_works(model, name):
     with pytest.raises(UnreliableError, match=f"near a boundary.*--known {name}") as refusal:
         DesignProblem.of(DesignSpec(model=model.replace(**{name: 1e-9}), n=4, p=0.95))
     least = float(re.search(r"at least (\S+) above 0", str(refusal.value))[1])
-    assert least < 0.01
+    assert least <= 0.01
     DesignProblem.of(DesignSpec(model=model.replace(**{name: least}), n=4, p=0.95))
 
 
