@@ -56,7 +56,7 @@ def lines(axes, label):
 def test_curves_break_at_a_dotted_line(study):
     for drops, expected in ((None, 0.55), (study["drops"], 0.571158)):
         panel = plot_times(study["curves"], drops=drops).axes[0]
-        [drop], [first] = lines(panel, "drop"), lines(panel, "$t_{1}$")
+        [drop], [first] = lines(panel, "jump"), lines(panel, "$t_{1}$")
         assert drop.get_linestyle() == ":"
         assert drop.get_xdata()[0] == pytest.approx(expected, abs=1e-6)
         assert len(panel.patches) == (drops is None)
@@ -70,7 +70,7 @@ def test_plots_draw_the_numbers_of_a_selection(study):
     figure = plot_information(curves)
     np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), curves.value.squeeze())
     assert "detection probability" in figure.axes[0].get_xlabel()
-    assert lines(plot_times(curves, drops=study["drops"]).axes[0], "drop")
+    assert lines(plot_times(curves, drops=study["drops"]).axes[0], "jump")
     np.testing.assert_allclose(
         plot_drops(study["drops"]).axes[0].lines[0].get_ydata(), [0.57116, 0.26959], atol=1e-5
     )
@@ -250,7 +250,7 @@ def test_a_large_store_is_thinned_and_says_how_to_choose(wide, bench, popdesign,
     assert (
         values == wide.value.isel(lam=[0, 1], x0=[2, 9], p=slice(6, None)).values.ravel().tolist()
     )
-    assert "too many" not in html
+    assert "too many for one page" not in html
     monkeypatch.setattr("pipeline.report.sample.MOST_TABLE_CELLS", 1000)
     html, values = report()
     assert (len(values), "hold only those too" in html) == (384, True)
