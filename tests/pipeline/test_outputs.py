@@ -120,7 +120,7 @@ def test_a_refusal_comes_before_the_work(run, monkeypatch, line, name, work):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", [LINES[0], LINES[4], LINES[5]])
+@pytest.mark.parametrize("line", [LINES[0], LINES[4]])
 def test_outputs_without_receipts_are_replaced_with_a_copy_kept(run, line):
     run(line)
     shutil.rmtree(f"out/{RECEIPTS}")
@@ -132,6 +132,23 @@ def test_outputs_without_receipts_are_replaced_with_a_copy_kept(run, line):
     assert "Copies of" in run(line)[1]
     assert files(f"out/{RECEIPTS}/copies") == written
     assert "Copies of" not in run(line)[1]
+
+
+def test_a_report_without_receipts_has_only_the_unchanged_files_that_it_links_to(tmp_path):
+    links = "".join(f'<a href="./{name}">' for name in ("a%20b.csv", "stale.csv", "edited.csv"))
+    page = f'<meta name="generator" content="popdesign 0.2.0">{links}</html>'
+    seconds = {"a b.csv": 0, "stale.csv": 1, "mine.csv": 1, "report.html": 2, "edited.csv": 3}
+    for name, second in seconds.items():
+        (tmp_path / name).write_text(page if name == "report.html" else "old")
+        os.utime(tmp_path / name, (second, second))
+    for name in ("mine.csv", "edited.csv"):
+        with pytest.raises(InputError, match="left alone"):
+            save(tmp_path, "report", **{name: "new"})
+    subjects = dict.fromkeys(seconds, "a")
+    save(tmp_path, "report", subjects, **{"a b.csv": "new", "report.html": "new"})
+    kept = dict.fromkeys(["mine.csv", "edited.csv"], b"old")
+    assert files(tmp_path) == kept | dict.fromkeys(["a b.csv", "report.html"], b"new")
+    assert set(files(tmp_path / RECEIPTS / "copies")) == {"a b.csv", "stale.csv", "report.html"}
 
 
 def test_one_kind_of_output_does_not_replace_another(tmp_path):

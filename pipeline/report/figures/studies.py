@@ -22,7 +22,7 @@ from pipeline.report.figures.panels import (
     varying,
 )
 from pipeline.report.figures.scales import scale_axis, scale_values
-from pipeline.report.figures.style import COLOURS, add_legend, literal, markers
+from pipeline.report.figures.style import COLOURS, add_legend, literal
 from pipeline.store.layout import Status
 
 _USUAL = "median_absolute_error"  # which an older store of a model file lacks
@@ -156,8 +156,7 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
         mark_approximate(axes, positions, expected, approximate.sel(design=name))
         if not x:
             positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
-        dashes = {**markers(expected), "marker": "_" if x else ""}
-        axes.plot(positions, expected, "--", color=style["color"], linewidth=1, **dashes)
+        axes.plot(positions, expected, "_--" if x else "--", color=style["color"], linewidth=1)
     label = "nominal level" if prediction == "coverage" else "predicted"
     axes.plot([], [], "--", color="0.4", linewidth=1, label=label)
     if not variable.endswith(("bias", "coverage")):

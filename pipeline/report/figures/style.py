@@ -137,4 +137,6 @@ def markers(values: Floats) -> dict[str, Any]:
     """
     is_drawn = np.pad(np.isfinite(values), 1)
     is_alone = is_drawn[1:-1] & ~is_drawn[:-2] & ~is_drawn[2:]
-    return {"marker": "o", "markevery": None if is_drawn.sum() <= 25 else is_alone.tolist()}
+    if is_drawn.sum() <= 25:
+        return {"marker": "o"}
+    return {"marker": "o", "markevery": is_alone.tolist()} if is_alone.any() else {}
