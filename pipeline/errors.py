@@ -1,5 +1,6 @@
 """What the pipeline raises, and file operations that tell a failing disk from a missing file."""
 
+import errno
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -35,9 +36,10 @@ def disk_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        fix = "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "mend the cause"
         raise RunError(
-            f"cannot save to {path}: {error.strerror or error}. What was saved is kept; "
-            "free some space or mend the cause, and run again."
+            f"cannot save to {path}: {error.strerror or error}. What was saved is kept; {fix}, and "
+            "run again."
         ) from error
 
 

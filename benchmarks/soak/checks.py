@@ -16,7 +16,7 @@ from pipeline.store.arrays.metadata import read_generation
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
-from pipeline.store.leases.lease import set_aside
+from pipeline.store.leases.swap import set_aside
 from pipeline.store.partitions import whole
 
 Cell = tuple[tuple[str, float], ...]

@@ -187,9 +187,10 @@ def submit(
         with hold(store, take_over=True):
             pass
     # So is this. The jobs then only resume, however often they are requeued or hand over.
-    if reset := run.reset():
-        typer.echo(f"Made {counted(reset, 'done cell')} pending, to be computed again.", err=True)
-    job = _submit(first)
+    with run.recomputing_later() as reset:
+        job = _submit(first)
+    if reset:
+        typer.echo(f"{counted(reset, 'done cell')} will be computed again.", err=True)
     if as_json:
         log = str(first.log)
         print_json({"job": job.number, "cluster": job.cluster, "log": log, "reset": reset})
@@ -242,7 +243,7 @@ def _print_scripts(scripts: dict[str, str], as_json: bool) -> None:
 
 
 def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
-    from pipeline.cli.status import accuracy_rows, failure_rows, summed
+    from pipeline.cli.status import accuracy_rows, failure_rows, kept_note, summed
 
     if as_json:
         computed = sum(outcome.computed for outcome in outcomes)
@@ -254,6 +255,7 @@ def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
         cells = f"{state.done:,} of {state.cells:,} done"
         cells += f", {state.failed:,} failed" if state.failed else ""
         cells += f", {state.pending:,} pending" if state.pending else ""
+        cells += f"; {kept_note(state.kept)}" if state.kept else ""
         cells += f"; {computed:,} computed now, in {duration(seconds)}"
         rows = [("results", state.store), ("cells", cells)]
         if value_range:

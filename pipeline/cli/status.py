@@ -39,7 +39,7 @@ def show_status(path: Path, as_json: bool) -> None:
 def summed(states: list[State]) -> dict[str, object]:
     """The counts and failures of several stores together, as JSON."""
     keys: tuple[str, ...] = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
-    keys += ("outdated",)
+    keys += ("kept", "outdated")
     # With no store yet the counts are null, since no cell pending would read as finished.
     counts = {key: sum(getattr(s, key) for s in states) if states else None for key in keys}
     failures = [{**failure, "store": s.store} for s in states for failure in s.failures]
@@ -54,7 +54,13 @@ def accuracy_rows(state: State, outdated_outside_grid: int = 0) -> Rows:
     rows = []
     if state.outdated:
         rows.append(("outdated", outdated_note(state.outdated, outdated_outside_grid)))
-    return rows + [("caution", note) for note in caution_notes(state.cautions, state.done)]
+    notes = caution_notes(state.cautions, state.done + state.kept)
+    return rows + [("caution", note) for note in notes]
+
+
+def kept_note(kept: int) -> str:
+    """Say that cells which are being computed again have lost nothing."""
+    return f"earlier results are kept for {kept:,} of those not done"
 
 
 def failure_rows(state: State, most: int | None = None) -> Rows:
@@ -105,6 +111,8 @@ def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, object]:
 def _cells(state: State) -> str:
     text = f"{state.cells:,}: {state.done:,} done, {state.failed:,} failed, "
     text += f"{state.pending:,} pending"
+    if state.kept:
+        text += f"; {kept_note(state.kept)}"
     if state.replicates_saved:
         text += f"; {counted(state.replicates_saved, 'replicate')} saved for unfinished cells"
     if state.lost:

@@ -17,7 +17,7 @@ from pipeline.run.work.replicates import lacking_trials
 from pipeline.store.journal import CellKey, Journal, key_of
 from pipeline.store.layout import Status
 from pipeline.store.opening import layout_for, start_for, store_path
-from pipeline.store.space import disk_bytes
+from pipeline.store.space import frame_bytes, results_bytes
 from pipeline.store.trials import TrialRecord
 from sweeps.grid import to_cells
 from sweeps.kinds.base import Cell, Kind, Search
@@ -79,7 +79,7 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
     cells = to_do = count = largest = 0
     cost = 0.0
     for partition, (contents, _, reopened) in zip(layout.partitions, start, strict=True):
-        status, largest = contents.status, max(largest, contents.status.size)
+        status, largest = contents.progress, max(largest, contents.status.size)
         cells += int((status != Status.OUTSIDE_GRID).sum())
         if not len(left := np.flatnonzero(np.isin(status, [Status.PENDING, Status.FAILED]))):
             continue
@@ -94,6 +94,8 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
     ratios = _time(kind, sample.drawn, random)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Cells that await a replacement are on the disk twice.
+    results = results_bytes(layout, start.cells_in_store())[1] * (1 + start.kept / cells)
     held = (8 * layout.cell_numbers + _BYTES_PER_CELL) * largest
     return Plan(
         sweep=sweep.name,
@@ -104,7 +106,7 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
         most_workers=count * _tasks_per_problem(kind),
         worker_bytes=int(max(peak - held, _DRIVER_BYTES)),
         driver_bytes=int(_DRIVER_BYTES + held * min(len(layout.partitions), _HELD_PARTITIONS)),
-        disk_bytes=disk_bytes(layout, cells),
+        disk_bytes=frame_bytes(layout) + int(results),
     )
 
 
@@ -118,7 +120,7 @@ def _trials(
 
     def records_of(cell: Cell) -> list[TrialRecord]:
         key = key_of(cell)
-        return [] if key in dropped else journal.records_of(cell) + by_cell.get(key, [])
+        return by_cell.get(key, []) + ([] if key in dropped else journal.records_of(cell))
 
     return records_of
 

@@ -4,8 +4,8 @@ import logging
 import math
 import os
 import time
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,8 +15,8 @@ from engine import InputError
 from pipeline.cluster.jobs.leftovers import cancel_leftovers
 from pipeline.cluster.jobs.scripts import own_job_name
 from pipeline.cluster.network import remove_stale_folders
-from pipeline.cluster.pool import open_pool
-from pipeline.cluster.profiles import Profile, choose_profile
+from pipeline.cluster.pool import Pool, open_pool
+from pipeline.cluster.profiles import Managed, Profile, choose_profile
 from pipeline.errors import disk_errors, is_present
 from pipeline.run.driver import Driver, has_work
 from pipeline.run.progress import ProgressBar
@@ -25,12 +25,13 @@ from pipeline.run.work.queues import TaskQueue
 from pipeline.run.work.replicates import ReplicateQueue
 from pipeline.run.work.searches import SearchQueue
 from pipeline.run.work.work_list import WorkList
-from pipeline.signals import deferred_signals
+from pipeline.signals import deferred_signals, sleep
 from pipeline.store.accuracy import caution_notes
 from pipeline.store.layout import Layout
 from pipeline.store.leases.holder import refuse_if_held
-from pipeline.store.leases.lease import set_aside
-from pipeline.store.opening import check_store, open_store, store_path
+from pipeline.store.leases.lease import hold
+from pipeline.store.leases.swap import set_aside
+from pipeline.store.opening import check_store, fitted, has_cells_to_recompute, prepare, store_path
 from pipeline.store.partitions import axes_in
 from pipeline.store.state import State, state_of
 from pipeline.store.store import Store
@@ -84,29 +85,37 @@ class Run(NamedTuple):
             with disk_errors(path):
                 refuse_if_held(path, self.take_over)
 
-    def reset(self) -> int:
-        """Make the cells to recompute pending, for a later run. Return how many there are."""
-        count = 0
-        for path, sweep in zip(self.stores, self.sweeps, strict=True):
-            if self.recompute and (is_present(path) or set_aside(path)):
-                with open_store(path, sweep, self.take_over, self.recompute) as store:
-                    count += store.reset
-                    if left := _outdated_outside_grid(sweep, store):
-                        logger.warning("%s: %s", path, outdated_note(left, left))
-        return count
+    @contextmanager
+    def recomputing_later(self) -> Iterator[int]:
+        """Give the number of cells to recompute. Unless the block raises, a later run will."""
+        with ExitStack() as cleanup:
+            prepared = []
+            for path, sweep in zip(self.stores, self.sweeps, strict=True):
+                if self.recompute and (is_present(path) or set_aside(path)):
+                    lease = cleanup.enter_context(hold(path, self.take_over))
+                    lease.write_info(is_submitting=True)
+                    prepared.append((sweep, prepare(lease, sweep, self.recompute)))
+            yield sum(one.recomputed for _, one in prepared)
+            for sweep, one in prepared:
+                if left := _outdated_outside_grid(sweep, store := one.begin()):
+                    logger.warning("%s: %s", store.path, outdated_note(left, left))
 
     def compute(self, cluster: Profile | Client, seconds: float = math.inf) -> list[Outcome]:
         """Run the sweeps in turn for at most `seconds`. A cluster starts only if there is work."""
         self.check()
         outcomes, pool, paths, deadline = [], None, self.stores, time.monotonic() + seconds
         with deferred_signals(), ExitStack() as cleanup:
-            options = self.take_over, self.recompute
-            opened = [
-                (sweep, cleanup.enter_context(open_store(path, sweep, *options)))
+            held = [
+                (sweep, cleanup.enter_context(hold(path, self.take_over)))
                 for path, sweep in zip(paths, self.sweeps, strict=True)
             ]
             remove_stale_folders(self.out, paths)
             cancel_leftovers(self.out, paths, own_job_name())
+            which = self.recompute
+            if which and any(has_cells_to_recompute(it.store, one, which) for one, it in held):
+                pool = cleanup.enter_context(open_pool(cluster, self.out, paths))
+                _await_worker(pool)
+            opened = [(one, cleanup.enter_context(fitted(it, one, which))) for one, it in held]
             for sweep, store in opened:
                 start = time.monotonic()
                 if self.retry_failed:
@@ -155,9 +164,9 @@ def run_sweep(
         progress: Whether to show progress, on standard error or in a notebook's cell.
         take_over: Whether to take the stores at once from any run that holds them. That run then
             stops.
-        recompute: Which done cells of the grid to discard and compute again: 'outdated' for those
-            of an earlier release that this one would correct, or 'all'. To resume such a run after
-            an interruption, leave this out.
+        recompute: Which done cells of the grid to compute again: 'outdated' for those of an
+            earlier release that this one would correct, or 'all'. Each keeps its values until new
+            ones are saved. To resume such a run after an interruption, leave this out.
 
     Returns:
         An `xarray.Dataset`, as from `open_results`. For several sweep files, a dictionary of
@@ -200,7 +209,7 @@ def run_sweep(
             logger.warning(
                 "%s: %s", one.name, note.replace("--recompute outdated", "recompute='outdated'")
             )
-        for note in caution_notes(state.cautions, state.done):
+        for note in caution_notes(state.cautions, state.done + state.kept):
             logger.warning("%s: %s", one.name, note)
         if state.failed:
             logger.warning(
@@ -211,6 +220,16 @@ def run_sweep(
         results = open_results(state.store, chunks={} if is_large else None)
         datasets[one.name] = with_derived(results, layout)
     return datasets if len(datasets) > 1 else datasets[one.name]
+
+
+def _await_worker(pool: Pool) -> None:
+    """Some mistakes in a cluster file show only when a job is submitted, or starts."""
+    try:
+        while isinstance(pool.profile, Managed) and not pool.maintain(1):
+            sleep(0.1)
+    except KeyboardInterrupt:
+        logger.warning("No worker had come, so the recomputation has not begun. Ask for it again.")
+        raise
 
 
 def queue_for(sweep: Sweep, store: Store) -> TaskQueue:
@@ -229,7 +248,9 @@ def _finish(sweep: Sweep, queue: TaskQueue, seconds: float) -> Outcome:
     state = state_of(store.path, store.layout.axes, summaries)
     if state.done == state.cells:
         store.probes.clear(store.lease)
-        if not state.replicates_saved:  # cells that have left the grid may come back
+        if not (
+            state.replicates_saved or store.kept
+        ):  # cells that have left the grid may come back
             store.trials.clear(store.lease)
     ends = range_of(summaries, variables[0].name)
     value_range = ends and (variables[0].long_name, *ends)

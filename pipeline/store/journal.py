@@ -1,8 +1,6 @@
 """Records that do not fit an array: failures, probes and trials, one checksummed line each."""
 
 import functools
-import json
-import zlib
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -10,12 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
+from pipeline.store.arrays.metadata import checked_line, parse_line
 from pipeline.store.layout import JOURNAL
 from pipeline.store.leases.lease import Lease
 from sweeps.kinds.base import Cell, Result
 
 # Chosen by judgement, so that neither a journal nor its index grows with the grid.
 MOST_OBSOLETE, _MOST_UNSAVED = 50_000, 10_000
+
+LOGS = ("failures", "probes", "trials")
 
 CellKey = frozenset[tuple[str, object]]
 
@@ -65,7 +66,7 @@ class Journal:
             with suppress(FileNotFoundError), self._path.open("rb") as file:
                 for offset in offsets:
                     file.seek(offset)
-                    records.append(_parse(file.readline()))
+                    records.append(parse_line(file.readline()))
         return [record for record in records if record and key_of(record["cell"]) == key]
 
     def add(self, record: object) -> None:
@@ -84,7 +85,7 @@ class Journal:
     def flush(self, lease: Lease) -> None:
         """Put the records on the disk."""
         if self._unsaved:
-            lease.append(self._path, b"".join(self._unsaved))
+            lease.append(self._store, self._name, b"".join(self._unsaved))
             self._unsaved.clear()
 
     def finish(self, cell: Cell, records: int) -> None:
@@ -113,7 +114,7 @@ class Journal:
         with suppress(FileNotFoundError), self._path.open("rb") as file:
             offset = 0
             for line in file:
-                if (record := _parse(line)) is not None:
+                if (record := parse_line(line)) is not None:
                     yield offset, record
                 offset += len(line)
 
@@ -124,15 +125,5 @@ def key_of(cell: Cell) -> CellKey:
 
 
 def _line(record: object) -> bytes:
-    text = json.dumps(record).encode()
     # The line end comes first, to close a line that a kill has cut short.
-    return b"\n" + _checksum(text) + b" " + text
-
-
-def _parse(line: bytes) -> Any:
-    checksum, _, record = line.rstrip(b"\n").partition(b" ")
-    return json.loads(record) if checksum == _checksum(record) else None
-
-
-def _checksum(record: bytes) -> bytes:
-    return b"%08x" % zlib.crc32(record)
+    return b"\n" + checked_line(record)

@@ -1,5 +1,6 @@
 """An xarray backend that reads a store on demand, and checks each cell that it reads."""
 
+import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,10 +10,19 @@ import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
+from zarr.core.buffer import Buffer, default_buffer_prototype
+from zarr.storage import LocalStore
 
 from engine import InputError
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import read_generation
+from pipeline.store.arrays.metadata import (
+    DOCUMENT,
+    ROOT,
+    Metadata,
+    consolidated,
+    fitting,
+    read_generation,
+)
 from pipeline.store.arrays.reader import Reader, damage_error
 from pipeline.store.dimensions import dimension_of, new_names
 from pipeline.store.layout import Status
@@ -41,7 +51,7 @@ class _Source:
     """One generation of a store. A cell's checksum covers all its variables, so all are read."""
 
     def __init__(self, path: Path) -> None:
-        self._generation, self.reader = read_generation(path), Reader(path)
+        self.reader = Reader(path)
         self.sizes = shape_of(self.reader.partitions[0].region)
         self._last: tuple[Region, Contents] | None = None
 
@@ -51,9 +61,9 @@ class _Source:
         try:
             contents = last[1] if last and last[0] == region else self.reader.read_undamaged(region)
         finally:
-            if read_generation(path) != self._generation:
+            if read_generation(path) != self.reader.generation:
                 raise InputError(f"{path} has been extended, repaired or removed. Open it again.")
-        if not np.isin(contents.status, [Status.PENDING, Status.FAILED]).any():
+        if not np.isin(contents.progress, [Status.PENDING, Status.FAILED]).any():
             self._last = region, contents
         return contents
 
@@ -87,11 +97,28 @@ class _CheckedArray(BackendArray):
         return np.asarray(values[*steps, *key[rank:]])
 
 
+class _MendedStore(LocalStore):
+    """A store with the metadata that popdesign wrote, and with what the user has added to it."""
+
+    def __init__(self, metadata: Metadata) -> None:
+        super().__init__(metadata.path.absolute(), read_only=True)
+        documents = {name: metadata.annotated(name, ours) for name, ours in metadata.ours.items()}
+        documents |= metadata.theirs
+        shown = {name: documents[name] for name in (ROOT, *fitting(documents))}
+        self._document = json.dumps(consolidated(shown)).encode()
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
+        if key == DOCUMENT:
+            return default_buffer_prototype().buffer.from_bytes(self._document)
+        return await super().get(key, prototype, byte_range)
+
+
 def skeleton(reader: Reader) -> xr.Dataset:
-    """The store as plain xarray opens it, with nothing read or checked but the coordinates."""
+    """The store as xarray opens it, with nothing read or checked but the coordinates."""
     if reader.damaged:
         raise damage_error(reader.path)
-    dataset: xr.Dataset = xr.open_zarr(reader.path, chunks=None, decode_timedelta=False)
+    options: dict[str, Any] = {"consolidated": True, "zarr_format": 3, "decode_timedelta": False}
+    dataset: xr.Dataset = xr.open_zarr(_MendedStore(reader.metadata), chunks=None, **options)
     names = new_names(reader.attributes["axes"], reader.attributes["kind"])
     dataset = dataset.rename({old: new for old, new in names.items() if old in dataset.dims})
     dataset.attrs["axes"] = list(map(dimension_of, reader.axes))

@@ -1,37 +1,42 @@
 """Fitting a store to a sweep file: creating, resuming, extending, repairing, migrating, resetting.
 
 All are one operation. The old store is read and checked, its cells are copied by value onto the
-axes now wanted, and if anything differs a new store is built inside the lease and swapped in.
+axes now wanted, and if anything differs a new store is built beside it and swapped in.
 """
 
 import json
 import os
-import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from engine import InputError
-from pipeline.errors import is_present, make_folder
-from pipeline.store.arrays.metadata import in_one_generation, read_attributes, read_generation
+from pipeline.errors import is_present
+from pipeline.store.arrays.metadata import FORMAT_VERSION, in_one_generation, read_attributes
 from pipeline.store.arrays.reader import read_axes
-from pipeline.store.arrays.writing import ChunkWriter, create_store
-from pipeline.store.dimensions import axis_of, new_names
-from pipeline.store.journal import Journal, key_of
-from pipeline.store.layout import JOURNAL, Layout, Status
-from pipeline.store.leases.lease import Lease, hold, set_aside, sync_paths
-from pipeline.store.space import check_free_space
+from pipeline.store.dimensions import axis_of
+from pipeline.store.layout import Layout, Status
+from pipeline.store.leases.lease import Lease, hold
+from pipeline.store.leases.swap import empty_trash, set_aside
+from pipeline.store.partitions import shape_of
+from pipeline.store.rebuilding.building import build
+from pipeline.store.rebuilding.description import describe_store
+from pipeline.store.space import cells_of_grid, check_free_space
 from pipeline.store.start import Start
 from pipeline.store.store import Store, summarise
 from sweeps.grid import merged
 from sweeps.kinds.base import MODEL_FILE_SETTINGS
 from sweeps.sweep import Sweep
 
-_CHECKPOINTS = ("probes", "trials")
-
 _Settings = Mapping[str, object]
+
+
+class Prepared(NamedTuple):
+    """A store that is ready for a run. Nothing has changed until `begin` is called."""
+
+    begin: Callable[[], Store]
+    recomputed: int  # how many done cells the run is to replace
 
 
 def store_path(out: Path, sweep: Sweep) -> Path:
@@ -91,80 +96,80 @@ def check_store(path: Path, sweep: Sweep) -> None:
     """Refuse a sweep that does not match its store, or whose new store the disk cannot hold."""
     layout = layout_for(path, sweep)
     if not _existing(path):
-        check_free_space(path, layout, sweep.grid.most_cells)
+        check_free_space(path, layout, cells_of_grid(layout, sweep.grid))
+
+
+def has_cells_to_recompute(path: Path, sweep: Sweep, recompute: str) -> bool:
+    """Whether a recompute would replace any cell, or drop any record. This writes nothing."""
+    start = start_for(path, sweep, layout_for(path, sweep), recompute)
+    return bool(start.old) and any(start.reset.cells or start.reset.dropped for _ in start)
 
 
 @contextmanager
 def open_store(
     path: Path, sweep: Sweep, take_over: bool = False, recompute: str | None = None
 ) -> Iterator[Store]:
-    """Hold the store and fit it to the sweep. It is saved on the way out, whatever happens."""
-    make_folder(path.parent)
-    with hold(path, take_over) as lease:
-        try:
-            with lease.errors():
-                store = _prepare(lease, sweep, recompute)
-        except InputError:
-            lease.check()  # a store that another driver is swapping looks damaged
-            raise
-        try:
-            yield store
-        finally:
-            store.flush()
+    """Hold the store and fit it to the sweep."""
+    with hold(path, take_over) as lease, fitted(lease, sweep, recompute) as store:
+        yield store
 
 
-def _prepare(lease: Lease, sweep: Sweep, recompute: str | None) -> Store:
+@contextmanager
+def fitted(lease: Lease, sweep: Sweep, recompute: str | None = None) -> Iterator[Store]:
+    """Fit the store to the sweep. It is saved on the way out, whatever happens."""
+    store = prepare(lease, sweep, recompute).begin()
+    empty_trash(lease.store)
+    try:
+        yield store
+    finally:
+        store.flush()
+
+
+def prepare(lease: Lease, sweep: Sweep, recompute: str | None) -> Prepared:
+    """Check the store, and build a new one beside it if it has to change."""
     path = lease.store
-    layout = layout_for(path, sweep)
-    start = start_for(path, sweep, layout, recompute)
-    for leftover in list(path.glob("*/c/**/*.partial")):  # left by zarr in format 1
-        leftover.unlink()
-    if not (store := _as_it_is(lease, start)):
-        return _rebuilt(lease, start_for(path, sweep, layout, recompute))
-    check_free_space(path, layout, sum(s.counts[Status.PENDING] for s in store.summaries))
-    return store
+    with _errors(lease):
+        layout = layout_for(path, sweep)
+        start = start_for(path, sweep, layout, recompute)
+        if store := _as_it_is(lease, start):
+            return Prepared(lambda: store, start.reset.cells)
+        start = start_for(path, sweep, layout, recompute)
+        check_free_space(path, layout, cells_of_grid(layout, sweep.grid), is_copy=bool(start.old))
+        return Prepared(_errors(lease)(build(lease, start)), start.reset.cells)
+
+
+@contextmanager
+def _errors(lease: Lease) -> Iterator[None]:
+    try:
+        with lease.errors():
+            yield
+    except InputError:
+        lease.check()  # a store that another driver is swapping looks damaged
+        raise
 
 
 def _as_it_is(lease: Lease, start: Start) -> Store | None:
     """The store, if it holds what it should already."""
     old, layout, summaries = start.old, start.layout, []
-    if not old or (old.attributes["sweep_file"], old.shape) != (start.sweep.text, layout.shape):
+    if not old or old.shape != layout.shape or not old.metadata.is_sound:
         return None
-    differing = {v.name for v in layout.variables} ^ set(old.attributes["variables"])
     # A finished store of an earlier format may be read-only, or shared with an earlier release.
-    is_writable = not differing and old.chunks == layout.chunks and read_generation(old.path)
+    is_current = old.attributes["format_version"] == FORMAT_VERSION and old.generation
+    is_writable = is_current and old.chunks == layout.chunks
+    is_writable = is_writable and old.attributes["variables"] == [v.name for v in layout.variables]
     for number, (contents, is_unchanged, _) in enumerate(start):
         summaries.append(summary := summarise(layout, number, contents))
         has_work = summary.counts[Status.PENDING] or summary.counts[Status.FAILED]
         if not is_unchanged or start.reset.dropped or (has_work and not is_writable):
             return None
-    return Store(lease, layout, summaries, contents, 0)
-
-
-def _rebuilt(lease: Lease, start: Start) -> Store:
-    path, new, layout, summaries = lease.store, lease.staging / "new", start.layout, []
-    check_free_space(path, layout, start.sweep.grid.most_cells, is_copy=bool(start.old))
-    create_store(lease, new, layout, start.sweep.text)
-    writer, trials = ChunkWriter(lease, new, layout), Journal(new, "trials")
-    for number, (contents, _, reopened) in enumerate(start):
-        partition, status = layout.partitions[number], contents.status
-        writer.write_values(partition, contents, np.flatnonzero(status == Status.DONE))
-        writer.write_status(partition, contents, np.flatnonzero(status != Status.PENDING))
-        trials.extend(lease, reopened)
-        summaries.append(summarise(layout, number, contents))
-    start.warn_of_damage(path)
-    if is_present(path):
-        dropped = start.reset.dropped
-        for name in _CHECKPOINTS:
-            kept = (
-                r for r in Journal(path, name) if not dropped or key_of(r["cell"]) not in dropped
-            )
-            Journal(new, name).extend(lease, kept)
-        _carry_over(path, new)
-    sync_paths([new, new / JOURNAL])
-    lease.swap_in(new)
-    sync_paths([path.parent])
-    return Store(lease, layout, summaries, contents, start.reset.cells)
+    if old.attributes["sweep_file"] != (describe_store(start) if is_current else start.sweep.text):
+        return None
+    pending = (
+        (region, summary.status.reshape(shape_of(region)) == Status.PENDING)
+        for (region, _), summary in zip(layout.partitions, summaries, strict=True)
+    )
+    check_free_space(lease.store, layout, pending, is_new=False)
+    return Store(lease, layout, summaries, contents, start.kept)
 
 
 def _existing(path: Path) -> Path | None:
@@ -172,27 +177,3 @@ def _existing(path: Path) -> Path | None:
         return path if is_present(path) else set_aside(path)
     except OSError as error:
         raise InputError(f"cannot look at {path}: {error.strerror}. Check --out.") from None
-
-
-def _carry_over(old: Path, new: Path) -> None:
-    """Copy the failures, and anything that the user has put in the folder."""
-    journal = (old / JOURNAL).iterdir() if is_present(old / JOURNAL) else ()
-    journal = (entry for entry in journal if entry.name.removesuffix(".log") not in _CHECKPOINTS)
-    attributes = read_attributes(old)
-    renamed = new_names(attributes["axes"], attributes["kind"])
-    for entry in [*old.iterdir(), *journal]:
-        if entry.name not in renamed and not is_present(target := new / entry.relative_to(old)):
-            _copy(entry, target)
-
-
-def _copy(source: Path, target: Path) -> None:
-    if source.is_symlink():
-        target.symlink_to(source.readlink())
-        return
-    if source.is_dir():
-        target.mkdir()
-        for entry in source.iterdir():
-            _copy(entry, target / entry.name)
-    else:
-        shutil.copy2(source, target)
-    sync_paths([target])

@@ -1,4 +1,4 @@
-"""Making done cells pending again, and forgetting the probes and trials that led to them."""
+"""Choosing done cells to compute again, and forgetting the probes and trials that led to them."""
 
 from pathlib import Path
 
@@ -33,10 +33,10 @@ def trial_revision(kind: Kind, record: TrialRecord) -> int:
 
 
 class Reset:
-    """What a recompute discards, partition by partition. It writes nothing.
+    """What a recompute asks for, partition by partition. It writes nothing.
 
     Attributes:
-        cells: How many done cells it has made pending.
+        cells: How many done cells it will have replaced.
         dropped: The cells whose records must leave the journals.
     """
 
@@ -51,18 +51,17 @@ class Reset:
                     self._outdated.add(key)
 
     def apply(self, contents: Contents, in_grid: Mask) -> None:
-        """Make 'all' or the 'outdated' cells of the grid pending in `contents`."""
+        """Have 'all' or the 'outdated' cells of the grid replaced. They keep their values."""
         if self._which is None:
             return
-        done = contents.status == Status.DONE
-        chosen = in_grid if self._which == "all" else in_grid & outdated_cells(self._kind, contents)
-        contents.status[chosen & done] = Status.PENDING
-        for array in contents.values.values():
-            array[chosen] = np.nan
-        self.cells += int((chosen & done).sum())
+        chosen = in_grid
+        if self._which == "outdated":  # a replacement that is under way goes on
+            chosen = in_grid & outdated_cells(self._kind, contents) & ~contents.kept
+        contents.replacement[done := chosen & (contents.status == Status.DONE)] = Status.PENDING
+        self.cells += int(done.sum())
         self._drop(self._journalled, contents, chosen)
         # An unfinished cell would otherwise be finished from its outdated records.
-        self._drop(self._outdated, contents, in_grid & ~done)
+        self._drop(self._outdated, contents, in_grid & (contents.progress != Status.DONE))
 
     def _drop(self, keys: set[CellKey], contents: Contents, cells: Mask) -> None:
         """Records name the cell that was computed, which may be a scaling of that in the grid."""

@@ -2,12 +2,20 @@
 
 import math
 import shutil
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from engine import InputError
 from pipeline.store.layout import Layout, cell_shape
+from pipeline.store.partitions import Region, axes_in, chunks_in, relative
 from pipeline.wording import counted, size
+from sweeps.grid import Grid
+from sweeps.kinds.base import Variable
+from sweeps.kinds.codes import Mask
 from sweeps.revisions import ENGINE_REVISION
 
 # A rough allowance for doubles, which hardly compress, and the usual block of a file system.
@@ -16,13 +24,45 @@ _BYTES_PER_NUMBER, _CHECKSUM_BYTES, _BLOCK_BYTES = 6, 4, 4096
 # fill the disk stops with its results saved.
 _NEGLIGIBLE_BYTES = 10e6
 
+# Some of the cells of each partition, in the order of the partitions.
+Cells = Iterable[tuple[Region, Mask]]
 
-def disk_bytes(layout: Layout, cells: int) -> int:
-    """Count the numbers of so many cells, and one block for each file and folder."""
-    arrays = len(layout.variables) + 2
-    chunks = math.ceil(cells / math.prod(layout.chunks))
-    entries = arrays * (2 + len(layout.shape) + 2 * chunks) + 8 * len(layout.axes)
-    return _cell_bytes(layout) * cells + _BLOCK_BYTES * entries
+
+def cells_of_grid(layout: Layout, grid: Grid) -> Iterator[tuple[Region, Mask]]:
+    """The cells that a grid wants."""
+    for region, _ in layout.partitions:
+        yield region, grid.costs(axes_in(layout.axes, region)) > 0
+
+
+def results_bytes(layout: Layout, cells: Cells) -> tuple[int, int]:
+    """How many these cells are, and what their results take.
+
+    Every file and folder takes whole blocks. In a sparse grid that is nearly all of it, since each
+    chunk with a cell in it is a file of every array, often under folders of its own.
+    """
+    chunks, entries, last = Counter[int](), 0, (-1,) * len(layout.shape)
+    for region, mask in cells:
+        for index, part in chunks_in(region, layout.chunks):
+            if count := int(np.count_nonzero(mask[relative(part, region)])):
+                chunks[count] += 1
+                shared = next(i for i, at in enumerate(index) if at != last[i])
+                entries, last = entries + len(index) - shared, index
+    arrays = [(_CHECKSUM_BYTES, 0), *((_bytes_of(v), len(v.dimensions)) for v in layout.variables)]
+    blocks = len(arrays) * entries + sum(
+        number * (depth + each * count // _BLOCK_BYTES)
+        for each, depth in arrays
+        for count, number in chunks.items()
+    )
+    return sum(count * number for count, number in chunks.items()), _BLOCK_BYTES * blocks
+
+
+def frame_bytes(layout: Layout) -> int:
+    """What a store takes besides its results: metadata, coordinates, and all of `status`."""
+    counts = [math.ceil(n / size) for n, size in zip(layout.shape, layout.chunks, strict=True)]
+    inner = {d.name for variable in layout.variables for d in variable.dimensions}
+    coordinates = 2 * len(layout.axes) + len(inner)
+    blocks = int(np.cumprod(counts).sum()) + 4 * (len(layout.variables) + 2 + coordinates)
+    return _BLOCK_BYTES * blocks + 2 * _BYTES_PER_NUMBER * sum(layout.shape)
 
 
 def free_bytes(path: Path) -> int | None:
@@ -34,18 +74,21 @@ def free_bytes(path: Path) -> int | None:
     return None
 
 
-def check_free_space(path: Path, layout: Layout, cells: int, is_copy: bool = False) -> None:
+def check_free_space(
+    path: Path, layout: Layout, cells: Cells, is_new: bool = True, is_copy: bool = False
+) -> None:
     """Refuse to begin on cells that the disk cannot hold."""
-    needed = disk_bytes(layout, cells)
+    count, needed = results_bytes(layout, cells)
+    needed += frame_bytes(layout) * is_new
     if needed > _NEGLIGIBLE_BYTES and (free := free_bytes(path)) is not None and needed > free:
         copy = ", since the store is copied to change it" * is_copy
         raise InputError(
-            f"{path} needs about {size(needed)} for {counted(cells, 'cell')}{copy}, and its disk "
+            f"{path} needs about {size(needed)} for {counted(count, 'cell')}{copy}, and its disk "
             f"has {size(free)} free. Free some space, use another --out, or make the grid smaller."
         )
 
 
-def _cell_bytes(layout: Layout) -> int:
-    """Codes take next to nothing."""
-    varied = (v for v in layout.variables if not v.flags and v != ENGINE_REVISION)
-    return _CHECKSUM_BYTES + _BYTES_PER_NUMBER * sum(math.prod(cell_shape(v)) for v in varied)
+def _bytes_of(variable: Variable) -> int:
+    """For one cell. Codes take next to nothing."""
+    is_code = variable.flags or variable.masks or variable == ENGINE_REVISION
+    return 0 if is_code else _BYTES_PER_NUMBER * math.prod(cell_shape(variable))

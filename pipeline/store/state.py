@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from engine import InputError
+from pipeline.errors import RunError
 from pipeline.store.accuracy import stored_kind
-from pipeline.store.arrays.metadata import in_one_generation, read_attributes
+from pipeline.store.arrays.metadata import in_one_generation, is_store, read_attributes
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.journal import Failure, Journal
 from pipeline.store.layout import Status
 from pipeline.store.leases.holder import DriverInfo, live_driver
-from pipeline.store.leases.lease import set_aside
+from pipeline.store.leases.swap import set_aside, swap_folders
 from pipeline.store.summary import Summary
 from sweeps.kinds.base import Axes
 
@@ -35,8 +36,9 @@ class State(NamedTuple):
     driver: DriverInfo | None
     replicates_saved: int  # in the journal, for cells that are not done
     lost: int  # of the pending cells, those that were done until a chunk was damaged
-    outdated: int  # of the done cells, those that this release would correct
-    cautions: Counter[str]  # of the done cells, how many have each kind
+    kept: int  # of the pending and failed cells, those that hold their earlier results meanwhile
+    outdated: int  # of the cells with results, those that this release would correct
+    cautions: Counter[str]  # of the cells with results, how many have each kind
 
 
 def read_state(path: Path) -> State:
@@ -77,7 +79,7 @@ def state_of(path: Path, axes: Axes, summaries: Sequence[Summary]) -> State:
             break
     numbers = defaultdict[tuple[int, str], int](int)  # a bit for each, since a trial may repeat
     for position, status, trial in located("trials"):
-        if trial["number"] and status != Status.DONE:
+        if trial["number"] and trial["findings"] and status != Status.DONE:
             numbers[position, trial["arm"]] |= 1 << trial["number"]
     return State(
         *(str(path), done + failed + pending, done, failed, pending),
@@ -85,6 +87,7 @@ def state_of(path: Path, axes: Axes, summaries: Sequence[Summary]) -> State:
         driver=live_driver(path.resolve()),
         replicates_saved=sum(bits.bit_count() for bits in numbers.values()),
         lost=sum(summary.lost for summary in summaries),
+        kept=sum(summary.kept for summary in summaries),
         outdated=sum(summary.outdated_count for summary in summaries),
         cautions=sum((summary.cautions for summary in summaries), Counter[str]()),
     )
@@ -94,7 +97,7 @@ def find_stores(path: Path) -> list[Path]:
     """The store at this path, or those in this folder."""
     path = path.expanduser()
     leased = (path / lease.name[1:].removesuffix(".lease") for lease in path.glob(".*.zarr.lease"))
-    for store in [path, *leased] if path.suffix == ".zarr" else leased:
+    for store in [*[path] * (path.suffix == ".zarr"), *leased, *swap_folders(path).values()]:
         if not os.path.exists(store) and set_aside(store) and live_driver(store) is None:
             raise InputError(
                 f"{store} was set aside by a run that was killed. Nothing is lost: run its sweep "
@@ -102,7 +105,7 @@ def find_stores(path: Path) -> list[Path]:
             )
     if not os.path.exists(path):
         raise InputError(f"{path}: no such store. Give a path such as results/quickstart.zarr.")
-    if os.path.exists(path / "zarr.json") or not os.path.isdir(path):
+    if os.path.exists(path / "zarr.json") or not os.path.isdir(path) or _is_ours(path):
         read_attributes(path)
         return [path]
     if stores := [store for store in sorted(path.glob("[!.]*.zarr")) if _is_ours(store)]:
@@ -115,6 +118,6 @@ def find_stores(path: Path) -> list[Path]:
 
 def _is_ours(path: Path) -> bool:
     try:
-        return b'"popdesign_version"' in (path / "zarr.json").read_bytes()
-    except OSError:
+        return is_store(path)
+    except (OSError, RunError):
         return False

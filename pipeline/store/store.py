@@ -9,7 +9,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from pipeline.errors import RunError
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import in_one_generation, read_generation
+from pipeline.store.arrays.metadata import EARLIER, Metadata, in_one_generation, read_generation
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.arrays.writing import ChunkWriter
 from pipeline.store.journal import Failure, Journal
@@ -30,18 +30,22 @@ class Store:
     """
 
     def __init__(
-        self, lease: Lease, layout: Layout, summaries: list[Summary], last: Contents, reset: int
+        self, lease: Lease, layout: Layout, summaries: list[Summary], last: Contents, kept: int
     ) -> None:
         path = lease.store
         self.path, self.lease, self.layout = path, lease, layout
         self.failures, self.probes = Journal(path, "failures"), Journal(path, "probes")
         self.trials = Journal(path, "trials")
-        self.reset = reset  # how many done cells a recompute has just made pending
-        self._generation = read_generation(path)
+        self.kept = kept  # how many cells hold values that await a replacement
+        metadata = Metadata(path)
+        self._generation = metadata.generation
+        self._writer = ChunkWriter(lease, path, metadata.ours)
+        self._replacement_writer = ChunkWriter(lease, path, metadata.ours, EARLIER)
         self._starts = np.array([partition.start for partition in layout.partitions])
         self._summaries, self._held = summaries, {len(summaries) - 1: last}
         self._new_values = defaultdict[int, list[Integers]](list)
         self._new_status = defaultdict[int, list[Integers]](list)
+        self._new_replacements = defaultdict[int, list[Integers]](list)
 
     @property
     def summaries(self) -> list[Summary]:
@@ -77,10 +81,15 @@ class Store:
         self.mark(cells, Status.FAILED)
 
     def mark(self, cells: Integers, status: Status) -> None:
-        """Set the status of cells."""
+        """Set the status of cells. For those that hold earlier values, that of the replacement."""
         number, inside = self._locate(cells)
-        self.contents(number).status.flat[inside] = status
-        self._new_status[number].append(inside)
+        contents = self.contents(number)
+        is_kept = contents.replacement.flat[inside] != Status.DONE
+        contents.status.flat[inside[~is_kept]] = status
+        contents.replacement.flat[inside[is_kept]] = status
+        self._new_status[number].append(inside[~is_kept])
+        self._new_replacements[number].append(inside[is_kept])
+        self.kept -= int(is_kept.sum()) * (status == Status.DONE)
 
     def retry_failures(self) -> None:
         """Make the failed cells pending, and forget why they failed."""
@@ -94,22 +103,28 @@ class Store:
 
     def flush(self) -> None:
         """Save what is new. Values go first, so that no cell is done on the disk without them."""
-        changed = set(self._new_status)
+        changed, partitions = set(self._new_status), self.layout.partitions
         with self.lease.errors():
             self._check()
             for journal in (self.probes, self.trials, self.failures):
                 journal.flush(self.lease)
             for number, cells in _drained(self._new_values):
-                self._writer.write_values(self.layout.partitions[number], self._held[number], cells)
+                values, done = self._held[number].values, self._held[number].status == Status.DONE
+                self._writer.write_values(partitions[number], values, done, cells)
             for number, cells in _drained(self._new_status):
-                self._writer.write_status(self.layout.partitions[number], self._held[number], cells)
+                self._writer.write_status(partitions[number], self._held[number].status, cells)
+            for number, cells in _drained(self._new_replacements):
+                states = self._held[number].replacement
+                self._replacement_writer.write_status(partitions[number], states, cells)
+            if not self.kept:
+                self.lease.remove(self.path / EARLIER)
             for journal in (self.probes, self.trials):
                 journal.compact(self.lease)
         self._release(changed)
 
     def _release(self, changed: set[int]) -> None:
         idle = [number for number in self._held if number not in changed]
-        finished = {number for number in changed if self._held[number].status.all()}
+        finished = {number for number in changed if self._held[number].progress.all()}
         for number in finished.union(idle[:-_MOST_IDLE]):
             self._sum_up(number)
             del self._held[number]
@@ -134,11 +149,6 @@ class Store:
     @functools.cached_property
     def _reader(self) -> Reader:
         return Reader(self.path)
-
-    @functools.cached_property
-    def _writer(self) -> ChunkWriter:
-        """The writer is made on first use, since a finished store of format 1 has no checksums."""
-        return ChunkWriter(self.lease, self.path, self.layout)
 
 
 def summarise(layout: Layout, number: int, contents: Contents) -> Summary:

@@ -24,6 +24,7 @@ class Summary:
     partition: Partition
     counts: dict[Status, int]
     lost: int
+    kept: int  # the pending and failed cells that hold earlier values
     cautions: Counter[str]
     ranges: dict[str, tuple[float, float]]  # only of the variables that have a finite value
     totals: dict[str, float]
@@ -37,12 +38,13 @@ class Summary:
         cls, partition: Partition, contents: Contents, kind: Kind | None, summed: Iterable[str] = ()
     ) -> Self:
         """Without a kind, no cell counts as outdated."""
-        status, arrays = contents.status, {name: contents.values[name] for name in summed}
+        status, arrays = contents.progress, {name: contents.values[name] for name in summed}
         outdated = outdated_cells(kind, contents) if kind else np.zeros(status.shape, bool)
         return cls(
             partition,
             {state: int(np.count_nonzero(status == state.value)) for state in Status},
             contents.lost,
+            int(np.count_nonzero(status != contents.status)),
             count_cautions(status, contents.values),
             {n: (np.nanmin(a), np.nanmax(a)) for n, a in arrays.items() if np.isfinite(a).any()},
             {name: float(np.nansum(array)) for name, array in arrays.items()},
@@ -53,7 +55,7 @@ class Summary:
 
     @property
     def status(self) -> NDArray[np.int8]:
-        """The state of each cell, in flat order."""
+        """The state of the work on each cell, in flat order."""
         return np.frombuffer(zlib.decompress(self._status), np.int8)
 
     @property

@@ -1,22 +1,25 @@
 """The trials of replicated cells: in the journal while a cell is open, in the arrays once done."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NotRequired, TypedDict
 
 import numpy as np
-from numpy.typing import NDArray
 
 from engine.arrays import Floats
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.layout import SECONDS, Layout, Status, cell_shape
 from sweeps.grid import columns_of, to_cells
 from sweeps.kinds.base import Cell, Result
+from sweeps.kinds.codes import Mask
 from sweeps.kinds.replicated import COUNT, REPLICATE, SET_UP, Replicated
 from sweeps.revisions import ENGINE_REVISION
 
 
 class TrialRecord(TypedDict):
-    """A record of the journal of trials. Number 0 is the set-up of the arm."""
+    """A record of the journal of trials. Number 0 is the set-up of the arm.
+
+    One without findings is no trial. It says that the arm is to be made again as far as its number.
+    """
 
     cell: Cell
     arm: str
@@ -39,6 +42,7 @@ class TrialTable:
         self.arms = kind.arm_names
         self.values = {v.name: np.full(cell_shape(v), np.nan) for v in variables}
         self.seconds = np.full((len(self.arms), 1 + kind.replicates), np.nan)
+        self._least = dict.fromkeys(self.arms, -1)
         self._of_replicates = {
             v.name for v in variables if REPLICATE in [d.name for d in v.dimensions]
         }
@@ -46,6 +50,9 @@ class TrialTable:
     def enter(self, record: TrialRecord) -> None:
         """Put one trial into the table."""
         index, number = self.arms.index(record["arm"]), record["number"]
+        if not record["findings"]:
+            self._least[record["arm"]] = number
+            return
         position = (index, number - 1) if number else (index,)
         for name, value in record["findings"].items():
             self.values[name][*position, *map(slice, np.shape(value))] = value
@@ -61,7 +68,7 @@ class TrialTable:
     def missing(self, arm: str, wanted: Replicated) -> list[int]:
         """The numbers of the trials still to make: those wanted, and any gap among those made."""
         is_missing = np.isnan(self.seconds[self.arms.index(arm)])
-        least = wanted.replicates if arm in wanted.arm_names else -1
+        least = max(wanted.replicates if arm in wanted.arm_names else -1, self._least[arm])
         last = np.flatnonzero(~is_missing).max(initial=least)
         return np.flatnonzero(is_missing[: last + 1]).tolist()
 
@@ -75,20 +82,14 @@ class TrialTable:
 
 
 def reopen(
-    layout: Layout,
-    contents: Contents,
-    wanted: Replicated,
-    in_grid: NDArray[np.bool_],
-    keep: Callable[[TrialRecord], None],
-) -> None:
-    """Make the done cells that lack a trial pending, and `keep` the trials that they held."""
-    table, values = TrialTable(layout), contents.values
-    counts = values[COUNT][..., [table.arms.index(arm) for arm in wanted.arm_names]]
+    layout: Layout, contents: Contents, wanted: Replicated, in_grid: Mask
+) -> list[TrialRecord]:
+    """Have the done cells that lack a trial replaced. Return the trials that they hold."""
+    table, records = TrialTable(layout), []
+    counts = contents.values[COUNT][..., [table.arms.index(arm) for arm in wanted.arm_names]]
     is_short = ~(counts >= wanted.replicates).all(axis=-1)
-    for position in np.flatnonzero(in_grid & is_short & (contents.status == Status.DONE)):
-        index = np.unravel_index(position, contents.status.shape)
-        [cell] = to_cells(columns_of(contents.axes, np.array([position])))
-        held = {name: array[index] for name, array in values.items()}
+    chosen = in_grid & is_short & (contents.progress == Status.DONE)
+    for cell, held in _cells_of(contents, chosen):
         sizes = np.where(held[COUNT] > 0, held[COUNT] + 1, 0).astype(int)
         seconds = float(held[SECONDS.name] / sizes.sum())
         revision = int(held[ENGINE_REVISION.name])
@@ -97,7 +98,22 @@ def reopen(
                 found = table.findings(arm, n, held)
                 record = TrialRecord(cell=cell, arm=arm, number=n, findings=found, seconds=seconds)
                 record["revision"] = revision
-                keep(record)
-        contents.status[index] = Status.PENDING
-        for array in values.values():
-            array[index] = np.nan
+                records.append(record)
+    contents.replacement[chosen] = Status.PENDING
+    return records
+
+
+def to_make_again(kind: Replicated, contents: Contents, cells: Mask) -> list[TrialRecord]:
+    """Ask for all the arms and replicates that these cells hold, whatever the sweep now wants."""
+    return [
+        TrialRecord(cell=cell, arm=arm, number=int(count), findings={}, seconds=0.0)
+        for cell, held in _cells_of(contents, cells)
+        for arm, count in zip(kind.arm_names, held[COUNT], strict=True)
+        if count > 0
+    ]
+
+
+def _cells_of(contents: Contents, cells: Mask) -> Iterator[tuple[Cell, dict[str, Floats]]]:
+    columns = columns_of(contents.axes, np.flatnonzero(cells))
+    for cell, index in zip(to_cells(columns), np.argwhere(cells), strict=True):
+        yield cell, {name: array[tuple(index)] for name, array in contents.values.items()}

@@ -127,7 +127,7 @@ def test_a_plan_and_a_recompute_reach_every_partition(bench, tiny):
         (30, 21, 16),
     ]
     with open_store(bench.store, sweep, recompute="all") as store:
-        assert (store.reset, fill(store, sweep)) == (11, 21)
+        assert (store.kept, fill(store, sweep)) == (11, 21)
     bench.assert_whole()
 
 

@@ -149,7 +149,7 @@ def test_sound_records_are_dropped_only_by_recomputing_all(old, kind, journal):
     assert records
     for which, left in [("outdated", records), ("all", [])]:
         with open_store(store, sweep, recompute=which):
-            assert list(Journal(store, journal)) == left
+            assert [record for record in Journal(store, journal) if record["findings"]] == left
     assert read_state(store).done == 0
 
 

@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -21,6 +22,7 @@ from engine import InputError
 from pipeline import RunError, open_results
 from pipeline.processes import is_alive, process_tag
 from pipeline.store.leases import holder, lease
+from pipeline.store.leases.swap import name_swap_folder, set_aside
 from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from sweeps.sweep import load_sweeps
@@ -55,7 +57,7 @@ def die_elsewhere(store, seconds_ago=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["kill", "take-over", "error"])
+@pytest.mark.parametrize("mode", ["kill", "take-over", "error", "delete-lease", "recompute"])
 @pytest.mark.parametrize(
     ("before", "stride"),
     [([2, 4], 23), *(pytest.param(rates, 1, marks=pytest.mark.slow) for rates in ([], [2, 4]))],
@@ -64,6 +66,7 @@ def die_elsewhere(store, seconds_ago=0):
 def test_an_interruption_at_any_moment_loses_nothing(bench, mode, before, stride):
     template = bench.store.parent
     template.mkdir()
+    before = before or [2, 4, 5] * (mode == "recompute")
     if before:
         run_here(bench.grid(before), bench.store)
         (bench.store / "notes").mkdir()
@@ -76,7 +79,12 @@ def test_an_interruption_at_any_moment_loses_nothing(bench, mode, before, stride
     assert int(done.stdout) * stride > 15
     for number in range(int(done.stdout)):
         bench.store = Path(f"{template}-{number}", "sweep.zarr")
-        kept = 4 if mode == "take-over" else len(before)
+        if mode == "delete-lease":  # as one might, on finding what a killed run has left
+            shutil.rmtree(holder.beside(bench.store, "lease"), ignore_errors=True)
+        if before:
+            held = open_results(bench.store if bench.store.exists() else set_aside(bench.store))
+            assert np.isfinite(held.value.sel(lam=before)).all()
+        kept = 4 if mode == "take-over" else 0 if mode == "recompute" else len(before)
         rates = {2, 4, 5} | ({1, 3} if mode == "take-over" else set())
         assert run_here(bench.grid(sorted(rates)), bench.store) <= len(rates) - kept
         bench.assert_whole()
@@ -184,7 +192,6 @@ def test_what_a_release_of_format_1_left_beside_a_store(bench):
     since = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(psutil.Process().create_time()))
     info = {"user": "u", "host": socket.gethostname(), "pid": os.getpid(), "since": since}
     file = holder.beside(bench.store, "driver")
-    holder.beside(bench.store, "lock").touch()
     for host, age in ((info["host"], 1000), ("elsewhere", 10)):
         file.write_text(json.dumps(info | {"host": host}))
         os.utime(file, (time.time() - age,) * 2)
@@ -196,27 +203,27 @@ def test_what_a_release_of_format_1_left_beside_a_store(bench):
     os.utime(file, (0, 0))
     bench.store.rename(holder.beside(bench.store, "old"))
     assert run_here(bench.grid([1, 2]), bench.store) == 1
-    assert list(bench.store.parent.iterdir()) == [bench.store]
+    assert sorted(bench.store.parent.iterdir()) == [file, bench.store]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
-@pytest.mark.parametrize("moment", range(8))
+@pytest.mark.parametrize("moment", range(10))
 def test_a_driver_that_still_reaches_its_staging_folder_is_fenced(bench, monkeypatch, moment):
     """NFS clients do so, through their cache. This one swaps in a store as it is being fenced."""
     run_here(file := bench.grid([1, 2]), bench.store)
     with held_elsewhere(bench.store) as theirs:
-        shutil.copytree(bench.store, theirs.staging / "new")
+        shutil.copytree(bench.store, theirs.begin_store(), dirs_exist_ok=True)
         descriptor, steps = os.open(theirs.staging, os.O_RDONLY), itertools.count()
         theirs.staging = Path(f"/proc/self/fd/{descriptor}")
 
         def meddled(operation, *arguments, **options):
             if next(steps) == moment:
-                with suppress(OSError):
+                with suppress(OSError, RunError):
                     (theirs.staging / "draft").touch()
-                    theirs.swap_in(theirs.staging / "new")
+                    theirs.swap_in()
             return operation(*arguments, **options)
 
-        for name in ("rename", "rmdir", "unlink"):
+        for name in ("replace", "rmdir", "unlink"):
             monkeypatch.setattr(os, name, functools.partial(meddled, getattr(os, name)))
         with lease.hold(bench.store, take_over=True), pytest.raises(FileNotFoundError):
             theirs.write(bench.store, "status/c/0/0/0/0", b"")
@@ -225,12 +232,45 @@ def test_a_driver_that_still_reaches_its_staging_folder_is_fenced(bench, monkeyp
     assert run_here(file, bench.store) == 0
 
 
-def test_a_store_that_a_kill_left_aside_is_not_called_missing(bench, popdesign):
+def set_aside_by_a_kill(bench, release):
+    """The state between the two renames of a swap. Returns where the store then is."""
     run_here(bench.grid([1]), bench.store)
     die_elsewhere(bench.store, seconds_ago=1000)
-    bench.store.rename(next(holder.beside(bench.store, "lease").glob("*/*")) / "old")
+    staging = next(holder.beside(bench.store, "lease").glob("*/*"))
+    folder = staging if release == "earlier" else name_swap_folder(bench.store)
+    (folder / "new").mkdir(parents=True)
+    return bench.store.rename(folder / "old")
+
+
+@pytest.mark.parametrize("release", ["this", "earlier"])
+def test_a_store_that_a_kill_left_aside_is_not_called_missing(bench, popdesign, release):
+    set_aside_by_a_kill(bench, release)
+    if release == "this":
+        shutil.rmtree(holder.beside(bench.store, "lease"))
     for path in ("results", "results/sweep.zarr"):
         assert "Nothing is lost" in popdesign(f"status {path}", status=2)[1]
+    assert run_here(bench.grid([1]), bench.store) == 0
+    assert list(bench.store.parent.iterdir()) == [bench.store]
+
+
+def test_a_store_that_was_set_aside_is_not_deleted_for_one_put_in_its_place(bench):
+    before = snapshot(old := set_aside_by_a_kill(bench, "this"))
+    run_here(bench.grid([7]), other := bench.folder / "other/sweep.zarr")
+    other.rename(bench.store)
+    with pytest.raises(InputError, match="Move one of the two away"):
+        run_here(bench.grid([1]), bench.store)
+    assert snapshot(old) == before
+
+
+def test_a_run_waits_for_the_command_that_is_submitting_it(bench):
+    run_here(file := bench.grid([1]), bench.store)
+    with ThreadPoolExecutor(1) as pool:
+        with lease.hold(bench.store) as submitting:
+            submitting.write_info(is_submitting=True)
+            job = pool.submit(run_here, file, bench.store)
+            time.sleep(0.5)
+            submitting.check()
+        assert job.result() == 0
 
 
 def test_a_process_does_not_lock_itself_out(bench):

@@ -1,9 +1,12 @@
 """Interrupts a driver at each place in the store's code where it changes a file.
 
-With `error`, that operation fails instead, and so does each that reads.
+With `error`, that operation fails instead, and so does each that reads. With `delete-lease`, the
+lease is deleted there, and the driver is killed at its next change. `recompute` kills a driver that
+is computing all its cells again.
 
-Arguments: `kill`, `error` or `take-over`, the driver's sweep file, a rival's, a folder to copy, and
-N, to take every Nth place. Each interruption has its own copy, FOLDER-NUMBER. Prints how many.
+Arguments: one of these, `kill` or `take-over`; the driver's sweep file, a rival's, a folder to
+copy, and N, to take every Nth place. Each interruption has its own copy, FOLDER-NUMBER. Prints how
+many.
 
 A take-over runs the rival from start to end while the driver stands still, as if paused. The driver
 must then stop, and change nothing.
@@ -19,7 +22,7 @@ from pathlib import Path
 
 from engine import InputError
 from pipeline import RunError
-from pipeline.store.leases.holder import Holder
+from pipeline.store.leases.holder import Holder, beside
 from pipeline.store.opening import open_store, store_path
 from sweeps.sweep import load_sweeps
 from tests.support.stores import fill, snapshot
@@ -31,7 +34,7 @@ listeners = []
 
 
 def hook(event, arguments):
-    writes = event in ("os.rename", "os.mkdir", "os.remove", "os.rmdir")
+    writes = event in ("os.rename", "os.mkdir", "os.remove", "os.rmdir", "os.link")
     writes |= event == "open" and bool(arguments[2] & (os.O_WRONLY | os.O_RDWR))
     reads = mode == "error" and event in ("open", "os.listdir", "os.scandir", "stat")
     if listeners and (writes or reads):
@@ -50,7 +53,8 @@ def audited(stat):
 def drive(out, listener):
     listeners.append(listener)
     try:
-        with open_store(store_path(Path(out), sweep), sweep) as store:
+        recompute = "all" if mode == "recompute" else None
+        with open_store(store_path(Path(out), sweep), sweep, recompute=recompute) as store:
             store.probes.add("the driver's")
             fill(store, sweep)
             store.flush()
@@ -64,6 +68,20 @@ def kill(out, place):
         drive(out, lambda here: here == place and os.kill(os.getpid(), signal.SIGKILL))
         os._exit(0)
     assert os.WIFSIGNALED(os.waitpid(child, 0)[1])
+
+
+def delete_lease(out, place):
+    def listener(here):
+        if here == place:
+            listeners.clear()
+            shutil.rmtree(beside(store_path(Path(out), sweep), "lease"), ignore_errors=True)
+            listeners.append(lambda _: os._exit(0))
+
+    if not (child := os.fork()):
+        with suppress(RunError):
+            drive(out, listener)
+        os._exit(0)
+    assert os.waitpid(child, 0)[1] == 0
 
 
 def error(out, place):
@@ -96,7 +114,7 @@ def take_over(out, place):
 
 sys.addaudithook(hook)
 os.stat, os.lstat = audited(os.stat), audited(os.lstat)
-interrupt = {"kill": kill, "error": error, "take-over": take_over}[mode]
+interrupt = {"error": error, "take-over": take_over, "delete-lease": delete_lease}.get(mode, kill)
 places = {}
 drive(shutil.copytree(template, f"{template}-trial"), places.setdefault)
 places = list(places)[:: -int(stride)]

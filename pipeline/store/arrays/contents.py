@@ -1,6 +1,6 @@
 """The numbers of a store, or of one region of it, in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -11,12 +11,17 @@ from pipeline.store.layout import Layout, Status, cell_shape
 from pipeline.store.partitions import Region, axes_in, shape_of
 from sweeps.grid import columns_of
 from sweeps.kinds.base import Axes, Kind
+from sweeps.kinds.codes import Mask
 from sweeps.revisions import ENGINE_REVISION
 
 
 @dataclass
 class Contents:
-    """The status and the variables of some cells. The axes are their leading dimensions."""
+    """The status and the variables of some cells. The axes are their leading dimensions.
+
+    A cell that is to be computed again stays done, with its values, until it is replaced. The state
+    of that work is in `replacement`, which is DONE wherever there is none.
+    """
 
     axes: Axes
     status: NDArray[np.int8]
@@ -25,6 +30,21 @@ class Contents:
     unsaved: int = 0  # cells that had values on the disk, but were not marked done
     damaged: bool = False  # whether a chunk of the results is unreadable, missing or misplaced
     whole: bool = True  # whether there is nothing to repair, even among the spare copies
+    replacement: NDArray[np.int8] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.replacement = np.full(self.status.shape, Status.DONE, np.int8)
+
+    @property
+    def kept(self) -> Mask:
+        """The cells whose values await a replacement."""
+        return np.asarray(self.replacement != Status.DONE)
+
+    @property
+    def progress(self) -> NDArray[np.int8]:
+        """The state of the work on each cell. A replacement outside the grid is no work."""
+        is_replaced = (self.status == Status.DONE) & (self.replacement != Status.OUTSIDE_GRID)
+        return np.where(is_replaced, self.replacement, self.status)
 
     @classmethod
     def empty(cls, layout: Layout, region: Region) -> Self:
@@ -37,7 +57,7 @@ class Contents:
     def take(self, old: "Contents") -> None:
         """Copy in the cells of smaller axes, by coordinate value."""
         where = np.ix_(*(np.searchsorted(self.axes[name], old.axes[name]) for name in self.axes))
-        self.status[where] = old.status
+        self.status[where], self.replacement[where] = old.status, old.replacement
         for name in self.values.keys() & old.values.keys():
             inner = tuple(slice(size) for size in old.values[name].shape[len(self.axes) :])
             self.values[name][where + inner] = old.values[name]

@@ -1,25 +1,42 @@
-"""A store's attributes, and its generation, which changes whenever it is built anew."""
+"""A store's metadata, with its spare, and its generation, which changes whenever it is built anew.
+
+Other programs rewrite the `zarr.json` files: xarray's `to_zarr(mode="a")` empties the attributes.
+So popdesign goes by its spare, which has a checksum, and takes only the user's additions from them.
+"""
 
 import errno
+import functools
 import json
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict, TypeVar, cast
 
 import zarr
+from zarr.abc.store import Store
+from zarr.storage import LocalStore, StorePath
 
 from engine import InputError
-from pipeline.errors import RunError
+from pipeline.errors import RunError, is_present
 from pipeline.store.layout import JOURNAL
 
 FORMAT_VERSION = 4
+DOCUMENT, ROOT = "zarr.json", ""
 # Spare copies of the axes lie in the same folder. The hyphen keeps this name apart from theirs.
 CHECKSUMS = f"{JOURNAL}/cell-checksums"
+# Zarr warns of a file in a group that it does not know, but does not look inside an array.
+SPARE = f"{CHECKSUMS}/metadata.spare"
+# The chunks of cells that are being computed again, as they were before.
+EARLIER = f"{JOURNAL}/earlier-results"
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
 _READ_ATTEMPTS = 3  # a run swaps its store at most once, so a second attempt nearly always works
+_CONSOLIDATED, _LABEL = "consolidated_metadata", "long_name"
 
 Read = TypeVar("Read")
+# What the `zarr.json` of an array or a group holds; and those of many, by their paths.
+Document = dict[str, Any]
+Documents = dict[str, Document]
 
 
 class StoreAttributes(TypedDict):
@@ -34,60 +51,177 @@ class StoreAttributes(TypedDict):
     variables: list[str]
 
 
-class ChecksumAttributes(TypedDict, total=False):
-    """The attributes of the array of checksums. They are empty if the store has no such array."""
+class Metadata:
+    """The metadata of one store. It refuses what is no store of ours, or has a later format."""
 
-    generation: str
-    coordinates_crc32: dict[str, int]
+    def __init__(self, path: Path) -> None:
+        self.path, self._root = path, _read_document(path / DOCUMENT) or {}
+        self.consolidated: Documents = {}
+        if isinstance(listed := self._root.pop(_CONSOLIDATED, None), dict):
+            self.consolidated = _documents_in(listed.get("metadata"))
+        _refuse_later_format(path, self._root.get("attributes", {}))
+        self._spare = self._read_spare()
+        attributes = self._spare.get(ROOT, self._root).get("attributes", {})
+        _refuse_later_format(path, attributes)
+        if not attributes.keys() >= StoreAttributes.__required_keys__:
+            raise _no_store(path)
+        self.attributes = cast(
+            StoreAttributes, {key: attributes[key] for key in StoreAttributes.__annotations__}
+        )
+
+    @property
+    def generation(self) -> str | None:
+        """Format 1, and a copy that xarray has made, have none."""
+        return _generation_in(self._spare.get(CHECKSUMS) or self.found(CHECKSUMS))
+
+    @functools.cached_property
+    def ours(self) -> Documents:
+        """Those of popdesign's own groups and arrays, as it wrote them."""
+        if self._spare:
+            return self._spare
+        axes, names = self.attributes["axes"], ["status", *self.attributes["variables"]]
+        names += sorted({d for name in names for d in self._needed(name)["dimension_names"]})
+        if is_present(self.path / JOURNAL):
+            names += [JOURNAL, *(f"{JOURNAL}/{name}" for name in axes)]
+            names += [CHECKSUMS] * (self.attributes["format_version"] > 1)
+        root = self._root | {"attributes": self.attributes}
+        return {ROOT: root} | {name: self._needed(name) for name in names}
+
+    @property
+    def theirs(self) -> Documents:
+        """Those of the arrays and groups that the user has added."""
+        found, groups = Documents(), [ROOT]
+        for group in groups:
+            for entry in sorted((self.path / group).iterdir()):
+                name = entry.relative_to(self.path).as_posix()
+                if name not in self.ours and not entry.is_dir():
+                    continue
+                if name not in self.ours and (document := self.found(name)):
+                    found[name] = document
+                is_group = self.ours.get(name, found.get(name, {})).get("node_type") == "group"
+                if is_group and not entry.is_symlink():
+                    groups.append(name)
+        return found
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether every copy of popdesign's metadata is as it was written."""
+        if self.attributes["format_version"] >= 4 and self.generation and not self._spare:
+            return False
+        for name, ours in self.ours.items():
+            copies = [_read_document(self.path / name / DOCUMENT)]
+            copies += [self.consolidated.get(name)] * bool(self._spare and name)
+            if not all(_agrees(copy, ours) for copy in copies):
+                return False
+        return True
+
+    def found(self, name: str) -> Document | None:
+        """What the store now says of an array or a group, in its own file or else in the root's."""
+        if document := _read_document(self.path / name / DOCUMENT):
+            return document
+        return self.consolidated.get(name) if is_present(self.path / name) else None
+
+    def annotated(self, name: str, document: Document) -> Document:
+        """One of popdesign's documents, with the attributes that the user has given to `name`."""
+        found = (self.found(name) or {}).get("attributes", {})
+        attributes = found | document["attributes"]
+        if _LABEL in found and found[_LABEL] != self.ours[name]["attributes"].get(_LABEL):
+            attributes[_LABEL] = found[_LABEL]
+        return document | {"attributes": attributes}
+
+    def open(self, name: str, within: str = ROOT) -> Any:
+        """Open an array for reading, or another like it in a folder of the store."""
+        document = self.ours.get(name) or self._needed(name)
+        try:
+            return array_in(LocalStore(self.path / within, read_only=True), name, document)
+        except (ValueError, KeyError, TypeError) as error:
+            raise unreadable(self.path / name / DOCUMENT, error) from None
+
+    def _needed(self, name: str) -> Document:
+        if (document := self.found(name)) is None:
+            raise unreadable(self.path / name / DOCUMENT, None)
+        return document
+
+    def _read_spare(self) -> Documents:
+        spare: Documents = parse_line(_read(self.path / SPARE)) or {}
+        # A spare that has come from another generation is outvoted.
+        other = _generation_in(self.consolidated.get(CHECKSUMS))
+        if spare and other not in (None, _generation_in(spare[CHECKSUMS])):
+            return {} if other == _generation_in(self.found(CHECKSUMS)) else spare
+        return spare
 
 
 def read_attributes(path: Path) -> StoreAttributes:
     """Read a store's attributes. Refuse what is no store of ours, or has a later format."""
-    try:
-        attributes: StoreAttributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        version, release = int(attributes["format_version"]), attributes["popdesign_version"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{path} is not a popdesign store, so it is left alone. Give another path, or move it "
-            "away."
-        ) from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {version}, from popdesign {release}, and this version reads "
-            f"formats up to {FORMAT_VERSION}. Upgrade popdesign."
-        )
-    return attributes
-
-
-def open_array(path: Path, name: str) -> Any:
-    """Open one array for reading."""
-    try:
-        return zarr.open_array(path / name, mode="r")
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise _unreadable(path / name / "zarr.json", error) from None
+    return Metadata(path).attributes
 
 
 def read_generation(path: Path) -> str | None:
-    """The store's generation. Format 1, and a copy that xarray has made, have none."""
-    return checksum_attributes(path).get("generation")
-
-
-def checksum_attributes(path: Path) -> ChecksumAttributes:
-    """The generation, and the checksums of the coordinates."""
-    file = path / CHECKSUMS / "zarr.json"
+    """The store's generation, if there is a store and it has one."""
     try:
-        return cast(ChecksumAttributes, dict(json.loads(file.read_bytes())["attributes"]))
-    except (FileNotFoundError, NotADirectoryError):
-        return {}
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise _unreadable(file, error) from None
+        return Metadata(path).generation
+    except InputError:
+        return None
 
 
-def _unreadable(file: Path, error: Exception) -> Exception:
+def is_store(path: Path) -> bool:
+    """Whether popdesign made this folder, in whatever format."""
+    return is_present(path / CHECKSUMS) or b'"popdesign_version"' in _read(path / DOCUMENT)
+
+
+def array_in(store: Store, name: str, document: Document) -> Any:
+    """An array whose chunks are in this store. A chunk of NaN is written like any other."""
+    place, config = StorePath(store, name), {"write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(cast(Any, document), place, cast(Any, config)))
+
+
+def consolidated(documents: Documents) -> Document:
+    """The root's document, with a copy of each of the others in it."""
+
+    def listing(metadata: Documents) -> Document:
+        return {_CONSOLIDATED: {"kind": "inline", "must_understand": False, "metadata": metadata}}
+
+    others = {
+        name: document | listing({}) if document["node_type"] == "group" else document
+        for name, document in sorted(documents.items(), key=lambda item: item[0].split("/")[:-1])
+        if name != ROOT
+    }
+    return documents[ROOT] | listing(others)
+
+
+def fitting(documents: Documents) -> list[str]:
+    """The arrays of the root that xarray can open together. Of two that conflict, the first."""
+    sizes, names = dict[str, int](), []
+    for name, document in documents.items():
+        shape, dimensions = document.get("shape"), document.get("dimension_names") or []
+        if "/" in name or shape is None or len(shape) != len(dimensions) or None in dimensions:
+            continue
+        own = dict(zip(dimensions, shape, strict=True))
+        if all(sizes.get(dimension, size) == size for dimension, size in own.items()):
+            sizes |= own
+            names.append(name)
+    return names
+
+
+def checked_line(record: object) -> bytes:
+    """A CRC32 checksum, followed by JSON."""
+    text = json.dumps(record).encode()
+    return b"%08x %s" % (zlib.crc32(text), text)
+
+
+def parse_line(line: bytes) -> Any:
+    """The record in such a line, or None if that is damaged."""
+    checksum, _, text = line.rstrip(b"\n").partition(b" ")
+    return json.loads(text) if text and checksum == b"%08x" % zlib.crc32(text) else None
+
+
+def unreadable(file: Path, error: Exception | None) -> Exception:
+    """What to say of a file that cannot be read."""
     if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT, errno.ENOTDIR):
         return RunError(f"cannot read {file}: {error.strerror}. Mend the cause, and try again.")
     return InputError(
-        f"{file} is missing or damaged. Restore it from a backup, or use another --out."
+        f"{file} is missing or damaged, and has no sound copy. Restore it from a backup, or use "
+        "another --out."
     )
 
 
@@ -101,8 +235,68 @@ def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
             if read_generation(path) != generation:
                 continue
             if isinstance(error, OSError):
-                raise _unreadable(Path(error.filename or path), error) from None
+                raise unreadable(Path(error.filename or path), error) from None
             raise
         if read_generation(path) == generation:
             return found
     raise InputError(f"{path} is being rebuilt by a run. Try again in a moment.")
+
+
+def _read(file: Path) -> bytes:
+    """A missing file is empty, but a failing disk is an error."""
+    try:
+        return file.read_bytes()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return b""
+    except OSError as error:
+        raise unreadable(file, error) from None
+
+
+def _read_document(file: Path) -> Document | None:
+    try:
+        return _documents_in({ROOT: json.loads(_read(file))}).get(ROOT)
+    except ValueError:
+        return None
+
+
+def _documents_in(found: object) -> Documents:
+    """Those that have the outline of a document."""
+    return {
+        name: {"attributes": {}, "node_type": None} | one
+        for name, one in (found.items() if isinstance(found, dict) else ())
+        if one and isinstance(one, dict) and isinstance(one.get("attributes", {}), dict)
+    }
+
+
+def _generation_in(document: Document | None) -> str | None:
+    return cast(str | None, document and document["attributes"].get("generation"))
+
+
+def _agrees(copy: Document | None, ours: Document) -> bool:
+    """The user may add attributes, and change a label."""
+    if copy is None:
+        return False
+    attributes = {key: copy["attributes"].get(key) for key in ours["attributes"]}
+    attributes |= {_LABEL: ours["attributes"][_LABEL]} if _LABEL in attributes else {}
+    found, wanted = (
+        {key: value for key, value in document.items() if key != _CONSOLIDATED}
+        for document in (copy | {"attributes": attributes}, ours)
+    )
+    return found == wanted
+
+
+def _refuse_later_format(path: Path, attributes: Mapping[str, Any]) -> None:
+    version, release = attributes.get("format_version"), attributes.get("popdesign_version")
+    if release and isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, from popdesign {release}, and this version reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade popdesign."
+        )
+
+
+def _no_store(path: Path) -> Exception:
+    if is_present(path / CHECKSUMS):
+        return unreadable(path / DOCUMENT, None)
+    return InputError(
+        f"{path} is not a popdesign store, so it is left alone. Give another path, or move it away."
+    )

@@ -9,16 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine import InputError
+from engine.arrays import Floats
 from pipeline.errors import is_present
 from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import (
-    CHECKSUMS,
-    DAMAGE,
-    checksum_attributes,
-    open_array,
-    read_attributes,
-)
+from pipeline.store.arrays.metadata import CHECKSUMS, DAMAGE, EARLIER, ROOT, Metadata
 from pipeline.store.dimensions import axis_of
 from pipeline.store.layout import JOURNAL, Status
 from pipeline.store.partitions import (
@@ -33,6 +28,7 @@ from pipeline.store.partitions import (
     whole,
 )
 from sweeps.kinds.base import Axes
+from sweeps.kinds.codes import Mask
 
 
 class _CheckedArray(NamedTuple):
@@ -41,23 +37,31 @@ class _CheckedArray(NamedTuple):
     damaged: bool  # whether any chunk is unreadable
 
 
+class _CheckedCells(NamedTuple):
+    values: dict[str, Floats]
+    sound: Mask  # those of the cells asked for whose values are as they were saved
+    checksums: NDArray[np.uint32]
+    damaged: bool  # whether any chunk is unreadable
+
+
 class Reader:
-    """The arrays of one generation of a store."""
+    """The arrays of one generation of a store. Its axes have the names of the sweep file."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.attributes = path, read_attributes(path)
-        self.axes, damaged_axes = read_axes(path)
-        self.arrays = {n: open_array(path, n) for n in ("status", *self.attributes["variables"])}
+        self.path, self.metadata = path, Metadata(path)
+        self.attributes, dimensions = self.metadata.attributes, self.metadata.attributes["axes"]
+        self.axes, damaged_axes = _read_axes(self.metadata)
+        self.arrays = {n: self.metadata.open(n) for n in ("status", *self.attributes["variables"])}
         self.shape: tuple[int, ...] = self.arrays["status"].shape
         self.chunks: tuple[int, ...] = self.arrays["status"].chunks
         inner = {d for array in self.arrays.values() for d in array.metadata.dimension_names}
-        inner -= set(self.attributes["axes"])
+        inner -= set(dimensions)
         # Damaged labels are mended by a run, and a damaged spare copy harms no result.
-        self.damaged = bool(inner - _read_coordinates(path, inner).keys())
-        self.damaged |= bool(damaged_axes.intersection(self.attributes["axes"]))
+        self.damaged = bool(inner - _read_coordinates(self.metadata, inner).keys())
+        self.damaged |= bool(damaged_axes.intersection(dimensions))
         self._has_damaged_copy = bool(damaged_axes)
-        has_checksums = self.attributes["format_version"] > 1 and is_present(path / JOURNAL)
-        self._checksums = open_array(path, CHECKSUMS) if has_checksums else None
+        self.generation = self.metadata.generation
+        self._opened = {(ROOT, name): array for name, array in self.arrays.items()}
 
     @property
     def cell_numbers(self) -> int:
@@ -81,38 +85,74 @@ class Reader:
 
     def unchecked_status(self, region: Region) -> NDArray[np.int8]:
         """The status alone. A cell that it calls done may have been lost."""
-        return _read_checked(self.path / "status", self.arrays["status"], region).values
+        return self._read("status", region).values
 
     def read(self, region: Region) -> Contents:
         """A cell is done, and has values, only if they pass their checksums."""
-        # The status is read first, since a cell that is done by then has its values on the disk.
-        status, _, damaged = _read_checked(self.path / "status", self.arrays["status"], region)
-        done, values, lost = status == Status.DONE, {}, np.zeros(status.shape, bool)
-        for name in self.attributes["variables"]:
-            found = _read_checked(self.path / name, self.arrays[name], region)
-            values[name] = found.values
-            lost |= found.lost & done
-            damaged |= found.damaged
-        if self._checksums is not None and done.any():
-            stored = _read_checked(self.path / CHECKSUMS, self._checksums, region).values
-            cells, positions = np.flatnonzero(done), positions_of(region, self.shape)
-            expected = cell_checksums(self._checksums.attrs["generation"], values, positions, cells)
-            lost.flat[cells[stored.flat[cells] != expected]] = True
+        # A run saves values, then the status, then the state of replacements. Read the other way
+        # round, a cell that is done has its values on the disk, in one place or the other.
+        earlier = self._read_earlier(region) if is_present(self.path / EARLIER) else None
+        status, _, damaged = self._read("status", region)
+        done = status == Status.DONE
+        found = self._read_cells(region, done)
+        contents = Contents(axes_in(self.axes, region), status, found.values)
+        is_intact = not earlier or _fall_back(contents, found, *earlier)
+        lost, has_values = done & ~found.sound, found.sound
         unsaved = np.zeros(status.shape, bool)
-        for array in () if done.all() and not lost.any() else values.values():
-            unsaved |= ~done & ~np.isnan(array).reshape(*status.shape, -1).all(axis=-1)
-            array[lost | ~done] = np.nan
+        for array in () if has_values.all() else found.values.values():
+            unsaved |= ~done & ~has_values & ~np.isnan(array).reshape(*done.shape, -1).all(axis=-1)
+            array[~has_values] = np.nan
         status[lost] = Status.PENDING
-        damaged |= self.damaged or bool(lost.any())
-        is_whole = not (damaged or self._has_damaged_copy or unsaved.any())
-        counts = int(lost.sum()), int(unsaved.sum())
-        return Contents(axes_in(self.axes, region), status, values, *counts, damaged, is_whole)
+        contents.lost, contents.unsaved = int(lost.sum()), int(unsaved.sum())
+        contents.damaged = damaged or self.damaged or bool(contents.lost)
+        flaws = contents.damaged, found.damaged, self._has_damaged_copy, contents.unsaved
+        contents.whole = is_intact and not any(flaws)
+        return contents
 
     def read_undamaged(self, region: Region) -> Contents:
         """For those who only read: damage is an error, since only a run can repair it."""
         if (contents := self.read(region)).damaged:
             raise damage_error(self.path)
         return contents
+
+    def _read(self, name: str, region: Region, within: str = ROOT) -> _CheckedArray:
+        if (within, name) not in self._opened:
+            self._opened[within, name] = self.metadata.open(name, within)
+        return _read_checked(self.path / within / name, self._opened[within, name], region)
+
+    def _read_cells(self, region: Region, cells: Mask, within: str = ROOT) -> _CheckedCells:
+        """The variables, and which of these cells have the values that were saved."""
+        arrays = {name: self._read(name, region, within) for name in self.attributes["variables"]}
+        values, sound = {name: array.values for name, array in arrays.items()}, cells.copy()
+        stored = np.zeros(cells.shape, np.uint32)
+        if not self.generation:
+            sound &= ~np.any([array.lost for array in arrays.values()], axis=0)
+        elif cells.any():  # a missing chunk reads as NaN, which may be just what it held
+            stored, asked = self._read(CHECKSUMS, region, within).values, np.flatnonzero(cells)
+            positions = positions_of(region, self.shape)
+            expected = cell_checksums(self.generation, values, positions, asked)
+            sound.flat[asked] = stored.flat[asked] == expected
+        return _CheckedCells(values, sound, stored, any(a.damaged for a in arrays.values()))
+
+    def _read_earlier(self, region: Region) -> tuple[NDArray[np.int8], _CheckedCells]:
+        """The state of each cell's replacement, and the copies of the values to be replaced."""
+        replacement, is_lost, damaged = self._read("status", region, EARLIER)
+        copies = self._read_cells(region, replacement != Status.DONE, EARLIER)
+        replacement[is_lost & ~copies.sound] = Status.DONE
+        return replacement, copies._replace(damaged=damaged or copies.damaged)
+
+
+def _fall_back(
+    contents: Contents, found: _CheckedCells, replacement: NDArray[np.int8], copies: _CheckedCells
+) -> bool:
+    """Restore the cells whose replacement is half saved. Return whether nothing needs repair."""
+    replacement[found.sound & copies.sound & (found.checksums != copies.checksums)] = Status.DONE
+    restored = copies.sound & ~found.sound
+    for name, array in contents.values.items():
+        array[restored] = copies.values[name][restored]
+    contents.status[restored], found.sound[restored] = Status.DONE, True
+    contents.replacement[found.sound] = replacement[found.sound]
+    return not copies.damaged and not (restored | (contents.kept & ~copies.sound)).any()
 
 
 def damage_error(path: Path) -> InputError:
@@ -125,27 +165,34 @@ def damage_error(path: Path) -> InputError:
 
 def read_axes(path: Path) -> tuple[Axes, set[str]]:
     """Return the axes, and the names of the arrays that hold a damaged copy of one."""
-    names, axes = read_attributes(path)["axes"], {}
-    copies = names + [f"{JOURNAL}/{name}" for name in names] * is_present(path / JOURNAL)
-    sound = _read_coordinates(path, copies)
+    return _read_axes(Metadata(path))
+
+
+def _read_axes(metadata: Metadata) -> tuple[Axes, set[str]]:
+    names, axes = metadata.attributes["axes"], {}
+    copies = metadata.ours.keys() & {*names, *(f"{JOURNAL}/{name}" for name in names)}
+    sound = _read_coordinates(metadata, copies)
     for name in names:
         if (values := sound.get(name, sound.get(f"{JOURNAL}/{name}"))) is None:
             raise InputError(
-                f"both copies of the axis {path / name} are damaged. Restore the store from a "
-                "backup."
+                f"both copies of the axis {metadata.path / name} are damaged. Restore the store "
+                "from a backup."
             )
         is_numeric = values.dtype.kind in "iuf"
         axes[axis_of(name)] = values.astype(float) if is_numeric else np.array(values.tolist())
     return axes, copies - sound.keys()
 
 
-def _read_coordinates(path: Path, names: Iterable[str]) -> dict[str, NDArray[Any]]:
+def _read_coordinates(metadata: Metadata, names: Iterable[str]) -> dict[str, NDArray[Any]]:
     """The labels in each of these arrays that is undamaged."""
-    expected, sound = checksum_attributes(path).get("coordinates_crc32", {}), {}
+    checksums = metadata.ours.get(CHECKSUMS, {}).get("attributes", {}).get("coordinates_crc32", {})
+    sound = {}
     for name in names:
-        array = open_array(path, name)
-        labels, lost, _ = _read_checked(path / name, array, whole(array.shape))
-        if not lost.any() and expected.get(Path(name).name) in (None, coordinate_checksum(labels)):
+        array, expected = metadata.open(name), checksums.get(Path(name).name)
+        labels, lost, damaged = _read_checked(metadata.path / name, array, whole(array.shape))
+        if not damaged and (
+            expected == coordinate_checksum(labels) if expected else not lost.any()
+        ):
             sound[name] = labels
     return sound
 

@@ -1,8 +1,8 @@
 """Writing to disk, in an order that a kill or a power cut cannot turn into wrong numbers."""
 
+import json
 import secrets
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,106 +10,142 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.core.buffer import Buffer, default_buffer_prototype
+from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
-from engine.arrays import Integers
+from engine.arrays import Floats, Integers
 from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
-from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import CHECKSUMS, FORMAT_VERSION, StoreAttributes
+from pipeline.store.arrays.metadata import (
+    CHECKSUMS,
+    DOCUMENT,
+    FORMAT_VERSION,
+    ROOT,
+    SPARE,
+    Documents,
+    StoreAttributes,
+    array_in,
+    checked_line,
+    consolidated,
+)
 from pipeline.store.dimensions import dimension_of
 from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape
-from pipeline.store.leases.lease import Lease, sync_paths
+from pipeline.store.leases.files import sync_folders
+from pipeline.store.leases.lease import Lease
 from pipeline.store.partitions import Partition, Region, chunks_in, positions_of, relative
 from pipeline.version import VERSION
 from sweeps.kinds.base import VARIABLE_SETTINGS, Variable
+from sweeps.kinds.codes import Mask
 
 _CODECS = (ZstdCodec(level=1), Crc32cCodec())
 _STATUS = Variable("status", "state of the cell", flags=tuple(s.name.lower() for s in Status))
 
 
-def create_store(lease: Lease, path: Path, layout: Layout, text: str) -> None:
-    """Write a store of pending cells in the staging folder. `text` is the sweep file's."""
+class ChunkWriter:
+    """Copies whole chunks from memory to a store. Zarr encodes them, and the lease writes them.
+
+    They go to the arrays of `documents`, in the folder `within` of the store at `path`.
+    """
+
+    def __init__(self, lease: Lease, path: Path, documents: Documents, within: str = ROOT) -> None:
+        self._lease, self._path, self._documents, self._within = lease, path, documents, within
+        self._encoded: dict[str, Buffer] = {}
+        self._arrays: dict[str, Any] = {}
+        self._keys: list[str] = []
+
+    def array(self, name: str) -> Any:
+        """The array in memory that encodes the chunks of this name."""
+        if name not in self._arrays:
+            store, place = MemoryStore(self._encoded), Path(self._within, name).as_posix()
+            self._arrays[name] = array_in(store, place, self._documents[name])
+        return self._arrays[name]
+
+    def write_chunk(self, name: str, where: Region, chunk: NDArray[Any]) -> None:
+        """Write one chunk. It is safe from a power cut after `sync`."""
+        self.array(name)[where] = chunk
+        key, data = self._encoded.popitem()
+        self.write_file(key, data.to_bytes())
+
+    def write_file(self, key: str, data: bytes) -> None:
+        """The same for any file."""
+        self._lease.write(self._path, key, data)
+        self._keys.append(key)
+
+    def sync(self) -> None:
+        """Return once all that was written is on the disk itself."""
+        sync_folders({self._path / folder for key in self._keys for folder in Path(key).parents})
+        self._keys.clear()
+
+    def write_values(
+        self, partition: Partition, values: Mapping[str, Floats], done: Mask, cells: Integers
+    ) -> None:
+        """Write the variables and the checksums of these cells: flat positions in the partition."""
+        checksum_document = self._documents[CHECKSUMS]
+        generation = checksum_document["attributes"]["generation"]
+        for where, inside in self._chunks(partition, done.shape, cells):
+            # A chunk of NaN that another program drops must read back with the same bits.
+            chunks = {
+                n: np.where(np.isnan(a[inside]), np.nan, a[inside]) for n, a in values.items()
+            }
+            positions = positions_of(where, checksum_document["shape"])
+            checksums = cell_checksums(generation, chunks, positions, np.arange(positions.size))
+            # Cells that are not done get a wrong checksum on purpose. Otherwise a misplaced chunk
+            # of `status` could pass their NaN off as results.
+            checksums[~done[inside].ravel()] ^= 1
+            self.write_chunk(CHECKSUMS, where, checksums.reshape(positions.shape))
+            for name, chunk in chunks.items():
+                self.write_chunk(name, where, chunk)
+        self.sync()
+
+    def write_status(self, partition: Partition, status: NDArray[np.int8], cells: Integers) -> None:
+        """Write the status of these cells."""
+        for where, inside in self._chunks(partition, status.shape, cells):
+            self.write_chunk("status", where, status[inside])
+        self.sync()
+
+    def _chunks(
+        self, partition: Partition, shape: tuple[int, ...], cells: Integers
+    ) -> Iterator[tuple[Region, Region]]:
+        """Each chunk that holds one of the cells, as a region of the store and of the partition."""
+        is_new = np.zeros(shape, bool)
+        is_new.flat[cells] = True
+        sizes = self._documents["status"]["chunk_grid"]["configuration"]["chunk_shape"]
+        for _, where in chunks_in(partition.region, sizes) if len(cells) else ():
+            if is_new[inside := relative(where, partition.region)].any():
+                yield where, inside
+
+
+def create_arrays(lease: Lease, path: Path, layout: Layout) -> Documents:
+    """Write the coordinates of a new generation. Return its metadata, which is still to write."""
     attributes = StoreAttributes(
         format_version=FORMAT_VERSION,
         popdesign_version=VERSION,
-        sweep_file=text,
+        sweep_file="",
         kind=layout.kind.name,
         settings=layout.kind.model_dump_json(),
         axes=layout.dimensions,
         variables=[variable.name for variable in layout.variables],
     )
     files: dict[str, Buffer] = {}
-    root = zarr.create_group(MemoryStore(files), attributes=dict(attributes))
+    root = zarr.create_group(MemoryStore(files), attributes=dict(attributes), zarr_format=3)
     _create_arrays(root, layout)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(root.store)
-    path.mkdir()
+    documents, writer = Documents(), ChunkWriter(lease, path, {})
     for key, data in files.items():
-        lease.write(path, key, data.to_bytes())
-    _sync_folders(path, files)
+        if key.endswith(DOCUMENT):
+            documents[key.removesuffix(DOCUMENT).rstrip("/")] = json.loads(data.to_bytes())
+        else:
+            writer.write_file(key, data.to_bytes())
+    writer.sync()
+    return documents
 
 
-class ChunkWriter:
-    """Copies whole chunks from memory to a store. Zarr encodes them, and the lease writes them.
-
-    Cells are flat positions in a partition. Each method returns once they are on the disk itself.
-    """
-
-    def __init__(self, lease: Lease, path: Path, layout: Layout) -> None:
-        self._lease, self._path, self._layout = lease, path, layout
-        names = ["status", CHECKSUMS, *(variable.name for variable in layout.variables)]
-        wrap = default_buffer_prototype().buffer
-        keys = (f"{name}/zarr.json" for name in names)
-        self._encoded = {key: wrap.from_bytes((path / key).read_bytes()) for key in keys}
-        store = MemoryStore(self._encoded)
-        # Otherwise a chunk of NaN would look like one that has been deleted.
-        with zarr.config.set({"array.write_empty_chunks": True}):
-            self._arrays = {name: zarr.open_array(store, path=name, mode="r+") for name in names}
-        self._encoded.clear()
-        self._generation = str(self._arrays[CHECKSUMS].attrs["generation"])
-
-    def write_values(self, partition: Partition, contents: Contents, cells: Integers) -> None:
-        """Write the variables and the checksums of these cells."""
-        keys = []
-        for where, inside in self._chunks(partition, contents, cells):
-            values = {name: array[inside] for name, array in contents.values.items()}
-            positions = positions_of(where, self._layout.shape)
-            every = np.arange(positions.size)
-            checksums = cell_checksums(self._generation, values, positions, every)
-            # Cells that are not done get a wrong checksum on purpose. Otherwise a misplaced chunk
-            # of `status` could pass their NaN off as results.
-            checksums[contents.status[inside].ravel() != Status.DONE] ^= 1
-            keys.append(self._write(CHECKSUMS, where, checksums.reshape(positions.shape)))
-            keys += [self._write(name, where, array) for name, array in values.items()]
-        _sync_folders(self._path, keys)
-
-    def write_status(self, partition: Partition, contents: Contents, cells: Integers) -> None:
-        """Write the status of these cells."""
-        chunks = self._chunks(partition, contents, cells)
-        keys = [self._write("status", where, contents.status[inside]) for where, inside in chunks]
-        _sync_folders(self._path, keys)
-
-    def _chunks(
-        self, partition: Partition, contents: Contents, cells: Integers
-    ) -> Iterator[tuple[Region, Region]]:
-        """Each chunk that holds one of the cells, as a region of the store and of the partition."""
-        is_new = np.zeros(contents.status.shape, bool)
-        is_new.flat[cells] = True
-        for _, where in chunks_in(partition.region, self._layout.chunks):
-            if is_new[inside := relative(where, partition.region)].any():
-                yield where, inside
-
-    def _write(self, name: str, where: Region, chunk: NDArray[Any]) -> str:
-        self._arrays[name][where] = chunk
-        key, data = self._encoded.popitem()
-        self._lease.write(self._path, key, data.to_bytes())
-        return key
-
-
-def _sync_folders(root: Path, keys: Iterable[str]) -> None:
-    sync_paths([root / folder for folder in {p for key in keys for p in Path(key).parents}])
+def write_metadata(lease: Lease, path: Path, ours: Documents, every: Documents) -> None:
+    """Write popdesign's documents and their spare. `every` has the user's additions too."""
+    writer = ChunkWriter(lease, path, {})
+    writer.write_file(SPARE, checked_line(ours))
+    for name in ours:
+        document = consolidated(every) if name == ROOT else every[name]
+        writer.write_file(Path(name, DOCUMENT).as_posix(), json.dumps(document, indent=2).encode())
+    writer.sync()
 
 
 def _create_arrays(root: zarr.Group, layout: Layout) -> None:

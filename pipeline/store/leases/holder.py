@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import socket
 import time
 from contextlib import suppress
@@ -26,6 +27,8 @@ LEASE_SECONDS = 60.0
 WATCH_SECONDS = 4.0
 INFO_FILE, _SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
 
+TOKEN = re.compile(r"\w+-\d+-\d+\.\w+\.\d+")  # a process's tag, a random part and a folder's inode
+
 # The leases that this process holds now. Any other that bears its tag is left over.
 OWN_TOKENS: set[str] = set()
 
@@ -40,6 +43,7 @@ class DriverInfo(TypedDict, total=False):
     workers: int
     cells_per_second: float | None
     seconds_left: float | None
+    is_submitting: bool  # it is `submit`, which leaves once its job is in the queue
     silent_seconds: float  # added by the reader
 
 
@@ -71,7 +75,7 @@ class Holder:
     def of(cls, store: Path) -> "Holder | None":
         """The store's holder, dead or alive, if it has one."""
         with suppress(FileNotFoundError, NotADirectoryError):
-            folders = (entry for entry in beside(store, "lease").iterdir() if entry.is_dir())
+            folders = (f for f in beside(store, "lease").iterdir() if TOKEN.fullmatch(f.name))
             return next((cls(store, folder) for folder in folders), None)
         return None
 
@@ -148,10 +152,20 @@ def refuse_if_format_1_driver(store: Path) -> None:
         )
 
 
+def await_submission(store: Path) -> None:
+    """A job can start before the command that has submitted it lets go of the store."""
+    if (holder := Holder.of(store)) and holder.info.get("is_submitting"):
+        while holder.silent_seconds < LEASE_SECONDS and holder.is_alive is not False:
+            sleep(0.1)
+
+
 def refuse_if_held(store: Path, take_over: bool) -> None:
     """Raise InputError if a driver is plainly at work. One that has gone silent passes."""
     refuse_if_format_1_driver(store)
-    if not take_over and (holder := Holder.of(store)):
+    if take_over:
+        return
+    await_submission(store)
+    if holder := Holder.of(store):
         alive = holder.is_alive
         if alive is None and holder.silent_seconds < WATCH_SECONDS:
             alive = holder.beats_within(WATCH_SECONDS)

@@ -1,0 +1,223 @@
+"""What a user adds to a store, and does to its metadata, outlasts every run."""
+
+import errno
+import json
+import os
+import shutil
+import stat
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+from engine import InputError
+from pipeline import open_results
+from pipeline.store import layout
+from pipeline.store.arrays.metadata import SPARE
+from pipeline.store.state import find_stores, read_state
+from tests.support.stores import run_here, snapshot, unpack
+
+pytestmark = [
+    pytest.mark.usefixtures("unsynced"),
+    pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning"),
+    pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning"),
+]
+
+
+def fisher(bench, n, lam):
+    return bench.write(f"kind: fisher\ngrid: {{n: {n}, lam: {lam}}}")
+
+
+def annotate(node, **attributes):
+    document = json.loads((node / "zarr.json").read_text())
+    document["attributes"] |= attributes
+    (node / "zarr.json").write_text(json.dumps(document))
+
+
+def modes(store):
+    return {path.relative_to(store): stat.S_IMODE(path.stat().st_mode) for path in store.rglob("*")}
+
+
+@pytest.mark.parametrize("whole", [False, True], ids=["one variable", "the dataset"])
+def test_appending_with_xarray_leaves_a_store_that_opens_and_is_repaired(bench, whole):
+    """The whole dataset has chunks of NaN and of 0, which xarray deletes as it writes them."""
+    text = "kind: fisher\nmodel: linear\nmethod: diffusion\ngrid: {n: 2, lam: [1, 2], mu: 0}"
+    run_here(file := bench.write(text + "\nknown: mu"), bench.store)
+    before = open_results(bench.store)
+    mine = (before.value * 2).rename("mine")
+    (xr.open_zarr(bench.store).load().assign(mine=mine) if whole else mine).to_zarr(
+        bench.store, mode="a"
+    )
+    assert find_stores(bench.store.parent) == [bench.store]
+    xr.testing.assert_identical(open_results(bench.store), before.assign(mine=mine))
+    assert run_here(file, bench.store) == 0
+    xr.testing.assert_identical(xr.open_zarr(bench.store).load(), before.assign(mine=mine))
+
+
+HARMS = {
+    "deleted": lambda file: file.unlink(),
+    "cut short": lambda file: file.write_bytes(file.read_bytes()[:50]),
+    "still JSON": lambda file: file.write_text(file.read_text().replace("2", "3")),
+    "no object": lambda file: file.write_text("[]"),
+}
+
+
+@pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.parametrize("files", ["zarr.json", "value/zarr.json", "**/zarr.json", SPARE])
+def test_damaged_metadata_loses_nothing_and_is_repaired(bench, files, harm):
+    run_here(file := bench.grid([1, 2]), bench.store)
+    before = open_results(bench.store)
+    for path in list(bench.store.glob(files)):
+        HARMS[harm](path)
+    assert find_stores(bench.store) == find_stores(bench.store.parent) == [bench.store]
+    xr.testing.assert_identical(open_results(bench.store), before)
+    assert run_here(file, bench.store) == 0
+    xr.testing.assert_identical(xr.open_zarr(bench.store).load(), before)
+    assert zarr.open_array(bench.store / "value").shape == before.value.shape
+    (bench.store / "zarr.json").unlink()  # the spare is sound again too
+    assert read_state(bench.store).done == 2
+
+
+def test_a_spare_from_another_generation_is_outvoted(bench):
+    run_here(bench.grid([2]), bench.store)
+    spare = (bench.store / SPARE).read_bytes()
+    run_here(file := bench.grid([1, 2]), bench.store)
+    (bench.store / SPARE).write_bytes(spare)
+    assert (read_state(bench.store).done, run_here(file, bench.store)) == (2, 0)
+    bench.assert_whole()
+
+
+def test_an_earlier_format_mends_an_array_from_its_consolidated_metadata(tmp_path):
+    file, store = unpack("format-3", "custom", tmp_path)
+    before = open_results(store)
+    (store / "value/zarr.json").write_text("{")
+    xr.testing.assert_identical(open_results(store), before)
+    assert run_here(file, store) == 0
+    np.testing.assert_array_equal(zarr.open_array(store / "value"), before.value)
+
+
+def test_own_variables_keep_their_labels_as_the_grid_grows(bench, monkeypatch):
+    monkeypatch.setattr(layout, "CHUNK_CELLS", 2)
+    run_here(fisher(bench, 2, [2, 4, 6]), bench.store)
+    results = open_results(bench.store)
+    dates = np.array(["2001-01-01", "2002-03-04", "2003-05-06"], "datetime64[ns]")
+    mine = xr.Dataset(
+        {
+            "twice": 2 * results.times,
+            "rank": ("lam", np.array([0, 255, 7], np.uint8), {"units": "place"}),
+            "is_good": ("lam", [True, False, True]),
+            "note": ("lam", np.array(["a", "b", "c"], object)),
+            "checked": ("lam", dates),
+            "by_site": (("site", "lam"), np.arange(6, dtype=np.float32).reshape(2, 3)),
+            "constant": 3.5,
+        },
+        {"site": [10, 20]},
+    )
+    mine.to_zarr(bench.store, mode="a", encoding={"by_site": {"chunks": (1, 2)}})
+    mine[["twice"]].to_zarr(bench.store, mode="a", group="apart")
+    assert run_here(fisher(bench, [2, 3], [1, 2, 3, 4, 6]), bench.store) == 7
+    for found in (open_results(bench.store), xr.open_zarr(bench.store).load()):
+        expected = mine.reindex_like(found, fill_value={"note": ""})
+        for name, variable in expected.items():
+            values = variable.astype(float) if name == "is_good" else variable
+            np.testing.assert_array_equal(found[name], values, err_msg=name)
+        assert found["rank"].units == "place"
+    xr.testing.assert_equal(xr.open_zarr(bench.store, group="apart"), mine[["twice"]])
+
+
+def test_own_variables_follow_a_dimension_that_is_renamed(tmp_path):
+    file, store = unpack("format-3", "half-drops", tmp_path)
+    plain = xr.open_zarr(store).load()
+    mine = (plain.drop_high - plain.drop_low).rename("width")
+    mine.to_dataset().assign_attrs(plain.attrs).drop_vars("method").to_zarr(store, mode="a")
+    run_here(file, store)
+    expected = mine.rename(method="method_asked", drop="drop_number")
+    np.testing.assert_array_equal(found := xr.open_zarr(store).width, expected)
+    assert found.dims == expected.dims
+
+
+def test_own_attributes_are_kept(bench):
+    run_here(bench.grid([2]), bench.store)
+    annotate(bench.store, project="wrens")
+    annotate(bench.store / "value", units="per year", long_name="Auskunft")
+    annotate(bench.store / "lam", units="births")
+    before = snapshot(bench.store)
+    run_here(bench.grid([2]), bench.store)
+    assert snapshot(bench.store) == before
+    for rates in ([1, 2], [1, 2, 3]):
+        run_here(bench.grid(rates), bench.store)
+        for found in (open_results(bench.store), xr.open_zarr(bench.store)):
+            assert (found.project, found.lam.units) == ("wrens", "births")
+            assert found.value.attrs == {"units": "per year", "long_name": "Auskunft"}
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_no_file_that_popdesign_did_not_write_is_touched(bench, monkeypatch, has_links):
+    def refused(*_, **__):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    if not has_links:
+        monkeypatch.setattr(os, "link", refused)
+    run_here(bench.grid([2]), bench.store)
+    inside = ["notes.txt", "mine/c/0/a.partial", "value/README", "value/c/0/0/0/0.1.partial"]
+    inside += ["journal/mine.log", "journal/lam/note", "mine/zarr.json", "lam/c/0.bak"]
+    beside = [f"../.sweep.zarr.{role}/mine" for role in ("old", "new", "trash", "lock")]
+    files = [bench.store / name for name in inside + beside]
+    for file in [*files, bench.store.parent / ".sweep.zarr.lease/stray"]:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(file.name)
+        file.chmod(0o440)
+    (bench.store / "empty").mkdir()
+    (bench.store / "link").symlink_to("nowhere")
+    zarr.create_array(bench.store / "nameless", shape=(3,), dtype="i4")[:] = [1, 2, 3]
+    for rates in ([2], [1, 2]):
+        run_here(bench.grid(rates), bench.store)
+        assert [file.read_text() for file in files] == [file.name for file in files]
+        assert {stat.S_IMODE(file.stat().st_mode) for file in files} == {0o440}
+        assert (bench.store / "empty").is_dir()
+        assert os.readlink(bench.store / "link") == "nowhere"
+        assert zarr.open_array(bench.store / "nameless")[:].tolist() == [1, 2, 3]
+        assert [file.read_text() for file in bench.store.parent.glob("stray*")] == ["stray"]
+        bench.assert_whole()
+
+
+def test_the_drafts_of_format_1_are_left_behind(tmp_path):
+    _, store = unpack("format-1-kinds", "fisher", tmp_path)
+    (file := tmp_path / "fisher.yaml").write_text(open_results(store).sweep_file)
+    chunk = next(path for path in (store / "value/c").rglob("*") if path.is_file())
+    shutil.copy(chunk, draft := chunk.with_suffix(f".{'a1' * 16}.partial"))
+    run_here(file, store)
+    assert not draft.exists()
+
+
+@pytest.mark.parametrize("problem", ["name", "chunk"])
+def test_a_variable_that_cannot_be_kept_stops_the_rebuild(tmp_path, problem):
+    file, store = unpack("format-3", "extended", tmp_path)
+    name = "cautions" if problem == "name" else "mine"
+    zarr.create_array(store / name, shape=(3,), dtype="f8", dimension_names=["lam"])[:] = 1
+    if problem == "chunk":
+        (store / name / "c/0").write_bytes(b"damaged")
+    file.write_text(file.read_text().replace("lam: 3", "lam: 4"))
+    before = snapshot(tmp_path)
+    with pytest.raises(InputError, match=f"{name} is not popdesign's"):
+        run_here(file, store)
+    assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize(("folders", "files"), [(0o700, 0o600), (0o2775, 0o664)], ids=oct)
+def test_permissions_are_kept_and_pass_to_new_files(bench, monkeypatch, folders, files):
+    monkeypatch.setattr(layout, "CHUNK_CELLS", 1)
+    run_here(bench.grid([2]), bench.store)
+    group = max(os.getgroups() or [0]) if os.getuid() else 1234
+    for path in [bench.store, *bench.store.rglob("*")]:
+        os.chown(path, -1, group)
+        path.chmod(folders if path.is_dir() else files)
+    (bench.store / "seconds/zarr.json").chmod(0o640)
+    run_here(bench.grid([1, 2, 3]), bench.store)
+    found = modes(bench.store)
+    assert found.pop(Path("seconds/zarr.json")) == 0o640
+    assert found == {path: folders if (bench.store / path).is_dir() else files for path in found}
+    assert stat.S_IMODE(bench.store.stat().st_mode) == folders
+    assert {path.stat().st_gid for path in [bench.store, *bench.store.rglob("*")]} == {group}
