@@ -49,12 +49,20 @@ def study_figures(dataset: xr.Dataset) -> Iterator[ReportFigure]:
     """The summaries, the densities of the estimates, and the regions of a typical replicate."""
     for variable, caption in _SUMMARIES.items():
         if _has_points(dataset, variable):
-            caption += _rests_on(against_reference(dataset), variable) + _BARS
+            caption += _rests_on(against_reference(dataset), variable)
+            caption += " Bars are Wilson's 95% intervals." if variable == "coverage" else _BARS
             yield ReportFigure(variable.replace("_", "-"), caption, plot_study(dataset, variable))
-    yield ReportFigure("estimates", "Densities of the estimates.", plot_estimates(dataset))
+    caption = (
+        "Densities of the estimates. A stem is the share of replicates at one value, such as a "
+        "rate of 0. Flat and failed fits are left out."
+    )
+    yield ReportFigure("estimates", caption, plot_estimates(dataset))
     first, *others = dataset["parameter"].values.tolist()
     if others:
-        caption = "Joint density of the estimates: contours hold 50%, 80% and 95% of those shown."
+        caption = (
+            "Joint density of the estimates. Contours hold 50%, 80% and 95% of those that are "
+            "neither on a boundary nor tied."
+        )
         yield ReportFigure("densities", caption, plot_estimates(dataset, (first, others[0])))
     yield from _examples(dataset)
 
