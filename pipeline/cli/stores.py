@@ -40,7 +40,7 @@ def report(store: Stores, out: Out = None, select: Select = None, as_json: Json 
     """
     from pipeline.report.page import write_report
 
-    page = write_report(store.expanduser(), out, select or ())
+    page = write_report(store.expanduser(), out and out.expanduser(), select or ())
     if as_json:
         print_json({"report": str(page)})
     else:

@@ -156,7 +156,12 @@ def _title(names: list[str]) -> str:
 
 def _notes(sample: Sample, asked: Mapping[str, str]) -> Iterator[str]:
     state, selected, shown = sample.state, sample.selected, sample.shown
-    yield from caution_notes(state.cautions, state.done)
+    if state.kept:
+        yield (
+            f"earlier results are shown for {state.kept:,} of the cells that are not done, until "
+            "they have been computed again."
+        )
+    yield from caution_notes(state.cautions, state.done + state.kept)
     if state.outdated:
         yield outdated_note(state.outdated)
     if len(state.failures) < state.failed:

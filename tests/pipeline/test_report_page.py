@@ -25,7 +25,7 @@ from pipeline.store.opening import open_store
 from sweeps.kinds import KINDS
 from sweeps.kinds.codes import CAUTION_MASKS
 from sweeps.models import model_from
-from sweeps.sweep import sweeps_from
+from sweeps.sweep import parse_sweep, sweeps_from
 from tests.support.stores import fill, fill_with_positions, snapshot
 
 pytestmark = pytest.mark.usefixtures("unsynced")
@@ -110,6 +110,20 @@ def test_an_extended_store_is_described_whole(make):
     assert "lam: 40 values from 0.25 to 10, in steps of 0.25" in text
     assert "Settings rtol: 1e-05 Default settings" in text
     assert "schedule: none" not in text
+    [shown] = re.findall(
+        r"(?s)Sweep file</summary><pre>(.*?)</pre>", write_report(store).read_text()
+    )
+    grid = parse_sweep(html.unescape(shown), Path("a.yaml")).grid
+    assert np.count_nonzero(grid.costs(grid.axes)) == 41
+
+
+def test_results_that_await_their_replacement_are_shown_and_said_to(make):
+    store, [sweep] = make(), sweeps_from(FISHER, "a")
+    with open_store(store, sweep, recompute="all"):
+        page = write_report(store, None, ["lam=2:"])
+    assert "0 of 2 cells done" in text_of(page)
+    assert "Earlier results are shown for 2 of the cells that are not done" in text_of(page)
+    assert pd.read_csv(page.parent / "a-cells.csv").value.tolist() == [1, 2]
 
 
 def test_a_model_file_is_shown_and_not_run(make, tmp_path):
