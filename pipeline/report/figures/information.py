@@ -211,6 +211,10 @@ def plot_heat_map(
             axes.plot(best["p"], first, "o", markersize=3, label="optimal", **style)  # type: ignore[arg-type]
     if drawn:
         figure.colorbar(mesh, ax=[axes for axes, _ in drawn], label=wrap_label(label), aspect=30)
+        # The colour bar and any text labels must not squeeze the panels under their titles.
+        names = drawn[0][0].get_yticklabels() if "labels" in results[y].attrs else []
+        widest = max((name.get_window_extent().width for name in names), default=0)
+        figure.set_figwidth(figure.get_figwidth() + 0.5 + widest / figure.dpi)
     add_legend(figure)
     return figure
 

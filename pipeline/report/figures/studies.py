@@ -25,7 +25,7 @@ from pipeline.report.figures.scales import scale_axis, scale_values
 from pipeline.report.figures.style import COLOURS, add_legend, literal
 from pipeline.store.layout import Status
 
-_USUAL = "median_absolute_error"  # which an older store of a model file lacks
+_USUAL = "median_absolute_error"  # which a store of an earlier release may lack
 _MARKERS = "osDPX"
 _MOST_NUMBERED = 8  # values of x at which there is room to write each point's share
 
