@@ -19,6 +19,7 @@ from pathlib import Path
 
 from engine import InputError
 from pipeline.errors import disk_errors, is_present, make_folder
+from pipeline.store.leases.files import rename
 from pipeline.unrecorded import written_together
 
 logger = logging.getLogger(__name__)
@@ -107,7 +108,7 @@ def _drafts(folder: Path, option: str) -> Iterator[Path]:
 def _move(draft: Path, path: Path) -> None:
     with suppress(FileNotFoundError):
         draft.chmod(stat.S_IMODE(path.stat().st_mode))
-    draft.replace(path)
+    rename(draft, path)
 
 
 def _is_open(path: Path) -> bool:
