@@ -158,6 +158,16 @@ def test_one_kind_of_output_does_not_replace_another(tmp_path):
     assert files(tmp_path) == {"a": b"1"}
 
 
+@pytest.mark.slow
+def test_a_sheet_with_earlier_counts_is_replaced_only_by_one_that_has_them(popdesign):
+    Path("c.csv").write_text("time,count\n0,5\n1,9\n2,14\n")
+    for n in (1, 2):
+        popdesign(f"design --after c.csv --model pure-birth --n {n} --sheet s.csv")
+    sheet = Path("s.csv").read_text()
+    assert "left alone" in popdesign("design --lam 2 --n 2 --sheet s.csv", status=2)[1]
+    assert Path("s.csv").read_text() == sheet
+
+
 def test_only_unchanged_files_about_the_same_subject_are_deleted(tmp_path):
     save(tmp_path, subjects={"a": "x", "b": "x", "c": "x", "d": "y"}, a="1", b="1", c="1", d="1")
     (tmp_path / "c").write_text("mine")
