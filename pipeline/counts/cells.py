@@ -130,7 +130,8 @@ def read_count(cell: Cell, place: str, decimal: str | None) -> float | None:
     count = read_number(cell, place, "count", decimal)
     if count < 0:
         raise InputError(f"{place}: the count is {count:g}, which is below 0. {_if_missed(cell)}.")
-    return count
+    # A count that was calculated may be off in its last digits.
+    return round(count, 0) if math.isclose(count, round(count, 0), rel_tol=1e-12) else count
 
 
 def number_or_nan(cell: Cell) -> float:

@@ -80,10 +80,10 @@ def assign_roles(
 ) -> Roles:
     """Tell the free columns apart by the names given, or else by usual names and by their cells."""
     chosen = table.positions(wishes.count) if wishes.count else []
-    free = [i for i in free if i not in {*chosen, *labels}] if chosen or labels else free
+    free = [i for i in sorted(set(free) - {*chosen, *labels}) if not _names_rows(table, i)]
     if not wishes.time:
         _refuse_parts_of_year(table, free, labels, times)
-    numeric = [i for i in free if table.mostly(is_number, i) and not _numbers_rows(table, i)]
+    numeric = [i for i in free if table.mostly(is_number, i)]
     # A total is still one if some of its parts are left out.
     totals = {} if chosen else total_columns(table, sorted([*numeric, *table.left_out]))
     counts = chosen or _usual_counts(table, free, numeric, [*totals], bool(labels), wishes)
@@ -232,10 +232,14 @@ def _usual_counts(
     return numeric
 
 
-def _numbers_rows(table: Table, column: int) -> bool:
+def _names_rows(table: Table, column: int) -> bool:
     """R and pandas give these names to a column of row numbers when they read it back."""
-    is_named = re.fullmatch(r"x|unnamed: 0|row ?names?|index|\.\.\.1", table.names[column].lower())
-    return bool(is_named) and table.numbers_rows(column)
+    name = table.names[column].lower()
+    if name in ("x", "index"):
+        return table.numbers_rows(column)
+    return bool(re.fullmatch(r"unnamed: 0|row ?names?|\.\.\.1", name)) and table.mostly(
+        is_number, column
+    )
 
 
 def _is_no_count(table: Table, column: int) -> bool:

@@ -25,11 +25,12 @@ from pipeline.counts.cells import (
     season_start,
     written,
 )
-from pipeline.counts.headings import calendar_in, unit_in
+from pipeline.counts.headings import calendar_in, keyword, unit_in
 
 _COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 # A spreadsheet's date that has lost its format shows as the days since this one.
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
+_SERIALS = (10_000, 80_000)  # from 1927 to 2119
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 # Beside bare years, the dates of one year are one survey if they lie within this span.
 _ONE_SURVEY = datetime.timedelta(31)
@@ -70,17 +71,15 @@ def read_times(
     if not is_date(cells[0][0]):
         mark = decimal or decimal_mark(cells)
         numbers = [read_number(cell, place, "time", mark) for cell, place in cells]
-        if stated is None or not _is_serial(min(numbers), stated.start):
+        if not _are_serials(numbers, heading, stated):
             if unit and unit_in(heading) not in (None, unit):
                 raise InputError(
                     f"{cells[0][1]}: the times are numbers of {unit_in(heading)}, and --time-unit "
                     "converts only dates and clock times. Leave it out."
                 )
             return numbers, unit or unit_in(heading), None
-        unit, first = unit or stated.unit, min(numbers)
-        scale = SECONDS_IN["days"] / SECONDS_IN[unit]
-        origin = _SERIAL_ZERO + datetime.timedelta(first)
-        return [(number - first) * scale for number in numbers], unit, origin
+        dates = [_SERIAL_ZERO + datetime.timedelta(seconds=round(x * 86400)) for x in numbers]
+        cells = [(date, place) for date, (_, place) in zip(dates, cells, strict=True)]
     return _dated_times(cells, order, unit, stated)
 
 
@@ -131,10 +130,13 @@ def _dated_times(
     return [second / SECONDS_IN[unit] for second in seconds], unit, origin
 
 
-def _is_serial(number: float, start: datetime.datetime) -> bool:
-    """Whether a number is a spreadsheet's serial number of a date within a year of `start`."""
-    serial = (start - _SERIAL_ZERO).days
-    return serial > 10_000 and abs(number - serial) <= 366
+def _are_serials(numbers: list[float], heading: str, stated: Calendar | None) -> bool:
+    """Whether they are a spreadsheet's serial numbers of dates, as the heading leads to expect."""
+    if not _SERIALS[0] < min(numbers) <= max(numbers) < _SERIALS[1]:
+        return False
+    if stated:
+        return abs(min(numbers) - (stated.start - _SERIAL_ZERO).days) <= 366
+    return keyword(heading) == "date"
 
 
 def _orders_giving(date: datetime.datetime, cells: Sequence[LocatedCell]) -> set[str]:

@@ -60,10 +60,11 @@ def find_code(series: Integers, counts: Floats) -> int | None:
         elif value in nines:
             is_code = len(steps) > 0 and _chance(value, int(is_coded.sum()), others) < _CHANCE
         else:
-            # Series may well share their start. And any number could have been the first peak.
+            # Series may well share their start, and an estimate may be carried on for years.
             is_coded &= np.diff(series, prepend=-1) == 0
-            peaks = len(others) + is_coded.sum()
-            is_code = peaks * _chance(value, int(is_coded.sum()) - 1, others) < _CHANCE
+            hits = np.count_nonzero(is_coded[1:] & ~is_value[:-1])
+            # Any number could have been the first peak.
+            is_code = (len(others) + hits) * _chance(value, hits - 1, others) < _CHANCE
         is_judged = is_value & ~np.isnan(np.fmin(before, after))
         if is_code and 2 * is_coded.sum() >= is_judged.sum() > 0:
             return int(is_coded.argmax())

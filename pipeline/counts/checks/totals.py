@@ -15,6 +15,8 @@ logger = logging.getLogger(__name__)
 _CHANCE = 0.01
 # A total that was typed or copied may be wrong at this share of the times.
 _SLIPS = 0.25
+# A row that holds one sum of this size is a total, even if its other cells are out of date.
+_TELLING_SUM = 50
 # A mean may be rounded to a whole number.
 _ROUNDING = 0.5
 
@@ -43,7 +45,9 @@ def without_total_rows(table: Table, time_columns: list[int]) -> Table:
     for low, high in (([0], [len(table)]), (starts, ends)):
         total, tally = sums[high] - sums[low], tallies[high] - tallies[low]
         is_mean = is_named & (np.abs(own - total / np.maximum(tally, 1)) <= _ROUNDING)
-        matches = (np.isclose(own, total, rtol=1e-9) | is_mean) & (tally > 1)
+        is_sum = np.isclose(own, total, rtol=1e-9) & (tally > 1)
+        matches = is_sum | (is_mean & (tally > 1))
+        is_total[rows] |= (is_sum & (total >= _TELLING_SUM)).any(axis=1)
         # A subtotal may repeat the number of its site.
         is_explained = matches | np.isnan(own) | (own == numbers[ends - 1])
         is_total[rows] |= matches.any(axis=1) & is_explained.all(axis=1)

@@ -76,7 +76,9 @@ def find_table(table: Table, has_times_across: bool, aligned: str | None = None)
 
 def _first_data(rows: list[Row], has_times_across: bool) -> int | None:
     for i, row in enumerate(rows[:-1]):
-        if _names_time(row) and _is_data(rows[i + 1]):
+        # Among the data, a cell may well say "day", or T for true.
+        is_among_data = i > 0 and _is_data(row) and _is_data(rows[i - 1]) and not _holds_times(row)
+        if _names_time(row) and _is_data(rows[i + 1]) and not is_among_data:
             return i + 1
     filled = [i for i, row in enumerate(rows) if _is_data(row) and _has_columns(row)]
     if len(filled) < 2:

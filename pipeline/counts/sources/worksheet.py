@@ -36,9 +36,7 @@ def read(data: bytes, name: str | None, most_cells: int) -> dict[str, Any]:
             and each.visible == calamine.SheetVisibleEnum.Visible
         ]
         if len(shown) > 1:
-            filled = [
-                x for x in shown if book.get_sheet_by_name(x, load_merged_cells=False).height > 1
-            ]
+            filled = [x for x in shown if _has_table(book, x)]
             if len(filled) > 1:
                 return {"sheets": filled}
             shown = filled or shown
@@ -72,6 +70,11 @@ def read(data: bytes, name: str | None, most_cells: int) -> dict[str, Any]:
         "start": sheet.start or (0, 0),
         "merged": merged,
     }
+
+
+def _has_table(book: calamine.CalamineWorkbook, name: str) -> bool:
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+    return sheet.height > 1 and sheet.width > 1
 
 
 def _scan_xlsx(archive: zipfile.ZipFile, name: str) -> str | None:
