@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from measuring import show
 
 from engine import InputError
 from pipeline import read_counts
@@ -108,7 +109,7 @@ def main(tables: int) -> None:
             shape = random.choice([1, 2, 3, 4, 6, 12, 50, 200]), random.choice([4, 6, 10, 30])
             found.append(trial(random, simulate(random, shape)))
         shares = (f"{word} {found.count(word) / tables:6.1%}" for word in ("asked", "cut"))
-        print(f"{name:50}", *shares, flush=True)
+        show(name, "  ".join(shares))
 
     for name, simulate in HONEST.items():
         row(f"honest: {name}", lambda _, x: outcome(long_table(x), len(x)), simulate)

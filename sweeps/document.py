@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml._yaml import CParser
 from yaml.composer import Composer
-from yaml.cyaml import CParser
 from yaml.resolver import Resolver
 
 from engine.arrays import Floats
@@ -159,7 +159,7 @@ class _Loader(Composer, CParser, Resolver):
         Resolver.__init__(self)
         self.file, self.count = file, itertools.count()
 
-    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         if next(self.count) > _MOST_ENTRIES:
             raise _too_many(self.file)
         return super().compose_node(parent, index)

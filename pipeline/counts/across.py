@@ -76,7 +76,7 @@ def to_long(table: Table) -> Table:
             "leave it out with --exclude."
         )
     timed = list(headings.times)
-    table = table.take(~table.where(is_missing, timed).all(axis=1))
+    table = table.take(np.flatnonzero(~table.where(is_missing, timed).all(axis=1)))
     parallel = {k: v for k, v in headings.parallel.items() if k and table.mostly(is_number, v[0])}
     taken = {*timed, *itertools.chain(*parallel.values())}
     others = [i for i in table.occupied() if i not in taken]

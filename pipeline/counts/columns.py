@@ -43,9 +43,9 @@ _FRACTION = re.compile(r"[.,](?!\d{3}$|0*$)\d+$")
 class Wishes(NamedTuple):
     """What the user said of the columns."""
 
-    time: Names | None
-    count: Names | None
-    series: Names | None
+    time_column: Names | None
+    count_column: Names | None
+    series_column: Names | None
     columns_are: str | None
     destructive: bool
 
@@ -68,10 +68,10 @@ class Roles(NamedTuple):
 
 def naming_columns(table: Table, free: list[int], times: Floats, wishes: Wishes) -> list[int]:
     """The columns that together name a series."""
-    if wishes.series is not None:
-        is_none = wishes.series in (NO_SERIES_COLUMN, [NO_SERIES_COLUMN])
-        return [] if is_none else table.positions(wishes.series)
-    chosen = table.positions(wishes.count) if wishes.count else []
+    if wishes.series_column is not None:
+        is_none = wishes.series_column in (NO_SERIES_COLUMN, [NO_SERIES_COLUMN])
+        return [] if is_none else table.positions(wishes.series_column)
+    chosen = table.positions(wishes.count_column) if wishes.count_column else []
     return _usual_labels(table, [i for i in free if i not in chosen], times, bool(chosen))
 
 
@@ -79,9 +79,9 @@ def assign_roles(
     table: Table, free: list[int], labels: list[int], times: Floats, wishes: Wishes
 ) -> Roles:
     """Tell the free columns apart by the names given, or else by usual names and by their cells."""
-    chosen = table.positions(wishes.count) if wishes.count else []
+    chosen = table.positions(wishes.count_column) if wishes.count_column else []
     free = [i for i in sorted(set(free) - {*chosen, *labels}) if not _names_rows(table, i)]
-    if not wishes.time:
+    if not wishes.time_column:
         _refuse_parts_of_year(table, free, labels, times)
     numeric = [i for i in free if table.mostly(is_number, i)]
     # A total is still one if some of its parts are left out.
@@ -93,7 +93,7 @@ def assign_roles(
     # `popdesign simulate` writes the true size beside the count.
     others = sorted(set(free) - set(counts))
     others = [i for i in others if keyword(table.names[i]) != "size"]
-    if wishes.series is None and not wishes.destructive:
+    if wishes.series_column is None and not wishes.destructive:
         guessed = [] if chosen or are_recounts else counts
         _refuse_hidden_series(table, labels, guessed, others, times)
     if len(counts) > 1 and not (chosen or are_recounts or wishes.columns_are):

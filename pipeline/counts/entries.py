@@ -105,7 +105,8 @@ def each_row_apart(table: Table, entries: Entries) -> Entries:
 def refuse_midnight(table: Table, entries: Entries) -> None:
     """Times of day that go back within a series may have passed midnight."""
     entries = entries.take(np.argsort(entries.series, kind="stable"))
-    for i in np.flatnonzero((np.diff(entries.series) == 0) & (np.diff(entries.times) < 0)):
+    goes_back = (np.diff(entries.series) == 0) & (np.diff(entries.times) < 0)
+    for i in np.flatnonzero(goes_back).tolist():
         raise InputError(
             f"{entries.place(table, i + 1)}: the clock time is earlier than the one before, so it "
             "may be on another day. Add a column of dates, or count the hours on past 24."

@@ -180,7 +180,7 @@ def read_counts(
     table = table.without([*left_out])
     if meaning == "times" or (not (meaning or time_column or count_column) and runs_across(table)):
         table = to_long(table)
-        wishes = wishes._replace(count=str(len(table.names)), columns_are=None)
+        wishes = wishes._replace(count_column=str(len(table.names)), columns_are=None)
     table, untimed, timing = _timed_rows(table, wishes, formats)
     coded = without_codes(table, codes)
 
@@ -190,6 +190,9 @@ def read_counts(
     blank = [i for i, name in enumerate(table.names) if name.lower() == "count"]
     free = sorted({*table.used(), *blank} - {*timing.columns})
     labels = naming_columns(table, free, timing.values, wishes)
+    if not (labels or wishes.count_column):
+        count_column = kept.columns(table)
+        wishes = wishes._replace(count_column=count_column)
     roles = assign_roles(coded.take(is_kept), free, labels, timing.values[is_kept], wishes)
     _refuse_untimed(without_codes(untimed, codes), timing, roles)
 
@@ -229,12 +232,12 @@ def _timed_rows(table: Table, wishes: Wishes, formats: Formats) -> tuple[Table, 
     if table.headings is not None:
         columns = [len(table.names) - 2]
     else:
-        columns = table.positions(wishes.time) if wishes.time else time_columns(table)
+        columns = table.positions(wishes.time_column) if wishes.time_column else time_columns(table)
     table = without_total_rows(table, columns)
     if not len(table):
         raise InputError(f"{table.source}: holds no counts. Check the columns.")
-    has_counts = bool(wishes.count) or "count" in map(keyword, table.names)
-    timing = find_times(table, columns, bool(wishes.time), formats, has_counts)
+    has_counts = bool(wishes.count_column) or "count" in map(keyword, table.names)
+    timing = find_times(table, columns, bool(wishes.time_column), formats, has_counts)
     is_timed = ~np.isnan(timing.values)
     if not is_timed.any():
         raise _no_time(table, 0, timing)
@@ -247,7 +250,7 @@ def _timed_rows(table: Table, wishes: Wishes, formats: Formats) -> tuple[Table, 
 
 def _refuse_untimed(table: Table, timing: Timing, roles: Roles) -> None:
     for row in np.flatnonzero(~table.where(is_missing, roles.counts).all(axis=1)):
-        raise _no_time(table, row, timing)
+        raise _no_time(table, int(row), timing)
 
 
 def _no_time(table: Table, row: int, timing: Timing) -> InputError:

@@ -73,6 +73,11 @@ class Choice(NamedTuple):
             refuse_gaps_in_groups(table, column)
         return choice
 
+    def columns(self, table: Table) -> list[str]:
+        """The series that it names, if all of them are columns."""
+        words, known = split_names(self.items, table.names), set(map(str.casefold, table.names))
+        return words if all(word.casefold() in known for word in words) else []
+
     def series(self, names: list[str], others: list[str], option: str, source: str) -> Mask:
         """Which series it names. It may also name the `others`."""
         words = split_names(self.items, names + others)

@@ -124,7 +124,7 @@ class Table:
 
     def occupied(self) -> list[int]:
         """The columns that have some value, and are not left out."""
-        has_value = ~self.where(is_missing, slice(None)).all(axis=0)
+        has_value = np.array(~self.where(is_missing, slice(None)).all(axis=0))
         has_value[list(self.left_out)] = False
         return [int(i) for i in np.flatnonzero(has_value)]
 
@@ -142,7 +142,7 @@ class Table:
         numbers = self.numbers(column)
         return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
-    def place(self, row: int) -> str:
+    def place(self, row: int | np.integer) -> str:
         """Where a row stands, for messages."""
         place = f"{self.source}, row {self.row_numbers[row]}"
         if self.headings is None:

@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -71,6 +72,8 @@ def read_times(
     if not is_date(cells[0][0]):
         mark = decimal or decimal_mark(cells)
         numbers = [read_number(cell, place, "time", mark) for cell, place in cells]
+        for cell, place in itertools.compress(cells, map(math.isinf, numbers)):
+            raise InputError(f"{place}: the time is {cell!r}. Give a finite number.")
         if not _are_serials(numbers, heading, stated):
             if unit and unit_in(heading) not in (None, unit):
                 raise InputError(

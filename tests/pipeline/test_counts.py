@@ -1,4 +1,5 @@
 import datetime
+import unicodedata
 
 import openpyxl
 import pytest
@@ -30,12 +31,22 @@ CLEAN = "time,count\n0,5\n1.5,8\n3,12\n"
         "site,time,count\n#1,0,5\n#1,1.5,8\n#1,3,12\n",
         "count,notes,Time (days)\n12,wet,3\n\n,,\n5,,0\n8.0,dry,1.5\n",
         ",time,count\n1,0,5\n2,1.5,8\n3,3,12\n",
+        CLEAN.replace(",12", ",12.000000000000002"),
         CLEAN + "4,NA\n5,\n",
         (CLEAN + "4,\n5,\n6,\n7,\n").replace(",", "\t"),
     ],
 )
 def test_files_as_people_save_them(read, content):
     assert list(table(read(content)).values()) == [[(0, 5), (1.5, 8), (3, 12)]]
+
+
+@pytest.mark.parametrize("name", ["Île µ°", "ÄÖÜ±×", "aλb", "xЖдщy", "個体数"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+def test_names_keep_their_letters(read, name, encoding):
+    text = "site,year,count\n" + "".join(f"{name},{2000 + i},{i}\n" for i in range(30))
+    counts = read(text.encode(encoding, errors="replace"))
+    expected = name.encode(encoding, errors="replace").decode(encoding)
+    assert counts.series[0].name == unicodedata.normalize("NFKC", expected)
 
 
 def test_long_and_wide_are_the_same(read):
@@ -140,6 +151,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(
         ('t,count,note\n0,5,\n1,6,"wet\n2,7,\n3,8,', "quotation mark"),
         ("year,count\n2008-09,5\n2009-10,6", "a season or a month"),
         ("year,north,south,total\n1,2,3,5\n2,3,4,7", "--count-column"),
+        (CLEAN + "1e999,7", "row 5: the time is '1e999'"),
         (CLEAN + ",7", "row 5: the time is ''"),
         (CLEAN + "Total,26", "row 5: the time is 'Total'"),
         (CLEAN + "4,5,20", "row 5: column 3 has a number but no name"),

@@ -62,7 +62,7 @@ def find_code(series: Integers, counts: Floats) -> int | None:
         else:
             # Series may well share their start, and an estimate may be carried on for years.
             is_coded &= np.diff(series, prepend=-1) == 0
-            hits = np.count_nonzero(is_coded[1:] & ~is_value[:-1])
+            hits = int(np.sum(is_coded[1:] & ~is_value[:-1]))
             # Any number could have been the first peak.
             is_code = (len(others) + hits) * _chance(value, hits - 1, others) < _CHANCE
         is_judged = is_value & ~np.isnan(np.fmin(before, after))

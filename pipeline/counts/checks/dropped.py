@@ -29,17 +29,20 @@ def ask_of_dropped(table: Table, counted: Entries, columns: list[int], option: s
     """
     rows = table.take(counted.rows) if columns else table
     for i in columns if len(counted.rows) else ():
-        if reason := _why_it_matters(rows, i, counted.series, counted.times, counted.counts):
+        numbers = np.sort(table.numbers(i))
+        is_from_one = numbers[0] in (0, 1)
+        if (is_from_one or np.ptp(counted.series)) and (np.diff(numbers) == 1).all():
+            continue  # it numbers the rows
+        if reason := _why_it_matters(rows, i, counted, is_from_one):
             raise InputError(
                 f"{table.source}: column {table.names[i]!r} {reason}. The fit leaves it out, so "
                 f"its rates may be wrong. To fit the counts as they are, add {option}."
             )
 
 
-def _why_it_matters(
-    table: Table, column: int, series: Integers, times: Floats, counts: Floats
-) -> str | None:
+def _why_it_matters(table: Table, column: int, counted: Entries, is_from_one: bool) -> str | None:
     """The reason to ask about a column, if there is one. The table has a row for each count."""
+    series, times, counts = counted.series, counted.times, counted.counts
     name, levels = table.names[column], table.spellings(column)
     is_harmless = mentions(name, CONDITIONS | PART_OF_YEAR) or keyword(name) in DERIVED
     if is_harmless or not np.diff(levels)[np.diff(series) == 0].any():
@@ -56,8 +59,12 @@ def _why_it_matters(
     values = table.numbers(column)
     if _could_be_releases(np.nan_to_num(values), counts):
         return "is often 0 or empty, as releases or removals would be"
-    values, series, times, counts = (x[~np.isnan(values)] for x in (values, series, times, counts))
-    if len(values) < 3 or values.min() < 0 or _restates(values, series, times, counts):
+    is_known = ~np.isnan(values)
+    series = series[is_known]
+    values, times, counts = (x[is_known] for x in (values, times, counts))
+    if len(values) < 3 or values.min() < 0 or _is_density(values, series, counts):
+        return None
+    if is_from_one and _restates_time(values, series, times):
         return None
     if _drifts(values, series, times):
         return "rises or falls over time, as a changing effort would"
@@ -73,17 +80,21 @@ def _could_be_releases(values: Floats, counts: Floats) -> bool:
     return bool(is_large and is_occasional and (values % 1 == 0).all())
 
 
-def _restates(values: Floats, series: Integers, times: Floats, counts: Floats) -> bool:
-    """Whether the values only number the visits or the rows, or give the time or the count anew."""
-    is_next, is_from_one = np.diff(series) == 0, values.min() <= 1
-    numbers_visits = is_from_one and (np.diff(values) == (np.diff(times) > 0))[is_next].all()
-    numbers_rows = (is_from_one or not is_next.all()) and (np.diff(np.sort(values)) == 1).all()
-    is_elapsed = is_from_one and _correlation(*_within(series, values, times)) > 0.9999
-    # A density is the count over an area that stays the same.
+def _restates_time(values: Floats, series: Integers, times: Floats) -> bool:
+    """Whether the values number the visits, of which some were missed, or give the time anew."""
+    steps = np.diff(values)[(np.diff(series) == 0) & (np.diff(times) > 0)]
+    numbers_visits = steps.min(initial=1) == 1 and 3 * np.sum(steps == 1) >= 2 * len(steps) > 0
+    return bool(
+        numbers_visits
+        or _correlation(*_within(series, values, times / (np.ptp(times) or 1))) > 0.9999
+    )
+
+
+def _is_density(values: Floats, series: Integers, counts: Floats) -> bool:
+    """Whether the values are the counts over an area that stays the same."""
     is_seen = counts > 0
     [ratios] = _within(series[is_seen], np.log(values[is_seen] + _TINY) - np.log(counts[is_seen]))
-    is_density = np.abs(ratios).max(initial=0) < 0.01
-    return bool(numbers_visits or numbers_rows or is_elapsed or is_density)
+    return bool(np.abs(ratios).max(initial=0) < 0.01)
 
 
 def _drifts(values: Floats, series: Integers, times: Floats) -> bool:

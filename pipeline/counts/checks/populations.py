@@ -21,16 +21,16 @@ _LEAST_CONSTANT_ROWS = 4
 def odd_column(table: Table, columns: list[int], times: Floats) -> tuple[int, str] | None:
     """A column that is unlike the others, and how. Columns that are numbered alike are alike."""
     stems = [numbered_stem(table.names[i]) for i in columns]
-    stem, most = (Counter(x for x in stems if x is not None).most_common(1) or [(None, 0)])[0]
+    stem, most = (Counter(x for x in stems if x is not None).most_common(1) or [("", 0)])[0]
     if most == len(columns):
         return None
     if most > len(columns) / 2:
         odd = next(i for i, own in zip(columns, stems, strict=True) if own != stem)
         return odd, "is not named like the others"
+    # A column of zeros has neither a size nor a trend.
+    columns = [columns[i] for i in np.flatnonzero((table.numbers(columns) > 0).any(axis=0))]
     counts = table.numbers(columns)
     is_known = counts >= 0
-    if not is_known.any(axis=0).all():
-        return None
     is_constant = np.nanmax(counts, axis=0) == np.nanmin(counts, axis=0)
     is_constant &= (counts > 0).sum(axis=0) >= _LEAST_CONSTANT_ROWS
     if is_constant.any() and not is_constant.all():

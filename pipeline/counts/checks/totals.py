@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from pipeline.counts.cells import is_missing, is_time
+from pipeline.counts.cells import Cell, is_missing, is_time
 from pipeline.counts.table import Table, ranks, shortlist
 
 logger = logging.getLogger(__name__)
@@ -24,9 +24,9 @@ _ROUNDING = 0.5
 def without_total_rows(table: Table, time_columns: list[int]) -> Table:
     """Leave out the rows that have no time, and hold the sums or the means of others.
 
-    Footnotes go too, which have neither a time nor a number.
+    Remarks without a digit go too.
     """
-    is_timed = table.where(is_time, time_columns).any(axis=1)
+    is_timed = np.array(table.where(is_time, time_columns).any(axis=1))
     if len(table) > 3 and time_columns:  # a spreadsheet may have summed the times too
         times = table.numbers(time_columns[0])
         is_timed[-1] &= not times[-1] == times[:-1].sum() > 2 * times[:-1].max()
@@ -40,7 +40,7 @@ def without_total_rows(table: Table, time_columns: list[int]) -> Table:
     # The rows summed are all, or the last run of them above.
     ends = np.maximum.accumulate(after * is_timed)[rows]
     starts = np.minimum(np.maximum.accumulate(after * ~is_timed)[ends - 1], ends)
-    is_named = ~table.where(is_missing, time_columns).all(axis=1)[rows, None]
+    is_named = ~table.where(is_missing, time_columns)[rows].all(axis=1, keepdims=True)
     own, is_total = numbers[rows], np.zeros(len(table), bool)
     for low, high in (([0], [len(table)]), (starts, ends)):
         total, tally = sums[high] - sums[low], tallies[high] - tallies[low]
@@ -50,11 +50,17 @@ def without_total_rows(table: Table, time_columns: list[int]) -> Table:
         is_total[rows] |= (is_sum & (total >= _TELLING_SUM)).any(axis=1)
         # A subtotal may repeat the number of its site.
         is_explained = matches | np.isnan(own) | (own == numbers[ends - 1])
-        is_total[rows] |= matches.any(axis=1) & is_explained.all(axis=1)
+        is_total[rows] |= (matches & (total > 0)).any(axis=1) & is_explained.all(axis=1)
     if is_total.any():
         listed = shortlist([str(number) for number in table.row_numbers[is_total][:21]])
         logger.info("%s: these rows sum up others, and are left out: %s.", table.source, listed)
-    return table.take(is_timed | ~(is_total | np.isnan(numbers).all(axis=1)))
+    is_remark = np.zeros(len(table), bool)
+    is_remark[rows] = ~table.take(rows).where(_has_digit, slice(None)).any(axis=1)
+    return table.take(~(is_total | is_remark))
+
+
+def _has_digit(cell: Cell) -> bool:
+    return any(map(str.isdigit, str(cell)))
 
 
 def total_columns(table: Table, columns: list[int]) -> dict[int, list[int]]:
@@ -79,7 +85,10 @@ def total_series(
     moments = ranks(times[is_known])
     width = moments.max() + 1
     keys, visits = np.unique(series[is_known] * width + moments, return_inverse=True)
-    (series, moments), counts = np.divmod(keys, width), np.bincount(visits, counts[is_known])
+    (series, moments), counts = (
+        np.divmod(keys, width),
+        np.bincount(visits, counts[is_known]).astype(float),
+    )
     evidence = _evidence(series, counts)
     found = _sums_of_neighbours(series, moments, counts, evidence, size)
     for family in (*families, np.zeros(size, np.int64)):
@@ -93,7 +102,9 @@ def total_series(
         tried, slips = np.bincount(own, minlength=size), np.bincount(own, ~agrees, size)
         support = np.bincount(own, evidence[is_part] * is_telling, size) - slips * np.log1p(tried)
         for i in np.flatnonzero((support > np.log(size / _CHANCE)) & (slips <= _SLIPS * tried)):
-            found[int(i)] = [k for k in np.flatnonzero(is_left & (family == family[i])) if k != i]
+            found[int(i)] = np.setdiff1d(
+                np.flatnonzero(is_left & (family == family[i])), i
+            ).tolist()
     return found
 
 

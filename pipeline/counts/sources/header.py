@@ -28,7 +28,7 @@ _LONGEST_NAME = 200
 
 def have_content(rows: Table) -> Mask:
     """Which rows are neither blank nor a comment. A site may be named #1, beside its data."""
-    has_content = rows.codes.any(axis=1)
+    has_content = np.array(rows.codes.any(axis=1))
     marked = np.flatnonzero(rows.where(_has_hash, 0))
     doubtful = rows.take(marked)
     has_number = doubtful.where(is_number, slice(1, None)).any(axis=1)
