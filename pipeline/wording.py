@@ -26,7 +26,7 @@ def outdated_note(outdated: int, outside_grid: int = 0) -> str:
     """Say how many cells this release would correct, and how to have that done."""
     text = (
         f"this release would correct {counted(outdated, 'cell')}, where an earlier one may have "
-        "taken the diffusion unasked."
+        "taken the diffusion unasked, or given standard errors on a boundary."
     )
     if outside_grid < outdated:
         text += " Run the sweep with --recompute outdated."

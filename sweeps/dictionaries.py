@@ -73,7 +73,7 @@ def _axis(values: Any, place: Entry) -> Any:
         array = np.arange(values.start, values.stop, values.step)
     elif hasattr(values, "dtype"):
         array = np.asarray(values)
-    elif all(issubclass(one, Real) and one is not bool for one in set(map(type, values))):
+    elif all(one is not bool and issubclass(one, Real) for one in set(map(type, values))):
         array = np.array(list(values))
     else:
         return None

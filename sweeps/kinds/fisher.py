@@ -21,7 +21,7 @@ from sweeps.kinds.matrix import MatrixKind
 from sweeps.schedules import Schedule, times_of
 from sweeps.schema import one_of
 
-_FRACTIONS = {
+FRACTIONS = {
     f"t{i}": Quantity(f"t{i}", f"time {i} as a fraction of t_max", 0, 1) for i in range(1, 13)
 }
 
@@ -37,7 +37,7 @@ class FisherKind(MatrixKind):
     def axes(self) -> list[Axis]:
         """A design's axes, and t1, t2, ... for times that vary."""
         n = Axis(N, required=any(isinstance(kind.schedule, str) for kind in self.variants()))
-        fractions = [Axis(fraction, required=False) for fraction in _FRACTIONS.values()]
+        fractions = [Axis(fraction, required=False) for fraction in FRACTIONS.values()]
         return [n, *(axis for axis in super().axes() if axis.quantity is not N), *fractions]
 
     def variables(self, axes: Axes) -> list[Variable]:
@@ -88,7 +88,7 @@ class FisherKind(MatrixKind):
         if (counts != counts[0]).any() or (isinstance(schedule, str) and schedule != "equal"):
             return None
         fractions = equal_spacing(int(counts[0])) if schedule == "equal" else np.array(schedule)
-        if given := [cells[name] for name in _FRACTIONS if name in cells]:
+        if given := [cells[name] for name in FRACTIONS if name in cells]:
             ends = [np.ones_like(given[0])] * (len(fractions) - len(given))
             fractions = np.sort(np.column_stack([*given, *ends]))
         return np.asarray(fractions * cells["t_max"][:, None])
@@ -99,7 +99,7 @@ class FisherKind(MatrixKind):
 
     def schedule_of(self, cell: Cell) -> str | tuple[float, ...]:
         """The name of the schedule, or its fractions of t_max."""
-        given = [name for name in _FRACTIONS if name in cell]
+        given = [name for name in FRACTIONS if name in cell]
         if given and self.schedule:
             raise InputError(f"both a schedule and {given[0]} give the times. Remove one of them.")
         if isinstance(self.schedule, str):

@@ -10,6 +10,7 @@ from engine import InputError, Loss, PureBirth
 from engine.arrays import Floats
 from engine.design.optimal import design_for
 from engine.design.spec import DesignSpec
+from engine.information.base import Experiment
 from engine.information.choice import choose_method
 from engine.information.evaluation import information_for
 from engine.information.spec import InformationSpec, unknowns_of
@@ -123,6 +124,14 @@ class CriterionKind(InformationKind, Counted):
         """That needs binomial counts from a fixed size, and no other unknown."""
         is_usual = (self.initial, self.observation) == (Spec.initial, Spec.observation)
         return super().is_pure_birth and is_usual and not self._further
+
+    def supposed(self, cell: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The cell, with a value for each parameter of the model."""
+        return cell
+
+    def experiment(self, cell: Cell, end: float) -> Experiment:
+        """What a cell counts, up to this time."""
+        return self._spec(InformationSpec, self.supposed(cell)).experiment(end)
 
     def _interests(self) -> dict[tuple[str, ...], tuple[str, ...]]:
         """Each setting of `interest`, by the keys that lead to it in the file."""

@@ -46,10 +46,6 @@ class MatrixKind(CriterionKind):
         )
         return errors[:, : len(_with_growth(unknowns))]
 
-    def supposed(self, cell: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The cell, with a value for each parameter of the model."""
-        return cell
-
     @property
     def _inapplicable(self) -> set[str]:
         """The names to estimate that only the distributions of other cells have."""

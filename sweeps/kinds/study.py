@@ -101,8 +101,7 @@ class StudyKind(CriterionKind, Replicated):
         )
         result[CAUTIONS.name] = study_results.cautions(found, self.transition)
         if self._follows_growth(unknowns):
-            truth = self._spec(InformationSpec, cell).experiment(cell["t_max"])
-            result |= study_results.summarise_growth(found, truth)
+            result |= study_results.summarise_growth(found, self.experiment(cell, cell["t_max"]))
         return result
 
     def costs(self, cell: Cell, arm: str) -> Costs:

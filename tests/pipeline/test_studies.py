@@ -255,7 +255,7 @@ def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, ru
     assert {"area", "densities", "posterior"} < figures.keys()
     cell = results.squeeze()
     middle = cell.estimate.sortby(cell.region_area).isel(replicate=1)
-    np.testing.assert_allclose(figures["regions"].axes[0].lines[1].get_xydata()[0], middle)
+    np.testing.assert_allclose(figures["regions"].axes[0].lines[0].get_xydata()[0], middle)
 
     settings = {**json.loads(results.settings), "model": "m.py", "model_source": "raise SystemExit"}
     theirs = results.assign_attrs(settings=json.dumps(settings))
