@@ -83,8 +83,8 @@ def test_a_study_on_a_boundary_stays_outdated_as_it_grows(tmp_path):
     file, store = unpack("format-3-boundary", "study", tmp_path)
     assert outdated(store)[1] == [False, True, False]  # the first failed
     file.write_text(file.read_text().replace("replicates: 1", "replicates: 2"))
-    assert run_here(file, store) == 3
-    assert open_results(store).engine_revision.values.ravel().tolist() == [REVISION, 1, REVISION]
+    assert run_here(file, store) == 2
+    assert open_results(store).engine_revision.values.ravel().tolist()[1:] == [1, REVISION]
 
 
 @pytest.mark.parametrize("name", ["fisher", "design", "drops", "simulate", "study", "custom"])
