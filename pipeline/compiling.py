@@ -4,6 +4,7 @@ Each part solves a few tiny problems, which call the kernels just as real ones d
 that they leave none out.
 """
 
+import logging
 import subprocess
 import sys
 import warnings
@@ -11,7 +12,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import engine
+from engine.compiled.notice import announce_unsaved
 from pipeline.errors import RunError
+
+# The status of a part whose last line says what is wrong, and how to mend it.
+_EXPLAINED = 3
 
 
 def _few_counts() -> None:
@@ -51,6 +56,8 @@ def compile_all(workers: int) -> None:
         ended = subprocess.run(command, capture_output=True, text=True, check=False)
         if ended.returncode:
             reason = ended.stderr.strip().rpartition("\n")[2] or f"status {ended.returncode}"
+            if ended.returncode == _EXPLAINED:
+                raise RunError(reason)
             raise RunError(f"compiling failed with {reason}. Try again, with --workers 1.")
 
     pool = ThreadPoolExecutor(workers)
@@ -61,5 +68,10 @@ def compile_all(workers: int) -> None:
 
 
 if __name__ == "__main__":
-    with warnings.catch_warnings(action="ignore"):
+    warnings.simplefilter("ignore")
+    try:
         _PARTS[sys.argv[1]]()
+    except engine.InputError as error:
+        logging.getLogger(__name__).error("%s", error)
+        sys.exit(_EXPLAINED)
+    sys.exit(_EXPLAINED if announce_unsaved.cache_info().currsize else 0)

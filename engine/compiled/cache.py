@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numba
 from llvmlite import binding
-from numba.core import codegen
 
 # A module that matches this holds compiled code, or what that code is built from.
 _COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba|Kernels compile")
@@ -32,8 +31,12 @@ def cache_folder() -> Path:
         for root, mode in roots.items()
         if _claim(root, mode) and _claim(root / name, mode)
     )
-    folder = next(usable, None) or Path(tempfile.mkdtemp(prefix="popdesign-"))
-    if folder != (wanted := next(iter(roots)) / name):
+    folder, wanted = next(usable, None), next(iter(roots)) / name
+    try:
+        folder = folder or Path(tempfile.mkdtemp(prefix="popdesign-"))
+    except OSError:
+        return Path(os.devnull)  # Nothing can be saved below this, or loaded from there.
+    if folder != wanted:
         _copy_if_trusted(wanted, folder)
     return folder
 
@@ -44,7 +47,9 @@ def cache_roots() -> dict[Path, int]:
     Others may read a chosen folder, since a container can be built by one user and run by another.
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    private = [Path(home, "popdesign"), Path(tempfile.gettempdir(), f"popdesign-{_user_id()}")]
+    private = [Path(home, "popdesign")]
+    with suppress(OSError):  # Python finds no temporary folder if every disk is full.
+        private.append(Path(tempfile.gettempdir(), f"popdesign-{_user_id()}"))
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     return ({Path(chosen, "popdesign"): 0o755} if chosen else {}) | dict.fromkeys(private, 0o700)
 
@@ -70,8 +75,11 @@ def _copy_if_trusted(source: Path, folder: Path) -> None:
 def write_whole(path: Path, data: bytes) -> None:
     """Write a file so that no other process sees a part of it."""
     partial = path.with_suffix(f".{uuid.uuid4().hex}")
-    partial.write_bytes(data)
-    partial.replace(path)
+    try:
+        partial.write_bytes(data)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _user_id() -> int:
@@ -92,7 +100,8 @@ def _source_hash() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     kernels = b"".join(source for source in sources if _COMPILED.search(source))
     name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    features = codegen.get_host_cpu_features() if features is None else features
-    processor = (name or binding.get_host_cpu_name()) + features
+    with suppress(RuntimeError):  # LLVM cannot tell the features of every processor
+        features = binding.get_host_cpu_features().flatten() if features is None else features
+    processor = f"{name or binding.get_host_cpu_name()} {features}"
     platform = f"{sys.version_info[:2]} {numba.__version__} {processor}".encode()
     return hashlib.sha256(kernels + platform).hexdigest()[:16]

@@ -47,11 +47,10 @@ class HelperCompiler(_Compiler):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if libraries.IS_SUPPORTED:
-            target = self.state.targetctx
-            self.state.library = self.library_class(target.codegen(), "helper")
-            # numba files a function under its executable, for which any built-in method will do.
-            self.state.targetctx = target.subtarget(get_executable=lambda *_: object().__dir__)
+        target = self.state.targetctx
+        self.state.library = self.library_class(target.codegen(), "helper")
+        # numba files a function under its executable, for which any built-in method will do.
+        self.state.targetctx = target.subtarget(get_executable=lambda *_: object().__dir__)
 
 
 class SharedHelperCompiler(HelperCompiler):
@@ -61,8 +60,6 @@ class SharedHelperCompiler(HelperCompiler):
 
     def compile_extra(self, function: Any) -> Any:
         """Load the function, or else compile and save it."""
-        if not libraries.IS_SUPPORTED:
-            return super().compile_extra(function)
         key = f"{function.__module__} {function.__name__} {self.state.args}".encode()
         path = cache_folder() / f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:16]}.bin"
         with suppress(OSError):
@@ -97,12 +94,9 @@ class EntryCompiler(_Compiler):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if libraries.IS_SUPPORTED:
-            self.state.library = libraries.EntryLibrary(
-                self.state.targetctx.codegen(), "entry point"
-            )
-            self.state.library.transforms_loops = self.transforms_loops
-            self.state.library.enable_object_caching()
+        self.state.library = libraries.EntryLibrary(self.state.targetctx.codegen(), "entry point")
+        self.state.library.transforms_loops = self.transforms_loops
+        self.state.library.enable_object_caching()
 
     def compile_extra(self, function: Any) -> Any:
         """Compile the function, and all that it calls."""

@@ -2,71 +2,66 @@
 
 import functools
 import gc
+import re
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
-from numba.core.types.misc import unliteral
 
 from engine.compiled.cache import cache_folder
-from engine.compiled.compiler import (
-    EntryCompiler,
-    HelperCompiler,
-    SharedHelperCompiler,
-    SimdEntryCompiler,
-    replaced,
-)
-from engine.compiled.notice import announce_compiling
+from engine.compiled.notice import announce_compiling, announce_unsaved
+from engine.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# `dispatchers` relies on numba's private names, which any release may change. A later release than
+# this gets documented options alone, and compiles the same kernels more slowly.
+LAST_TESTED = (0, 68, 1)
+_RELEASE = tuple(map(int, re.findall(r"\d+", numba.__version__)[:3]))
+_IS_QUICK = _RELEASE <= LAST_TESTED and not numba.config.DISABLE_JIT
+if _IS_QUICK:
+    from engine.compiled import dispatchers
+
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # A process that died on another host while compiling is waited for no longer than this. It is a
 # choice of policy, about as long as one compilation takes.
 _LEASE_SECONDS = 30.0
 _FIRST_CALL = threading.RLock()
 
 
-def kernel(function: Function, compiler: type = HelperCompiler, **options: Any) -> Function:
+def kernel(
+    function: Function, *, is_shared: bool = False, allocates: bool = True, **options: Any
+) -> Function:
     """Compile a function that only other compiled functions call."""
-    jit = numba.njit(no_cpython_wrapper=True, pipeline_class=compiler, **_OPTIONS | options)
-    compiled = jit(function)
-    # numba would compile the function anew for each constant that it is called with.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda args, named: template([*map(unliteral, args)], named)
-    return cast("Function", compiled)
+    options = _OPTIONS | options
+    if _IS_QUICK:
+        return cast("Function", dispatchers.helper(function, is_shared, allocates, **options))
+    return cast("Function", numba.njit(function, **options))
 
 
 def in_place(function: Function) -> Function:
     """Compile a `kernel` without numba's memory manager. It is faster, but cannot allocate."""
-    return kernel(function, _nrt=False)
+    return kernel(function, allocates=False)
 
 
 def shared(function: Function) -> Function:
     """Compile a large `in_place` kernel once, for all the entry points that call it."""
-    return kernel(function, SharedHelperCompiler, _nrt=False)
+    return kernel(function, is_shared=True, allocates=False)
 
 
 def as_written(function: Function) -> Function:
     """Compile an `in_place` kernel whose sums keep their order, because that saves digits."""
-    return kernel(function, _nrt=False, fastmath=False)
+    return kernel(function, allocates=False, fastmath=False)
 
 
 def inline(function: Function) -> Function:
     """Compile an `in_place` kernel into its callers, as a call would cost more than its work."""
-    return kernel(function, _nrt=False, forceinline=True)
+    return kernel(function, allocates=False, forceinline=True)
 
 
 class _NotCachedError(Exception):
@@ -88,14 +83,9 @@ class _CacheOnly(event.Listener):  # type: ignore[misc]
 
 
 def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
-    """Load a function from numba's cache, and say whether it was there.
-
-    numba would first import all that it can compile, but finished code needs only its runtime.
-    """
-    target = compiled.targetctx
+    """Load a function from numba's cache, and say whether it was there."""
     with (
-        global_compiler_lock,
-        replaced(target, "refresh", lambda: rtsys.initialize(target)),
+        dispatchers.loading(compiled) if _IS_QUICK else nullcontext(),
         event.install_listener("numba:compile", _CacheOnly(compiled)),
     ):
         try:
@@ -127,29 +117,46 @@ def _load_or_compile(compiled: Any, signature: tuple[object, ...], lease: Path) 
             cleanup.enter_context(SoftFileLease(lease, lease_duration=_LEASE_SECONDS))
         if not _load(compiled, signature):
             announce_compiling()
-            compiled.compile(signature)
+            try:
+                compiled.compile(signature)
+            except OSError:
+                if not compiled.overloads:  # numba saves the code only once it is ready to run
+                    raise
+                announce_unsaved()
 
 
 def simd_entry_point(function: Function) -> Function:
     """Compile an `entry_point` that uses `simd`. The compiler leaves its loops as they are."""
-    return entry_point(function, SimdEntryCompiler)
+    return entry_point(function, is_simd=True)
 
 
-def entry_point(function: Function, compiler: type = EntryCompiler) -> Function:
+def entry_point(function: Function, is_simd: bool = False) -> Function:
     """Compile a function that Python calls, once for all processes that share a cache."""
     folder = cache_folder()
-    # numba reads this setting while decorating, so the user's own functions are unaffected.
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    jit = functools.partial(dispatchers.entry, is_simd=is_simd) if _IS_QUICK else numba.njit
+    # numba reads these settings while decorating, so the user's own functions are unaffected.
+    config = numba.config
+    users = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
+    config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = str(folder), "UserProvidedCacheLocator"
     try:
-        compiled = numba.njit(cache=True, pipeline_class=compiler, **_OPTIONS)(function)
+        compiled, is_cached = jit(function, cache=True, **_OPTIONS), True
+    except RuntimeError:  # numba cannot make its own folder there
+        compiled, is_cached = jit(function, cache=False, **_OPTIONS), False
     finally:
-        numba.config.CACHE_DIR = users_folder
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = users
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if not getattr(compiled, "overloads", True):
+        if compiled is function:
+            raise InputError(
+                "NUMBA_DISABLE_JIT is set, but popdesign's numerical routines work only when they "
+                "are compiled. Unset it."
+            )
+        if not compiled.overloads:
             signature = tuple(map(numba.typeof, args))
             _load_or_compile(compiled, signature, folder / f"{function.__name__}.lease")
+            if not is_cached:
+                announce_unsaved()
         return compiled(*args, **kwargs)
 
     return cast("Function", call)

@@ -4,9 +4,6 @@ numba optimises every function and makes machine code of it, together with all t
 helper five calls deep is compiled six times. Here a helper is only translated to LLVM's
 intermediate representation, and the entry point that links it does the rest. A helper that several
 entry points share is optimised once for them all.
-
-`pipeline_class` is a documented option, but the methods of a code library are not. A release of
-numba that lacks one of them gets its usual libraries, which give the same results more slowly.
 """
 
 from graphlib import TopologicalSorter
@@ -14,9 +11,6 @@ from typing import Any
 
 from llvmlite import binding
 from numba.core import codegen
-
-_OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
-IS_SUPPORTED = all(hasattr(codegen.JITCodeLibrary, name) for name in _OVERRIDDEN)
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]

@@ -3,14 +3,17 @@ import os
 import subprocess
 import sys
 import tempfile
+import tomllib
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 from numba.core import types
+from packaging.requirements import Requirement
 
 from engine import PureBirth, fisher_information
-from engine.compiled import cache, compiler, libraries
+from engine.compiled import cache, compiler, jit
 
 KERNEL = """
 import logging
@@ -68,18 +71,30 @@ def test_without_a_writable_home_the_cache_is_a_private_folder(tmp_path, monkeyp
 
 TWO_ENTRIES = """
 import logging
+import os
+import resource
 import sys
 
-from engine.compiled import libraries
-from engine.compiled.jit import entry_point, inline, shared
+import numba
 
-libraries.IS_SUPPORTED &= "stock" not in sys.argv
+if "stock" in sys.argv:  # a later release, on which any use of private names would fail
+    numba.__version__ = "0.99.0"
+    for name in ("dispatchers", "compiler", "libraries"):
+        sys.modules[f"engine.compiled.{name}"] = None
+if "timed" in sys.argv:  # a release before 0.68
+    from numba.core.caching import UserProvidedCacheLocator
+    UserProvidedCacheLocator.get_source_stamp = lambda self: os.stat(self._py_file).st_mtime
+if "full" in sys.argv:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+
+from engine.compiled import simd
+from engine.compiled.jit import entry_point, inline, shared
 
 @inline
 def half(x):
     if x < 0:
         raise MemoryError
-    return x / 2
+    return simd.reduce_sum(simd.splat(x) / 16)
 
 @shared
 def collatz(n):
@@ -103,7 +118,7 @@ except MemoryError:
 """
 
 
-def run_entries(folder, *arguments):
+def run_script(folder, *arguments):
     if not (script := folder / "kernel.py").exists():
         script.write_text(TWO_ENTRIES)
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
@@ -111,11 +126,58 @@ def run_entries(folder, *arguments):
         [sys.executable, script, *arguments], env=environment, capture_output=True, text=True
     )
     assert ended.returncode == 0, ended.stderr
+    return ended
+
+
+def run_entries(folder, *arguments):
+    ended = run_script(folder, *arguments)
     return ended.stdout.split(), ended.stderr.count("Compiling")
 
 
-def test_this_numba_has_what_the_quick_pipelines_need():
-    assert libraries.IS_SUPPORTED
+def test_an_install_gets_a_numba_that_was_tested():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    [allowed] = (
+        r.specifier
+        for r in map(Requirement, project["dependencies"])
+        if r.name == "numba" and not r.marker
+    )
+    major, minor, patch = jit.LAST_TESTED
+    assert f"{major}.{minor}.{patch}" in allowed
+    assert f"{major}.{minor + 1}.0" not in allowed
+    assert jit._IS_QUICK
+
+
+@pytest.mark.slow
+def test_a_cache_is_used_after_the_times_of_files_are_truncated(tmp_path):
+    assert run_entries(tmp_path, "first", "timed")[1] == 1
+    for path in tmp_path.rglob("*"):
+        os.utime(path, (0, 0))
+    assert run_entries(tmp_path, "first", "timed")[1] == 0
+
+
+@pytest.mark.parametrize("pipeline", ["quick", "stock"])
+def test_a_full_cache_only_costs_time(tmp_path, pipeline):
+    ended = run_script(tmp_path, "first,second", "full", pipeline)
+    assert ended.stdout.split()[:2] == ["111", "124.5"]
+    assert ended.stderr.count("cannot be saved") == 1
+    assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
+
+
+@pytest.mark.slow
+def test_no_usable_folder_only_costs_time(tmp_path, monkeypatch):
+    (tmp_path / "cache").write_text("not even root can write below a file")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    ended = run_script(tmp_path, "first", "full")
+    assert (ended.stdout.split()[0], ended.stderr.count("cannot be saved")) == ("111", 1)
+    assert not [*tmp_path.rglob("*.nb?")]
+
+
+def test_a_disabled_compiler_gets_one_message():
+    command = [sys.executable, "-m", "popdesign", "fisher", "--lam=1", "--p=0.5", "--times=1,2"]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    ended = subprocess.run(command, env=environment, capture_output=True, text=True)
+    [line] = ended.stderr.splitlines()
+    assert (ended.returncode, "NUMBA_DISABLE_JIT is set" in line) == (2, True)
 
 
 @pytest.mark.parametrize("pipeline", ["quick", "stock"])
