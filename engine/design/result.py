@@ -270,7 +270,7 @@ class Design(Tabular):
         return problem, problem.objective(scenarios, baseline)
 
     def __getstate__(self) -> dict[str, object]:
-        """The numbers can always be pickled, though a custom model cannot."""
+        """The numbers can always be pickled, though some rate functions cannot."""
         try:
             pickle.dumps(self._origin)
         except (pickle.PicklingError, AttributeError):

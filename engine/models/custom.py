@@ -1,8 +1,12 @@
 """A user's own model, from two rate functions."""
 
+import copyreg
 import inspect
-from collections.abc import Callable
-from typing import Any
+import pickle
+import uuid
+import weakref
+from collections.abc import Callable, MutableMapping
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +35,8 @@ def custom_model(birth: Rate, death: Rate, name: str = "custom") -> type[Model]:
     Each function takes the size z, and then the parameters that it needs, by any names. It returns
     the rate of the whole population, and may work on arrays or on single numbers. A name that both
     functions use is one parameter. Parameters are 0 or more, and one named `ceiling` bounds the
-    population. Derivatives are taken by finite differences.
+    population. Derivatives are taken by finite differences. The model can be pickled, with its
+    functions, and so can its fits and designs.
 
     Args:
         birth: The birth rate, as a function such as `birth(z, lam)`.
@@ -56,6 +61,42 @@ def custom_model(birth: Rate, death: Rate, name: str = "custom") -> type[Model]:
         >>> [float(rate) for rate in model.rates_at(2)]
         [0.5, 1.0]
     """
+    return _model_class(birth, death, name, uuid.uuid4().hex)
+
+
+class _CustomModelType(type):
+    """The type of the classes that `custom_model` makes, which pickle cannot find by name."""
+
+    made_of: tuple[Rate, Rate, str, str]
+
+
+def _reduce(model: _CustomModelType) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """cloudpickle also takes lambdas, and the functions of a script or a notebook."""
+    import cloudpickle
+
+    birth, death, name, key = model.made_of
+    try:
+        return _unpickled, (cloudpickle.dumps((birth, death)), name, key)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise pickle.PicklingError(
+            f"model {name} cannot be pickled, because its rate functions use something that "
+            f"cannot be ({error}). Let them use only numbers, arrays and functions."
+        ) from None
+
+
+def _unpickled(functions: bytes, name: str, key: str) -> type[Model]:
+    """A process has one class for each model, so that its instances stay equal."""
+    if (model := _CLASSES.get(key)) is None:
+        birth, death = pickle.loads(functions)
+        model = _model_class(birth, death, name, key)
+    return model
+
+
+copyreg.pickle(_CustomModelType, _reduce)
+_CLASSES: MutableMapping[str, type[Model]] = weakref.WeakValueDictionary()
+
+
+def _model_class(birth: Rate, death: Rate, name: str, key: str) -> type[Model]:
     birth_rate, death_rate = _Rate(birth, "birth"), _Rate(death, "death")
     names = list(dict.fromkeys(birth_rate.names + death_rate.names))
     if taken := (_SETTINGS | _RESULTS).intersection(names):
@@ -64,7 +105,9 @@ def custom_model(birth: Rate, death: Rate, name: str = "custom") -> type[Model]:
         raise InputError("the rate functions have no parameter. Write them like birth(z, lam).")
     own = [CEILING if n == CEILING.name else Quantity(n, f"the parameter {n}") for n in names]
     rates = staticmethod(lambda _z, **values: (birth_rate(_z, values), death_rate(_z, values)))
-    return type(name, (Model,), {"name": name, "quantities": tuple(own), "rates": rates})
+    members = {"name": name, "quantities": tuple(own), "rates": rates}
+    made = _CustomModelType(name, (Model,), members | {"made_of": (birth, death, name, key)})
+    return _CLASSES.setdefault(key, cast("type[Model]", made))
 
 
 class _Rate:

@@ -308,10 +308,7 @@ def test_designs_can_be_pickled():
     design = optimal_design(PureBirth(2), 2, criterion="ElogD", priors={"lam": Prior.gamma(9, 0.2)})
     assert (pickle.loads(pickle.dumps(design)).windows() == design.windows()).all()
     own = optimal_design(custom_model(lambda z, r: r, lambda z: 0)(r=3), 1)
-    copy = pickle.loads(pickle.dumps(own))
-    assert copy.value == own.value
-    with pytest.raises(InputError, match="without its custom model"):
-        copy.windows()
+    assert pickle.loads(pickle.dumps(own)).precision() == own.precision()
 
 
 @pytest.mark.parametrize(
