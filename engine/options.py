@@ -87,12 +87,19 @@ class Times(NamedTuple):
             raise InputError(f"{self.what}: {error}") from None
 
 
+def is_mapping(value: Any) -> bool:
+    """Whether this gives values by name, as a dictionary or a pandas Series may."""
+    return hasattr(value, "keys") and any(isinstance(key, str) for key in value.keys())  # noqa: SIM118
+
+
 class Texts(NamedTuple):
     """Pieces of text, which become a tuple. One may stand for a list of one."""
 
     are_parameters: bool = False
 
     def check(self, value: Any) -> tuple[str, ...]:
+        if is_mapping(value):
+            raise InputError(f"{value!r} has values, which would be ignored. List the names alone.")
         if not np.iterable(value):
             raise InputError(f"{value!r} is not a piece of text, or a list of them. Give one.")
         return (value,) if isinstance(value, str) else tuple(value)

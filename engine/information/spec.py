@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from engine.observation import (
     count_distribution,
     initial_size,
 )
-from engine.options import ESTIMABLE, NEEDS, OneOf, Spec, Texts, Topic, option
+from engine.options import ESTIMABLE, NEEDS, OneOf, Spec, Texts, Topic, is_mapping, option
 from engine.quantities import RTOL, X0
 
 
@@ -66,6 +67,8 @@ class InformationSpec(Spec):
     )
 
     def __post_init__(self) -> None:
+        self.model_class()
+        object.__setattr__(self, "known", known_names(self.known, self.model))
         super().__post_init__()
         object.__setattr__(self, "x0", initial_size(self.initial, self.x0, self.model).moments[0])
         _ = self.counts  # refuses a dispersion that is missing, or out of place
@@ -122,6 +125,20 @@ class InformationSpec(Spec):
         return Experiment(
             self.model, observation, horizon, unknowns, self.seed, self.interest, self.earlier
         )
+
+
+def known_names(known: Any, model: Model) -> Any:
+    """`known` may map names to values, as it does in a fit, if those are the model's own."""
+    if not is_mapping(known):
+        return known
+    for word, value in known.items():
+        own = model.values.get(name := model.spell(word), value)
+        if not (np.array_equal(value, own) or (np.isscalar(value) and np.all(own == value))):
+            raise InputError(
+                f"{name} is known to be {value!r}, but the model is {model!r}. Give the model that "
+                f"value, and write known=[{name!r}]."
+            )
+    return tuple(known.keys())
 
 
 def unknowns_of(
