@@ -83,6 +83,17 @@ def is_array(value: object) -> bool:
     return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
 
 
+def is_labelled(value: object) -> bool:
+    """Whether this is an array of xarray or of pandas."""
+    return is_array(value) and (hasattr(value, "dims") or hasattr(value, "axes"))
+
+
+def are_schedules(times: Any) -> bool:
+    """Whether these are many schedules, rather than the times of one."""
+    is_nested = isinstance(times, list | tuple) and times and is_array(times[0])
+    return bool(is_nested or getattr(times, "ndim", 1) > 1)
+
+
 def _has_switch(values: object) -> bool:
     return any(isinstance(value, bool | np.bool_) for value in np.asarray(values, object).flat)
 
@@ -121,10 +132,7 @@ def checked_times(times: Iterable[float]) -> Floats:
 
 def checked_schedules(times: Any) -> Floats:
     """One or more times, or many such schedules along the last axis."""
-    is_nested = isinstance(times, list | tuple) and times and is_array(times[0])
-    if is_nested or getattr(times, "ndim", 1) > 1:
-        return TIME.check_each(times)
-    return checked_times(times)
+    return TIME.check_each(times) if are_schedules(times) else checked_times(times)
 
 
 def generator(seed: int | np.random.Generator | None) -> np.random.Generator:

@@ -2,6 +2,7 @@ from .counts.field_sheet import write_sheet as write_sheet
 from .counts.fitting import fit as fit
 from .counts.reading import read_counts as read_counts
 from .errors import RunError as RunError
+from .labelled import fisher_information as fisher_information
 from .report.figures.densities import plot_estimates as plot_estimates
 from .report.figures.design import plot_design as plot_design
 from .report.figures.fits import plot_fit as plot_fit

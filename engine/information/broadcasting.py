@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from engine.information.evaluation import information_for, is_accurate
 from engine.information.pure_birth.exact import EXACT
 from engine.information.pure_birth.small import are_small, small_information
 from engine.information.result import Information
-from engine.information.spec import InformationSpec
+from engine.information.spec import InformationSpec, known_names
 from engine.models import Model
+from engine.models.base import given_arrays
 from engine.options import options_of
-from engine.quantities import N, Quantity, is_array
+from engine.quantities import N, Quantity, are_schedules, is_array, is_labelled
 
 # Beside the model's parameters and the times, these may be arrays.
 ARRAY_OPTIONS = ("p", "x0", "dispersion")
@@ -27,11 +29,34 @@ _BATCH = 4096
 _NAME = np.array(list(METHODS)).dtype
 
 
+def arrays_of(model: object, times: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `fisher_information` that are to be broadcast, as they were given."""
+    if not isinstance(model, Model):
+        return {}
+    arrays = {name: options[name] for name in ARRAY_OPTIONS if is_array(options.get(name))}
+    return given_arrays(model) | arrays | ({"times": times} if are_schedules(times) else {})
+
+
+def check_labels(arrays: Mapping[str, Any]) -> None:
+    """Refuse to pair by position what its labels would pair otherwise."""
+
+    def labels(x: Any, last: int | None) -> object:
+        if hasattr(x, "dims"):
+            return [(dim, x[dim].values.tolist()) for dim in x.dims[:last]]
+        return [(axis.name, axis.tolist()) for axis in x.axes[:last]]
+
+    each = {n: labels(x, -1 if n == "times" else None) for n, x in arrays.items() if is_labelled(x)}
+    if any(one != other for one, other in pairwise(each.values())):
+        raise InputError(
+            f"{' and '.join(each)} have different labels, which the engine cannot align. Call "
+            "popdesign.fisher_information."
+        )
+
+
 def information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool) -> Information:
     """`fisher_information` for its arguments, and checked times along the last axis."""
     model, n = arguments["model"], int(N.check(times.shape[-1]))
-    if not isinstance(model, Model):
-        InformationSpec.from_arguments(arguments)  # refuses it
+    arguments = {**arguments, "known": known_names(arguments.get("known", ()), model)}
     given = {name: arguments[name] for name in ARRAY_OPTIONS if is_array(arguments[name])}
     options = {name: _quantity(name).check_each(value) for name, value in given.items()}
     shape = _broadcast_shape({**model.values, **options}, times)

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from numpy.typing import ArrayLike
 
 from engine.cautions import warn_of
-from engine.information.broadcasting import information_over
+from engine.information.broadcasting import arrays_of, check_labels, information_over
 from engine.information.evaluation import information_for
 from engine.information.result import Information
 from engine.information.spec import InformationSpec
 from engine.models import Model
 from engine.options import documents
-from engine.quantities import checked_schedules, is_array
+from engine.quantities import checked_schedules
 
 
 @documents(InformationSpec)
@@ -41,7 +41,8 @@ def fisher_information(
 
     The model's values, `p`, `x0` and `dispersion` may be arrays, and `times` may hold many
     schedules along its last axis. They broadcast together as in numpy, and each element of the
-    result is what a call of its own would give.
+    result is what a call of its own would give. Arrays of xarray and pandas broadcast by the names
+    of their dimensions and are paired by their labels, which the result keeps.
 
     Args:
         model: The population, at the supposed values of its parameters.
@@ -72,8 +73,8 @@ def fisher_information(
         1.3625
     """
     arguments, schedules = locals(), checked_schedules(times)
-    values = model.values.values() if isinstance(model, Model) else ()
-    if schedules.ndim > 1 or any(map(is_array, (p, x0, dispersion, *values))):
+    if arrays := arrays_of(model, times, arguments):
+        check_labels(arrays)
         found = information_over(arguments, schedules, gradient)
     else:
         found = information_for(InformationSpec.from_arguments(arguments), schedules, gradient)

@@ -19,7 +19,7 @@ class Information(Tabular):
 
     Its inverse is the asymptotic covariance of the estimates from one population. If arrays were
     given, their broadcast shape comes first in `matrix` and `gradient`, and `error` and `method`
-    are arrays of that shape.
+    are arrays of that shape. If a DataArray was given, all four are DataArrays.
 
     Attributes:
         matrix: The information, with one row and one column for each of `parameters`.
@@ -64,6 +64,6 @@ class Information(Tabular):
         return {f"dim_{axis}": range(size) for axis, size in enumerate(self.matrix.shape[:-2])}
 
     def _display(self) -> Display:
-        methods, error = " and ".join(np.unique(self.method)), np.max(self.error, initial=0)
+        methods, error = " and ".join(np.unique(self.method)), np.asarray(self.error).max(initial=0)
         note = f"Method {methods}, with an absolute error of {'up to ' * bool(self._positions)}"
         return Display("Fisher information", [self.to_dataframe()], [f"{note}{error:.2g}."])

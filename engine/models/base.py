@@ -1,5 +1,6 @@
 """What every population model has."""
 
+import copy
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from engine.arrays import Floats
 from engine.errors import InputError, spelling
-from engine.quantities import X0, Quantity, is_array
+from engine.quantities import X0, Quantity, is_array, is_labelled
 
 LAM = Quantity("lam", "the birth rate")
 MU = Quantity("mu", "the death rate")
@@ -120,6 +121,7 @@ class Model:
             for q in self.form(given)
         }
         self._has_arrays = any(type(x) is not float for x in self._given.values())
+        self._labelled = {name: copy.deepcopy(x) for name, x in given.items() if is_labelled(x)}
 
     @property
     def _values(self) -> dict[str, float]:
@@ -224,7 +226,7 @@ class Model:
             >>> popdesign.Linear(lam=2, mu=1).replace(mu=0.5)
             Linear(lam=2, mu=0.5)
         """
-        return type(self)(**(self._given | values))
+        return type(self)(**(self._given | self._labelled | values))
 
     def rates_at(self, sizes: Any, changed: Mapping[str, Any] | None = None) -> Rates:
         """The birth and death rates at some sizes, without the checks of `rate_table`.
@@ -350,7 +352,8 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases pickled the values under another name."""
-        vars(self).update({"_given": state.pop("_values", None), "_has_arrays": False} | state)
+        lacking = {"_given": state.pop("_values", None), "_has_arrays": False, "_labelled": {}}
+        vars(self).update(lacking | state)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._key == other._key
@@ -361,3 +364,8 @@ class Model:
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={_shown(value)}" for name, value in self._given.items())
         return f"{type(self).__name__}({listed})"
+
+
+def given_arrays(model: Model) -> dict[str, Any]:
+    """Those of a model's values that are arrays, with any labels that they came with."""
+    return {name: x for name, x in model.values.items() if is_array(x)} | model._labelled  # noqa: SLF001
