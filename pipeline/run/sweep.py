@@ -112,7 +112,7 @@ class Run(NamedTuple):
             remove_stale_folders(self.out, paths)
             cancel_leftovers(self.out, paths, own_job_name())
             which = self.recompute
-            if which and any(has_cells_to_recompute(it.store, one, which) for one, it in held):
+            if which and any(has_cells_to_recompute(it, one, which) for one, it in held):
                 pool = cleanup.enter_context(open_pool(cluster, self.out, paths))
                 _await_worker(pool)
             opened = [(one, cleanup.enter_context(fitted(it, one, which))) for one, it in held]

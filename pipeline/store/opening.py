@@ -99,10 +99,11 @@ def check_store(path: Path, sweep: Sweep) -> None:
         check_free_space(path, layout, cells_of_grid(layout, sweep.grid))
 
 
-def has_cells_to_recompute(path: Path, sweep: Sweep, recompute: str) -> bool:
+def has_cells_to_recompute(lease: Lease, sweep: Sweep, recompute: str) -> bool:
     """Whether a recompute would replace any cell, or drop any record. This writes nothing."""
-    start = start_for(path, sweep, layout_for(path, sweep), recompute)
-    return bool(start.old) and any(start.reset.cells or start.reset.dropped for _ in start)
+    with _errors(lease):
+        start = start_for(lease.store, sweep, layout_for(lease.store, sweep), recompute)
+        return bool(start.old) and any(start.reset.cells or start.reset.dropped for _ in start)
 
 
 @contextmanager

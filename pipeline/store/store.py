@@ -87,7 +87,7 @@ class Store:
         is_kept = contents.replacement.flat[inside] != Status.DONE
         contents.status.flat[inside[~is_kept]] = status
         contents.replacement.flat[inside[is_kept]] = status
-        self._new_status[number].append(inside[~is_kept])
+        self._new_status[number].append(inside)
         self._new_replacements[number].append(inside[is_kept])
         self.kept -= int(is_kept.sum()) * (status == Status.DONE)
 

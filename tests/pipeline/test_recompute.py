@@ -284,12 +284,12 @@ def test_plots_mark_approximate_drops(old):
 
 def test_plots_mark_the_approximate_predictions_of_a_study(old):
     study = open_results(old("study")[1])
-    assert rings(pipeline.plot_study(study)) == []
+    assert rings(pipeline.plot_study(study, "rmse")) == []
     study["method"].loc[{"mu": 0.4, "design": "equal"}] = DIFFUSION
     cell = study.sel(mu=0.4, design="equal")
     predicted = sorted(cell.rmse_predicted.values.ravel())
-    assert rings(pipeline.plot_study(study)) == [[0.4, y] for y in predicted]
-    assert rings(pipeline.plot_study(study.sel(mu=0.4))) == [[1, y] for y in predicted]
+    assert rings(pipeline.plot_study(study, "rmse")) == [[0.4, y] for y in predicted]
+    assert rings(pipeline.plot_study(study.sel(mu=0.4), "rmse")) == [[1, y] for y in predicted]
     assert rings(pipeline.plot_study(study, "bias")) == []
 
 
