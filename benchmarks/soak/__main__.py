@@ -12,9 +12,12 @@ import tempfile
 import threading
 import time
 import traceback
+import warnings
 from collections import Counter
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
+
+from zarr.errors import ZarrUserWarning
 
 from benchmarks.measuring import show
 from benchmarks.soak.checks import ViolationError
@@ -136,6 +139,7 @@ def main() -> None:
     if not options.may_mount:
         enter_mount_namespace()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the drivers are ended
+    warnings.simplefilter("ignore", ZarrUserWarning)  # of appending to a store, as users do
     start, folder = time.monotonic(), Path(tempfile.mkdtemp(prefix="popdesign-soak-"))
     soak = Soak(options, folder)
     soak.run()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from benchmarks.soak.belongings import Belongings
 from benchmarks.soak.sweeps import Stage, load
 from engine import InputError
 from engine.arrays import Floats
@@ -38,6 +39,7 @@ class _View(NamedTuple):
     generation: str | None
     steps: set[Step]
     contents: Contents
+    missing: str | None  # of the user's belongings
 
 
 def cell_of(values: Mapping[str, float]) -> Cell:
@@ -58,28 +60,45 @@ class Checker:
         self._steps: dict[Step, int] = {}  # with how many drivers had started when it was seen
         self._harmed: set[Cell] = set()
         self._generation: str | None = None
+        self._to_replace: set[Cell] = set()
+        self.belongings = Belongings(store)
+        self.expects_recompute = False  # whether the next generation may begin a recomputation
         self.compared = self.cells = self.replicates = 0
+
+    @property
+    def has_results(self) -> bool:
+        """Whether any cell has been seen done, and not lost to damage since."""
+        return bool(self._saved)
 
     def check(self, drivers: int = 0, damaged: Collection[Cell] = ()) -> None:
         """Check the store, even while a driver writes. Only cells just `damaged` may be lost."""
         if (view := self._read()) is None:
             return
+        if view.missing:
+            raise ViolationError(f"something of the user's was lost: {view.missing}")
+        begins = self.expects_recompute and view.generation != self._generation
         if view.generation != self._generation:
-            self._generation, self._harmed = view.generation, set()
+            self._generation, self._harmed, self.expects_recompute = view.generation, set(), False
         self._harmed.update(damaged)
         axes, status, values = view.contents.axes, view.contents.status, view.contents.values
         self.cells = status.size
         self.replicates = values["outcome"].shape[-1] if "replicates" in values else 0
-        done = {}
+        done, kept, is_kept = {}, set(), view.contents.kept
         for index in map(tuple, np.argwhere(status == Status.DONE)):
             cell = cell_of({name: axes[name][i] for name, i in zip(axes, index, strict=True)})
             done[cell] = self._compare(cell, {name: a[index] for name, a in values.items()})
-        self._check_cells(done, damaged)
-        self._check_steps(view.steps, done, drivers)
+            kept |= {cell} if is_kept[index] else set()
+        self._check_cells(done, damaged, self._saved.keys() if begins else self._to_replace)
+        if begins:
+            self._to_replace, self._steps = kept, {}
+        self._to_replace |= kept.intersection(damaged)  # it may have gone back to its old values
+        self._check_steps(view.steps, {c: one for c, one in done.items() if c not in kept}, drivers)
 
     def check_calls(self, driver: int, calls: Iterable[list[Any]]) -> None:
         """Driver number 0, 1, ... must not repeat a step that was saved before it started."""
         for cell, *rest in calls:
+            if self.expects_recompute:
+                continue
             if self._steps.get(step := (cell_of(cell), *rest), driver + 1) <= driver:
                 raise ViolationError(f"a saved step was computed again: {_describe(*step)}")
 
@@ -88,8 +107,10 @@ class Checker:
         self.check()
         if others := [p.name for p in self._store.parent.iterdir() if p != self._store]:
             raise ViolationError(f"left beside the store: {others}")
+        if self._to_replace:
+            raise ViolationError(f"a recomputation left out {_describe(min(self._to_replace))}")
         try:
-            found = load(self._store)
+            found = load(self._store).drop_vars(self.belongings.variables)
         except Exception as error:
             raise ViolationError(f"xarray cannot read the finished store: {error!r}") from None
         clean = self._clean[stage.replicates].sel(stage.grid)
@@ -115,7 +136,8 @@ class Checker:
                 try:
                     # Journals first: they are cleared only after their cells are done.
                     generation, steps, reader = read_generation(place), _steps(place), Reader(place)
-                    view = _View(generation, steps, reader.read(whole(reader.shape)))
+                    contents = reader.read(whole(reader.shape))
+                    view = _View(generation, steps, contents, self.belongings.missing(place))
                     if _stamp(place) == stamp:
                         return view
                     problem = "it keeps moving"
@@ -141,17 +163,22 @@ class Checker:
         self.compared += 1
         return _Saved(float(found["seconds"]), replicates)
 
-    def _check_cells(self, done: dict[Cell, _Saved], damaged: Collection[Cell]) -> None:
+    def _check_cells(
+        self, done: dict[Cell, _Saved], damaged: Collection[Cell], replaceable: Collection[Cell]
+    ) -> None:
         for cell, before in list(self._saved.items()):
-            now = done.get(cell)
-            if now is None and cell in damaged:
-                del self._saved[cell]
-            elif now is None and before.replicates == self.replicates:  # or it is reopened
+            if (now := done.get(cell)) == before:
+                continue
+            if now is None and cell not in damaged:
                 raise ViolationError(f"a saved cell was lost: {_describe(cell)}")
-            elif now and now != before and now.replicates <= before.replicates:
+            if cell not in damaged and now.replicates < before.replicates + (
+                cell not in replaceable
+            ):
                 raise ViolationError(
                     f"a saved cell was computed again: {_describe(cell)} had {before}, now {now}"
                 )
+            del self._saved[cell]
+            self._to_replace.discard(cell)
         self._saved |= done
 
     def _check_steps(self, journalled: set[Step], done: dict[Cell, _Saved], drivers: int) -> None:
@@ -173,7 +200,8 @@ class Checker:
 
 def _steps(store: Path) -> set[Step]:
     probes = {(cell_of(r["cell"]), r["probe"]) for r in Journal(store, "probes")}
-    return probes | {(cell_of(r["cell"]), r["arm"], r["number"]) for r in Journal(store, "trials")}
+    trials = (record for record in Journal(store, "trials") if record["findings"])
+    return probes | {(cell_of(r["cell"]), r["arm"], r["number"]) for r in trials}
 
 
 def _stamp(folder: Path) -> tuple[int, int] | None:

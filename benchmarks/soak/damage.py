@@ -1,19 +1,20 @@
-"""Damaging one chunk of a store, and knowing which cells that may cost."""
+"""Damaging one file of a store, and knowing which cells that may cost."""
 
 import itertools
-import json
 import random
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.soak.checks import Cell, cell_of
-from pipeline.store.arrays.metadata import CHECKSUMS, read_generation
+from engine import InputError
+from pipeline.store.arrays.metadata import CHECKSUMS, DOCUMENT, SPARE, Metadata, read_generation
 from pipeline.store.arrays.reader import read_axes
 from pipeline.store.layout import JOURNAL
 from sweeps.kinds.base import Axes
 
-WAYS = ("emptied", "deleted", "truncated", "bit-flipped", "misplaced", "outdated")
+_BREAKS = ("emptied", "deleted", "truncated", "bit-flipped")
+WAYS = (*_BREAKS, "misplaced", "outdated")
 
 
 class Damage(NamedTuple):
@@ -33,9 +34,10 @@ class Damager:
 
     def remember(self) -> None:
         """Copy the sound chunks. A driver may be swapping the store meanwhile."""
-        with suppress(FileNotFoundError):
-            generation = read_generation(self._store)
-            files = (file for file in sorted(self._store.glob("**/c/**/*")) if file.is_file())
+        with suppress(FileNotFoundError, InputError):
+            generation = (metadata := Metadata(self._store)).generation
+            found = (file for name in metadata.ours for file in (self._store / name).glob("c/**/*"))
+            files = (file for file in sorted(found) if file.is_file() and file.name.isdigit())
             chunks = {file.relative_to(self._store).as_posix(): file.read_bytes() for file in files}
             if generation and generation == read_generation(self._store):
                 self._generations[generation] = {
@@ -59,24 +61,40 @@ class Damager:
         for group in self._shuffled([*groups, *["variable"] * ("variable" in groups)]):
             for key in self._shuffled(groups[group]):
                 if (data := self._spoiled(way, key, generation)) != chunks[key]:
-                    if data is None:
-                        (self._store / key).unlink()
-                    else:
-                        (self._store / key).write_bytes(data)
+                    self._put(key, data)
                     self._damaged.add((generation, key))
                     return Damage(key, self._cells(key, axes))
         return None
 
-    def _spoiled(self, way: str, key: str, generation: str) -> bytes | None:
-        chunks, rng = self._generations[generation], self._chance
-        data = chunks[key]
+    def damage_metadata(self) -> str | None:
+        """Damage one file of metadata, unless another awaits repair. Returns its key."""
+        if not self._store.exists() or not (metadata := Metadata(self._store)).is_sound:
+            return None
+        any_node = self._chance.choice(sorted(metadata.ours))
+        key = self._chance.choice([DOCUMENT, SPARE, Path(any_node, DOCUMENT).as_posix()])
+        data = self._broken(self._chance.choice(_BREAKS), (self._store / key).read_bytes())
+        self._put(key, data)
+        return key
+
+    def _put(self, key: str, data: bytes | None) -> None:
+        if data is None:
+            (self._store / key).unlink()
+        else:
+            (self._store / key).write_bytes(data)
+
+    def _broken(self, way: str, data: bytes) -> bytes | None:
         if way in ("deleted", "emptied"):
             return None if way == "deleted" else b""
         if way == "truncated":
-            return data[: rng.randrange(1, len(data))]
-        if way == "bit-flipped":
-            flipped = int.from_bytes(data) ^ 1 << rng.randrange(8 * len(data))
-            return flipped.to_bytes(len(data))
+            return data[: self._chance.randrange(1, len(data))]
+        flipped = int.from_bytes(data) ^ 1 << self._chance.randrange(8 * len(data))
+        return flipped.to_bytes(len(data))
+
+    def _spoiled(self, way: str, key: str, generation: str) -> bytes | None:
+        chunks, rng = self._generations[generation], self._chance
+        data = chunks[key]
+        if way in _BREAKS:
+            return self._broken(way, data)
         if way == "outdated":
             others = [old[key] for old in self._generations.values() if key in old]
         elif _is_coordinate(key):
@@ -103,7 +121,7 @@ class Damager:
         return {cell_of(dict(zip(axes, row, strict=True))) for row in itertools.product(*parts)}
 
     def _metadata(self, array: str) -> dict:
-        return json.loads((self._store / array / "zarr.json").read_bytes())
+        return Metadata(self._store).ours[array]
 
     def _shuffled(self, items: list[str]) -> list[str]:
         return self._chance.sample(items, len(items))

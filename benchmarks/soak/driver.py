@@ -20,7 +20,7 @@ from typing import Any
 from benchmarks.soak.kinds import FOLDER, SLOW_KINDS
 
 READY, TRAP, SPRUNG = "ready", "trap", "sprung"
-_CHANGES = ("os.rename", "os.mkdir", "os.remove", "os.rmdir")
+_CHANGES = ("os.rename", "os.mkdir", "os.remove", "os.rmdir", "os.link")
 # A trap does not wait longer than this for its operation, but takes the next.
 _PATIENCE_SECONDS = 2.5
 

@@ -84,7 +84,8 @@ class Episode:
         """A new driver, which is not yet the current one."""
         extend = extend and self._stage + 1 < len(self._stages)
         self._stage += extend
-        self._expects_swap, self._is_complete = extend or not self.store.exists(), False
+        self._expects_swap = extend or "--recompute" in options or not self.store.exists()
+        self._is_complete = False
         folder, stage = self.folder / f"driver-{len(self._drivers)}", self._stages[self._stage]
         file = self.folder / f"stage-{self._stage}" / "sweep.yaml"
         if not file.exists():

@@ -8,14 +8,22 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
+from benchmarks.soak.checks import ViolationError
 from benchmarks.soak.damage import WAYS
 from benchmarks.soak.episode import HOSTS, Episode
+from benchmarks.soak.kinds import FAIL, FAILURE
 from benchmarks.soak.processes import Driver, is_running
+from pipeline.store.arrays.metadata import Metadata
+from pipeline.store.leases.holder import beside
 
 Fault = Callable[[Episode], None]
+_BAD_CLUSTER = """profiles:
+  a: {type: slurm, cores: 1, memory: 2GB, walltime: 1h, jobs: 1, scheduler_interface: typo}
+"""
 
 
 def shuffled_faults(rng: random.Random, small_disk: bool) -> Iterator[Fault]:
@@ -32,6 +40,9 @@ def shuffled_faults(rng: random.Random, small_disk: bool) -> Iterator[Fault]:
         functools.partial(fail_write, action="tear"),
         *[fill_disk] * 2 * small_disk,
         *(functools.partial(damage, way=way) for way in WAYS),
+        *[damage_metadata, delete_lease] * 2,
+        *[recompute, failing_recompute, refused_recompute],
+        *(functools.partial(add, what=w) for w in ("variable", "attribute", "file", "permissions")),
     ]
     while True:
         yield from rng.sample(faults, len(faults))
@@ -171,6 +182,91 @@ def damage(episode: Episode, way: str) -> None:
         episode.check(done.cells)
     if driver:
         driver.resume()
+
+
+def damage_metadata(episode: Episode) -> None:
+    """Damage a zarr.json, or their spare."""
+    if _between_rebuilds(episode) and (key := episode.damager.damage_metadata()):
+        episode.checker.belongings.forget(str(Path(key).parent))
+        episode.count("metadata damaged", key)
+
+
+def add(episode: Episode, what: str) -> None:
+    """Add something of the user's own, which every later rebuild must keep."""
+    if _between_rebuilds(episode) and Metadata(episode.store).is_sound:
+        getattr(episode.checker.belongings, f"add_{what}")(episode.rng.randrange(10**6))
+        episode.count(f"the user's own {what} added")
+
+
+def delete_lease(episode: Episode) -> None:
+    """Delete the lease of a driver that goes on, or of one that has just been killed."""
+    driver, lease = _at_any_moment(episode), beside(episode.store, "lease")
+    driver.endings.add((1, "has been taken over"))
+    if episode.rng.random() < 0.5:
+        _kill(episode)
+    if lease.exists():
+        shutil.rmtree(lease, ignore_errors=True)
+        episode.count("lease deleted")
+        episode.check()
+        driver.resume()
+        episode.finish(driver)
+    driver.resume()
+
+
+def recompute(episode: Episode) -> None:
+    """Begin to compute every cell again. Later faults strike that run, and plain ones resume it."""
+    _kill(episode)
+    if episode.store.exists():
+        episode.checker.expects_recompute = True
+        episode.current = episode.start("--recompute", "all")
+        episode.count("recomputation")
+
+
+def failing_recompute(episode: Episode) -> None:
+    """Compute every cell again, and fail at each."""
+    _kill(episode)
+    if episode.store.exists():
+        (episode.folder / FAIL).touch()
+        episode.checker.expects_recompute = True
+        (driver := episode.start("--recompute", "all")).endings = {(1, FAILURE)}
+        episode.finish(driver)
+        (episode.folder / FAIL).unlink()
+        episode.count("recomputation that fails")
+
+
+def refused_recompute(episode: Episode) -> None:
+    """Ask to compute every cell again, with a mistake in the cluster file."""
+
+    def files() -> dict[Path, bytes]:
+        return {path: path.read_bytes() for path in episode.store.rglob("*") if path.is_file()}
+
+    _kill(episode)
+    if episode.store.exists():
+        (cluster := episode.folder / "cluster.yaml").write_text(_BAD_CLUSTER)
+        before, has_results = files(), episode.checker.has_results
+        (driver := episode.start("--recompute", "all", "--cluster", cluster)).endings = {
+            (2, "typo")
+        }
+        episode.finish(driver)
+        if has_results and files() != before:
+            raise ViolationError("a recomputation changed the store, and was then refused")
+        episode.count("recomputation with a bad cluster file")
+
+
+def _kill(episode: Episode) -> None:
+    """See the current driver out, if there is one."""
+    if driver := episode.current:
+        driver.endings.add((-signal.SIGKILL, ""))
+        driver.send(signal.SIGKILL)
+        episode.finish(driver)
+
+
+def _between_rebuilds(episode: Episode) -> bool:
+    """Wait until no store is being built, and return whether there is one."""
+    if episode.current or not episode.store.exists():
+        driver = episode.driver()
+        driver.wait_for(driver.has_computed, "to compute")
+    return episode.store.exists()
 
 
 def _at_any_moment(episode: Episode) -> Driver:

@@ -16,12 +16,15 @@ from sweeps.kinds.study import StudyKind
 
 # The environment variable that names a driver's own folder, in the episode's.
 FOLDER = "SOAK_DRIVER"
-CALLS, HURRY = "calls", "hurry"
+CALLS, HURRY, FAIL = "calls", "hurry", "fail"
+FAILURE = "the soak fails this task"
 _CELL_SECONDS, _STEP_SECONDS = 0.3, 0.12
 
 
 def _log_and_sleep(seconds: float, cell: Cell, *step: object) -> None:
     folder = Path(os.environ[FOLDER])
+    if (folder.parent / FAIL).exists():
+        raise RuntimeError(FAILURE)
     with (folder / CALLS).open("a") as log:
         log.write(json.dumps([dict(cell), *step]) + "\n")
     if not (folder.parent / HURRY).exists():

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -10,10 +11,12 @@ import pytest
 import xarray as xr
 
 from benchmarks.soak import checks
+from pipeline.store.arrays.metadata import EARLIER, SPARE
 from pipeline.store.layout import Status
 from pipeline.store.opening import open_store
+from pipeline.store.rebuilding.additions import Additions
 from sweeps.sweep import load_sweeps
-from tests.support.stores import run_here
+from tests.support.stores import fill, run_here
 
 CHECKOUT = str(Path(__file__).parents[2])
 FIRST = np.array([0])
@@ -69,4 +72,63 @@ class TestChecker:
         with pytest.raises(checks.ViolationError, match="a saved step was computed again"):
             self.checker.check_calls(1, [[cell, 0.5]])
         with pytest.raises(checks.ViolationError, match="a saved step was lost"):
+            self.checker.check()
+
+    def recomputing(self):
+        self.checker.expects_recompute = True
+        return open_store(self.path, self.sweep, recompute="all")
+
+    def test_it_catches_a_recomputation_that_discards_a_value_first(self):
+        with self.recomputing():
+            self.checker.check()
+        shutil.rmtree(self.path / EARLIER)
+        (self.path / "status/c/0/0/0/0").unlink()
+        with pytest.raises(checks.ViolationError, match="a saved cell was lost"):
+            self.checker.check()
+
+    def test_it_allows_each_cell_one_replacement_for_each_recomputation(self):
+        with self.recomputing() as store:
+            self.checker.check()
+            fill(store, self.sweep)
+            store.flush()
+            self.checker.check()
+            store.record(FIRST, {"seconds": np.array([9.0])})
+        with pytest.raises(checks.ViolationError, match="computed again: lam=1,"):
+            self.checker.check()
+
+    def test_it_catches_a_recomputation_that_is_not_resumed(self):
+        with self.recomputing():
+            self.checker.check()
+        shutil.rmtree(self.path / EARLIER)
+        with pytest.raises(checks.ViolationError, match="a recomputation left out lam=1,"):
+            self.checker.check_end(None)
+
+    @pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+    @pytest.mark.parametrize("what", ["variable", "attribute", "file", "permissions"])
+    def test_it_catches_a_rebuild_that_drops_what_is_the_users(self, monkeypatch, what):
+        def rebuild():
+            self.file.write_text(f"{self.file.read_text()}\n# changed")
+            run_here(self.file, self.path)
+            self.checker.check()
+
+        getattr(self.checker.belongings, f"add_{what}")(0)
+        rebuild()
+        monkeypatch.setattr(Additions, "carry_over", lambda additions, *_: additions._ours)
+        monkeypatch.setattr("pipeline.store.leases.lease.copy_permissions", lambda *_: None)
+        with pytest.raises(checks.ViolationError, match="something of the user's was lost"):
+            rebuild()
+
+    def test_it_catches_metadata_that_has_no_spare(self):
+        (self.path / "zarr.json").write_text("{")
+        self.checker.check()
+        (self.path / SPARE).unlink()
+        with pytest.raises(checks.ViolationError, match="the store cannot be read"):
+            self.checker.check()
+
+    def test_it_catches_a_store_that_goes_with_its_lease(self):
+        (lease := self.path.parent / ".sweep.zarr.lease/0-1-1.0.0/0-1-1.0.0").mkdir(parents=True)
+        self.path.rename(lease / "old")
+        self.checker.check()
+        shutil.rmtree(lease.parents[1])
+        with pytest.raises(checks.ViolationError, match="it is gone"):
             self.checker.check()
