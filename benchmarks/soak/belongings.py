@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from pipeline.store.arrays.metadata import DOCUMENT, Metadata
+from pipeline.store.arrays.documents import DOCUMENT
+from pipeline.store.arrays.metadata import Metadata
 from pipeline.store.arrays.reader import read_axes
 
 _FOLDERS = (".", "notes", "journal", "status/c")

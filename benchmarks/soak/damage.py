@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from benchmarks.soak.checks import Cell, cell_of
 from engine import InputError
-from pipeline.store.arrays.metadata import CHECKSUMS, DOCUMENT, SPARE, Metadata, read_generation
+from pipeline.store.arrays.documents import DOCUMENT
+from pipeline.store.arrays.metadata import CHECKSUMS, SPARE, Metadata, read_generation
 from pipeline.store.arrays.reader import read_axes
 from pipeline.store.layout import JOURNAL
 from sweeps.kinds.base import Axes

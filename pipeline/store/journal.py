@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
-from pipeline.store.arrays.metadata import checked_line, parse_line
+from pipeline.store.arrays.checksums import checked_line, parse_line
 from pipeline.store.layout import JOURNAL
 from pipeline.store.leases.lease import Lease
 from sweeps.kinds.base import Cell, Result

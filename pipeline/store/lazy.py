@@ -15,14 +15,8 @@ from zarr.storage import LocalStore
 
 from engine import InputError
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import (
-    DOCUMENT,
-    ROOT,
-    Metadata,
-    consolidated,
-    fitting,
-    read_generation,
-)
+from pipeline.store.arrays.documents import DOCUMENT, ROOT, consolidated, fitting
+from pipeline.store.arrays.metadata import Metadata, read_generation
 from pipeline.store.arrays.reader import Reader, damage_error
 from pipeline.store.dimensions import dimension_of, new_names
 from pipeline.store.layout import Status

@@ -15,7 +15,7 @@ import zarr
 from engine import InputError
 from pipeline import open_results
 from pipeline.store import layout
-from pipeline.store.arrays.metadata import SPARE
+from pipeline.store.arrays.metadata import SPARE, Metadata
 from pipeline.store.state import find_stores, read_state
 from tests.support.stores import run_here, snapshot, unpack
 
@@ -78,6 +78,24 @@ def test_damaged_metadata_loses_nothing_and_is_repaired(bench, files, harm):
     assert zarr.open_array(bench.store / "value").shape == before.value.shape
     (bench.store / "zarr.json").unlink()  # the spare is sound again too
     assert read_state(bench.store).done == 2
+
+
+@pytest.mark.slow
+def test_any_flipped_bit_of_the_root_is_harmless_or_repaired(bench):
+    run_here(bench.grid([1]), bench.store)
+    open_results(bench.store).value.rename("mine").to_zarr(bench.store, mode="a")
+    run_here(bench.grid([1]), bench.store)
+    before, root = open_results(bench.store), bench.store / "zarr.json"
+    data, random, repairs = root.read_bytes(), np.random.default_rng(0), 0
+    for place in random.choice(np.flatnonzero(np.frombuffer(data, np.uint8) > 32), 60):
+        flipped = data[place] ^ 1 << random.integers(7)
+        root.write_bytes(data[:place] + bytes([flipped]) + data[place + 1 :])
+        xr.testing.assert_equal(open_results(bench.store), before)
+        if Metadata(bench.store).is_sound:
+            xr.testing.assert_equal(xr.open_zarr(bench.store, chunks=None), before)
+        else:
+            repairs += 1
+    assert repairs > 40
 
 
 def test_a_spare_from_another_generation_is_outvoted(bench):

@@ -19,8 +19,11 @@ import xarray as xr
 import zarr
 
 from pipeline import open_results
-from pipeline.store.state import read_state
-from tests.support.stores import run_here, unpack
+from pipeline.store.arrays.metadata import Metadata
+from pipeline.store.journal import LOGS, Journal
+from pipeline.store.opening import open_store
+from sweeps.sweep import load_sweeps
+from tests.support.stores import run_here, snapshot, unpack
 
 pytestmark = [
     pytest.mark.usefixtures("unsynced"),
@@ -41,11 +44,51 @@ def test_format_3_opens_with_every_number(tmp_path, name):
         np.testing.assert_array_equal(results[variable], raw[variable][...])
 
 
-@pytest.mark.parametrize("name", ["half-drops", "half-study"])
-def test_format_3_resumes(tmp_path, name):
+@pytest.mark.parametrize(
+    ("archive", "name"),
+    [
+        ("format-1-kinds", "drops"),
+        ("format-2", "design"),
+        ("format-3", "half-drops"),
+        ("format-3", "failed"),
+        pytest.param("format-2", "half", marks=pytest.mark.slow),
+        *(pytest.param("format-3", n, marks=pytest.mark.slow) for n in [*FINISHED, "half-study"]),
+    ],
+)
+def test_a_store_is_converted_with_every_cell_and_record(tmp_path, archive, name):
+    file, store = unpack(archive, name, tmp_path)
+    before, records = open_results(store), [list(Journal(store, log)) for log in LOGS]
+    file.write_text(f"{before.sweep_file}\n# changed")
+    with open_store(store, load_sweeps(file)[0]):
+        pass
+    for after in (open_results(store), xr.open_zarr(store)):
+        assert after.format_version == 4
+        xr.testing.assert_equal(after[list(before)], before)
+    np.testing.assert_equal([list(Journal(store, log)) for log in LOGS], records)
+    assert not Metadata(store).theirs
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_finished_store_of_format_3_is_left_untouched(tmp_path, name):
+    file, store = unpack("format-3", name, tmp_path)
+    before = snapshot(tmp_path)
+    assert run_here(file, store) == 0
+    assert snapshot(tmp_path) == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "log"), [("half-drops", "probes"), ("half-study", "trials")])
+def test_format_3_resumes_from_its_records(tmp_path, name, log):
     file, store = unpack("format-3", name, tmp_path)
     assert run_here(file, store) == 1
-    assert read_state(store).done == 2
+    records = [
+        (*r["cell"].values(), r.get("probe"), r.get("arm"), r.get("number"))
+        for r in Journal(store, log)
+    ]
+    assert len(set(records)) == len(records)
+    run_here(file, fresh := tmp_path / "fresh.zarr")
+    first = open_results(fresh).attrs["variables"][0]
+    xr.testing.assert_allclose(open_results(store)[first], open_results(fresh)[first], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

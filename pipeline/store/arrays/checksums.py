@@ -1,10 +1,11 @@
-"""Checksums that tie each cell's values to its place in one generation of one store.
+"""Checksums of records, and those that tie a cell to its place in one generation of one store.
 
 A chunk's own checksum shows only that it is whole, and holds just as well for a chunk of another
 grid, or from an old backup. A generation ends whenever the store is built anew.
 """
 
 import json
+import secrets
 import zlib
 from collections.abc import Mapping
 from itertools import repeat
@@ -16,6 +17,28 @@ from numpy.typing import NDArray
 from engine.arrays import Floats, Integers
 
 _BLOCK_NUMBERS, _BLOCK_LABELS = 250_000, 50_000  # these bound temporary copies at a few MB
+
+
+def checked_line(record: object) -> bytes:
+    """A CRC32 checksum, followed by JSON."""
+    text = json.dumps(record).encode()
+    return b"%08x %s" % (zlib.crc32(text), text)
+
+
+def parse_line(line: bytes) -> Any:
+    """The record in such a line, or None if that is damaged."""
+    checksum, _, text = line.rstrip(b"\n").partition(b" ")
+    return json.loads(text) if text and checksum == b"%08x" % zlib.crc32(text) else None
+
+
+def new_generation() -> str:
+    """A random name that ends in its own checksum."""
+    return _sealed(secrets.token_hex(8))
+
+
+def is_generation(name: object) -> bool:
+    """Whether this is such a name, and not a damaged one."""
+    return isinstance(name, str) and name == _sealed(name[:-8])
 
 
 def coordinate_checksum(labels: NDArray[Any]) -> int:
@@ -43,3 +66,7 @@ def cell_checksums(
         each = rows.view(f"V{rows[0].nbytes}").ravel().tolist()
         checksums[start : start + step] = list(map(zlib.crc32, each, repeat(seed)))
     return checksums
+
+
+def _sealed(text: str) -> str:
+    return f"{text}{zlib.crc32(ascii(text).encode()):08x}"

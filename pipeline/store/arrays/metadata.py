@@ -6,22 +6,29 @@ So popdesign goes by its spare, which has a checksum, and takes only the user's 
 
 import errno
 import functools
-import json
-import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict, TypeVar, cast
 
-import zarr
-from zarr.abc.store import Store
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import LocalStore
 
 from engine import InputError
 from pipeline.errors import RunError, is_present
+from pipeline.store.arrays.checksums import is_generation, parse_line
+from pipeline.store.arrays.documents import (
+    DOCUMENT,
+    LABEL,
+    ROOT,
+    Document,
+    Documents,
+    agrees,
+    array_in,
+    parse_document,
+    split_root,
+)
 from pipeline.store.layout import JOURNAL
 
 FORMAT_VERSION = 4
-DOCUMENT, ROOT = "zarr.json", ""
 # Spare copies of the axes lie in the same folder. The hyphen keeps this name apart from theirs.
 CHECKSUMS = f"{JOURNAL}/cell-checksums"
 # Zarr warns of a file in a group that it does not know, but does not look inside an array.
@@ -31,12 +38,8 @@ EARLIER = f"{JOURNAL}/earlier-results"
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
 _READ_ATTEMPTS = 3  # a run swaps its store at most once, so a second attempt nearly always works
-_CONSOLIDATED, _LABEL = "consolidated_metadata", "long_name"
 
 Read = TypeVar("Read")
-# What the `zarr.json` of an array or a group holds; and those of many, by their paths.
-Document = dict[str, Any]
-Documents = dict[str, Document]
 
 
 class StoreAttributes(TypedDict):
@@ -55,10 +58,8 @@ class Metadata:
     """The metadata of one store. It refuses what is no store of ours, or has a later format."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._root = path, _read_document(path / DOCUMENT) or {}
-        self.consolidated: Documents = {}
-        if isinstance(listed := self._root.pop(_CONSOLIDATED, None), dict):
-            self.consolidated = _documents_in(listed.get("metadata"))
+        self.path = path
+        self._root, self.consolidated = split_root(_read_document(path / DOCUMENT) or {})
         _refuse_later_format(path, self._root.get("attributes", {}))
         self._spare = self._read_spare()
         attributes = self._spare.get(ROOT, self._root).get("attributes", {})
@@ -108,16 +109,16 @@ class Metadata:
         """Whether every copy of popdesign's metadata is as it was written."""
         if self.attributes["format_version"] >= 4 and self.generation and not self._spare:
             return False
-        for name, ours in self.ours.items():
-            copies = [_read_document(self.path / name / DOCUMENT)]
-            copies += [self.consolidated.get(name)] * bool(self._spare and name)
-            if not all(_agrees(copy, ours) for copy in copies):
-                return False
-        return True
+        if self._spare and not all(
+            agrees(self.consolidated.get(name), self.ours.get(name) or self._own_file(name))
+            for name in {*self.ours, *self.consolidated} - {ROOT}
+        ):
+            return False
+        return all(agrees(self._own_file(name), ours) for name, ours in self.ours.items())
 
     def found(self, name: str) -> Document | None:
         """What the store now says of an array or a group, in its own file or else in the root's."""
-        if document := _read_document(self.path / name / DOCUMENT):
+        if document := self._own_file(name):
             return document
         return self.consolidated.get(name) if is_present(self.path / name) else None
 
@@ -125,8 +126,8 @@ class Metadata:
         """One of popdesign's documents, with the attributes that the user has given to `name`."""
         found = (self.found(name) or {}).get("attributes", {})
         attributes = found | document["attributes"]
-        if _LABEL in found and found[_LABEL] != self.ours[name]["attributes"].get(_LABEL):
-            attributes[_LABEL] = found[_LABEL]
+        if LABEL in found and found[LABEL] != self.ours[name]["attributes"].get(LABEL):
+            attributes[LABEL] = found[LABEL]
         return document | {"attributes": attributes}
 
     def open(self, name: str, within: str = ROOT) -> Any:
@@ -137,6 +138,9 @@ class Metadata:
         except (ValueError, KeyError, TypeError) as error:
             raise unreadable(self.path / name / DOCUMENT, error) from None
 
+    def _own_file(self, name: str) -> Document | None:
+        return _read_document(self.path / name / DOCUMENT) if name else self._root or None
+
     def _needed(self, name: str) -> Document:
         if (document := self.found(name)) is None:
             raise unreadable(self.path / name / DOCUMENT, None)
@@ -146,7 +150,7 @@ class Metadata:
         spare: Documents = parse_line(_read(self.path / SPARE)) or {}
         # A spare that has come from another generation is outvoted.
         other = _generation_in(self.consolidated.get(CHECKSUMS))
-        if spare and other not in (None, _generation_in(spare[CHECKSUMS])):
+        if spare and is_generation(other) and other != _generation_in(spare[CHECKSUMS]):
             return {} if other == _generation_in(self.found(CHECKSUMS)) else spare
         return spare
 
@@ -167,52 +171,6 @@ def read_generation(path: Path) -> str | None:
 def is_store(path: Path) -> bool:
     """Whether popdesign made this folder, in whatever format."""
     return is_present(path / CHECKSUMS) or b'"popdesign_version"' in _read(path / DOCUMENT)
-
-
-def array_in(store: Store, name: str, document: Document) -> Any:
-    """An array whose chunks are in this store. A chunk of NaN is written like any other."""
-    place, config = StorePath(store, name), {"write_empty_chunks": True}
-    return zarr.Array(zarr.AsyncArray(cast(Any, document), place, cast(Any, config)))
-
-
-def consolidated(documents: Documents) -> Document:
-    """The root's document, with a copy of each of the others in it."""
-
-    def listing(metadata: Documents) -> Document:
-        return {_CONSOLIDATED: {"kind": "inline", "must_understand": False, "metadata": metadata}}
-
-    others = {
-        name: document | listing({}) if document["node_type"] == "group" else document
-        for name, document in sorted(documents.items(), key=lambda item: item[0].split("/")[:-1])
-        if name != ROOT
-    }
-    return documents[ROOT] | listing(others)
-
-
-def fitting(documents: Documents) -> list[str]:
-    """The arrays of the root that xarray can open together. Of two that conflict, the first."""
-    sizes, names = dict[str, int](), []
-    for name, document in documents.items():
-        shape, dimensions = document.get("shape"), document.get("dimension_names") or []
-        if "/" in name or shape is None or len(shape) != len(dimensions) or None in dimensions:
-            continue
-        own = dict(zip(dimensions, shape, strict=True))
-        if all(sizes.get(dimension, size) == size for dimension, size in own.items()):
-            sizes |= own
-            names.append(name)
-    return names
-
-
-def checked_line(record: object) -> bytes:
-    """A CRC32 checksum, followed by JSON."""
-    text = json.dumps(record).encode()
-    return b"%08x %s" % (zlib.crc32(text), text)
-
-
-def parse_line(line: bytes) -> Any:
-    """The record in such a line, or None if that is damaged."""
-    checksum, _, text = line.rstrip(b"\n").partition(b" ")
-    return json.loads(text) if text and checksum == b"%08x" % zlib.crc32(text) else None
 
 
 def unreadable(file: Path, error: Exception | None) -> Exception:
@@ -253,36 +211,11 @@ def _read(file: Path) -> bytes:
 
 
 def _read_document(file: Path) -> Document | None:
-    try:
-        return _documents_in({ROOT: json.loads(_read(file))}).get(ROOT)
-    except ValueError:
-        return None
-
-
-def _documents_in(found: object) -> Documents:
-    """Those that have the outline of a document."""
-    return {
-        name: {"attributes": {}, "node_type": None} | one
-        for name, one in (found.items() if isinstance(found, dict) else ())
-        if one and isinstance(one, dict) and isinstance(one.get("attributes", {}), dict)
-    }
+    return parse_document(_read(file))
 
 
 def _generation_in(document: Document | None) -> str | None:
     return cast(str | None, document and document["attributes"].get("generation"))
-
-
-def _agrees(copy: Document | None, ours: Document) -> bool:
-    """The user may add attributes, and change a label."""
-    if copy is None:
-        return False
-    attributes = {key: copy["attributes"].get(key) for key in ours["attributes"]}
-    attributes |= {_LABEL: ours["attributes"][_LABEL]} if _LABEL in attributes else {}
-    found, wanted = (
-        {key: value for key, value in document.items() if key != _CONSOLIDATED}
-        for document in (copy | {"attributes": attributes}, ours)
-    )
-    return found == wanted
 
 
 def _refuse_later_format(path: Path, attributes: Mapping[str, Any]) -> None:

@@ -13,7 +13,8 @@ from engine.arrays import Floats
 from pipeline.errors import is_present
 from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import CHECKSUMS, DAMAGE, EARLIER, ROOT, Metadata
+from pipeline.store.arrays.documents import ROOT
+from pipeline.store.arrays.metadata import CHECKSUMS, DAMAGE, EARLIER, Metadata
 from pipeline.store.dimensions import axis_of
 from pipeline.store.layout import JOURNAL, Status
 from pipeline.store.partitions import (

@@ -1,7 +1,6 @@
 """Writing to disk, in an order that a kill or a power cut cannot turn into wrong numbers."""
 
 import json
-import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,19 +13,14 @@ from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from engine.arrays import Floats, Integers
-from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
-from pipeline.store.arrays.metadata import (
-    CHECKSUMS,
-    DOCUMENT,
-    FORMAT_VERSION,
-    ROOT,
-    SPARE,
-    Documents,
-    StoreAttributes,
-    array_in,
+from pipeline.store.arrays.checksums import (
+    cell_checksums,
     checked_line,
-    consolidated,
+    coordinate_checksum,
+    new_generation,
 )
+from pipeline.store.arrays.documents import DOCUMENT, ROOT, Documents, array_in, consolidated
+from pipeline.store.arrays.metadata import CHECKSUMS, FORMAT_VERSION, SPARE, StoreAttributes
 from pipeline.store.dimensions import dimension_of
 from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape
 from pipeline.store.leases.files import sync_folders
@@ -177,7 +171,7 @@ def _create_arrays(root: zarr.Group, layout: Layout) -> None:
     for d in {d.name: d for v in layout.variables for d in v.dimensions}.values():
         crc32[d.name] = _create_coordinate(root, d.name, d.long_name, np.array(d.labels))
     create(_STATUS, np.int8(0), _cf_attributes(_STATUS))
-    checksums = {"generation": secrets.token_hex(8), "coordinates_crc32": crc32}
+    checksums = {"generation": new_generation(), "coordinates_crc32": crc32}
     create(Variable(CHECKSUMS, ""), np.uint32(0), checksums)
     for variable in layout.variables:
         create(variable, np.float64("nan"), _cf_attributes(variable))

@@ -13,16 +13,8 @@ import numpy as np
 from engine import InputError
 from engine.arrays import Integers
 from pipeline.errors import RunError, is_present
-from pipeline.store.arrays.metadata import (
-    DAMAGE,
-    DOCUMENT,
-    EARLIER,
-    ROOT,
-    SPARE,
-    Document,
-    Documents,
-    fitting,
-)
+from pipeline.store.arrays.documents import DOCUMENT, ROOT, Document, Documents, fitting
+from pipeline.store.arrays.metadata import DAMAGE, EARLIER, SPARE
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.arrays.writing import ChunkWriter
 from pipeline.store.dimensions import new_names
@@ -97,7 +89,9 @@ class Additions:
             return document
         if sizes != shape:
             changes |= _with_gaps(document, self._ours["status"]["codecs"][1:])
-        document = document | changes | {"chunk_key_encoding": {"name": "default"}}
+        document = (
+            document | changes | {"chunk_key_encoding": self._ours["status"]["chunk_key_encoding"]}
+        )
         writer = ChunkWriter(lease, new, {name: document})
         try:
             _copy_values(self._old.metadata.open(name), writer, name, places)

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import EARLIER, ROOT
+from pipeline.store.arrays.documents import ROOT
+from pipeline.store.arrays.metadata import EARLIER
 from pipeline.store.arrays.writing import ChunkWriter, create_arrays, write_metadata
 from pipeline.store.journal import LOGS, Journal, key_of
 from pipeline.store.layout import JOURNAL, Status
