@@ -161,6 +161,7 @@ def _refuse_hidden_series(
     # Text may name species that were each seen now and then. Numbers may be measurements.
     keys = labels + recounts
     repeats = _repeats(table, keys, times)
+    varying = [i for i in varying if keyword(table.names[i]) not in GUIDANCE_COLUMNS]
     for i in varying if repeats else ():
         is_name = not table.mostly(is_number, i) and table.distinct([*labels, i]) < len(table)
         is_name &= table.where(is_missing, i).mean() < 0.5

@@ -85,6 +85,12 @@ def test_a_field_sheet_states_its_starts_and_its_fit(read):
     assert read("time,count,note\n0,5,fit with care\n1,6,").fit_options is None
 
 
+def test_the_windows_of_a_sheet_do_not_tell_its_recounts_apart(read):
+    days = [("01", ""), ("01", "01"), ("01", "01"), ("09", "07"), ("09", "08"), ("09", "08")]
+    rows = [(1, f"2027-03-{day}", 5, first and f"2027-03-{first}", "", "") for day, first in days]
+    assert len(read(text_of("series,date,count,earliest,latest,note", rows)).series) == 1
+
+
 @pytest.mark.parametrize(("seen", "is_exact"), [(5, True), (4, False)])
 def test_a_simulation_has_a_known_start_if_every_first_count_is_the_size(read, seen, is_exact):
     rows = [(1, 0, 5, 5), (1, 1, 4, 9), (2, 0, seen, 5), (2, 1, 3, 7)]
