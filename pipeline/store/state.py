@@ -16,7 +16,7 @@ from pipeline.store.arrays.reader import Reader
 from pipeline.store.journal import Failure, Journal
 from pipeline.store.layout import Status
 from pipeline.store.leases.holder import DriverInfo, live_driver
-from pipeline.store.leases.swap import set_aside, swap_folders
+from pipeline.store.leases.swap import await_swap, set_aside, swap_folders
 from pipeline.store.summary import Summary
 from sweeps.kinds.base import Axes
 
@@ -98,6 +98,7 @@ def find_stores(path: Path) -> list[Path]:
     path = path.expanduser()
     leased = (path / lease.name[1:].removesuffix(".lease") for lease in path.glob(".*.zarr.lease"))
     for store in [*[path] * (path.suffix == ".zarr"), *leased, *swap_folders(path).values()]:
+        await_swap(store)
         if not os.path.exists(store) and set_aside(store) and live_driver(store) is None:
             raise InputError(
                 f"{store} was set aside by a run that was killed. Nothing is lost: run its sweep "

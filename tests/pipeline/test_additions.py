@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import stat
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from engine import InputError
 from pipeline import open_results
 from pipeline.store import layout
 from pipeline.store.arrays.metadata import SPARE, Metadata
+from pipeline.store.rebuilding import building
 from pipeline.store.state import find_stores, read_state
 from tests.support.stores import run_here, snapshot, unpack
 
@@ -199,6 +201,32 @@ def test_no_file_that_popdesign_did_not_write_is_touched(bench, monkeypatch, has
         assert zarr.open_array(bench.store / "nameless")[:].tolist() == [1, 2, 3]
         assert [file.read_text() for file in bench.store.parent.glob("stray*")] == ["stray"]
         bench.assert_whole()
+
+
+@pytest.mark.parametrize(
+    ("step", "name", "is_refused"),
+    [
+        ("create_arrays", "new.txt", False),
+        ("write_metadata", "new.txt", True),
+        ("write_metadata", "run.log", False),
+    ],
+)
+def test_what_is_written_during_a_rebuild_is_kept(bench, monkeypatch, step, name, is_refused):
+    real = getattr(building, step)
+
+    def meanwhile(*arguments):
+        with (bench.store / name).open("a") as file:
+            file.write("mine")
+        return real(*arguments)
+
+    run_here(bench.grid([2]), bench.store)
+    (bench.store / "run.log").touch()
+    monkeypatch.setattr(building, step, meanwhile)
+    with pytest.raises(InputError, match="changed while") if is_refused else nullcontext():
+        run_here(bench.grid([1, 2]), bench.store)
+    assert (bench.store / name).read_text() == "mine"
+    assert read_state(bench.store).done == 2 - is_refused
+    assert list(bench.store.parent.iterdir()) == [bench.store]
 
 
 def test_the_drafts_of_format_1_are_left_behind(tmp_path):

@@ -220,7 +220,7 @@ def test_a_driver_that_still_reaches_its_staging_folder_is_fenced(bench, monkeyp
             if next(steps) == moment:
                 with suppress(OSError, RunError):
                     (theirs.staging / "draft").touch()
-                    theirs.swap_in()
+                    theirs.swap_in(lambda _: None)
             return operation(*arguments, **options)
 
         for name in ("replace", "rmdir", "unlink"):
@@ -251,6 +251,12 @@ def test_a_store_that_a_kill_left_aside_is_not_called_missing(bench, popdesign, 
         assert "Nothing is lost" in popdesign(f"status {path}", status=2)[1]
     assert run_here(bench.grid([1]), bench.store) == 0
     assert list(bench.store.parent.iterdir()) == [bench.store]
+
+
+def test_a_reader_waits_for_a_swap_that_is_under_way(bench, monkeypatch):
+    old = set_aside_by_a_kill(bench, "this")
+    monkeypatch.setattr(time, "sleep", lambda _: old.rename(bench.store))
+    assert open_results(bench.store).status.item() == 1
 
 
 def test_a_store_that_was_set_aside_is_not_deleted_for_one_put_in_its_place(bench):

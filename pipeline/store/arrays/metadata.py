@@ -27,6 +27,7 @@ from pipeline.store.arrays.documents import (
     split_root,
 )
 from pipeline.store.layout import JOURNAL
+from pipeline.store.leases.swap import await_swap
 
 FORMAT_VERSION = 4
 # Spare copies of the axes lie in the same folder. The hyphen keeps this name apart from theirs.
@@ -190,6 +191,7 @@ def in_one_generation(path: Path, read: Callable[[Path], Read]) -> Read:
         try:
             found = read(path)
         except (OSError, IndexError, *DAMAGE) as error:
+            await_swap(path)
             if read_generation(path) != generation:
                 continue
             if isinstance(error, OSError):

@@ -15,7 +15,7 @@ import os
 import secrets
 import stat
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Unpack
@@ -135,10 +135,10 @@ class Lease:
         self._inherit(new, ".")
         return new
 
-    def swap_in(self) -> None:
-        """Put the new store in the store's place, and the old one in the trash."""
+    def swap_in(self, check: Callable[[Path], None]) -> None:
+        """Put the new store in the store's place, and the old one, if it passes, in the trash."""
         self.check()  # so whoever takes over from now on will find the swap folder
-        swap(self._swap_folder, self._absolute)
+        swap(self._swap_folder, self._absolute, check)
 
     def write_info(self, **progress: Unpack[DriverInfo]) -> None:
         """Say who is writing, and how it is going. A full disk is reported elsewhere."""

@@ -10,7 +10,9 @@ import logging
 import os
 import re
 import secrets
+import time
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 NEW, OLD = "new", "old"
 ATTEMPTS = 10  # chosen by judgement: how many races with other drivers may be lost in a row
+_SWAP_SECONDS = 1.0  # far more than two renames take
 _SWAP = re.compile(r"(.+)\.swap-[0-9a-f]{8}", re.DOTALL)
 
 
@@ -47,12 +50,23 @@ def set_aside(store: Path) -> Path | None:
     return next((place for place in [*places, beside(store, OLD)] if place.exists()), None)
 
 
-def swap(folder: Path, store: Path) -> None:
-    """Put the folder's new store in place. Both paths must be absolute."""
+def await_swap(store: Path) -> None:
+    """Let a swap that is under way end, so that a reader does not take the store for missing."""
+    deadline = time.monotonic() + _SWAP_SECONDS
+    while not os.path.exists(store) and set_aside(store) and time.monotonic() < deadline:
+        time.sleep(0.02)
+
+
+def swap(folder: Path, store: Path, check: Callable[[Path], None]) -> None:
+    """Put the folder's new store in place. Both paths must be absolute.
+
+    `check` sees the old store once nobody can write to it by its name. If it raises, that stays.
+    """
     inside = _working_folder_in(store)
     try:
         if is_present(store):
             rename(store, folder / OLD)
+            check(folder / OLD)
         rename(folder / NEW, store)
         sync_folders([store.parent])
         if inside:

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from engine import InputError
 from engine.arrays import Integers
 from pipeline.errors import RunError, is_present
 from pipeline.store.arrays.documents import DOCUMENT, ROOT, Document, Documents, fitting
-from pipeline.store.arrays.metadata import DAMAGE, EARLIER, SPARE
+from pipeline.store.arrays.metadata import DAMAGE, EARLIER, SPARE, Metadata
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.arrays.writing import ChunkWriter
 from pipeline.store.dimensions import new_names
@@ -27,6 +28,9 @@ from pipeline.store.partitions import chunks_in, shape_of, whole
 _RECORDS = {SPARE, EARLIER, *(f"{JOURNAL}/{name}.log" for name in LOGS)}
 _CHUNK = r"c([/.]\d+)*"
 _DRAFT = r"\.[0-9a-f]{32}\.partial"  # of a chunk, which zarr left if format 1's driver was killed
+
+# A path in the store and its mode; and for a file, its size and time.
+_Stamp = tuple[str, int, tuple[int, int] | None]
 
 
 class Additions:
@@ -47,7 +51,7 @@ class Additions:
                     f"{old.path / name} is not popdesign's, which now needs that name for its "
                     "results. Rename it or move it away, and run again."
                 )
-        self._theirs = Documents()
+        self._theirs, self._stamps, self._new = Documents(), set[_Stamp](), Path()
         # For each dimension, the new place of each old label. All but the axes grow at the end.
         self._places: dict[str, Integers] = {
             name: np.arange(one["shape"][0])
@@ -59,7 +63,8 @@ class Additions:
 
     def carry_over(self, lease: Lease, new: Path) -> Documents:
         """Put the variables and the files in the new store. Return all its documents."""
-        metadata, documents = self._old.metadata, dict(self._ours)
+        self._stamps, self._new = set(self._stamps_in(self._old.path)), new
+        metadata, documents = Metadata(self._old.path), dict(self._ours)
         self._theirs = {n: one for n, one in metadata.ours.items() if n not in self._moved}
         self._theirs |= metadata.theirs
         for old, name in self._moved.items():
@@ -70,6 +75,27 @@ class Additions:
         # An array that xarray cannot open would spoil the store for it, unless it is left unlisted.
         listed = {*self._ours, *fitting(documents), *metadata.consolidated}
         return {name: document for name, document in documents.items() if name in listed}
+
+    def check_unchanged(self, old: Path) -> None:
+        """Refuse if the old store, now at this path, has changed since `carry_over` began."""
+        for key, _, content in self._stamps.symmetric_difference(self._stamps_in(old)):
+            files = old / key, self._new / key
+            if not (content and all(map(os.path.exists, files)) and os.path.samefile(*files)):
+                raise InputError(
+                    f"{self._old.path / key} changed while the store was being rebuilt, so the "
+                    "store is left as it was. Run again."
+                )
+
+    def _stamps_in(self, store: Path, key: Path = Path()) -> Iterator[_Stamp]:
+        facts, name = (store / key).lstat(), key.as_posix()
+        if name in _RECORDS or (
+            key.name == "c" and key.parent.as_posix() in self._old.metadata.ours
+        ):
+            return
+        is_folder = stat.S_ISDIR(facts.st_mode)
+        yield name, facts.st_mode, None if is_folder else (facts.st_size, facts.st_mtime_ns)
+        for entry in os.listdir(store / key) if is_folder else ():
+            yield from self._stamps_in(store, key / entry)
 
     def _path(self, old: str) -> str:
         group, slash, name = old.rpartition("/")

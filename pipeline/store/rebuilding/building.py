@@ -44,7 +44,7 @@ def build(lease: Lease, start: Start) -> Callable[[], Store]:
         sync_folders([new, new / JOURNAL])
         if old and not old.metadata.is_sound:
             logger.warning(f"{lease.store}: damaged or overwritten metadata is being repaired.")
-        lease.swap_in()
+        lease.swap_in(additions.check_unchanged if additions else lambda _: None)
         return Store(lease, layout, summaries, contents, start.kept)
 
     return swap_in
