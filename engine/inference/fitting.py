@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from engine.arrays import Floats
 from engine.errors import warn_inaccurate
 from engine.inference.checks import check_fit
 from engine.inference.estimators.abc import Distance
+from engine.inference.growth_interval import growth_interval
 from engine.inference.likelihoods.likelihood import Likelihood
 from engine.inference.maximising import maximise
 from engine.inference.spec import FitSpec
@@ -24,13 +26,15 @@ from engine.models.growth import (
     growth_rate,
     lifetime,
 )
-from engine.observation import CountDistribution, FirstCount, Start
+from engine.observation import CountDistribution, FirstCount, SizeDistribution, Start
 from engine.observation.series import Series
 from engine.options import documents
 from engine.tables import Display, Tabular, parameter_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_NORMAL_QUANTILE = 1.959964
 
 
 class FitState(NamedTuple):
@@ -43,6 +47,7 @@ class FitState(NamedTuple):
         counts: The fitted distribution of a count, given the size.
         start: Where each series begins, with any fitted values.
         on_ridge: Whether the objective is flat in some direction at the estimate.
+        pooled_sizes: The distribution of the sizes at the first counts, if that was estimated.
     """
 
     spec: FitSpec
@@ -51,6 +56,7 @@ class FitState(NamedTuple):
     counts: CountDistribution
     start: Start
     on_ridge: bool
+    pooled_sizes: SizeDistribution | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,14 +135,43 @@ class Fit(Tabular):
     def growth_rate_error(self) -> float | None:
         """The growth rate's standard error, or None if the fit cannot give one.
 
-        An estimate on a boundary, such as a death rate of 0, is taken to be known.
+        If an estimate is on a boundary, such as a death rate of 0, the curvature there says too
+        little. The error is then that of a normal interval as wide as `growth_rate_interval`.
         """
         gradient = growth_gradient(self.model, self.estimates)
         variance = float(gradient @ np.nan_to_num(self.covariance) @ gradient)
         matters = np.abs(gradient) * list(self.estimates.values())
-        is_lacking = np.isnan(self.covariance.diagonal()) & (matters > 1e-5 * matters.max())
-        is_known = variance > 0 and not (is_lacking.any() and self._state.on_ridge)
-        return math.sqrt(variance) if is_known else None
+        is_lacking = np.isnan(self.covariance.diagonal())
+        if self._state.on_ridge and (is_lacking & (matters > 1e-5 * matters.max())).any():
+            return None
+        if is_lacking.any():
+            low, high = (self._is_maximum and self.growth_rate_interval) or (0, math.inf)
+            return (high - low) / (2 * _NORMAL_QUANTILE) if math.isfinite(high - low) else None
+        return math.sqrt(variance) if variance > 0 else None
+
+    @cached_property
+    def growth_rate_interval(self) -> tuple[float, float] | None:
+        """The growth rate's 95% confidence interval, which is computed when first asked for.
+
+        It allows for the doubt about how much the counts scatter, so it holds for one short series
+        and for an estimate on a boundary. An end that the counts do not set is infinite. It is None
+        without convergence, and if the growth rate is not estimated.
+        """
+        if not (self.converged and growth_depends_on(self.model, self.estimates)):
+            return None
+        if self._is_maximum:
+            return growth_interval(self._state.likelihood, self._state.theta)
+        if (error := self.growth_rate_error) is None:
+            return None
+        from scipy.special import stdtrit
+
+        freedom = max(len(self._state.likelihood.pairs.gaps) - len(self.estimates), 1)
+        reach = float(stdtrit(freedom, 0.975)) * error
+        return self.growth_rate - reach, self.growth_rate + reach
+
+    @property
+    def _is_maximum(self) -> bool:
+        return self.estimator in ("likelihood", "em")
 
     @property
     def lifetime(self) -> float | None:
@@ -257,7 +292,7 @@ def unchecked_fit(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
         )
     (model, counts, start), diagnostics, values = space.build(theta), diagnose(), np.exp(theta)
     covariance = diagnostics.covariance * np.outer(values, values)
-    errors = np.sqrt(np.diag(covariance).clip(0))
+    errors, pooled = np.sqrt(np.diag(covariance).clip(0)), likelihood.pooled_sizes(theta)
     return Fit(
         model,
         float(counts.p),
@@ -269,5 +304,5 @@ def unchecked_fit(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
         (*diagnostics.notes, *notes),
         spec.estimator,
         likelihood.transition,
-        FitState(spec, likelihood, np.log(values), counts, start, diagnostics.on_ridge),
+        FitState(spec, likelihood, np.log(values), counts, start, diagnostics.on_ridge, pooled),
     )

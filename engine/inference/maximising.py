@@ -34,6 +34,9 @@ _FIRST_STEPS, _LATER_STEPS = 12, 50
 # exact one peaks. From the second it stands in for that, if the counts can exceed the size: each
 # then allows very many sizes. tests/engine/test_noisy_fits.py compares the two there.
 _TRUSTED_COUNT, _LARGE_COUNT = 30, 80
+# Smaller counts need the exact likelihood. If that costs so many times more at the Gaussian maximum
+# than at the guess, the Gaussian likelihood has run off after fast rates, and is not followed.
+_MOST_DEARER = 10
 
 
 class Maximum(NamedTuple):
@@ -61,9 +64,12 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
         every = starts + [space.theta_at(values) for values in given]
         near = _gaussian_maxima(GaussianLikelihood(space, series), every)
         found, usual = work_at(space, pairs, near[0]) if near else work, np.median(pairs.ends)
-        if near and (found.is_affordable or not work.is_affordable or usual >= _TRUSTED_COUNT):
+        is_needed = work.is_affordable and not found.is_affordable and usual < _TRUSTED_COUNT
+        if near and not (is_needed and found.total > _MOST_DEARER * work.total):
             is_large = not (space.counts.is_bounded or found.is_slight) and usual >= _LARGE_COUNT
-            transition = "diffusion" if is_large and spec.transition == "auto" else spec.transition
+            transition = spec.transition
+            if transition == "auto" and (is_large or is_needed):
+                transition = "diffusion" if is_large else "uniformisation"
             likelihood = Likelihood.chosen(space, series, transition, found)
             near += [space.theta_at(values) for values in given]
             with suppress(NoEstimateError):  # an outlier can lead the Gaussian likelihood far off

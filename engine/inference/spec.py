@@ -34,8 +34,9 @@ class FitSpec(Spec):
         Switch(),
         Topic.COUNTS,
         "Take each series' first count as the true size. Otherwise it is a count like the others, "
-        "of a size that could have been any. By default it is the true size if counts are "
-        "binomial, and no recount at the same visit is larger.",
+        "of a size that could have been any. By default it is the true size if the counts are "
+        "perfect, if a field sheet or a simulated file states it, or if three or more series all "
+        "begin with the same number.",
     )
     known: Mapping[str, float] = option(
         {},
@@ -134,6 +135,11 @@ class FitSpec(Spec):
         """The distribution of the counts. A fit replaces the values that it estimates."""
         kind = COUNT_DISTRIBUTIONS[self.observation]
         return kind(self.p, *(1.0 for _ in kind.quantities[1:]))
+
+    @property
+    def has_perfect_counts(self) -> bool:
+        """Whether every count is known to equal the size."""
+        return not self.estimate_p and self.counts.split(self.known)[0].is_perfect
 
     @property
     def known_x0(self) -> float | None:

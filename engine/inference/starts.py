@@ -6,12 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from engine.errors import InputError
+from engine.inference.likelihoods.support import refuse_impossible
 from engine.inference.spec import FitSpec
 from engine.observation import FirstCount, PoissonSize, Start
-from engine.observation.series import Series, listed_series
+from engine.observation.series import CountPairs, Series, listed_series
 from engine.quantities import X0
 
 KNOWN_START = "the known start"
+# So many imperfect first counts that all agree are taken for the number that was put in.
+_AGREEING = 3
+# The vague prior's bias adds up over series, and faster where the first counts are mostly this
+# small. An estimated distribution has none, but with few series it takes turnover for a difference
+# between their starts. benchmarks/fits/coverage.py has worlds on both sides of these numbers.
+_SMALL_COUNT, _MANY_SMALL, _MANY = 3, 10, 50
 
 
 def started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Series], Start]:
@@ -25,7 +32,15 @@ def started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Series
     if spec.initial == "poisson":
         return [one.preceded(origin) for one in series], PoissonSize(1.0, ceiling=spec.ceiling)
     if (x0 := spec.known_x0) is None:
-        return series, FirstCount(bool(spec.first_exact))
+        if spec.first_exact or spec.has_perfect_counts:
+            return series, FirstCount(spec.first_exact is not False)
+        if spec.first_exact is False:
+            series = [one.preceded(one.start) if one.first_exact else one for one in series]
+        seen = [one.counts[0] for one in series if not one.first_exact]
+        if not seen:
+            return series, FirstCount(True)
+        least = _MANY_SMALL if np.median(seen) <= _SMALL_COUNT else _MANY
+        return series, FirstCount(False, len(seen) >= least)
     x0, with_start = X0.check(x0), []
     for one in series:
         # A row that holds the known size is no count, as on a field sheet.
@@ -49,17 +64,30 @@ def settled(spec: FitSpec, data: Sequence[Series]) -> FitSpec:
         return replace(spec, known={**spec.known, X0.name: x0})
     if is_common or spec.first_exact is not None:
         return spec
-    is_outcounted = any(one.counts[one.times == one.times[0]].argmax() > 0 for one in series)
-    is_imperfect = spec.estimate_p or spec.known.get("p", spec.p) < 1
-    return replace(
-        spec, first_exact=spec.counts.is_bounded and not (is_outcounted and is_imperfect)
-    )
+    if any(one.first_exact for one in series):
+        return spec  # each series says for itself
+    return replace(spec, first_exact=spec.has_perfect_counts or _were_put_in(spec, series))
+
+
+def _were_put_in(spec: FitSpec, series: Sequence[Series]) -> bool:
+    """Whether the series all begin with one number, from which their later counts can follow."""
+    if len(series) < _AGREEING or len({int(one.counts[0]) for one in series}) > 1:
+        return False
+    space = spec.parameter_space(CountPairs.of(series), FirstCount(True))
+    try:
+        refuse_impossible(space, series)
+    except InputError:
+        return False
+    return True
 
 
 def _agreed_start(spec: FitSpec, series: Sequence[Series], origin: float) -> float:
     """Counts at the start that all agree are the number that was put in."""
-    first = [count for one in series if one.times[0] == origin for count in one.counts.tolist()]
-    if len(first) > 1 and len(set(first)) == 1 and spec.first_exact is not False:
+    early = [one for one in series if one.times[0] == origin]
+    first = [count for one in early for count in one.counts.tolist()]
+    is_stated = spec.first_exact or all(one.first_exact for one in early)
+    needed = 1 if is_stated else 2 if spec.has_perfect_counts else _AGREEING
+    if len(first) >= needed and len(set(first)) == 1 and spec.first_exact is not False:
         return float(first[0])
     raise InputError(
         "no series has counts at two different times, so the fit needs their common start. If "

@@ -1,4 +1,4 @@
-"""The exact likelihood of any counts, by the forward algorithm of a hidden Markov model."""
+"""The exact likelihood of any counts, by the forward-backward passes of a hidden Markov model."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.models import Model
-from engine.observation import CountDistribution, FirstCount, SizeDistribution, Start
+from engine.observation import CountDistribution, FirstCount, FixedSize, SizeDistribution, Start
 from engine.observation.series import CountSequence
 from engine.observation.sizes import MARGIN
 
@@ -36,6 +36,25 @@ class FilterResult(NamedTuple):
         return self.least + np.arange(self.log_jet.shape[1])
 
 
+class InitialLikelihoods(NamedTuple):
+    """The likelihood of each size that each series may have had at its first count.
+
+    Attributes:
+        series: The series that each column is for, in rising order from 0.
+        sizes: The size that each column is for.
+        of_all: The log-likelihood from all of the series' counts, and its derivatives. They are
+            short of one constant for each series.
+        of_first: The same from the first count alone, with nothing left out.
+        constants: The sum of those constants.
+    """
+
+    series: Integers
+    sizes: Integers
+    of_all: Floats
+    of_first: Floats
+    constants: Floats
+
+
 class _Emissions(NamedTuple):
     """Entry i allows the sizes lows[i] to highs[i], whose log weights start at offsets[i].
 
@@ -59,6 +78,8 @@ class ForwardFilter:
         self._gaps, self._width, self._is_start = sequence.gaps, width, sequence.gaps < 0
         self._counts = np.nan_to_num(sequence.counts).astype(np.int64)
         self._counts[self._is_start] = sequence.first_counts
+        self._is_exact = self._is_start.copy()
+        self._is_exact[self._is_start] = sequence.are_exact
         self._cached: tuple[object, _Emissions, Floats] | None = None
 
     def run(
@@ -70,6 +91,37 @@ class ForwardFilter:
         most_work: float = math.inf,
     ) -> FilterResult:
         """Filter the counts, with derivatives in `unknowns`."""
+        total, lasts, (lows, highs, *_) = self._pass(model, counts, start, unknowns, most_work)
+        return FilterResult(total[0], total[1:], lows[-1], lasts[:, lows[-1] - highs[-1] - 1 :])
+
+    def run_backward(
+        self,
+        model: Model,
+        counts: CountDistribution,
+        unknowns: Sequence[str] = (),
+        most_work: float = math.inf,
+    ) -> InitialLikelihoods:
+        """Carry each series' likelihood back to its first count. Known starts need no columns."""
+        total, of_all, emissions = self._pass(model, counts, None, unknowns, most_work)
+        lows, highs, offsets = (part[self._is_start][::-1] for part in emissions[:3])
+        widths = highs - lows + 1
+        series = np.arange(len(widths)).repeat(widths)
+        steps = np.arange(len(series)) - (np.cumsum(widths) - widths)[series]
+        of_first = emissions.table[:, offsets[series] + steps]
+        is_seen = ~self._is_exact[self._is_start][::-1]
+        kept, numbers = is_seen[series], np.cumsum(is_seen) - 1
+        sizes, jets = (lows[series] + steps)[kept], (of_all[:, kept], of_first[:, kept])
+        return InitialLikelihoods(numbers[series[kept]], sizes, *jets, total)
+
+    def _pass(
+        self,
+        model: Model,
+        counts: CountDistribution,
+        start: Start | None,
+        unknowns: Sequence[str],
+        most_work: float,
+    ) -> tuple[Floats, Floats, _Emissions]:
+        """Without a start, the pass is backward."""
         from engine.markov.forward_kernel import filter_counts
 
         can_rise = can_fall = True
@@ -85,43 +137,53 @@ class ForwardFilter:
             self._cached = key, emissions, np.arange(int(min(top, model.largest)) + 1.0)
         _, emissions, sizes = self._cached
         birth, death = model.rate_table(sizes, unknowns)
-        counts_start = not isinstance(start, FirstCount)
-        total, low, filtered = filter_counts(
-            birth, death, self._gaps, *emissions, counts_start, _REACH * self._width, most_work
+        gaps, (lows, highs, offsets, table, repeats) = self._gaps, emissions
+        if start is None:
+            gaps = np.append(-1.0, gaps[:0:-1])
+            lows, highs, offsets = (part[::-1].copy() for part in (lows, highs, offsets))
+        total, lasts = filter_counts(
+            *(birth, death, gaps, lows, highs, offsets, table, repeats),
+            *(not isinstance(start, FirstCount), start is None, _REACH * self._width, most_work),
         )
-        return FilterResult(total[0], total[1:], low, filtered)
+        return total, lasts, emissions
 
     def _emissions(
         self,
         counts: CountDistribution,
-        start: Start,
+        start: Start | None,
         largest: float,
         can_rise: bool,
         can_fall: bool,
         unknowns: Sequence[str],
     ) -> _Emissions:
-        is_start, width = self._is_start, self._width
+        is_exact, width = self._is_exact, self._width
+        is_start = self._is_start & ~is_exact
 
         def first(observed: Integers) -> SizeDistribution:
+            if start is None:
+                return counts.size_given(observed)
             return start.size(counts, observed) if isinstance(start, FirstCount) else start
 
         largest_start = largest
         if not counts.is_bounded:
             most = max(self._counts.max() / counts.p, np.max(first(self._counts).moments[0]))
             most = largest_followed(most, counts.p)
-            # The vague prior ends there, so that the likelihood does not depend on the width.
-            largest_start = min(largest, int(most)) if isinstance(start, FirstCount) else largest
+            if not isinstance(start, SizeDistribution):
+                # The vague prior ends there, so that the likelihood does not depend on the width.
+                largest_start = min(largest, int(most))
             largest = min(largest, int(width * most))
         lows, highs = np.array(counts.size_given(self._counts).plausible_range(width, largest))
         lows[is_start], highs[is_start] = first(self._counts[is_start]).plausible_range(
             width, largest
         )
+        lows[is_exact] = highs[is_exact] = self._counts[is_exact]
         if can_rise != can_fall:
             highs = np.where(lows < highs, self._reachable(lows, highs, counts.p, can_rise), highs)
         lows, highs = self._shared_by_recounts(lows, np.minimum(highs, largest).astype(np.int64))
         highs[is_start] = np.minimum(highs[is_start], largest_start)
         offsets, tables = np.empty_like(lows), [np.empty((1 + len(unknowns), 0))]
-        for part, distribution in ((is_start, first), (~is_start, counts.size_given)):
+        kinds = (is_start, first), (is_exact, FixedSize), (~self._is_start, counts.size_given)
+        for part, distribution in kinds:
             ranges = self._counts[part], lows[part], highs[part]
             found, table = _tabulated(distribution, *ranges, unknowns)
             offsets[part] = found + sum(table.shape[1] for table in tables)

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.compiled.jit import in_place, kernel, simd_entry_point
-from engine.markov.uniformisation import end_of, fastest_rate, poisson_series, uniformise
+from engine.markov.uniformisation import end_of, fastest_rate, poisson_series, transpose, uniformise
 
 # Uniformisation drops terms below exp(-575), so a probability below this may have lost some.
 _LOG_SAFE = -450.0
@@ -29,19 +29,29 @@ def filter_counts(
     emissions: Floats,
     repeats: Integers,
     counts_start: bool,
+    is_backward: bool,
     reach: float,
     most_work: float,
-) -> tuple[Floats, int, Floats]:
-    """The log-likelihood with its derivatives, and the last filtering distribution with its start.
+) -> tuple[Floats, Floats]:
+    """The log-likelihood with its derivatives, and the last distribution of each series in a row.
 
     Count i allows the sizes lows[i] to highs[i], and its log probability at each is in the columns
     of `emissions` from offsets[i]. A negative gap starts a new series, and there the emissions are
     the log weights of the initial size, whose total is a factor of the likelihood if
     `counts_start`. The factor of count i is taken repeats[i] times, which may be 0 if its size is
     known. The result is minus infinity if the work would exceed `most_work`.
+
+    If `is_backward`, each series runs from its last count to its first. Its last distribution is
+    then the likelihood of its size at the first count, divided by the total.
     """
-    total, filtered, work = np.zeros(len(birth)), np.zeros((len(birth), 1)), 0.0
+    total, filtered, work = np.zeros(len(birth)), np.zeros((len(birth), 0)), 0.0
+    columns, done = 0, 0
     for i in range(len(gaps)):
+        columns += (highs[i] - lows[i] + 1) * (i + 1 == len(gaps) or gaps[i + 1] < 0)
+    lasts = np.zeros((len(birth), columns))
+    for i in range(len(gaps)):
+        if gaps[i] < 0:
+            done = _append(lasts, done, filtered)
         if not repeats[i]:
             filtered = np.zeros((len(birth), 1))
             continue
@@ -60,9 +70,11 @@ def filter_counts(
             total[0] = -np.inf
             break
         distance = abs(lows[i] - lows[i - 1]) + max(filtered.shape[1], emission.shape[1]) // 2
-        up, down, weights = uniformise(births, deaths, gaps[i], distance)
+        up, down, leaving, weights = uniformise(births, deaths, gaps[i], distance)
+        if is_backward:
+            transpose(up, down)
         source, target = lows[i - 1] - first + 1, lows[i] - first + 1
-        later = _predict_and_update(filtered, source, up, down, weights, target, emission)
+        later = _predict_and_update(filtered, source, up, down, leaving, weights, target, emission)
         increment = _normalise(later)
         if increment[0] < _LOG_SAFE and gaps[i] > 0:
             work += _LOG_COST * cost
@@ -70,7 +82,7 @@ def filter_counts(
                 total[0] = -np.inf
                 break
             later = _predict_and_update_in_logs(
-                filtered, source, up, down, weights, target, emission
+                filtered, source, up, down, leaving, weights, target, emission
             )
             increment = _normalise(later)
         for c in range(len(total)):
@@ -78,7 +90,17 @@ def filter_counts(
         filtered = later
         if not total[0] > -np.inf:
             break
-    return total, lows[-1], filtered
+    if total[0] > -np.inf:
+        _append(lasts, done, filtered)
+    return total, lasts
+
+
+@in_place
+def _append(out: Floats, done: int, columns: Floats) -> int:
+    for c in range(len(out)):
+        for z in range(columns.shape[1]):
+            out[c, done + z] = columns[c, z]
+    return done + int(columns.shape[1])
 
 
 @in_place
@@ -95,6 +117,7 @@ def _predict_and_update(
     source: int,
     up: Floats,
     down: Floats,
+    leaving: Floats,
     weights: Floats,
     target: int,
     emissions: Floats,
@@ -105,7 +128,7 @@ def _predict_and_update(
         for c in range(1, len(now)):
             now[c, source + z] = now[0, source + z] * filtered[c, z]
     out = emissions.copy()
-    total = poisson_series(now, up, down, weights, target, target + out.shape[1])
+    total = poisson_series(now, up, down, leaving, weights, target, target + out.shape[1])
     for z in range(out.shape[1]):
         probability = total[0, target + z]
         out[0, z] += math.log(probability) if probability > 0 else -np.inf
@@ -120,13 +143,14 @@ def _predict_and_update_in_logs(
     source: int,
     up: Floats,
     down: Floats,
+    leaving: Floats,
     weights: Floats,
     target: int,
     emissions: Floats,
 ) -> Floats:
     """`_predict_and_update` for a jump so unlikely that it underflows. It is much slower."""
     now, later, total = _log_zeros(up.shape), _log_zeros(up.shape), _log_zeros(emissions.shape)
-    moves = (_log_move(up, up, 0.0), _log_move(up, down, 1.0), _log_move(down, down, 0.0))
+    moves = (_log_move(up, 0.0), _log_move(leaving, 1.0), _log_move(down, 0.0))
     weight = np.zeros((len(up), 1))
     for z in range(filtered.shape[1]):
         _log_add_product(now, source + z, filtered, z, weight, 0)
@@ -156,15 +180,15 @@ def _log_zeros(shape: tuple[int, ...]) -> Floats:
 
 
 @kernel
-def _log_move(first: Floats, second: Floats, staying: float) -> Floats:
-    """The log probability of the first move, or if `staying` of neither, with its derivatives."""
-    out = _log_zeros(first.shape)
+def _log_move(move: Floats, staying: float) -> Floats:
+    """The log probability of a move, or if `staying` of its complement, with its derivatives."""
+    out = _log_zeros(move.shape)
     for z in range(out.shape[1]):
-        probability = 1 - first[0, z] - second[0, z] if staying else first[0, z]
+        probability = 1 - move[0, z] if staying else move[0, z]
         if probability > 0:
             out[0, z] = math.log(probability)
             for c in range(1, len(out)):
-                out[c, z] = (-first[c, z] - second[c, z] if staying else first[c, z]) / probability
+                out[c, z] = (-move[c, z] if staying else move[c, z]) / probability
     return out
 
 

@@ -59,6 +59,8 @@ def gaussian_filter(
 
     first = sequence.first_counts
     moments = (start.size(counts, first) if isinstance(start, FirstCount) else start).moments
+    if np.any(is_exact := sequence.are_exact):
+        moments = np.where(is_exact, first, moments[0]), np.where(is_exact, 0, moments[1])
     p, curvature = counts.p, counts.curvature
     highest = np.max(np.real(moments[0])), sequence.largest / np.min(np.real(p))
     top = min(

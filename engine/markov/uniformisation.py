@@ -25,9 +25,9 @@ def propagate(
 ) -> Floats:
     """Each of the distributions `starts[i]` after `time`."""
     ends = np.empty(starts.shape)
-    up, down, weights = uniformise(birth, death, time, extra_steps)
+    up, down, leaving, weights = uniformise(birth, death, time, extra_steps)
     for i in range(len(starts)):
-        total = poisson_series(padded(starts[i], 1.0), up, down, weights, 1, end_of(up))
+        total = poisson_series(padded(starts[i], 1.0), up, down, leaving, weights, 1, end_of(up))
         _copy_out(total, ends[i])
     return ends
 
@@ -35,8 +35,8 @@ def propagate(
 @kernel
 def uniformise(
     birth: Floats, death: Floats, time: float, extra_steps: int
-) -> tuple[Floats, Floats, Floats]:
-    """The padded probabilities of a step up and down, and the log weight of each step count.
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The padded chances of a step up, down and either way, and the log weight of each step count.
 
     Poisson terms are kept to 1e-17 of the whole. States far out in a tail need `extra_steps`
     more, about as many as their distance, to be right in relative terms.
@@ -49,7 +49,20 @@ def uniformise(
     for j in range(len(weights) if time else 0):
         log_factorial = _LOG_FACTORIALS[j] if j < len(_LOG_FACTORIALS) else math.lgamma(j + 1)
         weights[j] = j * log_mean - mean - log_factorial
-    return padded(birth, 1 / fastest), padded(death, 1 / fastest), weights
+    up, down = padded(birth, 1 / fastest), padded(death, 1 / fastest)
+    leaving = np.empty(up.shape)
+    for c in range(up.shape[0]):
+        for z in range(up.shape[1]):
+            leaving[c, z] = up[c, z] + down[c, z]
+    return up, down, leaving, weights
+
+
+@in_place
+def transpose(up: Floats, down: Floats) -> None:
+    """Change the steps in place, so that they carry a likelihood back in time."""
+    for c in range(up.shape[0]):
+        for z in range(end_of(up)):
+            up[c, z], down[c, z + 1] = down[c, z + 1], up[c, z]
 
 
 @in_place
@@ -63,14 +76,20 @@ def fastest_rate(birth: Floats, death: Floats) -> float:
 
 @kernel
 def poisson_series(
-    now: Floats, up: Floats, down: Floats, log_weights: Floats, first: int, stop: int
+    now: Floats,
+    up: Floats,
+    down: Floats,
+    leaving: Floats,
+    log_weights: Floats,
+    first: int,
+    stop: int,
 ) -> Floats:
     """The weighted sum over numbers of steps, from a padded start, which is overwritten.
 
     Only its columns from `first` up to `stop` are right.
     """
     total = np.zeros(now.shape)
-    _sum_steps(now, np.zeros(now.shape), up, down, log_weights, first, stop, total)
+    _sum_steps(now, np.zeros(now.shape), up, down, leaving, log_weights, first, stop, total)
     return total
 
 
@@ -80,6 +99,7 @@ def _sum_steps(
     later: Floats,
     up: Floats,
     down: Floats,
+    leaving: Floats,
     log_weights: Floats,
     first: int,
     stop: int,
@@ -101,22 +121,24 @@ def _sum_steps(
         # Mass further off than this cannot reach the columns that are wanted in the steps left.
         reach = len(log_weights) - step - 1
         low, high = max(low - 1, 1, first - reach), min(high + 1, end_of(now), stop + reach)
-        _step(now, later, up, down, low, high)
+        _step(now, later, up, down, leaving, low, high)
         now, later = later, now
 
 
 @inline
-def _step(now: Floats, later: Floats, up: Floats, down: Floats, low: int, high: int) -> None:
+def _step(
+    now: Floats, later: Floats, up: Floats, down: Floats, leaving: Floats, low: int, high: int
+) -> None:
     """later = now (I + Q / L)."""
     for z in range(low, high, LANES):
         below, here, above = load(now, z - 1), load(now, z), load(now, z + 1)
         rising, falling = load(up, z - 1), load(down, z + 1)
-        staying, inside = 1 - load(up, z) - load(down, z), high - z - iota()
+        staying, inside = 1 - load(leaving, z), high - z - iota()
         store(later, z, where_above(inside, 0, below * rising + above * falling + here * staying))
         for at in range(z + now.shape[1], now.size, now.shape[1]):
-            own, leaving = load(now, at), load(up, at) + load(down, at)
+            own, left = load(now, at), load(leaving, at)
             moved = load(now, at - 1) * rising + load(now, at + 1) * falling + own * staying
-            changed = below * load(up, at - 1) + above * load(down, at + 1) - here * leaving
+            changed = below * load(up, at - 1) + above * load(down, at + 1) - here * left
             store(later, at, where_above(inside, 0, moved + changed))
 
 

@@ -13,6 +13,9 @@ from engine.observation.densities import log_negative_binomial
 from engine.observation.sizes import MARGIN, FixedSize, Parametrised, SizeDistribution
 from engine.quantities import P, Quantity
 
+# The vague prior weighs an empty site as it would this size.
+_NEAR_ZERO = 0.2
+
 
 @dataclass(frozen=True)
 class CountDistribution(Parametrised, ABC):
@@ -80,10 +83,6 @@ class CountDistribution(Parametrised, ABC):
         """
         return FixedSize(count) if self.is_perfect else SizeGivenCount(self, count)
 
-    def initial_size_given(self, count: Any) -> SizeDistribution:
-        """What a series' first count tells of the size, under a vague prior."""
-        return self.size_given(count)
-
     def table(self, counts: Integers, sizes: Integers, unknowns: Sequence[str]) -> Floats:
         """The probability of each count, followed by its derivative in each unknown."""
         log_pmf, *scores = SizeGivenCount(self, counts).log_jet(sizes, unknowns)
@@ -114,15 +113,58 @@ class SizeGivenCount(SizeDistribution):
         return self.counts.score(name, self.count, sizes) if name in vars(self.counts) else 0.0
 
 
+class _SizeGivenFirstCount(SizeGivenCount):
+    """The same under the vague prior."""
+
+    @property
+    def moments(self) -> tuple[Any, Any]:
+        """A negative binomial's long tail raises the mean, by about the dispersion."""
+        (mode, variance), p = super().moments, self.counts.p
+        factor = 1 + self.counts.curvature / (p**2 + self.counts.curvature)
+        return (mode + (self.count == 0) * _NEAR_ZERO / 2 / p) * factor, variance * factor**2
+
+    def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
+        return self.counts.size_given(self.count).plausible_range(width, largest)
+
+    def log_weight(self, sizes: Integers) -> Floats:
+        return super().log_weight(sizes) + np.log(vague_prior(sizes))
+
+    def sample(self, paths: int, random: np.random.Generator) -> Integers:
+        """If the tail may be endless, a gamma distribution with the same moments stands in."""
+        if self.counts.is_bounded:
+            return super().sample(paths, random)
+        mean, variance = self.moments
+        sizes = np.rint(random.gamma(mean**2 / variance, variance / mean, paths))
+        return np.asarray(sizes.astype(np.int64).clip(self.counts.least_size(self.count)))
+
+
+def vague_prior(sizes: Integers) -> Floats:
+    """Weights that are flat in the logarithm of the size.
+
+    Under them a count over p is an unbiased guess of the size. Weights that are flat in the size
+    itself would add to every start, and so make every population seem to decline.
+    """
+    return 1 / np.maximum(sizes, _NEAR_ZERO)
+
+
 @dataclass(frozen=True)
 class FirstCount(Parametrised):
-    """Each series starts at its first count, which is its true size or a count like the rest."""
+    """Each series starts at its first count, which is its true size or a count like the rest.
+
+    Attributes:
+        is_exact: Whether it is the true size.
+        is_pooled: Whether the exact likelihood draws the sizes from one distribution, which it
+            estimates, in place of the vague prior.
+    """
 
     is_exact: bool
+    is_pooled: bool = False
 
     def size(self, counts: CountDistribution, first_count: Any) -> SizeDistribution:
-        """The distribution of the size then."""
-        return FixedSize(first_count) if self.is_exact else counts.initial_size_given(first_count)
+        """The distribution of the size then, given that count alone."""
+        if self.is_exact or counts.is_perfect:
+            return FixedSize(first_count)
+        return _SizeGivenFirstCount(counts, first_count)
 
 
 # Where the likelihood of a series begins. A distribution is common to all, at their `start`.

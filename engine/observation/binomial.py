@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.observation.base import CountDistribution, SizeGivenCount
+from engine.observation.base import CountDistribution
 from engine.observation.densities import log_rounded_normal
-from engine.observation.sizes import SizeDistribution
 
 
 class Binomial(CountDistribution):
@@ -37,14 +36,3 @@ class Binomial(CountDistribution):
 
     def log_predictive(self, counts: Any, mean: Any, variance: Any) -> Any:
         return log_rounded_normal(counts, mean, variance)
-
-    def size_given(self, count: Any) -> SizeDistribution:
-        return super().size_given(count) if self.is_perfect else _CountedAndMissed(self, count)
-
-
-class _CountedAndMissed(SizeGivenCount):
-    """The number of missed individuals is NegativeBinomial(count + 1, p)."""
-
-    def sample(self, paths: int, random: np.random.Generator) -> Integers:
-        missed = random.negative_binomial(self.count + 1, self.counts.p, paths)
-        return np.asarray(self.count + missed)

@@ -54,9 +54,6 @@ class NegativeBinomial(CountDistribution):
     def size_given(self, count: Any) -> SizeDistribution:
         return _SizeGivenNoisyCount(self, count)
 
-    def initial_size_given(self, count: Any) -> SizeDistribution:
-        return _SizeGivenFirstCount(self, count)
-
 
 class _SizeGivenNoisyCount(SizeGivenCount):
     """Its upper tail falls only as a power of the size."""
@@ -78,24 +75,3 @@ class _SizeGivenNoisyCount(SizeGivenCount):
             np.minimum(ends[0], high) - width * MARGIN, self.counts.least_size(self.count)
         )
         return np.int64(low), np.int64(high)
-
-
-class _SizeGivenFirstCount(_SizeGivenNoisyCount):
-    """The prior is flat in the logarithm of the size. A flat one would favour huge starts."""
-
-    @property
-    def moments(self) -> tuple[Any, Any]:
-        """The long tail raises the mean, by the dispersion while that is small."""
-        mode, variance = super().moments
-        factor = 1 + self.counts.dispersion / (1 + self.counts.dispersion)
-        return mode * factor, variance * factor**2
-
-    def log_weight(self, sizes: Integers) -> Floats:
-        return super().log_weight(sizes) - np.log1p(sizes)
-
-    def sample(self, paths: int, random: np.random.Generator) -> Integers:
-        """From a gamma distribution with about the same centre and spread."""
-        mean = self.count + 1
-        spread = 1 / mean + self.counts.dispersion
-        sizes = random.gamma(1 / spread, mean * spread, paths) / self.counts.p
-        return np.asarray(sizes.astype(np.int64).clip(self.counts.least_size(self.count)))

@@ -63,29 +63,31 @@ class Series(Tabular):
         labels: Mapping[str, str] | None = None,
         first_exact: bool = False,
     ) -> None:
-        times, counts = list(times), list(counts)
+        times, counts = _listed(times), _listed(counts)
         if len(times) != len(counts):
             raise InputError(
                 f"there are {len(times)} times and {len(counts)} counts. Give one of each."
             )
-        rows = []
-        for i, (time, count) in enumerate(zip(times, counts, strict=True)):
-            place = places[i] if places else f"{name or 'the series'}, entry {i + 1}"
+        given = np.array([count is not None and count == count for count in counts], bool)
+        kept = np.flatnonzero(given).tolist()
+        where = [places[i] if places else f"{name or 'the series'}, entry {i + 1}" for i in kept]
+        when, found = np.empty(len(kept)), np.empty(len(kept), np.int64)
+        for j, i in enumerate(kept):
             try:
-                if count is not None and count == count:
-                    rows.append((_WHEN.check(time), int(COUNT.check(count)), place))
+                when[j], found[j] = _WHEN.check(times[i]), COUNT.check(counts[i])
             except InputError as error:
-                raise InputError(f"{place}: {error}") from None
-        rows.sort(key=lambda row: row[0])
+                raise InputError(f"{where[j]}: {error}") from None
         self.name, self.labels, self.first_exact = name, dict(labels or {}), bool(first_exact)
-        visits = [time for time in times if isinstance(time, Real) and time == time]
-        first = min([*visits, *(row[0] for row in rows)], default=0.0)
+        missed = (times[i] for i in np.flatnonzero(~given))
+        visits = [float(time) for time in missed if isinstance(time, Real) and time == time]
+        first = min([*visits, *when.tolist()], default=0.0)
         self.start = float(first if start is None else _WHEN.check(start))
         if self.start > first:
             raise InputError(f"start is {start:g}, after the time {first:g}. Give an earlier one.")
-        self.times: Floats = np.array([row[0] for row in rows], float)
-        self.counts: Integers = np.array([row[1] for row in rows], np.int64)
-        self.places = [row[2] for row in rows]
+        order = when.argsort(kind="stable")
+        self.times: Floats = when[order]
+        self.counts: Integers = found[order]
+        self.places = [where[j] for j in order.tolist()]
 
     def preceded(self, start: float, count: float | None = None, place: str = "") -> "Series":
         """Copy the series, with an earlier start.
@@ -116,6 +118,12 @@ class Series(Tabular):
 
     def _display(self) -> Display:
         return Display(f"Series {self.name}", [self.to_dataframe()])
+
+
+def _listed(values: Iterable[Any]) -> list[Any]:
+    """Python's own numbers are checked many times faster than numpy's."""
+    is_numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
+    return values.astype(float).tolist() if is_numeric else list(values)  # type: ignore[attr-defined]
 
 
 class CountPairs(NamedTuple):
@@ -159,11 +167,13 @@ class CountSequence(NamedTuple):
         counts: The counts, with NaN for the start of each series.
         gaps: The time since the entry before, or -1 for a start.
         first_counts: Each series' first count. That is its start, unless the start is common.
+        are_exact: For each series, or for all, whether it states that this count is its size.
     """
 
     counts: Floats
     gaps: Floats
     first_counts: Floats
+    are_exact: Any = False
 
     @classmethod
     def of(cls, data: Sequence[Series], has_common_start: bool = False) -> "CountSequence":
@@ -173,7 +183,8 @@ class CountSequence(NamedTuple):
         steps = (np.diff(one.times, prepend=one.start)[skipped:] for one in data)
         gaps = [part for step in steps for part in ([-1.0], step)]
         first = np.array([one.counts[0] for one in data], float)
-        return cls(np.concatenate(counts), np.concatenate(gaps), first)
+        are_exact = np.array([one.first_exact and not has_common_start for one in data])
+        return cls(np.concatenate(counts), np.concatenate(gaps), first, are_exact)
 
     @property
     def largest(self) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats
+from engine.cautions import warn_of
 from engine.design.criteria import CRITERIA
 from engine.design.diagnostics.precision import REPLICATES
 from engine.design.optimal import design_for
@@ -76,7 +77,9 @@ def next_design(
         >>> [round(each["mu"], 3) for each in errors]
         [0.072, 0.05]
     """
-    return design_for(next_spec(result, new_populations, x0, Switch().check(robust), locals()))
+    design = design_for(next_spec(result, new_populations, x0, Switch().check(robust), locals()))
+    warn_of(design.accuracy_cautions)
+    return design
 
 
 def next_spec(
@@ -95,7 +98,7 @@ def next_spec(
             "or plan for new ones."
         )
     result = supposed(result)
-    spec, _, _, counts, start, _ = result.internals
+    spec, _, _, counts, start, *_ = result.internals
     names, information = list(result.estimates), information_in_hand(result)
     criterion = look_up(options.get("criterion", DesignSpec.criterion), CRITERIA, "criterion")
     priors = options.get("priors")
@@ -112,16 +115,16 @@ def next_spec(
         criterion = criterion if criterion.robust else CRITERIA["ElogD"]
     if new_populations is None:
         now = max(one.times[-1] for one in result.data)
-        sizes, data = present_sizes(result, now), [_shifted(one, now) for one in result.data]
+        sizes, data = present_sizes(result, now), [_shifted(result, x, now) for x in result.data]
         earlier = EarlierCounts(information, sizes, 1, data, now, result.first_exact)
         x0 = start.parameters.get(MEAN_X0.name, 1)
     else:
-        is_alike = result.first_exact if not start.parameters else x0 is None
+        is_alike = x0 is None or not start.parameters
         if x0 is not None and MEAN_X0.name in start.parameters and MEAN_X0.name in names:
             information = _without(information, names.index(MEAN_X0.name))
             names.remove(MEAN_X0.name)
-        origins = (one.start if start.parameters else one.times[0] for one in result.data)
-        data = list(map(_shifted, result.data, origins)) if is_alike else []
+        origins = {one: one.start if start.parameters else one.times[0] for one in result.data}
+        data = [_shifted(result, *pair) for pair in origins.items()] if is_alike else []
         replicates = int(REPLICATES.check(new_populations))
         earlier = EarlierCounts(information, None, replicates, data, 0.0, not start.parameters)
         x0 = _usual_start(result) if x0 is None else x0
@@ -158,6 +161,7 @@ def _without(information: Floats, i: int) -> Floats:
     return np.asarray(np.delete(np.delete(reduced, i, 0), i, 1))
 
 
-def _shifted(series: Series, origin: float) -> Series:
-    times, counts = series.times - origin, series.counts.tolist()
-    return Series(times, counts, series.name, start=series.start - origin)
+def _shifted(result: Fit, series: Series, origin: float) -> Series:
+    times, is_exact = series.times - origin, result.first_exact or series.first_exact
+    start = series.start - origin
+    return Series(times, series.counts, series.name, start=start, first_exact=is_exact)

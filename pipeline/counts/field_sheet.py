@@ -16,6 +16,7 @@ from pipeline.outputs import check_outputs, saving
 
 MOST_ROWS = 100_000  # far more than anyone could fill in
 _START_NOTE, _UNKNOWN_NOTE = "known start; fit with", "start, not counted; fit with"
+_EARLIER_NOTE = "counted earlier; fit with"
 _OPTION = "path for the sheet"
 
 
@@ -86,7 +87,7 @@ def write_sheet(
         for name, one in zip(names, old, strict=True):
             rows = list(zip(one.times.tolist(), one.counts.tolist(), strict=True))
             rows = [(one.start, ""), *rows] if x0 == "" and one.start < one.times[0] else rows
-            remark = f"counted earlier; fit with {fit_options(design)}"
+            remark = f"{_START_NOTE if one.first_exact else _EARLIER_NOTE} {fit_options(design)}"
             for i, (time, found) in enumerate(rows):
                 when = date_text(calendar.dates([time])[0]) if calendar else f"{offset + time:.12g}"
                 writer.writerow([name, when, found, "", "", "" if i else remark])
@@ -122,10 +123,10 @@ def fit_options(design: Design) -> str:
     for name, value in request.observation_model.parameters.items():
         is_known = name != "p" and name not in design.parameters
         words += ["--known", f"{name}={value:.12g}"] if is_known else []
-    is_exact = request.earlier.first_exact if request.earlier else True
-    # A recount at the start can be no larger than a known size, so only these need saying.
-    if request.initial == "fixed" and is_exact != request.counts.is_bounded:
-        words += ["--first-count", "exact" if is_exact else "seen"]
+    # The rows state which starts are known, but first counts that agree would be taken as known.
+    earlier = request.earlier.data if request.earlier and request.is_continued else ()
+    if request.initial == "fixed" and earlier and not any(one.first_exact for one in earlier):
+        words += ["--first-count", "seen"]
     return shlex.join(words)
 
 

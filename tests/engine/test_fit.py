@@ -64,7 +64,7 @@ def simulated(model, times, paths=1, x0=10, **options):
             BEST_OF_TWO,
         ),
         (Linear, {}, [0.318382, 0.190292], None, None, -58.358438),
-        (Linear, {"p": 0.8}, [0.280725, 0.149053], None, None, -60.095423),
+        (Linear, {"p": 0.8, "first_exact": True}, [0.280725, 0.149053], None, None, -60.095423),
     ],
 )
 def test_black_robins(model, options, estimates, errors, capacity, best):
@@ -261,7 +261,7 @@ def test_no_symmetric_error_where_it_would_mislead(model, data, options, words, 
 def test_tens_of_thousands(model, p):
     data = simulated(model, np.arange(1, 13) / 3, x0=20_000, p=p)
     known = {name: value for name, value in model.values.items() if name != "lam"}
-    result = fit(type(model), data, p=p, known=known)
+    result = fit(type(model), data, p=p, known=known, first_exact=True)
     assert abs(result.estimates["lam"] - 1) < 4 * result.standard_errors["lam"] < 0.02
 
 
@@ -286,8 +286,8 @@ def test_big_jumps_and_tiny_gaps():
         (Linear, [3, None, np.nan], {}, "two different times"),
         (PureBirth, [3, 5, 4], {}, "entry 3: the count 4 is a fall from 5"),
         (Linear, [3, 0, 2], {}, "entry 3: the count 2 is a rise from 0"),
-        (Linear, [0, 0, 2], {"p": 0.5}, "rise from 0"),
-        (PureDeath, [3, 2, 4], {"p": 0.5}, "rise from 3"),
+        (Linear, [0, 0, 2], {"p": 0.5, "first_exact": True}, "rise from 0"),
+        (PureDeath, [3, 2, 4], {"p": 0.5, "first_exact": True}, "rise from 3"),
         (SIS, [3, 9, 4], {"known": {"ceiling": 8}}, "entry 2: the count 9 is above the ceiling"),
         (SIS, [3, 9, 4], {}, "ceiling=55"),
         (Linear(1, 1), [3, 9, 4], {}, "not a kind of model"),

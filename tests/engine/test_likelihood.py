@@ -107,7 +107,10 @@ def test_the_filter_and_its_gradient_against_dense_matrices(first_exact):
     def plain(lam, mu, a, p):
         birth, death = lam * sizes + a, mu * sizes
         generator = np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death)
-        filtered = 1.0 * (sizes == 3) if first_exact else p * stats.binom.pmf(3, sizes, p)
+        filtered = (
+            1.0 * (sizes == 3) if first_exact else stats.binom.pmf(3, sizes, p) / sizes.clip(1)
+        )
+        filtered /= filtered.sum()
         for gap, count in zip(np.diff(series.times), series.counts[1:], strict=True):
             filtered = filtered @ expm(gap * generator) * stats.binom.pmf(count, sizes, p)
         return np.log(filtered.sum())

@@ -57,7 +57,7 @@ def plain_information(point, p, later):
 @pytest.mark.parametrize("initial", ["fixed", "poisson"])
 @pytest.mark.parametrize("p", [1, 0.7])
 def test_the_information_is_that_in_hand_and_that_to_come(p, initial):
-    result = fit(PureDeath, DATA, p=p, initial=initial)
+    result = fit(PureDeath, DATA, p=p, initial=initial, first_exact=initial == "fixed")
     design, point = next_design(result, 2, 5), np.array(list(result.estimates.values()))
 
     def total(times):

@@ -103,7 +103,7 @@ def test_the_forward_likelihood_and_its_gradient_against_dense_matrices(law, has
         }[law]
         prior = stats.poisson.pmf(SIZES, x0) @ transition_matrix(lam, mu, 0.3)
         if not has_common_start:
-            prior = 1 / (1 + SIZES * (law == "negative-binomial"))
+            prior = 1 / np.maximum(SIZES, 0.2)
             prior /= prior @ pmf(series.counts[0])
         joint = prior * pmf(series.counts[0])
         for gap, count in zip(np.diff(series.times), series.counts[1:], strict=True):

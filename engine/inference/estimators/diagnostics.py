@@ -19,6 +19,8 @@ _GAIN, _FLAT_GAIN = 1e-5, 1e-3
 _RIPPLE = 0.03
 # A direction with less curvature is flat: theta has a standard error above 7 along it.
 _FLAT = 0.02
+# An estimate is bounded above if the objective falls by the second at one of these multiples.
+_FAR_UP, _CLEAR_FALL = (50.0, 250.0, 1000.0), 4.0
 # Within this distance of its lower bound in theta, an unknown may in effect be 0.
 NEAR_ZERO = 14.0
 
@@ -71,7 +73,14 @@ def diagnose(
     converged = bool(is_level and (curvatures > -0.1).all() and np.isfinite(value))
 
     on_ridge = np.abs(directions[:, ~curved]).max(axis=1, initial=0) > 0.05
-    if is_flat := bool((on_ridge & ~no_error).any()):
+    is_flat = bool((on_ridge & ~no_error).any())
+    if is_flat and _leads_to_zero(objective, theta, value, directions[:, ~curved], no_error):
+        is_flat = False
+        notes.append(
+            f"{', '.join(np.array(space.names)[on_ridge & ~no_error])} cannot be told from the "
+            "boundary at 0, where a standard error has no meaning. See the profile interval."
+        )
+    if is_flat:
         names = ", ".join(np.array(space.names)[on_ridge])
         notes.append(
             f"the fit is flat along a ridge in {names}: these counts do not settle them. Make a "
@@ -88,6 +97,21 @@ def diagnose(
     no_error |= on_ridge | (not converged)
     covariance[no_error] = covariance[:, no_error] = np.nan
     return Diagnostics(covariance, converged, notes, is_flat)
+
+
+def _leads_to_zero(
+    objective: Objective, theta: Floats, value: float, flat: Floats, at_boundary: np.ndarray
+) -> bool:
+    """Whether these flat directions are flat only because logarithms stretch the way to 0."""
+    shares = flat @ (~at_boundary @ flat)
+    if shares.max() < 0.5 or shares.min() < -0.05:
+        return False
+
+    def fall(factor: float) -> float:
+        moved = np.maximum(1 + (factor - 1) * shares / shares.max(), 1e-3)
+        return value - objective(theta + np.log(moved))[0]
+
+    return fall(0) < _FLAT and any(_CLEAR_FALL < fall(up) < np.inf for up in _FAR_UP)
 
 
 def _active_constraints(

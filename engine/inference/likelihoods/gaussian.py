@@ -54,6 +54,14 @@ class GaussianLikelihood:
             scaled = np.hstack([mean.imag / np.sqrt(spread), variance.imag / (2**0.5 * spread)])
             return np.asarray(np.nan_to_num((scaled := scaled / COMPLEX_STEP) @ scaled.T))
 
+    def covariance(self, theta: Floats) -> Floats:
+        """The expected covariance of the unknowns themselves, which is finite at 0 too."""
+        information = self.information(theta)
+        scales = np.sqrt(information.diagonal()).clip(1e-12 * np.exp(theta))
+        scaled = information / np.outer(scales, scales) + 1e-12 * np.eye(len(theta))
+        units = np.exp(theta) / scales
+        return np.asarray(np.linalg.inv(scaled) * np.outer(units, units))
+
     def residuals(self, theta: Floats) -> Floats:
         """Each count less its prediction, in standard deviations, along the sequence.
 

@@ -13,12 +13,14 @@ from engine.costs.inference import MOST_WORK, FilterWork, filter_work
 from engine.errors import InputError, TooCostlyError
 from engine.inference.likelihoods.complete import SufficientStatistics, complete_likelihood
 from engine.inference.likelihoods.gaussian import GaussianLikelihood
+from engine.inference.likelihoods.mixture import pooled
 from engine.inference.parameters.space import ParameterSpace
 from engine.markov.forward import ForwardFilter, largest_followed
 from engine.markov.transitions import TRANSITIONS
 from engine.markov.truncation import expected_events
 from engine.models.base import COMPLEX_STEP
 from engine.models.logistic import Logistic
+from engine.observation import SizeDistribution
 from engine.observation.series import CountPairs, CountSequence, Series
 from engine.simulation.branching import LINEAR_MODELS
 
@@ -77,6 +79,11 @@ class Likelihood:
         return self.transition != "diffusion"
 
     @property
+    def is_pooled(self) -> bool:
+        """Whether it estimates the distribution of the sizes at the first counts."""
+        return self.space.is_pooled and self.transition == "uniformisation"
+
+    @property
     def has_gradient(self) -> bool:
         """Whether the gradient is exact, and not from central differences."""
         return self.transition in ("uniformisation", "continuous", *_VECTORISED)
@@ -124,6 +131,14 @@ class Likelihood:
             differences = self.values(ahead) - self.values(ahead - 2 * steps)
         return self.value(theta), differences / (2 * _STEP)
 
+    def pooled_sizes(self, theta: Floats) -> SizeDistribution | None:
+        """The estimated distribution of the sizes at the first counts, if there is one."""
+        if not self.is_pooled:
+            return None
+        model, counts, _ = self.space.build(theta)
+        *_, mixture = pooled(self._filter.run_backward(model, counts))
+        return mixture.sizes(self.space.names)
+
     def is_near_limit(self, theta: Floats) -> bool:
         """Whether slightly faster rates would cost the forward filter too much."""
         poorer = replace(self, most_work=0.7 * self.most_work)
@@ -147,6 +162,9 @@ class Likelihood:
             model, counts, start = self.space.build(theta)
             if statistics:
                 value, gradient = complete_likelihood(model, statistics, unknowns)
+            elif self.is_pooled:
+                found = self._filter.run_backward(model, counts, unknowns, self.most_work)
+                value, gradient, _ = pooled(found)
             elif self.transition == "uniformisation":
                 value, gradient, _, _ = self._filter.run(
                     model, counts, start, unknowns, self.most_work

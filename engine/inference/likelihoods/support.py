@@ -29,8 +29,8 @@ def refuse_impossible(space: ParameterSpace, data: Sequence[Series]) -> None:
     # A rate that is 0 at all of these points is taken to be 0 everywhere.
     scattered = random_points(space, np.random.default_rng(0))
     points, perfect = np.vstack([scattered[:30], space.low]), space.is_perfect
-    first_exact = space.start == FirstCount(True)
     for series in data:
+        first_exact = space.start == FirstCount(True) or series.first_exact
         counts, times = series.counts, series.times
         least = space.counts.least_size(counts)
         # The last size known for sure: the count before, or else the first if that is exact.

@@ -55,6 +55,11 @@ class ParameterSpace:
         """Whether all series begin from one distribution, and not from their first counts."""
         return not isinstance(self.start, FirstCount)
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the sizes at the first counts come from one distribution, of unknown shape."""
+        return isinstance(self.start, FirstCount) and self.start.is_pooled
+
     @cached_property
     def is_perfect(self) -> bool:
         """Whether the counts are known to equal the sizes."""
@@ -63,7 +68,7 @@ class ParameterSpace:
     @property
     def is_noisy(self) -> bool:
         """Whether the start is random, or a count can exceed the size."""
-        return self.has_common_start or not self.counts.is_bounded
+        return self.has_common_start or self.is_pooled or not self.counts.is_bounded
 
     @property
     def is_pairwise(self) -> bool:
@@ -124,6 +129,10 @@ class ParameterSpace:
         for constraint in self.constraints:
             allowed &= constraint.violation(self.values(theta)) < _FEASIBLE
         return allowed
+
+    def has_run_off(self, theta: Floats) -> bool:
+        """Whether some unknown has reached the far bound that stands for infinity."""
+        return bool(theta.max() > np.log(_FAR_ABOVE * self.scales.max()) - 1e-3)
 
     def within(self, low: Any, high: Any) -> Self:
         """The part of this space between further bounds on theta."""

@@ -15,6 +15,7 @@ from engine.observation import FirstCount, FixedSize, ObservationModel
 from engine.observation.series import Series
 from engine.quantities import SEED, Quantity
 from engine.simulation.paths import draw_paths, simulate_events
+from engine.simulation.quick import quick_paths
 from engine.tables import Display, Tabular, ends_of, parameter_table, table
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
     """Simulate counts from a fitted model, and refit them by the fit's own estimator.
 
     Perfect counts are simulated one by one, each from the observed count before it. Imperfect ones
-    are simulated as whole paths from the first count, or from the common start.
+    are simulated as whole paths from the first count, or from the distribution of the starts.
 
     Args:
         result: The fit.
@@ -122,11 +123,16 @@ def _simulated(result: Fit, series: Series, random: np.random.Generator) -> list
         later = series.times - series.start
         drawn = draw_paths(model, ObservationModel(start, counts), later, 1, random)
         return [Series(later, drawn.counts[0], start=0)]
+    if series.first_exact:
+        start = FirstCount(True)
+    elif pooled := result.internals.pooled_sizes:
+        sizes = quick_paths(model, pooled.sample(1, random), times, random)
+        return [Series(times, counts.sample(sizes[0], random))]
 
     def draw(size: int, first_count: int, later: Floats, survive: bool = False) -> Series:
         observation = ObservationModel(FixedSize(size), counts)
         drawn = draw_paths(model, observation, later, 1, random, survive=survive)
-        return Series([0, *later], [first_count, *drawn.counts[0]])
+        return Series([0, *later], [first_count, *drawn.counts[0]], first_exact=series.first_exact)
 
     if counts.is_perfect:
         pairs = zip(observed, np.diff(times)[:, None], strict=False)

@@ -17,7 +17,7 @@ _DEVIATIONS, _MOST_STATES = 15, 3000
 
 def present_size(result: Fit, series: Series, now: float | None = None) -> SizeDistribution:
     """The filtering distribution, with its derivatives in the fit's unknowns."""
-    _, likelihood, _, counts, start, _ = result.internals
+    _, likelihood, _, counts, start, _, pooled = result.internals
     model, names = result.model, likelihood.space.names
     sequence = CountSequence.of([series], likelihood.space.has_common_start)
     wait = 0.0 if now is None else now - series.times[-1]
@@ -28,7 +28,10 @@ def present_size(result: Fit, series: Series, now: float | None = None) -> SizeD
     elif result.transition == "diffusion":
         return _normal(result, sequence, wait)
     else:
-        last = ForwardFilter(sequence, likelihood.width).run(model, counts, start, names)
+        own = sequence
+        if pooled and not series.first_exact:
+            own, start = CountSequence.of([Series(series.times, series.counts)], True), pooled
+        last = ForwardFilter(own, likelihood.width).run(model, counts, start, names)
         size = TabulatedSize(names, last.sizes, last.log_jet)
     if not wait:
         return size
@@ -50,10 +53,10 @@ def _normal(result: Fit, sequence: CountSequence, wait: float) -> NormalSize:
     theta, space = result.internals.theta, result.internals.likelihood.space
     counts, start, values = space.split((theta + 1j * COMPLEX_STEP * np.eye(len(theta)))[None])
     least = 0 if wait else np.nan_to_num(counts.least_size(sequence.counts[-1]))
-    missed = np.append(sequence.counts, np.nan), np.append(sequence.gaps, wait)
-    found = gaussian_filter(
-        result.model, counts, start, CountSequence(*missed, sequence.first_counts), values
+    missed = sequence._replace(
+        counts=np.append(sequence.counts, np.nan), gaps=np.append(sequence.gaps, wait)
     )
+    found = gaussian_filter(result.model, counts, start, missed, values)
     mean, variance = (
         np.append(x[0, -1].real, x[:, -1].imag / COMPLEX_STEP / np.exp(theta))
         for x in (found.size, found.size_variance)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from engine import Fit, Forecast, InputError, Posterior, Region, Series
 from engine.inference.uncertainty.forecasts import summarise
-from engine.observation import FirstCount, FixedSize, ObservationModel
-from engine.simulation.paths import draw_paths
+from engine.observation import FirstCount
+from engine.simulation.quick import quick_paths
 from pipeline.report.figures.outlines import draw_region
 from pipeline.report.figures.style import (
     COLOURS,
@@ -243,14 +243,16 @@ def _fitted_band(result: Fit, group: list[Series]) -> Forecast:
     model, counts, start = result.model, result.internals.counts, result.internals.start
     series, origin, survive = group[0], group[0].start, False
     if isinstance(start, FirstCount):
-        size = min(round(start.size(counts, series.counts[0]).moments[0]), model.largest)
-        start, origin = FixedSize(model.check_start(int(size))), series.times[0]
+        start = FirstCount(start.is_exact or series.first_exact).size(counts, series.counts[0])
+        origin = series.times[0]
         survive = len(group) == 1 and bool(series.counts[-1] > 0)
     times = np.linspace(origin, max(one.times[-1] for one in group), 61)
-    observation, random = ObservationModel(start, counts), np.random.default_rng(0)
-    paths = draw_paths(model, observation, times - origin, _BAND_PATHS, random)
-    is_alive = paths.sizes[:, -1] > 0
-    drawn = paths.counts[is_alive] if survive and is_alive.sum() >= _FEWEST_PATHS else paths.counts
+    random = np.random.default_rng(0)
+    starts = np.minimum(start.sample(_BAND_PATHS, random), model.largest).astype(np.int64)
+    sizes = quick_paths(model, starts, times - origin, random)
+    is_alive = sizes[:, -1] > 0
+    sizes = sizes[is_alive] if survive and is_alive.sum() >= _FEWEST_PATHS else sizes
+    drawn = counts.sample(sizes, random)
     # Spreading each count over its unit keeps the quantiles of small counts from jumping about.
     return summarise(times, drawn + random.uniform(-0.5, 0.5, (len(drawn), 1)) * (drawn > 0))
 

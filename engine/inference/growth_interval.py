@@ -1,0 +1,160 @@
+"""A confidence interval for the growth rate, which holds for few counts and at a boundary.
+
+It is a profile-likelihood interval, so the turnover and the counts' error are estimated afresh at
+each growth rate, within their bounds. The usual χ² cutoff takes those variances as well known, and
+covers as little as 80% for one series. The cutoff here is the one that would be exact for a normal
+mean, (n + 1) log(1 + t² / n), with Satterthwaite's degrees of freedom n.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.inference.likelihoods.likelihood import Likelihood
+from engine.inference.parameters.scoring import score_search
+from engine.inference.parameters.search import Optimum, best, search
+from engine.models.growth import growth_gradient, growth_rate
+
+LEVEL = 0.95
+# Fewer degrees of freedom widen the interval much and cover little more, unless the counts
+# themselves leave fewer.
+_LEAST_FREEDOM = 2.5
+# With fewer than this, a second maximum with a faster turnover is sought at each end.
+_FEW_FREEDOM = 12.0
+# An end is found to this share of its distance, from refits whose log-likelihood is right to the
+# second. The penalty that holds a refit to a growth rate is as wide as the third share of an error.
+_END_TOLERANCE, _REFIT_TOLERANCE, _SLACK = 0.01, 2e-3, 0.04
+_MOST_REFITS = 40
+# Growth by so many powers of e within the shortest gap cannot be told from any faster.
+_ENDLESS = 30.0
+
+
+class _Spread(NamedTuple):
+    """The expected error, its degrees of freedom, and a change of the unknowns that doubles it."""
+
+    error: float
+    freedom: float
+    noisier: Floats
+
+
+def growth_interval(likelihood: Likelihood, theta: Floats) -> tuple[float, float]:
+    """The interval about the maximum at theta. An end that the counts do not set is infinite."""
+    from scipy.special import stdtrit
+
+    spread = _spread(likelihood, theta)
+    freedom = spread.freedom
+    root = math.sqrt((freedom + 1) * math.log1p(stdtrit(freedom, (1 + LEVEL) / 2) ** 2 / freedom))
+    top = Optimum(likelihood.value(theta), theta)
+    low, high = (float(_end(likelihood, top, spread, root, side)) for side in (-1, 1))
+    return low, high
+
+
+def _spread(likelihood: Likelihood, theta: Floats) -> _Spread:
+    """By the Gaussian information. Only doubt that the growth rate does not share counts."""
+
+    def at(values: Floats) -> tuple[float, Floats]:
+        covariance = likelihood.gaussian.covariance(np.log(values))
+        slopes = _rate(likelihood, np.log(values))[1] / values
+        shared = covariance @ slopes
+        variance = max(float(slopes @ shared), 1e-300)
+        return variance, covariance - np.outer(shared, shared / variance)
+
+    variance, others = at(values := np.exp(theta))
+    sharpest = values / np.sqrt(likelihood.gaussian.information(theta).diagonal()).clip(1e-100)
+    steps = np.minimum(1e-3 * sharpest, 0.1 * values.max())
+    steps = np.where(values + steps < np.exp(likelihood.space.high), steps, -1e-3 * values)
+    changes = np.array([at(values + h)[0] / variance - 1 for h in np.diag(steps)]) / steps
+    doubt = max(float(changes @ others @ changes), 1e-6)
+    freedom = max(2 / doubt, _LEAST_FREEDOM)
+    if freedom < _FEW_FREEDOM:
+        freedom = min(freedom, max(len(likelihood.pairs.gaps) - len(theta) + 1, 1))
+    return _Spread(math.sqrt(variance), freedom, 3 * others @ changes / doubt)
+
+
+def _end(likelihood: Likelihood, top: Optimum, spread: _Spread, root: float, side: int) -> float:
+    """Newton's method, within a bracket, for where the root of the likelihood ratio is `root`."""
+    gaps = likelihood.pairs.gaps[likelihood.pairs.gaps > 0]
+    estimate, error = _rate(likelihood, top.theta)[0], min(spread.error, 1 / gaps.mean())
+    near, far, distance, width = 0.0, math.inf, root * error, _SLACK * error
+    start, may_jump = top.theta, spread.freedom < _FEW_FREEDOM
+    for _ in range(_MOST_REFITS):
+        profile = _Profile(likelihood, estimate + side * distance, width, spread.noisier)
+        found = profile.refit(start)
+        if may_jump and top.value - found.value > 0.4 * root**2:
+            noisier = np.fmax(np.exp(found.theta) + spread.noisier, np.exp(found.theta) / 3)
+            found, may_jump = best([found, profile.refit(np.log(noisier))]), False
+        if profile.is_cut_short:
+            return side * max(side * estimate + near, side * _rough(likelihood, top, root, side))
+        rate, ratio = _rate(likelihood, found.theta)[0], 2 * (top.value - found.value)
+        short, reached = side * (profile.target - rate), math.sqrt(max(ratio, 0))
+        near, far = (distance, far) if reached < root else (near, distance)
+        step = (root - reached) * reached * width**2 / short if short > 0 else math.inf
+        is_close = abs(step) < 3 * _END_TOLERANCE * distance and abs(root - reached) < 0.1
+        if is_close or far - near < _END_TOLERANCE * near:
+            # Far short of its target, a refit rests on a bound.
+            return rate + side * step if is_close and short < width else rate
+        if reached < root and side * rate > _ENDLESS / gaps.min():
+            break
+        distance = min(distance + step, 3 * distance) if reached > 0.1 else 3 * distance
+        distance = distance if near < distance < far else (near + far) / 2
+        start = found.theta if math.isfinite(found.value) else top.theta
+    return estimate + side * far
+
+
+def _rough(likelihood: Likelihood, top: Optimum, root: float, side: int) -> float:
+    """An end by the Gaussian likelihood, whose cost does not grow with the rates."""
+    rough = replace(likelihood, transition="diffusion")
+    top = search(rough, rough.space, top.theta)
+    return _end(rough, top, _spread(rough, top.theta), root, side)
+
+
+@dataclass
+class _Profile:
+    """The log-likelihood, less a stiff penalty on the growth rate's distance from a target.
+
+    The growth rate of any model can be held so, without solving for one of its parameters.
+    """
+
+    likelihood: Likelihood
+    target: float
+    width: float
+    noisier: Floats
+    is_cut_short: bool = False
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        value, gradient = self.likelihood(theta)
+        rate, slopes = _rate(self.likelihood, theta)
+        excess = (rate - self.target) / self.width
+        return value - excess**2 / 2, gradient - excess * slopes / self.width
+
+    def information(self, theta: Floats) -> Floats:
+        slopes = _rate(self.likelihood, theta)[1] / self.width
+        return self.likelihood.gaussian.information(theta) + np.outer(slopes, slopes)
+
+    def refit(self, start: Floats) -> Optimum:
+        """The maximum. It notes whether the exact likelihood's limit of cost stood in the way."""
+        space, values = self.likelihood.space, np.exp(start)
+        if not space.constraints:
+            rate, slopes = _rate(self.likelihood, start)
+            is_rate = np.abs(slopes) > 1e-6 * values
+            typical = np.log(values + np.abs(self.noisier) + is_rate * 2 * abs(self.target - rate))
+            for _ in range(2):
+                found, has_converged = score_search(
+                    self, self.information, space, start, typical, _REFIT_TOLERANCE
+                )
+                if has_converged:
+                    return found
+                start = found.theta
+        found = search(self, space, start)
+        self.is_cut_short |= self.likelihood.is_near_limit(found.theta)
+        return found
+
+
+def _rate(likelihood: Likelihood, theta: Floats) -> tuple[float, Floats]:
+    """The growth rate, and its gradient in theta."""
+    space = likelihood.space
+    model = space.build(theta)[0]
+    return growth_rate(model), growth_gradient(model, space.names) * np.exp(theta)

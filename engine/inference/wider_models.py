@@ -1,0 +1,191 @@
+"""Likelihood-ratio tests of a fit against wider models: with counting error, or with crowding."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.inference.likelihoods.gaussian import GaussianLikelihood
+from engine.inference.likelihoods.likelihood import Likelihood
+from engine.inference.parameters.scoring import score_search
+from engine.inference.parameters.search import Optimum
+from engine.inference.parameters.space import ParameterSpace
+from engine.models import Model
+from engine.models.base import Rates
+from engine.models.growth import capacity
+from engine.observation import DISPERSION, Binomial, CountDistribution, FirstCount, Start
+from engine.observation.negative_binomial import NegativeBinomial
+from engine.observation.series import Series
+from engine.observation.sizes import Parametrised
+from engine.quantities import P, Quantity
+
+# Twice the gain in log-likelihood at which counting error, or crowding, is reported. The usual 2.71
+# for a parameter on its boundary warns of one clean series in nine, if there are twenty counts.
+_ERROR_RATIO, _CROWDING_RATIO = 4.5, 12.0
+# Counting error is harmless unless it multiplies the birth rate or the squared residuals by the
+# first of these. At the second ratio it is reported all the same.
+_INFLATION, _PLAIN_RATIO = 2.0, 20.0
+# A test needs so many more counts than the fit has unknowns.
+SPARE_COUNTS = 2
+# No model can have this name, which is no identifier.
+_CROWDING = Quantity("extra crowding", "the death rate for each pair of individuals")
+_NEGLIGIBLE = 1e-12
+# Imperfect binomial counts with a lower mean than this are too skewed for the Gaussian likelihood.
+_LEAST_MEAN = 3.0
+# First counts are alike if they vary less than so many times their counting error, or else by less
+# than this share of their mean.
+_ALIKE_VARIANCE, _ALIKE_SHARE = 10.0, 0.5
+# So many counts show any fault that matters, so further series are left out.
+_ENOUGH_COUNTS = 5000
+
+
+@dataclass(frozen=True)
+class _OverdispersedBinomial(Binomial):
+    """Binomial counts with a further error in proportion to their mean. Only its moments hold."""
+
+    quantities = (P, DISPERSION)
+    dispersion: Any
+
+    @property
+    def is_perfect(self) -> bool:
+        return False
+
+    def variance(self, size: Any) -> Any:
+        return super().variance(size) + self.dispersion * (self.p * size) ** 2
+
+    def least_size(self, counts: Any) -> Any:
+        return np.minimum(counts, 1)
+
+
+@dataclass(frozen=True)
+class _CommonMoments(Parametrised):
+    """A start for the Gaussian filter, which needs only the mean and the variance of the size."""
+
+    quantities = (
+        Quantity("initial_mean_", "the mean of the initial sizes"),
+        Quantity("initial_variance_", "the variance of the initial sizes"),
+    )
+    initial_mean_: Any
+    initial_variance_: Any
+
+    @property
+    def moments(self) -> tuple[Any, Any]:
+        return self.initial_mean_, self.initial_variance_
+
+
+def error_and_crowding(likelihood: Likelihood, theta: Floats) -> tuple[float, bool]:
+    """Test for counting error, and for crowding. Return the relative error, or 0, and the latter.
+
+    Each can pass for the other, so if both fit better, each must also add to the other.
+    """
+    space, pairs = likelihood.space, likelihood.pairs
+    model, counts, start = space.build(theta)
+    data = _tested(likelihood.data, counts, start)
+    later = sum(len(one.times) - (not space.has_common_start) for one in data)
+    if later < len(theta) + SPARE_COUNTS:
+        return 0.0, False
+    is_known = start == FirstCount(True) or any(one.first_exact for one in data)
+    if isinstance(start, FirstCount) and not (is_known or counts.is_perfect):
+        space, data, theta = _with_alike_starts(space, data, theta)
+    size = min((pairs.ends.mean() + 1) / counts.p, 0.9 * model.largest)
+    may_crowd = capacity(model) is None and model.largest == np.inf
+    extras = {} if DISPERSION in counts.quantities else {DISPERSION.name: 0.05}
+    if may_crowd:
+        extras[_CROWDING.name] = 1 / (size * np.mean(pairs.gaps))
+    if not extras or (DISPERSION.name in extras and DISPERSION.name in model.values):
+        return 0.0, False
+    wide, k = _widened(space, model, extras), len(theta)
+    rough, typical = GaussianLikelihood(wide, data), np.append(theta, wide.high[k:] - 5)
+
+    def best(free: Sequence[str], start: Floats) -> Optimum:
+        is_free = [name not in extras or name in free for name in wide.names]
+        part = replace(wide, high=np.where(is_free, wide.high, wide.low))
+        return score_search(rough, rough.information, part, start, typical, 0.02)[0]
+
+    null = best((), np.append(theta, wide.low[k:]))
+    if not math.isfinite(null.value):
+        return 0.0, False
+    needed = {DISPERSION.name: _ERROR_RATIO / 2, _CROWDING.name: _CROWDING_RATIO / 2}
+    fits = {name: best([name], null.theta) for name in extras}
+    fits = {name: found for name, found in fits.items() if found.value - null.value > needed[name]}
+    if len(fits) == 2:
+        leader = max(fits, key=lambda name: fits[name].value - needed[name])
+        [other], both = fits.keys() - {leader}, best(list(extras), fits[leader].theta)
+        adds = both.value - fits[leader].value > needed[other]
+        fits = dict.fromkeys(fits, both) if adds else {leader: fits[leader]}
+    error = 0.0
+    if noisy := fits.get(DISPERSION.name):
+        births = wide.rates(np.array([null.theta, noisy.theta]), np.array([size]))[0][:, 0]
+        is_inflated = births[0] > _INFLATION * births[1]
+        is_scattered = np.nanmean(rough.residuals(null.theta) ** 2) > _INFLATION
+        if is_inflated or is_scattered or noisy.value - null.value > _PLAIN_RATIO / 2:
+            error = math.exp(noisy.theta[k] / 2)
+    return error, _CROWDING.name in fits
+
+
+def _tested(data: Sequence[Series], counts: CountDistribution, start: Start) -> Sequence[Series]:
+    """The series that the Gaussian likelihood suits. If they are the lesser part, none."""
+    data = data[:: math.ceil(sum(len(one.times) for one in data) / _ENOUGH_COUNTS)]
+    if counts.is_perfect or not counts.is_bounded or start == FirstCount(True):
+        return data
+    means = np.array([one.counts.mean() for one in data])
+    is_large = means >= _LEAST_MEAN
+    return list(itertools.compress(data, is_large)) if means @ is_large > means.sum() / 2 else []
+
+
+def _with_alike_starts(
+    space: ParameterSpace, data: Sequence[Series], theta: Floats
+) -> tuple[ParameterSpace, Sequence[Series], Floats]:
+    """Give series that begin alike a common start, whose moments are further unknowns.
+
+    A first count that is high by chance is followed by lower ones. Under the vague prior, which
+    does not know that the sizes are alike, that would pass for crowding.
+    """
+    first, counts = np.array([one.counts[0] for one in data]), space.build(theta)[1]
+    noise = counts.variance(mean := (first.mean() + 0.1) / counts.p) + 0.1
+    most = max(_ALIKE_VARIANCE * noise, (_ALIKE_SHARE * first.mean()) ** 2)
+    if len(data) < 2 or first.var() > most:
+        return space, data, theta
+    guess = np.log([mean, max(first.var() - noise, noise / 4) / counts.p**2])
+    space = replace(
+        space,
+        start=cast(Start, _CommonMoments(1.0, 1.0)),
+        names=(*space.names, *(quantity.name for quantity in _CommonMoments.quantities)),
+        low=np.append(space.low, guess - 15),
+        high=np.append(space.high, guess + 5),
+    )
+    own_starts = [Series(one.times, one.counts) for one in data]
+    return space, own_starts, np.append(theta, guess)
+
+
+def _widened(space: ParameterSpace, fitted: Model, extras: dict[str, float]) -> ParameterSpace:
+    """The space with further unknowns, given by their scales, and without its constraints."""
+    model, counts = space.model, space.counts
+    if DISPERSION.name in extras:
+        counts = (_OverdispersedBinomial if counts.is_bounded else NegativeBinomial)(1.0, 1.0)
+    if _CROWDING.name in extras:
+
+        class Crowded(Model):
+            name = fitted.name
+            quantities = (*fitted.form(fitted.values), _CROWDING)
+
+            @staticmethod
+            def rates(z: Any, **values: Any) -> Rates:
+                crowding = values.pop(_CROWDING.name)
+                birth, death = fitted.rates_at(z, values)
+                return birth, death + crowding * z * z
+
+        model = Crowded
+    scales = np.log(list(extras.values()))
+    low, high = (
+        np.append(space.low, scales + math.log(_NEGLIGIBLE)),
+        np.append(space.high, scales + 5),
+    )
+    names = (*space.names, *extras)
+    return replace(
+        space, model=model, counts=counts, names=names, low=low, high=high, constraints=()
+    )
