@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.errors import InputError, warn_inaccurate
+from engine.errors import InputError
 from engine.inference.fitting import Fit
 from engine.inference.likelihoods.gaussian import GaussianLikelihood
 from engine.inference.likelihoods.likelihood import work_at
 from engine.inference.uncertainty.present import present_size
+from engine.inference.uncertainty.profiles import LikelihoodRatio
 from engine.observation.series import Series
 from engine.quantities import PATHS, checked_times, generator
 from engine.simulation.quick import quick_paths
@@ -25,6 +26,9 @@ QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 # Choices of policy: how many sets of parameters are drawn, each of which costs a likelihood, and
 # the significance level at which the counts reject one.
 _DRAWS, _SIGNIFICANCE = 200, 0.01
+# A ridge is followed to the ends of profile intervals of this level.
+_RIDGE_LEVEL = 0.9
+_AT_BOUND = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +83,15 @@ def forecast(
         paths: About how many paths to simulate.
         seed: The seed of the random numbers.
         uncertain: Draw the parameters too. Their logarithms follow the asymptotic normal
-            distribution, cut off at the 99% likelihood-ratio region.
+            distribution, cut off at the 99% likelihood-ratio region. Those without a standard
+            error are drawn inwards from their boundary, or along their ridge.
 
     Returns:
         The mean and the quantiles of the size, and the probability of extinction, at each time.
 
     Raises:
-        InputError: For a value out of range, or growth too fast to simulate.
+        InputError: For a fit that did not converge, a value out of range, or growth too fast to
+            simulate.
 
     Examples:
         After 25 arrivals in 10 days, another 10 are expected in the next 4.
@@ -133,15 +139,20 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
     from scipy.special import chdtri
 
     _, likelihood, theta, *_ = result.internals
-    fixed = " and ".join(name for name, error in result.standard_errors.items() if error is None)
-    if uncertain and fixed:
-        warn_inaccurate(f"the forecast leaves out the doubt about {fixed}, so it is too narrow.")
+    if not uncertain:
+        return np.tile(theta, (_DRAWS, 1))
+    if not result.converged:
+        raise InputError(
+            "the fit did not converge, so a forecast from it would mislead. Mend the fit first, "
+            "such as by making a parameter known."
+        )
     covariance = np.nan_to_num(result.covariance / np.outer(np.exp(theta), np.exp(theta)))
-    draws = random.multivariate_normal(
-        theta, covariance * uncertain, 5 * _DRAWS, method="eigh", check_valid="ignore"
+    steps = random.multivariate_normal(
+        0 * theta, covariance, 5 * _DRAWS, method="eigh", check_valid="ignore"
     )
+    draws = likelihood.space.clip(_centres(result, len(steps), random) + steps)
     # The normal tails hold rates that the counts rule out, and those would dominate the mean.
-    draws, fall = likelihood.space.clip(draws), chdtri(len(theta), _SIGNIFICANCE) / 2
+    fall = chdtri(len(theta), _SIGNIFICANCE) / 2
     plausible: Iterable[Floats]
     if work_at(likelihood.space, likelihood.pairs, theta).is_slight:
         plausible = (x for x in draws if likelihood.value(x) >= result.log_likelihood - fall)
@@ -149,3 +160,25 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
         values = replace(likelihood, transition="diffusion").values(np.vstack([theta, draws]))
         plausible = draws[values[1:] >= values[0] - fall]
     return np.resize([*itertools.islice(plausible, _DRAWS)] or [theta], (_DRAWS, len(theta)))
+
+
+def _centres(result: Fit, draws: int, random: np.random.Generator) -> Floats:
+    """Rows of theta that scatter as the unknowns without a standard error may.
+
+    On a ridge they are points along the profiles. From a boundary they lead inwards, with the
+    expected spread and correlations, as half of a normal distribution in the unknowns themselves.
+    """
+    _, likelihood, theta, _, _, on_ridge, _ = result.internals
+    lacking = np.flatnonzero(np.isnan(result.covariance.diagonal())).tolist()
+    if on_ridge:
+        test = LikelihoodRatio(result, _RIDGE_LEVEL, 1)
+        return random.choice(
+            [x for i in lacking for side in (-1, 1) for x in test.path(i, side)], draws
+        )
+    values, space = np.exp(theta), likelihood.space
+    covariance, centres = likelihood.gaussian.covariance(theta), np.tile(values, (draws, 1))
+    for i in lacking:
+        inwards = 1 if space.high[i] - theta[i] > _AT_BOUND else -1
+        errors = inwards * np.abs(random.normal(size=draws))
+        centres += np.outer(errors, covariance[i] / np.sqrt(covariance[i, i]))
+    return np.asarray(np.log(centres.clip(np.exp(space.low))))

@@ -59,15 +59,22 @@ class LikelihoodRatio:
         return restart_near_zero(self.likelihood, pinned, found, is_near_zero, restart)
 
     def end(self, index: int, side: int, *starts: Floats) -> float:
-        """The lower (-1) or upper (1) end for an unknown, sought from the estimate or a start."""
+        """The lower (-1) or upper (1) end for an unknown, sought from the estimate or a start.
+
+        It is NaN if the profile cannot be followed so far, as when the rates cost too much.
+        """
         return self._follow(index, side, [self.fit.internals.theta, *starts])
+
+    def path(self, index: int, side: int) -> list[Floats]:
+        """Values of theta along an unknown's profile, from the estimate to one end."""
+        self._follow(index, side, path := [self.fit.internals.theta])
+        return path
 
     def rough_covariance(self) -> Floats:
         """The fit's covariance, stretched along the profile of each unknown without an error."""
         covariance = np.nan_to_num(self.fit.covariance)
         for index in np.flatnonzero(np.isnan(np.diag(self.fit.covariance))).tolist():
-            self._follow(index, 1, path := [self.fit.internals.theta])
-            reach = np.exp(path[-1]) - self.estimate
+            reach = np.exp(self.path(index, 1)[-1]) - self.estimate
             covariance += np.outer(reach, reach) / 4
             covariance[index, index] += (self.estimate[index] / 10) ** 2
         return covariance
@@ -107,6 +114,8 @@ class LikelihoodRatio:
             at = last + side * step if step < abs(bound - last) else bound
             if excess(at) < 0:
                 end = brentq(excess, last, at, xtol=1e-3 * step) if excess(last) > 0 else last
+                if space.has_run_off(refit(end).theta):
+                    return 0.0 if side < 0 else math.inf
                 # Where the likelihood grows too costly, the profile jumps or its refits stall.
                 is_near_limit = self.likelihood.is_near_limit(refit(end).theta)
                 beyond = end + side * min(_JUST_BEYOND * step, abs(at - end))
@@ -115,7 +124,7 @@ class LikelihoodRatio:
                     return math.exp(end)
                 if self._is_noisy and self.likelihood.transition == "uniformisation":
                     return self._approximated().end(index, side, path[-1])
-                break
+                return math.nan
             last, step = at, min(1.5 * step, 1.5)
         is_near = side < 0 or bound < origin + math.log(1e3)
         if math.exp(bound) > 1e-7 and is_near:

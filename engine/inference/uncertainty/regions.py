@@ -1,5 +1,6 @@
 """Confidence intervals and regions from likelihood ratios."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -70,8 +71,8 @@ def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float
         level: The confidence level.
 
     Returns:
-        The lower and upper end for each unknown, by name. An end that is never reached is 0 or
-        infinity.
+        The lower and upper end for each unknown, by name. An end that the counts do not set is 0 or
+        infinity. It is NaN, with a warning, if the likelihood grows too costly before the end.
 
     Raises:
         InputError: If the fit is not a maximum of the likelihood.
@@ -83,7 +84,15 @@ def profile_intervals(result: Fit, level: float = 0.95) -> dict[str, tuple[float
         [1.6, 3.6]
     """
     test = LikelihoodRatio(result, LEVEL.check(level), 1)
-    return {name: (test.end(i, -1), test.end(i, 1)) for i, name in enumerate(result.estimates)}
+    intervals = {}
+    for i, name in enumerate(result.estimates):
+        intervals[name] = (test.end(i, -1), test.end(i, 1))
+        if any(map(math.isnan, intervals[name])):
+            warn_inaccurate(
+                f"an end of the interval for {name} lies where the exact likelihood is too costly "
+                "to compute. Transition method 'diffusion' reaches further."
+            )
+    return intervals
 
 
 def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Region:

@@ -1,0 +1,185 @@
+"""How the series of a fit start, and the growth rate's interval, against plain calculations."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from scipy.linalg import expm
+
+from benchmarks.fits.coverage import outcome, summary
+from benchmarks.fits.worlds import World
+from engine import InputError, Linear, PureBirth, PureDeath, Series, bootstrap, fit, forecast
+
+pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
+SIZES = np.arange(90)
+PRIOR = 1 / np.maximum(SIZES, 0.2)
+LAWS = {
+    "binomial": lambda count, p: stats.binom.pmf(count, SIZES, p),
+    "poisson": lambda count, p: stats.poisson.pmf(count, p * SIZES),
+}
+
+
+def rows(*counts, **options):
+    return [Series(range(len(row)), row, **options) for row in counts]
+
+
+def likelihoods(series, lam, mu, p, law):
+    """Of each size at the first count, from all the counts."""
+    birth, death = lam * SIZES, mu * SIZES
+    generator = np.diag(birth[:-1], 1) + np.diag(death[1:], -1) - np.diag(birth + death)
+    later = np.ones(len(SIZES))
+    for gap, count in zip(np.diff(series.times)[::-1], series.counts[:0:-1], strict=True):
+        later = expm(gap * generator) @ (LAWS[law](count, p) * later)
+    first = series.counts[0]
+    return later * (first == SIZES if series.first_exact else LAWS[law](first, p))
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "is_exact"),
+    [
+        (rows([9, 7, 8]), {}, True),
+        (rows([9, 7, 8]), {"p": 0.8}, False),
+        (rows([9, 7, 8]), {"known": {"p": 0.8}}, False),
+        (rows([9, 7, 8]), {"p": 0.8, "known": {"x0": 9}}, True),
+        (rows([9, 7, 8], first_exact=True), {"observation": "poisson"}, True),
+        (rows([9, 7, 8], first_exact=True), {"p": 0.8, "first_exact": False}, False),
+        (rows([9, 7, 8], [9, 8, 5]), {"p": 0.8}, False),
+        (rows([9, 7, 8], [9, 8, 5], [9, 6, 7]), {"p": 0.8}, True),
+        (rows([9, 7, 8], [9, 8, 5], [8, 6, 7]), {"p": 0.8}, False),
+        (rows([0, 1, 1], [0, 0, 0], [0, 0, 2]), {"p": 0.5}, False),
+    ],
+)
+def test_when_a_first_count_is_the_true_size(data, options, is_exact):
+    assert fit(Linear, data, **options).first_exact == is_exact
+
+
+def test_two_imperfect_counts_that_agree_are_no_known_start():
+    data = [Series([0], [20]), Series([0], [20]), Series([1], [9], start=0)]
+    with pytest.raises(InputError, match="--known x0"):
+        fit(PureDeath, data, p=0.8)
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("series", [3, 12])
+def test_the_likelihood_of_known_and_unknown_starts_against_dense_matrices(law, series):
+    """Twelve small series are pooled. Their weights are found here by plain EM."""
+    counts = World(law, series, 3, "uneven", "stable", 4).counts(np.random.default_rng(3))
+    seen = [Series([0, 0.5, 0.5, 2], row) for row in counts.clip(0, 12)]
+    known = Series([0, 1, 2], [6, 4, 5], first_exact=True)
+    likelihood = fit(Linear, [known, *seen], observation=law, estimate_p=True).internals.likelihood
+    assert likelihood.is_pooled == (series == 12)
+
+    def mixed(table):
+        if not likelihood.is_pooled:
+            return np.log(table @ PRIOR).sum()
+        weights = prior = 0.05 * PRIOR
+        for _ in range(4000):
+            weights = prior + weights * (1 / (table @ weights) @ table)
+        return np.log(table @ weights).sum() - weights.sum() + prior @ np.log(weights)
+
+    def plain(theta):
+        lam, mu, p = np.exp(theta)
+        of_all = np.array([likelihoods(one, lam, mu, p, law) for one in seen])
+        of_first = np.array([LAWS[law](one.counts[0], p) for one in seen])
+        return mixed(of_all) - mixed(of_first) + np.log(likelihoods(known, lam, mu, p, law).sum())
+
+    value, gradient = likelihood(theta := np.log([0.3, 0.2, 0.7]))
+    assert value == pytest.approx(plain(theta), abs=1e-5)
+    slopes = [(plain(theta + h) - plain(theta - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    assert gradient == pytest.approx(slopes, abs=1e-3)
+
+
+@pytest.mark.parametrize("law", ["binomial", "poisson"])
+@pytest.mark.parametrize("starts", ["equal", "uneven"])
+def test_many_small_plots_show_no_false_trend(law, starts):
+    counts = World(law, 500, 2, starts, "stable", 4).counts(np.random.default_rng(0))
+    options = {"observation": law, "p": 0.5 if law == "binomial" else 1}
+    result = fit(Linear, rows(*counts[counts.max(axis=1) < 25]), **options)
+    assert abs(result.growth_rate) < 2.5 * result.growth_rate_error < 0.06
+
+
+def test_a_negative_binomial_without_dispersion_is_poisson():
+    data = rows(*World("poisson", 5, 3, "equal", "stable", 6).counts(np.random.default_rng(0)))
+    limit = fit(Linear, data, observation="negative-binomial", known={"dispersion": 1e-6})
+    plain = fit(Linear, data, observation="poisson")
+    assert limit.growth_rate == pytest.approx(plain.growth_rate, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_refits_and_forecasts_use_the_estimated_starts():
+    """Every plot holds 3, which one plot's own counts could not tell."""
+    world = World("binomial", 60, 3, "equal", "no births", 3)
+    result = fit(PureDeath, rows(*world.counts(np.random.default_rng(0)), [0, 0]), p=0.5)
+    refits = bootstrap(result, 15).samples
+    assert np.median(refits) == pytest.approx(result.model.mu, abs=result.standard_errors["mu"])
+    assert forecast(result, [0], series=60).mean > 1
+
+
+def test_the_interval_of_one_unknown_is_that_of_the_likelihood_ratio():
+    def excess(mu):
+        best, here = (stats.binom.logpmf(21, 40, alive) for alive in (21 / 40, math.exp(-mu)))
+        return 2 * (best - here) - stats.chi2.ppf(0.95, 1)
+
+    ends = [-optimize.brentq(excess, 0.644, far) for far in (3, 0.1)]
+    assert fit(PureDeath, rows([40, 21])).growth_rate_interval == pytest.approx(ends, rel=5e-3)
+
+
+@pytest.mark.parametrize("counts", [5, 9, 30])
+def test_the_interval_of_a_large_population_is_students(counts):
+    steps = np.random.default_rng(counts).normal(0, 1e-3, counts - 1)
+    result = fit(Linear, rows(np.rint(1e6 * np.exp(np.cumsum([0, *steps])))))
+    expected = stats.t.interval(0.95, counts - 2, steps.mean(), stats.sem(steps))
+    assert result.growth_rate_interval == pytest.approx(expected, abs=0.03 * np.ptp(expected))
+
+
+def test_intervals_on_boundaries_and_without_end():
+    low, high = fit(PureBirth, rows([10, 10, 10])).growth_rate_interval
+    assert (low, high) == pytest.approx((0, stats.chi2.ppf(0.95, 1) / 2 / 20), abs=2e-3)
+    low, high = fit(PureDeath, rows([10, 0])).growth_rate_interval
+    assert (low, high) == (-math.inf, pytest.approx(math.log(1 - math.exp(-0.192)), rel=0.02))
+    assert fit("poisson", rows([0, 5])).growth_rate_interval is None
+    smooth = rows([50, 55, 61, 67, 74])
+    free, held = fit(Linear, smooth), fit(Linear, smooth, known={"mu": 0})
+    assert free.standard_errors["mu"] is None
+    assert free.growth_rate_error > 1.1 * held.growth_rate_error
+
+
+def test_constraints_and_other_estimators_have_intervals():
+    data = rows([30, 41, 37, 52, 66, 61, 80, 93])
+    low, high = fit(Linear, data).growth_rate_interval
+    constrained = fit(Linear, data, constraints=["lam >= mu + 0.1"]).growth_rate_interval
+    assert constrained == pytest.approx((0.1, high), abs=0.01)
+    assert fit(Linear, data, estimator="em").growth_rate_interval == pytest.approx(
+        (low, high), 0.02
+    )
+    low, high = fit(Linear, data, estimator="least-squares", known={"mu": 0.2}).growth_rate_interval
+    assert low < 0.15 < high
+
+
+def test_a_forecast_allows_for_a_rate_on_its_boundary():
+    smooth = rows([50, 55, 61, 67, 74])
+    free, held = (
+        forecast(fit(Linear, smooth, known=known), [5]).quantiles for known in ({}, {"mu": 0})
+    )
+    assert free[0.975] - free[0.025] > 1.05 * (held[0.975] - held[0.025])
+    with pytest.raises(InputError, match="did not converge"):
+        forecast(fit("ricker", smooth, estimator="em", max_iterations=1), [5])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "world",
+    [
+        World("perfect", 1, 500, "equal", "stable", 5),
+        World("binomial", 6, 40, "equal", "stable", 5),
+        World("poisson", 4, 500, "uneven", "no deaths", 8),
+    ],
+    ids=str,
+)
+def test_the_interval_covers(world):
+    found = summary([outcome(world, 1, number) for number in range(100)])
+    assert found["covered"] >= 0.9
+    assert abs(found["bias"]) < 0.4
+    assert found["width"] < 1.8
+    assert found["warned"] <= 0.1
