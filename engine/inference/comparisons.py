@@ -19,8 +19,8 @@ class GroupFits(NamedTuple):
     """A fit to each group, or the reason why there is none, and a test of whether they differ.
 
     Attributes:
-        column: The label that makes the groups.
-        fits: By the value of that label.
+        column: The labels that make the groups, separated by commas.
+        fits: By the values of those labels.
         statistic: Twice the gain in log-likelihood over one fit to all the groups that were fitted.
         freedom: Its degrees of freedom.
         p_value: That of the likelihood-ratio test. It is NaN if there is nothing to compare.
@@ -34,12 +34,12 @@ class GroupFits(NamedTuple):
 
 
 def fit_groups(
-    spec: FitSpec, data: Sequence[Series], column: str, parallel: Map = map
+    spec: FitSpec, data: Sequence[Series], columns: Sequence[str], parallel: Map = map
 ) -> GroupFits:
-    """Fit each group of series that shares a label, or each series by itself."""
+    """Fit each group of series that shares some labels, or each series by itself."""
     from scipy.special import chdtrc
 
-    column, groups = _grouped(data, column)
+    column, groups = _grouped(data, columns)
     spec = settled(spec, data)
     fits = dict(zip(groups, parallel(partial(_attempt, spec), groups.values()), strict=True))
     fitted = {name: one for name, one in fits.items() if isinstance(one, Fit)}
@@ -70,17 +70,22 @@ def fit_models(
     return dict(ranked)
 
 
-def _grouped(data: Sequence[Series], column: str) -> tuple[str, dict[str, list[Series]]]:
+def _grouped(data: Sequence[Series], asked: Sequence[str]) -> tuple[str, dict[str, list[Series]]]:
     shared = [name for name in data[0].labels if all(name in one.labels for one in data)]
+    choices, folded = [*dict.fromkeys([*shared, EACH_SERIES])], {x.casefold() for x in shared}
+    # A heading may have a comma of its own.
+    words = [
+        x for text in asked for x in ([text] if text.casefold() in folded else text.split(","))
+    ]
     try:
-        column = spelling(column, dict.fromkeys([*shared, EACH_SERIES]), "column to group by")
+        columns = dict.fromkeys(spelling(word, choices, "column to group by") for word in words)
     except InputError as error:
         raise InputError(f"{error} It must be the same in every row of a series.") from None
-    groups: dict[str, list[Series]] = {}
-    spellings: dict[str, str] = {}
+    column, groups, names = ", ".join(columns), dict[str, list[Series]](), dict[object, str]()
     for one in data:
-        value = one.labels[column] if column in shared else one.name
-        groups.setdefault(spellings.setdefault(value.casefold(), value), []).append(one)
+        values = [one.labels[name] if name in shared else one.name for name in columns]
+        name = ", ".join(f'"{x}"' if "," in x and len(values) > 1 else x for x in values)
+        groups.setdefault(names.setdefault(name.casefold(), name), []).append(one)
     if len(groups) < 2:
         raise InputError(
             f"every series has the same {column}, so there is one group. Leave out --by."

@@ -5,15 +5,21 @@ import logging
 import math
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Annotated, Any, TypeVar
 
 import typer
 
+from engine import progress
 from pipeline.cli.help import switch
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+# Work is silent for the first of these seconds. A terminal is then kept up to date at the second
+# interval, and a log gets a line at the third.
+_SILENT_SECONDS, _TERMINAL_SECONDS, _LOG_SECONDS = 3.0, 0.5, 10.0
 
 OUTPUT = "Output"
 Json = Annotated[bool, switch("--json", OUTPUT, "Print one JSON object instead of a table.")]
@@ -50,14 +56,50 @@ def aligned(labels: Iterable[str], columns: Iterable[list[str]]) -> Rows:
     return list(zip(labels, lines, strict=True))
 
 
-def interruptibly(work: Callable[[], Value]) -> Value:
-    """Do the work in a thread: compiled code in the main one would not see Ctrl-C."""
-    future = ThreadPoolExecutor(1).submit(work)
+def interruptibly(work: Callable[[], Value], doing: str | None = None) -> Value:
+    """Do the work in a thread: compiled code in the main one would not see Ctrl-C.
+
+    If it takes long, show what it is `doing`, and how far it has come.
+    """
     try:
-        return future.result()
+        with _Progress(doing) as shown:
+            future = ThreadPoolExecutor(1).submit(work)
+            shown.follow(future)
+            return future.result()
     except KeyboardInterrupt:
         typer.echo("Interrupted.", err=True)
         os._exit(INTERRUPTED)
+
+
+class _Progress(logging.Filter):
+    """Keeps the engine's latest word on its progress from the handlers, and shows it in time."""
+
+    def __init__(self, doing: str | None) -> None:
+        super().__init__()
+        self._doing, self._latest = doing, ""
+
+    def __enter__(self) -> "_Progress":
+        progress.logger.setLevel(logging.DEBUG)
+        progress.logger.addFilter(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        progress.logger.setLevel(logging.NOTSET)
+        progress.logger.removeFilter(self)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        self._latest = f": {record.getMessage()}"
+        return False
+
+    def follow(self, future: Future[Any]) -> None:
+        began, pause, is_terminal = time.monotonic(), _SILENT_SECONDS, sys.stderr.isatty()
+        while self._doing and not wait([future], pause).done:
+            line = f"{self._doing}{self._latest} ({time.monotonic() - began:.0f} s)"
+            # The cursor rests at the start, so that a warning overwrites the line.
+            typer.echo(f"\x1b[K{line}\r" if is_terminal else f"{line}\n", err=True, nl=False)
+            pause = _TERMINAL_SECONDS if is_terminal else _LOG_SECONDS
+        if is_terminal and pause != _SILENT_SECONDS:
+            typer.echo("\x1b[K", err=True, nl=False)
 
 
 def _plain(value: Any) -> Any:

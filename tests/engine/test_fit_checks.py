@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.fits.coverage import outcome
 from benchmarks.fits.honesty import is_warned, with_error
+from benchmarks.fits.worlds import World
 from engine import InputError, Linear, MMInf, Poisson, PureDeath, Ricker, Series, fit, simulate
 from engine.inference.comparisons import fit_groups, fit_models
 from engine.inference.spec import FitSpec
@@ -105,17 +107,54 @@ def test_groups_against_the_closed_form_of_arrivals():
         Series([0, 10], [0, total], labels={"Pond": name})
         for name, total in [("a", 20), ("A", 30), ("b", 45)]
     ]
-    groups = fit_groups(FitSpec(model=Poisson), data, "pond")
+    groups = fit_groups(FitSpec(model=Poisson), data, ["pond"])
     assert [one.estimates["lam"] for one in groups.fits.values()] == pytest.approx([2.5, 4.5])
     statistic = 2 * (50 * np.log(2.5 / (95 / 30)) + 45 * np.log(4.5 / (95 / 30)))
     assert groups[2:] == pytest.approx((statistic, 1, stats.chi2.sf(statistic, 1)), rel=1e-5)
     with pytest.raises(InputError, match="Choose from Pond, series"):
-        fit_groups(FitSpec(model=Poisson), data, "year")
+        fit_groups(FitSpec(model=Poisson), data, ["year"])
+
+
+@pytest.mark.parametrize("columns", [["dose", "Strain, host"], ["dose,line"]])
+def test_groups_by_several_columns(columns):
+    cells = [("0", "a", 20), ("0", "A", 30), ("0", "b", 45), ("1, high", "a", 70)]
+    data = [
+        Series([0, 10], [0, total], labels={"dose": dose, "line": line, "strain, host": line})
+        for dose, line, total in cells
+    ]
+    fits = fit_groups(FitSpec(model=Poisson), data, columns).fits
+    found = {name: one.estimates["lam"] for name, one in fits.items()}
+    assert found == pytest.approx({"0, a": 2.5, "0, b": 4.5, '"1, high", a': 7})
+
+
+@pytest.mark.parametrize(
+    "world",
+    [
+        World("binomial", 200, 500, "equal", "stable", 5),
+        World("poisson", 25, 500, "equal", "no events", 8),
+        World("binomial", 25, 2, "uneven", "stable", 5),
+        World("binomial", 25, 20, "equal", "no events", 5),
+    ],
+    ids=str,
+)
+def test_first_counts_that_err_pass_for_no_fault(world):
+    assert not any(outcome(world, 0, number).is_warned for number in range(3))
+
+
+def test_crowding_is_found_among_series_that_start_alike():
+    drawn = simulate(Ricker(0.8, 0.2, 0.005, 1), range(8), x0=40, p=0.7, paths=8, seed=0)
+    assert said(fit(Linear, [Series(range(8), row) for row in drawn.counts], p=0.7), "growth slows")
+
+
+def test_a_rate_that_is_nearly_0_is_no_ridge():
+    result = fit(Linear, Series([0, 1], [10_000, 9_990]), p=0.5, known={"lam": 0})
+    assert not said(result, "ridge")
+    assert result.growth_rate_error is not None
 
 
 def test_a_group_or_a_model_that_cannot_be_fitted_leaves_the_others():
     data = [*treatments(0.8, 0.2), Series([0, 1], [0, 3], "c", labels={"food": "c", "jar": "0"})]
-    groups = fit_groups(FitSpec(model=Linear), data, "food")
+    groups = fit_groups(FitSpec(model=Linear), data, ["food"])
     assert "rise from 0" in groups.fits["c"]
     assert (groups.freedom, groups.p_value < 1e-6) == (2, True)
     specs = {name: FitSpec(model=name) for name in ("pure-death", "linear", "ricker")}

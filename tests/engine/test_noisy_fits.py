@@ -153,7 +153,8 @@ def test_quick_paths_of_a_fast_chain_have_its_stationary_moments():
     ],
 )
 def test_unlikely_counts_are_not_called_impossible(model, counts, options):
-    result = unchecked_fit(FitSpec(model=model, **options), counts)
+    first_exact = None if "initial" in options else True
+    result = unchecked_fit(FitSpec(model=model, first_exact=first_exact, **options), counts)
     [rate], sizes, p = result.model.values.values(), np.arange(700), options["p"]
     with np.errstate(divide="ignore"):
         if "initial" in options:
@@ -183,6 +184,19 @@ def test_noisy_counts_reach_intervals_forecasts_and_the_posterior():
     priors = {"lam": Prior.uniform(0.1, 1), "dispersion": Prior.uniform(0.001, 0.2)}
     posterior = sample_posterior(result, priors, steps=900)
     assert posterior.mode == pytest.approx(result.estimates, rel=1e-3)
+
+
+def test_a_prior_may_be_text_and_nothing_else_is_a_traceback():
+    result = fit(PureDeath, Series([0, 1, 2], [40, 21, 9]))
+    with pytest.warns(AccuracyWarning, match="not converged"):
+        text, made = (
+            sample_posterior(result, {"mu": prior}, steps=20).samples
+            for prior in ("uniform(0.1, 2)", Prior.uniform(0.1, 2))
+        )
+    assert (text == made).all()
+    for priors in ({"mu": "flat"}, {"mu": 3}, {"mu": None}, "uniform(0, 1)", [("mu", 1)]):
+        with pytest.raises(InputError, match="uniform"):
+            sample_posterior(result, priors)
 
 
 def test_a_users_model_may_have_a_parameter_named_dispersion():

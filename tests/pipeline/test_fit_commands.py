@@ -1,9 +1,12 @@
 import json
+import math
+import re
+import time
 from pathlib import Path
 
 import pytest
 
-from engine import Linear, bootstrap, fit
+from engine import Linear, bootstrap, fit, progress, sample_posterior
 from tests.support.bench import INSTALLED
 from tests.support.robins import BEST_OF_TWO, ROBINS
 
@@ -39,8 +42,86 @@ def test_doubts_are_said_plainly(popdesign, tmp_path):
     assert "0 to " in out
     out, _ = popdesign("fit black-robin --model ricker --estimator em --max-iterations 1", status=1)
     assert "DID NOT CONVERGE" in out
-    assert "first count is taken as exact" in popdesign("fit black-robin --p 0.9")[0]
-    assert "the count 60 is a fall from 62" in popdesign("fit black-robin", status=2)[1]
+    out, _ = popdesign("fit black-robin --p 0.9")
+    assert re.search(r"linear(.|\n)*seen like the others(.|\n)*95% interval 0.0", out)
+    _, err = popdesign("fit black-robin --model pure-birth", status=2)
+    assert "the count 60 is a fall from 62" in err
+
+
+SHEET = """series,time,count,earliest,latest,note
+1,0,20,,,known start; fit with {}
+1,1,15,,,
+1,2,8,,,
+"""
+
+
+@pytest.mark.parametrize(
+    ("flags", "model", "p", "unknowns", "first_exact"),
+    [
+        ("", "migration", 0.8, ["mu"], True),
+        ("--p 1", "migration", 1, ["mu"], True),
+        ("--first-count seen", "migration", 0.8, ["mu"], False),
+        ("--model linear", "linear", 0.8, ["lam", "mu"], True),
+    ],
+)
+def test_a_sheet_gives_the_options_that_are_not_typed(
+    popdesign, flags, model, p, unknowns, first_exact
+):
+    Path("s.csv").write_text(SHEET.format("--model migration --known lam=0 --known a=0.1 --p 0.8"))
+    answer, _ = popdesign(f"fit s.csv {flags} --json")
+    assert (answer["model"], answer["p"], answer["first_exact"]) == (model, p, first_exact)
+    assert list(answer["estimates"]) == unknowns
+
+
+@pytest.mark.parametrize(
+    ("note", "message"),
+    [("--model own.py", "not built in"), ("--out ..", "has --out"), ("--p most", "a number")],
+)
+def test_a_sheet_chooses_no_code_and_no_files(popdesign, note, message):
+    Path("own.py").write_text("open('ran', 'w')")
+    Path("s.csv").write_text(SHEET.format(note))
+    assert message in popdesign("fit s.csv", status=2)[1]
+    assert not Path("ran").exists()
+
+
+def test_a_pilot_with_unknown_starts_joins_the_sheet_and_keeps_the_promise(popdesign):
+    Path("pilot.csv").write_text("day,count\n0,160\n1,120\n2,83\n3,66\n")
+    line = "design --pilot pilot.csv --model pure-death --p 0.8 --x0 100 --n 1 --t-max 3"
+    plan, _ = popdesign(f"{line} --sheet s.csv --json")
+    seen = round(80 * math.exp(-0.3 * plan["times"][0]))
+    *rows, last = Path("s.csv").read_text().splitlines()
+    Path("s.csv").write_text("\n".join([*rows, last.replace(",,", f",{seen},", 1)]))
+    answer, _ = popdesign("fit s.csv --json")
+    assert len(answer["series"]) == 2
+    assert answer["standard_errors"]["mu"] == pytest.approx(plan["standard_errors"]["mu"], rel=0.05)
+
+
+def test_estimates_come_first_and_long_work_shows_its_progress(popdesign, monkeypatch, capsys):
+    early = []
+
+    def slow_posterior(*arguments, **options):
+        progress.report("step %d", 7)
+        while "Sampling the posterior: step 7" not in "".join(err for _, err in early):
+            early.append(capsys.readouterr())
+            time.sleep(0.01)
+        return sample_posterior(*arguments, **options)
+
+    monkeypatch.setattr("engine.sample_posterior", slow_posterior)
+    monkeypatch.setattr("pipeline.cli.output._SILENT_SECONDS", 0.05)
+    monkeypatch.setattr("pipeline.cli.output._LOG_SECONDS", 0.05)
+    out, _ = popdesign("fit black-robin --known mu=0.2 --prior lam=uniform(0,1) --steps 20")
+    assert "95% interval" in "".join(text for text, _ in early)
+    assert "95% credible" in out
+
+
+@pytest.mark.slow
+def test_an_end_that_costs_too_much_is_not_called_endless(popdesign):
+    Path("c.csv").write_text("day,count\n0,50\n1,44\n2,57\n3,48\n4,55\n5,43\n6,52\n")
+    answer, err = popdesign("fit c.csv --model mm-inf --intervals --json")
+    assert answer["too_costly"]["mu"] == [False, True]
+    assert "too costly" in err
+    answer, _ = popdesign("fit c.csv --model mm-inf --intervals --transition diffusion --json")
+    assert (answer["intervals"]["mu"][1], answer["too_costly"]["mu"]) == (None, [False, False])
 
 
 def test_forecast(popdesign):

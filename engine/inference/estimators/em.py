@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from engine import progress
 from engine.arrays import Floats
 from engine.inference.estimators.diagnostics import hessian
 from engine.inference.estimators.expectation import Technique, expected_statistics
@@ -103,7 +104,8 @@ def expectation_maximisation(
     """Iterate until the gradient vanishes, nothing is gained, or the iterations run out."""
     current, last = Optimum(likelihood.value(start), start), None
     uses_secant = accelerator not in (_plain, _broyden)
-    for _ in range(max_iterations):
+    for iteration in range(max_iterations):
+        progress.report("iteration %d, log-likelihood %.6f", iteration + 1, current.value)
         here = _iterate(likelihood, current.theta, technique)
         plain = Optimum(likelihood.value(theta := here.theta + here.step), theta)
         if not plain.value > current.value or np.abs(here.gradient).max() < _FLAT_GRADIENT:

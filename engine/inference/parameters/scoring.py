@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from engine import progress
 from engine.arrays import Floats
 from engine.inference.parameters.search import Optimum
 from engine.inference.parameters.space import ParameterSpace
@@ -41,6 +42,7 @@ def score_search(
     theta, promised, matrix = space.clip(start), math.inf, np.empty(0)
     (value, gradient), refusals = objective(theta), 0
     for _ in range(most_steps):
+        progress.report("log-likelihood %.3f", value)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return Optimum(-math.inf, theta), False
         if promised > _NEAR:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from engine import progress
 from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.fitting import Fit
@@ -14,6 +15,7 @@ from engine.inference.parameters.search import best, search
 from engine.inference.uncertainty.regions import LEVEL
 from engine.options import by_parameter
 from engine.priors import Prior
+from engine.priors.parsing import parse_prior
 from engine.quantities import SEED, Quantity
 from engine.tables import Display, Tabular, ends_of, parameter_table, table
 
@@ -93,7 +95,7 @@ class Posterior(Tabular):
 
 def sample_posterior(
     result: Fit,
-    priors: Mapping[str, Prior],
+    priors: Mapping[str, Prior | str],
     *,
     steps: int = 1500,
     level: float = 0.95,
@@ -106,7 +108,8 @@ def sample_posterior(
 
     Args:
         result: The fit, which gives the model, the counts and the likelihood.
-        priors: A `Prior` for every unknown of the fit, by name.
+        priors: A `Prior` for every unknown of the fit, by name. Text such as 'uniform(2, 5)' is
+            read as in a command.
         steps: The number of steps of each walker. The first third is discarded.
         level: The credible level of the intervals and of the joint region.
         seed: The seed of the random numbers.
@@ -131,13 +134,16 @@ def sample_posterior(
     import emcee
 
     likelihood, names = result.internals.likelihood, list(result.estimates)
-    priors, level = by_parameter(likelihood.space.model, priors), LEVEL.check(level)
-    if priors.keys() != set(names) or likelihood.space.equalities:
+    if not isinstance(priors, Mapping):
+        raise InputError(f"priors is {priors!r}. Give one such as {{'lam': 'uniform(2, 5)'}}.")
+    given, level = by_parameter(likelihood.space.model, priors), LEVEL.check(level)
+    if given.keys() != set(names) or likelihood.space.equalities:
         raise InputError(
             f"a posterior needs a prior for each of {', '.join(names)} and no other, and no "
             "equality constraint."
         )
-    ordered, steps = [priors[name] for name in names], int(_STEPS.check(steps))
+    ordered = [x if isinstance(x := given[name], Prior) else parse_prior(x) for name in names]
+    steps = int(_STEPS.check(steps))
     space = likelihood.space.within(*np.log([[max(p.low, 1e-300), p.high] for p in ordered]).T)
     if (space.low >= space.high).any():
         raise InputError("a prior lies outside its parameter's bounds. Make them overlap.")
@@ -169,7 +175,8 @@ def sample_posterior(
     moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.StretchMove(), 0.3)]
     sampler = emcee.EnsembleSampler(walkers, len(names), log_density, moves=moves, vectorize=True)
     state = np.random.RandomState(random.integers(2**32)).get_state()
-    sampler.run_mcmc(emcee.State(first, random_state=state), steps)
+    for _ in sampler.sample(emcee.State(first, random_state=state), iterations=steps):
+        progress.report("step %d of %d", sampler.iteration, steps)
 
     chain = sampler.get_chain(discard=steps // 3)
     effective = float(chain[..., 0].size / emcee.autocorr.integrated_time(chain, tol=0).max())

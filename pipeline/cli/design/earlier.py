@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated
 
+import typer
+
 from engine import Calendar, Fit, InputError
 from engine.dates import SECONDS_IN
 from engine.design.spec import DesignSpec
@@ -11,6 +13,7 @@ from engine.inference.spec import FitSpec
 from engine.observation import DISPERSION
 from engine.options import spell_parameter
 from pipeline.cli.fit.options import FirstCountFlag, is_first_exact
+from pipeline.cli.fit.sheet import with_sheet
 from pipeline.cli.fit.source import Reading
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described, switch
@@ -29,6 +32,7 @@ _SHARED = ("p", "estimate_p", "estimate", "initial", "observation", "seed")
 class Earlier:
     """A file of counts to fit first, whose estimates replace the guesses."""
 
+    context: typer.Context
     reading: Reading
     after: Annotated[
         str | None,
@@ -71,7 +75,9 @@ class Earlier:
 
     def fit(self, counts: "Counts", population: Population, flags: Flags[DesignSpec]) -> Fit:
         """Values are for known parameters alone, since the fit gives the others."""
-        model, given = find_model(population.model), flags.given
+        own = {"model": population.model, "first_count": self.first_count}
+        given = with_sheet({**flags.given, **own}, counts.fit_options, self.context)
+        model = find_model(given["model"])
         items = [
             *([] if population.lam is None else [f"lam={population.lam!r}"]),
             *(population.param or []),
@@ -94,7 +100,7 @@ class Earlier:
                 f"out, or write --known {name}={known[name]:g}."
             )
         options = {name: given[name] for name in _SHARED}
-        spec = FitSpec(model=model, first_exact=is_first_exact(self.first_count), **options)
+        spec = FitSpec(model=model, first_exact=is_first_exact(given["first_count"]), **options)
         if given["dispersion"] is not None and DISPERSION.name not in spec.estimate:
             known[DISPERSION.name] = given["dispersion"]
         spec = replace(spec, known=known)

@@ -1,5 +1,6 @@
 """The commands that take a file of counts: fit and forecast."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,6 +31,7 @@ _FEW_COUNTS = 100
 _UNCERTAINTY, _FORECAST = "Uncertainty", "Forecast"
 _AHEAD = Quantity("ahead", "the length of a forecast", above_low=True)
 _RESULTS = Path("results")
+_READING, _GROWTH = "Reading the counts", "Finding the growth rate's interval"
 
 Out = Annotated[Path, described(OUTPUT, "The folder for the figures.", "DIR")]
 
@@ -38,10 +40,11 @@ def fit(
     source: CountsFile,
     flags: FitFlags,
     by: Annotated[
-        str | None,
+        list[str] | None,
         described(
             Topic.POPULATION,
-            "Fit each value of this column apart, or each series, and test whether they differ.",
+            "Fit each value of this column apart, or each series, and test whether they differ. "
+            "Separate several columns by commas.",
             "COLUMN|series",
         ),
     ] = None,
@@ -79,7 +82,8 @@ def fit(
         popdesign fit black-robin --model ricker --known mu=0.25 --known c=1 --intervals
         popdesign fit black-robin --model linear --model ricker --known c=1
     """
-    priors, counts, specs = read_priors(prior), source.read(), flags.read()
+    priors, counts = read_priors(prior), interruptibly(source.read, _READING)
+    specs = flags.read(counts.fit_options)
     if by:
         if len(specs) > 1 or intervals or region or bootstrap or priors:
             raise engine.InputError(
@@ -95,17 +99,18 @@ def fit(
     result, compared = _best_fit(specs, counts, as_json, mapper(workers))
     seed, more = result.internals.spec.seed, rows.Uncertainty(level)
     if result.converged and (intervals or _needs_interval(result)):
-        more.intervals = interruptibly(lambda: engine.profile_intervals(result, level))
+        profiles = partial(engine.profile_intervals, result, level)
+        more.intervals = interruptibly(profiles, "Finding profile intervals")
     if region and result.converged:
-        more.region = interruptibly(lambda: engine.likelihood_region(result, level, seed=seed))
+        outline = partial(engine.likelihood_region, result, level, seed=seed)
+        more.region = interruptibly(outline, "Measuring the region")
     if priors:
-        more.posterior = interruptibly(
-            lambda: engine.sample_posterior(result, priors, steps=steps, level=level, seed=seed)
-        )
+        sample = partial(engine.sample_posterior, steps=steps, level=level, seed=seed)
+        more.posterior = interruptibly(partial(sample, result, priors), "Sampling the posterior")
     if bootstrap:
         more.bootstrap = engine.bootstrap(result, bootstrap, seed=seed, parallel=mapper(workers))
     if not as_json:
-        print_rows(rows.as_rows(counts, result, more))
+        print_rows(rows.uncertainty_rows(result, more), rows.LABEL_WIDTH)
     files = rows.save(rows.figures(counts, result, more), source.stem(out, result.model.name))
     if as_json:
         print_json(rows.as_data(counts, result) | more.as_data() | compared | {"figures": files})
@@ -134,7 +139,8 @@ def forecast(
     Examples:
         popdesign forecast black-robin --model ricker --known mu=0.25 --known c=1 --ahead 10
     """
-    counts, specs = source.read(), flags.read()
+    counts = interruptibly(source.read, _READING)
+    specs = flags.read(counts.fit_options)
     names = [one.name for one in counts if len(one.times)]
     if series is None and len(names) > 1:
         raise engine.InputError(
@@ -144,8 +150,6 @@ def forecast(
     for model in specs:
         rows.check_figures(["forecast"], source.stem(out, model))
     result, compared = _best_fit(specs, counts, as_json, map)
-    if not as_json:
-        print_rows(rows.as_rows(counts, result, rows.Uncertainty(0.95)))
     fitted = [one.name for one in result.data]
     index = fitted.index(spelling(name, fitted, "series with a later count:")) if name else 0
     history, seed = result.data[index], result.internals.spec.seed
@@ -154,7 +158,8 @@ def forecast(
     )
     span = float(history.times[-1] - first) / 3 if ahead is None else ahead
     offsets = [0, *equal_spacing(n, _AHEAD.check(span))]
-    future = interruptibly(lambda: engine.forecast(result, offsets, series=index, seed=seed))
+    predict = partial(engine.forecast, result, offsets, series=index, seed=seed)
+    future = interruptibly(predict, "Forecasting")
     if not as_json:
         print_rows(rows.forecast_rows(counts, future), rows.LABEL_WIDTH)
     from pipeline.report.figures.fits import plot_forecast
@@ -172,28 +177,38 @@ def forecast(
 def _best_fit(
     specs: dict[str, FitSpec], counts: "Counts", as_json: bool, parallel: Map
 ) -> tuple[engine.Fit, dict[str, object]]:
-    """The fit with the lowest AIC. A table of several models is printed, or returned for --json."""
+    """The fit with the lowest AIC, which is printed, and for --json the table of several."""
+    compared: dict[str, object] = {}
     if len(specs) == 1:
         [spec] = specs.values()
-        return interruptibly(lambda: fit_for(spec, counts)), {}
-    fits = fit_models(specs, counts.series, parallel)
-    if not as_json:
-        print_rows(tables.model_rows(fits), rows.LABEL_WIDTH)
-    tables.warn_of(fits)
-    best = next(iter(fits.values()))
+        best: engine.Fit | str = interruptibly(lambda: fit_for(spec, counts), "Fitting")
+    else:
+        fits = fit_models(specs, counts.series, parallel)
+        best = next(iter(fits.values()))
+        if as_json:
+            compared = interruptibly(lambda: tables.model_data(counts, fits), _GROWTH)
+        else:
+            print_rows(tables.model_rows(fits), rows.LABEL_WIDTH)
+        tables.warn_of(fits)
     assert isinstance(best, engine.Fit)
-    return best, tables.model_data(counts, fits)
+    if not as_json:
+        print_rows(rows.estimate_rows(counts, best), rows.LABEL_WIDTH)
+    interruptibly(lambda: best.growth_rate_interval, _GROWTH)
+    if not as_json:
+        print_rows(rows.summary_rows(counts, best), rows.LABEL_WIDTH)
+    return best, compared
 
 
 def _fit_groups(
-    counts: "Counts", spec: FitSpec, by: str, parallel: Map, stem: Path, as_json: bool
+    counts: "Counts", spec: FitSpec, by: list[str], parallel: Map, stem: Path, as_json: bool
 ) -> None:
     rows.check_figures([title := f"{Path(spec.model.name).stem}-groups"], stem)
     groups = fit_groups(spec, counts.series, by, parallel)
+    fitted = {name: one for name, one in groups.fits.items() if isinstance(one, engine.Fit)}
+    interruptibly(lambda: [one.growth_rate_interval for one in fitted.values()], _GROWTH)
     if not as_json:
         print_rows(tables.group_rows(counts, groups))
     tables.warn_of(groups.fits)
-    fitted = {name: one for name, one in groups.fits.items() if isinstance(one, engine.Fit)}
     from pipeline.report.figures.groups import plot_groups
 
     figure = plot_groups(fitted, groups.column)

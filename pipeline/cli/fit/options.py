@@ -3,11 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Annotated
 
-from engine import InputError, Model, PureBirth
+import typer
+
+from engine import InputError, Linear, Model
 from engine.errors import spelling
 from engine.inference.spec import FitSpec
 from engine.models import MODELS
 from engine.options import Topic, select, spell_parameter
+from pipeline.cli.fit.sheet import with_sheet
 from pipeline.cli.flags import Flags
 from pipeline.cli.help import described
 from pipeline.cli.population import find_model
@@ -18,8 +21,8 @@ FirstCountFlag = Annotated[
     str | None,
     described(
         Topic.COUNTS,
-        "Whether the first count is the true size, or one like the others.  [default: exact for "
-        "binomial counts]",
+        "Whether the first count is the true size, or one like the others.  [default: seen, "
+        "unless p is 1, the file states the start, or three or more series begin alike]",
         "exact|seen",
     ),
 ]
@@ -34,25 +37,28 @@ def is_first_exact(flag: str | None) -> bool | None:
 class FitFlags:
     """One model or several, and how to fit them."""
 
+    context: typer.Context
     flags: Annotated[Flags[FitSpec], select(FitSpec, without=("first_exact",))]
     model: Annotated[
         list[str] | None,
         described(
             Topic.POPULATION,
             f"One of {', '.join(MODELS)}; or a .py file. Repeat the flag to compare models by "
-            f"AIC.  [default: {PureBirth.name}]",
+            f"AIC.  [default: {Linear.name}, or a field sheet's]",
             "NAME",
         ),
     ] = None
     first_count: FirstCountFlag = None
 
-    def read(self) -> dict[str, FitSpec]:
+    def read(self, note: str | None) -> dict[str, FitSpec]:
         """A specification for each model. A value is given to every model that has its name."""
-        found = map(find_model, self.model or [PureBirth.name])
-        models, first = {model.name: model for model in found}, is_first_exact(self.first_count)
+        own = {"model": self.model, "first_count": self.first_count}
+        shared = with_sheet({**self.flags.given, **own}, note, self.context)
+        default, first = shared.pop("model"), is_first_exact(shared.pop("first_count"))
+        models = {model.name: model for model in map(find_model, self.model or [default])}
         specs = {}
         for name, model in models.items():
-            given = dict(self.flags.given)
+            given = dict(shared)
             for key in _BY_PARAMETER:
                 given[key] = [
                     item

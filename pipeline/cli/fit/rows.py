@@ -1,5 +1,6 @@
 """A fit as rows for people, as data for programs, and as files."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,11 +21,12 @@ if TYPE_CHECKING:
 
 _FIELDS = ["estimates", "standard_errors", "covariance", "log_likelihood", "aic", "converged"]
 _FIELDS += ["capacity", "growth_rate", "notes", "estimator", "transition", "p", "first_exact"]
-_FIELDS += ["growth_rate_error", "lifetime", "residuals"]
+_FIELDS += ["growth_rate_error", "growth_rate_interval", "lifetime", "residuals"]
 LABEL_WIDTH = len("log-likelihood")
 # A lifetime of so many times the length of the study means a death rate of 0.
 _ENDLESS = 1e4
 _BULKY = {"samples", "points", "in_region"}
+_Column = Mapping[str, float | tuple[float, float] | None]
 
 
 @dataclass
@@ -40,7 +42,11 @@ class Uncertainty:
     def as_data(self) -> dict[str, object]:
         """Each part that there is, without its samples, for --json."""
         parts = {"region": self.region, "posterior": self.posterior, "bootstrap": self.bootstrap}
-        data: dict[str, object] = {"intervals": self.intervals} if self.intervals else {}
+        data: dict[str, object] = {}
+        if self.intervals:
+            # JSON has one word, null, for an end that is infinite and one that is not known.
+            costly = {name: list(map(math.isnan, ends)) for name, ends in self.intervals.items()}
+            data = {"intervals": self.intervals, "too_costly": costly}
         for name, part in parts.items():
             if part:
                 data[name] = {key: value for key, value in vars(part).items() if key not in _BULKY}
@@ -96,32 +102,52 @@ def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
     }
 
 
-def as_rows(counts: "Counts", result: Fit, more: Uncertainty) -> Rows:
-    """The fit, as rows for people."""
+def estimate_rows(counts: "Counts", result: Fit) -> Rows:
+    """What was fitted, and the estimates, as rows for people."""
     names = [one.name for one in result.data]
     data = counted(number_of_counts(result), "count")
     data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
     data += ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
     rows = [("data", data), model_row(counts, result), *_counting_rows(result)]
-    rows += _estimate_rows(result, more)
+    errors = result.standard_errors
+    return rows + _by_unknown(result, {"estimate": result.estimates, "standard error": errors})
+
+
+def summary_rows(counts: "Counts", result: Fit) -> Rows:
+    """What follows from the estimates, and how they were found."""
     remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
-    rows += [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
+    rows = [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
     per_unit = f" per {counts.time_unit[:-1]}" if counts.time_unit else ""
     if type(result.model) not in LINEAR_MODELS:
         per_unit += ", when there are few"
         per_unit += "" if result.model.is_stuck_at(0) else ", and not counting arrivals"
-    if result.growth_rate_error is None:
+    if interval := result.growth_rate_interval:
+        per_unit += f"; 95% interval {shown(interval)}"
+    elif result.growth_rate_error is None:
         per_unit += remark
-    elif held := [name for name, error in result.standard_errors.items() if error is None]:
-        per_unit += f" (this error takes {' and '.join(held)} as known, and may be too small)"
     ending = "converged" if result.converged else "DID NOT CONVERGE"
-    rows += [
+    return [
+        *rows,
         ("growth rate", with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit),
         *_lifetime_rows(result, counts.time_unit),
         ("log-likelihood", f"{result.log_likelihood:.6f} (AIC {result.aic:.2f})"),
         ("method", f"{result.estimator}, by {result.transition}; {ending}"),
     ]
+
+
+def uncertainty_rows(result: Fit, more: Uncertainty) -> Rows:
+    """The further measures of uncertainty, if there are any."""
+    columns: dict[str, _Column] = {}
+    if more.intervals:
+        columns[f"{more.level:.0%} profile"] = more.intervals
+    if more.bootstrap:
+        columns["bootstrap error"] = more.bootstrap.standard_errors
+        columns["95% bootstrap"] = more.bootstrap.intervals
+    if more.posterior:
+        columns["posterior mode"] = more.posterior.mode
+        columns[f"{more.level:.0%} credible"] = more.posterior.intervals
+    rows = _by_unknown(result, columns) if columns else []
     if region := more.region:
         size = f"size {region.area:.4g} ± {region.area_error:.2g}"
         rows.append((f"{more.level:.0%} region", size))
@@ -149,6 +175,13 @@ def with_error(value: float, error: float | None, digits: int = 4) -> str:
     return f"{value:.{digits}g}" + ("" if error is None else f" ± {error:.2g}")
 
 
+def shown(value: float | tuple[float, float] | None) -> str:
+    """A number or an interval."""
+    if isinstance(value, tuple):
+        return " to ".join("(too costly)" if math.isnan(end) else f"{end:.4g}" for end in value)
+    return "none" if value is None else f"{value:.6g}"
+
+
 def forecast_rows(counts: "Counts", prediction: Forecast) -> Rows:
     """The forecast, with a row for each time."""
     columns = {
@@ -173,6 +206,10 @@ def _counting_rows(result: Fit) -> Rows:
     first = "the first count is " + (
         "taken as exact" if result.first_exact else "seen like the others"
     )
+    if not result.first_exact and (stated := sum(one.first_exact for one in result.data)):
+        first += f", but is the known start of {stated:,} series"
+    if result.internals.pooled_sizes:
+        first += ", and the sizes then come from one estimated distribution"
     if likelihood.space.has_common_start:
         first = f"the size at time {result.data[0].start:g} is Poisson with the mean x0"
     elif spec.known_x0 is not None or KNOWN_START in result.data[0].places:
@@ -194,24 +231,6 @@ def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
     return [("lifetime", f"{text}, on average")]
 
 
-def _estimate_rows(result: Fit, more: Uncertainty) -> Rows:
-    columns: dict[str, Mapping[str, float | tuple[float, float] | None]] = {
-        "estimate": result.estimates,
-        "standard error": result.standard_errors,
-    }
-    if more.intervals:
-        columns[f"{more.level:.0%} profile"] = more.intervals
-    if more.bootstrap:
-        columns["bootstrap error"] = more.bootstrap.standard_errors
-        columns["95% bootstrap"] = more.bootstrap.intervals
-    if more.posterior:
-        columns["posterior mode"] = more.posterior.mode
-        columns[f"{more.level:.0%} credible"] = more.posterior.intervals
-    texts = [[title, *map(_shown, values.values())] for title, values in columns.items()]
+def _by_unknown(result: Fit, columns: Mapping[str, _Column]) -> Rows:
+    texts = [[title, *map(shown, values.values())] for title, values in columns.items()]
     return aligned(["", *(f"  {name}" for name in result.estimates)], texts)
-
-
-def _shown(value: float | tuple[float, float] | None) -> str:
-    if isinstance(value, tuple):
-        return "{:.4g} to {:.4g}".format(*value)
-    return "none" if value is None else f"{value:.6g}"

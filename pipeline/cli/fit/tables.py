@@ -24,13 +24,14 @@ def group_rows(counts: "Counts", groups: GroupFits) -> Rows:
     fitted = _fitted(groups.fits)
     every, first = list(fitted.values()), next(iter(fitted.values()))
     growth = ["growth rate", *(rows.with_error(x.growth_rate, x.growth_rate_error) for x in every)]
+    ends = ["95% interval", *(rows.shown(one.growth_rate_interval) for one in every)]
     columns = [
         ["counts", *(f"{rows.number_of_counts(one):,}" for one in every)],
         *(
             [name, *(rows.with_error(x.estimates[name], x.standard_errors[name]) for x in every)]
             for name in first.estimates
         ),
-        *([growth] if first.model.is_stuck_at(0) else []),
+        *([growth, ends] if first.model.is_stuck_at(0) else []),
         ["log-likelihood", *(f"{x.log_likelihood:.3f}{_ending(x)}" for x in every)],
     ]
     table = aligned([groups.column, *(f"  {name}" for name in fitted)], columns)

@@ -20,7 +20,8 @@ def mapper(workers: int | None) -> Map:
             left and workers is None and (len(left) == 1 or each * len(left) < 2 * _START_SECONDS)
         ):
             began = time.perf_counter()
-            done.append(interruptibly(lambda: function(left.pop(0))))
+            doing = f"Fit {len(done) + 1:,} of {len(done) + len(left):,}"
+            done.append(interruptibly(lambda: function(left.pop(0)), doing))
             each = time.perf_counter() - began - _LOAD_SECONDS * (len(done) == 1)
         if not left:
             return done

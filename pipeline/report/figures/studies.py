@@ -51,7 +51,7 @@ def plot_study(results: xr.Dataset, variable: str | None = None, x: str | None =
             replicate. The others are 'rmse', 'bias', 'coverage', 'wald_coverage',
             'region_coverage', 'area' and 'area_ratio'. Areas are compared with those of equal
             spacing, or else of the last design. Where the growth rate is of interest, the first
-            four also come with the prefix 'growth_rate_'.
+            four also come with the prefix `growth_rate_`.
         x: The horizontal axis. By default it is p, unless another axis has far more values. If no
             axis varies, the designs stand side by side.
 
