@@ -12,7 +12,7 @@ from pipeline.cli.help import described, switch
 if TYPE_CHECKING:
     from pipeline.counts.reading import Counts
 
-_FILE, _CHOICE = "Reading the file", "Choosing the series"
+_FILE, _CHOICE = "Reading the file", "Choosing the counts"
 
 Column = Annotated[
     list[str] | None,
@@ -35,7 +35,7 @@ class Reading:
     date_order: Annotated[str | None, described(_FILE, "How to read 03/04/2020.", "dmy|mdy")] = None
     missing: Annotated[
         list[str] | None,
-        described(_FILE, "A code for a missed visit, such as 999; or none.", "CODE"),
+        described(_CHOICE, "A code for a missed visit, such as 999; or none.", "CODE"),
     ] = None
     destructive: Annotated[
         bool,
