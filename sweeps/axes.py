@@ -142,7 +142,7 @@ def _range(entry: Entry, quantity: Quantity) -> _Part:
 def _spaced(start: float, stop: float, num: int, scale: str) -> _Part:
     def values() -> Floats:
         inner = (np.geomspace if scale == "log" else np.linspace)(start, stop, num)[1:-1]
-        return np.r_[start, np.fromiter((float(f"{value:.14g}") for value in inner), float), stop]
+        return np.hstack([start, np.fromiter((float(f"{x:.14g}") for x in inner), float), stop])
 
     return _Part(start, stop, num if start < stop else 1, values)
 

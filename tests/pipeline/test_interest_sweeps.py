@@ -145,10 +145,12 @@ def test_a_study_of_confounded_parameters_reports_the_growth_rate(run, tmp_path)
     cell = results.squeeze()
     assert cell.flat == cell.growth_rate_fits == 3
     assert np.isinf(cell.rmse_predicted).all()
+    assert np.isinf(cell.median_absolute_error).all()
+    assert cell.growth_rate_median_absolute_error < 0.1
     np.testing.assert_allclose(cell.growth_rate_estimate, np.log(cell.counts / 300) / 2, atol=5e-3)
     assert 0 < cell.growth_rate_rmse < 3 * cell.growth_rate_rmse_predicted < 0.1
     [row] = dict(study_tables(results))["growth-rate"].itertuples()
     assert (row.design, row.rmse, row.fits) == ("optimal", cell.growth_rate_rmse, 3)
     names = [figure.name for figure in study_figures(results)]
-    assert names[0] == "growth-rate-rmse"
+    assert names[0] == "growth-rate-median-absolute-error"
     assert not {"rmse", "bias"} & set(names)

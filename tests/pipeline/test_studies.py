@@ -184,7 +184,7 @@ def test_a_replicate_that_raises_fails_its_cell_and_loses_nothing(bench, run):
         return scripted(bench, replicates, lam, designs="equal", more="misdeeds: 2=raise")
 
     two = run(sweep("[1, 2]", 2))
-    assert run(sweep("[1, 2]")).status.values.ravel().tolist() == [1, 2]
+    assert run(sweep("[1, 2]")).replicates.values.ravel().tolist() == [5, 2]
     [failure] = read_state(bench.store).failures
     assert failure["message"].startswith("design 'equal', replicate 3: ZeroDivisionError")
     run(sweep("1"))
