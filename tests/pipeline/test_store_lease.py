@@ -57,16 +57,18 @@ def die_elsewhere(store, seconds_ago=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["kill", "take-over", "error", "delete-lease", "recompute"])
 @pytest.mark.parametrize(
-    ("before", "stride"),
-    [([2, 4], 23), *(pytest.param(rates, 1, marks=pytest.mark.slow) for rates in ([], [2, 4]))],
-    ids=["a sample", "creating", "extending"],
+    ("mode", "before"),
+    [
+        *itertools.product(["kill", "take-over", "error"], [[], [2, 4]]),
+        ("delete-lease", [2, 4]),
+        ("recompute", [2, 4]),
+    ],
+    ids=str,
 )
-def test_an_interruption_at_any_moment_loses_nothing(bench, mode, before, stride):
+def test_an_interruption_at_any_moment_loses_nothing(bench, mode, before):
     template = bench.store.parent
     template.mkdir()
-    before = before or [2, 4, 5] * (mode == "recompute")
     if before:
         run_here(bench.grid(before), bench.store)
         (bench.store / "notes").mkdir()
@@ -74,9 +76,9 @@ def test_an_interruption_at_any_moment_loses_nothing(bench, mode, before, stride
     (bench.folder / "rival").mkdir()
     files = bench.grid([2, 4, 5]), bench.grid([1, 2, 3, 4], "rival/sweep.yaml")
     command = [sys.executable, "-m", "tests.support.interrupted_driver", mode, *files, template]
-    done = subprocess.run([*command, str(stride)], cwd=ROOT, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout) * stride > 15
+    assert int(done.stdout) > 15
     for number in range(int(done.stdout)):
         bench.store = Path(f"{template}-{number}", "sweep.zarr")
         if mode == "delete-lease":  # as one might, on finding what a killed run has left

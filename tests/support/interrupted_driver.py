@@ -4,9 +4,8 @@ With `error`, that operation fails instead, and so does each that reads. With `d
 lease is deleted there, and the driver is killed at its next change. `recompute` kills a driver that
 is computing all its cells again.
 
-Arguments: one of these, `kill` or `take-over`; the driver's sweep file, a rival's, a folder to
-copy, and N, to take every Nth place. Each interruption has its own copy, FOLDER-NUMBER. Prints how
-many.
+Arguments: one of these, `kill` or `take-over`; the driver's sweep file, a rival's, and a folder to
+copy. Each interruption has its own copy, FOLDER-NUMBER. Prints how many.
 
 A take-over runs the rival from start to end while the driver stands still, as if paused. The driver
 must then stop, and change nothing.
@@ -27,7 +26,7 @@ from pipeline.store.opening import open_store, store_path
 from sweeps.sweep import load_sweeps
 from tests.support.stores import fill, snapshot
 
-mode, file, rivals_file, template, stride = sys.argv[1:]
+mode, file, rivals_file, template = sys.argv[1:]
 [sweep], [rival] = load_sweeps(file), load_sweeps(rivals_file)
 os.fsync = lambda _: None  # it guards against a power cut alone
 listeners = []
@@ -117,7 +116,6 @@ os.stat, os.lstat = audited(os.stat), audited(os.lstat)
 interrupt = {"error": error, "take-over": take_over, "delete-lease": delete_lease}.get(mode, kill)
 places = {}
 drive(shutil.copytree(template, f"{template}-trial"), places.setdefault)
-places = list(places)[:: -int(stride)]
 for number, place in enumerate(places):
     interrupt(shutil.copytree(template, f"{template}-{number}"), place)
 sys.stdout.write(str(len(places)))

@@ -174,8 +174,7 @@ class Lease:
             delete(self.staging)
             self.staging.parent.rmdir()
             self.staging.parent.parent.rmdir()
-        with suppress(OSError):
-            empty_trash(self.store)
+        empty_trash(self.store)
 
     def _inherit(self, target: Path, *keys: str | Path) -> None:
         """Give the permissions of the first of these that the store has."""

@@ -107,8 +107,9 @@ def settle(folder: Path, store: Path) -> None:
 
 def empty_trash(store: Path) -> None:
     """Delete what `settle` has thrown away. This needs no lease."""
-    for path in store.parent.glob(scratch_name(store, "trash", "*")):
-        delete(path)
+    with suppress(OSError):
+        for path in store.parent.glob(scratch_name(store, "trash", "*")):
+            delete(path)
 
 
 def scratch_name(store: Path, role: str, token: str) -> str:
