@@ -1,6 +1,7 @@
 """Whether the default fit's growth rate is unbiased and its interval true, if the model is right.
 
-Give the number of fits in each world, and perhaps the numbers of the worlds to run.
+Give the number of fits in each world, and perhaps the numbers of the worlds to run. A world whose
+fits take about a second or more gets a third as many, unless it is named.
 """
 
 import itertools
@@ -26,10 +27,13 @@ WORLDS = [
         *(law, series, size),
         "uneven" if series > 1 and (i + i // 4) % 2 else "equal",
         list(RATES)[i % 5 if law != "perfect" else i % 3],
-        (6, 10, 15)[(i + i // 12) % 3] if series < 25 else (5, 8)[i // 2 % 2],
+        (6, 10, 15)[(i + i // 12) % 3]
+        if series < 25
+        else (5, 8)[i % 2 * (series < 200 or size != 20)],
     )
     for i, (series, size, law) in enumerate(_CROSSED)
 ]
+_COSTLY = {9, 21, 31, 33, 39, 41, 42, 43, 44}
 
 
 class Outcome(NamedTuple):
@@ -70,10 +74,11 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)
-    fits, *chosen = map(int, sys.argv[1:] or [400])
+    fits, *chosen = map(int, sys.argv[1:] or [300])
     print("The bias is in standard deviations of the estimate, and the width is relative to the")
     print("range that holds 95% of the estimates.")
     for i in chosen or range(len(WORLDS)):
-        found = summary(on_all_cores(partial(outcome, WORLDS[i], SEED), range(fits)))
+        count = fits // 3 if i in _COSTLY and not chosen else fits
+        found = summary(on_all_cores(partial(outcome, WORLDS[i], SEED), range(count)))
         figures = ", ".join(f"{name} {value:.3f}" for name, value in found.items())
-        print(f"{i:2} {' '.join(map(str, WORLDS[i])):<48}{figures}", flush=True)
+        print(f"{i:2} {' '.join(map(str, WORLDS[i])):<48}{count} fits, {figures}", flush=True)

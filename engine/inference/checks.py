@@ -23,12 +23,14 @@ _MOST_LIFETIMES = 4.0
 _TRY_NOISE = "Try --observation negative-binomial."
 
 
-def check_fit(likelihood: Likelihood, theta: Floats, residuals: list[Floats]) -> list[str]:
-    """Sentences on what is wrong with the fit, and on what to try."""
+def check_fit(
+    likelihood: Likelihood, theta: Floats, residuals: list[Floats], by: Sequence[str]
+) -> list[str]:
+    """Sentences on what is wrong with the fit, and on what to try. `by` made its group, if any."""
     _, counts, _ = likelihood.space.build(theta)
     if recounts := _discordant_recounts(likelihood.data, counts):
         return [recounts]
-    notes = [_disagreement(likelihood.data, residuals)]
+    notes = [_disagreement(likelihood.data, residuals, by)]
     error, is_crowded = error_and_crowding(likelihood, theta)
     if is_crowded:
         notes.append(
@@ -63,7 +65,7 @@ def _turnover(likelihood: Likelihood, theta: Floats) -> str | None:
     )
 
 
-def _disagreement(data: Sequence[Series], residuals: list[Floats]) -> str | None:
+def _disagreement(data: Sequence[Series], residuals: list[Floats], by: Sequence[str]) -> str | None:
     """A one-way analysis of variance of the residuals, by series and by each label."""
     from scipy.special import fdtrc
 
@@ -85,7 +87,7 @@ def _disagreement(data: Sequence[Series], residuals: list[Floats]) -> str | None
             )
     if not levels or min(levels.values()) * len(levels) > _SERIES_LEVEL:
         return None
-    column = min(levels, key=levels.__getitem__)
+    column = ",".join([*by, min(levels, key=levels.__getitem__)])
     return (
         "the series disagree: some grow faster than others, and one set of rates for all misleads. "
         f"Try --by {shlex.quote(column)}, or leave the odd ones out with --exclude."

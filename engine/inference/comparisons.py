@@ -39,9 +39,11 @@ def fit_groups(
     """Fit each group of series that shares some labels, or each series by itself."""
     from scipy.special import chdtrc
 
-    column, groups = _grouped(data, columns)
-    spec = settled(spec, data)
-    fits = dict(zip(groups, parallel(partial(_attempt, spec), groups.values()), strict=True))
+    columns, groups = _grouped(data, columns)
+    spec, column = settled(spec, data), ", ".join(columns)
+    fits = dict(
+        zip(groups, parallel(partial(_attempt, spec, by=columns), groups.values()), strict=True)
+    )
     fitted = {name: one for name, one in fits.items() if isinstance(one, Fit)}
     if not fitted:
         name, reason = next(iter(fits.items()))
@@ -70,7 +72,9 @@ def fit_models(
     return dict(ranked)
 
 
-def _grouped(data: Sequence[Series], asked: Sequence[str]) -> tuple[str, dict[str, list[Series]]]:
+def _grouped(
+    data: Sequence[Series], asked: Sequence[str]
+) -> tuple[list[str], dict[str, list[Series]]]:
     shared = [name for name in data[0].labels if all(name in one.labels for one in data)]
     choices, folded = [*dict.fromkeys([*shared, EACH_SERIES])], {x.casefold() for x in shared}
     # A heading may have a comma of its own.
@@ -81,20 +85,21 @@ def _grouped(data: Sequence[Series], asked: Sequence[str]) -> tuple[str, dict[st
         columns = dict.fromkeys(spelling(word, choices, "column to group by") for word in words)
     except InputError as error:
         raise InputError(f"{error} It must be the same in every row of a series.") from None
-    column, groups, names = ", ".join(columns), dict[str, list[Series]](), dict[object, str]()
+    groups, names = dict[str, list[Series]](), dict[str, str]()
     for one in data:
         values = [one.labels[name] if name in shared else one.name for name in columns]
         name = ", ".join(f'"{x}"' if "," in x and len(values) > 1 else x for x in values)
         groups.setdefault(names.setdefault(name.casefold(), name), []).append(one)
     if len(groups) < 2:
         raise InputError(
-            f"every series has the same {column}, so there is one group. Leave out --by."
+            f"every series has the same {' and '.join(columns)}, so there is one group. Leave out "
+            "--by."
         )
-    return column, groups
+    return list(columns), groups
 
 
-def _attempt(spec: FitSpec, data: Sequence[Series]) -> Fit | str:
+def _attempt(spec: FitSpec, data: Sequence[Series], by: Sequence[str] = ()) -> Fit | str:
     try:
-        return checked(unchecked_fit(spec, data))
+        return checked(unchecked_fit(spec, data), by)
     except InputError as error:
         return str(error)

@@ -1,7 +1,7 @@
 """Fitting a model to counts."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -269,11 +269,11 @@ def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     return result
 
 
-def checked(result: Fit) -> Fit:
+def checked(result: Fit, by: Sequence[str] = ()) -> Fit:
     """The same fit, with notes on how well its model suits the counts."""
     if result.transition == "continuous":
         return result
-    found = check_fit(result.internals.likelihood, result.internals.theta, result.residuals)
+    found = check_fit(result.internals.likelihood, result.internals.theta, result.residuals, by)
     return replace(result, notes=(*found, *result.notes))
 
 

@@ -123,9 +123,11 @@ class _Profile:
     width: float
     noisier: Floats
     is_cut_short: bool = False
+    _was_refused: bool = False
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         value, gradient = self.likelihood(theta)
+        self._was_refused |= value == -math.inf and self.likelihood.transition == "uniformisation"
         rate, slopes = _rate(self.likelihood, theta)
         excess = (rate - self.target) / self.width
         return value - excess**2 / 2, gradient - excess * slopes / self.width
@@ -145,7 +147,8 @@ class _Profile:
                 found, has_converged = score_search(
                     self, self.information, space, start, typical, _REFIT_TOLERANCE
                 )
-                if has_converged:
+                self.is_cut_short |= self._was_refused and not has_converged
+                if has_converged or self.is_cut_short:
                     return found
                 start = found.theta
         found = search(self, space, start)

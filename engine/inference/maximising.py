@@ -18,7 +18,7 @@ from engine.inference.parameters.search import search
 from engine.inference.parameters.starting_values import guess_starts
 from engine.inference.spec import FitSpec
 from engine.observation import Start
-from engine.observation.series import Series
+from engine.observation.series import Series, thinned
 from engine.quantities import Quantity
 
 # A limit of policy: the filter's window is doubled at most this often.
@@ -30,6 +30,8 @@ _FAR_BEHIND = 30.0
 # that is within the second of the best may yet be the best of the exact likelihood.
 _SAME, _RIVAL = 0.02, 2.0
 _FIRST_STEPS, _LATER_STEPS = 12, 50
+# So many counts show where the maxima lie.
+_ROUGH_COUNTS = 20_000
 # From the first of these typical counts on, the Gaussian likelihood is trusted to find where the
 # exact one peaks. From the second it stands in for that, if the counts can exceed the size: each
 # then allows very many sizes. tests/engine/test_noisy_fits.py compares the two there.
@@ -62,7 +64,7 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
     is_auto = (spec.estimator, spec.optimizer) == ("likelihood", "auto")
     if is_auto and spec.transition != "continuous" and (space.is_noisy or not work.is_slight):
         every = starts + [space.theta_at(values) for values in given]
-        near = _gaussian_maxima(GaussianLikelihood(space, series), every)
+        near = _gaussian_maxima(GaussianLikelihood(space, thinned(series, _ROUGH_COUNTS)), every)
         found, usual = work_at(space, pairs, near[0]) if near else work, np.median(pairs.ends)
         is_needed = work.is_affordable and not found.is_affordable and usual < _TRUSTED_COUNT
         if near and not (is_needed and found.total > _MOST_DEARER * work.total):

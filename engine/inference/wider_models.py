@@ -19,7 +19,7 @@ from engine.models.base import Rates
 from engine.models.growth import capacity
 from engine.observation import DISPERSION, Binomial, CountDistribution, FirstCount, Start
 from engine.observation.negative_binomial import NegativeBinomial
-from engine.observation.series import Series
+from engine.observation.series import Series, thinned
 from engine.observation.sizes import Parametrised
 from engine.quantities import P, Quantity
 
@@ -129,7 +129,7 @@ def error_and_crowding(likelihood: Likelihood, theta: Floats) -> tuple[float, bo
 
 def _tested(data: Sequence[Series], counts: CountDistribution, start: Start) -> Sequence[Series]:
     """The series that the Gaussian likelihood suits. If they are the lesser part, none."""
-    data = data[:: math.ceil(sum(len(one.times) for one in data) / _ENOUGH_COUNTS)]
+    data = thinned(data, _ENOUGH_COUNTS)
     if counts.is_perfect or not counts.is_bounded or start == FirstCount(True):
         return data
     means = np.array([one.counts.mean() for one in data])

@@ -196,6 +196,11 @@ class CountSequence(NamedTuple):
         return np.split(values, np.flatnonzero(self.gaps < 0)[1:])
 
 
+def thinned(data: Sequence[Series], counts: int) -> Sequence[Series]:
+    """Evenly spaced series, with about so many counts if there are more."""
+    return data[:: -(-sum(len(one.times) for one in data) // counts)]
+
+
 def listed_series(data: Series | Iterable[Series]) -> list[Series]:
     """One series or several, as a list."""
     listed = [data] if isinstance(data, Series) or not np.iterable(data) else list(data)

@@ -116,7 +116,7 @@ def _planned(sheet: Path, is_fixed: bool) -> tuple[list[float], int | None, int,
     """The times after the start, a fixed x0, the number of series, and the unit of time."""
     from pipeline.counts.reading import read_counts
 
-    counts = read_counts(sheet)
+    counts = read_counts(sheet, missing="none")
     plans = {
         (*one.counts[one.times == times[0]][:1], *(time - times[0] for time in times))
         for one, times in zip(counts, counts.visits, strict=True)

@@ -19,8 +19,9 @@ from engine.optimize import Objective
 # A step multiplies an unknown by no less than the first, and by no more than the second unless that
 # leaves it below its typical value.
 _LEAST_FACTOR, _MOST_FACTOR = 0.05, 4.0
-# Once a step promises less than this gain, the information is corrected by BFGS and not renewed.
-_NEAR = 0.3
+# Once a step promises less than this gain, or changes no unknown by this share, the information is
+# corrected by BFGS and not renewed.
+_NEAR, _SMALL_STEP = 0.3, 0.1
 _MOST_HALVINGS, _ROUNDING = 6, 1e-6
 # A search that so often meets values that cannot be computed is pressing against a limit of cost.
 _MOST_REFUSALS = 6
@@ -39,13 +40,13 @@ def score_search(
 
     `information` is that on theta. The space must have no constraints.
     """
-    theta, promised, matrix = space.clip(start), math.inf, np.empty(0)
+    theta, is_far, matrix = space.clip(start), True, np.empty(0)
     (value, gradient), refusals = objective(theta), 0
     for _ in range(most_steps):
         progress.report("log-likelihood %.3f", value)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return Optimum(-math.inf, theta), False
-        if promised > _NEAR:
+        if is_far:
             matrix = information(theta)
         low = np.maximum(np.exp(space.low - theta), _LEAST_FACTOR)
         high = np.minimum(np.exp(space.high - theta), np.exp(typical - theta).clip(_MOST_FACTOR))
@@ -63,6 +64,7 @@ def score_search(
             return Optimum(value, theta), promised < _ROUNDING
         matrix = _updated(matrix, step, gradient - later_gradient / (1 + step))
         matrix *= np.outer(1 + step, 1 + step)
+        is_far = promised > _NEAR and np.abs(step).max() > _SMALL_STEP
         theta, value, gradient = moved, later, later_gradient
     return Optimum(value, theta), False
 
