@@ -64,7 +64,7 @@ def _broadcast(
     arrays = {name: xr.DataArray(x) for name, x in given.items()}
     if (times := arrays.get("times")) is not None:
         last = _VISIT if _VISIT in times.dims else times.dims[-1]
-        arrays["times"] = times.drop_vars(last, errors="ignore").rename({last: _VISIT})
+        arrays["times"] = times.drop_vars([last], errors="ignore").rename({last: _VISIT})
     outer = {
         name: x.isel({_VISIT: 0}, drop=True) if name == "times" else x for name, x in arrays.items()
     }
@@ -118,7 +118,7 @@ def _with_labels(found: Information, labels: "xr.DataArray", as_xarray: bool) ->
         if (values := getattr(found, name)) is not None
     }
     dataset = xr.Dataset(variables, labels.coords).assign_coords(dict.fromkeys(_SIDES, names))
-    arrays = {name: dataset[name] for name in variables} if as_xarray else {}
+    arrays: dict[str, Any] = {name: dataset[name] for name in variables} if as_xarray else {}
     return LabelledInformation(**vars(found) | arrays, dataset=dataset)
 
 

@@ -27,7 +27,11 @@ if _IS_QUICK:
     from engine.compiled import dispatchers
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+}
 # A process that died on another host while compiling is waited for no longer than this. It is a
 # choice of policy, about as long as one compilation takes.
 _LEASE_SECONDS = 30.0

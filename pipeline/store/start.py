@@ -45,7 +45,7 @@ class Start:
     def __init__(
         self, old: Path | None, sweep: Sweep, layout: Layout, recompute: str | None
     ) -> None:
-        self.old, self.sweep, self.layout = old and Reader(old), sweep, layout
+        self.old, self.sweep, self.layout = Reader(old) if old else None, sweep, layout
         self.reset = Reset(recompute if old else None, old or Path(), layout.kind)
         self.kept = self._damaged = 0
         self.has_other_cells, self._is_recompute = False, bool(recompute)
