@@ -51,7 +51,7 @@ _SENTENCES = {
     "diffusion.",
     CautionKind.ROUGH_CRITERION: "the criterion is only roughly known over the priors.",
     CautionKind.ROUGH_COMPARISON: "the efficiency of the schedule compared is rough, or not known.",
-    CautionKind.UNSURE_BRACKET: "a drop may lie outside its bracket.",
+    CautionKind.UNSURE_BRACKET: "a drop's bracket is wider than was asked for.",
     CautionKind.APPROXIMATE_FITS: "counts are too large for the exact likelihood, so fits use the "
     "diffusion.",
 }

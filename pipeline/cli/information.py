@@ -65,7 +65,7 @@ def drops(
     population: Population,
     flags: Annotated[Flags[DesignSpec], _DROPS_OPTIONS],
     width: Annotated[
-        float, described(Topic.COMPUTATION, "The widest bracket to accept.")
+        float, described(Topic.COMPUTATION, "The width of a bracket, where the accuracy allows it.")
     ] = DEFAULT_WIDTH,
     as_json: Json = False,
 ) -> None:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from engine import AccuracyWarning, Drop, InputError, PureBirth, drop_values
 from engine.design.drops.brackets import Probe, Wanted, next_step
+from engine.design.drops.search import drop_cautions
 
 
 def search(n, width, probe_at, spares=False):
@@ -99,3 +100,20 @@ def test_no_bracket_is_invented(early, outcome):
 def test_bad_input_is_refused(arguments):
     with pytest.raises(InputError):
         drop_values(PureBirth(2), **arguments)
+
+
+@pytest.mark.parametrize("bias", [-0.9, -0.3, 0.4, 0.9])
+def test_a_bracket_holds_its_drop_however_rough_the_leads_are(bias):
+    drop, error = 0.6180339, 1e-4
+
+    def rough(p):
+        lead = (p - drop) * (1 + p) / 3 + bias * error
+        return Probe([], 1.0, int(lead > 0), [lead], error)
+
+    probes = {}
+    while isinstance(step := next_step(2, 1e-6, probes), Wanted):
+        probes.update((p, rough(p)) for p in step.needed)
+    [bracket] = step
+    assert bracket.drop.low < drop < bracket.drop.high < bracket.drop.low + 2e-3
+    [caution] = drop_cautions(step, probes.values())
+    assert "wider than was asked" in caution.message

@@ -18,6 +18,8 @@ DEFAULT_WIDTH = 1e-6
 # Powers of two, so that every probe is exact. Their sizes and the patience are set by trial.
 _SCAN_STEP, _EDGE = 2.0**-4, 2.0**-20
 _PATIENCE = 3
+# A lead may be off by its error at a bracket's end and again where it is interpolated to.
+_MARGIN = 2
 
 
 class Probe(NamedTuple):
@@ -70,6 +72,11 @@ class Bracket(NamedTuple):
     below: Probe | None = None
     above: Probe | None = None
 
+    def is_close(self, i: int) -> bool:
+        """Whether, at both probes, the two designs for time i differed by less than their error."""
+        sides = self.below, self.above
+        return all(side is not None and abs(side.leads[i]) <= side.error for side in sides)
+
 
 def next_step(n: int, width: float, probes: Mapping[float, Probe]) -> Wanted | list[Bracket]:
     """Replay the search over `probes`, to where it lacks one or to its end.
@@ -95,7 +102,7 @@ def next_step(n: int, width: float, probes: Mapping[float, Probe]) -> Wanted | l
                 needed, *spare = _candidates(drop.low, drop.high, guess, step)
                 asked = Wanted([*asked.needed, needed], asked.spare + spare)
         if not asked.needed:
-            return brackets
+            return [_widened(i, bracket, known, step) for i, bracket in enumerate(brackets)]
     needed_now = [p for p in dict.fromkeys(asked.needed) if p not in probes]
     return Wanted(needed_now, [p for p in dict.fromkeys(asked.spare) if p not in probes])
 
@@ -110,6 +117,27 @@ def _bracket(i: int, known: Mapping[float, Probe], step: float) -> Bracket:
         return Bracket(Drop(None, None, "returns"))
     drop = Drop(math.floor(low / step) * step, math.ceil(high / step) * step, "found")
     return Bracket(drop, known[low], known[high])
+
+
+def _widened(i: int, bracket: Bracket, known: Mapping[float, Probe], step: float) -> Bracket:
+    """Move each end of a close bracket out to where the lead has outgrown its error.
+
+    That is interpolated from the nearest probe on its side that leaves no doubt.
+    """
+    (low, high), sides = (bracket.drop.low, bracket.drop.high), bracket[1:]
+    if low is None or high is None or not bracket.is_close(i):
+        return bracket
+    error = _MARGIN * max(side.error for side in sides if side)
+    sure = {p: abs(x.leads[i]) for p, x in known.items() if not abs(x.leads[i]) <= x.error}
+
+    def moved(end: float, beyond: float) -> float:
+        lead = sure.get(beyond, math.nan)
+        return end + (beyond - end) * (error / lead if lead > error else 1)
+
+    low = moved(low, max((p for p in sure if p < low), default=0.0))
+    high = moved(high, min((p for p in sure if p > high), default=1.0))
+    ends = math.floor(low / step) * step, math.ceil(high / step) * step
+    return bracket._replace(drop=Drop(*ends, "found"))
 
 
 def _secant(i: int, known: Mapping[float, Probe]) -> float:

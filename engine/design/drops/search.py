@@ -73,7 +73,8 @@ def drop_values(
     Args:
         model: The population, which must be a `PureBirth`.
         {options}
-        width: The widest bracket to accept. Brackets are cells of a grid of powers of two.
+        width: The width of a bracket, whose ends lie on a grid of powers of two. A bracket is
+            wider, with a warning, where the information is not accurate enough for that.
 
     Returns:
         A list with a `Drop` for each of the first n - 1 times.
@@ -137,17 +138,15 @@ def probe(problem: DesignProblem) -> Probe:
 
 
 def drop_cautions(brackets: list[Bracket], probes: Iterable[Probe]) -> Cautions:
-    """One caution of each kind that the probes have, and one for each bracket that is unsure.
-
-    A bracket is unsure if, at both of its ends, the two designs differed by less than their error.
-    """
+    """One caution of each kind that the probes have, and one for each bracket that was widened."""
     of_probes = {CautionKind(kind): text for one in probes for kind, text in one.cautions}
-    found = [Caution(*pair) for pair in of_probes.items()]
-    for i, (_, below, above) in enumerate(brackets):
-        if below and above and not (-below.leads[i] > below.error or above.leads[i] > above.error):
-            message = (
-                f"drop {i + 1} may lie outside its bracket: the designs on its two sides differ "
-                "by less than their error. Use a wider width or a smaller rtol."
-            )
-            found.append(Caution(CautionKind.UNSURE_BRACKET, message))
-    return tuple(found)
+    widened = (
+        f"the bracket of drop {i + 1} is wider than was asked, since nearer to the drop the two "
+        "designs differ by less than their error."
+        for i, bracket in enumerate(brackets)
+        if bracket.is_close(i)
+    )
+    return (
+        *(Caution(*pair) for pair in of_probes.items()),
+        *(Caution(CautionKind.UNSURE_BRACKET, message) for message in widened),
+    )
