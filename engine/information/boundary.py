@@ -13,6 +13,7 @@ from engine.arrays import Floats
 from engine.errors import InputError, UnreliableError
 from engine.information.base import Experiment
 from engine.markov.moments import solve_moments
+from engine.markov.ranges import LARGEST, check_magnitudes
 from engine.quantities import X0, P
 
 # A choice of policy: at least one population in a thousand must have each kind of event.
@@ -21,7 +22,7 @@ _FRACTIONS = (np.arange(20) + 0.5) / 20
 
 
 def check_interior(experiment: Experiment, is_short_allowed: bool = False) -> None:
-    """Refuse an unknown that is on its boundary, or as good as on it.
+    """Refuse an unknown that is on its boundary or as good as on it, and any extreme value.
 
     With `is_short_allowed`, events are counted over at least one generation, since the information
     of a very early count is a fair question.
@@ -29,10 +30,11 @@ def check_interior(experiment: Experiment, is_short_allowed: bool = False) -> No
     if experiment.is_pure_birth:  # a count above x0 proves a birth, so its error holds at any rate
         return
     model, observation = experiment.model, experiment.observation
+    check_magnitudes(model, observation, experiment.horizon, experiment.unknowns)
     quantities = (*model.form(model.values), *observation.counts.quantities)
     values, end = experiment.parameters, experiment.horizon
     if is_short_allowed and (total := float(np.add(*model.rates_at(max(experiment.x0, 1))))) > 0:
-        end = max(end, max(experiment.x0, 1) / total)
+        end = max(end, min(max(experiment.x0, 1) / total, LARGEST))
     for quantity in (q for q in quantities if q.name in experiment.unknowns):
         name, value = quantity.name, values[quantity.name]
         bound = min(quantity.low, quantity.high, key=lambda x: abs(x - value))

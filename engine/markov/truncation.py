@@ -33,13 +33,16 @@ def size_range(
 ) -> tuple[int, int] | None:
     """The sizes outside which the population lies with less than this probability, at any time.
 
-    Returns None if it may pass `MOST_SIZE`.
+    Returns None if it may pass `MOST_SIZE`, or its events are too many to follow.
     """
     x0, (least, most) = initial.moments[0], initial.plausible_range(1.3, model.largest)
     margin = 10 + int(3 * math.sqrt(x0))
     top = 4 * (int(most) + margin)
     while top < 8 * MOST_SIZE:
-        sizes, probabilities = _marginals(model, initial, horizon, int(min(top, model.largest)))
+        with np.errstate(all="ignore"):
+            sizes, probabilities = _marginals(model, initial, horizon, int(min(top, model.largest)))
+        if not (np.abs(probabilities.sum(axis=1) - 1) < 0.5).all():  # lost to rounding
+            return None
         above = np.cumsum(probabilities[:, ::-1], axis=1).max(axis=0)[::-1]
         high = max(sizes[above >= probability].max(), most + margin)
         if high < 0.8 * top or top >= model.largest:
@@ -77,7 +80,7 @@ def _marginals(
     least, most = initial.plausible_range(1.3, top)
     start = np.arange(least, most + 1)
     found = [np.bincount(sizes.searchsorted(start), initial.pmf(start), len(sizes)).astype(float)]
-    halvings = min(int(math.log2(1 + events / 32)), 60)
+    halvings = int(min(math.log2(1 + events / 32), 60))
     times = horizon / 8 * np.append(0.5 ** np.arange(halvings, 0, -1), np.arange(1, 9))
     for gap in np.diff(times, prepend=0):
         if is_quick:

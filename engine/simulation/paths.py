@@ -9,6 +9,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError, spelling
 from engine.markov.moments import solve_moments
+from engine.markov.ranges import check_magnitudes
 from engine.models.base import Model
 from engine.observation import (
     COUNT_DISTRIBUTIONS,
@@ -141,6 +142,7 @@ def draw_paths(
     def draw(count: int) -> Integers:
         return simulator(model, observation.initial.sample(count, random), times, random)
 
+    check_magnitudes(model, observation, times[-1])
     if paths * len(times) > MOST_NUMBERS:
         raise TooCostlyError(
             f"{paths:,} paths of {len(times):,} counts are over the limit of {MOST_NUMBERS:,} "

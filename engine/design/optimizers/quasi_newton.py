@@ -110,6 +110,8 @@ def _feasible_step(x: Floats, gradient: Floats, inverse: Floats) -> tuple[Floats
         if min(gaps.tolist()) > -1e-12 and min(multipliers.tolist()) >= 0:
             break
     edges = np.maximum(gaps, 0).cumsum()
+    if not edges[-1] > 0:  # The gaps were lost to rounding, so the search stays where it is.
+        return np.zeros_like(x), gradient
     return edges[:-1] / edges[-1] - x, gradient + multipliers.dot(rows)
 
 

@@ -104,8 +104,6 @@ def design(
         print_rows(rows.as_rows(plan, is_fewest=seeks_n))
     for caution in plan.cautions:
         logger.warning("%s", caution)
-    if clock.unit and timing.t_max is None and not spec.allowed:
-        logger.warning("the study ends after one %s. Give its end as --t-max.", clock.unit[:-1])
 
 
 def _times(timing: Timing, flags: Flags[DesignSpec], clock: Clock) -> dict[str, Any]:
@@ -113,6 +111,11 @@ def _times(timing: Timing, flags: Flags[DesignSpec], clock: Clock) -> dict[str, 
     if timing.whole_days and step is not None:
         raise InputError(f"--whole-days is a step of its own, but --step is {step:g}. Keep one.")
     allowed, fixed = (clock.times(f"--{key}", flags.given[key]) for key in ("allowed", "fixed"))
+    if clock.unit and timing.t_max is None and not allowed:
+        raise InputError(
+            f"times are in {clock.unit}, but the study has no end. Give it as --t-max, such as "
+            "--t-max 30."
+        )
     end = max([*allowed, *(fixed or [])]) if allowed else DesignSpec.t_max
     return {
         "n": DesignSpec.n if timing.n is None else timing.n,
