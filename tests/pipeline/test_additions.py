@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import stat
+import subprocess
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -267,3 +269,16 @@ def test_permissions_are_kept_and_pass_to_new_files(bench, monkeypatch, folders,
     assert found == {path: folders if (bench.store / path).is_dir() else files for path in found}
     assert stat.S_IMODE(bench.store.stat().st_mode) == folders
     assert {path.stat().st_gid for path in [bench.store, *bench.store.rglob("*")]} == {group}
+
+
+def test_an_abandoned_copy_of_a_protected_store_is_cleared_away(tmp_path):
+    folder = tmp_path / "a.zarr.swap-0123abcd"
+    (folder / "new").mkdir(parents=True, mode=0o555)
+    code = (
+        "import pathlib, sys; from pipeline.store.leases.swap import settle; "
+        "settle(*map(pathlib.Path, sys.argv[1:]))"
+    )
+    # Permissions bind root only once it has given up its capabilities.
+    as_user = ["setpriv", "--bounding-set=-all"] * (os.geteuid() == 0)
+    subprocess.run([*as_user, sys.executable, "-c", code, folder, tmp_path / "a.zarr"], check=True)
+    assert not folder.exists()

@@ -10,6 +10,7 @@ import logging
 import os
 import re
 import secrets
+import stat
 import time
 import zlib
 from collections.abc import Callable
@@ -94,6 +95,9 @@ def settle(folder: Path, store: Path) -> None:
                 )
             for entry in list(folder.iterdir()):
                 if entry.name != OLD:
+                    # Only a writable folder can be moved, and a protected store's copy is not.
+                    if not (mode := entry.lstat().st_mode) & stat.S_IWUSR:
+                        entry.chmod(stat.S_IMODE(mode) | stat.S_IWUSR)
                     rename(entry, _trash(store))
             if is_present(old):
                 sync_folders([store.parent])
