@@ -165,10 +165,12 @@ def maximize_likelihood(
     options = {k: v * scale if "tol" in k else v for k, v in OPTIMIZERS[optimizer].options.items()}
     if "ftol" in options:  # rounding grows with the amount of data
         options["ftol"] *= min(max(abs(base) / 10, 1), 1e3)
+    # After a value far below this, a line search takes so short a step that it seems to have ended.
+    lowest = -math.inf if optimizer == EVOLUTION else base - 1e4 * (abs(base) + 100)
 
     def gain(x: Floats) -> tuple[float, Floats]:
         value, gradient = objective(x.clip(*bounds))
-        if math.isfinite(value) and np.isfinite(gradient).all():
+        if lowest < value < math.inf and np.isfinite(gradient).all():
             return scale * (value - base), scale * gradient
         # A line search can back away from a finite penalty, as it cannot from infinity.
         return -scale * (abs(base) + 100) * (1 + np.abs(x - start).sum()), -np.sign(x - start)

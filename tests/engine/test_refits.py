@@ -184,3 +184,13 @@ def test_what_the_information_predicts():
     assert monte_carlo.ellipse_area(np.diag([4.0, 9]), 0.95) == pytest.approx(6 * np.pi * 5.991465)
     assert monte_carlo.ellipse_area(np.array([[4.0]]), 0.95) == pytest.approx(4 * 1.959964)
     assert np.isinf(monte_carlo.predicted_covariance(np.ones((2, 2)))).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_end_is_too_costly_for_the_gaussian_likelihood(seed):
+    times = [0.2, 0.4, 0.6]
+    [counts] = simulate(Linear(2, 1), times, x0=200, seed=seed).counts
+    result = refitter(Linear(2, 1), 200, times, transition="diffusion").fit([counts])
+    ends = profile_intervals(result)
+    # Both upper ends lie on one ridge, where the rates differ by the growth rate.
+    assert ends["lam"][1] - ends["mu"][1] == pytest.approx(result.growth_rate, abs=1.5)
