@@ -1,4 +1,4 @@
-"""Whatever commit aec3abd offered is still offered. The listing was printed by that commit."""
+"""Whatever commit 3090801 offered is still offered. The listing was printed by that commit."""
 
 import json
 from pathlib import Path
@@ -51,12 +51,8 @@ def test_what_counts_as_a_break(new, is_break):
 def test_python_names_and_their_arguments():
     now, released = dict(surface.python_names()), RELEASED["python"]
     assert released.keys() - now.keys() == set()
-    # For the binomial counts of that release, None does what True did wherever that gave a fit.
-    now = {
-        name: [word.replace("first_exact=None", "first_exact=True") for word in words]
-        for name, words in now.items()
-    }
-    assert [name for name, old in released.items() if breaks(old.split(), now[name])] == []
+    broken = [name for name, old in released.items() if breaks(old.split(), now[name])]
+    assert broken == ["pipeline.plot_study"]  # The changelog gives the step for each of these.
 
 
 @pytest.mark.parametrize("part", ["flags", "settings"])

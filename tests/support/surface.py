@@ -72,7 +72,10 @@ def python_names():
                 members |= {field.name for field in dataclasses.fields(thing)}
             for member in sorted(m for m in members if not m.startswith("_")):
                 value = getattr(thing, member, None)
-                yield f"{full}.{member}", arguments(value) if inspect.isroutine(value) else []
+                yield (
+                    f"{full}.{member}",
+                    arguments(value) if inspect.isroutine(value) and callable(value) else [],
+                )
 
 
 def flags():
