@@ -64,10 +64,10 @@ def test_the_readme_shows_the_answer_digit_for_digit(popdesign):
     assert [out] == blocks(PAGES[0], "text")
 
 
-def test_examples_import_only_popdesign():
+def test_examples_import_no_inner_package():
     code = "".join(block for page in PAGES for block in blocks(page, "python"))
     imported = set(re.findall(r"(?m)^(?:from|import) (\w+)", code))
-    assert imported - sys.stdlib_module_names == {"popdesign"}
+    assert imported - sys.stdlib_module_names == {"popdesign", "xarray"}
 
 
 def test_sweep_files():

@@ -46,9 +46,12 @@ def test_a_drop_too_near_1_is_not_invented():
     assert drop_values(PureBirth(0.001), 2) == [Drop(None, None, "none")]
 
 
-def test_a_bracket_narrower_than_the_accuracy_warns():
-    with pytest.warns(AccuracyWarning, match="may lie outside"):
-        drop_values(PureBirth(2), 2, width=1e-9, rtol=1e-4)
+def test_a_bracket_is_no_narrower_than_the_accuracy_allows():
+    with pytest.warns(AccuracyWarning, match="wider than was asked"):
+        [rough] = drop_values(PureBirth(2), 2, width=1e-9, rtol=1e-4)
+    [fine] = drop_values(PureBirth(2), 2)
+    assert rough.low < fine.high
+    assert fine.low < rough.high < rough.low + 0.01
 
 
 @given(

@@ -65,8 +65,13 @@ def test_series_that_disagree_name_the_column():
     unlabelled = [Series(one.times, one.counts) for one in treatments(0.8, 0.2)]
     assert said(fit(Linear, unlabelled), "--by series")
     assert not is_warned(fit(Linear, treatments(0.6, 0.6)))
-    jars = fit_groups(FitSpec(model=Linear), treatments(0.9, 0.1), ["jar"]).fits.values()
-    assert any(said(one, "--by jar,food") for one in jars)
+    on_shelves = [
+        Series(one.times, one.counts, labels={"food": one.labels["food"], "shelf": shelf})
+        for shelf in ("top", "bottom")
+        for one in treatments(0.8, 0.2)
+    ]
+    for shelf in fit_groups(FitSpec(model=Linear), on_shelves, ["shelf"]).fits.values():
+        assert said(shelf, "--by shelf,food")
 
 
 def test_recounts_that_disagree():

@@ -202,13 +202,14 @@ def test_the_diffusion_warns_where_it_is_unreliable():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (Linear(2, 0), {}, "information is infinite"),
+        (Linear(2, 0), {}, "on the boundary"),
         (Linear(2, 1), {"known": ["lam", "mu"]}, "nothing to learn"),
         (Linear(2, 1), {"known": ["rho"]}, "given by lam, mu"),
         (Linear(2, 1), {"estimate_p": True}, "p is 1"),
         (Linear(2, 1), {"method": "recurrence"}, "for pure birth"),
         (Linear(20, 1), {"method": "exact"}, "more memory"),
-        (Linear(2000, 1), {}, "overflow"),
+        (Linear(2000, 1), {}, "no method has a known error"),
+        (Linear(2000, 1), {"method": "diffusion"}, "overflow"),
     ],
 )
 def test_bad_input_is_refused(model, options, message):

@@ -91,8 +91,8 @@ def test_slow_parts_wait_to_be_asked_for(popdesign, monkeypatch):
 
 
 @pytest.mark.parametrize("options", ["--start-date 2027-03-01", "--whole-days", "--unit hour"])
-def test_a_study_with_a_unit_but_no_end_is_pointed_out(popdesign, options):
-    assert "Give its end as --t-max" in popdesign(f"design --lam 1 --n 1 {options}")[1]
+def test_a_study_with_a_unit_but_no_end_is_refused(popdesign, options):
+    assert "--t-max" in popdesign(f"design --lam 1 --n 1 {options}", status=2)[1]
     assert popdesign(f"design --lam 1 --n 1 {options} --t-max 1")[1] == ""
 
 
@@ -188,7 +188,7 @@ def test_simulating_needs_a_sheet_of_one_plan(popdesign):
 
 def test_only_a_blank_sheet_is_replaced(popdesign):
     popdesign("design --lam 2 --n 2 --sheet s.csv")
-    popdesign("design --lam 2 --n 1 --sheet s.csv --unit hours")
+    popdesign("design --lam 2 --n 1 --sheet s.csv --unit hours --t-max 1")
     blank = Path("s.csv").read_text()
     assert [row[1:3] for row in rows_of("s.csv")] == [
         ["time (hours)", "count"],
@@ -231,7 +231,7 @@ def test_the_picture(popdesign):
         ("--n 2 --fixed 2027-03-01", "Add --start-date"),
         ("--n 2 --start-date 01/03/2027", "--start-date: '01/03/2027' is not a date"),
         ("--n 2 --start-date 2027-03-01 --fixed 2027-02-30", "--fixed: '2027-02-30' is not"),
-        ("--n 2 --start-date 9999-12-01 --unit years", "beyond the calendar"),
+        ("--n 2 --start-date 9999-12-01 --unit years --t-max 1", "beyond the calendar"),
         ("--n 2 --unit fortnights", "unknown time unit 'fortnights'"),
         ("--n 2 --unit h", "unknown time unit 'h'"),
         ("--n 2 --plot plan.doc", ".png"),

@@ -62,7 +62,3 @@ def test_more_values_in_every_model(name, capsys):
 )
 def test_the_message_names_the_value(popdesign, line, words):
     assert words in popdesign(f"{line} --model linear --lam 1 --times 1,2 --x0 5", 2)[1]
-
-
-def test_a_study_with_a_unit_of_time_needs_its_end(popdesign):
-    assert "--t-max" in popdesign("design --lam 0.1 --n 2 --start-date 2027-03-01", 2)[1]

@@ -148,6 +148,11 @@ def test_a_mistake_in_the_cluster_file_changes_nothing(
     (refusal := queue.folder / "sbatch").unlink()
     refusal.write_text("#!/bin/sh\necho 'sbatch: error: invalid partition specified' >&2\nexit 1")
     refusal.chmod(0o755)
+    # A real Grid Engine's command of this name would wait for its server.
+    (refusal := queue.folder / "qsub").write_text(
+        "#!/bin/sh\necho 'qsub: Unknown queue' >&2\nexit 1"
+    )
+    refusal.chmod(0o755)
     profile = f"{mistake}, cores: 1, memory: 2GB, walltime: 1h, jobs: 1, scheduler_interface: lo"
     bench.write(f"profiles: {{a: {{{profile}}}}}", "cluster.yaml")
     files = snapshot(bench.store)

@@ -114,6 +114,7 @@ class TestChecker:
         getattr(self.checker.belongings, f"add_{what}")(0)
         rebuild()
         monkeypatch.setattr(Additions, "carry_over", lambda additions, *_: additions._ours)
+        monkeypatch.setattr(Additions, "check_unchanged", lambda *_: None)
         monkeypatch.setattr("pipeline.store.leases.lease.copy_permissions", lambda *_: None)
         with pytest.raises(checks.ViolationError, match="something of the user's was lost"):
             rebuild()
