@@ -88,7 +88,7 @@ def fit(
         if len(specs) > 1 or intervals or region or bootstrap or priors:
             raise engine.InputError(
                 "--by takes one --model, and gives standard errors only. For more on one group, "
-                "leave the others out with --exclude COLUMN=VALUE."
+                "choose it with --only COLUMN=VALUE."
             )
         [spec] = specs.values()
         _fit_groups(counts, spec, by, mapper(workers), source.stem(out), as_json)
