@@ -1,4 +1,4 @@
-"""How often honest counts are questioned or cut, and how often codes, totals and effort are found.
+"""How often honest counts are questioned or cut, and how often codes, totals and methods are found.
 
 Every table is simulated, and read by `read_counts` as a DataFrame. Give the number of tables for
 each row as an argument; the default is 1,000.
@@ -85,18 +85,12 @@ def with_code(random: Random, counts: np.ndarray, code: int) -> str:
     return outcome(long_table(counts), len(counts))
 
 
-def with_column(random: Random, counts: np.ndarray, slope: float, power: float) -> str:
-    """A column with scatter and a drift, to which the counts are proportional if `power` is 1."""
-    drift = slope * np.linspace(-0.5, 0.5, counts.shape[1])
-    values = np.exp(drift + random.normal(0, 0.15, counts.shape))
-    table = long_table(random.poisson(counts * values**power), stunden=np.round(10 * values))
-    return outcome(table, len(counts))
-
-
-def named_columns(counts: np.ndarray) -> str:
-    """A column for each of a few sites, headed by names that tell nothing."""
-    table = pd.DataFrame(dict(zip(("ash", "elm", "oak", "yew"), counts, strict=False)))
-    return outcome(table.assign(year=2001 + table.index), table.shape[1])
+def with_words(random: Random, counts: np.ndarray, factor: float) -> str:
+    """A column of two words, drawn at random or else changing halfway, with the counts."""
+    is_late = np.indices(counts.shape)[1] >= counts.shape[1] / 2
+    is_second = is_late if factor != 1 else random.random(counts.shape) < 0.5
+    counts = random.binomial(counts, np.where(is_second, factor, 1))
+    return outcome(long_table(counts, wie=np.where(is_second, "Boot", "Land")), len(counts))
 
 
 def main(tables: int) -> None:
@@ -113,11 +107,10 @@ def main(tables: int) -> None:
 
     for name, simulate in HONEST.items():
         row(f"honest: {name}", lambda _, x: outcome(long_table(x), len(x)), simulate)
-    row("honest: surveys, with an unrelated column", lambda r, x: with_column(r, x, 0, 0), surveys)
-    row("honest: surveys, in columns with names", lambda _, x: named_columns(x), surveys)
-    for code in (999, 99, 888, 0):
+    row("honest: surveys, with unrelated words", lambda r, x: with_words(r, x, 1), surveys)
+    for code in (999, 9998, 888, 99, 0):
         row(f"surveys with the code {code}", lambda r, x, c=code: with_code(r, x, c), surveys)
-    row("surveys with an effort that doubles", lambda r, x: with_column(r, x, 0.7, 1), surveys)
+    row("surveys with a method that finds half", lambda r, x: with_words(r, x, 0.5), surveys)
     row(
         "surveys with their total",
         lambda _, x: outcome(long_table(np.vstack([x, x.sum(axis=0)])), len(x) + 1),

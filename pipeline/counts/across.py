@@ -77,6 +77,11 @@ def to_long(table: Table) -> Table:
         )
     timed = list(headings.times)
     table = table.take(np.flatnonzero(~table.where(is_missing, timed).all(axis=1)))
+    for row in np.flatnonzero(table.where(is_year, timed).all(axis=1)).tolist():
+        if written(table.cell(row, 0)) == table.names[0]:
+            raise InputError(
+                f"{table.place(row)}: is the header of another table. Make one table of them."
+            )
     parallel = {k: v for k, v in headings.parallel.items() if k and table.mostly(is_number, v[0])}
     taken = {*timed, *itertools.chain(*parallel.values())}
     others = [i for i in table.occupied() if i not in taken]

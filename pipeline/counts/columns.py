@@ -8,7 +8,9 @@ from typing import NamedTuple
 from engine import InputError
 from engine.arrays import Floats
 from pipeline.counts.cells import Cell, is_missing, is_number
-from pipeline.counts.checks.populations import odd_column
+from pipeline.counts.checks.dropped import CAUTION
+from pipeline.counts.checks.own_files import is_simulation
+from pipeline.counts.checks.populations import are_populations
 from pipeline.counts.checks.totals import total_columns
 from pipeline.counts.headings import (
     COUNT,
@@ -31,8 +33,11 @@ from pipeline.counts.table import Names, Table, grouped, ranks
 logger = logging.getLogger(__name__)
 
 NO_SERIES_COLUMN = "none"
+# Naming the counts also lets the other columns be dropped, so each question on them warns of that.
+_OTHERS = f"The other columns are then not used. {CAUTION}"
 _SEVERAL = (
-    "Several can be listed with commas; add --columns-are recounts if they count one population."
+    "Several can be listed with commas; add --columns-are recounts if they count one population. "
+    + _OTHERS
 )
 # A column is crossed with time if its values have, on average, this share of a series' times.
 _CROSSED = 0.75
@@ -90,14 +95,18 @@ def assign_roles(
     are_recounts = wishes.columns_are == "recounts" or (
         wishes.columns_are is None and counts == _numbered_counts(table, counts)
     )
-    # `popdesign simulate` writes the true size beside the count.
-    others = sorted(set(free) - set(counts))
-    others = [i for i in others if keyword(table.names[i]) != "size"]
+    # `popdesign simulate` writes the true size after the count.
+    others = sorted(set(free) - {*counts, *[3] * is_simulation(table)})
     if wishes.series_column is None and not wishes.destructive:
         guessed = [] if chosen or are_recounts else counts
         _refuse_hidden_series(table, labels, guessed, others, times)
-    if len(counts) > 1 and not (chosen or are_recounts or wishes.columns_are):
-        _refuse_odd_column(table, counts, times)
+    is_guessed = len(counts) > 1 and not (chosen or are_recounts or wishes.columns_are)
+    if is_guessed and not are_populations(table, counts, totals.values(), times):
+        raise InputError(
+            f"{table.source}: if each of the columns {table.listed(counts)} counts a population "
+            "of its own, add --columns-are populations. If some are the effort, the dead, limits "
+            f"or sums, list the counts with --count-column. {_OTHERS}"
+        )
     ignored = [i for i in others if keyword(table.names[i]) not in GUIDANCE_COLUMNS]
     redundant = [*totals, *(part for i in counts for part in totals.get(i, []))]
     return Roles(counts, labels, are_recounts, ignored, [i for i in ignored if i in redundant])
@@ -151,7 +160,7 @@ def _refuse_hidden_series(
         return
     crossed = _splitting(table, labels, counts, times) if len(counts) > 1 else []
     if 0 < len(crossed) < len(counts):
-        advice = "If it holds counts, list them with --count-column."
+        advice = f"If it holds counts, list them with --count-column. {_OTHERS}"
         raise table.question("series", crossed, advice)
     recounts = [i for i in others if mentions(table.names[i], RECOUNT)]
     varying = [i for i in others if i not in recounts and table.distinct([i]) > 1]
@@ -174,15 +183,6 @@ def _refuse_hidden_series(
                 f"{shlex.quote(','.join([*given, table.names[i]]))}. If they are recounts, add "
                 f"--series-column {shlex.quote(','.join(given) or NO_SERIES_COLUMN)}."
             )
-
-
-def _refuse_odd_column(table: Table, counts: list[int], times: Floats) -> None:
-    if odd := odd_column(table, counts, times):
-        raise InputError(
-            f"{table.source}: column {table.names[odd[0]]!r} {odd[1]}, so not all of "
-            f"{table.listed(counts)} may be populations. List those that are with --count-column, "
-            "or add --columns-are populations."
-        )
 
 
 def _splitting(
@@ -236,7 +236,7 @@ def _usual_counts(
 def _names_rows(table: Table, column: int) -> bool:
     """R and pandas give these names to a column of row numbers when they read it back."""
     name = table.names[column].lower()
-    if name in ("x", "index"):
+    if name in ("x", "index", "row"):
         return table.numbers_rows(column)
     return bool(re.fullmatch(r"unnamed: 0|row ?names?|\.\.\.1", name)) and table.mostly(
         is_number, column

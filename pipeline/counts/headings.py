@@ -1,7 +1,7 @@
 """What the heading of a column says."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from engine import Calendar, InputError
@@ -25,10 +25,9 @@ DERIVED = SUMMARY | {"se", "sd", "error", "lower", "upper"}
 GUIDANCE_COLUMNS = ("earliest", "latest", "note")
 
 _ELAPSED = {"elapsed", "duration", "age", "timepoint", "dpi", "hpi", "h", "hr", "hrs"}
-# These are neither effort nor releases, so the counts have the same trend with them or without.
-CONDITIONS = {"rain", "rainfall", "precip", "precipitation", "snowfall", "temp", "temperature"}
-CONDITIONS |= {"humidity", "wind", "salinity", "ph", "ndvi", "nao", "od"}
-_MEASURED = CONDITIONS | {"area", "effort", "depth", "elevation", "altitude"}
+_MEASURED = {"rain", "rainfall", "precip", "precipitation", "snowfall", "temp", "temperature"}
+_MEASURED |= {"humidity", "wind", "salinity", "ph", "ndvi", "nao", "od"}
+_MEASURED |= {"area", "effort", "depth", "elevation", "altitude"}
 _MEASURED |= {"lat", "latitude", "lon", "long", "longitude"}
 _QUALIFIERS = {"min", "max", "mean", "avg", "annual", "winter", "spring", "summer", "autumn"}
 _QUALIFIERS |= {"air", "water", "sea", "speed", "index", "total", "c", "f", "m"}
@@ -115,7 +114,13 @@ def recount_stem(name: str) -> str | None:
     return None
 
 
-def numbered_stem(name: str) -> str | None:
+def are_numbered_alike(names: Iterable[str]) -> bool:
+    """Whether the names differ only in what numbers them."""
+    stems = set(map(_numbered_stem, names))
+    return len(stems) == 1 and None not in stems
+
+
+def _numbered_stem(name: str) -> str | None:
     """What is left of a name such as 'pond 2', 'Site_B' or 'C12' without what numbers it."""
     parts = words(name)
     stem = [part for part in parts if not part.isdecimal() and len(part) > 1]

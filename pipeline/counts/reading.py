@@ -19,6 +19,7 @@ from pipeline.counts.cells import is_missing, written
 from pipeline.counts.checks import own_files
 from pipeline.counts.checks.codes import NO_CODES, ask_of_codes
 from pipeline.counts.checks.dropped import ask_of_dropped
+from pipeline.counts.checks.stacked import refuse_stacked, title_rows
 from pipeline.counts.checks.totals import without_total_rows
 from pipeline.counts.columns import Roles, Wishes, assign_roles, naming_columns, tell
 from pipeline.counts.entries import (
@@ -181,7 +182,8 @@ def read_counts(
     if meaning == "times" or (not (meaning or time_column or count_column) and runs_across(table)):
         table = to_long(table)
         wishes = wishes._replace(count_column=str(len(table.names)), columns_are=None)
-    table, untimed, timing = _timed_rows(table, wishes, formats)
+    whole = table
+    table, untimed, timing = _timed_rows(whole, wishes, formats)
     coded = without_codes(table, codes)
 
     kept, excluded = Choice.of(table, only), Choice.of(table, exclude)
@@ -199,6 +201,8 @@ def read_counts(
     entries = entries_of(table, coded, timing.values, roles.counts, labels, roles.are_recounts)
     entries = chosen_series(table, entries, roles, is_kept, kept, excluded, [*left_out.values()])
     entries = entries.take(between(entries.times, since, until, timing, table.source))
+    if not destructive:
+        refuse_stacked(table, entries, title_rows(whole, table), labels, series_column is not None)
     if timing.is_time_of_day and not destructive:
         refuse_midnight(table, entries)
     entries = checked(table, entries, formats.decimal)
@@ -207,9 +211,9 @@ def read_counts(
     is_exact = own_files.known_starts(table, counted)
     if NO_CODES not in map(str.lower, codes) and not own_files.is_simulation(table):
         ask_of_codes(table, counted.take(~(counted.are_first & is_exact[counted.series])))
-    if not (count_column or meaning == "times"):
-        dropped = [i for i in roles.ignored if i not in roles.redundant]
-        ask_of_dropped(coded, counted, dropped, _naming_option(table, roles))
+    dropped = [i for i in roles.ignored if i not in roles.redundant]
+    is_given = bool(count_column) or meaning == "times"
+    ask_of_dropped(coded, counted, dropped, _naming_option(table, roles), is_given)
     tell(table.take(is_kept), roles, is_settled=series_column is not None)
     return _as_counts(table, entries, roles, timing, is_exact, destructive)
 

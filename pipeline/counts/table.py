@@ -1,5 +1,6 @@
 """A table of cells, with the names of its columns."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -55,6 +56,8 @@ class Table:
         keys: The columns that are known to identify a row, as the dimensions of an array do.
         headings: If times ran across, the code of the heading that each row was made from.
         left_out: The columns that the user excluded. They have no names.
+        repeated_headers: Where the header stands again in the file.
+        had_totals: Whether a row of totals was left out.
     """
 
     source: str
@@ -65,6 +68,8 @@ class Table:
     keys: Sequence[int] = ()
     headings: Integers | None = None
     left_out: Sequence[int] = ()
+    repeated_headers: Sequence[int] = ()
+    had_totals: bool = False
 
     @classmethod
     def headless(cls, source: str, cells: list[Cell], codes: Integers, rows: Integers) -> "Table":
@@ -173,9 +178,15 @@ class Table:
 
     def question(self, role: str, among: Sequence[int], more: str = "") -> InputError:
         """The error that asks which column has a role."""
+        among, uses = among or self.used(), Counter(self.names)
+        if twice := [self.names[i] for i in among if uses[self.names[i]] > 1]:
+            return InputError(
+                f"{self.source}: several columns are headed {twice[0]!r}. Give each a heading of "
+                f"its own, in a single row, or give --{role}-column a position, counted from 1."
+            )
         return InputError(
             f"{self.source}: it is not clear which column holds the {role}. Add --{role}-column "
-            f"with one of {self.listed(among or self.used())}. {more}".rstrip()
+            f"with one of {self.listed(among)}. {more}".rstrip()
         )
 
 

@@ -28,7 +28,7 @@ from pipeline.counts.cells import (
 )
 from pipeline.counts.headings import calendar_in, keyword, unit_in
 
-_COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+_COMPACT_DATE = re.compile(r"((?:1[89]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
 # A spreadsheet's date that has lost its format shows as the days since this one.
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 _SERIALS = (10_000, 80_000)  # from 1927 to 2119
@@ -56,10 +56,8 @@ def read_times(
     if is_clock(cells[0][0]):
         return _clock_times(cells, unit_in(heading), unit)
     texts = [str(cell).removesuffix(".0") for cell, _ in cells]
-    if all(_COMPACT_DATE.fullmatch(text) for text in texts):
-        cells = [
-            (f"{t[:4]}-{t[4:6]}-{t[6:]}", place) for t, (_, place) in zip(texts, cells, strict=True)
-        ]
+    if all(re.fullmatch(r"\d{5,14}", text) for text in texts):
+        cells = _compact_dates(cells, texts, heading)
     if all(map(is_season, texts)):
         if not are_seasons(texts):
             raise InputError(
@@ -84,6 +82,28 @@ def read_times(
         dates = [_SERIAL_ZERO + datetime.timedelta(seconds=round(x * 86400)) for x in numbers]
         cells = [(date, place) for date, (_, place) in zip(dates, cells, strict=True)]
     return _dated_times(cells, order, unit, stated)
+
+
+def _compact_dates(
+    cells: Sequence[LocatedCell], texts: list[str], heading: str
+) -> Sequence[LocatedCell]:
+    """Dates for 20200131 and 202001. Other dates without separators are refused."""
+    unit, found = unit_in(heading), [m for text in texts if (m := _COMPACT_DATE.fullmatch(text))]
+    # 200103 may also be the third of January 2020, and 202001 a week.
+    are_months = unit == "months" or (
+        unit in (None, "years") and not all("01" <= text[2:4] <= "12" for text in texts)
+    )
+    if len(found) == len(texts) and (are_months or all(m[3] for m in found)):
+        dates = (f"{m[1]}-{m[2]}-{m[3] or '01'}" for m in found)
+        return [(date, place) for date, (_, place) in zip(dates, cells, strict=True)]
+    have_years = all(len(text) > 5 and is_year(text[:4]) for text in texts)
+    is_dated = keyword(heading) == "date" and max(map(len, texts)) > 5
+    if is_dated or (have_years and unit not in ("hours", "minutes", "seconds")):
+        raise InputError(
+            f"{cells[0][1]}: {texts[0]} seems to be a date, but can be read in several ways. "
+            "Write the dates as 2020-04-03, or elapsed times from 0."
+        )
+    return cells
 
 
 def _as_years(cells: Sequence[LocatedCell], order: str | None) -> list[LocatedCell]:

@@ -31,6 +31,7 @@ from pipeline.counts.headings import (
     mentions,
     suggests_time,
     unit_in,
+    words,
 )
 from pipeline.counts.table import Table, grouped, in_order
 from pipeline.counts.times import Formats, read_times
@@ -66,8 +67,11 @@ def time_columns(table: Table) -> list[int]:
     """The columns with a usual name; or else those that hold dates, or have a likely name."""
     used = table.used()
     named = [i for i in used if keyword(table.names[i]) in TIME]
-    if [_part(table, i) for i in named] == ["year"]:
-        return named + [i for i in used if keyword(table.names[i]) in ("mo", "mon")]
+    # Without a day, hours and minutes are no part of a time in years.
+    coarse = [i for i in named if _part(table, i) not in ("hour", "minute")]
+    is_yearly = [_part(table, i) for i in coarse] == ["year"]
+    if is_yearly and (coarse == named or table.distinct(coarse) > 1):
+        return coarse + [i for i in used if keyword(table.names[i]) in ("mo", "mon")]
     if not all(table.mostly(is_clock, i) for i in named):
         return named
     dated = [i for i in used if table.mostly(is_date, i) or table.mostly(is_season, i)]
@@ -152,6 +156,9 @@ def _joined(table: Table, columns: list[int], is_given: bool) -> tuple[list[Cell
             pairs = zip(cells, table.cells(parts.pop("clock")), strict=True)
             cells = [_at(day, time) for day, time in pairs]
         return cells, table.names[date], [i for part, i in parts.items() if part not in repeated]
+    # Hours in the plural may be how long the count took.
+    if not is_given and any({"hours", "minutes"} & {*words(table.names[i])} for i in columns):
+        raise unclear
     rows = [
         {part: written(table.cell(k, i)) for part, i in parts.items()} for k in range(len(table))
     ]

@@ -1,5 +1,7 @@
 """Totals, codes for missed visits, and columns that are no populations or must not be dropped."""
 
+import logging
+
 import numpy as np
 import pytest
 
@@ -96,14 +98,14 @@ def test_each_species_may_have_its_total(read):
     ],
 )
 def test_rows_below_the_counts(read, last):
-    expected = {x: SITES[x] for x in ("East", "West")}
+    expected = {"s1": EAST, "s2": SITES["West"]}
     assert counts_of(read(f"{wide(expected)}\n{last}")) == expected
 
 
 @pytest.mark.parametrize("last", ["spring,30,61", ",50,102", "2037;62;85"])
 def test_a_row_that_sums_nothing_is_refused(read, last):
     with pytest.raises(InputError, match="row 8: the time is"):
-        read(wide({x: SITES[x] for x in ("East", "West")}) + f"\n{last}")
+        read(wide({"s1": EAST, "s2": SITES["West"]}) + f"\n{last}")
 
 
 def test_subtotals_between_the_rows(read):
@@ -117,13 +119,13 @@ def test_files_of_two_sites(name):
 
 
 def honest_series(random):
-    """Growth from one founder or from many, small numbers with zeros, and outbreaks."""
+    """Growth from one founder or from many, small numbers with zeros, and peaks."""
     shape = random.choice([3, 4, 20]), random.choice([4, 10])
     start = np.full((shape[0], 1), random.choice([1, 30]))
     sizes = [start]
     for _ in range(shape[1] - 1):
         sizes.append(sizes[-1] + random.negative_binomial(sizes[-1], 0.6))
-    peaks = np.exp(random.uniform(1, 5, shape) * (random.random(shape) < 0.1))
+    peaks = np.exp(random.uniform(0.5, 1.2, shape) * (random.random(shape) < 0.1))
     return np.hstack(sizes), random.poisson(1, shape), random.poisson(20 * peaks)
 
 
@@ -132,7 +134,7 @@ def test_honest_counts_seldom_pass_for_totals_or_codes():
     for counts in (x for _ in range(200) for x in honest_series(random)):
         series, times = np.indices(counts.shape).reshape(2, -1)
         values = counts.ravel().astype(float)
-        is_coded = find_code(series, values) is not None
+        is_coded = find_code(series, times.astype(float), values) is not None
         alarms.append([is_coded, bool(total_series(series, times.astype(float), values, []))])
     assert (np.mean(alarms, axis=0) <= [0.01, 0.002]).all()
 
@@ -160,7 +162,32 @@ def test_one_code_is_enough_and_may_be_a_true_count(read):
         read(text)
     assert read(text, missing="none").series[0].counts[2] == 999
     assert read(wide({"count": [700, 850, 999, 1200, 1390, 1700]})).missed == 0
-    assert read(wide({"count": [41, 44, 1013, 49, 57, 60]})).missed == 0
+    assert read(wide({"count": [41, 44, 183, 49, 57, 60]})).missed == 0
+
+
+@pytest.mark.parametrize("layout", [wide, across, long])
+@pytest.mark.parametrize(
+    ("first", "code"),
+    [
+        ([41, 44, 50, 49, 57, 9998], 9998),
+        ([888, 44, 50, 49, 57, 60], 888),
+        ([41, 44, 888, 888, 57, 60], 888),
+        ([0, 0, 88888, 0, 0, 0], 88888),
+        ([999] * 6, 999),
+        ([88888] * 6, 88888),
+        ([300, 310, 295, 305, 290, 0], 0),
+        ([0, 310, 295, 305, 290, 300], 0),
+    ],
+)
+def test_a_code_at_an_end_or_for_a_whole_series_or_of_any_digits(read, layout, first, code):
+    columns = {"s1": first, "s2": SITES["Moor"], "s3": [20 * x for x in SITES["West"]]}
+    with pytest.raises(InputError, match=f"add --missing {code}\\."):
+        read(layout(columns))
+    assert counts_of(read(layout(columns), missing="none")) == columns
+
+
+def test_growth_over_a_long_gap_is_no_code(read):
+    assert read("day,count\n0,50\n1,61\n2,75\n3,90\n20,2700").missed == 0
 
 
 def test_a_code_is_only_one_among_the_counts(read):
@@ -175,10 +202,15 @@ def test_a_code_is_only_one_among_the_counts(read):
         {"vivantes": [400, 505, 628, 806, 1040, 1335], "mortes": [6, 61, 143, 220, 419, 766]},
         {"nidos": EAST, "trampas": [40] * 6},
         {"A1": EAST, "A2": SITES["Moor"], "Feuchte": SITES["Fen"]},
+        {"nests": EAST, "volunteers": SITES["Fen"]},
+        {"estimate": EAST, "lcl": [x - 8 for x in EAST], "ucl": [x + 11 for x in EAST]},
+        {"new": EAST, "cumulative": np.cumsum(EAST).tolist()},
+        {"m": EAST, "f": SITES["Fen"], "alle": [77, 78, 88, 81, 94, 92]},
+        SITES | {"Moyenne": [x // 4 for x in sums(*SITES)]},
     ],
 )
-def test_a_column_unlike_the_others_is_asked_about(read, columns):
-    with pytest.raises(InputError, match=r"--count-column, or add --columns-are populations"):
+def test_columns_that_are_not_numbered_alike_are_asked_about(read, columns):
+    with pytest.raises(InputError, match=r"--columns-are populations.* --count-column.* effort"):
         read(wide(columns))
     first = next(iter(columns))
     assert counts_of(read(wide(columns), count_column=first)) == {first: columns[first]}
@@ -186,12 +218,22 @@ def test_a_column_unlike_the_others_is_asked_about(read, columns):
     assert counts_of(read(wide(columns), columns_are="populations")) == columns
 
 
-@pytest.mark.parametrize(
-    "columns",
-    [SITES, SITES | {"Crag": [0] * 6}, {"pond 1": EAST, "pond 2": [900, 700, 400, 90, 20, 8]}],
-)
-def test_columns_that_are_alike_are_populations(read, columns):
+def test_columns_that_are_numbered_alike_are_populations(read):
+    columns = {"pond 1": EAST, "pond 2": [900, 700, 400, 90, 20, 8]}
     assert counts_of(read(wide(columns))) == columns
+
+
+@pytest.mark.parametrize(
+    "second", [[x // 2 for x in EAST], [40] * 6, [4, 3, 5, 3, 4, 3], [90, 70, 50, 30, 20, 10]]
+)
+def test_a_total_does_not_make_populations_of_unlike_or_linked_columns(read, second):
+    columns = {"live": EAST, "dead": second}
+    for text in (
+        wide(columns | {"all": np.add(EAST, second)}),
+        f"{wide(columns)}\nall,{sum(EAST)},{sum(second)}",
+    ):
+        with pytest.raises(InputError, match="--columns-are populations"):
+            read(text)
 
 
 @pytest.mark.parametrize("column", ["sample", "temp", "who"])
@@ -211,34 +253,65 @@ def test_species_that_are_seen_now_and_then_are_no_recounts(read):
 
 
 @pytest.mark.parametrize(
-    ("values", "reason"),
+    ("name", "values"),
     [
-        ([4, 5, 5, 7, 8, 8], "rises or falls"),
-        ([30, 25, 20, 15, 10, 5], "rises or falls"),
-        ([0, 20, 0, 0, 15, 0], "often 0 or empty"),
-        (["", "", -20, "", "", ""], "often 0 or empty"),
+        ("työ", [4, 5, 5, 7, 8, 8]),
+        ("observers", range(1, 7)),
+        ("transects", [1, 2, 3, 4, 6, 7]),
+        ("season_days", [10, 12, 15, 20, 22, 30]),
+        ("wind_turbines", [10, 10, 10, 10, 10, 20]),
+        ("total (hours)", [3, 7, 2, 6, 4, 4]),
+        ("hours", [3, 4, 3, 4, 3, 4]),
+        ("size", [1, 1, 1, 2, 2, 2]),
+        ("dilution", [-2, -2, -3, -3, -4, -4]),
+        ("dilution", ["1:100"] * 5 + ["1:1000"]),
+        ("released", [0, 20, 0, 0, 15, 0]),
+        ("released", ["", "", -20, "", "", ""]),
+        ("released", [9, 11, 10, 12, 9, 10]),
+        ("released", [10] * 6),
     ],
 )
-def test_effort_and_releases_are_not_dropped_unasked(read, values, reason):
-    text = with_column("työ", values)
-    with pytest.raises(InputError, match=f"'työ' .*{reason}.* add --count-column count"):
+def test_a_quantity_is_not_dropped_unasked(read, caplog, name, values):
+    text = with_column(name, values)
+    with pytest.raises(InputError, match=r"may matter: .* add --count-column count"):
         read(text)
-    for options in ({"count_column": "count"}, {"exclude": "työ"}):
-        assert counts_of(read(text, **options)) == {"count": EAST}
+    assert counts_of(read(text, exclude=name)) == {"count": EAST}
+    assert not caplog.records or caplog.records[-1].levelno < logging.WARNING
+    assert counts_of(read(text, count_column="count")) == {"count": EAST}
+    assert f"may matter: {name}." in caplog.text
+
+
+def test_the_question_on_the_count_warns_of_effort(read, caplog):
+    with pytest.raises(InputError, match=r"one of birds.* change in effort"):
+        read(wide({"birds": EAST, "effort": range(1, 7)}))
+    read(wide({"A1": EAST, "A2": SITES["Fen"]}), only="A1")
+    assert "may matter" not in caplog.text
+
+
+def test_an_effort_is_no_density_though_large_counts_follow_it(read):
+    with pytest.raises(InputError, match="may matter: nets"):
+        read("year,count,nets\n1,100210,1\n2,199800,2\n3,400900,4\n4,499100,5")
+
+
+@pytest.mark.parametrize("name", ["method", "observer"])
+def test_words_that_change_with_the_counts_are_asked_about(read, name):
+    rows = zip(YEARS[:5], [31, 28, 33, 61, 57], "aaabb", strict=True)
+    with pytest.raises(InputError, match=f"may matter: {name}"):
+        read(text_of(f"year,count,{name}", rows))
 
 
 @pytest.mark.parametrize("values", [[1, 3], ["foot", "air"]])
 def test_a_column_that_the_counts_follow_is_asked_about(read, values):
     used = [0, 1, 1, 0, 1, 0, 0, 1, 1, 0]
     rows = [(2001 + i, 30 + 60 * k + i % 3, values[k]) for i, k in enumerate(used)]
-    with pytest.raises(InputError, match="'how' goes with the counts"):
+    with pytest.raises(InputError, match="may matter: how"):
         read(text_of("year,count,how", rows))
 
 
 def test_effort_across_the_top_is_asked_about(read):
     header = ",".join(["site", *(f"{x}{year}" for x in ("n", "km") for year in YEARS)])
     text = text_of(header, [["a", *EAST, 4, 5, 5, 7, 8, 8]])
-    with pytest.raises(InputError, match=r"'km' rises .* --columns-are times"):
+    with pytest.raises(InputError, match=r"may matter: km.* --columns-are times"):
         read(text)
     assert counts_of(read(text, columns_are="times")) == {"a": EAST}
 
@@ -246,18 +319,22 @@ def test_effort_across_the_top_is_asked_about(read):
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("Nr", range(1, 7)),
-        ("record", range(50231, 50237)),
-        ("generation", range(0, 18, 3)),
-        ("Stunden", [6] * 6),
-        ("Wolken", [3, 7, 2, 6, 4, 4]),
-        ("temperature", [11, 12, 13, 14, 15, 17]),
+        ("latitude", [51.73] * 6),
+        ("sky", ["grey", "blue", "blue", "grey", "blue", "grey"]),
+        ("ln", np.log(EAST).round(3)),
+        ("lg", np.log10(np.add(EAST, 1)).round(2)),
+        ("per ml", [10_000 * x for x in EAST]),
         ("density", [x / 8 for x in EAST]),
         ("remark", ["", "fog", "", "late", "", ""]),
     ],
 )
 def test_a_harmless_column_is_dropped(read, name, values):
     assert counts_of(read(with_column(name, values))) == {"count": EAST}
+
+
+def test_numbers_of_rows_and_of_sites_are_dropped(read):
+    rows = [(i, "ab"[i // 6], 90 + i // 6, YEARS[i % 6], EAST[i % 6]) for i in range(12)]
+    assert counts_of(read(text_of("Nr,site,Höhe,year,count", rows))) == {"a": EAST, "b": EAST}
 
 
 def test_the_parts_of_a_count_are_dropped(read):

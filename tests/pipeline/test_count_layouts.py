@@ -101,7 +101,7 @@ def test_years_across_the_top(read, header):
         ("site,2020-04-03,2020-04-17\na,5,6\nb,7,8", ["a", "b"], [0, 14], "days"),
         ("site,X2020.04.03,X2020.04.17\na,5,6\nb,7,8", ["a", "b"], [0, 14], "days"),
         (
-            "site,effort2001,effort2002,n2001,n2002\na,1,1,5,6\nb,2,1,7,8",
+            "site,effort2001,effort2002,n2001,n2002\na,1,1,5,6\nb,2,2,7,8",
             ["a", "b"],
             [2001, 2002],
             "years",
@@ -126,13 +126,13 @@ def test_which_way_the_times_run(read, content, names, times, unit):
     "content",
     [
         "year,count1,count2\n2001,8,10\n2002,11,9",
-        "year,Visit 1,Visit 2,rain\n2001,8,10,3\n2002,11,9,4",
+        "year,Visit 1,Visit 2,sky\n2001,8,10,grey\n2002,11,9,blue",
         "site,year,y.1,y.2,y.3\na,2001,8,10,NA\na,2002,11,NA,9",
         "year,count,count.1\n2001,8,10\n2002,11,9",
         "year,observer,count\n2001,A,8\n2001,B,10\n2002,A,11\n2002,B,9",
         "site,visit,year,count\na,1,2001,8\na,2,2001,10\na,1,2002,11\na,2,2002,9",
-        "site,site_id,visit,jday,year,count\na,7,1,90,2001,8\na,7,2,97,2001,10\n"
-        "a,7,1,92,2002,11\na,7,2,99,2002,9",
+        "site,site_id,visit,year,count\na,x7,1,2001,8\na,x7,2,2001,10\n"
+        "a,x7,1,2002,11\na,x7,2,2002,9",
         "site,2001_1,2001_2,2002_1,2002_2\na,8,10,11,9",
         "site,y2001visit1,y2001visit2,y2002_visit1,y2002_visit2\na,8,10,11,9",
         "site,2001,2001,2002,2002\na,8,10,11,9",
@@ -166,7 +166,7 @@ def test_several_columns_name_a_series(read, header, levels):
 
 def test_no_column_is_dropped_without_a_word(read, caplog):
     caplog.set_level(logging.INFO, "pipeline")
-    read("site,year,count,rain,sky\na,2001,5,610,grey\na,2002,6,540,blue")
+    read("site,year,count,rain,sky\na,2001,5,610,grey\na,2002,6,540,blue", count_column="count")
     assert "not used: rain, sky" in caplog.text
 
 
@@ -296,7 +296,7 @@ def test_a_workbook_with_durations_and_dates_across(tmp_path):
         (
             "year,day,count\n2001,1,5\n2001,9,6",
             "--time-column",
-            {"time_column": "day"},
+            {"time_column": "day", "exclude": "year"},
             {"count": [(1, 5), (9, 6)]},
         ),
     ],
@@ -373,7 +373,8 @@ ARRAY = xr.DataArray(WIDE, dims=["year", "pond"], name="voles")
     ],
 )
 def test_pandas_and_xarray(data):
-    assert table(read_counts(data)) == TWO
+    is_wide = "north" in getattr(data, "data_vars", getattr(data, "columns", ()))
+    assert table(read_counts(data, columns_are="populations" if is_wide else None)) == TWO
 
 
 @pytest.mark.parametrize(
@@ -408,7 +409,7 @@ def test_named_row_numbers_are_no_population(read, heading):
 
 def test_columns_that_only_look_like_something_else(read):
     days = [f"2020-01-0{i},{i},{9 - i}" for i in range(1, 6)]
-    assert list(table(read("\n".join(["date,north,south", *days])))) == ["north", "south"]
+    assert list(table(read("\n".join(["date,D1,D2", *days])))) == ["D1", "D2"]
     assert list(table(read("site_id,year,count\na,1,5\na,2,6\nb,3,7\nb,4,8"))) == ["a", "b"]
     assert table(read("well,t0,t900,t1800,t1900\nA,1,2,3,4"))["A"][-1] == (1900, 4)
     quarters = "year,quarter,count\n2001,2,5\n2001,4,6"
@@ -434,8 +435,61 @@ def test_columns_that_only_look_like_something_else(read):
         ("site,2001,2002,2003*\nA,1,2,3", "'2003\\*' seems to be a time"),
         ("site,spring2001,autumn2001,spring2002,autumn2002\nA,1,2,3,4", "seems to be a time"),
         ("site,2001_4,2001_9,2002_4\nA,1,2,3", "may be a recount or a part of the year"),
+        ("day,hours,count\n1,2,5\n2,4,6", "--time-column with one of day, hours"),
+        ("year,month,day,hours,count\n2001,4,1,2,5\n2001,5,1,4,6", "--time-column"),
+        ("year,n,km,n,km\n1,5,2,6,3\n2,6,3,7,3", "several columns are headed 'n'"),
     ],
 )
 def test_no_time_is_lost_or_taken_for_a_population(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+NORTH, SOUTH, LATER = "2001,14\n2002,17\n", "2001,80\n2002,85\n", "2003,80\n2004,85\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"North\nyear,count\n{NORTH}\nSouth\nyear,count\n{LATER}",
+        f"year,count\n{NORTH}year,count\n{LATER}",
+        f"year,north\n{NORTH}year,south\n{LATER}",
+        f"year,count\nNorth,\n{NORTH}South,\n{LATER}",
+        f"year,count\n{NORTH}unknown,many\n{LATER}",
+        "well,day,count\nA,0,5\nA,1,6\nPlate 2\nA,2,50\nA,3,60",
+    ],
+)
+def test_no_series_runs_on_past_a_title(read, content):
+    for options in ({}, {"series_column": "none"}):
+        with pytest.raises(InputError, match=r"row \d: a title, header or remark stands between"):
+            read(content, **options)
+
+
+@pytest.mark.parametrize("between", ["", "# South", "Total,31"])
+def test_times_that_come_again_after_a_gap_are_asked_about(read, between):
+    text = f"year,count\n{NORTH}{between}\n{SOUTH}"
+    with pytest.raises(InputError, match=r"row 4: the table is broken off.* --series-column none"):
+        read(text)
+    assert read(text, series_column="none").series[0].counts.tolist() == [14, 80, 17, 85]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "North\n{}\n{}\n{}\n\nSouth\nsite,year,count\n{}\n{}\nCounted by wardens",
+        "{0}\n{3}\nsite,year,count\n{1}\n\n{2}\n{4}",
+        "{}\nnorth,NA,NA\n{}\n{}\n{}\n{}",
+    ],
+)
+def test_breaks_that_join_no_populations(read, rows):
+    lines = [f"{name},{year},{count}" for name, pairs in TWO.items() for year, count in pairs]
+    assert table(read("site,year,count\n" + rows.format(*lines))) == TWO
+
+
+def test_other_stacked_tables(read):
+    with pytest.raises(InputError, match="--series-column site"):
+        read("site,day,count\nA,0,5\nA,1,6\nsite,day,count\nA,0,50\nA,1,60")
+    with pytest.raises(InputError, match="row 3: is the header of another table"):
+        read("site,2001,2002\na,5,6\nsite,2003,2004\nb,7,8")
+    with pytest.raises(InputError, match="one of Jahr, Anzahl"):
+        read(f"Jahr,Anzahl\nNord,\n{NORTH}Süd,\n{LATER}")

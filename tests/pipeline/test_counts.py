@@ -50,7 +50,7 @@ def test_names_keep_their_letters(read, name, encoding):
 
 
 def test_long_and_wide_are_the_same(read):
-    wide = read("year,north,south\n2001,3,\n2002,4,7\n2003,NA,0\n")
+    wide = read("year,north,south\n2001,3,\n2002,4,7\n2003,NA,0\n", columns_are="populations")
     long = read("Site,Year,N\nnorth,2001,3\nsouth,2003,0\nNorth,2002,4\nsouth,2002,7\n")
     assert (
         table(wide)
@@ -86,7 +86,9 @@ def test_dates(read, first, second, options):
 def test_populations_are_not_merged_without_a_word(read, caplog):
     rows = "\nA,robin,1,5\nA,tit,2,50\nA,robin,3,6\nA,tit,4,55"
     assert list(table(read("site,species,year,count" + rows))) == ["A robin", "A tit"]
-    read("site,bird,year,count" + rows)
+    with pytest.raises(InputError, match="may matter: bird"):
+        read("site,bird,year,count" + rows)
+    read("site,bird,year,count" + rows, count_column="count")
     assert "column 'bird' is ignored" in caplog.text
 
 

@@ -105,7 +105,9 @@ def test_years_of_two_digits(read):
     counts = read_counts(FILES / "short-year-beside-elapsed.tsv")
     assert (counts.time_unit, counts.origin) == ("hours", datetime.datetime(2031, 5, 14, 9))
     assert [one.times.tolist() for one in counts] == [list(range(0, 73, 12))] * 2
-    elapsed = read("Date,Elapsed,count\n05/06/31,0,5\n05/07/31,24,6\n05/09/31,72,8")
+    elapsed = read(
+        "Date,Elapsed,count\n05/06/31,0,5\n05/07/31,24,6\n05/09/31,72,8", count_column="count"
+    )
     assert elapsed.origin == datetime.datetime(2031, 5, 6)
     counts = read("date,count\n01/05/65,5\n01/05/99,6\n01/05/03,8", date_order="dmy")
     assert (counts.origin.year, counts.series[0].times.round().tolist()) == (1965, [0, 34, 38])
@@ -114,6 +116,36 @@ def test_years_of_two_digits(read):
 def test_dates_that_lost_their_format(read):
     counts = read("Date,count\n43924,5\n43938,8")
     assert (counts.origin, counts.visits) == (datetime.datetime(2020, 4, 3), [[0, 14]])
+
+
+@pytest.mark.parametrize(
+    ("heading", "times", "start"),
+    [
+        ("date", [202010, 202101], (2020, 10, 1)),
+        ("time", [199910, 200001], (1999, 10, 1)),
+        ("month", [200110, 200201], (2001, 10, 1)),
+        ("date", [20201031, 20210131], (2020, 10, 31)),
+    ],
+)
+def test_dates_without_separators(read, heading, times, start):
+    counts = read(text_of(f"{heading},count", zip(times, (5, 8), strict=True)))
+    assert (counts.origin, counts.visits) == (datetime.datetime(*start), [[0, 92]])
+
+
+@pytest.mark.parametrize(
+    ("heading", "times"),
+    [
+        ("date", [200110, 200201]),
+        ("date", [991231, 991115]),
+        ("date", [31012020, 1022020]),
+        ("week", [202011, 202101]),
+        ("day", [2020360, 2021005]),
+    ],
+)
+def test_other_dates_without_separators_are_no_numbers(read, heading, times):
+    with pytest.raises(InputError, match=r"row 2: .* seems to be a date"):
+        read(text_of(f"{heading},count", zip(times, (5, 8), strict=True)))
+    assert read(text_of("time (s),count", zip(times, (5, 8), strict=True))).origin is None
 
 
 def test_comments_and_titles_do_not_hide_row_names(read):

@@ -14,6 +14,8 @@ NO_CODES = "none"
 _STEPS = 3
 # It must also differ from them by this factor.
 _FACTOR = 1.5
+# Any number is suspected if it lies above them by so many steps, and by this factor.
+_GLARING = 5
 # A code is suspected if outliers would fall on one such number with a chance below this.
 _CHANCE = 0.01
 # A zero stands out only between counts of at least this.
@@ -24,7 +26,7 @@ _STEADY = 1.5
 
 def ask_of_codes(table: Table, counted: Entries) -> None:
     """Refuse counts among which one seems to be a code. They are sorted by series and by time."""
-    if (found := find_code(counted.series, counted.counts)) is None:
+    if (found := find_code(counted.series, counted.times, counted.counts)) is None:
         return
     code = counted.counts[found]
     times = np.count_nonzero(counted.counts == code)
@@ -35,27 +37,39 @@ def ask_of_codes(table: Table, counted: Entries) -> None:
     )
 
 
-def find_code(series: Integers, counts: Floats) -> int | None:
+def find_code(series: Integers, times: Floats, counts: Floats) -> int | None:
     """The position of a count that seems to be a code.
 
-    A code is all nines, or one of the largest numbers and repeated, or 0. An outbreak stands out
-    too, but its peaks do not fall on the same number, or on all nines.
+    A code is far above the counts beside it. If it stands out less, it is all nines, or one of the
+    largest numbers and repeated, or 0. The lesser peaks of true counts seldom fall on these.
     """
-    values, repeats = np.unique(counts, return_counts=True)
-    nines = [10.0**digits - 1 for digits in range(9, 1, -1)]
-    for value in dict.fromkeys([*nines, *values[-2:][repeats[-2:] > 1].tolist(), 0.0]):
+    if not counts.any():
+        return None
+    logs, nines = np.log1p(counts), [10.0**digits - 1 for digits in range(9, 1, -1)]
+    sides, intervals = _neighbours(series, logs, counts > 0), _intervals(series, times)
+    # The highest peak may be one count, or a run of them.
+    peaks = [counts[np.nan_to_num(logs - side(*sides)).argmax()] for side in (np.fmax, np.fmin)]
+    for value in dict.fromkeys([*nines, *np.unique(counts)[-2:].tolist(), *peaks, 0.0]):
         is_value = counts == value
         if not is_value.any() or is_value.all():
             continue
-        logs = np.log1p(counts)
         before, after = _neighbours(series, logs, ~is_value)
         # Runs of zeros say nothing of how far counts move.
         steps = np.abs(logs - before)[~is_value & (logs + before > 0)]
         step = float(np.median(steps)) if len(steps) else 0.0
-        is_outlier = _are_outliers(logs, np.fmin(before, after), np.fmax(before, after), step)
+        low, high = np.fmin(before, after), np.fmax(before, after)
+        # A series may hold nothing else.
+        is_alone = is_value & np.isnan(high)
+        if value in nines and np.bincount(series, is_alone).max() > 2:
+            return int(is_alone.argmax())
+        if value > 0 and len(steps):
+            is_coded = is_value & _are_glaring(series, logs, ~is_value, step * intervals)
+            if 2 * is_coded.sum() >= is_value.sum():
+                return int(is_coded.argmax())
+        is_outlier = _are_outliers(logs, low, high, step)
         is_coded, others = is_outlier & is_value, counts[is_outlier & ~is_value]
         if value == 0:
-            is_coded &= np.minimum(before, after) >= math.log1p(_LEAST_BESIDE_ZERO)
+            is_coded &= low >= math.log1p(_LEAST_BESIDE_ZERO)
             is_code = 0 < step < math.log(_STEADY) and not (others < _LEAST_BESIDE_ZERO).any()
         elif value in nines:
             is_code = len(steps) > 0 and _chance(value, int(is_coded.sum()), others) < _CHANCE
@@ -65,10 +79,17 @@ def find_code(series: Integers, counts: Floats) -> int | None:
             hits = int(np.sum(is_coded[1:] & ~is_value[:-1]))
             # Any number could have been the first peak.
             is_code = (len(others) + hits) * _chance(value, hits - 1, others) < _CHANCE
-        is_judged = is_value & ~np.isnan(np.fmin(before, after))
-        if is_code and 2 * is_coded.sum() >= is_judged.sum() > 0:
+        if is_code and 2 * is_coded.sum() >= np.sum(is_value & ~is_alone) > 0:
             return int(is_coded.argmax())
     return None
+
+
+def _intervals(series: Integers, times: Floats) -> Floats:
+    """The time from each count to the nearest other, in usual intervals, and at least 1."""
+    gaps = np.diff(times)[(np.diff(series) == 0) & (np.diff(times) > 0)]
+    before, after = _neighbours(series, times, np.ones(len(times), bool))
+    nearest = np.fmin(times - before, after - times)
+    return np.asarray(np.fmax(nearest / (np.median(gaps) if len(gaps) else 1), 1))
 
 
 def _neighbours(series: Integers, values: Floats, is_usable: Mask) -> list[Floats]:
@@ -79,6 +100,14 @@ def _neighbours(series: Integers, values: Floats, is_usable: Mask) -> list[Float
         is_near = (side >= 0) & (side < len(usable)) & (series[near] == series)
         sides.append(np.where(is_near, values[near], np.nan))
     return sides
+
+
+def _are_glaring(series: Integers, logs: Floats, is_usable: Mask, steps: Floats) -> Mask:
+    """Which are far above their nearest usable counts other than 0, or else above all of those."""
+    is_usable = is_usable & (logs > 0)
+    high = np.nan_to_num(np.fmax(*_neighbours(series, logs, is_usable)), nan=logs[is_usable].max())
+    least = np.maximum(_GLARING * np.maximum(steps, np.exp(-high / 2)), math.log(_GLARING))
+    return np.asarray(logs - high > least)
 
 
 def _are_outliers(logs: Floats, low: Floats, high: Floats, step: float) -> Mask:

@@ -1,139 +1,125 @@
-"""Whether a column that the fit will not use could change its answer, as effort or releases do."""
+"""Whether a column that the fit will not use could change its answer, as effort or releases do.
+
+No test of the numbers can clear a quantity: steady releases neither drift nor go with the counts.
+"""
+
+import logging
+import re
 
 import numpy as np
 
 from engine import InputError
 from engine.arrays import Floats, Integers
-from pipeline.counts.cells import is_missing, is_number
+from pipeline.counts.cells import Cell, is_date, is_missing, is_number, read_number
 from pipeline.counts.entries import Entries
-from pipeline.counts.headings import CONDITIONS, DERIVED, PART_OF_YEAR, RECOUNT, keyword, mentions
-from pipeline.counts.table import Table, ranks
+from pipeline.counts.headings import are_numbered_alike
+from pipeline.counts.table import Table, grouped, ranks
 
-# Effort matters if it drifts over the study by this share of itself, at that level of significance.
-_DRIFT = 0.15
-_DRIFT_LEVEL = 0.05
-# The counts follow a column if it explains this share of their scatter, at that level.
-_EXPLAINED = 0.2
-_FOLLOWING_LEVEL = 0.005
-# Releases matter if the largest is this share of a usual count.
-_RELEASED = 0.1
-# Text with more values than this is remarks, and no method of counting.
-_MOST_LEVELS = 10
-_TINY = 1e-9
+logger = logging.getLogger(__name__)
+
+CAUTION = "A change in effort, dilution or method makes the rates wrong, and so do releases."
+# Words matter if allowing for them leaves less than this share of the counts' variance.
+_UNEXPLAINED = 2 / 3
+_MOST_WORDS = 10
+_ROUNDING = 0.01
 
 
-def ask_of_dropped(table: Table, counted: Entries, columns: list[int], option: str) -> None:
-    """Refuse to drop a column that matters, until the user gives the `option`.
+def ask_of_dropped(
+    table: Table, counted: Entries, columns: list[int], option: str, is_given: bool
+) -> None:
+    """Refuse to drop columns that may matter until the `option` is given, and then warn of them.
 
     The counts are sorted by series and by time.
     """
-    rows = table.take(counted.rows) if columns else table
-    for i in columns if len(counted.rows) else ():
-        numbers = np.sort(table.numbers(i))
-        is_from_one = numbers[0] in (0, 1)
-        if (is_from_one or np.ptp(counted.series)) and (np.diff(numbers) == 1).all():
-            continue  # it numbers the rows
-        if reason := _why_it_matters(rows, i, counted, is_from_one):
-            raise InputError(
-                f"{table.source}: column {table.names[i]!r} {reason}. The fit leaves it out, so "
-                f"its rates may be wrong. To fit the counts as they are, add {option}."
-            )
-
-
-def _why_it_matters(table: Table, column: int, counted: Entries, is_from_one: bool) -> str | None:
-    """The reason to ask about a column, if there is one. The table has a row for each count."""
-    series, times, counts = counted.series, counted.times, counted.counts
-    name, levels = table.names[column], table.spellings(column)
-    is_harmless = mentions(name, CONDITIONS | PART_OF_YEAR) or keyword(name) in DERIVED
-    if is_harmless or not np.diff(levels)[np.diff(series) == 0].any():
-        return None
-    if not table.mostly(is_number, column):
-        levels = np.unique(levels, return_inverse=True)[1]
-        is_remark = levels.max() >= _MOST_LEVELS or table.where(is_missing, column).mean() > 0.5
-        if is_remark or mentions(name, RECOUNT):
-            return None
-        indicators = (levels[:, None] == np.arange(1, levels.max() + 1)).astype(float)
-        is_followed = _is_followed(indicators, series, times, counts, is_either_way=True)
-        reason = "goes with the counts, as another method or a --series-column would"
-        return reason if is_followed else None
-    values = table.numbers(column)
-    if _could_be_releases(np.nan_to_num(values), counts):
-        return "is often 0 or empty, as releases or removals would be"
-    is_known = ~np.isnan(values)
-    series = series[is_known]
-    values, times, counts = (x[is_known] for x in (values, times, counts))
-    if len(values) < 3 or values.min() < 0 or _is_density(values, series, counts):
-        return None
-    if is_from_one and _restates_time(values, series, times):
-        return None
-    if _drifts(values, series, times):
-        return "rises or falls over time, as a changing effort would"
-    if _is_followed(values[:, None], series, times, counts, is_either_way=False):
-        return "goes with the counts, as the effort would"
-    return None
-
-
-def _could_be_releases(values: Floats, counts: Floats) -> bool:
-    largest = np.abs(values).max()
-    is_large = largest > 1 and largest >= _RELEASED * np.median(counts)
-    is_occasional = np.mean(values == 0) >= 1 / 3 and np.count_nonzero(values == 0) > 1
-    return bool(is_large and is_occasional and (values % 1 == 0).all())
-
-
-def _restates_time(values: Floats, series: Integers, times: Floats) -> bool:
-    """Whether the values number the visits, of which some were missed, or give the time anew."""
-    steps = np.diff(values)[(np.diff(series) == 0) & (np.diff(times) > 0)]
-    numbers_visits = steps.min(initial=1) == 1 and 3 * np.sum(steps == 1) >= 2 * len(steps) > 0
-    return bool(
-        numbers_visits
-        or _correlation(*_within(series, values, times / (np.ptp(times) or 1))) > 0.9999
+    if not (columns and len(counted.rows)):
+        return
+    rows = table.take(counted.rows)
+    if is_given:  # the user chose some of the wells
+        chosen = table.names[counted.columns[0]]
+        columns = [i for i in columns if not are_numbered_alike([chosen, table.names[i]])]
+    if not (doubtful := [i for i in columns if _may_matter(table, rows, i, counted)]):
+        return
+    problem = (
+        f"{table.source}: the fit leaves out columns that may matter: {table.listed(doubtful)}. "
+        + CAUTION
     )
+    if not is_given:
+        raise InputError(f"{problem} To fit the counts as they are, add {option}.")
+    logger.warning("%s", problem)
 
 
-def _is_density(values: Floats, series: Integers, counts: Floats) -> bool:
-    """Whether the values are the counts over an area that stays the same."""
-    is_seen = counts > 0
-    [ratios] = _within(series[is_seen], np.log(values[is_seen] + _TINY) - np.log(counts[is_seen]))
-    return bool(np.abs(ratios).max(initial=0) < 0.01)
+def _may_matter(table: Table, rows: Table, column: int, counted: Entries) -> bool:
+    """`rows` has the table's row for each count."""
+    levels, numbers = rows.spellings(column), table.numbers(column)
+    if not np.diff(levels)[np.diff(counted.series) == 0].any():
+        # What differs between series describes them. One whole number for all may be releases.
+        is_whole = numbers[0] % 1 == 0 and numbers[0] != 0
+        return bool(is_whole and (numbers == numbers[0]).all() and table.headings is None)
+    if not rows.mostly(_is_quantity, column):
+        return _words_matter(np.where(rows.where(is_missing, column), -1, levels), counted)
+    # With one row for each time, 1, 2, 3 may be a growing effort.
+    has_repeats = len(np.unique(counted.times)) < len(np.unique(counted.rows))
+    numbers_rows = has_repeats and (np.diff(np.sort(numbers)) == 1).all()
+    values = rows.values.map(_decimal, rows.codes[:, column])
+    return not (numbers_rows or _numbers_recounts(values, counted) or _is_derived(values, counted))
 
 
-def _drifts(values: Floats, series: Integers, times: Floats) -> bool:
-    """Series that share a time may share its value, so each time counts once."""
-    moments, scaled = ranks(times), times / (np.ptp(times) or 1)
-    x, y = (np.bincount(moments, v) / np.bincount(moments) for v in _within(series, scaled, values))
-    x, y = x - x.mean(), y - y.mean()
-    is_large = abs(x @ y) / (x @ x + _TINY) * np.ptp(x) > _DRIFT * values.mean()
-    return bool(is_large and _p_value(_correlation(x, y) ** 2, 1, len(x) - 2) < _DRIFT_LEVEL)
+def _is_quantity(cell: Cell) -> bool:
+    """Such as 12, 1:100 or 5 traps."""
+    return is_number(cell) or (bool(re.match(r"\W?\d", str(cell))) and not is_date(cell))
 
 
-def _is_followed(
-    columns: Floats, series: Integers, times: Floats, counts: Floats, is_either_way: bool
-) -> bool:
-    """The F test of the columns, in a regression of the counts' logarithms on series and time."""
-    logs, *terms = _within(series, np.log(counts + 0.5), times / (np.ptp(times) or 1), *columns.T)
-    scatter = []
+def _decimal(cell: Cell) -> float:
+    """Unlike a count, 3.664 is taken as a fraction."""
+    number = (
+        read_number(cell, "", "", "," if "," in str(cell) else ".") if is_number(cell) else np.nan
+    )
+    return number if abs(number) < 2**53 else np.nan
+
+
+def _numbers_recounts(values: Floats, counted: Entries) -> bool:
+    """Whether the counts of each series and time are numbered in turn, from 0 or from 1."""
+    visits = grouped(counted.series, ranks(counted.times))
+    is_ordinal = np.isin(values, np.arange(np.bincount(visits).max()) + values.all()).all()
+    return bool(is_ordinal and grouped(visits, ranks(values)).max() + 1 == len(values))
+
+
+def _is_derived(values: Floats, counted: Entries) -> bool:
+    """Whether the values are the counts' logarithms, or the counts over an area that stays."""
+    is_seen = counted.counts > 0
+    series, counts, seen = counted.series[is_seen], counted.counts[is_seen], values[is_seen]
+    if len(counts) < len(np.unique(series)) + 2:
+        return False
+    errors = [seen - log(counts + k) for log in (np.log, np.log2, np.log10) for k in (0, 1)]
+    if (seen > 0).all() and not values[~is_seen].any():
+        errors += _within(series, np.log(seen / counts))
+    # Large counts follow an effort closely, but not exactly.
+    tolerance = _ROUNDING if (seen % 1).any() else 1e-9
+    return any(np.abs(error).max() < tolerance for error in errors)
+
+
+def _words_matter(levels: Integers, counted: Entries) -> bool:
+    """Whether the commonest words explain much scatter, or move the trend by its standard error.
+
+    This compares regressions of the counts' logarithms on series and time, without them and with.
+    """
+    words, repeats = np.unique(levels[levels >= 0], return_counts=True)
+    words = words[repeats > 1][np.argsort(-repeats[repeats > 1])[:_MOST_WORDS]]
+    series, times, counts = counted.series, counted.times, counted.counts + 0.5
+    terms = [times / (np.ptp(times) or 1), *(1.0 * (levels == word) for word in words)]
+    logs, *terms = _within(series, np.log(counts), *terms)
+    trends, variances = [], []
     for design in (np.column_stack(terms[:1]), np.column_stack(terms)):
         slopes, _, rank, _ = np.linalg.lstsq(design, logs)
-        scatter.append(np.sum((logs - design @ slopes) ** 2))
-    explained = (scatter[0] - scatter[1]) / (scatter[0] + _TINY)
-    if explained < _EXPLAINED or not (is_either_way or slopes[1] > 0):
-        return False
-    chance = _p_value(explained, len(terms) - 1, len(logs) - len(np.unique(series)) - int(rank))
-    return (chance if is_either_way else chance / 2) < _FOLLOWING_LEVEL
+        freedom = max(len(logs) - len(np.unique(series)) - int(rank), 1)
+        trends.append(slopes[0])
+        # Counts scatter at least as Poisson ones do.
+        variances.append(max(np.sum((logs - design @ slopes) ** 2) / freedom, np.mean(1 / counts)))
+    is_moved = (trends[1] - trends[0]) ** 2 * (terms[0] @ terms[0]) > variances[0]
+    return bool(is_moved or variances[1] < _UNEXPLAINED * variances[0])
 
 
 def _within(series: Integers, *columns: Floats) -> list[Floats]:
     """Each column less its mean in each series."""
     sizes = np.maximum(np.bincount(series), 1)
     return [x - (np.bincount(series, x) / sizes)[series] for x in columns]
-
-
-def _correlation(x: Floats, y: Floats) -> float:
-    return float(x @ y / (np.sqrt((x @ x) * (y @ y)) or 1))
-
-
-def _p_value(explained: float, terms: int, freedom: int) -> float:
-    """That of the F test, from the share of the variance that so many terms explain."""
-    from scipy.special import betainc
-
-    return float(betainc(freedom / 2, terms / 2, max(1 - explained, 0))) if freedom > 0 else 1.0

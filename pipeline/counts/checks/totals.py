@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _ROUNDING = 0.5
 def without_total_rows(table: Table, time_columns: list[int]) -> Table:
     """Leave out the rows that have no time, and hold the sums or the means of others.
 
-    Remarks without a digit go too.
+    Remarks without a digit go too. `refuse_stacked` sees to those among the counts.
     """
     is_timed = np.array(table.where(is_time, time_columns).any(axis=1))
     if len(table) > 3 and time_columns:  # a spreadsheet may have summed the times too
@@ -56,7 +57,7 @@ def without_total_rows(table: Table, time_columns: list[int]) -> Table:
         logger.info("%s: these rows sum up others, and are left out: %s.", table.source, listed)
     is_remark = np.zeros(len(table), bool)
     is_remark[rows] = ~table.take(rows).where(_has_digit, slice(None)).any(axis=1)
-    return table.take(~(is_total | is_remark))
+    return replace(table.take(~(is_total | is_remark)), had_totals=bool(is_total.any()))
 
 
 def _has_digit(cell: Cell) -> bool:

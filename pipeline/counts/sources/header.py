@@ -43,11 +43,14 @@ def find_table(table: Table, has_times_across: bool, aligned: str | None = None)
     """
     most = min(len(table), _HEAD_ROWS, _HEAD_CELLS // len(table.names))
     positions, rows = list(range(most)), [table.row(i) for i in range(most)]
-    # A row of units may stand between the header and the data.
+    # A row of units, or the title of a first block, may stand between the header and the data.
     for i, (row, units, data) in enumerate(zip(rows[:20], rows[1:], rows[2:], strict=False)):
         in_units = all(cell in ("", "-") or str(cell)[0] in "([" for cell in units)
         is_header = _names_time(row) or any(suggests_time(str(cell)) for cell in row[:2])
-        if is_header and in_units and _is_data(data):
+        is_title = _width(units) == 1 < _width(data) <= _width(row) and not (
+            _is_data(row) or _is_data(units) or _has_columns(units) or _holds_times(data)
+        )
+        if (is_title or (is_header and in_units)) and _is_data(data):
             del rows[i + 1], positions[i + 1]
             break
     first = _first_data(rows, has_times_across)
@@ -60,8 +63,12 @@ def find_table(table: Table, has_times_across: bool, aligned: str | None = None)
     if not (first > 0 and _has_columns(rows[first - 1])):
         return body
     header = positions[first - 1]
-    body = body.take((body.codes != table.codes[header]).any(axis=1))
-    body = replace(body, names=[written(cell)[:_LONGEST_NAME] for cell in rows[first - 1]])
+    is_repeat = (body.codes == table.codes[header]).all(axis=1)
+    body = replace(
+        body.take(~is_repeat),
+        names=[written(cell)[:_LONGEST_NAME] for cell in rows[first - 1]],
+        repeated_headers=body.row_numbers[is_repeat].tolist(),
+    )
     if aligned and body.names[0]:
         body = placed(body, table.row_numbers[header], aligned)
     # An unnamed column before the others holds the rows' names, as R and pandas write them.
