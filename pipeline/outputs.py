@@ -7,7 +7,6 @@ and with its receipt, and commands that share a folder need no lock.
 """
 
 import hashlib
-import logging
 import os
 import shutil
 import stat
@@ -20,12 +19,9 @@ from pathlib import Path
 from engine import InputError
 from pipeline.errors import disk_errors, is_present, make_folder
 from pipeline.store.leases.files import rename
-from pipeline.unrecorded import written_together
-
-logger = logging.getLogger(__name__)
 
 RECEIPTS, PICTURES = ".popdesign", (".png", ".pdf", ".svg")
-_DRAFTS, _COPIES = ".popdesign-draft-", "copies"
+_DRAFTS = ".popdesign-draft-"
 # By then no command that is still running can need an old receipt or a draft.
 _STALE_SECONDS = 24 * 3600
 
@@ -34,11 +30,15 @@ def check_outputs(paths: Iterable[Path], kind: str | None = None, option: str = 
     """Refuse if a file is in the way. Call this before long work; it writes nothing."""
     for path in paths:
         with disk_errors(path):
-            is_free = not is_present(path) or _is_ours(path, kind) or _unrecorded(path, kind)
+            is_free = not is_present(path) or _is_ours(path, kind)
         if not is_free:
+            # Releases before 0.3.0 made no receipts.
+            others = " Do the same with all the files of an earlier release's report." * (
+                kind == "report" and not _receipts(path)
+            )
             raise InputError(
                 f"{path} {_objection(path)}, so it is left alone. Move or delete it, or choose "
-                f"another {option}."
+                f"another {option}.{others}"
             )
 
 
@@ -55,20 +55,14 @@ def saving(
         subjects: By a file's name, what it is about. This is read at the end. The files that were
             saved before about these subjects, and are not written again, are then deleted.
     """
-
-    def receipt(file: Path) -> str:
-        return f"{_digest(file)}.{_tag(kind)}.{_tag(subjects.get(file.name, ''))}"
-
     with _drafts(folder, option) as drafts:
         yield drafts
         # A page goes last, so that what it links to is there.
         names = sorted(os.listdir(drafts), key=lambda name: (name.endswith(".html"), name))
         check_outputs((folder / name for name in names), kind, option)
         for name in names:
-            for earlier in _copied(_unrecorded(folder / name, kind)):
-                _record(earlier, receipt(earlier))
-        for name in names:
-            _record(folder / name, receipt(drafts / name))
+            receipt = f"{_digest(drafts / name)}.{_tag(kind)}.{_tag(subjects.get(name, ''))}"
+            _record(folder / name, receipt)
             _move(drafts / name, folder / name)
         for subject in set(subjects.values()):
             receipts = (folder / RECEIPTS).glob(f"*/*.{_tag(kind)}.{_tag(subject)}")
@@ -138,24 +132,6 @@ def _objection(path: Path) -> str:
     if _receipts(path):
         return "has been changed since popdesign wrote it"
     return "exists, and popdesign has no record of writing it"
-
-
-def _unrecorded(path: Path, kind: str | None) -> list[Path]:
-    """The outputs without receipts to which this file seems to belong."""
-    together = written_together(path, kind) if _is_open(path) and not _receipts(path) else []
-    found = [one for one in together if _is_open(one) and not _receipts(one)]
-    return found if path in found else []
-
-
-def _copied(files: list[Path]) -> list[Path]:
-    """How a file looks is no proof, so a copy is kept."""
-    if files:
-        copies = files[0].parent / RECEIPTS / _COPIES
-        copies.mkdir(parents=True, exist_ok=True)
-        logger.info("Copies of %s and the files with it are in %s.", files[-1].name, copies)
-    for file in files:
-        shutil.copy2(file, copies)
-    return files
 
 
 def _record(path: Path, receipt: str) -> None:

@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import re
 import zlib
 from pathlib import Path
 
@@ -24,6 +25,11 @@ def claim(owners: dict[str, str], store: str, part: str, *suffixes: str) -> str:
     stem = next(x for x in stems if owners.get(x + suffixes[0], store) == store)
     owners |= {stem + suffix: store for suffix in suffixes}
     return stem
+
+
+def with_former_names(file: str, store: str) -> str:
+    """What release 0.2.0 called a file that is named after dimensions."""
+    return store + re.sub(r"(?<=drop)_number|_asked", "", file.removeprefix(store))
 
 
 def held(files: list[Path]) -> dict[Path, str]:

@@ -13,6 +13,8 @@ import pytest
 from engine import InputError
 from pipeline.cli import app
 from pipeline.outputs import RECEIPTS, check_outputs, saving, saving_picture
+from pipeline.report.page import write_report
+from tests.support.stores import unpack
 
 ROOT = Path(__file__).parents[2]
 FIT = "counts.csv --model pure-birth"
@@ -121,34 +123,26 @@ def test_a_refusal_comes_before_the_work(run, monkeypatch, line, name, work):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("line", [LINES[0], LINES[4]])
-def test_outputs_without_receipts_are_replaced_with_a_copy_kept(run, line):
+def test_outputs_without_receipts_are_left_alone(run, line):
     run(line)
     shutil.rmtree(f"out/{RECEIPTS}")
-    written, edited = files("out"), min(Path("out").iterdir(), key=os.path.getmtime)
-    times = (edited.stat().st_mtime,) * 2
-    os.utime(edited, (times[0] + 100,) * 2)
-    assert "left alone" in run(line, status=2)[1]
-    os.utime(edited, times)
-    assert "Copies of" in run(line)[1]
-    assert files(f"out/{RECEIPTS}/copies") == written
-    assert "Copies of" not in run(line)[1]
+    written = files("out")
+    assert "no record of writing it" in run(line, status=2)[1]
+    assert files("out") == written
 
 
-def test_a_report_without_receipts_has_only_the_unchanged_files_that_it_links_to(tmp_path):
-    links = "".join(f'<a href="./{name}">' for name in ("a%20b.csv", "stale.csv", "edited.csv"))
-    page = f'<meta name="generator" content="popdesign 0.2.0">{links}</html>'
-    seconds = {"a b.csv": 0, "stale.csv": 1, "mine.csv": 1, "report.html": 2, "edited.csv": 3}
-    for name, second in seconds.items():
-        (tmp_path / name).write_text(page if name == "report.html" else "old")
-        os.utime(tmp_path / name, (second, second))
-    for name in ("mine.csv", "edited.csv"):
-        with pytest.raises(InputError, match="left alone"):
-            save(tmp_path, "report", **{name: "new"})
-    subjects = dict.fromkeys(seconds, "a")
-    save(tmp_path, "report", subjects, **{"a b.csv": "new", "report.html": "new"})
-    kept = dict.fromkeys(["mine.csv", "edited.csv"], b"old")
-    assert files(tmp_path) == kept | dict.fromkeys(["a b.csv", "report.html"], b"new")
-    assert set(files(tmp_path / RECEIPTS / "copies")) == {"a b.csv", "stale.csv", "report.html"}
+@pytest.mark.parametrize("name", ["report.html", "drops-drop.csv"])
+def test_no_file_of_an_earlier_report_is_replaced_or_left_to_pass_for_new(
+    tmp_path, monkeypatch, name
+):
+    monkeypatch.setattr("pipeline.report.page.choose_figures", lambda *_: [])
+    _, store = unpack("format-3", "drops", tmp_path)
+    (out := tmp_path / "out").mkdir()
+    (out / name).write_text('<meta name="generator" content="popdesign 0.2.0"></html>')
+    before = files(out)
+    with pytest.raises(InputError, match=f"{name} exists.*all the files of an earlier release"):
+        write_report(store, out)
+    assert files(out) == before
 
 
 def test_one_kind_of_output_does_not_replace_another(tmp_path):
