@@ -29,6 +29,8 @@ _SAMPLES, _SAMPLED_REPLICATES, _SAMPLING_SECONDS = 16, 3, 8.0
 _BULK_SECONDS = 0.05
 # The driver's time for a cell, from benchmarks/scale.py. More workers cannot shorten it.
 _DRIVER_SECONDS = 4e-6
+# Its time to encode and save one chunk of one array. In a sparse grid, that is most of a run.
+_CHUNK_SECONDS = 0.008
 _START_SECONDS = 3.0  # a local cluster was measured to start in 2 to 3 s
 # The driver's memory, without cells and for each cell of the few partitions that it holds, is
 # rounded from measurements by benchmarks/scale.py.
@@ -54,6 +56,7 @@ class Plan(Estimate):
 
     sweep: str
     most_workers: int
+    driver_seconds: float
 
 
 def combined(plans: list[Plan]) -> Estimate:
@@ -67,7 +70,7 @@ def wall_seconds(plans: list[Plan], workers: int) -> float:
     """How long these sweeps take in turn on this many workers."""
     start = _START_SECONDS * any(plan.to_do for plan in plans)
     computing = (plan.cpu_seconds / max(min(workers, plan.most_workers), 1) for plan in plans)
-    return start + sum(map(max, computing, (_DRIVER_SECONDS * plan.to_do for plan in plans)))
+    return start + sum(map(max, computing, (plan.driver_seconds for plan in plans)))
 
 
 def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
@@ -76,13 +79,15 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
     layout = layout_for(path, sweep)
     start, journal = start_for(path, sweep, layout, recompute), Journal(path, "trials")
     random, sample = np.random.default_rng(0), _Reservoir()
-    cells = to_do = count = largest = 0
+    cells = to_do = count = largest = chunks = 0
     cost = 0.0
     for partition, (contents, _, reopened) in zip(layout.partitions, start, strict=True):
         status, largest = contents.progress, max(largest, contents.status.size)
         cells += int((status != Status.OUTSIDE_GRID).sum())
         if not len(left := np.flatnonzero(np.isin(status, [Status.PENDING, Status.FAILED]))):
             continue
+        places = np.array(np.unravel_index(left, status.shape)).T // layout.chunks
+        chunks += 1 + int(np.diff(places, axis=0).any(axis=1).sum())
         problems = Problems(layout, partition, left, sweep.grid)
         costs = problems.costs
         if isinstance(kind, Replicated):
@@ -97,6 +102,7 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
     # Cells that await a replacement are on the disk twice.
     results = results_bytes(layout, start.cells_in_store())[1] * (1 + start.kept / cells)
     held = (8 * layout.cell_numbers + _BYTES_PER_CELL) * largest
+    arrays = len(layout.variables) + 3  # the checksums, and the status before and after
     return Plan(
         sweep=sweep.name,
         cells=cells,
@@ -104,6 +110,7 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
         sampled=len(ratios),
         cpu_seconds=float(cost * np.mean(ratios or 1)),
         most_workers=count * _tasks_per_problem(kind),
+        driver_seconds=_DRIVER_SECONDS * to_do + _CHUNK_SECONDS * chunks * arrays,
         worker_bytes=int(max(peak - held, _DRIVER_BYTES)),
         driver_bytes=int(_DRIVER_BYTES + held * min(len(layout.partitions), _HELD_PARTITIONS)),
         disk_bytes=frame_bytes(layout) + int(results),
