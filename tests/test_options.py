@@ -24,13 +24,14 @@ from engine.quantities import Quantity
 from engine.simulation.paths import SIMULATORS
 from pipeline.cli import app
 from pipeline.cli.flags import Flags, with_flags
-from pipeline.store.opening import layout_for, open_store
+from pipeline.store.opening import layout_for
 from popdesign import InputError, Linear, Prior, PureBirth
 from sweeps.kinds import KINDS, codes
 from sweeps.kinds.base import AXIS_OPTIONS
 from sweeps.options import with_options
 from sweeps.schema import Settings
 from sweeps.sweep import parse_sweep
+from tests.support.stores import open_store
 
 COMMANDS = typer.main.get_command(app).commands
 BORDERS = [

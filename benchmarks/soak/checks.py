@@ -13,7 +13,7 @@ from benchmarks.soak.sweeps import Stage, load
 from engine import InputError
 from engine.arrays import Floats
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import read_generation
+from pipeline.store.arrays.metadata import lost_settings, read_generation
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.journal import Journal
 from pipeline.store.layout import Status
@@ -136,6 +136,8 @@ class Checker:
                 try:
                     # Journals first: they are cleared only after their cells are done.
                     generation, steps, reader = read_generation(place), _steps(place), Reader(place)
+                    if note := lost_settings(place):
+                        raise InputError(note)
                     contents = reader.read(whole(reader.shape))
                     view = _View(generation, steps, contents, self.belongings.missing(place))
                     if _stamp(place) == stamp:

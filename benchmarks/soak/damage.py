@@ -98,6 +98,8 @@ class Damager:
             return self._broken(way, data)
         if way == "outdated":
             others = [old[key] for old in self._generations.values() if key in old]
+        elif key == "lam/c/0":  # a run would rightly refuse to relabel the user's variables
+            others = []
         elif _is_coordinate(key):
             others = [other for k, other in chunks.items() if _is_coordinate(k)]
         else:

@@ -255,7 +255,7 @@ def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
         cells = f"{state.done:,} of {state.cells:,} done"
         cells += f", {state.failed:,} failed" if state.failed else ""
         cells += f", {state.pending:,} pending" if state.pending else ""
-        cells += f"; {kept_note(state.kept)}" if state.kept else ""
+        cells += kept_note(state)
         cells += f"; {computed:,} computed now, in {duration(seconds)}"
         rows = [("results", state.store), ("cells", cells)]
         if value_range:

@@ -1,5 +1,6 @@
 """What `popdesign status` prints: cells, the driver, and the jobs in the queue."""
 
+import logging
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -11,10 +12,13 @@ from pipeline.cluster.systems import SYSTEMS
 from pipeline.cluster.systems.base import JobState
 from pipeline.errors import real_paths
 from pipeline.store.accuracy import APPROXIMATE, caution_notes
+from pipeline.store.arrays.metadata import in_one_generation, lost_settings
 from pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
 from pipeline.store.state import MOST_FAILURES, State, find_stores, read_state
 from pipeline.wording import counted, duration, outdated_note
 from sweeps.kinds.base import describe
+
+logger = logging.getLogger(__name__)
 
 
 def show_status(path: Path, as_json: bool) -> None:
@@ -27,6 +31,8 @@ def show_status(path: Path, as_json: bool) -> None:
             raise
         stores = []
     states = [read_state(store) for store in stores]
+    for note in filter(None, (in_one_generation(store, lost_settings) for store in stores)):
+        logger.warning(note)
     if as_json:
         print_json(_summary(states, jobs))
         return
@@ -39,7 +45,7 @@ def show_status(path: Path, as_json: bool) -> None:
 def summed(states: list[State]) -> dict[str, object]:
     """The counts and failures of several stores together, as JSON."""
     keys: tuple[str, ...] = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
-    keys += ("kept", "outdated")
+    keys += ("kept", "withdrawn", "outdated")
     # With no store yet the counts are null, since no cell pending would read as finished.
     counts = {key: sum(getattr(s, key) for s in states) if states else None for key in keys}
     failures = [{**failure, "store": s.store} for s in states for failure in s.failures]
@@ -58,9 +64,11 @@ def accuracy_rows(state: State, outdated_outside_grid: int = 0) -> Rows:
     return rows + [("caution", note) for note in notes]
 
 
-def kept_note(kept: int) -> str:
-    """Say that cells which are being computed again have lost nothing."""
-    return f"earlier results are kept for {kept:,} of those not done"
+def kept_note(state: State) -> str:
+    """What to add to the counts, about cells that are being computed again."""
+    counts = {"kept": state.kept, "withdrawn, but not deleted,": state.withdrawn}
+    notes = (f"are {how} for {n:,} of those not done" for how, n in counts.items() if n)
+    return "".join(f"; earlier results {note}" for note in notes)
 
 
 def failure_rows(state: State, most: int | None = None) -> Rows:
@@ -110,9 +118,7 @@ def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, object]:
 
 def _cells(state: State) -> str:
     text = f"{state.cells:,}: {state.done:,} done, {state.failed:,} failed, "
-    text += f"{state.pending:,} pending"
-    if state.kept:
-        text += f"; {kept_note(state.kept)}"
+    text += f"{state.pending:,} pending{kept_note(state)}"
     if state.replicates_saved:
         text += f"; {counted(state.replicates_saved, 'replicate')} saved for unfinished cells"
     if state.lost:

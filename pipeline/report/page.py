@@ -20,13 +20,13 @@ from pipeline.report.description import Description
 from pipeline.report.explorer.data import explorer_data, own_script, plotly_script
 from pipeline.report.figures.panels import add_title
 from pipeline.report.figures.style import save_figure
-from pipeline.report.files import claim, held
+from pipeline.report.files import claim, held, with_former_names
 from pipeline.report.sample import Sample, page_shares
 from pipeline.report.selection import parse_selection, select
 from pipeline.report.study_contents import study_tables
 from pipeline.report.tables import as_text, drop_table, tidy_tables
 from pipeline.store.accuracy import caution_notes
-from pipeline.store.arrays.metadata import in_one_generation, read_attributes
+from pipeline.store.arrays.metadata import in_one_generation, lost_settings, read_attributes
 from pipeline.store.arrays.reader import Reader, read_axes
 from pipeline.store.dimensions import axis_of
 from pipeline.store.state import find_stores
@@ -73,6 +73,8 @@ class _Section(NamedTuple):
 def write_report(source: Path, out: Path | None = None, selection: Iterable[str] = ()) -> Path:
     """Report on a store or a folder of stores, finished or not. Returns the page's path."""
     found = find_stores(source)
+    for note in filter(None, (in_one_generation(path, lost_settings) for path in found)):
+        raise InputError(note)
     if source in found:
         name = source.resolve().stem
         paths, out = {name: source}, out or source.resolve().with_name(f"{name}-report")
@@ -107,6 +109,9 @@ def write_report(source: Path, out: Path | None = None, selection: Iterable[str]
             )
             for name, (sample, tables) in stores.items()
         ]
+        # Left beside its successor, a file of an earlier release would pass for up to date.
+        former = (out / with_former_names(name, store) for name, store in owners.items())
+        check_outputs(former, _KIND)
         (drafts / page.name).write_text(_rendered(sections), "utf-8")
     return page
 

@@ -174,7 +174,7 @@ def _filled(
         dataset[name].data = values
     if kind is None or kind.model_source or empty.attrs["format_version"] == FORMAT_VERSION:
         return dataset
-    axes = {name: dataset[dimension_of(name)].values for name in kept}
+    axes = {name: np.array(dataset[dimension_of(name)].values.tolist()) for name in kept}
     layout = Layout(kind.normalised(), axes)
     dataset = with_derived(dataset, layout)
     return dataset.assign_attrs(variables=[v.name for v in layout.variables if v.name in dataset])

@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass
 from enum import IntEnum
 
+import numpy as np
+
 from engine import InputError
 from pipeline.store.dimensions import axis_of, dimension_of
 from pipeline.store.partitions import Partition, partitions_of, tile
@@ -64,6 +66,12 @@ class Layout:
     def dimensions(self) -> list[str]:
         """What the results call the axes."""
         return list(map(dimension_of, self.axes))
+
+    @property
+    def labels(self) -> Axes:
+        """The labels of each dimension of the results, whether it is an axis or not."""
+        inner = {d.name: np.array(d.labels) for v in self.variables for d in v.dimensions}
+        return dict(zip(self.dimensions, self.axes.values(), strict=True)) | inner
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 from zarr.core.buffer import Buffer, default_buffer_prototype
@@ -111,13 +112,25 @@ def skeleton(reader: Reader) -> xr.Dataset:
     """The store as xarray opens it, with nothing read or checked but the coordinates."""
     if reader.damaged:
         raise damage_error(reader.path)
-    options: dict[str, Any] = {"consolidated": True, "zarr_format": 3, "decode_timedelta": False}
+    # A number stays one, whatever units the user has given it.
+    coder = xr.coders.CFTimedeltaCoder()
+    coder.decode_via_units = False
+    options: dict[str, Any] = {"consolidated": True, "zarr_format": 3, "decode_timedelta": coder}
     dataset: xr.Dataset = xr.open_zarr(_MendedStore(reader.metadata), chunks=None, **options)
-    names = new_names(reader.attributes["axes"], reader.attributes["kind"])
-    dataset = dataset.rename({old: new for old, new in names.items() if old in dataset.dims})
+    texts = {name: coord for name, coord in dataset.coords.items() if coord.dtype.kind == "T"}
+    dataset = dataset.assign_coords(
+        {name: (c.dims, as_labels(c.values.tolist()), c.attrs) for name, c in texts.items()}
+    )
+    for old, new in new_names(reader.attributes["axes"], reader.attributes["kind"]).items():
+        if old in dataset.dims:  # what the user has appended may have the new name already
+            theirs = {name: one for name, one in dataset.items() if new in one.dims}
+            dataset = dataset.drop_dims(new, errors="ignore").rename({old: new}).assign(theirs)
     dataset.attrs["axes"] = list(map(dimension_of, reader.axes))
-    # xarray's idxmin and idxmax fail on the strings of variable width that zarr gives.
-    labels = {name: coord for name, coord in dataset.coords.items() if coord.dtype.kind == "T"}
-    fixed = {name: coord.copy(data=coord.values.tolist()) for name, coord in labels.items()}
     # Zarr's codecs and types mean nothing to netCDF.
-    return dataset.assign_coords(fixed).drop_encoding()
+    return dataset.drop_encoding()
+
+
+def as_labels(labels: Any) -> NDArray[Any]:
+    """Text as objects. xarray's idxmin fails on zarr's strings, and its `to_zarr` on numpy's."""
+    array = np.array(labels)
+    return array.astype(object) if array.dtype.kind == "U" else array

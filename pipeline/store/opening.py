@@ -17,8 +17,9 @@ from pipeline.store.arrays.metadata import FORMAT_VERSION, in_one_generation, re
 from pipeline.store.arrays.reader import read_axes
 from pipeline.store.dimensions import axis_of
 from pipeline.store.layout import Layout, Status
-from pipeline.store.leases.lease import Lease, hold
+from pipeline.store.leases.lease import Lease
 from pipeline.store.leases.swap import empty_trash, set_aside
+from pipeline.store.matching import check_results
 from pipeline.store.partitions import shape_of
 from pipeline.store.rebuilding.building import build
 from pipeline.store.rebuilding.description import describe_store
@@ -59,7 +60,7 @@ def _joint_layout(existing: Path, path: Path, sweep: Sweep) -> Layout:
         "the list of axes": list(map(axis_of, attributes["axes"])),
     }
     wanted = {"kind": kind.name, "the list of axes": list(sweep.grid.axes)}
-    if stored["kind"] == wanted["kind"]:
+    if stored["kind"] == wanted["kind"] and attributes["settings"]:
         settings = type(kind).model_validate(json.loads(attributes["settings"]))
         if settings.has_model_of(kind):  # Earlier releases stored names as they were typed.
             settings = settings.with_model_file(kind.model_file).normalised()
@@ -107,15 +108,6 @@ def has_cells_to_recompute(lease: Lease, sweep: Sweep, recompute: str) -> bool:
 
 
 @contextmanager
-def open_store(
-    path: Path, sweep: Sweep, take_over: bool = False, recompute: str | None = None
-) -> Iterator[Store]:
-    """Hold the store and fit it to the sweep."""
-    with hold(path, take_over) as lease, fitted(lease, sweep, recompute) as store:
-        yield store
-
-
-@contextmanager
 def fitted(lease: Lease, sweep: Sweep, recompute: str | None = None) -> Iterator[Store]:
     """Fit the store to the sweep. It is saved on the way out, whatever happens."""
     store = prepare(lease, sweep, recompute).begin()
@@ -135,6 +127,8 @@ def prepare(lease: Lease, sweep: Sweep, recompute: str | None) -> Prepared:
         if store := _as_it_is(lease, start):
             return Prepared(lambda: store, start.reset.cells)
         start = start_for(path, sweep, layout, recompute)
+        if start.old:
+            check_results(start.old, layout, bool(recompute))
         check_free_space(path, layout, cells_of_grid(layout, sweep.grid), is_copy=bool(start.old))
         return Prepared(_errors(lease)(build(lease, start)), start.reset.cells)
 

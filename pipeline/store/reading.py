@@ -1,5 +1,6 @@
 """Reading results, also while a sweep is still writing them."""
 
+import logging
 import math
 import os
 from functools import partial
@@ -13,13 +14,15 @@ import xarray as xr
 from engine import InputError
 from pipeline.errors import RunError
 from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import DAMAGE, in_one_generation
+from pipeline.store.arrays.metadata import DAMAGE, in_one_generation, lost_settings
 from pipeline.store.arrays.reader import Reader, damage_error
 from pipeline.store.layout import Layout, cell_shape
-from pipeline.store.lazy import CheckedBackend, skeleton
+from pipeline.store.lazy import CheckedBackend, as_labels, skeleton
 from pipeline.store.partitions import whole
 from pipeline.store.state import find_stores
 from pipeline.wording import size
+
+logger = logging.getLogger(__name__)
 
 _MEMORY_SHARE = 0.6  # reading needs room beside the numbers themselves
 
@@ -62,6 +65,8 @@ def open_results(store: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dat
     path, *others = find_stores(Path(store))
     if others:
         raise InputError(f"{store} holds {1 + len(others)} stores. Give one, such as {path}.")
+    if note := in_one_generation(path, lost_settings):
+        logger.warning(note)
     try:
         return in_one_generation(path, _load if chunks is None else partial(_lazy, chunks=chunks))
     except DAMAGE as error:
@@ -77,7 +82,9 @@ def with_derived(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     values |= {v.name: np.full(layout.shape + cell_shape(v), np.nan) for v in lacking}
     Contents(layout.axes, dataset["status"].values, values).derive(layout.kind)
     for name, long_name, inner, *_ in lacking:
-        labels = {d.name: list(d.labels) for d in inner}
+        labels = {d.name: as_labels(d.labels) for d in inner}
+        # A variable of the user's may have the dimension already.
+        dataset = dataset.reindex({d: x for d, x in labels.items() if d in dataset.coords})
         dataset = dataset.assign_coords(labels)
         dimensions = [*layout.dimensions, *labels]
         dataset[name] = xr.Variable(dimensions, values[name], {"long_name": long_name})

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.signals import check_signals
+from pipeline.store.accuracy import outdated_cells
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.layout import Layout, Status
@@ -83,6 +84,8 @@ class Start:
         replacement, is_unfinished = contents.replacement, contents.kept
         replacement[wanted & (replacement == Status.OUTSIDE_GRID)] = Status.PENDING
         replacement[~wanted & is_unfinished] = Status.OUTSIDE_GRID
+        if (contents.withdrawn & ~wanted).any():  # no replacement will come, so sound values return
+            contents.withdrawn &= wanted | outdated_cells(self.layout.kind, contents)
         self.reset.apply(contents, wanted)
         reopened: list[TrialRecord] = []
         if isinstance(kind := self.layout.kind, Replicated):
@@ -90,9 +93,10 @@ class Start:
             reopened += to_make_again(kind, contents, contents.kept & wanted & self._is_recompute)
             reopened += reopen(self.layout, contents, self.sweep.kind, wanted)
         self.kept += int(np.count_nonzero(contents.kept))
-        in_store = status != Status.OUTSIDE_GRID
+        in_store = contents.saved_status != Status.OUTSIDE_GRID
         self.has_other_cells |= bool((in_store & ~wanted).any())
         self._in_store.append((region, zlib.compress(in_store.tobytes(), 1)))
         is_unchanged = old is not None and old.whole and np.array_equal(old.status, status)
         is_unchanged &= old is not None and np.array_equal(old.replacement, replacement)
+        is_unchanged &= old is not None and np.array_equal(old.withdrawn, contents.withdrawn)
         return StartOfPartition(contents, is_unchanged, reopened)

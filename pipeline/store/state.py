@@ -36,7 +36,8 @@ class State(NamedTuple):
     driver: DriverInfo | None
     replicates_saved: int  # in the journal, for cells that are not done
     lost: int  # of the pending cells, those that were done until a chunk was damaged
-    kept: int  # of the pending and failed cells, those that hold their earlier results meanwhile
+    kept: int  # of the pending and failed cells, those that show their earlier results meanwhile
+    withdrawn: int  # and those whose earlier results are only stored, since a replacement failed
     outdated: int  # of the cells with results, those that this release would correct
     cautions: Counter[str]  # of the cells with results, how many have each kind
 
@@ -88,6 +89,7 @@ def state_of(path: Path, axes: Axes, summaries: Sequence[Summary]) -> State:
         replicates_saved=sum(bits.bit_count() for bits in numbers.values()),
         lost=sum(summary.lost for summary in summaries),
         kept=sum(summary.kept for summary in summaries),
+        withdrawn=sum(summary.withdrawn for summary in summaries),
         outdated=sum(summary.outdated_count for summary in summaries),
         cautions=sum((summary.cautions for summary in summaries), Counter[str]()),
     )

@@ -87,6 +87,8 @@ class Store:
         is_kept = contents.replacement.flat[inside] != Status.DONE
         contents.status.flat[inside[~is_kept]] = status
         contents.replacement.flat[inside[is_kept]] = status
+        if status != Status.PENDING:
+            contents.withdrawn.flat[inside[is_kept]] = status == Status.FAILED
         self._new_status[number].append(inside)
         self._new_replacements[number].append(inside[is_kept])
         self.kept -= int(is_kept.sum()) * (status == Status.DONE)
@@ -112,7 +114,8 @@ class Store:
                 values, done = self._held[number].values, self._held[number].status == Status.DONE
                 self._writer.write_values(partitions[number], values, done, cells)
             for number, cells in _drained(self._new_status):
-                self._writer.write_status(partitions[number], self._held[number].status, cells)
+                status = self._held[number].saved_status
+                self._writer.write_status(partitions[number], status, cells)
             for number, cells in _drained(self._new_replacements):
                 states = self._held[number].replacement
                 self._replacement_writer.write_status(partitions[number], states, cells)

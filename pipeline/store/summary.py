@@ -24,7 +24,8 @@ class Summary:
     partition: Partition
     counts: dict[Status, int]
     lost: int
-    kept: int  # the pending and failed cells that hold earlier values
+    kept: int  # the pending and failed cells that show earlier values
+    withdrawn: int  # and those that hold some which are not shown
     cautions: Counter[str]
     ranges: dict[str, tuple[float, float]]  # only of the variables that have a finite value
     totals: dict[str, float]
@@ -38,6 +39,8 @@ class Summary:
         cls, partition: Partition, contents: Contents, kind: Kind | None, summed: Iterable[str] = ()
     ) -> Self:
         """Without a kind, no cell counts as outdated."""
+        withdrawn = contents.withdrawn & (contents.replacement != Status.OUTSIDE_GRID)
+        contents = contents.shown()
         status, arrays = contents.progress, {name: contents.values[name] for name in summed}
         outdated = outdated_cells(kind, contents) if kind else np.zeros(status.shape, bool)
         return cls(
@@ -45,6 +48,7 @@ class Summary:
             {state: int(np.count_nonzero(status == state.value)) for state in Status},
             contents.lost,
             int(np.count_nonzero(status != contents.status)),
+            int(np.count_nonzero(withdrawn)),
             count_cautions(status, contents.values),
             {n: (np.nanmin(a), np.nanmax(a)) for n, a in arrays.items() if np.isfinite(a).any()},
             {name: float(np.nansum(array)) for name, array in arrays.items()},

@@ -21,10 +21,9 @@ from pipeline import open_results
 from pipeline.report.figures.style import COLOURS
 from pipeline.report.page import write_report
 from pipeline.store.layout import Status
-from pipeline.store.opening import open_store
 from sweeps.sweep import sweeps_from
 from tests.support.bench import wait_until
-from tests.support.stores import fill, fill_with_positions
+from tests.support.stores import fill, fill_with_positions, open_store
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 AWKWARD = '=<b>$x$</b> <img src=x onerror="alert(1)"></script>%{y}'

@@ -19,8 +19,11 @@ from engine import InputError
 from pipeline import open_results
 from pipeline.store import layout
 from pipeline.store.arrays.metadata import SPARE, Metadata
+from pipeline.store.opening import layout_for
+from pipeline.store.reading import with_derived
 from pipeline.store.rebuilding import building
 from pipeline.store.state import find_stores, read_state
+from sweeps.sweep import load_sweeps
 from tests.support.stores import run_here, snapshot, unpack
 
 pytestmark = [
@@ -132,6 +135,7 @@ def test_own_variables_keep_their_labels_as_the_grid_grows(bench, monkeypatch):
             "is_good": ("lam", [True, False, True]),
             "note": ("lam", np.array(["a", "b", "c"], object)),
             "checked": ("lam", dates),
+            "took": ("lam", dates - dates[0]),
             "by_site": (("site", "lam"), np.arange(6, dtype=np.float32).reshape(2, 3)),
             "constant": 3.5,
         },
@@ -158,6 +162,56 @@ def test_own_variables_follow_a_dimension_that_is_renamed(tmp_path):
     expected = mine.rename(method="method_asked", drop="drop_number")
     np.testing.assert_array_equal(found := xr.open_zarr(store).width, expected)
     assert found.dims == expected.dims
+
+
+@pytest.mark.parametrize(
+    ("archive", "name", "variable"),
+    [
+        (None, "extended", "standard_error"),
+        ("format-3", "fisher", "standard_error"),
+        pytest.param("format-3", "half-drops", "drop_low", marks=pytest.mark.slow),
+        pytest.param("format-2", "fisher", "standard_error", marks=pytest.mark.slow),
+    ],
+)
+def test_a_variable_over_text_or_renamed_dimensions_can_be_appended(
+    tmp_path, archive, name, variable
+):
+    file, store = unpack(archive or "format-3", name, tmp_path)
+    file.write_text(open_results(store).sweep_file + "\n# again")
+    if not archive:
+        run_here(file, store)
+    layout = layout_for(store, load_sweeps(file)[0])
+    results = with_derived(open_results(store), layout)
+    (mine := (2 * results[variable]).rename("mine")).to_zarr(store, mode="a")
+    xr.testing.assert_equal(open_results(store).mine, mine)
+    run_here(file, store)
+    xr.testing.assert_equal((found := open_results(store)).mine, mine)
+    assert xr.open_zarr(store).mine.dims == mine.dims
+    found.to_netcdf(tmp_path / "all.nc")
+
+
+@pytest.mark.parametrize("archive", [None, "format-1-kinds"])
+@pytest.mark.parametrize("change", ["reversed", "other"])
+def test_a_variable_that_overwrote_an_axis_is_not_relabelled(bench, archive, change):
+    store = bench.store
+    if archive:
+        _, store = unpack(archive, "fisher", bench.folder)
+        file = bench.write(open_results(store).sweep_file)
+    else:
+        run_here(file := bench.grid([1, 2]), store)
+    mine = (2 * open_results(store).value).rename("mine")
+    axis = next(name for name in mine.dims if mine.sizes[name] > 1)
+    wrong = mine.sortby(axis, ascending=False)
+    (wrong if change == "reversed" else mine.assign_coords({axis: mine[axis] + 1})).to_zarr(
+        store, mode="a"
+    )
+    before = snapshot(store)
+    with pytest.raises(InputError, match="not known where the values of your mine belong"):
+        run_here(file, store)
+    assert snapshot(store) == before
+    mine.to_zarr(store, mode="a")
+    run_here(file, store)
+    xr.testing.assert_equal(open_results(store).mine, mine)
 
 
 def test_own_attributes_are_kept(bench):

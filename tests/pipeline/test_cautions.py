@@ -12,10 +12,9 @@ from engine import Linear, fisher_information
 from engine.cautions import Caution, CautionKind
 from pipeline import open_results, run_sweep
 from pipeline.store.accuracy import caution_notes, count_cautions
-from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, run_here, unpack
+from tests.support.stores import fill, open_store, run_here, unpack
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 

@@ -21,9 +21,8 @@ import zarr
 from pipeline import open_results
 from pipeline.store.arrays.metadata import Metadata
 from pipeline.store.journal import LOGS, Journal
-from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
-from tests.support.stores import run_here, snapshot, unpack
+from tests.support.stores import open_store, run_here, snapshot, unpack
 
 pytestmark = [
     pytest.mark.usefixtures("unsynced"),

@@ -25,10 +25,9 @@ from pipeline.run.tasks import run_tasks
 from pipeline.store import journal, layout, partitions, state
 from pipeline.store.arrays.checksums import coordinate_checksum
 from pipeline.store.layout import Status
-from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, run_here
+from tests.support.stores import fill, open_store, run_here
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 FISHER = "kind: fisher\nschedule: equal\ngrid: "

@@ -14,10 +14,9 @@ from pipeline.cluster.jobs.scripts import JobScripts
 from pipeline.cluster.profiles import Batch
 from pipeline.cluster.supervisors.base import Death
 from pipeline.cluster.supervisors.batch import BatchSupervisor
-from pipeline.store.opening import open_store
 from sweeps.sweep import load_sweeps
 from tests.support.bench import wait_until
-from tests.support.stores import run_here
+from tests.support.stores import open_store, run_here
 
 DOWN = {"status": 1, "err": "Unable to contact slurm controller (connect failure)"}
 TIMED_OUT = {"status": 1, "err": "Socket timed out on send/recv operation"}

@@ -20,7 +20,6 @@ from engine.design.drops.brackets import Probe
 from pipeline import open_results, run_sweep
 from pipeline.report.figures.approximate import LABEL
 from pipeline.store.journal import Journal
-from pipeline.store.opening import open_store
 from pipeline.store.recompute import probe_revision
 from pipeline.store.state import read_state
 from sweeps.kinds import KINDS
@@ -28,7 +27,7 @@ from sweeps.kinds.drops import _accuracy
 from sweeps.revisions import REVISION, are_outdated
 from sweeps.sweep import STUDIES, load_sweeps
 from tests.support.bench import wait_until
-from tests.support.stores import run_here, snapshot
+from tests.support.stores import open_store, run_here, snapshot
 
 SUPPORT = Path(__file__).parents[1] / "support"
 EXACT, DIFFUSION = 0, 3

@@ -1,12 +1,15 @@
 """A cell that is computed again keeps its values until new ones are saved."""
 
+import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 from pipeline import open_results
+from pipeline.report.page import write_report
 from pipeline.run.plan import plan_sweep
 from pipeline.run.sweep import queue_for
 from pipeline.run.tasks import run_tasks
@@ -14,10 +17,10 @@ from pipeline.store import layout, partitions
 from pipeline.store.arrays.metadata import EARLIER
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.arrays.writing import ChunkWriter
-from pipeline.store.opening import open_store
+from pipeline.store.layout import Status
 from pipeline.store.state import read_state
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, run_here, snapshot
+from tests.support.stores import fill, open_store, run_here, snapshot, unpack
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 STUDY = "kind: study\narea: false\nreplicates: {}\ndesigns: {}\ngrid: {{n: 2, x0: 5, lam: {}}}"
@@ -44,6 +47,15 @@ def replace(store, *cells):
 def counts(store):
     state = read_state(store)
     return state.done, state.failed, state.pending, state.kept
+
+
+def assert_withdrawn(store, before, status, **cells):
+    for found in (open_results(store).sel(cells), open_results(store, chunks={}).sel(cells)):
+        assert (found.status == status).all()
+        assert found.value.isnull().all()
+    plain = xr.open_zarr(store).sel(cells)
+    assert (plain.status == max(status, Status.FAILED)).all()
+    np.testing.assert_array_equal(plain.value, before.value)
 
 
 def test_each_value_stays_until_its_own_replacement_is_saved(bench, before):
@@ -74,12 +86,48 @@ def test_a_replacement_that_fails_is_reported_and_tried_again(
     bench.armed.touch()
     for line in ("run sweep.yaml --recompute all", "run sweep.yaml", "status results"):
         shown = popdesign(line, status=int("run" in line))[0]
-        assert "earlier results are kept for 1" in shown
+        assert "earlier results are withdrawn, but not deleted, for 1" in shown
         assert "as scripted" in shown
-        xr.testing.assert_identical(open_results(bench.store).sel(lam=2), before)
+        assert_withdrawn(bench.store, before, Status.FAILED, lam=2)
     bench.armed.unlink()
     answer = popdesign("run sweep.yaml --json")[0]
-    assert [answer[key] for key in ("computed", "done", "kept")] == [1, 3, 0]
+    assert [answer[key] for key in ("computed", "done", "kept", "withdrawn")] == [1, 3, 0, 0]
+    xr.testing.assert_identical(open_results(bench.store).value.sel(lam=2), before.value)
+
+
+def test_a_withdrawn_cell_stays_so_while_it_is_tried_again(bench, before):
+    with recomputing(bench) as store:
+        store.fail(np.array([1]), "no")
+    for which in (None, "all"):
+        with recomputing(bench, which) as store:
+            store.retry_failures()
+        assert_withdrawn(bench.store, before.sel(lam=2), Status.PENDING, lam=2)
+    for folder in (bench.store, bench.store / EARLIER):
+        (folder / "value/c/0/0/0/0").write_bytes(b"")
+        with recomputing(bench, None):
+            assert_withdrawn(bench.store, before.sel(lam=2), Status.PENDING, lam=2)
+    run_here(bench.grid([1]), bench.store)  # no replacement will come, and its values are sound
+    xr.testing.assert_equal(open_results(bench.store).sel(lam=2), before.sel(lam=2))
+
+
+def test_a_discredited_number_is_never_shown_as_done_again(tmp_path, popdesign, monkeypatch):
+    monkeypatch.setattr("pipeline.report.page.choose_figures", lambda *_: [])
+    file, path = unpack("format-3-boundary", "fisher", tmp_path)
+    before, [sweep] = open_results(path), load_sweeps(file)
+    with open_store(path, sweep, recompute="outdated") as store:
+        fill(store, sweep)
+    assert_withdrawn(path, before.sel(mu=0), Status.FAILED, mu=0)
+    assert "--recompute" not in popdesign(f"status {path}")[0]
+    page = write_report(path)
+    assert "--recompute" not in page.read_text()
+    rows = pd.read_csv(page.with_name("fisher-cells.csv")).query("mu == 0")
+    assert (set(rows.status), rows.value.count()) == ({"failed"}, 0)
+    files = snapshot(path)
+    with open_store(path, sweep, recompute="outdated"):
+        assert snapshot(path) == files
+    file.write_text(re.sub(r"mu: \[0, ", "mu: [", file.read_text()))
+    with open_store(path, load_sweeps(file)[0]):
+        assert_withdrawn(path, before.sel(mu=0), Status.OUTSIDE_GRID, mu=0)
 
 
 def test_a_reader_finds_the_old_or_the_new_cell_after_every_file(bench, before, monkeypatch):

@@ -21,12 +21,11 @@ from pipeline.report.page import write_report
 from pipeline.report.sample import Sample
 from pipeline.report.study_contents import study_figures
 from pipeline.store.arrays.reader import Reader
-from pipeline.store.opening import open_store
 from sweeps.kinds import KINDS
 from sweeps.kinds.codes import CAUTION_MASKS
 from sweeps.models import model_from
 from sweeps.sweep import parse_sweep, sweeps_from
-from tests.support.stores import fill, fill_with_positions, snapshot
+from tests.support.stores import fill, fill_with_positions, open_store, snapshot
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 

@@ -23,10 +23,9 @@ from pipeline.report.page import write_report
 from pipeline.report.sample import Sample
 from pipeline.report.tables import as_text
 from pipeline.store.arrays.reader import Reader
-from pipeline.store.opening import open_store
 from sweeps.kinds.base import AXIS_OPTIONS
 from sweeps.sweep import load_sweeps, sweeps_from
-from tests.support.stores import fill, fill_with_positions
+from tests.support.stores import fill, fill_with_positions, open_store
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 

@@ -13,10 +13,9 @@ import xarray as xr
 from benchmarks.soak import checks
 from pipeline.store.arrays.metadata import EARLIER, SPARE
 from pipeline.store.layout import Status
-from pipeline.store.opening import open_store
 from pipeline.store.rebuilding.additions import Additions
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, run_here
+from tests.support.stores import fill, open_store, run_here
 
 CHECKOUT = str(Path(__file__).parents[2])
 FIRST = np.array([0])

@@ -12,11 +12,10 @@ from pipeline.store import layout
 from pipeline.store.arrays.metadata import CHECKSUMS
 from pipeline.store.journal import Journal
 from pipeline.store.leases.lease import hold
-from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from pipeline.version import VERSION
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, run_here, snapshot
+from tests.support.stores import fill, open_store, run_here, snapshot
 
 SUPPORT = Path(__file__).parents[1] / "support"
 

@@ -9,10 +9,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from pipeline import open_results
 from pipeline.run.plan import plan_sweep
 from pipeline.store import layout, partitions
-from pipeline.store.opening import open_store
 from pipeline.store.rebuilding import description
 from sweeps.sweep import STUDIES, load_sweeps, sweeps_from
-from tests.support.stores import run_here, snapshot, unpack
+from tests.support.stores import open_store, run_here, snapshot, unpack
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 

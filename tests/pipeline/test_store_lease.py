@@ -23,10 +23,9 @@ from pipeline import RunError, open_results
 from pipeline.processes import is_alive, process_tag
 from pipeline.store.leases import holder, lease
 from pipeline.store.leases.swap import name_swap_folder, set_aside
-from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, run_here, snapshot
+from tests.support.stores import fill, open_store, run_here, snapshot
 
 ROOT = Path(__file__).parents[2]
 

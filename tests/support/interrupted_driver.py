@@ -22,9 +22,9 @@ from pathlib import Path
 from engine import InputError
 from pipeline import RunError
 from pipeline.store.leases.holder import Holder, beside
-from pipeline.store.opening import open_store, store_path
+from pipeline.store.opening import store_path
 from sweeps.sweep import load_sweeps
-from tests.support.stores import fill, snapshot
+from tests.support.stores import fill, open_store, snapshot
 
 mode, file, rivals_file, template = sys.argv[1:]
 [sweep], [rival] = load_sweeps(file), load_sweeps(rivals_file)

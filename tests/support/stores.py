@@ -2,14 +2,22 @@
 
 import math
 import tarfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from pipeline.run.sweep import queue_for
 from pipeline.run.tasks import run_tasks
-from pipeline.store.opening import open_store
+from pipeline.store.leases.lease import hold
+from pipeline.store.opening import fitted
 from sweeps.sweep import load_sweeps
+
+
+@contextmanager
+def open_store(path, sweep, take_over=False, recompute=None):
+    with hold(path, take_over) as lease, fitted(lease, sweep, recompute) as store:
+        yield store
 
 
 def fill(store, sweep, budget=math.inf):

@@ -14,10 +14,9 @@ from engine.information.spec import InformationSpec
 from engine.models import MODELS
 from engine.priors import parse_prior
 from pipeline import open_results
-from pipeline.store.opening import open_store
 from pipeline.store.state import read_state
 from sweeps.sweep import parse_sweep, sweeps_from
-from tests.support.stores import fill
+from tests.support.stores import fill, open_store
 
 pytestmark = pytest.mark.usefixtures("unsynced")
 

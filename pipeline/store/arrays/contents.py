@@ -1,6 +1,6 @@
 """The numbers of a store, or of one region of it, in memory."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -20,7 +20,8 @@ class Contents:
     """The status and the variables of some cells. The axes are their leading dimensions.
 
     A cell that is to be computed again stays done, with its values, until it is replaced. The state
-    of that work is in `replacement`, which is DONE wherever there is none.
+    of that work is in `replacement`, which is DONE wherever there is none. Once that has failed,
+    the values are `withdrawn`: they stay in the store, but are results no longer.
     """
 
     axes: Axes
@@ -31,9 +32,11 @@ class Contents:
     damaged: bool = False  # whether a chunk of the results is unreadable, missing or misplaced
     whole: bool = True  # whether there is nothing to repair, even among the spare copies
     replacement: NDArray[np.int8] = field(init=False)
+    withdrawn: Mask = field(init=False)
 
     def __post_init__(self) -> None:
         self.replacement = np.full(self.status.shape, Status.DONE, np.int8)
+        self.withdrawn = np.zeros(self.status.shape, bool)
 
     @property
     def kept(self) -> Mask:
@@ -44,7 +47,25 @@ class Contents:
     def progress(self) -> NDArray[np.int8]:
         """The state of the work on each cell. A replacement outside the grid is no work."""
         is_replaced = (self.status == Status.DONE) & (self.replacement != Status.OUTSIDE_GRID)
-        return np.where(is_replaced, self.replacement, self.status)
+        return np.where(is_replaced | self.withdrawn, self.replacement, self.status)
+
+    @property
+    def saved_status(self) -> NDArray[np.int8]:
+        """The array `status`. No withdrawn cell is pending in it, as those of a lost chunk are."""
+        status = self.status.copy()
+        status[self.withdrawn] = np.maximum(self.replacement[self.withdrawn], Status.FAILED)
+        return status
+
+    def shown(self) -> Self:
+        """These cells as a user gets them. A withdrawn one is like any other that is not done."""
+        if not (gone := self.withdrawn).any():
+            return self
+        values = {name: array.copy() for name, array in self.values.items()}
+        for array in values.values():
+            array[gone] = np.nan
+        shown = replace(self, status=np.where(gone, self.replacement, self.status), values=values)
+        shown.replacement[~gone] = self.replacement[~gone]
+        return shown
 
     @classmethod
     def empty(cls, layout: Layout, region: Region) -> Self:
@@ -58,6 +79,7 @@ class Contents:
         """Copy in the cells of smaller axes, by coordinate value."""
         where = np.ix_(*(np.searchsorted(self.axes[name], old.axes[name]) for name in self.axes))
         self.status[where], self.replacement[where] = old.status, old.replacement
+        self.withdrawn[where] = old.withdrawn
         for name in self.values.keys() & old.values.keys():
             inner = tuple(slice(size) for size in old.values[name].shape[len(self.axes) :])
             self.values[name][where + inner] = old.values[name]

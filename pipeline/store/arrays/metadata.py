@@ -2,6 +2,7 @@
 
 Other programs rewrite the `zarr.json` files: xarray's `to_zarr(mode="a")` empties the attributes.
 So popdesign goes by its spare, which has a checksum, and takes only the user's additions from them.
+Formats 1 to 3 have no spare, but their arrays tell all that it takes to read them.
 """
 
 import errno
@@ -38,6 +39,14 @@ SPARE = f"{CHECKSUMS}/metadata.spare"
 EARLIER = f"{JOURNAL}/earlier-results"
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
+# A variable that tells each kind of formats 1 to 3 from those after it.
+_TELLTALES = {
+    "drop_low": "drops",
+    "count_mean": "simulate",
+    "replicates": "study",
+    "efficiency_equal": "design",
+    "value": "fisher",
+}
 _READ_ATTEMPTS = 3  # a run swaps its store at most once, so a second attempt nearly always works
 
 Read = TypeVar("Read")
@@ -50,7 +59,7 @@ class StoreAttributes(TypedDict):
     popdesign_version: str
     sweep_file: str
     kind: str
-    settings: str  # as JSON
+    settings: str  # as JSON, or empty if they are lost
     axes: list[str]
     variables: list[str]
 
@@ -66,7 +75,10 @@ class Metadata:
         attributes = self._spare.get(ROOT, self._root).get("attributes", {})
         _refuse_later_format(path, attributes)
         if not attributes.keys() >= StoreAttributes.__required_keys__:
-            raise _no_store(path)
+            attributes = self._inferred()
+        elif not self._spare and (status := self.found("status")):
+            # An appended dataset brings its attributes, with the dimensions' present names.
+            attributes = attributes | {"axes": status.get("dimension_names", attributes["axes"])}
         self.attributes = cast(
             StoreAttributes, {key: attributes[key] for key in StoreAttributes.__annotations__}
         )
@@ -139,6 +151,31 @@ class Metadata:
         except (ValueError, KeyError, TypeError) as error:
             raise unreadable(self.path / name / DOCUMENT, error) from None
 
+    def _inferred(self) -> Mapping[str, Any]:
+        """What the arrays say. xarray gives a `_FillValue` to the floats that it writes."""
+        if not is_store(self.path) or not (status := self.found("status")):
+            raise _no_store(self.path)
+        axes, found = status.get("dimension_names", []), sorted(self.path.iterdir())
+        variables = [
+            name
+            for name, one in ((entry.name, self.found(entry.name) or {}) for entry in found)
+            if one.get("data_type") == "float64"
+            and (one.get("dimension_names") or [])[: len(axes)] == axes
+            and one["codecs"][-1] == status["codecs"][-1]
+            and "_FillValue" not in one["attributes"]
+        ]
+        if not (kinds := [kind for name, kind in _TELLTALES.items() if name in variables]):
+            raise _no_store(self.path)
+        return StoreAttributes(
+            format_version=1 + is_present(self.path / CHECKSUMS) + ("engine_revision" in variables),
+            popdesign_version="",
+            sweep_file="",
+            kind=kinds[0],
+            settings="",
+            axes=axes,
+            variables=variables,
+        )
+
     def _own_file(self, name: str) -> Document | None:
         return _read_document(self.path / name / DOCUMENT) if name else self._root or None
 
@@ -171,7 +208,18 @@ def read_generation(path: Path) -> str | None:
 
 def is_store(path: Path) -> bool:
     """Whether popdesign made this folder, in whatever format."""
-    return is_present(path / CHECKSUMS) or b'"popdesign_version"' in _read(path / DOCUMENT)
+    marks = (path / CHECKSUMS, path / JOURNAL / "t_max")
+    return any(map(is_present, marks)) or b'"popdesign_version"' in _read(path / DOCUMENT)
+
+
+def lost_settings(path: Path) -> str | None:
+    """What to say of a store that has lost its attributes, if this one has."""
+    if read_attributes(path)["settings"]:
+        return None
+    return (
+        f"{path} has lost its attributes, as happens when xarray appends to it. Its results are "
+        "whole, but its settings are unknown. Run its sweep again to restore them."
+    )
 
 
 def unreadable(file: Path, error: Exception | None) -> Exception:

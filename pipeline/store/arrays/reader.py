@@ -58,8 +58,9 @@ class Reader:
         inner = {d for array in self.arrays.values() for d in array.metadata.dimension_names}
         inner -= set(dimensions)
         # Damaged labels are mended by a run, and a damaged spare copy harms no result.
-        self.damaged = bool(inner - _read_coordinates(self.metadata, inner).keys())
-        self.damaged |= bool(damaged_axes.intersection(dimensions))
+        self.inner_labels = _read_coordinates(self.metadata, inner)
+        self._unsound = (inner - self.inner_labels.keys()) | damaged_axes.intersection(dimensions)
+        self.damaged = bool(self._unsound)
         self._has_damaged_copy = bool(damaged_axes)
         self.generation = self.metadata.generation
         self._opened = {(ROOT, name): array for name, array in self.arrays.items()}
@@ -73,6 +74,12 @@ class Reader:
     def partitions(self) -> list[Partition]:
         """Regions of whole chunks that are small enough to read at once."""
         return partitions_of(self.shape, self.chunks, self.cell_numbers)
+
+    def is_relabelled(self, dimension: str) -> bool:
+        """Whether a dimension has intact labels that are not its own, as xarray can write."""
+        if dimension not in self._unsound:
+            return False
+        return not self._read(dimension, whole(self.metadata.open(dimension).shape)).lost.any()
 
     def within(self, axes: Axes) -> Region | None:
         """The region that lies between the ends of these axes, if any does."""
@@ -95,7 +102,7 @@ class Reader:
         earlier = self._read_earlier(region) if is_present(self.path / EARLIER) else None
         status, _, damaged = self._read("status", region)
         done = status == Status.DONE
-        found = self._read_cells(region, done)
+        found = self._read_cells(region, done | (earlier[0] != Status.DONE) if earlier else done)
         contents = Contents(axes_in(self.axes, region), status, found.values)
         is_intact = not earlier or _fall_back(contents, found, *earlier)
         lost, has_values = done & ~found.sound, found.sound
@@ -114,7 +121,7 @@ class Reader:
         """For those who only read: damage is an error, since only a run can repair it."""
         if (contents := self.read(region)).damaged:
             raise damage_error(self.path)
-        return contents
+        return contents.shown()
 
     def _read(self, name: str, region: Region, within: str = ROOT) -> _CheckedArray:
         if (within, name) not in self._opened:
@@ -151,9 +158,12 @@ def _fall_back(
     restored = copies.sound & ~found.sound
     for name, array in contents.values.items():
         array[restored] = copies.values[name][restored]
-    contents.status[restored], found.sound[restored] = Status.DONE, True
+    saved, found.sound[restored] = contents.status.copy(), True
+    contents.status[found.sound] = Status.DONE
     contents.replacement[found.sound] = replacement[found.sound]
-    return not copies.damaged and not (restored | (contents.kept & ~copies.sound)).any()
+    contents.withdrawn = contents.kept & ((saved >= Status.FAILED) | (replacement == Status.FAILED))
+    is_flawed = restored | (contents.kept & ~copies.sound) | (saved != contents.saved_status)
+    return not copies.damaged and not is_flawed.any()
 
 
 def damage_error(path: Path) -> InputError:
@@ -174,11 +184,13 @@ def _read_axes(metadata: Metadata) -> tuple[Axes, set[str]]:
     copies = metadata.ours.keys() & {*names, *(f"{JOURNAL}/{name}" for name in names)}
     sound = _read_coordinates(metadata, copies)
     for name in names:
-        if (values := sound.get(name, sound.get(f"{JOURNAL}/{name}"))) is None:
+        if (values := sound.get(f"{JOURNAL}/{name}", sound.get(name))) is None:
             raise InputError(
                 f"both copies of the axis {metadata.path / name} are damaged. Restore the store "
                 "from a backup."
             )
+        if not np.array_equal(sound.get(name, values), values):  # format 1 has no checksum to tell
+            del sound[name]
         is_numeric = values.dtype.kind in "iuf"
         axes[axis_of(name)] = values.astype(float) if is_numeric else np.array(values.tolist())
     return axes, copies - sound.keys()

@@ -6,10 +6,12 @@ import re
 import shutil
 import stat
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from engine import InputError
 from engine.arrays import Integers
@@ -45,12 +47,6 @@ class Additions:
         self._renamed = new_names(old.attributes["axes"], old.attributes["kind"])
         # By its old path, the new path of each array or group that is written anew.
         self._moved = {n: self._path(n) for n in metadata.ours if self._path(n) in ours}
-        for name in sorted(ours.keys() - self._moved.values()):
-            if is_present(old.path / name):
-                raise InputError(
-                    f"{old.path / name} is not popdesign's, which now needs that name for its "
-                    "results. Rename it or move it away, and run again."
-                )
         self._theirs, self._stamps, self._new = Documents(), set[_Stamp](), Path()
         # For each dimension, the new place of each old label. All but the axes grow at the end.
         self._places: dict[str, Integers] = {
@@ -60,13 +56,17 @@ class Additions:
         }
         for name, (axis, values) in zip(old.attributes["axes"], old.axes.items(), strict=True):
             self._places[name] = np.searchsorted(layout.axes[axis], values)
+        # A variable of the user's may have brought a coordinate that only the new store has.
+        self._brought = {n for n in ours.keys() - metadata.ours.keys() if is_present(old.path / n)}
+        for name in sorted(self._brought):
+            self._places[name] = self._places_of(name, layout.labels.get(name, np.empty(0)))
 
     def carry_over(self, lease: Lease, new: Path) -> Documents:
         """Put the variables and the files in the new store. Return all its documents."""
         self._stamps, self._new = set(self._stamps_in(self._old.path)), new
         metadata, documents = Metadata(self._old.path), dict(self._ours)
         self._theirs = {n: one for n, one in metadata.ours.items() if n not in self._moved}
-        self._theirs |= metadata.theirs
+        self._theirs |= {n: one for n, one in metadata.theirs.items() if n not in self._brought}
         for old, name in self._moved.items():
             documents[name] = metadata.annotated(old, documents[name])
         for name, document in self._theirs.items():
@@ -97,6 +97,19 @@ class Additions:
         for entry in os.listdir(store / key) if is_folder else ():
             yield from self._stamps_in(store, key / entry)
 
+    def _places_of(self, name: str, labels: NDArray[Any]) -> Integers:
+        """Where the labels of a coordinate of the user's lie among these."""
+        metadata, wanted = self._old.metadata, labels.tolist()
+        with suppress(*DAMAGE):
+            if (metadata.found(name) or {}).get("dimension_names") == [name]:
+                places = [wanted.index(label) for label in metadata.open(name)[:].tolist()]
+                if places == sorted(set(places)):
+                    return np.array(places)
+        raise InputError(
+            f"{self._old.path / name} is not popdesign's, which now needs that name for its "
+            "results. Rename it or move it away, and run again."
+        )
+
     def _path(self, old: str) -> str:
         group, slash, name = old.rpartition("/")
         return group + slash + self._renamed.get(name, name)
@@ -108,7 +121,14 @@ class Additions:
         for i, (dimension, size) in enumerate(zip(dimensions, shape, strict=False)):
             is_own = any(f"{group}/{dimension}" in self._theirs for group in Path(name).parents)
             if not is_own and len(self._places.get(dimension, ())) == size > 0:
-                dimensions[i], places[i] = self._moved[dimension], self._places[dimension]
+                if self._old.is_relabelled(dimension):
+                    raise InputError(
+                        f"the labels of {self._old.path / dimension} have been overwritten, as "
+                        "when xarray appends a variable that has them in another order. So it is "
+                        f"not known where the values of your {name} belong. Append it again with "
+                        "the store's own labels in their order, or move it away, and run again."
+                    )
+                dimensions[i], places[i] = self._path(dimension), self._places[dimension]
                 [sizes[i]] = self._ours[dimensions[i]]["shape"]
         changes = {"shape": sizes, "dimension_names": dimensions}
         if not dimensions or document == document | changes:
@@ -145,7 +165,7 @@ class Additions:
             elif written.fullmatch(key.relative_to(node).as_posix()):
                 if (self._old.path / key).is_dir():
                     self._copy_files(lease, new, path, node, inner.as_posix())
-            elif path not in _RECORDS:
+            elif path not in _RECORDS and path not in self._brought:
                 lease.make_folders(new, inner.parent)
                 _copy(self._old.path / key, new / inner)
                 sync_folders(new / parent for parent in inner.parents)
@@ -160,7 +180,8 @@ def _with_gaps(document: Document, compressors: list[Any]) -> Document:
         return {}
     if isinstance(attributes.get("_FillValue"), int) and kind != "bool":
         return {"fill_value": attributes["_FillValue"]}
-    attributes.pop("dtype", None)  # xarray's note that these are booleans
+    if attributes.get("dtype") == "bool":  # xarray's note, by which a gap would read as true
+        del attributes["dtype"]
     # The widest type has a value to spare.
     kind, missing = ("uint64", 2**64 - 1) if kind == "uint64" else ("int64", -(2**63))
     return {

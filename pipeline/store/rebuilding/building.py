@@ -54,7 +54,7 @@ def _write(writer: ChunkWriter, copier: ChunkWriter, at: Partition, contents: Co
     """Write a partition, and a second copy of the cells that are to be replaced."""
     status, kept = contents.status, contents.kept
     writer.write_values(at, contents.values, done := status == Status.DONE, np.flatnonzero(done))
-    writer.write_status(at, status, np.flatnonzero(status != Status.PENDING))
+    writer.write_status(at, contents.saved_status, np.flatnonzero(status != Status.PENDING))
     copier.write_values(at, contents.values, kept, np.flatnonzero(kept))
     copier.write_status(at, contents.replacement, np.flatnonzero(kept))
 

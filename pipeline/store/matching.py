@@ -1,0 +1,150 @@
+"""Whether a sweep is the one that made a store, where the store's own record cannot tell.
+
+Formats 1 to 3 know a model file by its text alone, and lose their settings if their attributes are
+emptied. So some of the results are computed again, before the sweep's settings become the store's.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine import InputError
+from pipeline.signals import check_signals
+from pipeline.store.accuracy import outdated_cells, stored_kind
+from pipeline.store.arrays.reader import Reader
+from pipeline.store.journal import Journal
+from pipeline.store.layout import SECONDS, Layout, Status
+from pipeline.store.recompute import probe_revision, trial_revision
+from pipeline.store.trials import TrialTable
+from sweeps.grid import columns_of, to_cells
+from sweeps.kinds.base import Cell, Search, describe
+from sweeps.kinds.replicated import COUNT, SET_UP, Replicated, Trial
+from sweeps.revisions import REVISION
+
+# Limits of policy. One cell could hide a change, as when its rate is 0, and all take too long.
+_CELLS, _SECONDS = 8, 10.0
+# What the releases agree on, and how closely. A flat optimum leaves its times less certain.
+_TOLERANCES = {"value": 1e-4, "efficiency_compared": 1e-3, "matrix": 1e-2}
+_TOLERANCES |= dict.fromkeys(["count_mean", "counts", "transition"], 1e-9)
+
+
+class _Check(NamedTuple):
+    cell: Cell
+    task: Any
+    expected: Mapping[str, Any]
+
+
+def check_results(old: Reader, layout: Layout, is_recompute: bool) -> None:
+    """Refuse unless the store records the layout's settings, or they give its results again."""
+    if (stored := stored_kind(old.attributes)) and not (
+        stored.model_source and stored.model_rates is None
+    ):
+        return
+    cause = "Something that the model imports or reads has changed. Change it back"
+    if not stored:
+        cause = "Give the sweep the settings that it had"
+    advice = f"{cause}, or start another store: give the sweep another name, or use another --out."
+    if lacking := _lacking(old, layout):
+        raise InputError(f"{old.path} holds {lacking}, which the sweep does not give. {advice}")
+    checks, has_outdated = _checks_of_cells(old, layout)
+    checks += islice(_checks_of_records(old, layout), 0 if checks else _CELLS)
+    if has_outdated and not (checks or is_recompute):
+        raise InputError(
+            f"{old.path} does not fully record how it was computed, and its cells are outdated, "
+            "so the sweep cannot be checked against them. Run it with --recompute outdated."
+        )
+    for check in checks:
+        if difference := _difference(layout, check):
+            raise InputError(f"in {old.path}, {describe(check.cell)} {difference}. {advice}")
+        check_signals()
+
+
+def _lacking(old: Reader, layout: Layout) -> str | None:
+    """Name a variable or a label of the store for which the layout has no place."""
+    if names := set(old.attributes["variables"]) - {v.name for v in layout.variables}:
+        return f"the variable {min(names)}"
+    for name, known in layout.kind.varied.items():
+        if labels := set(old.axes[name].tolist()) - known.keys():
+            return f"the {name} {min(labels)!r}"
+    wanted = layout.labels
+    for name in sorted(old.inner_labels.keys() & wanted.keys()):
+        if (held := old.inner_labels[name].tolist()) != wanted[name][: len(held)].tolist():
+            return f"{name} = {held!s:.80}"
+    return None
+
+
+def _checks_of_cells(old: Reader, layout: Layout) -> tuple[list[_Check], bool]:
+    """Some quick cells from all over the store, and whether any other cell is outdated."""
+    found, has_outdated = list[tuple[float, Cell, list[_Check]]](), False
+    for region, _ in old.partitions:
+        contents = old.read(region)
+        outdated = outdated_cells(layout.kind, contents)
+        has_outdated |= bool(outdated.any())
+        cells = np.flatnonzero((contents.status == Status.DONE) & ~outdated)
+        for _, rows in layout.kind.grouped(columns_of(contents.axes, cells)):
+            own = np.random.default_rng(0).permutation(cells[rows])[:_CELLS]
+            shared, stretches = layout.kind.shared(columns_of(contents.axes, own))
+            for at, cell, stretch in zip(own, to_cells(shared), stretches, strict=True):
+                index = np.unravel_index(at, contents.status.shape)
+                held = {
+                    v.name: contents.values[v.name][index] / stretch**v.time_power
+                    for v in layout.variables
+                    if v.name in contents.values
+                }
+                found.append((float(held[SECONDS.name]), cell, list(_checks(layout, cell, held))))
+    chosen, labels, spent = list[list[_Check]](), set[str](), 0.0
+    for seconds, cell, checks in sorted(found, key=lambda one: one[0]):
+        new = {f"{name}={cell[name]}" for name in layout.kind.varied} - labels
+        if checks and (new or not chosen or (len(chosen) < _CELLS and spent + seconds < _SECONDS)):
+            chosen.append(checks)
+            labels, spent = labels | new, spent + seconds
+    return list(chain(*chosen)), has_outdated
+
+
+def _checks(layout: Layout, cell: Cell, held: Mapping[str, Any]) -> Iterator[_Check]:
+    """A cell itself, or else the first of its probes or trials."""
+    if isinstance(kind := layout.kind, Replicated):
+        table = TrialTable(layout)
+        table.values = {name: held[name] for name in table.values if name in held}
+        for arm in np.array(table.arms)[np.flatnonzero(held[COUNT])].tolist():
+            set_up = table.findings(arm, SET_UP)
+            yield _Check(cell, Trial(cell, arm, SET_UP, {}), set_up)
+            yield _Check(cell, Trial(cell, arm, 1, set_up), table.findings(arm, 1))
+    elif not isinstance(kind, Search):
+        yield _Check(cell, cell, held)
+    elif np.isfinite(p := float(held["drop_low"][0])):
+        yield _Check(cell, {**cell, kind.probed: p}, {"value": held["value_low"][0]})
+
+
+def _checks_of_records(old: Reader, layout: Layout) -> Iterator[_Check]:
+    """The probes and the set-ups of unfinished cells."""
+    if isinstance(kind := layout.kind, Search):
+        for r in Journal(old.path, "probes"):
+            if probe_revision(kind, r) == REVISION:
+                yield _Check(r["cell"], {**r["cell"], kind.probed: r["probe"]}, r["findings"])
+    for r in Journal(old.path, "trials") if isinstance(kind, Replicated) else ():
+        if r["number"] == SET_UP and trial_revision(kind, r) == REVISION:
+            yield _Check(r["cell"], Trial(r["cell"], r["arm"], SET_UP, {}), r["findings"])
+
+
+def _difference(layout: Layout, check: _Check) -> str | None:
+    kind = layout.kind.at(check.cell)
+    try:
+        found = kind.compute(check.task)
+    except InputError as error:
+        return f"has results, but the sweep now refuses it ({error})"
+    for name in (name for name in _TOLERANCES if name in found and name in check.expected):
+        new = np.asarray(found[name], float)
+        old = np.asarray(check.expected[name], float)[tuple(map(slice, new.shape))]
+        tolerance = _TOLERANCES[name] + 10 * getattr(kind, "rtol", 0)
+        # Entries of a matrix that cancel have no digits of their own.
+        floor = tolerance * np.abs(old[np.isfinite(old)]).max(initial=0) * (name == "matrix")
+        if old.shape != new.shape:
+            return f"has {name} of another shape than the sweep now gives"
+        if not (agrees := np.isclose(new, old, tolerance, floor, equal_nan=True)).all():
+            return (
+                f"has {name} {old[~agrees][0]:.6g}, but the sweep now gives {new[~agrees][0]:.6g}"
+            )
+    return None
