@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from decimal import Decimal
 from typing import NamedTuple
@@ -39,30 +39,32 @@ class AxisReader:
 
     def __init__(self, entry: Entry, quantity: Quantity) -> None:
         if isinstance(entry.value, np.ndarray):
-            self._parts = [_array(entry, entry.value, quantity)]
+            self.parts = [_array(entry, entry.value, quantity)]
             return
         items = entry.value if isinstance(entry.value, list) else [entry]
         if not items or entry.value is None:
             raise entry.error(f"{quantity.name} has no values. Give a number, a list or a range.")
         if not quantity.whole:
             _check_decimal_commas(items, quantity)
-        self._parts = [
+        self.parts = [
             (_range if isinstance(item.value, dict) else _single)(item, quantity) for item in items
         ]
-        check_length(entry, sum(part.length for part in self._parts))
+        check_length(entry, sum(part.length for part in self.parts))
 
-    @property
-    def least_length(self) -> int:
-        """The number of values, or fewer if its parts overlap."""
-        length, end = 0, -math.inf
-        for part in sorted(self._parts, key=lambda part: part.low):
-            if part.low >= end:
-                length, end = length + part.length - (part.low == end), part.high
-        return max(length, *(part.length for part in self._parts))
+    @staticmethod
+    def lengths(readers: Iterable["AxisReader"]) -> tuple[int, int]:
+        """The least number of values in their union, and that in all their different parts."""
+        spans = sorted({part[:3] for reader in readers for part in reader.parts})
+        least, end = 0, -math.inf
+        for low, high, length in spans:
+            if low >= end:
+                least, end = least + length - (low == end), high
+        each = [length for _, _, length in spans]
+        return max(least, *each), sum(each)
 
     def values(self) -> Floats:
         """The sorted, distinct values."""
-        return distinct(np.concatenate([part.values() for part in self._parts]))
+        return distinct(np.concatenate([part.values() for part in self.parts]))
 
 
 def _array(entry: Entry, given: Floats, quantity: Quantity) -> _Part:
@@ -75,7 +77,8 @@ def _array(entry: Entry, given: Floats, quantity: Quantity) -> _Part:
         return typed
 
     ordered = np.sort(given)
-    return _Part(0, 0, 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1])), values)
+    length = 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
+    return _Part(float(ordered[0]), float(ordered[-1]), length, values)
 
 
 def _single(entry: Entry, quantity: Quantity) -> _Part:
@@ -160,9 +163,9 @@ def _stepped(entry: Entry, start: float, stop: float, step: float) -> _Part:
     return _Part(start, end, size, lambda: np.fromiter(values, float, size))
 
 
-def check_length(entry: Entry, size: int) -> None:
+def check_length(entry: Entry, size: int, what: str = "values") -> None:
     """Refuse an axis with too many values."""
     if size > MOST_VALUES:
         raise entry.error(
-            f"{size:.3g} values, but the limit for an axis is {MOST_VALUES:,}. Use a larger step."
+            f"{size:.3g} {what}, but the limit for an axis is {MOST_VALUES:,}. Use a larger step."
         )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from engine.arrays import Floats, Integers
 from engine.errors import InputError, UnreliableError
-from sweeps.axes import AxisReader
+from sweeps.axes import AxisReader, check_length
 from sweeps.document import Entry
 from sweeps.kinds.base import VARIABLE_SETTINGS, Axes, Cell, Kind, describe
 from sweeps.labels import BlockLabels
@@ -71,18 +71,26 @@ def read_grid(entry: Entry, kind: Kind, labels: BlockLabels) -> Grid:
     """Refuses a grid that is too large, or has a cell that is invalid or too costly."""
     entries = blocks_of(entry)
     readers = [_readers(item, kind) for item in entries]
+    names = [dict.fromkeys([*some, *own]) for some, own in zip(labels, readers, strict=True)]
+    for item, given in zip(entries, names, strict=True):
+        if given != names[0]:
+            raise item.error(
+                f"this block has the axes {', '.join(given)}, but the first has "
+                f"{', '.join(names[0])}. Give every block the same ones."
+            )
+    least = {name: len({x for some in labels for x in some[name]}) for name in labels[0]}
+    for name in readers[0]:
+        least[name], most = AxisReader.lengths(own[name] for own in readers)
+        check_length(entry, most, f"values of {name} in all the blocks")
     with entry.blamed():
-        _check_lengths({n: max(r[n].least_length for r in readers if n in r) for n in readers[0]})
+        _check_lengths(least)
     products: list[Axes] = []
     axes: Axes = {}
-    for item, own_labels, own in zip(entries, labels, readers, strict=True):
+    for own_labels, own in zip(labels, readers, strict=True):
         products.append(own_labels | {name: reader.values() for name, reader in own.items()})
-        if products[-1].keys() != products[0].keys():
-            raise item.error(
-                f"this block has the axes {', '.join(products[-1])}, but the first has "
-                f"{', '.join(products[0])}. Give every block the same ones."
-            )
         axes = merged(axes, products[-1])
+        for name in own:  # parts with the same ends and length may still differ
+            check_length(entry, len(axes[name]), f"values of {name} in all the blocks")
         with entry.blamed():
             check_size(axes)
     blocks = []

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 
 from engine import InputError
 from pipeline import open_results
-from pipeline.store.opening import open_store
 from sweeps.rounding import as_typed
 from sweeps.sweep import sweeps_from
-from tests.support.stores import fill, run_here, snapshot, unpack
+from tests.support.stores import fill, open_store, run_here, snapshot, unpack
 
 TENTHS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]
 
@@ -103,6 +102,37 @@ def test_three_huge_axes_are_refused_before_their_values_are_made(axis, monkeypa
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 350e6
+
+
+@pytest.mark.parametrize(
+    ("blocks", "step", "num", "more", "message"),
+    [
+        (2, 1, 9_000_000, {}, "values of lam in all the blocks"),
+        (12, 0.01, 9_000_000, {}, "values of lam in all the blocks"),
+        (10, 1, 900_000, {"x0": list(range(1, 31))}, "9,000,000 lam × .* 30 x0"),
+        (1, 1, 9_000_000, {"x0": list(range(1, 21)), "method": ["auto", "exact"]}, "2 method"),
+    ],
+)
+def test_blocks_are_refused_together_before_their_values_are_made(
+    blocks, step, num, more, message, monkeypatch
+):
+    monkeypatch.setattr("sweeps.axes.AxisReader.values", lambda _: pytest.fail("they were made"))
+    each = ({"start": 1 + i * step, "stop": 1.9 + i * step, "num": num} for i in range(blocks))
+    grid = [{"n": 2, "lam": lam, **more} for lam in each]
+    with pytest.raises(InputError, match=message):
+        sweeps_from({"kind": "fisher", "grid": grid}, "a")
+
+
+def test_an_axis_that_blocks_share_counts_once(monkeypatch):
+    monkeypatch.setattr("sweeps.axes.MOST_VALUES", 12)
+    for lam in (np.linspace(1, 2, 9), {"start": 1, "stop": 2, "num": 9}):
+        [sweep] = sweeps_from(
+            {"kind": "fisher", "grid": [{"n": n, "lam": lam} for n in (1, 2)]}, "a"
+        )
+        assert sweep.grid.most_cells == 18
+    grid = [{"n": 1, "lam": space(1, 2, 9)} for space in (np.linspace, np.geomspace)]
+    with pytest.raises(InputError, match="16 values of lam in all the blocks"):
+        sweeps_from({"kind": "fisher", "grid": grid}, "a")
 
 
 def test_ranges_that_overlap_are_not_counted_twice():
