@@ -20,6 +20,8 @@ _RATIO = 4.0
 _RATIO_AT_TIE = 1.5
 # As a share of the last time. A smaller change would hardly be seen, and closer times look tied.
 _SMALL = 0.015
+# A curve may turn just beside a jump or its end, where the one slope that is known is then flat.
+_SMALL_AT_END = 0.12
 
 
 def jumps(designs: xr.Dataset, x: str) -> xr.DataArray:
@@ -49,7 +51,8 @@ def _sudden(x: Floats, times: Floats, least_gap: Floats, is_step: np.ndarray) ->
     """Which times, as shares of t_max, jump from each row to the next. Curves lie end to end."""
     gaps, last = np.diff(times, axis=1), np.fmax.reduce(times, axis=1, keepdims=True)
     change, widening = _changes(times, is_step), _changes(gaps, is_step)
-    small = _SMALL * np.maximum(last[:-1], last[1:])
+    end = np.maximum(last[:-1], last[1:])
+    small = _SMALL * end
     parts = np.diff(gaps <= least_gap + _SMALL * last, axis=0) & (widening > small)
     # The curves bend where the last time leaves t_max, so that the slope on one side says nothing.
     bends = np.diff(last > 1 - 1e-6, axis=0)
@@ -59,7 +62,9 @@ def _sudden(x: Floats, times: Floats, least_gap: Floats, is_step: np.ndarray) ->
         usual, usual_widening = (
             _expected(x, np.where(found, np.nan, values), bends) for values in (change, widening)
         )
-        is_sudden = (change > small) & (change > _RATIO * usual)
+        has_slope = np.pad(is_step & ~found, ((1, 1), (0, 0)))
+        least = np.where(has_slope[:-2] & has_slope[2:], small, _SMALL_AT_END * end)
+        is_sudden = (change > least) & (change > _RATIO * usual)
         # Where no slope is known, only a tie tells.
         is_split = parts & ~(widening <= _RATIO_AT_TIE * usual_widening)
         now = found | np.hstack([is_sudden, is_split]).any(axis=1, keepdims=True)

@@ -65,6 +65,21 @@ def test_a_heat_map_over_nine_decades_has_a_colour_for_each(least):
     assert np.log10(edges).tolist() == pytest.approx(np.arange(-2.5, 3))
 
 
+@pytest.mark.parametrize("mu", [[0, 0.01, 0.1, 1, 3], [1, 1.01, 100, 1e4], [0.5, 0.9, 0.99, 1]])
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_very_uneven_axis_of_a_heat_map_has_equal_cells(mu, side):
+    results = sweep(np.ones((2, len(mu))), lam=[1, 2], mu=mu)
+    figure = popdesign.plot_heat_map(results, *["mu", "lam"][:: 1 - 2 * side])
+    figure.draw_without_rendering()
+    axes, count = figure.axes[0], len(mu)
+    place = (axes.transData - axes.transAxes).transform
+    corners = place(axes.collections[0].get_coordinates().reshape(-1, 2))[:, side]
+    assert np.unique(np.array(corners).round(9)) == pytest.approx(np.arange(count + 1) / count)
+    ticks = (axes.xaxis, axes.yaxis)[side].get_ticklocs()
+    assert ticks.tolist() == mu
+    assert place(np.c_[ticks, ticks])[:, side] == pytest.approx((np.arange(count) + 0.5) / count)
+
+
 def test_one_tiny_value_does_not_make_the_scale_logarithmic():
     results = sweep([1e-15, 1, 2, 3, 4, 5], p=np.arange(1, 7) / 6)
     assert popdesign.plot_information(results).axes[0].get_yscale() == "linear"

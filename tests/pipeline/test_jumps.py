@@ -74,6 +74,15 @@ def test_a_jump_is_found_on_any_smooth_curve(steps, power, place, size):
     assert np.argwhere(found.values).tolist() == ([[at, 0]] if size else [])
 
 
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize("start", [0, 2])
+def test_a_curve_that_turns_beside_a_jump_or_its_end_stays_whole(start, way):
+    x = np.arange(1, 8) / 5
+    times = np.array([optimal_design(PureBirth(lam), 3, p=0.9).times for lam in x])
+    found = jumps(dataset(x[start:], times[start:][::way]), "a")
+    assert found.values.any(axis=1).sum() == (start == 0)
+
+
 def test_each_curve_is_taken_alone_and_passes_over_cells_without_a_result():
     x, nan = np.arange(1.0, 7), np.nan
     first = dataset(x, np.array([[1, 1, nan]] * 2 + [[nan] * 3] + [[0.5, 1, nan]] * 3))

@@ -1,16 +1,18 @@
 """Linear or logarithmic: the scales of a sweep's axes and of its values."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
 
 from engine.arrays import Floats
 from pipeline.report.figures.panels import tick_label
 
-_MOST_TICKED_CELLS = 5
+_MOST_TICKED_CELLS, _MOST_TICKS = 5, 12
 _MOST_DECADES = 12  # below that, a value beside a zero is rounding
 
 
@@ -24,7 +26,14 @@ def scale_axis(
         axis.set_ticks(numbers, map(tick_label, labels), **slant)
         axes.set(**{f"{side}lim": (-0.5, len(labels) - 0.5)})
         return
-    if _is_geometric(numbers):
+    if has_cells and _is_uneven(numbers):
+        places = np.arange(len(numbers))
+        functions = _linear_map(numbers, places), _linear_map(places, numbers)
+        (axes.set_xscale if side == "x" else axes.set_yscale)("function", functions=functions)
+        ticks = numbers[:: math.ceil(len(numbers) / _MOST_TICKS)]
+        is_upright = side == "x" and len(ticks) > _MOST_TICKED_CELLS
+        axis.set_ticks(ticks, [f"{number:g}" for number in ticks], rotation=90 * is_upright)
+    elif _is_geometric(numbers):
         axes.set(**{f"{side}scale": "log"})
     elif len(numbers) <= (_MOST_TICKED_CELLS if has_cells else 1):
         axis.set_ticks(numbers, [f"{number:g}" for number in numbers])
@@ -36,6 +45,9 @@ def scale_axis(
 
 def cell_edges(values: xr.DataArray) -> Floats:
     """The edges of a heat map's cells, halfway between the values as their axis is drawn."""
+    if _is_uneven(values.values):
+        places = np.arange(len(values) + 1)
+        return np.asarray(_linear_map(places[:-1], values.values)(places - 0.5))
     is_log = "labels" not in values.attrs and _is_geometric(values.values)
     centres = np.log(values.values) if is_log else values.values.astype(float)
     if len(centres) == 1:
@@ -61,6 +73,17 @@ def scale_values(axes: Axes, values: ArrayLike) -> None:
     name, options = value_scale(values)
     if name != "linear":
         axes.set_yscale(name, **options)
+
+
+def _is_uneven(numbers: Floats) -> bool:
+    """Whether some cells would be too thin to see or to label, so that all get the same width."""
+    gaps = np.diff(np.log(numbers) if _is_geometric(numbers) else numbers)
+    return len(gaps) > 1 and bool(0 < gaps.min() < gaps.mean() / 3)
+
+
+def _linear_map(x: ArrayLike, y: ArrayLike) -> Any:
+    """It is linear between the points, and goes on beyond the ends."""
+    return make_interp_spline(x, y, k=1)
 
 
 def _is_geometric(numbers: Floats) -> bool:
