@@ -4,20 +4,31 @@ The exact method's errors are relative, in the combination of the unknowns where
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import exprel
 
 from benchmarks.everyday.plain_filter import largest_size, plain_information
 from benchmarks.everyday.problems import Problem, random_problem
 from benchmarks.measuring import on_all_cores, show
-from engine import AccuracyWarning, fisher_information
+from engine import (
+    AccuracyWarning,
+    Linear,
+    Migration,
+    MMInf,
+    PureBirth,
+    PureDeath,
+    fisher_information,
+)
 from engine.arrays import Floats
-from engine.information.diffusion_error import approximation_error
+from engine.information.diffusion_error import LARGEST_BOUND, approximation_error, unbounded
+from engine.information.finite_state.method import FINITE_STATE
 from engine.information.spec import InformationSpec
 
 # The constants of the methods were set on seeds below the first of these.
-FIRST_SEED, CASES, DIFFUSION_CASES = 30_000, 420, 140
+FIRST_SEED, CASES, DIFFUSION_CASES, LINEAR_CASES = 30_000, 420, 140, 300
 # The plain filter's own error is below this. It is given as many counts as take this much work.
 PLAIN_ERROR, _MOST_WORK = 1e-6, 1e9
 _RTOLS = (InformationSpec.rtol, 1e-4, 1e-3, 1e-2)
@@ -39,6 +50,26 @@ def within_plain_reach(
     return problem._replace(times=problem.times[-n:])
 
 
+def linear_problem(seed: int) -> Problem:
+    """Draw a problem with linear rates, whose size varies by 5% to 25% at the end."""
+    random = np.random.default_rng(seed)
+    ratio, spread = random.uniform(0.05, 1.3), 10 ** random.uniform(-2.6, -1.2)
+    end = random.uniform(0.3, 4.5 if ratio < 1 else 1.5) / max(abs(1 - ratio), 0.15)
+    others = [Migration(1, ratio, random.uniform(1, 30)), PureDeath(2 / end), PureBirth(3 / end)]
+    model = [*others, MMInf(3 / spread / end, 2 / end), *[Linear(1, ratio)] * 6][seed % 10]
+    birth, death = np.diff(model.rates_at(np.array([1.0, 2]))).ravel()
+    x0 = int((birth + death) * end * exprel((death - birth) * end) / spread) + 1
+    times = np.cumsum(random.uniform(0.1, 1, random.integers(2, 6)))
+    if len(times) > 2 and random.random() < 0.25:
+        times[-2] = times[-1]
+    options = {"x0": x0, "p": random.choice([0.3, 0.6, 0.8, 0.9, 0.97, 1]).item()}
+    noisy = {"observation": "negative-binomial", "dispersion": 10 ** random.uniform(-3, -1.5)}
+    options |= [{}, {}, {}, {"observation": "poisson"}, noisy][random.integers(5)]
+    unknown_start = {"initial": "poisson", "estimate": ["x0"]}
+    further = [{}, {}, {"initial": "poisson"}, unknown_start, {"estimate_p": options["p"] < 1}]
+    return Problem(model, times * end / times[-1], options | further[random.integers(5)])
+
+
 def check_exact() -> None:
     """Compare with the plain filter, at the default tolerance and at looser ones."""
     found = on_all_cores(_exact_errors, range(FIRST_SEED, FIRST_SEED + CASES))
@@ -53,12 +84,19 @@ def check_exact() -> None:
 
 def check_diffusion() -> None:
     """Compare the bound on the diffusion's error with the exact method, for larger populations."""
-    found = on_all_cores(_diffusion_ratio, range(FIRST_SEED, FIRST_SEED + DIFFUSION_CASES))
-    ratios = [ratio for ratio in found if ratio is not None]
-    show(
-        f"diffusion, {len(ratios)} problems: median and largest error / bound",
-        f"{np.median(ratios):.2f} {max(ratios):.2f}",
-    )
+    seeds = range(FIRST_SEED, FIRST_SEED + LINEAR_CASES)
+    families = {
+        "any model": [random_problem(s, range(2, 6), (100, 3000)) for s in seeds[:DIFFUSION_CASES]],
+        "linear rates": filter(_is_quick, map(linear_problem, seeds)),
+    }
+    for family, problems in families.items():
+        found = np.transpose(on_all_cores(diffusion_ratios, problems))
+        for aim, each in zip(("all unknowns", "one of interest"), found, strict=True):
+            ratios = each[~np.isnan(each)]
+            show(
+                f"diffusion, {family}, {aim}: error / bound",
+                f"{len(ratios)} problems, median {np.median(ratios):.2f}, most {ratios.max():.2f}",
+            )
 
 
 def _exact_errors(seed: int) -> tuple[int, list[tuple[float, float]]] | None:
@@ -74,17 +112,33 @@ def _exact_errors(seed: int) -> tuple[int, list[tuple[float, float]]] | None:
     ]
 
 
-def _diffusion_ratio(seed: int) -> float | None:
-    model, times, options = random_problem(seed, range(2, 6), (100, 3000))
-    experiment = InformationSpec(model=model, **options).experiment(times[-1])
-    if not (bound := approximation_error(experiment, times)) < 0.3:
-        return None
+def diffusion_ratios(problem: Problem) -> tuple[float, float]:
+    """Return the true error over its bound, or NaN if there is none to compare.
+
+    The first is without an interest. The second is the worst with any one name of interest.
+    """
+    model, times, options = problem
+    whole = InformationSpec(model=model, **options).experiment(times[-1])
+    names = [*whole.unknowns, "growth_rate"]
+    each = [whole, *(replace(whole, interest=(n,)) for n in names if whole.combinations([n]).any())]
+    bounds = np.array([approximation_error(experiment, times) for experiment in each])
+    if not (bounds <= LARGEST_BOUND).any():
+        return np.nan, np.nan
     exact = fisher_information(model, times, rtol=1e-3, **options)
     if exact.method != "exact" or not _is_regular(exact.matrix):
-        return None
+        return np.nan, np.nan
     rough = fisher_information(model, times, method="diffusion", **options)
-    rows = experiment.combinations([*exact.parameters, "growth_rate"])
-    return _reported_error(rough.matrix, exact.matrix, rows) / bound
+    given = (np.setdiff1d(names, unbounded(experiment, times)).tolist() for experiment in each)
+    errors = [_reported_error(rough.matrix, exact.matrix, whole.combinations(x)) for x in given]
+    ratios = np.where(bounds <= LARGEST_BOUND, errors / bounds, np.nan)
+    return ratios[0], np.fmax.reduce(ratios[1:])
+
+
+def _is_quick(problem: Problem) -> bool:
+    """Whether the exact method is expected to take under a second."""
+    model, times, options = problem
+    experiment = InformationSpec(model=model, **options).experiment(times[-1])
+    return experiment.is_pure_birth or FINITE_STATE.seconds(experiment, times, 1e-3) < 1
 
 
 def _is_regular(matrix: Floats) -> bool:

@@ -134,10 +134,12 @@ class Design(Tabular):
             replicates: The number of independent populations, each counted at every time.
 
         Returns:
-            The standard error of each unknown, and of the growth rate.
+            The standard error of each unknown, and of the growth rate. One that is not of interest
+            is left out if 'auto' took the diffusion and cannot bound its error.
         """
         spec = self.request
-        return Precision.of(self.matrix, spec.experiment(spec.t_max), replicates)
+        without = spec.without_errors(self.method, self.times)
+        return Precision.of(self.matrix, spec.experiment(spec.t_max), replicates, without)
 
     def gains(self, replicates: int = 1) -> dict[str, Gain]:
         """Say what the design gains over other schedules.
@@ -202,6 +204,7 @@ class Design(Tabular):
             The least number of populations.
         """
         spec = self.request
+        self.precision().worst(of)  # refuses a name that has no standard error
         return fewest_replicates(self.matrix, spec.experiment(spec.t_max), target, of)
 
     def fewest_visits(self, target: float, of: str | None = None, replicates: int = 1) -> "Design":

@@ -93,7 +93,7 @@ class Estimate:
     """A matrix with its absolute error, and any cautions.
 
     Over the largest entry, the error also bounds the share by which the variance of any
-    unknown, or of the growth rate, is off.
+    unknown, or of the growth rate, is off, but for those that the diffusion leaves `unbounded`.
     """
 
     matrix: Floats

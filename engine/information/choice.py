@@ -175,6 +175,8 @@ def _prefers_diffusion(
             return True
     if seconds > limits.MOST_SECONDS:
         return search is not None or errs_within(LARGEST_BOUND)
+    # Saving a wait is no reason to lose the standard error of a nuisance parameter.
+    scenarios = [replace(scenario, interest=()) for scenario in scenarios]
     if seconds <= limits.BRIEF_SECONDS or not errs_within(HARMLESS_ERROR):
         return False
     return not search or all(leading_error(e, search.crowded) <= HARMLESS_ERROR for e in scenarios)

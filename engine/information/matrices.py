@@ -45,12 +45,6 @@ def standard_errors(matrix: Floats, combinations: Floats) -> Floats:
     return np.where(is_identified(matrix, combinations), np.sqrt(variances), np.inf)
 
 
-def variance_gradients(matrix: Floats, combinations: Floats) -> Floats:
-    """Return the share by which each variance falls, for a unit added to each diagonal entry."""
-    roots, whiten = _roots(matrix, combinations)
-    return np.asarray((roots @ whiten) ** 2 / np.square(roots).sum(axis=-1, keepdims=True))
-
-
 def profiled(matrices: Floats, combinations: Floats) -> tuple[Floats, Floats]:
     """Return the information on some combinations, where all else is a nuisance parameter.
 

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from engine.arrays import Floats
 from engine.errors import InputError, UnreliableError, spelling
 from engine.information.base import Experiment
 from engine.information.choice import DEFAULT_RTOL, METHODS
+from engine.information.diffusion import DIFFUSION
+from engine.information.diffusion_error import unbounded
 from engine.information.earlier import EarlierCounts
 from engine.models import PureBirth
 from engine.models.base import CEILING, Model
@@ -119,6 +122,11 @@ class InformationSpec(Spec):
         further = {*self.estimate, *["p"] * self.estimate_p}
         return unknowns_of(type(self.model), self.model.values, self.known, further)
 
+    def without_errors(self, method: str, times: Floats) -> tuple[str, ...]:
+        """The names that get no standard error, if this method computed the information."""
+        stands_in = (self.method, method) == ("auto", DIFFUSION.name)
+        return unbounded(self.experiment(times[-1]), times) if stands_in else ()
+
     def experiment(self, horizon: float) -> Experiment:
         """What a method needs, for counts up to this time."""
         observation, unknowns = self.observation_model, self.unknowns
@@ -133,12 +141,19 @@ def known_names(known: Any, model: Model) -> Any:
         return known
     for word, value in known.items():
         own = model.values.get(name := model.spell(word), value)
-        if not (np.array_equal(value, own) or (np.isscalar(value) and np.all(own == value))):
+        if not _is_same(value, own):
             raise InputError(
                 f"{name} is known to be {value!r}, but the model is {model!r}. Give the model that "
                 f"value, and write known=[{name!r}]."
             )
     return tuple(known.keys())
+
+
+def _is_same(value: Any, own: Any) -> bool:
+    """Whether they differ only by rounding, which may be that of single precision."""
+    if np.asarray(value).dtype.kind not in "iuf" or np.shape(value) not in ((), np.shape(own)):
+        return np.array_equal(value, own)
+    return np.allclose(value, own, rtol=2e-7, atol=0)
 
 
 def unknowns_of(

@@ -8,11 +8,13 @@ import numpy as np
 from engine import Design, Information
 from engine.arrays import Floats
 from engine.design.criteria import CRITERIA
+from engine.information.diffusion import DIFFUSION
+from engine.information.diffusion_error import unbounded
 from engine.information.standard_errors import standard_errors_over
 from engine.models.growth import GROWTH_RATE
 from engine.observation import COUNT_DISTRIBUTIONS, INITIAL_SIZES
 from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable
-from sweeps.kinds.codes import METHOD_CODES, caution_flags
+from sweeps.kinds.codes import METHOD_CODES, Mask, caution_flags
 from sweeps.kinds.information import CAUTIONS, ERROR, CriterionKind, SomeSpec
 
 _STANDARD_ERROR = "standard_error"
@@ -29,7 +31,18 @@ class MatrixKind(CriterionKind):
             found = kind.standard_errors({n: x[rows] for n, x in cells.items()}, matrices[rows])
             errors = errors if errors.size else np.empty((len(matrices), found.shape[1]))
             errors[rows] = found
+            if kind.interest and kind.method == "auto":
+                methods = values[self._method_variable.name][rows]
+                for i in rows[methods == METHOD_CODES.index(DIFFUSION.name)]:
+                    cell = {name: x[i : i + 1].tolist()[0] for name, x in cells.items()}
+                    errors[i, kind.unbounded_at(cell, values["times"][i])] = np.nan
         return {_STANDARD_ERROR: errors}
+
+    def unbounded_at(self, cell: Cell, padded_times: Floats) -> Mask:
+        """Which standard errors the diffusion must not give, where it stands in."""
+        times = padded_times[~np.isnan(padded_times)]
+        names = _with_growth(self._unknowns(self.supposed(cell)))
+        return np.isin(names, unbounded(self.experiment(cell, times[-1]), times))
 
     def standard_errors(self, cells: Axes, matrices: Floats) -> Floats:
         """A row for each of some cells, which all have these settings."""

@@ -132,14 +132,13 @@ class StudyKind(CriterionKind, Replicated):
         simulator = SIMULATOR_CODES.index(fastest_method(truth.model, truth.x0, times))
         result: Result = {"times": times, "simulator": simulator}
         cautions = best.accuracy_cautions if best else ()
-        try:
+        result["matrix"] = np.full((len(truth.unknowns),) * 2, np.nan)
+        with suppress(UnreliableError):
             found = information_for(truth, times)
-        except UnreliableError:
-            result["matrix"] = np.full((len(truth.unknowns),) * 2, np.nan)
-        else:
-            result["matrix"] = self.populations * found.matrix
-            result[self._method_variable.name] = METHOD_CODES.index(found.method)
-            cautions += found.accuracy_cautions
+            if not truth.without_errors(found.method, times):  # predictions are for every unknown
+                result["matrix"] = self.populations * found.matrix
+                result[self._method_variable.name] = METHOD_CODES.index(found.method)
+                cautions += found.accuracy_cautions
         return result | {"design_cautions": caution_flags(cautions)}
 
     def replicate(self, trial: Trial) -> Result:

@@ -6,7 +6,8 @@ import re
 import numpy as np
 import pytest
 
-from benchmarks.everyday.problems import random_problem
+from benchmarks.everyday.accuracy import diffusion_ratios, linear_problem
+from benchmarks.everyday.problems import Problem, random_problem
 from engine import (
     MM1,
     SIS,
@@ -32,7 +33,12 @@ from engine.design.spec import DesignSpec
 from engine.errors import UnreliableError
 from engine.information.choice import Choice
 from engine.information.diffusion import DIFFUSION
-from engine.information.diffusion_error import LARGEST_BOUND, approximation_error, leading_error
+from engine.information.diffusion_error import (
+    LARGEST_BOUND,
+    approximation_error,
+    leading_error,
+    unbounded,
+)
 from engine.information.finite_state.method import FINITE_STATE
 from engine.information.matrices import standard_errors
 from engine.information.spec import InformationSpec
@@ -49,7 +55,7 @@ WIDE = {"lam": Prior.uniform(1, 5)}
         lambda **k: fisher_information(Linear([1.1, 3], 1), [2, 5], p=0.9, **k),
         lambda **k: optimal_design(BOOM, 2, 5, p=0.9, **k),
         lambda **k: optimal_design(BOOM, 2, 5, p=0.9, step=1, **k),
-        lambda **k: optimal_design(Linear(4, 1), 2, 3, x0=300, criterion="ElogD", priors=WIDE, **k),
+        lambda **k: optimal_design(Linear(4, 1), 2, 3, x0=100, criterion="ElogD", priors=WIDE, **k),
         lambda **k: fewest_visits(DesignSpec(model=BOOM, t_max=5, p=0.9, **k), 0.9, 100, None),
     ],
 )
@@ -72,7 +78,7 @@ def test_a_quick_exact_search_takes_over_where_the_best_times_are_beyond_the_dif
 
 
 def test_no_diagnostic_rests_on_an_unknown_error():
-    design = optimal_design(Linear(4, 1), 3, 4, x0=220, p=0.9, compare=[1e-4, 2, 4])
+    design = optimal_design(Linear(4, 1), 3, 4, x0=75, p=0.9, compare=[1e-4, 2, 4])
     assert design.method == "diffusion"
     assert math.isnan(design.efficiency_compared)
     # Twice the death rate leaves the size too uncertain, and half of it does not.
@@ -125,6 +131,92 @@ def test_unknowns_that_only_skewness_tells_apart_have_no_known_error():
     assert ((rough / exact) ** 2 > 1 + LARGEST_BOUND).all()
     assert leading_error(experiment, np.array(times)) < LARGEST_BOUND
     assert approximation_error(experiment, np.array(times)) > 1
+
+
+NOISY = {"observation": "negative-binomial", "dispersion": 0.01}
+HERD = {"model": Linear(0.25, 0.15), "x0": 100_000, **NOISY}
+
+
+def test_the_bound_is_for_what_is_of_interest_and_other_errors_are_left_out():
+    with pytest.raises(UnreliableError, match="--interest growth-rate"):
+        optimal_design(n=4, t_max=10, **HERD)
+    with pytest.raises(UnreliableError, match="--interest growth-rate"):
+        fisher_information(times=[3, 6, 10], interest="mu", **HERD)
+    design = optimal_design(n=4, t_max=10, interest="growth-rate", **HERD)
+    # The logarithms of the counts are a regression through a known start.
+    by_hand = 0.1 / np.linalg.norm(design.times)
+    assert design.precision().standard_errors == {"growth_rate": pytest.approx(by_hand, rel=0.01)}
+    assert "no standard error is given for lam, mu" in design.accuracy_cautions[-1].message
+    assert design.fewest_replicates(0.1) == 1
+    for call in (design.fewest_replicates, design.fewest_visits):
+        with pytest.raises(UnreliableError, match="mu, whose standard error is not known"):
+            call(0.9, "mu", *[1000] * (call == design.fewest_visits))
+
+
+def test_a_nuisance_keeps_a_standard_error_that_is_bounded_or_was_asked_for():
+    quiet = {"model": HERD["model"], "x0": 10**6, "p": 0.99}
+    for options in (quiet, HERD | {"method": "diffusion"}):
+        design = optimal_design(n=4, t_max=10, interest="growth-rate", **options)
+        assert list(design.precision().standard_errors) == ["lam", "mu", "growth_rate"]
+
+
+def test_the_bound_for_an_interest_covers_the_exact_method():
+    problem = Problem(Linear(0.25, 0.15), np.array([0.5, 1]), {"x0": 1500, **NOISY})
+    spec = InformationSpec(model=problem.model, interest="growth-rate", **problem.options)
+    assert unbounded(spec.experiment(1), problem.times) == ("lam", "mu")
+    of_all, of_interest = diffusion_ratios(problem)
+    assert math.isnan(of_all)
+    assert of_interest < 1
+
+
+@pytest.mark.parametrize("seed", [80, 100, 136, 324])  # the worst of those that set the factor
+def test_the_bound_for_linear_rates_covers_the_exact_method(seed):
+    assert max(diffusion_ratios(linear_problem(seed))) < 1
+
+
+def by_cumulants(model, x0, times):
+    """A perfect count is a sum of many independent lineages, so three cumulants give its score."""
+
+    def cumulants(lam, mu, gap):
+        mean = np.exp((lam - mu) * gap)
+        more = lam * (mean - 1) / (lam - mu)  # the mean of a geometric number, if any are left
+        second, third = mean * (1 + 2 * more), mean * (1 + 6 * more + 6 * more**2)
+        return np.array([mean, second - mean**2, third - 3 * mean * second + 2 * mean**3])
+
+    total, size = 0, x0
+    for gap in np.diff(times, prepend=0):
+        stepped = cumulants(*(np.array([[model.lam], [model.mu]]) + 1e-20j * np.eye(2)), gap)
+        (mean, variance, third), (d_mean, d_variance, _) = stepped.real[:, 0], stepped.imag * 1e20
+        rest = d_variance - d_mean * third / variance
+        total += size * np.outer(d_mean, d_mean) / variance + np.outer(rest, rest) / variance**2 / 2
+        size *= mean
+    return total
+
+
+@pytest.mark.parametrize(
+    ("model", "x0", "t_max"),
+    [(Linear(1, 0.2), 60, 12), (Linear(1, 0.2), 100, 7), (Linear(1, 0.8), 800, 25)],
+)
+def test_a_hundred_founders_are_answered_where_they_outgrow_the_exact_method(model, x0, t_max):
+    design = optimal_design(model, 3, t_max, x0=x0)
+    assert design.method == "diffusion"
+    rows = np.array([[1, 0], [0, 1], [1, -1]])
+    ours, true = (
+        standard_errors(m, rows) for m in (design.matrix, by_cumulants(model, x0, design.times))
+    )
+    assert np.abs((ours / true) ** 2 - 1).max() < design.error / design.matrix.max() / 2
+
+
+def test_only_linear_rates_get_the_lower_bound():
+    def bound(model):
+        return leading_error(InformationSpec(model=model, x0=100).experiment(7), np.array([4.0, 7]))
+
+    power = custom_model(lambda z, b, c: b * z**c, lambda z, d: d * z)
+    assert bound(Own(1, 0.2)) == pytest.approx(bound(Linear(1, 0.2)), rel=1e-3)
+    assert bound(Linear(1, 0.2)) < LARGEST_BOUND
+    assert min(bound(SIS(1, 0.2, 10**6)), bound(power(b=1, c=1, d=0.2))) > LARGEST_BOUND
+    with pytest.raises(UnreliableError, match=r"more than 17% \(here 19.4%\)"):
+        optimal_design(Linear(1, 0.2), 3, 12, x0=40, p=0.9)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -198,3 +290,18 @@ def test_rare_events_are_no_boundary_where_a_study_would_see_them():
     assert optimal_design(PureBirth(1e-9), 2, p=0.5)
     with pytest.raises(InputError, match="near a boundary"):
         fisher_information(Linear(1, 1e-9), [1, 2])
+
+
+def test_the_information_on_a_dispersion_is_regular_at_zero():
+    """There it is half the squared mean, for each count."""
+    options = {"observation": "negative-binomial", "estimate": ["dispersion"], "known": ["mu"]}
+    found = fisher_information(PureDeath(0), [1, 2], x0=5, dispersion=1e-9, **options)
+    assert found.matrix.item() == pytest.approx(25, rel=1e-4)
+
+
+def test_a_known_value_may_differ_from_the_model_by_rounding():
+    for mu, known in ((0.1 + 0.2, 0.3), (0.3, np.float32(0.3)), ([0.1 + 0.2, 0.5], [0.3, 0.5])):
+        assert fisher_information(Linear(0.6, mu), [1], known={"mu": known}).parameters == ("lam",)
+    for known in (0.30001, "0.3", None, [0.3, 0.3]):
+        with pytest.raises(InputError, match="mu is known to be"):
+            fisher_information(Linear(0.6, 0.3), [1], known={"mu": known})

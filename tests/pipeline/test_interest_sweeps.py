@@ -154,3 +154,20 @@ def test_a_study_of_confounded_parameters_reports_the_growth_rate(run, tmp_path)
     names = [figure.name for figure in study_figures(results)]
     assert names[0] == "growth-rate-median-absolute-error"
     assert not {"rmse", "bias"} & set(names)
+
+
+HERD = """model: linear
+observation: negative-binomial
+interest: growth-rate
+grid: {n: 4, lam: 0.25, mu: 0.15, x0: 100000, t_max: 10, dispersion: 0.01%s}
+"""
+
+
+@pytest.mark.parametrize("kind", ["design", "fisher"])
+def test_a_standard_error_without_a_bound_is_not_stored(run, kind):
+    errors = run(f"kind: {kind}\n" + HERD % ", method: [auto, diffusion]").standard_error.squeeze()
+    assert errors.isnull().values.tolist() == [[True, True, False], [False] * 3]
+
+
+def test_a_study_predicts_nothing_from_such_a_matrix(run):
+    assert run(STUDY + "designs: [equal]\n" + HERD % "").matrix.isnull().all()

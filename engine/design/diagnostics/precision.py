@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from engine.arrays import Floats
-from engine.errors import InputError, spelling
+from engine.errors import InputError, UnreliableError, spelling
 from engine.information.base import Experiment
 from engine.information.matrices import standard_errors
 from engine.information.spec import bears_on_growth, in_words
@@ -36,6 +36,7 @@ class Precision(Tabular):
         standard_errors: Infinite for what the counts cannot identify.
         relative_errors: Those over the size of the values; infinite for a value of 0.
         interest: The names that the design was made for, if it was not made for all the unknowns.
+        without_errors: Other names, which are left out because the diffusion may be far off there.
     """
 
     replicates: int
@@ -43,6 +44,7 @@ class Precision(Tabular):
     standard_errors: dict[str, float]
     relative_errors: dict[str, float]
     interest: tuple[str, ...] = ()
+    without_errors: tuple[str, ...] = ()
 
     def to_dataframe(self) -> "DataFrame":
         """Return the value, the standard error and the relative error of each name."""
@@ -54,13 +56,16 @@ class Precision(Tabular):
         return Display(f"Predicted standard errors from {source}", [self.to_dataframe()])
 
     @classmethod
-    def of(cls, matrix: Floats, experiment: Experiment, replicates: int) -> "Precision":
+    def of(
+        cls, matrix: Floats, experiment: Experiment, replicates: int, without: tuple[str, ...] = ()
+    ) -> "Precision":
         """Compute them from one population's information, by the delta method."""
         replicates = int(REPLICATES.check(replicates))
         model, unknowns = experiment.model, experiment.unknowns
         values = {name: experiment.parameters[name] for name in unknowns}
         if bears_on_growth(experiment) and GROWTH_RATE not in values:
             values[GROWTH_RATE] = growth_rate(model)
+        values = {name: value for name, value in values.items() if name not in without}
         if earlier := experiment.earlier:
             if earlier.sizes is not None and replicates != 1:
                 raise InputError(
@@ -73,13 +78,19 @@ class Precision(Tabular):
         errors = dict(zip(values, each.tolist(), strict=True))
         relative = {name: errors[name] / abs(x) if x else math.inf for name, x in values.items()}
         interest = tuple(name for name in experiment.interest if name in values)
-        return cls(replicates, values, errors, relative, interest)
+        return cls(replicates, values, errors, relative, interest, without)
 
     def worst(self, of: str | None = None) -> tuple[str, float]:
         """The name and relative error of `of`, or else of the least precise name of interest."""
         errors = self.relative_errors
         names = self.interest or [name for name in errors if name != GROWTH_RATE] or list(errors)
-        name = spelling(of, errors, "target") if of else max(names, key=errors.__getitem__)
+        every = [*errors, *self.without_errors]
+        name = spelling(of, every, "target") if of else max(names, key=errors.__getitem__)
+        if name in self.without_errors:
+            raise UnreliableError(
+                f"the target is for {in_words([name])}, whose standard error is not known here. "
+                f"Set it for {in_words(self.interest)}."
+            )
         if self.values[name] == 0:
             raise InputError(
                 f"{name} is 0, so it has no relative error to aim at. Set the target for another "

@@ -70,10 +70,12 @@ class _Search:
             if n < len(problem.experiment.unknowns):  # too few to identify them all
                 return None
             raise
-        precision = Precision.of(optimum.estimate().matrix, problem.experiment, self._replicates)
+        without = self._spec.without_errors(optimum.problem.choice.method.name, optimum.times)
+        matrix = optimum.estimate().matrix
+        precision = Precision.of(matrix, problem.experiment, self._replicates, without)
         self._closest = n, precision
         # The target may be met where the criterion's own quantities are not yet identified.
-        is_lacking = unidentified(optimum.estimate().matrix, problem.experiment)
+        is_lacking = unidentified(matrix, problem.experiment)
         if is_lacking and self._spec.criterion != "T" and n < len(problem.experiment.unknowns):
             return None
         return optimum if precision.worst(self._of)[1] <= self._target else None
