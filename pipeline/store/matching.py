@@ -25,9 +25,10 @@ from sweeps.revisions import REVISION
 
 # Limits of policy. One cell could hide a change, as when its rate is 0, and all take too long.
 _CELLS, _SECONDS = 8, 10.0
+_LEVEL = "coverage_predicted"  # a study's `level`, which no trial finds
 # What the releases agree on, and how closely. A flat optimum leaves its times less certain.
 _TOLERANCES = {"value": 1e-4, "efficiency_compared": 1e-3, "matrix": 1e-2}
-_TOLERANCES |= dict.fromkeys(["count_mean", "counts", "transition"], 1e-9)
+_TOLERANCES |= dict.fromkeys(["count_mean", "counts", "transition", _LEVEL], 1e-9)
 
 
 class _Check(NamedTuple):
@@ -110,7 +111,7 @@ def _checks(layout: Layout, cell: Cell, held: Mapping[str, Any]) -> Iterator[_Ch
         table.values = {name: held[name] for name in table.values if name in held}
         for arm in np.array(table.arms)[np.flatnonzero(held[COUNT])].tolist():
             set_up = table.findings(arm, SET_UP)
-            yield _Check(cell, Trial(cell, arm, SET_UP, {}), set_up)
+            yield _Check(cell, Trial(cell, arm, SET_UP, {}), set_up | {_LEVEL: held[_LEVEL]})
             yield _Check(cell, Trial(cell, arm, 1, set_up), table.findings(arm, 1))
     elif not isinstance(kind, Search):
         yield _Check(cell, cell, held)
@@ -132,7 +133,7 @@ def _checks_of_records(old: Reader, layout: Layout) -> Iterator[_Check]:
 def _difference(layout: Layout, check: _Check) -> str | None:
     kind = layout.kind.at(check.cell)
     try:
-        found = kind.compute(check.task)
+        found = kind.compute(check.task) | {_LEVEL: getattr(kind, "level", np.nan)}
     except InputError as error:
         return f"has results, but the sweep now refuses it ({error})"
     for name in (name for name in _TOLERANCES if name in found and name in check.expected):

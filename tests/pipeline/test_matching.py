@@ -64,10 +64,11 @@ FISHER = "kind: fisher\ngrid: {n: 2, lam: 1, p: 0.5, schedule: [{a: [0.5, 1]}, {
         (FISHER, "grid", "estimate_p: true\ngrid", "holds parameter"),
         (FISHER, "lam: 1", "lam: 1, t_max: 1, method: [exact]", "the list of axes"),
         (STUDY, "area", "seed: 1\narea", "has counts"),
+        (STUDY, "area", "level: 0.8\narea", "has coverage_predicted"),
         (STUDY, "replicates: 2", "replicates: 1", "holds replicate"),
         (STUDY, "[equal]", "[optimal]", "holds design"),
     ],
-    ids=["meaning", "label", "unknowns", "axes", "seed", "replicates", "designs"],
+    ids=["meaning", "label", "unknowns", "axes", "seed", "level", "replicates", "designs"],
 )
 def test_other_settings_are_not_taken_for_the_lost_ones(bench, text, old, new, words):
     run_here(bench.write(text), bench.store)
