@@ -1,7 +1,7 @@
 """Whether the default fit's growth rate is unbiased and its interval true, if the model is right.
 
 Give the number of fits in each world, and perhaps the numbers of the worlds to run. A world whose
-fits take about a second or more gets a third as many, unless it is named.
+fits take about a second or more gets half as many, unless it is named.
 """
 
 import itertools
@@ -20,7 +20,7 @@ from popdesign import AccuracyWarning, InputError, Series, fit
 
 # The method was tuned on other seeds.
 SEED = 2027
-_CROSSED = itertools.product((1, 4, 25, 200), (2, 20, 500), LAWS)
+_CROSSED = itertools.product((1, 4, 25, 200), (2, 20, 500), list(LAWS)[:4])
 # The starts, rates and lengths take turns, so that each meets every level of the others.
 WORLDS = [
     World(
@@ -33,7 +33,17 @@ WORLDS = [
     )
     for i, (series, size, law) in enumerate(_CROSSED)
 ]
-_COSTLY = {9, 21, 31, 33, 39, 41, 42, 43, 44}
+WORLDS += [
+    World("erratic", 1, 300, "equal", "stable", 15),
+    World("erratic", 60, 300, "uneven", "growing", 5),
+    World("wild", 25, 500, "uneven", "stable", 6),
+    World("binomial", 8, 10, "alike", "mm-inf", 8),
+    World("binomial", 40, 10, "alike", "mm-inf", 5),
+    World("binomial", 20, 10, "uneven", "mm-inf", 5),
+    World("poisson", 100, 300, "alike", "mm-inf", 5),
+    World("binomial", 30, 20, "alike", "ricker", 5),
+]
+_COSTLY = {9, 21, 31, 33, 39, 41, 42, 43, 44, 51, 55}
 
 
 class Outcome(NamedTuple):
@@ -52,7 +62,7 @@ def outcome(world: World, seed: int, number: int) -> Outcome:
         pass
     try:
         data = [Series(range(world.years), row) for row in counts]
-        result = fit("linear", data, **LAWS[world.law])
+        result = fit(data=data, **world.options)
     except InputError:
         return Outcome(math.nan, math.nan, math.nan, False)
     low, high = np.subtract(result.growth_rate_interval or (math.nan,) * 2, world.growth_rate)
@@ -74,11 +84,11 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AccuracyWarning)
-    fits, *chosen = map(int, sys.argv[1:] or [300])
+    fits, *chosen = map(int, sys.argv[1:] or [200])
     print("The bias is in standard deviations of the estimate, and the width is relative to the")
     print("range that holds 95% of the estimates.")
     for i in chosen or range(len(WORLDS)):
-        count = fits // 3 if i in _COSTLY and not chosen else fits
+        count = fits // 2 if i in _COSTLY and not chosen else fits
         found = summary(on_all_cores(partial(outcome, WORLDS[i], SEED), range(count)))
         figures = ", ".join(f"{name} {value:.3f}" for name, value in found.items())
         print(f"{i:2} {' '.join(map(str, WORLDS[i])):<48}{count} fits, {figures}", flush=True)

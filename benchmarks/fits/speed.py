@@ -25,7 +25,7 @@ from engine import (
 NOISY: dict[str, Any] = {"observation": "negative-binomial", "dispersion": 0.02}
 COUNTING = {
     "perfect": ({}, []),
-    "p = 0.6": ({"p": 0.6}, ["--p", 0.6, "--first-count", "seen"]),
+    "p = 0.6": ({"p": 0.6}, ["--p", 0.6]),
     "noisy": (NOISY, ["--observation", "negative-binomial"]),
     "noisy, fitted as perfect": (NOISY, []),
 }

@@ -7,11 +7,13 @@ error. benchmarks/fits/honesty.py measures that.
 
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from engine.arrays import Floats
 from engine.inference.likelihoods.likelihood import Likelihood
+from engine.inference.parameters.scoring import score_search
 from engine.inference.wider_models import SPARE_COUNTS, error_and_crowding
 from engine.observation import DISPERSION, CountDistribution
 from engine.observation.series import Series
@@ -20,6 +22,8 @@ from engine.observation.series import Series
 _SERIES_LEVEL, _RECOUNT_LEVEL = 0.005, 0.001
 # So many lifetimes between two counts leave no trace of the individuals that were counted.
 _MOST_LIFETIMES = 4.0
+# Twice the loss in log-likelihood at which one lifetime between two counts is rejected.
+_TURNOVER_RATIO = 2.0
 _TRY_NOISE = "Try --observation negative-binomial."
 
 
@@ -56,6 +60,8 @@ def _turnover(likelihood: Likelihood, theta: Floats) -> str | None:
     turnover, gap = min(birth[0], death[0]), np.median(pairs.gaps[pairs.gaps > 0])
     if not turnover * gap > _MOST_LIFETIMES or death[1] == death[0]:
         return None
+    if _allows_slower(likelihood, theta, size, turnover * gap):
+        return None
     advice = "Count more often, or make mu known."
     if DISPERSION not in counts.quantities:
         advice = f"If they live longer, the counts have more error than is modelled. {_TRY_NOISE}"
@@ -63,6 +69,19 @@ def _turnover(likelihood: Likelihood, theta: Floats) -> str | None:
         f"the rates imply that individuals are replaced about {turnover * gap:,.0f} times between "
         f"two counts, so the counts cannot determine them. {advice}"
     )
+
+
+def _allows_slower(likelihood: Likelihood, theta: Floats, size: Floats, factor: float) -> bool:
+    """Whether the counts also suit deaths that are slower by this factor."""
+    space, rough = likelihood.space, likelihood.gaussian
+    rows = np.vstack([theta, theta - 1e-3 * np.eye(len(theta))])
+    in_births, in_deaths = (rate[1:, 0] < rate[0, 0] for rate in space.rates(rows, size))
+    start = theta - np.log(factor) * (in_births | in_deaths)
+    slower = replace(
+        space, high=np.where(in_deaths, start, space.high).clip(space.low), constraints=()
+    )
+    found, _ = score_search(rough, rough.information, slower, start, theta, 0.02)
+    return bool(2 * (rough.values(theta[None])[0] - found.value) < _TURNOVER_RATIO)
 
 
 def _disagreement(data: Sequence[Series], residuals: list[Floats], by: Sequence[str]) -> str | None:

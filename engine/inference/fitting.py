@@ -135,18 +135,14 @@ class Fit(Tabular):
     def growth_rate_error(self) -> float | None:
         """The growth rate's standard error, or None if the fit cannot give one.
 
-        If an estimate is on a boundary, such as a death rate of 0, the curvature there says too
-        little. The error is then that of a normal interval as wide as `growth_rate_interval`.
+        If an estimate is on a ridge or a boundary, such as a death rate of 0, the curvature says
+        too little. The error is then that of a normal interval as wide as `growth_rate_interval`.
         """
-        gradient = growth_gradient(self.model, self.estimates)
-        variance = float(gradient @ np.nan_to_num(self.covariance) @ gradient)
-        matters = np.abs(gradient) * list(self.estimates.values())
-        is_lacking = np.isnan(self.covariance.diagonal())
-        if self._state.on_ridge and (is_lacking & (matters > 1e-5 * matters.max())).any():
-            return None
-        if is_lacking.any():
+        if np.isnan(self.covariance.diagonal()).any():
             low, high = (self._is_maximum and self.growth_rate_interval) or (0, math.inf)
             return (high - low) / (2 * _NORMAL_QUANTILE) if math.isfinite(high - low) else None
+        gradient = growth_gradient(self.model, self.estimates)
+        variance = float(gradient @ self.covariance @ gradient)
         return math.sqrt(variance) if variance > 0 else None
 
     @cached_property

@@ -15,9 +15,9 @@ from engine.quantities import X0
 KNOWN_START = "the known start"
 # So many imperfect first counts that all agree are taken for the number that was put in.
 _AGREEING = 3
-# The vague prior's bias adds up over series, and faster where the first counts are mostly this
-# small. An estimated distribution has none, but with few series it takes turnover for a difference
-# between their starts. benchmarks/fits/coverage.py has worlds on both sides of these numbers.
+# The bias of log-normal starts adds up over series, and faster where the first counts are mostly
+# this small. Nonparametric ones have none, but with few series their intervals are too narrow.
+# benchmarks/fits/coverage.py has worlds on both sides of these numbers.
 _SMALL_COUNT, _MANY_SMALL, _MANY = 3, 10, 50
 
 
@@ -40,7 +40,8 @@ def started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Series
         if not seen:
             return series, FirstCount(True)
         least = _MANY_SMALL if np.median(seen) <= _SMALL_COUNT else _MANY
-        return series, FirstCount(False, len(seen) >= least)
+        least = int(__import__("os").environ.get("LEAST", least))
+        return series, FirstCount(False, len(seen) > 1, len(seen) >= least)
     x0, with_start = X0.check(x0), []
     for one in series:
         # A row that holds the known size is no count, as on a field sheet.

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from engine.models.growth import capacity
 from engine.observation import DISPERSION, Binomial, CountDistribution, FirstCount, Start
 from engine.observation.negative_binomial import NegativeBinomial
 from engine.observation.series import Series, thinned
-from engine.observation.sizes import Parametrised
 from engine.quantities import P, Quantity
 
 # Twice the gain in log-likelihood at which counting error, or crowding, is reported. The usual 2.71
@@ -36,9 +35,6 @@ _CROWDING = Quantity("extra crowding", "the death rate for each pair of individu
 _NEGLIGIBLE = 1e-12
 # Imperfect binomial counts with a lower mean than this are too skewed for the Gaussian likelihood.
 _LEAST_MEAN = 3.0
-# First counts are alike if they vary less than so many times their counting error, or else by less
-# than this share of their mean.
-_ALIKE_VARIANCE, _ALIKE_SHARE = 10.0, 0.5
 # So many counts show any fault that matters, so further series are left out.
 _ENOUGH_COUNTS = 5000
 
@@ -61,22 +57,6 @@ class _OverdispersedBinomial(Binomial):
         return np.minimum(counts, 1)
 
 
-@dataclass(frozen=True)
-class _CommonMoments(Parametrised):
-    """A start for the Gaussian filter, which needs only the mean and the variance of the size."""
-
-    quantities = (
-        Quantity("initial_mean_", "the mean of the initial sizes"),
-        Quantity("initial_variance_", "the variance of the initial sizes"),
-    )
-    initial_mean_: Any
-    initial_variance_: Any
-
-    @property
-    def moments(self) -> tuple[Any, Any]:
-        return self.initial_mean_, self.initial_variance_
-
-
 def error_and_crowding(likelihood: Likelihood, theta: Floats) -> tuple[float, bool]:
     """Test for counting error, and for crowding. Return the relative error, or 0, and the latter.
 
@@ -88,9 +68,6 @@ def error_and_crowding(likelihood: Likelihood, theta: Floats) -> tuple[float, bo
     later = sum(len(one.times) - (not space.has_common_start) for one in data)
     if later < len(theta) + SPARE_COUNTS:
         return 0.0, False
-    is_known = start == FirstCount(True) or any(one.first_exact for one in data)
-    if isinstance(start, FirstCount) and not (is_known or counts.is_perfect):
-        space, data, theta = _with_alike_starts(space, data, theta)
     size = min((pairs.ends.mean() + 1) / counts.p, 0.9 * model.largest)
     may_crowd = capacity(model) is None and model.largest == np.inf
     extras = {} if DISPERSION in counts.quantities else {DISPERSION.name: 0.05}
@@ -135,31 +112,6 @@ def _tested(data: Sequence[Series], counts: CountDistribution, start: Start) -> 
     means = np.array([one.counts.mean() for one in data])
     is_large = means >= _LEAST_MEAN
     return list(itertools.compress(data, is_large)) if means @ is_large > means.sum() / 2 else []
-
-
-def _with_alike_starts(
-    space: ParameterSpace, data: Sequence[Series], theta: Floats
-) -> tuple[ParameterSpace, Sequence[Series], Floats]:
-    """Give series that begin alike a common start, whose moments are further unknowns.
-
-    A first count that is high by chance is followed by lower ones. Under the vague prior, which
-    does not know that the sizes are alike, that would pass for crowding.
-    """
-    first, counts = np.array([one.counts[0] for one in data]), space.build(theta)[1]
-    noise = counts.variance(mean := (first.mean() + 0.1) / counts.p) + 0.1
-    most = max(_ALIKE_VARIANCE * noise, (_ALIKE_SHARE * first.mean()) ** 2)
-    if len(data) < 2 or first.var() > most:
-        return space, data, theta
-    guess = np.log([mean, max(first.var() - noise, noise / 4) / counts.p**2])
-    space = replace(
-        space,
-        start=cast(Start, _CommonMoments(1.0, 1.0)),
-        names=(*space.names, *(quantity.name for quantity in _CommonMoments.quantities)),
-        low=np.append(space.low, guess - 15),
-        high=np.append(space.high, guess + 5),
-    )
-    own_starts = [Series(one.times, one.counts) for one in data]
-    return space, own_starts, np.append(theta, guess)
 
 
 def _widened(space: ParameterSpace, fitted: Model, extras: dict[str, float]) -> ParameterSpace:

@@ -24,14 +24,20 @@ class Predictions(NamedTuple):
     Attributes:
         mean: The mean of a count, given those before it.
         variance: Its variance.
+        predicted_size: The mean of the size, given the counts before.
+        predicted_variance: Its variance.
         size: The mean of the size, given that count too.
         size_variance: Its variance.
+        growth: The derivative of `predicted_size` in the size at the entry before.
     """
 
     mean: Any
     variance: Any
+    predicted_size: Any
+    predicted_variance: Any
     size: Any
     size_variance: Any
+    growth: Any
 
 
 def log_gaussian(
@@ -84,10 +90,10 @@ def gaussian_filter(
         least = counts.least_size(sequence.counts)
         mean, variance, *after = kalman_filter(
             *(grid, rates, is_linear, noise, stacked(moments, len(first))),
-            *(sequence.gaps, sequence.counts, least, float(model.largest)),
+            *(sequence.gaps, sequence.counts, least, float(model.largest), not counts.is_bounded),
         )
-        spread = p**2 * variance + counts.variance(mean) + curvature * variance
-        return Predictions(p * mean, spread, *after)
+        spread = counts.predicted_variance(mean, variance)
+        return Predictions(p * mean, spread, mean, variance, *after)
 
 
 def size_moments(model: Model, starts: Floats, gap: float) -> tuple[Floats, Floats]:

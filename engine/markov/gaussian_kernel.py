@@ -3,6 +3,11 @@
 The rates come as tables over a geometric grid of sizes, and are interpolated by cubics. The moment
 equations are solved by local linearisation, which is exact for linear rates and stable however fast
 the population returns to its equilibrium.
+
+Counts that may exceed the size are skewed, and Kalman's update would bias a fit of many. They get
+the update of their conjugate prior, as in West and Harrison's dynamic generalised linear models: a
+gamma distribution for Poisson counts, and a beta prime for negative binomial ones. The latter may
+have no moments, so its mean and variance stand for the mode and the curvature in the log size.
 """
 
 import cmath
@@ -35,33 +40,47 @@ def kalman_filter(
     counts: Floats,
     least: Floats,
     largest: float,
+    is_conjugate: bool,
 ) -> Any:
-    """The size's mean and variance before each count and after it, over [4, set, count].
+    """The size's mean and variance before each count and after it, over [5, set, count].
+
+    The last entry is the derivative of the mean in the size at the count before.
 
     `rates` holds births less deaths and their sum, over [set, 2, grid]. A count of z individuals
     has the mean p z and the variance a z + b z², where `noise` holds p, a and b for each set. A
     negative gap starts the next series, from `initial` over [set, 2, series]. A count may be NaN.
     """
-    out = np.empty((4, len(rates), len(gaps)), np.complex128)
+    out = np.empty((5, len(rates), len(gaps)), np.complex128)
     for s in range(len(rates)):
         p, a, b = noise[s, 0], noise[s, 1], noise[s, 2]
         mean, variance, series = 0j, 0j, -1
         for i in range(len(gaps)):
+            growth = 1 + 0j
             if gaps[i] < 0:
                 series += 1
                 mean, variance = initial[s, 0, series], initial[s, 1, series]
             elif gaps[i] > 0:
-                mean, variance = _predict(grid, rates[s], is_linear[s], b, mean, variance, gaps[i])
-            out[0, s, i], out[1, s, i] = mean, variance
+                skew = b * variance * _inverse(_noise(a, b, mean))
+                mean, variance, growth = _predict(
+                    grid, rates[s], is_linear[s], b, mean, variance, gaps[i]
+                )
+                if is_conjugate:  # The true mean lies above the mode by about this share.
+                    mean *= (1 + skew) * _inverse(1 + b * variance * _inverse(_noise(a, b, mean)))
+            out[0, s, i], out[1, s, i], out[4, s, i] = mean, variance, growth
             if counts[i] >= 0:
-                error = a * mean + b * (mean * mean + variance) + 1e-12
-                inverse = _inverse(p * p * variance + error)
-                mean += p * variance * inverse * (counts[i] - p * mean)
-                variance *= error * inverse
+                error = _noise(a, b, mean) + (0j if is_conjugate else b * variance)
+                gain = variance * _inverse(p * p * variance + error)
+                mean += p * gain * (counts[i] - p * mean)
                 if not least[i] <= mean.real <= largest:
                     mean = complex(largest if mean.real > largest else least[i])
+                variance = gain * (_noise(a, b, mean) if is_conjugate else error)
             out[2, s, i], out[3, s, i] = mean, variance
     return out
+
+
+@in_place
+def _noise(a: complex, b: complex, size: complex) -> complex:
+    return (a + b * size) * size + 1e-12
 
 
 @in_place
@@ -73,9 +92,9 @@ def _predict(
     mean: complex,
     variance: complex,
     gap: float,
-) -> tuple[complex, complex]:
+) -> tuple[complex, complex, complex]:
     """The steps' lengths carry the complex step too, so the derivative is that of the result."""
-    left = complex(gap)
+    left, derivative = complex(gap), 1 + 0j
     for _ in range(_MOST_STEPS):
         drift, slope, total, total_slope = _linearised(grid, rates, mean)
         step = left
@@ -96,10 +115,10 @@ def _predict(
         added = total * span * (1 + growth) + total_slope * drift * span * span
         mean, variance = mean + drift * span, growth * growth * variance + added * 0.5
         mean = 0j if mean.real < 0 else mean
-        left -= step
+        left, derivative = left - step, derivative * growth
         if not left.real > 0:
-            return mean, 0j if variance.real < 0 else variance
-    return complex(math.nan), complex(math.nan)
+            return mean, 0j if variance.real < 0 else variance, derivative
+    return complex(math.nan), complex(math.nan), derivative
 
 
 @in_place

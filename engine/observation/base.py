@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.observation.densities import log_negative_binomial
 from engine.observation.sizes import MARGIN, FixedSize, Parametrised, SizeDistribution
 from engine.quantities import P, Quantity
 
@@ -58,19 +57,19 @@ class CountDistribution(Parametrised, ABC):
         """The coefficient of the squared size in `variance`."""
         return self.variance(2.0) / 2 - self.variance(1.0)
 
+    def predicted_variance(self, size: Any, variance: Any) -> Any:
+        """The variance of a count, if the size has this mean and this variance."""
+        return (self.p**2 + self.curvature) * variance + self.variance(size)
+
     def largest_count(self, size: int, probability: float) -> int:
         """A count that a population of this size exceeds with less than this probability."""
         deviations = math.sqrt(-2 * math.log(probability))
         count = int(self.p * size + deviations * (2 + math.sqrt(self.variance(size))))
         return min(count, size) if self.is_bounded else count
 
-    def log_predictive(self, counts: Any, mean: Any, variance: Any) -> Any:
-        """The log probability of each count, if only its mean and its variance are known.
-
-        Counts that vary more than Poisson's are skewed, so a negative binomial stands in for them.
-        """
-        mean = mean + 1e-9
-        return log_negative_binomial(counts, mean, (variance + 1e-9 - mean) / mean**2 + 1e-10)
+    @abstractmethod
+    def log_predictive(self, counts: Any, size: Any, variance: Any) -> Any:
+        """The log probability of each count, if only the size's mean and variance are known."""
 
     def least_size(self, counts: Any) -> Any:
         """The smallest population that can give each count."""
@@ -118,10 +117,10 @@ class _SizeGivenFirstCount(SizeGivenCount):
 
     @property
     def moments(self) -> tuple[Any, Any]:
-        """A negative binomial's long tail raises the mean, by about the dispersion."""
+        """Those of the conjugate posterior, unless the counts are bounded."""
         (mode, variance), p = super().moments, self.counts.p
-        factor = 1 + self.counts.curvature / (p**2 + self.counts.curvature)
-        return (mode + (self.count == 0) * _NEAR_ZERO / 2 / p) * factor, variance * factor**2
+        mean = mode + (self.count == 0) * _NEAR_ZERO / 2 / p
+        return mean, variance if self.counts.is_bounded else self.counts.variance(mean) / p**2
 
     def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
         return self.counts.size_given(self.count).plausible_range(width, largest)
@@ -153,12 +152,14 @@ class FirstCount(Parametrised):
 
     Attributes:
         is_exact: Whether it is the true size.
-        is_pooled: Whether the exact likelihood draws the sizes from one distribution, which it
-            estimates, in place of the vague prior.
+        is_pooled: Whether the sizes come from one distribution, in place of the vague prior.
+        is_nonparametric: Whether the exact likelihood estimates that distribution's whole shape.
+            Otherwise it is log-normal.
     """
 
     is_exact: bool
     is_pooled: bool = False
+    is_nonparametric: bool = False
 
     def size(self, counts: CountDistribution, first_count: Any) -> SizeDistribution:
         """The distribution of the size then, given that count alone."""

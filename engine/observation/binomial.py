@@ -34,5 +34,5 @@ class Binomial(CountDistribution):
     def sample(self, sizes: Integers, random: np.random.Generator) -> Integers:
         return sizes if self.is_perfect else random.binomial(sizes, self.p)
 
-    def log_predictive(self, counts: Any, mean: Any, variance: Any) -> Any:
-        return log_rounded_normal(counts, mean, variance)
+    def log_predictive(self, counts: Any, size: Any, variance: Any) -> Any:
+        return log_rounded_normal(counts, self.p * size, self.predicted_variance(size, variance))

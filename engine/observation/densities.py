@@ -19,6 +19,25 @@ def log_negative_binomial(counts: Any, mean: Any, dispersion: Any) -> Any:
         return powers + rest - (counts + 1 / dispersion) * _log1p(dispersion * mean)
 
 
+def log_beta_negative_binomial(counts: Any, shape: Any, a: Any, b: Any) -> Any:
+    """A negative binomial of this shape, whose odds have a beta prime distribution.
+
+    Its four numbers form a table like that of Fisher's exact test. Written with the table's
+    deviance, it keeps its digits however large they are.
+    """
+    from scipy.special import gammaln, xlogy
+
+    with np.errstate(all="ignore"):
+        total = counts + shape + a + b
+        excess = (b * counts - a * shape) / total
+        cells = (b, -excess), (a, excess), (shape, excess)
+        deviance = np.where(counts > 0, counts * _log1p(-excess / counts), 0)
+        deviance += sum(cell * _log1p(change / cell) for cell, change in cells)
+        margins = sum(map(_stirling_rest, (a + counts, b + shape, a + b, counts + shape)))
+        own = gammaln(counts + 1) - xlogy(counts, counts) + counts
+        return deviance + margins - sum(map(_stirling_rest, (a, b, shape, total))) - own
+
+
 def log_rounded_normal(counts: Any, mean: Any, variance: Any) -> Any:
     """The log probability that a normal variable rounds to each count.
 
@@ -38,15 +57,29 @@ def log_rounded_normal(counts: Any, mean: Any, variance: Any) -> Any:
         return log_mass + 1j * (rise - fall) / math.sqrt(2 * math.pi)
 
 
+def _stirling_rest(x: Any) -> Any:
+    """The log of Γ(x), less x log x - x."""
+    from scipy.special import digamma, gammaln
+
+    real = np.atleast_1d(np.real(x))
+    value = np.log(2 * np.pi / real) / 2 + _remainder(real)
+    slope = (-1 / 2 - (1 / 12 - (1 / 120 - 1 / (252 * real**2)) / real**2) / real) / real
+    small = real[is_small := real < _STIRLING]
+    value[is_small] = gammaln(small) - small * np.log(small) + small
+    slope[is_small] = digamma(small) - np.log(small)
+    return value + 1j * np.imag(x) * slope if np.iscomplexobj(x) else value
+
+
+def _remainder(x: Any) -> Any:
+    return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+
+
 def _log_rising(shape: Any, counts: Any) -> Any:
     """The log of Γ(shape + counts) / (Γ(shape) shape^counts)."""
     from scipy.special import digamma, gammaln
 
-    def remainder(x: Any) -> Any:
-        return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
-
     total, real = shape + counts, np.real(shape)
-    series = (total - 0.5) * _log1p(counts / shape) - counts + remainder(total) - remainder(shape)
+    series = (total - 0.5) * _log1p(counts / shape) - counts + _remainder(total) - _remainder(shape)
     direct = gammaln(real + counts) - gammaln(real) - counts * np.log(shape)
     if np.iscomplexobj(shape):
         direct = direct + 1j * np.imag(shape) * (digamma(real + counts) - digamma(real))

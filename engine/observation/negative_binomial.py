@@ -8,7 +8,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.models.base import COMPLEX_STEP
 from engine.observation.base import CountDistribution, SizeGivenCount
-from engine.observation.densities import log_negative_binomial
+from engine.observation.densities import log_beta_negative_binomial, log_negative_binomial
 from engine.observation.sizes import MARGIN, SizeDistribution
 from engine.quantities import P, Quantity
 
@@ -50,6 +50,11 @@ class NegativeBinomial(CountDistribution):
 
         mean = self.p * size * self.dispersion * gammainccinv(1 / self.dispersion, probability)
         return int(mean + np.sqrt(-2 * np.log(probability)) * (2 + np.sqrt(mean)))
+
+    def log_predictive(self, counts: Any, size: Any, variance: Any) -> Any:
+        dispersion, mean = self.dispersion, self.p * size + 1e-9
+        a = mean**2 * (1 + dispersion * mean) / (self.p**2 * variance + 1e-10 * mean**2)
+        return log_beta_negative_binomial(counts, 1 / dispersion, a, a / (dispersion * mean))
 
     def size_given(self, count: Any) -> SizeDistribution:
         return _SizeGivenNoisyCount(self, count)

@@ -7,6 +7,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.observation.base import CountDistribution
+from engine.observation.densities import log_negative_binomial
 from engine.observation.sizes import MEAN_X0, SizeDistribution
 
 
@@ -24,6 +25,10 @@ class PoissonCount(CountDistribution):
 
     def sample(self, sizes: Integers, random: np.random.Generator) -> Integers:
         return np.asarray(random.poisson(self.p * sizes))
+
+    def log_predictive(self, counts: Any, size: Any, variance: Any) -> Any:
+        size = size + 1e-9
+        return log_negative_binomial(counts, self.p * size, variance / size**2 + 1e-10)
 
 
 @dataclass(frozen=True)

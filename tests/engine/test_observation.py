@@ -130,7 +130,8 @@ def test_the_gaussian_filter_against_a_normal_density():
     value = stats.norm.logpdf(series.counts, moments[0], moments[1] ** 0.5).sum()
     joint = gaussian_moments(2e4, 0.7, 0.6, series.times, 3.75e4)
     assert value == pytest.approx(stats.multivariate_normal.logpdf(series.counts, *joint), abs=2e-3)
-    assert counts.log_predictive(series.counts, *moments).sum() == pytest.approx(value, abs=0.03)
+    sizes = found.predicted_size[0, 1:].real, found.predicted_variance[0, 1:].real
+    assert counts.log_predictive(series.counts, *sizes).sum() == pytest.approx(value, abs=0.03)
 
 
 @pytest.mark.parametrize(

@@ -4,16 +4,19 @@ import math
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 from scipy.linalg import expm
 
 from benchmarks.fits.coverage import outcome, summary
+from benchmarks.fits.honesty import is_warned
 from benchmarks.fits.worlds import World
 from engine import InputError, Linear, PureBirth, PureDeath, Series, bootstrap, fit, forecast
+from engine.inference.estimators.diagnostics import diagnose
+from engine.observation.densities import log_beta_negative_binomial
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 SIZES = np.arange(90)
-PRIOR = 1 / np.maximum(SIZES, 0.2)
+PRIOR, LOGS = 1 / np.maximum(SIZES, 0.2), np.log(SIZES + 0.2)
 LAWS = {
     "binomial": lambda count, p: stats.binom.pmf(count, SIZES, p),
     "poisson": lambda count, p: stats.poisson.pmf(count, p * SIZES),
@@ -33,6 +36,30 @@ def likelihoods(series, lam, mu, p, law):
         later = expm(gap * generator) @ (LAWS[law](count, p) * later)
     first = series.counts[0]
     return later * (first == SIZES if series.first_exact else LAWS[law](first, p))
+
+
+def log_moments(weights):
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    return shares @ LOGS, shares @ LOGS**2 - (shares @ LOGS) ** 2
+
+
+def log_normal(table, first):
+    """Each row becomes a normal curve, and their product is integrated over a mean and a spread."""
+    means, variances = log_moments(first * PRIOR)
+    centre, scatter, noise = means.mean(), means.var(), variances.mean()
+    width = (scatter**2 + noise**2) / (scatter + noise) + 9 * math.exp(-2 * centre)
+    tilted = table * PRIOR * stats.norm.pdf(LOGS, centre, width**0.5)
+    means, variances = log_moments(tilted)
+    own = 1 / (1 / variances - 1 / width)
+    peaks = own * (means / variances - centre / width)
+    heights = tilted.sum(axis=1) / stats.norm.pdf(peaks, centre, (own + width) ** 0.5)
+
+    def density(root):
+        centres = np.linspace(-150, 150, 3001)[:, None]
+        each = heights * stats.norm.pdf(peaks, centres, np.sqrt(own + root**4))
+        return root * each.prod(axis=1).sum() / (1 + root**4)
+
+    return math.log(integrate.fixed_quad(np.vectorize(density), 0, 20**0.5, n=40)[0])
 
 
 @pytest.mark.parametrize(
@@ -63,16 +90,16 @@ def test_two_imperfect_counts_that_agree_are_no_known_start():
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("series", [3, 12])
 def test_the_likelihood_of_known_and_unknown_starts_against_dense_matrices(law, series):
-    """Twelve small series are pooled. Their weights are found here by plain EM."""
+    """The weights of twelve small series are found by plain EM, and three are integrated over."""
     counts = World(law, series, 3, "uneven", "stable", 4).counts(np.random.default_rng(3))
     seen = [Series([0, 0.5, 0.5, 2], row) for row in counts.clip(0, 12)]
     known = Series([0, 1, 2], [6, 4, 5], first_exact=True)
     likelihood = fit(Linear, [known, *seen], observation=law, estimate_p=True).internals.likelihood
-    assert likelihood.is_pooled == (series == 12)
+    assert likelihood.is_nonparametric == (series == 12)
 
-    def mixed(table):
-        if not likelihood.is_pooled:
-            return np.log(table @ PRIOR).sum()
+    def mixed(table, first):
+        if not likelihood.is_nonparametric:
+            return log_normal(table, first)
         weights = prior = 0.05 * PRIOR
         for _ in range(4000):
             weights = prior + weights * (1 / (table @ weights) @ table)
@@ -82,10 +109,11 @@ def test_the_likelihood_of_known_and_unknown_starts_against_dense_matrices(law, 
         lam, mu, p = np.exp(theta)
         of_all = np.array([likelihoods(one, lam, mu, p, law) for one in seen])
         of_first = np.array([LAWS[law](one.counts[0], p) for one in seen])
-        return mixed(of_all) - mixed(of_first) + np.log(likelihoods(known, lam, mu, p, law).sum())
+        pooled = mixed(of_all, of_first) - mixed(of_first, of_first)
+        return pooled + np.log(likelihoods(known, lam, mu, p, law).sum())
 
     value, gradient = likelihood(theta := np.log([0.3, 0.2, 0.7]))
-    assert value == pytest.approx(plain(theta), abs=1e-5)
+    assert value == pytest.approx(plain(theta), abs=1e-4)
     slopes = [(plain(theta + h) - plain(theta - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert gradient == pytest.approx(slopes, abs=1e-3)
 
@@ -97,6 +125,56 @@ def test_many_small_plots_show_no_false_trend(law, starts):
     options = {"observation": law, "p": 0.5 if law == "binomial" else 1}
     result = fit(Linear, rows(*counts[counts.max(axis=1) < 25]), **options)
     assert abs(result.growth_rate) < 2.5 * result.growth_rate_error < 0.06
+
+
+@pytest.mark.parametrize(
+    "world",
+    [
+        World("binomial", 45, 10, "alike", "mm-inf", 5),
+        World("poisson", 400, 300, "alike", "mm-inf", 5),
+        World("binomial", 200, 1000, "alike", "ricker", 4),
+        World("erratic", 400, 300, "uneven", "stable", 4),
+        World("wild", 300, 300, "alike", "stable", 4),
+    ],
+    ids=str,
+)
+def test_neither_alike_starts_nor_skewed_counts_bias_the_growth_rate(world):
+    result = fit(data=rows(*world.counts(np.random.default_rng(0))), **world.options)
+    assert abs(result.growth_rate - world.growth_rate) < 2.5 * result.growth_rate_error
+    assert not is_warned(result)
+
+
+@pytest.mark.parametrize("law", ["binomial", "poisson", "negative-binomial"])
+def test_the_gaussian_filter_pools_the_starts_as_the_exact_one_does(law):
+    world = World(law, 5, 100, "alike", "mm-inf", 4)
+    data = [*rows(*world.counts(np.random.default_rng(0))), *rows([90, 60], first_exact=True)]
+    exact = fit(data=data, **world.options, transition="uniformisation").internals.likelihood
+    rough = exact.gaussian
+    for values in ([30, 0.3, 0.05], [70, 0.6, 0.03]):
+        value, gradient = rough(theta := np.log(values[: len(exact.space.names)]))
+        assert value == pytest.approx(exact.value(theta), abs=0.5)
+        steps = 1e-5 * np.eye(len(theta))
+        slopes = (rough.values(theta + steps) - rough.values(theta - steps)) / 2e-5
+        assert gradient == pytest.approx(slopes, rel=1e-4, abs=1e-4)
+
+
+def test_the_predictive_of_negative_binomial_counts_keeps_its_digits():
+    counts = np.array([0.0, 1, 5, 40, 300])
+    for shape, a, b in [(3, 2.5, 7), (1, 100, 0.7), (50, 400, 200)]:
+        found = log_beta_negative_binomial(counts, shape, a + 0 * counts, b + 0 * counts)
+        assert found == pytest.approx(stats.betanbinom.logpmf(counts, shape, b, a), abs=1e-10)
+    limit = log_beta_negative_binomial(counts, 1e12, 1e14 + 0 * counts, 1e26 / 30 + 0 * counts)
+    assert limit == pytest.approx(stats.poisson.logpmf(counts, 30), abs=1e-6)
+
+
+def test_a_flat_direction_is_followed_only_within_the_bounds():
+    space = fit(Linear, rows([9, 7, 8, 6]), estimate_p=True).internals.likelihood.space
+
+    def flat(theta):
+        assert (theta <= space.high + 1e-3).all()
+        return 0.0, 0 * theta
+
+    assert diagnose(flat, space, np.log([0.3, 0.2, 0.5])).on_ridge
 
 
 def test_a_negative_binomial_without_dispersion_is_poisson():

@@ -74,7 +74,7 @@ def diagnose(
 
     on_ridge = np.abs(directions[:, ~curved]).max(axis=1, initial=0) > 0.05
     is_flat = bool((on_ridge & ~no_error).any())
-    if is_flat and _leads_to_zero(objective, theta, value, directions[:, ~curved], no_error):
+    if is_flat and _leads_to_zero(objective, space, theta, value, directions[:, ~curved], no_error):
         is_flat = False
         notes.append(
             f"{', '.join(np.array(space.names)[on_ridge & ~no_error])} cannot be told from the "
@@ -100,7 +100,12 @@ def diagnose(
 
 
 def _leads_to_zero(
-    objective: Objective, theta: Floats, value: float, flat: Floats, at_boundary: np.ndarray
+    objective: Objective,
+    space: ParameterSpace,
+    theta: Floats,
+    value: float,
+    flat: Floats,
+    at_boundary: np.ndarray,
 ) -> bool:
     """Whether these flat directions are flat only because logarithms stretch the way to 0."""
     shares = flat @ (~at_boundary @ flat)
@@ -109,7 +114,7 @@ def _leads_to_zero(
 
     def fall(factor: float) -> float:
         moved = np.maximum(1 + (factor - 1) * shares / shares.max(), 1e-3)
-        return value - objective(theta + np.log(moved))[0]
+        return value - objective(space.clip(theta + np.log(moved)))[0]
 
     return fall(0) < _FLAT and any(_CLEAR_FALL < fall(up) < np.inf for up in _FAR_UP)
 

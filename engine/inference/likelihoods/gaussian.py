@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from engine.arrays import Floats
+from engine.inference.likelihoods.log_normal_starts import smoothed_starts
 from engine.inference.parameters.space import ParameterSpace
 from engine.markov.gaussian import Predictions, gaussian_filter
 from engine.models.base import COMPLEX_STEP
@@ -33,12 +34,16 @@ class GaussianLikelihood:
 
     def values(self, rows: Any) -> Any:
         """The log-likelihood at each row. It is minus infinity where the moments overflow."""
-        mean, variance = (x[:, self._is_counted] for x in self.predictions(rows)[:2])
+        found, counts = self.predictions(rows), self.space.split(rows[None])[0]
         if not np.iscomplexobj(rows):
-            mean, variance = mean.real, variance.real
+            found = Predictions(*map(np.real, found))
+        size, variance = (x[:, self._is_counted] for x in found[2:4])
         observed = self.sequence.counts[self._is_counted]
         with np.errstate(all="ignore"):
-            totals = self.space.counts.log_predictive(observed, mean, variance).sum(axis=1)
+            totals = counts.log_predictive(observed, size, variance).sum(axis=1)
+            if self.space.is_pooled:
+                given_all, given_first = smoothed_starts(found, self.sequence)
+                totals += given_all.log_marginal() - given_first.log_marginal()
         return np.where(np.isfinite(totals), totals, -np.inf)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:

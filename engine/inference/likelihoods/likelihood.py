@@ -1,18 +1,19 @@
 """The log-likelihood as a function of theta, the logarithms of the unknowns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from engine.arrays import Floats
+from engine.arrays import Floats, Integers
 from engine.costs.inference import MOST_WORK, FilterWork, filter_work
 from engine.errors import InputError, TooCostlyError
 from engine.inference.likelihoods.complete import SufficientStatistics, complete_likelihood
 from engine.inference.likelihoods.gaussian import GaussianLikelihood
+from engine.inference.likelihoods.log_normal_starts import log_normal, smoothed_starts
 from engine.inference.likelihoods.mixture import pooled
 from engine.inference.parameters.space import ParameterSpace
 from engine.markov.forward import ForwardFilter, largest_followed
@@ -20,7 +21,7 @@ from engine.markov.transitions import TRANSITIONS
 from engine.markov.truncation import expected_events
 from engine.models.base import COMPLEX_STEP
 from engine.models.logistic import Logistic
-from engine.observation import SizeDistribution
+from engine.observation import FirstCount, SizeDistribution
 from engine.observation.series import CountPairs, CountSequence, Series
 from engine.simulation.branching import LINEAR_MODELS
 
@@ -79,9 +80,10 @@ class Likelihood:
         return self.transition != "diffusion"
 
     @property
-    def is_pooled(self) -> bool:
-        """Whether it estimates the distribution of the sizes at the first counts."""
-        return self.space.is_pooled and self.transition == "uniformisation"
+    def is_nonparametric(self) -> bool:
+        """Whether it estimates the whole distribution of the sizes at the first counts."""
+        start, is_exact = self.space.start, self.transition == "uniformisation"
+        return isinstance(start, FirstCount) and start.is_nonparametric and is_exact
 
     @property
     def has_gradient(self) -> bool:
@@ -132,12 +134,19 @@ class Likelihood:
         return self.value(theta), differences / (2 * _STEP)
 
     def pooled_sizes(self, theta: Floats) -> SizeDistribution | None:
-        """The estimated distribution of the sizes at the first counts, if there is one."""
-        if not self.is_pooled:
+        """The nonparametric distribution of the sizes at the first counts, if there is one."""
+        if not self.is_nonparametric:
             return None
         model, counts, _ = self.space.build(theta)
         *_, mixture = pooled(self._filter.run_backward(model, counts))
         return mixture.sizes(self.space.names)
+
+    def start_weights(self, theta: Floats) -> Callable[[Integers], Floats]:
+        """The log weight of each size at a first count, relative to the vague prior."""
+        if not self.space.is_pooled:
+            return lambda sizes: np.zeros(len(sizes))
+        found = self.gaussian.predictions(theta[None])
+        return smoothed_starts(found, self.gaussian.sequence)[0].log_weights()
 
     def is_near_limit(self, theta: Floats) -> bool:
         """Whether slightly faster rates would cost the forward filter too much."""
@@ -162,9 +171,9 @@ class Likelihood:
             model, counts, start = self.space.build(theta)
             if statistics:
                 value, gradient = complete_likelihood(model, statistics, unknowns)
-            elif self.is_pooled:
+            elif self.space.is_pooled and self.transition == "uniformisation":
                 found = self._filter.run_backward(model, counts, unknowns, self.most_work)
-                value, gradient, _ = pooled(found)
+                value, gradient, *_ = pooled(found) if self.is_nonparametric else log_normal(found)
             elif self.transition == "uniformisation":
                 value, gradient, _, _ = self._filter.run(
                     model, counts, start, unknowns, self.most_work

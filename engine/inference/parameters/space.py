@@ -57,7 +57,7 @@ class ParameterSpace:
 
     @property
     def is_pooled(self) -> bool:
-        """Whether the sizes at the first counts come from one distribution, of unknown shape."""
+        """Whether the sizes at the first counts come from one distribution."""
         return isinstance(self.start, FirstCount) and self.start.is_pooled
 
     @cached_property

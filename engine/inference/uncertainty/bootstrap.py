@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from engine.arrays import Floats
+from engine.arrays import Floats, Integers
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.estimation import ESTIMATORS, by_likelihood
 from engine.inference.fitting import Fit
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 REFITS = Quantity("refits", "the number of refits", 3, 100_000, whole=True)
+# A start is resampled from so many draws under the vague prior.
+_CANDIDATES = 100
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
@@ -105,7 +107,8 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
 def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
     random, (spec, likelihood, theta, *_) = np.random.default_rng(seed), result.internals
     try:
-        data = [one for series in result.data for one in _simulated(result, series, random)]
+        weigh = likelihood.start_weights(theta)
+        data = [one for series in result.data for one in _simulated(result, series, weigh, random)]
         again = replace(likelihood, data=data)
         if spec.estimator == "likelihood" and not likelihood.space.is_pairwise:
             return by_likelihood(spec, again, [theta], theta).theta
@@ -114,7 +117,9 @@ def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
         return None
 
 
-def _simulated(result: Fit, series: Series, random: np.random.Generator) -> list[Series]:
+def _simulated(
+    result: Fit, series: Series, weigh: Callable[[Integers], Floats], random: np.random.Generator
+) -> list[Series]:
     model, times, observed = result.model, series.times - series.times[0], series.counts.tolist()
     counts, start = result.internals.counts, result.internals.start
     if result.transition == "continuous":
@@ -137,7 +142,8 @@ def _simulated(result: Fit, series: Series, random: np.random.Generator) -> list
     if counts.is_perfect:
         pairs = zip(observed, np.diff(times)[:, None], strict=False)
         return [draw(size, size, gap) for size, gap in pairs if not model.is_stuck_at(size)]
-    [size] = start.size(counts, observed[0]).sample(1, random)
+    sizes = start.size(counts, observed[0]).sample(_CANDIDATES, random)
+    size = sizes[(weigh(sizes) + random.gumbel(size=_CANDIDATES)).argmax()]
     if len(times) == 1 or model.is_stuck_at(size):
         return [series]
     return [draw(int(min(size, model.largest)), observed[0], times[1:], observed[-1] > 0)]

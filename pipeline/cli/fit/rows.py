@@ -208,7 +208,7 @@ def _counting_rows(result: Fit) -> Rows:
     )
     if not result.first_exact and (stated := sum(one.first_exact for one in result.data)):
         first += f", but is the known start of {stated:,} series"
-    if result.internals.pooled_sizes:
+    if likelihood.space.is_pooled:
         first += ", and the sizes then come from one estimated distribution"
     if likelihood.space.has_common_start:
         first = f"the size at time {result.data[0].start:g} is Poisson with the mean x0"
