@@ -40,7 +40,6 @@ def started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Series
         if not seen:
             return series, FirstCount(True)
         least = _MANY_SMALL if np.median(seen) <= _SMALL_COUNT else _MANY
-        least = int(__import__("os").environ.get("LEAST", least))
         return series, FirstCount(False, len(seen) > 1, len(seen) >= least)
     x0, with_start = X0.check(x0), []
     for one in series:

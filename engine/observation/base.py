@@ -128,14 +128,6 @@ class _SizeGivenFirstCount(SizeGivenCount):
     def log_weight(self, sizes: Integers) -> Floats:
         return super().log_weight(sizes) + np.log(vague_prior(sizes))
 
-    def sample(self, paths: int, random: np.random.Generator) -> Integers:
-        """If the tail may be endless, a gamma distribution with the same moments stands in."""
-        if self.counts.is_bounded:
-            return super().sample(paths, random)
-        mean, variance = self.moments
-        sizes = np.rint(random.gamma(mean**2 / variance, variance / mean, paths))
-        return np.asarray(sizes.astype(np.int64).clip(self.counts.least_size(self.count)))
-
 
 def vague_prior(sizes: Integers) -> Floats:
     """Weights that are flat in the logarithm of the size.

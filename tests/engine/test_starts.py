@@ -54,9 +54,11 @@ def log_normal(table, first):
     peaks = own * (means / variances - centre / width)
     heights = tilted.sum(axis=1) / stats.norm.pdf(peaks, centre, (own + width) ** 0.5)
 
+    rounding = tilted @ PRIOR**2 / 12 / tilted.sum(axis=1)
+
     def density(root):
         centres = np.linspace(-150, 150, 3001)[:, None]
-        each = heights * stats.norm.pdf(peaks, centres, np.sqrt(own + root**4))
+        each = heights * stats.norm.pdf(peaks, centres, np.sqrt(own + rounding + root**4))
         return root * each.prod(axis=1).sum() / (1 + root**4)
 
     return math.log(integrate.fixed_quad(np.vectorize(density), 0, 20**0.5, n=40)[0])
@@ -175,6 +177,27 @@ def test_a_flat_direction_is_followed_only_within_the_bounds():
         return 0.0, 0 * theta
 
     assert diagnose(flat, space, np.log([0.3, 0.2, 0.5])).on_ridge
+
+
+@pytest.mark.parametrize("series", [2, 9])
+def test_empty_sites_are_no_sign_of_growth(series):
+    data = rows(*[[0] * 5] * series, [1, 1, 2, 1, 1])
+    alone = fit(Linear, data[-1], p=0.5)
+    assert fit(Linear, data, p=0.5).growth_rate == pytest.approx(alone.growth_rate, abs=0.15)
+    assert fit(Linear, data[:-1], p=0.5, first_exact=False).log_likelihood < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("data", "law"),
+    [
+        (rows([0, 900, 40, 2500, 300, 0, 1200, 150]), "negative-binomial"),
+        (rows([0, 1, 4, 9, 20], [0, 2, 3, 11, 25]), "poisson"),
+    ],
+)
+def test_a_first_count_of_zero_does_not_freeze_the_bootstrap(data, law):
+    result = fit(Linear, data, observation=law, known={"mu": 0.1})
+    spread = bootstrap(result, 12).standard_errors["lam"]
+    assert 0.4 < spread / result.standard_errors["lam"] < 4
 
 
 def test_a_negative_binomial_without_dispersion_is_poisson():

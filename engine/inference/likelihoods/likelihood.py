@@ -1,7 +1,7 @@
 """The log-likelihood as a function of theta, the logarithms of the unknowns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -141,12 +141,12 @@ class Likelihood:
         *_, mixture = pooled(self._filter.run_backward(model, counts))
         return mixture.sizes(self.space.names)
 
-    def start_weights(self, theta: Floats) -> Callable[[Integers], Floats]:
-        """The log weight of each size at a first count, relative to the vague prior."""
-        if not self.space.is_pooled:
-            return lambda sizes: np.zeros(len(sizes))
+    def draw_starts(self, theta: Floats, random: np.random.Generator) -> Integers:
+        """The sizes at the first counts that are not exact, given all the counts."""
+        if pooled := self.pooled_sizes(theta):
+            return pooled.sample(sum(not one.first_exact for one in self.data), random)
         found = self.gaussian.predictions(theta[None])
-        return smoothed_starts(found, self.gaussian.sequence)[0].log_weights()
+        return smoothed_starts(found, self.gaussian.sequence)[0].sample(random)
 
     def is_near_limit(self, theta: Floats) -> bool:
         """Whether slightly faster rates would cost the forward filter too much."""

@@ -6,7 +6,6 @@ Here each series' posterior for its log size is taken as normal, as in a random-
 meta-analysis. The distribution's mean and spread are integrated out, so one series gains nothing.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,11 +45,13 @@ class LogStarts(NamedTuple):
         change = self.variance.imag @ (shares @ of_variance) - self.mean.imag @ (shares @ pulls)
         return total + 1j * change
 
-    def log_weights(self) -> Callable[[Integers], Floats]:
-        """Those of sizes under the first set's likeliest distribution, over the vague prior's."""
-        [terms], _, [deviations], spreads = self._integrand(1)
-        mean, spread = self.mean[0, 0].real - deviations[terms.argmax(), 0], spreads[terms.argmax()]
-        return lambda sizes: -(((np.log(sizes + _OFFSET) - mean) / spread) ** 2) / 2
+    def sample(self, random: np.random.Generator) -> Integers:
+        """Draw each size from its posterior under the first set's likeliest distribution."""
+        [terms], [weights], [deviations], spreads = self._integrand(1)
+        pulls = (variances := self.variance[0].real) * weights[best := terms.argmax()]
+        means = self.mean[0].real - pulls * deviations[best]
+        logs = random.normal(means, np.sqrt(variances * weights[best]) * spreads[best])
+        return np.rint(np.exp(logs) - _OFFSET).astype(np.int64)
 
     def _integrand(self, sets: int | None) -> tuple[Floats, Floats, Floats, Floats]:
         """The mean has a flat prior, and the standard deviation a half-Cauchy one."""
@@ -77,23 +78,27 @@ def log_normal(found: InitialLikelihoods) -> tuple[float, Floats]:
     firsts = np.flatnonzero(np.diff(found.series, prepend=-1))
     logs, prior = np.log(found.sizes + _OFFSET), vague_prior(found.sizes)
 
-    def posterior(jet: Floats, tilt: Any) -> tuple[Any, Any, Any]:
+    def posterior(jet: Floats, tilt: Any) -> tuple[Any, Any, Any, Any]:
         weights = prior * np.exp(jet[0] + tilt) * _stepped(np.vstack([0 * logs + 1, jet[1:]]))
         totals = np.add.reduceat(weights, firsts, axis=1)
         mean = np.add.reduceat(weights * logs, firsts, axis=1) / totals
         squares = np.add.reduceat(weights * (logs - mean[:, found.series]) ** 2, firsts, axis=1)
-        return totals, mean, squares / totals
+        # In the log size, a whole number stands for a stretch as long as its prior weight.
+        rounding = np.add.reduceat(weights * prior**2 / 12, firsts, axis=1)
+        return totals, mean, squares / totals, rounding / totals
 
-    _, means, variances = posterior(found.of_first, 0.0)
+    _, means, variances, _ = posterior(found.of_first, 0.0)
     centre, noise = means.mean(axis=1, keepdims=True), variances.mean(axis=1, keepdims=True)
     scatter = ((means - centre) ** 2).mean(axis=1, keepdims=True)
     width = (scatter**2 + noise**2) / (scatter + noise) + (_LEAST_WIDTH / np.exp(centre)) ** 2
 
     def given(jet: Floats) -> Any:
-        totals, mean, variance = posterior(jet, -((logs - centre) ** 2) / (2 * width))
+        totals, mean, variance, rounding = posterior(jet, -((logs - centre) ** 2) / (2 * width))
         kept = variance / width
         kept = kept / (1 + (kept / _MOST_KEPT) ** 16) ** (1 / 16)
-        starts = LogStarts(centre + (mean - centre) / (1 - kept), width * kept / (1 - kept))
+        starts = LogStarts(
+            centre + (mean - centre) / (1 - kept), width * kept / (1 - kept) + rounding
+        )
         scales = _log(totals) + ((mean - centre) ** 2 / width / (1 - kept) - _log(1 - kept)) / 2
         return scales.sum(axis=1) + starts.log_marginal()
 

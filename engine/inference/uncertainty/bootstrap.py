@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
+from engine.arrays import Floats
 from engine.errors import InputError, warn_inaccurate
 from engine.inference.estimation import ESTIMATORS, by_likelihood
 from engine.inference.fitting import Fit
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 REFITS = Quantity("refits", "the number of refits", 3, 100_000, whole=True)
-# A start is resampled from so many draws under the vague prior.
-_CANDIDATES = 100
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
@@ -69,7 +67,7 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
     """Simulate counts from a fitted model, and refit them by the fit's own estimator.
 
     Perfect counts are simulated one by one, each from the observed count before it. Imperfect ones
-    are simulated as whole paths from the first count, or from the distribution of the starts.
+    are simulated as whole paths, from the known start or from one that the fit finds likely.
 
     Args:
         result: The fit.
@@ -107,8 +105,7 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
 def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
     random, (spec, likelihood, theta, *_) = np.random.default_rng(seed), result.internals
     try:
-        weigh = likelihood.start_weights(theta)
-        data = [one for series in result.data for one in _simulated(result, series, weigh, random)]
+        data = _simulated(result, random)
         again = replace(likelihood, data=data)
         if spec.estimator == "likelihood" and not likelihood.space.is_pairwise:
             return by_likelihood(spec, again, [theta], theta).theta
@@ -117,9 +114,30 @@ def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
         return None
 
 
-def _simulated(
-    result: Fit, series: Series, weigh: Callable[[Integers], Floats], random: np.random.Generator
-) -> list[Series]:
+def _simulated(result: Fit, random: np.random.Generator) -> list[Series]:
+    _, likelihood, theta, counts, start, *_ = result.internals
+    is_seen = isinstance(start, FirstCount) and not (start.is_exact or counts.is_perfect)
+    sizes = iter(likelihood.draw_starts(theta, random).tolist() if is_seen else ())
+    return [
+        one
+        for series in result.data
+        for one in (
+            [_from_size(result, series, next(sizes), random)]
+            if is_seen and not series.first_exact
+            else _from_start(result, series, random)
+        )
+    ]
+
+
+def _from_size(result: Fit, series: Series, size: int, random: np.random.Generator) -> Series:
+    model, times = result.model, series.times - series.times[0]
+    if not result.internals.pooled_sizes and series.counts.any() and model.is_stuck_at(0):
+        size = max(size, 1)
+    [sizes] = quick_paths(model, np.array([int(min(size, model.largest))]), times, random)
+    return Series(times, result.internals.counts.sample(sizes, random))
+
+
+def _from_start(result: Fit, series: Series, random: np.random.Generator) -> list[Series]:
     model, times, observed = result.model, series.times - series.times[0], series.counts.tolist()
     counts, start = result.internals.counts, result.internals.start
     if result.transition == "continuous":
@@ -128,22 +146,15 @@ def _simulated(
         later = series.times - series.start
         drawn = draw_paths(model, ObservationModel(start, counts), later, 1, random)
         return [Series(later, drawn.counts[0], start=0)]
-    if series.first_exact:
-        start = FirstCount(True)
-    elif pooled := result.internals.pooled_sizes:
-        sizes = quick_paths(model, pooled.sample(1, random), times, random)
-        return [Series(times, counts.sample(sizes[0], random))]
 
-    def draw(size: int, first_count: int, later: Floats, survive: bool = False) -> Series:
+    def draw(size: int, later: Floats, survive: bool = False) -> Series:
         observation = ObservationModel(FixedSize(size), counts)
         drawn = draw_paths(model, observation, later, 1, random, survive=survive)
-        return Series([0, *later], [first_count, *drawn.counts[0]], first_exact=series.first_exact)
+        return Series([0, *later], [size, *drawn.counts[0]], first_exact=series.first_exact)
 
     if counts.is_perfect:
         pairs = zip(observed, np.diff(times)[:, None], strict=False)
-        return [draw(size, size, gap) for size, gap in pairs if not model.is_stuck_at(size)]
-    sizes = start.size(counts, observed[0]).sample(_CANDIDATES, random)
-    size = sizes[(weigh(sizes) + random.gumbel(size=_CANDIDATES)).argmax()]
-    if len(times) == 1 or model.is_stuck_at(size):
+        return [draw(size, gap) for size, gap in pairs if not model.is_stuck_at(size)]
+    if len(times) == 1 or model.is_stuck_at(observed[0]):
         return [series]
-    return [draw(int(min(size, model.largest)), observed[0], times[1:], observed[-1] > 0)]
+    return [draw(observed[0], times[1:], observed[-1] > 0)]
