@@ -9,7 +9,7 @@ from engine import InputError
 from engine.arrays import Floats
 from pipeline.counts.cells import Cell, is_missing, is_number
 from pipeline.counts.checks.dropped import CAUTION
-from pipeline.counts.checks.own_files import is_simulation
+from pipeline.counts.checks.own_files import simulated_columns
 from pipeline.counts.checks.populations import are_populations
 from pipeline.counts.checks.totals import total_columns
 from pipeline.counts.headings import (
@@ -95,8 +95,7 @@ def assign_roles(
     are_recounts = wishes.columns_are == "recounts" or (
         wishes.columns_are is None and counts == _numbered_counts(table, counts)
     )
-    # `popdesign simulate` writes the true size after the count.
-    others = sorted(set(free) - {*counts, *[3] * is_simulation(table)})
+    others = sorted(set(free) - {*counts, *simulated_columns(table)})
     if wishes.series_column is None and not wishes.destructive:
         guessed = [] if chosen or are_recounts else counts
         _refuse_hidden_series(table, labels, guessed, others, times)

@@ -209,7 +209,7 @@ def read_counts(
 
     counted = entries.take(~np.isnan(entries.counts)).in_order()
     is_exact = own_files.known_starts(table, counted)
-    if NO_CODES not in map(str.lower, codes) and not own_files.is_simulation(table):
+    if NO_CODES not in map(str.lower, codes) and not own_files.simulated_columns(table):
         ask_of_codes(table, counted.take(~(counted.are_first & is_exact[counted.series])))
     dropped = [i for i in roles.ignored if i not in roles.redundant]
     is_given = bool(count_column) or meaning == "times"

@@ -96,7 +96,7 @@ def _compact_dates(
     if len(found) == len(texts) and (are_months or all(m[3] for m in found)):
         dates = (f"{m[1]}-{m[2]}-{m[3] or '01'}" for m in found)
         return [(date, place) for date, (_, place) in zip(dates, cells, strict=True)]
-    have_years = all(len(text) > 5 and is_year(text[:4]) for text in texts)
+    have_years = all(len(text) > 5 and is_year(text[:4]) and text[4:].strip("0") for text in texts)
     is_dated = keyword(heading) == "date" and max(map(len, texts)) > 5
     if is_dated or (have_years and unit not in ("hours", "minutes", "seconds")):
         raise InputError(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine import InputError
+from engine.design.drops.brackets import bracket_width
 from pipeline.signals import check_signals
 from pipeline.store.accuracy import outdated_cells, stored_kind
 from pipeline.store.arrays.reader import Reader
@@ -28,7 +29,7 @@ _CELLS, _SECONDS = 8, 10.0
 _LEVEL = "coverage_predicted"  # a study's `level`, which no trial finds
 # What the releases agree on, and how closely. A flat optimum leaves its times less certain.
 _TOLERANCES = {"value": 1e-4, "efficiency_compared": 1e-3, "matrix": 1e-2}
-_TOLERANCES |= dict.fromkeys(["count_mean", "counts", "transition", _LEVEL], 1e-9)
+_TOLERANCES |= dict.fromkeys(["count_mean", "counts", "transition", "width", _LEVEL], 1e-9)
 
 
 class _Check(NamedTuple):
@@ -116,7 +117,8 @@ def _checks(layout: Layout, cell: Cell, held: Mapping[str, Any]) -> Iterator[_Ch
     elif not isinstance(kind, Search):
         yield _Check(cell, cell, held)
     elif np.isfinite(p := float(held["drop_low"][0])):
-        yield _Check(cell, {**cell, kind.probed: p}, {"value": held["value_low"][0]})
+        expected = {"value": held["value_low"][0], "width": held["drop_high"][0] - p}
+        yield _Check(cell, {**cell, kind.probed: p}, expected)
 
 
 def _checks_of_records(old: Reader, layout: Layout) -> Iterator[_Check]:
@@ -134,6 +136,7 @@ def _difference(layout: Layout, check: _Check) -> str | None:
     kind = layout.kind.at(check.cell)
     try:
         found = kind.compute(check.task) | {_LEVEL: getattr(kind, "level", np.nan)}
+        found["width"] = bracket_width(getattr(kind, "width", 1.0))
     except InputError as error:
         return f"has results, but the sweep now refuses it ({error})"
     for name in (name for name in _TOLERANCES if name in found and name in check.expected):

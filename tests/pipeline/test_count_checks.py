@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 
-from engine import InputError
+from engine import InputError, Linear, simulate
 from pipeline import read_counts
 from pipeline.counts.checks.codes import find_code
 from pipeline.counts.checks.totals import total_series
@@ -188,6 +188,18 @@ def test_a_code_at_an_end_or_for_a_whole_series_or_of_any_digits(read, layout, f
 
 def test_growth_over_a_long_gap_is_no_code(read):
     assert read("day,count\n0,50\n1,61\n2,75\n3,90\n20,2700").missed == 0
+    assert read("hour,count\n0,100\n1,90\n2,82\n3,70\n4,60\n100,0").missed == 0
+
+
+def test_round_elapsed_times_are_no_dates(read):
+    assert read("time,count\n180000,5\n190000,7\n200000,9").series[0].times[0] == 180_000
+
+
+def test_the_table_of_a_simulation_is_read_without_a_question(read):
+    drawn = simulate(Linear(0.5, 0.3), [0, 1, 2, 3], x0=10, p=0.5, paths=3)
+    assert list(counts_of(read_counts(drawn.to_dataframe())).values()) == drawn.counts.tolist()
+    text = "series,time,count,size,notes\n1,0,9,9,\n1,1,4,11,\n1,2,8,14,rain"
+    assert read(text).series[0].first_exact
 
 
 def test_a_code_is_only_one_among_the_counts(read):
@@ -204,6 +216,7 @@ def test_a_code_is_only_one_among_the_counts(read):
         {"A1": EAST, "A2": SITES["Moor"], "Feuchte": SITES["Fen"]},
         {"nests": EAST, "volunteers": SITES["Fen"]},
         {"estimate": EAST, "lcl": [x - 8 for x in EAST], "ucl": [x + 11 for x in EAST]},
+        {"q2.5": [x - 8 for x in EAST], "q50": EAST, "q97.5": [x + 11 for x in EAST]},
         {"new": EAST, "cumulative": np.cumsum(EAST).tolist()},
         {"m": EAST, "f": SITES["Fen"], "alle": [77, 78, 88, 81, 94, 92]},
         SITES | {"Moyenne": [x // 4 for x in sums(*SITES)]},

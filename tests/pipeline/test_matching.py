@@ -67,8 +67,9 @@ FISHER = "kind: fisher\ngrid: {n: 2, lam: 1, p: 0.5, schedule: [{a: [0.5, 1]}, {
         (STUDY, "area", "level: 0.8\narea", "has coverage_predicted"),
         (STUDY, "replicates: 2", "replicates: 1", "holds replicate"),
         (STUDY, "[equal]", "[optimal]", "holds design"),
+        ("kind: drops\nwidth: 0.01\ngrid: {n: 2, lam: 1}\n", "0.01", "0.0001", "has width"),
     ],
-    ids=["meaning", "label", "unknowns", "axes", "seed", "level", "replicates", "designs"],
+    ids=["meaning", "label", "unknowns", "axes", "seed", "level", "replicates", "designs", "width"],
 )
 def test_other_settings_are_not_taken_for_the_lost_ones(bench, text, old, new, words):
     run_here(bench.write(text), bench.store)

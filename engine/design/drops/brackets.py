@@ -78,13 +78,18 @@ class Bracket(NamedTuple):
         return all(side is not None and abs(side.leads[i]) <= side.error for side in sides)
 
 
+def bracket_width(asked: float) -> float:
+    """The power of two that brackets have for their width, unless they are widened."""
+    return min(math.ldexp(1, math.floor(math.log2(asked))), _SCAN_STEP)
+
+
 def next_step(n: int, width: float, probes: Mapping[float, Probe]) -> Wanted | list[Bracket]:
     """Replay the search over `probes`, to where it lacks one or to its end.
 
     After a coarse scan, each round takes one secant step for every open bracket, snapped to
     the grid, or bisects a bracket that has not halved for `_PATIENCE` rounds.
     """
-    step = min(2.0 ** math.floor(math.log2(width)), _SCAN_STEP)
+    step = bracket_width(width)
     edge = min(step, _EDGE)
     asked = Wanted([edge, *(k * _SCAN_STEP for k in range(1, round(1 / _SCAN_STEP))), 1 - edge], [])
     known: dict[float, Probe] = {}

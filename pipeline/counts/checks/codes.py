@@ -66,7 +66,7 @@ def find_code(series: Integers, times: Floats, counts: Floats) -> int | None:
             is_coded = is_value & _are_glaring(series, logs, ~is_value, step * intervals)
             if 2 * is_coded.sum() >= is_value.sum():
                 return int(is_coded.argmax())
-        is_outlier = _are_outliers(logs, low, high, step)
+        is_outlier = _are_outliers(logs, low, high, step * intervals if value == 0 else step)
         is_coded, others = is_outlier & is_value, counts[is_outlier & ~is_value]
         if value == 0:
             is_coded &= low >= math.log1p(_LEAST_BESIDE_ZERO)
@@ -110,7 +110,7 @@ def _are_glaring(series: Integers, logs: Floats, is_usable: Mask, steps: Floats)
     return np.asarray(logs - high > least)
 
 
-def _are_outliers(logs: Floats, low: Floats, high: Floats, step: float) -> Mask:
+def _are_outliers(logs: Floats, low: Floats, high: Floats, step: Floats | float) -> Mask:
     is_above = logs > high
     # A small count scatters at least as a Poisson one does.
     scatter = np.maximum(step, np.exp(-np.where(is_above, high, low) / 2))

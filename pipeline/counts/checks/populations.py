@@ -3,6 +3,7 @@
 Their numbers cannot tell `birds,nets` from `north,south`, so the file itself must show it.
 """
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -27,7 +28,7 @@ def are_populations(
     `summed` has the parts of each column of totals.
     """
     if are_numbered_alike(table.names[i] for i in columns):
-        return True
+        return not _are_quantiles(table, columns)
     # A row of totals does not show that a third column is no mean or rough sum of the others.
     is_pair = len(columns) == 2
     if not ((is_pair and table.had_totals) or any({*columns} <= {*parts} for parts in summed)):
@@ -45,3 +46,11 @@ def are_populations(
     )
     sizes = np.logaddexp(early, late)
     return bool(np.ptp(sizes) < np.log(_SIZES) and np.ptp(late - early) < np.log(_CHANGES))
+
+
+def _are_quantiles(table: Table, columns: list[int]) -> bool:
+    """Whether the headings' numbers lie far apart, and every row is in their order."""
+    found = [re.search(r"\d+", table.names[i]) for i in columns]
+    levels = np.array([float(number[0]) if number else 0 for number in found])
+    steps = np.diff(table.numbers(columns)[:, levels.argsort()])
+    return bool(np.diff(np.sort(levels)).min() > 2 and not (steps < 0).any())
