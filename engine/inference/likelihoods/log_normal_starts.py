@@ -51,7 +51,7 @@ class LogStarts(NamedTuple):
         pulls = (variances := self.variance[0].real) * weights[best := terms.argmax()]
         means = self.mean[0].real - pulls * deviations[best]
         logs = random.normal(means, np.sqrt(variances * weights[best]) * spreads[best])
-        return np.rint(np.exp(logs) - _OFFSET).astype(np.int64)
+        return np.asarray(np.rint(np.exp(logs) - _OFFSET), np.int64)
 
     def _integrand(self, sets: int | None) -> tuple[Floats, Floats, Floats, Floats]:
         """The mean has a flat prior, and the standard deviation a half-Cauchy one."""
