@@ -1,6 +1,7 @@
 """Profile likelihoods, and the values at which 2 [l(estimate) - l] reaches a χ² quantile."""
 
 import functools
+import itertools
 import math
 from dataclasses import replace
 
@@ -24,6 +25,9 @@ _TOLERANCE = 1e-5
 # An end is checked by a refit this share of a step beyond it, past the error of the root finder.
 # That has stopped short if it leaves the second as a slope in an entry of theta that can move.
 _JUST_BEYOND, _STILL_RISING = 0.01, 0.1
+# A profile has levelled off if it changes by less than the first over a stretch of theta as long as
+# the second, and no further than the third from where it grows too costly.
+_FLAT, _STRETCH, _NEARBY = 1e-3, 0.4, 2.0
 
 
 class LikelihoodRatio:
@@ -61,7 +65,7 @@ class LikelihoodRatio:
     def end(self, index: int, side: int, *starts: Floats) -> float:
         """The lower (-1) or upper (1) end for an unknown, sought from the estimate or a start.
 
-        It is NaN if the profile cannot be followed so far, as when the rates cost too much.
+        It is NaN if the profile is still falling where the rates come to cost too much.
         """
         return self._follow(index, side, [self.fit.internals.theta, *starts])
 
@@ -94,6 +98,7 @@ class LikelihoodRatio:
 
         space = self.likelihood.space
         origin, bound = path[-1][index], (space.low if side < 0 else space.high)[index]
+        heights: dict[float, float] = {}
 
         @functools.cache  # a second refit starts elsewhere, and might change the sign
         def refit(at: float) -> Optimum:
@@ -101,6 +106,7 @@ class LikelihoodRatio:
             found = self.profile(index, at, starts[self.likelihood.values(starts).argmax()])
             if found.value > self.cutoff:
                 path.append(found.theta)
+                heights[at] = found.value
             return found
 
         def excess(at: float) -> float:
@@ -124,7 +130,9 @@ class LikelihoodRatio:
                     return math.exp(end)
                 if self._is_noisy and self.likelihood.transition == "uniformisation":
                     return self._approximated().end(index, side, path[-1])
-                return math.nan
+                if not _has_levelled_off(heights, end):
+                    return math.nan
+                break
             last, step = at, min(1.5 * step, 1.5)
         is_near = side < 0 or bound < origin + math.log(1e3)
         if math.exp(bound) > 1e-7 and is_near:
@@ -142,6 +150,14 @@ class LikelihoodRatio:
         pinned = self.likelihood.space.pinned(index, theta[index])
         uphill = pinned.clip(theta + self.likelihood(theta)[1])
         return bool(np.abs(uphill - theta).max() > _STILL_RISING)
+
+
+def _has_levelled_off(heights: dict[float, float], end: float) -> bool:
+    nearby = [(at, height) for at, height in heights.items() if abs(at - end) < _NEARBY]
+    return any(
+        abs(one - other) > _STRETCH and abs(first - second) < _FLAT
+        for (one, first), (other, second) in itertools.combinations(nearby, 2)
+    )
 
 
 def _extrapolated(path: list[Floats], index: int, at: float) -> Floats:
