@@ -110,8 +110,8 @@ def write_report(source: Path, out: Path | None = None, selection: Iterable[str]
             for name, (sample, tables) in stores.items()
         ]
         # Left beside its successor, a file of an earlier release would pass for up to date.
-        former = (out / with_former_names(name, store) for name, store in owners.items())
-        check_outputs(former, _KIND)
+        former = {with_former_names(name, store) for name, store in owners.items()}
+        check_outputs((out / name for name in sorted(former - owners.keys())), _KIND)
         (drafts / page.name).write_text(_rendered(sections), "utf-8")
     return page
 
