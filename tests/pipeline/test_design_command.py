@@ -175,7 +175,7 @@ def test_from_sheet_to_fit(popdesign):
     assert (made_up.time_unit, made_up.series[0].counts[0]) == ("weeks", 5)
     fill("s.csv", [20, 45])
     answer, remarks = popdesign(f"{command} --json")
-    expected = fit(PureBirth, Series(times, [5, 20, 45]), p=0.8).estimates
+    expected = fit(PureBirth, Series(times, [5, 20, 45], first_exact=True), p=0.8).estimates
     assert (answer["estimates"], remarks) == (pytest.approx(expected), "")
     assert answer["time_unit"] == "weeks"
 
