@@ -28,10 +28,10 @@ _SENTENCES: dict[str, str] = {
 }
 
 
-def outdated_cells(kind: Kind, contents: Contents) -> Mask:
+def outdated_cells(kind: Kind, contents: Contents, among: Mask | bool = True) -> Mask:
     """The done cells that this release would correct."""
     revisions, found = _revisions(contents), np.zeros(contents.status.shape, bool)
-    earlier = (contents.status == Status.DONE) & (revisions < REVISION)
+    earlier = (contents.status == Status.DONE) & (revisions < REVISION) & among
     if earlier.any():
         cells = columns_of(contents.axes, np.flatnonzero(earlier))
         values = {name: array[earlier] for name, array in contents.values.items()}

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.signals import check_signals
-from pipeline.store.accuracy import outdated_cells
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.reader import Reader
 from pipeline.store.layout import Layout, Status
@@ -84,8 +83,6 @@ class Start:
         replacement, is_unfinished = contents.replacement, contents.kept
         replacement[wanted & (replacement == Status.OUTSIDE_GRID)] = Status.PENDING
         replacement[~wanted & is_unfinished] = Status.OUTSIDE_GRID
-        if (contents.withdrawn & ~wanted).any():  # no replacement will come, so sound values return
-            contents.withdrawn &= wanted | outdated_cells(self.layout.kind, contents)
         self.reset.apply(contents, wanted)
         reopened: list[TrialRecord] = []
         if isinstance(kind := self.layout.kind, Replicated):
@@ -98,5 +95,4 @@ class Start:
         self._in_store.append((region, zlib.compress(in_store.tobytes(), 1)))
         is_unchanged = old is not None and old.whole and np.array_equal(old.status, status)
         is_unchanged &= old is not None and np.array_equal(old.replacement, replacement)
-        is_unchanged &= old is not None and np.array_equal(old.withdrawn, contents.withdrawn)
         return StartOfPartition(contents, is_unchanged, reopened)

@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from pipeline.errors import RunError
+from pipeline.store.accuracy import outdated_cells
 from pipeline.store.arrays.contents import Contents
 from pipeline.store.arrays.metadata import EARLIER, Metadata, in_one_generation, read_generation
 from pipeline.store.arrays.reader import Reader
@@ -87,8 +88,13 @@ class Store:
         is_kept = contents.replacement.flat[inside] != Status.DONE
         contents.status.flat[inside[~is_kept]] = status
         contents.replacement.flat[inside[is_kept]] = status
-        if status != Status.PENDING:
-            contents.withdrawn.flat[inside[is_kept]] = status == Status.FAILED
+        if status == Status.DONE:
+            contents.withdrawn.flat[inside] = False
+        elif status == Status.FAILED and is_kept.any():
+            failed = contents.replacement == Status.FAILED
+            contents.withdrawn |= outdated_cells(
+                self.layout.kind, contents, failed & ~contents.withdrawn
+            )
         self._new_status[number].append(inside)
         self._new_replacements[number].append(inside[is_kept])
         self.kept -= int(is_kept.sum()) * (status == Status.DONE)

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -86,28 +87,29 @@ def test_a_replacement_that_fails_is_reported_and_tried_again(
     bench.armed.touch()
     for line in ("run sweep.yaml --recompute all", "run sweep.yaml", "status results"):
         shown = popdesign(line, status=int("run" in line))[0]
-        assert "earlier results are withdrawn, but not deleted, for 1" in shown
+        assert "earlier results are kept for 1" in shown
         assert "as scripted" in shown
-        assert_withdrawn(bench.store, before, Status.FAILED, lam=2)
+        xr.testing.assert_identical(open_results(bench.store).sel(lam=2), before)
     bench.armed.unlink()
     answer = popdesign("run sweep.yaml --json")[0]
     assert [answer[key] for key in ("computed", "done", "kept", "withdrawn")] == [1, 3, 0, 0]
     xr.testing.assert_identical(open_results(bench.store).value.sel(lam=2), before.value)
 
 
-def test_a_withdrawn_cell_stays_so_while_it_is_tried_again(bench, before):
-    with recomputing(bench) as store:
-        store.fail(np.array([1]), "no")
+def test_a_withdrawn_cell_stays_so_while_it_is_tried_again(tmp_path):
+    file, path = unpack("format-3-boundary", "fisher", tmp_path)
+    before, [sweep] = open_results(path).sel(mu=0), load_sweeps(file)
+    with open_store(path, sweep, recompute="outdated") as store:
+        fill(store, sweep)
     for which in (None, "all"):
-        with recomputing(bench, which) as store:
+        with open_store(path, sweep, recompute=which) as store:
             store.retry_failures()
-        assert_withdrawn(bench.store, before.sel(lam=2), Status.PENDING, lam=2)
-    for folder in (bench.store, bench.store / EARLIER):
-        (folder / "value/c/0/0/0/0").write_bytes(b"")
-        with recomputing(bench, None):
-            assert_withdrawn(bench.store, before.sel(lam=2), Status.PENDING, lam=2)
-    run_here(bench.grid([1]), bench.store)  # no replacement will come, and its values are sound
-    xr.testing.assert_equal(open_results(bench.store).sel(lam=2), before.sel(lam=2))
+        assert_withdrawn(path, before, Status.PENDING, mu=0)
+    for folder in (path, path / EARLIER):
+        [chunk] = filter(Path.is_file, (folder / "value/c").rglob("*"))
+        chunk.write_bytes(b"")
+        with open_store(path, sweep):
+            assert_withdrawn(path, before, Status.PENDING, mu=0)
 
 
 def test_a_discredited_number_is_never_shown_as_done_again(tmp_path, popdesign, monkeypatch):
@@ -117,7 +119,9 @@ def test_a_discredited_number_is_never_shown_as_done_again(tmp_path, popdesign, 
     with open_store(path, sweep, recompute="outdated") as store:
         fill(store, sweep)
     assert_withdrawn(path, before.sel(mu=0), Status.FAILED, mu=0)
-    assert "--recompute" not in popdesign(f"status {path}")[0]
+    shown = popdesign(f"status {path}")[0]
+    assert "--recompute" not in shown
+    assert "earlier results are withdrawn, but not deleted" in shown
     page = write_report(path)
     assert "--recompute" not in page.read_text()
     rows = pd.read_csv(page.with_name("fisher-cells.csv")).query("mu == 0")

@@ -21,7 +21,7 @@ class Contents:
 
     A cell that is to be computed again stays done, with its values, until it is replaced. The state
     of that work is in `replacement`, which is DONE wherever there is none. Once that has failed,
-    the values are `withdrawn`: they stay in the store, but are results no longer.
+    outdated values are `withdrawn`: they stay in the store, but are results no longer.
     """
 
     axes: Axes

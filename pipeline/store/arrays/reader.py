@@ -161,7 +161,7 @@ def _fall_back(
     saved, found.sound[restored] = contents.status.copy(), True
     contents.status[found.sound] = Status.DONE
     contents.replacement[found.sound] = replacement[found.sound]
-    contents.withdrawn = contents.kept & ((saved >= Status.FAILED) | (replacement == Status.FAILED))
+    contents.withdrawn = contents.kept & (saved >= Status.FAILED)
     is_flawed = restored | (contents.kept & ~copies.sound) | (saved != contents.saved_status)
     return not copies.damaged and not is_flawed.any()
 
