@@ -37,7 +37,7 @@ _ROUGH_COUNTS = 20_000
 # then allows very many sizes. tests/engine/test_noisy_fits.py compares the two there.
 _TRUSTED_COUNT, _LARGE_COUNT = 30, 80
 # Smaller counts need the exact likelihood. If that costs so many times more at the Gaussian maximum
-# than at the guess, the Gaussian likelihood has run off after fast rates, and is not followed.
+# than at the guessed rates, the Gaussian likelihood has run off, and is not followed.
 _MOST_DEARER = 10
 
 
@@ -67,6 +67,9 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
         near = _gaussian_maxima(GaussianLikelihood(space, thinned(series, _ROUGH_COUNTS)), every)
         found, usual = work_at(space, pairs, near[0]) if near else work, np.median(pairs.ends)
         is_needed = work.is_affordable and not found.is_affordable and usual < _TRUSTED_COUNT
+        if is_needed:  # the guess of how the counts scatter is rough, and says nothing of the rates
+            is_rate = [name in space.split(typical)[2] for name in space.names]
+            work = work_at(space, pairs, np.where(is_rate, typical, near[0]))
         if near and not (is_needed and found.total > _MOST_DEARER * work.total):
             is_large = not (space.counts.is_bounded or found.is_slight) and usual >= _LARGE_COUNT
             transition = spec.transition
