@@ -42,6 +42,8 @@ WORLDS += [
     World("binomial", 20, 10, "uneven", "mm-inf", 5),
     World("poisson", 100, 300, "alike", "mm-inf", 5),
     World("binomial", 30, 20, "alike", "ricker", 5),
+    World("binomial", 20, 500, "one tiny", "stable", 8),
+    World("poisson", 12, 40, "one tiny", "growing", 6),
 ]
 _COSTLY = {9, 21, 31, 33, 39, 41, 42, 43, 44, 51, 55}
 

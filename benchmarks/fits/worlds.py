@@ -56,6 +56,8 @@ class World(NamedTuple):
             sizes = random.poisson(self.size * factors / factors.mean())
         elif self.starts == "alike":
             sizes = random.poisson(sizes)
+        elif self.starts == "one tiny":
+            sizes[0] = 2
         columns = []
         for _ in range(self.years):
             columns.append(_counted(self.law, sizes, random))

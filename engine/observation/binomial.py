@@ -6,7 +6,10 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.observation.base import CountDistribution
-from engine.observation.densities import log_rounded_normal
+from engine.observation.densities import log_negative_binomial, log_rounded_normal
+
+# The skewed tail of a prediction has this log weight, so it matters beyond 4.5 standard deviations.
+_TAIL = -10.0
 
 
 class Binomial(CountDistribution):
@@ -35,4 +38,15 @@ class Binomial(CountDistribution):
         return sizes if self.is_perfect else random.binomial(sizes, self.p)
 
     def log_predictive(self, counts: Any, size: Any, variance: Any) -> Any:
-        return log_rounded_normal(counts, self.p * size, self.predicted_variance(size, variance))
+        """A rounded normal, with a negative binomial tail.
+
+        A normal tail all but rules out a few individuals after some counts of 0. One such series
+        would outweigh hundreds of others.
+        """
+        logs = log_rounded_normal(counts, self.p * size, self.predicted_variance(size, variance))
+        if not self.is_perfect and (is_far := logs.real < _TAIL).any():
+            parts = np.broadcast_arrays(counts, self.p, size + 1e-9, variance)
+            counts, p, size, variance = (part[is_far] for part in parts)
+            tail = _TAIL + log_negative_binomial(counts, p * size, variance / size**2 + 1e-10)
+            logs[is_far] = np.where(tail.real > logs[is_far].real, tail, logs[is_far])
+        return logs

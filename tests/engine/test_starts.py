@@ -284,3 +284,42 @@ def test_the_interval_covers(world):
     assert abs(found["bias"]) < 0.4
     assert found["width"] < 1.8
     assert found["warned"] <= 0.1
+
+
+@pytest.mark.parametrize("law", ["binomial", "poisson", "negative-binomial"])
+@pytest.mark.parametrize("tiny", [[0, 0, 0, 0, 0, 3], [0, 0, 3, 2, 2, 1], [1, 0, 0, 0, 5, 4]])
+def test_a_nearly_empty_plot_does_not_outweigh_twenty_full_ones(law, tiny):
+    world = World(law, 20, 3000, "equal", "stable", 6)
+    full = world.counts(np.random.default_rng(0))
+    without, found = (fit(data=rows(*full, *more), **world.options) for more in ([], [tiny]))
+    assert found.growth_rate == pytest.approx(
+        without.growth_rate, abs=without.growth_rate_error / 3
+    )
+    assert found.growth_rate_error == pytest.approx(without.growth_rate_error, rel=0.1)
+
+
+@pytest.mark.parametrize("transition", ["uniformisation", "diffusion"])
+@pytest.mark.parametrize("outlier", [[1, 0, 2], [400, 420, 390]])
+def test_an_outlying_start_is_left_out_of_the_pool(transition, outlier):
+    usual, options = ([30, 34, 29], [27, 25, 31], [33, 38, 35]), {"p": 0.5, "known": {"mu": 0.2}}
+
+    def gain(*counts):
+        likelihood = fit(Linear, rows(*counts), transition=transition, **options)._state.likelihood
+        return likelihood.value(np.log([0.25])) - likelihood.value(np.log([0.2]))
+
+    assert gain(outlier, *usual) == pytest.approx(gain(*usual) + gain(outlier), abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("world", "number"),
+    [
+        (World("binomial", 200, 20, "uneven", "growing", 5), 93),
+        (World("negative-binomial", 200, 20, "uneven", "no births", 5), 18),
+    ],
+    ids=str,
+)
+def test_a_poor_first_guess_does_not_stop_a_fit_of_many_small_counts(world, number):
+    found = outcome(world, 2027, number)
+    assert abs(found.error) < 0.03
+    assert found.low < found.error < found.high

@@ -173,7 +173,10 @@ class Likelihood:
                 value, gradient = complete_likelihood(model, statistics, unknowns)
             elif self.space.is_pooled and self.transition == "uniformisation":
                 found = self._filter.run_backward(model, counts, unknowns, self.most_work)
-                value, gradient, *_ = pooled(found) if self.is_nonparametric else log_normal(found)
+                if self.is_nonparametric:
+                    value, gradient, *_ = pooled(found)
+                else:
+                    value, gradient = log_normal(found, self.gaussian.sequence)
             elif self.transition == "uniformisation":
                 value, gradient, _, _ = self._filter.run(
                     model, counts, start, unknowns, self.most_work
