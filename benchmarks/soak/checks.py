@@ -61,6 +61,8 @@ class Checker:
         self._harmed: set[Cell] = set()
         self._generation: str | None = None
         self._to_replace: set[Cell] = set()
+        # Damaged cells that live on in their earlier copies, which the driver may yet remove.
+        self._in_copies: set[Cell] = set()
         self.belongings = Belongings(store)
         self.expects_recompute = False  # whether the next generation may begin a recomputation
         self.compared = self.cells = self.replicates = 0
@@ -79,7 +81,7 @@ class Checker:
         begins = self.expects_recompute and view.generation != self._generation
         if view.generation != self._generation:
             self._generation, self._harmed, self.expects_recompute = view.generation, set(), False
-        self._harmed.update(damaged)
+            self._in_copies = set()
         axes, status, values = view.contents.axes, view.contents.status, view.contents.values
         self.cells = status.size
         self.replicates = values["outcome"].shape[-1] if "replicates" in values else 0
@@ -88,10 +90,13 @@ class Checker:
             cell = cell_of({name: axes[name][i] for name, i in zip(axes, index, strict=True)})
             done[cell] = self._compare(cell, {name: a[index] for name, a in values.items()})
             kept |= {cell} if is_kept[index] else set()
+        damaged = {*damaged, *(self._in_copies - done.keys())}
+        self._in_copies = (self._in_copies & done.keys()) | (kept & damaged)
+        self._harmed |= damaged
         self._check_cells(done, damaged, self._saved.keys() if begins else self._to_replace)
         if begins:
             self._to_replace, self._steps = kept, {}
-        self._to_replace |= kept.intersection(damaged)  # it may have gone back to its old values
+        self._to_replace |= kept & damaged  # it may have gone back to its old values
         self._check_steps(view.steps, {c: one for c, one in done.items() if c not in kept}, drivers)
 
     def check_calls(self, driver: int, calls: Iterable[list[Any]]) -> None:
