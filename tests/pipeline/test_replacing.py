@@ -1,5 +1,6 @@
 """A cell that is computed again keeps its values until new ones are saved."""
 
+import itertools
 import re
 import shutil
 from pathlib import Path
@@ -10,13 +11,13 @@ import pytest
 import xarray as xr
 
 from pipeline import open_results
+from pipeline.errors import is_present
 from pipeline.report.page import write_report
 from pipeline.run.plan import plan_sweep
 from pipeline.run.sweep import queue_for
 from pipeline.run.tasks import run_tasks
 from pipeline.store import layout, partitions
 from pipeline.store.arrays.metadata import EARLIER
-from pipeline.store.arrays.reader import Reader
 from pipeline.store.arrays.writing import ChunkWriter
 from pipeline.store.layout import Status
 from pipeline.store.state import read_state
@@ -149,21 +150,24 @@ def test_a_reader_finds_the_old_or_the_new_cell_after_every_file(bench, before, 
     assert list(dict.fromkeys(seen)) == [old, (-1, 9)]
 
 
-@pytest.mark.parametrize("moment", range(12))
+@pytest.mark.parametrize("moment", range(0, 44, 4))
 def test_a_reader_may_be_overtaken_by_the_last_replacements(bench, before, monkeypatch, moment):
-    read, calls = Reader._read, iter(range(1000))
+    """They are saved just after the reader has found a file, and before it opens that."""
+    calls = itertools.count()
     with recomputing(bench) as store:
 
-        def overtaken(*arguments):
-            if next(calls) == 2 * moment:
+        def overtaken(path):
+            was_present = is_present(path)
+            if next(calls) == moment:
                 replace(store, *range(6))
                 store.flush()
-            return read(*arguments)
+            return was_present
 
         for number in range(2):
             store.contents(number)
-        monkeypatch.setattr(Reader, "_read", overtaken)
+        monkeypatch.setattr("pipeline.store.arrays.reader.is_present", overtaken)
         found = open_results(bench.store)
+        assert not (bench.store / EARLIER).exists()
     assert ((found.value == before.value) | (found.value == -1)).all()
     assert ((found.value == -1) == (found.seconds == 9)).all()
 

@@ -146,8 +146,10 @@ class Metadata:
     def open(self, name: str, within: str = ROOT) -> Any:
         """Open an array for reading, or another like it in a folder of the store."""
         document = self.ours.get(name) or self._needed(name)
+        # The folder may go while it is read, and Zarr allows that of all but a store's root.
+        store, place = LocalStore(self.path, read_only=True), Path(within, name).as_posix()
         try:
-            return array_in(LocalStore(self.path / within, read_only=True), name, document)
+            return array_in(store, place, document)
         except (ValueError, KeyError, TypeError) as error:
             raise unreadable(self.path / name / DOCUMENT, error) from None
 
