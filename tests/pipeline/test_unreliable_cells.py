@@ -50,8 +50,8 @@ def test_a_given_schedule_is_studied_on_a_boundary_without_predictions(bench):
     run_here(bench.write(text + "grid: {n: 2, lam: 1, mu: 0, x0: 20}"), bench.store)
     cell = open_results(bench.store).squeeze()
     predictions = [name for name in cell if name.endswith("_predicted") and "coverage" not in name]
-    assert cell[predictions].to_array().isnull().all()
-    assert np.isfinite(cell[["median_absolute_error", "area", "growth_rate_rmse"]].to_array()).all()
+    assert cell[predictions].to_dataarray().isnull().all()
+    assert np.isfinite(cell[["median_absolute_error", "area", "growth_rate_rmse"]].to_dataarray()).all()
 
 
 @pytest.mark.parametrize("name", ["unknown-error", "unknown-error-design"])
