@@ -51,7 +51,9 @@ def test_a_given_schedule_is_studied_on_a_boundary_without_predictions(bench):
     cell = open_results(bench.store).squeeze()
     predictions = [name for name in cell if name.endswith("_predicted") and "coverage" not in name]
     assert cell[predictions].to_dataarray().isnull().all()
-    assert np.isfinite(cell[["median_absolute_error", "area", "growth_rate_rmse"]].to_dataarray()).all()
+    assert np.isfinite(
+        cell[["median_absolute_error", "area", "growth_rate_rmse"]].to_dataarray()
+    ).all()
 
 
 @pytest.mark.parametrize("name", ["unknown-error", "unknown-error-design"])
