@@ -44,8 +44,11 @@ WORLDS += [
     World("binomial", 30, 20, "alike", "ricker", 5),
     World("binomial", 20, 500, "one tiny", "stable", 8),
     World("poisson", 12, 40, "one tiny", "growing", 6),
+    World("binomial", 150, 2, "one huge", "stable", 6),
+    World("negative-binomial", 100, 3, "one huge", "growing", 6),
+    World("negative-binomial", 24, 400, "half empty", "stable", 6),
 ]
-_COSTLY = {9, 21, 31, 33, 39, 41, 42, 43, 44, 51, 55}
+_COSTLY = {9, 21, 31, 33, 39, 41, 42, 43, 44, 51, 55, 59}
 
 
 class Outcome(NamedTuple):

@@ -58,6 +58,10 @@ class World(NamedTuple):
             sizes = random.poisson(sizes)
         elif self.starts == "one tiny":
             sizes[0] = 2
+        elif self.starts == "one huge":
+            sizes[0] = 10_000
+        elif self.starts == "half empty":
+            sizes[::2] = 0
         columns = []
         for _ in range(self.years):
             columns.append(_counted(self.law, sizes, random))

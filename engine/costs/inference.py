@@ -40,6 +40,11 @@ class FilterWork(NamedTuple):
         return self.total < _AFFORDABLE_WORK or self.total < _SMALL_WORK * self.pairs
 
     @property
+    def is_bearable(self) -> bool:
+        """Whether the filter is worth its cost, when the other choice is biased."""
+        return self._replace(total=self.total / 10).is_affordable
+
+    @property
     def budget(self) -> float:
         """The most that a search may spend on one point, if this is the work at its start.
 

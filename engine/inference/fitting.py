@@ -283,8 +283,10 @@ def unchecked_fit(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
             "is a lower bound."
         )
     if not likelihood.is_exact:
+        which = " of the larger series" if likelihood.has_cost_limit else ""
         notes.append(
-            f"the likelihood is the {likelihood.transition} approximation, not the exact one."
+            f"the likelihood{which} is the {likelihood.transition} approximation, not the exact "
+            "one."
         )
     (model, counts, start), diagnostics, values = space.build(theta), diagnose(), np.exp(theta)
     covariance = diagnostics.covariance * np.outer(values, values)

@@ -7,7 +7,7 @@ mean, (n + 1) log(1 + t² / n), with Satterthwaite's degrees of freedom n.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ def _end(likelihood: Likelihood, top: Optimum, spread: _Spread, root: float, sid
 
 def _rough(likelihood: Likelihood, top: Optimum, root: float, side: int) -> float:
     """An end by the Gaussian likelihood, whose cost does not grow with the rates."""
-    rough = replace(likelihood, transition="diffusion")
+    rough = likelihood.approximated
     top = search(rough, rough.space, top.theta)
     return _end(rough, top, _spread(rough, top.theta), root, side)
 
@@ -127,7 +127,7 @@ class _Profile:
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         value, gradient = self.likelihood(theta)
-        self._was_refused |= value == -math.inf and self.likelihood.transition == "uniformisation"
+        self._was_refused |= value == -math.inf and self.likelihood.has_cost_limit
         rate, slopes = _rate(self.likelihood, theta)
         excess = (rate - self.target) / self.width
         return value - excess**2 / 2, gradient - excess * slopes / self.width

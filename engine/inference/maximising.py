@@ -4,17 +4,21 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.arrays import Floats
+from engine.costs.inference import FilterWork
 from engine.inference.estimation import ESTIMATORS, NoEstimateError, PointEstimate, by_likelihood
 from engine.inference.likelihoods.gaussian import GaussianLikelihood
 from engine.inference.likelihoods.likelihood import Likelihood, pairs_of, work_at
+from engine.inference.likelihoods.split import SplitLikelihood
 from engine.inference.likelihoods.support import refuse_impossible
 from engine.inference.parameters.scoring import score_search
 from engine.inference.parameters.search import search
+from engine.inference.parameters.space import ParameterSpace
 from engine.inference.parameters.starting_values import guess_starts
 from engine.inference.spec import FitSpec
 from engine.observation import Start
@@ -36,6 +40,8 @@ _ROUGH_COUNTS = 20_000
 # exact one peaks. From the second it stands in for that, if the counts can exceed the size: each
 # then allows very many sizes. tests/engine/test_noisy_fits.py compares the two there.
 _TRUSTED_COUNT, _LARGE_COUNT = 30, 80
+# A series with a lower mean count gets the exact likelihood even among large ones.
+_SMALL_COUNT = 10
 # Smaller counts need the exact likelihood. If that costs so many times more at the Gaussian maximum
 # than at the guessed rates, the Gaussian likelihood has run off, and is not followed.
 _MOST_DEARER = 10
@@ -75,13 +81,29 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
             transition = spec.transition
             if transition == "auto" and (is_large or is_needed):
                 transition = "diffusion" if is_large else "uniformisation"
-            likelihood = Likelihood.chosen(space, series, transition, found)
+            likelihood = _chosen(spec, space, series, transition, near[0], found)
             near += [space.theta_at(values) for values in given]
             with suppress(NoEstimateError):  # an outlier can lead the Gaussian likelihood far off
                 return _searched(spec, likelihood, _promising(likelihood, near), typical)
-    likelihood = Likelihood.chosen(space, series, spec.transition, work)
+    likelihood = _chosen(spec, space, series, spec.transition, typical, work)
     starts = [*map(space.theta_at, given), *_promising(likelihood, starts)]
     return _searched(spec, likelihood, starts, None)
+
+
+def _chosen(
+    spec: FitSpec,
+    space: ParameterSpace,
+    series: Sequence[Series],
+    transition: str,
+    theta: Floats,
+    work: FilterWork,
+) -> Likelihood:
+    """Unless the user named a method, small series and large ones may each get their own."""
+    is_free, split = spec.transition == "auto", partial(SplitLikelihood.near, space, series, theta)
+    if is_free and transition == "uniformisation" and (both := split(_LARGE_COUNT)):
+        return both
+    whole = Likelihood.chosen(space, series, transition, work)
+    return (is_free and whole.transition == "diffusion" and split(_SMALL_COUNT)) or whole
 
 
 def _given_start(spec: FitSpec, guess: dict[str, float]) -> list[dict[str, float]]:
@@ -132,12 +154,12 @@ def _searched(
     try:
         estimate = run(likelihood, starts)
     except NoEstimateError:
-        if likelihood.transition != "uniformisation" or typical is not None:
+        if not likelihood.has_cost_limit or typical is not None:
             raise
         # The counts may be possible only far from the sizes followed, or at great cost.
         likelihood = replace(likelihood, width=8.0, most_work=8 * likelihood.most_work)
         if spec.transition == "auto" and likelihood.values(np.array(starts)).max() == -np.inf:
-            likelihood = replace(likelihood, transition="diffusion")
+            likelihood = likelihood.approximated
         estimate = run(likelihood, starts)
     for _ in range(_MOST_WIDENINGS):
         if not (wider := likelihood.widened(estimate.theta)):

@@ -15,10 +15,6 @@ from engine.quantities import X0
 KNOWN_START = "the known start"
 # So many imperfect first counts that all agree are taken for the number that was put in.
 _AGREEING = 3
-# The bias of log-normal starts adds up over series, and faster where the first counts are mostly
-# this small. Nonparametric ones have none, but with few series their intervals are too narrow.
-# benchmarks/fits/coverage.py has worlds on both sides of these numbers.
-_SMALL_COUNT, _MANY_SMALL, _MANY = 3, 10, 50
 
 
 def started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Series], Start]:
@@ -36,11 +32,7 @@ def started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Series
             return series, FirstCount(spec.first_exact is not False)
         if spec.first_exact is False:
             series = [one.preceded(one.start) if one.first_exact else one for one in series]
-        seen = [one.counts[0] for one in series if not one.first_exact]
-        if not seen:
-            return series, FirstCount(True)
-        least = _MANY_SMALL if np.median(seen) <= _SMALL_COUNT else _MANY
-        return series, FirstCount(False, len(seen) > 1, len(seen) >= least)
+        return series, FirstCount.seen(series)
     x0, with_start = X0.check(x0), []
     for one in series:
         # A row that holds the known size is no count, as on a field sheet.

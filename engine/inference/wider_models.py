@@ -35,6 +35,9 @@ _CROWDING = Quantity("extra crowding", "the death rate for each pair of individu
 _NEGLIGIBLE = 1e-12
 # Imperfect binomial counts with a lower mean than this are too skewed for the Gaussian likelihood.
 _LEAST_MEAN = 3.0
+# A small series among large ones rewards any model that blurs its start. So a first count must
+# reach this number, or this share of their mean. Choosing by later counts would feign growth.
+_ENOUGH_FIRST, _FAR_SMALLER = 10, 0.2
 # So many counts show any fault that matters, so further series are left out.
 _ENOUGH_COUNTS = 5000
 
@@ -107,7 +110,12 @@ def error_and_crowding(likelihood: Likelihood, theta: Floats) -> tuple[float, bo
 def _tested(data: Sequence[Series], counts: CountDistribution, start: Start) -> Sequence[Series]:
     """The series that the Gaussian likelihood suits. If they are the lesser part, none."""
     data = thinned(data, _ENOUGH_COUNTS)
-    if counts.is_perfect or not counts.is_bounded or start == FirstCount(True):
+    if counts.is_perfect or start == FirstCount(True):
+        return data
+    if isinstance(start, FirstCount):
+        least = min(_ENOUGH_FIRST, _FAR_SMALLER * np.mean([one.counts[0] for one in data]))
+        data = [one for one in data if one.counts[0] >= least]
+    if not counts.is_bounded:
         return data
     means = np.array([one.counts.mean() for one in data])
     is_large = means >= _LEAST_MEAN

@@ -2,18 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from engine.arrays import Floats, Integers
+from engine.observation.series import Series
 from engine.observation.sizes import MARGIN, FixedSize, Parametrised, SizeDistribution
 from engine.quantities import P, Quantity
 
 # The vague prior weighs an empty site as it would this size.
 _NEAR_ZERO = 0.2
+# The bias of log-normal starts adds up over series, and faster where the first counts are mostly
+# this small. Nonparametric ones have none, but with few series their intervals are too narrow.
+# benchmarks/fits/coverage.py has worlds on both sides of these numbers.
+_SMALL_COUNT, _MANY_SMALL, _MANY = 3, 10, 50
 
 
 @dataclass(frozen=True)
@@ -152,6 +157,14 @@ class FirstCount(Parametrised):
     is_exact: bool
     is_pooled: bool = False
     is_nonparametric: bool = False
+
+    @classmethod
+    def seen(cls, data: Iterable[Series]) -> Self:
+        """The start of series whose first counts are like the rest, unless they say otherwise."""
+        if not (counts := [one.counts[0] for one in data if not one.first_exact]):
+            return cls(True)
+        least = _MANY_SMALL if np.median(counts) <= _SMALL_COUNT else _MANY
+        return cls(False, len(counts) > 1, len(counts) >= least)
 
     def size(self, counts: CountDistribution, first_count: Any) -> SizeDistribution:
         """The distribution of the size then, given that count alone."""

@@ -86,6 +86,16 @@ class Likelihood:
         return isinstance(start, FirstCount) and start.is_nonparametric and is_exact
 
     @property
+    def has_cost_limit(self) -> bool:
+        """Whether it runs the forward filter, to which fast rates may be too costly."""
+        return self.transition == "uniformisation"
+
+    @property
+    def approximated(self) -> "Likelihood":
+        """By the diffusion alone, whose cost does not grow with the rates."""
+        return Likelihood(self.space, self.data, "diffusion", self.most_work)
+
+    @property
     def has_gradient(self) -> bool:
         """Whether the gradient is exact, and not from central differences."""
         return self.transition in ("uniformisation", "continuous", *_VECTORISED)
@@ -151,11 +161,11 @@ class Likelihood:
     def is_near_limit(self, theta: Floats) -> bool:
         """Whether slightly faster rates would cost the forward filter too much."""
         poorer = replace(self, most_work=0.7 * self.most_work)
-        return self.transition == "uniformisation" and poorer.value(theta) < self.value(theta)
+        return self.has_cost_limit and poorer.value(theta) < self.value(theta)
 
     def widened(self, theta: Floats) -> Self | None:
         """A likelihood that follows paths further from the counts, if that matters at theta."""
-        if self.transition != "uniformisation":
+        if not self.has_cost_limit:
             return None
         wider = replace(self, width=2 * self.width, most_work=2 * self.most_work)
         change = wider.value(theta) - self.value(theta)

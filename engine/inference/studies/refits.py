@@ -156,7 +156,8 @@ class Refitter:
         if size == 1:
             low, high = test.end(0, -1), self._upper_end(test, 0)
             return RegionSample(high - low, 0.0, np.array([[low], [high]]))
-        if result.transition == "diffusion" and len(test.likelihood.pairs.gaps) <= _FEW_PAIRS:
+        is_cheap = result.transition == "diffusion" and not test.likelihood.has_cost_limit
+        if is_cheap and len(test.likelihood.pairs.gaps) <= _FEW_PAIRS:
             effort *= _CHEAP_EFFORT
         covariance = predicted if np.isfinite(predicted).all() else test.rough_covariance()
         sample = sample_region(test, covariance, [effort * size * n for n in _ROUNDS], random)

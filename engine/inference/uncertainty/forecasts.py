@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -157,7 +157,7 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
     if work_at(likelihood.space, likelihood.pairs, theta).is_slight:
         plausible = (x for x in draws if likelihood.value(x) >= result.log_likelihood - fall)
     else:
-        values = replace(likelihood, transition="diffusion").values(np.vstack([theta, draws]))
+        values = likelihood.approximated.values(np.vstack([theta, draws]))
         plausible = draws[values[1:] >= values[0] - fall]
     return np.resize([*itertools.islice(plausible, _DRAWS)] or [theta], (_DRAWS, len(theta)))
 

@@ -86,7 +86,7 @@ def sample_region(
     inside = values >= test.cutoff
     terms = np.pad(weights[inside], (0, count - inside.sum()))
     error = float(terms.std() / math.sqrt(count))
-    if len(points := points[inside]) and likelihood.transition == "uniformisation":
+    if len(points := points[inside]) and likelihood.has_cost_limit:
         # Rates too costly to follow look impossible. Just beyond the region, they hide some of it.
         furthest = points[points.argmax(axis=0)]
         beyond = np.log(np.maximum(furthest, 1.2 * furthest - 0.2 * points.mean(axis=0)))

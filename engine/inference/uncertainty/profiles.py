@@ -85,7 +85,7 @@ class LikelihoodRatio:
 
     def _approximated(self) -> "LikelihoodRatio":
         """The same test by the Gaussian likelihood, whose cost does not grow with the rates."""
-        rough, theta = replace(self.likelihood, transition="diffusion"), self.fit.internals.theta
+        rough, theta = self.likelihood.approximated, self.fit.internals.theta
         value, theta = search(rough, rough.space, theta)
         state = self.fit.internals._replace(likelihood=rough, theta=theta)
         return LikelihoodRatio(
@@ -128,7 +128,7 @@ class LikelihoodRatio:
                 is_cut_short = is_near_limit and self._has_stalled(index, refit(beyond))
                 if abs(excess(end)) < 0.1 and not is_cut_short:
                     return math.exp(end)
-                if self._is_noisy and self.likelihood.transition == "uniformisation":
+                if self._is_noisy and self.likelihood.has_cost_limit:
                     return self._approximated().end(index, side, path[-1])
                 if not _has_levelled_off(heights, end):
                     return math.nan

@@ -225,7 +225,7 @@ def _needs_interval(result: engine.Fit) -> bool:
     """An estimate without a standard error gets one unasked, unless that could be slow."""
     errors, (spec, likelihood, theta, *_) = list(result.standard_errors.values()), result.internals
     is_quick = (
-        result.transition != "uniformisation"
+        not likelihood.has_cost_limit
         or work_at(likelihood.space, likelihood.pairs, theta).is_slight
     )
     rates = [name for name in result.estimates if name in result.model.values]
