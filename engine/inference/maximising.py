@@ -19,7 +19,7 @@ from engine.inference.likelihoods.support import refuse_impossible
 from engine.inference.parameters.scoring import score_search
 from engine.inference.parameters.search import search
 from engine.inference.parameters.space import ParameterSpace
-from engine.inference.parameters.starting_values import guess_starts
+from engine.inference.parameters.starting_values import guess_starts, may_be_plateau
 from engine.inference.spec import FitSpec
 from engine.observation import Start
 from engine.observation.series import Series, thinned
@@ -82,6 +82,8 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
             if transition == "auto" and (is_large or is_needed):
                 transition = "diffusion" if is_large else "uniformisation"
             likelihood = _chosen(spec, space, series, transition, near[0], found)
+            if usual < _TRUSTED_COUNT and may_be_plateau(space, pairs, near[0]):
+                near.append(typical)
             near += [space.theta_at(values) for values in given]
             with suppress(NoEstimateError):  # an outlier can lead the Gaussian likelihood far off
                 return _searched(spec, likelihood, _promising(likelihood, near), typical)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from benchmarks.fits.worlds import LAWS, World
 from engine import (
     SIS,
     AccuracyWarning,
@@ -260,3 +261,19 @@ def test_a_search_that_runs_into_the_limit_of_cost_stops_and_says_so():
     found = by_likelihood(spec, poor, [start], start).diagnostics()
     assert not found.converged
     assert "do not settle the rates" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("world", "seed"),
+    [
+        (World("erratic", 16, 8, "uneven", "stable", 6), 12),
+        (World("negative-binomial", 6, 10, "equal", "stable", 6), 22),
+        (World("poisson", 10, 10, "uneven", "stable", 6), 6),
+        (World("binomial", 8, 20, "uneven", "stable", 6), 11),
+    ],
+)
+def test_a_search_is_not_stranded_where_crowding_stops_every_birth(world, seed):
+    data = [Series(range(6), row) for row in world.counts(np.random.default_rng(seed))]
+    nested = unchecked_fit(FitSpec(model="linear", **LAWS[world.law]), data)
+    crowded = unchecked_fit(FitSpec(model="ricker", known={"c": 1}, **LAWS[world.law]), data)
+    assert crowded.log_likelihood > nested.log_likelihood - 0.01

@@ -5,18 +5,24 @@ misses the maximum. They only steer searches. tests/engine/test_fit.py checks th
 fitted at least as well as by the truth.
 """
 
+from typing import Any
+
 import numpy as np
 
 from engine.arrays import Floats
 from engine.inference.parameters.space import ParameterSpace
 from engine.observation import DISPERSION, MEAN_X0
 from engine.observation.series import CountPairs
+from engine.simulation.branching import LINEAR_MODELS
 
 _POINTS, _GENERATIONS, _ELITE, _MOST_PAIRS = 600, 5, 30, 60
 # How often an unknown is drawn near each of the data's scales.
 _SCALE_WEIGHTS = (0.35, 0.1, 0.25, 0.05, 0.25)
 # At most this many starts are kept, which differ by at least this much in some entry of theta.
 _MOST_STARTS, _DISTINCT = 3, 0.3
+# Births or deaths are rare below this share of the others. A guess avoids that, as it does a
+# broken constraint, at this price in log-likelihood.
+_RARE, _PENALTY = 0.1, 20
 
 
 def guess_starts(space: ParameterSpace, pairs: CountPairs, first_count: float) -> list[Floats]:
@@ -58,6 +64,18 @@ def random_points(space: ParameterSpace, random: np.random.Generator) -> Floats:
     return np.where(points == space.clip(points), points, inside)
 
 
+def may_be_plateau(space: ParameterSpace, pairs: CountPairs, theta: Floats) -> bool:
+    """Whether crowding may have stopped all births or deaths, so that no search finds a slope."""
+    sizes = np.minimum((pairs.ends + 0.5) / space.split(theta)[0].p, space.any_model.largest - 0.5)
+    return bool(_is_lopsided(space, sizes, *space.rates(theta[None], sizes))[0])
+
+
+def _is_lopsided(space: ParameterSpace, sizes: Floats, birth: Floats, death: Floats) -> Any:
+    """Whether most individuals live where births or deaths are rare, and crowding can cause it."""
+    is_rare = np.minimum(birth, death) < _RARE * np.maximum(birth, death)
+    return ((sizes * (is_rare - 0.5)).sum(axis=-1) > 0) & (space.model not in LINEAR_MODELS)
+
+
 def _rough_likelihood(space: ParameterSpace, pairs: CountPairs, points: Floats) -> Floats:
     """Take each change as Gaussian, with the rates at the mean size under steady growth."""
     counts, *_ = space.split(points[None])
@@ -68,7 +86,8 @@ def _rough_likelihood(space: ParameterSpace, pairs: CountPairs, points: Floats) 
         variance = (birth + death) * pairs.gaps + counts.variance((start + end) / p) / p**2 + 0.05
         residual = (end - start) / p - (birth - death) * pairs.gaps
         total = -(residual**2 / variance + np.log(variance * p**2)).sum(axis=1) / 2
+        total -= _PENALTY * _is_lopsided(space, middle, birth, death)
     for constraint in space.constraints:
-        total -= 20 * constraint.violation(space.values(points))
+        total -= _PENALTY * constraint.violation(space.values(points))
     is_valid = np.isfinite(total) & (np.minimum(birth, death) >= 0).all(axis=1)
     return np.where(is_valid, total, -np.inf)
