@@ -1,6 +1,7 @@
 """How the series of a fit start, and the growth rate's interval, against plain calculations."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from benchmarks.fits.honesty import is_warned
 from benchmarks.fits.worlds import World
 from engine import InputError, Linear, PureBirth, PureDeath, Series, bootstrap, fit, forecast
 from engine.inference.estimators.diagnostics import diagnose
+from engine.inference.uncertainty.present import present_size
 from engine.observation.densities import log_beta_negative_binomial
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
@@ -321,6 +323,30 @@ def test_a_huge_plot_does_not_make_many_small_ones_decline():
     counts = random.binomial(World("perfect", 150, 3, "one huge", "stable", 6).counts(random), 0.2)
     result = fit(Linear, rows(*counts), p=0.2)
     assert abs(result.growth_rate) < 3 * result.growth_rate_error
+
+
+@pytest.mark.parametrize("law", ["binomial", "negative-binomial"])
+@pytest.mark.parametrize("once", ["large", "small"])
+def test_a_part_in_which_each_plot_has_one_count_adds_nothing(law, once):
+    world = World(law, 6, 4, "one huge", "growing", 5)
+    counts = world.counts(np.random.default_rng(0))
+    huge, *small = rows(10 * counts[0], *counts[1:])
+    _, whole, theta, *_ = fit(data=[huge, *small], **world.options).internals
+    kept, others = (small, rows([900], [700])) if once == "large" else ([huge], rows([3], [1]))
+    both = replace(whole, data=[*kept, *others])
+    assert both.value(theta) == pytest.approx(replace(whole, data=kept).value(theta))
+    assert both(theta)[1] == pytest.approx(replace(whole, data=kept)(theta)[1])
+    assert len(both.draw_starts(theta, np.random.default_rng(0))) == len(kept) + 2
+
+
+def test_a_small_plot_is_forecast_alike_beside_a_huge_one():
+    world = World("poisson", 12, 3, "one huge", "stable", 6)
+    data = rows([1, 0, 0, 0, 0, 0], *world.counts(np.random.default_rng(0)))
+    beside, alone = (
+        present_size(fit(data=some, **world.options | {"known": {"mu": 0.2}}), data[0]).moments[0]
+        for some in (data, [data[0], *data[2:]])
+    )
+    assert beside == pytest.approx(alone, abs=0.01)
 
 
 def test_alike_series_are_not_parted():

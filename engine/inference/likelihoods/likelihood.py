@@ -80,6 +80,11 @@ class Likelihood:
         return self.transition != "diffusion"
 
     @property
+    def exact_below(self) -> float:
+        """The mean count from which a series is approximated. Values compare only if it agrees."""
+        return math.inf if self.is_exact else 0
+
+    @property
     def is_nonparametric(self) -> bool:
         """Whether it estimates the whole distribution of the sizes at the first counts."""
         start, is_exact = self.space.start, self.transition == "uniformisation"
@@ -126,7 +131,7 @@ class Likelihood:
         """`value` at each row."""
         if self.transition not in _VECTORISED or not len(rows):
             return np.array([self._evaluate(theta, ())[0] for theta in rows])
-        parts = min(math.ceil(len(rows) * len(self.pairs.gaps) / _MOST_PAIRS), len(rows))
+        parts = min(len(rows) * len(self.pairs.gaps) // _MOST_PAIRS + 1, len(rows))
         return np.concatenate([self._vectorised(part) for part in np.array_split(rows, parts)])
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
@@ -142,6 +147,10 @@ class Likelihood:
         with np.errstate(invalid="ignore"):
             differences = self.values(ahead) - self.values(ahead - 2 * steps)
         return self.value(theta), differences / (2 * _STEP)
+
+    def part_with(self, series: Series) -> "Likelihood":
+        """The likelihood of the series that are treated as this one is."""
+        return self
 
     def pooled_sizes(self, theta: Floats) -> SizeDistribution | None:
         """The nonparametric distribution of the sizes at the first counts, if there is one."""

@@ -4,7 +4,6 @@ The Gaussian filter is biased for counts of a few individuals, and that bias add
 Each part estimates its own distribution of the starts.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +14,7 @@ import numpy as np
 from engine.arrays import Floats, Integers
 from engine.inference.likelihoods.likelihood import Likelihood, pairs_of, work_at
 from engine.inference.parameters.space import ParameterSpace
-from engine.observation import FirstCount
+from engine.observation import FirstCount, SizeDistribution
 from engine.observation.series import Series
 
 # The factors by which the least limit of a small series may be raised, and within which mean counts
@@ -49,7 +48,14 @@ class SplitLikelihood(Likelihood):
         below = min(
             least * _RAISED, key=lambda at: np.sum((at / _ALIKE < means) & (means < at * _ALIKE))
         )
-        small = list(itertools.compress(data, means < below))
+        return cls.at(space, data, theta, float(below))
+
+    @classmethod
+    def at(
+        cls, space: ParameterSpace, data: Sequence[Series], theta: Floats, below: float
+    ) -> Self | None:
+        """The same, with the limit given."""
+        small = [one for one in data if one.counts.mean() < below]
         if space.is_pairwise or not 0 < len(small) < len(data):
             return None
         if not len((pairs := pairs_of(small, space.has_common_start)).gaps):
@@ -57,6 +63,11 @@ class SplitLikelihood(Likelihood):
         if not (work := work_at(space, pairs, theta)).is_bearable:
             return None
         return cls(space, data, "diffusion", _LEEWAY * work.budget, below=below)
+
+    @property
+    def exact_below(self) -> float:
+        """The limit of a small series."""
+        return self.below
 
     @property
     def has_cost_limit(self) -> bool:
@@ -71,6 +82,14 @@ class SplitLikelihood(Likelihood):
         """The value and its gradient."""
         values, gradients = zip(*(part(theta) for part in self._parts), strict=True)
         return sum(values), np.sum(gradients, axis=0)
+
+    def part_with(self, series: Series) -> Likelihood:
+        """That of the small series, or that of the large."""
+        return self._parts[-1 if self._is_large(series) else 0]
+
+    def pooled_sizes(self, theta: Floats) -> SizeDistribution | None:
+        """Those of the small series."""
+        return self._parts[0].pooled_sizes(theta)
 
     def draw_starts(self, theta: Floats, random: np.random.Generator) -> Integers:
         """Each part draws its own."""

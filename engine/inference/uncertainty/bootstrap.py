@@ -131,7 +131,8 @@ def _simulated(result: Fit, random: np.random.Generator) -> list[Series]:
 
 def _from_size(result: Fit, series: Series, size: int, random: np.random.Generator) -> Series:
     model, times = result.model, series.times - series.times[0]
-    if not result.internals.pooled_sizes and series.counts.any() and model.is_stuck_at(0):
+    is_pooled = result.internals.likelihood.part_with(series).is_nonparametric
+    if not is_pooled and series.counts.any() and model.is_stuck_at(0):
         size = max(size, 1)
     [sizes] = quick_paths(model, np.array([int(min(size, model.largest))]), times, random)
     return Series(times, result.internals.counts.sample(sizes, random))

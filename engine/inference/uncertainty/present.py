@@ -17,7 +17,8 @@ _DEVIATIONS, _MOST_STATES = 15, 3000
 
 def present_size(result: Fit, series: Series, now: float | None = None) -> SizeDistribution:
     """The filtering distribution, with its derivatives in the fit's unknowns."""
-    _, likelihood, _, counts, start, _, pooled = result.internals
+    _, whole, _, counts, start, _, pooled = result.internals
+    likelihood = whole.part_with(series)
     model, names = result.model, likelihood.space.names
     sequence = CountSequence.of([series], likelihood.space.has_common_start)
     wait = 0.0 if now is None else now - series.times[-1]
@@ -25,7 +26,7 @@ def present_size(result: Fit, series: Series, now: float | None = None) -> SizeD
         size: SizeDistribution = FixedSize(int(series.counts[-1]))
         if not wait or model.is_stuck_at(series.counts[-1]):
             return size
-    elif result.transition == "diffusion":
+    elif likelihood.transition == "diffusion":
         return _normal(result, sequence, wait)
     else:
         own = sequence
