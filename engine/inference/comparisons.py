@@ -6,13 +6,16 @@ from functools import partial
 from typing import NamedTuple
 
 from engine.errors import InputError, spelling
-from engine.inference.fitting import Fit, checked, unchecked_fit
+from engine.inference.fitting import Fit, checked, fit_at, unchecked_fit
+from engine.inference.maximising import rechosen, searched
 from engine.inference.spec import FitSpec
 from engine.inference.starts import settled
 from engine.inference.uncertainty.bootstrap import Map
 from engine.observation.series import Series
 
 EACH_SERIES = "series"
+# A fit is kept as it is if the likelihood that all models share differs by less than this there.
+_ALIKE = 0.25
 
 
 class GroupFits(NamedTuple):
@@ -65,11 +68,38 @@ def fit_models(
     specs: Mapping[str, FitSpec], data: Sequence[Series], parallel: Map = map
 ) -> dict[str, Fit | str]:
     """Each model's fit, with the lowest AIC first, and then the reasons why others have none."""
-    found = zip(specs, parallel(partial(_attempt, data=data), specs.values()), strict=True)
-    ranked = sorted(found, key=lambda item: item[1].aic if isinstance(item[1], Fit) else math.inf)
+    found = dict(zip(specs, parallel(partial(_attempt, data=data), specs.values()), strict=True))
+    fitted = {name: one for name, one in found.items() if isinstance(one, Fit)}
+    if (limit := _common_limit(list(fitted.values()))) is not None:
+        found |= zip(fitted, parallel(partial(_refitted, limit), fitted.values()), strict=True)
+    ranked = sorted(found.items(), key=lambda x: x[1].aic if isinstance(x[1], Fit) else math.inf)
     if isinstance(reason := ranked[0][1], str):
         raise InputError(f"no model can be fitted. For {ranked[0][0]}: {reason}")
     return dict(ranked)
+
+
+def _common_limit(fits: Sequence[Fit]) -> float | None:
+    """If the fits chose to approximate different series, the most exact choice that all afford."""
+    states = [one.internals for one in fits]
+    limits = {state.likelihood.exact_below for state in states}
+    if len(limits) < 2 or any(state.spec.transition != "auto" for state in states):
+        return None
+    return max(
+        limit
+        for limit in {0, *limits}
+        if all(rechosen(state.likelihood, state.theta, limit) for state in states)
+    )
+
+
+def _refitted(exact_below: float, result: Fit) -> Fit | str:
+    spec, likelihood, theta, *_ = result.internals
+    common = rechosen(likelihood, theta, exact_below) or likelihood
+    if abs(common.value(theta) - result.log_likelihood) < _ALIKE:
+        return result
+    try:
+        return checked(fit_at(spec, searched(spec, common, [theta], theta)))
+    except InputError as error:
+        return str(error)
 
 
 def _grouped(

@@ -14,7 +14,7 @@ from engine.inference.checks import check_fit
 from engine.inference.estimators.abc import Distance
 from engine.inference.growth_interval import growth_interval
 from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.maximising import maximise
+from engine.inference.maximising import Maximum, maximise
 from engine.inference.spec import FitSpec
 from engine.inference.starts import started
 from engine.models import Model
@@ -79,7 +79,8 @@ class Fit(Tabular):
         converged: Whether the estimates are a maximum of what the estimator maximises.
         notes: What a reader of these numbers must know, in plain sentences.
         estimator: The estimator that was used.
-        transition: The method by which the likelihood was computed.
+        transition: The method by which the likelihood was computed. If that is the diffusion, small
+            series may still have had the exact one, as a note then says.
 
     Examples:
         >>> import popdesign
@@ -275,7 +276,12 @@ def checked(result: Fit, by: Sequence[str] = ()) -> Fit:
 
 def unchecked_fit(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     """Fit without warnings, and with notes only on the search and on the likelihood."""
-    (theta, diagnose), likelihood, is_wide_enough = maximise(spec, *started(spec, data))
+    return fit_at(spec, maximise(spec, *started(spec, data)))
+
+
+def fit_at(spec: FitSpec, maximum: Maximum) -> Fit:
+    """The result of a search."""
+    (theta, diagnose), likelihood, is_wide_enough = maximum
     space, notes = likelihood.space, []
     if not is_wide_enough:
         notes.append(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats
-from engine.costs.inference import FilterWork
+from engine.costs.inference import MOST_WORK, FilterWork
 from engine.inference.estimation import ESTIMATORS, NoEstimateError, PointEstimate, by_likelihood
 from engine.inference.likelihoods.gaussian import GaussianLikelihood
 from engine.inference.likelihoods.likelihood import Likelihood, pairs_of, work_at
@@ -86,10 +86,24 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
                 near.append(typical)
             near += [space.theta_at(values) for values in given]
             with suppress(NoEstimateError):  # an outlier can lead the Gaussian likelihood far off
-                return _searched(spec, likelihood, _promising(likelihood, near), typical)
+                return searched(spec, likelihood, _promising(likelihood, near), typical)
     likelihood = _chosen(spec, space, series, spec.transition, typical, work)
     starts = [*map(space.theta_at, given), *_promising(likelihood, starts)]
-    return _searched(spec, likelihood, starts, None)
+    return searched(spec, likelihood, starts)
+
+
+def rechosen(likelihood: Likelihood, theta: Floats, exact_below: float) -> Likelihood | None:
+    """One that is exact for the series below that mean count, if those can afford it at theta."""
+    space, data = likelihood.space, likelihood.data
+    if exact_below == likelihood.exact_below:
+        return likelihood
+    if not exact_below:
+        return likelihood.approximated
+    if math.isfinite(exact_below):
+        return SplitLikelihood.at(space, data, theta, exact_below)
+    work = work_at(space, likelihood.pairs, theta)
+    is_bearable = work.is_bearable and work.total <= MOST_WORK
+    return Likelihood.chosen(space, data, "uniformisation", work) if is_bearable else None
 
 
 def _chosen(
@@ -145,9 +159,11 @@ def _promising(likelihood: Likelihood, starts: list[Floats]) -> list[Floats]:
     return [starts[i] for i in np.argsort(-values) if values[i] >= values.max() - _FAR_BEHIND]
 
 
-def _searched(
-    spec: FitSpec, likelihood: Likelihood, starts: list[Floats], typical: Floats | None
+def searched(
+    spec: FitSpec, likelihood: Likelihood, starts: list[Floats], typical: Floats | None = None
 ) -> Maximum:
+    """Run the estimator on this likelihood. With a `typical` theta, the starts are near maxima."""
+
     def run(likelihood: Likelihood, starts: list[Floats]) -> PointEstimate:
         if spec.estimator == "likelihood":
             return by_likelihood(spec, likelihood, starts, typical)

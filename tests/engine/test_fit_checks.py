@@ -9,6 +9,7 @@ from benchmarks.fits.honesty import is_warned, with_error
 from benchmarks.fits.worlds import World
 from engine import InputError, Linear, MMInf, Poisson, PureDeath, Ricker, Series, fit, simulate
 from engine.inference.comparisons import fit_groups, fit_models
+from engine.inference.fitting import fit_for
 from engine.inference.spec import FitSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
@@ -168,3 +169,22 @@ def test_a_group_or_a_model_that_cannot_be_fitted_leaves_the_others():
     ranked = fit_models(specs, [SATURATING])
     assert list(ranked) == ["ricker", "linear", "pure-death"]
     assert "is a rise" in ranked["pure-death"]
+
+
+@pytest.mark.parametrize(("size", "mu"), [(100, 10), (300, 3), (1000, 1)])
+def test_models_are_ranked_by_one_kind_of_likelihood(size, mu):
+    world = World("binomial", 8, size, "uneven", "stable", 5)
+    data = [Series(range(5), row) for row in world.counts(np.random.default_rng(0))]
+    specs = {known: FitSpec(model=Linear, p=0.5, known={"mu": known}) for known in (0.2, mu)}
+    apart = [fit_for(spec, data) for spec in specs.values()]
+    together = fit_models(specs, data).values()
+    limits = [{one.internals.likelihood.exact_below for one in each} for each in (apart, together)]
+    assert list(map(len, limits)) == [2, 1]
+    assert all(one.converged for one in together)
+
+
+def test_a_model_keeps_its_exact_likelihood_if_the_ranking_is_the_same():
+    data = [Series(range(6), [50_000, 50_900, 52_100, 52_950, 54_100, 55_000])]
+    specs = {"linear": FitSpec(model=Linear), "ricker": FitSpec(model=Ricker, known={"c": 1})}
+    methods = {name: one.transition for name, one in fit_models(specs, data).items()}
+    assert methods == {"linear": "galton-watson", "ricker": "diffusion"}
