@@ -1,20 +1,19 @@
-"""How the series of a fit start, and the growth rate's interval, against plain calculations."""
+"""How the series of a fit start, against plain calculations."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 from scipy.linalg import expm
 
-from benchmarks.fits.coverage import outcome, summary
+from benchmarks.fits.coverage import outcome
 from benchmarks.fits.honesty import is_warned
 from benchmarks.fits.worlds import World
-from engine import InputError, Linear, PureBirth, PureDeath, Series, bootstrap, fit, forecast
+from engine import InputError, Linear, PureDeath, Series, bootstrap, fit, forecast
 from engine.inference.estimators.diagnostics import diagnose
-from engine.inference.uncertainty.present import present_size
 from engine.observation.densities import log_beta_negative_binomial
+from tests.support.series import rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
 SIZES = np.arange(90)
@@ -23,10 +22,6 @@ LAWS = {
     "binomial": lambda count, p: stats.binom.pmf(count, SIZES, p),
     "poisson": lambda count, p: stats.poisson.pmf(count, p * SIZES),
 }
-
-
-def rows(*counts, **options):
-    return [Series(range(len(row)), row, **options) for row in counts]
 
 
 def likelihoods(series, lam, mu, p, law):
@@ -217,167 +212,6 @@ def test_refits_and_forecasts_use_the_estimated_starts():
     refits = bootstrap(result, 15).samples
     assert np.median(refits) == pytest.approx(result.model.mu, abs=result.standard_errors["mu"])
     assert forecast(result, [0], series=60).mean > 1
-
-
-def test_the_interval_of_one_unknown_is_that_of_the_likelihood_ratio():
-    def excess(mu):
-        best, here = (stats.binom.logpmf(21, 40, alive) for alive in (21 / 40, math.exp(-mu)))
-        return 2 * (best - here) - stats.chi2.ppf(0.95, 1)
-
-    ends = [-optimize.brentq(excess, 0.644, far) for far in (3, 0.1)]
-    assert fit(PureDeath, rows([40, 21])).growth_rate_interval == pytest.approx(ends, rel=5e-3)
-
-
-@pytest.mark.parametrize("counts", [5, 9, 30])
-def test_the_interval_of_a_large_population_is_students(counts):
-    steps = np.random.default_rng(counts).normal(0, 1e-3, counts - 1)
-    result = fit(Linear, rows(np.rint(1e6 * np.exp(np.cumsum([0, *steps])))))
-    expected = stats.t.interval(0.95, counts - 2, steps.mean(), stats.sem(steps))
-    assert result.growth_rate_interval == pytest.approx(expected, abs=0.03 * np.ptp(expected))
-
-
-def test_intervals_on_boundaries_and_without_end():
-    low, high = fit(PureBirth, rows([10, 10, 10])).growth_rate_interval
-    assert (low, high) == pytest.approx((0, stats.chi2.ppf(0.95, 1) / 2 / 20), abs=2e-3)
-    low, high = fit(PureDeath, rows([10, 0])).growth_rate_interval
-    assert (low, high) == (-math.inf, pytest.approx(math.log(1 - math.exp(-0.192)), rel=0.02))
-    assert fit("poisson", rows([0, 5])).growth_rate_interval is None
-    smooth = rows([50, 55, 61, 67, 74])
-    free, held = fit(Linear, smooth), fit(Linear, smooth, known={"mu": 0})
-    assert free.standard_errors["mu"] is None
-    assert free.growth_rate_error > 1.1 * held.growth_rate_error
-
-
-def test_constraints_and_other_estimators_have_intervals():
-    data = rows([30, 41, 37, 52, 66, 61, 80, 93])
-    low, high = fit(Linear, data).growth_rate_interval
-    constrained = fit(Linear, data, constraints=["lam >= mu + 0.1"]).growth_rate_interval
-    assert constrained == pytest.approx((0.1, high), abs=0.01)
-    assert fit(Linear, data, estimator="em").growth_rate_interval == pytest.approx(
-        (low, high), 0.02
-    )
-    low, high = fit(Linear, data, estimator="least-squares", known={"mu": 0.2}).growth_rate_interval
-    assert low < 0.15 < high
-
-
-def test_a_forecast_allows_for_a_rate_on_its_boundary():
-    smooth = rows([50, 55, 61, 67, 74])
-    free, held = (
-        forecast(fit(Linear, smooth, known=known), [5]).quantiles for known in ({}, {"mu": 0})
-    )
-    assert free[0.975] - free[0.025] > 1.05 * (held[0.975] - held[0.025])
-    with pytest.raises(InputError, match="did not converge"):
-        forecast(fit("ricker", smooth, estimator="em", max_iterations=1), [5])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "world",
-    [
-        World("perfect", 1, 500, "equal", "stable", 5),
-        World("binomial", 6, 40, "equal", "stable", 5),
-        World("poisson", 4, 500, "uneven", "no deaths", 8),
-    ],
-    ids=str,
-)
-def test_the_interval_covers(world):
-    found = summary([outcome(world, 1, number) for number in range(100)])
-    assert found["covered"] >= 0.9
-    assert abs(found["bias"]) < 0.4
-    assert found["width"] < 1.8
-    assert found["warned"] <= 0.1
-
-
-@pytest.mark.parametrize("law", ["binomial", "poisson", "negative-binomial"])
-@pytest.mark.parametrize("tiny", [[0, 0, 0, 0, 0, 3], [0, 0, 3, 2, 2, 1], [1, 0, 0, 0, 5, 4]])
-def test_a_nearly_empty_plot_does_not_outweigh_twenty_full_ones(law, tiny):
-    world = World(law, 20, 3000, "equal", "stable", 6)
-    full = world.counts(np.random.default_rng(0))
-    without, found = (fit(data=rows(*full, *more), **world.options) for more in ([], [tiny]))
-    assert found.growth_rate == pytest.approx(
-        without.growth_rate, abs=without.growth_rate_error / 3
-    )
-    assert found.growth_rate_error == pytest.approx(without.growth_rate_error, rel=0.1)
-
-
-@pytest.mark.parametrize("law", ["binomial", "poisson", "negative-binomial"])
-def test_small_plots_beside_a_huge_one_keep_their_exact_likelihood(law):
-    world = World(law, 13, 3, "one huge", "stable", 5)
-    counts = world.counts(np.random.default_rng(0))
-    huge, *small = rows(10 * counts[0], *counts[1:])
-    result = fit(data=[*small[:4], huge, *small[4:]], **world.options)
-    assert any("of the larger series is the diffusion" in note for note in result.notes)
-    _, whole, theta, *_ = result.internals
-    parts = [
-        fit(data=data, transition=method, **world.options).internals.likelihood(theta)
-        for data, method in ((small, "uniformisation"), (huge, "diffusion"))
-    ]
-    for found, *each in zip(whole(theta), *parts, strict=True):
-        assert found == pytest.approx(sum(each), abs=1e-6)
-    starts = whole.draw_starts(theta, np.random.default_rng(0))
-    assert np.flatnonzero(starts > 100).tolist() == [4]
-
-
-def test_a_huge_plot_does_not_make_many_small_ones_decline():
-    random = np.random.default_rng(0)
-    counts = random.binomial(World("perfect", 150, 3, "one huge", "stable", 6).counts(random), 0.2)
-    result = fit(Linear, rows(*counts), p=0.2)
-    assert abs(result.growth_rate) < 3 * result.growth_rate_error
-
-
-@pytest.mark.parametrize("law", ["binomial", "negative-binomial"])
-@pytest.mark.parametrize("once", ["large", "small"])
-def test_a_part_in_which_each_plot_has_one_count_adds_nothing(law, once):
-    world = World(law, 6, 4, "one huge", "growing", 5)
-    counts = world.counts(np.random.default_rng(0))
-    huge, *small = rows(10 * counts[0], *counts[1:])
-    _, whole, theta, *_ = fit(data=[huge, *small], **world.options).internals
-    kept, others = (small, rows([900], [700])) if once == "large" else ([huge], rows([3], [1]))
-    both = replace(whole, data=[*kept, *others])
-    assert both.value(theta) == pytest.approx(replace(whole, data=kept).value(theta))
-    assert both(theta)[1] == pytest.approx(replace(whole, data=kept)(theta)[1])
-    assert len(both.draw_starts(theta, np.random.default_rng(0))) == len(kept) + 2
-
-
-def test_a_small_plot_is_forecast_alike_beside_a_huge_one():
-    world = World("poisson", 12, 3, "one huge", "stable", 6)
-    data = rows([1, 0, 0, 0, 0, 0], *world.counts(np.random.default_rng(0)))
-    beside, alone = (
-        present_size(fit(data=some, **world.options | {"known": {"mu": 0.2}}), data[0]).moments[0]
-        for some in (data, [data[0], *data[2:]])
-    )
-    assert beside == pytest.approx(alone, abs=0.01)
-
-
-def test_alike_series_are_not_parted():
-    counts = World("poisson", 30, 10, "one huge", "stable", 5).counts(np.random.default_rng(0))
-    likelihood = fit(Linear, rows(*counts), observation="poisson").internals.likelihood
-    assert (counts.mean(axis=1) >= likelihood.below).sum() == 1
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    "world",
-    [
-        World("negative-binomial", 44, 400, "half empty", "stable", 5),
-        World("poisson", 100, 3, "one huge", "stable", 6),
-    ],
-)
-def test_plots_of_very_different_sizes_are_no_sign_of_crowding(world, seed):
-    result = fit(data=rows(*world.counts(np.random.default_rng(seed))), **world.options)
-    assert not any("growth slows" in note for note in result.notes)
-
-
-@pytest.mark.parametrize("transition", ["uniformisation", "diffusion"])
-@pytest.mark.parametrize("outlier", [[1, 0, 2], [400, 420, 390]])
-def test_an_outlying_start_is_left_out_of_the_pool(transition, outlier):
-    usual, options = ([30, 34, 29], [27, 25, 31], [33, 38, 35]), {"p": 0.5, "known": {"mu": 0.2}}
-
-    def gain(*counts):
-        likelihood = fit(Linear, rows(*counts), transition=transition, **options)._state.likelihood
-        return likelihood.value(np.log([0.25])) - likelihood.value(np.log([0.2]))
-
-    assert gain(outlier, *usual) == pytest.approx(gain(*usual) + gain(outlier), abs=1e-4)
 
 
 @pytest.mark.slow

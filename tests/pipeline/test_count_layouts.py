@@ -7,18 +7,14 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
 from engine import InputError
 from pipeline import read_counts
-from tests.support.counts import table
+from tests.support.counts import HOURS, ONE, TWO, table
 
 pytestmark = pytest.mark.filterwarnings("error")
-ONE = [(2001, 14), (2002, 17), (2003, 15)]
-TWO = {"north": ONE, "south": [(2001, 30), (2003, 35)]}
-HOURS = [(0, 20), (8, 27), (32, 36)]
 
 
 @pytest.mark.parametrize(
@@ -351,57 +347,6 @@ def test_in_destructive_sampling_every_row_is_a_series(read):
     assert found == [(0, [0], [20]), (0, [1], [31]), (0, [1], [26])]
 
 
-WIDE = pd.DataFrame({"north": [14, 17, 15], "south": [30, None, 35]}, index=[2001, 2002, 2003])
-LONG = WIDE.rename_axis("year").reset_index().melt("year", var_name="site", value_name="count")
-ARRAY = xr.DataArray(WIDE, dims=["year", "pond"], name="voles")
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        WIDE,
-        WIDE.astype("Int64"),
-        WIDE.T,
-        WIDE.set_axis(pd.period_range("2001", periods=3, freq="Y")).rename_axis("year"),
-        WIDE.rename_axis("year").reset_index(),
-        LONG,
-        LONG.sort_values("year").astype({"site": "category"}),
-        LONG.set_index(["site", "year"])["count"],
-        ARRAY,
-        ARRAY.T.to_dataset(),
-        ARRAY.to_dataset("pond"),
-    ],
-)
-def test_pandas_and_xarray(data):
-    is_wide = "north" in getattr(data, "data_vars", getattr(data, "columns", ()))
-    assert table(read_counts(data, columns_are="populations" if is_wide else None)) == TWO
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.to_timedelta([0, 8, 32], "h"),
-        pd.Timestamp("2020-03-28 12:00", tz="Europe/Berlin") + pd.to_timedelta([0, 8, 32], "h"),
-        pd.Index([0, 8, 32]),
-    ],
-)
-def test_an_index_of_times(index):
-    counts = read_counts(pd.Series([20, 27, 36], index), time_unit="hours")
-    assert table(counts) == {"count": HOURS}
-
-
-def test_an_array_with_recounts_and_bad_frames():
-    array = xr.DataArray(np.arange(8).reshape(2, 2, 2), dims=["site", "time", "visit"])
-    assert table(read_counts(array))["1"] == [(0, 4), (0, 5), (1, 6), (1, 7)]
-    for data, message in [
-        (pd.DataFrame(), "holds no counts"),
-        (pd.DataFrame({"t": [0, 1], "count": [3, -1]}), "the DataFrame, row 1: the count is -1"),
-        ({"t": [0, 1]}, "cannot be read from a dict"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            read_counts(data)
-
-
 @pytest.mark.parametrize("heading", ["X", "Unnamed: 0", "rownames"])
 def test_named_row_numbers_are_no_population(read, heading):
     assert table(read(f"{heading},year,voles\n1,2001,14\n2,2002,17\n3,2003,15")) == {"voles": ONE}
@@ -443,53 +388,3 @@ def test_columns_that_only_look_like_something_else(read):
 def test_no_time_is_lost_or_taken_for_a_population(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
-
-
-NORTH, SOUTH, LATER = "2001,14\n2002,17\n", "2001,80\n2002,85\n", "2003,80\n2004,85\n"
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        f"North\nyear,count\n{NORTH}\nSouth\nyear,count\n{LATER}",
-        f"year,count\n{NORTH}year,count\n{LATER}",
-        f"year,north\n{NORTH}year,south\n{LATER}",
-        f"year,count\nNorth,\n{NORTH}South,\n{LATER}",
-        f"year,count\n{NORTH}unknown,many\n{LATER}",
-        "well,day,count\nA,0,5\nA,1,6\nPlate 2\nA,2,50\nA,3,60",
-    ],
-)
-def test_no_series_runs_on_past_a_title(read, content):
-    for options in ({}, {"series_column": "none"}):
-        with pytest.raises(InputError, match=r"row \d: a title, header or remark stands between"):
-            read(content, **options)
-
-
-@pytest.mark.parametrize("between", ["", "# South", "Total,31"])
-def test_times_that_come_again_after_a_gap_are_asked_about(read, between):
-    text = f"year,count\n{NORTH}{between}\n{SOUTH}"
-    with pytest.raises(InputError, match=r"row 4: the table is broken off.* --series-column none"):
-        read(text)
-    assert read(text, series_column="none").series[0].counts.tolist() == [14, 80, 17, 85]
-
-
-@pytest.mark.parametrize(
-    "rows",
-    [
-        "North\n{}\n{}\n{}\n\nSouth\nsite,year,count\n{}\n{}\nCounted by wardens",
-        "{0}\n{3}\nsite,year,count\n{1}\n\n{2}\n{4}",
-        "{}\nnorth,NA,NA\n{}\n{}\n{}\n{}",
-    ],
-)
-def test_breaks_that_join_no_populations(read, rows):
-    lines = [f"{name},{year},{count}" for name, pairs in TWO.items() for year, count in pairs]
-    assert table(read("site,year,count\n" + rows.format(*lines))) == TWO
-
-
-def test_other_stacked_tables(read):
-    with pytest.raises(InputError, match="--series-column site"):
-        read("site,day,count\nA,0,5\nA,1,6\nsite,day,count\nA,0,50\nA,1,60")
-    with pytest.raises(InputError, match="row 3: is the header of another table"):
-        read("site,2001,2002\na,5,6\nsite,2003,2004\nb,7,8")
-    with pytest.raises(InputError, match="one of Jahr, Anzahl"):
-        read(f"Jahr,Anzahl\nNord,\n{NORTH}Süd,\n{LATER}")

@@ -3,6 +3,9 @@ import zipfile
 from pathlib import Path
 
 FILES = Path(__file__).with_name("count-files")
+ONE = [(2001, 14), (2002, 17), (2003, 15)]
+TWO = {"north": ONE, "south": [(2001, 30), (2003, 35)]}
+HOURS = [(0, 20), (8, 27), (32, 36)]
 
 
 def table(counts):
