@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from engine.errors import InputError, spelling
 from engine.inference.fitting import Fit, checked, fit_at, unchecked_fit
+from engine.inference.likelihoods.likelihood import Likelihood
 from engine.inference.maximising import rechosen, searched
 from engine.inference.spec import FitSpec
 from engine.inference.starts import settled
@@ -70,34 +71,39 @@ def fit_models(
     """Each model's fit, with the lowest AIC first, and then the reasons why others have none."""
     found = dict(zip(specs, parallel(partial(_attempt, data=data), specs.values()), strict=True))
     fitted = {name: one for name, one in found.items() if isinstance(one, Fit)}
-    if (limit := _common_limit(list(fitted.values()))) is not None:
-        found |= zip(fitted, parallel(partial(_refitted, limit), fitted.values()), strict=True)
+    if others := _comparable(fitted):
+        tasks = [(fitted[name], likelihood) for name, likelihood in others.items()]
+        found |= zip(others, parallel(_refitted, tasks), strict=True)
     ranked = sorted(found.items(), key=lambda x: x[1].aic if isinstance(x[1], Fit) else math.inf)
     if isinstance(reason := ranked[0][1], str):
         raise InputError(f"no model can be fitted. For {ranked[0][0]}: {reason}")
     return dict(ranked)
 
 
-def _common_limit(fits: Sequence[Fit]) -> float | None:
-    """If the fits chose to approximate different series, the most exact choice that all afford."""
-    states = [one.internals for one in fits]
-    limits = {state.likelihood.exact_below for state in states}
-    if len(limits) < 2 or any(state.spec.transition != "auto" for state in states):
-        return None
-    return max(
-        limit
-        for limit in {0, *limits}
-        if all(rechosen(state.likelihood, state.theta, limit) for state in states)
-    )
+def _comparable(fits: Mapping[str, Fit]) -> dict[str, Likelihood]:
+    """The most exact kind of likelihood that all the fits afford, for those that have another."""
+    states = {name: one.internals for name, one in fits.items()}
+    limits = {state.likelihood.exact_below for state in states.values()}
+    if len(limits) < 2 or any(state.spec.transition != "auto" for state in states.values()):
+        return {}
+    for limit in sorted({0, *limits}, reverse=True):  # all afford the last
+        others = {
+            name: rechosen(state.likelihood, state.theta, limit)
+            for name, state in states.items()
+            if state.likelihood.exact_below != limit
+        }
+        if all(others.values()):
+            break
+    return {name: other for name, other in others.items() if other}
 
 
-def _refitted(exact_below: float, result: Fit) -> Fit | str:
-    spec, likelihood, theta, *_ = result.internals
-    common = rechosen(likelihood, theta, exact_below) or likelihood
-    if abs(common.value(theta) - result.log_likelihood) < _ALIKE:
+def _refitted(task: tuple[Fit, Likelihood]) -> Fit | str:
+    result, likelihood = task
+    spec, _, theta, *_ = result.internals
+    if abs(likelihood.value(theta) - result.log_likelihood) < _ALIKE:
         return result
     try:
-        return checked(fit_at(spec, searched(spec, common, [theta], theta)))
+        return checked(fit_at(spec, searched(spec, likelihood, [theta], theta)))
     except InputError as error:
         return str(error)
 

@@ -95,8 +95,6 @@ def maximise(spec: FitSpec, series: Sequence[Series], start: Start) -> Maximum:
 def rechosen(likelihood: Likelihood, theta: Floats, exact_below: float) -> Likelihood | None:
     """One that is exact for the series below that mean count, if those can afford it at theta."""
     space, data = likelihood.space, likelihood.data
-    if exact_below == likelihood.exact_below:
-        return likelihood
     if not exact_below:
         return likelihood.approximated
     if math.isfinite(exact_below):
