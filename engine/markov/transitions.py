@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from engine.arrays import Floats
 from engine.costs.inference import MOST_WORK, transition_work
 from engine.errors import InputError, TooCostlyError, spelling, warn_inaccurate
-from engine.markov.forward import ForwardFilter
+from engine.markov.filters.forward import ForwardFilter
+from engine.markov.filters.gaussian import log_gaussian
 from engine.markov.galton_watson import log_galton_watson
-from engine.markov.gaussian import log_gaussian
 from engine.markov.generator import transition_matrix
 from engine.markov.laplace import laplace_rule, resolvent
 from engine.markov.truncation import expected_events, rates_between

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.arrays import Floats, Integers
 from engine.errors import TooCostlyError
-from engine.markov.gaussian import size_moments
+from engine.markov.filters.gaussian import size_moments
 from engine.models.base import Model
 from engine.simulation.branching import LINEAR_MODELS, branch_paths
 from engine.simulation.exact import exact_paths

@@ -64,7 +64,7 @@ def simulate(
     Examples:
         popdesign simulate --model linear --lam 1 --param mu=0.5 --x0 5 --t-max 4 --paths 10
     """
-    from pipeline.report.figures.paths import plot_paths
+    from pipeline.report.figures.sweep.paths import plot_paths
 
     spec, method = flags.read(population.build(flags)), spelling(method, SIMULATORS, "method")
     model, x0, t_max, random = spec.model, spec.x0, spec.t_max, generator(spec.seed)

@@ -6,16 +6,16 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from pipeline.report.figures.approximate import LABEL
-from pipeline.report.figures.information import (
+from pipeline.report.figures.sweep.approximate import LABEL
+from pipeline.report.figures.sweep.information import (
     compare_with_optimum,
     plot_drops,
     plot_heat_map,
     plot_information,
 )
-from pipeline.report.figures.panels import ReportFigure, choose_axis, short_axes, varying
-from pipeline.report.figures.paths import plot_schedules, plot_summaries
-from pipeline.report.figures.times import plot_times
+from pipeline.report.figures.sweep.panels import ReportFigure, choose_axis, short_axes, varying
+from pipeline.report.figures.sweep.paths import plot_schedules, plot_summaries
+from pipeline.report.figures.sweep.times import plot_times
 from pipeline.report.study_contents import study_figures
 from pipeline.store.layout import Status
 from sweeps.kinds import KINDS

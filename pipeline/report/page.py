@@ -18,8 +18,8 @@ from pipeline.outputs import check_outputs, saving
 from pipeline.report.contents import Folder, choose_figures
 from pipeline.report.description import Description
 from pipeline.report.explorer.data import explorer_data, own_script, plotly_script
-from pipeline.report.figures.panels import add_title
 from pipeline.report.figures.style import save_figure
+from pipeline.report.figures.sweep.panels import add_title
 from pipeline.report.files import claim, held, with_former_names
 from pipeline.report.sample import Sample, page_shares
 from pipeline.report.selection import parse_selection, select

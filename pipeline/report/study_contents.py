@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pipeline.report.figures.densities import plot_estimates
-from pipeline.report.figures.examples import plot_regions, plot_typical_posterior
-from pipeline.report.figures.panels import ReportFigure, varying
-from pipeline.report.figures.studies import against_reference, plot_study
+from pipeline.report.figures.sweep.densities import plot_estimates
+from pipeline.report.figures.sweep.examples import plot_regions, plot_typical_posterior
+from pipeline.report.figures.sweep.panels import ReportFigure, varying
+from pipeline.report.figures.sweep.studies import against_reference, plot_study
 from pipeline.report.tables import as_text, tidy
 from sweeps.kinds.study import StudyKind
 from sweeps.kinds.study_results import OUTCOMES

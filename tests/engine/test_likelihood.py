@@ -17,7 +17,7 @@ from engine import (
     Series,
     transition_probability,
 )
-from engine.markov.forward import ForwardFilter
+from engine.markov.filters.forward import ForwardFilter
 from engine.markov.transitions import TRANSITIONS
 from engine.observation import Binomial, FirstCount
 from engine.observation.series import CountSequence

@@ -29,8 +29,8 @@ from engine import (
 from engine.inference.estimation import by_likelihood
 from engine.inference.fitting import unchecked_fit
 from engine.inference.spec import FitSpec
-from engine.markov.forward import ForwardFilter
-from engine.markov.gaussian import size_moments
+from engine.markov.filters.forward import ForwardFilter
+from engine.markov.filters.gaussian import size_moments
 from engine.markov.moments import solve_moments
 from engine.observation import FirstCount
 from engine.observation.negative_binomial import NegativeBinomial

@@ -21,8 +21,8 @@ from engine import (
     forecast,
     simulate,
 )
-from engine.markov.forward import ForwardFilter
-from engine.markov.gaussian import gaussian_filter
+from engine.markov.filters.forward import ForwardFilter
+from engine.markov.filters.gaussian import gaussian_filter
 from engine.observation import Binomial, FirstCount, PoissonSize
 from engine.observation.negative_binomial import NegativeBinomial
 from engine.observation.poisson import PoissonCount

@@ -12,8 +12,8 @@ from scipy.stats import binomtest, norm
 import popdesign
 from engine.inference.studies.refits import Outcome
 from pipeline.report.figures.outlines import draw_region
-from pipeline.report.figures.slices import arrange
 from pipeline.report.figures.style import draw_contours, single_panel
+from pipeline.report.figures.sweep.slices import arrange
 from pipeline.store.layout import Status
 
 

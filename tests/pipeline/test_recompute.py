@@ -18,7 +18,7 @@ import pipeline
 from engine import InputError
 from engine.design.drops.brackets import Probe
 from pipeline import open_results, run_sweep
-from pipeline.report.figures.approximate import LABEL
+from pipeline.report.figures.sweep.approximate import LABEL
 from pipeline.store.journal import Journal
 from pipeline.store.recompute import probe_revision
 from pipeline.store.state import read_state

@@ -18,7 +18,7 @@ from pipeline import (
     run_sweep,
 )
 from pipeline.report.contents import _companion, _kind, choose_figures
-from pipeline.report.figures.information import compare_with_optimum
+from pipeline.report.figures.sweep.information import compare_with_optimum
 from pipeline.report.page import write_report
 from pipeline.report.sample import Sample
 from pipeline.report.tables import as_text

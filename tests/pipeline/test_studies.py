@@ -243,7 +243,7 @@ def test_a_report_keeps_the_names_of_designs_as_text(bench, run, popdesign):
 def test_a_report_draws_the_region_and_posterior_of_a_stored_replicate(bench, run, monkeypatch):
     monkeypatch.setattr("pipeline.report.study_contents._QUICK_SECONDS", np.inf)
     short = functools.partial(sample_posterior, steps=100)
-    monkeypatch.setattr("pipeline.report.figures.examples.sample_posterior", short)
+    monkeypatch.setattr("pipeline.report.figures.sweep.examples.sample_posterior", short)
     results = run(
         bench.write(
             "kind: study\nmodel: linear\nmethod: diffusion\ntransition: diffusion\ndesigns: equal\n"

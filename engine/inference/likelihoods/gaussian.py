@@ -8,7 +8,7 @@ import numpy as np
 from engine.arrays import Floats
 from engine.inference.likelihoods.log_normal_starts import smoothed_starts
 from engine.inference.parameters.space import ParameterSpace
-from engine.markov.gaussian import Predictions, gaussian_filter
+from engine.markov.filters.gaussian import Predictions, gaussian_filter
 from engine.models.base import COMPLEX_STEP
 from engine.observation.series import CountSequence, Series
 

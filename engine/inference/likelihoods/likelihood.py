@@ -16,7 +16,7 @@ from engine.inference.likelihoods.gaussian import GaussianLikelihood
 from engine.inference.likelihoods.log_normal_starts import log_normal, smoothed_starts
 from engine.inference.likelihoods.mixture import pooled
 from engine.inference.parameters.space import ParameterSpace
-from engine.markov.forward import ForwardFilter, largest_followed
+from engine.markov.filters.forward import ForwardFilter, largest_followed
 from engine.markov.transitions import TRANSITIONS
 from engine.markov.truncation import expected_events
 from engine.models.base import COMPLEX_STEP

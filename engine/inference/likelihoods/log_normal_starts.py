@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.markov.forward import InitialLikelihoods
-from engine.markov.gaussian import Predictions
+from engine.markov.filters.forward import InitialLikelihoods
+from engine.markov.filters.gaussian import Predictions
 from engine.models.base import COMPLEX_STEP
 from engine.observation.base import vague_prior
 from engine.observation.series import CountSequence

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import Floats, Integers
-from engine.markov.forward import InitialLikelihoods
+from engine.markov.filters.forward import InitialLikelihoods
 from engine.observation.base import vague_prior
 from engine.observation.filtered import TabulatedSize
 

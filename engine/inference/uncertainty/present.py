@@ -3,8 +3,8 @@
 import numpy as np
 
 from engine.inference.fitting import Fit
-from engine.markov.forward import ForwardFilter
-from engine.markov.gaussian import gaussian_filter
+from engine.markov.filters.forward import ForwardFilter
+from engine.markov.filters.gaussian import gaussian_filter
 from engine.models.base import COMPLEX_STEP
 from engine.observation import FixedSize, SizeDistribution
 from engine.observation.filtered import NormalSize, TabulatedSize

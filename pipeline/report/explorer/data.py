@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pipeline.report.figures.approximate import approximate_cells
-from pipeline.report.figures.panels import choose_axis, varying
-from pipeline.report.figures.slices import central_cell
 from pipeline.report.figures.style import COLOURS
+from pipeline.report.figures.sweep.approximate import approximate_cells
+from pipeline.report.figures.sweep.panels import choose_axis, varying
+from pipeline.report.figures.sweep.slices import central_cell
 from pipeline.report.files import packed
 from pipeline.report.jumps import jumps
 from pipeline.report.tables import meanings_of

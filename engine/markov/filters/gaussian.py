@@ -61,7 +61,7 @@ def gaussian_filter(
     `values` and the parameters of `counts` and `start` are numbers, or columns with a row for each
     set of parameters.
     """
-    from engine.markov.gaussian_kernel import kalman_filter
+    from engine.markov.filters.gaussian_kernel import kalman_filter
 
     first = sequence.first_counts
     moments = (start.size(counts, first) if isinstance(start, FirstCount) else start).moments

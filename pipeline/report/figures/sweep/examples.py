@@ -10,10 +10,10 @@ from engine.inference.studies.summaries import predicted_covariance
 from engine.priors import parse_prior
 from pipeline.report.figures.fits import plot_posterior
 from pipeline.report.figures.outlines import draw_region
-from pipeline.report.figures.panels import panels
-from pipeline.report.figures.slices import selections
-from pipeline.report.figures.studies import design_style
 from pipeline.report.figures.style import add_legend, literal, symbol
+from pipeline.report.figures.sweep.panels import panels
+from pipeline.report.figures.sweep.slices import selections
+from pipeline.report.figures.sweep.studies import design_style
 from pipeline.store.dimensions import axis_of
 from pipeline.store.layout import Status
 from sweeps.kinds.base import Cell

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
 from engine.arrays import Floats
-from pipeline.report.figures.panels import tick_label
+from pipeline.report.figures.sweep.panels import tick_label
 
 _MOST_TICKED_CELLS, _MOST_TICKS = 5, 12
 _MOST_DECADES = 12  # below that, a value beside a zero is rounding

@@ -9,9 +9,9 @@ from matplotlib.ticker import PercentFormatter
 from engine.arrays import Floats
 from engine.errors import spelling
 from engine.inference.studies.refits import Outcome
-from pipeline.report.figures.panels import faceted, panels
-from pipeline.report.figures.studies import design_style, with_dimensions
 from pipeline.report.figures.style import COLOURS, add_legend, draw_contours, literal, symbol
+from pipeline.report.figures.sweep.panels import faceted, panels
+from pipeline.report.figures.sweep.studies import design_style, with_dimensions
 
 # These are matters of taste, and affect only the picture. The bandwidth is a fraction of that
 # of Scott's rule, which would blur the second mode or long tail that estimates often have.

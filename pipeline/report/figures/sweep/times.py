@@ -8,17 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from engine.arrays import Floats
-from pipeline.report.figures.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.missing import mark_missing
-from pipeline.report.figures.panels import (
+from pipeline.report.figures.style import COLOURS, add_legend, markers
+from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.sweep.missing import mark_missing
+from pipeline.report.figures.sweep.panels import (
     axis_label,
     cell_in,
     choose_axis,
     numbered,
     panels,
 )
-from pipeline.report.figures.scales import scale_axis
-from pipeline.report.figures.style import COLOURS, add_legend, markers
+from pipeline.report.figures.sweep.scales import scale_axis
 from pipeline.report.jumps import jumps
 from pipeline.store.layout import Status
 

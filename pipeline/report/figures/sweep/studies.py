@@ -11,9 +11,10 @@ from matplotlib.transforms import ScaledTranslation
 from engine import InputError
 from engine.arrays import Floats
 from engine.errors import spelling
-from pipeline.report.figures.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.missing import mark_infinite, mark_missing
-from pipeline.report.figures.panels import (
+from pipeline.report.figures.style import COLOURS, add_legend, literal
+from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.sweep.missing import mark_infinite, mark_missing
+from pipeline.report.figures.sweep.panels import (
     axis_label,
     choose_axis,
     faceted,
@@ -21,8 +22,7 @@ from pipeline.report.figures.panels import (
     panels,
     varying,
 )
-from pipeline.report.figures.scales import scale_axis, scale_values
-from pipeline.report.figures.style import COLOURS, add_legend, literal
+from pipeline.report.figures.sweep.scales import scale_axis, scale_values
 from pipeline.store.layout import Status
 
 _USUAL = "median_absolute_error"  # which a store of an earlier release may lack

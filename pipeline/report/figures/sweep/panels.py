@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from engine import InputError
 from engine.errors import spelling
 from engine.models.growth import GROWTH_RATE
-from pipeline.report.figures.missing import FAILED_COLOUR
-from pipeline.report.figures.slices import Selection, Slice, arrange, choose_slice
 from pipeline.report.figures.style import COLOURS, Plot, despine, literal, symbol
+from pipeline.report.figures.sweep.missing import FAILED_COLOUR
+from pipeline.report.figures.sweep.slices import Selection, Slice, arrange, choose_slice
 from pipeline.store.layout import Status
 from sweeps.kinds.base import describe
 

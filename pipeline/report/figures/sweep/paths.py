@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from engine import Simulation
 from engine.arrays import Floats
-from pipeline.report.figures.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.missing import FAILED_COLOUR
-from pipeline.report.figures.panels import panels, title_of
-from pipeline.report.figures.slices import selections
 from pipeline.report.figures.style import COLOURS, add_legend, draw_band, single_panel
+from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.sweep.missing import FAILED_COLOUR
+from pipeline.report.figures.sweep.panels import panels, title_of
+from pipeline.report.figures.sweep.slices import selections
 from pipeline.store.layout import Status
 
 _MOST_PATHS = 12  # more would be hard to tell apart

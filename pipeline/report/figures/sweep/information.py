@@ -7,9 +7,10 @@ from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
 from engine.errors import spelling
-from pipeline.report.figures.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.missing import cover_missing, mark_infinite, mark_missing
-from pipeline.report.figures.panels import (
+from pipeline.report.figures.style import COLOURS, add_legend, markers
+from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
+from pipeline.report.figures.sweep.missing import cover_missing, mark_infinite, mark_missing
+from pipeline.report.figures.sweep.panels import (
     axis_label,
     cell_in,
     choose_axis,
@@ -20,8 +21,7 @@ from pipeline.report.figures.panels import (
     short_axes,
     wrap_label,
 )
-from pipeline.report.figures.scales import cell_edges, scale_axis, scale_values, value_scale
-from pipeline.report.figures.style import COLOURS, add_legend, markers
+from pipeline.report.figures.sweep.scales import cell_edges, scale_axis, scale_values, value_scale
 from pipeline.store.layout import Status
 from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
 from sweeps.kinds.information import CriterionKind

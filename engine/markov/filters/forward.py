@@ -122,7 +122,7 @@ class ForwardFilter:
         most_work: float,
     ) -> tuple[Floats, Floats, _Emissions]:
         """Without a start, the pass is backward."""
-        from engine.markov.forward_kernel import filter_counts
+        from engine.markov.filters.forward_kernel import filter_counts
 
         can_rise = can_fall = True
         if not counts.is_perfect:

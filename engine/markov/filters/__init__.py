@@ -1,0 +1,1 @@
+"""The filters that give the likelihood of imperfect counts: the exact one and the Gaussian."""
