@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from measuring import on_all_cores, show
 
-from engine.information.pure_birth.monte_carlo import MONTE_CARLO, USUAL_RTOL
+from popdesign.engine.information.pure_birth.monte_carlo import USUAL_RTOL, MonteCarlo
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.support.random_cases import Case, error_ratios, random_case
@@ -17,7 +17,7 @@ from tests.support.random_cases import Case, error_ratios, random_case
 
 def sampled(case: Case, rtol: float) -> tuple[np.ndarray, float]:
     """Return the Monte Carlo value and its error, in the form of the other traversals."""
-    found = MONTE_CARLO.evaluate(case.experiment, case.times, rtol)
+    found = MonteCarlo().evaluate(case.experiment, case.times, rtol)
     return found.matrix[0], found.error
 
 

@@ -13,9 +13,8 @@ import birdepy
 import numpy as np
 from measuring import medians_in_turn, show
 
-from engine import Ricker, Series, bootstrap, fit, simulate, transition_probability
-from engine.markov.moments import moments_after
-from pipeline import read_counts
+from popdesign import Ricker, Series, bootstrap, fit, read_counts, simulate, transition_probability
+from popdesign.engine.markov.moments import moments_after
 
 [ROBINS] = read_counts("black-robin")
 BEFORE, AFTER = ROBINS.counts[:-1], ROBINS.counts[1:]

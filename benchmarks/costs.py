@@ -1,4 +1,4 @@
-"""Estimated against measured seconds, to check the constants in engine/costs.
+"""Estimated against measured seconds, to check the methods' estimates of cost.
 
 Run it on an idle machine with OPENBLAS_NUM_THREADS=1. A ratio far from 1 marks a constant to mend.
 """
@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from measuring import median_seconds, show
 
-from engine import SIS, Linear, Migration, Model, Prior, PureBirth
-from engine.design.problem import DesignProblem
-from engine.design.search import solve
-from engine.design.spec import DesignSpec
-from engine.information.choice import choose_method
-from engine.information.spec import InformationSpec
+from popdesign import SIS, Linear, Migration, Model, Prior, PureBirth
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.search import solve
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.information.choice import choose_method
+from popdesign.engine.information.spec import InformationSpec
 
 _REPEATS = 5
 
@@ -73,11 +73,11 @@ def compare(name: str, estimated: float, call: Callable[[], object]) -> None:
 
 
 def evaluation(name: str, case: Evaluation) -> None:
-    """Check the estimate for one evaluation. Each call has a new experiment, with empty caches."""
+    """Check the estimate for one evaluation. Each call has a new method, with empty caches."""
     spec = InformationSpec(model=case.model, p=case.p, x0=case.x0)
     times = np.arange(1, case.n + 1) / case.n
     method, rtol, seconds, _ = choose_method(case.method, spec.experiment(1.0), times, case.rtol)
-    compare(name, seconds, lambda: method.evaluate(spec.experiment(1.0), times, rtol))
+    compare(name, seconds, lambda: type(method)().evaluate(spec.experiment(1.0), times, rtol))
 
 
 if __name__ == "__main__":

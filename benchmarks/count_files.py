@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from measuring import show
 
-from engine import InputError
-from pipeline import read_counts
+from popdesign import InputError, read_counts
 
 Random = np.random.Generator
 Simulator = Callable[[Random, tuple[int, int]], np.ndarray]

@@ -5,7 +5,7 @@ import warnings
 
 from measuring import median_seconds, show
 
-from engine import SIS, AccuracyWarning, Linear, Prior, optimal_design
+from popdesign import SIS, AccuracyWarning, Linear, Prior, optimal_design
 
 STARFISH = {
     "model": SIS(alpha=3.5, rho=1 / 8, ceiling=55),

@@ -12,8 +12,8 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from benchmarks.measuring import show
-from pipeline import run_sweep
-from pipeline.report.page import write_report
+from popdesign import run_sweep
+from popdesign.pipeline.report.page import write_report
 from tests.browser.conftest import FLAGS
 
 GRID = {"n": [2, 3], "lam": np.linspace(0.1, 5, 500), "t_max": [1, 2], "x0": range(1, 101)}

@@ -8,7 +8,7 @@ import statistics
 import numpy as np
 from measuring import median_seconds, medians_in_turn, popdesign, show
 
-from engine import PureBirth, fisher_information
+from popdesign import PureBirth, fisher_information
 
 CASES = [
     ((0.7, 1), 0.9, 5),

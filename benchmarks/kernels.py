@@ -21,8 +21,8 @@ def main() -> None:
     """Count allocations by numba's memory manager, and instructions in the assembly."""
     from numba.core.runtime import rtsys
 
-    from engine import PureBirth, fisher_information
-    from engine.information.pure_birth.tree import pruned
+    from popdesign import PureBirth, fisher_information
+    from popdesign.engine.information.pure_birth.tree import pruned
 
     def allocations(rtol: float) -> int:
         before = rtsys.get_allocation_stats().alloc
@@ -36,7 +36,7 @@ def main() -> None:
         inspect.getclosurevars(pruned._sum_rows).nonlocals["compiled"].inspect_asm().values()
     )
     functions = re.findall(
-        r"^(_ZN6engine\w+):$(.*?)^\.Lfunc_end", assembly, re.MULTILINE | re.DOTALL
+        r"^(_ZN9popdesign\w+):$(.*?)^\.Lfunc_end", assembly, re.MULTILINE | re.DOTALL
     )
     code = "".join(body for name, body in functions if "_sum_rows" not in name)
     packed, scalar = (sum(map(bool, map(x.match, code.splitlines()))) for x in (_PACKED, _SCALAR))

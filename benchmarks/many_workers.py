@@ -24,13 +24,13 @@ from distributed import Client, Worker
 
 from benchmarks.measuring import show
 from benchmarks.waiting import WaitingCells, WaitingDrops
-from pipeline.cluster import network, pool
-from pipeline.cluster.profiles import Local
-from pipeline.cluster.supervisors.base import Supervisor
-from pipeline.run.pace import Pace
-from pipeline.run.sweep import Run
-from sweeps.kinds import KINDS
-from sweeps.sweep import parse_sweep
+from popdesign.pipeline.cluster import network, pool
+from popdesign.pipeline.cluster.profiles import Local
+from popdesign.pipeline.cluster.supervisors.base import Supervisor
+from popdesign.pipeline.run.driver import Pace
+from popdesign.pipeline.run.sweep import Run
+from popdesign.sweeps.kinds import KINDS
+from popdesign.sweeps.sweep import parse_sweep
 
 _IN_A_PROCESS = 125
 # The kind, the wait of a cell or a probe, and how many a cell has: 17 probes scan, 2 close in.
@@ -99,7 +99,9 @@ def measure(name: str, client: Client, workers: int, seconds: float, folder: Pat
     run = Run([parse_sweep(text, Path(name))], folder, False, show_progress=False)
     start, cpu = time.perf_counter(), sum(psutil.Process().cpu_times()[:2])
     workers_pool = pool.Pool(client, _Hosted(), Supervisor())
-    with mock.patch("pipeline.run.sweep.open_pool", return_value=nullcontext(workers_pool)):
+    with mock.patch(
+        "popdesign.pipeline.run.sweep.open_pool", return_value=nullcontext(workers_pool)
+    ):
         [outcome] = run.compute(client)
     wall, cpu = time.perf_counter() - start, sum(psutil.Process().cpu_times()[:2]) - cpu
     assert outcome.state.done == outcome.state.cells

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from measuring import median_seconds, medians_in_turn, popdesign, show
 
-from engine import AccuracyWarning, Information, PureBirth, fisher_information, optimal_design
+from popdesign import AccuracyWarning, Information, PureBirth, fisher_information, optimal_design
 
 EVALUATIONS = [
     {"n": 3, "lam": 10},

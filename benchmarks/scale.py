@@ -9,12 +9,11 @@ from unittest import mock
 import psutil
 
 from benchmarks.measuring import Run, popdesign, show
-from engine import PureBirth, optimal_design
-from pipeline import open_results
-from pipeline.cluster.profiles import Local
-from pipeline.run.sweep import Run as RunOfSweeps
-from pipeline.run.work import queues
-from sweeps.sweep import parse_sweep
+from popdesign import PureBirth, open_results, optimal_design
+from popdesign.pipeline.cluster.profiles import Local
+from popdesign.pipeline.run.sweep import Run as RunOfSweeps
+from popdesign.pipeline.run.work import queues
+from popdesign.sweeps.sweep import parse_sweep
 
 
 def _cheap(rates: int, sizes: int = 100) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from measuring import Run, popdesign, show
 
-from sweeps.sweep import STUDIES, study_names
+from popdesign.sweeps.sweep import STUDIES, study_names
 
 # A study gets the median of so many runs, unless one takes longer than this.
 _REPEATS, _LONG_SECONDS = 5, 60

@@ -4,10 +4,10 @@ import math
 import threading
 import time
 
-from engine.design.drops.brackets import Probe
-from sweeps.kinds.base import Cell, Result
-from sweeps.kinds.drops import DropsKind
-from sweeps.kinds.fisher import FisherKind
+from popdesign.engine.design.drops.brackets import Probe
+from popdesign.sweeps.kinds.base import Cell, Result
+from popdesign.sweeps.kinds.drops import DropsKind
+from popdesign.sweeps.kinds.fisher import FisherKind
 
 _thread = threading.local()
 

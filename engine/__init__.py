@@ -1,5 +1,1 @@
 """The mathematics of popdesign: models, Fisher information, optimal designs and fits."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from enum import StrEnum, auto
 from typing import NamedTuple
 
-from engine.errors import warn_inaccurate
+from popdesign.engine.errors import warn_inaccurate
 
 
 class CautionKind(StrEnum):

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError, spelling
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, spelling
 
 _DAY = 86400.0
 SECONDS_IN = {

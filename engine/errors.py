@@ -8,7 +8,6 @@ from typing import TypeVar
 
 Entry = TypeVar("Entry")
 
-_OWN_PACKAGES = ("engine", "pipeline")
 _ALIASES = {"lambda": "lam", "λ": "lam", "μ": "mu", "tmax": "t-max"}
 
 
@@ -63,7 +62,7 @@ class AccuracyWarning(UserWarning):
 def warn_inaccurate(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_PACKAGES:
+    while frame and frame.f_globals.get("__name__", "").startswith("popdesign."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

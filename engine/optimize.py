@@ -1,4 +1,4 @@
-"""The set-up of scipy's optimisers, for fits and for maximin designs."""
+"""What the searches of fits and designs share: scipy's optimisers, and the BFGS update."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.arrays import Floats
+from popdesign.engine.arrays import Floats
 
 # A point -> the value there, and its gradient.
 Objective = Callable[[Floats], tuple[float, Floats]]
@@ -22,8 +22,7 @@ class Optimizer(NamedTuple):
 
 
 EVOLUTION = "differential-evolution"
-# The tolerances were set by trial, against the number of evaluations, so that a search ends well
-# within the 1e-5 by which a fit's convergence is judged. tests/engine/test_fit.py checks that.
+# With these tolerances, a search ends well within the 1e-5 by which a fit's convergence is judged.
 OPTIMIZERS = {
     "L-BFGS-B": Optimizer(True, False, {"ftol": 1e-11, "gtol": 1e-6, "maxfun": 200, "maxcor": 20}),
     "SLSQP": Optimizer(True, True, {"ftol": 1e-11, "maxiter": 500}),
@@ -35,8 +34,8 @@ OPTIMIZERS = {
     "COBYQA": Optimizer(False, True, {"maxfev": 2000}),
     EVOLUTION: Optimizer(False, True, {"tol": 0, "atol": 1e-2, "popsize": 10, "polish": False}),
 }
-# Differential evolution needs a finite box, which reaches this far each side of the start.
-_EVOLUTION_REACH = 5
+_EVOLUTION_REACH = 5  # to each side of the guess, as differential evolution needs a finite box
+_LEAST_CURVATURE = 0.2  # as a share of the expected: Powell's own constant
 
 
 class Constraint(NamedTuple):
@@ -47,46 +46,54 @@ class Constraint(NamedTuple):
     is_equality: bool = False
 
 
-def in_order(count: int, size: int) -> list[Constraint]:
-    """The constraints that keep the first `count` of `size` coordinates sorted."""
-    steps = np.diff(np.eye(count, size), axis=0)
-    return [Constraint(lambda x: steps @ x, lambda _: steps)] if count > 1 else []
+def bfgs_correction(step: Floats, change: Floats, image: Floats, *, inverse: bool) -> Floats:
+    """What BFGS adds to a Hessian B, or to its `inverse` H, once a step has changed the gradient.
+
+    `image` is B step, or H change. Either matrix M is to map some u to some v. With r = v - M u,
+    the correction is r c' + c r' - (r'u) c c', for a vector c with c'u = 1.
+    """
+    u, v = (change, step) if inverse else (step, change)
+    c = v if inverse else v + np.sqrt(u.dot(v) / u.dot(image)) * image
+    c, residual = c / c.dot(u), v - image
+    half = c[:, None] * (residual - residual.dot(u) / 2 * c)
+    return np.asarray(half + half.T)
 
 
-def maximize(
-    objective: Objective,
-    start: Floats,
+def powell_damped(step: Floats, change: Floats, expected: Floats) -> Floats:
+    """Move a gradient's change towards the `expected` B step, so that BFGS keeps B positive."""
+    found, curvature = step.dot(change), step.dot(expected)
+    if found >= _LEAST_CURVATURE * curvature:
+        return change
+    share = (1 - _LEAST_CURVATURE) * curvature / (curvature - found)
+    return np.asarray(expected + share * (change - expected))
+
+
+def minimize(
+    loss: Objective,
+    guess: Floats,
     bounds: tuple[ArrayLike, ArrayLike],
     constraints: Sequence[Constraint],
-    *,
-    scale: float,
     options: Mapping[str, float],
     optimizer: str = "SLSQP",
     seed: int = 0,
 ) -> Floats:
-    """Run an optimiser, and return its last point.
+    """Run one of scipy's optimisers with these options, and return its last point.
 
-    A quasi-Newton method's first step is the gradient itself, so the objective is multiplied by
-    `scale` to set the length of that step. `options` are scipy's, and apply after the scaling.
-    Differential evolution ignores equalities and the start, and is alone in using the seed.
+    Differential evolution ignores equalities and the guess, and is alone in using the seed.
     """
     from scipy import optimize
 
     uses_gradient, box = OPTIMIZERS[optimizer].uses_gradient, optimize.Bounds(*bounds)
-
-    def negated(x: Floats) -> Any:
-        value, gradient = objective(x)
-        return (-scale * value, -scale * gradient) if uses_gradient else -scale * value
-
+    target: Any = loss if uses_gradient else lambda x: loss(x)[0]
     if optimizer == EVOLUTION:
         kept = [
             optimize.NonlinearConstraint(c.slack, 0, np.inf)
             for c in constraints
             if not c.is_equality
         ]
-        found = optimize.differential_evolution(negated, box, constraints=kept, rng=seed, **options)
+        found = optimize.differential_evolution(target, box, constraints=kept, rng=seed, **options)
     elif optimizer == "trust-constr":
-        found = _trust_region(negated, start, box, constraints, options)
+        found = _trust_region(loss, guess, box, constraints, options)
     else:
         kept = [
             {"type": "eq" if is_equality else "ineq", "fun": slack}
@@ -94,8 +101,8 @@ def maximize(
             for slack, jacobian, is_equality in constraints
         ]
         found = optimize.minimize(
-            negated,
-            start,
+            target,
+            guess,
             method=optimizer,
             jac=uses_gradient,
             bounds=box,
@@ -106,8 +113,8 @@ def maximize(
 
 
 def _trust_region(
-    function: Callable[[Floats], Any],
-    start: Floats,
+    loss: Objective,
+    guess: Floats,
     box: Any,
     constraints: Sequence[Constraint],
     options: Mapping[str, float],
@@ -131,8 +138,8 @@ def _trust_region(
     ]
     dense = {"sparse_jacobian": False, "factorization_method": "SVDFactorization"}
     return optimize.minimize(
-        function,
-        start,
+        loss,
+        guess,
         method="trust-constr",
         jac=True,
         hess=Curvature(),
@@ -144,18 +151,18 @@ def _trust_region(
 
 def maximize_likelihood(
     objective: Objective,
-    start: Floats,
+    guess: Floats,
     bounds: tuple[Floats, Floats],
     constraints: Sequence[Constraint],
     optimizer: str,
     seed: int,
 ) -> Floats | None:
-    """`maximize` for an objective like a log-likelihood, which may be minus infinity in places.
+    """Maximise an objective like a log-likelihood, which may be minus infinity in places.
 
-    Returns None if a local search cannot begin, because the start is such a place. A search
+    Returns None if a local search cannot begin, because the guess is such a place. A search
     may fail in silence, so the caller must check the result.
     """
-    base, gradient = objective(start)
+    base, gradient = objective(guess)
     if not math.isfinite(base):
         if optimizer != EVOLUTION:
             return None
@@ -168,17 +175,14 @@ def maximize_likelihood(
     # After a value far below this, a line search takes so short a step that it seems to have ended.
     lowest = -math.inf if optimizer == EVOLUTION else base - 1e4 * (abs(base) + 100)
 
-    def gain(x: Floats) -> tuple[float, Floats]:
+    def loss(x: Floats) -> tuple[float, Floats]:
         value, gradient = objective(x.clip(*bounds))
         if lowest < value < math.inf and np.isfinite(gradient).all():
-            return scale * (value - base), scale * gradient
+            return scale * (base - value), -scale * gradient
         # A line search can back away from a finite penalty, as it cannot from infinity.
-        return -scale * (abs(base) + 100) * (1 + np.abs(x - start).sum()), -np.sign(x - start)
+        return scale * (abs(base) + 100) * (1 + np.abs(x - guess).sum()), np.sign(x - guess)
 
     reach = _EVOLUTION_REACH if optimizer == EVOLUTION else np.inf
-    box = np.maximum(bounds[0], start - reach), np.minimum(bounds[1], start + reach)
+    box = np.maximum(bounds[0], guess - reach), np.minimum(bounds[1], guess + reach)
     with np.errstate(all="ignore"):
-        found = maximize(
-            gain, start, box, constraints, scale=1, options=options, optimizer=optimizer, seed=seed
-        )
-    return found.clip(*bounds)
+        return minimize(loss, guess, box, constraints, options, optimizer, seed).clip(*bounds)

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from engine.errors import InputError, spelling
-from engine.models import Model
-from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
-from engine.priors import Prior
-from engine.priors.joint import JointPrior
-from engine.quantities import SEED, TIME, P, Quantity
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.models import Model
+from popdesign.engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
+from popdesign.engine.priors import Prior
+from popdesign.engine.priors.joint import JointPrior
+from popdesign.engine.quantities import SEED, TIME, P, Quantity
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # What can be estimated beside the parameters of a model, in the order of the unknowns.
@@ -231,7 +231,10 @@ def documents(spec: type) -> Callable[[Function], Function]:
 
 @dataclass(frozen=True, kw_only=True)
 class Spec:
-    """The options that every specification has. A subclass adds its `model`."""
+    """The options that every specification has. A subclass adds its `model`.
+
+    `estimate_p` is short for p in `estimate`, which is all that the code behind reads.
+    """
 
     p: float = option(
         1.0,
@@ -264,9 +267,10 @@ class Spec:
         for name, declared in options_of(type(self)).items():
             if (value := getattr(self, name)) is not declared.default:
                 object.__setattr__(self, name, declared.normalise(value, model))
-        if P.name in self.estimate:
-            object.__setattr__(self, "estimate_p", True)
-        if (self.initial, self.observation, self.estimate) != (Spec.initial, Spec.observation, ()):
+        if self.estimate_p and P.name not in self.estimate:
+            object.__setattr__(self, "estimate", (P.name, *self.estimate))
+        object.__setattr__(self, "estimate_p", P.name in self.estimate)
+        if self.estimate or (self.initial, self.observation) != (Spec.initial, Spec.observation):
             self._check_distributions(model)
 
     def _check_distributions(self, model: type[Model]) -> None:

@@ -8,13 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """A named number with its range."""
+    """A named number with its range, such as a parameter of a `Model`.
+
+    Args:
+        name: What it is called in code, commands and files.
+        meaning: What it is, as a message says it.
+        low: The least value.
+        high: The greatest value.
+        above_low: Whether `low` itself is ruled out.
+        whole: Whether it must be a whole number.
+
+    Examples:
+        >>> import popdesign
+        >>> popdesign.Quantity("b", "the fighting rate").allowed
+        'a number, 0 or more'
+    """
 
     name: str
     meaning: str

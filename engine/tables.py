@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_ROWS, _MOST_COLUMNS = 40, 20
+# How a notebook shows a table. It leaves out the middle of a larger one.
+_STYLE = {"max_rows": 40, "max_cols": 20, "border": 0, "na_rep": ""}
 
 
 class Display(NamedTuple):
@@ -34,13 +35,9 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         title, tables, notes = self._display()
-        limits = {"max_rows": _MOST_ROWS, "max_cols": _MOST_COLUMNS}
         parts = [
             f"<p><strong>{html.escape(title)}</strong></p>",
-            *(
-                t.to_html(border=0, na_rep="", float_format="{:.5g}".format, **limits)
-                for t in tables
-            ),
+            *(t.to_html(float_format="{:.5g}".format, **_STYLE) for t in tables),
             *(f"<p>{html.escape(note[:1].upper() + note[1:])}</p>" for note in notes),
         ]
         # The classes keep a notebook from typesetting a user's $text$.

@@ -1,5 +1,1 @@
 """How sweeps run: Dask, the Zarr store, clusters, reports and the command line."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

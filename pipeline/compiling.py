@@ -1,4 +1,4 @@
-"""Compiling every kernel ahead of its first use: `python -m pipeline.compiling PART` does a part.
+"""Compiling every kernel ahead of its first use. Run as a module, it does the part that is named.
 
 Each part solves a few tiny problems, which call the kernels just as real ones do. A test checks
 that they leave none out.
@@ -8,44 +8,46 @@ import logging
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-import engine
-from engine.compiled.notice import announce_unsaved
-from pipeline.errors import RunError
+from popdesign.engine.compiled.notice import announce_unsaved
+from popdesign.engine.errors import InputError
+from popdesign.engine.information.fisher import fisher_information
+from popdesign.engine.markov.transitions import transition_probability
+from popdesign.engine.models.logistic import Linear, PureBirth
+from popdesign.engine.models.queues import Loss
+from popdesign.engine.observation.series import Series
+from popdesign.engine.simulation.paths import simulate
+from popdesign.pipeline.counts.fitting import fit
+from popdesign.pipeline.errors import RunError
 
-# The status of a part whose last line says what is wrong, and how to mend it.
-_EXPLAINED = 3
+_EXPLAINED = 3  # the status of a part whose last line says what is wrong, and how to mend it
 
 
 def _few_counts() -> None:
-    engine.fisher_information(engine.PureBirth(1), [0.5, 1], p=0.5)
+    fisher_information(PureBirth(1), [0.5, 1], p=0.5)
 
 
 def _fits() -> None:
-    counts = engine.Series(range(7), [5, 7, 6, 9, 12, 11, 15])
+    counts = Series(range(7), [5, 7, 6, 9, 12, 11, 15])
     for estimator in ("likelihood", "abc"):
-        engine.fit(engine.Linear, counts, estimator=estimator)
+        fit(Linear, counts, estimator=estimator)
 
 
 def _other_models() -> None:
-    model = engine.Loss(1, 1, 8)
-    engine.fisher_information(model, [1, 2, 3, 4, 5], p=0.5, rtol=1e-3, gradient=True)
-    engine.simulate(model, [1], method="exact")
-    engine.transition_probability(model, 1, 2, 1.0)
-    engine.fisher_information(engine.PureBirth(0.1), [1], p=0.5, method="recurrence")
+    model = Loss(1, 1, 8)
+    fisher_information(model, [1, 2, 3, 4, 5], p=0.5, rtol=1e-3, gradient=True)
+    simulate(model, [1], method="exact")
+    transition_probability(model, 1, 2, 1.0)
+    fisher_information(PureBirth(0.1), [1], p=0.5, method="recurrence")
 
 
 def _many_counts() -> None:
-    times = range(1, 8)
-    engine.fisher_information(engine.PureBirth(0.2), times, p=0.5, rtol=1e-6, gradient=True)
+    fisher_information(PureBirth(0.2), range(1, 8), p=0.5, rtol=1e-6, gradient=True)
 
 
 # The last part reuses much of the first, so on a few cores it should wait for it.
-_PARTS: dict[str, Callable[[], None]] = {
-    part.__name__.strip("_"): part for part in (_few_counts, _fits, _other_models, _many_counts)
-}
+_PARTS = {x.__name__.strip("_"): x for x in (_few_counts, _fits, _other_models, _many_counts)}
 
 
 def compile_all(workers: int) -> None:
@@ -60,18 +62,15 @@ def compile_all(workers: int) -> None:
                 raise RunError(reason)
             raise RunError(f"compiling failed with {reason}. Try again, with --workers 1.")
 
-    pool = ThreadPoolExecutor(workers)
-    try:
+    with ThreadPoolExecutor(workers) as pool:
         list(pool.map(run, _PARTS))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     try:
         _PARTS[sys.argv[1]]()
-    except engine.InputError as error:
+    except InputError as error:
         logging.getLogger(__name__).error("%s", error)
         sys.exit(_EXPLAINED)
     sys.exit(_EXPLAINED if announce_unsaved.cache_info().currsize else 0)

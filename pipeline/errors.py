@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from engine import InputError
+from popdesign.engine.errors import InputError
 
 
 class RunError(RuntimeError):
@@ -18,10 +18,9 @@ class RunError(RuntimeError):
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> _ = Path("rates.yaml").write_text("{kind: fisher, schedule: [1], grid: {lam: [1, 2]}}")
+        >>> sweep = {"kind": "fisher", "schedule": [1], "grid": {"lam": [1, 2]}}
         >>> try:
-        ...     results = popdesign.run_sweep("rates.yaml", progress=False)
+        ...     results = popdesign.run_sweep(sweep, name="rates", progress=False)
         ... except popdesign.RunError as error:
         ...     print("Run it again to resume:", error)
         ... else:

@@ -7,17 +7,20 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-import engine
-from engine import Information, InputError, Model
-from engine.information.broadcasting import arrays_of
-from engine.quantities import is_labelled
+from popdesign.engine.errors import InputError
+from popdesign.engine.information import fisher
+from popdesign.engine.information.fisher import arrays_of
+from popdesign.engine.information.result import Information
+from popdesign.engine.models.base import Model
+from popdesign.engine.quantities import is_labelled
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 Function = TypeVar("Function", bound=Callable[..., Information])
-_SIDES, _VISIT = ("row", "column"), "visit"
+_SIDES = ("row", "column")
+_VISIT = "visit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,8 @@ class LabelledInformation(Information):
         import pandas as pd
 
         matrix = self.dataset["matrix"].rename(row="parameter")
-        return pd.DataFrame(
-            {name: matrix.sel(column=name, drop=True).to_series() for name in self.parameters}
-        )
+        columns = {name: matrix.sel(column=name, drop=True).to_series() for name in self.parameters}
+        return pd.DataFrame(columns)
 
 
 def _by_name(call: Function) -> Function:
@@ -122,4 +124,4 @@ def _with_labels(found: Information, labels: "xr.DataArray", as_xarray: bool) ->
     return LabelledInformation(**vars(found) | arrays, dataset=dataset)
 
 
-fisher_information = _by_name(engine.fisher_information)
+fisher_information = _by_name(fisher.fisher_information)

@@ -16,14 +16,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from engine import InputError
-from pipeline.errors import disk_errors, is_present, make_folder
-from pipeline.store.leases.files import rename
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.errors import disk_errors, is_present, make_folder
+from popdesign.pipeline.store.leases.files import rename
 
-RECEIPTS, PICTURES = ".popdesign", (".png", ".pdf", ".svg")
+RECEIPTS = ".popdesign"
+PICTURES = (".png", ".pdf", ".svg")
 _DRAFTS = ".popdesign-draft-"
-# By then no command that is still running can need an old receipt or a draft.
-_STALE_SECONDS = 24 * 3600
+_STALE_SECONDS = 24 * 3600  # by then no running command can need an old receipt or a draft
 
 
 def check_outputs(paths: Iterable[Path], kind: str | None = None, option: str = "--out") -> None:
@@ -32,10 +32,9 @@ def check_outputs(paths: Iterable[Path], kind: str | None = None, option: str = 
         with disk_errors(path):
             is_free = not is_present(path) or _is_ours(path, kind)
         if not is_free:
-            # Releases before 0.3.0 made no receipts.
-            others = " Do the same with all the files of an earlier release's report." * (
-                kind == "report" and not _receipts(path)
-            )
+            others = ""
+            if kind == "report" and not _receipts(path):  # releases before 0.3.0 made none
+                others = " Do the same with all the files of an earlier release's report."
             raise InputError(
                 f"{path} {_objection(path)}, so it is left alone. Move or delete it, or choose "
                 f"another {option}.{others}"

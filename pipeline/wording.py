@@ -1,4 +1,6 @@
-"""Numbers as people read them."""
+"""Numbers and text as people read them."""
+
+import re
 
 
 def counted(number: int, noun: str) -> str:
@@ -22,17 +24,6 @@ def size(n_bytes: float) -> str:
     return f"{n_bytes / scale:.3g} {unit}"
 
 
-def outdated_note(outdated: int, outside_grid: int = 0) -> str:
-    """Say how many cells this release would correct, and how to have that done."""
-    text = (
-        f"this release would correct {counted(outdated, 'cell')}, where an earlier one may have "
-        "taken the diffusion unasked, or given standard errors on a boundary."
-    )
-    if outside_grid < outdated:
-        text += " Run the sweep with --recompute outdated."
-    if outside_grid:
-        text += (
-            f" The sweep file's grid leaves out {outside_grid:,} of them. Put their values back "
-            "in it for --recompute outdated to reach them."
-        )
-    return text
+def as_text(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{text}" if re.match(r"[\t\r]|\s*[=+@-]", text) else text

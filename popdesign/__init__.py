@@ -11,23 +11,7 @@ Examples:
     [0.39, 0.64, 1.0]
 """
 
-from popdesign._packages import import_own
+import lazy_loader
 
-_PACKAGES = [import_own(name) for name in ("engine", "sweeps", "pipeline")]
-_HOMES = {name: package for package in _PACKAGES for name in getattr(package, "__all__", ())}
-
-__all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> object:
-    if name == "__version__":
-        from pipeline.version import VERSION
-
-        return VERSION
-    if name not in _HOMES:
-        raise AttributeError(f"module 'popdesign' has no attribute {name!r}")
-    return getattr(_HOMES[name], name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__version__ = "0.4.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,5 +1,5 @@
 """`python -m popdesign` is the `popdesign` command."""
 
-from pipeline.cli import main
+from popdesign.pipeline.cli import main
 
 main()

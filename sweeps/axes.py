@@ -1,4 +1,7 @@
-"""The values along one axis of a grid: a number, a range, or a list of either."""
+"""The values along one axis of a grid: a number, a range, or a list of either.
+
+Values that differ only by rounding name one cell.
+"""
 
 import logging
 import math
@@ -9,20 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError, spelling
-from engine.quantities import Quantity
-from sweeps.document import DECIMAL_POINT, Entry
-from sweeps.rounding import as_typed, distinct
-from sweeps.schema import to_number
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.quantities import Quantity
+from popdesign.sweeps.document import DECIMAL_POINT, Entry
+from popdesign.sweeps.kinds.codes import Mask
+from popdesign.sweeps.schema import to_number
 
 logger = logging.getLogger(__name__)
 
-# A limit of policy: an axis is held in memory, and saved as one chunk.
-MOST_VALUES = 10_000_000
+MOST_VALUES = 10_000_000  # an axis is held in memory, and saved as one chunk
 _STEP = Quantity("step", "the step of a range", above_low=True)
 _NUM = Quantity("num", "the number of values in a range", 2, MOST_VALUES, whole=True)
 _SHORT_TEXT = 12  # a number of so few characters is as a person typed it
+# Half a unit in the last of the 14 digits that a range keeps.
+_RTOL = 5e-14
+_SINGLE_RTOL = 4 * float(np.finfo(np.float32).eps)  # a few operations in single precision
+_POWERS = np.array([float(10**k) for k in range(23)])  # all that are exact
+_BLOCK = 100_000  # values at a time, which bounds the temporary arrays
 
 
 class _Part(NamedTuple):
@@ -122,9 +129,8 @@ def _range(entry: Entry, quantity: Quantity) -> _Part:
     if stop < start:
         raise entry.error(f"start is {start:g} and stop is {stop:g}. Put the smaller first.")
     with keys.get("scale", entry).blamed():
-        scale = spelling(
-            keys["scale"].plain() if "scale" in keys else "linear", ["linear", "log"], "scale"
-        )
+        word = keys["scale"].plain() if "scale" in keys else "linear"
+        scale = spelling(word, ["linear", "log"], "scale")
     if scale == "log" and ("step" in keys or start <= 0):
         raise entry.error("a range with scale: log needs num, not step, and a start above 0.")
     if "step" in keys:
@@ -169,3 +175,60 @@ def check_length(entry: Entry, size: int, what: str = "values") -> None:
         raise entry.error(
             f"{size:.3g} {what}, but the limit for an axis is {MOST_VALUES:,}. Use a larger step."
         )
+
+
+def as_typed(values: Floats) -> Floats:
+    """The decimals that a person would type: 0.3 for 0.1 + 0.2, and 0.7 for float32's 0.7.
+
+    A value that is near no short decimal, such as 1/3, stays as it is, so that it selects its cell.
+    """
+    blocks = np.split(values, range(_BLOCK, len(values), _BLOCK))
+    return np.concatenate([_as_typed(block) for block in blocks])
+
+
+def distinct(values: Floats) -> Floats:
+    """The values in order, with one of those that differ only by rounding."""
+    values = np.unique(values)
+    if values[0] < 0 < values[-1] < np.inf:  # as in numpy.arange(-0.3, 0.4, 0.1), which misses 0
+        values[np.abs(values) < _RTOL * values[-1]] = 0
+    with np.errstate(invalid="ignore"):
+        return values[np.r_[True, ~_are_close(values[1:], values[:-1])]]
+
+
+def positions(axis: Floats, values: Floats) -> Integers:
+    """Where each value lies on a sorted axis, or -1. Old stores hold values as they were given."""
+    at = np.searchsorted(axis, values).clip(max=len(axis) - 1)
+    at[axis[at] != values] = -1
+    for spelt in (np.asarray, as_typed) if axis.dtype.kind == "f" else ():
+        sought = spelt(values[left := np.flatnonzero(at < 0)])
+        above = np.searchsorted(axis, sought)
+        for near in ((above - 1).clip(min=0), above.clip(max=len(axis) - 1)):
+            at[left] = np.where(_are_close(axis[near], sought), near, at[left])
+    return at
+
+
+def _as_typed(given: Floats) -> Floats:
+    values = given.astype(float) + 0.0  # -0.0 becomes 0.0
+    with np.errstate(all="ignore"):
+        is_single = (values.astype(np.float32) == values) & (_rounded(values, 12) != values)
+        is_single &= np.abs(np.frexp(values)[0]) != 0.5  # a power of two is meant as it is
+        few, some, many = (_rounded(values, digits) for digits in (4, 6, 8))
+        fits = [
+            is_single & _are_close(few, values, _SINGLE_RTOL),
+            is_single & (some.astype(np.float32) == values),
+            _are_close(many, values),
+        ]
+    return np.select(fits, [few, some, many], values)
+
+
+def _rounded(values: Floats, digits: int) -> Floats:
+    """To significant digits, just as the decimal would be read. Extreme values are left alone."""
+    places = digits - 1 - np.floor(np.log10(np.abs(values)))
+    is_exact = np.abs(places) < len(_POWERS)
+    scale = _POWERS[np.where(is_exact, np.abs(places), 0).astype(int)]
+    rounded = np.where(places < 0, np.rint(values / scale) * scale, np.rint(values * scale) / scale)
+    return np.where(is_exact, rounded, values)
+
+
+def _are_close(first: Floats, second: Floats, rtol: float = _RTOL) -> Mask:
+    return np.abs(first - second) <= rtol * np.minimum(np.abs(first), np.abs(second))

@@ -6,19 +6,18 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
-from engine import InputError, Model
-from engine.arrays import Floats
-from engine.design.criteria import CRITERIA
-from engine.design.spec import DesignSpec
-from engine.errors import spelling
-from engine.information.spec import InformationSpec
-from engine.options import options_of, select
-from sweeps.options import with_options
-from sweeps.schedules import NAMED_SCHEDULES, Schedule, TimeList, times_of
-from sweeps.schema import Settings
+from popdesign.engine.arrays import Floats
+from popdesign.engine.design.criteria import CRITERIA
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.information.spec import InformationSpec
+from popdesign.engine.models.base import Model
+from popdesign.engine.options import options_of, select
+from popdesign.sweeps.options import with_options
+from popdesign.sweeps.schedules import NAMED_SCHEDULES, Schedule, TimeList, times_of
+from popdesign.sweeps.schema import LONGEST_LABEL, Settings, is_label
 
-# Limits of policy, which keep a report legible.
-_MOST_DESIGNS, _LONGEST_NAME = 24, 60
+_MOST_DESIGNS = 24  # which keeps a report legible
 _WORDS = ("optimal", "robust", *NAMED_SCHEDULES)
 
 # What a study may say of the search for its designs' times, and each design for itself.
@@ -89,9 +88,9 @@ def _by_name(value: object) -> dict[str, Any]:
         for name, definition in entries.items():
             if name in designs:
                 raise InputError(f"the design {name!r} is given twice. Keep one, or rename one.")
-            if not (name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
+            if not is_label(name):
                 raise InputError(
-                    f"{name!r} cannot name a design. Use 1 to {_LONGEST_NAME} characters on a line."
+                    f"{name!r} cannot name a design. Use 1 to {LONGEST_LABEL} characters on a line."
                 )
             designs[name] = name if definition is None else definition
     if not 0 < len(designs) <= _MOST_DESIGNS:

@@ -19,10 +19,10 @@ from yaml._yaml import CParser
 from yaml.composer import Composer
 from yaml.resolver import Resolver
 
-from engine.arrays import Floats
-from engine.errors import InputError, spelling
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, spelling
 
-# Limits of policy, far above any sweep file that a person writes.
+# These are far above any sweep file that a person writes.
 MOST_BYTES = 1_000_000
 _MOST_ENTRIES = 200_000
 _LONGEST_KEY = 1000
@@ -133,10 +133,10 @@ def parse(text: str, file: str) -> Entry:
     """The one document in `text`."""
     lines = re.sub("[\u00a0\u202f]", " ", text).split("\n")
     try:
-        root = _Loader("\n".join(line.rstrip(" \t") for line in lines), file).get_single_node()
-        if root is None:
+        loader = _Loader("\n".join(line.rstrip(" \t") for line in lines), file)
+        if (root := loader.get_single_node()) is None:
             raise InputError(f"{file}: is empty. Write lines of the form 'key: value'.")
-        return _Converter(file).entry(root, "", 1)
+        return loader.entry(root, "", 1)
     except yaml.MarkedYAMLError as error:
         line = (mark.line if (mark := error.problem_mark or error.context_mark) else 0) + 1
         since = f" ({error.context} from line {m.line + 1})" if (m := error.context_mark) else ""
@@ -157,23 +157,20 @@ class _Loader(Composer, CParser, Resolver):
         CParser.__init__(self, text)
         Composer.__init__(self)
         Resolver.__init__(self)
-        self.file, self.count = file, itertools.count()
+        self.file, self._nodes, self._entries = file, itertools.count(), itertools.count()
 
     def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
-        if next(self.count) > _MOST_ENTRIES:
-            raise _too_many(self.file)
+        self._count(self._nodes)
         return super().compose_node(parent, index)
 
-
-class _Converter:
-    def __init__(self, file: str) -> None:
-        self.file, self.count = file, itertools.count()
+    def _count(self, counter: Iterator[int]) -> None:
+        if next(counter) > _MOST_ENTRIES:
+            raise InputError(f"{self.file}: has more than {_MOST_ENTRIES:,} entries. Use ranges.")
 
     def entry(
         self, node: yaml.Node, key: str, line: int, follows_bare_comma: bool = False
     ) -> Entry:
-        if next(self.count) > _MOST_ENTRIES:  # an alias counts each time that it is used
-            raise _too_many(self.file)
+        self._count(self._entries)  # an alias counts each time that it is used
         if not _PLAIN_TAG.fullmatch(node.tag):
             here = Entry(None, self.file, line, key)
             raise here.error(f"the tag {node.tag!r} means nothing here. Remove it.")
@@ -210,10 +207,6 @@ def _bare_commas(items: list[yaml.Node]) -> list[bool]:
         joined.append(is_close and are_scalars and left.value.isdigit() and right.value.isdigit())
     joined.append(False)
     return [joined[i] and not joined[i - 1] and not joined[i + 1] for i in range(len(items))]
-
-
-def _too_many(file: str) -> InputError:
-    return InputError(f"{file}: has more than {_MOST_ENTRIES:,} entries. Use ranges.")
 
 
 def _repeated(name: str, first: Entry, second: Entry) -> InputError:

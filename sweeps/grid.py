@@ -1,26 +1,41 @@
-"""A grid: the union of blocks, each of which is a product of axes."""
+"""A grid: the union of blocks, each of which is a product of axes.
+
+A setting that the grid varies is an axis whose values are text labels.
+"""
 
 import itertools
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.arrays import Floats, Integers
-from engine.errors import InputError, UnreliableError
-from sweeps.axes import AxisReader, check_length
-from sweeps.document import Entry
-from sweeps.kinds.base import VARIABLE_SETTINGS, Axes, Cell, Kind, describe
-from sweeps.labels import BlockLabels
-from sweeps.rounding import positions
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError, UnreliableError
+from popdesign.sweeps.axes import AxisReader, check_length, positions
+from popdesign.sweeps.document import Entry
+from popdesign.sweeps.kinds.base import VARIABLE_SETTINGS, Axes, Cell, Kind, describe
+from popdesign.sweeps.schedules import NAMED_SCHEDULES
+from popdesign.sweeps.schema import LONGEST_LABEL, is_label
 
-# A limit of policy. Memory does not bound it, but a mistyped step should not fill a disk.
-MOST_CELLS = 200_000_000
-# Cells whose cost is estimated. Set by trial, so that reading a sweep stays under a second or so.
-_MOST_SAMPLES = 600
+MOST_CELLS = 200_000_000  # memory does not bound it, but a mistyped step should not fill a disk
+_MOST_SAMPLES = 600  # cells whose cost is estimated, so that reading a sweep takes about a second
 _LEAST_SECONDS = 1e-5  # a cost of 0 means that a cell is outside the grid
+_NO_PRIORS = "none"
+_BUILT_IN: dict[str, dict[str, Any]] = {
+    "schedule": {name: name for name in NAMED_SCHEDULES},
+    "priors": {_NO_PRIORS: {}},
+}
+_EXAMPLES = {
+    "schedule": "schedule: [equal, {early: [0.2, 0.4, 1]}]",
+    "priors": 'priors: {narrow: {lam: "uniform(1, 2)"}, wide: {lam: "uniform(1, 5)"}}',
+}
+
+# For each block of a grid, the sorted labels of each setting that it varies.
+BlockLabels = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -47,11 +62,6 @@ class Grid:
 
     axes: Axes
     blocks: tuple[Block, ...]
-
-    @property
-    def most_cells(self) -> int:
-        """The number of cells, or more if blocks overlap."""
-        return min(sum(size_of(block.axes) for block in self.blocks), size_of(self.axes))
 
     def costs(self, axes: Axes) -> NDArray[np.float32]:
         """The rough cost of each cell of any axes with our names. It is 0 outside the grid."""
@@ -160,10 +170,9 @@ def _readers(entry: Entry, kind: Kind) -> dict[str, AxisReader]:
 def _costed(axes: Axes, kind: Kind, most: int) -> Block:
     sizes = {name: len(values) for name, values in axes.items()}
     numeric = [name for name in axes if name not in kind.varied]  # every label is checked
-    while (
-        math.prod(sizes.values()) > most
-        and sizes[longest := max(numeric, key=sizes.__getitem__)] > 2
-    ):
+    while math.prod(sizes.values()) > most:
+        if sizes[longest := max(numeric, key=sizes.__getitem__)] <= 2:
+            break
         sizes[longest] = max(2 * sizes[longest] // 3, 2)
     sampled = {name: _spanning(len(axes[name]), size) for name, size in sizes.items()}
     seconds = []
@@ -182,3 +191,71 @@ def _spanning(length: int, size: int) -> Integers:
     """Evenly spread positions, and the last but one: p = 1 costs far less than its neighbour."""
     spread = np.linspace(0, length - 1, size).round().astype(np.int64)
     return np.union1d(spread, [max(length - 2, 0)])
+
+
+def read_labels(
+    blocks: Sequence[Entry], kind: Kind, check: Callable[[str, Entry], Any]
+) -> tuple[Kind, BlockLabels]:
+    """The kind with what every label stands for, and the labels of each block.
+
+    `check` turns the name of a setting and an entry into a checked value.
+    """
+    own = {axis.quantity.name.lower() for axis in kind.axes()}  # as a user's model may name them
+    settings = [s for s in VARIABLE_SETTINGS if s in type(kind).model_fields and s not in own]
+    varied: dict[str, dict[str, Any]] = {}
+    found: BlockLabels = [{} for _ in blocks]
+    for setting in settings:
+        for labels, block in zip(found, blocks, strict=True):
+            for entry in (e for key, e in block.mapping().items() if key.lower() == setting):
+                values = varied.setdefault(setting, {})
+                items = _items(setting, entry)
+                labels[setting] = np.unique([_define(setting, *i, values, check) for i in items])
+    return kind.model_copy(update={"varied": varied}), found
+
+
+def _items(setting: str, entry: Entry) -> Iterator[tuple[str | None, Entry]]:
+    """Each value, with its name if it is given one."""
+    if not entry.value:
+        raise entry.error(f"{setting} has no values. Give one, or a list.")
+    items = entry.value if isinstance(entry.value, list) else [entry]
+    are_numbers = (isinstance(x.value, str) and re.match(r"[-+.\d]", x.value) for x in items)
+    if setting == "schedule" and all(are_numbers):
+        items = [entry]
+    for item in items:
+        if setting in _EXAMPLES and isinstance(item.value, dict):
+            yield from item.value.items()
+        else:
+            yield None, item
+
+
+def _define(
+    setting: str,
+    name: str | None,
+    entry: Entry,
+    values: dict[str, Any],
+    check: Callable[[str, Entry], Any],
+) -> str:
+    """Enter what a label stands for in `values`, and return the label."""
+    if name is not None and entry.value is None:
+        name, entry = None, entry.holding(name)
+    if name is None and isinstance(entry.value, str) and entry.value in values:
+        return entry.value
+    if setting == "priors" and (name is None or not isinstance(entry.value, dict)):
+        if name is not None or str(entry.value).lower() != _NO_PRIORS:
+            raise entry.error(
+                "in a grid, each set of priors needs a name and its priors. Write it like "
+                f"{_EXAMPLES[setting]}."
+            )
+        name, entry = _NO_PRIORS, entry.holding({})
+    value = check(setting, entry)
+    if name is None:
+        name = value if isinstance(value, str) else ", ".join(f"{x:.12g}" for x in value)
+    if not is_label(name):
+        raise entry.error(
+            f"{name!r} cannot be a label. Give a name of 1 to {LONGEST_LABEL} characters, as in "
+            f"{_EXAMPLES[setting]}."
+        )
+    usual = _BUILT_IN.get(setting, {}).get(name.lower(), value)
+    if values.setdefault(name, usual) != value:
+        raise entry.error(f"{name!r} is already the name of other values. Rename one of them.")
+    return name

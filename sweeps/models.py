@@ -1,26 +1,39 @@
 """Models by name, or from a user's Python file that defines `birth` and `death`."""
 
+import builtins
 import functools
 import itertools
 import math
+import re
+import secrets
+import sys
+import threading
+from collections.abc import Callable
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
 from pathlib import Path
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
-from engine import InputError, Model, custom_model
-from engine.errors import spelling
-from engine.models import MODELS
-from engine.models.base import CEILING
-from sweeps.document import read_text
-from sweeps.helpers import Helpers
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.models import MODELS
+from popdesign.engine.models.base import CEILING, Model
+from popdesign.engine.models.custom import custom_model
+from popdesign.sweeps.document import read_text
 
 # Stores hold a model's rates at the points that these make, so they must never change.
 _SIZES = (0, 1, 2, 3, 5, 10, 20, 50, 100, 300, 1000, 10_000, 100_000)
-_SCALES, _CEILING, _GOLDEN = (0.03, 0.3, 3, 30, 300), 1009, 0.6180339887
-# Machines round differently, and a model may compute in single precision.
-_RTOL, _ATOL = 1e-6, 1e-12
+_SCALES = (0.03, 0.3, 3, 30, 300)
+_CEILING = 1009
+_GOLDEN = 0.6180339887
+_RTOL = 1e-6  # machines round differently, and a model may compute in single precision
+_ATOL = 1e-12  # for a rate that cancels to 0
+# Releases before 0.4.0 installed these packages.
+_OLD_PACKAGES = ("engine", "sweeps", "pipeline")
 
 # None stands for a rate that is not finite, or that the model refuses to give.
 ProbedRates = tuple[float | None, ...]
+_IMPORTING = threading.Lock()
 
 
 class ModelFile(NamedTuple):
@@ -31,6 +44,70 @@ class ModelFile(NamedTuple):
     helpers: tuple[tuple[str, str], ...]  # the path and the text of each file that it imports
     rates: ProbedRates | None
     folder: Path
+
+
+class Helpers(Loader):
+    """Imports helpers from their text, as modules of a package that lasts for one `run`.
+
+    So no other code sees them, an edit is never missed, and they are pickled by value.
+
+    Attributes:
+        used: The text of each helper that was imported, by its path from the model's folder.
+    """
+
+    def __init__(self, folder: Path, text_of: Callable[[str], str | None]) -> None:
+        self.used: dict[str, str] = {}
+        self._folder, self._text_of = folder, text_of
+        self._package = f"_helpers_{secrets.token_hex(8)}"
+        self._builtins = vars(builtins) | {"__import__": self._import}
+
+    def run(self, file: str, source: str) -> dict[str, Any]:
+        """Run a model file, as importing it would, and return what it defines."""
+        package, namespace = ModuleType(self._package), {"__name__": "rates"}
+        package.__path__ = []
+        with _IMPORTING:
+            sys.modules[self._package] = package
+            sys.meta_path.append(self)
+            try:
+                self._execute(file, source, namespace)
+            finally:
+                sys.meta_path.remove(self)
+                for name in [name for name in list(sys.modules) if name.startswith(self._package)]:
+                    del sys.modules[name]
+        return namespace
+
+    def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
+        """Answer Python's search for a module, if it is a helper."""
+        package, _dot, within = name.partition(".")
+        if package != self._package or not (file := self._find(within)):
+            return None
+        return ModuleSpec(name, self, origin=file, is_package=file.endswith("/__init__.py"))
+
+    def exec_module(self, module: ModuleType) -> None:
+        """Run a helper that `find_spec` has found."""
+        assert module.__spec__
+        file = str(module.__spec__.origin)
+        module.__loader__ = module.__spec__.loader = None  # or pickling would take this along
+        self._execute(file, self.used[file], vars(module))
+
+    def _execute(self, file: str, source: str, namespace: dict[str, Any]) -> None:
+        namespace |= {"__builtins__": self._builtins, "__file__": str(self._folder / file)}
+        exec(compile(source, file, "exec"), namespace)
+
+    def _find(self, module: str) -> str | None:
+        stem = module.replace(".", "/")
+        for file in (f"{stem}/__init__.py", f"{stem}.py"):
+            if (text := self._text_of(file)) is not None:
+                self.used[file] = text
+                return file
+        return None
+
+    def _import(
+        self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> ModuleType:
+        if not level and self._package in sys.modules and self._find(name.partition(".")[0]):
+            globals, level = {"__package__": self._package}, 1
+        return builtins.__import__(name, globals, locals, fromlist, level)
 
 
 def is_model_file(name: object) -> bool:
@@ -73,6 +150,12 @@ def are_same_rates(first: ProbedRates, second: ProbedRates) -> bool:
     )
 
 
+def has_old_imports(text: str) -> bool:
+    """Whether a model's file or helper imports a package that is now a part of popdesign."""
+    names = "|".join(_OLD_PACKAGES)
+    return bool(re.search(rf"\b(from|import( +[\w. ]+,)*) +({names})\b", text))
+
+
 def _run(name: str, source: str, helpers: Helpers) -> type[Model]:
     try:
         namespace = helpers.run(Path(name).name, source)
@@ -107,6 +190,12 @@ def _probed(model: type[Model]) -> ProbedRates:
 
 
 def _import_error(name: str, error: ImportError) -> InputError:
+    if (package := str(error.name).partition(".")[0]) in _OLD_PACKAGES:
+        return InputError(
+            f"{name}, or a file that it imports, imports {package}, which is now a part of "
+            "popdesign. Import from there, as in 'from popdesign import Quantity'. The model's "
+            "stores will resume as before."
+        )
     return InputError(
         f"{name} cannot be run: {type(error).__name__}: {error}. Install what it imports; or put "
         "that beside it, as a .py file or a package, and import it outside any function."

@@ -7,35 +7,25 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, create_model
 
-from engine.design.spec import DesignSpec
-from engine.errors import InputError, spelling
-from engine.inference.spec import FitSpec
-from engine.models import Model
-from engine.models.base import CEILING
-from engine.models.growth import GROWTH_RATE
-from engine.options import (
-    ESTIMABLE,
-    ByParameter,
-    OneOf,
-    Option,
-    SomeOf,
-    Switch,
-    Texts,
-    Times,
-    by_parameter,
-    options_of,
-)
-from engine.priors import Prior, parse_prior
-from engine.quantities import Quantity
-from sweeps.schedules import TimeList
-from sweeps.schema import Section, Settings, listed, number, one_of, to_number
+from popdesign.engine import options
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.models import Model
+from popdesign.engine.models.base import CEILING
+from popdesign.engine.models.growth import GROWTH_RATE
+from popdesign.engine.options import Option
+from popdesign.engine.priors import Prior, parse_prior
+from popdesign.engine.quantities import Quantity
+from popdesign.sweeps.schedules import TimeList
+from popdesign.sweeps.schema import Section, Settings, listed, number, one_of, to_number
 
 _BOUND = Quantity("a bound", "each bound")
 _parsed = functools.cache(parse_prior)
 
 
 def with_options(
-    options: Iterable[Option], *, optional: bool = False
+    declared: Iterable[Option], *, optional: bool = False
 ) -> Callable[[type[Section]], type[Section]]:
     """Give a section a setting for each option, unless it has one of that name with a default.
 
@@ -49,7 +39,7 @@ def with_options(
             option.name: (_annotation(option) | None, None)
             if optional or option.default is None
             else (_annotation(option), option.default)
-            for option in options
+            for option in declared
             if option.name not in own
         }
         name, module, doc = section.__name__, section.__module__, section.__doc__
@@ -64,16 +54,16 @@ def normalised(settings: Section, model: type[Model]) -> Section:
     A name that the model lacks is left to be refused where a cell is checked.
     """
     changes: dict[str, object] = {}
-    options = {**options_of(FitSpec), **options_of(DesignSpec)}
+    declared = {**options.options_of(FitSpec), **options.options_of(DesignSpec)}
     for name, value in settings:
         with suppress(InputError):
-            match options[name].check if name in options and value else None:
-                case Texts(are_parameters=True):
+            match declared[name].check if name in declared and value else None:
+                case options.Texts(are_parameters=True):
                     changes[name] = tuple(sorted(set(map(model.spell, value))))
-                case Texts() if name == "interest":
+                case options.Texts() if name == "interest":
                     changes[name] = spelt_interest(value, model)
-                case ByParameter():
-                    changes[name] = by_parameter(model, value)
+                case options.ByParameter():
+                    changes[name] = options.by_parameter(model, value)
                 case _ if name == "designs":
                     changes[name] = {key: normalised(item, model) for key, item in value.items()}
     return settings.model_copy(update=changes)
@@ -81,8 +71,8 @@ def normalised(settings: Section, model: type[Model]) -> Section:
 
 def spelt_interest(words: Iterable[str], model: type[Model]) -> tuple[str, ...]:
     """The names of interest, in either parameterisation of the model, and in a fixed order."""
-    quantities = model.quantities + model.other_quantities
-    names = dict.fromkeys([*(q.name for q in quantities if q != CEILING), *ESTIMABLE, GROWTH_RATE])
+    own = (q.name for q in model.quantities + model.other_quantities if q != CEILING)
+    names = dict.fromkeys([*own, *options.ESTIMABLE, GROWTH_RATE])
     given = {spelling(word, names, "interest") for word in words}
     return tuple(name for name in names if name in given)
 
@@ -90,7 +80,7 @@ def spelt_interest(words: Iterable[str], model: type[Model]) -> tuple[str, ...]:
 def argument(settings: Settings, option: Option) -> Any:
     """A setting as the engine takes it. Priors are kept as text, so that a store can hold them."""
     value = getattr(settings, option.name)
-    if value and isinstance(option.check, ByParameter) and option.check.item is Prior:
+    if value and isinstance(option.check, options.ByParameter) and option.check.item is Prior:
         return {name: _parsed(text) for name, text in value.items()}
     return value
 
@@ -99,19 +89,19 @@ def _annotation(option: Option) -> Any:
     match option.check:
         case Quantity() as quantity:
             return Annotated[int if quantity.whole else float, number(quantity)]
-        case OneOf(names, what):
+        case options.OneOf(names, what):
             return Annotated[str, one_of(names, what)]
-        case Switch():
+        case options.Switch():
             return bool
-        case Times():
+        case options.Times():
             return TimeList
-        case SomeOf() as names:
+        case options.SomeOf() as names:
             return Annotated[tuple[str, ...], BeforeValidator(lambda x: names.check(listed(x)))]
-        case Texts():
+        case options.Texts():
             return Annotated[tuple[str, ...], BeforeValidator(listed)]
-        case ByParameter() if option.check.item is Prior:
+        case options.ByParameter() if option.check.item is Prior:
             return dict[str, Annotated[str, AfterValidator(_prior)]]
-        case ByParameter() if option.check.item is tuple:
+        case options.ByParameter() if option.check.item is tuple:
             return dict[str, Annotated[tuple[float, float], BeforeValidator(_bounds)]]
     raise TypeError(f"a sweep file has no way to write the option {option.name}")
 

@@ -7,27 +7,26 @@ A test sees settings and stored numbers. It must not run a user's model, since `
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine import InputError, PureBirth
-from engine.arrays import Floats, Integers
-from engine.errors import UnreliableError, spelling
-from engine.information.boundary import check_interior
-from engine.models.base import CEILING
-from engine.options import ESTIMABLE
-from engine.quantities import P
-from sweeps.grid import to_cells
-from sweeps.kinds.base import AXIS_OPTIONS, Cell, Kind, Result, Variable
-from sweeps.kinds.codes import METHOD_CODES, Mask, method_variable
-from sweeps.kinds.design import DesignKind
-from sweeps.kinds.drops import DropsKind
-from sweeps.kinds.fisher import FRACTIONS
-from sweeps.kinds.information import CriterionKind, InformationKind
-from sweeps.kinds.replicated import Replicated
-from sweeps.kinds.study import StudyKind
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError, UnreliableError, spelling
+from popdesign.engine.information.boundary import check_interior
+from popdesign.engine.models.base import CEILING
+from popdesign.engine.models.logistic import PureBirth
+from popdesign.engine.options import ESTIMABLE
+from popdesign.engine.quantities import P
+from popdesign.sweeps.grid import to_cells
+from popdesign.sweeps.kinds.base import AXIS_OPTIONS, Cell, Kind, Result, Variable, count_of
+from popdesign.sweeps.kinds.codes import METHOD_CODES, Mask, method_variable
+from popdesign.sweeps.kinds.design import DesignKind
+from popdesign.sweeps.kinds.drops import DropsKind
+from popdesign.sweeps.kinds.fisher import FRACTIONS
+from popdesign.sweeps.kinds.information import CriterionKind, InformationKind
+from popdesign.sweeps.kinds.replicated import Replicated
+from popdesign.sweeps.kinds.study import StudyKind
 
 # Releases before 0.2.0 recorded none, and count as revision 0.
 REVISION = 2
@@ -40,11 +39,13 @@ _DIFFUSION = METHOD_CODES.index("diffusion")
 # These describe revision 0, so they must not follow the engine. For pure birth with p known, its
 # 'auto' took the diffusion only if so many founders were seen, and there were more counts than it
 # could afford. The counts are lower bounds, from a scan of its costs over lam, p, x0 and rtol.
-_FEWEST_SEEN, _AFFORDED_COUNTS, _AFFORDED_COUNTS_UNDER_PRIORS = 20, 20, 3
+_FEWEST_SEEN = 20
+_AFFORDED_COUNTS = 20
+_AFFORDED_COUNTS_UNDER_PRIORS = 3
 # An unknown's information times its squared distance from a bound is at most the number of events
-# that the bound rules out. Below the first, the engine is asked. Below the second, a user's model
-# counts as on the boundary.
-_FEW_EVENTS, _HARDLY_ANY_EVENTS = 1e-2, 1e-6
+# that the bound rules out.
+_FEW_EVENTS = 1e-2  # below this, the engine is asked
+_HARDLY_ANY_EVENTS = 1e-6  # and below this, a user's model counts as on the boundary
 
 
 def are_outdated(kind: Kind, revisions: Floats, cells: Columns, values: Columns) -> Mask:
@@ -77,12 +78,10 @@ def is_outdated_set_up(
 
 
 def _is_outdated(kind: Kind, revision: int, cell: Cell, values: Mapping[str, ArrayLike]) -> bool:
-    def row(given: Mapping[str, Any]) -> Columns:
-        return {name: np.array([value]) for name, value in given.items()}
-
     if revision >= REVISION:
         return False
-    return bool(are_outdated(kind, np.array([revision], float), row(cell), row(values))[0])
+    rows = ({name: np.array([x]) for name, x in given.items()} for given in (cell, values))
+    return bool(are_outdated(kind, np.array([revision], float), *rows)[0])
 
 
 def _rows(columns: Columns, rows: Integers) -> Columns:
@@ -91,7 +90,7 @@ def _rows(columns: Columns, rows: Integers) -> Columns:
 
 def _took_diffusion_unasked(kind: Kind, cells: Columns, values: Columns) -> Mask:
     """Before revision 2, the error of the diffusion under 'auto' could be unknown or too small."""
-    methods, count = values.get(method_variable(cells)), len(cells["t_max"])
+    methods, count = values.get(method_variable(cells)), count_of(cells)
     if not isinstance(kind, InformationKind) or kind.method != "auto" or methods is None:
         return np.zeros(count, bool)
     return np.asarray((methods == _DIFFUSION).reshape(count, -1).any(axis=1))
@@ -99,7 +98,7 @@ def _took_diffusion_unasked(kind: Kind, cells: Columns, values: Columns) -> Mask
 
 def _could_search_by_diffusion(kind: Kind, cells: Columns, values: Columns) -> Mask:
     """Revision 0 gave much of 'auto' to the diffusion, and did not record a search's method."""
-    found = np.zeros(len(cells["t_max"]), bool)
+    found = np.zeros(count_of(cells), bool)
     if isinstance(kind, DropsKind) and kind.method == "auto":
         # The stored method is that of one probe, and the others go up to p = 1.
         found |= (cells["x0"] > _FEWEST_SEEN) & (cells["n"] > _AFFORDED_COUNTS)
@@ -120,8 +119,8 @@ def _could_fall_back(kind: StudyKind, cells: Columns, has_priors: bool) -> Mask:
 
 def _is_on_boundary(kind: Kind, cells: Columns, values: Columns) -> Mask:
     """Before revision 2, an unknown on or very near its boundary got standard errors."""
-    count = len(cells["t_max"])
-    if not isinstance(kind, CriterionKind) or kind.is_pure_birth:
+    count = count_of(cells)
+    if not isinstance(kind, CriterionKind) or kind.structure.is_pure_birth:
         return np.zeros(count, bool)
     gaps, matrices = _gaps(kind, cells), values.get("matrix", values.get("value"))
     events = np.full(gaps.shape, np.inf)
@@ -152,14 +151,14 @@ def _gaps(kind: CriterionKind, cells: Columns) -> Floats:
     quantities = [P] if kind.model_source else [axis.quantity for axis in kind.axes()]
     bounds = {q.name: (q.low, q.high) for q in quantities}
     gaps = [np.abs(cells[name][:, None] - bounds.get(name, 0)).min(axis=1) for name in names]
-    return np.reshape(gaps, (len(names), len(cells["t_max"]))).T
+    return np.reshape(gaps, (len(names), count_of(cells))).T
 
 
 def _is_refused(kind: CriterionKind, cell: Cell, times: Floats) -> bool:
     is_given = not isinstance(kind, DesignKind)
     try:
         end = float(np.nanmax(times)) if is_given else cell["t_max"]
-        check_interior(kind.experiment(cell, end), is_short_allowed=is_given)
+        check_interior([kind.experiment(cell, end)], is_short_allowed=is_given)
     except UnreliableError:
         return True
     return False

@@ -5,13 +5,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
-from engine import InputError, Model, becker_kersting
-from engine.arrays import Floats
-from engine.design.schedules import equal_spacing
-from engine.errors import spelling
-from engine.models.logistic import Logistic
-from engine.quantities import TIME, N, Quantity
-from sweeps.schema import listed, number, to_number
+from popdesign.engine.arrays import Floats
+from popdesign.engine.design.schedules import becker_kersting, equal_spacing
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.models.base import Model
+from popdesign.engine.quantities import TIME, N, Quantity
+from popdesign.sweeps.schema import listed, number, to_number
 
 NAMED_SCHEDULES = ("equal", "becker-kersting", "becker-kersting-approximate")
 _FRACTION = Quantity("a time", "each time, as a fraction of t_max,", 0, 1)
@@ -40,11 +39,9 @@ def times_of(schedule: str | tuple[float, ...], model: Model, n: int, t_max: flo
         return np.array([fraction * t_max for fraction in schedule])
     if schedule == "equal":
         return equal_spacing(n, t_max)
-    if not isinstance(model, Logistic) or model.growth_rate <= 0:
+    if not model.is_logistic or (rate := model.growth_rate) <= 0:
         raise InputError(
             f"schedule {schedule} needs a growing pure-birth, linear or sis model, not {model!r}. "
             "Use 'equal'."
         )
-    return becker_kersting(
-        model.growth_rate, n, t_max, approximate=schedule.endswith("approximate")
-    )
+    return becker_kersting(rate, n, t_max, approximate=schedule.endswith("approximate"))

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from engine.errors import InputError, spelling
-from engine.quantities import Quantity
-from sweeps.document import DECIMAL_POINT, Entry
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.quantities import Quantity
+from popdesign.sweeps.document import DECIMAL_POINT, Entry
 
+LONGEST_LABEL = 60  # which keeps a figure legible
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?", re.IGNORECASE | re.ASCII)
 
 
@@ -18,6 +19,14 @@ class Settings(BaseModel):
     """A section of a file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class SettingError(InputError):
+    """For a check of a whole section to say, by the keys that lead to it, what is at fault."""
+
+    def __init__(self, message: str, keys: tuple[str, ...]) -> None:
+        super().__init__(message)
+        self.keys = keys
 
 
 Section = TypeVar("Section", bound=Settings)
@@ -46,6 +55,11 @@ def one_of(names: Iterable[str], what: str) -> Any:
     return BeforeValidator(lambda word: spelling(word, names, what))
 
 
+def is_label(name: str) -> bool:
+    """Whether this can name a design, or a value of a setting, in a figure."""
+    return bool(name.strip()) and name.isprintable() and len(name) <= LONGEST_LABEL
+
+
 def listed(value: object) -> object:
     """One item may stand for a list of one."""
     return [value] if isinstance(value, str) else value
@@ -60,8 +74,9 @@ def validate(section: type[Section], entries: Mapping[str, Entry], whole: Entry)
         return section.model_validate({name: entry.plain() for name, entry in entries.items()})
     except ValidationError as errors:
         first = errors.errors()[0]
-        name = str(first["loc"][0]) if first["loc"] else ""
-        if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
+        cause = first.get("ctx", {}).get("error")
+        name, *keys = map(str, first["loc"] or getattr(cause, "keys", [""]))
+        if isinstance(cause, InputError):
             message = str(cause)
         elif first["type"] == "missing":
             message = f"{'.'.join(map(str, first['loc']))} is missing. Add it."
@@ -69,7 +84,7 @@ def validate(section: type[Section], entries: Mapping[str, Entry], whole: Entry)
             message = f"{first['loc'][-1]} has no value. Give it one, or remove the line."
         else:
             message = f"{name} is {first['input']!r}. {first['msg']}."
-        raise _innermost(entries.get(name, whole), first["loc"][1:]).error(message) from None
+        raise _innermost(entries.get(name, whole), keys).error(message) from None
 
 
 def _innermost(entry: Entry, keys: Iterable[object]) -> Entry:

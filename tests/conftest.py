@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 import tests.support.kinds  # noqa: F401
-from pipeline import read_counts
-from pipeline.cli import main
+from popdesign import read_counts
+from popdesign.pipeline.cli import main
 from tests.support.bench import Bench
 from tests.support.mock_queue import MockQueue
 
@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and its children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Which test meets a cold cache is chance. The notice is tested in processes of their own.
-logging.getLogger("engine.compiled.notice").setLevel(logging.WARNING)
+logging.getLogger("popdesign.engine.compiled.notice").setLevel(logging.WARNING)
 
 
 @pytest.fixture
@@ -67,8 +67,7 @@ def popdesign(monkeypatch, capsys, tmp_path):
     def run(line, status=0):
         monkeypatch.setattr(sys, "argv", ["popdesign", *line.split()])
         with monkeypatch.context() as patch, warnings.catch_warnings():
-            for package in ("engine", "sweeps", "pipeline"):
-                patch.setattr(logging.getLogger(package), "handlers", [])
+            patch.setattr(logging.getLogger("popdesign"), "handlers", [])
             with pytest.raises(SystemExit) as stopped:
                 main()
         out, err = capsys.readouterr()
@@ -87,12 +86,11 @@ def queue(tmp_path, monkeypatch):
         "jobs.tracker.FIRST_DELAY_SECONDS": 0.05,
         "jobs.tracker.MOST_DELAY_SECONDS": 0.4,
         "jobs.tracker.ENDING_SECONDS": 0.1,
-        "supervisors.batch.FIRST_DELAY_SECONDS": 0.05,
         "supervisors.batch.POLL_SECONDS": 0.6,
         "supervisors.batch.EARLY_POLL_SECONDS": 0.2,
         "supervisors.batch._TICK_SECONDS": 0.02,
     }.items():
-        monkeypatch.setattr(f"pipeline.cluster.{name}", seconds)
+        monkeypatch.setattr(f"popdesign.pipeline.cluster.{name}", seconds)
     yield mock
     for number in mock.jobs():
         mock.kill(number)

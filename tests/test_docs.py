@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from sweeps.sweep import parse_sweep
+from popdesign.sweeps.sweep import parse_sweep
+from tests.support.paths import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 pytestmark = pytest.mark.usefixtures("unsynced")
@@ -20,12 +20,17 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.filterwarnings("ignore:the diffusion:engine.AccuracyWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.filterwarnings("ignore:the diffusion:popdesign.AccuracyWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: str(p.relative_to(ROOT))
+)
 def test_python_examples(page, tmp_path, monkeypatch, request):
     """A line `expression  # = text` must print as that text."""
     monkeypatch.chdir(tmp_path)
-    shared = "pipeline.run.sweep.choose_profile", lambda *_: request.getfixturevalue("client")
+    shared = (
+        "popdesign.pipeline.run.sweep.choose_profile",
+        lambda *_: request.getfixturevalue("client"),
+    )
     monkeypatch.setattr(*shared)
     code = "\n".join(blocks(page, "python"))
     checked, count = re.subn(r"(?m)^(\S.*?) +# = (.*)$", lambda m: f"check({m[1]}, {m[2]!r})", code)
@@ -75,9 +80,19 @@ def test_sweep_files():
     assert [parse_sweep(text, Path("example.yaml")).name for text in texts]
 
 
-def test_links_lead_somewhere():
+def anchors(page):
+    headings = re.findall(r"(?m)^#{1,3} (.*)", page.read_text("utf-8"))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_a_file_and_its_heading():
     links = [
-        (p, t) for p in PAGES for t in re.findall(r"\]\((?!http)([^)#]+)", p.read_text("utf-8"))
+        (page.parent / file if file else page, anchor)
+        for page in PAGES
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8"))
     ]
-    assert links
-    assert [target for page, target in links if not (page.parent / target).exists()] == []
+    assert any(anchor for _, anchor in links)
+    assert [file for file, _ in links if not file.exists()] == []
+    assert [
+        (file, anchor) for file, anchor in links if anchor and anchor not in anchors(file)
+    ] == []

@@ -40,7 +40,10 @@ def test_a_docstring_names_the_arguments_and_the_result(name):
 @pytest.mark.parametrize("name", ["popdesign", *popdesign.__all__])
 def test_an_example_prints_what_it_shows(name, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    shared = "pipeline.run.sweep.choose_profile", lambda *_: request.getfixturevalue("client")
+    shared = (
+        "popdesign.pipeline.run.sweep.choose_profile",
+        lambda *_: request.getfixturevalue("client"),
+    )
     monkeypatch.setattr(*shared)
     finder = doctest.DocTestFinder(recurse=name != "popdesign")
     runner, report = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), []

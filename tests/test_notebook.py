@@ -1,16 +1,14 @@
 """Notebooks in a real kernel: the manual's example, every plot, and a sweep that is interrupted."""
 
-from pathlib import Path
-
 import nbformat
 import pytest
 from jupyter_client.manager import start_new_kernel
 from nbclient import NotebookClient
 
 import popdesign
-from pipeline.store.state import read_state
+from popdesign.pipeline.store.state import read_state
+from tests.support.paths import ROOT
 
-ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.slow
 
 

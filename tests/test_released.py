@@ -1,4 +1,7 @@
-"""Whatever commit 3090801 offered is still offered. The listing was printed by that commit."""
+"""Whatever the manual of commit 3090801 shows is still offered.
+
+The listing has what its pages name, and the names and members that its reference renders.
+"""
 
 import json
 from pathlib import Path
@@ -52,7 +55,7 @@ def test_python_names_and_their_arguments():
     now, released = dict(surface.python_names()), RELEASED["python"]
     assert released.keys() - now.keys() == set()
     broken = [name for name, old in released.items() if breaks(old.split(), now[name])]
-    assert broken == ["pipeline.plot_study"]  # The changelog gives the step for each of these.
+    assert broken == ["plot_study"]  # The changelog gives the step for each of these.
 
 
 @pytest.mark.parametrize("part", ["flags", "settings"])

@@ -10,10 +10,9 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import exprel
 
-from benchmarks.everyday.plain_filter import largest_size, plain_information
 from benchmarks.everyday.problems import Problem, random_problem
 from benchmarks.measuring import on_all_cores, show
-from engine import (
+from popdesign import (
     AccuracyWarning,
     Linear,
     Migration,
@@ -22,10 +21,12 @@ from engine import (
     PureDeath,
     fisher_information,
 )
-from engine.arrays import Floats
-from engine.information.diffusion_error import LARGEST_BOUND, approximation_error, unbounded
-from engine.information.finite_state.method import FINITE_STATE
-from engine.information.spec import InformationSpec
+from popdesign.engine.arrays import Floats
+from popdesign.engine.information.diffusion.method import Diffusion
+from popdesign.engine.information.finite_state.method import FiniteState
+from popdesign.engine.information.method import LARGEST_BOUND
+from popdesign.engine.information.spec import InformationSpec
+from tests.plain.filter import largest_size, plain_information
 
 # The constants of the methods were set on seeds below the first of these.
 FIRST_SEED, CASES, DIFFUSION_CASES, LINEAR_CASES = 30_000, 420, 140, 300
@@ -121,14 +122,17 @@ def diffusion_ratios(problem: Problem) -> tuple[float, float]:
     whole = InformationSpec(model=model, **options).experiment(times[-1])
     names = [*whole.unknowns, "growth_rate"]
     each = [whole, *(replace(whole, interest=(n,)) for n in names if whole.combinations([n]).any())]
-    bounds = np.array([approximation_error(experiment, times) for experiment in each])
+    bounds = np.array([Diffusion().error_bound(experiment, times)[0] for experiment in each])
     if not (bounds <= LARGEST_BOUND).any():
         return np.nan, np.nan
     exact = fisher_information(model, times, rtol=1e-3, **options)
     if exact.method != "exact" or not _is_regular(exact.matrix):
         return np.nan, np.nan
     rough = fisher_information(model, times, method="diffusion", **options)
-    given = (np.setdiff1d(names, unbounded(experiment, times)).tolist() for experiment in each)
+    given = (
+        np.setdiff1d(names, Diffusion().error_bound(experiment, times)[1]).tolist()
+        for experiment in each
+    )
     errors = [_reported_error(rough.matrix, exact.matrix, whole.combinations(x)) for x in given]
     ratios = np.where(bounds <= LARGEST_BOUND, errors / bounds, np.nan)
     return ratios[0], np.fmax.reduce(ratios[1:])
@@ -138,7 +142,7 @@ def _is_quick(problem: Problem) -> bool:
     """Whether the exact method is expected to take under a second."""
     model, times, options = problem
     experiment = InformationSpec(model=model, **options).experiment(times[-1])
-    return experiment.is_pure_birth or FINITE_STATE.seconds(experiment, times, 1e-3) < 1
+    return experiment.structure.is_pure_birth or FiniteState().seconds(experiment, times, 1e-3) < 1
 
 
 def _is_regular(matrix: Floats) -> bool:

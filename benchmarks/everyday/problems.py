@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine import SIS, Linear, MMInf, Model, PureBirth, PureDeath, Ricker
-from engine.arrays import Floats
-from engine.models import MODELS
+from popdesign import SIS, Linear, MMInf, Model, PureBirth, PureDeath, Ricker
+from popdesign.engine.arrays import Floats
+from popdesign.engine.models import MODELS
 
 
 class Problem(NamedTuple):

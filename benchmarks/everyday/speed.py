@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.everyday.plain_filter import plain_information
 from benchmarks.everyday.problems import FEW_FOUNDERS, ORDINARY, Problem
 from benchmarks.measuring import median_seconds, popdesign, show
-from engine import Design, Prior, fisher_information, optimal_design
+from popdesign import Design, Prior, fisher_information, optimal_design
+from tests.plain.filter import plain_information
 
 _REPEATS, _FINE_RTOL = 3, 1e-4
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measuring import on_all_cores, show
-from engine import (
+from popdesign import (
     SIS,
     AccuracyWarning,
     Fit,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.measuring import on_all_cores, show
-from engine import (
+from popdesign import (
     AccuracyWarning,
     InputError,
     Linear,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measuring import median_seconds, popdesign, show
-from engine import (
+from popdesign import (
     SIS,
     AccuracyWarning,
     Linear,

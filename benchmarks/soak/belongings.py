@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from pipeline.store.arrays.documents import DOCUMENT
-from pipeline.store.arrays.metadata import Metadata
-from pipeline.store.arrays.reader import read_axes
+from popdesign.pipeline.store.arrays.documents import DOCUMENT
+from popdesign.pipeline.store.arrays.metadata import Metadata
+from popdesign.pipeline.store.arrays.reader import read_axes
 
 _FOLDERS = (".", "notes", "journal", "status/c")
-_ANNOTATED, _MODES = (".", "status", "lam"), (0o700, 0o750, 0o2770)
+_ANNOTATED = (".", "status", "lam")
+_MODES = (0o700, 0o750, 0o2770)
 
 
 class Belongings:
@@ -28,7 +29,7 @@ class Belongings:
 
     def add_variable(self, number: int) -> None:
         """Append with xarray, which empties the store's attributes."""
-        rates, name = read_axes(self._store)[0]["lam"], f"mine_{number}"
+        rates, name = read_axes(Metadata(self._store))[0]["lam"], f"mine_{number}"
         xr.Dataset({name: ("lam", 10 * rates)}).to_zarr(self._store, mode="a")
         self.variables[name] = rates.tolist()
         self.forget(".")
@@ -67,7 +68,7 @@ class Belongings:
             if Metadata(place).found(node)["attributes"].get("mine") != number:
                 return f"an attribute of {node}"
         for name, rates in self.variables.items():
-            axis = read_axes(place)[0]["lam"]
+            axis = read_axes(Metadata(place))[0]["lam"]
             expected = np.where(np.isin(axis, rates), 10 * axis, np.nan)
             found = zarr.open_array(place / name, mode="r")[:] if (place / name).exists() else []
             if not np.array_equal(found, expected, equal_nan=True):

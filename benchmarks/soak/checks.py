@@ -10,15 +10,15 @@ import xarray as xr
 
 from benchmarks.soak.belongings import Belongings
 from benchmarks.soak.sweeps import Stage, load
-from engine import InputError
-from engine.arrays import Floats
-from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import lost_settings, read_generation
-from pipeline.store.arrays.reader import Reader
-from pipeline.store.journal import Journal
-from pipeline.store.layout import Status
-from pipeline.store.leases.swap import set_aside
-from pipeline.store.partitions import whole
+from popdesign import InputError
+from popdesign.engine.arrays import Floats
+from popdesign.pipeline.store.arrays.contents import Contents
+from popdesign.pipeline.store.arrays.metadata import lost_settings, read_generation
+from popdesign.pipeline.store.arrays.reader import Reader
+from popdesign.pipeline.store.journal import Journal
+from popdesign.pipeline.store.layout import Status
+from popdesign.pipeline.store.leases.swap import set_aside
+from popdesign.pipeline.store.partitions import whole
 
 Cell = tuple[tuple[str, float], ...]
 # A probe (cell, p) or a trial (cell, design, number).

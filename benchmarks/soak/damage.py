@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.soak.checks import Cell, cell_of
-from engine import InputError
-from pipeline.store.arrays.documents import DOCUMENT
-from pipeline.store.arrays.metadata import CHECKSUMS, SPARE, Metadata, read_generation
-from pipeline.store.arrays.reader import read_axes
-from pipeline.store.layout import JOURNAL
-from sweeps.kinds.base import Axes
+from popdesign import InputError
+from popdesign.pipeline.store.arrays.documents import DOCUMENT
+from popdesign.pipeline.store.arrays.metadata import CHECKSUMS, SPARE, Metadata, read_generation
+from popdesign.pipeline.store.arrays.reader import read_axes
+from popdesign.pipeline.store.layout import JOURNAL
+from popdesign.sweeps.kinds.base import Axes
 
 _BREAKS = ("emptied", "deleted", "truncated", "bit-flipped")
 WAYS = (*_BREAKS, "misplaced", "outdated")
@@ -52,7 +52,7 @@ class Damager:
         self.remember()
         if not (generation := read_generation(self._store)):
             return None
-        chunks, (axes, bad_copies) = self._generations[generation], read_axes(self._store)
+        chunks, (axes, bad_copies) = self._generations[generation], read_axes(Metadata(self._store))
         # Nothing can mend an axis that has lost both copies.
         last_copies = {f"{JOURNAL}/{n}" if n in axes else Path(n).name for n in bad_copies}
         groups: dict[str, list[str]] = {}

@@ -19,7 +19,9 @@ from typing import Any
 
 from benchmarks.soak.kinds import FOLDER, SLOW_KINDS
 
-READY, TRAP, SPRUNG = "ready", "trap", "sprung"
+READY = "ready"
+TRAP = "trap"
+SPRUNG = "sprung"
 _CHANGES = ("os.rename", "os.mkdir", "os.remove", "os.rmdir", "os.link")
 # A trap does not wait longer than this for its operation, but takes the next.
 _PATIENCE_SECONDS = 2.5
@@ -92,7 +94,7 @@ def _is_for_the_store() -> bool:
     while frame := frame.f_back:
         if frame.f_code.co_name == "_springs":
             return False
-        if frame.f_globals.get("__name__", "").startswith("pipeline.store."):
+        if frame.f_globals.get("__name__", "").startswith("popdesign.pipeline.store."):
             return True
     return False
 
@@ -100,10 +102,10 @@ def _is_for_the_store() -> bool:
 def main() -> None:
     """Patch, and run the command."""
     folder, host, chunk_cells = Path(os.environ[FOLDER]), sys.argv.pop(1), int(sys.argv.pop(1))
-    from pipeline import cli, processes
-    from pipeline.store import layout, partitions
-    from pipeline.store.leases import holder, lease
-    from sweeps.kinds import KINDS
+    from popdesign.pipeline import cli, processes
+    from popdesign.pipeline.store import layout, partitions
+    from popdesign.pipeline.store.leases import holder, lease
+    from popdesign.sweeps.kinds import KINDS
 
     # For these modules alone: Dask must not try to look the name up.
     elsewhere = type(socket)("socket")

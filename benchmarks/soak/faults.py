@@ -17,8 +17,8 @@ from benchmarks.soak.damage import WAYS
 from benchmarks.soak.episode import HOSTS, Episode
 from benchmarks.soak.kinds import FAIL, FAILURE
 from benchmarks.soak.processes import Driver, is_running
-from pipeline.store.arrays.metadata import Metadata
-from pipeline.store.leases.holder import beside
+from popdesign.pipeline.store.arrays.metadata import Metadata
+from popdesign.pipeline.store.leases.holder import beside
 
 Fault = Callable[[Episode], None]
 _BAD_CLUSTER = """profiles:

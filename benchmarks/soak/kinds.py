@@ -6,19 +6,22 @@ import time
 from pathlib import Path
 from typing import Any
 
-from sweeps.kinds.base import Cell, Result
-from sweeps.kinds.design import DesignKind
-from sweeps.kinds.drops import DropsKind
-from sweeps.kinds.fisher import FisherKind
-from sweeps.kinds.replicated import Costs, Trial
-from sweeps.kinds.simulate import SimulateKind
-from sweeps.kinds.study import StudyKind
+from popdesign.sweeps.kinds.base import Cell, Result
+from popdesign.sweeps.kinds.design import DesignKind
+from popdesign.sweeps.kinds.drops import DropsKind
+from popdesign.sweeps.kinds.fisher import FisherKind
+from popdesign.sweeps.kinds.replicated import Costs, Trial
+from popdesign.sweeps.kinds.simulate import SimulateKind
+from popdesign.sweeps.kinds.study import StudyKind
 
 # The environment variable that names a driver's own folder, in the episode's.
 FOLDER = "SOAK_DRIVER"
-CALLS, HURRY, FAIL = "calls", "hurry", "fail"
+CALLS = "calls"
+HURRY = "hurry"
+FAIL = "fail"
 FAILURE = "the soak fails this task"
-_CELL_SECONDS, _STEP_SECONDS = 0.3, 0.12
+_CELL_SECONDS = 0.3
+_STEP_SECONDS = 0.12
 
 
 def _log_and_sleep(seconds: float, cell: Cell, *step: object) -> None:

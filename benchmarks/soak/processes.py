@@ -16,7 +16,7 @@ import psutil
 from benchmarks.soak.checks import ViolationError
 from benchmarks.soak.driver import READY, SPRUNG, TRAP
 from benchmarks.soak.kinds import CALLS, FOLDER
-from pipeline.store.leases.holder import Holder
+from popdesign.pipeline.store.leases.holder import Holder
 
 HANG_SECONDS = 120
 _CHECKOUT = Path(__file__).parents[2]

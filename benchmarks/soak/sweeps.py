@@ -73,7 +73,7 @@ def clean_runs(kinds: list[str], folder: Path) -> dict[str, dict[int, xr.Dataset
     }
     for name, stage in wholes.items():
         stage.write(folder / f"{name}.yaml")
-    command = [sys.executable, "-P", "-m", "pipeline", "run", folder, "--out", folder]
+    command = [sys.executable, "-P", "-m", "popdesign", "run", folder, "--out", folder]
     run = subprocess.run([*command, "--workers", "2"], capture_output=True, text=True)
     if run.returncode:
         sys.exit(f"The clean run in {folder} failed:\n{run.stdout}{run.stderr}")

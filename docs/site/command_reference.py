@@ -10,7 +10,7 @@ from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
-from pipeline import cli
+from popdesign.pipeline import cli
 
 
 class _NodeFormatter:

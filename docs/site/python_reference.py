@@ -22,7 +22,7 @@ _PUBLIC = {name: getattr(popdesign, name) for name in popdesign.__all__}
 
 def _own_classes(annotation: object) -> Iterator[type]:
     """The classes of popdesign in an annotation, such as Gain in dict[str, Gain]."""
-    if inspect.isclass(annotation) and annotation.__module__.startswith(("engine.", "pipeline.")):
+    if inspect.isclass(annotation) and annotation.__module__.startswith("popdesign."):
         yield annotation
     for argument in typing.get_args(annotation):
         yield from _own_classes(argument)

@@ -14,7 +14,7 @@ import numba
 from llvmlite import binding
 
 # A module that matches this holds compiled code, or what that code is built from.
-_COMPILED = re.compile(rb"from engine\.compiled\.(jit|structs) import|from numba|Kernels compile")
+_COMPILED = re.compile(rb"engine\.compiled\.(jit|structs) import|from numba|Kernels compile")
 
 
 @functools.cache

@@ -12,19 +12,19 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from engine.compiled.cache import cache_folder
-from engine.compiled.notice import announce_compiling, announce_unsaved
-from engine.errors import InputError
+from popdesign.engine.compiled.cache import cache_folder
+from popdesign.engine.compiled.notice import announce_compiling, announce_unsaved
+from popdesign.engine.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# `dispatchers` relies on numba's private names, which any release may change. A later release than
+# `compiler` relies on numba's private names, which any release may change. A later release than
 # this gets documented options alone, and compiles the same kernels more slowly.
 LAST_TESTED = (0, 68, 1)
 _RELEASE = tuple(map(int, re.findall(r"\d+", numba.__version__)[:3]))
 _IS_QUICK = _RELEASE <= LAST_TESTED and not numba.config.DISABLE_JIT
 if _IS_QUICK:
-    from engine.compiled import dispatchers
+    from popdesign.engine.compiled import compiler
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -32,9 +32,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
-# A process that died on another host while compiling is waited for no longer than this. It is a
-# choice of policy, about as long as one compilation takes.
-_LEASE_SECONDS = 30.0
+_LEASE_SECONDS = 30.0  # the longest wait for a process that died on another host while compiling
 _FIRST_CALL = threading.RLock()
 
 
@@ -44,7 +42,7 @@ def kernel(
     """Compile a function that only other compiled functions call."""
     options = _OPTIONS | options
     if _IS_QUICK:
-        return cast("Function", dispatchers.helper(function, is_shared, allocates, **options))
+        return cast("Function", compiler.helper(function, is_shared, allocates, **options))
     return cast("Function", numba.njit(function, **options))
 
 
@@ -89,7 +87,7 @@ class _CacheOnly(event.Listener):  # type: ignore[misc]
 def _load(compiled: Any, signature: tuple[object, ...]) -> bool:
     """Load a function from numba's cache, and say whether it was there."""
     with (
-        dispatchers.loading(compiled) if _IS_QUICK else nullcontext(),
+        compiler.loading(compiled) if _IS_QUICK else nullcontext(),
         event.install_listener("numba:compile", _CacheOnly(compiled)),
     ):
         try:
@@ -137,7 +135,7 @@ def simd_entry_point(function: Function) -> Function:
 def entry_point(function: Function, is_simd: bool = False) -> Function:
     """Compile a function that Python calls, once for all processes that share a cache."""
     folder = cache_folder()
-    jit = functools.partial(dispatchers.entry, is_simd=is_simd) if _IS_QUICK else numba.njit
+    jit = functools.partial(compiler.entry, is_simd=is_simd) if _IS_QUICK else numba.njit
     # numba reads these settings while decorating, so the user's own functions are unaffected.
     config = numba.config
     users = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES

@@ -1,111 +1,30 @@
 """SIMD vectors of eight floats, for use in compiled code.
 
 LLVM vectorises only long loops by itself, and the exact method's loops have ten to fifty steps.
-Each public function is written in NumPy, which defines its meaning. The end of the module gives
-the LLVM instructions that numba emits in its place. Vectors also have + - * /, with each other
-and with floats. Arrays must be contiguous and are read as flat, and no bounds are checked.
+The end of the module lists the operations, each with the LLVM instructions that numba emits for it.
+Vectors also have + - * /, with each other and with floats. Arrays must be contiguous and are read
+as flat, and no bounds are checked.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-from engine.arrays import Floats
+from popdesign.engine.arrays import Floats
 
-# Eight doubles fill an AVX-512 register. LLVM splits a vector over narrower registers.
-LANES = 8
+LANES = 8  # doubles fill an AVX-512 register; LLVM splits a vector over narrower ones
 Vector: TypeAlias = Floats
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_FIRST = ir.Constant(ir.IntType(32), 0)
-
-
-def splat(value: float) -> Vector:
-    """Return a vector with the value in every lane."""
-    return np.full(LANES, value)
-
-
-def iota() -> Vector:
-    """Return the vector 0, 1, ..., 7."""
-    return np.arange(float(LANES))
-
-
-def load(values: Floats, start: int) -> Vector:
-    """Read eight consecutive entries."""
-    return values.flat[start : start + LANES]
-
-
-def load_splat(values: Floats, index: int) -> Vector:
-    """Read one entry into every lane."""
-    return np.full(LANES, values.flat[index])
-
-
-def store(values: Floats, start: int, entries: Vector) -> None:
-    """Write eight consecutive entries."""
-    values.flat[start : start + LANES] = entries
-
-
-def reduce_sum(entries: Vector) -> float:
-    """Return the sum of the lanes."""
-    return float(entries.sum())
-
-
-def reduce_max(entries: Vector) -> float:
-    """Return the largest lane."""
-    return float(entries.max())
-
-
-def last_lane(entries: Vector) -> float:
-    """Return the last lane."""
-    return float(entries[-1])
-
-
-def reverse(entries: Vector) -> Vector:
-    """Return the lanes in the opposite order."""
-    return entries[::-1].copy()
-
-
-def cumprod(entries: Vector) -> Vector:
-    """Return the cumulative products of the lanes."""
-    return np.cumprod(entries, dtype=np.float64)
-
-
-def decaying_sum(entries: Vector, ratio: float) -> Vector:
-    """Return x, where each x[i] is entries[i] + ratio * x[i - 1]."""
-    return np.convolve(entries, ratio ** iota())[:LANES]
-
-
-def maximum(left: Vector, right: Vector) -> Vector:
-    """Return the larger of two vectors, lane by lane."""
-    return np.where(left > right, left, right)
-
-
-def absolute(entries: Vector) -> Vector:
-    """Return the absolute values."""
-    return np.abs(entries)
-
-
-def sqrt(entries: Vector) -> Vector:
-    """Return the square roots."""
-    return np.sqrt(entries)
-
-
-def where_above(tested: Vector, limit: float, entries: Vector) -> Vector:
-    """Return `entries` where `tested` exceeds `limit`, and 0 elsewhere."""
-    return np.where(tested > limit, entries, 0.0)
-
-
-def first_above(tested: Vector, limit: float) -> int:
-    """Return the index of the first lane that exceeds `limit`, or 8 if none does."""
-    return int(np.append(tested > limit, True).argmax())
+_INDEX = ir.IntType(32)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
@@ -124,11 +43,14 @@ def _emit(function: Callable[..., Any], result: Any, kinds: str, code: Callable[
     accepted = {"v": _VectorType, "f": types.Number, "i": types.Integer, "a": types.Array}
     classes = [accepted[kind] for kind in kinds]
 
-    @infer_global(function)
     class Typing(AbstractTemplate):  # type: ignore[misc]
+        key = function
+
         def generic(self, given: Any, _keywords: Any) -> Any:
             fits = len(given) == len(classes) and all(map(isinstance, given, classes))
             return result(*given) if fits else None
+
+    infer_global(function, types.Function(Typing))
 
     @lower_builtin(function, *classes)  # type: ignore[untyped-decorator]
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -143,13 +65,25 @@ def _emit(function: Callable[..., Any], result: Any, kinds: str, code: Callable[
         return context.get_dummy_value() if result is types.none else made
 
 
+def _operation(result: Any, kinds: str, code: Callable[..., Any]) -> Any:
+    def compiled_only(*_arguments: Any) -> None:
+        raise TypeError("only compiled code has SIMD vectors")
+
+    _emit(compiled_only, result, kinds, code)
+    return compiled_only
+
+
 def _splat(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _FIRST)
+    one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INDEX(0))
     return _shuffle(builder, one, [0] * LANES)
 
 
 def _address(builder: Any, data: Any, start: Any) -> Any:
     return builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
+
+
+def _store(builder: Any, data: Any, start: Any, entries: Any) -> None:
+    builder.store(entries, _address(builder, data, start), align=8)
 
 
 def _intrinsic(builder: Any, name: str, *values: Any) -> Any:
@@ -163,7 +97,7 @@ def _maximum(builder: Any, left: Any, right: Any) -> Any:
 
 def _shuffle(builder: Any, entries: Any, order: Iterable[int], filler: float = 1.0) -> Any:
     """Permute the lanes. An index of LANES selects the filler."""
-    indices = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(order))
+    indices = ir.Constant(ir.VectorType(_INDEX, LANES), list(order))
     return builder.shuffle_vector(entries, _VECTOR([filler] * LANES), indices)
 
 
@@ -177,17 +111,15 @@ def _cumprod(builder: Any, entries: Any) -> Any:
 def _decaying_sum(builder: Any, entries: Any, ratio: Any) -> Any:
     for step in (1, 2, 4):
         earlier = _shuffle(builder, entries, [LANES] * step + list(range(LANES - step)), 0.0)
-        entries, ratio = (
-            builder.fadd(entries, builder.fmul(earlier, ratio)),
-            builder.fmul(ratio, ratio),
-        )
+        entries = builder.fadd(entries, builder.fmul(earlier, ratio))
+        ratio = builder.fmul(ratio, ratio)
     return entries
 
 
 def _reduce(builder: Any, entries: Any, combine: Callable[[Any, Any], Any]) -> Any:
     for step in (4, 2, 1):
         entries = combine(entries, _shuffle(builder, entries, (i ^ step for i in range(LANES))))
-    return builder.extract_element(entries, _FIRST)
+    return builder.extract_element(entries, _INDEX(0))
 
 
 def _first_above(builder: Any, tested: Any, limit: Any) -> Any:
@@ -201,28 +133,34 @@ def _where_above(builder: Any, tested: Any, limit: Any, entries: Any) -> Any:
 
 
 _V = _VectorType("vector")
-_emit(splat, _V, "f", lambda b, value: value)
-_emit(iota, _V, "", lambda b: _VECTOR([float(i) for i in range(LANES)]))
-_emit(load, _V, "ai", lambda b, data, i: b.load(_address(b, data, i), align=8))
-_emit(load_splat, _V, "ai", lambda b, data, i: _splat(b, b.load(b.gep(data, [i]))))
-_emit(store, types.none, "aiv", lambda b, data, i, x: b.store(x, _address(b, data, i), align=8))
-_emit(reduce_sum, types.float64, "v", lambda b, x: _reduce(b, x, b.fadd))
-_emit(reduce_max, types.float64, "v", lambda b, x: _reduce(b, x, partial(_maximum, b)))
-_emit(last_lane, types.float64, "v", lambda b, x: b.extract_element(x, cgutils.intp_t(LANES - 1)))
-_emit(reverse, _V, "v", lambda b, x: _shuffle(b, x, reversed(range(LANES))))
-_emit(cumprod, _V, "v", _cumprod)
-_emit(decaying_sum, _V, "vf", _decaying_sum)
-_emit(maximum, _V, "vv", _maximum)
-_emit(absolute, _V, "v", lambda b, x: _intrinsic(b, f"llvm.fabs.v{LANES}f64", x))
-_emit(sqrt, _V, "v", lambda b, x: _intrinsic(b, f"llvm.sqrt.v{LANES}f64", x))
-_emit(where_above, _V, "vfv", _where_above)
-_emit(first_above, types.intp, "vf", _first_above)
-for _operators, _instruction in (
-    ((operator.add, operator.iadd), ir.IRBuilder.fadd),
-    ((operator.sub, operator.isub), ir.IRBuilder.fsub),
-    ((operator.mul, operator.imul), ir.IRBuilder.fmul),
-    ((operator.truediv, operator.itruediv), ir.IRBuilder.fdiv),
-):
-    for _operator in _operators:
-        for _kinds in ("vv", "vf", "fv"):
-            _emit(_operator, _V, _kinds, _instruction)
+_F = types.float64
+_Unary: TypeAlias = Callable[[Vector], Vector]
+_Reduction: TypeAlias = Callable[[Vector], float]
+_Load: TypeAlias = Callable[[Floats, int], Vector]
+
+# A value in every lane; and the vector 0, 1, ..., 7.
+splat: Callable[[float], Vector] = _operation(_V, "f", lambda b, value: value)
+iota: Callable[[], Vector] = _operation(_V, "", lambda b: _VECTOR([*map(float, range(LANES))]))
+# Read eight entries from an index; read one into every lane; write eight.
+load: _Load = _operation(_V, "ai", lambda b, data, i: b.load(_address(b, data, i), align=8))
+load_splat: _Load = _operation(_V, "ai", lambda b, data, i: _splat(b, b.load(b.gep(data, [i]))))
+store: Callable[[Floats, int, Vector], None] = _operation(types.none, "aiv", _store)
+# Across the lanes. `decaying_sum(entries, ratio)` is x, where x[i] = entries[i] + ratio * x[i - 1].
+reduce_sum: _Reduction = _operation(_F, "v", lambda b, x: _reduce(b, x, b.fadd))
+reduce_max: _Reduction = _operation(_F, "v", lambda b, x: _reduce(b, x, partial(_maximum, b)))
+last_lane: _Reduction = _operation(_F, "v", lambda b, x: b.extract_element(x, _INDEX(LANES - 1)))
+reverse: _Unary = _operation(_V, "v", lambda b, x: _shuffle(b, x, reversed(range(LANES))))
+cumprod: _Unary = _operation(_V, "v", _cumprod)
+decaying_sum: Callable[[Vector, float], Vector] = _operation(_V, "vf", _decaying_sum)
+# Lane by lane.
+maximum: Callable[[Vector, Vector], Vector] = _operation(_V, "vv", _maximum)
+absolute: _Unary = _operation(_V, "v", lambda b, x: _intrinsic(b, f"llvm.fabs.v{LANES}f64", x))
+sqrt: _Unary = _operation(_V, "v", lambda b, x: _intrinsic(b, f"llvm.sqrt.v{LANES}f64", x))
+# `where_above(tested, limit, entries)` is `entries` where `tested` exceeds `limit`, and else 0.
+where_above: Callable[[Vector, float, Vector], Vector] = _operation(_V, "vfv", _where_above)
+# `first_above(tested, limit)` is the index of the first such lane, or 8 if there is none.
+first_above: Callable[[Vector, float], int] = _operation(types.intp, "vf", _first_above)
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
+for _name, _form, _kinds in itertools.product(_ARITHMETIC, ("", "i"), ("vv", "vf", "fv")):
+    _emit(getattr(operator, _form + _name), _V, _kinds, getattr(ir.IRBuilder, _ARITHMETIC[_name]))

@@ -7,23 +7,19 @@ from typing import Self
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.costs.design import batched_diffusion_seconds
-from engine.costs.limits import QUICK_COMPARISON_SECONDS
-from engine.design.criteria import Criterion
-from engine.design.scenarios import Scenarios
-from engine.design.space import DesignSpace
-from engine.information.base import Batch, Experiment, variants
-from engine.information.choice import Choice
-from engine.information.differences import finite_differences
-from engine.information.diffusion import DIFFUSION
-from engine.information.pure_birth.exact import EXACT
-from engine.information.pure_birth.small import SmallProblem
+from popdesign.engine.arrays import Floats
+from popdesign.engine.design.criteria import Criterion, Scenarios
+from popdesign.engine.design.space import DesignSpace
+from popdesign.engine.information.base import Batch, Experiment
+from popdesign.engine.information.method import (
+    Landscape,
+    LogInformation,
+    Method,
+    finite_differences,
+)
 
-# Efficiencies are shown to 0.01%, so comparisons need no more. They take more where it is cheap.
-LOOSE_RTOL, _TIGHTER_RTOLS = 1e-4, (1e-8, 1e-6)
-# Of a forward difference whose result only ranks schedules.
-_STEP = 1e-4
+LOOSE_RTOL = 1e-4  # efficiencies are shown to 0.01%, so comparisons need no more
+_STEP = 1e-4  # of a forward difference whose result only ranks schedules
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,115 +28,109 @@ class Objective:
 
     experiment: Experiment
     space: DesignSpace
-    choice: Choice
+    method: Method
+    rtol: float
     criterion: Criterion
     scenarios: Scenarios
     baseline: Floats | float = 0.0
 
+    @property
+    def noise(self) -> float:
+        """The share by which its values stray from those that are reported."""
+        return self.rtol if self.method.landscape is Landscape.ROUGH else 0.0
+
     def values(self, schedules: Floats) -> Floats:
         """The objective at each row of times."""
-        return self._averaged(self._by_schedule(schedules))[0]
+        return self._of_matrices(self._matrices(schedules))
 
-    def value_and_gradient(
-        self, scaled: Floats, moves: Floats, rtol: float
-    ) -> tuple[float, Floats]:
-        """The objective at scaled times, and its derivative along each column of `moves`."""
+    def value_and_gradient(self, x: Floats, moves: Floats, rtol: float) -> tuple[float, Floats]:
+        """The objective at scaled times x, and its derivative along each column of `moves`."""
         if small := self._small_problem:
-            times, directions = self.space.times(scaled), self.space.slack * moves
-            return small.log_information(times, directions, max(rtol, self.choice.rtol))
-        if len(self._variants) == 1 and self.choice.method.gradient:  # Nothing is to be averaged.
-            value, gradient = self._in_scenario(0, scaled, moves, rtol)
+            return small(self.space.times(x), self.space.slack * moves, max(rtol, self.rtol))
+        if len(self.scenarios.weights) == 1 and self.method.has_gradient:  # nothing to average
+            value, gradient = self._in_scenario(0, x, moves, rtol)
             return value - np.asarray(self.baseline).item(), gradient
-        values, gradients = self.by_scenario(scaled, moves, rtol)
+        values, gradients = self.by_scenario(x, moves, rtol)
         mean, weights = self._averaged(values)
         return float(mean), gradients @ np.where(np.isfinite(weights), weights, 0)
 
-    def by_scenario(self, scaled: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
+    def by_scenario(self, x: Floats, moves: Floats, rtol: float) -> tuple[Floats, Floats]:
         """The log value in each scenario, and its derivatives over [move, scenario]."""
-        if self.choice.method.gradient is None:
-            times, directions = self.space.times(scaled), self.space.slack * moves
-            values, gradients = finite_differences(
-                self._by_schedule, times, directions, self.choice.rtol
-            )
-            return values, np.nan_to_num(gradients, posinf=0, neginf=0)
-        each = [self._in_scenario(i, scaled, moves, rtol) for i in range(len(self._variants))]
-        values, gradients = map(np.array, zip(*each, strict=True))
-        return values - self.baseline, gradients.T
+        if self.method.has_gradient:
+            each = [self._in_scenario(i, x, moves, rtol) for i in range(len(self._variants))]
+            values, gradients = map(np.array, zip(*each, strict=True))
+            return values - self.baseline, gradients.T
+        times, changes = self.space.times(x), self.experiment.timeline.changes
+        values, gradients = finite_differences(
+            self._by_schedule, times, self.space.slack * moves, self.rtol, changes
+        )
+        return values, np.nan_to_num(gradients, posinf=0, neginf=0)
 
     def without_counts(self) -> float:
         """The objective if no further count is made."""
         k, scenarios = len(self.experiment.unknowns), len(self.scenarios.weights)
         matrices = np.zeros((scenarios, k, k)) + self.experiment.prior_information
-        return float(self._averaged(self._criterion.log_values(matrices) - self.baseline)[0])
+        return float(self._of_matrices(matrices))
 
     def marginal_gains(self, times: Floats) -> Callable[[Floats], Floats]:
         """For pairs of times, a function that says what a second count adds to the first.
 
         The gain is the objective's derivative at `times`, in the direction of that information.
         """
-        matrices = self._matrices(times[None])
-
-        def value(change: Floats | float) -> Floats:
-            return self._averaged(self._criterion.log_values(matrices + change) - self.baseline)[0]
+        own = self._matrices(times[None])
 
         def gains(pairs: Floats) -> Floats:
             firsts, which = np.unique(pairs[:, 0], return_inverse=True)
             # Some methods take only two counts, and one at time 0 shifts all gains alike.
             alone = self._matrices(np.column_stack([np.zeros_like(firsts), firsts]))
             added = self._matrices(pairs) - alone[which]
-            return (value(_STEP * added) - value(0)) / _STEP
+            return (self._of_matrices(own + _STEP * added) - self._of_matrices(own)) / _STEP
 
         return gains
 
     def loosened(self, rtol: float) -> Self:
         """The same objective, to no finer a tolerance than this."""
-        return replace(self, choice=self.choice._replace(rtol=max(rtol, self.choice.rtol)))
+        return replace(self, rtol=max(rtol, self.rtol))
 
     def seconds(self, times: Floats, rtol: float) -> float:
         """The rough cost of one value among many, for schedules like this one."""
-        method, scenarios = self.choice.method, len(self.scenarios.weights)
-        if method is DIFFUSION:
-            return batched_diffusion_seconds(len(times), scenarios, len(self.experiment.unknowns))
         # Ties make an evaluation cheaper, and most schedules near this one have none.
         untied = times * np.linspace(0.9, 1, len(times))
-        return scenarios * method.search_seconds(
-            self.experiment, untied, max(rtol, self.choice.rtol)
-        )
+        rtol, scenarios = max(rtol, self.rtol), len(self.scenarios.weights)
+        return self.method.batch_seconds(self.experiment, untied, rtol, scenarios)
 
     @cached_property
     def _matrices(self) -> Batch:
-        batch = self.choice.method.batch(self.experiment, self.scenarios.values, self.choice.rtol)
+        batch = self.method.batch(self.experiment, self.scenarios.values, self.rtol)
         return lambda schedules: batch(schedules) + self.experiment.prior_information
 
     @cached_property
     def _variants(self) -> list[Experiment]:
-        return variants(self.experiment, self.scenarios.values)
+        return self.experiment.variants(self.scenarios.values)
 
     @cached_property
-    def _small_problem(self) -> SmallProblem | None:
-        """The problem whose log information is the objective, if there is a small one."""
-        if self.choice.method is not EXACT or self.scenarios.values or self.baseline:
+    def _small_problem(self) -> LogInformation | None:
+        """The method's shortcut, if the objective is just the log of these counts' information."""
+        experiment = self.experiment
+        if self.scenarios.values or self.baseline or experiment.earlier or experiment.interest:
             return None
-        return SmallProblem.of(self.experiment, self.space.n, self.space.t_max)
+        return self.method.log_information(experiment, self.space.n)
 
     @cached_property
     def _criterion(self) -> Criterion:
-        return (
-            self.criterion.judging(self._variants) if self.experiment.interest else self.criterion
-        )
+        is_judging = self.experiment.interest
+        return self.criterion.judging(self._variants) if is_judging else self.criterion
 
-    def _in_scenario(
-        self, i: int, scaled: Floats, moves: Floats, rtol: float
-    ) -> tuple[float, Floats]:
-        experiment, choice, space = self._variants[i], self.choice, self.space
-        assert choice.method.gradient
-        found = choice.method.gradient(
-            experiment, space.times(scaled), max(rtol, choice.rtol), space.slack * moves
-        )
+    def _in_scenario(self, i: int, x: Floats, moves: Floats, rtol: float) -> tuple[float, Floats]:
+        experiment, times, rtol = self._variants[i], self.space.times(x), max(rtol, self.rtol)
+        found = self.method.gradient(experiment, times, rtol, self.space.slack * moves)
         value, weights = self._criterion.linearised(found.matrix + experiment.prior_information, i)
         if weights is None or not moves.size:
             return value, np.zeros(moves.shape[1])
         return value, found.gradient(weights)
+
+    def _of_matrices(self, matrices: Floats) -> Floats:
+        return self._averaged(self._criterion.log_values(matrices) - self.baseline)[0]
 
     def _by_schedule(self, schedules: Floats) -> Floats:
         return self._criterion.log_values(self._matrices(schedules)) - self.baseline
@@ -159,18 +149,9 @@ class CachedObjective:
     """An objective at a looser tolerance, for schedules like `times`. It computes none twice."""
 
     def __init__(self, objective: Objective, times: Floats, rtol: float = LOOSE_RTOL) -> None:
-        self.rtol = max(rtol, objective.choice.rtol)
-        self.seconds = objective.seconds(times, self.rtol)
         self.objective = objective.loosened(rtol)
+        self.rtol, self.seconds = self.objective.rtol, objective.seconds(times, rtol)
         self._known: dict[bytes, float] = {}
-
-    @classmethod
-    def affordable(cls, objective: Objective, times: Floats) -> Self:
-        """One with more digits, where they cost little."""
-        for rtol in _TIGHTER_RTOLS:
-            if objective.seconds(times, rtol) < QUICK_COMPARISON_SECONDS:
-                return cls(objective, times, rtol)
-        return cls(objective, times)
 
     def values(self, schedules: Floats) -> Floats:
         """The objective at each row of times, which may be in any order."""

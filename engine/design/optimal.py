@@ -3,15 +3,15 @@
 import logging
 from collections.abc import Iterable, Mapping
 
-from engine.cautions import warn_of
-from engine.costs.limits import LONG_DESIGN_SECONDS
-from engine.design.problem import DesignProblem
-from engine.design.result import Design
-from engine.design.search import solve
-from engine.design.spec import DesignSpec
-from engine.models import Model
-from engine.options import documents
-from engine.priors import Prior
+from popdesign.engine.cautions import warn_of
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.result import Design
+from popdesign.engine.design.search import solve
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.limits import PATIENT_SECONDS
+from popdesign.engine.models import Model
+from popdesign.engine.options import documents
+from popdesign.engine.priors import Prior
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ def optimal_design(
     is at t_max. The answer depends on the arguments alone.
 
     Args:
-        model: The population, at the supposed values of its parameters.
+        model: The population, at the assumed values of its parameters.
         {options}
 
     Returns:
@@ -77,7 +77,7 @@ def optimal_design(
 def design_for(spec: DesignSpec) -> Design:
     """`optimal_design` for a specification. It does not warn."""
     problem = DesignProblem.of(spec)
-    if problem.seconds > LONG_DESIGN_SECONDS:
+    if problem.seconds > PATIENT_SECONDS:
         message = "This design will take roughly %.0f min. Fewer counts are far quicker."
         logger.info(message, problem.seconds / 60)
     return Design.of(solve(problem), spec.compare)

@@ -1,50 +1,36 @@
 """A design problem: a specification with its method and design space chosen, and its cost."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Self
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.cautions import Caution, CautionKind
-from engine.costs import design as costs
-from engine.costs import limits
-from engine.design.candidates import CandidateTimes
-from engine.design.criteria import CRITERIA, Criterion
-from engine.design.objective import LOOSE_RTOL, Objective
-from engine.design.optimizers import cross_entropy, exchange
-from engine.design.scenarios import WITHOUT_PRIORS, Scenarios, levels
-from engine.design.schedules import becker_kersting, equal_spacing
-from engine.design.setting_up import (
-    MOST_EXHAUSTIVE,
+from popdesign.engine import limits
+from popdesign.engine.arrays import Floats
+from popdesign.engine.cautions import Caution, CautionKind
+from popdesign.engine.design.criteria import (
+    CRITERIA,
+    WITHOUT_PRIORS,
+    Criterion,
+    Scenarios,
     prior_scenarios,
-    set_up,
-    small_gap,
-    typical_times,
-    usual_scenarios,
 )
-from engine.design.space import DesignSpace
-from engine.design.spec import DesignSpec
-from engine.errors import NoRoomError
-from engine.information.base import Estimate, Experiment, variants
-from engine.information.boundary import check_interior
-from engine.information.choice import ROUGH_RTOL, Choice, choose_method, too_costly
-from engine.information.diffusion import DIFFUSION
-from engine.information.diffusion_error import LARGEST_BOUND, approximation_error, leading_error
-from engine.information.finite_state.method import COARSEST_RTOL, FINITE_STATE, least_gap
-from engine.information.pure_birth.exact import EXACT
+from popdesign.engine.design.objective import LOOSE_RTOL, Objective
+from popdesign.engine.design.optimizers import exchange
+from popdesign.engine.design.schedules import equal_spacing
+from popdesign.engine.design.space import CandidateTimes, DesignSpace
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.design.strategies import STRATEGIES, Strategy
+from popdesign.engine.errors import NoRoomError, TooCostlyError
+from popdesign.engine.information.base import Estimate, Experiment
+from popdesign.engine.information.boundary import check_interior
+from popdesign.engine.information.choice import Search, choose_method, preferred, too_costly
+from popdesign.engine.information.method import LARGEST_BOUND, Choice, small_gap
 
-# A search of more counts takes the first of these that is quick enough.
-_SEARCH_RTOLS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3)
-# A search by the finite-state method takes the last of these that is quick enough, or the first.
-_FINITE_STATE_RTOLS = (2e-3, 1e-3, 5e-4, 2e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
-# Down to this one, it waits longer.
-_USUAL_SEARCH_RTOL = 5e-4
 _KEPT_APART = (
     "the counts are kept {:.3g} apart, because closer ones of so large a population cannot be "
     "judged exactly. They may be better: try method 'diffusion'."
@@ -56,7 +42,7 @@ class DesignProblem:
     """What a search needs.
 
     `candidates` is None if every time is open. `near` holds the best times of a similar problem,
-    which spare the finite-state method most of its starts.
+    which may spare a search most of its guesses.
     """
 
     spec: DesignSpec
@@ -69,91 +55,75 @@ class DesignProblem:
     @classmethod
     def of(cls, spec: DesignSpec) -> Self:
         """Refuses an unknown on its boundary, constraints that cannot be met, and costly work."""
-        check_interior(spec.experiment(spec.t_max))
+        check_interior([experiment := spec.experiment(spec.t_max)])
         n, constraints, gap = spec.n, spec.constraints, spec.min_gap
         if not (constraints.repeats or constraints.is_discrete or gap):
             gap = small_gap(n, spec.t_max)  # or the best times would be distinct in name only
-        candidates = constraints.candidates(n, spec.t_max, gap or 0)
-        if candidates is None:
-            experiment, space, choice = set_up(spec, gap, 0.0)
+        if (candidates := constraints.candidates(n, spec.t_max, gap or 0)) is None:
+            experiment, space, choice, _ = _set_up(spec, experiment, gap, 0.0)
         else:
             # Fixed visits may be closer than the gap, so n gaps need not fit.
+            fitting = gap and min(gap, spec.t_max / n)
             needed = candidates.schedules(candidates.earliest)[-1]
-            experiment, space, choice = set_up(spec, gap and min(gap, spec.t_max / n), needed)
-            candidates = (
-                candidates.until(space.t_max)
-                if constraints.is_discrete
-                else constraints.candidates(n, space.t_max, gap or 0)
-            )
-            if choice.method is FINITE_STATE or not constraints.is_discrete:
+            experiment, space, choice, resolved = _set_up(spec, experiment, fitting, needed)
+            candidates = constraints.candidates(n, space.t_max, gap or 0)
+            if (least := resolved if constraints.is_discrete else space.min_gap) > (gap or 0):
                 with suppress(NoRoomError):  # the method's own gap is no reason to refuse
-                    least = max(space.min_gap, gap or 0)
                     candidates = constraints.candidates(n, space.t_max, least)
         problem = cls(spec, experiment, space, choice, candidates)
-        if problem.seconds > limits.MOST_DESIGN_SECONDS:
-            times = problem.even_times()
-            raise too_costly(
-                experiment, times, problem.seconds, limits.MOST_DESIGN_SECONDS, "a design"
-            )
+        if (seconds := problem.seconds) > (most := limits.MOST_DESIGN_SECONDS):
+            raise too_costly(experiment, problem.even_times(), seconds, most, "a design")
         return problem
+
+    @cached_property
+    def strategy(self) -> Strategy:
+        """How free time is searched."""
+        kind = STRATEGIES[self.choice.method.landscape]
+        return kind(self.spec, self.experiment, self.space, self.choice, self.near)
 
     @property
     def criterion(self) -> Criterion:
         """What is optimised."""
         return CRITERIA[self.spec.criterion].judging([self.experiment])
 
-    @property
-    def is_random(self) -> bool:
-        """Whether the search is by the cross-entropy method."""
-        return self.spec.optimizer == "cross-entropy"
+    def objective(
+        self, scenarios: Scenarios = WITHOUT_PRIORS, baseline: Floats | float = 0.0
+    ) -> Objective:
+        """The objective over these scenarios, at the accuracy of the search."""
+        method, rtol = self.choice.method.for_search(), self.strategy.rtol
+        experiment, criterion = self.experiment, self.criterion
+        return Objective(experiment, self.space, method, rtol, criterion, scenarios, baseline)
 
-    @property
-    def has_few_counts(self) -> bool:
-        """Whether pure birth can afford to search every pattern of ties."""
-        return self.spec.n <= MOST_EXHAUSTIVE
-
-    @property
-    def patience(self) -> float:
-        """The seconds that the usual search among candidate times may take."""
-        return (
-            limits.BRIEF_SECONDS if self.choice.method is FINITE_STATE else limits.EXCHANGE_SECONDS
-        )
+    @cached_property
+    def seconds(self) -> float:
+        """A rough cost of the search and of the final values."""
+        if self.candidates is None:
+            return self.strategy.seconds
+        priors = self.spec.priors
+        scenarios = [*islice(self.strategy.levels(), 2)][1] if priors else WITHOUT_PRIORS
+        each = self.objective(scenarios).seconds(self.even_times(), LOOSE_RTOL)
+        count = exchange.evaluations(self.candidates, each, self.choice.method.patience)
+        needs_free_search = bool(priors) or count < self.candidates.count()
+        return count * each + 4 * self.choice.seconds + needs_free_search * self.strategy.seconds
 
     @property
     def trusted_until(self) -> float:
-        """The diffusion fails once a declining population is nearly gone."""
-        return self.space.t_max if self.choice.method is DIFFUSION else self.spec.t_max
+        """A method may fail once a declining population is nearly gone."""
+        return (self.space if self.choice.method.least_size(self.experiment) else self.spec).t_max
 
     def can_judge(self, times: Floats) -> bool:
         """Whether the efficiency of a schedule has a known error, or the user chose the method."""
         if times[-1] > self.trusted_until:
             return False
-        return not self.choice.stands_in or all(
-            leading_error(scenario, times) <= LARGEST_BOUND for scenario in self._checked
-        )
-
-    def diffusion_bounds(self, times: Floats) -> list[tuple[float, Experiment]]:
-        """Bounds on the diffusion's error: at the model's own values, and over any priors."""
-        own, *others = self._checked
-        return [
-            (approximation_error(own, times), own),
-            *((leading_error(scenario, times), scenario) for scenario in others),
-        ]
+        if not (fallback := self.choice.fallback):
+            return True
+        each = [self.experiment, *self.others]
+        return all(fallback.leading_error(e, times) <= LARGEST_BOUND for e in each)
 
     @cached_property
-    def _checked(self) -> list[Experiment]:
-        return [self.experiment, *prior_scenarios(self.spec, self.experiment)]
-
-    @cached_property
-    def formula(self) -> Floats | None:
-        """The best scaled times, where no search is needed."""
-        experiment, n, priors = self.experiment, self.spec.n, self.spec.priors
-        if experiment.p == 0 and "p" not in priors:
-            return np.ones(n)
-        is_plain = not (priors or self.space.min_gap or self.is_random)
-        if experiment.is_pure_birth and experiment.p == 1 and is_plain:
-            return becker_kersting(experiment.model.lam * self.space.t_max, n)
-        return None
+    def others(self) -> list[Experiment]:
+        """The scenarios of any priors in which a fallback's error is checked too."""
+        return prior_scenarios(self.spec.priors, self.spec.criterion, self.experiment)
 
     def even_times(self) -> Floats:
         """Equal spacing, as nearly as the candidate times allow."""
@@ -162,14 +132,13 @@ class DesignProblem:
 
     def estimate(self, times: Floats) -> Estimate:
         """The information of a schedule, at the model's own values."""
-        choice, experiment = self.choice, self.experiment
-        if choice.method is not FINITE_STATE:
-            return choice.evaluate(experiment, times)
-        # Perfect counts may have come closer together than a grid of that accuracy can resolve.
-        if math.isinf(FINITE_STATE.seconds(experiment, times, choice.rtol)):
-            choice = choose_method(self.spec.method, experiment, times, self.spec.rtol)
-        estimate, least = choice.evaluate(experiment, times), self.space.min_gap
-        is_imposed = (self.spec.min_gap or 0) < least <= least_gap(experiment, self.spec.n)
+        spec, experiment, least = self.spec, self.experiment, self.space.min_gap
+        try:
+            estimate = self.choice.evaluate(experiment, times)
+        except TooCostlyError:  # the counts may have come too close together for that accuracy
+            choice = choose_method(spec.method, experiment, times, spec.rtol)
+            estimate = choice.evaluate(experiment, times)
+        is_imposed = (spec.min_gap or 0) < least <= self.choice.method.least_gap(experiment, spec.n)
         if is_imposed and self._could_be_closer(times):
             caution = Caution(CautionKind.KEPT_APART, _KEPT_APART.format(least))
             return replace(estimate, cautions=(*estimate.cautions, caution))
@@ -184,101 +153,46 @@ class DesignProblem:
         room = open_times[(np.searchsorted(open_times, times) - 1).clip(0)] - before
         return bool(((room > 0) & (room < self.space.min_gap)).any())
 
-    def levels(self) -> Iterator[Scenarios]:
-        """Yield ever finer scenarios for the priors, as long as they can be afforded."""
-        is_costly, n = self.choice.method is FINITE_STATE, self.spec.n
-        for i, level in enumerate(levels(self.spec.priors, self.criterion, is_costly)):
-            if is_costly and i > 1:
-                each = variants(self.experiment, level.values)
-                seconds = sum(_rough_seconds(experiment, n) for experiment in each)
-                if seconds * costs.finishing_evaluations(n) > limits.LEVEL_SECONDS:
-                    return
-            yield level
 
-    def objective(
-        self, scenarios: Scenarios = WITHOUT_PRIORS, baseline: Floats | float = 0.0
-    ) -> Objective:
-        """The objective over these scenarios, at the accuracy of the search."""
-        choice = self.choice._replace(rtol=self.search_rtol)
-        return Objective(self.experiment, self.space, choice, self.criterion, scenarios, baseline)
+def _set_up(
+    spec: DesignSpec, experiment: Experiment, min_gap: float | None, keep_until: float
+) -> tuple[Experiment, DesignSpace, Choice, float]:
+    """The study of a dying population is cut short, but to no less than `keep_until`.
 
-    @cached_property
-    def search_rtol(self) -> float:
-        """The finest accuracy at which schedules are compared."""
-        method, rtol = self.choice.method, self.choice.rtol
-        if method is FINITE_STATE:
-            return self._finite_state_rtol()
-        if not method.is_random and (method is not EXACT or self.has_few_counts):
-            return rtol
-        finer = (r for r in (rtol, *_SEARCH_RTOLS) if method.is_random or r >= rtol)
-        quick = [r for r in finer if self._evaluation_seconds(r) < limits.QUICK_SEARCH_SECONDS]
-        return min(quick, default=max(rtol, _SEARCH_RTOLS[-1]))
+    The last result is the least gap that the method can resolve.
+    """
+    n, shortest = spec.n, keep_until + 2 * spec.n * (min_gap or 0.0)
 
-    @cached_property
-    def effort(self) -> int:
-        """How many starts the finite-state method can afford."""
-        seconds = limits.STARTS_SECONDS * (1 + 3 * self.spec.prior_dimensions)
-        if self.near is not None:
-            seconds = limits.NEAR_STARTS_SECONDS
-        n, priors = self.spec.n, self.spec.prior_dimensions
-        return costs.affordable_starts(n, priors, seconds / self._usual_seconds)
+    def end(size: float) -> float:
+        last = _lifetime(experiment, size) if size and not spec.priors else math.inf
+        return min(experiment.horizon, max(last, shortest))
 
-    @cached_property
-    def _usual_seconds(self) -> float:
-        """The time for one rough value by the finite-state method, in a usual scenario."""
-        each = usual_scenarios(self.spec, self.experiment)
-        rtol = ROUGH_RTOL if self.near is None else COARSEST_RTOL
-        return float(np.mean([_rough_seconds(e, self.spec.n, rtol) for e in each])) + 1e-9
-
-    def _finite_state_rtol(self) -> float:
-        """The peaks are flat, so even the loosest of these finds efficient times."""
-        chosen = max(self.spec.rtol, _FINITE_STATE_RTOLS[0])
-        scenarios = len(usual_scenarios(self.spec, self.experiment))
-        for rtol in (r for r in _FINITE_STATE_RTOLS if r >= self.spec.rtol):
-            seconds = self._evaluation_seconds(rtol)
-            is_needed = rtol >= _USUAL_SEARCH_RTOL and seconds < limits.QUICK_SEARCH_SECONDS
-            if scenarios * seconds > limits.FINE_SEARCH_SECONDS and not is_needed:
-                break
-            chosen = rtol
-        return chosen
-
-    @cached_property
-    def seconds(self) -> float:
-        """A rough cost of the search and of the final values."""
-        if self.candidates is None:
-            return self._free_seconds()
-        priors = self.spec.priors
-        scenarios = [*islice(self.levels(), 2)][1] if priors else WITHOUT_PRIORS
-        each = self.objective(scenarios).seconds(self.even_times(), LOOSE_RTOL)
-        count = exchange.evaluations(self.candidates, each, self.patience)
-        needs_free_search = bool(priors) or count < self.candidates.count()
-        return count * each + 4 * self.choice.seconds + needs_free_search * self._free_seconds()
-
-    def _free_seconds(self) -> float:
-        n, final = self.spec.n, self.choice.seconds
-        scenarios = int(costs.NODES_PER_PRIOR**self.spec.prior_dimensions)
-        if self.formula is not None:
-            return costs.formula_seconds(final)
-        if self.choice.method is DIFFUSION:
-            return costs.diffusion_search_seconds(n, scenarios, final, self.is_random)
-        if self.is_random:
-            samples = cross_entropy.SAMPLES_PER_COUNT * n * costs.CROSS_ENTROPY_ROUNDS
-            return samples * self._evaluation_seconds(self.search_rtol) * scenarios
-        if not self.experiment.is_pure_birth:
-            evaluations = costs.finite_state_evaluations(n, self.effort, self.spec.prior_dimensions)
-            return final + evaluations * self._usual_seconds
-        loose, medium = (self._evaluation_seconds(max(r, self.search_rtol)) for r in (1e-2, 1e-6))
-        search = costs.pure_birth_search_seconds(n, self.has_few_counts, loose, medium)
-        return scenarios * search + 3 * final
-
-    def _evaluation_seconds(self, rtol: float) -> float:
-        method = EXACT if self.choice.method.is_random else self.choice.method
-        return method.search_seconds(self.experiment, self._typical_times, rtol)
-
-    @cached_property
-    def _typical_times(self) -> Floats:
-        return typical_times(self.experiment, self.spec.n)
+    strategy = STRATEGIES[preferred(spec.method, experiment.structure).landscape]
+    if (t_max := end(strategy.last_size)) < spec.t_max:
+        experiment = replace(experiment, horizon=t_max)
+    scenarios = strategy.usual_scenarios(spec, experiment)
+    times = strategy.typical_times(experiment, n)
+    search = Search(partial(strategy.least_seconds, spec, scenarios), scenarios, min_gap)
+    method = (choice := choose_method(spec.method, experiment, times, spec.rtol, search)).method
+    t_max = end(method.least_size(experiment))
+    resolved = min(max(method.least_gap(scenario, n) for scenario in scenarios), t_max / n)
+    space = DesignSpace(n, t_max, max(method.min_gap(n, t_max, min_gap), resolved))
+    return experiment, space, choice, resolved
 
 
-def _rough_seconds(experiment: Experiment, n: int, rtol: float = ROUGH_RTOL) -> float:
-    return FINITE_STATE.search_seconds(experiment, equal_spacing(n, experiment.horizon), rtol)
+def _lifetime(experiment: Experiment, last_size: float) -> float:
+    """When the mean of a population that declines at every size is sure to stay below `last_size`.
+
+    Later counts tell nothing, so a search gets lost among them; the diffusion even favours them.
+    """
+    stages = experiment.timeline.stages(experiment.horizon)
+    if experiment.is_unseen or not all(segment.model.is_stuck_at(0) for segment, _ in stages):
+        return math.inf
+    sizes = np.geomspace(1, min(10 * experiment.x0 + 1000, stages[0][0].model.largest), 50)
+    decays = [float((-np.subtract(*s.model.rates_at(sizes)) / sizes).min()) for s, _ in stages]
+    now, left = 0.0, math.log(experiment.x0 / last_size)
+    for i, (decay, (_, length)) in enumerate(zip(decays, stages, strict=True)):
+        if min(decays[i:]) > 0 and left <= decay * length:
+            return now + max(left, 0) / decay
+        now, left = now + length, left - decay * length
+    return math.inf

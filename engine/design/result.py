@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.cautions import Caution, CautionKind, Cautions, warn_of
-from engine.design.diagnostics import comparison, risks, sample_size, sensitivity, windows
-from engine.design.diagnostics.precision import Gain, Precision, fewest_replicates
-from engine.design.objective import LOOSE_RTOL, Objective
-from engine.design.problem import DesignProblem
-from engine.design.scenarios import Scenarios
-from engine.design.search import Optimum
-from engine.design.spec import DesignSpec
-from engine.errors import InputError
-from engine.information.evaluation import cautions_of, unidentified
-from engine.tables import Display, Tabular, table
+from popdesign.engine.arrays import Floats
+from popdesign.engine.cautions import Caution, CautionKind, Cautions, warn_of
+from popdesign.engine.design.criteria import Scenarios
+from popdesign.engine.design.diagnostics import risks, sample_size, sensitivity, windows
+from popdesign.engine.design.diagnostics.precision import Gain, Precision, fewest_replicates
+from popdesign.engine.design.objective import LOOSE_RTOL, Objective
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.search import Optimum
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError
+from popdesign.engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -81,35 +80,34 @@ class Design(Tabular):
     accuracy_cautions: Cautions = ()
 
     @classmethod
-    def of(cls, optimum: Optimum, rival: Floats | tuple[float, ...] | None = None) -> "Design":
+    def of(cls, optimum: Optimum, other: Floats | tuple[float, ...] | None = None) -> "Design":
         """Make a design of a search's result, without warning. Users call `optimal_design`.
 
         Args:
             optimum: What the search found.
-            rival: The sorted times of a schedule to compare.
+            other: The sorted times of a schedule to compare.
 
         Raises:
             InputError: If even these times cannot identify the unknowns.
         """
         problem, objective, estimate = optimum.problem, optimum.objective, optimum.estimate()
         spec, experiment, goal = problem.spec, problem.experiment, problem.criterion
-        if goal.name != "T" and (reason := unidentified(estimate.matrix, experiment)):
+        if goal.name != "T" and (reason := experiment.unidentified(estimate.matrix)):
             raise InputError(f"even at the best times, {reason}")
-        cautions = optimum.cautions + cautions_of(estimate, problem.choice, spec.rtol, experiment)
+        cautions = optimum.cautions + problem.choice.cautions(estimate, spec.rtol, experiment)
         if problem.trusted_until < spec.t_max:
             message = (
                 f"the counts are kept before time {problem.trusted_until:.4g}, when too few are "
                 "left for the diffusion."
             )
             cautions += (Caution(CautionKind.CUT_SHORT, message),)
-        compared, of_comparison = (
-            (math.nan, ()) if rival is None else comparison.efficiency_of(np.array(rival), optimum)
-        )
+        compared, doubt = (math.nan, None) if other is None else optimum.comparison(np.array(other))
+        if doubt:
+            cautions += (Caution(CautionKind.ROUGH_COMPARISON, doubt),)
+        judged = len(experiment.interest or experiment.unknowns)
         return cls(
             optimum.times,
-            goal.reported(optimum.value, len(experiment.interest or experiment.unknowns))
-            if goal.robust
-            else goal.value_of(estimate.matrix),
+            goal.reported(optimum.value, judged) if goal.robust else goal.value_of(estimate.matrix),
             estimate.matrix,
             experiment.unknowns,
             estimate.error,
@@ -119,7 +117,7 @@ class Design(Tabular):
             compared,
             optimum.exhaustive,
             _Origin(spec, objective.scenarios, objective.baseline),
-            cautions + of_comparison,
+            cautions,
         )
 
     @property
@@ -128,7 +126,7 @@ class Design(Tabular):
         return self._known_origin().spec
 
     def precision(self, replicates: int = 1) -> Precision:
-        """Predict the standard errors, if the supposed values are right.
+        """Predict the standard errors, if the assumed values are right.
 
         Args:
             replicates: The number of independent populations, each counted at every time.
@@ -173,7 +171,7 @@ class Design(Tabular):
         return sensitivity.missed_visits(*self._search(), self.times)
 
     def wrong_guesses(self, factor: float = 2.0) -> list[sensitivity.WrongGuess]:
-        """Say what is lost if the supposed value of one unknown is wrong.
+        """Say what is lost if the assumed value of one unknown is wrong.
 
         Each case costs a rough design. A design made with priors is judged by criterion D.
 
@@ -187,11 +185,11 @@ class Design(Tabular):
 
     def risks(self) -> risks.Risks:
         """Compute the probabilities that a population dies out, and that it is never seen."""
-        return risks.risks(self.request.model, self.request.observation_model, self.times)
+        return risks.risks(self.request.study(self.times))
 
     def cautions(self) -> list[str]:
         """Return sentences that warn of repeated times, and of risks of 10% or more."""
-        return risks.cautions(self.risks(), self.request.counts.is_perfect, self.times)
+        return risks.cautions(self.risks(), self.request, self.times)
 
     def fewest_replicates(self, target: float, of: str | None = None) -> int:
         """Find how many populations give the precision that you need.
@@ -235,10 +233,11 @@ class Design(Tabular):
             The rough seconds of 'windows', 'missed_visits' and 'wrong_guesses'.
         """
         problem, objective = self._search()
+        truths = sensitivity.truths(problem, self.times, factor)
         return {
             "windows": windows.windows_seconds(objective, self.times),
             "missed_visits": len(self.times) * objective.seconds(self.times, LOOSE_RTOL),
-            "wrong_guesses": sensitivity.wrong_guesses_seconds(problem, self.times, factor),
+            "wrong_guesses": sum(truth.seconds for _, _, truth in truths if truth),
         }
 
     def to_dataframe(self) -> "DataFrame":
@@ -247,13 +246,8 @@ class Design(Tabular):
 
     def _display(self) -> Display:
         notes = [f"The criterion is {self.value:.6g}, by method {self.method}."]
-        others = {
-            "Equal spacing": self.efficiency_equal,
-            "The schedule compared": self.efficiency_compared,
-        }
-        notes += [
-            f"{name} is {x:.1%} efficient." for name, x in others.items() if not math.isnan(x)
-        ]
+        others = {"equal": "Equal spacing", "compared": "The schedule compared"}
+        notes += [f"{others[k]} is {x.efficiency:.1%} efficient." for k, x in self.gains().items()]
         if self._origin is None:
             return Display(f"{self.criterion}-optimal design", [self.to_dataframe()], notes)
         title = f"{self.criterion}-optimal design for {self.request.model!r}"

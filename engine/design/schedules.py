@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError
-from engine.models import PureBirth
-from engine.quantities import T_MAX, N
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError
+from popdesign.engine.models import PureBirth
+from popdesign.engine.quantities import T_MAX, N
 
 _ROUNDING = 1e-15
 

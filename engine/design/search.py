@@ -1,4 +1,4 @@
-"""Solving a design problem: which optimiser runs, and from where it starts."""
+"""Solving a design problem: in free time or among candidate times, and under any priors."""
 
 import math
 from collections.abc import Callable
@@ -8,34 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.cautions import Cautions
-from engine.costs.limits import MOST_SECONDS, QUICK_COMPARISON_SECONDS
-from engine.design.finite_state_search import finite_state_contenders
-from engine.design.objective import CachedObjective, Objective
-from engine.design.optimizers import exchange, starts
-from engine.design.optimizers.cross_entropy import cross_entropy
-from engine.design.optimizers.local import LocalOptimum
-from engine.design.optimizers.maximin import maximize_minimum
-from engine.design.optimizers.multistart import multistart
-from engine.design.optimizers.refinement import refine
-from engine.design.optimizers.stepwise import stepwise_search
-from engine.design.problem import DesignProblem
-from engine.design.scenarios import Scenarios, interpolate
-from engine.errors import TooCostlyError
-from engine.information.base import Estimate, variants
-from engine.information.choice import DEFAULT_RTOL
-from engine.information.diffusion import DIFFUSION
-from engine.information.diffusion_error import LARGEST_BOUND, error_cautions, unknown_error
-from engine.information.finite_state.method import FINITE_STATE
-from engine.information.pure_birth.exact import EXACT
-from engine.information.pure_birth.perfect import most_information
+from popdesign.engine.arrays import Floats
+from popdesign.engine.cautions import Caution, CautionKind, Cautions
+from popdesign.engine.design.criteria import Scenarios, interpolate
+from popdesign.engine.design.objective import LOOSE_RTOL, CachedObjective, Objective
+from popdesign.engine.design.optimizers import exchange
+from popdesign.engine.design.optimizers.local import LocalOptimum
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.errors import InputError, TooCostlyError
+from popdesign.engine.information.base import Estimate
+from popdesign.engine.information.choice import choose_again
+from popdesign.engine.information.method import DEFAULT_RTOL, LARGEST_BOUND
+from popdesign.engine.limits import MOST_SECONDS, QUICK_COMPARISON_SECONDS
 
-# How many unconstrained optima seed the search among candidate times. Set by trial.
-_SEEDING_OPTIMA = 6
-# Where more digits are slow and were not asked for, an efficiency gets this tolerance. Its true
-# error is then about 1e-8.
-_COMPARISON_RTOL = 1e-6
+_SEEDING_OPTIMA = 6  # of free time, from which the candidate times are searched: safety for speed
+_TIGHTER_RTOLS = (1e-8, 1e-6)  # at which candidate times are compared, where that is cheap
+_COMPARISON_RTOL = 1e-6  # of an efficiency, where more digits are slow and were not asked for
+# The changes between two levels of scenarios, which are finer than the digits that are shown.
+_CONVERGED_VALUE = 1e-4
+_CONVERGED_TIME = 3e-4
+_ROUGH_VALUE = 2e-3  # a last change above this brings a caution
+_CONTENDING = 0.02  # optima further below the best are not followed to the next level
+_TIE = 1e-9  # a difference this small is rounding
+_COMPARED = "the schedule to compare has counts "
 
 
 class Optimum(NamedTuple):
@@ -52,57 +47,88 @@ class Optimum(NamedTuple):
 
     def efficiency(self, times: Floats) -> float:
         """That of another schedule. NaN where nothing is seen, or the method cannot be trusted."""
-        if not (np.isfinite(self.value) and self.problem.can_judge(times)):
+        problem, objective = self.problem, self.objective
+        if not (np.isfinite(self.value) and problem.can_judge(times)):
             return np.nan
-        objective, choice = self.objective, self.problem.choice
-        is_slow = choice.method is EXACT and choice.seconds > QUICK_COMPARISON_SECONDS
-        if is_slow and self.problem.spec.rtol == DEFAULT_RTOL:
+        rtol, quick = objective.rtol, QUICK_COMPARISON_SECONDS
+        is_slow = problem.choice.seconds > quick and problem.strategy.value_seconds(rtol) > quick
+        if is_slow and problem.spec.rtol == DEFAULT_RTOL and rtol < _COMPARISON_RTOL:
             objective = objective.loosened(_COMPARISON_RTOL)
         return math.exp(min(objective.values(times[None])[0] - self.value, 0))
 
+    def comparison(self, times: Floats) -> tuple[float, str | None]:
+        """The efficiency of a user's own schedule, and any doubt about it.
+
+        That need keep neither n nor the constraints, so its efficiency may be above 1.
+        """
+        problem, objective, doubt = self.problem, self.objective, None
+        if not problem.can_judge(times):
+            return math.nan, _COMPARED + "too late or too close together for the diffusion."
+        if not np.isfinite(self.value):
+            return math.nan, None
+        least = problem.choice.method.least_gap(problem.experiment, len(times))
+        if any(0 < gap < least for gap in np.diff(times, prepend=0.0)):
+            return math.nan, _COMPARED + "too close together to judge exactly."
+        if len(times) != len(self.times):  # The design's own method may cost far too much for more.
+            count, method = len(objective.scenarios.weights), problem.choice.method
+            rtol = max(problem.strategy.rtol, LOOSE_RTOL / 10 * method.meets_rtol)
+            method, rtol, _, _ = choose_again(method, problem.experiment, times, rtol, count)
+            objective = replace(objective, method=method, rtol=rtol)
+            if rtol > LOOSE_RTOL and method.meets_rtol:
+                doubt = f"the efficiency of the schedule compared may be {rtol:.1%} off."
+        lead = objective.values(times[None])[0] - self.value
+        return 1.0 if 0 < lead < max(objective.rtol, _TIE) else float(np.exp(lead)), doubt
+
 
 def solve(problem: DesignProblem) -> Optimum:
-    """Find the best times. If 'auto' took the diffusion, its error there must be known.
+    """Find the best times. If 'auto' took an approximation, its error there must be known.
 
     Raises:
         UnreliableError: If it is not, and the exact method would take long.
     """
-    optimum = _search(problem)
-    if not problem.choice.stands_in:
+    optimum, fallback = _search(problem), problem.choice.fallback
+    if not fallback:
         return optimum
-    bounds = problem.diffusion_bounds(optimum.times)
+    times, own = optimum.times, problem.experiment
+    bounds = [(fallback.error_bound(own, times)[0], own)]
+    bounds += [(fallback.leading_error(other, times), other) for other in problem.others]
     share, worst = max(bounds, key=lambda bound: bound[0])
     if share <= LARGEST_BOUND:
         # The estimate has a caution of its own, for the model's own values.
-        more = error_cautions(share, "over the priors, ") if worst is not problem.experiment else ()
+        more = () if worst is own else fallback.cautions(share, where="over the priors, ")
         return optimum._replace(cautions=optimum.cautions + more)
     try:
         exact = replace(DesignProblem.of(replace(problem.spec, method="exact")), near=problem.near)
     except TooCostlyError:
-        raise unknown_error(worst, optimum.times, "is beyond the limits on cost") from None
+        raise fallback.refusal(worst, times, "is beyond the limits on cost") from None
     if exact.seconds > MOST_SECONDS:
         wait = f"would take roughly {exact.seconds / 60:.0f} min, if you ask for it"
-        raise unknown_error(worst, optimum.times, wait)
+        raise fallback.refusal(worst, times, wait)
     return _search(exact)
 
 
 def _search(problem: DesignProblem) -> Optimum:
-    """Search free time, or else the candidate times."""
     spec, candidates = problem.spec, problem.candidates
     if candidates is None:
         return _in_free_time(problem)
-    # Under priors, it is the search in free time that settles the scenarios.
+    # Under priors, it is the search in free time that chooses the scenarios.
     free = _in_free_time(problem) if spec.priors else None
     objective = free.objective if free else problem.objective()
+    even = problem.even_times()
+    quick = (r for r in _TIGHTER_RTOLS if objective.seconds(even, r) < QUICK_COMPARISON_SECONDS)
+    cached = CachedObjective(objective, even, next(quick, LOOSE_RTOL))
 
-    def unconstrained() -> list[Floats]:
+    def guesses() -> list[Floats]:
         optima = sorted((free or _in_free_time(problem)).local_optima, key=lambda o: -o.value)
-        return [problem.space.times(optimum.scaled) for optimum in optima[:_SEEDING_OPTIMA]]
+        found = [problem.space.times(optimum.scaled) for optimum in optima[:_SEEDING_OPTIMA]]
+        # No gradient leads over a jump in p, so each count is tried on both sides of each change.
+        for time in spec.constraints.corners(problem.space.t_max):
+            moved = np.vstack([found[0], np.where(np.eye(spec.n), time, found[0])])
+            found[0] = np.sort(moved[cached.values(moved).argmax()])
+        return found
 
-    cached = CachedObjective.affordable(objective, problem.even_times())
-    schedules, tried_all = exchange.best_schedules(
-        candidates, cached, unconstrained, problem.patience
-    )
+    patience = problem.choice.method.patience
+    schedules, tried_all = exchange.best_schedules(candidates, cached, guesses, patience)
     values = objective.values(schedules)
     times = schedules[values.argmax()]
     exhaustive = tried_all and (spec.constraints.is_discrete or not candidates.free)
@@ -118,11 +144,12 @@ def _in_free_time(problem: DesignProblem) -> Optimum:
     if priors := problem.spec.priors:
         objective, contenders, cautions = _under_priors(problem)
     else:
-        contenders, rejected = _contenders(problem, objective := problem.objective())
-    schedules = problem.space.times(np.array(contenders))
+        contenders, rejected = problem.strategy.contenders(objective := problem.objective())
+    schedules, choice = problem.space.times(np.array(contenders)), problem.choice
     estimate = cache(lambda i: problem.estimate(schedules[i]))
-    method = problem.choice.method
-    if priors or objective.choice != problem.choice or method.is_random or method is FINITE_STATE:
+    # Other schedules will be compared by the objective, so an estimate serves only if it is equal.
+    is_same = objective.method is choice.method and objective.rtol == choice.rtol
+    if priors or objective.noise or not is_same:
         values = objective.values(schedules)
     else:
         matrices = [estimate(i).matrix for i in range(len(schedules))]
@@ -130,82 +157,45 @@ def _in_free_time(problem: DesignProblem) -> Optimum:
     top = int(np.argmax(values))
     optima = [LocalOptimum(x, x, float(v), 0.0) for x, v in zip(contenders, values, strict=True)]
     optima = [optima.pop(top), *optima, *rejected]
-    exhaustive = (_goes_by_ties(problem) and problem.has_few_counts) or problem.formula is not None
-    return Optimum(
-        problem,
-        schedules[top],
-        optima[0].value,
-        partial(estimate, top),
-        objective,
-        exhaustive,
-        optima,
-        cautions,
-    )
-
-
-def _goes_by_ties(problem: DesignProblem) -> bool:
-    """Whether the starts are patterns of ties, as suits the exact information of pure birth."""
-    is_gaussian = problem.choice.method is DIFFUSION
-    return problem.experiment.is_pure_birth and not is_gaussian and not problem.is_random
-
-
-def _contenders(
-    problem: DesignProblem, objective: Objective, begin: list[Floats] | None = None
-) -> tuple[list[Floats], list[LocalOptimum]]:
-    """The scaled times that may be best, and the local optima that are not."""
-
-    def values(scaled: Floats) -> Floats:
-        return objective.values(problem.space.times(scaled))
-
-    experiment, n = problem.experiment, problem.spec.n
-    if problem.formula is not None:
-        return [problem.formula], []
-    if problem.is_random:
-        return [cross_entropy(values, n, np.random.default_rng(problem.spec.seed))], []
-    if problem.choice.method is FINITE_STATE:
-        return finite_state_contenders(problem, objective, begin)
-    rejected, bound = list[LocalOptimum](), None
-    if begin is None and not _goes_by_ties(problem):
-        begin = starts.screened_starts(values, n, ties=True)
-    elif begin is None:
-        growth = experiment.model.lam * problem.space.t_max
-        if problem.has_few_counts:
-            begin, bound = starts.pattern_starts(growth, n), partial(_best_with_ties, problem)
-        else:
-            begin, rejected = stepwise_search(objective.value_and_gradient, growth, n)
-    if problem.criterion.average is None:
-        return [maximize_minimum(objective.by_scenario, start) for start in begin], []
-    contenders, lower = multistart(objective.value_and_gradient, begin, problem.search_rtol, bound)
-    return contenders, rejected + lower
-
-
-def _best_with_ties(problem: DesignProblem, scaled: Floats) -> float:
-    """No schedule of pure birth with these ties has a higher objective.
-
-    That is known only for the exact information of these counts alone, at times that are truly
-    tied. A single time needs no search, and its value is what places the first drop.
-    """
-    experiment, distinct = problem.experiment, len({*scaled.tolist()})
-    is_other = problem.spec.priors or problem.space.min_gap or experiment.earlier
-    if is_other or distinct == 1 or not problem.choice.method.meets_rtol:
-        return math.inf
-    lam = experiment.model.lam
-    return math.log(experiment.x0 * most_information(lam * problem.space.t_max, distinct) / lam**2)
+    best = schedules[top], optima[0].value, partial(estimate, top)
+    return Optimum(problem, *best, objective, problem.strategy.is_exhaustive, optima, cautions)
 
 
 def _under_priors(problem: DesignProblem) -> tuple[Objective, list[Floats], Cautions]:
-    priors, criterion = problem.spec.priors, problem.criterion
-    best = partial(_locally_optimal_values, problem)
-    is_costly = problem.choice.method is FINITE_STATE
-    baseline = interpolate(priors, best, is_costly) if criterion.relative else lambda _: 0.0
-    objectives = (problem.objective(level, baseline(level)) for level in problem.levels())
-    return refine(objectives, lambda *level: _contenders(problem, *level)[0])
+    """Refine the scenarios until the best schedule converges.
+
+    Returns the finest objective that was needed, its contenders in order, and any caution.
+    """
+    strategy, contenders, value, baseline = problem.strategy, list[Floats](), np.nan, None
+    if problem.criterion.relative:
+        best = partial(_locally_optimal_values, problem)
+        baseline = interpolate(problem.spec.priors, best, strategy.is_costly)
+    for level in strategy.levels():
+        objective = problem.objective(level, baseline(level) if baseline else 0.0)
+        found = np.array(strategy.contenders(objective, contenders or None)[0])
+        values = objective.values(objective.space.times(found))
+        if not np.isfinite(top := values.max()):
+            raise InputError(
+                "within the priors, no schedule can identify the parameters, or the moments "
+                "overflow. Give the priors tighter bounds, or add counts."
+            )
+        ranked = [found[i] for i in np.argsort(-values) if values[i] > top - _CONTENDING]
+        moved = np.abs(ranked[0] - contenders[0]).max() if contenders else np.inf
+        contenders, value, change = ranked, top, abs(top - value)
+        # No change can be told from the error of the values, and the peak is a parabola.
+        is_still = moved < _CONVERGED_TIME + 2 * objective.noise**0.5
+        if is_still and change < max(_CONVERGED_VALUE, 2 * objective.noise):
+            break
+    if change < _ROUGH_VALUE:
+        return objective, contenders, ()
+    message = f"the criterion is known only to about {min(change, 1):.1%}. Tighten the priors."
+    return objective, contenders, (Caution(CautionKind.ROUGH_CRITERION, message),)
 
 
 def _locally_optimal_values(problem: DesignProblem, scenarios: Scenarios) -> Floats:
     spec = replace(problem.spec, criterion="D", priors={}, optimizer="gradient")
     local, values = replace(problem, spec=spec), []
-    for experiment in variants(problem.experiment, scenarios.values):
+    for experiment in problem.experiment.variants(scenarios.values):
         optimum = _in_free_time(replace(local, experiment=experiment))
         local = replace(local, near=optimum.times)
         values.append(optimum.value)

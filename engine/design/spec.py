@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from engine.design.constraints import Constraints, ConstraintsFromZero
-from engine.design.criteria import CRITERIA
-from engine.design.scenarios import check_priors
-from engine.errors import InputError
-from engine.information.spec import InformationSpec
-from engine.options import ByParameter, OneOf, Switch, Times, Topic, option
-from engine.priors import Prior
-from engine.priors.joint import JointPrior
-from engine.quantities import T_MAX, N, Quantity
+from popdesign.engine.design.criteria import CRITERIA, check_priors
+from popdesign.engine.design.space import Constraints
+from popdesign.engine.errors import InputError
+from popdesign.engine.information.spec import InformationSpec
+from popdesign.engine.options import ByParameter, OneOf, Switch, Times, Topic, option
+from popdesign.engine.priors import Prior
+from popdesign.engine.priors.joint import JointPrior
+from popdesign.engine.quantities import T_MAX, N, Quantity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +29,7 @@ class DesignSpec(InformationSpec):
         {},
         ByParameter(Prior, "{'lam': Prior.uniform(1, 2)}"),
         Topic.CRITERION,
-        "For some parameters of the model or the counts, a prior in place of the supposed value.",
+        "For some parameters of the model or the counts, a prior in place of the assumed value.",
         is_time=True,
     )
     min_gap: float | None = option(
@@ -85,7 +84,7 @@ class DesignSpec(InformationSpec):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_priors(self.priors, CRITERIA[self.criterion], self.experiment(self.t_max))
+        check_priors(self.priors, CRITERIA[self.criterion], self.timeline.parameters)
         if self.compare == ():
             raise InputError("the schedule to compare is empty. Give its times, or leave it out.")
         N.check(len(self.compare or [0]))
@@ -104,5 +103,5 @@ class DesignSpec(InformationSpec):
     def constraints(self) -> Constraints:
         """The options that rule out some times."""
         is_unknown = self.initial != DesignSpec.initial and not self.is_continued
-        kind = ConstraintsFromZero if is_unknown else Constraints
-        return kind(self.step, self.allowed, self.fixed, self.repeats)
+        own = self.step, self.allowed, self.fixed, self.repeats
+        return Constraints(*own, 0.0 if is_unknown else 1.0, self.timeline.changes)

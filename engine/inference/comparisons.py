@@ -1,22 +1,26 @@
 """Several fits side by side: of one model to groups of series, or of several models to all."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from engine.errors import InputError, spelling
-from engine.inference.fitting import Fit, checked, fit_at, unchecked_fit
-from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.maximising import rechosen, searched
-from engine.inference.spec import FitSpec
-from engine.inference.starts import settled
-from engine.inference.uncertainty.bootstrap import Map
-from engine.observation.series import Series
+import numpy as np
 
-EACH_SERIES = "series"
-# A fit is kept as it is if the likelihood that all models share differs by less than this there.
-_ALIKE = 0.25
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.inference.fitting import Fit, checked, fit_at, unchecked_fit
+from popdesign.engine.inference.likelihoods.base import Likelihood
+from popdesign.engine.inference.likelihoods.choice import rechosen
+from popdesign.engine.inference.maximising import searched
+from popdesign.engine.inference.reading import with_start_decided
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.inference.uncertainty.bootstrap import Map
+from popdesign.engine.observation.series import Series
+
+Fits = Mapping[str, Fit | str]  # by name, each fit or the reason why there is none
+
+_ALIKE = 0.25  # A fit is not redone if the likelihood that all models share differs by less.
 
 
 class GroupFits(NamedTuple):
@@ -44,11 +48,10 @@ def fit_groups(
     from scipy.special import chdtrc
 
     columns, groups = _grouped(data, columns)
-    spec, column = settled(spec, data), ", ".join(columns)
-    fits = dict(
-        zip(groups, parallel(partial(_attempt, spec, by=columns), groups.values()), strict=True)
-    )
-    fitted = {name: one for name, one in fits.items() if isinstance(one, Fit)}
+    spec, column = with_start_decided(spec, data), ", ".join(columns)
+    found = parallel(partial(_attempt, spec, by=columns), groups.values())
+    fits = dict(zip(groups, found, strict=True))
+    fitted = only_fitted(fits)
     if not fitted:
         name, reason = next(iter(fits.items()))
         raise InputError(f"no group can be fitted. For {name!r}: {reason}")
@@ -56,12 +59,12 @@ def fit_groups(
         return GroupFits(column, fits, math.nan, 0, math.nan)
     pooled = unchecked_fit(spec, [one for name in fitted for one in groups[name]])
     # Each group's own likelihood is used, as the pooled one may be another approximation.
-    shared = sum(one.internals.likelihood.value(pooled.internals.theta) for one in fitted.values())
+    values = np.array([*pooled.estimates.values()])
+    own = (one.internals.likelihood for one in fitted.values())
+    shared = sum(each.value(each.space.theta_of(values)) for each in own)
     shared = shared if math.isfinite(shared) else pooled.log_likelihood
     statistic = max(2 * (sum(one.log_likelihood for one in fitted.values()) - shared), 0.0)
-    freedom = (len(fitted) - 1) * (
-        len(pooled.estimates) - pooled.internals.likelihood.space.equalities
-    )
+    freedom = (len(fitted) - 1) * (len(values) - pooled.internals.likelihood.space.equalities)
     return GroupFits(column, fits, statistic, freedom, float(chdtrc(freedom, statistic)))
 
 
@@ -70,7 +73,7 @@ def fit_models(
 ) -> dict[str, Fit | str]:
     """Each model's fit, with the lowest AIC first, and then the reasons why others have none."""
     found = dict(zip(specs, parallel(partial(_attempt, data=data), specs.values()), strict=True))
-    fitted = {name: one for name, one in found.items() if isinstance(one, Fit)}
+    fitted = only_fitted(found)
     if others := _comparable(fitted):
         tasks = [(fitted[name], likelihood) for name, likelihood in others.items()]
         found |= zip(others, parallel(_refitted, tasks), strict=True)
@@ -80,11 +83,16 @@ def fit_models(
     return dict(ranked)
 
 
+def only_fitted(fits: Fits) -> dict[str, Fit]:
+    """Leave out the reasons."""
+    return {name: one for name, one in fits.items() if isinstance(one, Fit)}
+
+
 def _comparable(fits: Mapping[str, Fit]) -> dict[str, Likelihood]:
     """The most exact kind of likelihood that all the fits afford, for those that have another."""
     states = {name: one.internals for name, one in fits.items()}
     limits = {state.likelihood.exact_below for state in states.values()}
-    if len(limits) < 2 or any(state.spec.transition != "auto" for state in states.values()):
+    if len(limits) < 2 or any(state.spec.method for state in states.values()):
         return {}
     for limit in sorted({0, *limits}, reverse=True):  # all afford the last
         others = {
@@ -103,7 +111,7 @@ def _refitted(task: tuple[Fit, Likelihood]) -> Fit | str:
     if abs(likelihood.value(theta) - result.log_likelihood) < _ALIKE:
         return result
     try:
-        return checked(fit_at(spec, searched(spec, likelihood, [theta], theta)))
+        return checked(fit_at(spec, *searched(spec, likelihood, [theta], theta)))
     except InputError as error:
         return str(error)
 
@@ -112,11 +120,10 @@ def _grouped(
     data: Sequence[Series], asked: Sequence[str]
 ) -> tuple[list[str], dict[str, list[Series]]]:
     shared = [name for name in data[0].labels if all(name in one.labels for one in data)]
-    choices, folded = [*dict.fromkeys([*shared, EACH_SERIES])], {x.casefold() for x in shared}
+    choices, folded = [*dict.fromkeys([*shared, "series"])], {x.casefold() for x in shared}
     # A heading may have a comma of its own.
-    words = [
-        x for text in asked for x in ([text] if text.casefold() in folded else text.split(","))
-    ]
+    split = ([text] if text.casefold() in folded else text.split(",") for text in asked)
+    words = itertools.chain.from_iterable(split)
     try:
         columns = dict.fromkeys(spelling(word, choices, "column to group by") for word in words)
     except InputError as error:

@@ -1,35 +1,28 @@
 """Fitting a model to counts."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import warn_inaccurate
-from engine.inference.checks import check_fit
-from engine.inference.estimators.abc import Distance
-from engine.inference.growth_interval import growth_interval
-from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.maximising import Maximum, maximise
-from engine.inference.spec import FitSpec
-from engine.inference.starts import started
-from engine.models import Model
-from engine.models.growth import (
-    GROWTH_RATE,
-    capacity,
-    growth_depends_on,
-    growth_gradient,
-    growth_rate,
-    lifetime,
-)
-from engine.observation import CountDistribution, FirstCount, SizeDistribution, Start
-from engine.observation.series import Series
-from engine.options import documents
-from engine.tables import Display, Tabular, parameter_table
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import warn_inaccurate
+from popdesign.engine.inference.checks import check_fit
+from popdesign.engine.inference.growth_interval import growth_interval
+from popdesign.engine.inference.likelihoods.base import Likelihood
+from popdesign.engine.inference.likelihoods.gaussian import moved_on
+from popdesign.engine.inference.maximising import ESTIMATORS, maximise
+from popdesign.engine.inference.parameters.diagnostics import Diagnostics
+from popdesign.engine.inference.reading import read
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.models import Model, growth
+from popdesign.engine.observation import FirstCount, FixedSize, SizeDistribution
+from popdesign.engine.observation.series import Series
+from popdesign.engine.study.parameters import ParameterMap
+from popdesign.engine.tables import Display, Tabular, parameter_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -43,9 +36,8 @@ class FitState(NamedTuple):
     Attributes:
         spec: The options of the fit.
         likelihood: The likelihood of its data, with its parameter space.
-        theta: The logarithms of the estimates.
-        counts: The fitted distribution of a count, given the size.
-        start: Where each series begins, with any fitted values.
+        theta: The estimates, on the scale of that space.
+        parameters: The estimates and the known values.
         on_ridge: Whether the objective is flat in some direction at the estimate.
         pooled_sizes: The distribution of the sizes at the first counts, if that was estimated.
     """
@@ -53,10 +45,23 @@ class FitState(NamedTuple):
     spec: FitSpec
     likelihood: Likelihood
     theta: Floats
-    counts: CountDistribution
-    start: Start
+    parameters: ParameterMap
     on_ridge: bool
     pooled_sizes: SizeDistribution | None
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the estimator maximises the likelihood."""
+        return ESTIMATORS[self.spec.estimator].is_maximum
+
+    def present_size(self, series: Series, wait: float = 0.0) -> SizeDistribution:
+        """What the counts say of a population's size, so long after its last one."""
+        if not self.likelihood.space.is_perfect:
+            return self.likelihood.present_size(self.theta, series, wait, self.pooled_sizes)
+        size = FixedSize(int(series.counts[-1]))
+        if self.parameters.constant.model.is_stuck_at(size.x0):
+            return size
+        return moved_on(size, self.likelihood.space, self.theta, series, wait)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +114,12 @@ class Fit(Tabular):
     @property
     def data(self) -> list[Series]:
         """The series that were fitted."""
-        return list(self._state.likelihood.data)
+        return list(self._state.likelihood.data.series)
 
     @property
     def first_exact(self) -> bool:
         """Whether each series' first count was taken as the true size."""
-        return self._state.start == FirstCount(True)
+        return self._state.parameters.start == FirstCount(True)
 
     @property
     def aic(self) -> float:
@@ -125,12 +130,12 @@ class Fit(Tabular):
     @property
     def growth_rate(self) -> float:
         """Births less deaths, for each individual of a very small population."""
-        return growth_rate(self.model)
+        return growth.growth_rate(self._state.parameters.common_model)
 
     @property
     def capacity(self) -> float | None:
         """The largest size at which deaths overtake births, if there is one."""
-        return capacity(self.model)
+        return growth.capacity(self._state.parameters.common_model)
 
     @property
     def growth_rate_error(self) -> float | None:
@@ -140,9 +145,9 @@ class Fit(Tabular):
         too little. The error is then that of a normal interval as wide as `growth_rate_interval`.
         """
         if np.isnan(self.covariance.diagonal()).any():
-            low, high = (self._is_maximum and self.growth_rate_interval) or (0, math.inf)
+            low, high = (self._state.is_maximum and self.growth_rate_interval) or (0, math.inf)
             return (high - low) / (2 * _NORMAL_QUANTILE) if math.isfinite(high - low) else None
-        gradient = growth_gradient(self.model, self.estimates)
+        gradient = growth.growth_gradient(self._state.parameters.common_model, self.estimates)
         variance = float(gradient @ self.covariance @ gradient)
         return math.sqrt(variance) if variance > 0 else None
 
@@ -154,26 +159,22 @@ class Fit(Tabular):
         and for an estimate on a boundary. An end that the counts do not set is infinite. It is None
         without convergence, and if the growth rate is not estimated.
         """
-        if not (self.converged and growth_depends_on(self.model, self.estimates)):
+        if not (self.converged and self._estimates_growth):
             return None
-        if self._is_maximum:
+        if self._state.is_maximum:
             return growth_interval(self._state.likelihood, self._state.theta)
         if (error := self.growth_rate_error) is None:
             return None
         from scipy.special import stdtrit
 
-        freedom = max(len(self._state.likelihood.pairs.gaps) - len(self.estimates), 1)
+        freedom = max(len(self._state.likelihood.data.pairs.gaps) - len(self.estimates), 1)
         reach = float(stdtrit(freedom, 0.975)) * error
         return self.growth_rate - reach, self.growth_rate + reach
 
     @property
-    def _is_maximum(self) -> bool:
-        return self.estimator in ("likelihood", "em")
-
-    @property
     def lifetime(self) -> float | None:
         """The mean life of an individual that the death rate implies, if there are deaths."""
-        return lifetime(self.model)
+        return growth.lifetime(self._state.parameters.common_model)
 
     @property
     def residuals(self) -> list[Floats]:
@@ -189,9 +190,15 @@ class Fit(Tabular):
     def to_dataframe(self) -> "DataFrame":
         """Return the estimate and the standard error of each unknown, and of the growth rate."""
         estimates, errors = dict(self.estimates), dict(self.standard_errors)
-        if GROWTH_RATE not in estimates and growth_depends_on(self.model, estimates):
-            estimates[GROWTH_RATE], errors[GROWTH_RATE] = self.growth_rate, self.growth_rate_error
+        name = growth.GROWTH_RATE
+        if name not in estimates and self._estimates_growth:
+            estimates[name], errors[name] = self.growth_rate, self.growth_rate_error
         return parameter_table(estimate=estimates, standard_error=errors)
+
+    @property
+    def _estimates_growth(self) -> bool:
+        is_single = self._state.parameters.has_common_rates
+        return is_single and bool(growth.growth_depends_on(self.model, self.estimates))
 
     def _display(self) -> Display:
         title = f"Fit of model {self.model.name}" + " (not converged)" * (not self.converged)
@@ -201,65 +208,8 @@ class Fit(Tabular):
         return Display(title, [self.to_dataframe()], [facts, *self.notes])
 
 
-@documents(FitSpec)
-def fit(
-    model: type[Model] | str,
-    data: Series | Iterable[Series],
-    *,
-    p: float = FitSpec.p,
-    estimate_p: bool = FitSpec.estimate_p,
-    first_exact: bool | None = FitSpec.first_exact,
-    known: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
-    constraints: Iterable[str] = FitSpec.constraints,
-    start: Mapping[str, float] | None = None,
-    estimator: str = FitSpec.estimator,
-    transition: str = FitSpec.transition,
-    optimizer: str = FitSpec.optimizer,
-    technique: str = FitSpec.technique,
-    accelerator: str = FitSpec.accelerator,
-    max_iterations: int = FitSpec.max_iterations,
-    mean: str = FitSpec.mean,
-    distance: Distance | None = None,
-    seed: int = FitSpec.seed,
-    initial: str = FitSpec.initial,
-    observation: str = FitSpec.observation,
-    estimate: Iterable[str] = FitSpec.estimate,
-) -> Fit:
-    """Estimate a model's parameters from one series of counts, or from many that share them.
-
-    By default it maximises the exact likelihood, given each series' first count. If the counts
-    are too large for that, it uses the diffusion approximation and says so. Starting values are
-    guessed from the counts. The mean x0 of a Poisson start, and the dispersion of negative
-    binomial counts, are estimated unless they are `known`.
-
-    Every fit checks itself for counting error, for growth that slows and for series that disagree.
-
-    Args:
-        model: A kind of model, without values, such as `Ricker`, or its name.
-        data: The counts, as one `Series` or several. `popdesign.fit` also takes a pandas
-            DataFrame or an xarray object, which it reads as `read_counts` does.
-        {options}
-
-    Returns:
-        The estimates with their standard errors. Each of its `notes` is also given as an
-        `AccuracyWarning`.
-
-    Raises:
-        InputError: For bad settings, or counts that the model cannot produce.
-
-    Examples:
-        >>> import popdesign
-        >>> counts = popdesign.Series([0, 1, 2, 3, 4, 5], [10, 14, 11, 19, 27, 25])
-        >>> result = popdesign.fit(popdesign.Linear, counts, known={"mu": 0.5})
-        >>> round(result.estimates["lam"], 2), round(result.standard_errors["lam"], 2)
-        (0.67, 0.11)
-    """
-    return fit_for(FitSpec.from_arguments(locals()), data)
-
-
 def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
-    """`fit` for a specification."""
+    """Read the counts, maximise their likelihood, check the result, and warn of its notes."""
     result = checked(unchecked_fit(spec, data))
     for note in result.notes:
         warn_inaccurate(note)
@@ -268,45 +218,37 @@ def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
 
 def checked(result: Fit, by: Sequence[str] = ()) -> Fit:
     """The same fit, with notes on how well its model suits the counts."""
-    if result.transition == "continuous":
-        return result
-    found = check_fit(result.internals.likelihood, result.internals.theta, result.residuals, by)
+    _, likelihood, theta, *_ = result.internals
+    found = check_fit(likelihood, theta, result.residuals, by) if likelihood.takes_counts else []
     return replace(result, notes=(*found, *result.notes))
 
 
 def unchecked_fit(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     """Fit without warnings, and with notes only on the search and on the likelihood."""
-    return fit_at(spec, maximise(spec, *started(spec, data)))
+    return fit_at(spec, *maximise(spec, *read(spec, data)))
 
 
-def fit_at(spec: FitSpec, maximum: Maximum) -> Fit:
+def fit_at(spec: FitSpec, likelihood: Likelihood, theta: Floats, diagnostics: Diagnostics) -> Fit:
     """The result of a search."""
-    (theta, diagnose), likelihood, is_wide_enough = maximum
-    space, notes = likelihood.space, []
-    if not is_wide_enough:
-        notes.append(
-            "between counts the population may stray further than was followed, so the likelihood "
-            "is a lower bound."
-        )
-    if not likelihood.is_exact:
-        which = " of the larger series" if likelihood.has_cost_limit else ""
-        notes.append(
-            f"the likelihood{which} is the {likelihood.transition} approximation, not the exact "
-            "one."
-        )
-    (model, counts, start), diagnostics, values = space.build(theta), diagnose(), np.exp(theta)
-    covariance = diagnostics.covariance * np.outer(values, values)
+    space = likelihood.space
+    fitted, values = space.at(theta), space.reported(theta)
+    covariance = diagnostics.covariance * space.jacobians(theta)
     errors, pooled = np.sqrt(np.diag(covariance).clip(0)), likelihood.pooled_sizes(theta)
+    references = [
+        f"{effect.parameter} is its value at {effect.covariate} = {effect.reference:g}."
+        for effect in fitted.effects
+        if effect.reference
+    ]
     return Fit(
-        model,
-        float(counts.p),
+        fitted.model,
+        float(fitted.counts.p),
         space.named(values),
         {name: None if math.isnan(error) else error for name, error in space.named(errors).items()},
         covariance,
         likelihood.value(theta),
         diagnostics.converged,
-        (*diagnostics.notes, *notes),
+        (*diagnostics.notes, *likelihood.notes, *references),
         spec.estimator,
-        likelihood.transition,
-        FitState(spec, likelihood, np.log(values), counts, start, diagnostics.on_ridge, pooled),
+        likelihood.name,
+        FitState(spec, likelihood, space.theta_of(values), fitted, diagnostics.on_ridge, pooled),
     )

@@ -12,24 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.inference.likelihoods.likelihood import Likelihood
-from engine.inference.parameters.scoring import score_search
-from engine.inference.parameters.search import Optimum, best, search
-from engine.models.growth import growth_gradient, growth_rate
+from popdesign.engine.arrays import Floats
+from popdesign.engine.inference.likelihoods.base import Likelihood
+from popdesign.engine.inference.likelihoods.choice import approximated
+from popdesign.engine.inference.parameters.search import Optimum, best, score_search, search
+from popdesign.engine.models.growth import growth_gradient, growth_rate
 
 LEVEL = 0.95
-# Fewer degrees of freedom widen the interval much and cover little more, unless the counts
-# themselves leave fewer.
-_LEAST_FREEDOM = 2.5
-# With fewer than this, a second maximum with a faster turnover is sought at each end.
-_FEW_FREEDOM = 12.0
-# An end is found to this share of its distance, from refits whose log-likelihood is right to the
-# second. The penalty that holds a refit to a growth rate is as wide as the third share of an error.
-_END_TOLERANCE, _REFIT_TOLERANCE, _SLACK = 0.01, 2e-3, 0.04
-_MOST_REFITS = 40
-# Growth by so many powers of e within the shortest gap cannot be told from any faster.
-_ENDLESS = 30.0
+_LEAST_FREEDOM = 2.5  # Fewer degrees widen the interval much, and cover little more.
+_FEW_FREEDOM = 12.0  # With fewer, a second maximum with a faster turnover is sought at each end.
+_END_TOLERANCE = 0.01  # as a share of the end's distance
+_REFIT_GAIN = 2e-3  # A refit may leave so much of the log-likelihood to gain.
+_SLACK = 0.04  # the width of the penalty that holds a refit to a growth rate, in standard errors
+_MOST_REFITS = 40  # for one end
+_ENDLESS = 30.0  # So many powers of e within the shortest gap cannot be told from faster growth.
 
 
 class _Spread(NamedTuple):
@@ -70,24 +66,26 @@ def _spread(likelihood: Likelihood, theta: Floats) -> _Spread:
     doubt = max(float(changes @ others @ changes), 1e-6)
     freedom = max(2 / doubt, _LEAST_FREEDOM)
     if freedom < _FEW_FREEDOM:
-        freedom = min(freedom, max(len(likelihood.pairs.gaps) - len(theta) + 1, 1))
+        freedom = min(freedom, max(len(likelihood.data.pairs.gaps) - len(theta) + 1, 1))
     return _Spread(math.sqrt(variance), freedom, 3 * others @ changes / doubt)
 
 
 def _end(likelihood: Likelihood, top: Optimum, spread: _Spread, root: float, side: int) -> float:
     """Newton's method, within a bracket, for where the root of the likelihood ratio is `root`."""
-    gaps = likelihood.pairs.gaps[likelihood.pairs.gaps > 0]
+    gaps = likelihood.data.pairs.gaps[likelihood.data.pairs.gaps > 0]
     estimate, error = _rate(likelihood, top.theta)[0], min(spread.error, 1 / gaps.mean())
     near, far, distance, width = 0.0, math.inf, root * error, _SLACK * error
-    start, may_jump = top.theta, spread.freedom < _FEW_FREEDOM
+    guess, may_jump = top.theta, spread.freedom < _FEW_FREEDOM
     for _ in range(_MOST_REFITS):
         profile = _Profile(likelihood, estimate + side * distance, width, spread.noisier)
-        found = profile.refit(start)
+        found = profile.refit(guess)
         if may_jump and top.value - found.value > 0.4 * root**2:
             noisier = np.fmax(np.exp(found.theta) + spread.noisier, np.exp(found.theta) / 3)
             found, may_jump = best([found, profile.refit(np.log(noisier))]), False
         if profile.is_cut_short:
-            return side * max(side * estimate + near, side * _rough(likelihood, top, root, side))
+            top = search(rough := approximated(likelihood), likelihood.space, top.theta)
+            end = _end(rough, top, _spread(rough, top.theta), root, side)
+            return side * max(side * estimate + near, side * end)
         rate, ratio = _rate(likelihood, found.theta)[0], 2 * (top.value - found.value)
         short, reached = side * (profile.target - rate), math.sqrt(max(ratio, 0))
         near, far = (distance, far) if reached < root else (near, distance)
@@ -100,15 +98,8 @@ def _end(likelihood: Likelihood, top: Optimum, spread: _Spread, root: float, sid
             break
         distance = min(distance + step, 3 * distance) if reached > 0.1 else 3 * distance
         distance = distance if near < distance < far else (near + far) / 2
-        start = found.theta if math.isfinite(found.value) else top.theta
+        guess = found.theta if math.isfinite(found.value) else top.theta
     return estimate + side * far
-
-
-def _rough(likelihood: Likelihood, top: Optimum, root: float, side: int) -> float:
-    """An end by the Gaussian likelihood, whose cost does not grow with the rates."""
-    rough = likelihood.approximated
-    top = search(rough, rough.space, top.theta)
-    return _end(rough, top, _spread(rough, top.theta), root, side)
 
 
 @dataclass
@@ -136,22 +127,20 @@ class _Profile:
         slopes = _rate(self.likelihood, theta)[1] / self.width
         return self.likelihood.gaussian.information(theta) + np.outer(slopes, slopes)
 
-    def refit(self, start: Floats) -> Optimum:
+    def refit(self, guess: Floats) -> Optimum:
         """The maximum. It notes whether the exact likelihood's limit of cost stood in the way."""
-        space, values = self.likelihood.space, np.exp(start)
+        space, values = self.likelihood.space, np.exp(guess)
         if not space.constraints:
-            rate, slopes = _rate(self.likelihood, start)
+            rate, slopes = _rate(self.likelihood, guess)
             is_rate = np.abs(slopes) > 1e-6 * values
             typical = np.log(values + np.abs(self.noisier) + is_rate * 2 * abs(self.target - rate))
             for _ in range(2):
-                found, has_converged = score_search(
-                    self, self.information, space, start, typical, _REFIT_TOLERANCE
-                )
-                self.is_cut_short |= self._was_refused and not has_converged
-                if has_converged or self.is_cut_short:
+                found = score_search(self, self.information, space, guess, typical, _REFIT_GAIN)
+                self.is_cut_short |= self._was_refused and not found.converged
+                if found.converged or self.is_cut_short:
                     return found
-                start = found.theta
-        found = search(self, space, start)
+                guess = found.theta
+        found = search(self, space, guess)
         self.is_cut_short |= self.likelihood.is_near_limit(found.theta)
         return found
 
@@ -159,5 +148,5 @@ class _Profile:
 def _rate(likelihood: Likelihood, theta: Floats) -> tuple[float, Floats]:
     """The growth rate, and its gradient in theta."""
     space = likelihood.space
-    model = space.build(theta)[0]
-    return growth_rate(model), growth_gradient(model, space.names) * np.exp(theta)
+    model = space.at(theta).model
+    return growth_rate(model), growth_gradient(model, space.names) * space.slopes(theta)

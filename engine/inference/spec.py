@@ -1,34 +1,38 @@
 """The specification of a fit: everything but the counts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from engine.errors import InputError, look_up
-from engine.inference.estimators.abc import Distance
-from engine.inference.estimators.em import ACCELERATORS
-from engine.inference.estimators.expectation import TECHNIQUES
-from engine.inference.estimators.least_squares import MEANS
-from engine.inference.parameters.parameter_constraints import ParameterConstraint
-from engine.inference.parameters.space import ParameterSpace, checked_bounds, data_scales
-from engine.markov.transitions import TRANSITIONS
-from engine.models import MODELS
-from engine.models.base import CEILING, Model
-from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, MEAN_X0, CountDistribution, Start
-from engine.observation.series import CountPairs
-from engine.optimize import OPTIMIZERS
-from engine.options import NEEDS, ByParameter, OneOf, Spec, Switch, Texts, Topic, option
-from engine.quantities import P, Quantity
+from popdesign.engine.errors import InputError, look_up
+from popdesign.engine.inference.estimators.abc import Distance
+from popdesign.engine.inference.estimators.em import ACCELERATORS, TECHNIQUES
+from popdesign.engine.inference.estimators.least_squares import MEANS
+from popdesign.engine.inference.likelihoods.choice import METHODS, Asked
+from popdesign.engine.markov.filters.sequence import BySeries
+from popdesign.engine.models import MODELS
+from popdesign.engine.models.base import CEILING, Model
+from popdesign.engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, MEAN_X0, CountDistribution
+from popdesign.engine.optimize import OPTIMIZERS
+from popdesign.engine.options import NEEDS, ByParameter, OneOf, Spec, Switch, Texts, Topic, option
+from popdesign.engine.quantities import P, Quantity
+from popdesign.engine.study.parameters import Effect
 
 _VALUES = ByParameter(float, "{'mu': 0.5}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitSpec(Spec):
-    """The checked arguments of `fit`."""
+    """The checked arguments of `fit`.
+
+    The coefficient of each of the `effects` is a further unknown. They act through the `covariates`
+    of each series, by its name. The fit's model and growth rate are those where all of these are 0.
+    """
 
     model: type[Model]
+    effects: tuple[Effect, ...] = ()
+    covariates: BySeries = field(default_factory=dict)
     first_exact: bool | None = option(
         None,
         Switch(),
@@ -64,7 +68,7 @@ class FitSpec(Spec):
     )
     transition: str = option(
         "auto",
-        OneOf(["auto", "continuous", *TRANSITIONS], "transition method"),
+        OneOf(["auto", *METHODS], "transition method"),
         Topic.COMPUTATION,
         "How the likelihood is computed. Continuous is for series that list every event.",
     )
@@ -109,7 +113,7 @@ class FitSpec(Spec):
         super().__post_init__()
         if not (self.distance is None or callable(self.distance)):
             raise InputError(f"distance is {self.distance!r}. Give a function of two arrays.")
-        named = {*self.known, *self.bounds, *self.start} - self._own_names
+        named = {*self.known, *self.bounds, *self.start} - self.own_names
         if DISPERSION.name in named and DISPERSION not in self.counts.quantities:
             raise InputError(f"dispersion is given, but {NEEDS[DISPERSION.name]}")
         if self.initial != "poisson" and MEAN_X0.name in named and self.known_x0 is None:
@@ -139,12 +143,12 @@ class FitSpec(Spec):
     @property
     def has_perfect_counts(self) -> bool:
         """Whether every count is known to equal the size."""
-        return not self.estimate_p and self.counts.split(self.known)[0].is_perfect
+        return P.name not in self.estimate and self.counts.split(self.known)[0].is_perfect
 
     @property
     def known_x0(self) -> float | None:
         """The size at the common start, or its mean, if that is given."""
-        return None if MEAN_X0.name in self._own_names else self.known.get(MEAN_X0.name)
+        return None if MEAN_X0.name in self.own_names else self.known.get(MEAN_X0.name)
 
     @property
     def ceiling(self) -> float:
@@ -152,46 +156,16 @@ class FitSpec(Spec):
         return CEILING.check(self.known[CEILING.name]) if CEILING.name in self.known else np.inf
 
     @property
-    def _own_names(self) -> set[str]:
+    def own_names(self) -> set[str]:
+        """The names of the model's parameters, in any of its forms."""
         return {q.name for q in self.model.quantities + self.model.other_quantities}
 
-    def check_estimator(self, space: ParameterSpace) -> None:
-        """Refuse an estimator that cannot take such counts."""
-        if self.estimator != "likelihood" and (
-            not space.is_pairwise or self.transition == "continuous"
-        ):
-            raise InputError(
-                f"estimator '{self.estimator}' is for perfect counts at separate times, from a "
-                "fixed start. Use 'likelihood'."
-            )
+    @property
+    def method(self) -> Asked:
+        """The method that `transition` names, unless that leaves the choice open."""
+        return METHODS.get(self.transition)
 
-    def parameter_space(self, pairs: CountPairs, start: Start) -> ParameterSpace:
-        """The unknowns. Without bounds, they may lie far beyond any scale of the data."""
-        model, counts, scales = self.model, self.counts, data_scales(pairs)
-        mentioned = {*self.known, *self.bounds, *self.start} & self._own_names
-        form = model.quantities
-        if not mentioned <= {q.name for q in form}:
-            form = model.form(mentioned | {q.name for q in model.other_quantities})
-        if CEILING in form and CEILING.name not in self.known:
-            raise InputError(
-                f"the ceiling of model {model.name} cannot be estimated. Give it as known, as in "
-                "ceiling=55. To estimate a carrying capacity, use model ricker with c=1 known."
-            )
-        quantities = {q.name: q for q in (*form, P, *start.quantities, *counts.quantities)}
-        given = {**({} if self.estimate_p else {P.name: self.p}), **self.known}
-        known = {name: quantities[name].check(v) for name, v in given.items() if name in quantities}
-        if start.quantities and known.get(MEAN_X0.name, 0) > self.ceiling:
-            raise InputError(f"x0 is above the ceiling of {self.ceiling:g}. Lower it.")
-        names = tuple(name for name in quantities if name not in known)
-        if not names or known.get("p") == 0:
-            raise InputError(
-                "every parameter is known, or p is 0, so there is nothing to estimate."
-            )
-        bounds = [checked_bounds(quantities[name], self.bounds.get(name), scales) for name in names]
-        low, high = np.log(bounds).T
-        if start.quantities and MEAN_X0.name in names:
-            high[names.index(MEAN_X0.name)] = min(
-                high[names.index(MEAN_X0.name)], np.log(self.ceiling)
-            )
-        parsed = (ParameterConstraint.parse(text, list(quantities)) for text in self.constraints)
-        return ParameterSpace(model, counts, start, names, known, low, high, tuple(parsed), scales)
+    @property
+    def takes_counts(self) -> bool:
+        """Whether the series are counts at a few times, and not whole paths."""
+        return not self.method or self.method.takes_counts

@@ -1,70 +1,56 @@
-"""The methods by name, and the choice among them within the limits on cost."""
+"""The methods, and the choice among them within the limits on cost."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import takewhile
 from typing import NamedTuple
 
-from engine.arrays import Floats
-from engine.costs import limits
-from engine.errors import TooCostlyError
-from engine.information.base import Estimate, Experiment, Method
-from engine.information.diffusion import DIFFUSION
-from engine.information.diffusion_error import (
-    LARGEST_BOUND,
-    approximation_error,
-    leading_error,
-    unknown_error,
-    with_approximation_error,
-)
-from engine.information.finite_state.method import FINITE_STATE, least_gap
-from engine.information.matrices import HARMLESS_ERROR
-from engine.information.merging.levels import FINEST_RTOL as FINEST_MERGED_RTOL
-from engine.information.pure_birth.approximation import APPROXIMATION
-from engine.information.pure_birth.exact import EXACT, PREFER_MERGED, exact_within
-from engine.information.pure_birth.monte_carlo import FINEST_RTOL, MONTE_CARLO, USUAL_RTOL
-from engine.information.pure_birth.recurrence import RECURRENCE
+import numpy as np
 
-METHODS = {
-    method.name: method for method in (EXACT, RECURRENCE, APPROXIMATION, DIFFUSION, MONTE_CARLO)
-}
+from popdesign.engine import limits
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, TooCostlyError
+from popdesign.engine.information.base import Experiment, Structure
+from popdesign.engine.information.diffusion.method import Diffusion
+from popdesign.engine.information.finite_state.method import FiniteState
+from popdesign.engine.information.matrices import HARMLESS_ERROR
+from popdesign.engine.information.method import LARGEST_BOUND, Choice, Fallback, Method
+from popdesign.engine.information.pure_birth.approximation import Approximation
+from popdesign.engine.information.pure_birth.method import PureBirthExact
+from popdesign.engine.information.pure_birth.monte_carlo import MonteCarlo
+from popdesign.engine.information.pure_birth.recurrence import Recurrence
 
-# These are choices of policy. Method 'auto' gives up one digit at a time. Pure birth keeps at least
-# four, and is then sampled. Other models keep what the standard errors need.
-DEFAULT_RTOL = 1e-9
-_PURE_BIRTH_RTOLS = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
-_FINITE_STATE_RTOLS = (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-# A search makes most of its evaluations at about this tolerance.
-ROUGH_RTOL = 1e-3
-# The best gaps are seldom below this share of their mean.
-_SHORT_GAP = 0.25
+# Of those that would serve alike, the earlier is preferred.
+REGISTRY: list[type[Method]] = [
+    PureBirthExact,
+    FiniteState,
+    Recurrence,
+    Approximation,
+    Diffusion,
+    MonteCarlo,
+]
+METHODS = {method.name: method for method in REGISTRY}
+FALLBACKS = {method.name: method for method in REGISTRY if issubclass(method, Fallback)}
 
-
-class Choice(NamedTuple):
-    """A method, the accuracy that it can afford, and the rough cost of one evaluation.
-
-    `stands_in` says that 'auto' took an approximation, whose error must then be reported.
-    """
-
-    method: Method
-    rtol: float
-    seconds: float
-    stands_in: bool = False
-
-    def evaluate(self, experiment: Experiment, times: Floats) -> Estimate:
-        """Compute the information at sorted times, with that of any earlier counts."""
-        estimate = self.method.evaluate(experiment, times, self.rtol)
-        if self.stands_in:
-            estimate = with_approximation_error(estimate, experiment, times)
-        return replace(estimate, matrix=estimate.matrix + experiment.prior_information)
+_SHORT_GAP = 0.25  # the best gaps are seldom below this share of their mean
 
 
 class Search(NamedTuple):
     """What the choice of a method must know of a search."""
 
-    evaluations: float  # of the shortest one
-    crowded: Floats  # the schedule that is worst for the diffusion
+    seconds: Callable[[Choice], float]  # of the shortest one
     scenarios: list[Experiment]
+    min_gap: float | None
+
+
+def preferred(name: str, structure: Structure) -> type[Method]:
+    """The first method of this name that applies. Method 'auto' begins with an exact one."""
+    name = "exact" if name == "auto" else name
+    for method in REGISTRY:
+        if method.name == name and method.supports(structure):
+            return method
+    scope = METHODS[name].scope + ", at constant rates" * structure.has_effects
+    raise InputError(f"this method is for {scope}. Use 'exact' or 'diffusion'.")
 
 
 def choose_method(
@@ -72,114 +58,76 @@ def choose_method(
 ) -> Choice:
     """Choose the method and its tolerance, or refuse what would cost too much.
 
-    'auto' is exact, if need be with fewer digits, and pure birth may be sampled. It takes the
-    diffusion only to save a wait where that is harmless, or where nothing else is affordable and
-    its error is known.
+    'auto' is exact, if need be with fewer digits, or else it samples. It takes an approximation
+    only to save a wait where that is harmless, or where nothing else is affordable and its error
+    is known.
     """
-    if name not in ("auto", "exact"):
-        choice = _costed(METHODS[name], experiment, times, rtol)
-    elif experiment.is_pure_birth:
-        choice = _pure_birth(name, experiment, times, rtol)
-    else:
-        choice = _finite_state(name, experiment, times, rtol, search)
-    if name == "auto" and _prefers_diffusion(choice, experiment, times, search):
-        choice = _costed(DIFFUSION, experiment, times, rtol)._replace(stands_in=True)
-    if choice.seconds > limits.MOST_SECONDS:
-        if name == "auto" and choice.method is FINITE_STATE:
+    structure, is_auto = experiment.structure, name == "auto"
+    arguments = experiment, times, rtol, is_auto, search is not None
+    choice = preferred(name, structure)().affordable(*arguments)
+    if is_auto:
+        if choice.seconds > limits.PATIENT_SECONDS and (sampler := _sampler(structure)):
+            choice = sampler().affordable(*arguments)
+        fallbacks = [method() for method in FALLBACKS.values() if method.supports(structure)]
+        if taken := [f for f in fallbacks if _prefers(f, choice, experiment, times, search)]:
+            choice = taken[0].affordable(*arguments)._replace(fallback=taken[0])
+        elif fallbacks and choice.seconds > limits.MOST_SECONDS and not choice.method.is_random:
             need = _need(choice.seconds, limits.MOST_SECONDS)
-            raise unknown_error(experiment, times, f"would need {need}")
+            raise fallbacks[0].refusal(experiment, times, f"would need {need}")
+    if choice.seconds > limits.MOST_SECONDS:
         work = f"one '{choice.method.name}' evaluation"
         raise too_costly(experiment, times, choice.seconds, limits.MOST_SECONDS, work)
     return choice
 
 
-def choose_and_evaluate(
-    name: str, experiment: Experiment, times: Floats, rtol: float
-) -> tuple[Choice, Estimate]:
-    """`choose_method`, and the information by it.
-
-    A deep pruned tree can cost many times its estimate. Method 'auto' then gives it up, and goes on
-    to the tolerances at which the tree can be merged. It is more patient with few counts, whose
-    digits are seldom far off.
-    """
-    choice = choose_method(name, experiment, times, rtol)
-    if name == "auto" and choice.method is EXACT:
-        wait = limits.PATIENT_SECONDS if len(times) < PREFER_MERGED else limits.COMFORTABLE_SECONDS
-        bounded = exact_within(max(wait, choice.seconds))
-        for looser in [r for r in _PURE_BIRTH_RTOLS if r > max(choice.rtol, FINEST_MERGED_RTOL)]:
-            estimate = choice._replace(method=bounded).evaluate(experiment, times)
-            if math.isfinite(estimate.error):
-                return choice, estimate
-            choice = _costed(EXACT, experiment, times, looser)
-    return choice, choice.evaluate(experiment, times)
-
-
-def _costed(method: Method, experiment: Experiment, times: Floats, rtol: float) -> Choice:
-    if method.is_random and rtol < FINEST_RTOL:
-        rtol = USUAL_RTOL
-    return Choice(method, rtol, method.seconds(experiment, times, rtol))
-
-
-def _pure_birth(name: str, experiment: Experiment, times: Floats, rtol: float) -> Choice:
-    choice = _costed(EXACT, experiment, times, rtol)
-    if name == "auto" and choice.seconds > limits.COMFORTABLE_SECONDS:
-        looser = (_costed(EXACT, experiment, times, r) for r in _PURE_BIRTH_RTOLS if r > rtol)
-        choices = [choice, *looser]
-        enough = max(limits.COMFORTABLE_SECONDS, 2 * choices[-1].seconds)
-        choice = next(choice for choice in choices if choice.seconds <= enough)
-        if choice.seconds > limits.PATIENT_SECONDS:
-            return _costed(MONTE_CARLO, experiment, times, max(rtol, USUAL_RTOL))
+def choose_again(
+    method: Method, experiment: Experiment, times: Floats, rtol: float, scenarios: int
+) -> Choice:
+    """A design's method, for a schedule to compare. If that is slow, an exact one samples."""
+    name, sampler = method.name, _sampler(experiment.structure)
+    if name == "exact" and sampler:
+        seconds = method.batch_seconds(experiment, times, rtol, scenarios)
+        name = sampler.name if seconds > limits.COMFORTABLE_SECONDS else name
+    try:
+        choice = choose_method(name, experiment, times, rtol)
+    except InputError as error:
+        raise type(error)(f"the schedule to compare: {error}") from None
+    if (seconds := scenarios * choice.seconds) > limits.MOST_SECONDS:
+        raise too_costly(experiment, times, seconds, limits.MOST_SECONDS, "the comparison")
     return choice
 
 
-def _finite_state(
-    name: str, experiment: Experiment, times: Floats, rtol: float, search: Search | None
-) -> Choice:
-    """A tolerance that the user chose, or left to method 'exact', is worth a longer wait."""
-    choice = _costed(FINITE_STATE, experiment, times, rtol)
-    if rtol != DEFAULT_RTOL:
-        wait = limits.COMFORTABLE_SECONDS if name == "auto" else math.inf
-    elif search:
-        wait = limits.DESIGN_VALUE_SECONDS
-    elif name == "exact" and choice.seconds <= limits.MOST_SECONDS:
-        wait = math.inf
-    else:
-        wait = limits.VALUE_SECONDS
-    if choice.seconds <= wait:
-        return choice
-    # The grids for loose tolerances are the cheapest to make, so those are costed first.
-    looser = (_costed(FINITE_STATE, experiment, times, r) for r in _FINITE_STATE_RTOLS if r > rtol)
-    loosest = next(looser, choice)
-    return [loosest, *takewhile(lambda finer: finer.seconds <= wait, looser)][-1]
+def _sampler(structure: Structure) -> type[Method] | None:
+    return next((m for m in REGISTRY if m.is_random and m.supports(structure)), None)
 
 
-def _prefers_diffusion(
-    exact: Choice, experiment: Experiment, times: Floats, search: Search | None
+def _prefers(
+    fallback: Fallback, exact: Choice, experiment: Experiment, times: Floats, search: Search | None
 ) -> bool:
     """A search's own times are not yet known, so `solve` checks the error again at them."""
-    seconds, scenarios = exact.seconds, search.scenarios if search else [experiment]
+    seconds, n, end = exact.seconds, len(times), times[-1]
+    scenarios = search.scenarios if search else [experiment]
 
     def errs_within(share: float) -> bool:
-        return all(approximation_error(scenario, times) <= share for scenario in scenarios)
+        return all(fallback.error_bound(scenario, times)[0] <= share for scenario in scenarios)
 
-    if exact.method is not FINITE_STATE:
-        seconds *= search.evaluations if search else 1
-        if seconds <= limits.PATIENT_SECONDS or not errs_within(LARGEST_BOUND):
-            return False
-    elif search and math.isfinite(seconds):
-        each = [FINITE_STATE.search_seconds(e, times, ROUGH_RTOL) for e in scenarios]
-        seconds += search.evaluations * sum(each) / len(each)
+    if search and math.isfinite(seconds):
+        seconds = search.seconds(exact)
         # A search that must keep its counts far apart may lose more than the approximation would.
-        is_cramped = least_gap(experiment, len(times)) > _SHORT_GAP * times[-1] / len(times)
+        is_cramped = exact.method.least_gap(experiment, n) > _SHORT_GAP * end / n
         if is_cramped and errs_within(LARGEST_BOUND):
             return True
     if seconds > limits.MOST_SECONDS:
-        return search is not None or errs_within(LARGEST_BOUND)
+        is_last_resort = search is not None and not _sampler(experiment.structure)
+        return is_last_resort or errs_within(LARGEST_BOUND)
+    if seconds <= exact.method.patience:
+        return False
     # Saving a wait is no reason to lose the standard error of a nuisance parameter.
     scenarios = [replace(scenario, interest=()) for scenario in scenarios]
-    if seconds <= limits.BRIEF_SECONDS or not errs_within(HARMLESS_ERROR):
-        return False
-    return not search or all(leading_error(e, search.crowded) <= HARMLESS_ERROR for e in scenarios)
+    if not (is_harmless := errs_within(HARMLESS_ERROR)) or not search:
+        return is_harmless
+    crowded = np.append(fallback.min_gap(n, end, search.min_gap) * np.arange(1, n), end)
+    return all(fallback.leading_error(e, crowded) <= HARMLESS_ERROR for e in scenarios)
 
 
 def too_costly(

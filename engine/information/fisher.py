@@ -1,17 +1,27 @@
-"""The Fisher information of a schedule of counts."""
+"""The Fisher information of a schedule of counts, or of arrays of problems that broadcast."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.cautions import warn_of
-from engine.information.broadcasting import arrays_of, check_labels, information_over
-from engine.information.evaluation import information_for
-from engine.information.result import Information
-from engine.information.spec import InformationSpec
-from engine.models import Model
-from engine.options import documents
-from engine.quantities import checked_schedules
+from popdesign.engine.arrays import Floats
+from popdesign.engine.cautions import Caution, warn_of
+from popdesign.engine.errors import InputError
+from popdesign.engine.information.choice import METHODS, preferred
+from popdesign.engine.information.evaluation import information_for
+from popdesign.engine.information.result import Information
+from popdesign.engine.information.spec import InformationSpec, known_names
+from popdesign.engine.models import Model
+from popdesign.engine.models.base import given_arrays
+from popdesign.engine.options import documents, options_of
+from popdesign.engine.quantities import N, are_schedules, checked_schedules, is_array
+
+# Beside the model's parameters and the times, these may be arrays.
+ARRAY_OPTIONS = ("p", "x0", "dispersion")
+_NAME = np.array(list(METHODS)).dtype
 
 
 @documents(InformationSpec)
@@ -45,7 +55,7 @@ def fisher_information(
     of their dimensions and are paired by their labels, which the result keeps.
 
     Args:
-        model: The population, at the supposed values of its parameters.
+        model: The population, at the assumed values of its parameters.
         times: When it is counted, in any order. Equal times are independent recounts.
         {options}
         gradient: Also differentiate in the times. That is exact for method 'exact', and
@@ -73,10 +83,100 @@ def fisher_information(
         1.3625
     """
     arguments, schedules = locals(), checked_schedules(times)
-    if arrays := arrays_of(model, times, arguments):
-        check_labels(arrays)
-        found = information_over(arguments, schedules, gradient)
+    if arrays_of(model, times, arguments):
+        found = _information_over(arguments, schedules, gradient)
     else:
         found = information_for(InformationSpec.from_arguments(arguments), schedules, gradient)
     warn_of(found.accuracy_cautions)
     return found
+
+
+def arrays_of(model: object, times: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `fisher_information` that are to be broadcast, as they were given."""
+    if not isinstance(model, Model):
+        return {}
+    arrays = {name: options[name] for name in ARRAY_OPTIONS if is_array(options.get(name))}
+    return given_arrays(model) | arrays | ({"times": times} if are_schedules(times) else {})
+
+
+def _information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool) -> Information:
+    """`fisher_information` for its arguments, and checked times along the last axis."""
+    model, n = arguments["model"], int(N.check(times.shape[-1]))
+    arguments = {**arguments, "known": known_names(arguments.get("known", ()), model)}
+    given = {name: arguments[name] for name in ARRAY_OPTIONS if is_array(arguments[name])}
+    checks: dict[str, Any] = {name: options_of(InformationSpec)[name].check for name in given}
+    options = {name: checks[name].check_each(value) for name, value in given.items()}
+    shape = _broadcast_shape({**model.values, **options}, times)
+    parameters = {name: np.broadcast_to(x, shape).ravel() for name, x in model.values.items()}
+    options = {name: np.broadcast_to(x, shape).ravel() for name, x in options.items()}
+    times = np.broadcast_to(times, (*shape, n)).reshape(-1, n)
+
+    def at(i: int) -> dict[str, Any]:
+        values = {name: x[i] for name, x in parameters.items()}
+        return {"model": type(model)(**values)} | {name: x[i] for name, x in options.items()}
+
+    try:  # The first element checks the options, and names the unknowns.
+        first = at(0) if len(times) else _harmless(model, options)
+        spec = InformationSpec.from_arguments(arguments | first)
+    except InputError as error:
+        try:
+            InformationSpec.from_arguments(arguments | _harmless(model, options))
+        except InputError:
+            raise error from None  # The fault lies with the options.
+        raise _placed(error, 0, shape) from None
+    given = {name: np.broadcast_to(getattr(spec, name), len(times)) for name in ("p", "x0")}
+    found, is_done = in_bulk(spec, given | options | parameters, times, gradient)
+    k = len(found.parameters)
+    cautions: dict[Caution, None] = {}
+    for i in np.flatnonzero(~is_done).tolist():
+        try:
+            one = information_for(replace(spec, **at(i)), times[i], gradient)
+        except InputError as error:
+            raise _placed(error, i, shape) from None
+        found.matrix[i], found.error[i], found.method[i] = one.matrix, one.error, one.method
+        cautions |= dict.fromkeys(one.accuracy_cautions)
+        if found.gradient is not None:
+            found.gradient[i] = one.gradient
+    return Information(
+        found.matrix.reshape(*shape, k, k),
+        found.parameters,
+        found.error.reshape(shape),
+        found.method.reshape(shape),
+        None if found.gradient is None else found.gradient.reshape(*shape, n, k, k),
+        tuple(cautions),
+    )
+
+
+def in_bulk(
+    spec: InformationSpec, values: Mapping[str, Floats], times: Floats, gradient: bool = False
+) -> tuple[Information, Any]:
+    """Room for the result of each row, with the small problems filled in; and which those are."""
+    (count, n), k, method = times.shape, len(spec.unknowns), preferred(spec.method, spec.structure)
+    matrices, slopes = np.empty((count, k, k)), np.empty((count, n, k, k)) if gradient else None
+    names = np.full(count, method.name, _NAME)
+    found = Information(matrices, spec.unknowns, np.empty(count), names, slopes)
+    return found, method.in_bulk(values, times, spec.rtol, found)
+
+
+def _harmless(model: Model, arrays: Collection[str]) -> dict[str, Any]:
+    """A model, and options in place of the arrays, with values that nothing refuses."""
+    form = model.form(model.values)
+    values = {q.name: q.high if q.whole else np.clip(0.5, q.low, q.high) for q in form}
+    return {"model": type(model)(**values)} | {x: 1.0 if x == "x0" else 0.5 for x in arrays}
+
+
+def _placed(error: InputError, element: int, shape: tuple[int, ...]) -> InputError:
+    index = ", ".join(map(str, np.unravel_index(element, shape)))
+    return type(error)(f"at index [{index}] of the arrays, {error}")
+
+
+def _broadcast_shape(arrays: Mapping[str, Any], times: Floats) -> tuple[int, ...]:
+    shapes = {name: np.shape(x) for name, x in arrays.items()} | {"the schedules": times.shape[:-1]}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"{shape} for {name}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"the shapes {listed} do not broadcast together. For every combination, give each "
+            "array an axis of its own, as in values[:, None]."
+        ) from None

@@ -7,7 +7,7 @@ is the identity. A combination is a row of gradients, and every function here ta
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.arrays import Floats
+from popdesign.engine.arrays import Floats
 
 # An eigenvalue of the correlation matrix below this is within the rounding of the exact methods.
 SINGULAR = 1e-11
@@ -20,9 +20,8 @@ _LOST_SHARE = 1e-4
 def whitening(matrix: Floats) -> Floats:
     """Return A such that A M Aᵀ is the identity, but for directions that get no information."""
     scales, eigenvalues, directions = _eigensystem(matrix)
-    return np.asarray(
-        (directions / np.sqrt(np.where(eigenvalues > SINGULAR, eigenvalues, 1))).T / scales
-    )
+    roots = np.sqrt(np.where(eigenvalues > SINGULAR, eigenvalues, 1))
+    return np.asarray((directions / roots).T / scales)
 
 
 def relative_difference(matrix: Floats, other: Floats) -> float:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.cautions import Cautions
-from engine.tables import Display, Tabular, table
+from popdesign.engine.arrays import Floats
+from popdesign.engine.cautions import Cautions
+from popdesign.engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -1,38 +1,43 @@
 """The specification of a population, its counts and its unknowns: everything but the times."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError, UnreliableError, spelling
-from engine.information.base import Experiment
-from engine.information.choice import DEFAULT_RTOL, METHODS
-from engine.information.diffusion import DIFFUSION
-from engine.information.diffusion_error import unbounded
-from engine.information.earlier import EarlierCounts
-from engine.models import PureBirth
-from engine.models.base import CEILING, Model
-from engine.models.growth import GROWTH_RATE, growth_depends_on
-from engine.observation import (
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, UnreliableError, spelling
+from popdesign.engine.information.base import EarlierCounts, Experiment, Structure
+from popdesign.engine.information.choice import FALLBACKS, METHODS
+from popdesign.engine.information.method import DEFAULT_RTOL
+from popdesign.engine.models.base import CEILING, Model
+from popdesign.engine.models.growth import GROWTH_RATE
+from popdesign.engine.observation import (
+    COUNT_DISTRIBUTIONS,
     DISPERSION,
+    INITIAL_SIZES,
     CountDistribution,
-    ObservationModel,
+    SizeDistribution,
     count_distribution,
     initial_size,
 )
-from engine.options import ESTIMABLE, NEEDS, OneOf, Spec, Texts, Topic, is_mapping, option
-from engine.quantities import RTOL, X0
+from popdesign.engine.options import ESTIMABLE, NEEDS, OneOf, Spec, Texts, Topic, is_mapping, option
+from popdesign.engine.quantities import RTOL, X0
+from popdesign.engine.study.description import Covariate, Group, Study
+from popdesign.engine.study.parameters import Effect, ParameterMap
+from popdesign.engine.study.segments import Timeline
 
 
 @dataclass(frozen=True, kw_only=True)
 class InformationSpec(Spec):
-    """The checked arguments of `fisher_information`."""
+    """The checked arguments of `fisher_information`. The coefficients of effects are unknowns."""
 
     model: Model
     earlier: EarlierCounts | None = None
+    effects: tuple[Effect, ...] = ()
+    covariates: Mapping[str, Covariate] | None = None
     x0: float = option(
         1,
         replace(X0, whole=False),
@@ -75,7 +80,7 @@ class InformationSpec(Spec):
         super().__post_init__()
         object.__setattr__(self, "x0", initial_size(self.initial, self.x0, self.model).moments[0])
         _ = self.counts  # refuses a dispersion that is missing, or out of place
-        if self.estimate_p and self.p in (0, 1):
+        if "p" in self.estimate and self.p in (0, 1):
             raise UnreliableError(
                 f"p is {self.p:g}, but to be estimated it must lie between 0 and 1, since standard "
                 "errors do not hold on a boundary. Give such a p, or do not estimate it."
@@ -96,43 +101,51 @@ class InformationSpec(Spec):
         return self.earlier is not None and self.earlier.sizes is not None
 
     @property
-    def is_exact_pure_birth(self) -> bool:
-        """Whether it asks for just the exact information of Eshragh and others' problem."""
-        is_usual = (self.initial, self.observation) == (Spec.initial, Spec.observation)
-        is_alone = not (self.estimate_p or self.known or self.earlier)
-        is_exact = self.method in ("auto", "exact")
-        return isinstance(self.model, PureBirth) and is_usual and is_alone and is_exact
+    def structure(self) -> Structure:
+        """What decides which methods apply. It is quicker to make than an experiment."""
+        start = type(self.start) if self.earlier else INITIAL_SIZES[self.initial]
+        counts = COUNT_DISTRIBUTIONS[self.observation]
+        return Structure(type(self.model), start, counts, self.estimate, bool(self.effects))
 
     @property
     def counts(self) -> CountDistribution:
-        """The distribution of a count, given the size."""
+        """The distribution of a count given the size, where all covariates are 0."""
         return count_distribution(self.observation, self.p, self.dispersion)
 
     @property
-    def observation_model(self) -> ObservationModel:
-        """How the counts arise."""
+    def start(self) -> SizeDistribution:
+        """That of the size at time 0."""
         present = self.earlier.sizes if self.earlier else None
-        return ObservationModel(
-            present or initial_size(self.initial, self.x0, self.model), self.counts
-        )
+        return present or initial_size(self.initial, self.x0, self.model)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
         """The names of the parameters to be estimated."""
-        further = {*self.estimate, *["p"] * self.estimate_p}
+        further = (*self.estimate, *(effect.name for effect in self.effects))
         return unknowns_of(type(self.model), self.model.values, self.known, further)
 
     def without_errors(self, method: str, times: Floats) -> tuple[str, ...]:
         """The names that get no standard error, if this method computed the information."""
-        stands_in = (self.method, method) == ("auto", DIFFUSION.name)
-        return unbounded(self.experiment(times[-1]), times) if stands_in else ()
+        if not (self.method == "auto" and self.interest and method in FALLBACKS):
+            return ()
+        return FALLBACKS[method]().error_bound(self.experiment(times[-1]), times)[1]
+
+    def study(self, times: Floats, populations: float = 1) -> Study:
+        """So many of these populations, counted at sorted times."""
+        group = Group(self.start, times, populations, self.covariates or {})
+        return Study(self.model, self.counts, [group], self.unknowns, self.effects)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The segments that a population passes through."""
+        if self.effects:
+            return self.study(np.empty(0)).timelines[0]
+        return Timeline(ParameterMap(self.model, self.counts, self.start))
 
     def experiment(self, horizon: float) -> Experiment:
         """What a method needs, for counts up to this time."""
-        observation, unknowns = self.observation_model, self.unknowns
-        return Experiment(
-            self.model, observation, horizon, unknowns, self.seed, self.interest, self.earlier
-        )
+        own = self.unknowns, self.seed, self.interest, self.earlier
+        return Experiment(self.timeline, horizon, *own)
 
 
 def known_names(known: Any, model: Model) -> Any:
@@ -141,19 +154,14 @@ def known_names(known: Any, model: Model) -> Any:
         return known
     for word, value in known.items():
         own = model.values.get(name := model.spell(word), value)
-        if not _is_same(value, own):
+        is_real = np.asarray(value).dtype.kind in "iuf" and np.shape(value) in ((), np.shape(own))
+        # They may differ by the rounding of single precision.
+        if not (np.allclose(value, own, 2e-7, 0) if is_real else np.array_equal(value, own)):
             raise InputError(
                 f"{name} is known to be {value!r}, but the model is {model!r}. Give the model that "
                 f"value, and write known=[{name!r}]."
             )
     return tuple(known.keys())
-
-
-def _is_same(value: Any, own: Any) -> bool:
-    """Whether they differ only by rounding, which may be that of single precision."""
-    if np.asarray(value).dtype.kind not in "iuf" or np.shape(value) not in ((), np.shape(own)):
-        return np.array_equal(value, own)
-    return np.allclose(value, own, rtol=2e-7, atol=0)
 
 
 def unknowns_of(
@@ -165,7 +173,8 @@ def unknowns_of(
             f"{min(stray)} is to be known, but the model is given by {', '.join(given)}."
         )
     free = (q.name for q in model.form(given) if q.name not in known and q != CEILING)
-    unknowns = (*free, *(name for name in ESTIMABLE if name in further))
+    coefficients = (name for name in further if name not in ESTIMABLE)
+    unknowns = (*free, *(name for name in ESTIMABLE if name in further), *coefficients)
     if not unknowns:
         raise InputError(
             "every parameter is known, so there is nothing to learn. Leave one unknown."
@@ -190,17 +199,12 @@ def in_words(names: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def bears_on_growth(experiment: Experiment) -> bool:
-    """Whether the growth rate depends on any of the unknowns."""
-    return bool(growth_depends_on(experiment.model, experiment.unknowns))
-
-
 def _check_interest(experiment: Experiment) -> None:
     rows, listed = experiment.combinations(experiment.interest), ", ".join(experiment.unknowns)
-    if experiment.interest[-1] not in experiment.unknowns and not bears_on_growth(experiment):
+    if experiment.interest[-1] not in experiment.unknowns and not experiment.bears_on_growth:
         raise InputError(
-            f"interest is the growth rate, but in model {experiment.model.name} that does not "
-            f"depend on the unknowns. Choose among {listed}."
+            f"interest is the growth rate, but in model {experiment.structure.model.name} that "
+            f"does not depend on the unknowns. Choose among {listed}."
         )
     if np.linalg.matrix_rank(rows / np.abs(rows).max(axis=1, keepdims=True), 1e-7) < len(rows):
         raise InputError(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
+from popdesign.engine.arrays import Floats
 
 
 def generator_matrix(birth: Any, death: Any) -> Any:
@@ -40,7 +40,7 @@ def occupation_times(birth: Floats, death: Floats, initial: Floats, time: float)
 
 def uniformised_jet(birth: Floats, death: Floats, time: float) -> Floats:
     """From jets of the rates, the transition matrix's jet over a time that holds few events."""
-    from engine.markov.uniformisation import propagate
+    from popdesign.engine.markov.uniformisation import propagate
 
     states = birth.shape[1]
     identity = np.zeros((states, len(birth), states))

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
+from popdesign.engine.arrays import Floats, Integers
 
 # A stencil reaches so many points to each side of its centre, and its degree is twice that. A wider
-# one carries a distribution further without distortion, but rings more. It was set by trial.
+# one carries a distribution further without distortion, but rings more.
 _REACH = 6
 
 
@@ -18,6 +18,11 @@ def thinned(low: int, widest: Floats) -> Integers:
         step = int(steps[kept[-1]])
         kept.append(kept[-1] + (step if left >= 2 * step else left if left <= step else left // 2))
     return np.asarray(np.add(low, kept))
+
+
+def is_thinned(points: Integers) -> bool:
+    """Whether a grid skips any whole number."""
+    return bool(points[-1] - points[0] >= len(points))
 
 
 def covering(points: Integers, low: int, high: int) -> Integers:
@@ -58,7 +63,7 @@ def spacings(points: Integers) -> Integers:
 
 def summation_weights(points: Integers) -> Floats:
     """Return weights with which the points sum a smooth function over all the whole numbers."""
-    if points[-1] - points[0] < len(points):
+    if not is_thinned(points):
         return np.ones(len(points))
     return np.asarray(interpolation(points, np.arange(points[0], points[-1] + 1)).sum(axis=0))
 

@@ -9,14 +9,16 @@ import math
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.compiled.jit import in_place, inline, kernel, shared, simd_entry_point
-from engine.compiled.simd import LANES, iota, load, store, where_above
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled.jit import in_place, inline, kernel, shared, simd_entry_point
+from popdesign.engine.compiled.simd import LANES, iota, load, store, where_above
 
 # Smaller numbers are dropped before they become subnormal, which would make arithmetic slow.
 _NEGLIGIBLE = 1e-250
 _LOG_NEGLIGIBLE = math.log(_NEGLIGIBLE)
 _LOG_FACTORIALS = np.array([math.lgamma(j + 1) for j in range(512)])
+
+Chain = tuple[Floats, Floats, Floats, Floats]  # as `uniformise` gives it
 
 
 @simd_entry_point
@@ -25,17 +27,14 @@ def propagate(
 ) -> Floats:
     """Each of the distributions `starts[i]` after `time`."""
     ends = np.empty(starts.shape)
-    up, down, leaving, weights = uniformise(birth, death, time, extra_steps)
+    chain = uniformise(birth, death, time, extra_steps)
     for i in range(len(starts)):
-        total = poisson_series(padded(starts[i], 1.0), up, down, leaving, weights, 1, end_of(up))
-        _copy_out(total, ends[i])
+        _copy_out(poisson_series(padded(starts[i], 1.0), chain, 1, end_of(chain[0])), ends[i])
     return ends
 
 
 @kernel
-def uniformise(
-    birth: Floats, death: Floats, time: float, extra_steps: int
-) -> tuple[Floats, Floats, Floats, Floats]:
+def uniformise(birth: Floats, death: Floats, time: float, extra_steps: int) -> Chain:
     """The padded chances of a step up, down and either way, and the log weight of each step count.
 
     Poisson terms are kept to 1e-17 of the whole. States far out in a tail need `extra_steps`
@@ -75,36 +74,21 @@ def fastest_rate(birth: Floats, death: Floats) -> float:
 
 
 @kernel
-def poisson_series(
-    now: Floats,
-    up: Floats,
-    down: Floats,
-    leaving: Floats,
-    log_weights: Floats,
-    first: int,
-    stop: int,
-) -> Floats:
+def poisson_series(now: Floats, chain: Chain, first: int, stop: int) -> Floats:
     """The weighted sum over numbers of steps, from a padded start, which is overwritten.
 
     Only its columns from `first` up to `stop` are right.
     """
     total = np.zeros(now.shape)
-    _sum_steps(now, np.zeros(now.shape), up, down, leaving, log_weights, first, stop, total)
+    _sum_steps(now, np.zeros(now.shape), chain, first, stop, total)
     return total
 
 
 @shared
 def _sum_steps(
-    now: Floats,
-    later: Floats,
-    up: Floats,
-    down: Floats,
-    leaving: Floats,
-    log_weights: Floats,
-    first: int,
-    stop: int,
-    total: Floats,
+    now: Floats, later: Floats, chain: Chain, first: int, stop: int, total: Floats
 ) -> None:
+    up, down, leaving, log_weights = chain
     low, high = 1, end_of(now)
     for step in range(len(log_weights)):
         while low < high - 1 and _is_empty(now, low):

@@ -1,8 +1,8 @@
 """Population models, by name."""
 
-from engine.models.base import Model
-from engine.models.logistic import SIS, Linear, PureBirth
-from engine.models.populations import (
+from popdesign.engine.models.base import Model
+from popdesign.engine.models.logistic import SIS, Linear, PureBirth
+from popdesign.engine.models.populations import (
     Hassell,
     MaynardSmith,
     Migration,
@@ -11,7 +11,7 @@ from engine.models.populations import (
     Ricker,
     Verhulst,
 )
-from engine.models.queues import MM1, Loss, MMInf, Poisson
+from popdesign.engine.models.queues import MM1, Loss, MMInf, Poisson
 
 _LOGISTIC = (PureBirth, Linear, SIS)
 _POPULATIONS = (Ricker, Hassell, MaynardSmith, Verhulst, PureDeath, Migration, Moran)

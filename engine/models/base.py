@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.arrays import Floats
-from engine.errors import InputError, spelling
-from engine.quantities import X0, Quantity, is_array, is_labelled
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.quantities import X0, Quantity, is_array, is_labelled
 
 LAM = Quantity("lam", "the birth rate")
 MU = Quantity("mu", "the death rate")
@@ -67,14 +67,18 @@ class Model:
         name: The model's name in messages, commands and sweep files.
         quantities: The name, meaning and allowed range of each parameter.
         other_quantities: A second parameterisation, if there is one. `natural` converts it.
+        is_branching: Whether both rates are proportional to the size, so that individuals live
+            and breed independently. Such a model has exact shortcuts.
+        is_logistic: Whether the rates are those of `SIS`, or of a special case of it. The moment
+            equations then have a closed form.
+        is_pure_birth: Whether the rates are those of `PureBirth`, which has methods of its own.
 
     Raises:
         InputError: If a parameter is missing, unknown, given twice or out of its range.
 
     Examples:
-        >>> import popdesign
-        >>> from engine.quantities import Quantity
-        >>> class Fighting(popdesign.Model):
+        >>> from popdesign import Model, Quantity
+        >>> class Fighting(Model):
         ...     name = "fighting"
         ...     quantities = (Quantity("lam", "the birth rate"), Quantity("b", "the fighting rate"))
         ...
@@ -91,7 +95,17 @@ class Model:
     name: ClassVar[str]
     quantities: ClassVar[tuple[Quantity, ...]] = ()
     other_quantities: ClassVar[tuple[Quantity, ...]] = ()
+    is_branching: ClassVar[bool] = False
+    is_logistic: ClassVar[bool] = False
+    is_pure_birth: ClassVar[bool] = False
     __signature__ = _Signature()
+
+    def __init_subclass__(cls) -> None:
+        """A model with other rates or parameters does not inherit the shortcuts of its parent."""
+        source = next(c for c in cls.__mro__ if vars(c).keys() & {"rates", "quantities"})
+        for trait in ("is_branching", "is_logistic", "is_pure_birth"):
+            if trait not in vars(cls):
+                setattr(cls, trait, vars(source).get(trait, False))
 
     @staticmethod
     def rates(z: Any, *args: Any, **kwargs: Any) -> Rates:
@@ -349,11 +363,6 @@ class Model:
     def _key(self) -> tuple[object, ...]:
         items = self._given.items()
         return tuple((n, x.shape, x.tobytes()) if is_array(x) else (n, x) for n, x in items)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases pickled the values under another name."""
-        lacking = {"_given": state.pop("_values", None), "_has_arrays": False, "_labelled": {}}
-        vars(self).update(lacking | state)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._key == other._key

@@ -11,9 +11,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.errors import InputError
-from engine.models.base import CEILING, Model
-from engine.quantities import Quantity
+from popdesign.engine.errors import InputError
+from popdesign.engine.models.base import CEILING, Model
+from popdesign.engine.quantities import Quantity
 
 Rate = Callable[..., Any]
 # Sweep files and results already use these names.

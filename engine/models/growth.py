@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.models.base import COMPLEX_STEP, Model
+from popdesign.engine.arrays import Floats
+from popdesign.engine.models.base import COMPLEX_STEP, Model
 
 GROWTH_RATE = "growth_rate"
 # The derivative is taken at this size, because a term such as (a z)^c may have none at 0. Crowding

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.errors import InputError
-from engine.models.base import CEILING, LAM, MU, Model, Rates
-from engine.quantities import Quantity
+from popdesign.engine.errors import InputError
+from popdesign.engine.models.base import CEILING, LAM, MU, Model, Rates
+from popdesign.engine.models.growth import growth_rate
+from popdesign.engine.quantities import Quantity
 
 ALPHA = Quantity("alpha", "the growth rate lam − mu", -np.inf)
 RHO = Quantity("rho", "the ratio mu/lam")
@@ -44,6 +45,8 @@ class Logistic(Model):
     @property
     def growth_rate(self) -> float:
         """The growth rate lam − mu of a population that is not crowded."""
+        if not self.is_logistic:
+            return growth_rate(self)
         natural = self.natural(self.values)
         return float(natural["lam"] - natural.get("mu", 0.0))
 
@@ -68,6 +71,7 @@ class PureBirth(Logistic):
 
     name = "pure-birth"
     quantities = (Quantity(LAM.name, LAM.meaning, above_low=True),)
+    is_branching = is_logistic = is_pure_birth = True
 
 
 class Linear(Logistic):
@@ -97,6 +101,7 @@ class Linear(Logistic):
     name = "linear"
     quantities = (LAM, MU)
     other_quantities = (ALPHA, RHO)
+    is_branching = is_logistic = True
 
 
 class SIS(Logistic):
@@ -126,3 +131,4 @@ class SIS(Logistic):
     name = "sis"
     quantities = (LAM, MU, CEILING)
     other_quantities = (ALPHA, RHO, CEILING)
+    is_logistic = True

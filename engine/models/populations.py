@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from engine.models.base import CEILING, LAM, MU, Model, Rates
-from engine.quantities import Quantity
+from popdesign.engine.models.base import CEILING, LAM, MU, Model, Rates
+from popdesign.engine.quantities import Quantity
 
 _CROWDING = Quantity("a", "the strength of crowding")
 _SHAPE = Quantity("c", "the shape of crowding", above_low=True)
@@ -153,6 +153,7 @@ class PureDeath(Model):
 
     name = "pure-death"
     quantities = (MU,)
+    is_branching = True
 
     @staticmethod
     def rates(z: Any, mu: Any) -> Rates:

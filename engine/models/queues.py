@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from engine.models.base import CEILING, Model, Rates
-from engine.quantities import Quantity
+from popdesign.engine.models.base import CEILING, Model, Rates
+from popdesign.engine.quantities import Quantity
 
 _ARRIVAL, _SERVICE = Quantity("lam", "the arrival rate"), Quantity("mu", "the service rate")
 

@@ -5,13 +5,13 @@ entry in `COUNT_DISTRIBUTIONS`. Outside this folder, only the information's meth
 assume that counts are binomial.
 """
 
-from engine.errors import InputError
-from engine.models import Model
-from engine.observation.base import CountDistribution, FirstCount, ObservationModel, Start
-from engine.observation.binomial import Binomial
-from engine.observation.negative_binomial import DISPERSION, NegativeBinomial
-from engine.observation.poisson import PoissonCount, PoissonSize
-from engine.observation.sizes import MEAN_X0, FixedSize, SizeDistribution
+from popdesign.engine.errors import InputError
+from popdesign.engine.models import Model
+from popdesign.engine.observation.base import CountDistribution, FirstCount, Start
+from popdesign.engine.observation.binomial import Binomial
+from popdesign.engine.observation.negative_binomial import DISPERSION, NegativeBinomial
+from popdesign.engine.observation.poisson import PoissonCount, PoissonSize
+from popdesign.engine.observation.sizes import MEAN_X0, FixedSize, SizeDistribution
 
 __all__ = [
     "COUNT_DISTRIBUTIONS",
@@ -22,7 +22,6 @@ __all__ = [
     "CountDistribution",
     "FirstCount",
     "FixedSize",
-    "ObservationModel",
     "PoissonSize",
     "SizeDistribution",
     "Start",

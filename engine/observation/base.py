@@ -2,23 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.observation.series import Series
-from engine.observation.sizes import MARGIN, FixedSize, Parametrised, SizeDistribution
-from engine.quantities import P, Quantity
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.observation.series import Series
+from popdesign.engine.observation.sizes import MARGIN, FixedSize, Parametrised, SizeDistribution
+from popdesign.engine.quantities import P, Quantity
 
 # The vague prior weighs an empty site as it would this size.
 _NEAR_ZERO = 0.2
 # The bias of log-normal starts adds up over series, and faster where the first counts are mostly
-# this small. Nonparametric ones have none, but with few series their intervals are too narrow.
-# benchmarks/fits/coverage.py has worlds on both sides of these numbers.
-_SMALL_COUNT, _MANY_SMALL, _MANY = 3, 10, 50
+# small. Nonparametric ones have none, but with few series their intervals are too narrow.
+_MANY = 50  # series, from which the starts are nonparametric,
+_MANY_SMALL = 10  # or so many,
+_SMALL_COUNT = 3  # if the median first count is at most this
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class SizeGivenCount(SizeDistribution):
 
     @property
     def moments(self) -> tuple[Any, Any]:
-        """The mode stands in for the mean. The variance is exact for binomial counts."""
+        """The mode is taken for the mean. The variance is exact for binomial counts."""
         p = self.counts.p
         return self.count / p, self.counts.variance((self.count + 1) / p) / p**2
 
@@ -175,22 +176,3 @@ class FirstCount(Parametrised):
 
 # Where the likelihood of a series begins. A distribution is common to all, at their `start`.
 Start = FirstCount | SizeDistribution
-
-
-@dataclass(frozen=True)
-class ObservationModel:
-    """Everything about a study's counts that the birth and death rates do not settle."""
-
-    initial: SizeDistribution
-    counts: CountDistribution
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """Those that may be unknowns, by name."""
-        return self.counts.parameters | self.initial.parameters
-
-    def split(self, values: Mapping[str, Any]) -> tuple["ObservationModel", dict[str, Any]]:
-        """This model at those of the values that are its own, and the other values."""
-        counts, values = self.counts.split(values)
-        initial, values = self.initial.split(values)
-        return ObservationModel(initial, counts), values

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.observation.base import CountDistribution
-from engine.observation.densities import log_negative_binomial, log_rounded_normal
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.observation.base import CountDistribution
+from popdesign.engine.observation.densities import log_negative_binomial, log_rounded_normal
 
 # The skewed tail of a prediction has this log weight, so it matters beyond 4.5 standard deviations.
 _TAIL = -10.0

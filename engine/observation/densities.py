@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-# Above this, three terms of Stirling's series are right to 1e-13.
-_STIRLING = 30.0
+_STIRLING = 30.0  # Above this, three terms of Stirling's series are right to 1e-13.
 
 
 def log_negative_binomial(counts: Any, mean: Any, dispersion: Any) -> Any:

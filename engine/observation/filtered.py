@@ -7,11 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.observation.sizes import SizeDistribution
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.observation.sizes import SizeDistribution
 
-# A size with a lower log probability than this is left out.
-_NEGLIGIBLE = -40.0
+_NEGLIGIBLE = -40.0  # A size with a lower log probability is left out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +65,8 @@ class NormalSize(SizeDistribution):
         return self.mean[0], max(self.variance[0], 0.25)
 
     def log_weight(self, sizes: Integers) -> Floats:
-        (mean, variance), is_possible = (
-            self.moments,
-            (self.least <= sizes) & (sizes <= self.ceiling),
-        )
+        mean, variance = self.moments
+        is_possible = (self.least <= sizes) & (sizes <= self.ceiling)
         return np.where(is_possible, -((sizes - mean) ** 2) / (2 * variance), -np.inf)
 
     def score(self, name: str, sizes: Integers) -> Floats | float:
@@ -113,25 +110,17 @@ class Populations(SizeDistribution):
         return self.sizes, self.weights
 
     @cached_property
-    def _moments(self) -> tuple[float, float]:
+    def moments(self) -> tuple[Any, Any]:
         means, variances = np.transpose([size.moments for size in self.sizes])
         mean = np.average(means, weights=self.weights)
         return mean, np.average(variances + (means - mean) ** 2, weights=self.weights)
 
-    @property
-    def moments(self) -> tuple[Any, Any]:
-        return self._moments
-
     def plausible_range(self, width: float, largest: float) -> tuple[Any, Any]:
-        lows, highs = zip(
-            *(size.plausible_range(width, largest) for size in self.sizes), strict=True
-        )
-        return min(lows), max(highs)
+        ranges = [size.plausible_range(width, largest) for size in self.sizes]
+        return min(low for low, _ in ranges), max(high for _, high in ranges)
 
     def log_weight(self, sizes: Integers) -> Floats:
-        each = (
-            weight * size.pmf(sizes) for size, weight in zip(self.sizes, self.weights, strict=True)
-        )
+        each = (w * size.pmf(sizes) for size, w in zip(self.sizes, self.weights, strict=True))
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(sum(each)))
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.models.base import COMPLEX_STEP
-from engine.observation.base import CountDistribution, SizeGivenCount
-from engine.observation.densities import log_beta_negative_binomial, log_negative_binomial
-from engine.observation.sizes import MARGIN, SizeDistribution
-from engine.quantities import P, Quantity
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.models.base import COMPLEX_STEP
+from popdesign.engine.observation.base import CountDistribution, SizeGivenCount
+from popdesign.engine.observation.densities import log_beta_negative_binomial, log_negative_binomial
+from popdesign.engine.observation.sizes import MARGIN, SizeDistribution
+from popdesign.engine.quantities import P, Quantity
 
 DISPERSION = Quantity("dispersion", "the dispersion of the counts", 0, 100, above_low=True)
 # A size is plausible while its log probability of giving a count is within this much of the best.

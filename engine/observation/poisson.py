@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.observation.base import CountDistribution
-from engine.observation.densities import log_negative_binomial
-from engine.observation.sizes import MEAN_X0, SizeDistribution
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.observation.base import CountDistribution
+from popdesign.engine.observation.densities import log_negative_binomial
+from popdesign.engine.observation.sizes import MEAN_X0, SizeDistribution
 
 
 class PoissonCount(CountDistribution):

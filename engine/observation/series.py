@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.arrays import Floats, Integers
-from engine.errors import InputError
-from engine.quantities import Quantity
-from engine.tables import Display, Tabular, table
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError
+from popdesign.engine.quantities import Quantity
+from popdesign.engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -134,17 +134,17 @@ class CountPairs(NamedTuple):
     gaps: Floats
 
     @classmethod
-    def of(cls, data: Sequence[Series]) -> "CountPairs":
-        """The pairs of these series, in their order."""
+    def of(cls, data: Sequence[Series], has_common_start: bool = False) -> "CountPairs":
+        """The pairs of these series, in their order.
+
+        A series with no count at a common start gets a typical early one, for rough estimates.
+        """
+        if has_common_start:
+            earliest = min(one.times[0] for one in data)
+            usual = round(np.mean([one.counts[0] for one in data if one.times[0] == earliest]))
+            data = [x if x.times[0] == x.start else x.preceded(x.start, usual) for x in data]
         parts = [(one.counts[:-1], one.counts[1:], np.diff(one.times)) for one in data]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    @classmethod
-    def from_common_start(cls, data: Sequence[Series]) -> "CountPairs":
-        """`of`, with a typical early count at the start of each series that has none there."""
-        earliest = min(one.times[0] for one in data)
-        usual = round(np.mean([one.counts[0] for one in data if one.times[0] == earliest]))
-        return cls.of([x if x.times[0] == x.start else x.preceded(x.start, usual) for x in data])
 
     def only(self, which: NDArray[Any]) -> "CountPairs":
         """The pairs that a mask or a list of positions selects."""
@@ -160,50 +160,6 @@ class CountPairs(NamedTuple):
         return int(max(self.starts.max(), self.ends.max()))
 
 
-class CountSequence(NamedTuple):
-    """All the counts of some series in a row, for a filter.
-
-    Attributes:
-        counts: The counts, with NaN for the start of each series.
-        gaps: The time since the entry before, or -1 for a start.
-        first_counts: Each series' first count. That is its start, unless the start is common.
-        are_exact: For each series, or for all, whether it states that this count is its size.
-    """
-
-    counts: Floats
-    gaps: Floats
-    first_counts: Floats
-    are_exact: Any = False
-
-    @classmethod
-    def of(cls, data: Sequence[Series], has_common_start: bool = False) -> "CountSequence":
-        """The sequence of these series, in their order."""
-        skipped = int(not has_common_start)
-        counts = [part for one in data for part in ([np.nan], one.counts[skipped:])]
-        steps = (np.diff(one.times, prepend=one.start)[skipped:] for one in data)
-        gaps = [part for step in steps for part in ([-1.0], step)]
-        first = np.array([one.counts[0] for one in data], float)
-        are_exact = np.array([one.first_exact and not has_common_start for one in data])
-        return cls(np.concatenate(counts), np.concatenate(gaps), first, are_exact)
-
-    @property
-    def largest(self) -> float:
-        """The largest count."""
-        return float(np.fmax.reduce(self.counts, initial=self.first_counts.max()))
-
-    def by_series(self, values: Floats) -> list[Floats]:
-        """Split an array that runs along the sequence."""
-        return np.split(values, np.flatnonzero(self.gaps < 0)[1:])
-
-
 def thinned(data: Sequence[Series], counts: int) -> Sequence[Series]:
     """Evenly spaced series, with about so many counts if there are more."""
     return data[:: -(-sum(len(one.times) for one in data) // counts)]
-
-
-def listed_series(data: Series | Iterable[Series]) -> list[Series]:
-    """One series or several, as a list."""
-    listed = [data] if isinstance(data, Series) or not np.iterable(data) else list(data)
-    if not all(isinstance(one, Series) for one in listed):
-        raise InputError("the data must be a Series(times, counts), or a list of them.")
-    return listed

@@ -7,13 +7,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.quantities import X0, Quantity
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.quantities import X0, Quantity
 
-# A plausible range reaches this many standard deviations from the mean, beyond which a normal tail
-# holds 1e-12. Its margin, in individuals, is for the longer tails of small sizes. That was set by
-# trial against the cost of a wider range, and a fit checks it by doubling the width.
-_DEVIATIONS, MARGIN = 7, 12
+_DEVIATIONS = 7  # from the mean to the end of a plausible range: a normal tail then holds 1e-12
+MARGIN = 12  # further individuals, for the longer tails of small sizes
 
 MEAN_X0 = Quantity(X0.name, "the mean size at time 0", 0, X0.high, above_low=True)
 

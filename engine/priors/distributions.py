@@ -2,19 +2,17 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError
-from engine.priors.quadrature import gauss_quadrature
-from engine.quantities import Quantity
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError
+from popdesign.engine.quantities import Quantity
 
-# For quadrature, a prior is cut into bins between two extreme quantiles. On the log scale, the
-# first edge is at least a fixed fraction of the last. The values are a compromise: more bins are
-# slower, and fewer are less accurate. test_priors_have_their_moments checks them.
-_BINS, _TAIL, _LEAST_RATIO = 20_000, 1e-12, 1e-9
+_BINS = 20_000  # into which quadrature cuts a prior: more are slower, and fewer less accurate
+_TAIL = 1e-12  # the probability beyond each end of the bins
+_LEAST_RATIO = 1e-9  # of the first edge to the last, on the log scale
 
 
 @dataclass(frozen=True)
@@ -105,9 +103,7 @@ class Prior:
         )
         shape, scale = (first**2 / second, second / first) if by_moments else (first, second)
         distribution = stats.gamma(shape, scale=scale)
-        return cls(
-            f"gamma({shape:g}, {scale:g})", distribution, max(low, 0.0), high, (shape, scale)
-        )
+        return cls._of("gamma", (shape, scale), distribution, max(low, 0.0), high)
 
     @classmethod
     def beta(
@@ -152,7 +148,7 @@ class Prior:
                 )
             weight = a * (1 - a) / b - 1
             a, b = a * weight, (1 - a) * weight
-        return cls(f"beta({a:g}, {b:g})", stats.beta(a, b), max(low, 0.0), min(high, 1.0), (a, b))
+        return cls._of("beta", (a, b), stats.beta(a, b), max(low, 0.0), min(high, 1.0))
 
     @classmethod
     def uniform(cls, low: float, high: float) -> "Prior":
@@ -176,9 +172,7 @@ class Prior:
         from scipy import stats
 
         _positive("high − low", high - low)
-        return cls(
-            f"uniform({low:g}, {high:g})", stats.uniform(low, high - low), low, high, (low, high)
-        )
+        return cls._of("uniform", (low, high), stats.uniform(low, high - low), low, high)
 
     @classmethod
     def log_normal(
@@ -206,9 +200,7 @@ class Prior:
         from scipy import stats
 
         distribution = stats.lognorm(_positive("sigma", sigma), scale=_positive("median", median))
-        return cls(
-            f"log-normal({median:g}, {sigma:g})", distribution, max(low, 0.0), high, (median, sigma)
-        )
+        return cls._of("log-normal", (median, sigma), distribution, max(low, 0.0), high)
 
     @classmethod
     def uniform_tail(
@@ -237,9 +229,11 @@ class Prior:
         """
         mass = Quantity("mass", "the mass of the flat part", 1e-6, 1 - 1e-6).check(mass)
         distribution = _UniformTail(_positive("end", end), mass)
-        return cls(
-            f"uniform-tail({end:g}, {mass:g})", distribution, max(low, 0.0), high, (end, mass)
-        )
+        return cls._of("uniform-tail", (end, mass), distribution, max(low, 0.0), high)
+
+    @classmethod
+    def _of(cls, family: str, pair: tuple[float, ...], law: Any, low: float, high: float) -> Self:
+        return cls(f"{family}({pair[0]:g}, {pair[1]:g})", law, low, high, pair)
 
     def quantile(self, level: Any) -> Any:
         """The quantile function of the truncated distribution.
@@ -283,7 +277,7 @@ class Prior:
             edges = np.linspace(first, last, _BINS)
         scaled = np.log(edges) if in_logs else edges
         mass = np.diff(self.distribution.cdf(np.r_[self.low, edges[1:-1], self.high])).clip(0)
-        nodes, weights = gauss_quadrature((scaled[1:] + scaled[:-1]) / 2, mass / mass.sum(), size)
+        nodes, weights = _gauss_quadrature((scaled[1:] + scaled[:-1]) / 2, mass / mass.sum(), size)
         return np.exp(nodes) if in_logs else nodes, weights
 
 
@@ -308,6 +302,23 @@ class _UniformTail:
 
     def logpdf(self, x: Any) -> Any:
         return math.log(self.mass / self.end) - self._excess(x)
+
+
+def _gauss_quadrature(points: Floats, mass: Floats, size: int) -> tuple[Floats, Floats]:
+    """The nodes and weights of Gauss's rule for a discrete distribution.
+
+    This is the Golub-Welsch algorithm. The Lanczos iteration builds the orthogonal polynomials,
+    and the nodes are the eigenvalues of their Jacobi matrix.
+    """
+    basis = np.zeros((size, len(points)))
+    basis[0] = np.sqrt(mass)
+    for j in range(1, size):
+        vector = points * basis[j - 1]
+        for _ in range(2):  # the second pass removes the rounding errors of the first
+            vector -= basis[:j] @ vector @ basis[:j]
+        basis[j] = vector / np.linalg.norm(vector)
+    nodes, vectors = np.linalg.eigh(basis * points @ basis.T)
+    return nodes, vectors[0] ** 2
 
 
 def _positive(name: str, value: object) -> float:

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from engine.arrays import Floats
-from engine.priors.distributions import Prior
+from popdesign.engine.arrays import Floats
+from popdesign.engine.priors.distributions import Prior
 
 
 class JointPrior(dict[str, Prior]):

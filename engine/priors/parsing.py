@@ -4,8 +4,8 @@ import inspect
 import re
 from collections.abc import Callable
 
-from engine.errors import InputError, look_up, spelling
-from engine.priors.distributions import Prior
+from popdesign.engine.errors import InputError, look_up, spelling
+from popdesign.engine.priors.distributions import Prior
 
 _FAMILIES: dict[str, Callable[..., Prior]] = {
     "gamma": Prior.gamma,

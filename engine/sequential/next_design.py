@@ -1,26 +1,36 @@
 """The best times for further counts, given those that were made."""
 
+import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.cautions import warn_of
-from engine.design.criteria import CRITERIA
-from engine.design.diagnostics.precision import REPLICATES
-from engine.design.optimal import design_for
-from engine.design.result import Design
-from engine.design.spec import DesignSpec
-from engine.errors import InputError, look_up
-from engine.inference.fitting import Fit
-from engine.information.earlier import EarlierCounts
-from engine.observation import DISPERSION, MEAN_X0
-from engine.observation.series import Series
-from engine.options import ESTIMABLE, Switch, documents
-from engine.priors.joint import JointPrior
-from engine.sequential.evidence import information_in_hand, scenarios, supposed
-from engine.sequential.sizes import present_sizes
+from popdesign.engine.arrays import Floats
+from popdesign.engine.cautions import warn_of
+from popdesign.engine.design.criteria import CRITERIA
+from popdesign.engine.design.diagnostics.precision import REPLICATES
+from popdesign.engine.design.optimal import design_for
+from popdesign.engine.design.result import Design
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError, look_up, warn_inaccurate
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.likelihoods.base import Likelihood
+from popdesign.engine.inference.parameters.diagnostics import hessian
+from popdesign.engine.inference.uncertainty.profiles import LikelihoodRatio
+from popdesign.engine.information.base import EarlierCounts
+from popdesign.engine.observation import DISPERSION, MEAN_X0, FixedSize
+from popdesign.engine.observation.filtered import Populations
+from popdesign.engine.observation.series import Series
+from popdesign.engine.options import ESTIMABLE, Switch, documents
+from popdesign.engine.priors.joint import JointPrior
+
+_ONE_ERROR = 0.68  # A profile interval of this level reaches about one standard error.
+_FURTHEST = 4.0  # No scenario lies further from the fitted values than this factor.
+_MOST_HALVINGS = 8  # of a scenario's distance
+_MOST_SERIES = 300  # that are followed one by one
 
 
 @documents(DesignSpec)
@@ -97,9 +107,10 @@ def next_spec(
             f"x0 is {x0}, but the same populations go on from their present sizes. Leave it out, "
             "or plan for new ones."
         )
-    result = supposed(result)
-    spec, _, _, counts, start, *_ = result.internals
-    names, information = list(result.estimates), information_in_hand(result)
+    result = _moved_inside(result)
+    spec, fitted = result.internals.spec, result.internals.parameters
+    counts, start = fitted.counts, fitted.start
+    names, information = list(result.estimates), _information_in_hand(result)
     criterion = look_up(options.get("criterion", DesignSpec.criterion), CRITERIA, "criterion")
     priors = options.get("priors")
     if robust or (criterion.robust and not priors):
@@ -108,14 +119,13 @@ def next_spec(
                 "a design that is robust to the fit's uncertainty takes no priors, and has "
                 "criterion ElogD or ED. Leave out the other options."
             )
-        nodes = scenarios(result, information)
-        priors = JointPrior(
-            {k: v for k, v in nodes.items() if x0 is None or k not in start.parameters}
-        )
+        nodes = _scenarios(result, information)
+        given = start.parameters if x0 is not None else ()
+        priors = JointPrior({name: x for name, x in nodes.items() if name not in given})
         criterion = criterion if criterion.robust else CRITERIA["ElogD"]
     if new_populations is None:
         now = max(one.times[-1] for one in result.data)
-        sizes, data = present_sizes(result, now), [_shifted(result, x, now) for x in result.data]
+        sizes, data = _present_sizes(result, now), [_shifted(result, x, now) for x in result.data]
         earlier = EarlierCounts(information, sizes, 1, data, now, result.first_exact)
         x0 = start.parameters.get(MEAN_X0.name, 1)
     else:
@@ -128,7 +138,7 @@ def next_spec(
         replicates = int(REPLICATES.check(new_populations))
         earlier = EarlierCounts(information, None, replicates, data, 0.0, not start.parameters)
         x0 = _usual_start(result) if x0 is None else x0
-    settled = {
+    known = {
         "model": result.model,
         "known": [name for name in result.model.parameters if name not in names],
         "estimate": [n for n in ESTIMABLE if n in names and n not in result.model.values],
@@ -140,11 +150,11 @@ def next_spec(
         "dispersion": counts.parameters.get(DISPERSION.name),
     }
     chosen = {"criterion": criterion.name, "priors": priors, "earlier": earlier}
-    return DesignSpec.from_arguments({**options, **settled, **chosen})
+    return DesignSpec.from_arguments({**options, **known, **chosen})
 
 
 def _usual_start(result: Fit) -> float:
-    if mean := result.internals.start.parameters.get(MEAN_X0.name):
+    if mean := result.internals.parameters.start.parameters.get(MEAN_X0.name):
         return float(mean)
     firsts = {int(one.counts[0]) for one in result.data}
     if len(firsts) > 1 or not result.first_exact:
@@ -165,3 +175,95 @@ def _shifted(result: Fit, series: Series, origin: float) -> Series:
     times, is_exact = series.times - origin, result.first_exact or series.first_exact
     start = series.start - origin
     return Series(times, series.counts, series.name, start=start, first_exact=is_exact)
+
+
+def _moved_inside(result: Fit) -> Fit:
+    """The fit, with an estimate that is on a boundary moved inside, along its profile.
+
+    A design for a death rate of exactly 0 would expect to learn that rate perfectly.
+    """
+    state, names = result.internals, list(result.estimates)
+    fitted = state.parameters.constant
+    if not (state.is_maximum and result.converged):
+        raise InputError(
+            "a design needs a converged maximum of the likelihood. Mend the fit first."
+        )
+    if state.likelihood.space.equalities or not state.likelihood.takes_counts:
+        raise InputError(
+            "a design cannot follow a fit with an equality constraint, or to a continuous path. "
+            "Make a parameter known instead, and fit ordinary counts."
+        )
+    lacking = [i for i, name in enumerate(names) if result.standard_errors[name] is None]
+    if state.on_ridge:
+        raise InputError(
+            f"the counts so far do not settle {' and '.join(names[i] for i in lacking)}, so there "
+            "are no rates to design for. Make a parameter known, or design from a guess."
+        )
+    test, space, theta = LikelihoodRatio(result, _ONE_ERROR, 1), state.likelihood.space, state.theta
+    for i in lacking:
+        is_low = state.theta[i] - space.low[i] < space.high[i] - state.theta[i]
+        if not 0 < (end := test.end(i, 1 if is_low else -1)) < math.inf:
+            raise InputError(f"the counts so far set no limit to {names[i]}. Make it known.")
+        moved = test.profile(i, math.log(end), theta).theta
+        theta = np.where(np.isin(np.arange(len(theta)), lacking[: lacking.index(i)]), theta, moved)
+        warn_inaccurate(
+            f"the estimate of {names[i]} is on a boundary, so the design supposes {end:.3g}, which "
+            "is about one standard error away."
+        )
+    fitted = fitted.at(space.unknowns(theta))
+    estimates = space.named(space.reported(theta))
+    state = state._replace(theta=theta, parameters=fitted)
+    p = float(fitted.counts.p)
+    return replace(result, model=fitted.model, p=p, estimates=estimates, _state=state)
+
+
+def _information_in_hand(result: Fit) -> Floats:
+    """The observed information, or away from a clear maximum the Gaussian expected one."""
+    _, likelihood, theta, *_ = result.internals
+    is_moved = None in result.standard_errors.values()
+    if is_moved or not np.linalg.eigvalsh(matrix := -hessian(likelihood, theta)).min() > 0:
+        matrix = likelihood.gaussian.information(theta)
+    return np.asarray(matrix / likelihood.space.jacobians(theta))
+
+
+def _scenarios(result: Fit, information: Floats) -> dict[str, Floats]:
+    """Sigma points: two on each principal axis, which together have the fit's covariance.
+
+    The axes are straight in the unknowns themselves, so that lam and mu move together. A point is
+    drawn in if it would be out of range, or if the counts reject it more than a normal would.
+    """
+    _, likelihood, theta, *_ = result.internals
+    curvatures, axes = np.linalg.eigh(information * likelihood.space.jacobians(theta))
+    steps = (axes * np.sqrt(len(theta) / curvatures.clip(1e-6))).T
+    nodes = [_drawn_in(likelihood, theta, sign * step) for step in steps for sign in (1, -1)]
+    return likelihood.space.unknowns(np.array(nodes))
+
+
+def _drawn_in(likelihood: Likelihood, theta: Floats, step: Floats) -> Floats:
+    """`step` is relative to the values."""
+    most = np.exp(likelihood.space.high - theta).clip(max=_FURTHEST)
+    room = np.where(step > 0, most, 1 / _FURTHEST) - 1
+    step = step / max((step / np.where(room, room, 1e-12)).max(), 1)
+    rows = theta + np.log1p(np.outer(0.7 ** np.arange(_MOST_HALVINGS), step))
+    top, *values = likelihood.gaussian.values(np.vstack([theta, rows]))
+    is_plausible = (top - np.array(values) <= len(theta)) & likelihood.space.allows(rows)
+    return np.asarray(rows[is_plausible.argmax()] if is_plausible.any() else theta)
+
+
+def _present_sizes(result: Fit, now: float) -> Populations:
+    """Populations that have certainly died out are left out, as they can tell no more."""
+    data = sorted(result.data, key=lambda one: one.counts[-1])
+    weight = max(len(data) / _MOST_SERIES, 1.0)
+    if weight > 1:
+        data = [data[int((i + 0.5) * weight)] for i in range(_MOST_SERIES)]
+        warn_inaccurate(
+            f"{_MOST_SERIES} of the series stand for all, so the standard errors are approximate."
+        )
+    sizes = Counter(result.internals.present_size(one, now - one.times[-1]) for one in data)
+    if result.model.is_stuck_at(0):
+        del sizes[FixedSize(0)]
+    if not sizes:
+        raise InputError("every population has died out. Plan for new ones, as from a pilot study.")
+    ordered = sorted(sizes, key=lambda size: size.moments[0])
+    weights = weight * np.array([sizes[size] for size in ordered])
+    return Populations(tuple(ordered), weights, result.internals.parameters.start.parameters)

@@ -2,16 +2,11 @@
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import InputError, TooCostlyError
-from engine.markov.moments import exprel
-from engine.models.base import Model
-from engine.models.logistic import Linear, PureBirth
-from engine.models.populations import PureDeath
-from engine.simulation.tau_leaping import LARGEST
-
-# In these, individuals live and breed independently of each other.
-LINEAR_MODELS = (PureBirth, Linear, PureDeath)
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError, TooCostlyError
+from popdesign.engine.markov.moments import exprel
+from popdesign.engine.models.base import Model
+from popdesign.engine.simulation.tau_leaping import LARGEST
 
 
 def branch_paths(
@@ -22,7 +17,7 @@ def branch_paths(
     With g = (exp(alpha t) - 1) / alpha, it survives with probability exp(alpha t) / (1 + lam g),
     and then has the mean size 1 + lam g. A sum of geometric sizes is a gamma mixture of Poissons.
     """
-    if type(model) not in LINEAR_MODELS:
+    if not model.is_branching:
         raise InputError(
             f"method 'branching' is for pure-birth, linear and pure-death, not {model.name}. Use "
             "'exact' or 'tau-leaping'."

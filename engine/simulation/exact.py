@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import TooCostlyError
-from engine.markov.truncation import truncated_rates
-from engine.models.base import Model
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import TooCostlyError
+from popdesign.engine.markov.truncation import truncated_rates
+from popdesign.engine.models.base import Model
 
-# Limits of policy on memory and on waiting.
-LARGEST_EXACT = 10_000_000
-MOST_EVENTS, MOST_LOGGED = 1_000_000_000, 10_000_000
+LARGEST_EXACT = 10_000_000  # a limit on the memory of the tables of rates
+MOST_EVENTS = 1_000_000_000  # a limit on the wait
+MOST_LOGGED = 10_000_000  # a limit on the memory of a record of every event
 # The kernel returns to Python after this many events, which take some milliseconds.
 _SLICE = 1_000_000
 
@@ -35,7 +35,7 @@ def run_events(
     logged: bool,
 ) -> Iterator[Floats]:
     """Fill `sizes` in slices, between which the tables grow and Ctrl-C is heard."""
-    from engine.simulation.gillespie import advance_paths
+    from popdesign.engine.simulation.gillespie import advance_paths
 
     state, all_events, birth, total = (0, 0, int(starts[0]), 0.0), 0, np.empty(0), np.empty(0)
     log, most = np.empty((_SLICE if logged else 0, 2)), MOST_LOGGED if logged else MOST_EVENTS
@@ -48,7 +48,7 @@ def run_events(
                 f"{model!r} {reason}. Simulate a shorter time or fewer paths, or use method "
                 "'tau-leaping'."
             )
-        if size >= len(total):
+        if size >= len(birth):
             birth, death = truncated_rates(model, min(2 * size + 63, LARGEST_EXACT))
             total = birth + death
         state, events = advance_paths(

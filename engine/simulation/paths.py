@@ -2,41 +2,42 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import TooCostlyError, spelling
-from engine.markov.moments import solve_moments
-from engine.markov.ranges import check_magnitudes
-from engine.models.base import Model
-from engine.observation import (
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import TooCostlyError, spelling
+from popdesign.engine.markov.moments import solve_moments
+from popdesign.engine.markov.ranges import check_magnitudes
+from popdesign.engine.models.base import Model
+from popdesign.engine.observation import (
     COUNT_DISTRIBUTIONS,
     DISPERSION,
     INITIAL_SIZES,
-    ObservationModel,
     count_distribution,
     initial_size,
 )
-from engine.quantities import PATHS, T_MAX, P, checked_times, generator
-from engine.simulation.branching import LINEAR_MODELS, branch_paths
-from engine.simulation.exact import exact_paths, run_events
-from engine.simulation.quick import quick_paths
-from engine.simulation.tau_leaping import leap_paths
-from engine.tables import Tabular, table
+from popdesign.engine.quantities import PATHS, T_MAX, P, checked_times, generator
+from popdesign.engine.simulation.branching import branch_paths
+from popdesign.engine.simulation.exact import exact_paths, run_events
+from popdesign.engine.simulation.quick import quick_paths
+from popdesign.engine.simulation.tau_leaping import leap_paths
+from popdesign.engine.study.description import Group, Study
+from popdesign.engine.study.segments import Timeline
+from popdesign.engine.tables import Tabular, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# Limits of policy on memory and on waiting: on the numbers returned, and on the paths tried for
-# survival.
-MOST_NUMBERS = 50_000_000
-_MOST_TRIES = 100_000
-# Beyond about this size the events are too many to wait for, and leaping errs little. Set by trial.
-_LEAPING_SIZE = 20_000
+MOST_NUMBERS = 50_000_000  # a limit on the memory of the result
+_MOST_TRIES = 100_000  # a limit on the wait for paths that survive
+_LEAPING_SIZE = 20_000  # Beyond it, events are too many to wait for, and leaping errs little.
 
 Seed = int | np.random.Generator | None
+# From a model, a size for each path and some times, it gives the sizes by path and time.
+Simulator = Callable[[Model, Integers, Floats, np.random.Generator], Integers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,34 +116,54 @@ def simulate(
         8
     """
     schedule, paths = np.sort(checked_times(times)), int(PATHS.check(paths))
-    counted = ObservationModel(
-        initial_size(spelling(initial, INITIAL_SIZES, "initial size"), x0, model),
-        count_distribution(
-            spelling(observation, COUNT_DISTRIBUTIONS, "observation model"),
-            P.check(p),
-            None if dispersion is None else DISPERSION.check(dispersion),
-        ),
+    start = initial_size(spelling(initial, INITIAL_SIZES, "initial size"), x0, model)
+    counts = count_distribution(
+        spelling(observation, COUNT_DISTRIBUTIONS, "observation model"),
+        P.check(p),
+        None if dispersion is None else DISPERSION.check(dispersion),
     )
-    method = spelling(method, SIMULATORS, "method")
-    return draw_paths(model, counted, schedule, paths, generator(seed), method, survive)
+    study = Study(model, counts, [Group(start, schedule, paths)])
+    return simulate_study(study, generator(seed), spelling(method, SIMULATORS, "method"), survive)[
+        0
+    ]
 
 
-def draw_paths(
-    model: Model,
-    observation: ObservationModel,
+def simulate_study(
+    study: Study, random: np.random.Generator, method: str | None = None, survive: bool = False
+) -> list[Simulation]:
+    """Simulate and count each group. Without a method, the cost does not grow with the rates."""
+    simulator = quick_paths if method is None else SIMULATORS[method]
+    return [
+        _simulate_group(simulator, timeline, group.times, int(group.populations), random, survive)
+        for group, timeline in zip(study.groups, study.timelines, strict=True)
+    ]
+
+
+def _simulate_group(
+    simulator: Simulator,
+    timeline: Timeline,
     times: Floats,
     paths: int,
     random: np.random.Generator,
-    method: str | None = None,
-    survive: bool = False,
+    survive: bool,
 ) -> Simulation:
-    """`simulate` for checked arguments. Without a method, the cost does not grow with the rates."""
-    simulator = quick_paths if method is None else SIMULATORS[method]
+    begins = [timeline.origin, *(time for time in timeline.changes if time <= times[-1])]
+    segments = timeline.segments[: len(begins)]
+    visits = [slice(*ends) for ends in pairwise([*times.searchsorted(begins).tolist(), None])]
 
     def draw(count: int) -> Integers:
-        return simulator(model, observation.initial.sample(count, random), times, random)
+        """Waiting times have no memory, so a path can stop at a change and go on from its size."""
+        sizes, parts = timeline.initial.sample(count, random), []
+        for i, segment in enumerate(segments):
+            own = times[visits[i]]
+            stops = np.append(own, begins[i + 1]) if i + 1 < len(begins) else own
+            drawn = simulator(segment.model, sizes, stops - begins[i], random)
+            sizes = drawn[:, -1].copy()
+            parts.append(drawn[:, : len(own)])
+        return _joined(parts)
 
-    check_magnitudes(model, observation, times[-1])
+    for segment in segments:
+        check_magnitudes(segment, times[-1] - timeline.origin)
     if paths * len(times) > MOST_NUMBERS:
         raise TooCostlyError(
             f"{paths:,} paths of {len(times):,} counts are over the limit of {MOST_NUMBERS:,} "
@@ -151,11 +172,18 @@ def draw_paths(
     sizes, tried = draw(paths), paths
     while survive and len(sizes := sizes[sizes[:, -1] > 0]) < paths:
         if tried > _MOST_TRIES and len(sizes) < tried / 1000:
-            raise _too_rare(model, times[-1])
+            raise _too_rare(timeline.parameters.model, times[-1])
         expected = (paths - len(sizes)) * tried // (len(sizes) + 1) + 1
         more = min(expected, MOST_NUMBERS // len(times), _MOST_TRIES)
         sizes, tried = np.concatenate([sizes, draw(more)]), tried + more
-    return Simulation(times, sizes[:paths], observation.counts.sample(sizes[:paths], random))
+    counts = [
+        s.counts.sample(sizes[:paths, i], random) for s, i in zip(segments, visits, strict=True)
+    ]
+    return Simulation(times, sizes[:paths], _joined(counts))
+
+
+def _joined(parts: list[Integers]) -> Integers:
+    return np.hstack(parts) if len(parts) > 1 else parts[0]  # A copy may take 400 MB.
 
 
 def simulate_events(
@@ -199,7 +227,7 @@ def simulate_events(
 
 def fastest_method(model: Model, x0: float, times: Floats) -> str:
     """The method for paths up to these sorted times: an exact one, unless that would be slow."""
-    if type(model) in LINEAR_MODELS:
+    if model.is_branching:
         return "branching"
     with np.errstate(all="ignore"):
         means = solve_moments(model, {}, x0, times[-1], 1e-3)(times[None]).mean.real
@@ -213,7 +241,7 @@ def _too_rare(model: Model, time: float) -> TooCostlyError:
     )
 
 
-SIMULATORS: dict[str, Callable[[Model, Integers, Floats, np.random.Generator], Integers]] = {
+SIMULATORS: dict[str, Simulator] = {
     "exact": exact_paths,
     "tau-leaping": leap_paths,
     "branching": branch_paths,

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import TooCostlyError
-from engine.markov.filters.gaussian import size_moments
-from engine.models.base import Model
-from engine.simulation.branching import LINEAR_MODELS, branch_paths
-from engine.simulation.exact import exact_paths
-from engine.simulation.tau_leaping import LARGEST
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import TooCostlyError
+from popdesign.engine.markov.filters.gaussian import size_moments
+from popdesign.engine.models.base import Model
+from popdesign.engine.simulation.branching import branch_paths
+from popdesign.engine.simulation.exact import exact_paths
+from popdesign.engine.simulation.tau_leaping import LARGEST
 
-# Limits of policy on an exact step of one path: on its expected events, and on its size.
-_MOST_EVENTS, _LARGEST_SIZE = 200, 100_000
+_MOST_EVENTS = 200  # expected in an exact step of one path. More cost time.
+_LARGEST_SIZE = 100_000  # of an exact step. Its table of rates costs memory.
 # A path with more events is taken in at least so many steps, and so is exact while it is small.
 _STEPS = 20
 
@@ -26,7 +26,7 @@ def quick_paths(
     model: Model, starts: Integers, times: Floats, random: np.random.Generator
 ) -> Integers:
     """Sizes by path and time."""
-    if type(model) in LINEAR_MODELS:
+    if model.is_branching:
         return branch_paths(model, starts, times, random)
     ends = np.array([starts.min(), starts.max()], float)
     if _are_few(model, ends, times[-1], _STEPS)[0].all():

@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import TooCostlyError
-from engine.models.base import Model
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import TooCostlyError
+from popdesign.engine.models.base import Model
 
-# A step changes the size, and its drift, by about this fraction. Variances err by as much. Below
-# a few events, a leap saves no time. Both were set by trial; tests/engine/test_simulation.py checks
-# the moments.
-_CHANGE = 0.02
-_FEW_EVENTS = 4
+_CHANGE = 0.02  # of the size and its drift in a leap. Variances err by about as much.
+_FEW_EVENTS = 4  # A leap of fewer events saves no time.
 # Floats hold whole numbers exactly up to 9e15.
 LARGEST = 1e15
 # A limit of policy on paths × leaps. numpy's overhead in each leap counts as 1000 paths.

@@ -7,22 +7,14 @@ from functools import partial
 from operator import itemgetter
 from typing import Annotated, Any, Generic, TypeVar, get_args, get_origin
 
-from engine import InputError, Model, Prior
-from engine.options import (
-    ByParameter,
-    OneOf,
-    Option,
-    SomeOf,
-    Spec,
-    Switch,
-    Texts,
-    Times,
-    options_of,
-    spell_parameter,
-)
-from engine.quantities import Quantity
-from pipeline.cli.help import described
-from pipeline.cli.values import Clock, pairs, read_numbers, read_priors, read_values
+from popdesign.engine import options
+from popdesign.engine.errors import InputError
+from popdesign.engine.models.base import Model
+from popdesign.engine.options import Option, Spec
+from popdesign.engine.priors import Prior
+from popdesign.engine.quantities import Quantity
+from popdesign.pipeline.cli.help import described
+from popdesign.pipeline.cli.values import Clock, pairs, read_numbers, read_priors, read_values
 
 SomeSpec = TypeVar("SomeSpec", bound=Spec)
 Given = Mapping[str, Any]  # what typer found, by the name of each parameter
@@ -49,9 +41,10 @@ class Flags(Generic[SomeSpec]):
 
     def arguments(self, model: Model | type[Model], clock: Clock, **more: object) -> dict[str, Any]:
         """The options as a specification takes them."""
-        kind, options = model if isinstance(model, type) else type(model), options_of(self.spec)
+        kind = model if isinstance(model, type) else type(model)
+        declared = options.options_of(self.spec)
         values = {
-            name: _parsed(options[name], text, kind, clock)
+            name: _parsed(declared[name], text, kind, clock)
             for name, text in self.given.items()
             if text is not None and name not in more
         }
@@ -59,23 +52,22 @@ class Flags(Generic[SomeSpec]):
 
 
 def _flag(option: Option) -> Any:
-    """The annotation that makes a flag of an option."""
     name, text, metavar = _name(option), option.help, None
     kind: Any = list[str] | None
     match option.check:
         case Quantity(whole=whole):
             kind = (int if whole else float) | None
-        case OneOf():
+        case options.OneOf():
             kind, metavar = str, "NAME"
-        case Switch():
+        case options.Switch():
             kind, name = bool, f"{name}/--no-{name[2:]}" if option.default else name
-        case Times():
+        case options.Times():
             kind, metavar = str | None, "T1,T2,..."
-        case Texts(are_parameters):
+        case options.Texts(are_parameters):
             metavar = "NAME[=VALUE]" if are_parameters else "TEXT"
-        case SomeOf():
+        case options.SomeOf():
             metavar = "NAME"
-        case ByParameter(item):
+        case options.ByParameter(item):
             metavar = _METAVARS[item]
             text += " Write it like 'lam=uniform(2, 5)'." if item is Prior else ""
     text += " Repeat the flag for each." if kind == list[str] | None else ""
@@ -100,14 +92,14 @@ def _expanded(target: Callable[..., Any]) -> tuple[list[inspect.Parameter], Call
     flat, makers = [], dict[str, Callable[[Given], Any]]()
     for name, parameter in inspect.signature(target).parameters.items():
         parameter = parameter.replace(kind=parameter.KEYWORD_ONLY)
-        kind, options, *_ = get_args(parameter.annotation) or (parameter.annotation, ())
+        kind, declared, *_ = get_args(parameter.annotation) or (parameter.annotation, ())
         if get_origin(kind) is Flags:
-            for option in options:
+            for option in declared:
                 default = None if option.default in ((), {}) else option.default
                 flat.append(
                     parameter.replace(name=option.name, default=default, annotation=_flag(option))
                 )
-            makers[name] = partial(_gathered, get_args(kind)[0], options)
+            makers[name] = partial(_gathered, get_args(kind)[0], declared)
         elif isinstance(kind, type) and is_dataclass(kind):
             inner, makers[name] = _expanded(kind)
             flat += inner
@@ -117,28 +109,29 @@ def _expanded(target: Callable[..., Any]) -> tuple[list[inspect.Parameter], Call
     return flat, lambda given: target(**{name: make(given) for name, make in makers.items()})
 
 
-def _gathered(spec: type[SomeSpec], options: tuple[Option, ...], given: Given) -> Flags[SomeSpec]:
-    return Flags(spec, {option.name: given[option.name] for option in options})
+def _gathered(spec: type[SomeSpec], declared: tuple[Option, ...], given: Given) -> Flags[SomeSpec]:
+    return Flags(spec, {option.name: given[option.name] for option in declared})
 
 
 def _name(option: Option) -> str:
     """A flag that is repeated for each item is in the singular."""
     name = "--" + option.name.replace("_", "-")
-    return name.removesuffix("s") if isinstance(option.check, Texts | ByParameter) else name
+    is_repeated = isinstance(option.check, options.Texts | options.ByParameter)
+    return name.removesuffix("s") if is_repeated else name
 
 
 def _parsed(option: Option, given: Any, model: type[Model], clock: Clock) -> object:
     name = _name(option)
     match option.check:
-        case Times():
+        case options.Times():
             return clock.times(name, given)
-        case Texts(are_parameters=True):
+        case options.Texts(are_parameters=True):
             return [item.partition("=")[0] for item in given]
-        case ByParameter() if option.check.item is Prior:
+        case options.ByParameter() if option.check.item is Prior:
             return read_priors(given)
-        case ByParameter() if option.check.item is float:
-            return read_values(partial(spell_parameter, model), name, given)
-        case ByParameter():
+        case options.ByParameter() if option.check.item is float:
+            return read_values(partial(options.spell_parameter, model), name, given)
+        case options.ByParameter():
             bounds = {key: read_numbers(f"{name} {key}", text) for key, text in pairs(name, given)}
             if wrong := [key for key, ends in bounds.items() if len(ends) != 2]:
                 raise InputError(

@@ -5,7 +5,7 @@ from typing import Any
 from typer import Option
 from typer.core import TyperCommand
 
-from engine.options import Topic
+from popdesign.engine.options import Topic
 
 _EXAMPLES = "Examples:\n"
 _FIRST_TOPICS = ["Arguments", *Topic]

@@ -5,22 +5,23 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Annotated
 
-import engine
-from engine.cautions import warn_of
-from engine.design.drops.brackets import DEFAULT_WIDTH
-from engine.design.drops.search import drops_for
-from engine.design.spec import DesignSpec
-from engine.information.choice import METHODS
-from engine.information.evaluation import information_for
-from engine.information.matrices import standard_errors
-from engine.information.spec import InformationSpec, in_words
-from engine.options import Topic, select
-from engine.quantities import checked_times
-from pipeline.cli.flags import Flags
-from pipeline.cli.help import described
-from pipeline.cli.output import Json, Rows, interruptibly, print_json, print_rows
-from pipeline.cli.population import Population
-from pipeline.cli.values import read_numbers
+from popdesign.engine.cautions import warn_of
+from popdesign.engine.design.drops.brackets import DEFAULT_WIDTH
+from popdesign.engine.design.drops.search import drops_for
+from popdesign.engine.design.result import Design
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.information.choice import METHODS
+from popdesign.engine.information.evaluation import information_for
+from popdesign.engine.information.matrices import standard_errors
+from popdesign.engine.information.result import Information
+from popdesign.engine.information.spec import InformationSpec, in_words
+from popdesign.engine.options import Topic, select
+from popdesign.engine.quantities import checked_times
+from popdesign.pipeline.cli.flags import Flags
+from popdesign.pipeline.cli.help import described
+from popdesign.pipeline.cli.output import Json, Rows, interruptibly, print_json, print_rows
+from popdesign.pipeline.cli.population import Population
+from popdesign.pipeline.cli.values import read_numbers
 
 # Where all are seen, even a random method has a formula, whose error is below this.
 _ROUNDING = 1e-9
@@ -50,13 +51,10 @@ def fisher(
     if as_json:
         fields = {key: getattr(information, key) for key in _INFORMATION_KEYS}
         fields["cautions"] = [message for _, message in information.accuracy_cautions]
-        print_json(
-            fields | {"times": schedule, "interest": spec.interest, "standard_errors": errors}
-        )
+        fields |= {"times": schedule, "interest": spec.interest, "standard_errors": errors}
+        print_json(fields)
     else:
-        rows = information_rows(
-            information, *(_interest_rows if spec.interest else _error_rows)(errors)
-        )
+        rows = information_rows(information, *_error_rows(errors, bool(spec.interest)))
         print_rows([("times", listed(schedule)), *rows])
 
 
@@ -96,12 +94,18 @@ def error_text(standard_error: float, digits: int) -> str:
     return "not identified" if math.isinf(standard_error) else f"{standard_error:.{digits}g}"
 
 
-def information_rows(found: engine.Information | engine.Design, *more: tuple[str, str]) -> Rows:
+def information_rows(found: Information | Design, *more: tuple[str, str]) -> Rows:
     """The matrix, any further rows, and how it was computed."""
     matrix, unknowns = found.matrix, found.parameters
     if METHODS[found.method].is_random and found.error > _ROUNDING * matrix.item() > 0:
-        first, *others = _sampled_rows(matrix.item(), found.error, found.method)
-        return [first, *more, *others]
+        value, error = matrix.item(), found.error
+        digits = max(math.ceil(math.log10(value / error)) + 2, 3)  # all that have a meaning
+        return [
+            ("information", f"{value:.{digits}g}"),
+            *more,
+            ("error", f"{error:.1e}, or {100 * error / value:.2g}% (four standard errors)"),
+            ("method", f"{found.method} (another --seed gives another sample)"),
+        ]
     rows = [("information", f"{matrix[0, 0]:.11g}")]
     if len(unknowns) > 1:
         rows = [("information", "".join(f"{name:>17}" for name in unknowns))]
@@ -109,27 +113,15 @@ def information_rows(found: engine.Information | engine.Design, *more: tuple[str
             (f"  {name}", "".join(f"{x:17.10g}" for x in row))
             for name, row in zip(unknowns, matrix, strict=True)
         ]
-    error = "not known" if math.isnan(found.error) else f"{found.error:.1e}"
-    return [*rows, *more, ("error", error), ("method", found.method)]
+    text = "not known" if math.isnan(found.error) else f"{found.error:.1e}"
+    return [*rows, *more, ("error", text), ("method", found.method)]
 
 
-def _sampled_rows(value: float, error: float, method: str) -> Rows:
-    """Show a Monte Carlo value with no more digits than its error gives meaning to."""
-    digits = max(math.ceil(math.log10(value / error)) + 2, 3)
-    return [
-        ("information", f"{value:.{digits}g}"),
-        ("error", f"{error:.1e}, or {100 * error / value:.2g}% (four standard errors)"),
-        ("method", f"{method} (another --seed gives another sample)"),
-    ]
-
-
-def _error_rows(errors: Mapping[str, float]) -> Rows:
-    """The standard error of each unknown, under its column of the matrix."""
+def _error_rows(errors: Mapping[str, float], are_of_interest: bool) -> Rows:
+    """The standard errors: by name if they are of interest, or else under the matrix's columns."""
+    if are_of_interest:
+        each = (f"{in_words([name])}: {error_text(x, 4)}" for name, x in errors.items())
+        return [("standard error" + "s" * (len(errors) > 1), "; ".join(each))]
     if len(errors) == 1 or all(map(math.isinf, errors.values())):
         return []
     return [("standard errors", "".join(f"{error_text(x, 4):>17}" for x in errors.values()))]
-
-
-def _interest_rows(errors: Mapping[str, float]) -> Rows:
-    each = (f"{in_words([name])}: {error_text(x, 4)}" for name, x in errors.items())
-    return [("standard error" + "s" * (len(errors) > 1), "; ".join(each))]

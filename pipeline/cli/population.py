@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from engine import InputError, Model, PureBirth
-from engine.models import MODELS
-from engine.options import Topic, by_parameter
-from pipeline.cli.flags import Flags, SomeSpec
-from pipeline.cli.help import described
-from pipeline.cli.values import read_priors, read_values
+from popdesign.engine.errors import InputError
+from popdesign.engine.models import MODELS
+from popdesign.engine.models.base import Model
+from popdesign.engine.models.logistic import PureBirth
+from popdesign.engine.options import Topic, by_parameter
+from popdesign.pipeline.cli.flags import Flags, SomeSpec
+from popdesign.pipeline.cli.help import described
+from popdesign.pipeline.cli.values import read_priors, read_values
 
 _MODEL_HELP = f"One of {', '.join(MODELS)}; or a .py file."
 _DEFAULT_HELP = f"{_MODEL_HELP}  [default: pure-birth, or linear for earlier counts]"
@@ -51,7 +53,7 @@ class Population:
 
 def find_model(name: str | None) -> type[Model]:
     """A built-in model, or the one in a file. Without a name it is pure birth."""
-    from sweeps.models import is_model_file, model_name, read_model
+    from popdesign.sweeps.models import is_model_file, model_name, read_model
 
     if name is None:
         return PureBirth

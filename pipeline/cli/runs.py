@@ -1,4 +1,4 @@
-"""Commands that take a sweep: run, plan and submit."""
+"""Commands that take a sweep or its stores: run, plan, submit, status and report."""
 
 import math
 import shlex
@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 from typer import Argument, Option
 
-from engine import InputError
-from pipeline.cli.help import described, switch
-from pipeline.cli.output import FAILED, INTERRUPTED, Json, interruptibly, print_json, print_rows
-from pipeline.run.recompute import checked_recompute
-from pipeline.signals import deferred_signals
-from pipeline.wording import counted, duration, size
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.cli import output
+from popdesign.pipeline.cli.help import described, switch
+from popdesign.pipeline.cli.output import OUTPUT, Json, print_json, print_result
+from popdesign.pipeline.signals import deferred_signals
+from popdesign.pipeline.wording import counted, duration, size
 
 if TYPE_CHECKING:
-    from pipeline.cluster.jobs.driver_job import DriverJob
-    from pipeline.cluster.profiles import Batch, Profile
-    from pipeline.cluster.systems.base import JobId
-    from pipeline.run.sweep import Outcome
+    from popdesign.pipeline.cluster.jobs.driver_job import DriverJob
+    from popdesign.pipeline.cluster.profiles import Batch, Profile
+    from popdesign.pipeline.cluster.systems.base import JobId
 
-_STORES, _WHERE, _FAILING = "Stores", "Where to run", "Failing cells"
+_STORES = "Stores"
+_WHERE = "Where to run"
+_FAILING = "Failing cells"
 
 _SWEEP_HELP = "A sweep file, a folder of them, or a bundled study such as quickstart."
 Source = Annotated[str, Argument(metavar="SWEEP", help=_SWEEP_HELP)]
@@ -40,6 +41,11 @@ _CLUSTER = described(_WHERE, "A cluster file.", "FILE")
 ProfileName = Annotated[str | None, described(_WHERE, "A profile in the cluster file.", "NAME")]
 DryRun = Annotated[bool, switch("--dry-run", _WHERE, "Print the job scripts, and submit nothing.")]
 _RESULTS = Path("results")
+Stores = Annotated[Path, Argument(metavar="STORE_OR_DIR", help="A store, or a folder of stores.")]
+_REPORT_HELP = "Folder for the report.  [default: beside the stores]"
+_SELECT_HELP = (
+    "Show only some values of an axis: one, a list or a range, as in p=0.5:0.9. Repeatable."
+)
 
 
 def run(
@@ -61,7 +67,7 @@ def run(
         bool, switch("--skip-failed", _FAILING, "Do not try failed cells again.")
     ] = False,
     as_json: Json = False,
-    # The scripts of driver jobs pass these two. Scripts that are queued hold their names.
+    # The scripts of driver jobs pass these two.
     job_number: Annotated[int, Option("--leg", hidden=True)] = 0,
     idle_jobs: Annotated[int, Option("--idle-legs", hidden=True)] = 0,
 ) -> None:
@@ -73,32 +79,31 @@ def run(
         popdesign run sweep.yaml --recompute outdated
         popdesign run sweep.yaml --cluster cluster.yaml --profile slurm
     """
-    from sweeps.sweep import load_sweeps
+    from popdesign.sweeps.sweep import load_sweeps
 
-    recompute = checked_recompute(recompute)
     sweeps = load_sweeps(sweep)  # a bad file is reported before the slow imports
-    from pipeline.cluster.jobs.driver_job import DriverJob
-    from pipeline.cluster.jobs.scripts import JobScripts
-    from pipeline.cluster.profiles import choose_profile, with_options
-    from pipeline.run.sweep import Run
+    from popdesign.pipeline.cli.status import show_outcomes
+    from popdesign.pipeline.cluster.jobs.driver_job import DriverJob
+    from popdesign.pipeline.cluster.jobs.scripts import JobScripts
+    from popdesign.pipeline.cluster.profiles import choose_profile, with_options
+    from popdesign.pipeline.run.sweep import Run
 
-    out = out.expanduser()
+    retry_failed, job = not skip_failed and job_number <= 1, None
+    run = Run(sweeps, out := out.expanduser(), take_over, retry_failed, recompute=recompute)
     chosen = with_options(choose_profile(cluster, profile, workers), cell_timeout, dashboard)
     if dry_run:
         script = JobScripts(_batch(chosen, "--dry-run"), out).sample_worker()
         _print_scripts({"worker": script}, as_json)
         return
-    retry_failed, job = not skip_failed and job_number <= 1, None
-    run = Run(sweeps, out, take_over, retry_failed, recompute=recompute)
     if job_number and cluster:
         batch = _batch(chosen, "--leg")
         job = DriverJob(sweep, out, cluster, profile, batch, run.stores, job_number, idle_jobs)
     try:
         outcomes = run.compute(chosen, job.seconds_left() if job else math.inf)
     except KeyboardInterrupt:
-        command = "it again without --recompute" if recompute == "all" else "the same command"
+        command = "it again without --recompute" if run.recompute == "all" else "the same command"
         _interrupted(f"Interrupted. What was finished is saved: run {command} to resume.")
-    _print_outcomes(outcomes, as_json)
+    show_outcomes(outcomes, as_json)
     pending = any(outcome.state.pending for outcome in outcomes)
     if job:
         if pending:
@@ -106,7 +111,7 @@ def run(
             typer.echo(f"The walltime is near. Driver job {successor} will go on.", err=True)
         job.finish()
     if not pending and any(outcome.state.failed for outcome in outcomes):
-        raise typer.Exit(FAILED)
+        raise typer.Exit(output.FAILED)
 
 
 def plan(
@@ -124,22 +129,18 @@ def plan(
         popdesign plan quickstart
         popdesign plan sweep.yaml --cluster cluster.yaml --profile slurm
     """
-    from pipeline.cluster.profiles import choose_profile
-    from pipeline.run.plan import combined, plan_sweep, wall_seconds
-    from pipeline.store.space import free_bytes
-    from sweeps.sweep import load_sweeps
+    from popdesign.pipeline.cluster.profiles import choose_profile
+    from popdesign.pipeline.run.plan import combined, plan_sweep, wall_seconds
+    from popdesign.pipeline.store.space import free_bytes
+    from popdesign.sweeps.sweep import load_sweeps
 
-    recompute = checked_recompute(recompute)
     sweeps, count = load_sweeps(sweep), choose_profile(cluster, profile, workers).worker_count
-    plans = interruptibly(lambda: [plan_sweep(one, out.expanduser(), recompute) for one in sweeps])
+    out = out.expanduser()
+    plans = output.interruptibly(lambda: [plan_sweep(one, out, recompute) for one in sweeps])
     total, seconds = combined(plans), wall_seconds(plans, count)
-    if as_json:
-        each = list(map(asdict, plans))
-        print_json(asdict(total) | {"seconds": seconds, "workers": count, "sweeps": each})
-        return
     time = f"{duration(seconds)} on {counted(count, 'worker')}"
     memory = f"{size(total.worker_bytes)} a worker, {size(total.driver_bytes)} for the driver"
-    free = free_bytes(out.expanduser() / sweeps[0].name)
+    free = free_bytes(out / sweeps[0].name)
     rows = [
         ("cells", f"{total.cells:,}, of which {total.to_do:,} are still to do"),
         ("time", f"about {time} ({duration(total.cpu_seconds)} of computing)"),
@@ -147,7 +148,8 @@ def plan(
         ("disk", f"about {size(total.disk_bytes)}" + (f", with {size(free)} free" if free else "")),
         ("basis", f"{counted(total.sampled, 'sample')}, timed on this machine"),
     ]
-    print_rows(rows)
+    more = {"seconds": seconds, "workers": count, "sweeps": list(map(asdict, plans))}
+    print_result(asdict(total) | more, rows, as_json)
 
 
 def submit(
@@ -167,14 +169,13 @@ def submit(
         popdesign submit sweep.yaml --cluster cluster.yaml --profile slurm
         popdesign submit sweep.yaml --cluster cluster.yaml --profile slurm --dry-run
     """
-    from pipeline.cluster.jobs.driver_job import DriverJob
-    from pipeline.cluster.profiles import choose_profile
-    from pipeline.run.sweep import Run
-    from pipeline.store.leases.lease import hold
-    from sweeps.sweep import load_sweeps
+    from popdesign.pipeline.cluster.jobs.driver_job import DriverJob
+    from popdesign.pipeline.cluster.profiles import choose_profile
+    from popdesign.pipeline.run.sweep import Run
+    from popdesign.pipeline.store.leases.lease import hold
+    from popdesign.sweeps.sweep import load_sweeps
 
-    out, recompute = out.expanduser(), checked_recompute(recompute)
-    run = Run(load_sweeps(sweep), out, take_over, recompute=recompute)
+    run = Run(load_sweeps(sweep), out := out.expanduser(), take_over, recompute=recompute)
     run.check()
     batch = _batch(choose_profile(cluster, profile, workers), "submit")
     first = DriverJob(sweep, out, cluster, profile, batch, run.stores)
@@ -191,12 +192,40 @@ def submit(
         job = _submit(first)
     if reset:
         typer.echo(f"{counted(reset, 'done cell')} will be computed again.", err=True)
-    if as_json:
-        log = str(first.log)
-        print_json({"job": job.number, "cluster": job.cluster, "log": log, "reset": reset})
-    else:
-        watch = f"popdesign status {shlex.quote(str(out))}"
-        print_rows([("driver job", job), ("log", first.log), ("watch with", watch)])
+    data = {"job": job.number, "cluster": job.cluster, "log": str(first.log), "reset": reset}
+    watch = f"popdesign status {shlex.quote(str(out))}"
+    print_result(data, [("driver job", job), ("log", first.log), ("watch with", watch)], as_json)
+
+
+def status(store: Stores, as_json: Json = False) -> None:
+    """Show how far a sweep has come, also while it runs, and its jobs in the queue.
+
+    Examples:
+        popdesign status results
+        popdesign status results/quickstart.zarr --json
+    """
+    from popdesign.pipeline.cli.status import show_status
+
+    show_status(store.expanduser(), as_json)
+
+
+def report(
+    store: Stores,
+    out: Annotated[Path | None, described(OUTPUT, _REPORT_HELP, "DIR")] = None,
+    select: Annotated[list[str] | None, described(OUTPUT, _SELECT_HELP, "AXIS=VALUES")] = None,
+    as_json: Json = False,
+) -> None:
+    """Write an interactive HTML page, with PNG and PDF figures and CSV tables beside it.
+
+    Examples:
+        popdesign report results
+        popdesign report results/quickstart.zarr --out figures
+        popdesign report results/quickstart.zarr --select n=2,3 --select p=0.5:0.9
+    """
+    from popdesign.pipeline.report.page import write_report
+
+    page = write_report(store.expanduser(), out and out.expanduser(), select or ())
+    print_result({"report": str(page)}, [("report", page)], as_json)
 
 
 def cluster_file() -> None:
@@ -205,7 +234,7 @@ def cluster_file() -> None:
     Examples:
         popdesign cluster-file > cluster.yaml
     """
-    from pipeline.cluster.profiles import starter_text
+    from popdesign.pipeline.cluster.profiles import starter_text
 
     typer.echo(starter_text(), nl=False)
 
@@ -221,11 +250,11 @@ def _submit(job: "DriverJob") -> "JobId":
 
 def _interrupted(message: str) -> NoReturn:
     typer.echo(message, err=True)
-    raise typer.Exit(INTERRUPTED) from None
+    raise typer.Exit(output.INTERRUPTED) from None
 
 
 def _batch(profile: "Profile", what: str) -> "Batch":
-    from pipeline.cluster.profiles import Batch
+    from popdesign.pipeline.cluster.profiles import Batch
 
     if not isinstance(profile, Batch):
         raise InputError(
@@ -240,26 +269,3 @@ def _print_scripts(scripts: dict[str, str], as_json: bool) -> None:
         print_json({"scripts": scripts})
     else:
         typer.echo("\n".join(scripts.values()), nl=False)
-
-
-def _print_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
-    from pipeline.cli.status import accuracy_rows, failure_rows, kept_note, summed
-
-    if as_json:
-        computed = sum(outcome.computed for outcome in outcomes)
-        outside = sum(outcome.outdated_outside_grid for outcome in outcomes)
-        of_run = {"computed": computed, "outdated_outside_grid": outside}
-        print_json(summed([outcome.state for outcome in outcomes]) | of_run)
-        return
-    for state, computed, _, seconds, value_range, totals, outside, _ in outcomes:
-        cells = f"{state.done:,} of {state.cells:,} done"
-        cells += f", {state.failed:,} failed" if state.failed else ""
-        cells += f", {state.pending:,} pending" if state.pending else ""
-        cells += kept_note(state)
-        cells += f"; {computed:,} computed now, in {duration(seconds)}"
-        rows = [("results", state.store), ("cells", cells)]
-        if value_range:
-            rows.append(("range", "{}: {:.6g} to {:.6g}".format(*value_range)))
-        if any(totals.values()):
-            rows.append(("in all", ", ".join(f"{name} {n:,}" for name, n in totals.items())))
-        print_rows(rows + accuracy_rows(state, outside) + failure_rows(state, most=5))

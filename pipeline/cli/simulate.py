@@ -1,32 +1,40 @@
 """The command that simulates counts."""
 
+import csv
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 
-import engine
-from engine.design.schedules import equal_spacing
-from engine.design.spec import DesignSpec
-from engine.errors import spelling
-from engine.options import Topic, select
-from engine.quantities import PATHS, checked_times, generator
-from engine.simulation.paths import SIMULATORS, draw_paths
-from pipeline.cli.flags import Flags
-from pipeline.cli.help import described, switch
-from pipeline.cli.output import OUTPUT, Json, print_json, print_rows
-from pipeline.cli.population import Population
-from pipeline.cli.values import read_numbers
-from pipeline.outputs import check_outputs, saving
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popdesign.engine.design.schedules import equal_spacing
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.options import Topic, select
+from popdesign.engine.quantities import PATHS, checked_times, generator
+from popdesign.engine.simulation.paths import (
+    SIMULATORS,
+    Simulation,
+    simulate_events,
+    simulate_study,
+)
+from popdesign.pipeline.cli.flags import Flags
+from popdesign.pipeline.cli.help import described, switch
+from popdesign.pipeline.cli.output import OUTPUT, Json, print_result
+from popdesign.pipeline.cli.population import Population
+from popdesign.pipeline.cli.values import read_numbers
+from popdesign.pipeline.outputs import check_outputs, saving
 
 _PATHS = "Paths"
 _OPTIONS = ("x0", "initial", "p", "observation", "dispersion", "t_max", "seed")
-# With so many paths, the width of the band is known to about 4%.
-_USUAL_N, _BAND_PATHS, _BAND_TIMES = 20, 400, 100
+_USUAL_N = 20
+_USUAL_METHOD = "exact"
+_BAND_PATHS = 400  # with so many, the width of the band is known to about 4%
+_BAND_TIMES = 100  # enough for its edges to look smooth
+_METHOD_HELP = (
+    "exact; for large populations tau-leaping, or branching, which is exact for pure-birth, "
+    "linear and pure-death."
+)
 
 
 def simulate(
@@ -45,15 +53,7 @@ def simulate(
     survive: Annotated[
         bool, switch("--survive", _PATHS, "Keep only paths that are alive at the end.")
     ] = False,
-    method: Annotated[
-        str,
-        described(
-            Topic.COMPUTATION,
-            "exact; for large populations tau-leaping, or branching, which is exact for "
-            "pure-birth, linear and pure-death.",
-            "NAME",
-        ),
-    ] = "exact",
+    method: Annotated[str, described(Topic.COMPUTATION, _METHOD_HELP, "NAME")] = _USUAL_METHOD,
     out: Annotated[
         Path, described(OUTPUT, "The CSV file. The plot goes beside it.", "FILE")
     ] = Path("simulation.csv"),
@@ -64,7 +64,7 @@ def simulate(
     Examples:
         popdesign simulate --model linear --lam 1 --param mu=0.5 --x0 5 --t-max 4 --paths 10
     """
-    from pipeline.report.figures.sweep.paths import plot_paths
+    from popdesign.pipeline.report.figures.sweep.paths import plot_paths
 
     spec, method = flags.read(population.build(flags)), spelling(method, SIMULATORS, "method")
     model, x0, t_max, random = spec.model, spec.x0, spec.t_max, generator(spec.seed)
@@ -75,13 +75,13 @@ def simulate(
     if sheet and (
         times or events or (is_fixed and x0 != 1) or (paths, n, t_max) != (1, _USUAL_N, 1)
     ):
-        raise engine.InputError(
+        raise InputError(
             "--sheet gives the times, x0 and the number of paths. Leave out --times, --n, --t-max, "
             "--x0, --paths and --events."
         )
     is_seen = spec.counts.is_perfect and is_fixed
-    if events and not (is_seen and (paths, method, times) == (1, "exact", None)):
-        raise engine.InputError(
+    if events and not (is_seen and (paths, method, times) == (1, _USUAL_METHOD, None)):
+        raise InputError(
             "--events gives one exact path, fully seen. Leave out --paths, --p, --method, --times, "
             "--initial and --observation."
         )
@@ -89,32 +89,35 @@ def simulate(
     if sheet:
         schedule, first, paths, unit = _planned(sheet, is_fixed)
         spec = replace(spec, x0=(x0 := x0 if first is None else first))
-    counted = spec.observation_model
     if events:
-        moments, sizes = engine.simulate_events(
-            model, t_max, x0=int(x0), seed=random, survive=survive
-        )
-        drawn = engine.Simulation(moments, sizes[None], sizes[None])
+        moments, sizes = simulate_events(model, t_max, x0=int(x0), seed=random, survive=survive)
+        drawn = Simulation(moments, sizes[None], sizes[None])
     else:
         schedule, paths = np.sort(checked_times(schedule)), int(PATHS.check(paths))
-        drawn = draw_paths(model, counted, schedule, paths, random, method, survive)
+        [drawn] = simulate_study(spec.study(schedule, paths), random, method, survive)
     band = drawn
     if paths < _BAND_PATHS:  # the band needs more paths than were asked for
         grid = np.linspace(0, drawn.times[-1], _BAND_TIMES)
-        band = draw_paths(model, counted, grid, _BAND_PATHS, random, survive=survive)
+        [band] = simulate_study(spec.study(grid, _BAND_PATHS), random, survive=survive)
+    # A fit takes a fixed start as known, and needs the time of a random one.
     has_start = drawn.times[0] == 0 and (not is_fixed or (is_seen and not sheet))
-    table = _as_table(drawn, int(x0) if is_fixed else None, bool(has_start))
-    table = table.rename(columns={"time": f"time ({unit})"}) if unit else table
+    start = [] if has_start else [int(x0) if is_fixed else None]
     with saving(out.parent, "simulation") as drafts:
-        table.to_csv(drafts / out.name, index=False)
+        with (drafts / out.name).open("w", encoding="utf-8") as stream:
+            writer = csv.writer(stream, lineterminator="\n")
+            writer.writerow(["series", f"time ({unit})" if unit else "time", "count", "size"])
+            for i, (counts, sizes) in enumerate(zip(drawn.counts, drawn.sizes, strict=True), 1):
+                writer.writerows([i, 0.0, size, size] for size in start)
+                rows = zip(drawn.times.tolist(), counts.tolist(), sizes.tolist(), strict=True)
+                writer.writerows([i, *row] for row in rows)
         plot_paths(drawn, band, steps=events).savefig(drafts / plot.name, dpi=160)
-    files = {"table": str(out), "plot": str(plot), "rows": len(table)}
-    print_json(files) if as_json else print_rows(files.items())
+    files = {"table": str(out), "plot": str(plot), "rows": drawn.sizes.size + paths * len(start)}
+    print_result(files, files.items(), as_json)
 
 
 def _planned(sheet: Path, is_fixed: bool) -> tuple[list[float], int | None, int, str | None]:
     """The times after the start, a fixed x0, the number of series, and the unit of time."""
-    from pipeline.counts.reading import read_counts
+    from popdesign.pipeline.counts.reading import read_counts
 
     counts = read_counts(sheet, missing="none")
     plans = {
@@ -123,29 +126,10 @@ def _planned(sheet: Path, is_fixed: bool) -> tuple[list[float], int | None, int,
     }
     start, *times = counts.visits[0]
     if len(plans) > 1 or not times or is_fixed != (start in counts.series[0].times):
-        raise engine.InputError(
+        raise InputError(
             f"{sheet}: its series must all begin with the same count, or with none for --initial "
             "poisson, and go on to the same times. Give a sheet from popdesign design, or use "
             "--times."
         )
     x0 = int(counts.series[0].counts[0]) if is_fixed else None
     return [time - start for time in times], x0, len(counts.series), counts.time_unit
-
-
-def _as_table(drawn: engine.Simulation, x0: int | None, has_start: bool) -> "pd.DataFrame":
-    import pandas as pd
-
-    paths = len(drawn.sizes)
-    table = pd.DataFrame(
-        {
-            "series": np.repeat(np.arange(1, paths + 1), len(drawn.times)),
-            "time": np.tile(drawn.times, paths),
-            "count": drawn.counts.ravel(),
-            "size": drawn.sizes.ravel(),
-        }
-    )
-    if not has_start:  # a fit takes a fixed start as known, and needs the time of a random one
-        starts = pd.DataFrame({"series": range(1, paths + 1), "time": 0.0, "count": x0, "size": x0})
-        starts = starts.astype({"count": "Int64", "size": "Int64"})
-        table = pd.concat([starts, table]).sort_values("series", kind="stable")
-    return table

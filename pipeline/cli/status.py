@@ -1,29 +1,32 @@
-"""What `popdesign status` prints: cells, the driver, and the jobs in the queue."""
+"""What `status` and `run` print: cells, the driver, and the jobs in the queue."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from engine import InputError
-from pipeline.cli.output import Rows, print_json, print_rows
-from pipeline.cluster.jobs.leftovers import QueuedJob, ask_queue, jobs_for
-from pipeline.cluster.jobs.records import LOGS, Job, read_jobs
-from pipeline.cluster.systems import SYSTEMS
-from pipeline.cluster.systems.base import JobState
-from pipeline.errors import real_paths
-from pipeline.store.accuracy import APPROXIMATE, caution_notes
-from pipeline.store.arrays.metadata import in_one_generation, lost_settings
-from pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
-from pipeline.store.state import MOST_FAILURES, State, find_stores, read_state
-from pipeline.wording import counted, duration, outdated_note
-from sweeps.kinds.base import describe
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.cli.output import Rows, print_json, print_rows
+from popdesign.pipeline.cluster.jobs import records
+from popdesign.pipeline.cluster.jobs.records import Job, QueuedJob
+from popdesign.pipeline.cluster.systems import SYSTEMS
+from popdesign.pipeline.cluster.systems.base import JobState
+from popdesign.pipeline.errors import real_paths
+from popdesign.pipeline.store.arrays.metadata import lost_settings
+from popdesign.pipeline.store.leases.holder import WATCH_SECONDS, DriverInfo, describe_driver
+from popdesign.pipeline.store.state import MOST_FAILURES, State, find_stores, read_state, summed
+from popdesign.pipeline.wording import counted, duration
+from popdesign.sweeps.kinds.base import describe
+
+if TYPE_CHECKING:
+    from popdesign.pipeline.run.sweep import Outcome
 
 logger = logging.getLogger(__name__)
 
 
 def show_status(path: Path, as_json: bool) -> None:
     """Print the status of a store, a folder of them, or a sweep that is only queued so far."""
-    jobs = ask_queue(_recorded_jobs(path))
+    jobs = records.ask_queue(_recorded_jobs(path))
     try:
         stores = find_stores(path)
     except InputError:
@@ -31,7 +34,7 @@ def show_status(path: Path, as_json: bool) -> None:
             raise
         stores = []
     states = [read_state(store) for store in stores]
-    for note in filter(None, (in_one_generation(store, lost_settings) for store in stores)):
+    for note in filter(None, map(lost_settings, stores)):
         logger.warning(note)
     if as_json:
         print_json(_summary(states, jobs))
@@ -42,37 +45,37 @@ def show_status(path: Path, as_json: bool) -> None:
         print_rows(rows)
 
 
-def summed(states: list[State]) -> dict[str, object]:
-    """The counts and failures of several stores together, as JSON."""
-    keys: tuple[str, ...] = ("cells", "done", "failed", "pending", "replicates_saved", "lost")
-    keys += ("kept", "withdrawn", "outdated")
-    # With no store yet the counts are null, since no cell pending would read as finished.
-    counts = {key: sum(getattr(s, key) for s in states) if states else None for key in keys}
-    failures = [{**failure, "store": s.store} for s in states for failure in s.failures]
-    cautions = sum((state.cautions for state in states), Counter[str]())
-    counts[APPROXIMATE] = cautions.pop(APPROXIMATE, 0) if states else None
-    stores = [state.store for state in states]
-    return counts | {"cautions": dict(cautions), "stores": stores, "failures": failures}
+def show_outcomes(outcomes: "list[Outcome]", as_json: bool) -> None:
+    """Print what a run has done."""
+    if as_json:
+        computed = sum(outcome.computed for outcome in outcomes)
+        outside = sum(outcome.outdated_outside_grid for outcome in outcomes)
+        of_run = {"computed": computed, "outdated_outside_grid": outside}
+        print_json(summed([outcome.state for outcome in outcomes]) | of_run)
+        return
+    for state, computed, _, seconds, outside, layout in outcomes:
+        cells = f"{state.done:,} of {state.cells:,} done"
+        cells += f", {state.failed:,} failed" if state.failed else ""
+        cells += f", {state.pending:,} pending" if state.pending else ""
+        cells += _kept_note(state)
+        cells += f"; {computed:,} computed now, in {duration(seconds)}"
+        rows = [("results", state.store), ("cells", cells)]
+        if ends := state.ranges.get((first := layout.variables[0]).name):
+            rows.append(("range", "{}: {:.6g} to {:.6g}".format(first.long_name, *ends)))
+        totals = {v.name: int(state.totals[v.name]) for v in layout.variables if v.is_count}
+        if any(totals.values()):
+            rows.append(("in all", ", ".join(f"{name} {n:,}" for name, n in totals.items())))
+        print_rows([*rows, *state.notes(outside), *_failure_rows(state, most=5)])
 
 
-def accuracy_rows(state: State, outdated_outside_grid: int = 0) -> Rows:
-    """What there is to say of outdated cells, and of the cautions that cells hold."""
-    rows = []
-    if state.outdated:
-        rows.append(("outdated", outdated_note(state.outdated, outdated_outside_grid)))
-    notes = caution_notes(state.cautions, state.done + state.kept)
-    return rows + [("caution", note) for note in notes]
-
-
-def kept_note(state: State) -> str:
+def _kept_note(state: State) -> str:
     """What to add to the counts, about cells that are being computed again."""
     counts = {"kept": state.kept, "withdrawn, but not deleted,": state.withdrawn}
     notes = (f"are {how} for {n:,} of those not done" for how, n in counts.items() if n)
     return "".join(f"; earlier results {note}" for note in notes)
 
 
-def failure_rows(state: State, most: int | None = None) -> Rows:
-    """Each failure's parameters and message."""
+def _failure_rows(state: State, most: int | None = None) -> Rows:
     rows = [("failed", f"{describe(f['cell'])}: {f['message']}") for f in state.failures[:most]]
     if len(state.failures) == MOST_FAILURES < state.failed:
         rows.append(("", f"{state.store}/journal/failures.log lists all {state.failed:,}"))
@@ -83,18 +86,18 @@ def failure_rows(state: State, most: int | None = None) -> Rows:
 
 def _recorded_jobs(path: Path) -> list[Job]:
     """The jobs that work on the stores here. Records in a copied folder are for the original."""
-    if path.suffix == ".zarr" and not (path / LOGS).exists():
-        return jobs_for(path.parent, [path])
-    named = [path / store.name for job in read_jobs(path) for store in job.stores]
-    return jobs_for(path, [*named, *path.glob("*.zarr")])
+    if path.suffix == ".zarr" and not (path / records.LOGS).exists():
+        return records.jobs_for(path.parent, [path])
+    named = [path / store.name for job in records.read_jobs(path) for store in job.stores]
+    return records.jobs_for(path, [*named, *path.glob("*.zarr")])
 
 
 def _store_rows(state: State, jobs: list[QueuedJob]) -> Rows:
     [store] = real_paths([Path(state.store)])
     live = (job for job, its, _ in jobs if its in (JobState.PENDING, JobState.RUNNING))
     has_driver_job = any(job.role == "driver" and store in job.stores for job in live)
-    rows = [("store", state.store), ("cells", _cells(state)), *accuracy_rows(state)]
-    return rows + _driver_rows(state, has_driver_job) + failure_rows(state)
+    rows = [("store", state.store), ("cells", _cells(state)), *state.notes()]
+    return rows + _driver_rows(state, has_driver_job) + _failure_rows(state)
 
 
 def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, object]:
@@ -118,7 +121,7 @@ def _summary(states: list[State], jobs: list[QueuedJob]) -> dict[str, object]:
 
 def _cells(state: State) -> str:
     text = f"{state.cells:,}: {state.done:,} done, {state.failed:,} failed, "
-    text += f"{state.pending:,} pending{kept_note(state)}"
+    text += f"{state.pending:,} pending{_kept_note(state)}"
     if state.replicates_saved:
         text += f"; {counted(state.replicates_saved, 'replicate')} saved for unfinished cells"
     if state.lost:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from engine import Calendar, InputError, Prior
-from engine.dates import SECONDS_IN, time_unit
-from engine.priors import parse_prior
+from popdesign.engine.dates import SECONDS_IN, Calendar, time_unit
+from popdesign.engine.errors import InputError
+from popdesign.engine.priors import Prior, parse_prior
 
 
 class Clock(NamedTuple):

@@ -9,7 +9,7 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -17,28 +17,26 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, Scheduler, Security, SpecCluster
+from distributed import Client, KilledWorker, Scheduler, Security, SpecCluster
 
-from engine import InputError
-from pipeline.cluster import network
-from pipeline.cluster.address import LOOPBACK, describe_interfaces, scheduler_host
-from pipeline.cluster.jobs.scripts import JobScripts
-from pipeline.cluster.profiles import Batch, Existing, Managed, Profile
-from pipeline.cluster.supervisors.base import Supervisor
-from pipeline.cluster.supervisors.batch import BatchSupervisor
-from pipeline.cluster.supervisors.local import LocalSupervisor
-from pipeline.errors import RunError, disk_errors
-from pipeline.wording import duration
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.cluster import network
+from popdesign.pipeline.cluster.jobs.scripts import JobScripts
+from popdesign.pipeline.cluster.network import LOOPBACK, describe_interfaces, scheduler_host
+from popdesign.pipeline.cluster.profiles import Batch, Existing, Managed, Profile
+from popdesign.pipeline.cluster.supervisors.base import Supervisor
+from popdesign.pipeline.cluster.supervisors.batch import BatchSupervisor
+from popdesign.pipeline.cluster.supervisors.local import LocalSupervisor
+from popdesign.pipeline.errors import RunError, disk_errors
+from popdesign.pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-# Listing the workers is a round trip, measured at 13 to 26 ms and more for many workers, so it is
-# not done at every step.
-_MAINTAIN_SECONDS, _SECONDS_PER_WORKER = 0.25, 0.003
+_MAINTAIN_SECONDS = 0.25  # between listings of the workers, each a round trip of about 20 ms
+_SECONDS_PER_WORKER = 0.003  # between listings of many
 _PAUSE_SECONDS = 10.0  # a longer gap between listings means that the driver was paused
-# macOS refuses more than the second, whatever its hard limit says.
-_ENOUGH_OPEN_FILES, _MACOS_OPEN_FILES = 65_536, 10_240
-_SCHEDULER_GONE = "the Dask scheduler has gone. Run again to resume."
+_OPEN_FILES = (65_536, 10_240)  # enough; and the most that macOS allows, whatever its limit says
+_BATCHES_PER_WORKER = 8  # enough that workers finish within about an eighth of each other
 
 
 class Pool:
@@ -52,17 +50,11 @@ class Pool:
 
     def maintain(self, wanted: int) -> list[str]:
         """Keep up to `wanted` workers coming. Returns an address for each of their threads."""
-        pause = min(
-            max(_MAINTAIN_SECONDS, _SECONDS_PER_WORKER * len(self._workers)), _PAUSE_SECONDS / 2
-        )
-        if (elapsed := time.monotonic() - self._last_listed) < pause:
+        pause = min(_SECONDS_PER_WORKER * len(self._workers), _PAUSE_SECONDS / 2)
+        if (elapsed := time.monotonic() - self._last_listed) < max(pause, _MAINTAIN_SECONDS):
             return self._workers
         # scheduler_info() would return stale workers, not raise, once the scheduler has gone.
-        scheduler: Any = self.client.scheduler
-        try:
-            workers = self.client.sync(scheduler.identity, n_workers=-1)["workers"]
-        except (OSError, AttributeError):
-            raise RunError(_SCHEDULER_GONE) from None
+        workers = self._ask(lambda c: c.sync(c.scheduler.identity, n_workers=-1))["workers"]
         addresses = self.supervisor.maintain(workers, wanted)
         self._workers = [a for a in addresses for _ in range(workers[a]["nthreads"])]
         self._last_listed = time.monotonic()
@@ -82,11 +74,14 @@ class Pool:
 
     def hosts_of_tasks(self) -> dict[Any, str]:
         """The address of the worker that has each task, by the task's key."""
-        try:
-            processing = self.client.processing()
-        except (OSError, AttributeError):
-            raise RunError(_SCHEDULER_GONE) from None
+        processing = self._ask(Client.processing)
         return {key: address for address, keys in processing.items() for key in keys}
+
+    def _ask(self, question: Callable[[Any], Any]) -> Any:
+        try:
+            return question(self.client)
+        except (OSError, AttributeError):
+            raise RunError("the Dask scheduler has gone. Run again to resume.") from None
 
 
 @contextmanager
@@ -180,9 +175,9 @@ def _scheduler(profile: Managed, security: Security, folder: Path) -> SpecCluste
 def _allow_open_files() -> None:
     """Each worker takes about three connections, and the usual soft limit is 1,024 open files."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for wanted in (hard, _MACOS_OPEN_FILES):
+    for wanted in _OPEN_FILES:
         with suppress(ValueError, OSError):
-            if 0 < soft < (wanted := min(wanted, _ENOUGH_OPEN_FILES)):
+            if 0 < soft < (wanted := min(wanted, hard)):
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
             return
 
@@ -209,7 +204,7 @@ def _connect(profile: Existing) -> Client:
             scheduler_file=profile.scheduler_file,
             security=security,
             set_as_default=False,
-            timeout=min(profile.worker_timeout, 30),  # 30 s is Dask's default
+            timeout=min(profile.worker_timeout, network.CONNECT_SECONDS),
         )
     except (OSError, RuntimeError, ValueError) as error:
         where = profile.address or profile.scheduler_file
@@ -217,3 +212,21 @@ def _connect(profile: Existing) -> Client:
             f"cannot connect to the scheduler at {where}: {error}. Check that it is up, and the "
             "TLS settings."
         ) from None
+
+
+def parallel_map(profile: Managed, function: Callable[..., Any], items: Iterable[Any]) -> list[Any]:
+    """Apply the function to each item on the profile's workers, and return the results in order."""
+    listed = list(items)
+    size = -(-len(listed) // (_BATCHES_PER_WORKER * profile.worker_count))
+    batches = [listed[start : start + size] for start in range(0, len(listed), size)]
+    with open_pool(profile, Path(tempfile.gettempdir())) as pool:
+        futures = pool.client.map(lambda batch: list(map(function, batch)), batches, pure=False)
+        while not all(future.done() for future in futures):
+            pool.maintain(len(batches))
+            time.sleep(0.05)
+        try:
+            return [result for batch in pool.client.gather(futures) for result in batch]
+        except KilledWorker:
+            raise RunError(
+                "a worker died. Try again, with --workers 1 if memory is short."
+            ) from None

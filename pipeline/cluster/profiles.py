@@ -1,28 +1,31 @@
-"""Cluster files: named profiles that say where to run."""
+"""Cluster files: named profiles that say where to run, within the limits of any enclosing job."""
 
 import importlib.util
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from engine import InputError
-from engine.errors import look_up
-from engine.quantities import Quantity
-from pipeline.cluster.resources import job_memory, usable_cores
-from pipeline.cluster.systems import SYSTEMS
-from sweeps.document import Entry, parse, read_text
-from sweeps.schema import Settings, listed, number, validate
+from popdesign.engine.errors import InputError, look_up
+from popdesign.engine.quantities import Quantity
+from popdesign.pipeline.cluster.systems import SYSTEMS
+from popdesign.sweeps.document import parse, read_text
+from popdesign.sweeps.schema import Settings, listed, number, validate
 
 WORKERS = Quantity("workers", "the number of workers", 1, 10_000, whole=True)
+_JOBS = Quantity("jobs", "the number of jobs at once", 1, WORKERS.high, whole=True)
+_CORES = Quantity("cores", "the number of cores of a job", 1, WORKERS.high, whole=True)
 _MOST_LOCAL_PER_CORE = 16  # more than this is taken for a typing error
-# These are rounded from the measured memory of the driver of a modest sweep, and of a worker that
-# has loaded its kernels.
-_DRIVER_BYTES, _WORKER_BYTES = 250 * 10**6, 400 * 10**6
+_DRIVER_BYTES = 250 * 10**6  # as measured for a modest sweep
+_WORKER_BYTES = 400 * 10**6  # as measured with its kernels loaded
+_CORES_VARIABLES = ("SLURM_CPUS_ON_NODE", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+_JOB_VARIABLES = ("SLURM_JOB_ID", "JOB_ID", "PBS_JOBID", "LSB_JOBID")
 
 
 def to_seconds(text: object) -> float:
@@ -58,10 +61,6 @@ def _line(text: str) -> str:
     if len(text.strip().splitlines()) != 1:
         raise InputError(f"{text!r} is not one line. Give each directive as an item of the list.")
     return text.strip()
-
-
-def _count(name: str, meaning: str) -> Any:
-    return number(Quantity(name, meaning, 1, WORKERS.high, whole=True))
 
 
 Seconds = Annotated[float, BeforeValidator(to_seconds)]
@@ -129,8 +128,8 @@ class Batch(Managed):
 
     queue: Word | None = None
     account: Word | None = None
-    jobs: Annotated[int, _count("jobs", "the number of jobs at once")] = 1
-    cores: Annotated[int, _count("cores", "the number of cores of a job")] = 1
+    jobs: Annotated[int, number(_JOBS)] = 1
+    cores: Annotated[int, number(_CORES)] = 1
     memory: Bytes
     walltime: Seconds
     driver_memory: Bytes = 2 * 10**9
@@ -219,10 +218,8 @@ def with_options(profile: Profile, cell_timeout: str | None, dashboard: bool) ->
 
 
 def starter_text() -> str:
-    """The commented cluster file, which is beside this module in a wheel."""
-    packaged = Path(__file__).with_name("cluster.yaml")
-    file = packaged if packaged.exists() else packaged.parents[2] / packaged.name
-    return file.read_text("utf-8")
+    """The commented cluster file. It stands beside `pipeline`, in a clone and in a wheel alike."""
+    return (Path(__file__).resolve().parents[2] / "cluster.yaml").read_text("utf-8")
 
 
 def _read_profile(path: Path, name: str | None) -> Profile:
@@ -237,10 +234,6 @@ def _read_profile(path: Path, name: str | None) -> Profile:
     with (default or top["profiles"]).blamed():
         name = name or (top["default"].plain() if "default" in top else next(iter(profiles)))
         entry = look_up(name, profiles, "profile")
-    return _validated(entry)
-
-
-def _validated(entry: Entry) -> Profile:
     settings = dict.fromkeys(field for kind in _TYPES.values() for field in kind.model_fields)
     given = entry.mapping(settings)
     if "type" not in given:
@@ -249,3 +242,42 @@ def _validated(entry: Entry) -> Profile:
         section = look_up(given["type"].plain(), _TYPES, "type")
     profile = validate(section, entry.mapping(section.model_fields), entry)
     return profile.model_copy(update={"type": profile.type.strip().lower()})
+
+
+def usable_cores() -> int:
+    """The cores that we may use. Dask sees those bound to a job, but many sites bind none."""
+    in_job = any(name in os.environ for name in _JOB_VARIABLES)
+    given = [_number(name) for name in _CORES_VARIABLES] if in_job else []
+    return min([CPU_COUNT, *filter(None, given)])
+
+
+def job_memory(root: Path = Path("/")) -> int | None:
+    """The least limit in bytes of this process's control groups and of its Slurm job, if any."""
+    per_core = _number("SLURM_MEM_PER_CPU") * max(_number("SLURM_CPUS_ON_NODE"), 1)
+    slurm = (_number("SLURM_MEM_PER_NODE") or per_core) * 2**20
+    return min(filter(None, [slurm, *_cgroup_limits(root)]), default=None)
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Dask reads only the root group. A job's limit is on our own group, or on one above it."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers:
+            mount, files = "", ["memory.max", "memory.high"]
+        elif "memory" in controllers.split(","):
+            mount, files = "memory", ["memory.limit_in_bytes"]
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            for file in files:
+                with suppress(OSError, ValueError):  # no limit is written as 'max'
+                    yield int((root / "sys/fs/cgroup" / mount / folder / file).read_text())
+
+
+def _number(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else 0

@@ -1,9 +1,10 @@
-"""A worker process: `python -P -m pipeline.cluster.worker FOLDER NAME`.
+"""A worker process: `python -P -m popdesign.pipeline.cluster.worker FOLDER NAME`.
 
 FOLDER is the run's private folder. The worker ends with its scheduler.
 """
 
 import asyncio
+import gc
 import json
 import os
 import socket
@@ -15,12 +16,9 @@ from pathlib import Path
 import dask
 from distributed import Worker
 
-from engine import InputError
-from pipeline.cluster import network
-from pipeline.cluster.address import LOOPBACK, interface_address
-from pipeline.garbage import collect_rarely
-
-_CONNECT_SECONDS = 30  # Dask's own default timeout for a connection
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.cluster import network
+from popdesign.pipeline.cluster.network import LOOPBACK, interface_address
 
 
 def main(folder: Path, name: str) -> None:
@@ -51,7 +49,7 @@ async def _serve(settings: network.WorkerSettings, folder: Path, name: str) -> N
             host=host,
             nthreads=1,
             memory_limit=0,
-            death_timeout=_CONNECT_SECONDS,
+            death_timeout=network.CONNECT_SECONDS,
             security=network.security_from(folder) if settings["tls"] else None,
             dashboard=False,
             dashboard_address=f"{LOOPBACK}:0",
@@ -61,20 +59,18 @@ async def _serve(settings: network.WorkerSettings, folder: Path, name: str) -> N
     try:
         await worker
     except (OSError, RuntimeError) as error:
-        os.write(2, f"{_cannot_connect(settings, error)}\n".encode())
+        message = (
+            f"{socket.gethostname()} cannot reach the driver at {settings['scheduler']} "
+            f"({error.__cause__ or error}). If that is still running, set scheduler_interface in "
+            "the cluster file to one that the nodes can reach. The driver has "
+            f"{settings['interfaces']}.\n"
+        )
+        os.write(2, message.encode())
         os._exit(1)
     worker.http_server.stop()
     while worker.status.name == "running":
         await asyncio.sleep(0.2)
     os._exit(0)  # an orderly close would wait for the cell under way
-
-
-def _cannot_connect(settings: network.WorkerSettings, error: Exception) -> str:
-    return (
-        f"{socket.gethostname()} cannot reach the driver at {settings['scheduler']} "
-        f"({error.__cause__ or error}). If that is still running, set scheduler_interface in the "
-        f"cluster file to one that the nodes can reach. The driver has {settings['interfaces']}."
-    )
 
 
 def _end_with_driver(folder: Path) -> None:
@@ -85,7 +81,7 @@ def _end_with_driver(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    collect_rarely()
+    gc.set_threshold(50_000)  # the imports that follow make many objects, and no garbage
     if "--child" in sys.argv[3:]:
         threading.Thread(target=_end_with_driver, args=(Path(sys.argv[1]),), daemon=True).start()
     main(Path(sys.argv[1]), sys.argv[2])

@@ -1,41 +1,34 @@
 """Tables whose times run across the top, with a row for each series."""
 
 import itertools
-import logging
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
-from engine import InputError
-from engine.arrays import Integers
-from pipeline.counts.cells import (
+from popdesign.engine.arrays import Integers
+from popdesign.pipeline.counts.cells import (
     is_date,
     is_missing,
-    is_number,
     is_season,
     is_time,
     is_year,
     written,
 )
-from pipeline.counts.headings import (
+from popdesign.pipeline.counts.headings import (
     FACTOR,
     RECOUNT,
     SERIES,
     TIME,
     keyword,
-    mentions,
     suggests_time,
     time_headings,
     unit_in,
 )
-from pipeline.counts.sources.limits import refuse_size
-from pipeline.counts.table import Table, Values, grouped, in_order
+from popdesign.pipeline.counts.table import Table, grouped, in_order, refuse_size
 
-logger = logging.getLogger(__name__)
-
-# Each count gets its own copy of the columns beside it, which may make a table this much larger.
-_GROWTH = 10
+_GROWTH = 10  # each count gets a copy of the columns beside it, so a table may grow by this factor
 
 
 def runs_across(table: Table) -> bool:
@@ -64,14 +57,14 @@ def to_long(table: Table) -> Table:
     """The same counts with a row each. The last two columns are the time and the count."""
     headings = time_headings(table.names, are_times=True)
     if headings is None:
-        raise InputError(
-            f"{table.source}: the headings {table.listed(table.used())} are not times. Write them "
+        raise table.error(
+            f"the headings {table.listed(table.used())} are not times. Write them "
             "as numbers or dates, such as 2001 or 2020-04-03."
         )
     _refuse_numbered_years(table)
-    if strays := [i for i in headings.strays if table.mostly(is_number, i)]:
-        raise InputError(
-            f"{table.source}: column {table.names[strays[0]]!r} seems to be a time, but is not "
+    if strays := [i for i in headings.strays if table.is_numeric(i)]:
+        raise table.error(
+            f"column {table.names[strays[0]]!r} seems to be a time, but is not "
             f"written like {table.names[min(headings.times)]!r}. Write all the times alike, or "
             "leave it out with --exclude."
         )
@@ -79,18 +72,13 @@ def to_long(table: Table) -> Table:
     table = table.take(np.flatnonzero(~table.where(is_missing, timed).all(axis=1)))
     for row in np.flatnonzero(table.where(is_year, timed).all(axis=1)).tolist():
         if written(table.cell(row, 0)) == table.names[0]:
-            raise InputError(
-                f"{table.place(row)}: is the header of another table. Make one table of them."
-            )
-    parallel = {k: v for k, v in headings.parallel.items() if k and table.mostly(is_number, v[0])}
+            raise table.error("is the header of another table. Make one table of them.", row)
+    parallel = {k: v for k, v in headings.parallel.items() if k and table.is_numeric(v[0])}
     taken = {*timed, *itertools.chain(*parallel.values())}
     others = [i for i in table.occupied() if i not in taken]
     unit = headings.unit or (unit_in(table.names[others[0]]) if others else None)
-    logger.info(
-        "%s: the headings %s are taken as times, and each row as a population's counts.",
-        table.source,
-        table.listed(timed),
-    )
+    listed = table.listed(timed)
+    table.tell(f"the headings {listed} are taken as times, and each row as a population's counts.")
     keys = _naming_columns(table, others)
     kept = [i for i in others if table.names[i] or i in keys]
     cells, shape = list(table.values.cells), (len(table), len(timed))
@@ -108,21 +96,15 @@ def to_long(table: Table) -> Table:
     columns.append((f"time ({unit})" if unit else "time", added(headings.times.values())))
     columns.append(("count", table.codes[:, timed]))
     refuse_size(table.source, len(table) * len(timed), len(columns), _GROWTH)
-    return Table(
-        table.source,
-        [name for name, _ in columns],
-        Values(cells),
-        np.column_stack([np.broadcast_to(codes, shape).ravel() for _, codes in columns]),
-        np.repeat(table.row_numbers, len(timed)),
-        positions,
-        np.tile(added(table.names[i] for i in timed), len(table)),
-    )
+    codes = np.column_stack([np.broadcast_to(codes, shape).ravel() for _, codes in columns])
+    origins = np.tile(added(table.names[i] for i in timed), len(table))
+    long = Table.of(table.source, cells, codes, np.repeat(table.row_numbers, len(timed)))
+    return replace(long, names=[name for name, _ in columns], keys=positions, headings=origins)
 
 
 def _naming_columns(table: Table, others: list[int]) -> list[int]:
     """The fewest columns that tell the rows apart, with usual names and then text first."""
-    recounts = [i for i in others if keyword(table.names[i]) in RECOUNT]
-    keys = [i for i in others if keyword(table.names[i]) in SERIES]
+    recounts, keys = table.headed(RECOUNT, others), table.headed(SERIES, others)
     rest = [i for i in others if i not in keys + recounts]
     rest.sort(key=lambda i: (not _is_label(table, i), not _is_text(table, i), not table.names[i]))
     groups = table.groups(keys + recounts)
@@ -132,12 +114,9 @@ def _naming_columns(table: Table, others: list[int]) -> list[int]:
             keys, groups = [*keys, i], finer
     groups, first = in_order(groups)
     for row in np.flatnonzero(first[groups] != np.arange(len(table)))[:1] if keys else ():
-        earlier = table.row_numbers[first[groups[row]]]
-        raise InputError(
-            f"{table.place(row)}: has the same name as row {earlier}, "
-            f"{written(table.cell(row, keys[0]))!r}. Rename one; or, if they are recounts, number "
-            "them in a column headed visit."
-        )
+        earlier, name = table.row_numbers[first[groups[row]]], written(table.cell(row, keys[0]))
+        fix = "Rename one; or, if they are recounts, number them in a column headed visit."
+        raise table.error(f"has the same name as row {earlier}, {name!r}. {fix}", row)
     return sorted(keys)
 
 
@@ -148,15 +127,15 @@ def _refuse_numbered_years(table: Table) -> None:
         found = re.fullmatch(r"(\D*\d{4})(\.1|_\d)", name)
         if found and (found[2] == ".1" or f"{found[1]}_1" not in names):
             year = found[1]
-            raise InputError(
-                f"{table.source}: column {i + 1} is headed {name!r}, which may be a recount or a "
+            raise table.error(
+                f"column {i + 1} is headed {name!r}, which may be a recount or a "
                 f"part of the year. Write a recount as {year}_1, and a later visit as a date."
             )
 
 
 def _is_label(table: Table, column: int) -> bool:
-    return mentions(table.names[column], SERIES | FACTOR | {"name"})
+    return table.mentions(SERIES | FACTOR | {"name"}, column)
 
 
 def _is_text(table: Table, column: int) -> bool:
-    return not table.mostly(is_number, column) and not table.mostly(is_date, column)
+    return not table.is_numeric(column) and not table.mostly(is_date, column)

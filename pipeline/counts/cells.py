@@ -5,9 +5,10 @@ import math
 import re
 import shlex
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
-from engine import InputError
+from popdesign.engine.errors import InputError
 
 _MISSING = {"", "-", "–", "—", "?", "."}
 _MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
@@ -24,15 +25,33 @@ _OTHER_DATE = re.compile(
 )
 _SEASON = re.compile(r"((?:1[89]|20)\d\d) ?[-/–] ?(\d\d|\d{4})", re.ASCII)
 _TEXT_MARK = re.compile(r'^="(.*)"$|^\'(?=\d)')  # how spreadsheets mark a number as text
+TIME_FIX = "Give a number or a date in every row, or remove the row"
 
 # Text as it was written, or a spreadsheet's own number or date.
 Cell = str | float | datetime.datetime
-# A cell and where it stands, such as 'counts.csv, row 3', for messages.
-LocatedCell = tuple[Cell, str]
+Value = TypeVar("Value")
 
 
 class Merged(float):
     """A number in a worksheet's merged cell, as it is repeated over the rest of the range."""
+
+
+class CellError(InputError):
+    """What is wrong with a cell, without its place. `position` says which of several it is."""
+
+    def __init__(self, message: str, position: int = 0) -> None:
+        super().__init__(message)
+        self.position = position
+
+
+def each(read: Callable[[Cell], Value], cells: Iterable[Cell]) -> list[Value]:
+    """Read the cells in turn. An error has the position of the one at fault."""
+    values: list[Value] = []
+    try:
+        values.extend(map(read, cells))
+    except CellError as error:
+        raise CellError(str(error), len(values)) from None
+    return values
 
 
 def clean(text: str) -> str:
@@ -118,54 +137,50 @@ def written(cell: Cell) -> str:
     return str(cell).removesuffix(".0")
 
 
-def read_count(cell: Cell, place: str, decimal: str | None) -> float | None:
+def read_count(cell: Cell, decimal: str | None) -> float | None:
     """The number in a cell, or None for a missed visit. `Series` checks that it is whole."""
     if is_missing(cell):
         return None
     if isinstance(cell, Merged):
-        raise InputError(
-            f"{place}: the count {written(cell)} is merged with its neighbour, so it may be the "
+        raise CellError(
+            f"the count {written(cell)} is merged with its neighbour, so it may be the "
             "sum of several. Unmerge the cells, and give each its own count or none."
         )
-    count = read_number(cell, place, "count", decimal)
+    count = read_number(cell, "count", decimal)
     if count < 0:
-        raise InputError(f"{place}: the count is {count:g}, which is below 0. {_if_missed(cell)}.")
+        raise CellError(f"the count is {count:g}, which is below 0. {_if_missed(cell)}.")
     # A count that was calculated may be off in its last digits.
     return round(count, 0) if math.isclose(count, round(count, 0), rel_tol=1e-12) else count
 
 
 def number_or_nan(cell: Cell) -> float:
     """A cell's number, for comparing cells. Like a count, 1,200 or 1.200 is taken as whole."""
-    number = read_number(cell, "", "count", "") if is_number(cell) else math.nan
+    number = read_number(cell, "count", "") if is_number(cell) else math.nan
     return number if abs(number) < 2**53 else math.nan
 
 
-def decimal_mark(cells: Sequence[LocatedCell]) -> str | None:
+def decimal_mark(cells: Sequence[Cell]) -> str | None:
     """A column's decimal mark, or None if all its commas could also separate thousands."""
-    commas = [cell for cell, _ in cells if isinstance(cell, str) and "," in cell]
+    commas = [cell for cell in cells if isinstance(cell, str) and "," in cell]
     if not commas:
         return "."
     return "," if any(not _GROUPED.fullmatch(cell) for cell in commas) else None
 
 
-def read_number(cell: Cell, place: str, what: str, decimal: str | None) -> float:
+def read_number(cell: Cell, what: str, decimal: str | None) -> float:
     """The number in a cell. `what` is "count" or "time", for the message."""
     if isinstance(cell, float):
         return cell
     if isinstance(cell, str) and _is_plain(cell) and cell[-4:-3] != ".":
         return float(cell)
     if not isinstance(cell, str) or not is_number(cell):
-        fix = (
-            f"Give a whole number. {_if_missed(cell)}"
-            if what == "count"
-            else "Give a number or a date in every row, or remove the row"
-        )
-        raise InputError(f"{place}: the {what} is {str(cell)!r}, which is no number. {fix}.")
+        fix = f"Give a whole number. {_if_missed(cell)}" if what == "count" else TIME_FIX
+        raise CellError(f"the {what} is {str(cell)!r}, which is no number. {fix}.")
     text = cell.replace("−", "-")
     grouped = _GROUPED.fullmatch(text)
     if grouped and _NUMBER.fullmatch(text) and decimal is None:
-        raise InputError(
-            f"{place}: {cell!r} may be {float(text.replace(',', '.')):g} or "
+        raise CellError(
+            f"{cell!r} may be {float(text.replace(',', '.')):g} or "
             f"{text.replace(grouped[1], '')}. Say which mark is the decimal one with --decimal "
             "point or --decimal comma."
         )

@@ -5,17 +5,22 @@ import os
 import shlex
 from pathlib import Path
 
-from engine import Calendar, Design, InputError, dates
-from engine.arrays import Floats
-from engine.design.diagnostics.precision import REPLICATES
-from engine.design.spec import DesignSpec
-from pipeline.counts.cells import written as date_text
-from pipeline.counts.headings import GUIDANCE_COLUMNS
-from pipeline.counts.visits import written
-from pipeline.outputs import check_outputs, saving
+from popdesign.engine import dates
+from popdesign.engine.arrays import Floats
+from popdesign.engine.dates import Calendar
+from popdesign.engine.design.diagnostics.precision import REPLICATES
+from popdesign.engine.design.result import Design
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.counts.cells import written as date_text
+from popdesign.pipeline.counts.headings import GUIDANCE_COLUMNS
+from popdesign.pipeline.counts.visits import written
+from popdesign.pipeline.outputs import check_outputs, saving
+from popdesign.pipeline.wording import as_text
 
 MOST_ROWS = 100_000  # far more than anyone could fill in
-_START_NOTE, _UNKNOWN_NOTE = "known start; fit with", "start, not counted; fit with"
+_START_NOTE = "known start; fit with"
+_UNKNOWN_NOTE = "start, not counted; fit with"
 _EARLIER_NOTE = "counted earlier; fit with"
 _OPTION = "path for the sheet"
 
@@ -66,7 +71,7 @@ def write_sheet(
     earlier, is_continued = request.earlier, request.is_continued
     old, offset = (earlier.data, earlier.offset) if earlier else ((), 0.0)
     prefix = "" if is_continued else "pilot "
-    names = [_as_text(f"{prefix}{one.name or i}") for i, one in enumerate(old, 1)]
+    names = [as_text(f"{prefix}{one.name or i}") for i, one in enumerate(old, 1)]
     visited = names if is_continued else list(map(str, range(1, count + 1)))
     check_sheet(path, len(visited) * (len(design.times) + 1))
     windows = design.windows() if windows is None else windows
@@ -115,12 +120,14 @@ def fit_options(design: Design) -> str:
     words = ["--model", request.model.name]
     for name, value in request.model.values.items():
         words += [] if name in design.parameters else ["--known", f"{name}={value:.12g}"]
-    if request.estimate_p or request.p < 1:
-        words += ["--estimate-p"] if request.estimate_p else ["--p", f"{request.p:.12g}"]
+    if "p" in design.parameters:
+        words += ["--estimate-p"]
+    elif request.p < 1:
+        words += ["--p", f"{request.p:.12g}"]
     for name in ("initial", "observation"):
         if getattr(request, name) != getattr(DesignSpec, name):
             words += [f"--{name}", getattr(request, name)]
-    for name, value in request.observation_model.parameters.items():
+    for name, value in (request.counts.parameters | request.start.parameters).items():
         is_known = name != "p" and name not in design.parameters
         words += ["--known", f"{name}={value:.12g}"] if is_known else []
     # The rows state which starts are known, but first counts that agree would be taken as known.
@@ -128,8 +135,3 @@ def fit_options(design: Design) -> str:
     if request.initial == "fixed" and earlier and not any(one.first_exact for one in earlier):
         words += ["--first-count", "seen"]
     return shlex.join(words)
-
-
-def _as_text(name: str) -> str:
-    """An apostrophe keeps a spreadsheet from running a name as a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name

@@ -1,41 +1,78 @@
-"""`fit` for tables too, which the engine cannot read."""
+"""The public `fit`. It is here because it takes tables too, which the engine cannot read."""
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
-import engine
-from engine import Fit, Model, Series
-from pipeline.counts.sources.frames import is_frame
+from popdesign.engine.inference.estimators.abc import Distance
+from popdesign.engine.inference.fitting import Fit, fit_for
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.models.base import Model
+from popdesign.engine.observation.series import Series
+from popdesign.engine.options import documents
+from popdesign.pipeline.counts.sources.frames import is_frame
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-Options = ParamSpec("Options")
 
+@documents(FitSpec)
+def fit(
+    model: type[Model] | str,
+    data: "Series | Iterable[Series] | pd.DataFrame | xr.DataArray | xr.Dataset",
+    *,
+    p: float = FitSpec.p,
+    estimate_p: bool = FitSpec.estimate_p,
+    first_exact: bool | None = FitSpec.first_exact,
+    known: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    constraints: Iterable[str] = FitSpec.constraints,
+    start: Mapping[str, float] | None = None,
+    estimator: str = FitSpec.estimator,
+    transition: str = FitSpec.transition,
+    optimizer: str = FitSpec.optimizer,
+    technique: str = FitSpec.technique,
+    accelerator: str = FitSpec.accelerator,
+    max_iterations: int = FitSpec.max_iterations,
+    mean: str = FitSpec.mean,
+    distance: Distance | None = None,
+    seed: int = FitSpec.seed,
+    initial: str = FitSpec.initial,
+    observation: str = FitSpec.observation,
+    estimate: Iterable[str] = FitSpec.estimate,
+) -> Fit:
+    """Estimate a model's parameters from one series of counts, or from many that share them.
 
-class _Fitter(Protocol[Options]):
-    def __call__(
-        self,
-        model: type[Model] | str,
-        data: "Series | Iterable[Series] | pd.DataFrame | xr.DataArray | xr.Dataset",
-        *args: Options.args,
-        **kwargs: Options.kwargs,
-    ) -> Fit: ...
+    By default it maximises the exact likelihood, given each series' first count. If the counts
+    are too large for that, it uses the diffusion approximation and says so. Starting values are
+    guessed from the counts. The mean x0 of a Poisson start, and the dispersion of negative
+    binomial counts, are estimated unless they are `known`.
 
+    Every fit checks itself for counting error, for growth that slows and for series that disagree.
 
-def _reading_tables(fit: Callable[Concatenate[Any, Any, Options], Fit]) -> _Fitter[Options]:
-    @functools.wraps(fit)
-    def reading(model: Any, data: Any, *args: Options.args, **kwargs: Options.kwargs) -> Fit:
-        if is_frame(data):
-            from pipeline.counts.reading import read_counts
+    Args:
+        model: A kind of model, without values, such as `Ricker`, or its name.
+        data: The counts, as one `Series` or several. A pandas DataFrame or an xarray object is
+            read as by `read_counts`.
+        {options}
 
-            data = read_counts(data)
-        return fit(model, data, *args, **kwargs)
+    Returns:
+        The estimates with their standard errors. Each of its `notes` is also given as an
+        `AccuracyWarning`.
 
-    reading.__module__ = __name__  # where pickle looks for it
-    return reading
+    Raises:
+        InputError: For bad settings, or counts that the model cannot produce.
 
+    Examples:
+        >>> import popdesign
+        >>> counts = popdesign.Series([0, 1, 2, 3, 4, 5], [10, 14, 11, 19, 27, 25])
+        >>> result = popdesign.fit(popdesign.Linear, counts, known={"mu": 0.5})
+        >>> round(result.estimates["lam"], 2), round(result.standard_errors["lam"], 2)
+        (0.67, 0.11)
+    """
+    series: Any = data
+    if is_frame(data):
+        from popdesign.pipeline.counts.reading import read_counts
 
-fit = _reading_tables(engine.fit)
+        series = read_counts(series)
+    return fit_for(FitSpec.from_arguments(locals()), series)

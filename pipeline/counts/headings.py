@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from engine import Calendar, InputError
-from pipeline.counts.cells import are_seasons, is_date, season_start
+from popdesign.engine.dates import Calendar
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.counts.cells import are_seasons, is_date, season_start
 
 TIME = {"time", "t", "date", "when", "datetime", "timestamp"}
 TIME |= {"year", "yr", "month", "week", "day", "hour", "minute"}
@@ -17,6 +18,10 @@ SERIES |= {"site", "plot", "colony", "island", "location", "station", "patch"}
 VESSEL = {"replicate", "rep", "well", "flask", "tube", "vial", "jar", "tank", "cage", "culture"}
 FACTOR = VESSEL | {"dose", "concentration", "conc", "strain", "genotype", "clone", "condition"}
 FACTOR |= {"plate", "block", "sex", "transect", "quadrat", "route", "region", "state", "country"}
+# So do places, but only as a whole heading: `ponds` and `pond depth` are measurements.
+_PLACES = {"pond", "lake", "pool", "stream", "river", "reach", "marsh", "reef", "beach", "lek"}
+_PLACES |= {"field", "meadow", "wood", "forest", "farm", "reserve", "roost", "herd", "hive"}
+_PLACES |= {"locality", "place", "enclosure", "pen", "mesocosm", "dish", "bottle", "chamber"}
 PART_OF_YEAR = {"quarter", "qtr", "season", "jday", "doy", "yday", "julian", "wk"}
 RECOUNT = {"visit", "survey", "pass", "observer", "obs", "occasion", "round", "recount", "counter"}
 SUMMARY = {"total", "sum", "mean", "average"}
@@ -24,6 +29,7 @@ DERIVED = SUMMARY | {"se", "sd", "error", "lower", "upper"}
 # The columns of a field sheet that guide whoever counts, and that a fit ignores.
 GUIDANCE_COLUMNS = ("earliest", "latest", "note")
 
+_CODES = {"id", "code", "name", "no"}
 _ELAPSED = {"elapsed", "duration", "age", "timepoint", "dpi", "hpi", "h", "hr", "hrs"}
 _MEASURED = {"rain", "rainfall", "precip", "precipitation", "snowfall", "temp", "temperature"}
 _MEASURED |= {"humidity", "wind", "salinity", "ph", "ndvi", "nao", "od"}
@@ -93,7 +99,12 @@ def suggests_time(name: str) -> bool:
 def is_series_code(name: str) -> bool:
     """Whether a name is like 'siteID' or 'plot name'."""
     parts = words(name)
-    return len(parts) == 2 and parts[0] in SERIES and parts[1] in ("id", "code", "name", "no")
+    return len(parts) == 2 and parts[0] in SERIES and parts[1] in _CODES
+
+
+def is_place(name: str) -> bool:
+    """Whether a name is like 'Pond' or 'lake_id'."""
+    return " ".join(word for word in words(name) if word not in _CODES) in _PLACES
 
 
 def is_covariate(name: str) -> bool:
@@ -151,9 +162,7 @@ def time_headings(names: Sequence[str], are_times: bool = False) -> TimeHeadings
     If the user said that they `are_times`, so are 'count1' and 'y.1'.
     """
     forms: dict[tuple[str, str | None], dict[int, str]] = {}
-    prefixes = {"", "x", "t", "time", "season", "period"} | (
-        COUNT | RECOUNT if are_times else set()
-    )
+    prefixes = {"", "x", "t", "time", "season", "period", *(COUNT | RECOUNT if are_times else ())}
     plain = [_RECOUNT_SUFFIX.sub("", name.lower()) for name in names]
     # Beside t900, t1800 is no year; and day 1800 never is.
     counting = {m[1] for x in plain if (m := _NUMBERED.fullmatch(x)) and not _YEAR.fullmatch(x)}
@@ -177,12 +186,11 @@ def time_headings(names: Sequence[str], are_times: bool = False) -> TimeHeadings
         return None
     # Of several series of headings, as for the count and the effort of each year, counts win.
     form = max(several, key=lambda form: (mentions(form[0], COUNT), len(several[form])))
-    is_plain = form[0].strip(" _.") in {*prefixes, "y", "date", *_UNIT_OF} or mentions(
-        form[0], COUNT
-    )
-    rivals = [i for other, times in forms.items() if other != form for i in times]
+    is_plain = form[0].strip(" _.") in {*prefixes, "y", "date", *_UNIT_OF}
+    is_plain |= mentions(form[0], COUNT)
+    others = [i for other, times in forms.items() if other != form for i in times]
     strays = [i for i, name in enumerate(plain) if name[:1].isdecimal() and i not in several[form]]
-    strays += [i for i in rivals if not is_plain or set(words(plain[i])) & _UNIT_OF.keys() - {"y"}]
+    strays += [i for i in others if not is_plain or set(words(plain[i])) & _UNIT_OF.keys() - {"y"}]
     parallel = {
         other[0].strip(" _."): list(times)
         for other, times in several.items()

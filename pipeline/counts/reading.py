@@ -1,9 +1,6 @@
-"""Reading a table of counts into series."""
+"""Reading counts: the table, its times, its rows, its columns, the checks, and then the series."""
 
-import itertools
-import logging
 import os
-import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -12,50 +9,48 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from engine import InputError, Series, dates
-from engine.errors import look_up, spelling
-from pipeline.counts.across import runs_across, to_long
-from pipeline.counts.cells import is_missing, written
-from pipeline.counts.checks import own_files
-from pipeline.counts.checks.codes import NO_CODES, ask_of_codes
-from pipeline.counts.checks.dropped import ask_of_dropped
-from pipeline.counts.checks.stacked import refuse_stacked, title_rows
-from pipeline.counts.checks.totals import without_total_rows
-from pipeline.counts.columns import Roles, Wishes, assign_roles, naming_columns, tell
-from pipeline.counts.entries import (
-    Entries,
-    checked,
+from popdesign.engine import dates
+from popdesign.engine.errors import InputError, look_up, spelling
+from popdesign.engine.observation.series import Series
+from popdesign.pipeline.counts import across, columns, selection
+from popdesign.pipeline.counts.cells import is_missing
+from popdesign.pipeline.counts.checks.codes import NO_CODES, ask_of_codes
+from popdesign.pipeline.counts.checks.dropped import ask_of_dropped
+from popdesign.pipeline.counts.checks.stacked import refuse_midnight, refuse_stacked
+from popdesign.pipeline.counts.entries import (
     each_row_apart,
     entries_of,
-    refuse_midnight,
+    fit_options,
+    known_starts,
     series_of,
+    with_counts,
 )
-from pipeline.counts.headings import keyword
-from pipeline.counts.selection import (
-    Choice,
-    Conditions,
+from popdesign.pipeline.counts.selection import Conditions
+from popdesign.pipeline.counts.sources.delimited import text_rows
+from popdesign.pipeline.counts.sources.frames import frame_table, is_frame
+from popdesign.pipeline.counts.sources.header import find_table
+from popdesign.pipeline.counts.sources.workbook import workbook_rows
+from popdesign.pipeline.counts.table import (
+    FIX,
+    MOST_BYTES,
     Limit,
-    as_items,
-    between,
-    chosen_rows,
-    chosen_series,
-    without_codes,
+    Names,
+    Options,
+    Table,
+    split_names,
 )
-from pipeline.counts.sources.files import file_table
-from pipeline.counts.sources.frames import frame_table, is_frame
-from pipeline.counts.table import Mask, Names, Table, split_names
-from pipeline.counts.times import Formats
-from pipeline.counts.timing import Timing, find_times, time_columns
+from popdesign.pipeline.counts.timing import no_time, with_times
+from popdesign.sweeps.document import decode, read_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-logger = logging.getLogger(__name__)
-
 EXAMPLE = "black-robin"
 _MEANINGS = ("populations", "recounts", "times")
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+# The first bytes of a zip archive, such as xlsx and ods, and of an xls file.
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 @dataclass(frozen=True)
@@ -146,10 +141,7 @@ def read_counts(
             started at the table's earliest time.
 
     Returns:
-        An object that `fit` takes as its data. Its `series` is a list with a `Series` for each
-        population. Its `time_unit` and `origin` are the unit and the date of time 0, where they
-        are known. Its `missed` is the number of missed visits, and its `visits` lists each series'
-        times with the missed ones included.
+        The `Counts`, which `fit` takes as its data.
 
     Raises:
         InputError: If the file is unreadable or ambiguous, or holds an impossible time or count.
@@ -167,55 +159,22 @@ def read_counts(
         >>> counts.series, counts.missed
         ([Series([0.0, 2.0], [12, 19], 'count')], 1)
     """
-    formats = Formats(
+    options = Options(
+        time_column,
+        count_column,
+        series_column,
+        spelling(columns_are, _MEANINGS, "meaning of the columns") if columns_are else None,
         look_up(decimal, _MARKS, "decimal mark") if decimal else None,
         spelling(date_order, ["dmy", "mdy"], "date order") if date_order else None,
         dates.time_unit(time_unit) if time_unit else None,
+        split_names(missing, []),
+        selection.as_items(only),
+        selection.as_items(exclude),
+        since,
+        until,
+        destructive,
     )
-    meaning = spelling(columns_are, _MEANINGS, "meaning of the columns") if columns_are else None
-    wishes = Wishes(time_column, count_column, series_column, meaning, destructive)
-    codes, only, exclude = split_names(missing, []), as_items(only), as_items(exclude)
-    table = _table(file, sheet, meaning == "times")
-    unwanted = {word.casefold() for word in split_names(exclude, table.names)} - {""}
-    left_out = {i: name for i, name in enumerate(table.names) if name.casefold() in unwanted}
-    table = table.without([*left_out])
-    if meaning == "times" or (not (meaning or time_column or count_column) and runs_across(table)):
-        table = to_long(table)
-        wishes = wishes._replace(count_column=str(len(table.names)), columns_are=None)
-    whole = table
-    table, untimed, timing = _timed_rows(whole, wishes, formats)
-    coded = without_codes(table, codes)
-
-    kept, excluded = Choice.of(table, only), Choice.of(table, exclude)
-    is_kept = chosen_rows(table, kept, excluded)
-    # A field sheet's counts may all be still to come.
-    blank = [i for i, name in enumerate(table.names) if name.lower() == "count"]
-    free = sorted({*table.used(), *blank} - {*timing.columns})
-    labels = naming_columns(table, free, timing.values, wishes)
-    if not (labels or wishes.count_column):
-        count_column = kept.columns(table)
-        wishes = wishes._replace(count_column=count_column)
-    roles = assign_roles(coded.take(is_kept), free, labels, timing.values[is_kept], wishes)
-    _refuse_untimed(without_codes(untimed, codes), timing, roles)
-
-    entries = entries_of(table, coded, timing.values, roles.counts, labels, roles.are_recounts)
-    entries = chosen_series(table, entries, roles, is_kept, kept, excluded, [*left_out.values()])
-    entries = entries.take(between(entries.times, since, until, timing, table.source))
-    if not destructive:
-        refuse_stacked(table, entries, title_rows(whole, table), labels, series_column is not None)
-    if timing.is_time_of_day and not destructive:
-        refuse_midnight(table, entries)
-    entries = checked(table, entries, formats.decimal)
-
-    counted = entries.take(~np.isnan(entries.counts)).in_order()
-    is_exact = own_files.known_starts(table, counted)
-    if NO_CODES not in map(str.lower, codes) and not own_files.simulated_columns(table):
-        ask_of_codes(table, counted.take(~(counted.are_first & is_exact[counted.series])))
-    dropped = [i for i in roles.ignored if i not in roles.redundant]
-    is_given = bool(count_column) or meaning == "times"
-    ask_of_dropped(coded, counted, dropped, _naming_option(table, roles), is_given)
-    tell(table.take(is_kept), roles, is_settled=series_column is not None)
-    return _as_counts(table, entries, roles, timing, is_exact, destructive)
+    return _counts(_table(file, sheet, options.columns_are == "times"), options)
 
 
 def _table(source: object, sheet: str | None, has_times_across: bool) -> Table:
@@ -228,65 +187,61 @@ def _table(source: object, sheet: str | None, has_times_across: bool) -> Table:
         )
     is_example = str(source) == EXAMPLE and not os.path.exists(source)
     path = Path(__file__).with_name(f"{EXAMPLE}.csv") if is_example else Path(source)
-    return file_table(path, str(source), sheet, has_times_across)
+    data = read_bytes(path, MOST_BYTES, FIX)
+    if data.startswith(_WORKBOOKS):
+        return find_table(workbook_rows(str(source), data, sheet), has_times_across)
+    rows, aligned = text_rows(str(source), decode(data, path))
+    return find_table(rows, has_times_across, aligned)
 
 
-def _timed_rows(table: Table, wishes: Wishes, formats: Formats) -> tuple[Table, Table, Timing]:
-    """The rows that have a time, those that have none and are no totals, and the times."""
-    if table.headings is not None:
-        columns = [len(table.names) - 2]
-    else:
-        columns = table.positions(wishes.time_column) if wishes.time_column else time_columns(table)
-    table = without_total_rows(table, columns)
-    if not len(table):
-        raise InputError(f"{table.source}: holds no counts. Check the columns.")
-    has_counts = bool(wishes.count_column) or "count" in map(keyword, table.names)
-    timing = find_times(table, columns, bool(wishes.time_column), formats, has_counts)
-    is_timed = ~np.isnan(timing.values)
-    if not is_timed.any():
-        raise _no_time(table, 0, timing)
-    return (
-        table.take(is_timed),
-        table.take(~is_timed),
-        timing._replace(values=timing.values[is_timed]),
-    )
+def _counts(whole: Table, options: Options) -> Counts:
+    whole, left_out = selection.without_columns(whole, options.exclude)
+    is_described = options.columns_are or options.time_column or options.count_column
+    seems_across = not is_described and across.runs_across(whole)
+    if seems_across or options.columns_are == "times":
+        whole = across.to_long(whole)
+        options = options._replace(count_column=str(len(whole.names)), columns_are=None)
 
+    table, timing = with_times(whole, options)
+    table, untimed = table.take(~np.isnan(table.times)), table.take(np.isnan(table.times))
+    coded, untimed = (selection.without_codes(x, options.missing) for x in (table, untimed))
+    is_kept, options = selection.chosen_rows(table, options)
 
-def _refuse_untimed(table: Table, timing: Timing, roles: Roles) -> None:
-    for row in np.flatnonzero(~table.where(is_missing, roles.counts).all(axis=1)):
-        raise _no_time(table, int(row), timing)
+    roles = columns.assign_roles(table, coded.take(is_kept), timing.columns, options)
+    for row in np.flatnonzero(~untimed.where(is_missing, roles.counts).all(axis=1)):
+        raise no_time(untimed, int(row), timing)
+    entries = entries_of(table, coded, roles)
+    entries = selection.chosen_series(entries, roles, is_kept, left_out, options)
+    entries = selection.chosen_times(entries, timing, options)
 
+    if not options.destructive:
+        refuse_stacked(whole, entries, roles.labels, options)
+        if timing.is_time_of_day:
+            refuse_midnight(entries)
+    entries = with_counts(entries, options.decimal)
+    counted = entries.take(~np.isnan(entries.counts)).in_order()
+    is_exact = known_starts(counted)
+    if NO_CODES not in map(str.lower, options.missing) and not columns.simulated_columns(table):
+        ask_of_codes(counted.take(~(counted.are_first & is_exact[counted.series])))
+    ask_of_dropped(coded, counted, roles, roles.are_named and not seems_across)
+    columns.tell(table.take(is_kept), roles, options.series_column is not None)
 
-def _no_time(table: Table, row: int, timing: Timing) -> InputError:
-    return InputError(
-        f"{table.place(row)}: the time is {written(table.cell(row, timing.columns[0]))!r}, which "
-        "is no number. Give a number or a date in every row, or remove the row."
-    )
-
-
-def _naming_option(table: Table, roles: Roles) -> str:
-    """The flags that name the counts as they were understood."""
-    if table.headings is not None:
-        return "--columns-are times"
-    names = shlex.quote(",".join(table.names[i] for i in roles.counts))
-    return f"--count-column {names}" + " --columns-are recounts" * roles.are_recounts
-
-
-def _as_counts(
-    table: Table, entries: Entries, roles: Roles, timing: Timing, is_exact: Mask, destructive: bool
-) -> Counts:
-    if destructive:
-        entries = each_row_apart(table, entries)
+    if options.destructive:
+        entries = each_row_apart(entries)
         is_exact = np.zeros(len(entries.names), bool)
     entries = entries.in_order()
-    series = series_of(table, entries, sorted(roles.labels + roles.ignored), is_exact)
-    times, ends = entries.times.tolist(), [*np.flatnonzero(entries.are_first), len(entries.times)]
-    visits = [times[low:high] for low, high in itertools.pairwise(ends)]
-    single = [] if destructive else [series[i].name for i, x in enumerate(visits) if len(x) == 1]
-    if len(single) == len(series) > 1:
-        message = "%s: each row is taken as another population. If not, add --series-column."
-        logger.warning(message, table.source)
-    elif single:
-        logger.warning("%s: series %r has one count. Is it misspelt?", table.source, single[0])
+    series = series_of(entries, sorted(roles.labels + roles.ignored), is_exact)
+    visits = [x.tolist() for x in np.split(entries.times, np.flatnonzero(entries.are_first)[1:])]
+    if not options.destructive:
+        _warn_of_single_counts(table, series, visits)
     missed = int(np.isnan(entries.counts).sum())
-    return Counts(series, timing.unit, timing.origin, missed, visits, own_files.fit_options(table))
+    return Counts(series, timing.unit, timing.origin, missed, visits, fit_options(table))
+
+
+def _warn_of_single_counts(table: Table, series: list[Series], visits: list[list[float]]) -> None:
+    single = [one.name for one, times in zip(series, visits, strict=True) if len(times) == 1]
+    if len(single) == len(series) > 1:
+        advice = "If not, add --series-column."
+        table.tell(f"each row is taken as another population. {advice}", warn=True)
+    elif single:
+        table.tell(f"series {single[0]!r} has one count. Is it misspelt?", warn=True)

@@ -1,21 +1,52 @@
-"""A table of cells, with the names of its columns."""
+"""A table of cells, with the names of its columns, and what the user said of it."""
 
+import datetime
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from engine import InputError
-from engine.arrays import Floats, Integers
-from engine.errors import spelling
-from pipeline.counts.cells import Cell, is_missing, number_or_nan, written
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError, spelling
+from popdesign.pipeline.counts.cells import Cell, is_missing, is_number, number_or_nan, written
+from popdesign.pipeline.counts.headings import keyword, mentions
+
+logger = logging.getLogger(__name__)
 
 # One name, several separated by commas, or a list of either.
 Names = str | Sequence[str]
 Mask = NDArray[np.bool_]
 Test = Callable[[Cell], bool]
+# A time, as a number or a date.
+Limit = float | str | datetime.date
+
+# These keep a wrong file from filling the memory. Real counts stay far below them.
+MOST_BYTES = 20_000_000
+MOST_CELLS = 2_000_000
+MOST_COLUMNS = 20_000
+FIX = "Keep only the counts in it"
+
+
+class Options(NamedTuple):
+    """The arguments of `read_counts`, with their words spelt in one way."""
+
+    time_column: Names | None
+    count_column: Names | None
+    series_column: Names | None
+    columns_are: str | None
+    decimal: str | None
+    date_order: str | None
+    time_unit: str | None
+    missing: list[str]
+    only: list[str]
+    exclude: list[str]
+    since: Limit | None
+    until: Limit | None
+    destructive: bool
 
 
 class Values:
@@ -53,6 +84,7 @@ class Table:
         source: The file, for messages.
         codes: For each row and column, the position of its cell among the `values`.
         row_numbers: Where each row stands in the file.
+        times: Each row's time, or NaN if it has none or they are still to be read.
         keys: The columns that are known to identify a row, as the dimensions of an array do.
         headings: If times ran across, the code of the heading that each row was made from.
         left_out: The columns that the user excluded. They have no names.
@@ -65,6 +97,7 @@ class Table:
     values: Values
     codes: Integers
     row_numbers: Integers
+    times: Floats
     keys: Sequence[int] = ()
     headings: Integers | None = None
     left_out: Sequence[int] = ()
@@ -72,9 +105,10 @@ class Table:
     had_totals: bool = False
 
     @classmethod
-    def headless(cls, source: str, cells: list[Cell], codes: Integers, rows: Integers) -> "Table":
+    def of(cls, source: str, cells: list[Cell], codes: Integers, row_numbers: Integers) -> Self:
         """A table whose columns are numbered."""
-        return cls(source, [str(i + 1) for i in range(codes.shape[1])], Values(cells), codes, rows)
+        names = [str(i + 1) for i in range(codes.shape[1])]
+        return cls(source, names, Values(cells), codes, row_numbers, np.full(len(codes), np.nan))
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -85,15 +119,9 @@ class Table:
             self,
             codes=self.codes[rows],
             row_numbers=self.row_numbers[rows],
+            times=self.times[rows],
             headings=None if self.headings is None else self.headings[rows],
         )
-
-    def without(self, columns: Sequence[int]) -> "Table":
-        """The table with these columns left out. The others keep their positions."""
-        names = list(self.names)
-        for i in columns:
-            names[i] = ""
-        return replace(self, names=names, left_out=columns)
 
     def row(self, row: int) -> list[Cell]:
         """A row's cells."""
@@ -127,6 +155,18 @@ class Table:
         """The number of those groups."""
         return int(self.groups(columns).max(initial=-1)) + 1
 
+    def visits(self, columns: Iterable[int]) -> int:
+        """The number of different times, summed over those groups."""
+        return int(grouped(self.groups(columns), ranks(self.times)).max()) + 1
+
+    def headed(self, keywords: set[str], columns: Iterable[int]) -> list[int]:
+        """Those of the columns whose name is one of these keywords."""
+        return [i for i in columns if keyword(self.names[i]) in keywords]
+
+    def mentions(self, keywords: set[str], column: int) -> bool:
+        """Whether a word of a column's name is one of these keywords."""
+        return mentions(self.names[column], keywords)
+
     def occupied(self) -> list[int]:
         """The columns that have some value, and are not left out."""
         has_value = np.array(~self.where(is_missing, slice(None)).all(axis=0))
@@ -142,24 +182,30 @@ class Table:
         passed = self.where(test, column)[~self.where(is_missing, column)]
         return bool(2 * passed.sum() >= len(passed) > 0)
 
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column mostly holds numbers."""
+        return self.mostly(is_number, column)
+
     def numbers_rows(self, column: int) -> bool:
         """Whether a column counts the rows, from 0 or from 1."""
         numbers = self.numbers(column)
         return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
-    def place(self, row: int | np.integer) -> str:
-        """Where a row stands, for messages."""
-        place = f"{self.source}, row {self.row_numbers[row]}"
-        if self.headings is None:
-            return place
-        return f"{place}, column {self.values.cells[self.headings[row]]}"
-
     def places(self) -> list[str]:
-        """Where each row stands."""
+        """Where each row stands, for messages."""
         if self.headings is None:
             return [f"{self.source}, row {number}" for number in self.row_numbers.tolist()]
         pairs = zip(self.row_numbers.tolist(), self.headings.tolist(), strict=True)
         return [f"{self.source}, row {n}, column {self.values.cells[code]}" for n, code in pairs]
+
+    def error(self, message: str, row: int | np.integer | None = None) -> InputError:
+        """An error that names the file, or one of its rows."""
+        place = self.source if row is None else self.take(np.array([row])).places()[0]
+        return InputError(f"{place}: {message}")
+
+    def tell(self, message: str, *, warn: bool = False) -> None:
+        """Tell the user something of the file."""
+        logger.log(logging.WARNING if warn else logging.INFO, "%s: %s", self.source, message)
 
     def positions(self, given: Names) -> list[int]:
         """The columns that a user gave by name, or by position from 1."""
@@ -179,14 +225,16 @@ class Table:
     def question(self, role: str, among: Sequence[int], more: str = "") -> InputError:
         """The error that asks which column has a role."""
         among, uses = among or self.used(), Counter(self.names)
+        if not among:
+            return self.error("holds no counts. Give a table of times and counts.")
         if twice := [self.names[i] for i in among if uses[self.names[i]] > 1]:
-            return InputError(
-                f"{self.source}: several columns are headed {twice[0]!r}. Give each a heading of "
-                f"its own, in a single row, or give --{role}-column a position, counted from 1."
+            return self.error(
+                f"several columns are headed {twice[0]!r}. Give each a heading of its own, in a "
+                f"single row, or give --{role}-column a position, counted from 1."
             )
-        return InputError(
-            f"{self.source}: it is not clear which column holds the {role}. Add --{role}-column "
-            f"with one of {self.listed(among)}. {more}".rstrip()
+        return self.error(
+            f"it is not clear which column holds the {role}. Add --{role}-column with one of "
+            f"{self.listed(among)}. {more}".rstrip()
         )
 
 
@@ -228,3 +276,19 @@ def split_names(given: object, known: Iterable[str]) -> list[str]:
 def shortlist(names: Sequence[str], most: int = 20) -> str:
     """The first names of a list."""
     return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
+
+
+def refuse_size(source: str, rows: int, columns: int, allowance: int = 1) -> None:
+    """Refuse a table of this shape if it is too large. A table needs at least two columns."""
+    if columns > MOST_COLUMNS:
+        raise InputError(f"{source}: is over the limit of {MOST_COLUMNS:,} columns. {FIX}.")
+    if rows * max(columns, 2) > allowance * MOST_CELLS:
+        raise too_many_cells(source)
+
+
+def too_many_cells(source: str) -> InputError:
+    """The error for a table that is too large."""
+    return InputError(
+        f"{source}: is over the limit of {MOST_CELLS:,} cells, with the empty ones between the "
+        f"others. {FIX}."
+    )

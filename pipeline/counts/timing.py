@@ -3,17 +3,18 @@
 import calendar
 import contextlib
 import datetime
-import logging
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from engine import InputError
-from engine.arrays import Floats
-from engine.dates import SECONDS_IN
-from pipeline.counts.cells import (
+from popdesign.engine.dates import SECONDS_IN
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.counts.cells import (
+    TIME_FIX,
     Cell,
+    CellError,
     clock_hours,
     decimal_mark,
     is_clock,
@@ -25,103 +26,109 @@ from pipeline.counts.cells import (
     read_number,
     written,
 )
-from pipeline.counts.headings import (
-    TIME,
-    keyword,
-    mentions,
-    suggests_time,
-    unit_in,
-    words,
-)
-from pipeline.counts.table import Table, grouped, in_order
-from pipeline.counts.times import Formats, read_times
-
-logger = logging.getLogger(__name__)
+from popdesign.pipeline.counts.headings import TIME, keyword, suggests_time, unit_in, words
+from popdesign.pipeline.counts.table import Options, Table, grouped, in_order
+from popdesign.pipeline.counts.times import read_times
+from popdesign.pipeline.counts.totals import without_total_rows
 
 _PARTS = {"yr": "year", "mo": "month", "mon": "month", "quarter": "quarter", "qtr": "quarter"}
 _PARTS |= dict.fromkeys(("doy", "yday", "jday", "julian"), "day")
 _PARTS |= {part: part for part in ("year", "month", "day", "hour", "minute")}
 _MONTHS = {name.lower(): i for i, name in enumerate(calendar.month_abbr) if name}
-# Instruments round the elapsed time that they print beside the date.
-_ROUNDING = 0.02
+_ROUNDING = 0.02  # of the span: instruments round the elapsed time that they print beside a date
 
 
 class Timing(NamedTuple):
-    """The time of each row of a table.
+    """What a table's times were read from.
 
     Attributes:
         columns: The columns that give the time, or say the same again.
-        values: Each row's time, or NaN where it is missing.
         origin: The date that is time 0, if the times are dates.
         is_time_of_day: Whether they are clock times that may have started again at midnight.
     """
 
     columns: list[int]
-    values: Floats
-    unit: str | None
-    origin: datetime.datetime | None
-    is_time_of_day: bool
+    unit: str | None = None
+    origin: datetime.datetime | None = None
+    is_time_of_day: bool = False
 
 
-def time_columns(table: Table) -> list[int]:
+def with_times(table: Table, options: Options) -> tuple[Table, Timing]:
+    """The rows that are no totals, with their `times`."""
+    if table.headings is not None:
+        columns = [len(table.names) - 2]
+    else:
+        given = options.time_column
+        columns = table.positions(given) if given else _time_columns(table)
+    table = without_total_rows(table, columns)
+    if not len(table):
+        raise table.error("holds no counts. Check the columns.")
+    table, timing = _read(table, columns, options)
+    if np.isnan(table.times).all():
+        raise no_time(table, 0, timing)
+    return table, timing
+
+
+def no_time(table: Table, row: int, timing: Timing) -> InputError:
+    """The error for a row whose time is missing."""
+    cell = written(table.cell(row, timing.columns[0]))
+    return table.error(f"the time is {cell!r}, which is no number. {TIME_FIX}.", row)
+
+
+def _time_columns(table: Table) -> list[int]:
     """The columns with a usual name; or else those that hold dates, or have a likely name."""
     used = table.used()
-    named = [i for i in used if keyword(table.names[i]) in TIME]
+    named = table.headed(TIME, used)
     # Without a day, hours and minutes are no part of a time in years.
     coarse = [i for i in named if _part(table, i) not in ("hour", "minute")]
     is_yearly = [_part(table, i) for i in coarse] == ["year"]
     if is_yearly and (coarse == named or table.distinct(coarse) > 1):
-        return coarse + [i for i in used if keyword(table.names[i]) in ("mo", "mon")]
+        return coarse + table.headed({"mo", "mon"}, used)
     if not all(table.mostly(is_clock, i) for i in named):
         return named
     dated = [i for i in used if table.mostly(is_date, i) or table.mostly(is_season, i)]
-    likely = [i for i in used if suggests_time(table.names[i]) and table.mostly(is_number, i)]
+    likely = [i for i in used if suggests_time(table.names[i]) and table.is_numeric(i)]
     clocks = [i for i in used if table.mostly(is_clock, i)]
     return dated + named or likely or clocks or _row_names(table)
 
 
-def find_times(
-    table: Table, columns: list[int], is_given: bool, formats: Formats, has_counts: bool
-) -> Timing:
-    """Read the times. `has_counts` is whether the column of counts is known already."""
+def _read(table: Table, columns: list[int], options: Options) -> tuple[Table, Timing]:
     groups, first = in_order(grouped(np.zeros(len(table), np.int64), *table.codes.T[columns]))
-    different = table.take(first)
-    cells, heading, spare = _joined(different, columns, is_given)
+    cells, heading, spare = _joined(table.take(first), columns, bool(options.time_column))
     filled = [i for i, cell in enumerate(cells) if not is_missing(cell)]
-    places = different.places()
-    located = [(cells[i], places[i]) for i in filled]
-    if not located:
-        return Timing(columns, np.full(len(table), np.nan), None, None, False)
+    if not (cells := [cells[i] for i in filled]):
+        return table, Timing(columns)
     likely = [i for i in table.used() if i not in columns and suggests_time(table.names[i])]
+    is_time_of_day = all(is_clock(cell) and clock_hours(cell) < 24 for cell in cells)
 
-    def read(formats: Formats) -> Timing:
-        values = np.full(len(cells), np.nan)
-        values[filled], unit, origin = read_times(located, heading, formats)
-        of_day = all(is_clock(cell) and clock_hours(cell) < 24 for cell, _ in located)
-        return Timing(columns, values[groups], unit, origin, of_day)
+    def read(options: Options) -> tuple[Table, Timing]:
+        times = np.full(len(first), np.nan)
+        times[filled], unit, origin = read_times(cells, heading, options)
+        return replace(table, times=times[groups]), Timing(columns, unit, origin, is_time_of_day)
 
     try:
-        timing = read(formats)
-    except InputError:
+        timed, timing = read(options)
+    except CellError as error:
         # A column of elapsed time can show how to read a date such as 05/06/31.
         confirmed = {}
-        for order in ("dmy", "mdy") if spare + likely and not formats.order else ():
-            with contextlib.suppress(InputError):
-                timing = read(formats._replace(order=order))
-                if _elapsed_columns(table, spare + likely, timing):
-                    confirmed[timing.origin] = timing
+        for order in ("dmy", "mdy") if spare + likely and not options.date_order else ():
+            with contextlib.suppress(CellError):
+                timed, timing = read(options._replace(date_order=order))
+                if _elapsed_columns(timed, spare + likely, timing):
+                    confirmed[timing.origin] = timed, timing
         if len(confirmed) != 1:
-            raise
-        [timing] = confirmed.values()
-    elapsed = _elapsed_columns(table, spare + ([] if has_counts else likely), timing)
+            raise table.error(str(error), first[filled[error.position]]) from None
+        [(timed, timing)] = confirmed.values()
+    has_counts = options.count_column or "count" in map(keyword, table.names)
+    elapsed = _elapsed_columns(timed, spare + ([] if has_counts else likely), timing)
     if not elapsed.keys() >= set(spare):
         raise table.question("time", columns)
     if not elapsed:
-        return timing
-    logger.info("%s: column %s only repeats the dates.", table.source, table.listed([*elapsed]))
-    unit = formats.unit or next(iter(elapsed.values()))
-    values = timing.values * SECONDS_IN[str(timing.unit)] / SECONDS_IN[unit]
-    return timing._replace(columns=[*dict.fromkeys([*columns, *elapsed])], values=values, unit=unit)
+        return timed, timing
+    table.tell(f"column {table.listed([*elapsed])} only repeats the dates.")
+    unit = options.time_unit or next(iter(elapsed.values()))
+    timed = replace(timed, times=timed.times * SECONDS_IN[str(timing.unit)] / SECONDS_IN[unit])
+    return timed, timing._replace(columns=[*dict.fromkeys([*columns, *elapsed])], unit=unit)
 
 
 def _row_names(table: Table) -> list[int]:
@@ -130,8 +137,8 @@ def _row_names(table: Table) -> list[int]:
         return []
     is_time = sum(table.where(test, 0) for test in (is_date, is_clock, is_year, is_season))
     # Filtering leaves gaps in the numbers of the rows, so beside other numbers they are in doubt.
-    is_alone = sum(table.mostly(is_number, i) for i in table.used()) == 1
-    is_index = 0 in table.keys and table.mostly(is_number, 0) and not table.numbers_rows(0)
+    is_alone = sum(table.is_numeric(i) for i in table.used()) == 1
+    is_index = 0 in table.keys and table.is_numeric(0) and not table.numbers_rows(0)
     is_index &= is_alone or bool((table.numbers(0) % 1 != 0).any())
     # A last row may hold the totals.
     return [0] if is_index or np.all(np.asarray(is_time)[: max(len(table) - 1, 2)]) else []
@@ -180,8 +187,8 @@ def _part(table: Table, column: int) -> str:
         return "date"
     if table.mostly(is_clock, column):
         return "clock"
-    name = table.names[column]
-    return next((part for word, part in _PARTS.items() if mentions(name, {word})), name)
+    parts = (part for word, part in _PARTS.items() if table.mentions({word}, column))
+    return next(parts, table.names[column])
 
 
 def _are_days(dates: list[Cell]) -> bool:
@@ -229,16 +236,16 @@ def _elapsed_columns(table: Table, candidates: list[int], timing: Timing) -> dic
     found: dict[int, str] = {}
     if not (timing.origin and timing.unit):
         return found
-    is_timed = ~np.isnan(timing.values)
-    timed, seconds = table.take(is_timed), timing.values[is_timed] * SECONDS_IN[timing.unit]
+    timed = table.take(~np.isnan(table.times))
+    seconds = timed.times * SECONDS_IN[timing.unit]
     for i in candidates:
         codes, rows = np.unique(timed.codes[:, i], return_inverse=True)
-        cells = [(table.values.cells[code], "") for code in codes]
-        if all(is_clock(cell) for cell, _ in cells):
-            values = [clock_hours(cell) for cell, _ in cells]
-        elif all(is_number(cell) for cell, _ in cells):
+        cells = [table.values.cells[code] for code in codes]
+        if all(is_clock(cell) for cell in cells):
+            values = [clock_hours(cell) for cell in cells]
+        elif all(is_number(cell) for cell in cells):
             mark = decimal_mark(cells) or "."
-            values = [read_number(cell, "", "time", mark) for cell, _ in cells]
+            values = [read_number(cell, "time", mark) for cell in cells]
         else:
             continue
         for unit in filter(SECONDS_IN.__contains__, [unit_in(table.names[i]), *SECONDS_IN]):

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine import Calendar
-from engine.arrays import Floats
+from popdesign.engine.arrays import Floats
+from popdesign.engine.dates import Calendar
 
-_DAY, _MINUTE, _SECOND = (datetime.timedelta(seconds=s) for s in (86400, 60, 1))
-_FORMATS = {_DAY: "%Y-%m-%d", _MINUTE: "%Y-%m-%d %H:%M", _SECOND: "%Y-%m-%d %H:%M:%S"}
-# Dates are rounded to days or minutes only if every gap between visits holds this many. Rounding
-# then changes no gap by more than 5%.
-_STEPS_IN_A_GAP = 20
+# What dates may be rounded to, the coarsest first, and how they are then written.
+_FORMATS = {
+    datetime.timedelta(days=1): "%Y-%m-%d",
+    datetime.timedelta(minutes=1): "%Y-%m-%d %H:%M",
+    datetime.timedelta(seconds=1): "%Y-%m-%d %H:%M:%S",
+}
+_STEPS_IN_A_GAP = 20  # with so many between visits, rounding changes no gap by more than 5%
 
 
 class Visit(NamedTuple):
@@ -38,7 +40,7 @@ def written(
         return "0", [Visit(*(_number(offset + time, 5 + more) for time in row)) for row in rows]
     moments = calendar.dates(times)
     every = [calendar.start, *moments]
-    step = next((step for step in (_DAY, _MINUTE) if _is_fine_enough(step, every)), _SECOND)
+    step = next((step for step in _FORMATS if _is_fine_enough(step, every)), min(_FORMATS))
     visits = []
     for moment, window in zip(moments, windows, strict=True):
         earliest, latest = calendar.dates(window)

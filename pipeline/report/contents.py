@@ -1,57 +1,99 @@
 """Which figures a store gets, alone and beside the other stores of its folder."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import cast
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
-from pipeline.report.figures.sweep.approximate import LABEL
-from pipeline.report.figures.sweep.information import (
-    compare_with_optimum,
-    plot_drops,
-    plot_heat_map,
-    plot_information,
-)
-from pipeline.report.figures.sweep.panels import ReportFigure, choose_axis, short_axes, varying
-from pipeline.report.figures.sweep.paths import plot_schedules, plot_summaries
-from pipeline.report.figures.sweep.times import plot_times
-from pipeline.report.study_contents import study_figures
-from pipeline.store.layout import Status
-from sweeps.kinds import KINDS
-from sweeps.kinds.information import CriterionKind, InformationKind
+from popdesign.pipeline.report.figures.sweep import information, studies
+from popdesign.pipeline.report.figures.sweep.curves import RING_LABEL
+from popdesign.pipeline.report.figures.sweep.densities import plot_estimates
+from popdesign.pipeline.report.figures.sweep.examples import plot_regions, plot_typical_posterior
+from popdesign.pipeline.report.figures.sweep.information import plot_information
+from popdesign.pipeline.report.figures.sweep.panels import choose_axis, short_axes, varying
+from popdesign.pipeline.report.figures.sweep.paths import plot_schedules, plot_summaries
+from popdesign.pipeline.report.figures.sweep.times import plot_times
+from popdesign.pipeline.store.layout import Status
+from popdesign.sweeps.kinds import KINDS
 
 # The results of every store in a folder, by name.
 Folder = Mapping[str, xr.Dataset]
-# Chosen for legibility: the fewest rows of a heat map, and the most schedules drawn one by one.
-_HEAT_MAP_FROM, _FEW_CELLS = 3, 8
+_Drawn = tuple[str, str, Figure]  # as a `ReportFigure`, but for the end of its caption
+_HEAT_MAP_FROM = 3  # fewer rows are clearer as curves
+_FEW_CELLS = 8  # whose schedules are drawn one by one
 _EFFICIENCIES = {"efficiency_equal": "equal-spacing", "efficiency_compared": "compared"}
 _LOSSES = {
     "loss": "The information that this schedule loses against the optimal one.",
     "distance": "How far this schedule's times are from the optimal ones.",
 }
+# A study whose replicates took longer than this gets one region and no posterior, to keep its
+# report quick. A region costs about three times as much as a replicate, and a posterior thirty.
+_QUICK_SECONDS = 1.0
+_TYPICAL = "of the replicate with the median area"
+_BARS = " Bars span two Monte Carlo errors on each side."
+_EVERY = "over every replicate. A flat or failed fit counts as the worst."
+# Those that use every replicate lead, since leaving fits out flatters a bad design.
+_SUMMARIES = {
+    "growth_rate_median_absolute_error": f"Median absolute error of the growth rate, {_EVERY}",
+    "growth_rate_median_bias": f"Median bias of the growth rate, {_EVERY}",
+    "median_absolute_error": f"Median absolute error of the estimates, {_EVERY}",
+    "median_bias": f"Median bias of the estimates, {_EVERY}",
+    "growth_rate_rmse": "Root mean square error of the growth rate, and its predicted standard "
+    "error. Fits that do not settle it are left out.",
+    "growth_rate_bias": "Mean error of the growth rate. Fits that do not settle it are left out.",
+    "area_ratio": "Ratio of the confidence regions' areas, pair by pair, and as predicted.",
+    "area": "Median area of the confidence region, and that of the predicted ellipse.",
+    "rmse": "Root mean square error, and the predicted standard error. Flat and failed fits are "
+    "left out.",
+    "bias": "Mean error of the estimates. Flat and failed fits are left out.",
+    "coverage": "How often the profile interval holds the truth. Failed fits are left out.",
+}
+
+
+class ReportFigure(NamedTuple):
+    """A figure of a report, with its caption and a name for its files."""
+
+    name: str
+    caption: str
+    figure: Figure
 
 
 def choose_figures(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
-    """The figures of a store. A kind with none of its own gets curves of its first variable."""
-    if (dataset["status"] == Status.DONE).any():
-        figures = _BY_KIND.get(dataset.attrs["kind"], _first_variable)(dataset, folder)
-        yield from map(_explained, figures)
+    """The figures of a store, if it has any result."""
+    if not (dataset["status"] == Status.DONE).any():
+        return
+    for name, caption, figure in _of_kind(dataset, folder):
+        if held := figure.get_label():
+            caption += f" This is the slice {held}."
+        if any(RING_LABEL in axes.get_legend_handles_labels()[1] for axes in figure.axes):
+            caption += " Rings mark approximate results."
+        yield ReportFigure(name, caption, figure)
 
 
-def _explained(shown: ReportFigure) -> ReportFigure:
-    sentences = [shown.caption]
-    if held := shown.figure.get_label():
-        sentences.append(f"This is the slice {held}.")
-    if any(LABEL in axes.get_legend_handles_labels()[1] for axes in shown.figure.axes):
-        sentences.append("Rings mark approximate results.")
-    return shown._replace(caption=" ".join(sentences))
+def _of_kind(dataset: xr.Dataset, folder: Folder) -> Iterator[_Drawn]:
+    """A kind with no figures of its own gets curves of its first variable."""
+    first = dataset.attrs["variables"][0]
+    match dataset.attrs["kind"]:
+        case "design":
+            yield from _design(dataset, folder)
+        case "fisher":
+            yield from _fisher(dataset, folder)
+        case "drops":
+            yield from _drops(dataset)
+        case "study":
+            yield from _study(dataset)
+        case "simulate":
+            yield "counts", "Simulated counts over time.", plot_summaries(dataset)
+        case _ if dataset[first].dims == dataset["status"].dims:
+            yield first, dataset[first].long_name, plot_information(dataset, variable=first)
 
 
-def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
+def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[_Drawn]:
     if (dataset["status"] == Status.DONE).sum() <= _FEW_CELLS:
         caption = "Optimal times, from the start to the end of the study."
-        yield ReportFigure("schedules", caption, plot_schedules(dataset))
+        yield "schedules", caption, plot_schedules(dataset)
     if not varying(dataset):
         return
     yield _times(dataset, folder)
@@ -60,10 +102,10 @@ def _design(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
     for variable, name in _EFFICIENCIES.items():
         if variable in dataset:
             caption = f"The {dataset[variable].attrs['long_name']}, against the optimal times."
-            yield ReportFigure(name, caption, plot_information(dataset, variable=variable))
+            yield name, caption, plot_information(dataset, variable=variable)
 
 
-def _times(dataset: xr.Dataset, folder: Folder) -> ReportFigure:
+def _times(dataset: xr.Dataset, folder: Folder) -> _Drawn:
     caption = (
         "Optimal times. A curve is broken where the time jumps, which is somewhere in the grey "
         "band around a dotted line."
@@ -72,42 +114,31 @@ def _times(dataset: xr.Dataset, folder: Folder) -> ReportFigure:
     if _method(dataset) != "exact":
         exact = _companion(dataset, folder, "design", exact=True)
     if exact is None:
-        return ReportFigure("times", caption, plot_times(dataset, drops=drops))
+        return "times", caption, plot_times(dataset, drops=drops)
     beside, beside_drops = exact.assign_attrs(method="exact"), _companion(exact, folder, "drops")
     figure = plot_times(dataset, drops=drops, beside=beside, beside_drops=beside_drops)
-    return ReportFigure("times", f"{caption} Dashed: those of the exact information.", figure)
+    return "times", f"{caption} Dashed: those of the exact information.", figure
 
 
-def _simulate(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
-    yield ReportFigure("counts", "Simulated counts over time.", plot_summaries(dataset))
-
-
-def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[ReportFigure]:
+def _fisher(dataset: xr.Dataset, folder: Folder) -> Iterator[_Drawn]:
     designs = _companion(dataset, folder, "design")
     yield from _information(dataset, designs)
     yield from _standard_errors(dataset)
     if designs is not None and dataset["status"].dims == designs["status"].dims:
-        lost = compare_with_optimum(dataset, designs, cast("CriterionKind", _kind(dataset)))
+        lost = information.compare_with_optimum(dataset, designs, _kind(dataset))
         for variable, caption in _LOSSES.items():
-            yield ReportFigure(variable, caption, plot_information(lost, variable=variable))
+            yield variable, caption, plot_information(lost, variable=variable)
 
 
-def _drops(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
+def _drops(dataset: xr.Dataset) -> Iterator[_Drawn]:
     caption = "The detection probability above which each optimal time leaves the end of the study."
-    yield ReportFigure("drops", caption, plot_drops(dataset))
+    yield "drops", caption, information.plot_drops(dataset)
     if dataset.sizes["n"] > 2 and choose_axis(dataset, None, ["lam"]) != "n":
         caption = "The same drop values, against the number of counts."
-        yield ReportFigure("drops-by-n", caption, plot_drops(dataset, "n"))
+        yield "drops-by-n", caption, information.plot_drops(dataset, "n")
 
 
-def _first_variable(dataset: xr.Dataset, _folder: Folder) -> Iterator[ReportFigure]:
-    name = dataset.attrs["variables"][0]
-    if dataset[name].dims == dataset["status"].dims:
-        caption = dataset[name].attrs["long_name"]
-        yield ReportFigure(name, caption, plot_information(dataset, variable=name))
-
-
-def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[ReportFigure]:
+def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[_Drawn]:
     x = choose_axis(dataset, None, ["p"], "criterion")
     caption = f"The {dataset['value'].attrs['long_name']}, against {x}"
     # The values of different criteria are not on one scale, so they get a panel each.
@@ -116,20 +147,18 @@ def _information(dataset: xr.Dataset, designs: xr.Dataset | None) -> Iterator[Re
     short = [name for name in short_axes(dataset, x) if name != "criterion"]
     if short == others:
         for hue in short[:2]:
-            figure = plot_information(dataset, x, hue=hue)
-            yield ReportFigure(
-                f"information-by-{hue}", f"{caption}, with a curve for each {hue}.", figure
-            )
+            each = f"{caption}, with a curve for each {hue}."
+            yield f"information-by-{hue}", each, plot_information(dataset, x, hue=hue)
     if not others or (short != others and not has_one_scale):
-        yield ReportFigure("information", f"{caption}.", plot_information(dataset, x))
+        yield "information", f"{caption}.", plot_information(dataset, x)
     elif has_one_scale and (
         short != others or (others[0] != "n" and dataset.sizes[others[0]] >= _HEAT_MAP_FROM)
     ):
-        figure = plot_heat_map(dataset, x, others[0], designs=designs)
-        yield ReportFigure("heat-map", f"{caption} and {others[0]}, as a heat map.", figure)
+        figure = information.plot_heat_map(dataset, x, others[0], designs=designs)
+        yield "heat-map", f"{caption} and {others[0]}, as a heat map.", figure
 
 
-def _standard_errors(dataset: xr.Dataset) -> Iterator[ReportFigure]:
+def _standard_errors(dataset: xr.Dataset) -> Iterator[_Drawn]:
     """The growth rate is left out where it is the one unknown under another name."""
     if "standard_error" not in dataset or not varying(dataset):
         return
@@ -141,17 +170,16 @@ def _standard_errors(dataset: xr.Dataset) -> Iterator[ReportFigure]:
     if names:
         figure = plot_information(dataset.sel(parameter=names), variable="standard_error")
         caption = "The standard errors from one population. From m of them, divide by √m."
-        yield ReportFigure("standard-errors", caption, figure)
+        yield "standard-errors", caption, figure
 
 
-def _kind(dataset: xr.Dataset) -> InformationKind:
+def _kind(dataset: xr.Dataset) -> Any:
     """Reading the settings runs none of the code of a model file."""
-    kind = KINDS[dataset.attrs["kind"]].model_validate_json(dataset.attrs["settings"])
-    return cast("InformationKind", kind)
+    return KINDS[dataset.attrs["kind"]].model_validate_json(dataset.attrs["settings"])
 
 
 def _method(dataset: xr.Dataset) -> str:
-    return _kind(dataset).method.replace("auto", "exact")
+    return str(_kind(dataset).method).replace("auto", "exact")
 
 
 def _companion(
@@ -178,10 +206,51 @@ def _companion(
     return best if best is not None and overlap(best)[0] else None
 
 
-_BY_KIND: dict[str, Callable[[xr.Dataset, Folder], Iterator[ReportFigure]]] = {
-    "design": _design,
-    "fisher": _fisher,
-    "drops": _drops,
-    "simulate": _simulate,
-    "study": lambda dataset, _folder: study_figures(dataset),
-}
+def _study(dataset: xr.Dataset) -> Iterator[_Drawn]:
+    """The summaries, the densities of the estimates, and the regions of a typical replicate."""
+    for variable, caption in _SUMMARIES.items():
+        if _has_points(dataset, variable):
+            caption += _rests_on(studies.against_reference(dataset), variable)
+            caption += " Bars are Wilson's 95% intervals." if variable == "coverage" else _BARS
+            yield variable.replace("_", "-"), caption, studies.plot_study(dataset, variable)
+    caption = (
+        "Densities of the estimates. A stem is the share of replicates at one value, such as a "
+        "rate of 0. Flat and failed fits are left out."
+    )
+    yield "estimates", caption, plot_estimates(dataset)
+    first, *others = dataset["parameter"].values.tolist()
+    if others:
+        caption = (
+            "Joint density of the estimates. Contours hold 50%, 80% and 95% of those that are "
+            "neither on a boundary nor tied."
+        )
+        yield "densities", caption, plot_estimates(dataset, (first, others[0]))
+    yield from _examples(dataset)
+
+
+def _rests_on(dataset: xr.Dataset, variable: str) -> str:
+    if (shares := dataset.get(f"{variable}_share")) is None or shares.isnull().all():
+        return ""
+    return f" Each point rests on {studies.percentages(shares.values)} of its replicates."
+
+
+def _has_points(dataset: xr.Dataset, variable: str) -> bool:
+    """A summary of unknowns that the counts cannot tell apart has neither value nor prediction."""
+    if variable not in dataset or (variable == "area_ratio" and dataset.sizes["design"] == 1):
+        return False
+    drawn = (dataset[name] for name in (variable, f"{variable}_predicted") if name in dataset)
+    return any(np.isfinite(values).any() for values in drawn)
+
+
+def _examples(dataset: xr.Dataset) -> Iterator[_Drawn]:
+    """Figures that need a new fit. A report never runs a model file that a store holds."""
+    kind = _kind(dataset)
+    if kind.model_source or not kind.area:
+        return
+    is_quick = bool(dataset["seconds"].sum() < _QUICK_SECONDS * dataset["replicates"].sum())
+    if dataset.sizes["parameter"] > 1:
+        caption = f"The estimate and {100 * kind.level:g}% likelihood-ratio region {_TYPICAL}."
+        yield "regions", caption, plot_regions(dataset, kind, is_quick)
+    if is_quick and (figure := plot_typical_posterior(dataset, kind)):
+        caption = f"The posterior {_TYPICAL}, in the first cell and design."
+        yield "posterior", caption, figure

@@ -10,18 +10,15 @@ import json
 import numpy as np
 import xarray as xr
 
-from engine.arrays import Floats
-from pipeline.store.layout import Status
+from popdesign.engine.arrays import Floats
+from popdesign.pipeline.store.layout import Status
 
 # A jump is so many times the change that the slopes beside it give. Lower values break steep curves
 # on coarse grids, and higher ones miss jumps there. A square root starts with a ratio of 2.4.
 _RATIO = 4.0
-# Less is asked where two times meet or part, as that is how most jumps come about.
-_RATIO_AT_TIE = 1.5
-# As a share of the last time. A smaller change would hardly be seen, and closer times look tied.
-_SMALL = 0.015
-# A curve may turn just beside a jump or its end, where the one slope that is known is then flat.
-_SMALL_AT_END = 0.12
+_RATIO_AT_TIE = 1.5  # less is asked where two times meet or part, as most jumps come about so
+_SMALL = 0.015  # of the last time: a smaller change would hardly be seen, and a gap looks tied
+_SMALL_AT_END = 0.12  # a curve may turn beside a jump or its end, where its one known slope is flat
 
 
 def jumps(designs: xr.Dataset, x: str) -> xr.DataArray:

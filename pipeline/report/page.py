@@ -1,7 +1,11 @@
 """The report: one self-contained page, with its figures and tables as files beside it."""
 
 import base64
+import inspect
+import itertools
+import json
 import logging
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import takewhile
@@ -9,39 +13,76 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 import pandas as pd
-import xarray as xr
 
-from engine import InputError
-from pipeline.errors import disk_errors
-from pipeline.outputs import check_outputs, saving
-from pipeline.report.contents import Folder, choose_figures
-from pipeline.report.description import Description
-from pipeline.report.explorer.data import explorer_data, own_script, plotly_script
-from pipeline.report.figures.style import save_figure
-from pipeline.report.figures.sweep.panels import add_title
-from pipeline.report.files import claim, held, with_former_names
-from pipeline.report.sample import Sample, page_shares
-from pipeline.report.selection import parse_selection, select
-from pipeline.report.study_contents import study_tables
-from pipeline.report.tables import as_text, drop_table, tidy_tables
-from pipeline.store.accuracy import caution_notes
-from pipeline.store.arrays.metadata import in_one_generation, lost_settings, read_attributes
-from pipeline.store.arrays.reader import Reader, read_axes
-from pipeline.store.dimensions import axis_of
-from pipeline.store.state import find_stores
-from pipeline.version import VERSION
-from pipeline.wording import outdated_note, size
+from popdesign import __version__
+from popdesign.engine.errors import InputError
+from popdesign.engine.models import MODELS
+from popdesign.pipeline.errors import disk_errors
+from popdesign.pipeline.outputs import check_outputs, saving
+from popdesign.pipeline.report.contents import Folder, choose_figures
+from popdesign.pipeline.report.explorer.data import explorer_data, packed, scripts
+from popdesign.pipeline.report.figures.style import save_figure
+from popdesign.pipeline.report.figures.sweep.panels import add_title
+from popdesign.pipeline.report.sample import Asked, Sample, page_shares, parse_selection, select
+from popdesign.pipeline.report.tables import summary_tables, tidy_tables
+from popdesign.pipeline.store.arrays.metadata import in_one_generation, lost_settings
+from popdesign.pipeline.store.arrays.reader import Reader
+from popdesign.pipeline.store.layout import dimension_of
+from popdesign.pipeline.store.state import find_stores
+from popdesign.pipeline.wording import as_text, counted, size
+from popdesign.sweeps.grid import size_of
+from popdesign.sweeps.kinds.base import MODEL_FILE_SETTINGS
 
 logger = logging.getLogger(__name__)
 
 _KIND = "report"
-_MOST_ROWS, _MOST_NAMED = 40, 3  # of a table on the page, and of the sweeps in its title
-# The tables that stand above everything else, by kind.
-_SUMMARIES: dict[str, Callable[[xr.Dataset], Iterable[tuple[str, pd.DataFrame]]]] = {
-    "study": study_tables,
-    "drops": lambda results: [("drop-values", drop_table(results))],
-}
+_MOST_ROWS = 40  # of a table on the page
+_MOST_NAMED = 3  # of the sweeps in its title
+_MOST_LISTED = 30  # values of an axis
+# These fields of a kind are shown in other ways, or are only for telling models apart.
+_NO_SETTINGS = ("model", *MODEL_FILE_SETTINGS, "varied")
+_MOST_HELD = 3_000_000  # compressed bytes of PDF and CSV files in a page, which must suit a mail
+_BEST_RATIO = 20  # a larger file is not worth reading to see whether it compresses enough
+
+
+class _Axis(NamedTuple):
+    """An axis in words. `whole` is what the store has of it, if only some is selected."""
+
+    name: str
+    meaning: str
+    values: str
+    whole: str | None
+
+
+class Description:
+    """What a store's results were computed from, for a reader who has only the page."""
+
+    def __init__(self, sample: Sample) -> None:
+        attributes, kind = sample.reader.attributes, sample.reader.kind
+        purpose = inspect.getdoc(inspect.getmodule(kind)) if kind else None
+        self.kind = ": ".join([attributes["kind"], *re.findall(r"^Kind `.*`: (.*)", purpose or "")])
+
+        settings = kind.model_dump() if kind else json.loads(attributes["settings"])
+        model, source = settings["model"], settings.get("model_source")
+        about = inspect.getdoc(MODELS[model]) if model in MODELS else None
+        rates = re.search(r"::\n\n((?: +.*\n)+)", about or "")
+        self.model = ". ".join([model, *(about or "").splitlines()[:1]])
+        self.rates = inspect.cleandoc(f"\n{rates[1]}") if rates else ""
+        self.sources = {model: source, **settings.get("model_helpers", {})} if source else {}
+
+        # The grid is read from the store's axes, so it covers every run that has extended it.
+        varied, combinations = settings.get("varied", {}), size_of(sample.selected)
+        some = f", of the {combinations:,} combinations"
+        share = ": every combination" if sample.cells == combinations else some
+        self.grid = f"{counted(sample.cells, 'cell')}{share} of these values."
+        self.axes = [_axis(sample, name, varied.get(name, {})) for name in sample.selected]
+
+        given = kind.model_dump(exclude_defaults=True) if kind else settings
+        shown = [name for name in settings if name not in (*_NO_SETTINGS, *varied)]
+        self.given = {name: _written(given[name]) for name in shown if name in given}
+        self.defaults = {name: _written(settings[name]) for name in shown if name not in given}
 
 
 class _Image(NamedTuple):
@@ -73,24 +114,24 @@ class _Section(NamedTuple):
 def write_report(source: Path, out: Path | None = None, selection: Iterable[str] = ()) -> Path:
     """Report on a store or a folder of stores, finished or not. Returns the page's path."""
     found = find_stores(source)
-    for note in filter(None, (in_one_generation(path, lost_settings) for path in found)):
+    for note in filter(None, map(lost_settings, found)):
         raise InputError(note)
     if source in found:
         name = source.resolve().stem
         paths, out = {name: source}, out or source.resolve().with_name(f"{name}-report")
     else:
         paths, out = {path.stem: path for path in found}, out or source / "report"
-    axes = dict.fromkeys(name for path in found for name in read_attributes(path)["axes"])
-    asked = parse_selection(selection, map(axis_of, axes))
-    paths, page, owners = _having(paths, asked), out / "report.html", dict[str, str]()
+    readers = {name: in_one_generation(path, Reader) for name, path in paths.items()}
+    asked = parse_selection(selection, (axis for one in readers.values() for axis in one.axes))
+    paths, page, owners = _having(readers, asked), out / "report.html", dict[str, str]()
     check_outputs([page, *(out / f"{name}-cells.csv" for name in paths)], _KIND)
     with saving(out, _KIND, subjects=owners) as drafts:
 
         def stem(name: str, part: str, *suffixes: str) -> Path:
-            return drafts / claim(owners, name, part, *suffixes)
+            return drafts / _claim(owners, name, part, *suffixes)
 
         def read(name: str, share: float, store: Path) -> tuple[Sample, list[_Table]]:
-            sample = Sample.of(Reader(store), asked, share)
+            sample = Sample(Reader(store), asked, share)
             with disk_errors(out):
                 return sample, list(_save_tables(sample, partial(stem, name)))
 
@@ -101,7 +142,7 @@ def write_report(source: Path, out: Path | None = None, selection: Iterable[str]
             _Section(
                 name,
                 sample,
-                Description.of(sample),
+                Description(sample),
                 explorer_data(sample.results, name, sample.failures),
                 list(_save_figures(name, folder, partial(stem, name))),
                 tables,
@@ -109,9 +150,6 @@ def write_report(source: Path, out: Path | None = None, selection: Iterable[str]
             )
             for name, (sample, tables) in stores.items()
         ]
-        # Left beside its successor, a file of an earlier release would pass for up to date.
-        former = {with_former_names(name, store) for name, store in owners.items()}
-        check_outputs((out / name for name in sorted(former - owners.keys())), _KIND)
         (drafts / page.name).write_text(_rendered(sections), "utf-8")
     return page
 
@@ -124,24 +162,22 @@ def _rendered(sections: list[_Section]) -> str:
     return templates.get_template("page.html").render(
         title=_title([section.name for section in sections]),
         sections=sections,
-        held=held(files),
+        held=_held(files),
         size=size,
-        version=VERSION,
-        plotly=plotly_script(),
-        script=own_script(),
+        version=__version__,
+        **scripts(),
     )
 
 
-def _having(paths: dict[str, Path], asked: Mapping[str, str]) -> dict[str, Path]:
+def _having(readers: dict[str, Reader], asked: Asked) -> dict[str, Path]:
     """The stores that have some of the selected cells. It is an error if none has."""
     kept, errors = {}, []
-    for name, path in paths.items():
-        axes, _ = in_one_generation(path, read_axes)
+    for name, reader in readers.items():
         try:
-            select(axes, asked)
-            kept[name] = path
+            select(reader.axes, asked)
+            kept[name] = reader.path
         except InputError as error:
-            errors.append(f"{path}: {error}")
+            errors.append(f"{reader.path}: {error}")
     if not kept:
         raise InputError(errors[0])
     for message in errors:
@@ -159,16 +195,14 @@ def _title(names: list[str]) -> str:
     return f"{', '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} more sweeps"
 
 
-def _notes(sample: Sample, asked: Mapping[str, str]) -> Iterator[str]:
+def _notes(sample: Sample, asked: Asked) -> Iterator[str]:
     state, selected, shown = sample.state, sample.selected, sample.shown
     if state.kept:
         yield (
             f"earlier results are shown for {state.kept:,} of the cells that are not done, until "
             "they have been computed again."
         )
-    yield from caution_notes(state.cautions, state.done + state.kept)
-    if state.outdated:
-        yield outdated_note(state.outdated)
+    yield from (note for _, note in state.notes())
     if len(state.failures) < state.failed:
         yield f"the reasons are given for {len(state.failures):,} of the {state.failed:,} failures."
     if own := [f"{name}={values}" for name, values in asked.items() if name in selected]:
@@ -202,20 +236,73 @@ def _save_tables(sample: Sample, stem: Callable[..., Path]) -> Iterable[_Table]:
         file, before = Path(f"{stem(title, '.csv')}.csv"), tables.get(title)
         frame.to_csv(file, index=False, mode="a" if before else "w", header=not before)
         head = before.head if before and before.rows else frame.head(_MOST_ROWS).copy()
-        tables[title] = _Table(
-            title, file, head, len(frame) + (before.rows if before else 0), is_summary
-        )
+        rows = len(frame) + (before.rows if before else 0)
+        tables[title] = _Table(title, file, head, rows, is_summary)
 
-    summaries = _SUMMARIES.get(sample.results.attrs["kind"])
-    for title, frame in summaries(sample.results) if summaries else ():
+    for title, frame in summary_tables(sample.results):
         append(title, frame, is_summary=True)
     for piece in sample.pieces():
         for title, frame in tidy_tables(piece).items():
             append(title, frame)
     stem("failures", ".csv")  # so that an earlier report's goes, if none is written
     if failures := [{**f["cell"], "message": f["message"]} for f in sample.failures]:
-        append(
-            "failures",
-            pd.DataFrame(failures).map(lambda x: as_text(x) if isinstance(x, str) else x),
-        )
+        frame = pd.DataFrame(failures)
+        append("failures", frame.map(lambda x: as_text(x) if isinstance(x, str) else x))
     return tables.values()
+
+
+def _claim(owners: dict[str, str], store: str, part: str, *suffixes: str) -> str:
+    """A name without its suffix that no other store has. `owners` gives each file's store.
+
+    The stores `a` and `a-design` may both want `a-design-visit.csv`.
+    """
+    stems = (f"{store}-{part}" + f"-{number}" * (number > 1) for number in itertools.count(1))
+    stem = next(x for x in stems if owners.get(x + suffixes[0], store) == store)
+    owners |= {stem + suffix: store for suffix in suffixes}
+    return stem
+
+
+def _held(files: list[Path]) -> dict[Path, str]:
+    """The packed contents of as many files as a page has room for, the smallest first."""
+    room, contents = _MOST_HELD, {}
+    for file in sorted(files, key=lambda file: file.stat().st_size):
+        is_small = file.stat().st_size < _BEST_RATIO * room
+        if is_small and len(text := packed(file.read_bytes())) < room:
+            contents[file], room = text, room - len(text)
+    return contents
+
+
+def _axis(sample: Sample, name: str, labels: Mapping[str, object]) -> _Axis:
+    values, kept = sample.reader.axes[name], sample.selected[name]
+    whole = _listed(values, {}) if len(kept) < len(values) else None
+    dimension = dimension_of(name)
+    meaning = sample.results[dimension].attrs.get("long_name", "")
+    return _Axis(dimension, meaning, _listed(values[kept], labels), whole)
+
+
+def _listed(values: np.ndarray, labels: Mapping[str, object]) -> str:
+    if values.dtype.kind == "U":
+        meanings = {label: labels.get(label, label) for label in values.tolist()}
+        return ", ".join(x if x == one else f"{x} = {_written(one)}" for x, one in meanings.items())
+    if len(values) <= _MOST_LISTED:
+        return ", ".join(map(_written, values.tolist()))
+    text = f"{len(values):,} values from {values[0]:.12g} to {values[-1]:.12g}"
+    steps = np.diff(values)
+    return f"{text}, in steps of {steps[0]:.6g}" if np.allclose(steps, steps[0], atol=0) else text
+
+
+def _written(value: Any) -> str:
+    """Much as a sweep file has it."""
+    match value:
+        case dict() if value:
+            parts = (f"{name}: {_written(x)}" for name, x in value.items() if x is not None)
+            return f"{{{', '.join(parts)}}}"
+        case list() | tuple() if value:
+            return f"[{', '.join(map(_written, value))}]"
+        case bool():
+            return str(value).lower()
+        case int() | str():
+            return str(value)
+        case float():
+            return f"{value:.12g}"
+    return "none"

@@ -1,37 +1,42 @@
-"""Reading what a report shows of a store, one partition at a time."""
+"""The cells that a report shows: those that the user selects, thinned if they are too many.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+They are read one partition at a time.
+"""
+
+import bisect
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from pipeline.report.explorer.data import is_explored
-from pipeline.report.selection import Positions, count_of, select, thinned
-from pipeline.store.accuracy import stored_kind
-from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import FORMAT_VERSION, in_one_generation
-from pipeline.store.arrays.reader import Reader
-from pipeline.store.dimensions import dimension_of
-from pipeline.store.journal import Failure
-from pipeline.store.layout import SECONDS, Layout, Status
-from pipeline.store.lazy import skeleton
-from pipeline.store.partitions import Region
-from pipeline.store.reading import with_derived
-from pipeline.store.state import State, state_of
-from pipeline.store.summary import Summary, total_of
-from sweeps.kinds.base import Kind
+from popdesign.engine.arrays import Integers
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.quantities import Quantity
+from popdesign.pipeline.report.explorer.data import is_explored
+from popdesign.pipeline.store.arrays.contents import Contents
+from popdesign.pipeline.store.arrays.metadata import FORMAT_VERSION, in_one_generation
+from popdesign.pipeline.store.arrays.reader import Reader
+from popdesign.pipeline.store.journal import Failure
+from popdesign.pipeline.store.layout import MOST_NUMBERS, SECONDS, Layout, Status, dimension_of
+from popdesign.pipeline.store.partitions import Region
+from popdesign.pipeline.store.reading import skeleton, with_derived
+from popdesign.pipeline.store.state import Summary, state_of
+from popdesign.sweeps.grid import size_of
+from popdesign.sweeps.kinds.base import Axes
+from popdesign.sweeps.schema import to_number
 
-# Limits of policy. The page's cells and numbers keep it quick and small enough to mail. Its figures
-# also draw on a study's replicates, which are held in memory.
-MOST_CELLS, _MOST_PAGE_NUMBERS, _MOST_HELD_NUMBERS = 250_000, 6_000_000, 60_000_000
-# Tables of more cells than this would take gigabytes.
-MOST_TABLE_CELLS = 5_000_000
+MOST_CELLS = 250_000  # on a page, which must stay quick
+MOST_TABLE_CELLS = 5_000_000  # tables of more would take gigabytes
+_MOST_PAGE_NUMBERS = 6_000_000  # a page must stay small enough to mail
+# The sorted positions that are kept along each axis.
+Positions = dict[str, Integers]
+Asked = Mapping[str, str]  # the text of `--select`, by axis
+_FULLER = 2  # thinning keeps a value that has so many times the usual number of cells
+_FORM = "Write it like lam=2, n=2,3 or p=0.5:0.9."
 
 
-@dataclass(frozen=True)
 class Sample:
     """The cells that a report shows, and the state of the selected ones from the same reading.
 
@@ -39,85 +44,69 @@ class Sample:
         selected: The values that the user has asked for, or else all.
         shown: Those of them that `results` holds.
         cells: How many cells of the grid are selected.
+        failures: Those of the selected cells, with the axes named as the results name them.
     """
 
-    reader: Reader
-    selected: Positions
-    shown: Positions
-    cells: int
-    results: xr.Dataset
-    state: State
-    seconds: float
-
-    @classmethod
-    def of(cls, reader: Reader, asked: Mapping[str, str], share: float = 1) -> Self:
+    def __init__(self, reader: Reader, asked: Asked, share: float = 1) -> None:
         """Check every cell, and keep those to show in this share of a page."""
-        selected, empty = select(reader.axes, asked), skeleton(reader)
-        room = int(share * _MOST_PAGE_NUMBERS) // _page_numbers(empty)
-        most = min(MOST_CELLS, room, _MOST_HELD_NUMBERS // reader.cell_numbers)
-        by_value = _cells_by_value(reader, selected)
-        shown, rank = thinned(selected, by_value, most), len(reader.shape)
-        shape, kind = tuple(map(len, shown.values())), stored_kind(reader.attributes)
+        self.reader, self.selected = reader, select(reader.axes, asked)
+        self._empty, rank = skeleton(reader), len(reader.shape)
+        room = int(share * _MOST_PAGE_NUMBERS) // _page_numbers(self._empty)
+        most = min(MOST_CELLS, room, MOST_NUMBERS // reader.cell_numbers)
+        by_value = _cells_by_value(reader, self.selected)
+        self.cells = int(next(iter(by_value.values())).sum())
+        self.shown = _thinned(self.selected, by_value, most)
+        shape, summaries = tuple(map(len, self.shown.values())), []
         arrays = {n: np.empty(shape + a.shape[rank:], a.dtype) for n, a in reader.arrays.items()}
-        summaries = []
         for partition in reader.partitions:
             contents = reader.read_undamaged(partition.region)
-            where, inside = _overlap(shown, partition.region)
-            for name, values in _arrays(contents, inside).items():
-                arrays[name][where] = values
-            _keep_only(contents, _overlap(selected, partition.region)[1])
-            summaries.append(Summary.of(partition, contents, kind, [SECONDS.name]))
-        results = _filled(empty, kind, shown, arrays)
-        state = state_of(reader.path, reader.axes, summaries)
-        cells = int(next(iter(by_value.values())).sum())
-        return cls(
-            reader, selected, shown, cells, results, state, total_of(summaries, SECONDS.name)
-        )
-
-    @property
-    def failures(self) -> list[Failure]:
-        """Those of the selected cells, which are named here as the results name them."""
-        return [
+            where, inside = _overlap(self.shown, partition.region)
+            for name, values in contents.arrays.items():
+                arrays[name][where] = values[np.ix_(*inside)]
+            _keep_only(contents, _overlap(self.selected, partition.region)[1])
+            summaries.append(Summary(partition, contents, reader.kind, [SECONDS.name]))
+        self.results = self._filled(self.shown, arrays)
+        self.state = state_of(reader.path, reader.axes, summaries)
+        self.failures: list[Failure] = [
             {**failure, "cell": {dimension_of(name): x for name, x in failure["cell"].items()}}
             for failure in self.state.failures
         ]
-
-    @property
-    def cells_shown(self) -> int:
-        """How many cells of the grid `results` holds."""
-        return int((self.results["status"] != Status.OUTSIDE_GRID).sum())
-
-    @property
-    def is_thinned(self) -> bool:
-        """Whether some selected cells are left out."""
-        return self.cells_shown < self.cells
-
-    @property
-    def has_whole_tables(self) -> bool:
-        """Whether the tables hold every selected cell, and not only those shown."""
-        return self.cells <= MOST_TABLE_CELLS
+        self.cells_shown = int((self.results["status"] != Status.OUTSIDE_GRID).sum())
+        self.is_thinned = self.cells_shown < self.cells
+        self.has_whole_tables = self.cells <= MOST_TABLE_CELLS  # or else only the cells shown
 
     def pieces(self) -> Iterator[xr.Dataset]:
         """The cells of the tables, in their order."""
         if not (self.is_thinned and self.has_whole_tables):
             yield self.results
             return
-        empty, kind = skeleton(self.reader), stored_kind(self.reader.attributes)
         for region, _ in self.reader.partitions:
             where, inside = _overlap(self.selected, region)
             if all(map(len, inside)):
                 kept = {n: self.selected[n][at] for n, at in zip(self.selected, where, strict=True)}
-                yield _filled(
-                    empty, kind, kept, _arrays(self.reader.read_undamaged(region), inside)
-                )
+                arrays = self.reader.read_undamaged(region).arrays
+                yield self._filled(kept, {n: x[np.ix_(*inside)] for n, x in arrays.items()})
+
+    def _filled(self, kept: Positions, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        """With the variables that an earlier release left out, unless a model file must run."""
+        dataset = self._empty.isel({dimension_of(name): at for name, at in kept.items()})
+        for name, values in arrays.items():
+            dataset[name].data = values
+        kind = self.reader.kind
+        if kind is None or kind.model_source or dataset.attrs["format_version"] == FORMAT_VERSION:
+            return dataset
+        axes = {name: np.array(dataset[dimension_of(name)].values.tolist()) for name in kept}
+        dataset = with_derived(dataset, layout := Layout(kind.normalised(), axes))
+        names = [v.name for v in layout.variables if v.name in dataset]
+        return dataset.assign_attrs(variables=names)
 
 
-def page_shares(stores: Mapping[str, Path], asked: Mapping[str, str]) -> dict[str, float]:
+def page_shares(stores: Mapping[str, Path], asked: Asked) -> dict[str, float]:
     """The share of one page that each store may fill. What small ones leave goes to large ones."""
 
     def need(path: Path) -> float:
         reader = Reader(path)
-        cells = min(count_of(select(reader.axes, asked)), MOST_CELLS)
+        cells = min(size_of(select(reader.axes, asked)), MOST_CELLS)
         return cells * _page_numbers(skeleton(reader)) / _MOST_PAGE_NUMBERS
 
     needs = {name: in_one_generation(path, need) for name, path in stores.items()}
@@ -160,21 +149,74 @@ def _overlap(kept: Positions, region: Region) -> tuple[Region, list[np.ndarray]]
     return where, [at[own] - part.start for (at, part), own in zip(pairs, where, strict=True)]
 
 
-def _arrays(contents: Contents, inside: list[np.ndarray]) -> dict[str, np.ndarray]:
-    arrays: dict[str, np.ndarray] = {"status": contents.status, **contents.values}
-    return {name: array[np.ix_(*inside)] for name, array in arrays.items()}
+def parse_selection(texts: Iterable[str], axes: Iterable[str]) -> dict[str, str]:
+    """What each `--select` asks of an axis, by its name in the sweep file or in the results."""
+    asked, names = dict[str, str](), {x: name for name in axes for x in (name, dimension_of(name))}
+    for text in texts:
+        word, _, values = (part.strip() for part in text.partition("="))
+        if not values:
+            raise InputError(f"--select is {text!r}. {_FORM}")
+        if (name := names[spelling(word, names, "axis in --select:")]) in asked:
+            raise InputError(f"--select names {name} twice. Give its values once, as in n=2,3.")
+        asked[name] = values
+    return asked
 
 
-def _filled(
-    empty: xr.Dataset, kind: Kind | None, kept: Positions, arrays: Mapping[str, np.ndarray]
-) -> xr.Dataset:
-    """With the variables that an earlier release left out, unless that would run a model file."""
-    dataset = empty.isel({dimension_of(name): at for name, at in kept.items()})
-    for name, values in arrays.items():
-        dataset[name].data = values
-    if kind is None or kind.model_source or empty.attrs["format_version"] == FORMAT_VERSION:
-        return dataset
-    axes = {name: np.array(dataset[dimension_of(name)].values.tolist()) for name in kept}
-    layout = Layout(kind.normalised(), axes)
-    dataset = with_derived(dataset, layout)
-    return dataset.assign_attrs(variables=[v.name for v in layout.variables if v.name in dataset])
+def select(axes: Axes, asked: Asked) -> Positions:
+    """Raises InputError if an axis has none of the values that are asked for."""
+    kept = {name: np.arange(len(values)) for name, values in axes.items()}
+    for name in asked.keys() & axes.keys():
+        values, text = axes[name], asked[name]
+        is_one_label = values.dtype.kind == "U" and text in values  # which may hold commas
+        items = [text] if is_one_label else text.split(",")
+        kept[name] = np.unique(np.concatenate([_matches(name, values, i.strip()) for i in items]))
+    return kept
+
+
+def _thinned(kept: Positions, cells: Mapping[str, Integers], most: int) -> Positions:
+    """At most so many combinations, by taking evenly spread values of the longest axes.
+
+    `cells` says how many cells of the grid each kept value has. In a grid of several blocks, a few
+    values can have most of them, and those stay.
+    """
+    if size_of(kept) <= most:
+        return kept
+    used = {
+        name: np.flatnonzero(counts) if counts.any() else np.zeros(1, int)
+        for name, counts in cells.items()
+    }
+
+    def combinations(longest: int) -> int:
+        return math.prod(min(len(places), longest) for places in used.values())
+
+    lengths = range(1, max(map(len, used.values())) + 1)
+    longest = max(bisect.bisect_right(lengths, most, key=combinations), 1)
+    return {name: kept[name][at[_spread(cells[name][at], longest)]] for name, at in used.items()}
+
+
+def _spread(counts: Integers, most: int) -> Integers:
+    def evenly(places: Integers, size: int) -> Integers:
+        chosen = np.linspace(0, len(places) - 1, min(size, len(places))).round().astype(int)
+        return np.asarray(places[chosen])
+
+    is_full = counts > _FULLER * np.median(counts)
+    full = evenly(np.flatnonzero(is_full), most)
+    others = evenly(np.flatnonzero(~is_full), most - len(full))
+    return np.array(sorted([*full, *others]))
+
+
+def _matches(name: str, values: np.ndarray, item: str) -> Integers:
+    if values.dtype.kind == "U":
+        labels = values.tolist()
+        return np.array([labels.index(item if item in labels else spelling(item, labels, name))])
+    quantity = Quantity(name, "each value in --select", -math.inf)
+    first, is_range, last = item.partition(":")
+    low = to_number(quantity, first) if first else -math.inf
+    high = (to_number(quantity, last) if last else math.inf) if is_range else low
+    # What a person types for a computed value may differ from it in the last digits.
+    is_near = np.isclose(values, values.clip(low, high), rtol=1e-12, atol=0)
+    found = np.flatnonzero(is_near & (low <= high))
+    if not len(found) or not item:
+        nearest = values[np.abs(values - np.clip(low, values[0], values[-1])).argmin()]
+        raise InputError(f"no cell has {name}={item}. The nearest value is {nearest:.14g}. {_FORM}")
+    return found

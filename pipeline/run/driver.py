@@ -11,37 +11,61 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import KilledWorker
 
-from engine.compiled.notice import announce_compiling
-from pipeline.cluster.pool import Pool, in_background
-from pipeline.cluster.profiles import Managed
-from pipeline.cluster.supervisors.base import Death
-from pipeline.errors import RunError
-from pipeline.run.pace import Pace, cut_off
-from pipeline.run.progress import ProgressBar
-from pipeline.run.results import BatchResult, TaskResult
-from pipeline.run.tasks import STARTED, Request, run_batch
-from pipeline.run.watchdog import TOPIC, LimitEvent, Limits
-from pipeline.run.work.queues import Step, TaskQueue, Tasks
-from pipeline.signals import received
-from pipeline.version import VERSION
+from popdesign import __version__
+from popdesign.engine.compiled.notice import announce_compiling
+from popdesign.pipeline.cluster.pool import Pool, in_background
+from popdesign.pipeline.cluster.profiles import Managed
+from popdesign.pipeline.cluster.supervisors.base import Death
+from popdesign.pipeline.errors import RunError
+from popdesign.pipeline.run.progress import ProgressBar
+from popdesign.pipeline.run.tasks import STARTED, BatchResult, Request, TaskResult, run_batch
+from popdesign.pipeline.run.watchdog import TOPIC, LimitEvent, Limits
+from popdesign.pipeline.run.work.queues import Step, TaskQueue, Tasks
+from popdesign.pipeline.signals import received
 
-# These figures are chosen by judgement, and exercised by tests/pipeline/test_faults.py.
 _BATCHES_PER_WORKER = 2  # one runs while the other hides the round trip
 _MOST_SUBMISSIONS = 100  # in a row, while results wait
-_REPORT_SECONDS = 1.0
+_REPORT_SECONDS = 1.0  # between reports, and at least between saves
 _WAIT_SECONDS = 0.1  # how soon a signal is noticed
 _STRANDED_SECONDS = 1.0  # Dask's time to report a worker's death by itself
 _PIECES = 8  # five rounds of splitting then find the bad task in the largest batch
-# One crash can be bad luck, such as another job's use of the node's memory.
-_DEATHS_TO_BLAME, _MOST_INTERRUPTIONS = 2, 10
+_DEATHS_TO_BLAME = 2  # one can be bad luck, such as another job's use of the node's memory
+_MOST_INTERRUPTIONS = 10  # of one task's whole job, before the run gives up
+_TASK_SECONDS = 0.007  # what a Dask task costs the driver and its scheduler
+_TASKS_SHARE = 0.35  # of the driver's time, which leaves enough for storing their cells
+_LEAST_BATCH_SECONDS = 0.5  # a shorter one is mostly overhead, and a kill loses more of a longer
 _BLAME = {
     Death.CRASH: "killed its worker: it crashed, or outran the memory",
     Death.WALLTIME: "ran out of time: it outlasted two whole jobs, so it needs a longer walltime",
 }
+
+
+class Pace(NamedTuple):
+    """Batches lengthen and saves thin out as the driver has more workers to feed."""
+
+    workers: int
+
+    @property
+    def batch_seconds(self) -> float:
+        """The usual length of a batch."""
+        return max(self.workers * _TASK_SECONDS / _TASKS_SHARE, _LEAST_BATCH_SECONDS)
+
+    @property
+    def save_seconds(self) -> float:
+        """The time between saves."""
+        return max(self.batch_seconds / 2, _REPORT_SECONDS)
+
+    def next_batch_seconds(self, seconds_left: float) -> float:
+        """Batches shrink towards the end of the work, so that the workers finish together.
+
+        They stay long enough for the driver to keep up.
+        """
+        shrunk = max(seconds_left / (4 * self.workers), (self.workers - 2) * _TASK_SECONDS)
+        return min(shrunk, self.batch_seconds)
 
 
 @dataclass
@@ -191,10 +215,16 @@ class Driver:
         limits = Limits(profile.cell_timeout, profile.worker_memory)
         reruns = not isinstance(profile, Managed)
         inputs = queue.inputs(tasks)
-        seconds = cut_off(min(cost * self._cost_ratio, self._pace.batch_seconds))
+        # The worker cuts short a batch that takes well over what it was meant to.
+        seconds = 1.25 * min(cost * self._cost_ratio, self._pace.batch_seconds) + 1.4
         request = pickle.dumps(Request(queue.work.layout.kind, inputs, seconds, limits, reruns))
         future = self._client.submit(
-            run_batch, VERSION, request, key=key, workers=worker, allow_other_workers=not is_alone
+            run_batch,
+            __version__,
+            request,
+            key=key,
+            workers=worker,
+            allow_other_workers=not is_alone,
         )
         outcome = in_background(self._client, future)
         self._batches[outcome] = SubmittedBatch(tasks, cost, future, worker, is_alone, now, now)
@@ -223,7 +253,7 @@ class Driver:
         else:
             raise RunError(
                 f"a worker could not start on its task ({type(outcome).__name__}: {outcome}). "
-                f"Check that popdesign {VERSION} is installed for the scheduler and every worker."
+                f"Check that popdesign {__version__} is on the scheduler and every worker."
             )
 
     def _accept(self, batch: SubmittedBatch, outcome: BatchResult) -> None:

@@ -10,31 +10,31 @@ from pathlib import Path
 
 import numpy as np
 
-from engine import InputError
-from pipeline.run.tasks import run_task
-from pipeline.run.work.problems import Problems
-from pipeline.run.work.replicates import lacking_trials
-from pipeline.store.journal import CellKey, Journal, key_of
-from pipeline.store.layout import Status
-from pipeline.store.opening import layout_for, start_for, store_path
-from pipeline.store.space import frame_bytes, results_bytes
-from pipeline.store.trials import TrialRecord
-from sweeps.grid import to_cells
-from sweeps.kinds.base import Cell, Kind, Search
-from sweeps.kinds.replicated import SET_UP, Replicated, Trial
-from sweeps.sweep import Sweep
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.run.tasks import run_task
+from popdesign.pipeline.run.work.replicates import lacking_trials
+from popdesign.pipeline.run.work.work_list import Problems
+from popdesign.pipeline.store.journal import CellKey, Journal, TrialRecord, key_of
+from popdesign.pipeline.store.layout import Status
+from popdesign.pipeline.store.opening import store_path
+from popdesign.pipeline.store.space import frame_bytes, results_bytes
+from popdesign.pipeline.store.target import Target
+from popdesign.sweeps.grid import to_cells
+from popdesign.sweeps.kinds.base import Cell, Kind, Search
+from popdesign.sweeps.kinds.replicated import SET_UP, Replicated, Trial
+from popdesign.sweeps.sweep import Sweep
 
-# Sampling stops at whichever limit comes first. More samples would be steadier, but someone waits.
-_SAMPLES, _SAMPLED_REPLICATES, _SAMPLING_SECONDS = 16, 3, 8.0
-_BULK_SECONDS = 0.05
-# The driver's time for a cell, from benchmarks/scale.py. More workers cannot shorten it.
-_DRIVER_SECONDS = 4e-6
-# Its time to encode and save one chunk of one array. In a sparse grid, that is most of a run.
-_CHUNK_SECONDS = 0.008
-_START_SECONDS = 3.0  # a local cluster was measured to start in 2 to 3 s
-# The driver's memory, without cells and for each cell of the few partitions that it holds, is
-# rounded from measurements by benchmarks/scale.py.
-_DRIVER_BYTES, _BYTES_PER_CELL, _HELD_PARTITIONS = 150e6, 150, 3
+_SAMPLES = 16  # more would be steadier, but someone waits
+_SAMPLED_REPLICATES = 3  # of each of those
+_SAMPLING_SECONDS = 8.0  # for all of them
+_BULK_SECONDS = 0.05  # for timing many copies of a quick cell
+# These are rounded from measurements by benchmarks/scale.py.
+_DRIVER_SECONDS = 4e-6  # for each cell, which more workers cannot shorten
+_CHUNK_SECONDS = 0.008  # to save one chunk of one array, which is most of a sparse grid's run
+_CLUSTER_SECONDS = 3.0  # to start a local cluster
+_DRIVER_BYTES = 150e6  # without cells
+_BYTES_PER_CELL = 150  # in the driver, besides its results
+_HELD_PARTITIONS = 3  # by the driver at a time
 
 
 @dataclass(frozen=True)
@@ -68,20 +68,19 @@ def combined(plans: list[Plan]) -> Estimate:
 
 def wall_seconds(plans: list[Plan], workers: int) -> float:
     """How long these sweeps take in turn on this many workers."""
-    start = _START_SECONDS * any(plan.to_do for plan in plans)
+    launch = _CLUSTER_SECONDS * any(plan.to_do for plan in plans)
     computing = (plan.cpu_seconds / max(min(workers, plan.most_workers), 1) for plan in plans)
-    return start + sum(map(max, computing, (plan.driver_seconds for plan in plans)))
+    return launch + sum(map(max, computing, (plan.driver_seconds for plan in plans)))
 
 
 def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
     """Scale the kind's rough costs by timing some cells, if any are cheap enough to sample."""
     path, kind = store_path(out, sweep), sweep.kind
-    layout = layout_for(path, sweep)
-    start, journal = start_for(path, sweep, layout, recompute), Journal(path, "trials")
-    random, sample = np.random.default_rng(0), _Reservoir()
+    target, journal = Target(path, sweep, recompute), Journal(path, "trials")
+    layout, random, sample = target.layout, np.random.default_rng(0), _Reservoir()
     cells = to_do = count = largest = chunks = 0
     cost = 0.0
-    for partition, (contents, _, reopened) in zip(layout.partitions, start, strict=True):
+    for partition, (contents, _, reopened) in zip(layout.partitions, target, strict=True):
         status, largest = contents.progress, max(largest, contents.status.size)
         cells += int((status != Status.OUTSIDE_GRID).sum())
         if not len(left := np.flatnonzero(np.isin(status, [Status.PENDING, Status.FAILED]))):
@@ -91,16 +90,16 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
         problems = Problems(layout, partition, left, sweep.grid)
         costs = problems.costs
         if isinstance(kind, Replicated):
-            records_of = _trials(journal, start.reset.dropped, reopened)
+            records_of = _trials(journal, target.dropped, reopened)
             costs = lacking_trials(layout, problems, kind, records_of)[1]
-        sample.offer(problems, _tasks_per_problem(kind), random)
+        sample.offer(problems, kind.tasks_per_cell, random)
         to_do, count, cost = to_do + len(left), count + len(problems), cost + float(costs.sum())
-    start.warn_of_damage(path)
+    target.warn_of_damage()
     ratios = _time(kind, sample.drawn, random)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Cells that await a replacement are on the disk twice.
-    results = results_bytes(layout, start.cells_in_store())[1] * (1 + start.kept / cells)
+    results = results_bytes(layout, target.cells_in_store())[1] * (1 + target.kept / cells)
     held = (8 * layout.cell_numbers + _BYTES_PER_CELL) * largest
     arrays = len(layout.variables) + 3  # the checksums, and the status before and after
     return Plan(
@@ -109,7 +108,7 @@ def plan_sweep(sweep: Sweep, out: Path, recompute: str | None = None) -> Plan:
         to_do=to_do,
         sampled=len(ratios),
         cpu_seconds=float(cost * np.mean(ratios or 1)),
-        most_workers=count * _tasks_per_problem(kind),
+        most_workers=count * kind.tasks_per_cell,
         driver_seconds=_DRIVER_SECONDS * to_do + _CHUNK_SECONDS * chunks * arrays,
         worker_bytes=int(max(peak - held, _DRIVER_BYTES)),
         driver_bytes=int(_DRIVER_BYTES + held * min(len(layout.partitions), _HELD_PARTITIONS)),
@@ -151,12 +150,6 @@ class _Reservoir:
             self.drawn = [pair[int(random.random() < weight / self._weight)] for pair in pairs]
 
 
-def _tasks_per_problem(kind: Kind) -> int:
-    if isinstance(kind, Replicated):
-        return kind.replicates * len(kind.arm_names)
-    return kind.usual_probes if isinstance(kind, Search) else 1
-
-
 def _time(kind: Kind, sample: list[tuple[Cell, float]], random: np.random.Generator) -> list[float]:
     """Return real over rough seconds, for as many of the sample as there is time for."""
     for variant in kind.variants() if sample else ():
@@ -177,9 +170,9 @@ def _in_bulk(kind: Kind, cell: Cell, alone: float) -> float:
     """The time for one cell among many, which for a quick cell can be far less than alone."""
     if (copies := int(_BULK_SECONDS / alone)) < 2:
         return alone
-    start = time.perf_counter()
+    origin = time.perf_counter()
     found = kind.compute_many({name: np.full(copies, value) for name, value in cell.items()})
-    return alone if found is None else (time.perf_counter() - start) / copies
+    return alone if found is None else (time.perf_counter() - origin) / copies
 
 
 def _sample_trials(kind: Replicated, cell: Cell, random: np.random.Generator) -> Iterator[float]:

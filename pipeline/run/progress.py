@@ -6,12 +6,13 @@ import time
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from pipeline.run.work.queues import TaskQueue
-from pipeline.signals import received
-from pipeline.wording import counted, duration
+from popdesign.pipeline.run.work.queues import TaskQueue
+from popdesign.pipeline.signals import received
+from popdesign.pipeline.wording import counted, duration
 
 # In a log, the pause between lines is a quarter of the time so far, within these bounds.
-_FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 2.0, 300.0
+_FIRST_LINE_SECONDS = 2.0
+_MOST_LINE_SECONDS = 300.0
 
 
 class _NotebookBar:

@@ -6,48 +6,41 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from distributed import Client
 
-from engine import InputError
-from pipeline.cluster.jobs.leftovers import cancel_leftovers
-from pipeline.cluster.jobs.scripts import own_job_name
-from pipeline.cluster.network import remove_stale_folders
-from pipeline.cluster.pool import Pool, open_pool
-from pipeline.cluster.profiles import Managed, Profile, choose_profile
-from pipeline.errors import disk_errors, is_present
-from pipeline.run.driver import Driver, has_work
-from pipeline.run.progress import ProgressBar
-from pipeline.run.recompute import checked_recompute
-from pipeline.run.work.queues import TaskQueue
-from pipeline.run.work.replicates import ReplicateQueue
-from pipeline.run.work.searches import SearchQueue
-from pipeline.run.work.work_list import WorkList
-from pipeline.signals import deferred_signals, sleep
-from pipeline.store.accuracy import caution_notes
-from pipeline.store.layout import Layout
-from pipeline.store.leases.holder import refuse_if_held
-from pipeline.store.leases.lease import hold
-from pipeline.store.leases.swap import set_aside
-from pipeline.store.opening import check_store, fitted, has_cells_to_recompute, prepare, store_path
-from pipeline.store.partitions import axes_in
-from pipeline.store.state import State, state_of
-from pipeline.store.store import Store
-from pipeline.store.summary import Summary, range_of, total_of
-from pipeline.wording import outdated_note
-from sweeps.kinds.base import Search
-from sweeps.kinds.replicated import Replicated
-from sweeps.sweep import Sweep, sweeps_from
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.cluster.jobs.scripts import own_job_name
+from popdesign.pipeline.cluster.jobs.tracker import cancel_leftovers
+from popdesign.pipeline.cluster.network import remove_stale_folders
+from popdesign.pipeline.cluster.pool import Pool, open_pool
+from popdesign.pipeline.cluster.profiles import Managed, Profile, choose_profile
+from popdesign.pipeline.errors import disk_errors
+from popdesign.pipeline.run.driver import Driver, has_work
+from popdesign.pipeline.run.progress import ProgressBar
+from popdesign.pipeline.run.work.queues import TaskQueue
+from popdesign.pipeline.run.work.replicates import ReplicateQueue
+from popdesign.pipeline.run.work.searches import SearchQueue
+from popdesign.pipeline.run.work.work_list import WorkList
+from popdesign.pipeline.signals import deferred_signals, sleep
+from popdesign.pipeline.store.layout import MOST_NUMBERS, Layout
+from popdesign.pipeline.store.leases.holder import refuse_if_held
+from popdesign.pipeline.store.leases.lease import hold
+from popdesign.pipeline.store.opening import has_cells_to_recompute, opened, prepare, store_path
+from popdesign.pipeline.store.state import State, outdated_note
+from popdesign.pipeline.store.store import Store
+from popdesign.pipeline.store.target import Target, checked_recompute, existing_store
+from popdesign.sweeps.kinds.base import Search
+from popdesign.sweeps.kinds.replicated import Replicated
+from popdesign.sweeps.sweep import Sweep, sweeps_from
 
 if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger(__name__)
-
-# 480 MB of doubles. No store of an earlier release had more.
-_MOST_LOADED_NUMBERS = 60_000_000
 
 
 class Outcome(NamedTuple):
@@ -57,13 +50,12 @@ class Outcome(NamedTuple):
     computed: int
     progressed: bool
     seconds: float
-    value_range: tuple[str, float, float] | None  # the first variable's name, least and greatest
-    totals: dict[str, int]  # by name, for the variables that count something
     outdated_outside_grid: int
     layout: Layout
 
 
-class Run(NamedTuple):
+@dataclass
+class Run:
     """The sweeps to compute, the folder for their stores, and the options of the run."""
 
     sweeps: list[Sweep]
@@ -73,15 +65,15 @@ class Run(NamedTuple):
     show_progress: bool = True
     recompute: str | None = None
 
-    @property
-    def stores(self) -> list[Path]:
-        """The path of each sweep's store."""
-        return [store_path(self.out, sweep) for sweep in self.sweeps]
+    def __post_init__(self) -> None:
+        self.recompute = checked_recompute(self.recompute)
+        self.stores = [store_path(self.out, sweep) for sweep in self.sweeps]
 
     def check(self) -> None:
         """Refuse, before anything is written, a run that would be refused halfway."""
         for path, sweep in zip(self.stores, self.sweeps, strict=True):
-            check_store(path, sweep)
+            if not (target := Target(path, sweep)).old:
+                target.check_free_space()
             with disk_errors(path):
                 refuse_if_held(path, self.take_over)
 
@@ -91,13 +83,13 @@ class Run(NamedTuple):
         with ExitStack() as cleanup:
             prepared = []
             for path, sweep in zip(self.stores, self.sweeps, strict=True):
-                if self.recompute and (is_present(path) or set_aside(path)):
+                if self.recompute and existing_store(path):
                     lease = cleanup.enter_context(hold(path, self.take_over))
                     lease.write_info(is_submitting=True)
-                    prepared.append((sweep, prepare(lease, sweep, self.recompute)))
-            yield sum(one.recomputed for _, one in prepared)
-            for sweep, one in prepared:
-                if left := _outdated_outside_grid(sweep, store := one.begin()):
+                    prepared.append(prepare(lease, sweep, self.recompute))
+            yield sum(one.recomputed for one in prepared)
+            for store in (one.begin() for one in prepared):
+                if left := store.outdated_outside_grid:
                     logger.warning("%s: %s", store.path, outdated_note(left, left))
 
     def compute(self, cluster: Profile | Client, seconds: float = math.inf) -> list[Outcome]:
@@ -115,9 +107,9 @@ class Run(NamedTuple):
             if which and any(has_cells_to_recompute(it, one, which) for one, it in held):
                 pool = cleanup.enter_context(open_pool(cluster, self.out, paths))
                 _await_worker(pool)
-            opened = [(one, cleanup.enter_context(fitted(it, one, which))) for one, it in held]
-            for sweep, store in opened:
-                start = time.monotonic()
+            stores = [(one, cleanup.enter_context(opened(it, one, which))) for one, it in held]
+            for sweep, store in stores:
+                origin = time.monotonic()
                 if self.retry_failed:
                     store.retry_failures()
                 queue = queue_for(sweep, store)
@@ -125,8 +117,9 @@ class Run(NamedTuple):
                     pool = pool or cleanup.enter_context(open_pool(cluster, self.out, paths))
                     with ProgressBar(sweep.name, queue, self.show_progress) as progress:
                         Driver(pool, queue).run(progress, deadline)
-                store.flush()
-                outcomes.append(_finish(sweep, queue, time.monotonic() - start))
+                state = store.finish()
+                work = queue.cells_done, queue.saved > 0, time.monotonic() - origin
+                outcomes.append(Outcome(state, *work, store.outdated_outside_grid, store.layout))
         return outcomes
 
 
@@ -186,37 +179,30 @@ def run_sweep(
         >>> results.value.values.ravel().round(3).tolist()
         [1.582, 1.157, 1.052]
     """
-    from pipeline.store.reading import open_results, with_derived
+    from popdesign.pipeline.store.reading import open_results, with_derived
 
     if client is not None and (workers or cluster or profile):
         raise InputError("client is given, so leave out workers, cluster and profile.")
-    recompute, folder = checked_recompute(recompute), Path(out).expanduser()
-    run = Run(
-        sweeps_from(sweep, name), folder, take_over, show_progress=progress, recompute=recompute
-    )
+    sweeps, folder = sweeps_from(sweep, name), Path(out).expanduser()
+    run = Run(sweeps, folder, take_over, show_progress=progress, recompute=recompute)
     try:
         outcomes, datasets = run.compute(client or choose_profile(cluster, profile, workers)), {}
     except KeyboardInterrupt:
-        again = "again without recompute" if recompute == "all" else "again"
+        again = "again without recompute" if run.recompute == "all" else "again"
         logger.warning(
             "Interrupted. What was finished is saved: call run_sweep %s to resume.", again
         )
         raise KeyboardInterrupt from None
-    for one, outcome in zip(run.sweeps, outcomes, strict=True):
-        state = outcome.state
-        if state.outdated:
-            note = outdated_note(state.outdated, outcome.outdated_outside_grid)
-            logger.warning(
-                "%s: %s", one.name, note.replace("--recompute outdated", "recompute='outdated'")
-            )
-        for note in caution_notes(state.cautions, state.done + state.kept):
+    for one, outcome in zip(sweeps, outcomes, strict=True):
+        state, layout = outcome.state, outcome.layout
+        for _, note in state.notes(outcome.outdated_outside_grid):
+            note = note.replace("--recompute outdated", "recompute='outdated'")
             logger.warning("%s: %s", one.name, note)
         if state.failed:
             logger.warning(
                 "%s: %d cells failed. See: popdesign status %s", one.name, state.failed, state.store
             )
-        layout = outcome.layout
-        is_large = math.prod(layout.shape) * layout.cell_numbers > _MOST_LOADED_NUMBERS
+        is_large = math.prod(layout.shape) * layout.cell_numbers > MOST_NUMBERS
         results = open_results(state.store, chunks={} if is_large else None)
         datasets[one.name] = with_derived(results, layout)
     return datasets if len(datasets) > 1 else datasets[one.name]
@@ -240,37 +226,3 @@ def queue_for(sweep: Sweep, store: Store) -> TaskQueue:
     if isinstance(sweep.kind, Replicated):
         return ReplicateQueue(work, store, sweep.kind)
     return TaskQueue(work, store)
-
-
-def _finish(sweep: Sweep, queue: TaskQueue, seconds: float) -> Outcome:
-    """Clear the journals of a complete store, and sum the run up."""
-    store, summaries, variables = queue.store, queue.store.summaries, queue.store.layout.variables
-    state = state_of(store.path, store.layout.axes, summaries)
-    if state.done == state.cells:
-        store.probes.clear(store.lease)
-        if not (
-            state.replicates_saved or store.kept
-        ):  # cells that have left the grid may come back
-            store.trials.clear(store.lease)
-    ends = range_of(summaries, variables[0].name)
-    value_range = ends and (variables[0].long_name, *ends)
-    totals = {v.name: int(total_of(summaries, v.name)) for v in variables if v.is_count}
-    outside = _outdated_outside_grid(sweep, store)
-    return Outcome(
-        state,
-        queue.cells_done,
-        queue.saved > 0,
-        seconds,
-        value_range,
-        totals,
-        outside,
-        store.layout,
-    )
-
-
-def _outdated_outside_grid(sweep: Sweep, store: Store) -> int:
-    def outside(summary: Summary) -> int:
-        costs = sweep.grid.costs(axes_in(store.layout.axes, summary.partition.region))
-        return int((summary.outdated & (costs.ravel() == 0)).sum())
-
-    return sum(outside(summary) for summary in store.summaries if summary.outdated_count)

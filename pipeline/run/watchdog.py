@@ -11,7 +11,7 @@ from typing import NamedTuple, Self, TypedDict
 import psutil
 from distributed import Worker, get_worker
 
-from pipeline.wording import duration, size
+from popdesign.pipeline.wording import duration, size
 
 TOPIC = "popdesign"  # of the Dask events that workers send to the driver
 # This is above 128, like a death by a signal, so that a job's script restarts the worker.

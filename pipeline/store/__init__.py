@@ -1,1 +1,1 @@
-"""The Zarr store of a sweep. docs/store.md describes its format."""
+"""The Zarr store of a sweep. docs/reference/store.md describes its format."""

@@ -1,29 +1,35 @@
-"""Which arrays a store holds, and how they are cut into chunks."""
+"""Which arrays a store holds, what their dimensions are called, and how they are cut into chunks.
+
+No dimension may be named as an argument of xarray's `sel`: `sel(method="exact")` selects nothing,
+and returns everything without a word. Sweep files, cells and journals use the names of the axes.
+"""
 
 import functools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
-from engine import InputError
-from pipeline.store.dimensions import axis_of, dimension_of
-from pipeline.store.partitions import Partition, partitions_of, tile
-from sweeps.grid import check_size
-from sweeps.kinds.base import Axes, Kind, Variable
-from sweeps.revisions import ENGINE_REVISION
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.store.partitions import Partition, partitions_of, tile
+from popdesign.sweeps.grid import check_size
+from popdesign.sweeps.kinds.base import Axes, Kind, Variable
+from popdesign.sweeps.revisions import ENGINE_REVISION
 
 JOURNAL = "journal"
 SECONDS = Variable("seconds", "computing time in seconds")
 
-# A synced write of a chunk was measured at about 8 ms, so chunks should be few. But each save
-# rewrites whole chunks, and a damaged chunk loses all its cells. These sizes were chosen as a
-# compromise: a hundredth of the store, but from 8 to 160 kB of one variable, and at most 2 MB where
-# a cell holds many numbers.
-CHUNK_CELLS, _USUAL_CHUNKS, _MOST_CHUNK_CELLS, _CHUNK_NUMBERS = 1000, 100, 20_000, 250_000
-# A cell must fit in memory. This limit is 480 MB of doubles.
-_MOST_CELL_NUMBERS = 60_000_000
+# A synced write of a chunk takes about 8 ms, so chunks should be few. But each save rewrites whole
+# chunks, and a damaged chunk loses all its cells.
+_USUAL_CHUNKS = 100
+CHUNK_CELLS = 1000  # at least: 8 kB of one variable
+_MOST_CHUNK_CELLS = 20_000
+_CHUNK_NUMBERS = 250_000  # at most, where a cell holds many: 2 MB
+MOST_NUMBERS = 60_000_000  # that are held in memory without being asked for: 480 MB
+_ARGUMENTS = ("indexers", "method", "tolerance", "drop")
+_SUFFIX = "_asked"
 
 
 class Status(IntEnum):
@@ -51,10 +57,10 @@ class Layout:
                 f"the results of kind {self.kind.name} use the name {min(taken)!r}. Give the "
                 "model's parameter another."
             )
-        if self.cell_numbers > _MOST_CELL_NUMBERS:
+        if self.cell_numbers > MOST_NUMBERS:
             raise InputError(
                 f"the results of one cell would be {self.cell_numbers:,} numbers, and the limit is "
-                f"{_MOST_CELL_NUMBERS:,}. Ask for fewer replicates, designs or counts."
+                f"{MOST_NUMBERS:,}. Ask for fewer replicates, designs or counts."
             )
 
     @functools.cached_property
@@ -99,3 +105,20 @@ class Layout:
 def cell_shape(variable: Variable) -> tuple[int, ...]:
     """The shape of one cell's value."""
     return tuple(len(dimension.labels) for dimension in variable.dimensions)
+
+
+def dimension_of(axis: str) -> str:
+    """The dimension of the results that an axis of the grid has."""
+    return axis + _SUFFIX * (axis in _ARGUMENTS)
+
+
+def axis_of(dimension: str) -> str:
+    """The name of a dimension in sweep files and in cells."""
+    axis = dimension.removesuffix(_SUFFIX)
+    return axis if axis in _ARGUMENTS else dimension
+
+
+def new_names(axes: Collection[str], kind: str) -> dict[str, str]:
+    """Those dimensions of a store of formats 1 to 3 that have another name in format 4."""
+    names = {"drop": "drop_number"} if kind == "drops" else {}
+    return names | {axis: dimension_of(axis) for axis in axes if axis in _ARGUMENTS}

@@ -1,4 +1,4 @@
-"""Whether a sweep is the one that made a store, where the store's own record cannot tell.
+"""Whether a sweep is the one that made a store. As a rule, the store's settings tell.
 
 Formats 1 to 3 know a model file by its text alone, and lose their settings if their attributes are
 emptied. So some of the results are computed again, before the sweep's settings become the store's.
@@ -6,26 +6,26 @@ emptied. So some of the results are computed again, before the sweep's settings 
 
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine import InputError
-from engine.design.drops.brackets import bracket_width
-from pipeline.signals import check_signals
-from pipeline.store.accuracy import outdated_cells, stored_kind
-from pipeline.store.arrays.reader import Reader
-from pipeline.store.journal import Journal
-from pipeline.store.layout import SECONDS, Layout, Status
-from pipeline.store.recompute import probe_revision, trial_revision
-from pipeline.store.trials import TrialTable
-from sweeps.grid import columns_of, to_cells
-from sweeps.kinds.base import Cell, Search, describe
-from sweeps.kinds.replicated import COUNT, SET_UP, Replicated, Trial
-from sweeps.revisions import REVISION
+from popdesign.engine.design.drops.brackets import bracket_width
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.signals import check_signals
+from popdesign.pipeline.store.arrays.reader import Reader
+from popdesign.pipeline.store.journal import Journal, TrialTable, revision_of
+from popdesign.pipeline.store.layout import SECONDS, Layout, Status
+from popdesign.sweeps.grid import columns_of, merged, to_cells
+from popdesign.sweeps.kinds.base import MODEL_FILE_SETTINGS, Cell, Search, describe
+from popdesign.sweeps.kinds.replicated import COUNT, SET_UP, Replicated, Trial
+from popdesign.sweeps.revisions import REVISION
+from popdesign.sweeps.sweep import Sweep
 
-# Limits of policy. One cell could hide a change, as when its rate is 0, and all take too long.
-_CELLS, _SECONDS = 8, 10.0
+_ANOTHER = "start another store: give the sweep another name, or use another --out."
+_CELLS = 8  # one could hide a change, as when its rate is 0, and all take too long
+_SECONDS = 10.0  # no more cells are taken once they cost so much
 _LEVEL = "coverage_predicted"  # a study's `level`, which no trial finds
 # What the releases agree on, and how closely. A flat optimum leaves its times less certain.
 _TOLERANCES = {"value": 1e-4, "efficiency_compared": 1e-3, "matrix": 1e-2}
@@ -38,16 +38,45 @@ class _Check(NamedTuple):
     expected: Mapping[str, Any]
 
 
+def joint_layout(old: Reader, path: Path, sweep: Sweep) -> Layout:
+    """The layout that holds both the store's cells and the sweep's, if their settings agree."""
+    attributes, kind = old.attributes, sweep.kind
+    stored = {"kind": attributes["kind"], "the list of axes": list(old.axes)}
+    wanted = {"kind": kind.name, "the list of axes": list(sweep.grid.axes)}
+    if stored["kind"] == wanted["kind"] and attributes["settings"]:
+        settings = type(kind).model_validate_json(attributes["settings"]).with_imports_of(kind)
+        if settings.has_model_of(kind):  # Earlier releases stored names as they were typed.
+            settings = settings.with_model_file(kind.model_file).normalised()
+        settings, kind = settings.joined(kind), kind.joined(settings)
+        if settings.varied.keys() == kind.varied.keys():  # or else the axes differ
+            stored, wanted = settings.model_dump() | stored, kind.model_dump() | wanted
+    if change := _changed_setting(stored, wanted):
+        raise InputError(f"{path} was computed with {change}. Change it back, or {_ANOTHER}")
+    return Layout(kind, merged(old.axes, sweep.grid.axes))
+
+
+def _changed_setting(
+    stored: dict[str, Any], wanted: dict[str, Any], within: str = ""
+) -> str | None:
+    for name, old in stored.items():
+        if (new := wanted[name]) == old:
+            continue
+        if name in MODEL_FILE_SETTINGS and not within:
+            return MODEL_FILE_SETTINGS[name]
+        if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
+            return _changed_setting(old, new, f"{within}{'grid' if name == 'varied' else name}.")
+        return f"{within}{name} = {old}, but the sweep now has {new}"
+    return None
+
+
 def check_results(old: Reader, layout: Layout, is_recompute: bool) -> None:
     """Refuse unless the store records the layout's settings, or they give its results again."""
-    if (stored := stored_kind(old.attributes)) and not (
-        stored.model_source and stored.model_rates is None
-    ):
+    if old.kind and not (old.kind.model_source and old.kind.model_rates is None):
         return
-    cause = "Something that the model imports or reads has changed. Change it back"
-    if not stored:
+    cause = "The model, or something that it imports or reads, has changed. Change it back"
+    if not old.kind:
         cause = "Give the sweep the settings that it had"
-    advice = f"{cause}, or start another store: give the sweep another name, or use another --out."
+    advice = f"{cause}, or {_ANOTHER}"
     if lacking := _lacking(old, layout):
         raise InputError(f"{old.path} holds {lacking}, which the sweep does not give. {advice}")
     checks, has_outdated = _checks_of_cells(old, layout)
@@ -82,7 +111,7 @@ def _checks_of_cells(old: Reader, layout: Layout) -> tuple[list[_Check], bool]:
     found, has_outdated = list[tuple[float, Cell, list[_Check]]](), False
     for region, _ in old.partitions:
         contents = old.read(region)
-        outdated = outdated_cells(layout.kind, contents)
+        outdated = contents.outdated(layout.kind)
         has_outdated |= bool(outdated.any())
         cells = np.flatnonzero((contents.status == Status.DONE) & ~outdated)
         for _, rows in layout.kind.grouped(columns_of(contents.axes, cells)):
@@ -125,10 +154,10 @@ def _checks_of_records(old: Reader, layout: Layout) -> Iterator[_Check]:
     """The probes and the set-ups of unfinished cells."""
     if isinstance(kind := layout.kind, Search):
         for r in Journal(old.path, "probes"):
-            if probe_revision(kind, r) == REVISION:
+            if revision_of(kind, r) == REVISION:
                 yield _Check(r["cell"], {**r["cell"], kind.probed: r["probe"]}, r["findings"])
     for r in Journal(old.path, "trials") if isinstance(kind, Replicated) else ():
-        if r["number"] == SET_UP and trial_revision(kind, r) == REVISION:
+        if r["number"] == SET_UP and revision_of(kind, r) == REVISION:
             yield _Check(r["cell"], Trial(r["cell"], r["arm"], SET_UP, {}), r["findings"])
 
 

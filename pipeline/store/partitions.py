@@ -10,21 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Integers
-from sweeps.kinds.base import Axes
+from popdesign.engine.arrays import Integers
+from popdesign.sweeps.kinds.base import Axes
 
-# Chosen by judgement. A partition takes about 20 MB, and costly cells go first only within one.
-PARTITION_CELLS, _PARTITION_NUMBERS = 100_000, 2_000_000
+PARTITION_CELLS = 100_000  # more take more memory, but costly cells go first only within one
+_PARTITION_NUMBERS = 2_000_000  # about 20 MB, where a cell holds many
 
 # A slice of each axis, with its start and its stop given.
 Region = tuple[slice, ...]
 
 
 class Partition(NamedTuple):
-    """A region whose cells follow each other in flat order, from the position `start`."""
+    """A region whose cells follow each other in flat order, from the position `offset`."""
 
     region: Region
-    start: int
+    offset: int
 
 
 def tile(shape: Sequence[int], room: int) -> tuple[int, ...]:

@@ -3,35 +3,28 @@
 import math
 import shutil
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from engine import InputError
-from pipeline.store.layout import Layout, cell_shape
-from pipeline.store.partitions import Region, axes_in, chunks_in, relative
-from pipeline.wording import counted, size
-from sweeps.grid import Grid
-from sweeps.kinds.base import Variable
-from sweeps.kinds.codes import Mask
-from sweeps.revisions import ENGINE_REVISION
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.store.layout import Layout, cell_shape
+from popdesign.pipeline.store.partitions import Region, chunks_in, relative
+from popdesign.pipeline.wording import counted, size
+from popdesign.sweeps.kinds.base import Variable
+from popdesign.sweeps.kinds.codes import Mask
+from popdesign.sweeps.revisions import ENGINE_REVISION
 
-# A rough allowance for doubles, which hardly compress, and the usual block of a file system.
-_BYTES_PER_NUMBER, _CHECKSUM_BYTES, _BLOCK_BYTES = 6, 4, 4096
+_BYTES_PER_NUMBER = 6  # doubles hardly compress
+_BLOCK_BYTES = 4096  # of most file systems
 # A smaller need is not checked. Some file systems report no free space at all, and a run that does
 # fill the disk stops with its results saved.
 _NEGLIGIBLE_BYTES = 10e6
 
 # Some of the cells of each partition, in the order of the partitions.
 Cells = Iterable[tuple[Region, Mask]]
-
-
-def cells_of_grid(layout: Layout, grid: Grid) -> Iterator[tuple[Region, Mask]]:
-    """The cells that a grid wants."""
-    for region, _ in layout.partitions:
-        yield region, grid.costs(axes_in(layout.axes, region)) > 0
 
 
 def results_bytes(layout: Layout, cells: Cells) -> tuple[int, int]:
@@ -47,7 +40,10 @@ def results_bytes(layout: Layout, cells: Cells) -> tuple[int, int]:
                 chunks[count] += 1
                 shared = next(i for i, at in enumerate(index) if at != last[i])
                 entries, last = entries + len(index) - shared, index
-    arrays = [(_CHECKSUM_BYTES, 0), *((_bytes_of(v), len(v.dimensions)) for v in layout.variables)]
+    arrays = [
+        (np.uint32().nbytes, 0),
+        *((_bytes_of(v), len(v.dimensions)) for v in layout.variables),
+    ]
     blocks = len(arrays) * entries + sum(
         number * (depth + each * count // _BLOCK_BYTES)
         for each, depth in arrays

@@ -2,25 +2,26 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from pipeline.errors import RunError
-from pipeline.store.accuracy import outdated_cells
-from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.metadata import EARLIER, Metadata, in_one_generation, read_generation
-from pipeline.store.arrays.reader import Reader
-from pipeline.store.arrays.writing import ChunkWriter
-from pipeline.store.journal import Failure, Journal
-from pipeline.store.layout import Layout, Status
-from pipeline.store.leases.lease import Lease
-from pipeline.store.summary import Summary
-from sweeps.grid import columns_of, to_cells
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.pipeline.errors import RunError
+from popdesign.pipeline.store.arrays import metadata
+from popdesign.pipeline.store.arrays.contents import Contents
+from popdesign.pipeline.store.arrays.metadata import EARLIER
+from popdesign.pipeline.store.arrays.reader import Reader
+from popdesign.pipeline.store.arrays.writing import ChunkWriter
+from popdesign.pipeline.store.journal import Failure, Journal
+from popdesign.pipeline.store.layout import Layout, Status
+from popdesign.pipeline.store.leases.lease import Lease
+from popdesign.pipeline.store.state import State, Summary, state_of
+from popdesign.pipeline.store.target import Target
+from popdesign.sweeps.grid import columns_of, to_cells
+from popdesign.sweeps.kinds.codes import Mask
 
-# Unfinished partitions that stay in memory though nothing new has come for them. Chosen by
-# judgement: the others are read again when their slow cells arrive.
+# Unfinished partitions that stay in memory. The others are read again when their slow cells arrive.
 _MOST_IDLE = 4
 
 
@@ -31,22 +32,22 @@ class Store:
     """
 
     def __init__(
-        self, lease: Lease, layout: Layout, summaries: list[Summary], last: Contents, kept: int
+        self, lease: Lease, target: Target, summaries: list[Summary], last: Contents
     ) -> None:
-        path = lease.store
+        path, layout = lease.store, target.layout
         self.path, self.lease, self.layout = path, lease, layout
         self.failures, self.probes = Journal(path, "failures"), Journal(path, "probes")
         self.trials = Journal(path, "trials")
-        self.kept = kept  # how many cells hold values that await a replacement
-        metadata = Metadata(path)
-        self._generation = metadata.generation
-        self._writer = ChunkWriter(lease, path, metadata.ours)
-        self._replacement_writer = ChunkWriter(lease, path, metadata.ours, EARLIER)
-        self._starts = np.array([partition.start for partition in layout.partitions])
+        self.kept = target.kept  # how many cells hold values that await a replacement
+        self.outdated_outside_grid = target.outdated_outside_grid
+        found = metadata.Metadata(path)
+        self._generation = found.generation
+        self._writer = ChunkWriter(lease, path, found.ours)
+        self._replacement_writer = ChunkWriter(lease, path, found.ours, EARLIER)
+        self._offsets = np.array([partition.offset for partition in layout.partitions])
         self._summaries, self._held = summaries, {len(summaries) - 1: last}
-        self._new_values = defaultdict[int, list[Integers]](list)
-        self._new_status = defaultdict[int, list[Integers]](list)
-        self._new_replacements = defaultdict[int, list[Integers]](list)
+        # By partition: cells that were marked, their status, and which of them hold earlier values.
+        self._unsaved = defaultdict[int, list[tuple[Integers, Status, Mask]]](list)
 
     @property
     def summaries(self) -> list[Summary]:
@@ -61,10 +62,9 @@ class Store:
             region = self.layout.partitions[number].region
             with self.lease.errors():
                 self._check()
-                self._held[number] = in_one_generation(
-                    self.path, lambda _: self._reader.read(region)
-                )
+                found = metadata.in_one_generation(self.path, lambda _: self._reader.read(region))
                 self._check()
+            self._held[number] = found
         return self._held[number]
 
     def record(self, cells: Integers, values: Mapping[str, Floats]) -> None:
@@ -72,7 +72,6 @@ class Store:
         number, inside = self._locate(cells)
         for name, rows in values.items():
             self.contents(number).values[name].reshape(-1, *rows.shape[1:])[inside] = rows
-        self._new_values[number].append(inside)
         self.mark(cells, Status.DONE)
 
     def fail(self, cells: Integers, message: str) -> None:
@@ -92,11 +91,8 @@ class Store:
             contents.withdrawn.flat[inside] = False
         elif status == Status.FAILED and is_kept.any():
             failed = contents.replacement == Status.FAILED
-            contents.withdrawn |= outdated_cells(
-                self.layout.kind, contents, failed & ~contents.withdrawn
-            )
-        self._new_status[number].append(inside)
-        self._new_replacements[number].append(inside[is_kept])
+            contents.withdrawn |= contents.outdated(self.layout.kind, failed & ~contents.withdrawn)
+        self._unsaved[number].append((inside, status, is_kept))
         self.kept -= int(is_kept.sum()) * (status == Status.DONE)
 
     def retry_failures(self) -> None:
@@ -104,32 +100,47 @@ class Store:
         for summary in self.summaries:
             if summary.counts[Status.FAILED]:
                 failed = np.flatnonzero(summary.status == Status.FAILED)
-                self.mark(summary.partition.start + failed, Status.PENDING)
+                self.mark(summary.partition.offset + failed, Status.PENDING)
                 self.flush()
         self.flush()
         self.failures.clear(self.lease)
 
     def flush(self) -> None:
-        """Save what is new. Values go first, so that no cell is done on the disk without them."""
-        changed, partitions = set(self._new_status), self.layout.partitions
+        """Save what is new."""
+        changed = set(self._unsaved)
         with self.lease.errors():
             self._check()
             for journal in (self.probes, self.trials, self.failures):
                 journal.flush(self.lease)
-            for number, cells in _drained(self._new_values):
-                values, done = self._held[number].values, self._held[number].status == Status.DONE
-                self._writer.write_values(partitions[number], values, done, cells)
-            for number, cells in _drained(self._new_status):
-                status = self._held[number].saved_status
-                self._writer.write_status(partitions[number], status, cells)
-            for number, cells in _drained(self._new_replacements):
-                states = self._held[number].replacement
-                self._replacement_writer.write_status(partitions[number], states, cells)
+            for number in list(self._unsaved):
+                self._save(number)
             if not self.kept:
                 self.lease.remove(self.path / EARLIER)
             for journal in (self.probes, self.trials):
                 journal.compact(self.lease)
         self._release(changed)
+
+    def finish(self) -> State:
+        """Save, clear the journals if the store is complete, and sum it up."""
+        self.flush()
+        state = state_of(self.path, self.layout.axes, self.summaries)
+        if state.done == state.cells:
+            self.probes.clear(self.lease)
+            if not (state.replicates_saved or self.kept):  # cells may come back into the grid
+                self.trials.clear(self.lease)
+        return state
+
+    def _save(self, number: int) -> None:
+        """Values go first, so that no cell is done on the disk without them."""
+        at, held, marks = self.layout.partitions[number], self._held[number], self._unsaved[number]
+        if computed := [cells for cells, status, _ in marks if status == Status.DONE]:
+            done = held.status == Status.DONE
+            self._writer.write_values(at, held.values, done, np.concatenate(computed))
+        marked = np.concatenate([cells for cells, _, _ in marks])
+        self._writer.write_status(at, held.saved_status, marked)
+        kept = np.concatenate([cells[is_kept] for cells, _, is_kept in marks])
+        self._replacement_writer.write_status(at, held.replacement, kept)
+        del self._unsaved[number]
 
     def _release(self, changed: set[int]) -> None:
         idle = [number for number in self._held if number not in changed]
@@ -141,7 +152,7 @@ class Store:
     def _check(self) -> None:
         self.lease.check()
         # A lease holds off other drivers, but not `rm`, `mv` or a backup being restored.
-        if read_generation(self.path) != self._generation:
+        if metadata.read_generation(self.path) != self._generation:
             self.lease.check()
             raise RunError(
                 f"{self.path} has been removed or replaced, or cannot be read. This run has "
@@ -149,8 +160,8 @@ class Store:
             )
 
     def _locate(self, cells: Integers) -> tuple[int, Integers]:
-        number = int(self._starts.searchsorted(cells[0], "right")) - 1
-        return number, cells - self._starts[number]
+        number = int(self._offsets.searchsorted(cells[0], "right")) - 1
+        return number, cells - self._offsets[number]
 
     def _sum_up(self, number: int) -> None:
         self._summaries[number] = summarise(self.layout, number, self._held[number])
@@ -163,11 +174,4 @@ class Store:
 def summarise(layout: Layout, number: int, contents: Contents) -> Summary:
     """Sum up a partition, with what a run reports: the first variable, and those that count."""
     names = [layout.variables[0].name, *(v.name for v in layout.variables if v.is_count)]
-    return Summary.of(layout.partitions[number], contents, layout.kind, names)
-
-
-def _drained(news: dict[int, list[Integers]]) -> Iterator[tuple[int, Integers]]:
-    """Each entry is removed only once the loop has dealt with it without an error."""
-    for number in list(news):
-        yield number, np.concatenate(news[number])
-        del news[number]
+    return Summary(layout.partitions[number], contents, layout.kind, names)

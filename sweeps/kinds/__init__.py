@@ -1,12 +1,16 @@
 """The kinds of sweep, by name."""
 
-from sweeps.kinds.base import Kind
-from sweeps.kinds.design import DesignKind
-from sweeps.kinds.drops import DropsKind
-from sweeps.kinds.fisher import FisherKind
-from sweeps.kinds.simulate import SimulateKind
-from sweeps.kinds.study import StudyKind
+from pkgutil import resolve_name
 
+from popdesign.sweeps.kinds.base import Kind
+
+_CLASSES = (
+    "fisher:FisherKind",
+    "design:DesignKind",
+    "drops:DropsKind",
+    "simulate:SimulateKind",
+    "study:StudyKind",
+)
 KINDS: dict[str, type[Kind]] = {
-    kind.name: kind for kind in (FisherKind, DesignKind, DropsKind, SimulateKind, StudyKind)
+    kind.name: kind for kind in (resolve_name(f"{__name__}.{name}") for name in _CLASSES)
 }

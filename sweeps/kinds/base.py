@@ -10,17 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field
 
-from engine import Model, PureBirth
-from engine.arrays import Floats, Integers
-from engine.design.drops.brackets import Wanted
-from engine.design.spec import DesignSpec
-from engine.models import MODELS
-from engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
-from engine.options import Spec, select
-from engine.quantities import T_MAX, X0, N, P, Quantity
-from sweeps.models import ModelFile, ProbedRates, are_same_rates, model_from, model_name
-from sweeps.options import normalised, with_options
-from sweeps.schema import Settings
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.design.drops.brackets import Wanted
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.models import MODELS
+from popdesign.engine.models.base import Model
+from popdesign.engine.models.logistic import PureBirth
+from popdesign.engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIAL_SIZES, MEAN_X0
+from popdesign.engine.options import Spec, select
+from popdesign.engine.quantities import T_MAX, X0, N, P, Quantity
+from popdesign.sweeps import models
+from popdesign.sweeps.models import ModelFile, ProbedRates
+from popdesign.sweeps.options import normalised, with_options
+from popdesign.sweeps.schema import Settings
 
 # A number for each axis, or a label for a setting that the grid varies.
 Cell = Mapping[str, Any]
@@ -42,7 +44,7 @@ VARIABLE_SETTINGS = {
 MODEL_FILE_SETTINGS = {
     "model_source": "another version of the model's file",
     "model_helpers": "another version of a file that the model imports",
-    "model_rates": "other rates, so something that the model imports or reads has changed",
+    "model_rates": "other rates, so the model, or something that it imports or reads, has changed",
     "model_folder": "another folder",
 }
 
@@ -81,7 +83,7 @@ class Kind(Settings, ABC):
 
     name: ClassVar[str]
 
-    model: Annotated[str, BeforeValidator(model_name)] = PureBirth.name
+    model: Annotated[str, BeforeValidator(models.model_name)] = PureBirth.name
     # The parts of a `ModelFile`. They travel to the workers, and all but its folder into the store.
     # Stores before format 4 have only its source.
     model_source: str | None = None
@@ -105,7 +107,7 @@ class Kind(Settings, ABC):
 
     def grouped(self, cells: Axes) -> Iterator[tuple[Self, Integers]]:
         """Each of the settings that some cells have, and the positions of those cells."""
-        group = np.zeros(len(cells["t_max"]), np.int64)
+        group = np.zeros(count_of(cells), np.int64)
         for name, values in self.varied.items():
             group = group * len(values) + np.unique(cells[name], return_inverse=True)[1]
         for rows in (np.flatnonzero(group == one) for one in np.unique(group)):
@@ -158,7 +160,18 @@ class Kind(Settings, ABC):
         if self.model_rates is None or other.model_rates is None:
             return True
         is_same_text = self.model_helpers == other.model_helpers
-        return is_same_text and are_same_rates(self.model_rates, other.model_rates)
+        return is_same_text and models.are_same_rates(self.model_rates, other.model_rates)
+
+    def with_imports_of(self, other: Self) -> Self:
+        """These stored settings, with `other`'s text for each file whose old imports had to go.
+
+        Such a model is known by its rates, or else by computing some of its cells again.
+        """
+        rewritten = (n for n, text in self.model_helpers.items() if models.has_old_imports(text))
+        helpers = {n: other.model_helpers[n] for n in rewritten if n in other.model_helpers}
+        source = (other if models.has_old_imports(self.model_source or "") else self).model_source
+        changes = {"model_source": source, "model_helpers": self.model_helpers | helpers}
+        return self.model_copy(update=changes)
 
     @property
     def model_file(self) -> ModelFile | None:
@@ -174,6 +187,11 @@ class Kind(Settings, ABC):
         """These settings in their one spelling. A user's model file is run to learn its names."""
         return normalised(self, self._model_class)
 
+    @property
+    def tasks_per_cell(self) -> int:
+        """About how many calls of `compute` a cell takes."""
+        return 1
+
     def warm_up(self) -> None:
         """Load and compile what `compute` needs, so that no cell is charged for it."""
 
@@ -182,9 +200,9 @@ class Kind(Settings, ABC):
 
         Pure birth depends on lam and t_max only through their product.
         """
-        stretch = cells["t_max"]
         if not self._scales_with_time():
-            return dict(cells), np.ones_like(stretch)
+            return dict(cells), np.ones(count_of(cells))
+        stretch = cells["t_max"]
         products, position = np.unique(cells["lam"] * stretch, return_inverse=True)
         # 0.1 × 3 and 0.3 × 1 differ in the last bit.
         rounded = np.array([float(f"{product:.15g}") for product in products])
@@ -195,7 +213,7 @@ class Kind(Settings, ABC):
 
     @property
     def _model_class(self) -> type[Model]:
-        return model_from(file) if (file := self.model_file) else MODELS[self.model]
+        return models.model_from(file) if (file := self.model_file) else MODELS[self.model]
 
     def _model_axes(self) -> list[Axis]:
         usual, other = self._model_class.quantities, self._model_class.other_quantities
@@ -258,6 +276,11 @@ class Search(Kind):
     probed: ClassVar[str]
     usual_probes: ClassVar[int]
 
+    @property
+    def tasks_per_cell(self) -> int:
+        """The usual number of probes."""
+        return self.usual_probes
+
     @abstractmethod
     def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
         """The probes wanted next, or the cell's variables. JSON must not change `findings`."""
@@ -265,6 +288,11 @@ class Search(Kind):
 
 # The options of a design that a sweep file gives in its grid.
 AXIS_OPTIONS = ("n", "p", "t_max", "x0", "dispersion")
+
+
+def count_of(cells: Axes) -> int:
+    """The number of cells, given one array for each axis."""
+    return len(next(iter(cells.values())))
 
 
 def visits(most: int) -> Dimension:

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from engine import InputError
-from engine.design.criteria import CRITERIA
-from engine.design.optimal import design_for
-from engine.design.problem import DesignProblem
-from engine.design.spec import DesignSpec
-from engine.options import by_parameter, options_of, select
-from sweeps.kinds.base import AXIS_OPTIONS, Axes, Axis, Cell, Result, Variable, visits
-from sweeps.kinds.matrix import MatrixKind
-from sweeps.options import argument, with_options
-from sweeps.schedules import Schedule, times_of
+from popdesign.engine.design.criteria import CRITERIA
+from popdesign.engine.design.optimal import design_for
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError
+from popdesign.engine.options import by_parameter, options_of, select
+from popdesign.sweeps.kinds.base import AXIS_OPTIONS, Axes, Axis, Cell, Result, Variable, visits
+from popdesign.sweeps.kinds.information import MatrixKind
+from popdesign.sweeps.options import argument, with_options
+from popdesign.sweeps.schedules import Schedule, times_of
 
 
 @with_options(select(DesignSpec, without=AXIS_OPTIONS))
@@ -37,7 +37,7 @@ class DesignKind(MatrixKind):
             Variable("times_compared", "time in the schedule compared", visit, time_power=1),
             Variable("efficiency_compared", "efficiency of the schedule compared"),
         ]
-        first, *others = (kind.supposed(axes) for kind in self.variants())
+        first, *others = (kind.completed(axes) for kind in self.variants())
         if any(self._unknowns(other) != self._unknowns(first) for other in others):
             raise InputError("the sets of priors name other forms of the model. Use one form.")
         return [
@@ -67,7 +67,7 @@ class DesignKind(MatrixKind):
         changes: dict[str, Any] = {"seed": self._seed(cell, self.seed), "compare": None}
         if "criterion" in self.varied and not CRITERIA[self.criterion].robust:
             changes["priors"] = None  # they are for the other criteria
-        spec = self._spec(DesignSpec, self.supposed(cell), **changes)
+        spec = self._spec(DesignSpec, self.completed(cell), **changes)
         if not self.compare:
             return spec
         times = times_of(self.compare, spec.model, spec.n, spec.t_max)
@@ -77,7 +77,7 @@ class DesignKind(MatrixKind):
             )
         return replace(spec, compare=tuple(times))
 
-    def supposed(self, cell: Mapping[str, Any]) -> Mapping[str, Any]:
+    def completed(self, cell: Mapping[str, Any]) -> Mapping[str, Any]:
         """A parameter without an axis takes the median of its prior."""
         return {**self.medians(), **cell}
 

@@ -4,15 +4,24 @@ import math
 from collections.abc import Mapping
 from typing import Annotated
 
-from engine.design.drops.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
-from engine.design.drops.search import N_WITH_DROPS, TYPICAL_P, drop_cautions, drops_problem, probe
-from engine.design.problem import DesignProblem
-from engine.design.spec import DesignSpec
-from engine.quantities import N, P
-from sweeps.kinds.base import Axes, Axis, Cell, Dimension, Result, Search, Variable, visits
-from sweeps.kinds.codes import APPROXIMATE_METHODS, METHOD_CODES, caution_flags
-from sweeps.kinds.information import CAUTIONS, ERROR, InformationKind
-from sweeps.schema import number
+from popdesign.engine.design.drops import search
+from popdesign.engine.design.drops.brackets import DEFAULT_WIDTH, WIDTH, Probe, Wanted, next_step
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.quantities import N, P
+from popdesign.sweeps.kinds.base import (
+    Axes,
+    Axis,
+    Cell,
+    Dimension,
+    Result,
+    Search,
+    Variable,
+    visits,
+)
+from popdesign.sweeps.kinds.codes import APPROXIMATE_METHODS, METHOD_CODES, caution_flags
+from popdesign.sweeps.kinds.information import CAUTIONS, ERROR, InformationKind
+from popdesign.sweeps.schema import number
 
 OUTCOMES = ("found", "none", "returns")
 
@@ -41,7 +50,7 @@ class DropsKind(InformationKind, Search):
 
     def axes(self) -> list[Axis]:
         """A design's axes, without p."""
-        return [Axis(N_WITH_DROPS), *(a for a in super().axes() if a.quantity not in (N, P))]
+        return [Axis(search.N_WITH_DROPS), *(a for a in super().axes() if a.quantity not in (N, P))]
 
     def variables(self, axes: Axes) -> list[Variable]:
         """The brackets, and the optimal designs at their ends."""
@@ -62,11 +71,11 @@ class DropsKind(InformationKind, Search):
 
     def cost(self, cell: Cell) -> float:
         """The cost of the usual number of probes, at a costly p."""
-        return self.usual_probes * self._problem({**cell, "p": TYPICAL_P}).seconds
+        return self.usual_probes * self._problem({**cell, "p": search.TYPICAL_P}).seconds
 
     def compute(self, cell: Cell) -> Result:
         """Solve the design of one probe."""
-        return probe(self._problem(cell))._asdict()
+        return search.probe(self._problem(cell))._asdict()
 
     def advance(self, cell: Cell, findings: Mapping[float, Result]) -> Wanted | Result:
         """Ask for the next probes, or return the brackets."""
@@ -85,8 +94,8 @@ class DropsKind(InformationKind, Search):
         # Every search probes p = 0.5, also one that finds no drop.
         decisive = [probes[0.5], *(p for b in step for p in b[1:] if p)]
         error, method = _accuracy(decisive)
-        result[CAUTIONS.name] = caution_flags(drop_cautions(step, decisive))
+        result[CAUTIONS.name] = caution_flags(search.drop_cautions(step, decisive))
         return result | {"error": error, self._method_variable.name: method}
 
     def _problem(self, cell: Cell) -> DesignProblem:
-        return drops_problem(self._spec(DesignSpec, cell))
+        return search.drops_problem(self._spec(DesignSpec, cell))

@@ -4,22 +4,20 @@ from typing import Annotated
 
 import numpy as np
 
-from engine import InputError, PureBirth
-from engine.arrays import Floats
-from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
-from engine.design.schedules import equal_spacing
-from engine.design.spec import DesignSpec
-from engine.information.broadcasting import information_over
-from engine.information.evaluation import information_for
-from engine.information.pure_birth.small import are_small
-from engine.information.spec import InformationSpec
-from engine.quantities import N, Quantity
-from sweeps.kinds.base import Axes, Axis, Cell, Result, Variable, visits
-from sweeps.kinds.codes import METHOD_CODES
-from sweeps.kinds.information import CAUTIONS
-from sweeps.kinds.matrix import MatrixKind
-from sweeps.schedules import Schedule, times_of
-from sweeps.schema import one_of
+from popdesign.engine.arrays import Floats
+from popdesign.engine.design.criteria import CRITERIA, LOCAL_CRITERIA
+from popdesign.engine.design.schedules import equal_spacing
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError
+from popdesign.engine.information.evaluation import information_for
+from popdesign.engine.information.fisher import in_bulk
+from popdesign.engine.information.spec import InformationSpec
+from popdesign.engine.quantities import N, Quantity
+from popdesign.sweeps.kinds.base import Axes, Axis, Cell, Result, Variable, visits
+from popdesign.sweeps.kinds.codes import METHOD_CODES
+from popdesign.sweeps.kinds.information import CAUTIONS, MatrixKind
+from popdesign.sweeps.schedules import Schedule, times_of
+from popdesign.sweeps.schema import one_of
 
 FRACTIONS = {
     f"t{i}": Quantity(f"t{i}", f"time {i} as a fraction of t_max", 0, 1) for i in range(1, 13)
@@ -59,27 +57,23 @@ class FisherKind(MatrixKind):
         return {**self._matrix_result(found, cell), "value": value, "times": times}
 
     def compute_many(self, cells: Axes) -> dict[str, Floats] | None:
-        """Broadcast over small problems of pure birth, whose criterion is the information."""
-        if self.varied or not self.is_pure_birth or self.criterion == "A" or self.interest:
+        """Broadcast over small problems of one unknown, whose criterion is the information."""
+        if self.varied or self.criterion == "A" or self.interest:
             return None
         first = {name: x[0].item() for name, x in cells.items()}
         try:
             spec, times = self._spec(InformationSpec, first), self._schedules(cells, first)
         except InputError:
             return None
-        lam, p, x0 = cells["lam"], cells["p"], cells["x0"]
-        if times is None or not spec.is_exact_pure_birth:
+        if times is None or len(spec.unknowns) > 1:
             return None
-        if not are_small(lam, times[:, -1], p, x0, times.shape[1]).all():
-            return None
-        arguments = {"model": PureBirth(lam), "p": p, "x0": x0, "dispersion": None}
-        found = information_over(arguments | {"rtol": spec.rtol}, times, gradient=False)
-        if found.accuracy_cautions:  # they do not say which cells they are for
+        found, is_done = in_bulk(spec, cells, times)
+        if not is_done.all():
             return None
         results = {"value": found.matrix[:, 0, 0], "error": found.error, "times": times}
         return results | {
-            self._method_variable.name: np.full(len(lam), METHOD_CODES.index("exact")),
-            CAUTIONS.name: np.zeros(len(lam)),
+            self._method_variable.name: np.full(len(times), METHOD_CODES.index(found.method[0])),
+            CAUTIONS.name: np.zeros(len(times)),
         }
 
     def _schedules(self, cells: Axes, first: Cell) -> Floats | None:

@@ -6,13 +6,14 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.quantities import Quantity
-from sweeps.kinds.base import Axes, Cell, Dimension, Kind, Result, Variable
-from sweeps.schema import number
+from popdesign.engine.arrays import Floats
+from popdesign.engine.quantities import Quantity
+from popdesign.sweeps.kinds.base import Axes, Cell, Dimension, Kind, Result, Variable
+from popdesign.sweeps.schema import number
 
-REPLICATE, COUNT = "replicate", "replicates"
-SET_UP = 0
+REPLICATE = "replicate"
+COUNT = "replicates"
+SET_UP = 0  # the number of the trial that sets an arm up
 _REPLICATES = Quantity(COUNT, "the number of replicates", 1, 10**6, whole=True)
 
 
@@ -75,6 +76,11 @@ class Replicated(Kind):
     def arm_names(self) -> Sequence[str]:
         """The names of the arms, in the order of the dataset."""
         return [str(label) for label in self.arms.labels]
+
+    @property
+    def tasks_per_cell(self) -> int:
+        """The replicates of all the arms."""
+        return self.replicates * len(self.arm_names)
 
     @property
     def numbers(self) -> Dimension:

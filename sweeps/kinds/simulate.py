@@ -2,14 +2,13 @@
 
 from typing import Annotated
 
-from engine import PureBirth, simulate
-from engine.costs.studies import simulation_seconds
-from engine.design.schedules import equal_spacing
-from engine.observation import count_distribution, initial_size
-from engine.quantities import PATHS, SEED
-from engine.simulation.paths import SIMULATORS
-from sweeps.kinds.base import Axes, Cell, Counted, Result, Variable, visits
-from sweeps.schema import number, one_of
+from popdesign.engine.design.schedules import equal_spacing
+from popdesign.engine.models.logistic import PureBirth
+from popdesign.engine.observation import count_distribution, initial_size
+from popdesign.engine.quantities import PATHS, SEED
+from popdesign.engine.simulation.paths import SIMULATORS, simulate
+from popdesign.sweeps.kinds.base import Axes, Cell, Counted, Result, Variable, visits
+from popdesign.sweeps.schema import number, one_of
 
 
 class SimulateKind(Counted):
@@ -39,7 +38,7 @@ class SimulateKind(Counted):
             simulate(model, [0.0], method=self.method)
         count_distribution(self.observation, cell["p"], self._dispersion(cell))
         rate = sum(model.rates_at(float(initial_size(self.initial, cell["x0"], model).moments[0])))
-        return simulation_seconds(self.paths, int(cell["n"]), float(rate * cell["t_max"]))
+        return 1e-3 + 5e-8 * self.paths * float(cell["n"] + rate * cell["t_max"])
 
     def compute(self, cell: Cell) -> Result:
         """Simulate and summarise."""

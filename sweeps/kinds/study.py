@@ -7,34 +7,34 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import model_validator
 
-from engine import InputError, Poisson, simulate
-from engine.arrays import Floats
-from engine.costs.studies import refit_seconds
-from engine.design.criteria import CRITERIA
-from engine.design.optimal import design_for
-from engine.design.problem import DesignProblem
-from engine.design.schedules import equal_spacing
-from engine.design.spec import DesignSpec
-from engine.errors import UnreliableError
-from engine.inference.spec import FitSpec
-from engine.inference.studies.refits import Refitter
-from engine.inference.studies.summaries import predicted_covariance
-from engine.inference.uncertainty.regions import LEVEL
-from engine.information.evaluation import information_for
-from engine.information.spec import InformationSpec
-from engine.models.growth import GROWTH_RATE
-from engine.observation import FixedSize, ObservationModel
-from engine.options import select
-from engine.quantities import Quantity
-from engine.simulation.paths import draw_paths, fastest_method
-from sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
-from sweeps.kinds import study_medians, study_results
-from sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable, visits
-from sweeps.kinds.codes import METHOD_CODES, SIMULATOR_CODES, caution_flags
-from sweeps.kinds.information import CAUTIONS, CriterionKind
-from sweeps.kinds.replicated import Costs, Replicated, Trial
-from sweeps.options import argument, with_options
-from sweeps.schema import number
+from popdesign.engine.arrays import Floats
+from popdesign.engine.design.criteria import CRITERIA
+from popdesign.engine.design.optimal import design_for
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.schedules import equal_spacing
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError, UnreliableError
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.inference.studies.refits import Refitter
+from popdesign.engine.inference.studies.summaries import predicted_covariance
+from popdesign.engine.inference.uncertainty.regions import LEVEL
+from popdesign.engine.information.evaluation import information_for
+from popdesign.engine.information.spec import InformationSpec
+from popdesign.engine.models.growth import GROWTH_RATE
+from popdesign.engine.models.queues import Poisson
+from popdesign.engine.observation import FixedSize
+from popdesign.engine.options import select
+from popdesign.engine.quantities import Quantity
+from popdesign.engine.simulation.paths import fastest_method, simulate, simulate_study
+from popdesign.engine.study.description import Group, Study
+from popdesign.engine.study.parameters import ParameterMap
+from popdesign.sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
+from popdesign.sweeps.kinds import codes, study_results
+from popdesign.sweeps.kinds.base import Axes, Cell, Dimension, Result, Variable, visits
+from popdesign.sweeps.kinds.information import CAUTIONS, CriterionKind
+from popdesign.sweeps.kinds.replicated import Costs, Replicated, Trial
+from popdesign.sweeps.options import argument, with_options
+from popdesign.sweeps.schema import number
 
 _POPULATIONS = Quantity("populations", "the number of populations", 1, 10_000, whole=True)
 
@@ -74,12 +74,9 @@ class StudyKind(CriterionKind, Replicated):
 
     def found_variables(self, axes: Axes) -> list[Variable]:
         """Each design's times and information, and each replicate's counts and fit."""
-        sizes = Dimension("population", "number of the population", range(1, self.populations + 1))
-        visit = visits(int(axes["n"][-1]))
-        unknowns, method = self._unknowns(axes), self._method_variable.name
-        return study_results.found(
-            self.arms, self.numbers, unknowns, sizes, visit, self.area, method
-        )
+        each = self.arms, self.numbers, self.populations, visits(int(axes["n"][-1]))
+        method = self._method_variable.name
+        return study_results.found(*each, self._unknowns(axes), self.area, method)
 
     def summary_variables(self, axes: Axes) -> list[Variable]:
         """How well each design did, and was predicted to do."""
@@ -87,18 +84,17 @@ class StudyKind(CriterionKind, Replicated):
         variables = [*study_results.summaries(self.arms, unknowns, self.area), CAUTIONS]
         if self._follows_growth(unknowns):
             variables += study_results.growth_summaries(self.arms, self.numbers)
-        return study_medians.with_medians(variables)
+        return study_results.with_medians(variables)
 
     def derived(self, cells: Axes, values: Mapping[str, Floats]) -> dict[str, Floats]:
         """The medians and the shares follow from the replicates."""
-        return study_medians.derived(values)
+        return study_results.derived(values)
 
     def summarise(self, cell: Cell, found: Mapping[str, Floats]) -> Result:
         """Sum up each design's replicates."""
         unknowns = self._unknowns(cell)
-        result = study_results.summarise(
-            found, np.array([cell[name] for name in unknowns]), self.level
-        )
+        truth = np.array([cell[name] for name in unknowns])
+        result = study_results.summarise(found, truth, self.level)
         result[CAUTIONS.name] = study_results.cautions(found, self.transition)
         if self._follows_growth(unknowns):
             result |= study_results.summarise_growth(found, self.experiment(cell, cell["t_max"]))
@@ -117,7 +113,8 @@ class StudyKind(CriterionKind, Replicated):
         with suppress(UnreliableError):
             seconds += self._information_seconds(cell, equal_spacing(n, t_max))
         unknowns = len(self._unknowns(cell))
-        return Costs(seconds, refit_seconds(unknowns, n * self.populations, self.area))
+        refit = unknowns**2 * (0.01 + 2e-4 * n * self.populations)  # It only orders the work.
+        return Costs(seconds, refit * (3 if self.area else 1))
 
     def set_up(self, cell: Cell, arm: str) -> Result:
         """The information is that of all the populations together.
@@ -129,7 +126,7 @@ class StudyKind(CriterionKind, Replicated):
         truth = self._spec(InformationSpec, cell, seed=0, interest=interest)
         best = design_for(design) if design else None
         times = best.times if best else self._given(cell, arm)
-        simulator = SIMULATOR_CODES.index(fastest_method(truth.model, truth.x0, times))
+        simulator = codes.SIMULATOR_CODES.index(fastest_method(truth.model, truth.x0, times))
         result: Result = {"times": times, "simulator": simulator}
         cautions = best.accuracy_cautions if best else ()
         result["matrix"] = np.full((len(truth.unknowns),) * 2, np.nan)
@@ -137,9 +134,9 @@ class StudyKind(CriterionKind, Replicated):
             found = information_for(truth, times)
             if not truth.without_errors(found.method, times):  # predictions are for every unknown
                 result["matrix"] = self.populations * found.matrix
-                result[self._method_variable.name] = METHOD_CODES.index(found.method)
+                result[self._method_variable.name] = codes.METHOD_CODES.index(found.method)
                 cautions += found.accuracy_cautions
-        return result | {"design_cautions": caution_flags(cautions)}
+        return result | {"design_cautions": codes.caution_flags(cautions)}
 
     def replicate(self, trial: Trial) -> Result:
         """Simulate, count, fit, and compare with the truth.
@@ -150,43 +147,47 @@ class StudyKind(CriterionKind, Replicated):
         random = np.random.default_rng([self._seed(cell, self.seed), trial.number])
         for_counts, for_area = random.spawn(2)
         refitter = self.refitter(cell, np.array(set_up["times"]))
-        model, method = refitter.model, SIMULATOR_CODES[int(np.array(set_up["simulator"]))]
-        paths = draw_paths(
-            model, refitter.observation, refitter.times, self.populations, for_counts, method
-        )
+        truth = refitter.parameters
+        method = codes.SIMULATOR_CODES[int(np.array(set_up["simulator"]))]
+        group = Group(truth.start, refitter.times, self.populations)
+        [paths] = simulate_study(Study(truth.model, truth.counts, [group]), for_counts, method)
         result = refitter.fit(paths.counts)
         found: Result = {
             "counts": paths.counts,
-            "died_out": sum(map(model.is_stuck_at, paths.sizes[:, -1])),
+            "died_out": sum(map(truth.model.is_stuck_at, paths.sizes[:, -1])),
             "outcome": refitter.outcome(result),
         }
         if result is None:
             return found
         if self.area:
             predicted = predicted_covariance(np.array(set_up["matrix"]))
-            area, error, _ = refitter.region(result, predicted, for_area)
-            found |= {"region_area": area, "region_area_error": error}
-        return found | study_results.of_fit(refitter, result)
+            region = refitter.region(result, predicted, for_area)
+            found |= {"region_area": region.area, "region_area_error": region.area_error}
+        found["covered"], found["region_covered"] = refitter.coverage(result)
+        errors = [result.standard_errors[name] for name in refitter.truth]
+        return found | {
+            "estimate": [result.estimates[name] for name in refitter.truth],
+            "standard_error": np.array(errors, float),
+            "transition": codes.TRANSITION_CODES.index(result.transition),
+        }
 
     def refitter(self, cell: Cell, times: Floats) -> Refitter:
         """What fits counts at these times, which may be padded."""
         truth = self._spec(InformationSpec, cell)
-        model, unknowns = truth.model, truth.unknowns
-        values = model.values | truth.observation_model.parameters
+        model, parameters, unknowns = truth.model, truth.timeline.parameters, truth.unknowns
+        values = {**model.values, **parameters.values}
         known = {name: value for name, value in values.items() if name not in {"p", *unknowns}}
         # The study's `optimizer` is that of its designs.
-        spec = self._spec(
-            FitSpec, cell, model=type(model), known=known, optimizer=FitSpec.optimizer
-        )
-        return Refitter(spec, model, truth.observation_model, times[: int(cell["n"])], self.level)
+        spec = self._spec(FitSpec, cell, model=type(model), known=known, optimizer="auto")
+        return Refitter(spec, parameters, times[: int(cell["n"])], self.level)
 
     def warm_up(self) -> None:
         """Run one small simulation and fit too."""
         super().warm_up()
         spec = FitSpec(model=Poisson, transition=self.transition)
-        observation = ObservationModel(FixedSize(0), spec.counts)
-        arrivals = Refitter(spec, Poisson(5.0), observation, np.ones(1), 0.9)
-        arrivals.fit(simulate(arrivals.model, [1.0], x0=0, seed=0).counts)
+        arrivals = ParameterMap(Poisson(5.0), spec.counts, FixedSize(0))
+        counts = simulate(arrivals.model, [1.0], x0=0, seed=0).counts
+        Refitter(spec, arrivals, np.ones(1), 0.9).fit(counts)
 
     def _interests(self) -> dict[tuple[str, ...], tuple[str, ...]]:
         interests = super()._interests()

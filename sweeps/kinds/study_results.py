@@ -1,20 +1,21 @@
 """The variables of a study, and which replicates enter which summary."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from engine import Fit
-from engine.arrays import Floats
-from engine.cautions import CautionKind
-from engine.inference.studies import summaries as monte_carlo
-from engine.inference.studies.growth import growth_estimates, settles_growth
-from engine.inference.studies.refits import Outcome, Refitter
-from engine.information.base import Experiment
-from engine.models.growth import GROWTH_RATE, growth_rate
-from sweeps.kinds.base import Dimension, Result, Variable
-from sweeps.kinds.codes import CAUTION_MASKS, METHOD_CODES, SIMULATOR_CODES, TRANSITION_CODES
-from sweeps.kinds.information import CAUTIONS
+from popdesign.engine.arrays import Floats
+from popdesign.engine.cautions import CautionKind
+from popdesign.engine.inference.studies import summaries as monte_carlo
+from popdesign.engine.inference.studies.refits import Outcome
+from popdesign.engine.inference.studies.summaries import determines_growth, growth_estimates
+from popdesign.engine.information.base import Experiment
+from popdesign.engine.models.growth import GROWTH_RATE, growth_rate
+from popdesign.sweeps.kinds import codes
+from popdesign.sweeps.kinds.base import Dimension, Result, Variable
+from popdesign.sweeps.kinds.codes import Mask
+from popdesign.sweeps.kinds.information import CAUTIONS
 
 OUTCOMES = {
     "interior": "fits with an ordinary maximum",
@@ -22,19 +23,26 @@ OUTCOMES = {
     "flat": "fits on a flat ridge",
     "failed": "fits that failed",
 }
+_GROWTH = "growth_rate_"
+_PARTIAL = (
+    *("bias", "rmse", "coverage", "wald_coverage", "region_coverage", "area", "area_ratio"),
+    *(f"{_GROWTH}bias", f"{_GROWTH}rmse"),
+)
 
 
 def found(
     design: Dimension,
     replicate: Dimension,
-    unknowns: Sequence[str],
-    population: Dimension,
+    populations: int,
     visit: Dimension,
+    unknowns: Sequence[str],
     area: bool,
     method: str,
 ) -> list[Variable]:
     """The variables of each design, and of each of its replicates."""
-    parameter, row, column = (_over(unknowns, name) for name in ("parameter", "row", "column"))
+    parameter = Dimension("parameter", "unknown parameter", unknowns)
+    row, column = parameter._replace(name="row"), parameter._replace(name="column")
+    population = Dimension("population", "number of the population", range(1, populations + 1))
     each, each_unknown = (design, replicate), (design, replicate, parameter)
     outcomes = tuple(outcome.name.lower() for outcome in sorted(Outcome))
     areas = [
@@ -44,13 +52,13 @@ def found(
     return [
         Variable("times", "time", (design, visit)),
         Variable("matrix", "Fisher information of all the populations", (design, row, column)),
-        Variable(method, "method of the information", (design,), flags=METHOD_CODES),
+        Variable(method, "method of the information", (design,), flags=codes.METHOD_CODES),
         Variable("design_cautions", "cautions about the design", (design,), masks=CAUTIONS.masks),
-        Variable("simulator", "method of simulation", (design,), flags=SIMULATOR_CODES),
+        Variable("simulator", "method of simulation", (design,), flags=codes.SIMULATOR_CODES),
         Variable("counts", "simulated count", (*each, population, visit)),
         Variable("died_out", "populations extinct at the last count", each),
         Variable("outcome", "how the fit ended", each, flags=outcomes),
-        Variable("transition", "likelihood that was used", each, flags=TRANSITION_CODES),
+        Variable("transition", "likelihood that was used", each, flags=codes.TRANSITION_CODES),
         Variable("estimate", "maximum-likelihood estimate", each_unknown),
         Variable("standard_error", "standard error of the estimate", each_unknown),
         Variable("covered", "whether the profile interval holds the truth", each_unknown),
@@ -61,22 +69,21 @@ def found(
 
 def summaries(design: Dimension, unknowns: Sequence[str], area: bool) -> list[Variable]:
     """The variables that sum up each design's replicates."""
-    parameter = _over(unknowns, "parameter")
+    parameter = Dimension("parameter", "unknown parameter", unknowns)
     by_unknown, pairs = (design, parameter), (design, design._replace(name="versus"))
     areas = [
-        *measured("area", "median area of the confidence region", (design,)),
-        *measured("area_ratio", "median ratio of the areas", pairs),
+        *_measured("area", "median area of the confidence region", (design,)),
+        *_measured("area_ratio", "median ratio of the areas", pairs),
     ]
     counts = {"extinct": "replicates with an extinct population", **OUTCOMES}
-    if area:
-        counts["unbounded"] = "regions without an end"
+    counts |= {"unbounded": "regions without an end"} if area else {}
     return [
-        *measured("rmse", "root mean square error", by_unknown),
+        *_measured("rmse", "root mean square error", by_unknown),
         Variable("rmse_predicted", "standard error that the information predicts", by_unknown),
-        *measured("bias", "bias", by_unknown),
-        *measured("coverage", "coverage of the profile interval", by_unknown),
-        *measured("wald_coverage", "coverage of the interval from the standard error", by_unknown),
-        *measured("region_coverage", "coverage of the confidence region", (design,)),
+        *_measured("bias", "bias", by_unknown),
+        *_measured("coverage", "coverage of the profile interval", by_unknown),
+        *_measured("wald_coverage", "coverage of the interval from the standard error", by_unknown),
+        *_measured("region_coverage", "coverage of the confidence region", (design,)),
         Variable("coverage_predicted", "confidence level"),
         Variable("truth", "true value", (parameter,)),
         *(areas if area else []),
@@ -94,25 +101,13 @@ def growth_summaries(design: Dimension, replicate: Dimension) -> list[Variable]:
     """
     each = (design,)
     return [
-        *measured("growth_rate_rmse", "root mean square error of the growth rate", each),
+        *_measured("growth_rate_rmse", "root mean square error of the growth rate", each),
         Variable("growth_rate_rmse_predicted", "predicted standard error of the growth rate", each),
-        *measured("growth_rate_bias", "bias of the growth rate", each),
+        *_measured("growth_rate_bias", "bias of the growth rate", each),
         Variable("growth_rate_fits", "fits that settle the growth rate", each),
         Variable("growth_rate_truth", "true growth rate"),
         Variable("growth_rate_estimate", "estimate of the growth rate", (design, replicate)),
     ]
-
-
-def of_fit(refitter: Refitter, result: Fit) -> Result:
-    """What a replicate keeps of a fit that found a maximum."""
-    coverage, unknowns = refitter.coverage(result), refitter.unknowns
-    return {
-        "estimate": [result.estimates[name] for name in unknowns],
-        "standard_error": np.array([result.standard_errors[name] for name in unknowns], float),
-        "transition": TRANSITION_CODES.index(result.transition),
-        "covered": coverage.intervals,
-        "region_covered": coverage.region,
-    }
 
 
 def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Result:
@@ -130,27 +125,25 @@ def summarise(found: Mapping[str, Floats], truth: Floats, level: float) -> Resul
 
 
 def cautions(found: Mapping[str, Floats], transition: str) -> int:
-    """The cautions of a cell's designs, and one if 'auto' has fitted by the diffusion."""
+    """The cautions of a cell's designs, and one if 'auto' has fitted by an approximation."""
     flags = int(np.bitwise_or.reduce(np.nan_to_num(found["design_cautions"]).astype(int)))
-    if transition == "auto" and TRANSITION_CODES.index("diffusion") in found["transition"]:
-        flags |= CAUTION_MASKS[CautionKind.APPROXIMATE_FITS]
+    if transition == "auto" and np.isin(found["transition"], codes.APPROXIMATE_TRANSITIONS).any():
+        flags |= codes.CAUTION_MASKS[CautionKind.APPROXIMATE_FITS]
     return flags
 
 
 def summarise_growth(found: Mapping[str, Floats], truth: Experiment) -> Result:
     """The `growth_summaries` of one cell."""
     rate, gradient = growth_rate(truth.model), truth.combinations([GROWTH_RATE])
-    estimates = growth_estimates(truth, found["estimate"])
+    estimates = growth_estimates(truth.model, truth.unknowns, found["estimate"])
     predicted = np.array([monte_carlo.predicted_errors(m, gradient)[0] for m in found["matrix"]])
-    settled = settles_growth(found["outcome"], found["counts"], found["matrix"], predicted)
-    misses = np.where(settled, estimates - rate, np.nan).T
+    usable = determines_growth(found["outcome"], found["counts"], found["matrix"], predicted)
+    misses = np.where(usable, estimates - rate, np.nan).T
     is_tried = ~np.isnan(found["simulator"])
-    return _named(
-        growth_rate_rmse=monte_carlo.root_mean_square(misses),
-        growth_rate_bias=monte_carlo.mean(misses),
-    ) | {
+    rmse, bias = monte_carlo.root_mean_square(misses), monte_carlo.mean(misses)
+    return _named(growth_rate_rmse=rmse, growth_rate_bias=bias) | {
         "growth_rate_rmse_predicted": predicted,
-        "growth_rate_fits": np.where(is_tried, settled.sum(axis=1), np.nan),
+        "growth_rate_fits": np.where(is_tried, usable.sum(axis=1), np.nan),
         "growth_rate_truth": rate,
         "growth_rate_estimate": estimates,
     }
@@ -159,12 +152,12 @@ def summarise_growth(found: Mapping[str, Floats], truth: Experiment) -> Result:
 def _of_design(found: Mapping[str, Floats], truth: Floats, level: float) -> Result:
     """A fit that failed has found only NaN, and so enters no summary."""
     outcome, misses = found["outcome"], found["estimate"] - truth
-    settled, interior = misses[outcome <= Outcome.BOUNDARY], outcome == Outcome.INTERIOR
+    usable, interior = misses[outcome <= Outcome.BOUNDARY], outcome == Outcome.INTERIOR
     within = np.abs(misses) <= monte_carlo.normal_reach(level) * found["standard_error"]
     covariance = monte_carlo.predicted_covariance(found["matrix"])
     result = _named(
-        bias=monte_carlo.mean(settled),
-        rmse=monte_carlo.root_mean_square(settled),
+        bias=monte_carlo.mean(usable),
+        rmse=monte_carlo.root_mean_square(usable),
         coverage=monte_carlo.share(found["covered"]),
         wald_coverage=monte_carlo.share(within[interior].astype(float)),
         region_coverage=monte_carlo.share(found["region_covered"]),
@@ -180,16 +173,78 @@ def _of_design(found: Mapping[str, Floats], truth: Floats, level: float) -> Resu
     }
 
 
-def _named(**summaries: monte_carlo.Summary) -> Result:
+def _named(**summaries: monte_carlo.Summary) -> dict[str, Any]:
     values = {name: summary.value for name, summary in summaries.items()}
     return values | {f"{name}_error": summary.error for name, summary in summaries.items()}
 
 
-def measured(name: str, long_name: str, dimensions: tuple[Dimension, ...]) -> list[Variable]:
+def _measured(name: str, long_name: str, dimensions: tuple[Dimension, ...]) -> list[Variable]:
     """A summary, and its Monte Carlo error."""
     error = Variable(f"{name}_error", f"Monte Carlo error of the {long_name}", dimensions)
     return [Variable(name, long_name, dimensions), error]
 
 
-def _over(unknowns: Sequence[str], name: str) -> Dimension:
-    return Dimension(name, "unknown parameter", unknowns)
+def with_medians(summaries: Sequence[Variable]) -> list[Variable]:
+    """The medians, which lead, then these summaries, and then their shares."""
+    by_name, medians, shares = {variable.name: variable for variable in summaries}, [], []
+    for prefix, of in (("", ""), (_GROWTH, " of the growth rate")):
+        if rmse := by_name.get(f"{prefix}rmse"):
+            name, words = f"{prefix}median_absolute_error", f"median absolute error{of}"
+            medians += [
+                *_measured(name, words, rmse.dimensions),
+                Variable(f"{name}_predicted", f"predicted {words}", rmse.dimensions),
+                *_measured(f"{prefix}median_bias", f"median bias{of}", rmse.dimensions),
+            ]
+    for partial in (variable for variable in summaries if variable.name in _PARTIAL):
+        designs = tuple(x for x in partial.dimensions if x.name != "parameter")
+        words = f"share of the replicates in the {partial.long_name}"
+        shares.append(Variable(f"{partial.name}_share", words, designs))
+    first, last = ([v._replace(is_derived=True) for v in some] for some in (medians, shares))
+    return [*first, *summaries, *last]
+
+
+def derived(values: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The medians and the shares, from variables with a row for each cell, of any release."""
+    outcome = values["outcome"]  # by cell, design and replicate
+    is_made, is_usable = ~np.isnan(outcome), outcome <= Outcome.BOUNDARY
+    used = dict.fromkeys(("bias", "rmse"), is_usable)
+    used |= dict.fromkeys(("coverage", "region_coverage"), outcome < Outcome.FAILED)
+    used["wald_coverage"] = outcome == Outcome.INTERIOR
+    misses = values["estimate"] - values["truth"][:, None, None]
+    found = _medians("", misses, is_made[..., None], is_usable[..., None], values)
+    if "area" in values:
+        used["area"] = ~np.isnan(values["region_area"])
+        pairs = ~np.isnan(monte_carlo.ratios(values["region_area"].swapaxes(1, 2)))
+        shared = is_made[:, :, None] & is_made[:, None]
+        found["area_ratio_share"] = _share(np.moveaxis(pairs, 1, -1), shared)
+    if f"{_GROWTH}rmse" in values:
+        truth, predicted = values[f"{_GROWTH}truth"], values[f"{_GROWTH}rmse_predicted"]
+        is_usable = determines_growth(outcome, values["counts"], values["matrix"], predicted)
+        # A cell that had left the grid before the growth rate was asked for has none.
+        has_growth = is_made & ~np.isnan(truth)[:, None, None]
+        misses = values[f"{_GROWTH}estimate"] - truth[:, None, None]
+        found |= _medians(_GROWTH, misses, has_growth, is_usable, values)
+        share = _share(is_usable, has_growth)
+        found |= {f"{_GROWTH}bias_share": share, f"{_GROWTH}rmse_share": share}
+    return found | {f"{name}_share": _share(mask, is_made) for name, mask in used.items()}
+
+
+def _medians(
+    prefix: str, misses: Floats, is_made: Mask, is_usable: Mask, values: Mapping[str, Floats]
+) -> dict[str, Floats]:
+    """Fits start from the truth, so one that is arbitrary may look good. It counts as the worst.
+
+    So does every estimate of what the design cannot identify, even where bounds end the ridge.
+    """
+    predicted = values[f"{prefix}rmse_predicted"]
+    is_arbitrary = is_made & (~is_usable | np.isinf(predicted)[:, :, None])
+    samples = np.moveaxis(np.where(is_arbitrary, np.inf, misses), 2, 0)
+    size, bias = monte_carlo.median(np.abs(samples)), monte_carlo.worst_median(samples)
+    name = f"{prefix}median_absolute_error"
+    found = _named(**{name: size, f"{prefix}median_bias": bias})
+    return found | {f"{name}_predicted": monte_carlo.normal_reach(0.5) * predicted}
+
+
+def _share(is_used: Mask, is_made: Mask) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.asarray((is_used & is_made).sum(axis=-1) / is_made.sum(axis=-1))

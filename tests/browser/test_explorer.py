@@ -17,15 +17,15 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select
 
-from pipeline import open_results
-from pipeline.report.figures.style import COLOURS
-from pipeline.report.page import write_report
-from pipeline.store.layout import Status
-from sweeps.sweep import sweeps_from
+from popdesign import open_results
+from popdesign.pipeline.report.figures.style import COLOURS
+from popdesign.pipeline.report.page import write_report
+from popdesign.pipeline.store.layout import Status
+from popdesign.sweeps.sweep import sweeps_from
 from tests.support.bench import wait_until
 from tests.support.stores import fill, fill_with_positions, open_store
 
-pytestmark = pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::popdesign.AccuracyWarning")
 AWKWARD = '=<b>$x$</b> <img src=x onerror="alert(1)"></script>%{y}'
 STRIP = ".xy13"  # under the first panel
 

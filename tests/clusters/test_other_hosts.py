@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.store.state import read_state
+from popdesign.pipeline.store.state import read_state
 from tests.support.bench import COMMAND, wait_until, with_mocked_locks
 from tests.support.cluster import RUN
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.store.state import read_state
+from popdesign.pipeline.store.state import read_state
 from tests.support.bench import wait_until
 from tests.support.cluster import RUN, shell
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 
-from engine import (
+from popdesign import (
     AccuracyWarning,
     Linear,
     PureBirth,
@@ -16,14 +16,14 @@ from engine import (
     fit,
     optimal_design,
 )
-from engine.cautions import CautionKind
-from engine.design.drops.brackets import Probe
-from engine.design.drops.search import drop_cautions, drops_for, drops_problem, probe
-from engine.design.optimal import design_for
-from engine.design.spec import DesignSpec
-from engine.information.evaluation import information_for
-from engine.information.spec import InformationSpec
-from engine.optimize import OPTIMIZERS
+from popdesign.engine.cautions import CautionKind
+from popdesign.engine.design.drops.brackets import Probe
+from popdesign.engine.design.drops.search import drop_cautions, drops_for, drops_problem, probe
+from popdesign.engine.design.optimal import design_for
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.information.evaluation import information_for
+from popdesign.engine.information.spec import InformationSpec
+from popdesign.engine.optimize import OPTIMIZERS
 
 DYING = {"model": Linear(0.5, 2), "n": 2, "t_max": 10, "x0": 30, "method": "diffusion"}
 DROPS = {"model": PureBirth(1), "n": 2, "method": "diffusion"}

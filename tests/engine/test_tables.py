@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import popdesign
-from engine import Linear, Poisson, Prior, PureBirth, PureDeath, Series
+from popdesign import Linear, Poisson, Prior, PureBirth, PureDeath, Series
 
 
 @pytest.fixture(scope="module")

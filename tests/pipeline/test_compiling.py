@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-import engine
+from tests.support.paths import ROOT
 
 
 def cold(bench):
@@ -16,7 +16,7 @@ def cold(bench):
 @pytest.mark.slow
 def test_the_command_compiles_every_kernel_as_other_commands_call_it(bench):
     cache = Path(json.loads(bench.run("compile", "--json", env=cold(bench))[0])["cache"])
-    sources = "".join(path.read_text() for path in Path(engine.__file__).parent.rglob("*.py"))
+    sources = "".join(path.read_text() for path in (ROOT / "engine").rglob("*.py"))
     kernels = re.findall(r"^@\w*entry_point\ndef (\w+)", sources, re.MULTILINE)
     compiled = sorted(cache.rglob("*.nbc"))
     assert sorted(re.search(r"\.(\w+)-", path.name)[1] for path in compiled) == sorted(kernels)

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-import engine
 from popdesign import InputError, Linear, PureBirth, fisher_information
 
 TIMES = [0.5, 1]
@@ -105,10 +104,3 @@ def test_a_plain_array_broadcasts_where_the_order_of_the_axes_is_clear():
 def test_what_has_no_one_meaning_is_refused(lam, options, words):
     with pytest.raises(InputError, match=words):
         fisher_information(PureBirth(lam), TIMES, **options)
-
-
-def test_the_engine_alone_does_not_pair_different_labels():
-    with pytest.raises(InputError, match=r"popdesign\.fisher_information"):
-        engine.fisher_information(PureBirth(LAM), TIMES, p=P)
-    same = engine.fisher_information(PureBirth(LAM), TIMES, p=LAM / 4)
-    assert same.matrix.ravel().tolist() == [one(1, 0.25), one(2, 0.5)]

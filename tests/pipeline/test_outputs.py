@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from engine import InputError
-from pipeline.cli import app
-from pipeline.outputs import RECEIPTS, check_outputs, saving, saving_picture
-from pipeline.report.page import write_report
+from popdesign import InputError
+from popdesign.pipeline.cli import app
+from popdesign.pipeline.outputs import RECEIPTS, check_outputs, saving, saving_picture
+from popdesign.pipeline.report.page import write_report
+from tests.support.paths import ROOT
 from tests.support.stores import unpack
 
-ROOT = Path(__file__).parents[2]
 FIT = "counts.csv --model pure-birth"
 WRITERS = {
     "simulate": ["simulate --lam 1 --out out/pond.csv"],
@@ -36,7 +36,7 @@ def run(popdesign, request, unsynced):
         "series,time,count\na,0,5\na,1,9\na,2,14\nb,0,4\nb,1,7\nb,2,15\n", "utf-8"
     )
     if request.getfixturevalue("line").startswith("report"):
-        from pipeline import run_sweep
+        from popdesign import run_sweep
 
         sweep = {"kind": "fisher", "grid": {"n": 2, "lam": [1, 2]}}
         run_sweep(sweep, name="a", client=request.getfixturevalue("client"), progress=False)
@@ -75,7 +75,7 @@ def test_no_module_writes_but_through_the_guard():
                 getattr(a, "value", None) for a in (*call.args, *(k.value for k in call.keywords))
             }
             is_write = name in writes or (name == "open" and modes & {"w", "wb", "a", "ab", "r+"})
-            if name in never or (is_write and "pipeline.outputs import" not in text):
+            if name in never or (is_write and "popdesign.pipeline.outputs import" not in text):
                 found.add(f"{module}: {name}")
     assert found == {"pipeline/report/figures/style.py: savefig"}  # its callers are checked
 
@@ -104,8 +104,8 @@ def test_a_command_replaces_its_own_files_and_no_others(run, line):
 @pytest.mark.parametrize(
     ("line", "name", "work"),
     [
-        (LINES[0], "pond.png", "simulate.draw_paths"),
-        (LINES[0], "pond.csv", "simulate.draw_paths"),
+        (LINES[0], "pond.png", "simulate.simulate_study"),
+        (LINES[0], "pond.csv", "simulate.simulate_study"),
         (LINES[1], "sheet.csv", "design.command.design_for"),
         (LINES[2], "counts-pure-birth-region.pdf", "fit.commands.fit_for"),
         (LINES[3], "counts-pure-birth-groups.png", "fit.commands.fit_groups"),
@@ -113,7 +113,7 @@ def test_a_command_replaces_its_own_files_and_no_others(run, line):
     ],
 )
 def test_a_refusal_comes_before_the_work(run, monkeypatch, line, name, work):
-    module, _, function = f"pipeline.cli.{work}".rpartition(".")
+    module, _, function = f"popdesign.pipeline.cli.{work}".rpartition(".")
     monkeypatch.setattr(sys.modules[module], function, None)
     os.mkdir("out")
     Path("out", name).write_text("series,time,count,size\n1,0,5,5\n")
@@ -131,16 +131,12 @@ def test_outputs_without_receipts_are_left_alone(run, line):
     assert files("out") == written
 
 
-@pytest.mark.parametrize("name", ["report.html", "drops-drop.csv"])
-def test_no_file_of_an_earlier_report_is_replaced_or_left_to_pass_for_new(
-    tmp_path, monkeypatch, name
-):
-    monkeypatch.setattr("pipeline.report.page.choose_figures", lambda *_: [])
+def test_an_earlier_releases_report_is_not_replaced(tmp_path):
     _, store = unpack("format-3", "drops", tmp_path)
     (out := tmp_path / "out").mkdir()
-    (out / name).write_text('<meta name="generator" content="popdesign 0.2.0"></html>')
+    (out / "report.html").write_text('<meta name="generator" content="popdesign 0.2.0"></html>')
     before = files(out)
-    with pytest.raises(InputError, match=f"{name} exists.*all the files of an earlier release"):
+    with pytest.raises(InputError, match=r"html exists.*all the files of an earlier release"):
         write_report(store, out)
     assert files(out) == before
 
@@ -226,7 +222,7 @@ def test_commands_share_a_folder_and_a_name(tmp_path):
 KILLED = """
 import itertools, os, sys
 from pathlib import Path
-from pipeline.outputs import saving
+from popdesign.pipeline.outputs import saving
 
 for last in itertools.count():
     folder = Path(str(last))
@@ -259,3 +255,15 @@ def test_a_kill_at_any_step_leaves_whole_files_that_can_be_replaced(tmp_path):
         save(folder, a="next", b="next")
         assert sorted(os.listdir(folder)) == [RECEIPTS, "a", "b"]
         assert len(os.listdir(folder / RECEIPTS / "a")) == 2
+
+
+def test_an_output_that_the_user_has_deleted_is_not_missed(tmp_path):
+    def save(*names):
+        with saving(tmp_path, "report", subjects=dict.fromkeys(names, "pond")) as drafts:
+            for name in names:
+                (drafts / name).write_text(name)
+
+    save("a.csv", "b.csv")
+    (tmp_path / "b.csv").unlink()
+    save("a.csv")
+    assert [path.name for path in tmp_path.glob("*.csv")] == ["a.csv"]

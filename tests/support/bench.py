@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from engine import PureBirth, fisher_information
+from popdesign import PureBirth, fisher_information
 
 COMMAND = [sys.executable, str(Path(__file__).with_name("command.py"))]
 INSTALLED = [str(Path(sys.executable).with_name("popdesign"))]
@@ -111,4 +111,5 @@ class Bench:
                 with suppress(subprocess.TimeoutExpired):
                     process.communicate(timeout=10)
                 process.kill()
-                process.communicate()
+            with process:  # Pipes left open would fail whichever test next collects garbage.
+                pass

@@ -26,7 +26,7 @@ class Cluster:
     def profile(self, settings="", walltime="10m"):
         """Its python gives a driver job the scripted kinds."""
         python = self.bench.write(
-            f'#!/bin/sh\n[ "$2" = pipeline ] && shift 2 && exec {shlex.join(COMMAND)} "$@"\n'
+            f'#!/bin/sh\n[ "$2" = popdesign ] && shift 2 && exec {shlex.join(COMMAND)} "$@"\n'
             f'exec {shlex.quote(sys.executable)} "$@"\n',
             "python",
         )

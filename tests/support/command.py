@@ -4,7 +4,7 @@ import importlib
 import sys
 from pathlib import Path
 
-from pipeline.cli import main
+from popdesign.pipeline.cli import main
 
 sys.path[0] = str(Path(__file__).parents[2])
 importlib.import_module("tests.support.kinds")

@@ -19,11 +19,10 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from engine import InputError
-from pipeline import RunError
-from pipeline.store.leases.holder import Holder, beside
-from pipeline.store.opening import store_path
-from sweeps.sweep import load_sweeps
+from popdesign import InputError, RunError
+from popdesign.pipeline.store.leases.holder import Holder, beside
+from popdesign.pipeline.store.opening import store_path
+from popdesign.sweeps.sweep import load_sweeps
 from tests.support.stores import fill, open_store, snapshot
 
 mode, file, rivals_file, template = sys.argv[1:]
@@ -39,7 +38,7 @@ def hook(event, arguments):
     if listeners and (writes or reads):
         frame, lines = sys._getframe(), []
         while frame := frame.f_back:
-            if frame.f_globals.get("__name__", "").startswith("pipeline.store."):
+            if frame.f_globals.get("__name__", "").startswith("popdesign.pipeline.store."):
                 lines.append((frame.f_code.co_name, frame.f_lineno))
         if lines:
             listeners[0](tuple(lines[: 2 if mode == "error" else 3]))

@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 from distributed import get_worker
 
-from sweeps.kinds import KINDS
-from sweeps.kinds.drops import DropsKind
-from sweeps.kinds.fisher import FisherKind
-from sweeps.kinds.study import StudyKind
-from sweeps.schema import Settings
+from popdesign.sweeps.kinds import KINDS
+from popdesign.sweeps.kinds.drops import DropsKind
+from popdesign.sweeps.kinds.fisher import FisherKind
+from popdesign.sweeps.kinds.study import StudyKind
+from popdesign.sweeps.schema import Settings
 
 
 class Script(Settings):

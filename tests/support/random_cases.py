@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine import PureBirth
-from engine.information.pure_birth.exact import EXACT, choose_traversal
-from engine.information.pure_birth.recurrence import RECURRENCE
-from engine.information.pure_birth.scaling import scale
-from engine.information.pure_birth.tree.merged import sum_merged
-from engine.information.pure_birth.tree.pruned import sum_pruned
-from engine.information.spec import InformationSpec
+from popdesign import PureBirth
+from popdesign.engine.information.pure_birth.exact import choose_traversal
+from popdesign.engine.information.pure_birth.method import PureBirthExact
+from popdesign.engine.information.pure_birth.recurrence import Recurrence
+from popdesign.engine.information.pure_birth.scaling import scale
+from popdesign.engine.information.pure_birth.tree.merged import sum_merged
+from popdesign.engine.information.pure_birth.tree.pruned import sum_pruned
+from popdesign.engine.information.spec import InformationSpec
 
 
 class Case(NamedTuple):
@@ -51,8 +52,8 @@ def random_case(seed, counts):
 
 def reference(case, seconds=0.1):
     """A value, its error and its source, which is the best one that takes about so long."""
-    if RECURRENCE.seconds(case.experiment, case.times, 1e-11) < seconds:
-        found = RECURRENCE.evaluate(case.experiment, case.times, 1e-11)
+    if Recurrence().seconds(case.experiment, case.times, 1e-11) < seconds:
+        found = Recurrence().evaluate(case.experiment, case.times, 1e-11)
         if found.error < 1e-10 * found.matrix.item():
             return found.matrix.item(), found.error, "the recurrence"
     for rtol in (1e-12, 1e-8):
@@ -60,7 +61,7 @@ def reference(case, seconds=0.1):
         if len(case.times) <= 4 or (cost < seconds and not is_merged):
             jet, error = case.pruned(rtol)
             return jet[0], error, "a much tighter pruned traversal"
-    found = EXACT.evaluate(case.experiment, case.times, 1e-6)
+    found = PureBirthExact().evaluate(case.experiment, case.times, 1e-6)
     return found.matrix.item(), found.error, "a much tighter merged traversal"
 
 

@@ -1,6 +1,6 @@
 """The bundled black robin counts."""
 
-from pipeline import read_counts
+from popdesign import read_counts
 
 [ROBINS] = read_counts("black-robin")
 TWO_UNKNOWNS = {"mu": 0.25, "c": 1}

@@ -1,6 +1,6 @@
 """Series for the tests of fits."""
 
-from engine import Series
+from popdesign import Series
 
 
 def rows(*counts, **options):

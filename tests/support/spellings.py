@@ -2,7 +2,7 @@
 
 import warnings
 
-from engine import InputError
+from popdesign import InputError
 
 
 def outcome(call, name):

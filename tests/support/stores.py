@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.run.sweep import queue_for
-from pipeline.run.tasks import run_tasks
-from pipeline.store.leases.lease import hold
-from pipeline.store.opening import fitted
-from sweeps.sweep import load_sweeps
+from popdesign.pipeline.run.sweep import queue_for
+from popdesign.pipeline.run.tasks import run_tasks
+from popdesign.pipeline.store.leases.lease import hold
+from popdesign.pipeline.store.opening import opened
+from popdesign.sweeps.sweep import load_sweeps
 
 
 @contextmanager
 def open_store(path, sweep, take_over=False, recompute=None):
-    with hold(path, take_over) as lease, fitted(lease, sweep, recompute) as store:
+    with hold(path, take_over) as lease, opened(lease, sweep, recompute) as store:
         yield store
 
 
@@ -49,6 +49,11 @@ def snapshot(folder):
 def fill_with_positions(store, _sweep):
     """Make every cell done at once, with its flat position as its value."""
     for number, partition in enumerate(store.layout.partitions):
-        cells = partition.start + np.arange(store.contents(number).status.size)
+        cells = partition.offset + np.arange(store.contents(number).status.size)
         store.record(cells, {"value": cells.astype(float), "seconds": np.ones(len(cells))})
         store.flush()
+
+
+def cells_of(grid):
+    """The number of a grid's cells."""
+    return int((grid.costs(grid.axes) > 0).sum())

@@ -1,24 +1,19 @@
-"""What a user's program can rely on: names, arguments, commands, flags, settings and JSON keys.
-
-With a release first on the path, `python tests/support/surface.py` prints that release's listing.
-"""
+"""What the code offers today: names, arguments, commands, flags, settings and JSON keys."""
 
 import contextlib
-import dataclasses
-import importlib
 import inspect
 import io
 import json
-import sys
-import tempfile
+import typing
 from pathlib import Path
 
 import typer
 
-from pipeline.cli import app
-from pipeline.cluster.profiles import Batch, Existing, Local
-from sweeps.kinds import KINDS
-from sweeps.sweep import study_names
+import popdesign
+from popdesign.pipeline.cli import app
+from popdesign.pipeline.cluster.profiles import Batch, Existing, Local
+from popdesign.sweeps.kinds import KINDS
+from popdesign.sweeps.sweep import study_names
 
 FILES = {
     "sweep.yaml": "kind: fisher\nschedule: [0.5, 1]\ngrid: {lam: 1}",
@@ -59,23 +54,31 @@ def arguments(function):
     ]
 
 
+def returned_classes():
+    """The reference shows these too, though users never import them."""
+    methods = filter(inspect.isfunction, vars(popdesign.Design).values())
+    for function in (popdesign.read_counts, *methods):
+        returned = inspect.get_annotations(function).get("return")
+        for part in filter(inspect.isclass, (returned, *typing.get_args(returned))):
+            if part.__module__.startswith("popdesign"):
+                yield part.__name__, part
+
+
 def python_names():
-    for package in map(importlib.import_module, ("engine", "pipeline")):
-        for name in package.__all__:
-            thing, full = getattr(package, name), f"{package.__name__}.{name}"
-            yield full, arguments(thing)
-            if not inspect.isclass(thing):
-                continue
-            ours = [c for c in thing.__mro__ if c.__module__.startswith(("engine", "pipeline"))]
-            members = {member for c in ours for member in [*vars(c), *inspect.get_annotations(c)]}
-            if dataclasses.is_dataclass(thing):
-                members |= {field.name for field in dataclasses.fields(thing)}
-            for member in sorted(m for m in members if not m.startswith("_")):
-                value = getattr(thing, member, None)
-                yield (
-                    f"{full}.{member}",
-                    arguments(value) if inspect.isroutine(value) and callable(value) else [],
-                )
+    public = {name: getattr(popdesign, name) for name in popdesign.__all__}
+    for name, thing in (dict(returned_classes()) | public).items():
+        yield name, arguments(thing)
+        if not inspect.isclass(thing):
+            continue
+        members = set(dir(thing))
+        for base in thing.__mro__:
+            members.update(inspect.get_annotations(base))
+            if base.__module__.startswith("popdesign") and "__init__" in vars(base):
+                members.update(base.__init__.__code__.co_names)
+        for member in sorted(m for m in members if not m.startswith("_")):
+            value = getattr(thing, member, None)
+            is_method = inspect.isroutine(value) and callable(value)
+            yield f"{name}.{member}", arguments(value) if is_method else []
 
 
 def flags():
@@ -112,14 +115,3 @@ def json_keys():
         with contextlib.redirect_stdout(io.StringIO()) as out:
             app([*line.split(), "--json"], standalone_mode=False)
         yield from key_paths(json.loads(out.getvalue()), line.split()[0])
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        listing = {
-            "python": {name: " ".join(signature) for name, signature in python_names()},
-            "flags": list(flags()),
-            "settings": list(settings()),
-            "json": sorted(set(json_keys())),
-        }
-    sys.stdout.write(json.dumps(listing, indent=0) + "\n")

@@ -8,11 +8,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from engine import InputError
-from pipeline import open_results
-from sweeps.rounding import as_typed
-from sweeps.sweep import sweeps_from
-from tests.support.stores import fill, open_store, run_here, snapshot, unpack
+from popdesign import InputError, open_results
+from popdesign.sweeps.axes import as_typed
+from popdesign.sweeps.sweep import sweeps_from
+from tests.support.stores import cells_of, fill, open_store, run_here, snapshot, unpack
 
 TENTHS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]
 
@@ -93,8 +92,11 @@ HUGE = {
 
 
 @pytest.mark.parametrize("axis", HUGE.values(), ids=HUGE)
+@pytest.mark.slow
 def test_three_huge_axes_are_refused_before_their_values_are_made(axis, monkeypatch):
-    monkeypatch.setattr("sweeps.axes.AxisReader.values", lambda _: pytest.fail("they were made"))
+    monkeypatch.setattr(
+        "popdesign.sweeps.axes.AxisReader.values", lambda _: pytest.fail("they were made")
+    )
     grid = dict.fromkeys(["lam", "mu", "t_max"], axis())
     tracemalloc.start()
     with pytest.raises(InputError, match="9,000,000 lam × 9,000,000 mu × 1 p × 9,000,000 t_max"):
@@ -116,7 +118,9 @@ def test_three_huge_axes_are_refused_before_their_values_are_made(axis, monkeypa
 def test_blocks_are_refused_together_before_their_values_are_made(
     blocks, step, num, more, message, monkeypatch
 ):
-    monkeypatch.setattr("sweeps.axes.AxisReader.values", lambda _: pytest.fail("they were made"))
+    monkeypatch.setattr(
+        "popdesign.sweeps.axes.AxisReader.values", lambda _: pytest.fail("they were made")
+    )
     each = ({"start": 1 + i * step, "stop": 1.9 + i * step, "num": num} for i in range(blocks))
     grid = [{"n": 2, "lam": lam, **more} for lam in each]
     with pytest.raises(InputError, match=message):
@@ -124,12 +128,12 @@ def test_blocks_are_refused_together_before_their_values_are_made(
 
 
 def test_an_axis_that_blocks_share_counts_once(monkeypatch):
-    monkeypatch.setattr("sweeps.axes.MOST_VALUES", 12)
+    monkeypatch.setattr("popdesign.sweeps.axes.MOST_VALUES", 12)
     for lam in (np.linspace(1, 2, 9), {"start": 1, "stop": 2, "num": 9}):
         [sweep] = sweeps_from(
             {"kind": "fisher", "grid": [{"n": n, "lam": lam} for n in (1, 2)]}, "a"
         )
-        assert sweep.grid.most_cells == 18
+        assert cells_of(sweep.grid) == 18
     grid = [{"n": 1, "lam": space(1, 2, 9)} for space in (np.linspace, np.geomspace)]
     with pytest.raises(InputError, match="16 values of lam in all the blocks"):
         sweeps_from({"kind": "fisher", "grid": grid}, "a")
@@ -138,4 +142,4 @@ def test_an_axis_that_blocks_share_counts_once(monkeypatch):
 def test_ranges_that_overlap_are_not_counted_twice():
     same = [{"start": 1, "stop": 100, "step": 1}] * 20
     grid = sweep_of({"lam": 0.01, "x0": same, "t_max": same, "p": np.repeat(TENTHS, 10_000)}).grid
-    assert grid.most_cells == 100_000
+    assert cells_of(grid) == 100_000

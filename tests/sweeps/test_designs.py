@@ -3,8 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from engine import InputError, Prior, PureBirth, optimal_design
-from sweeps.sweep import parse_sweep
+from popdesign import InputError, Prior, PureBirth, optimal_design
+from popdesign.sweeps.sweep import parse_sweep
 
 CELL = {"n": 2.0, "lam": 1.0, "p": 1.0, "t_max": 2.0, "x0": 3.0}
 

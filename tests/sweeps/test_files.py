@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from engine import InputError
-from sweeps.sweep import load_sweeps, parse_sweep, study_names
+from popdesign import InputError
+from popdesign.sweeps.sweep import load_sweeps, parse_sweep, study_names
 
 CLEAN = "kind: design\nrtol: 0.000001\ngrid:\n  n: [2, 3]\n  lam: [0.5, 2]\n  p: 0.9\n"
 

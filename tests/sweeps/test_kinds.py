@@ -3,9 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from engine import PureBirth, becker_kersting, fisher_information
-from sweeps.kinds.codes import METHOD_CODES
-from sweeps.sweep import parse_sweep
+from popdesign import PureBirth, becker_kersting, fisher_information
+from popdesign.pipeline.run.plan import plan_sweep
+from popdesign.sweeps.kinds.codes import METHOD_CODES
+from popdesign.sweeps.sweep import parse_sweep, sweeps_from
 
 
 @pytest.mark.parametrize(
@@ -69,3 +70,36 @@ def test_each_sampled_cell_has_its_own_seed():
     for rival in (other, beside):
         assert 1e-6 < abs(first["value"] - rival["value"]) < first["error"] + rival["error"]
     assert METHOD_CODES[first["method"]] == "monte-carlo"
+
+
+def test_a_plan_of_drops_counts_the_probes_as_tasks(tmp_path, monkeypatch):
+    monkeypatch.setattr("popdesign.pipeline.run.plan._time", lambda *_: [])
+    [sweep] = sweeps_from({"kind": "drops", "grid": {"n": 2, "lam": [1, 2]}}, "mine")
+    assert plan_sweep(sweep, tmp_path).most_workers == 2 * sweep.kind.usual_probes
+
+
+def test_a_bad_cell_is_left_to_fail_alone():
+    [sweep] = sweeps_from({"kind": "fisher", "grid": {"n": 1, "lam": 1}}, "mine")
+    assert sweep.kind.compute_many(sweep.grid.axes) is not None
+    assert sweep.kind.compute_many(sweep.grid.axes | {"lam": -np.ones(1)}) is None
+
+
+def test_both_ends_of_every_axis_are_costed_however_many_there_are(monkeypatch):
+    monkeypatch.setattr("popdesign.sweeps.grid._MOST_SAMPLES", 0)
+    grid = {"lam": [1, 2, 3, 4], "t_max": [1, 2], "x0": [1, 2]} | {
+        f"t{i}": [0.1, 1] for i in range(1, 6)
+    }
+    [sweep] = sweeps_from({"kind": "fisher", "grid": grid}, "mine")
+    [block] = sweep.grid.blocks
+    assert block.sampled["lam"].tolist() == [0, 2, 3]  # and the last but one
+
+
+def test_a_model_may_have_a_parameter_named_dispersion(tmp_path):
+    path = tmp_path / "own.py"
+    path.write_text("birth = lambda z, dispersion: dispersion * z\ndeath = lambda z: 0 * z\n")
+    [sweep] = sweeps_from(
+        {"kind": "fisher", "model": path, "grid": {"n": 1, "dispersion": 0.5}}, "mine"
+    )
+    cell = {name: values.item() for name, values in sweep.grid.axes.items()}
+    expected = fisher_information(PureBirth(0.5), [1]).matrix.item()
+    assert sweep.kind.compute(cell)["value"] == pytest.approx(expected, rel=1e-5)

@@ -8,14 +8,21 @@ import pytest
 import xarray as xr
 
 import popdesign
-from engine import InputError, Linear, Prior, PureBirth, fisher_information, optimal_design
-from engine.design.diagnostics.precision import Precision
-from engine.information.spec import InformationSpec
-from engine.models import MODELS
-from engine.priors import parse_prior
-from pipeline import open_results
-from pipeline.store.state import read_state
-from sweeps.sweep import parse_sweep, sweeps_from
+from popdesign import (
+    InputError,
+    Linear,
+    Prior,
+    PureBirth,
+    fisher_information,
+    open_results,
+    optimal_design,
+)
+from popdesign.engine.design.diagnostics.precision import Precision
+from popdesign.engine.information.spec import InformationSpec
+from popdesign.engine.models import MODELS
+from popdesign.engine.priors import parse_prior
+from popdesign.pipeline.store.state import read_state
+from popdesign.sweeps.sweep import parse_sweep, sweeps_from
 from tests.support.stores import fill, open_store
 
 pytestmark = pytest.mark.usefixtures("unsynced")
@@ -40,7 +47,7 @@ BIRTH = {"n": 2, "lam": 1.5, "x0": 3, "p": 0.7, "t_max": 2}
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::popdesign.AccuracyWarning")
 @pytest.mark.parametrize(
     ("settings", "axis", "labels", "grid"),
     [
@@ -149,7 +156,7 @@ def test_a_failure_names_its_labels(tmp_path):
     assert [one["cell"]["criterion"] for one in read_state(store.path).failures] == ["D"]
 
 
-@pytest.mark.filterwarnings("ignore::engine.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::popdesign.AccuracyWarning")
 @pytest.mark.parametrize(
     ("model", "values", "settings"),
     [
@@ -216,6 +223,12 @@ def test_a_prior_is_written_with_all_its_digits(prior):
     assert (parse_prior(prior.definition).quantile(levels) == prior.quantile(levels)).all()
 
 
+def test_the_density_of_a_uniform_tail_is_the_slope_of_its_distribution():
+    own, x = Prior.uniform_tail(10, 0.9).distribution, np.array([3.0, 12.0])
+    slope = (own.cdf(x + 1e-5) - own.cdf(x - 1e-5)) / 2e-5
+    assert np.exp(own.logpdf(x)) == pytest.approx(slope)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -248,3 +261,30 @@ def test_a_dictionary_needs_a_plain_name(name, tmp_path):
     with pytest.raises(InputError, match="name"):
         popdesign.run_sweep({"kind": "fisher", "grid": BIRTH}, tmp_path, name=name)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_label_that_is_defined_once_serves_later_blocks_by_its_name():
+    blocks = [
+        {"lam": 1, "schedule": {"early": [0.2, 1]}},
+        {"lam": 2, "schedule": "early"},
+        {"lam": 3, "schedule": {"early": None}},
+    ]
+    [sweep] = sweeps_from({"kind": "fisher", "grid": blocks}, "mine")
+    assert [block.axes["schedule"].tolist() for block in sweep.grid.blocks] == [["early"]] * 3
+
+
+def test_one_set_of_priors_may_be_none():
+    wide = {"wide": {"lam": "uniform(1, 2)"}}
+    grid = [
+        {"n": 1, "lam": 1, "criterion": c, "priors": x} for c, x in [("D", "None"), ("ED", wide)]
+    ]
+    [sweep] = sweeps_from({"kind": "design", "grid": grid}, "mine")
+    assert sweep.grid.axes["priors"].tolist() == ["none", "wide"]
+
+
+def test_the_sets_of_priors_are_for_one_form_of_the_model(run):
+    forms = {"rates": ("lam", "mu"), "ratio": ("alpha", "rho")}
+    priors = {k: dict.fromkeys(names, "uniform(0.4, 0.6)") for k, names in forms.items()}
+    settings = {"kind": "design", "model": "linear", "criterion": "ElogD", "method": "diffusion"}
+    with pytest.raises(InputError, match="Use one form"):
+        run(settings | {"grid": {"n": 2, "x0": 100, "priors": priors}})

@@ -3,23 +3,22 @@
 import numpy as np
 import pytest
 
-from engine import InputError
-from engine.design.criteria import CRITERIA, LOCAL_CRITERIA
-from engine.design.spec import DesignSpec
-from engine.inference.spec import FitSpec
-from engine.models import MODELS
-from engine.options import OneOf, SomeOf, Switch, options_of
-from engine.simulation.paths import SIMULATORS
-from pipeline.run.results import Cells, TaskResult, stacked
-from pipeline.run.tasks import _warm_up, run_tasks
-from pipeline.store.layout import Layout, cell_shape
-from pipeline.store.trials import TrialTable
-from sweeps.grid import to_cells
-from sweeps.kinds import KINDS
-from sweeps.kinds.base import MODEL_FILE_SETTINGS
-from sweeps.kinds.replicated import Trial
-from sweeps.schedules import NAMED_SCHEDULES
-from sweeps.sweep import sweeps_from
+from popdesign import InputError
+from popdesign.engine.design.criteria import CRITERIA, LOCAL_CRITERIA
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.models import MODELS
+from popdesign.engine.options import OneOf, SomeOf, Switch, options_of
+from popdesign.engine.simulation.paths import SIMULATORS
+from popdesign.pipeline.run.tasks import Cells, TaskResult, _warm_up, run_tasks, stacked
+from popdesign.pipeline.store.journal import TrialTable
+from popdesign.pipeline.store.layout import Layout, cell_shape
+from popdesign.sweeps.grid import to_cells
+from popdesign.sweeps.kinds import KINDS
+from popdesign.sweeps.kinds.base import MODEL_FILE_SETTINGS
+from popdesign.sweeps.kinds.replicated import Trial
+from popdesign.sweeps.schedules import NAMED_SCHEDULES
+from popdesign.sweeps.sweep import sweeps_from
 
 PRIORS = {"lam": "uniform(0.8, 1.2)"}
 SCHEDULES = [*NAMED_SCHEDULES, [0.25, 1]]

@@ -5,22 +5,21 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from engine.arrays import Floats
-from engine.errors import InputError, UnreliableError, spelling
-from engine.information.base import Experiment
-from engine.information.matrices import standard_errors
-from engine.information.spec import bears_on_growth, in_words
-from engine.models.growth import GROWTH_RATE, growth_rate
-from engine.quantities import Quantity
-from engine.tables import Display, Tabular, parameter_table
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, UnreliableError, spelling
+from popdesign.engine.information.base import Experiment
+from popdesign.engine.information.matrices import standard_errors
+from popdesign.engine.information.spec import in_words
+from popdesign.engine.models.growth import GROWTH_RATE, growth_rate
+from popdesign.engine.quantities import Quantity
+from popdesign.engine.tables import Display, Tabular, parameter_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 REPLICATES = Quantity("replicates", "the number of replicate populations", 1, 10**9, whole=True)
 TARGET = Quantity("target", "a relative standard error (0.1 for 10%)", 0, 1, above_low=True)
-# A choice of policy: the same efficiency that sampling windows keep by default.
-_NEGLIGIBLE_ABOVE = 0.95
+_NEGLIGIBLE_ABOVE = 0.95  # the efficiency that sampling windows keep by default
 
 
 @dataclass(frozen=True)
@@ -28,11 +27,11 @@ class Precision(Tabular):
     """Asymptotic standard errors, by the name of each unknown and for 'growth_rate'.
 
     The growth rate is births less deaths for each individual of a very small population, as in a
-    fit. It is left out if no unknown bears on it.
+    fit. It is left out if no unknown bears on it, or if covariates act on the rates.
 
     Attributes:
         replicates: The number of independent populations, each counted at every time.
-        values: The supposed values.
+        values: The assumed values.
         standard_errors: Infinite for what the counts cannot identify.
         relative_errors: Those over the size of the values; infinite for a value of 0.
         interest: The names that the design was made for, if it was not made for all the unknowns.
@@ -61,10 +60,9 @@ class Precision(Tabular):
     ) -> "Precision":
         """Compute them from one population's information, by the delta method."""
         replicates = int(REPLICATES.check(replicates))
-        model, unknowns = experiment.model, experiment.unknowns
-        values = {name: experiment.parameters[name] for name in unknowns}
-        if bears_on_growth(experiment) and GROWTH_RATE not in values:
-            values[GROWTH_RATE] = growth_rate(model)
+        values = {name: experiment.parameters[name] for name in experiment.unknowns}
+        if experiment.bears_on_growth and GROWTH_RATE not in values:
+            values[GROWTH_RATE] = growth_rate(experiment.timeline.parameters.common_model)
         values = {name: value for name, value in values.items() if name not in without}
         if earlier := experiment.earlier:
             if earlier.sizes is not None and replicates != 1:

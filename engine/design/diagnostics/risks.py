@@ -4,22 +4,23 @@ Both are bracketed on the smallest sizes alone. Holding the population below a c
 them, and writing off every path that reaches the cap can only lower them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import TooCostlyError
-from engine.markov.generator import transition_matrix
-from engine.markov.truncation import truncated_rates
-from engine.models import Model
-from engine.observation import ObservationModel
-from engine.simulation.branching import LINEAR_MODELS
-from engine.simulation.paths import Simulation, draw_paths
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import TooCostlyError
+from popdesign.engine.information.spec import InformationSpec
+from popdesign.engine.markov.generator import transition_matrix
+from popdesign.engine.markov.truncation import truncated_rates
+from popdesign.engine.simulation.paths import Simulation, simulate_study
+from popdesign.engine.study.description import Study
+from popdesign.engine.study.segments import Timeline
 
-# Risks are shown to 1%. The caps keep each matrix exponential to milliseconds.
-CAPS = (60, 300)
-_CLOSE_ENOUGH, _PATHS, _LARGE = 1e-3, 2000, 0.1
+CAPS = (60, 300)  # these keep each matrix exponential to milliseconds
+_CLOSE_ENOUGH = 1e-3  # risks are shown to 1%
+_PATHS = 2000  # which so many paths about give
+_LARGE = 0.1  # a risk that is worth a sentence
 
 
 @dataclass(frozen=True)
@@ -37,23 +38,25 @@ class Risks:
     error: float
 
 
-def risks(model: Model, observation: ObservationModel, times: Floats) -> Risks:
-    """Compute them from the chain if the brackets close, and otherwise from seeded simulations."""
-    can_die_out = model.is_stuck_at(0)
+def risks(study: Study) -> Risks:
+    """Those of a study's one group: from the chain if the brackets close, or else simulated."""
+    [timeline], times = study.timelines, study.groups[0].times
+    from_last_visit = timeline.segments[timeline.indices(times)[-1] :]
+    can_die_out = all(segment.model.is_stuck_at(0) for segment in from_last_visit)
     for cap in CAPS:
-        low = _probabilities(model, observation, times, cap, reflecting=False)
-        high = _probabilities(model, observation, times, cap, reflecting=True)
+        low = _probabilities(timeline, times, cap, reflecting=False)
+        high = _probabilities(timeline, times, cap, reflecting=True)
         probabilities = (low + high) / 2
         error = np.abs(high - low)[0 if can_die_out else 1 :].max() / 2
         if error < _CLOSE_ENOUGH:
             break
     else:
         try:
-            sizes = many_paths(model, observation, times).sizes
+            sizes = seeded_paths(study).sizes
         except TooCostlyError:
             pass  # the brackets stand, with their error
         else:
-            unseen = np.exp(observation.counts.log_pmf(0, sizes).sum(axis=1))
+            unseen = np.exp(timeline.counts_at(times).log_pmf(0, sizes).sum(axis=1))
             each = np.array([sizes[:, -1] == 0, unseen])
             probabilities = each.mean(axis=1).clip(low, high)
             error = min(4 * max(each.std(axis=1).max() / _PATHS**0.5, 1 / _PATHS), 2 * error)
@@ -61,20 +64,21 @@ def risks(model: Model, observation: ObservationModel, times: Floats) -> Risks:
     return Risks(extinct * can_die_out, nothing_seen, float(error))
 
 
-def many_paths(model: Model, observation: ObservationModel, times: Floats) -> Simulation:
-    """Many seeded paths, by a method whose cost does not grow with the population."""
-    method = "branching" if type(model) in LINEAR_MODELS else "tau-leaping"
-    return draw_paths(model, observation, times, _PATHS, np.random.default_rng(0), method)
+def seeded_paths(study: Study) -> Simulation:
+    """Many paths of a study's one group, by a method whose cost does not grow with the size."""
+    method = "branching" if study.model.is_branching else "tau-leaping"
+    study = replace(study, groups=[replace(study.groups[0], populations=_PATHS)])
+    return simulate_study(study, np.random.default_rng(0), method)[0]
 
 
-def cautions(found: Risks, is_perfect: bool, times: Floats) -> list[str]:
+def cautions(found: Risks, spec: InformationSpec, times: Floats) -> list[str]:
     """Describe repeated times and large risks in plain words."""
     said = []
     if len(repeated := np.unique(times[1:][np.diff(times) == 0])):
         listed = ", ".join(f"{time:.5g}" for time in repeated)
         advice = (
             "When all are seen, a recount adds nothing: use fewer visits."
-            if is_perfect
+            if spec.experiment(times[-1]).is_perfect
             else "This assumes independent recounts: who is missed once is no likelier to be "
             "missed again. If that is doubtful, rule out repeats."
         )
@@ -89,15 +93,14 @@ def cautions(found: Risks, is_perfect: bool, times: Floats) -> list[str]:
     return said
 
 
-def _probabilities(
-    model: Model, observation: ObservationModel, times: Floats, cap: int, reflecting: bool
-) -> Floats:
+def _probabilities(timeline: Timeline, times: Floats, cap: int, reflecting: bool) -> Floats:
     """The probabilities of size 0 at the end, and of no sighting, on a truncated chain."""
-    birth, death = truncated_rates(model, cap, reflecting=reflecting)
-    sizes, initial = np.arange(len(birth)), observation.initial
+    rates = [truncated_rates(s.model, cap, reflecting=reflecting) for s in timeline.segments]
+    sizes, initial = np.arange(len(rates[0][0])), timeline.initial
     anyhow = unseen = initial.censored_pmf(sizes[-1]) if reflecting else initial.pmf(sizes)
-    missed = np.exp(observation.counts.log_pmf(0, sizes))
-    for gap in np.diff(times, prepend=0.0):
-        step = transition_matrix(birth, death, gap)
-        anyhow, unseen = anyhow @ step, unseen @ step * missed
+    for leg in timeline.legs(times):
+        for i, time in leg:
+            step = transition_matrix(*rates[i], time)
+            anyhow, unseen = anyhow @ step, unseen @ step
+        unseen = unseen * np.exp(timeline.segments[i].counts.log_pmf(0, sizes))
     return np.array([anyhow[0], unseen.sum()])

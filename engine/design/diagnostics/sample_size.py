@@ -5,29 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.costs.limits import ANNOUNCED_ATTEMPT_SECONDS, MOST_ATTEMPT_SECONDS
-from engine.design.diagnostics.precision import TARGET, Precision
-from engine.design.diagnostics.risks import CAPS
-from engine.design.problem import DesignProblem
-from engine.design.search import Optimum, solve
-from engine.design.spec import DesignSpec
-from engine.errors import InputError, NoRoomError, TooCostlyError, spelling
-from engine.information.base import Experiment
-from engine.information.diffusion_error import LARGEST_BOUND, leading_error
-from engine.information.evaluation import unidentified
-from engine.information.spec import in_words
-from engine.markov.generator import occupation_times
-from engine.markov.moments import solve_moments
-from engine.markov.truncation import truncated_rates
-from engine.models.growth import GROWTH_RATE
-from engine.simulation.branching import LINEAR_MODELS
+from popdesign.engine import limits
+from popdesign.engine.arrays import Floats
+from popdesign.engine.design.diagnostics.precision import TARGET, Precision
+from popdesign.engine.design.diagnostics.risks import CAPS
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.search import Optimum, solve
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError, NoRoomError, TooCostlyError, spelling
+from popdesign.engine.information.base import Experiment
+from popdesign.engine.information.diffusion.method import Diffusion
+from popdesign.engine.information.method import LARGEST_BOUND
+from popdesign.engine.information.spec import in_words
+from popdesign.engine.markov.generator import occupation_times
+from popdesign.engine.markov.moments import real_moments
+from popdesign.engine.markov.truncation import truncated_rates
+from popdesign.engine.models.growth import GROWTH_RATE
 
 logger = logging.getLogger(__name__)
 
-# Choices of policy. Designs of up to six counts are quick enough to try one by one.
 MOST_VISITS = 40
-_ONE_BY_ONE_UP_TO = 6
 
 
 def fewest_visits(spec: DesignSpec, target: float, replicates: int, of: str | None) -> Optimum:
@@ -39,7 +36,7 @@ def fewest_visits(spec: DesignSpec, target: float, replicates: int, of: str | No
     search = _Search(spec, TARGET.check(target), replicates, of)
     too_few, n = search.least - 1, search.least
     while not (enough := search.attempt(n)):
-        too_few, n = n, n + 1 if n < _ONE_BY_ONE_UP_TO else search.furthest(n, 3 * n // 2)
+        too_few, n = n, n + 1 if n < limits.MOST_EXHAUSTIVE else search.furthest(n, 3 * n // 2)
     while n - too_few > 1:
         if found := search.attempt(middle := (too_few + n) // 2):
             n, enough = middle, found
@@ -52,7 +49,7 @@ class _Search:
     def __init__(self, spec: DesignSpec, target: float, replicates: int, of: str | None) -> None:
         self._spec, self._target, self._replicates = spec, target, replicates
         self._of = of and spelling(of, [*spec.unknowns, GROWTH_RATE], "target")
-        self.least = max(len(spec.constraints.fixed), 1)
+        self.least = max(len(spec.fixed), 1)
         self._closest: tuple[int, Precision] | None = None
         local = replace(spec, n=self.least, criterion="D", priors={})
         self._refuse_beyond_limit(DesignProblem.of(local).experiment)
@@ -62,7 +59,7 @@ class _Search:
         if obstacle := self._obstacle(n):
             raise self._giving_up(obstacle)
         problem = DesignProblem.of(replace(self._spec, n=n))
-        if problem.seconds > ANNOUNCED_ATTEMPT_SECONDS:
+        if problem.seconds > limits.ANNOUNCED_ATTEMPT_SECONDS:
             logger.info("Trying n = %d.", n)
         try:
             optimum = solve(problem)
@@ -75,7 +72,7 @@ class _Search:
         precision = Precision.of(matrix, problem.experiment, self._replicates, without)
         self._closest = n, precision
         # The target may be met where the criterion's own quantities are not yet identified.
-        is_lacking = unidentified(matrix, problem.experiment)
+        is_lacking = problem.experiment.unidentified(matrix)
         if is_lacking and self._spec.criterion != "T" and n < len(problem.experiment.unknowns):
             return None
         return optimum if precision.worst(self._of)[1] <= self._target else None
@@ -88,11 +85,12 @@ class _Search:
         if n > MOST_VISITS:
             return "the search goes no further"
         try:
-            is_slow = DesignProblem.of(replace(self._spec, n=n)).seconds > MOST_ATTEMPT_SECONDS
+            seconds = DesignProblem.of(replace(self._spec, n=n)).seconds
         except NoRoomError:
             return "the constraints leave no room for more"
         except TooCostlyError:
-            is_slow = True
+            seconds = np.inf
+        is_slow = seconds > limits.MOST_ATTEMPT_SECONDS
         return f"a design of {n} is too slow to try unasked" if is_slow else None
 
     def _giving_up(self, obstacle: str) -> InputError:
@@ -112,6 +110,8 @@ class _Search:
 
     def _refuse_beyond_limit(self, experiment: Experiment) -> None:
         """Recounts can pin p down without limit, so the limit is that of the rates alone."""
+        if experiment.structure.has_effects:  # no limit is worked out, so the search finds out
+            return
         rates = tuple(name for name in experiment.unknowns if name in experiment.model.values)
         aims = [self._of] if self._of else experiment.interest
         interest = tuple(name for name in aims if name in (*rates, GROWTH_RATE))
@@ -138,7 +138,7 @@ def complete_information(experiment: Experiment) -> Floats:
     """
     sizes, occupation = _time_at_sizes(experiment)
     total = np.zeros((len(experiment.unknowns),) * 2)
-    for table in experiment.model.rate_table(sizes, experiment.unknowns):
+    for table in experiment.timeline.constant.rate_table(sizes, experiment.unknowns):
         rate, gradient = table[0], table[1:]
         if gradient[:, rate == 0].any():  # one such event would settle that the rate is above 0
             return total + np.inf
@@ -155,15 +155,12 @@ def _time_at_sizes(experiment: Experiment) -> tuple[Floats, Floats]:
     model, x0, end = experiment.model, experiment.x0, experiment.horizon
     for cap in (cap for cap in CAPS if cap >= x0):
         birth, death = truncated_rates(model, cap)
-        initial = experiment.observation.initial.pmf(np.arange(len(birth)))
+        initial = experiment.timeline.initial.pmf(np.arange(len(birth)))
         occupation = occupation_times(birth, death, initial, end)
         if occupation.sum() > (1 - 1e-7) * end:
             return np.arange(len(occupation), dtype=float), occupation
     nodes, weights = np.polynomial.legendre.leggauss(200)
-    values = {name: np.array([value], complex) for name, value in model.parameters.items()}
-    with np.errstate(all="ignore"):
-        mean = solve_moments(model, values, x0, end)(end * (1 + nodes[None]) / 2).mean
-    is_fair = (
-        type(model) in LINEAR_MODELS or leading_error(experiment, np.array([end])) <= LARGEST_BOUND
-    )
-    return mean.real.ravel().clip(0), end * weights / 2 * (1 if is_fair else np.nan)
+    mean = real_moments(experiment.timeline, end * (1 + nodes) / 2, 1e-10, x0).mean
+    is_fair = model.is_branching
+    is_fair = is_fair or Diffusion().leading_error(experiment, np.array([end])) <= LARGEST_BOUND
+    return mean.clip(0), end * weights / 2 * (1 if is_fair else np.nan)

@@ -5,20 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.design.objective import CachedObjective, Objective
-from engine.design.problem import DesignProblem
-from engine.design.search import solve
-from engine.errors import InputError
-from engine.information.evaluation import unidentified
-from engine.information.pure_birth.approximation import APPROXIMATION
-from engine.quantities import Quantity
+from popdesign.engine.arrays import Floats
+from popdesign.engine.design.objective import CachedObjective, Objective
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.search import solve
+from popdesign.engine.errors import InputError
+from popdesign.engine.information.method import ROUGH_RTOL
+from popdesign.engine.quantities import Quantity
 
 FACTOR = Quantity("factor", "the factor by which a guess is wrong", 1, 1000, above_low=True)
-# These efficiencies are shown to 1%.
-_ROUGH_RTOL = 1e-3
-# Rounding can leave a singular matrix this efficient.
-_SUSPECT = 0.05
+_SUSPECT = 0.05  # rounding can leave a singular matrix this efficient
 
 
 @dataclass(frozen=True)
@@ -46,11 +42,9 @@ def missed_visits(problem: DesignProblem, objective: Objective, times: Floats) -
     if len(times) == 1:
         return np.exp([min(objective.without_counts() - top, 0)])
     others = np.array([np.delete(times, i) for i in range(len(times))])
-    if problem.choice.method is APPROXIMATION:  # it needs two counts; one at time 0 adds nothing
-        others = np.pad(others, ((0, 0), (1, 0)))
     left: Floats = np.exp((cached.values(others) - top).clip(max=0))
     for i in np.flatnonzero(left < _SUSPECT):
-        if unidentified(problem.estimate(others[i]).matrix, problem.experiment):
+        if problem.experiment.unidentified(problem.estimate(others[i]).matrix):
             left[i] = 0
     return left
 
@@ -59,26 +53,17 @@ def wrong_guesses(problem: DesignProblem, times: Floats, factor: float) -> list[
     """The efficiency with each unknown of the model divided, and multiplied, by the factor."""
     return [
         WrongGuess(name, by, _efficiency(truth, times) if truth else np.nan)
-        for name, by, truth in _truths(problem, times, factor)
+        for name, by, truth in truths(problem, times, factor)
     ]
 
 
-def wrong_guesses_seconds(problem: DesignProblem, times: Floats, factor: float) -> float:
-    """A rough cost."""
-    return sum(truth.seconds for _, _, truth in _truths(problem, times, factor) if truth)
-
-
-def _truths(
+def truths(
     problem: DesignProblem, times: Floats, factor: float
 ) -> Iterator[tuple[str, float, DesignProblem | None]]:
+    """Yield each case of `wrong_guesses`: the name, the factor, and any problem that it makes."""
     spec, factor = problem.spec, FACTOR.check(factor)
-    local = replace(
-        spec,
-        criterion="D" if spec.priors else spec.criterion,
-        priors={},
-        optimizer="gradient",
-        rtol=max(_ROUGH_RTOL, spec.rtol),
-    )
+    criterion, rtol = "D" if spec.priors else spec.criterion, max(ROUGH_RTOL, spec.rtol)
+    local = replace(spec, criterion=criterion, priors={}, optimizer="gradient", rtol=rtol)
     for name, guess in local.model.parameters.items():
         for by in (1 / factor, factor) if guess and name in problem.experiment.unknowns else ():
             try:
@@ -91,7 +76,7 @@ def _truths(
 
 def _efficiency(truth: DesignProblem, times: Floats) -> float:
     """If the user chose the diffusion, visits that come too late for it count as missed."""
-    in_time = times if truth.choice.stands_in else times[times <= truth.trusted_until]
+    in_time = times if truth.choice.fallback else times[times <= truth.trusted_until]
     if not len(in_time):
         return 0.0
     try:

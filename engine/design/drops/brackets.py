@@ -9,15 +9,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from engine.cautions import Caution
-from engine.quantities import Quantity
+from popdesign.engine.cautions import Caution
+from popdesign.engine.quantities import Quantity
 
 WIDTH = Quantity("width", "the width of a bracket", 1e-12, 1)
 DEFAULT_WIDTH = 1e-6
 
-# Powers of two, so that every probe is exact. Their sizes and the patience are set by trial.
-_SCAN_STEP, _EDGE = 2.0**-4, 2.0**-20
-_PATIENCE = 3
+# The first two are powers of two, so that every probe is exact.
+_SCAN_STEP = 2.0**-4  # of the first scan: a finer one costs probes, and finds narrower returns
+_EDGE = 2.0**-20  # how near 0 and 1 it goes
+_PATIENCE = 3  # secant steps that may fail to halve a bracket, before it is bisected
 # A lead may be off by its error at a bracket's end and again where it is interpolated to.
 _MARGIN = 2
 

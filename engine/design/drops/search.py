@@ -5,26 +5,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from engine.cautions import Caution, CautionKind, Cautions, warn_of
-from engine.design.drops.brackets import (
-    DEFAULT_WIDTH,
-    WIDTH,
-    Bracket,
-    Drop,
-    Probe,
-    Wanted,
-    next_step,
-)
-from engine.design.problem import DesignProblem
-from engine.design.search import solve
-from engine.design.space import early_counts
-from engine.design.spec import DesignSpec
-from engine.errors import InputError
-from engine.information.evaluation import cautions_of
-from engine.models import Model, PureBirth
-from engine.options import documents
-from engine.quantities import Quantity
-from engine.tables import Display, Tabular, table
+from popdesign.engine.cautions import Caution, CautionKind, Cautions, warn_of
+from popdesign.engine.design.drops import brackets
+from popdesign.engine.design.drops.brackets import Bracket, Drop, Probe, Wanted
+from popdesign.engine.design.problem import DesignProblem
+from popdesign.engine.design.search import solve
+from popdesign.engine.design.space import early_counts
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError
+from popdesign.engine.models import Model
+from popdesign.engine.options import documents
+from popdesign.engine.quantities import Quantity
+from popdesign.engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,8 +24,7 @@ if TYPE_CHECKING:
 N_WITH_DROPS = Quantity(
     "n", "the number of counts in a search for drop values", 2, 1000, whole=True
 )
-# Set by trial: searches cost most near here.
-TYPICAL_P = 0.8
+TYPICAL_P = 0.8  # searches cost most near here
 
 
 class Drops(list[Drop], Tabular):
@@ -43,12 +34,9 @@ class Drops(list[Drop], Tabular):
 
     def to_dataframe(self) -> "DataFrame":
         """Return the bracket and the outcome of each drop."""
-        columns = {
-            name: [getattr(drop, name) for drop in self] for name in ("low", "high", "outcome")
-        }
-        return table(columns, drop_number=range(1, len(self) + 1)).astype(
-            {"low": float, "high": float}
-        )
+        columns = {key: [getattr(drop, key) for drop in self] for key in ("low", "high", "outcome")}
+        frame = table(columns, drop_number=range(1, len(self) + 1))
+        return frame.astype({"low": float, "high": float})
 
     def _display(self) -> Display:
         return Display("Drop values of p", [self.to_dataframe().map(str)])
@@ -61,7 +49,7 @@ def drop_values(
     t_max: float = DesignSpec.t_max,
     *,
     x0: float = DesignSpec.x0,
-    width: float = DEFAULT_WIDTH,
+    width: float = brackets.DEFAULT_WIDTH,
     rtol: float = DesignSpec.rtol,
     method: str = DesignSpec.method,
 ) -> Drops:
@@ -95,11 +83,11 @@ def drop_values(
 
 def drops_for(spec: DesignSpec, width: float) -> Drops:
     """`drop_values` for a specification, whose own p is ignored. It does not warn."""
-    width = WIDTH.check(width)
+    width = brackets.WIDTH.check(width)
     # This refuses at once what would be refused halfway through.
     drops_problem(replace(spec, p=TYPICAL_P))
     probes: dict[float, Probe] = {}
-    while isinstance(step := next_step(spec.n, width, probes), Wanted):
+    while isinstance(step := brackets.next_step(spec.n, width, probes), Wanted):
         probes.update((p, probe(drops_problem(replace(spec, p=p)))) for p in step.needed)
     drops = Drops(bracket.drop for bracket in step)
     drops.accuracy_cautions = drop_cautions(step, probes.values())
@@ -109,7 +97,7 @@ def drops_for(spec: DesignSpec, width: float) -> Drops:
 def drops_problem(spec: DesignSpec) -> DesignProblem:
     """The design problem of one probe. Refuses one that has no drop values."""
     N_WITH_DROPS.check(spec.n)
-    if not isinstance(spec.model, PureBirth):
+    if not spec.structure.is_pure_birth:
         raise InputError(
             "drop values are for pure birth, where the last count is always at t_max, not for "
             f"{spec.model!r}. Sweep designs over p instead."
@@ -122,7 +110,7 @@ def probe(problem: DesignProblem) -> Probe:
     best, spec = solve(problem), problem.spec
     problem = best.problem  # which may have another method
     estimate, optima = best.estimate(), best.local_optima
-    cautions = cautions_of(estimate, problem.choice, spec.rtol, problem.experiment)
+    cautions = problem.choice.cautions(estimate, spec.rtol, problem.experiment)
     counted = [(early_counts(optimum.scaled), optimum.value) for optimum in optima]
     leads = [
         max((value for early, value in counted if early > i), default=math.nan)
@@ -130,20 +118,18 @@ def probe(problem: DesignProblem) -> Probe:
         for i in range(spec.n - 1)
     ]
     method, value = problem.choice.method, problem.criterion.value_of(estimate.matrix)
-    error = problem.search_rtol if method.meets_rtol else 0.0
-    early = early_counts(optima[0].scaled)
-    return Probe(
-        best.times.tolist(), value, early, leads, error, method.name, estimate.error, cautions
-    )
+    error = problem.strategy.rtol if method.meets_rtol else 0.0
+    times, early = best.times.tolist(), counted[0][0]
+    return Probe(times, value, early, leads, error, method.name, estimate.error, cautions)
 
 
-def drop_cautions(brackets: list[Bracket], probes: Iterable[Probe]) -> Cautions:
+def drop_cautions(found: list[Bracket], probes: Iterable[Probe]) -> Cautions:
     """One caution of each kind that the probes have, and one for each bracket that was widened."""
     of_probes = {CautionKind(kind): text for one in probes for kind, text in one.cautions}
     widened = (
         f"the bracket of drop {i + 1} is wider than was asked, since nearer to the drop the two "
         "designs differ by less than their error."
-        for i, bracket in enumerate(brackets)
+        for i, bracket in enumerate(found)
         if bracket.is_close(i)
     )
     return (

@@ -1,35 +1,36 @@
 """The best schedule among candidate times: by enumeration, or else by point exchange."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.costs.design import exchange_evaluations, pattern_search_evaluations
-from engine.costs.limits import ENUMERATION_SECONDS, JOINT_MOVES_SECONDS
-from engine.design.candidates import CandidateTimes
-from engine.design.objective import CachedObjective
-from engine.design.optimizers.starts import screened_starts
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.design.objective import CachedObjective
+from popdesign.engine.design.optimizers.guesses import screened_guesses
+from popdesign.engine.design.space import CandidateTimes
+from popdesign.engine.limits import ENUMERATION_SECONDS, JOINT_MOVES_SECONDS
 
-# Set by trial, and checked against the enumeration of all schedules.
-_JUMP_TARGETS, _COARSE_POSITIONS = 32, 128
-_JUMPS_FOLLOWED, _FINALISTS = 4, 3
-_CONTENDING = 3e-3
+# More of each of these misses the best schedule more rarely, and costs more.
+_JUMP_TARGETS = 32  # the times to which a visit may jump
+_COARSE_POSITIONS = 128  # the times that a rough search tells apart
+_JUMPS_FOLLOWED = 4
+_FINALISTS = 3  # the rough optima that are finished
+_CONTENDING = 3e-3  # how far below the best those may be
 
 
 def evaluations(candidates: CandidateTimes, seconds_each: float, patience: float) -> float:
     """About how many values are needed. If that is the number of selections, each is tried."""
     count, n = candidates.count(), max(candidates.free, 1)
-    search: float = exchange_evaluations(n)
-    if _is_brief(candidates, seconds_each, patience):
-        search = pattern_search_evaluations(n, len(candidates.times))
+    search = _usual_evaluations(n)
+    if search * seconds_each > patience:  # one pattern search, whose stride halves down to 1
+        search = 2 * n * math.log2(2 + len(candidates.times) / n) ** 2
     return count if count <= max(search, ENUMERATION_SECONDS / seconds_each) else search
 
 
-def _is_brief(candidates: CandidateTimes, seconds_each: float, patience: float) -> bool:
-    """Whether to search from the best start alone, since the usual search would take too long."""
-    return exchange_evaluations(candidates.free) * seconds_each > patience
+def _usual_evaluations(free: int) -> float:
+    return 80 * free * (free + 1)
 
 
 def best_schedules(
@@ -40,10 +41,11 @@ def best_schedules(
 ) -> tuple[Floats, bool]:
     """Return the schedules that cannot be told from the best, and whether all were tried.
 
-    `unconstrained` gives good schedules in free time, for a search to start from. The search is
-    cut to one start if it would take more seconds than `patience`.
+    `unconstrained` gives good schedules in free time, for a search to begin from. The search is
+    cut to one guess if it would take more seconds than `patience`.
     """
-    search = _Exchange(candidates, objective, patience)
+    is_brief = _usual_evaluations(candidates.free) * objective.seconds > patience
+    search = _Exchange(candidates, objective, is_brief)
     is_exhaustive = evaluations(candidates, objective.seconds, patience) == candidates.count()
     # Of equals, the latest comes first: it is the limit as fewer and fewer are seen.
     tried = candidates.all_selections()[::-1] if is_exhaustive else search.optima(unconstrained())
@@ -54,13 +56,11 @@ def best_schedules(
 class _Exchange:
     """A pattern search whose stride halves, and jumps of one visit to anywhere else."""
 
-    def __init__(
-        self, candidates: CandidateTimes, objective: CachedObjective, patience: float
-    ) -> None:
-        self._candidates, self._objective, self._size = candidates, objective, len(candidates.times)
-        self._is_brief = _is_brief(candidates, objective.seconds, patience)
+    def __init__(self, candidates: CandidateTimes, cached: CachedObjective, is_brief: bool) -> None:
+        self._candidates, self._objective, self._is_brief = candidates, cached, is_brief
+        self._size = len(candidates.times)
         # True errors are far below the tolerance that bounds them.
-        self._noise = objective.rtol / (10 if self._is_brief else 100)
+        self._noise = cached.rtol / (10 if is_brief else 100)
         self._coarse = max(self._size // _COARSE_POSITIONS, 1)
         self._first = max(self._size // (4 * max(candidates.free, 1)), self._coarse)
 
@@ -75,26 +75,26 @@ class _Exchange:
         return np.asarray(selections[order[values[order] >= values.max() - within]])
 
     def optima(self, unconstrained: Iterable[Floats]) -> Integers:
-        """Search roughly from every start, jump while that helps, and finish the contenders."""
+        """Search roughly from every guess, jump while that helps, and finish the contenders."""
         candidates = self._candidates
 
         def at(scaled: Floats) -> Integers:
             return candidates.nearest(candidates.times[-1] * scaled)
 
-        starts = [candidates.latest, *map(candidates.like, unconstrained)]
+        guesses = [candidates.latest, *map(candidates.like, unconstrained)]
         if self._is_brief:
-            best = self.best_few(np.array(starts), 1)
+            best = self.best_few(np.array(guesses), 1)
             return self._searched(best, max(self._first // 2, 1), 1)
-        starts += map(at, screened_starts(lambda x: self.values(at(x)), candidates.free, ties=True))
-        optima, value = self._searched(starts, self._first, self._coarse), -np.inf
+        guesses += map(at, screened_guesses(lambda x: self.values(at(x)), candidates.free, True))
+        optima, value = self._searched(guesses, self._first, self._coarse), -np.inf
         while (top := self.values(optima).max()) > value + self._noise:
             jumps = self._jumps(self.best_few(optima, 1)[0])
             found = self._searched(jumps, self._first, self._coarse)
             optima, value = np.vstack([optima, found]), top
         return self._searched(self.best_few(optima, _FINALISTS, _CONTENDING), self._coarse, 1)
 
-    def _searched(self, starts: Iterable[Integers], stride: int, last_stride: int) -> Integers:
-        return np.array([self._pattern_search(start, stride, last_stride) for start in starts])
+    def _searched(self, guesses: Iterable[Integers], stride: int, last_stride: int) -> Integers:
+        return np.array([self._pattern_search(guess, stride, last_stride) for guess in guesses])
 
     def _jumps(self, selection: Integers) -> Integers:
         """The best few ways to move one visit past another, or to join or leave one."""

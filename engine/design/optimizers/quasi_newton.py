@@ -8,30 +8,32 @@ the curvature that schedules usually have. It uses `dot`, which on short vectors
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.optimize import Objective
+from popdesign.engine.arrays import Floats
+from popdesign.engine.optimize import Objective, bfgs_correction, powell_damped
 
-# These were set by trial, and checked against the published optima.
-# Short steps do not leap over a narrow valley into another pattern's basin. So the first has this
-# length, and each may be only so many times longer than the last.
-FIRST_STEP, _MOST_GROWTH = 0.05, 5
-# A change in value below this many times `ftol` may be noise.
-_NOISE = 10
-# This is the usual constant of Powell's damping.
-_DAMPING = 0.2
+# Short steps do not leap over a narrow valley into another pattern's basin.
+FIRST_STEP = 0.05
+_MOST_GROWTH = 5  # of a step over the last
+_NOISE = 10  # a change in value below this many times `ftol` may be noise
 
 
 def ascent(
-    objective: Objective, x: Floats, value: float, gradient: Floats, ftol: float, radius: float
-) -> Iterator[tuple[Floats, Floats, float]]:
+    objective: Objective,
+    x: Floats,
+    value: float,
+    gradient: Floats,
+    ftol: float,
+    radius: float,
+    is_futile: Callable[[Floats, Floats, float], bool],
+) -> None:
     """Climb from x, where the objective is known, until a step would gain less than `ftol`.
 
-    The first step has the length `radius`. Before each further one, this yields the current
-    point, the next and the most that the step can be expected to gain, so that the caller can stop.
+    The first step has the length `radius`. The climb also ends before any further step that
+    `is_futile`, given the current point, the next and the most that it can be expected to gain.
     The objective should remember its best point.
     """
     inverse = _bridge(len(x))
@@ -43,8 +45,8 @@ def ascent(
         if not (slope := float(gradient.dot(step))) > (ftol if iteration else 1e-3 * ftol):
             return
         trial = x + step
-        if iteration:
-            yield x, trial, slope
+        if iteration and is_futile(x, trial, slope):
+            return
         new_value, new_gradient = objective(trial)
         gain, change = new_value - value, gradient - new_gradient
         if gain <= 0 and slope < _NOISE * ftol and iteration:
@@ -117,16 +119,11 @@ def _feasible_step(x: Floats, gradient: Floats, inverse: Floats) -> tuple[Floats
 
 def _updated(inverse: Floats, step: Floats, pull: Floats, change: Floats, is_first: bool) -> Floats:
     """Make a BFGS update for a step that lowered the gradient by `change`, and not by `pull`."""
-    found, expected = step.dot(change), step.dot(pull)
-    if not expected > 0:
+    if not (expected := step.dot(pull)) > 0:
         return inverse
-    if len(step) == 1:  # The damped update is then a secant.
-        return np.array([[step.item() ** 2 / max(found, _DAMPING * expected)]])
-    if found < _DAMPING * expected:
-        share = (1 - _DAMPING) * expected / (expected - found)
-        change, found = share * change + (1 - share) * pull, _DAMPING * expected
+    change = powell_damped(step, change, pull)
+    if len(step) == 1:  # The update is then a secant.
+        return (step / change)[None]
     if is_first:
-        inverse = inverse * (expected / found)
-    moved = inverse.dot(change)
-    half = step[:, None] * (((1 + change.dot(moved) / found) / 2 * step - moved) / found)
-    return np.asarray(inverse + half + half.T)
+        inverse = inverse * (expected / step.dot(change))
+    return inverse + bfgs_correction(step, change, inverse.dot(change), inverse=True)

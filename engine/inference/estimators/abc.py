@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import InputError, TooCostlyError
-from engine.inference.estimators.diagnostics import Diagnostics
-from engine.inference.parameters.space import ParameterSpace
-from engine.markov.truncation import largest_reached
-from engine.observation.series import CountPairs
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError, TooCostlyError
+from popdesign.engine.inference.parameters.diagnostics import Diagnostics
+from popdesign.engine.inference.parameters.space import ParameterSpace
+from popdesign.engine.markov.truncation import largest_reached
+from popdesign.engine.observation.series import CountPairs
 
 Distance = Callable[[Integers, Integers], float]
 
-# The number of particles, and the acceptance rate at which the rounds stop. Both were set by trial,
-# trading time against closeness to the posterior, which tests/engine/test_fit.py checks.
-_PARTICLES, _LEAST_ACCEPTANCE = 400, 0.02
-# Choices of policy: how far the prior reaches from the guess, and limits on time and on memory.
-_PRIOR_REACH = np.log(10.0)
-_MOST_ROUNDS, _LARGEST_COUNT, _TABLE_ENTRIES = 30, 5000, 400_000
+_PARTICLES = 400  # More are closer to the posterior, and slower.
+_LEAST_ACCEPTANCE = 0.02  # The rounds stop at this rate,
+_MOST_ROUNDS = 30  # or after so many.
+_PRIOR_REACH = np.log(10.0)  # from the guess, in theta
+_LARGEST_COUNT = 5000  # a limit on the time
+_TABLE_ENTRIES = 400_000  # a limit on the memory
 
 
 class Particles(NamedTuple):
@@ -57,11 +57,7 @@ class Particles(NamedTuple):
 
 
 def approximate_posterior(
-    space: ParameterSpace,
-    pairs: CountPairs,
-    guess: Floats,
-    distance: Distance | None,
-    random: np.random.Generator,
+    space: ParameterSpace, pairs: CountPairs, guess: Floats, distance: Distance | None, seed: int
 ) -> Particles:
     """The prior is flat in theta: within the bounds, and a factor of ten each side of the guess."""
     if pairs.largest > _LARGEST_COUNT:
@@ -70,16 +66,13 @@ def approximate_posterior(
             f"{_LARGEST_COUNT:,}. Use the default estimator."
         )
     space = space.within(guess - _PRIOR_REACH, guess + _PRIOR_REACH)
+    random = np.random.default_rng(seed)
 
     def measure(theta: Floats) -> Floats:
         out, allowed = np.full(len(theta), np.inf), np.flatnonzero(space.allows(theta))
         ends = _simulated_ends(space, pairs, theta[allowed], random)
         ends = ends[finished := ends[:, -1] >= 0]
-        out[allowed[finished]] = (
-            [distance(pairs.ends, row) for row in ends]
-            if distance
-            else _summary_distances(pairs, ends)
-        )
+        out[allowed[finished]] = _distances(pairs, ends, distance)
         return out
 
     theta = random.uniform(space.low, space.high, (10 * _PARTICLES, len(guess)))
@@ -112,23 +105,28 @@ def _simulated_ends(
     space: ParameterSpace, pairs: CountPairs, rows: Floats, random: np.random.Generator
 ) -> Integers:
     """Simulate every pair at each row of theta. A row ends in -1 if it strays from the counts."""
-    from engine.inference.estimators.abc_kernel import simulate_pairs
+    from popdesign.engine.simulation.gillespie import simulate_pairs
 
-    sizes = np.arange(largest_reached(space.any_model, pairs) + 1.0)
+    model = space.parameters.constant.model
+    sizes = np.arange(largest_reached(model, pairs) + 1.0)
     most_events = int(30 * np.maximum((pairs.ends - pairs.starts) ** 2, 10).sum())
     parts = [np.empty((0, len(pairs.gaps)), np.int64)]
     for start in range(0, len(rows), block := max(_TABLE_ENTRIES // len(sizes), 1)):
         birth, death = np.nan_to_num(space.rates(rows[start : start + block], sizes)).clip(0)
-        birth[:, sizes >= space.any_model.largest] = death[:, 0] = 0
-        parts.append(simulate_pairs(random, birth, death, pairs.starts, pairs.gaps, most_events))
+        birth[:, sizes >= model.largest] = death[:, 0] = 0
+        parts.append(
+            simulate_pairs(random, birth, birth + death, pairs.starts, pairs.gaps, most_events)
+        )
     return np.concatenate(parts)
 
 
-def _summary_distances(pairs: CountPairs, ends: Integers) -> Any:
-    """Compare the mean change at small, middling and large sizes, and the scatter about it.
+def _distances(pairs: CountPairs, ends: Integers, distance: Distance | None) -> Any:
+    """By default, compare the mean change at small, middling and large sizes, and the scatter.
 
     Comparing counts one by one would favour rates that are too low, since they scatter least.
     """
+    if distance:
+        return [distance(pairs.ends, row) for row in ends]
     moving = np.flatnonzero(pairs.gaps > 0)
     scales = np.sqrt((pairs.starts + 1) * pairs.gaps)[moving]
     changes = (np.vstack([pairs.ends, ends]) - pairs.starts)[:, moving] / scales

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import TooCostlyError
-from engine.inference.estimators.diagnostics import Diagnostics, diagnose
-from engine.inference.parameters.search import Optimum
-from engine.inference.parameters.space import ParameterSpace
-from engine.markov.galton_watson import per_capita_rates
-from engine.markov.generator import transition_matrix
-from engine.markov.moments import moments_after
-from engine.markov.truncation import MOST_STATES, largest_reached
-from engine.models.base import COMPLEX_STEP, Model
-from engine.observation.series import CountPairs
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import TooCostlyError
+from popdesign.engine.inference.parameters.diagnostics import Diagnostics, diagnose
+from popdesign.engine.inference.parameters.search import Optimum
+from popdesign.engine.inference.parameters.space import ParameterSpace
+from popdesign.engine.markov.generator import transition_matrix
+from popdesign.engine.markov.moments import moments_after
+from popdesign.engine.markov.transitions import per_capita_rates
+from popdesign.engine.markov.truncation import MOST_STATES, largest_reached
+from popdesign.engine.models.base import COMPLEX_STEP, Model
+from popdesign.engine.observation.series import CountPairs
 
 # (model, pairs, a column of values for each unknown) -> means over [set of values, pair].
 Mean = Callable[[Model, CountPairs, Mapping[str, Any]], Any]
@@ -68,21 +68,21 @@ class SumOfSquares:
         value = float(-residuals @ residuals / (2 * self._variance))
         return value, -residuals @ jacobian / self._variance
 
-    def gauss_newton(self, start: Floats) -> Optimum:
+    def gauss_newton(self, guess: Floats) -> Optimum:
         """Search by a trust-region Gauss-Newton method, within the bounds."""
         from scipy.optimize import least_squares
 
-        # The variables are measured from the start, so the first trust region is a factor of e.
+        # The variables are measured from the guess, so the first trust region is a factor of e.
         found = least_squares(
-            lambda y: self._residuals(*start + y)[0],
-            0 * start,
-            lambda y: self._residuals(*start + y)[1],
-            (self._space.low - start, self._space.high - start),
+            lambda y: self._residuals(*guess + y)[0],
+            0 * guess,
+            lambda y: self._residuals(*guess + y)[1],
+            (self._space.low - guess, self._space.high - guess),
             method="dogbox",
             ftol=1e-9,
             max_nfev=100,
         )
-        return Optimum(self(start + found.x)[0], start + found.x)
+        return Optimum(self(guess + found.x)[0], guess + found.x)
 
     def diagnose(self, theta: Floats) -> Diagnostics:
         """Give the sandwich covariance, because a count's variance grows with the population."""
@@ -96,6 +96,6 @@ class SumOfSquares:
         """The residuals, and their Jacobian by a complex step in each unknown."""
         *_, values = self._space.split(theta + 1j * COMPLEX_STEP * np.eye(len(theta))[None])
         with np.errstate(all="ignore"):
-            means = self._mean(self._space.any_model, self._pairs, values)
+            means = self._mean(self._space.parameters.constant.model, self._pairs, values)
         residuals = np.nan_to_num(means[0].real - self._pairs.ends, nan=1e30).clip(-1e30, 1e30)
         return residuals, np.nan_to_num(means.imag.T / COMPLEX_STEP).clip(-1e30, 1e30)

@@ -1,40 +1,45 @@
 """The likelihood by the extended Kalman filter. Its cost does not grow with the counts."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.inference.likelihoods.log_normal_starts import smoothed_starts
-from engine.inference.parameters.space import ParameterSpace
-from engine.markov.filters.gaussian import Predictions, gaussian_filter
-from engine.models.base import COMPLEX_STEP
-from engine.observation.series import CountSequence, Series
+from popdesign.engine.arrays import Floats
+from popdesign.engine.inference.likelihoods.starts import smoothed_starts
+from popdesign.engine.inference.parameters.space import ParameterSpace
+from popdesign.engine.markov.filters.gaussian import Predictions, gaussian_filter
+from popdesign.engine.markov.filters.sequence import CountSequence, Observations
+from popdesign.engine.models.base import COMPLEX_STEP
+from popdesign.engine.observation import SizeDistribution
+from popdesign.engine.observation.filtered import NormalSize, TabulatedSize
+from popdesign.engine.observation.series import Series
 
-# A whole number varies by about this much when it is rounded, so no prediction counts as sharper.
-_ROUNDING = 1 / 12
+ROUNDING = 1 / 12  # the variance of rounding to a whole number: no prediction is sharper
+_DEVIATIONS = 15  # A distribution is moved on exactly over so many of its standard deviations,
+_MOST_STATES = 3000  # unless that takes more states than this. It is then nearly normal.
 
 
 class GaussianLikelihood:
     """The product of the probabilities of each count, given those before it."""
 
-    def __init__(self, space: ParameterSpace, data: Sequence[Series]) -> None:
-        self.space, self.sequence = space, CountSequence.of(data, space.has_common_start)
+    def __init__(self, space: ParameterSpace, data: Observations) -> None:
+        self.space, self.sequence = space, data.sequence
         self._is_counted = ~np.isnan(self.sequence.counts)
         self._last: tuple[bytes, Predictions] | None = None
 
     def predictions(self, rows: Any) -> Predictions:
         """Filter the counts at each row of theta, which may be complex."""
         if self._last is None or self._last[0] != rows.tobytes():
-            counts, start, values = self.space.split(rows[None])
-            found = gaussian_filter(self.space.any_model, counts, start, self.sequence, values)
+            values = self.space.unknowns(rows[None])
+            found = gaussian_filter(self.space.parameters, self.sequence, values)
             self._last = rows.tobytes(), found
         return self._last[1]
 
     def values(self, rows: Any) -> Any:
         """The log-likelihood at each row. It is minus infinity where the moments overflow."""
-        found, counts = self.predictions(rows), self.space.split(rows[None])[0]
+        found, values = self.predictions(rows), self.space.unknowns(rows[None])
+        counts = self.sequence.resolve(self.space.parameters, values)[0]
+        counts = self.sequence.select(counts, self._is_counted)
         if not np.iscomplexobj(rows):
             found = Predictions(*map(np.real, found))
         size, variance = (x[:, self._is_counted] for x in found[2:4])
@@ -55,12 +60,12 @@ class GaussianLikelihood:
         """The Fisher information on theta, if each count is normal given those before it."""
         mean, variance = (x[:, self._is_counted] for x in self.predictions(_stepped(theta))[:2])
         with np.errstate(all="ignore"):
-            spread = variance[0].real + _ROUNDING
+            spread = variance[0].real + ROUNDING
             scaled = np.hstack([mean.imag / np.sqrt(spread), variance.imag / (2**0.5 * spread)])
             return np.asarray(np.nan_to_num((scaled := scaled / COMPLEX_STEP) @ scaled.T))
 
     def covariance(self, theta: Floats) -> Floats:
-        """The expected covariance of the unknowns themselves, which is finite at 0 too."""
+        """The expected covariance of exp(theta), which is finite at 0 too."""
         information = self.information(theta)
         scales = np.sqrt(information.diagonal()).clip(1e-12 * np.exp(theta))
         scaled = information / np.outer(scales, scales) + 1e-12 * np.eye(len(theta))
@@ -75,9 +80,43 @@ class GaussianLikelihood:
         mean, variance = (x[0].real for x in self.predictions(theta[None])[:2])
         with np.errstate(all="ignore"):
             errors = self.sequence.counts - mean
-            is_certain = (variance < _ROUNDING) & (np.abs(errors) < 0.5)
-            return np.where(is_certain, np.nan, errors / np.sqrt(variance.clip(_ROUNDING)))
+            is_certain = (variance < ROUNDING) & (np.abs(errors) < 0.5)
+            return np.where(is_certain, np.nan, errors / np.sqrt(variance.clip(ROUNDING)))
 
 
 def _stepped(theta: Floats) -> Any:
     return theta + 1j * COMPLEX_STEP * np.eye(len(theta))
+
+
+def moved_on(
+    size: SizeDistribution, space: ParameterSpace, theta: Floats, series: Series, wait: float
+) -> SizeDistribution:
+    """The distribution at a series' last count, so much later. It keeps its derivatives."""
+    if not wait:
+        return size
+    from popdesign.engine.markov.uniformisation import propagate
+
+    model, rough = space.at(theta).constant.model, normal_size(space, theta, series, wait)
+    reach = rough.moments[0] + _DEVIATIONS * (rough.moments[1] ** 0.5 + 2)
+    top = min(max(reach, size.plausible_range(1, model.largest)[1] + 20), model.largest)
+    if top > _MOST_STATES:
+        return rough
+    sizes = np.arange(int(top) + 1)
+    rates = model.rate_table(sizes.astype(float), space.names)
+    [(pmf, *derivatives)] = propagate(size.jet(sizes, space.names)[None], *rates, wait, 10)
+    pmf = pmf.clip(1e-300)
+    return TabulatedSize(space.names, sizes, np.vstack([np.log(pmf), derivatives / pmf]))
+
+
+def normal_size(space: ParameterSpace, theta: Floats, series: Series, wait: float) -> NormalSize:
+    """The size so long after a series' last count, by the Gaussian filter."""
+    parameters = space.parameters.constant
+    counts, gaps, first, exact, *_ = Observations(parameters, [series]).sequence
+    missed = CountSequence.constant(np.append(counts, np.nan), np.append(gaps, wait), first, exact)
+    found = gaussian_filter(parameters, missed, space.unknowns(_stepped(theta)[None]))
+    mean, variance = (
+        np.append(x[0, -1].real, x[:, -1].imag / COMPLEX_STEP / space.slopes(theta))
+        for x in (found.size, found.size_variance)
+    )
+    least = 0 if wait else np.nan_to_num(parameters.counts.least_size(counts[-1]))
+    return NormalSize(space.names, mean, variance, int(least), space.model.largest)

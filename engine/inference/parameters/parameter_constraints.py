@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from engine.errors import InputError, spelling
+from popdesign.engine.errors import InputError, spelling
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

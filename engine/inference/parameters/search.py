@@ -8,28 +8,45 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError
-from engine.inference.parameters.space import ParameterSpace
-from engine.optimize import EVOLUTION, OPTIMIZERS, Constraint, Objective, maximize_likelihood
+from popdesign.engine import progress
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError
+from popdesign.engine.inference.parameters.space import ParameterSpace
+from popdesign.engine.optimize import (
+    EVOLUTION,
+    OPTIMIZERS,
+    Constraint,
+    Objective,
+    bfgs_correction,
+    maximize_likelihood,
+    powell_damped,
+)
 
 Found = TypeVar("Found")
 
-# A search is about to find a maximum if it is within the first of these, in value and in theta, and
-# its slope is within the second of a parabola's. tests/engine/test_multistart.py checks them.
-_NEAR, _PARABOLIC = 0.1, 0.2
+_NEAR = 0.1  # A search is about to find a maximum if it is so near, in value and in theta,
+_PARABOLIC = 0.2  # and its slope is within this of a parabola's.
+_LEAST_FACTOR = 0.05  # A step of scoring multiplies an unknown by at least this,
+_MOST_FACTOR = 4.0  # and by at most this, unless that leaves it below its typical value.
+_SMALL_GAIN = 0.3  # Once a step promises less, or changes no unknown
+_SMALL_STEP = 0.1  # by this share, the information is corrected by BFGS and not renewed.
+_MOST_FAILURES = 6  # shortenings of one step, and refusals in all by a limit of cost
+_ROUNDING = 1e-6  # A smaller gain may be lost in it.
 
 
 class Optimum(NamedTuple):
-    """Where a search ended. The value is minus infinity if that breaks a constraint."""
+    """Where a search ended. The value is minus infinity if that breaks a constraint.
+
+    Only scoring says whether it has `converged`.
+    """
 
     value: float
     theta: Floats
+    converged: bool = False
 
 
 class _KnownOptimumError(Exception):
-    def __init__(self, optimum: Optimum) -> None:
-        self.optimum = optimum
+    """Its argument is the optimum that a climb was about to find again."""
 
 
 def best(optima: Iterable[Optimum]) -> Optimum:
@@ -40,11 +57,11 @@ def best(optima: Iterable[Optimum]) -> Optimum:
 def search(
     objective: Objective,
     space: ParameterSpace,
-    start: Floats,
+    guess: Floats,
     optimizer: str = "auto",
     seed: int = 0,
 ) -> Optimum:
-    """Maximise from one start. Optimizer 'auto' is L-BFGS-B, or SLSQP under constraints."""
+    """Maximise from one guess. Optimizer 'auto' is L-BFGS-B, or SLSQP under constraints."""
     if optimizer == "auto":
         optimizer = "SLSQP" if space.constraints else "L-BFGS-B"
     if space.constraints and not OPTIMIZERS[optimizer].keeps_constraints:
@@ -54,11 +71,11 @@ def search(
         Constraint(lambda theta, c=c: c.slack(space.values(theta)), None, c.is_equality)  # type: ignore[misc]
         for c in space.constraints
     ]
-    start, bounds = space.clip(start), (space.low, space.high)
+    guess, bounds = space.clip(guess), (space.low, space.high)
     objective = remembering(objective)  # The first point is asked for twice, and so is the last.
-    theta = maximize_likelihood(objective, start, bounds, constraints, optimizer, seed)
+    theta = maximize_likelihood(objective, guess, bounds, constraints, optimizer, seed)
     if theta is None:
-        return Optimum(-math.inf, start)
+        return Optimum(-math.inf, guess)
     if optimizer == EVOLUTION:  # it only comes near the maximum
         return search(objective, space, theta)
     return Optimum(objective(theta)[0] if space.allows(theta) else -math.inf, theta)
@@ -70,20 +87,21 @@ def remembering(function: Callable[[Floats], Found]) -> Callable[[Floats], Found
     return lambda theta: at(np.asarray(theta, float).tobytes())
 
 
-def search_elsewhere(
+def multistart(
+    climb: Callable[[Objective, Floats], Optimum],
     objective: Objective,
-    known: list[Optimum],
-    is_strict: Callable[[Floats], bool],
-    searching: Callable[[Objective], Optimum],
-) -> Optimum:
-    """Run a search, but return a known, strict maximum once it is about to find that again.
+    guesses: list[Floats],
+    is_strict: Callable[[Floats], bool] = lambda _: False,
+) -> list[Optimum]:
+    """Climb from each guess, and return the optima with the best first.
 
-    It then returns that very entry of `known`, so that a caller can tell what happened.
+    A climb is left off once it is about to find a strict maximum again.
     """
+    optima: list[Optimum] = []
 
     def watched(theta: Floats) -> tuple[float, Floats]:
         value, gradient = objective(theta)
-        for optimum in known:
+        for optimum in optima:
             gain, step = optimum.value - value, optimum.theta - theta
             is_near = 0 < gain < _NEAR and np.abs(step).max() < _NEAR
             # On the way up a parabola, the slope promises twice what is gained.
@@ -92,13 +110,18 @@ def search_elsewhere(
                 raise _KnownOptimumError(optimum)
         return value, gradient
 
-    try:
-        return searching(watched)
-    except _KnownOptimumError as reached:
-        return reached.optimum
+    for guess in guesses:
+        # If the others all lead to one strict maximum, the least promising guess is not needed.
+        if 1 < len(optima) == len(guesses) - 1 and all(one is optima[0] for one in optima):
+            break
+        try:
+            optima.append(climb(watched, guess))
+        except _KnownOptimumError as reached:
+            optima.append(reached.args[0])
+    return sorted(optima, key=lambda optimum: -optimum.value)
 
 
-def restart_near_zero(
+def restarted(
     objective: Objective, space: ParameterSpace, found: Optimum, is_near_zero: Any, restart: Any
 ) -> Optimum:
     """Search again, from `restart`, in each unknown that is near 0 but should be larger.
@@ -111,7 +134,7 @@ def restart_near_zero(
 
 
 def search_untransformed(
-    objective: Objective, space: ParameterSpace, start: Floats, typical: Floats
+    objective: Objective, space: ParameterSpace, guess: Floats, typical: Floats
 ) -> Optimum:
     """`search` in the unknowns themselves, in units of exp(typical). It needs an exact gradient.
 
@@ -124,10 +147,74 @@ def search_untransformed(
         return value, gradient / scaled
 
     box = replace(space, low=np.exp(space.low) / units, high=np.exp(space.high) / units)
-    value, scaled = search(untransformed, box, np.exp(start) / units)
+    value, scaled, _ = search(untransformed, box, np.exp(guess) / units)
     return Optimum(value, space.clip(np.log(scaled * units)))
 
 
-def nearest_allowed(space: ParameterSpace, point: Floats) -> Floats:
-    """The nearest theta that keeps the constraints."""
-    return search(lambda y: (float((point - y) @ (y - point)), 2 * (point - y)), space, point).theta
+def score_search(
+    objective: Objective,
+    information: Callable[[Floats], Floats],
+    space: ParameterSpace,
+    guess: Floats,
+    typical: Floats,
+    tolerance: float = 1e-10,
+    most_steps: int = 60,
+) -> Optimum:
+    """Fisher scoring within the bounds, until no step promises more than the tolerance.
+
+    Steps are taken in exp(theta), like those of `search_untransformed`. `information` is that on
+    theta, and may be approximate. The space must have no constraints.
+    """
+    theta, is_far, matrix = space.clip(guess), True, np.empty(0)
+    (value, gradient), refusals = objective(theta), 0
+    for _ in range(most_steps):
+        progress.report("log-likelihood %.3f", value)
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            return Optimum(-math.inf, theta)
+        if is_far:
+            matrix = information(theta)
+        low = np.maximum(np.exp(space.low - theta), _LEAST_FACTOR)
+        high = np.minimum(np.exp(space.high - theta), np.exp(typical - theta).clip(_MOST_FACTOR))
+        step = _bounded_step(matrix, gradient, low - 1, high - 1)
+        if (promised := float(gradient @ step - step @ matrix @ step / 2)) < tolerance:
+            return Optimum(value, theta, True)
+        for _ in range(_MOST_FAILURES if promised > _ROUNDING else 1):
+            later, later_gradient = objective(moved := space.clip(theta + np.log1p(step)))
+            if later > value:
+                break
+            if (refusals := refusals + (later == -math.inf)) > _MOST_FAILURES:
+                return Optimum(value, theta)
+            step = step / 3
+        else:  # Rounding hides so small a gain, or else the information misleads.
+            return Optimum(value, theta, promised < _ROUNDING)
+        matrix = _updated(matrix, step, gradient - later_gradient / (1 + step))
+        matrix *= np.outer(1 + step, 1 + step)
+        is_far = promised > _SMALL_GAIN and np.abs(step).max() > _SMALL_STEP
+        theta, value, gradient = moved, later, later_gradient
+    return Optimum(value, theta)
+
+
+def _bounded_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
+    """Maximise the quadratic model within a box, as a bounded least-squares problem."""
+    from scipy.optimize import lsq_linear
+
+    step, free = np.zeros(len(gradient)), (high > low) & (matrix.diagonal() > 1e-280)
+    if free.any():
+        scales = np.sqrt(matrix.diagonal()[free])
+        values, vectors = np.linalg.eigh(matrix[np.ix_(free, free)] / np.outer(scales, scales))
+        roots, box = np.sqrt(values.clip(1e-12)), (low[free] * scales, high[free] * scales)
+        target = gradient[free] / scales @ vectors / roots
+        scaled = vectors @ (target / roots)
+        if (scaled.clip(*box) != scaled).any():
+            scaled = lsq_linear(roots[:, None] * vectors.T, target, box, "bvls", tol=1e-14).x
+        step[free] = scaled / scales
+    return step.clip(np.minimum(low, 0), np.maximum(high, 0))
+
+
+def _updated(matrix: Floats, step: Floats, change: Floats) -> Floats:
+    """The BFGS update, with Powell's damping, which keeps the matrix positive."""
+    expected = matrix @ step
+    if not step @ expected > 0 or not np.isfinite(change).all():
+        return matrix.copy()
+    change = powell_damped(step, change, expected)
+    return matrix + bfgs_correction(step, change, expected, inverse=False)

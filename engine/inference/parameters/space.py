@@ -1,27 +1,35 @@
-"""The unknowns of a fit. Estimators work on theta, the vector of their logarithms."""
+"""The unknowns of a fit, and theta, the vector that estimators work on.
 
+For a positive unknown, theta is its logarithm. For a coefficient it is the effect over the range of
+its covariate, which is the logarithm of a factor. Either way, a search may work in exp(theta).
+"""
+
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError
-from engine.inference.parameters.parameter_constraints import ParameterConstraint
-from engine.models import Model
-from engine.observation import DISPERSION, CountDistribution, FirstCount, Start
-from engine.observation.series import CountPairs
-from engine.quantities import P, Quantity
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError
+from popdesign.engine.inference.parameters.parameter_constraints import ParameterConstraint
+from popdesign.engine.markov.filters.forward import FilterWork, filter_work
+from popdesign.engine.models import Model
+from popdesign.engine.observation import DISPERSION, CountDistribution, FirstCount, Start
+from popdesign.engine.observation.series import CountPairs
+from popdesign.engine.quantities import P, Quantity
+from popdesign.engine.study.parameters import ParameterMap
+from popdesign.engine.study.segments import Covariates, Segment
 
-# A constraint may be broken by this relative amount, which is the tolerance of COBYLA.
-_FEASIBLE = 1e-7
-# The default bounds are choices of policy. The work of a likelihood grows as p falls, and at p = 1
-# it has no gradient. Other bounds lie these factors beyond the scales of the data.
-_LEAST_P, _BELOW_ONE = 0.01, 1 - 1e-7
-_FAR_BELOW, _FAR_ABOVE = 1e-8, 1e4
-# The least dispersion adds this share to the variance of the largest count.
-_LEAST_DISPERSION = 1e-7
+_FEASIBLE = 1e-7  # A constraint may be broken by this share, which is the tolerance of COBYLA.
+_LEAST_P = 0.01  # The work of a likelihood grows as p falls,
+_BELOW_ONE = 1 - 1e-7  # and at p = 1 it has no gradient.
+_FAR_BELOW = 1e-8  # The bound that stands for 0 is this share of the data's least scale,
+_FAR_ABOVE = 1e4  # and that for infinity so many times the greatest.
+_LEAST_DISPERSION = 1e-7  # It adds this share to the variance of the largest count.
+AT_BOUND = 1e-3  # An entry of theta that is so near a bound rests on it.
+EFFECT_BOUNDS = _FAR_BELOW, 1 / _FAR_BELOW
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,26 +37,39 @@ class ParameterSpace:
     """The values that a fit may give its unknowns.
 
     Attributes:
-        model: The kind of model.
-        counts: The distribution of the counts. Its values are replaced by `known` and by theta.
-        start: Where each series begins. Its values are replaced too.
+        parameters: The known values, and arbitrary ones for the unknowns.
         names: The unknowns, in the order of theta.
-        known: The values of all other parameters.
         low: The lower bounds of theta.
         high: The upper bounds of theta.
         constraints: Further conditions on the parameters.
         scales: The orders of magnitude that the data suggest, from `data_scales`.
+        typical: The mean of each covariate, for rough estimates.
+        ranges: For each coefficient, the range of its covariate.
     """
 
-    model: type[Model]
-    counts: CountDistribution
-    start: Start
+    parameters: ParameterMap
     names: tuple[str, ...]
-    known: dict[str, float]
     low: Floats
     high: Floats
     constraints: tuple[ParameterConstraint, ...]
     scales: Floats
+    typical: Covariates
+    ranges: dict[str, float]
+
+    @property
+    def model(self) -> Model:
+        """A model of the kind that is fitted."""
+        return self.parameters.model
+
+    @property
+    def counts(self) -> CountDistribution:
+        """A distribution of the kind that the counts have."""
+        return self.parameters.counts
+
+    @property
+    def start(self) -> Start:
+        """Where each series begins."""
+        return self.parameters.start
 
     @property
     def has_common_start(self) -> bool:
@@ -63,7 +84,8 @@ class ParameterSpace:
     @cached_property
     def is_perfect(self) -> bool:
         """Whether the counts are known to equal the sizes."""
-        return self.split(self.low)[0].is_perfect
+        varied = {*self.names, *(effect.parameter for effect in self.parameters.effects)}
+        return self.counts.is_perfect and P.name not in varied
 
     @property
     def is_noisy(self) -> bool:
@@ -72,13 +94,17 @@ class ParameterSpace:
 
     @property
     def is_pairwise(self) -> bool:
-        """Whether the likelihood is a product of transition probabilities between counts."""
-        return self.is_perfect and not self.has_common_start
+        """Whether the likelihood is a product of transition probabilities at one set of rates."""
+        return self.is_perfect and not (self.has_common_start or self.parameters.effects)
 
     @cached_property
-    def any_model(self) -> Model:
-        """A model of this kind, for functions that take the values of the unknowns separately."""
-        return self.build(self.high)[0]
+    def is_coefficient(self) -> Any:
+        """A mask of the unknowns that may have either sign."""
+        return np.array([name in self.ranges for name in self.names])
+
+    @cached_property
+    def _units(self) -> Floats:
+        return np.array([1 / self.ranges.get(name, 1) for name in self.names])
 
     @property
     def equalities(self) -> int:
@@ -93,27 +119,62 @@ class ParameterSpace:
         """The quantiles of each unknown by name, from samples with a column for each."""
         return {name: tuple(q) for name, q in self.named(np.quantile(samples, levels, 0).T).items()}
 
-    def values(self, theta: Any) -> dict[str, Any]:
-        """Every parameter by name. The last axis of theta is over the unknowns.
+    def reported(self, theta: Any) -> Any:
+        """The unknowns themselves. The last axis of theta is over them."""
+        values = np.exp(theta)
+        return np.where(self.is_coefficient, theta * self._units, values) if self.ranges else values
 
-        The other axes come out reversed, so `rows[None]` gives a column for each unknown.
-        """
-        return self.known | dict(zip(self.names, np.exp(theta).T, strict=True))
+    def reported_one(self, index: int, at: float) -> float:
+        """One unknown, from its entry of theta."""
+        return float(at * self._units[index]) if self.is_coefficient[index] else math.exp(at)
+
+    def slopes(self, theta: Floats) -> Floats:
+        """The derivative of each unknown in its entry of theta."""
+        values: Floats = np.exp(theta)
+        return np.where(self.is_coefficient, self._units, values) if self.ranges else values
+
+    def theta_of(self, values: Any) -> Floats:
+        """The inverse of `reported`. For a value of 0 or less it is far below any bound."""
+        logs = np.log(np.maximum(values, 1e-300))
+        return np.asarray(np.where(self.is_coefficient, values / self._units, logs))
+
+    def jacobians(self, theta: Floats) -> Floats:
+        """The factors that turn the covariance of theta into that of the unknowns."""
+        return np.asarray(np.outer(slopes := self.slopes(theta), slopes))
+
+    def log_volume(self, rows: Floats) -> Floats:
+        """At each row, the log density of theta less that of the unknowns."""
+        return np.asarray(np.where(self.is_coefficient, np.log(self._units), rows).sum(axis=-1))
+
+    def unknowns(self, theta: Any) -> dict[str, Any]:
+        """`reported`, by name. Other axes are reversed, so `rows[None]` gives columns."""
+        return dict(zip(self.names, self.reported(theta).T, strict=True))
+
+    def values(self, theta: Any) -> dict[str, Any]:
+        """`unknowns`, with the known values."""
+        return {**self.model.values, **self.parameters.values, **self.unknowns(theta)}
+
+    def at(self, theta: Floats) -> ParameterMap:
+        """The parameters and the coefficients."""
+        return self.parameters.at(self.unknowns(theta))
+
+    def typical_segment(self, theta: Floats) -> Segment:
+        """The process under the typical covariates."""
+        return Segment(self.at(theta), self.typical)
+
+    def work_at(self, theta: Floats, pairs: CountPairs) -> FilterWork:
+        """Estimate what the exact likelihood of some counts costs there."""
+        typical = self.typical_segment(theta)
+        return filter_work(typical.model, typical.counts, pairs)
 
     def split(self, theta: Any) -> tuple[CountDistribution, Start, dict[str, Any]]:
-        """The counts' distribution, the start and the model's values, for one theta or many."""
-        counts, values = self.counts.split(self.values(theta))
-        start, values = self.start.split(values)
-        return counts, start, values
-
-    def build(self, theta: Floats) -> tuple[Model, CountDistribution, Start]:
-        """The model, the distribution of the counts, and the start."""
-        counts, start, values = self.split(theta)
-        return self.model(**values), counts, start
+        """The typical counts, start and model's values, unchecked, for one theta or many."""
+        values = self.parameters.resolve(dict(self.typical), self.unknowns(theta))
+        return self.parameters.split(values)
 
     def rates(self, rows: Any, sizes: Any) -> tuple[Any, Any]:
-        """The birth and death rates, unchecked, over [row of theta, size]."""
-        return self.any_model.rates_at(sizes + 0 * rows[:, :1].real, self.split(rows[None])[2])
+        """The typical birth and death rates, unchecked, over [row of theta, size]."""
+        return self.model.rates_at(sizes + 0 * rows[:, :1].real, self.split(rows[None])[2])
 
     def clip(self, theta: Floats) -> Floats:
         """The nearest theta within the bounds."""
@@ -121,7 +182,7 @@ class ParameterSpace:
 
     def theta_at(self, values: dict[str, float]) -> Floats:
         """The nearest theta to these values of the unknowns, which may be 0."""
-        return self.clip(np.log([max(values[name], 1e-300) for name in self.names]))
+        return self.clip(self.theta_of(np.array([values[name] for name in self.names])))
 
     def allows(self, theta: Floats) -> Any:
         """Whether each theta is within the bounds and constraints."""
@@ -132,14 +193,14 @@ class ParameterSpace:
 
     def has_run_off(self, theta: Floats) -> bool:
         """Whether some unknown has reached the far bound that stands for infinity."""
-        return bool(theta.max() > np.log(_FAR_ABOVE * self.scales.max()) - 1e-3)
+        return bool(theta.max() > np.log(_FAR_ABOVE * self.scales.max()) - AT_BOUND)
 
     def within(self, low: Any, high: Any) -> Self:
         """The part of this space between further bounds on theta."""
         return replace(self, low=np.maximum(self.low, low), high=np.minimum(self.high, high))
 
-    def pinned(self, index: int, at: float) -> Self:
-        """The same space, with one entry of theta held fixed."""
+    def pinned(self, index: Any, at: float) -> Self:
+        """The same space, with some entries of theta held fixed."""
         low, high = self.low.copy(), self.high.copy()
         low[index] = high[index] = at
         return replace(self, low=low, high=high)

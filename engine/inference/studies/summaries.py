@@ -5,12 +5,17 @@ summary or its error is NaN.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from engine.arrays import Floats
-from engine.information.matrices import SINGULAR, standard_errors
+from popdesign.engine.arrays import Floats
+from popdesign.engine.inference.studies.refits import Outcome
+from popdesign.engine.information.matrices import SINGULAR, standard_errors
+from popdesign.engine.models import Model
+from popdesign.engine.models.growth import growth_rate
 
 
 class Summary(NamedTuple):
@@ -85,8 +90,6 @@ def predicted_errors(information: Floats, combinations: Floats) -> Floats:
     """The standard error of each combination. Some may be identified where others are not."""
     if np.isnan(information).any():
         return np.full(len(combinations), np.nan)
-    if np.isfinite(covariance := predicted_covariance(information)).all():
-        return np.asarray(np.sqrt(np.diag(combinations @ covariance @ combinations.T)))
     return standard_errors(information, combinations)
 
 
@@ -110,3 +113,31 @@ def normal_reach(level: float) -> float:
 
 def _count(samples: Floats) -> Floats:
     return np.asarray((~np.isnan(samples)).sum(axis=0), float)
+
+
+def growth_estimates(model: Model, unknowns: Sequence[str], estimates: Floats) -> Floats:
+    """The growth rate at estimates of the unknowns, which lie along the last axis. NaN stays."""
+
+    def rate(values: Floats) -> float:
+        own = {n: x for n, x in zip(unknowns, values.tolist(), strict=True) if n in model.values}
+        return np.nan if np.isnan(values).any() else growth_rate(model.replace(**own))
+
+    return np.apply_along_axis(rate, -1, estimates)
+
+
+def determines_growth(
+    outcomes: Floats, counts: Floats, information: Floats, predicted: Floats
+) -> NDArray[np.bool_]:
+    """Say for each replicate of some designs whether its estimate of the growth rate is of use.
+
+    `predicted` is the standard error of the growth rate, for each design.
+    A flat fit is usually a mishap, and its estimate is arbitrary. But where the unknowns are
+    confounded every fit lies on a ridge, along which an identified growth rate stays the same.
+    There the mishap to leave out is that nobody was ever counted.
+    """
+    designs = information.reshape(-1, *information.shape[-2:])
+    is_confounded = np.array([np.isinf(predicted_covariance(one)).any() for one in designs])
+    has_ridge = is_confounded.reshape(predicted.shape) & np.isfinite(predicted)
+    is_seen = (counts > 0).any(axis=(-1, -2))
+    is_on_ridge = (outcomes == Outcome.FLAT) & is_seen & has_ridge[..., None]
+    return np.asarray((outcomes <= Outcome.BOUNDARY) | is_on_ridge)

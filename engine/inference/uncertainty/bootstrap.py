@@ -7,16 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError, warn_inaccurate
-from engine.inference.estimation import ESTIMATORS, by_likelihood
-from engine.inference.fitting import Fit
-from engine.observation import FirstCount, FixedSize, ObservationModel
-from engine.observation.series import Series
-from engine.quantities import SEED, Quantity
-from engine.simulation.paths import draw_paths, simulate_events
-from engine.simulation.quick import quick_paths
-from engine.tables import Display, Tabular, ends_of, parameter_table, table
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, warn_inaccurate
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.maximising import ESTIMATORS
+from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.observation import FirstCount, FixedSize
+from popdesign.engine.observation.series import Series
+from popdesign.engine.quantities import SEED, Quantity
+from popdesign.engine.simulation.paths import simulate_events, simulate_study
+from popdesign.engine.simulation.quick import quick_paths
+from popdesign.engine.study.description import Group, Study
+from popdesign.engine.study.parameters import ParameterMap
+from popdesign.engine.tables import Display, Tabular, ends_of, parameter_table, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -89,73 +92,59 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
         True
     """
     seeds = np.random.SeedSequence(int(SEED.check(seed))).spawn(int(REFITS.check(refits)))
-    found = parallel(functools.partial(_refit, result), seeds)
-    samples = np.exp([theta for theta in found if theta is not None])
-    if len(samples) < 3:
+    found = parallel(functools.partial(_refit, result, result.internals.parameters.constant), seeds)
+    if len(rows := [theta for theta in found if theta is not None]) < 3:
         raise InputError(
             "almost no refit worked, so the bootstrap says nothing. Use profile intervals."
         )
-    if failed := refits - len(samples):
+    if failed := refits - len(rows):
         warn_inaccurate(f"{failed} of {refits} refits failed, and are left out.")
-    space, covariance = result.internals.likelihood.space, np.atleast_2d(np.cov(samples.T))
+    samples = (space := result.internals.likelihood.space).reported(np.array(rows))
+    covariance = np.atleast_2d(np.cov(samples.T))
     errors = space.named(np.sqrt(np.diag(covariance)))
     return Bootstrap(samples, covariance, errors, space.quantiles(samples, 0.025, 0.975), failed)
 
 
-def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
-    random, (spec, likelihood, theta, *_) = np.random.default_rng(seed), result.internals
+def _refit(result: Fit, fitted: ParameterMap, seed: np.random.SeedSequence) -> Floats | None:
+    spec, likelihood, theta, *_ = result.internals
+    space, random = likelihood.space, np.random.default_rng(seed)
+    is_seen = not (space.has_common_start or result.first_exact or fitted.counts.is_perfect)
     try:
-        data = _simulated(result, random)
-        again = replace(likelihood, data=data)
-        if spec.estimator == "likelihood" and not likelihood.space.is_pairwise:
-            return by_likelihood(spec, again, [theta], theta).theta
-        return ESTIMATORS[spec.estimator](spec, again, [theta]).theta
+        sizes, data = iter(likelihood.draw_starts(theta, random) if is_seen else ()), []
+        for series in result.data:
+            times = series.times - series.times[0]
+            if not likelihood.takes_counts:
+                path = simulate_events(fitted.model, times[-1], x0=series.counts[0], seed=random)
+                data.append(Series(*path))
+            elif is_seen and not series.first_exact:
+                size = np.array([int(min(next(sizes), fitted.model.largest))])
+                [true] = quick_paths(fitted.model, size, times, random)
+                data.append(Series(times, fitted.counts.sample(true, random)))
+            else:
+                data += _simulated(fitted, series, random)
+        again = replace(likelihood, data=Observations(fitted, data))
+        typical = None if space.is_pairwise else theta
+        return ESTIMATORS[spec.estimator].run(spec, again, [theta], typical).theta
     except InputError:
         return None
 
 
-def _simulated(result: Fit, random: np.random.Generator) -> list[Series]:
-    _, likelihood, theta, counts, start, *_ = result.internals
-    is_seen = isinstance(start, FirstCount) and not (start.is_exact or counts.is_perfect)
-    sizes = iter(likelihood.draw_starts(theta, random).tolist() if is_seen else ())
-    return [
-        one
-        for series in result.data
-        for one in (
-            [_from_size(result, series, next(sizes), random)]
-            if is_seen and not series.first_exact
-            else _from_start(result, series, random)
-        )
-    ]
-
-
-def _from_size(result: Fit, series: Series, size: int, random: np.random.Generator) -> Series:
-    model, times = result.model, series.times - series.times[0]
-    is_pooled = result.internals.likelihood.part_with(series).is_nonparametric
-    if not is_pooled and series.counts.any() and model.is_stuck_at(0):
-        size = max(size, 1)
-    [sizes] = quick_paths(model, np.array([int(min(size, model.largest))]), times, random)
-    return Series(times, result.internals.counts.sample(sizes, random))
-
-
-def _from_start(result: Fit, series: Series, random: np.random.Generator) -> list[Series]:
-    model, times, observed = result.model, series.times - series.times[0], series.counts.tolist()
-    counts, start = result.internals.counts, result.internals.start
-    if result.transition == "continuous":
-        return [Series(*simulate_events(model, times[-1], x0=observed[0], seed=random))]
-    if not isinstance(start, FirstCount):
-        later = series.times - series.start
-        drawn = draw_paths(model, ObservationModel(start, counts), later, 1, random)
-        return [Series(later, drawn.counts[0], start=0)]
-
-    def draw(size: int, later: Floats, survive: bool = False) -> Series:
-        observation = ObservationModel(FixedSize(size), counts)
-        drawn = draw_paths(model, observation, later, 1, random, survive=survive)
-        return Series([0, *later], [size, *drawn.counts[0]], first_exact=series.first_exact)
-
+def _simulated(fitted: ParameterMap, series: Series, random: np.random.Generator) -> list[Series]:
+    """Counts in place of a series whose start is known, or is common to all."""
+    model, counts = fitted.model, fitted.counts
+    if not isinstance(fitted.start, FirstCount):
+        times = series.times - series.start
+        [drawn] = simulate_study(Study(model, counts, [Group(fitted.start, times)]), random)
+        return [Series(times, drawn.counts[0], start=0)]
+    times, observed = series.times - series.times[0], series.counts.tolist()
     if counts.is_perfect:
-        pairs = zip(observed, np.diff(times)[:, None], strict=False)
-        return [draw(size, gap) for size, gap in pairs if not model.is_stuck_at(size)]
+        return [
+            Series([0, *gap], [size, *quick_paths(model, np.array([size]), gap, random)[0]])
+            for size, gap in zip(observed, np.diff(times)[:, None], strict=False)
+            if not model.is_stuck_at(size)
+        ]
     if len(times) == 1 or model.is_stuck_at(observed[0]):
         return [series]
-    return [draw(observed[0], times[1:], observed[-1] > 0)]
+    study = Study(model, counts, [Group(FixedSize(observed[0]), times[1:])])
+    [drawn] = simulate_study(study, random, survive=observed[-1] > 0)
+    return [Series(times, [observed[0], *drawn.counts[0]], first_exact=series.first_exact)]

@@ -7,28 +7,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.errors import InputError
-from engine.inference.fitting import Fit
-from engine.inference.likelihoods.gaussian import GaussianLikelihood
-from engine.inference.likelihoods.likelihood import work_at
-from engine.inference.uncertainty.present import present_size
-from engine.inference.uncertainty.profiles import LikelihoodRatio
-from engine.observation.series import Series
-from engine.quantities import PATHS, checked_times, generator
-from engine.simulation.quick import quick_paths
-from engine.tables import Tabular, table
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.errors import InputError
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.likelihoods.choice import approximated
+from popdesign.engine.inference.likelihoods.gaussian import GaussianLikelihood
+from popdesign.engine.inference.parameters.space import AT_BOUND
+from popdesign.engine.inference.uncertainty.profiles import LikelihoodRatio
+from popdesign.engine.observation.series import Series
+from popdesign.engine.quantities import PATHS, checked_times, generator
+from popdesign.engine.simulation.quick import quick_paths
+from popdesign.engine.tables import Tabular, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
-# Choices of policy: how many sets of parameters are drawn, each of which costs a likelihood, and
-# the significance level at which the counts reject one.
-_DRAWS, _SIGNIFICANCE = 200, 0.01
-# A ridge is followed to the ends of profile intervals of this level.
-_RIDGE_LEVEL = 0.9
-_AT_BOUND = 1e-3
+_DRAWS = 200  # sets of parameters, each of which costs a likelihood
+_SIGNIFICANCE = 0.01  # at which the counts reject one
+_RIDGE_LEVEL = 0.9  # A ridge is followed to the ends of profile intervals of this level.
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +102,10 @@ def forecast(
         raise InputError(f"series is {series!r}, but it must be from 0 to {len(result.data) - 1}.")
     offsets, random, history = np.sort(checked_times(ahead)), generator(seed), result.data[series]
     each, parts = max(int(PATHS.check(paths)) // _DRAWS, 1), []
-    sizes = present_size(result, history).sample(_DRAWS, random)
+    sizes = result.internals.present_size(history).sample(_DRAWS, random)
     draws = _parameter_draws(result, uncertain, random)
     for theta, start in zip(draws, _moved(result, history, sizes, draws).tolist(), strict=True):
-        model, *_ = result.internals.likelihood.space.build(theta)
+        model = result.internals.likelihood.space.at(theta).constant.model
         parts.append(quick_paths(model, np.full(each, start), offsets, random))
     return summarise(history.times[-1] + offsets, np.concatenate(parts))
 
@@ -124,13 +121,14 @@ def _moved(result: Fit, series: Series, sizes: Integers, draws: Floats) -> Integ
 
     The noisier the counts, the more that size rests on the rates.
     """
-    _, likelihood, theta, counts, *_ = result.internals
-    if counts.is_perfect:
+    _, likelihood, theta, *_ = result.internals
+    if likelihood.space.is_perfect:
         return sizes
-    found = GaussianLikelihood(likelihood.space, [series]).predictions(np.vstack([theta, draws]))
+    rough = GaussianLikelihood(likelihood.space, likelihood.data.only([series]))
+    found = rough.predictions(np.vstack([theta, draws]))
     mean, deviation = found.size[:, -1].real, np.sqrt(found.size_variance[:, -1].real + 1e-3)
     moved = mean[1:] + (sizes - mean[0]) * deviation[1:] / deviation[0]
-    least = max(counts.least_size(series.counts[-1]), 1)
+    least = max(likelihood.space.counts.least_size(series.counts[-1]), 1)
     moved = np.rint(np.where(np.isfinite(moved), moved, sizes)).clip(least, result.model.largest)
     return np.where(sizes > 0, moved, 0).astype(np.int64)
 
@@ -146,18 +144,17 @@ def _parameter_draws(result: Fit, uncertain: bool, random: np.random.Generator) 
             "the fit did not converge, so a forecast from it would mislead. Mend the fit first, "
             "such as by making a parameter known."
         )
-    covariance = np.nan_to_num(result.covariance / np.outer(np.exp(theta), np.exp(theta)))
-    steps = random.multivariate_normal(
-        0 * theta, covariance, 5 * _DRAWS, method="eigh", check_valid="ignore"
-    )
-    draws = likelihood.space.clip(_centres(result, len(steps), random) + steps)
+    space, count = likelihood.space, 5 * _DRAWS
+    spread = np.nan_to_num(result.covariance / space.jacobians(theta))
+    steps = random.multivariate_normal(0 * theta, spread, count, "ignore", method="eigh")
+    draws = space.clip(_centres(result, count, random) + steps)
     # The normal tails hold rates that the counts rule out, and those would dominate the mean.
     fall = chdtri(len(theta), _SIGNIFICANCE) / 2
     plausible: Iterable[Floats]
-    if work_at(likelihood.space, likelihood.pairs, theta).is_slight:
+    if space.work_at(theta, likelihood.data.pairs).is_slight:
         plausible = (x for x in draws if likelihood.value(x) >= result.log_likelihood - fall)
     else:
-        values = likelihood.approximated.values(np.vstack([theta, draws]))
+        values = approximated(likelihood).values(np.vstack([theta, draws]))
         plausible = draws[values[1:] >= values[0] - fall]
     return np.resize([*itertools.islice(plausible, _DRAWS)] or [theta], (_DRAWS, len(theta)))
 
@@ -168,17 +165,16 @@ def _centres(result: Fit, draws: int, random: np.random.Generator) -> Floats:
     On a ridge they are points along the profiles. From a boundary they lead inwards, with the
     expected spread and correlations, as half of a normal distribution in the unknowns themselves.
     """
-    _, likelihood, theta, _, _, on_ridge, _ = result.internals
+    _, likelihood, theta, _, on_ridge, _ = result.internals
     lacking = np.flatnonzero(np.isnan(result.covariance.diagonal())).tolist()
     if on_ridge:
         test = LikelihoodRatio(result, _RIDGE_LEVEL, 1)
-        return random.choice(
-            [x for i in lacking for side in (-1, 1) for x in test.path(i, side)], draws
-        )
+        points = [x for i in lacking for side in (-1, 1) for x in test.path(i, side)]
+        return random.choice(points, draws)
     values, space = np.exp(theta), likelihood.space
     covariance, centres = likelihood.gaussian.covariance(theta), np.tile(values, (draws, 1))
     for i in lacking:
-        inwards = 1 if space.high[i] - theta[i] > _AT_BOUND else -1
+        inwards = 1 if space.high[i] - theta[i] > AT_BOUND else -1
         errors = inwards * np.abs(random.normal(size=draws))
         centres += np.outer(errors, covariance[i] / np.sqrt(covariance[i, i]))
     return np.asarray(np.log(centres.clip(np.exp(space.low))))

@@ -7,26 +7,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from engine import progress
-from engine.arrays import Floats
-from engine.errors import InputError, warn_inaccurate
-from engine.inference.fitting import Fit
-from engine.inference.parameters.search import best, search
-from engine.inference.uncertainty.regions import LEVEL
-from engine.options import by_parameter
-from engine.priors import Prior
-from engine.priors.parsing import parse_prior
-from engine.quantities import SEED, Quantity
-from engine.tables import Display, Tabular, ends_of, parameter_table, table
+from popdesign.engine import progress
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, warn_inaccurate
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.parameters.search import best, search
+from popdesign.engine.inference.uncertainty.regions import LEVEL
+from popdesign.engine.options import by_parameter
+from popdesign.engine.priors import Prior
+from popdesign.engine.priors.parsing import parse_prior
+from popdesign.engine.quantities import SEED, Quantity
+from popdesign.engine.tables import Display, Tabular, ends_of, parameter_table, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _STEPS = Quantity("steps", "the number of steps of each walker", 20, 10**6, whole=True)
-# Twice the least that emcee accepts.
-_WALKERS_PER_UNKNOWN = 4
-# A customary limit on R-hat, and a sample whose mean errs by 7% of a posterior standard deviation.
-_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 200
+_WALKERS_PER_UNKNOWN = 4  # twice the least that emcee accepts
+_MOST_R_HAT = 1.05  # a customary limit
+_FEWEST_EFFECTIVE = 200  # samples, whose mean errs by 7% of a posterior standard deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,22 +135,23 @@ def sample_posterior(
     likelihood, names = result.internals.likelihood, list(result.estimates)
     if not isinstance(priors, Mapping):
         raise InputError(f"priors is {priors!r}. Give one such as {{'lam': 'uniform(2, 5)'}}.")
-    given, level = by_parameter(likelihood.space.model, priors), LEVEL.check(level)
-    if given.keys() != set(names) or likelihood.space.equalities:
+    space, level = likelihood.space, LEVEL.check(level)
+    given = by_parameter(type(space.parameters.constant.model), priors)
+    if given.keys() != set(names) or space.equalities:
         raise InputError(
             f"a posterior needs a prior for each of {', '.join(names)} and no other, and no "
             "equality constraint."
         )
     ordered = [x if isinstance(x := given[name], Prior) else parse_prior(x) for name in names]
     steps = int(_STEPS.check(steps))
-    space = likelihood.space.within(*np.log([[max(p.low, 1e-300), p.high] for p in ordered]).T)
+    space = space.within(*space.theta_of(np.transpose([[p.low, p.high] for p in ordered])))
     if (space.low >= space.high).any():
         raise InputError("a prior lies outside its parameter's bounds. Make them overlap.")
 
     def log_prior(rows: Floats) -> Any:
-        columns = zip(ordered, rows.T, strict=True)
+        columns = zip(ordered, space.reported(rows).T, strict=True)
         with np.errstate(all="ignore"):
-            return sum(prior.distribution.logpdf(np.exp(column)) for prior, column in columns)
+            return sum(prior.distribution.logpdf(column) for prior, column in columns)
 
     def log_posterior(theta: Floats) -> tuple[float, Floats]:
         value, gradient = likelihood(theta)
@@ -163,10 +163,10 @@ def sample_posterior(
         """The density of theta, so the last term is the log of the Jacobian."""
         values, allowed = np.full(len(rows), -np.inf), space.allows(rows)
         values[allowed] = likelihood.values(rows[allowed])
-        return np.fmax(values + log_prior(rows) + rows.sum(axis=1), -np.inf)
+        return np.fmax(values + log_prior(rows) + space.log_volume(rows), -np.inf)
 
-    median = np.log([prior.quantile(0.5) for prior in ordered])
-    _, mode = best(search(log_posterior, space, at) for at in (result.internals.theta, median))
+    median = space.theta_of(np.array([prior.quantile(0.5) for prior in ordered]))
+    mode = best(search(log_posterior, space, at) for at in (result.internals.theta, median)).theta
     random = np.random.default_rng(int(SEED.check(seed)))
     walkers = _walkers(len(names))
     # A mode at 0 would leave the walkers far out in the tail of theta.
@@ -185,10 +185,10 @@ def sample_posterior(
         message = f"R-hat is {r_hat:.3f}, with {effective:.0f} effective samples"
         warn_inaccurate(f"the sampler has not converged: {message}. Take more steps.")
     theta = chain.reshape(-1, len(names))
-    density = sampler.get_log_prob(discard=steps // 3, flat=True) - theta.sum(axis=1)
+    density = sampler.get_log_prob(discard=steps // 3, flat=True) - space.log_volume(theta)
     return Posterior(
-        samples := np.exp(theta),
-        space.named(np.exp(mode)),
+        samples := space.reported(theta),
+        space.named(space.reported(mode)),
         space.named(samples.mean(axis=0)),
         space.quantiles(samples, (1 - level) / 2, (1 + level) / 2),
         density >= np.quantile(density, 1 - level),

@@ -1,24 +1,26 @@
 """Confidence intervals and regions from likelihood ratios."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
-from engine.arrays import Floats
-from engine.errors import InputError, warn_inaccurate
-from engine.inference.fitting import Fit
-from engine.inference.uncertainty.importance import sample_region
-from engine.inference.uncertainty.profiles import LikelihoodRatio
-from engine.quantities import Quantity, generator
-from engine.tables import Display, Tabular, table
+import numpy as np
+
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, warn_inaccurate
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.uncertainty.profiles import LikelihoodRatio
+from popdesign.engine.quantities import Quantity, generator
+from popdesign.engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_FREEDOM = 4  # of the proposals: heavier tails reach further, and waste more points
+_ELITE = 0.1  # the share of the points that they are fitted to
 LEVEL = Quantity("level", "the confidence level", 0.01, 0.9999)
-# The points in each round of importance sampling. Set by trial, to give an area to about 2%, which
-# tests/engine/test_uncertainty.py checks.
-_ROUNDS = (500,) * 5 + (4000,)
+_ROUNDS = (500,) * 5 + (4000,)  # the points in each round, which give an area to about 2%
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,8 @@ class Region(Tabular):
 
     def to_dataframe(self) -> "DataFrame":
         """Return the sampled points that fell inside."""
-        names = self.parameters or map(str, range(self.points.shape[1]))
-        return table(dict(zip(names, self.points.T, strict=True)), point=range(len(self.points)))
+        columns = dict(zip(self.parameters, self.points.T, strict=True))
+        return table(columns, point=range(len(self.points)))
 
     def _display(self) -> Display:
         extent = self.to_dataframe().agg(["min", "max"]).T.rename_axis("parameter")
@@ -121,7 +123,73 @@ def likelihood_region(result: Fit, level: float = 0.95, *, seed: int = 0) -> Reg
     if result.internals.likelihood.space.equalities:
         raise InputError("under an equality a region has no area. Make a parameter known instead.")
     test = LikelihoodRatio(result, LEVEL.check(level), len(result.estimates))
-    area, error, points = sample_region(test, test.rough_covariance(), _ROUNDS, generator(seed))
-    if not error < 0.1 * area:
+    region = sample_region(test, test.rough_covariance(), _ROUNDS, generator(seed))
+    if not region.area_error < 0.1 * region.area:
         warn_inaccurate("the region's area is poorly known, and may be infinite. Give bounds.")
-    return Region(area, error, points, level, tuple(result.estimates))
+    return region
+
+
+def sample_region(
+    test: LikelihoodRatio, covariance: Floats, rounds: Sequence[int], random: np.random.Generator
+) -> Region:
+    """Sample the region that the test accepts, by importance sampling that cross-entropy tunes.
+
+    A ridge can be straight in the parameters, as lam - mu is, or in their logarithms, as lam / mu
+    is. So half of the points come from a Student's t in the one, and half from a t in the other.
+    `rounds` are numbers of points. The last round measures the area, and the others adapt the
+    proposal. `covariance` says where to look first.
+    """
+    likelihood, space, estimate = test.likelihood, test.space, test.estimate
+    least = np.where(space.is_coefficient, -np.inf, np.sqrt(np.diag(covariance)))
+    centre = space.theta_of(np.maximum(estimate, least))
+    plain = _MultivariateT(estimate, covariance)
+    logs = _MultivariateT(centre, covariance / space.jacobians(centre))
+    for count in rounds:
+        points = plain.draw(count // 2, random)
+        points = np.vstack([points, space.reported(logs.draw(count // 2, random).clip(-300, 300))])
+        theta = space.theta_of(points := points[space.allows(space.theta_of(points))])
+        from_logs = logs.log_density(theta) - space.log_volume(theta)
+        weights = 2 * np.exp(-np.logaddexp(plain.log_density(points), from_logs))
+        values = likelihood.values(theta)
+        # Until enough fall inside, the best tenth is taken for the region.
+        ranked = np.sort(values[np.isfinite(values)])[::-1][: int(_ELITE * count)]
+        elite = values >= ranked.min(initial=test.cutoff)
+        if elite.sum() > 2 * len(estimate):
+            trimmed = np.minimum(weights[elite], np.quantile(weights[elite], 0.95))
+            plain = _MultivariateT.fitted(points[elite], trimmed)
+            logs = _MultivariateT.fitted(theta[elite], trimmed)
+    inside = values >= test.cutoff
+    terms = np.pad(weights[inside], (0, count - inside.sum()))
+    error = float(terms.std() / math.sqrt(count))
+    if len(points := points[inside]) and likelihood.has_cost_limit:
+        # Rates too costly to follow look impossible. Just beyond the region, they hide some of it.
+        furthest = points[points.argmax(axis=0)]
+        beyond = space.theta_of(np.maximum(furthest, 1.2 * furthest - 0.2 * points.mean(axis=0)))
+        if np.isneginf(likelihood.values(beyond[space.allows(beyond)])).any():
+            error = math.inf
+    return Region(float(terms.mean()), error, points, test.level, space.names)
+
+
+class _MultivariateT:
+    """scipy.stats has this too, but refuses the nearly singular matrix of a thin ridge."""
+
+    def __init__(self, centre: Floats, scale: Floats) -> None:
+        self._centre = centre
+        self._root = np.linalg.cholesky(scale + np.diag(1e-12 * np.diag(scale) + 1e-200))
+
+    @classmethod
+    def fitted(cls, points: Floats, weights: Floats) -> Self:
+        scale = np.cov(points.T, aweights=weights, ddof=0)
+        return cls(np.average(points, 0, weights), np.atleast_2d(scale))
+
+    def draw(self, count: int, random: np.random.Generator) -> Floats:
+        normal = random.standard_normal((count, len(self._centre))) @ self._root.T
+        return self._centre + normal / np.sqrt(random.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
+
+    def log_density(self, points: Floats) -> Floats:
+        size = len(self._centre)
+        squares = (np.linalg.solve(self._root, (points - self._centre).T) ** 2).sum(axis=0)
+        power = (_FREEDOM + size) / 2
+        constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
+        constant -= size / 2 * math.log(_FREEDOM * math.pi) + np.log(np.diag(self._root)).sum()
+        return np.asarray(constant - power * np.log1p(squares / _FREEDOM))

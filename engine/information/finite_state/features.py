@@ -10,14 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.compiled.jit import entry_point, inline
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.compiled.jit import entry_point, inline
 
-# These were set by trial, and benchmarks/everyday checks the errors that they lead to.
-_LOCATION, _VARIANCE, _THIRD, _D_MEAN, _D_VARIANCE = 0.6, 0.5, 1 / 6, 0.5, 1 / 8
-# Even a perfect count cannot see finer than whole individuals, so every variance is raised by the
-# first of these. The second keeps the root of the mean smooth at 0.
-_LEAST_VARIANCE, _LEAST_MEAN = 0.3, 0.01
+# The weights of the features. A larger one spends more of the nodes on telling it apart.
+_LOCATION = 0.6
+_VARIANCE = 0.5
+_THIRD = 1 / 6
+_D_MEAN = 0.5
+_D_VARIANCE = 1 / 8
+_LEAST_VARIANCE = 0.3  # even a perfect count cannot see finer than whole individuals
+_LEAST_MEAN = 0.01  # keeps the root of the mean smooth at 0
 
 
 class Children(NamedTuple):

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.information.finite_state.features import Children, add_adjoint, features_of
-from engine.information.finite_state.hidden_chain import HiddenChain
-from engine.information.merging.levels import Level, Merge, MergedSum
-from engine.markov.banded import Banded
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.information.finite_state.features import Children, add_adjoint, features_of
+from popdesign.engine.information.finite_state.hidden_chain import HiddenChain
+from popdesign.engine.information.merging.levels import Level, Merge, MergedSum
+from popdesign.engine.markov.jets import Banded
 
-# A child is dropped if its probability is this far below the tolerance. It was set by trial.
-_CUTOFF = 1e-3
+_CUTOFF = 1e-3  # a child is dropped if its probability is this far below the tolerance
 
 
 class _Step(NamedTuple):
@@ -34,29 +33,39 @@ class MergedFilter:
 
     Args:
         chain: The hidden chain.
-        gaps: The time before each count.
+        times: Those of the counts.
+        opening: A shorter gap is lengthened to this.
         lookahead: Children are also followed if so much more time would make them probable, since
             they bear on the gradient.
     """
 
-    def __init__(self, chain: HiddenChain, gaps: Floats, lookahead: float = 0.0) -> None:
-        self._chain, self._gaps, self._lookahead = chain, gaps, lookahead
+    def __init__(
+        self, chain: HiddenChain, times: Floats, opening: float = 0.0, lookahead: float = 0.0
+    ) -> None:
+        self._chain, self._lookahead = chain, lookahead
+        self._legs = chain.experiment.timeline.legs(times)
+        for leg in self._legs:
+            *before, (last, time) = leg
+            leg[-1] = last, max(time, opening - sum(t for _, t in before))
+        self._emissions = [chain.emission(leg) for leg in self._legs]
         self._steps: list[_Step] = []
 
     def expand(self, depth: int, kept: Integers, importance: Floats) -> Level:
         """Turn the children kept into nodes, and describe their own children."""
-        chain, is_last = self._chain, depth == len(self._gaps) - 1
+        chain, leg, emission = self._chain, self._legs[depth], self._emissions[depth]
+        is_last = depth == len(self._legs) - 1
         del self._steps[depth:]
         predicted = updated = chain.initial
         if depth and (before := self._steps[-1].children):
             earlier = self._steps[-1].predicted[:, before.parents[kept]]
-            predicted = _normalised(updated := chain.update(earlier, before.counts[kept]))
-        for factor in (factors := chain.transitions.factors(self._gaps[depth])):
+            updated = self._emissions[depth - 1].update(earlier, before.counts[kept])
+            predicted = _normalised(updated)
+        for factor in (factors := chain.factors(leg)):
             predicted = factor.applied_to(predicted)
-        sums = (chain.emission if is_last else chain.moments).applied_to(predicted)
-        sums = sums.reshape(len(sums), len(kept), len(chain.counts), -1)
+        sums = (emission.matrix if is_last else emission.moments).applied_to(predicted)
+        sums = sums.reshape(len(sums), len(kept), len(emission.counts), -1)
         predictive = np.ascontiguousarray(sums[..., 0])
-        inverse = chain.inverse_probabilities(predicted, predictive)
+        inverse = emission.inverse_probabilities(predicted, predictive)
         scores = predictive[1:] * inverse
         information = scores.transpose(1, 0, 2) @ predictive[1:].transpose(1, 2, 0)
         entries = information.reshape(len(kept), -1)
@@ -65,51 +74,49 @@ class MergedFilter:
             return Level(entries, kept[:0], np.empty(0), np.empty(0))
 
         priorities, shares = predictive[0], importance / importance.sum()
-        if self._gaps[depth] < self._lookahead:
-            change = chain.emission.applied_to(chain.transitions.generator.applied_to(predicted))[0]
+        if sum(time for _, time in leg) < self._lookahead:
+            change = emission.matrix.applied_to(chain.flow(leg[-1][0], predicted))[0]
             priorities = priorities + self._lookahead * np.abs(change)
         cutoffs = np.minimum(_CUTOFF * chain.rtol / len(kept) / shares, priorities.max(axis=1) / 2)
         followed = np.flatnonzero((priorities > cutoffs[:, None]) & (inverse > 0))
-        parents, counts = np.divmod(followed, len(chain.counts))
-        usual_size = 1 + float(shares @ predictive[0] @ chain.centres)
+        parents, counts = np.divmod(followed, len(emission.counts))
+        usual_size = 1 + float(shares @ predictive[0] @ emission.centres)
         usual_scores = np.sqrt(shares @ information.diagonal(0, 1, 2) + 1e-200)
-        children = Children(
-            sums, parents, counts, chain.centres, chain.experiment.p, usual_size, usual_scores
-        )
+        scales = emission.p, usual_size, usual_scores
+        children = Children(sums, parents, counts, emission.centres, *scales)
         self._steps.append(_Step(updated, factors, predicted, scores, children))
-        probabilities = _probabilities(children)[0]
-        features = features_of(children).T
-        return Level(
-            entries, parents, probabilities, features, priorities=priorities[parents, counts]
-        )
+        probabilities, features = _probabilities(children)[0], features_of(children).T
+        priorities = priorities[parents, counts]
+        return Level(entries, parents, probabilities, features, priorities=priorities)
 
     def gradient(self, found: MergedSum, weights: Floats) -> Floats:
         """Return the gradient in the gaps of a weighted sum of the information's entries."""
-        chain, gradient, later = self._chain, np.empty(len(self._gaps)), np.empty(0)
+        chain, gradient, later = self._chain, np.zeros(len(self._legs)), np.empty(0)
         for depth, step in reversed(list(enumerate(self._steps))):
+            leg, emission = self._legs[depth], self._emissions[depth]
             masses = found.merges[depth - 1].weights if depth else chain.weights
             weighted = (weights @ step.scores.reshape(len(weights), -1)).reshape(step.scores.shape)
             weighted *= masses[:, None]
-            adjoint = np.concatenate(
-                [-(weighted * step.scores).sum(0, keepdims=True), 2 * weighted]
-            )
+            of_value = -(weighted * step.scores).sum(0, keepdims=True)
+            adjoint = np.concatenate([of_value, 2 * weighted])
             if (children := step.children) is None:
-                adjoint = chain.emission.adjoint(adjoint)
+                adjoint = emission.matrix.adjoint(adjoint)
             else:
                 merge, remaining = found.merges[depth], found.remaining[depth + 1] @ weights.ravel()
                 sums = _sums_adjoint(children, merge, masses, remaining)
                 sums[..., 0] += adjoint
-                adjoint = chain.moments.adjoint(sums.reshape(*sums.shape[:2], -1))
+                adjoint = emission.moments.adjoint(sums.reshape(*sums.shape[:2], -1))
                 is_parent = np.arange(len(masses))[:, None] == children.parents[merge.kept]
-                adjoint += is_parent.astype(float) @ chain.update_adjoint(
-                    later, children.counts[merge.kept]
-                )
-            # The derivative of a transition matrix P in its gap is P Q.
-            change = chain.transitions.generator.applied_to(step.predicted)
-            gradient[depth] = np.vdot(adjoint, change)
+                of_kept = emission.update_adjoint(later, children.counts[merge.kept])
+                adjoint += is_parent.astype(float) @ of_kept
+            # A later end turns a transition matrix P into P Q, and a later beginning into -Q P.
+            gradient[depth] += (at_end := np.vdot(adjoint, chain.flow(leg[-1][0], step.predicted)))
             if depth:
                 for factor in reversed(step.factors):
                     adjoint = factor.adjoint(adjoint)
+                if len(leg) > 1:  # An earlier gap moves both, and now the two do not cancel.
+                    flow = chain.flow(leg[0][0], _normalised(step.updated))
+                    gradient[:depth] += at_end - np.vdot(adjoint, flow)
                 later = _normalised_adjoint(step.updated, adjoint)
         return gradient
 

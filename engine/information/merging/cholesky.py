@@ -10,23 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
+from popdesign.engine.arrays import Floats, Integers
 
-# These were set by trial, and benchmarks/accuracy.py checks the errors that they lead to.
-# The kernel's unit of distance is this many standard deviations of the points. The nugget keeps its
-# matrix positive despite rounding.
-_LENGTH_SCALE, _NUGGET = 3.8, 3e-13
-# A point's priority as a pivot is this power of its weight.
-_WEIGHT_POWER = 1.25
-# The early pivots, which are this share but at least so many, are sought among all the points.
-# Until then, the residuals cannot tell a tight cluster from its rare outliers.
-_EARLY_SHARE, _FEWEST_EARLY = 0.25, 64
-# The rest come from a sample of so many points for each pivot, drawn by this power of their merits.
-_CANDIDATES, _SAMPLING_POWER = 4, 0.75
-# Larger blocks are faster, and choose worse pivots. A shortlist is this many times its block.
-_SMALLEST_BLOCK, _LARGEST_BLOCK, _SHORTLIST = 12, 48, 6
-# A factor of this many numbers stays in the processor's cache, and so needs no blocks.
-_CACHED_NUMBERS = 250_000
+_LENGTH_SCALE = 3.8  # in standard deviations of the points: longer converges faster, if R is smooth
+_NUGGET = 3e-13  # keeps the kernel's matrix positive despite rounding
+_WEIGHT_POWER = 1.25  # a point's priority as a pivot is this power of its weight
+# Early pivots are sought among all points, until residuals can tell a cluster from its outliers.
+_EARLY_SHARE = 0.25
+_FEWEST_EARLY = 64
+_CANDIDATES = 4  # the rest come from a sample of so many points for each pivot
+_SAMPLING_POWER = 0.75  # which is drawn by this power of their merits
+_SMALLEST_BLOCK = 12  # larger blocks are faster
+_LARGEST_BLOCK = 48  # but choose worse pivots
+_SHORTLIST = 6  # points for each pivot of a block
+_CACHED_NUMBERS = 250_000  # a smaller factor stays in the processor's cache, and needs no blocks
 
 
 class Interpolation(NamedTuple):
@@ -39,7 +36,7 @@ class Interpolation(NamedTuple):
 
     def jets(self, values: Floats) -> Floats:
         """Return the interpolant at each point, followed by its gradient in the features."""
-        from engine.information.merging.matern import expansion
+        from popdesign.engine.information.merging.matern import expansion
 
         coefficients = solve_upper(self.triangle, solve_upper(self.triangle, values, True))
         jets = expansion(self.points, self.pivots, coefficients)
@@ -47,38 +44,30 @@ class Interpolation(NamedTuple):
         return jets
 
 
-class Runs(NamedTuple):
-    """A mass for each point, and the ends of the runs of points over which to sum."""
-
-    masses: Floats
-    ends: Integers
-
-
 def factorise(
-    features: Floats, weights: Floats, rank: int, runs: Runs, least_deviation: float
+    features: Floats, weights: Floats, rank: int, masses: Floats, ends: Integers, noise: float
 ) -> tuple[Interpolation, Floats]:
     """Choose `rank` pivots among the rows of `features`, of which there must be more.
 
-    Points with less than `least_deviation` are not told apart any better. Also returns the sums of
-    the Newton basis times the masses, over [term, run].
+    A deviation below `noise` tells points apart no better. Also returns the sums of the Newton
+    basis times the `masses` over [term, run], for the runs of points with these `ends`.
     """
-    from engine.information.merging.matern import greedy_pivots, kernel_sums, run_sums
+    from popdesign.engine.information.merging.matern import greedy_pivots, kernel_sums, run_sums
 
     shares = weights / weights.sum()
     points = np.subtract(features.T, (shares @ features)[:, None], order="C")
     deviation = math.sqrt((np.square(points) @ shares).sum())
-    points /= (length_scale := _LENGTH_SCALE * max(deviation, least_deviation))
+    points /= (length_scale := _LENGTH_SCALE * max(deviation, noise))
     priorities = (weights / weights.max()) ** _WEIGHT_POWER + 1e-100
     if rank * len(weights) <= _CACHED_NUMBERS:
-        pivots = greedy_pivots(
-            points, priorities, basis := np.empty((rank, len(weights))), 0, _NUGGET
-        )
-        triangle, sums = basis[:, pivots], run_sums(basis, *runs)
+        basis = np.empty((rank, len(weights)))
+        pivots = greedy_pivots(points, priorities, basis, 0, _NUGGET)
+        triangle, sums = basis[:, pivots], run_sums(basis, masses, ends)
     else:
         pivots, triangle = _pivots_in_blocks(points, priorities, rank)
-        sums = kernel_sums(points, pivots, *runs)
-        own = np.searchsorted(runs.ends, pivots, "right")
-        sums[np.arange(rank), own] += _NUGGET * runs.masses[pivots]
+        sums = kernel_sums(points, pivots, masses, ends)
+        own = np.searchsorted(ends, pivots, "right")
+        sums[np.arange(rank), own] += _NUGGET * masses[pivots]
         sums = solve_upper(triangle, sums, True)
     return Interpolation(pivots, triangle, points, length_scale), sums
 
@@ -113,9 +102,8 @@ def _pivots_in_blocks(points: Floats, priorities: Floats, rank: int) -> tuple[In
     kept = np.sort(_sample(merits, _CANDIDATES * rank))
     basis = np.empty((rank, len(kept)))
     basis[:early], points = first.take(kept, 1), points.take(kept, 1)
-    pivots = _add_pivots(
-        points, priorities[kept], basis, variances[kept], kept.searchsorted(pivots)
-    )
+    pivots = kept.searchsorted(pivots)
+    pivots = _add_pivots(points, priorities[kept], basis, variances[kept], pivots)
     return kept[pivots], basis[:, pivots]
 
 
@@ -125,7 +113,7 @@ def _add_pivots(
     """Fill the rows of `basis` after those of the pivots so far, and lower the variances."""
     from scipy.linalg.blas import dtrsm
 
-    from engine.information.merging.matern import greedy_pivots, subtract_from_kernel
+    from popdesign.engine.information.merging.matern import greedy_pivots, subtract_from_kernel
 
     rank, size = basis.shape
     while (done := len(pivots)) < rank:

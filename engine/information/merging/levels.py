@@ -16,22 +16,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.costs.limits import MOST_SECONDS
-from engine.information.matrices import whitening
-from engine.information.merging.cholesky import Interpolation, Runs, factorise, solve_upper
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.information.matrices import whitening
+from popdesign.engine.information.merging.cholesky import Interpolation, factorise, solve_upper
+from popdesign.engine.limits import MOST_SECONDS
 
-# These were set by trial. They trade speed for safety, and benchmarks/accuracy.py checks them.
-# The error estimate is _SAFETY times the last terms, which are a share of all but at most so many.
-_SAFETY, _LAST_SHARE, _MOST_LAST = 5.0, 0.3, 80
-# This relative error is added for what the features miss, so there is a finest tolerance.
-_FEATURE_ERROR, FINEST_RTOL = 1e-7, 5e-7
-# With _BASE_NODES the relative error is about _BASE_ERROR * n^1.5. It falls like nodes^-_ORDER.
-_BASE_NODES, _BASE_ERROR, _ORDER = 60, 2e-6, 3.0
-# A further attempt takes this many times the nodes that seem needed, but at most four times more.
-_SPARE, _MOST_GROWTH = 1.3, 4
-# These bound a level's nodes, and hold its basis to 320 MB.
-_FEWEST_NODES, _MOST_NODES, _MOST_NUMBERS = 16, 700, 40_000_000
+_SAFETY = 5.0  # the error estimate is this many times the last terms
+_LAST_SHARE = 0.3  # which are this share of all: fewer may be small by chance
+_MOST_LAST = 80  # but no more than this, or the estimate is far too large
+_FEATURE_ERROR = 1e-7  # is added for what the features miss
+FINEST_RTOL = 5e-7  # and so no finer tolerance can be met
+_BASE_NODES = 60
+_BASE_ERROR = 2e-6  # with that many nodes, the relative error is about this times n^1.5
+_ORDER = 3.0  # and it falls like this power of their number
+_SPARE = 1.3  # a further attempt takes this many times the nodes that seem needed
+_MOST_GROWTH = 4  # but at most this many times the last attempt's
+_FEWEST_NODES = 16  # fewer give no error estimate to trust
+_MOST_NODES = 700  # the cost grows like their square
+_MOST_NUMBERS = 40_000_000  # holds a level's basis to 320 MB
 _ONE_ROOT = np.ones(1)
 
 
@@ -131,9 +133,8 @@ def merged_sum(expand: Expand, n: int, nodes: int, roots: Floats = _ONE_ROOT) ->
         last = coefficients[len(coefficients) - len(merge.last_sums) :] @ whiten
         size = math.hypot(size, (np.abs(merge.last_sums) @ np.abs(last)).max())
         # Outliers that no pivot is near leave no trace in the last terms, but their mass is missed.
-        lost = math.hypot(
-            lost, merge.lost * np.abs(merge.weights @ remaining[depth + 1] @ whiten).max()
-        )
+        later = merge.weights @ remaining[depth + 1] @ whiten
+        lost = math.hypot(lost, merge.lost * np.abs(later).max())
         remaining[depth] = remaining[depth] + merge.expectations @ coefficients
     return MergedSum(total, merges, remaining, _SAFETY * size + lost + _FEATURE_ERROR)
 
@@ -150,8 +151,8 @@ def _merge(level: Level, weights: Floats, most: int) -> Merge:
         return Merge(kept, parents * level.probabilities, None, 1.0, expectations, np.empty(0))
     masses = level.probabilities * level.scales
     priorities = parents * (masses if level.priorities is None else level.priorities)
-    runs = Runs(masses, level.parents.searchsorted(np.arange(nodes), "right"))
-    interpolation, by_node = factorise(level.features, np.abs(priorities), most, runs, level.noise)
+    runs = masses, level.parents.searchsorted(np.arange(nodes), "right")
+    interpolation, by_node = factorise(level.features, np.abs(priorities), most, *runs, level.noise)
     kept, expectations = interpolation.pivots, by_node.T
     scales = level.scales[kept] if isinstance(level.scales, np.ndarray) else level.scales
     sums = weights @ expectations
@@ -159,3 +160,9 @@ def _merge(level: Level, weights: Floats, most: int) -> Merge:
     handed = solve_upper(interpolation.triangle, sums)
     lost = abs(handed.sum() / (parents @ masses) - 1)
     return Merge(kept, handed / scales, interpolation, scales, expectations, last_sums, lost)
+
+
+def merging_seconds(children: float, nodes: float) -> float:
+    """Estimate that of one level: for itself, each child, each kernel value and each product."""
+    each = 1e-7 + nodes * (5e-9 + 5e-11 * nodes)
+    return 1.5e-4 + children * each if children > nodes else 0.0

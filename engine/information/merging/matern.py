@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.compiled.jit import entry_point, in_place, inline
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.compiled.jit import entry_point, in_place, inline
 
 # From this distance on, the kernel is 0 but for rounding.
 _FARTHEST = 45.0

@@ -1,82 +1,44 @@
 """The exact information of the partly observed pure birth process.
 
-Perfect counts have a closed form. For others, `filtering` gives the distribution of each count
-given those before it, and `tree` sums their information over the sequences of counts. This module
-chooses between the two traversals of that tree. See docs/method.md.
+Perfect counts have a closed form, Eq. (5) of Eshragh, Skerritt, Salvy and McCallum: with times in
+units of 1/lam, each gap x that starts at t adds e^t x^2 / (1 - e^-x). For other counts, `filtering`
+gives the distribution of each given those before it, and `tree` sums their information over the
+sequences of counts. This module chooses between the two traversals of that tree.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.cautions import Caution, CautionKind
-from engine.costs.pure_birth import (
-    CLOSED_FORM_SECONDS,
-    DEEPEST_TREE,
-    merged_seconds,
-    pruned_nodes,
-    pruned_seconds,
-)
-from engine.errors import TooCostlyError
-from engine.information.base import Differentiated, Estimate, Experiment, Method, one_by_one
-from engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
-from engine.information.pure_birth.perfect import perfect_jet
-from engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import TooCostlyError
+from popdesign.engine.information.merging.levels import FINEST_RTOL, cheaper_traversal, usual_nodes
+from popdesign.engine.information.pure_birth import costs
+from popdesign.engine.information.pure_birth.scaling import ScaledProblem
 
-# Up to the first number of counts the tree is always pruned. From the second it is merged if rtol
-# allows, because a deep pruned tree can cost a thousand times its estimate. Both were set by trial.
-ALWAYS_PRUNED, PREFER_MERGED = 4, 7
-# Below this tolerance merging often needs a second attempt, so it must promise this gain.
-_FINE_RTOL, _MERGING_PENALTY = 1e-5, 3
-# The gradient is unreliable at gaps below this share of the study, if nodes are merged or p is this
-# near 1. Both were set by trial, and the tests of gradients at ties check them.
-_NEARLY_TIED, NEARLY_PERFECT = 1e-3, 1 - 1e-5
-_ROUGH_GRADIENT = (
-    "with so many counts, or p so near 1, the derivatives in times that are tied or 0 are only "
-    "rough. Their sum over a tie is sound."
-)
+ALWAYS_PRUNED = 4  # counts, up to which merging never pays
+PREFER_MERGED = 7  # counts, from which a pruned tree can cost a thousand times its estimate
+_FINE_RTOL = 1e-5  # below this, merging often needs a second attempt
+_MERGING_PENALTY = 3  # so it must then promise this gain
+NEARLY_PERFECT = 1 - 1e-5  # above this p, as with merged nodes, the gradient is rough at a tie
+_NEARLY_TIED = 1e-3  # the share of the study below which a gap counts as one
 
 
 def choose_traversal(problem: ScaledProblem, rtol: float) -> tuple[float, bool]:
     """Return the estimated seconds, and whether to merge nodes, for positive times."""
     times, p, x0, _ = problem
-    pruned = pruned_seconds(times, p, x0, rtol, problem.tolerance(rtol))
+    pruned = costs.pruned_seconds(times, p, x0, rtol, problem.tolerance(rtol))
     if len(times) <= ALWAYS_PRUNED:
         return pruned, False
     if len(times) >= PREFER_MERGED and rtol >= FINEST_RTOL:
         pruned = math.inf
-    merged = merged_seconds(times, p, x0, rtol, usual_nodes(len(times), rtol))
+    merged = costs.merged_seconds(times, p, x0, rtol, usual_nodes(len(times), rtol))
     penalty = _MERGING_PENALTY if rtol < _FINE_RTOL else 1
-    merges = len(times) > DEEPEST_TREE or cheaper_traversal(pruned, penalty * merged, rtol)[1]
+    merges = len(times) > costs.DEEPEST_TREE or cheaper_traversal(pruned, penalty * merged, rtol)[1]
     return merged if merges else pruned, merges
-
-
-def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
-    problem = scale(experiment, times)
-    if problem.p == 1 or problem.sees_nothing:
-        return CLOSED_FORM_SECONDS
-    return choose_traversal(problem.informative(), rtol)[0]
-
-
-def _evaluate(
-    experiment: Experiment, times: Floats, rtol: float, most_seconds: float = math.inf
-) -> Estimate:
-    jet, error = scaled_jet(scale(experiment, times), rtol, most_seconds)
-    return unscale(experiment, jet[0], error)
-
-
-def _gradient(
-    experiment: Experiment, times: Floats, rtol: float, directions: Floats
-) -> Differentiated:
-    problem, lam = scale(experiment, times, directions), experiment.model.lam
-    jet = scaled_jet(problem, rtol)[0]
-    is_rough = directions.size and 0 < problem.p < 1 and _has_rough_gradient(problem, rtol)
-    cautions = (Caution(CautionKind.ROUGH_GRADIENT, _ROUGH_GRADIENT),) if is_rough else ()
-    return Differentiated(jet[None, :1] / lam**2, lambda w: jet[1:] * (w.item() / lam), cautions)
 
 
 def scaled_jet(
@@ -89,17 +51,12 @@ def scaled_jet(
         return jet, float(error)
     if p == 0 or (times[-1] == 0 and not directions.size):
         return np.zeros(1 + directions.shape[1]), 0.0
-    return _traverse(problem, rtol, most_seconds)
-
-
-def _traverse(problem: ScaledProblem, rtol: float, most_seconds: float) -> tuple[Floats, float]:
-    times, p, x0, _ = problem
     try:
         if _merges(problem, rtol):
             return _traversal(True)(problem, rtol)
         nodes = math.inf
         if most_seconds < math.inf:
-            nodes = pruned_nodes(*problem.informative()[:3], rtol, most_seconds)
+            nodes = costs.pruned_nodes(*problem.informative()[:3], rtol, most_seconds)
         return _traversal(False)(problem, rtol, nodes)
     except MemoryError:
         raise TooCostlyError(
@@ -108,19 +65,39 @@ def _traverse(problem: ScaledProblem, rtol: float, most_seconds: float) -> tuple
         ) from None
 
 
+def small_rows(problems: Floats, directions: Floats, rtol: float) -> Floats:
+    """From rows of p, x0 and the scaled times, return rows of the error and the jet."""
+    if not (is_perfect := problems[:, 0] == 1).any():
+        return pruned_rows()(problems, directions, rtol)
+    found = np.empty((len(problems), 2 + directions.shape[1]))
+    jets, errors = perfect_jet(problems[is_perfect, 2:], problems[is_perfect, 1], directions)
+    found[is_perfect] = np.column_stack([errors, jets])
+    if not is_perfect.all():
+        found[~is_perfect] = pruned_rows()(problems[~is_perfect], directions, rtol)
+    return found
+
+
+@functools.cache
+def pruned_rows() -> Callable[[Floats, Floats, float], Floats]:
+    """The kernel of `small_rows`. It imports numba, which a closed form need not wait for."""
+    from popdesign.engine.information.pure_birth.tree.pruned import sum_pruned_rows
+
+    return sum_pruned_rows
+
+
 @functools.cache
 def _traversal(merges: bool) -> Callable[..., tuple[Floats, float]]:
-    """Importing a traversal imports numba, which a closed form need not wait for."""
     if merges:
-        from engine.information.pure_birth.tree.merged import sum_merged
+        from popdesign.engine.information.pure_birth.tree.merged import sum_merged
 
         return sum_merged
-    from engine.information.pure_birth.tree.pruned import sum_pruned
+    from popdesign.engine.information.pure_birth.tree.pruned import sum_pruned
 
     return sum_pruned
 
 
-def _has_rough_gradient(problem: ScaledProblem, rtol: float) -> bool:
+def has_rough_gradient(problem: ScaledProblem, rtol: float) -> bool:
+    """Whether the derivatives in tied times are unreliable."""
     times, p, _, _ = problem
     if p < NEARLY_PERFECT and len(times) <= ALWAYS_PRUNED:
         return False
@@ -135,12 +112,36 @@ def _merges(problem: ScaledProblem, rtol: float) -> bool:
     return len(problem.times) > ALWAYS_PRUNED and choose_traversal(problem, rtol)[1]
 
 
-def exact_within(seconds: float) -> Method:
-    """`EXACT`, but a pruned tree is given up after about so long, with an infinite error.
+def perfect_jet(times: Floats, x0: Any, directions: Floats) -> tuple[Floats, Floats]:
+    """Return the information in log(lam) followed by its derivatives, and its rounding error.
 
-    The nodes are counted in place of the time, so that the result is the same on any machine.
+    Each schedule lies along the last axis, and x0 may have a value for each.
     """
-    return replace(EXACT, evaluate=functools.partial(_evaluate, most_seconds=seconds))
+    earlier = np.zeros_like(times)
+    earlier[..., 1:] = times[..., :-1]
+    gaps, sizes = times - earlier, np.exp(earlier)
+    ratio, jet = gap_ratio(gaps), np.empty((*times.shape[:-1], 1 + directions.shape[1]))
+    terms = sizes * (gaps * ratio)
+    jet[..., 0] = value = x0 * terms.sum(axis=-1)
+    if directions.size:
+        gradient = sizes * ratio * (2 - ratio * np.exp(-gaps))
+        gradient[..., :-1] += (terms - gradient)[..., 1:]
+        jet[..., 1:] = np.expand_dims(x0, -1) * (gradient @ directions)
+    return jet, 1e-15 * (times.shape[-1] + times[..., -1]) * value
 
 
-EXACT = Method("exact", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix), _gradient)
+def most_information(last: float, distinct: int) -> float:
+    """Bound one founder's information in log(lam), from any counts at so many distinct times.
+
+    No counts tell more than perfect ones. Those lose r(x) w^3 over a gap x, compared with watching
+    all the time, where w is the gain in e^(t/3) and r is a falling function. The w have a fixed
+    sum, so by Jensen's inequality k gaps lose at least 1 / k^2 of what a single gap does.
+    """
+    watched, single = math.expm1(last), last * last / -math.expm1(-last)
+    return single / distinct**2 + watched * (1 - 1 / distinct**2)
+
+
+def gap_ratio(gaps: Floats) -> Floats:
+    """Return x / (1 - e^-x), the rate at which one individual gives information over a gap x."""
+    ratio: Floats = np.divide(gaps, -np.expm1(-gaps), out=np.ones_like(gaps), where=gaps != 0)
+    return ratio

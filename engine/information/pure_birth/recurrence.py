@@ -14,13 +14,15 @@ import math
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.costs.pure_birth import recurrence_seconds
-from engine.information.base import Estimate, Experiment, Method, one_by_one
-from engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
+from popdesign.engine.arrays import Floats
+from popdesign.engine.information.base import Estimate, Experiment
+from popdesign.engine.information.pure_birth.method import PureBirthMethod
+from popdesign.engine.information.pure_birth.scaling import ScaledProblem, scale, unscale
 
-# Beyond so many counts, or so large a lam * t, the work is refused without sizing its box.
-_MOST_COUNTS, _MOST_GROWTH = 12, 20
+_MOST_COUNTS = 12  # beyond this, the work is refused without sizing its box
+_MOST_GROWTH = 20  # as it is beyond this lam × t
+_LARGEST_SLAB = 30_000_000  # two slabs of so many dual numbers take about 1 GB
+_TERM_SECONDS = 2e-9
 
 
 def _polynomials(times: Floats, p: float) -> tuple[Floats, Floats]:
@@ -52,24 +54,27 @@ def _box(problem: ScaledProblem, rtol: float) -> tuple[list[int], float]:
     return [x0, *(_largest_count(time, p, x0, tail) for time in times)], error
 
 
-def _seconds(experiment: Experiment, times: Floats, rtol: float) -> float:
-    if (problem := scale(experiment, times)).sees_nothing:
-        return 0.0
-    if len(times) > _MOST_COUNTS or problem.times[-1] > _MOST_GROWTH:
-        return math.inf
-    return recurrence_seconds(_box(problem, rtol)[0])
+class Recurrence(PureBirthMethod):
+    """Visits every vector of counts in a box."""
 
+    name = "recurrence"
 
-def _evaluate(experiment: Experiment, times: Floats, rtol: float) -> Estimate:
-    from engine.information.pure_birth.recurrence_kernel import sum_over_box
+    def seconds(self, experiment: Experiment, times: Floats, rtol: float) -> float:
+        if (problem := scale(experiment, times)).sees_nothing:
+            return 0.0
+        if len(times) > _MOST_COUNTS or problem.times[-1] > _MOST_GROWTH:
+            return math.inf
+        *box, last = _box(problem, rtol)[0]
+        slab = math.prod(size + 2.0 for size in box)
+        return _TERM_SECONDS * 2 ** len(box) * slab * last if slab <= _LARGEST_SLAB else math.inf
 
-    if (problem := scale(experiment, times)).sees_nothing:
-        return unscale(experiment, 0.0, 0.0)
-    box, outside = _box(problem, rtol)
-    numerator, q_n = _polynomials(problem.times, problem.p)
-    value = sum_over_box(numerator.reshape(2, -1), q_n.reshape(2, -1), np.array(box))
-    rounding = 1e-15 * sum(box) * value / (1 - q_n.flat[0])
-    return unscale(experiment, value, outside + rounding)
+    def evaluate(self, experiment: Experiment, times: Floats, rtol: float) -> Estimate:
+        from popdesign.engine.information.pure_birth.recurrence_kernel import sum_over_box
 
-
-RECURRENCE = Method("recurrence", _seconds, _evaluate, one_by_one(lambda *a: _evaluate(*a).matrix))
+        if (problem := scale(experiment, times)).sees_nothing:
+            return unscale(experiment, 0.0, 0.0)
+        box, outside = _box(problem, rtol)
+        numerator, q_n = _polynomials(problem.times, problem.p)
+        value = sum_over_box(numerator.reshape(2, -1), q_n.reshape(2, -1), np.array(box))
+        rounding = 1e-15 * sum(box) * value / (1 - q_n.flat[0])
+        return unscale(experiment, value, outside + rounding)

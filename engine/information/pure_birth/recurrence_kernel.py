@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.compiled.jit import entry_point, kernel
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.compiled.jit import entry_point, kernel
 
 
 @entry_point

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.errors import InputError
-from engine.information.base import Estimate, Experiment
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError
+from popdesign.engine.information.base import Estimate, Experiment
 
 # Within these limits, the squares and products that the methods form stay in the range of a float.
-LEAST_SCALE, MOST_GROWTH = 1e-30, 300.0
+LEAST_SCALE = 1e-30
+MOST_GROWTH = 300.0
 RATES = 1e-70, 1e70
 # A count earlier than this fraction of the last time adds less than rounding does.
 EARLIEST = 1e-16
@@ -55,13 +56,9 @@ def least_information(last: float, p: float, x0: float) -> float:
 
 
 def scale(experiment: Experiment, times: Floats, directions: Floats | None = None) -> ScaledProblem:
-    """Check that an experiment is one of pure birth, and measure its times in units of 1/lam."""
-    if not experiment.is_pure_birth:
-        raise InputError(
-            "this method is for pure birth with a fixed x0 and binomial counts with p known. Use "
-            "'exact' or 'diffusion'."
-        )
-    lam, p = experiment.model.lam, experiment.p
+    """Check the magnitudes of a pure-birth experiment, and measure its times in units of 1/lam."""
+    segment = experiment.timeline.constant
+    lam, p = segment.model.lam, float(segment.counts.p)
     if 0 < p < LEAST_SCALE:
         raise InputError(f"p is {p:g}, too small to compute with. Give 0, or 1e-30 or more.")
     if times[-1] > 0 and not LEAST_SCALE <= lam * float(times[-1]) <= MOST_GROWTH:

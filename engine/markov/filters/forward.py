@@ -1,39 +1,50 @@
-"""The exact likelihood of any counts, by the forward-backward passes of a hidden Markov model."""
+"""The exact likelihood of any counts, by the forward-backward passes of a hidden Markov model.
+
+Its unit of work is one state in one step of uniformisation. That takes a nanosecond or two, and as
+much again for each unknown.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.models import Model
-from engine.observation import CountDistribution, FirstCount, FixedSize, SizeDistribution, Start
-from engine.observation.series import CountSequence
-from engine.observation.sizes import MARGIN
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.markov.filters.sequence import CountSequence
+from popdesign.engine.markov.truncation import expected_events
+from popdesign.engine.models import Model
+from popdesign.engine.observation import CountDistribution, FirstCount, FixedSize, SizeDistribution
+from popdesign.engine.observation.series import CountPairs
+from popdesign.engine.observation.sizes import MARGIN
+from popdesign.engine.study.parameters import ParameterMap
+from popdesign.engine.study.segments import Segment
 
 # How far a path between two counts is followed, in roots of its expected number of events. A
 # Brownian bridge has half that standard deviation at its middle, so this is 7 of them.
 _REACH = 3.5
-# However noisy the counts, no size is followed beyond this many times what the largest suggests.
-_MOST_FACTOR = 3
+_MOST_FACTOR = 3  # Noisy counts allow sizes up to so many times what the largest suggests.
+_TURNING_ROOM = 8  # multiplies the margin of a table of rates that change, as paths may then turn
+# Limits on one evaluation, of which a fit needs hundreds.
+_QUICK_WORK = 1e6  # about a millisecond
+_AFFORDABLE_WORK = 3e7  # a twentieth of a second
+MOST_WORK = 2e10  # half a minute
+_SMALL_WORK = 5e4  # With less for each count, the sizes are too small for an approximation.
+
+_Masked = list[tuple[Segment, Any]]  # segments, each with a mask of the entries that it serves
 
 
 class FilterResult(NamedTuple):
     """The log-likelihood, its gradient, and the filtering distribution after the last count.
 
-    That distribution's `log_jet` is its log probability, and the derivatives of that.
+    That distribution's `log_jet` is the log probability of each of the `sizes`, with derivatives.
     """
 
     value: float
     gradient: Floats
-    least: int
+    sizes: Integers
     log_jet: Floats
-
-    @property
-    def sizes(self) -> Integers:
-        """The size that each column of `log_jet` is for."""
-        return self.least + np.arange(self.log_jet.shape[1])
 
 
 class InitialLikelihoods(NamedTuple):
@@ -75,34 +86,27 @@ class ForwardFilter:
     """
 
     def __init__(self, sequence: CountSequence, width: float = 1.0) -> None:
-        self._gaps, self._width, self._is_start = sequence.gaps, width, sequence.gaps < 0
+        self._sequence, self._width, self._is_start = sequence, width, sequence.gaps < 0
         self._counts = np.nan_to_num(sequence.counts).astype(np.int64)
         self._counts[self._is_start] = sequence.first_counts
         self._is_exact = self._is_start.copy()
         self._is_exact[self._is_start] = sequence.are_exact
-        self._cached: tuple[object, _Emissions, Floats] | None = None
+        # The last emissions with derivatives and without, as searches ask for both in turn.
+        self._cached: dict[bool, tuple[object, _Emissions, Floats]] = {}
 
     def run(
-        self,
-        model: Model,
-        counts: CountDistribution,
-        start: Start,
-        unknowns: Sequence[str] = (),
-        most_work: float = math.inf,
+        self, parameters: ParameterMap, unknowns: Sequence[str] = (), most_work: float = math.inf
     ) -> FilterResult:
         """Filter the counts, with derivatives in `unknowns`."""
-        total, lasts, (lows, highs, *_) = self._pass(model, counts, start, unknowns, most_work)
-        return FilterResult(total[0], total[1:], lows[-1], lasts[:, lows[-1] - highs[-1] - 1 :])
+        total, lasts, (lows, highs, *_) = self._pass(parameters, False, unknowns, most_work)
+        sizes = np.arange(lows[-1], highs[-1] + 1)
+        return FilterResult(total[0], total[1:], sizes, lasts[:, -len(sizes) :])
 
     def run_backward(
-        self,
-        model: Model,
-        counts: CountDistribution,
-        unknowns: Sequence[str] = (),
-        most_work: float = math.inf,
+        self, parameters: ParameterMap, unknowns: Sequence[str] = (), most_work: float = math.inf
     ) -> InitialLikelihoods:
         """Carry each series' likelihood back to its first count. Known starts need no columns."""
-        total, of_all, emissions = self._pass(model, counts, None, unknowns, most_work)
+        total, of_all, emissions = self._pass(parameters, True, unknowns, most_work)
         lows, highs, offsets = (part[self._is_start][::-1] for part in emissions[:3])
         widths = highs - lows + 1
         series = np.arange(len(widths)).repeat(widths)
@@ -114,89 +118,99 @@ class ForwardFilter:
         return InitialLikelihoods(numbers[series[kept]], sizes, *jets, total)
 
     def _pass(
-        self,
-        model: Model,
-        counts: CountDistribution,
-        start: Start | None,
-        unknowns: Sequence[str],
-        most_work: float,
+        self, parameters: ParameterMap, is_backward: bool, unknowns: Sequence[str], most_work: float
     ) -> tuple[Floats, Floats, _Emissions]:
-        """Without a start, the pass is backward."""
-        from engine.markov.filters.forward_kernel import filter_counts
+        from popdesign.engine.markov.filters.forward_kernel import filter_counts
 
-        can_rise = can_fall = True
+        model, counts, start = parameters.model, parameters.counts, parameters.start
+        segments = [Segment(parameters, each) for each in self._sequence.covariates]
+        pieces, directions = self._sequence.pieces, [True, True]
         if not counts.is_perfect:
             probes = np.array([1.0, self._counts.max() + 1.0])
-            can_rise, can_fall = (bool(rate.any()) for rate in model.rates_at(probes))
-        key = (counts, start, model.largest, can_rise, can_fall, tuple(unknowns))
-        if self._cached is None or self._cached[0] != key:
-            emissions = self._emissions(*key)
+            directions = np.any([s.model.rates_at(probes) for s in segments], axis=(0, 2)).tolist()
+        effects = [e for e in parameters.effects if e.parameter not in model.values]
+        key = (counts, start, effects, model.largest, is_backward, directions, tuple(unknowns))
+        if (cached := self._cached.get(bool(unknowns))) is None or cached[0] != key:
+            alike = self._alike(segments, {effect.covariate for effect in effects})
+            emissions = self._emissions(alike, is_backward, directions, unknowns)
             # The table of rates only has to hold the kernel's windows, so its margin is generous.
             highest = emissions.highs.max() + 1
-            top = highest + self._width * (min(highest, 30 * math.sqrt(highest)) + 40)
-            self._cached = key, emissions, np.arange(int(min(top, model.largest)) + 1.0)
-        _, emissions, sizes = self._cached
-        birth, death = model.rate_table(sizes, unknowns)
-        gaps, (lows, highs, offsets, table, repeats) = self._gaps, emissions
-        if start is None:
-            gaps = np.append(-1.0, gaps[:0:-1])
+            margin = self._width * (min(highest, 30 * math.sqrt(highest)) + 40)
+            margin *= _TURNING_ROOM if len(pieces.lengths) > len(self._counts) else 1
+            sizes = np.arange(int(min(highest + margin, model.largest)) + 1.0)
+            cached = self._cached[bool(unknowns)] = key, emissions, sizes
+        _, emissions, sizes = cached
+        tables = (segment.rate_table(sizes, unknowns) for segment in segments)
+        birth, death = map(np.array, zip(*tables, strict=True))
+        lows, highs, offsets, table, repeats = emissions
+        if is_backward:
+            pieces = pieces.backward()
             lows, highs, offsets = (part[::-1].copy() for part in (lows, highs, offsets))
+        counts_start = is_backward or not isinstance(start, FirstCount)
         total, lasts = filter_counts(
-            *(birth, death, gaps, lows, highs, offsets, table, repeats),
-            *(not isinstance(start, FirstCount), start is None, _REACH * self._width, most_work),
+            *(birth, death, *pieces, lows, highs, offsets, table, repeats),
+            *(counts_start, is_backward, _REACH * self._width, most_work),
         )
         return total, lasts, emissions
 
+    def _alike(self, segments: list[Segment], names: set[str]) -> _Masked:
+        """A segment for each set of values of these covariates."""
+        firsts = dict[object, int]()
+        keys = (tuple(x for x in segment.covariates if x[0] in names) for segment in segments)
+        first = np.array([firsts.setdefault(key, i) for i, key in enumerate(keys)])
+        return [(segments[i], first[self._sequence.segments] == i) for i in firsts.values()]
+
     def _emissions(
-        self,
-        counts: CountDistribution,
-        start: Start | None,
-        largest: float,
-        can_rise: bool,
-        can_fall: bool,
-        unknowns: Sequence[str],
+        self, alike: _Masked, is_backward: bool, directions: list[bool], unknowns: Sequence[str]
     ) -> _Emissions:
-        is_exact, width = self._is_exact, self._width
-        is_start = self._is_start & ~is_exact
+        observed, is_exact, width = self._counts, self._is_exact, self._width
+        is_start, baseline = self._is_start & ~is_exact, alike[0][0].parameters
+        alike = [(segment, mask) for segment, mask in alike if mask.any()]
 
-        def first(observed: Integers) -> SizeDistribution:
-            if start is None:
-                return counts.size_given(observed)
-            return start.size(counts, observed) if isinstance(start, FirstCount) else start
+        def first(segment: Segment, counts: Integers) -> SizeDistribution:
+            if is_backward:
+                return segment.counts.size_given(counts)
+            start = segment.start
+            return start.size(segment.counts, counts) if isinstance(start, FirstCount) else start
 
-        largest_start = largest
-        if not counts.is_bounded:
-            most = max(self._counts.max() / counts.p, np.max(first(self._counts).moments[0]))
-            most = largest_followed(most, counts.p)
-            if not isinstance(start, SizeDistribution):
+        largest = largest_start = baseline.model.largest
+        p = min(segment.counts.p for segment, _ in alike)
+        if not baseline.counts.is_bounded:
+            means = (np.max(first(s, observed[mask]).moments[0]) for s, mask in alike)
+            most = _largest_followed(max(observed.max() / p, *means), p)
+            if isinstance(baseline.start, FirstCount):
                 # The vague prior ends there, so that the likelihood does not depend on the width.
                 largest_start = min(largest, int(most))
             largest = min(largest, int(width * most))
-        lows, highs = np.array(counts.size_given(self._counts).plausible_range(width, largest))
-        lows[is_start], highs[is_start] = first(self._counts[is_start]).plausible_range(
-            width, largest
-        )
-        lows[is_exact] = highs[is_exact] = self._counts[is_exact]
-        if can_rise != can_fall:
-            highs = np.where(lows < highs, self._reachable(lows, highs, counts.p, can_rise), highs)
+        lows, highs = observed.copy(), observed.copy()
+        parts: list[tuple[Segment, Any, Callable[[Integers], SizeDistribution]]] = []
+        for segment, mask in alike:
+            parts.append((segment, mask & is_start, partial(first, segment)))
+            parts.append((segment, mask & is_exact, FixedSize))
+            parts.append((segment, mask & ~self._is_start, segment.counts.size_given))
+        parts = [part for part in parts if part[1].any()]
+        for _, mask, distribution in parts:
+            lows[mask], highs[mask] = distribution(observed[mask]).plausible_range(width, largest)
+        if directions[0] != directions[1]:
+            highs = np.where(lows < highs, self._reachable(lows, highs, p, directions[0]), highs)
         lows, highs = self._shared_by_recounts(lows, np.minimum(highs, largest).astype(np.int64))
         highs[is_start] = np.minimum(highs[is_start], largest_start)
-        offsets, tables = np.empty_like(lows), [np.empty((1 + len(unknowns), 0))]
-        kinds = (is_start, first), (is_exact, FixedSize), (~self._is_start, counts.size_given)
-        for part, distribution in kinds:
-            ranges = self._counts[part], lows[part], highs[part]
-            found, table = _tabulated(distribution, *ranges, unknowns)
-            offsets[part] = found + sum(table.shape[1] for table in tables)
-            tables.append(table)
-        repeats = self._repeats(lows, highs) if counts.is_perfect else np.ones_like(lows)
+        offsets, tables = np.empty_like(lows), list[Floats]()
+        own = baseline.counts.parameters | baseline.start.parameters
+        for segment, mask, distribution in parts:
+            found, counts, sizes = _distinct(observed[mask], lows[mask], highs[mask])
+            offsets[mask] = found + sum(table.shape[1] for table in tables)
+            tables.append(segment.jet(partial(distribution(counts).log_jet, sizes), own, unknowns))
+        is_perfect = all(segment.counts.is_perfect for segment, _ in alike)
+        repeats = self._repeats(lows, highs) if is_perfect else np.ones_like(lows)
         return _Emissions(lows, highs, offsets, np.concatenate(tables, axis=1), repeats)
 
     def _repeats(self, lows: Integers, highs: Integers) -> Integers:
         """The first of several equal transitions between known sizes stands for them all."""
         is_known, repeats, firsts = lows == highs, np.ones_like(lows), dict[object, int]()
-        later = np.flatnonzero(is_known[:-1] & is_known[1:] & (self._gaps[1:] > 0)) + 1
-        parts = later, lows[later - 1], lows[later], self._counts[later], self._gaps[later]
-        for i, *transition in zip(*(part.tolist() for part in parts), strict=True):
+        later = np.flatnonzero(is_known[:-1] & is_known[1:] & (self._sequence.gaps[1:] > 0)) + 1
+        parts = lows[later - 1], lows[later], self._counts[later], self._sequence.routes[later]
+        for i, *transition in zip(later.tolist(), *(x.tolist() for x in parts), strict=True):
             repeats[i] -= 1
             repeats[firsts.setdefault(tuple(transition), i)] += 1
         return repeats
@@ -210,26 +224,20 @@ class ForwardFilter:
 
     def _shared_by_recounts(self, lows: Integers, highs: Integers) -> tuple[Integers, Integers]:
         """Recounts may disagree, so each takes the sizes that any allows, unless one is exact."""
-        firsts = np.flatnonzero(is_new := self._gaps != 0)
+        firsts = np.flatnonzero(is_new := self._sequence.gaps != 0)
         low, high = np.minimum.reduceat(lows, firsts), np.maximum.reduceat(highs, firsts)
         exact = np.maximum.reduceat(np.where(lows == highs, lows, -1), firsts)
         visit = np.cumsum(is_new) - 1
         return np.where(exact < 0, low, exact)[visit], np.where(exact < 0, high, exact)[visit]
 
 
-def largest_followed(suggested: float, p: float) -> float:
+def _largest_followed(suggested: float, p: float) -> float:
     """The largest size for counts that can exceed it, given what the largest count suggests."""
     return _MOST_FACTOR * suggested + 2 * MARGIN / p
 
 
-def _tabulated(
-    distribution: Callable[[Integers], SizeDistribution],
-    counts: Integers,
-    lows: Integers,
-    highs: Integers,
-    unknowns: Sequence[str],
-) -> tuple[Integers, Floats]:
-    """The log weights for each distinct count, and where those of each range begin."""
+def _distinct(counts: Integers, lows: Integers, highs: Integers) -> tuple[Integers, ...]:
+    """Where each range begins among the distinct pairs of a count and a size, and those pairs."""
     distinct, which = np.unique(counts, return_inverse=True)
     low, high = np.full(len(distinct), np.iinfo(np.int64).max), np.zeros(len(distinct), np.int64)
     np.minimum.at(low, which, lows)
@@ -237,4 +245,59 @@ def _tabulated(
     lengths = high - low + 1
     shifts = np.cumsum(lengths) - lengths - low
     sizes = np.arange(lengths.sum()) - shifts.repeat(lengths)
-    return shifts[which] + lows, distribution(distinct.repeat(lengths)).log_jet(sizes, unknowns)
+    return shifts[which] + lows, distinct.repeat(lengths), sizes
+
+
+class FilterWork(NamedTuple):
+    """The forward filter's work for all pairs of successive counts, and for the costliest."""
+
+    total: float
+    largest: float
+    pairs: int
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a closed form would save little."""
+        return self.largest <= _QUICK_WORK and self.is_affordable
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether a search can afford hundreds of evaluations."""
+        return self.total <= _QUICK_WORK
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether the filter is worth its cost, when the other choice is an approximation."""
+        return self.total < _AFFORDABLE_WORK or self.total < _SMALL_WORK * self.pairs
+
+    @property
+    def is_bearable(self) -> bool:
+        """Whether the filter is worth its cost, when the other choice is biased."""
+        return self._replace(total=self.total / 10).is_affordable
+
+    @property
+    def budget(self) -> float:
+        """The most that a search may spend on one point, if this is the work at its start.
+
+        More would let it run after ever faster rates, and less would cut off confidence regions.
+        """
+        return min(50 * self.total + _QUICK_WORK, 4 * self.total + _AFFORDABLE_WORK / 2)
+
+
+def filter_work(model: Model, counts: CountDistribution, pairs: CountPairs) -> FilterWork:
+    """Estimate the work from each pair's change of size, and its expected number of events.
+
+    The states are those of the filter's window: on each side, 7 standard deviations of the size
+    given a count, the reach of its paths, and a margin.
+    """
+    changes, p = np.abs(pairs.ends - pairs.starts) / counts.p, counts.p
+    if counts.is_bounded:
+        allowed = 14 * (np.sqrt(counts.variance(pairs.ends / p)) / p)
+    else:  # The sizes that a noisy count allows reach far above it, where the rates are faster too.
+        largest = min(_largest_followed(pairs.largest / p, p), model.largest)
+        low, high = counts.size_given(pairs.ends).plausible_range(1, largest)
+        allowed, pairs = high - low, pairs._replace(ends=high * p)
+    events = expected_events(model, pairs, p)
+    states = changes + allowed + 2 * _REACH * np.sqrt(events) + 15
+    work = (events + states) * states
+    return FilterWork(work.sum(), work.max(), len(work))

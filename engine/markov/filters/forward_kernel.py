@@ -8,21 +8,28 @@ import math
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.compiled.jit import in_place, kernel, simd_entry_point
-from engine.markov.uniformisation import end_of, fastest_rate, poisson_series, transpose, uniformise
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.compiled.jit import in_place, kernel, simd_entry_point
+from popdesign.engine.markov.uniformisation import (
+    Chain,
+    end_of,
+    fastest_rate,
+    poisson_series,
+    transpose,
+    uniformise,
+)
 
-# Uniformisation drops terms below exp(-575), so a probability below this may have lost some.
-_LOG_SAFE = -450.0
-# Roughly how many times more a step costs in logarithms. It only counts towards `most_work`.
-_LOG_COST = 30
+_LOG_SAFE = -450.0  # Uniformisation drops terms below exp(-575), which may matter below this.
+_LOG_COST = 30  # A step in logarithms counts so many times towards `most_work`.
 
 
 @simd_entry_point
 def filter_counts(
     birth: Floats,
     death: Floats,
-    gaps: Floats,
+    bounds: Integers,
+    segments: Integers,
+    lengths: Floats,
     lows: Integers,
     highs: Integers,
     offsets: Integers,
@@ -35,63 +42,73 @@ def filter_counts(
 ) -> tuple[Floats, Floats]:
     """The log-likelihood with its derivatives, and the last distribution of each series in a row.
 
-    Count i allows the sizes lows[i] to highs[i], and its log probability at each is in the columns
-    of `emissions` from offsets[i]. A negative gap starts a new series, and there the emissions are
-    the log weights of the initial size, whose total is a factor of the likelihood if
-    `counts_start`. The factor of count i is taken repeats[i] times, which may be 0 if its size is
-    known. The result is minus infinity if the work would exceed `most_work`.
+    The rates are over [segment, derivative, size]. The gap before count i has the pieces from
+    bounds[i] up to bounds[i + 1], each with a segment and a length. The count allows the sizes
+    lows[i] to highs[i], and its log probability at each is in the columns of `emissions` from
+    offsets[i]. A negative length starts a new series, and there the emissions are the log weights
+    of the initial size, whose total is a factor of the likelihood if `counts_start`. The factor of
+    count i is taken repeats[i] times, which may be 0 if its size is known. The result is minus
+    infinity if the work would exceed `most_work`.
 
     If `is_backward`, each series runs from its last count to its first. Its last distribution is
     then the likelihood of its size at the first count, divided by the total.
     """
-    total, filtered, work = np.zeros(len(birth)), np.zeros((len(birth), 0)), 0.0
+    rows, entries = birth.shape[1], len(lows)
+    total, filtered, work = np.zeros(rows), np.zeros((rows, 0)), 0.0
     columns, done = 0, 0
-    for i in range(len(gaps)):
-        columns += (highs[i] - lows[i] + 1) * (i + 1 == len(gaps) or gaps[i + 1] < 0)
-    lasts = np.zeros((len(birth), columns))
-    for i in range(len(gaps)):
-        if gaps[i] < 0:
+    for i in range(entries):
+        columns += (highs[i] - lows[i] + 1) * (i + 1 == entries or lengths[bounds[i + 1]] < 0)
+    lasts = np.zeros((rows, columns))
+    for i in range(entries):
+        during, times = segments[bounds[i] : bounds[i + 1]], lengths[bounds[i] : bounds[i + 1]]
+        if times[0] < 0:
             done = _append(lasts, done, filtered)
         if not repeats[i]:
-            filtered = np.zeros((len(birth), 1))
+            filtered = np.zeros((rows, 1))
             continue
         emission = emissions[:, offsets[i] : offsets[i] + highs[i] - lows[i] + 1].copy()
-        if gaps[i] < 0:
+        if times[0] < 0:
             increment, filtered = _normalise(emission), emission
-            for c in range(len(total) if counts_start else 0):
+            for c in range(rows if counts_start else 0):
                 total[c] += increment[c]
             continue
-        first, stop = min(lows[i - 1], lows[i]), max(highs[i - 1], highs[i]) + 1
-        first, stop = _window(birth, death, first, stop, reach**2 * gaps[i])
-        births, deaths, states = birth[:, first:stop], death[:, first:stop], stop - first
-        cost = repeats[i] * (fastest_rate(births, deaths) * gaps[i] + states) * states
-        work += cost
-        if not work <= most_work:
-            total[0] = -np.inf
-            break
+        ends = lows[i - 1], highs[i - 1], lows[i], highs[i]
+        first, stop = _window(birth, death, during, times, ends, is_backward, reach)
+        cost, states = 0.0, stop - first
+        for j in range(len(times)):
+            fastest = fastest_rate(birth[during[j], :, first:stop], death[during[j], :, first:stop])
+            cost += repeats[i] * (fastest * times[j] + states) * states
         distance = abs(lows[i] - lows[i - 1]) + max(filtered.shape[1], emission.shape[1]) // 2
-        up, down, leaving, weights = uniformise(births, deaths, gaps[i], distance)
-        if is_backward:
-            transpose(up, down)
-        source, target = lows[i - 1] - first + 1, lows[i] - first + 1
-        later = _predict_and_update(filtered, source, up, down, leaving, weights, target, emission)
-        increment = _normalise(later)
-        if increment[0] < _LOG_SAFE and gaps[i] > 0:
-            work += _LOG_COST * cost
-            if work > most_work:
+        later, increment = filtered, total
+        for in_logs in range(2):
+            work += cost * (_LOG_COST if in_logs else 1)
+            if not work <= most_work:
                 total[0] = -np.inf
-                break
-            later = _predict_and_update_in_logs(
-                filtered, source, up, down, leaving, weights, target, emission
-            )
+                return total, lasts
+            later, source = filtered, lows[i - 1] - first + 1
+            for j in range(len(times)):
+                births, deaths = birth[during[j], :, first:stop], death[during[j], :, first:stop]
+                steps = distance if len(times) == 1 else states
+                chain = uniformise(births, deaths, times[j], steps)
+                if is_backward:
+                    transpose(chain[0], chain[1])
+                target, seen = lows[i] - first + 1, emission
+                if j + 1 < len(times):  # nothing is seen at a change
+                    target, seen = 1, np.zeros((rows, states))
+                if in_logs:
+                    later = _step_in_logs(later, source, chain, target, seen)
+                else:
+                    later = _step(later, source, chain, target, seen)
+                source = target
             increment = _normalise(later)
-        for c in range(len(total)):
+            if not (increment[0] < _LOG_SAFE and times[0] > 0):
+                break
+        for c in range(rows):
             total[c] += repeats[i] * increment[c]
         filtered = later
         if not total[0] > -np.inf:
-            break
-    if total[0] > -np.inf:
-        _append(lasts, done, filtered)
+            return total, lasts
+    _append(lasts, done, filtered)
     return total, lasts
 
 
@@ -104,31 +121,56 @@ def _append(out: Floats, done: int, columns: Floats) -> int:
 
 
 @in_place
-def _window(birth: Floats, death: Floats, first: int, stop: int, spread: float) -> tuple[int, int]:
-    """Widen a range of sizes by as far as a path is likely to stray from it."""
-    rate = max(birth[0, first] + death[0, first], birth[0, stop - 1] + death[0, stop - 1])
-    margin = int(min(math.sqrt(spread * rate), 1e9)) + 7
-    return max(first - margin, 0), min(stop + margin, birth.shape[1])
+def _window(
+    birth: Floats,
+    death: Floats,
+    segments: Integers,
+    times: Floats,
+    ends: tuple[int, int, int, int],
+    is_backward: bool,
+    reach: float,
+) -> tuple[int, int]:
+    """The sizes that paths visit, from the least and the greatest at the two ends of a gap.
+
+    Where the rates change, the mean path may turn outside those. Paths also stray from it.
+    """
+    low, high = ends[0], ends[1]
+    first, last, spread = min(low, ends[2]), max(high, ends[3]), 0.0
+    for j in range(len(times) - 1):
+        low = _drifted(birth[segments[j]], death[segments[j]], low, times[j], is_backward)
+        high = _drifted(birth[segments[j]], death[segments[j]], high, times[j], is_backward)
+        first, last = min(first, low), max(last, high)
+    for j in range(len(times)):
+        s = segments[j]
+        rate = max(birth[s, 0, first] + death[s, 0, first], birth[s, 0, last] + death[s, 0, last])
+        spread += reach**2 * times[j] * rate
+    margin = int(min(math.sqrt(spread), 1e9)) + 7
+    return max(first - margin, 0), min(last + 1 + margin, birth.shape[2])
+
+
+@in_place
+def _drifted(birth: Floats, death: Floats, size: int, time: float, is_backward: bool) -> int:
+    """Follow the mean path from size to size, up to an equilibrium or the end of the table."""
+    sign = 1 if birth[0, size] > death[0, size] else -1
+    step = -sign if is_backward else sign
+    while 0 <= size + step < birth.shape[1]:
+        speed = sign * (birth[0, size] - death[0, size])
+        if speed * time < 1:
+            break
+        size, time = size + step, time - 1 / speed
+    return size
 
 
 @kernel
-def _predict_and_update(
-    filtered: Floats,
-    source: int,
-    up: Floats,
-    down: Floats,
-    leaving: Floats,
-    weights: Floats,
-    target: int,
-    emissions: Floats,
-) -> Floats:
-    now = np.zeros(up.shape)
+def _step(filtered: Floats, source: int, chain: Chain, target: int, emissions: Floats) -> Floats:
+    """Predict over one piece of a gap, and weigh the result by the emissions."""
+    now = np.zeros(chain[0].shape)
     for z in range(filtered.shape[1]):
         now[0, source + z] = math.exp(filtered[0, z])
         for c in range(1, len(now)):
             now[c, source + z] = now[0, source + z] * filtered[c, z]
     out = emissions.copy()
-    total = poisson_series(now, up, down, leaving, weights, target, target + out.shape[1])
+    total = poisson_series(now, chain, target, target + out.shape[1])
     for z in range(out.shape[1]):
         probability = total[0, target + z]
         out[0, z] += math.log(probability) if probability > 0 else -np.inf
@@ -138,17 +180,11 @@ def _predict_and_update(
 
 
 @kernel
-def _predict_and_update_in_logs(
-    filtered: Floats,
-    source: int,
-    up: Floats,
-    down: Floats,
-    leaving: Floats,
-    weights: Floats,
-    target: int,
-    emissions: Floats,
+def _step_in_logs(
+    filtered: Floats, source: int, chain: Chain, target: int, emissions: Floats
 ) -> Floats:
-    """`_predict_and_update` for a jump so unlikely that it underflows. It is much slower."""
+    """`_step` for a jump so unlikely that it underflows. It is much slower."""
+    up, down, leaving, weights = chain
     now, later, total = _log_zeros(up.shape), _log_zeros(up.shape), _log_zeros(emissions.shape)
     moves = (_log_move(up, 0.0), _log_move(leaving, 1.0), _log_move(down, 0.0))
     weight = np.zeros((len(up), 1))
@@ -158,9 +194,8 @@ def _predict_and_update_in_logs(
         weight[0, 0] = weights[step]
         for z in range(total.shape[1]):
             _log_add_product(total, z, now, target + z, weight, 0)
-        for z in range(
-            max(source - step - 1, 1), min(source + filtered.shape[1] + step + 1, end_of(up))
-        ):
+        stop = min(source + filtered.shape[1] + step + 1, end_of(up))
+        for z in range(max(source - step - 1, 1), stop):
             later[0, z] = -np.inf
             for side in range(3):
                 _log_add_product(later, z, now, z + side - 1, moves[side], z + side - 1)

@@ -16,17 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.compiled.jit import entry_point, in_place
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.compiled.jit import entry_point, in_place
 
 # A step changes the size by this share, times the root of a Poisson or noisier count's relative
 # error. The mean is then right to about a thousandth of a standard deviation.
 _CHANGE = 0.05
-# Steps are longer than that if it would take more than so many, but change the size by at most this
-# share. The population is then far from its counts, or forgets its start long before the gap ends.
-_ENOUGH_STEPS, _MOST_CHANGE = 40, 0.1
-# More steps than this in one gap mean that the mean runs away.
-_MOST_STEPS = 5000
+_ENOUGH_STEPS = 40  # Beyond so many in a gap the size is far from its counts, and steps lengthen,
+_MOST_CHANGE = 0.1  # until each changes it by this share.
+_MOST_STEPS = 5000  # More in one gap mean that the mean runs away.
 
 
 @entry_point
@@ -36,7 +34,10 @@ def kalman_filter(
     is_linear: Any,
     noise: Any,
     initial: Any,
-    gaps: Floats,
+    bounds: Integers,
+    during: Integers,
+    lengths: Floats,
+    segments: Integers,
     counts: Floats,
     least: Floats,
     largest: float,
@@ -46,24 +47,28 @@ def kalman_filter(
 
     The last entry is the derivative of the mean in the size at the count before.
 
-    `rates` holds births less deaths and their sum, over [set, 2, grid]. A count of z individuals
-    has the mean p z and the variance a z + b z², where `noise` holds p, a and b for each set. A
-    negative gap starts the next series, from `initial` over [set, 2, series]. A count may be NaN.
+    `rates` holds births less deaths and their sum, over [set, segment, 2, grid]. A count of z
+    individuals has the mean p z and the variance a z + b z², where `noise` holds p, a and b over
+    [set, segment]. Count i, which may be NaN, is made in segments[i]. The gap before it has the
+    pieces from bounds[i] up to bounds[i + 1], each `during` a segment. A negative length starts
+    the next series, from `initial` over [set, 2, series].
     """
-    out = np.empty((5, len(rates), len(gaps)), np.complex128)
+    out = np.empty((5, len(rates), len(counts)), np.complex128)
     for s in range(len(rates)):
-        p, a, b = noise[s, 0], noise[s, 1], noise[s, 2]
         mean, variance, series = 0j, 0j, -1
-        for i in range(len(gaps)):
+        for i in range(len(counts)):
+            p, a, b = noise[s, segments[i], 0], noise[s, segments[i], 1], noise[s, segments[i], 2]
             growth = 1 + 0j
-            if gaps[i] < 0:
+            if lengths[bounds[i]] < 0:
                 series += 1
                 mean, variance = initial[s, 0, series], initial[s, 1, series]
-            elif gaps[i] > 0:
-                skew = b * variance * _inverse(_noise(a, b, mean))
-                mean, variance, growth = _predict(
-                    grid, rates[s], is_linear[s], b, mean, variance, gaps[i]
-                )
+            elif lengths[bounds[i]] > 0:
+                before = noise[s, segments[i - 1]]
+                skew = before[2] * variance * _inverse(_noise(before[1], before[2], mean))
+                for j in range(bounds[i], bounds[i + 1]):
+                    table, is_line, gap = rates[s, during[j]], is_linear[s, during[j]], lengths[j]
+                    mean, variance, factor = _predict(grid, table, is_line, b, mean, variance, gap)
+                    growth *= factor
                 if is_conjugate:  # The true mean lies above the mode by about this share.
                     mean *= (1 + skew) * _inverse(1 + b * variance * _inverse(_noise(a, b, mean)))
             out[0, s, i], out[1, s, i], out[4, s, i] = mean, variance, growth

@@ -2,24 +2,39 @@
 
 import logging
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from engine import Design, InputError
-from engine.cautions import warn_of
-from engine.design.diagnostics.sample_size import fewest_visits
-from engine.design.optimal import design_for
-from engine.design.spec import DesignSpec
-from engine.options import Topic, select
-from engine.sequential.next_design import next_spec
-from pipeline.cli.design import rows
-from pipeline.cli.design.earlier import Earlier
-from pipeline.cli.design.plan import Plan, PlanOptions
-from pipeline.cli.flags import Flags
-from pipeline.cli.help import described, switch
-from pipeline.cli.output import Json, interruptibly, print_json, print_rows
-from pipeline.cli.population import Population
-from pipeline.cli.values import Clock, read_priors
+import typer
 
+from popdesign.engine.cautions import warn_of
+from popdesign.engine.dates import SECONDS_IN, Calendar
+from popdesign.engine.design.diagnostics.sample_size import fewest_visits
+from popdesign.engine.design.optimal import design_for
+from popdesign.engine.design.result import Design
+from popdesign.engine.design.spec import DesignSpec
+from popdesign.engine.errors import InputError
+from popdesign.engine.inference.fitting import Fit, fit_for
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.observation import DISPERSION
+from popdesign.engine.options import Topic, select, spell_parameter
+from popdesign.engine.sequential.next_design import next_spec
+from popdesign.pipeline.cli.design import rows
+from popdesign.pipeline.cli.design.plan import Plan, PlanOptions
+from popdesign.pipeline.cli.fit.options import FirstCountFlag, is_first_exact
+from popdesign.pipeline.cli.fit.sheet import with_sheet
+from popdesign.pipeline.cli.fit.source import Reading
+from popdesign.pipeline.cli.flags import Flags
+from popdesign.pipeline.cli.help import described, switch
+from popdesign.pipeline.cli.output import Json, interruptibly, print_json, print_rows
+from popdesign.pipeline.cli.population import Population, find_model
+from popdesign.pipeline.cli.values import Clock, read_priors, read_values
+
+if TYPE_CHECKING:
+    from popdesign.pipeline.counts.reading import Counts
+
+_EARLIER = "Earlier counts"
+# The options of a design that describe its counts, and so also those that were made.
+_SHARED = ("p", "estimate_p", "estimate", "initial", "observation", "seed")
 logger = logging.getLogger(__name__)
 
 _DATES = "Dates"
@@ -30,6 +45,89 @@ _OPTIONS = tuple(
     else o
     for o in select(DesignSpec, without=("n", "t_max"))
 )
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """A file of counts to fit first, whose estimates replace the guesses."""
+
+    context: typer.Context
+    reading: Reading
+    after: Annotated[
+        str | None,
+        described(
+            _EARLIER,
+            "Fit these counts, and plan further visits to the same populations. Times then run "
+            "from the last count.",
+            "FILE",
+        ),
+    ] = None
+    pilot: Annotated[
+        str | None, described(_EARLIER, "Fit these counts, and plan for new populations.", "FILE")
+    ] = None
+    robust: Annotated[
+        bool, switch("--robust", _EARLIER, "Allow for the uncertainty of that fit.")
+    ] = False
+    worksheet: Annotated[str | None, described(_EARLIER, "The sheet of a workbook.", "NAME")] = None
+    first_count: FirstCountFlag = None
+
+    def __post_init__(self) -> None:
+        if self.after and self.pilot:
+            raise InputError("--after is for the same populations, --pilot for new ones. Keep one.")
+        if self.after and self.reading.destructive:
+            raise InputError(
+                "populations that were destroyed cannot be visited again. Use --pilot."
+            )
+        own = {"robust": self.robust, "worksheet": self.worksheet, "first_count": self.first_count}
+        if not self.file and (given := [k for k, v in (own | vars(self.reading)).items() if v]):
+            flag = given[0].replace("_", "-")
+            raise InputError(f"--{flag} is for earlier counts. Give them as --after or --pilot.")
+
+    @property
+    def file(self) -> str | None:
+        """The file, if there is one."""
+        return self.after or self.pilot
+
+    def fit(self, counts: "Counts", population: Population, flags: Flags[DesignSpec]) -> Fit:
+        """Values are for known parameters alone, since the fit gives the others."""
+        own = {"model": population.model, "first_count": self.first_count}
+        given = with_sheet({**flags.given, **own}, counts.fit_options, self.context)
+        model = find_model(given["model"])
+        items = [] if population.lam is None else [f"lam={population.lam!r}"]
+        marked = given["known"] or []
+        items += [*(population.param or []), *(x for x in marked if "=" in x)]
+        known = read_values(lambda word: spell_parameter(model, word), "--known", items)
+        names = {spell_parameter(model, item.partition("=")[0]) for item in marked}
+        if lacking := names - known.keys():
+            raise InputError(
+                f"{min(lacking)} is known, but has no value. Write {min(lacking)}=VALUE."
+            )
+        if guessed := known.keys() - names - {"ceiling"}:
+            name = min(guessed)
+            raise InputError(
+                f"{name} is given a guess, but it is to be estimated from {self.file}. Leave it "
+                f"out, or write --known {name}={known[name]:g}."
+            )
+        options = {name: given[name] for name in _SHARED}
+        spec = FitSpec(model=model, first_exact=is_first_exact(given["first_count"]), **options)
+        if given["dispersion"] is not None and DISPERSION.name not in spec.estimate:
+            known[DISPERSION.name] = given["dispersion"]
+        return fit_for(replace(spec, known=known), counts)
+
+    def clock(
+        self, counts: "Counts", result: Fit, start_date: str | None, needs_unit: bool
+    ) -> Clock:
+        """The unit is that of the counts. After dated counts, time 0 is the date of the last."""
+        unit = counts.time_unit if counts.time_unit in SECONDS_IN else None
+        if not (self.after and counts.origin):
+            return Clock.read(start_date, unit, needs_unit)
+        if start_date:
+            raise InputError(
+                "with --after, time 0 is the last count's date. Leave out --start-date."
+            )
+        last = max(one.times[-1] for one in result.data)
+        start = Calendar(counts.origin, str(unit)).dates([last])[0]
+        return Clock(Calendar(start, str(unit)), unit)
 
 
 @dataclass(frozen=True)
@@ -84,7 +182,7 @@ def design(
     """
     result, seeks_n = None, timing.n is None
     if earlier.file:
-        counts = earlier.read(timing.time_unit)
+        counts = earlier.reading.read(earlier.file, earlier.worksheet, timing.time_unit)
         result = interruptibly(lambda: earlier.fit(counts, population, flags))
         clock = earlier.clock(counts, result, timing.start_date, timing.whole_days)
         given = flags.arguments(result.model, clock, known=None, **_times(timing, flags, clock))
@@ -96,7 +194,7 @@ def design(
         spec = flags.read(population.build(flags), clock, **more)
     best = interruptibly(lambda: _with_fewest(spec, options) if seeks_n else _with_n(spec, options))
     warn_of(best.accuracy_cautions)
-    plan = interruptibly(lambda: Plan.of(best, options, clock, result))
+    plan = interruptibly(lambda: Plan(best, options, clock, result))
     plan.save()
     if as_json:
         print_json(plan.as_data())

@@ -6,19 +6,20 @@ from typing import Annotated
 
 import numpy as np
 
-from engine import Design, Fit, InputError
-from engine.arrays import Floats
-from engine.costs.limits import PLAN_SECONDS
-from engine.design.diagnostics.precision import REPLICATES, TARGET, Precision
-from engine.design.diagnostics.risks import Risks, cautions
-from engine.design.diagnostics.sensitivity import FACTOR, WrongGuess
-from engine.design.diagnostics.windows import EFFICIENCY
-from engine.options import Topic
-from pipeline.cli.help import described, switch
-from pipeline.cli.output import OUTPUT
-from pipeline.cli.values import Clock
-from pipeline.counts.visits import Visit, written
-from pipeline.outputs import check_picture, saving_picture
+from popdesign.engine.design.diagnostics.precision import REPLICATES, TARGET, Precision
+from popdesign.engine.design.diagnostics.risks import cautions
+from popdesign.engine.design.diagnostics.sensitivity import FACTOR
+from popdesign.engine.design.diagnostics.windows import EFFICIENCY
+from popdesign.engine.design.result import Design
+from popdesign.engine.errors import InputError
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.limits import PLAN_SECONDS
+from popdesign.engine.options import Topic
+from popdesign.pipeline.cli.help import described, switch
+from popdesign.pipeline.cli.output import OUTPUT
+from popdesign.pipeline.cli.values import Clock
+from popdesign.pipeline.counts.visits import Visit, written
+from popdesign.pipeline.outputs import check_picture, saving_picture
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,8 @@ class PlanOptions:
     )
 
     def __post_init__(self) -> None:
-        for quantity, value in (
-            (REPLICATES, self.replicates),
-            (TARGET, self.target),
-            (EFFICIENCY, self.efficiency),
-            (FACTOR, self.wrong_by),
-        ):
+        values = self.replicates, self.target, self.efficiency, self.wrong_by
+        for quantity, value in zip((REPLICATES, TARGET, EFFICIENCY, FACTOR), values, strict=True):
             if value is not None:
                 quantity.check(value)
         if self.target_of and self.target is None:
@@ -66,53 +63,30 @@ class PlanOptions:
         if self.plot:
             check_picture(self.plot, "--plot")
         if self.sheet:
-            from pipeline.counts.field_sheet import check_sheet
+            from popdesign.pipeline.counts.field_sheet import check_sheet
 
             check_sheet(self.sheet, 0)
 
 
-@dataclass(frozen=True, eq=False)
 class Plan:
     """None stands for what was not asked for, or is `left_out`: by name, with its rough seconds."""
 
-    design: Design
-    options: PlanOptions
-    clock: Clock
-    precision: Precision
-    fewest_replicates: int | None
-    windows: Floats | None
-    missed_visits: Floats | None
-    wrong_guesses: list[WrongGuess] | None
-    risks: Risks
-    cautions: list[str]
-    left_out: dict[str, float]
-    fit: Fit | None
-
-    @classmethod
-    def of(cls, design: Design, options: PlanOptions, clock: Clock, fit: Fit | None) -> "Plan":
-        """A sheet or a picture needs the windows, however slow they are."""
-        fewest = None
+    def __init__(self, design: Design, options: PlanOptions, clock: Clock, fit: Fit | None) -> None:
+        self.design, self.options, self.clock, self.fit = design, options, clock, fit
+        self.fewest_replicates = None
         if options.target and not design.request.is_continued:
-            fewest = design.fewest_replicates(options.target, options.target_of)
-        precision = design.precision(options.replicates or fewest or 1)
+            self.fewest_replicates = design.fewest_replicates(options.target, options.target_of)
+        self.precision = design.precision(options.replicates or self.fewest_replicates or 1)
         costs = {} if options.full else design.costs(options.wrong_by)
-        slow = {part: seconds for part, seconds in costs.items() if seconds > PLAN_SECONDS[part]}
-        if options.sheet or options.plot:
+        self.left_out = slow = {part: x for part, x in costs.items() if x > PLAN_SECONDS[part]}
+        if options.sheet or options.plot:  # These need the windows, however slow they are.
             slow.pop("windows", None)
-        return cls(
-            design,
-            options,
-            clock,
-            precision,
-            fewest,
-            None if "windows" in slow else design.windows(options.efficiency),
-            None if "missed_visits" in slow else design.missed_visits(),
-            None if "wrong_guesses" in slow else design.wrong_guesses(options.wrong_by),
-            risks := design.risks(),
-            cautions(risks, design.request.counts.is_perfect, design.times),
-            slow,
-            fit,
-        )
+        self.windows = None if "windows" in slow else design.windows(options.efficiency)
+        self.missed_visits = None if "missed_visits" in slow else design.missed_visits()
+        factor = options.wrong_by
+        self.wrong_guesses = None if "wrong_guesses" in slow else design.wrong_guesses(factor)
+        self.risks = design.risks()
+        self.cautions = cautions(self.risks, design.request, design.times)
 
     @property
     def errors_so_far(self) -> dict[str, float]:
@@ -161,14 +135,14 @@ class Plan:
         """Write the sheet and the picture, if they were asked for."""
         design, windows, (calendar, unit) = self.design, self.windows, self.clock
         if sheet := self.options.sheet:
-            from pipeline.counts.field_sheet import write_sheet
+            from popdesign.pipeline.counts.field_sheet import write_sheet
 
             write_sheet(
                 design, sheet, replicates=self.precision.replicates, windows=windows,
                 calendar=calendar, time_unit=unit,
             )  # fmt: skip
         if plot := self.options.plot:
-            from pipeline.report.figures.design import plot_design
+            from popdesign.pipeline.report.figures.design import plot_design
 
             figure = plot_design(design, windows=windows, calendar=calendar, time_unit=unit)
             with saving_picture(plot, "--plot") as draft:

@@ -3,62 +3,55 @@
 import math
 import shlex
 
-from engine import Design
-from engine.design.criteria import CRITERIA
-from engine.design.diagnostics.precision import Gain
-from engine.information.spec import in_words
-from engine.models import PureBirth
-from engine.models.growth import GROWTH_RATE
-from engine.models.logistic import Linear, Logistic
-from pipeline.cli.design.plan import Plan
-from pipeline.cli.fit.rows import number_of_counts
-from pipeline.cli.information import error_text, information_rows, listed
-from pipeline.cli.output import Rows, aligned
-from pipeline.wording import counted, duration
+from popdesign.engine.design.criteria import CRITERIA
+from popdesign.engine.design.diagnostics.precision import Gain
+from popdesign.engine.design.result import Design
+from popdesign.engine.information.spec import in_words
+from popdesign.engine.models.growth import GROWTH_RATE
+from popdesign.pipeline.cli.design.plan import Plan
+from popdesign.pipeline.cli.fit.rows import number_of_counts
+from popdesign.pipeline.cli.information import error_text, information_rows, listed
+from popdesign.pipeline.cli.output import Rows, aligned
+from popdesign.pipeline.wording import counted, duration
 
 _OTHERS = {"equal": "equal spacing", "compared": "compared"}
-# Choices of policy: a relative error that is only a rough guide, and an efficiency worth a remark.
-_ROUGH_ABOVE, _BETTER_ABOVE = 0.3, 1.01
+_ROUGH_ABOVE = 0.3  # a larger relative error is only a rough guide
+_BETTER_ABOVE = 1.01  # an efficiency that is worth a remark
 
 
 def as_rows(plan: Plan, is_fewest: bool) -> Rows:
     """The plan as rows. `is_fewest` says that the number of visits was found from the target."""
-    design, unit = plan.design, plan.clock.unit
-    since = " after the last count" if design.request.is_continued else ""
     return [
-        ("times", listed(design.times) + (f" {unit}" if unit else "") + since),
-        *_earlier_rows(plan),
-        *_interest_rows(design),
+        *_opening_rows(plan),
         *_visit_rows(plan),
         *_precision_rows(plan),
         *_target_rows(plan, is_fewest),
         *_gain_rows(plan),
         *_guess_rows(plan),
-        *_method_rows(design),
+        *_method_rows(plan.design),
         *_closing_rows(plan),
     ]
 
 
-def _earlier_rows(plan: Plan) -> Rows:
-    if (fit := plan.fit) is None:
-        return []
-    counts = counted(number_of_counts(fit), "count")
-    text = f"{counts} of {counted(len(fit.data), 'population')}; the standard errors include them"
-    return [("counted so far", text)]
-
-
-def _interest_rows(design: Design) -> Rows:
-    if not (interest := design.request.interest):
-        return []
-    these = "this" if len(interest) == 1 else "these"
-    return [("interest", f"{in_words(interest)}: the times and efficiencies are for {these} alone")]
+def _opening_rows(plan: Plan) -> Rows:
+    design, unit, fit = plan.design, plan.clock.unit, plan.fit
+    since = " after the last count" if design.request.is_continued else ""
+    rows = [("times", listed(design.times) + (f" {unit}" if unit else "") + since)]
+    if fit is not None:
+        counts, series = number_of_counts(fit), len(fit.data)
+        text = f"{counted(counts, 'count')} of {counted(series, 'population')}"
+        rows.append(("counted so far", f"{text}; the standard errors include them"))
+    if interest := design.request.interest:
+        scope = f"the times and efficiencies are for {'these' if interest[1:] else 'this'} alone"
+        rows.append(("interest", f"{in_words(interest)}: {scope}"))
+    return rows
 
 
 def _visit_rows(plan: Plan) -> Rows:
     visits = plan.visits
     columns = [["date" if plan.clock.calendar else "time", *(visit.when for visit in visits)]]
     if plan.windows is not None:
-        fixed = plan.design.request.constraints.fixed
+        fixed = plan.design.request.fixed
         spans = (
             f"{low} to {high}" if low != high else "fixed" if time in fixed else "no leeway"
             for time, (_, low, high) in zip(plan.design.times, visits, strict=True)
@@ -70,35 +63,28 @@ def _visit_rows(plan: Plan) -> Rows:
 
 
 def _precision_rows(plan: Plan) -> Rows:
-    precision, model = plan.precision, plan.design.request.model
-    names = list(precision.values)
-    meaning = "lam - mu" if isinstance(model, Linear) else "births less deaths per head, when few"
+    precision, spec = plan.precision, plan.design.request
+    names, model = list(precision.values), spec.model
+    is_linear = model.is_branching and model.is_logistic
+    meaning = "lam - mu" if is_linear else "births less deaths per head, when few"
     meanings = {GROWTH_RATE: meaning}
-    if isinstance(model, PureBirth) or (isinstance(model, Logistic) and "alpha" in names):
+    if model.is_pure_birth or (model.is_logistic and "alpha" in names):
         names = [name for name in names if name != GROWTH_RATE]
         meanings = dict.fromkeys(("lam", "alpha"), "also the growth rate")
-    errors = {name: precision.relative_errors[name] for name in names}
-    absolute = {name: precision.standard_errors[name] for name in names}
-    now = plan.errors_so_far
-    is_rough = any(_ROUGH_ABOVE < error < math.inf for error in errors.values())
+    absolute = [precision.standard_errors[name] for name in names]
+    relative, now = [precision.relative_errors[name] for name in names], plan.errors_so_far
+    is_rough = any(_ROUGH_ABOVE < error < math.inf for error in relative)
     remark = f"(only a rough guide above {_ROUGH_ABOVE:.0%})" if is_rough else ""
     columns = [
         ["fitted" if plan.fit else "guess", *(f"{precision.values[name]:.4g}" for name in names)],
         *([["error so far", *(error_text(now[name], 3) for name in names)]] if plan.fit else []),
-        ["standard error", *(error_text(x, 3) for x in absolute.values())],
-        [
-            "relative",
-            *("" if math.isinf(absolute[name]) else _error(errors[name]) for name in names),
-        ],
+        ["standard error", *(error_text(x, 3) for x in absolute)],
+        ["relative", *map(_relative_error, relative, absolute)],
         [remark, *(meanings.get(name, "") for name in names)],
     ]
     labels = (f"  {name.replace(GROWTH_RATE, 'growth rate')}" for name in names)
-    title = (
-        "after these visits"
-        if plan.design.request.is_continued
-        else counted(precision.replicates, "replicate")
-    )
-    return aligned([title, *labels], columns)
+    title = counted(precision.replicates, "replicate")
+    return aligned(["after these visits" if spec.is_continued else title, *labels], columns)
 
 
 def _target_rows(plan: Plan, is_fewest: bool) -> Rows:
@@ -120,8 +106,7 @@ def _target_rows(plan: Plan, is_fewest: bool) -> Rows:
 
 def _gain_rows(plan: Plan) -> Rows:
     replicates, rows = plan.precision.replicates, []
-    constraints = plan.design.request.constraints
-    is_constrained = constraints.is_discrete or bool(constraints.fixed)
+    is_constrained = plan.design.request.constraints.is_discrete or plan.design.request.fixed
     for name, gain in plan.design.gains(replicates).items():
         label = "most even allowed" if name == "equal" and is_constrained else _OTHERS[name]
         text = f"{gain.efficiency:.2%} as efficient"
@@ -160,21 +145,15 @@ def _guess_rows(plan: Plan) -> Rows:
 
 def _method_rows(design: Design) -> Rows:
     rows, interest = information_rows(design), design.request.interest
-    if not math.isclose(design.value, design.matrix[0, 0], rel_tol=1e-14) or (
-        interest and design.matrix.size > 1
-    ):
+    is_information = math.isclose(design.value, design.matrix[0, 0], rel_tol=1e-14)
+    if not is_information or (interest and design.matrix.size > 1):
         meaning = CRITERIA[design.criterion].meaning_for(interest)
         rows.insert(0, (f"criterion {design.criterion}", f"{design.value:.8g} ({meaning})"))
-    return [*rows, ("search", _search_row(design))]
-
-
-def _search_row(design: Design) -> str:
     if not design.exhaustive:
-        return "not exhaustive: these are the best times that were found"
-    constraints = design.request.constraints
-    if constraints.is_discrete or constraints.fixed:
-        return "exhaustive: every allowed schedule was tried"
-    return "exhaustive: every pattern of repeated times is covered"
+        return [*rows, ("search", "not exhaustive: these are the best times that were found")]
+    if design.request.constraints.is_discrete or design.request.fixed:
+        return [*rows, ("search", "exhaustive: every allowed schedule was tried")]
+    return [*rows, ("search", "exhaustive: every pattern of repeated times is covered")]
 
 
 def _closing_rows(plan: Plan) -> Rows:
@@ -186,7 +165,7 @@ def _closing_rows(plan: Plan) -> Rows:
     if options.plot:
         rows.append(("plot", str(options.plot)))
     if options.sheet:
-        from pipeline.counts.field_sheet import fit_options
+        from popdesign.pipeline.counts.field_sheet import fit_options
 
         command = f"popdesign fit {shlex.quote(str(options.sheet))} {fit_options(plan.design)}"
         rows.append(("sheet", f"fill it in, then: {command}"))
@@ -199,9 +178,9 @@ def _percent(efficiency: float) -> str:
     return f"{efficiency:.0%}" if efficiency == 0 or efficiency >= 0.01 else "under 1%"
 
 
-def _error(relative: float) -> str:
+def _relative_error(relative: float, absolute: float) -> str:
     if math.isinf(relative):
-        return "none"
+        return "" if math.isinf(absolute) else "none"
     if relative > 10:
         return "over 1,000%"
     return f"{100 * relative:.2g}%" if relative < 0.1 else f"{relative:,.0%}"

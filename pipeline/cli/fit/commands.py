@@ -1,39 +1,71 @@
 """The commands that take a file of counts: fit and forecast."""
 
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import engine
-from engine.design.schedules import equal_spacing
-from engine.errors import spelling
-from engine.inference.comparisons import fit_groups, fit_models
-from engine.inference.fitting import fit_for
-from engine.inference.likelihoods.likelihood import work_at
-from engine.inference.spec import FitSpec
-from engine.inference.uncertainty.bootstrap import Map
-from engine.options import Topic
-from engine.quantities import Quantity
-from pipeline.cli.fit import rows, tables
-from pipeline.cli.fit.options import FitFlags
-from pipeline.cli.fit.source import CountsFile
-from pipeline.cli.fit.workers import mapper
-from pipeline.cli.help import described, switch
-from pipeline.cli.output import FAILED, OUTPUT, Json, interruptibly, print_json, print_rows
-from pipeline.cli.values import read_priors
+from popdesign.engine.design.schedules import equal_spacing
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.inference.comparisons import fit_groups, fit_models, only_fitted
+from popdesign.engine.inference.fitting import Fit, fit_for
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.inference.uncertainty import forecasts
+from popdesign.engine.inference.uncertainty.bootstrap import Map
+from popdesign.engine.inference.uncertainty.bootstrap import bootstrap as resample
+from popdesign.engine.inference.uncertainty.posterior import sample_posterior
+from popdesign.engine.inference.uncertainty.regions import likelihood_region, profile_intervals
+from popdesign.engine.options import Topic
+from popdesign.engine.quantities import Quantity
+from popdesign.pipeline.cli import output
+from popdesign.pipeline.cli.fit import rows
+from popdesign.pipeline.cli.fit.options import FitFlags
+from popdesign.pipeline.cli.fit.source import CountsFile
+from popdesign.pipeline.cli.help import described, switch
+from popdesign.pipeline.cli.output import OUTPUT, Json, Rows, interruptibly
+from popdesign.pipeline.cli.values import read_priors
 
 if TYPE_CHECKING:
-    from pipeline.counts.reading import Counts
+    from matplotlib.figure import Figure
 
-_FEW_COUNTS = 100
-_UNCERTAINTY, _FORECAST = "Uncertainty", "Forecast"
+    from popdesign.pipeline.counts.reading import Counts
+
+_FEW_COUNTS = 100  # A profile of more is too slow to give unasked.
+_LOAD_SECONDS = 2.0  # to load the kernels. Workers pay if the fits take four times as long.
+_UNCERTAINTY = "Uncertainty"
+_FORECAST = "Forecast"
 _AHEAD = Quantity("ahead", "the length of a forecast", above_low=True)
 _RESULTS = Path("results")
-_READING, _GROWTH = "Reading the counts", "Finding the growth rate's interval"
+_READING = "Reading the counts"
+_GROWTH = "Finding the growth rate's interval"
 
 Out = Annotated[Path, described(OUTPUT, "The folder for the figures.", "DIR")]
+
+
+@dataclass
+class _Report:
+    """Rows are printed as soon as they are known, and JSON at the end."""
+
+    as_json: bool
+    width: int = len("log-likelihood")
+
+    def show(self, listed: Rows) -> None:
+        if not self.as_json:
+            output.print_rows(listed, self.width)
+
+    def finish(
+        self, figures: "Mapping[str, Figure]", stem: Path, data: dict[str, object], is_fine: bool
+    ) -> None:
+        files = rows.save(figures, stem)
+        self.show([("figure", file) for file in files])
+        if self.as_json:
+            output.print_json(data | {"figures": files})
+        if not is_fine:
+            raise typer.Exit(output.FAILED)
 
 
 def fit(
@@ -83,41 +115,36 @@ def fit(
         popdesign fit black-robin --model linear --model ricker --known c=1
     """
     priors, counts = read_priors(prior), interruptibly(source.read, _READING)
-    specs = flags.read(counts.fit_options)
+    specs, parallel = flags.read(counts.fit_options), partial(_map, workers)
     if by:
         if len(specs) > 1 or intervals or region or bootstrap or priors:
-            raise engine.InputError(
+            raise InputError(
                 "--by takes one --model, and gives standard errors only. For more on one group, "
                 "choose it with --only COLUMN=VALUE."
             )
         [spec] = specs.values()
-        _fit_groups(counts, spec, by, mapper(workers), source.stem(out), as_json)
+        _fit_groups(counts, spec, by, parallel, source.stem(out), _Report(as_json, 0))
         return
     figures = ["fit", *["region"] * region, *["posterior"] * bool(priors)]
     for name in specs:
         rows.check_figures(figures, source.stem(out, name))
-    result, compared = _best_fit(specs, counts, as_json, mapper(workers))
+    result, compared = _best_fit(specs, counts, report := _Report(as_json), parallel)
     seed, more = result.internals.spec.seed, rows.Uncertainty(level)
     if result.converged and (intervals or _needs_interval(result)):
-        profiles = partial(engine.profile_intervals, result, level)
+        profiles = partial(profile_intervals, result, level)
         more.intervals = interruptibly(profiles, "Finding profile intervals")
     if region and result.converged:
-        outline = partial(engine.likelihood_region, result, level, seed=seed)
+        outline = partial(likelihood_region, result, level, seed=seed)
         more.region = interruptibly(outline, "Measuring the region")
     if priors:
-        sample = partial(engine.sample_posterior, steps=steps, level=level, seed=seed)
+        sample = partial(sample_posterior, steps=steps, level=level, seed=seed)
         more.posterior = interruptibly(partial(sample, result, priors), "Sampling the posterior")
     if bootstrap:
-        more.bootstrap = engine.bootstrap(result, bootstrap, seed=seed, parallel=mapper(workers))
-    if not as_json:
-        print_rows(rows.uncertainty_rows(result, more), rows.LABEL_WIDTH)
-    files = rows.save(rows.figures(counts, result, more), source.stem(out, result.model.name))
-    if as_json:
-        print_json(rows.as_data(counts, result) | more.as_data() | compared | {"figures": files})
-    else:
-        print_rows([("figure", file) for file in files], rows.LABEL_WIDTH)
-    if not result.converged:
-        raise typer.Exit(FAILED)
+        more.bootstrap = resample(result, bootstrap, seed=seed, parallel=parallel)
+    report.show(rows.uncertainty_rows(result, more))
+    data = rows.as_data(counts, result) | more.as_data() | compared
+    stem = source.stem(out, result.model.name)
+    report.finish(rows.figures(counts, result, more), stem, data, result.converged)
 
 
 def forecast(
@@ -143,95 +170,95 @@ def forecast(
     specs = flags.read(counts.fit_options)
     names = [one.name for one in counts if len(one.times)]
     if series is None and len(names) > 1:
-        raise engine.InputError(
+        raise InputError(
             f"{source.file} has several series. Add --series with one of {', '.join(names[:20])}."
         )
     name = spelling(series, names, "series") if series else None
     for model in specs:
         rows.check_figures(["forecast"], source.stem(out, model))
-    result, compared = _best_fit(specs, counts, as_json, map)
+    result, compared = _best_fit(specs, counts, report := _Report(as_json), map)
     fitted = [one.name for one in result.data]
     index = fitted.index(spelling(name, fitted, "series with a later count:")) if name else 0
     history, seed = result.data[index], result.internals.spec.seed
-    first = (
-        history.start if result.internals.likelihood.space.has_common_start else history.times[0]
-    )
+    is_common = result.internals.likelihood.space.has_common_start
+    first = history.start if is_common else history.times[0]
     span = float(history.times[-1] - first) / 3 if ahead is None else ahead
     offsets = [0, *equal_spacing(n, _AHEAD.check(span))]
-    predict = partial(engine.forecast, result, offsets, series=index, seed=seed)
+    predict = partial(forecasts.forecast, result, offsets, series=index, seed=seed)
     future = interruptibly(predict, "Forecasting")
-    if not as_json:
-        print_rows(rows.forecast_rows(counts, future), rows.LABEL_WIDTH)
-    from pipeline.report.figures.fits import plot_forecast
+    report.show(rows.forecast_rows(counts, future))
+    from popdesign.pipeline.report.figures.fits import plot_forecast
 
     figure = plot_forecast(result, future, index, rows.time_label(counts))
-    files = rows.save({"forecast": figure}, source.stem(out, result.model.name))
-    if as_json:
-        print_json(rows.as_data(counts, result) | vars(future) | compared | {"figures": files})
-    else:
-        print_rows([("figure", files[0])], rows.LABEL_WIDTH)
-    if not result.converged:
-        raise typer.Exit(FAILED)
+    data = rows.as_data(counts, result) | vars(future) | compared
+    report.finish({"forecast": figure}, source.stem(out, result.model.name), data, is_fine=True)
 
 
 def _best_fit(
-    specs: dict[str, FitSpec], counts: "Counts", as_json: bool, parallel: Map
-) -> tuple[engine.Fit, dict[str, object]]:
+    specs: dict[str, FitSpec], counts: "Counts", report: _Report, parallel: Map
+) -> tuple[Fit, dict[str, object]]:
     """The fit with the lowest AIC, which is printed, and for --json the table of several."""
     compared: dict[str, object] = {}
     if len(specs) == 1:
         [spec] = specs.values()
-        best: engine.Fit | str = interruptibly(lambda: fit_for(spec, counts), "Fitting")
+        best: Fit | str = interruptibly(lambda: fit_for(spec, counts), "Fitting")
     else:
         fits = fit_models(specs, counts.series, parallel)
         best = next(iter(fits.values()))
-        if as_json:
-            compared = interruptibly(lambda: tables.model_data(counts, fits), _GROWTH)
-        else:
-            print_rows(tables.model_rows(fits), rows.LABEL_WIDTH)
-        tables.warn_of(fits)
-    assert isinstance(best, engine.Fit)
-    if not as_json:
-        print_rows(rows.estimate_rows(counts, best), rows.LABEL_WIDTH)
+        if report.as_json:
+            compared["models"] = interruptibly(lambda: rows.each_as_data(counts, fits), _GROWTH)
+        report.show(rows.model_rows(fits))
+        rows.warn_of(fits)
+    assert isinstance(best, Fit)
+    report.show(rows.estimate_rows(counts, best))
     interruptibly(lambda: best.growth_rate_interval, _GROWTH)
-    if not as_json:
-        print_rows(rows.summary_rows(counts, best), rows.LABEL_WIDTH)
+    report.show(rows.summary_rows(counts, best))
     return best, compared
 
 
 def _fit_groups(
-    counts: "Counts", spec: FitSpec, by: list[str], parallel: Map, stem: Path, as_json: bool
+    counts: "Counts", spec: FitSpec, by: list[str], parallel: Map, stem: Path, report: _Report
 ) -> None:
     rows.check_figures([title := f"{Path(spec.model.name).stem}-groups"], stem)
     groups = fit_groups(spec, counts.series, by, parallel)
-    fitted = {name: one for name, one in groups.fits.items() if isinstance(one, engine.Fit)}
+    fitted = only_fitted(groups.fits)
     interruptibly(lambda: [one.growth_rate_interval for one in fitted.values()], _GROWTH)
-    if not as_json:
-        print_rows(tables.group_rows(counts, groups))
-    tables.warn_of(groups.fits)
-    from pipeline.report.figures.groups import plot_groups
+    report.show(rows.group_rows(counts, groups))
+    rows.warn_of(groups.fits)
+    from popdesign.pipeline.report.figures.fits import plot_groups
 
-    figure = plot_groups(fitted, groups.column)
-    files = rows.save({title: figure}, stem)
-    if as_json:
-        print_json(tables.group_data(counts, groups) | {"figures": files})
-    else:
-        print_rows([("figure", files[0])])
-    if len(fitted) < len(groups.fits) or not all(one.converged for one in fitted.values()):
-        raise typer.Exit(FAILED)
+    figure, data = plot_groups(fitted, groups.column), rows.group_data(counts, groups)
+    is_fine = sum(one.converged for one in fitted.values()) == len(groups.fits)
+    report.finish({title: figure}, stem, data, is_fine)
 
 
-def _needs_interval(result: engine.Fit) -> bool:
+def _needs_interval(result: Fit) -> bool:
     """An estimate without a standard error gets one unasked, unless that could be slow."""
-    errors, (spec, likelihood, theta, *_) = list(result.standard_errors.values()), result.internals
-    is_quick = (
-        not likelihood.has_cost_limit
-        or work_at(likelihood.space, likelihood.pairs, theta).is_slight
-    )
+    _, likelihood, theta, *_ = result.internals
+    space, pairs = likelihood.space, likelihood.data.pairs
+    errors = list(result.standard_errors.values())
+    if errors.count(None) != 1 or result.estimator != FitSpec.estimator:
+        return False
     rates = [name for name in result.estimates if name in result.model.values]
-    is_small = (
-        len(rates) <= 2
-        and len(errors) <= 2 + likelihood.space.is_noisy
-        and len(likelihood.pairs.gaps) <= _FEW_COUNTS
-    )
-    return errors.count(None) == 1 and spec.estimator == "likelihood" and is_small and is_quick
+    if len(rates) > 2 or len(errors) > 2 + space.is_noisy or len(pairs.gaps) > _FEW_COUNTS:
+        return False
+    return not likelihood.has_cost_limit or space.work_at(theta, pairs).is_slight
+
+
+def _map(workers: int | None, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Like `map`. Unless a number of workers is given, they start only if that saves time."""
+    left, done, each = list(items), list[Any](), 0.0
+    while left and workers is None and (len(left) == 1 or each * len(left) < 4 * _LOAD_SECONDS):
+        began = time.perf_counter()
+        doing = f"Fit {len(done) + 1:,} of {len(done) + len(left):,}"
+        done.append(interruptibly(lambda: function(left.pop(0)), doing))
+        each = time.perf_counter() - began - _LOAD_SECONDS * (len(done) == 1)
+    if not left:
+        return done
+    from popdesign.pipeline.cluster.pool import parallel_map
+    from popdesign.pipeline.cluster.profiles import Local, choose_profile
+
+    profile = choose_profile(None, None, workers)
+    assert isinstance(profile, Local)
+    rest = parallel_map(profile, function, left) if profile.workers > 1 else map(function, left)
+    return [*done, *rest]

@@ -5,15 +5,16 @@ from typing import Annotated
 
 import typer
 
-from engine import InputError, Linear, Model
-from engine.errors import spelling
-from engine.inference.spec import FitSpec
-from engine.models import MODELS
-from engine.options import Topic, select, spell_parameter
-from pipeline.cli.fit.sheet import with_sheet
-from pipeline.cli.flags import Flags
-from pipeline.cli.help import described
-from pipeline.cli.population import find_model
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.models import MODELS
+from popdesign.engine.models.base import Model
+from popdesign.engine.models.logistic import Linear
+from popdesign.engine.options import Topic, select, spell_parameter
+from popdesign.pipeline.cli.fit.sheet import with_sheet
+from popdesign.pipeline.cli.flags import Flags
+from popdesign.pipeline.cli.help import described
+from popdesign.pipeline.cli.population import find_model
 
 _BY_PARAMETER = ("known", "bounds", "start")
 

@@ -1,32 +1,38 @@
-"""A fit as rows for people, as data for programs, and as files."""
+"""Fits as rows for people, as data for programs, and as files."""
 
+import logging
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from engine import Bootstrap, Fit, Forecast, Posterior, Region
-from engine.dates import SECONDS_IN
-from engine.inference.starts import KNOWN_START
-from engine.simulation.branching import LINEAR_MODELS
-from pipeline.cli.output import Rows, aligned
-from pipeline.outputs import check_outputs, saving
-from pipeline.wording import counted
+from popdesign.engine.dates import SECONDS_IN
+from popdesign.engine.inference.comparisons import Fits, GroupFits, only_fitted
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.reading import KNOWN_START
+from popdesign.engine.inference.uncertainty.bootstrap import Bootstrap
+from popdesign.engine.inference.uncertainty.forecasts import Forecast
+from popdesign.engine.inference.uncertainty.posterior import Posterior
+from popdesign.engine.inference.uncertainty.regions import Region
+from popdesign.pipeline.cli.output import Rows, aligned
+from popdesign.pipeline.outputs import check_outputs, saving
+from popdesign.pipeline.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pipeline.counts.reading import Counts
+    from popdesign.pipeline.counts.reading import Counts
 
 _FIELDS = ["estimates", "standard_errors", "covariance", "log_likelihood", "aic", "converged"]
 _FIELDS += ["capacity", "growth_rate", "notes", "estimator", "transition", "p", "first_exact"]
 _FIELDS += ["growth_rate_error", "growth_rate_interval", "lifetime", "residuals"]
-LABEL_WIDTH = len("log-likelihood")
-# A lifetime of so many times the length of the study means a death rate of 0.
-_ENDLESS = 1e4
+_ENDLESS = 1e4  # A lifetime of so many times the length of the study means a death rate of 0.
 _BULKY = {"samples", "points", "in_region"}
 _Column = Mapping[str, float | tuple[float, float] | None]
+logger = logging.getLogger(__name__)
+
+_LEVEL = 0.05  # at which groups are said to differ
 
 
 @dataclass
@@ -41,14 +47,13 @@ class Uncertainty:
 
     def as_data(self) -> dict[str, object]:
         """Each part that there is, without its samples, for --json."""
-        parts = {"region": self.region, "posterior": self.posterior, "bootstrap": self.bootstrap}
         data: dict[str, object] = {}
         if self.intervals:
             # JSON has one word, null, for an end that is infinite and one that is not known.
             costly = {name: list(map(math.isnan, ends)) for name, ends in self.intervals.items()}
             data = {"intervals": self.intervals, "too_costly": costly}
-        for name, part in parts.items():
-            if part:
+        for name in ("region", "posterior", "bootstrap"):
+            if part := getattr(self, name):
                 data[name] = {key: value for key, value in vars(part).items() if key not in _BULKY}
         return data
 
@@ -62,7 +67,7 @@ def time_label(counts: "Counts") -> str:
 
 def figures(counts: "Counts", result: Fit, more: Uncertainty) -> dict[str, "Figure"]:
     """The figure of the fit, and one for a region or a posterior."""
-    from pipeline.report.figures import fits
+    from popdesign.pipeline.report.figures import fits
 
     drawn = {"fit": fits.plot_fit(result, time_label(counts))}
     if more.region:
@@ -80,7 +85,7 @@ def check_figures(names: Iterable[str], stem: Path) -> None:
 
 def save(figures: "Mapping[str, Figure]", stem: Path) -> list[str]:
     """Write the figures as PNG and PDF, and return the paths of the PNG files."""
-    from pipeline.report.figures.style import save_figure
+    from popdesign.pipeline.report.figures.style import save_figure
 
     with saving(stem.parent, "figure") as drafts:
         for name, figure in figures.items():
@@ -109,7 +114,7 @@ def estimate_rows(counts: "Counts", result: Fit) -> Rows:
     data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
     data += ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
-    rows = [("data", data), model_row(counts, result), *_counting_rows(result)]
+    rows = [("data", data), _model_row(counts, result), *_counting_rows(result)]
     errors = result.standard_errors
     return rows + _by_unknown(result, {"estimate": result.estimates, "standard error": errors})
 
@@ -119,20 +124,20 @@ def summary_rows(counts: "Counts", result: Fit) -> Rows:
     remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
     rows = [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
     per_unit = f" per {counts.time_unit[:-1]}" if counts.time_unit else ""
-    if type(result.model) not in LINEAR_MODELS:
+    if not result.model.is_branching:
         per_unit += ", when there are few"
         per_unit += "" if result.model.is_stuck_at(0) else ", and not counting arrivals"
     if interval := result.growth_rate_interval:
-        per_unit += f"; 95% interval {shown(interval)}"
+        per_unit += f"; 95% interval {_shown(interval)}"
     elif result.growth_rate_error is None:
         per_unit += remark
     ending = "converged" if result.converged else "DID NOT CONVERGE"
     return [
         *rows,
-        ("growth rate", with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit),
+        ("growth rate", _with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit),
         *_lifetime_rows(result, counts.time_unit),
         ("log-likelihood", f"{result.log_likelihood:.6f} (AIC {result.aic:.2f})"),
-        ("method", f"{result.estimator}, by {result.transition}; {ending}"),
+        ("method", f"{result.estimator}, by {result.internals.likelihood.description}; {ending}"),
     ]
 
 
@@ -162,21 +167,16 @@ def number_of_counts(result: Fit) -> int:
     return sum(place != KNOWN_START for one in result.data for place in one.places)
 
 
-def model_row(counts: "Counts", result: Fit) -> tuple[str, str]:
-    """The model, and the unit of its rates."""
-    return (
-        "model",
-        f"{result.model.name}, with time in {counts.time_unit or 'the unit of the file'}",
-    )
+def _model_row(counts: "Counts", result: Fit) -> tuple[str, str]:
+    unit = counts.time_unit or "the unit of the file"
+    return "model", f"{result.model.name}, with time in {unit}"
 
 
-def with_error(value: float, error: float | None, digits: int = 4) -> str:
-    """A value, and its standard error if it has one."""
+def _with_error(value: float, error: float | None, digits: int = 4) -> str:
     return f"{value:.{digits}g}" + ("" if error is None else f" ± {error:.2g}")
 
 
-def shown(value: float | tuple[float, float] | None) -> str:
-    """A number or an interval."""
+def _shown(value: float | tuple[float, float] | None) -> str:
     if isinstance(value, tuple):
         return " to ".join("(too costly)" if math.isnan(end) else f"{end:.4g}" for end in value)
     return "none" if value is None else f"{value:.6g}"
@@ -203,9 +203,8 @@ def _counting_rows(result: Fit) -> Rows:
     if likelihood.space.is_pairwise:
         return []
     law = "" if spec.observation == "binomial" else f"{spec.observation} counts, "
-    first = "the first count is " + (
-        "taken as exact" if result.first_exact else "seen like the others"
-    )
+    taken = "taken as exact" if result.first_exact else "seen like the others"
+    first = f"the first count is {taken}"
     if not result.first_exact and (stated := sum(one.first_exact for one in result.data)):
         first += f", but is the known start of {stated:,} series"
     if likelihood.space.is_pooled:
@@ -232,5 +231,77 @@ def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
 
 
 def _by_unknown(result: Fit, columns: Mapping[str, _Column]) -> Rows:
-    texts = [[title, *map(shown, values.values())] for title, values in columns.items()]
+    texts = [[title, *map(_shown, values.values())] for title, values in columns.items()]
     return aligned(["", *(f"  {name}" for name in result.estimates)], texts)
+
+
+def group_rows(counts: "Counts", groups: GroupFits) -> Rows:
+    """Each group's estimates with their standard errors, and the test."""
+    fitted = only_fitted(groups.fits)
+    every, first = list(fitted.values()), next(iter(fitted.values()))
+    growth = ["growth rate", *(_with_error(x.growth_rate, x.growth_rate_error) for x in every)]
+    ends = ["95% interval", *(_shown(one.growth_rate_interval) for one in every)]
+    columns = [
+        ["counts", *(f"{number_of_counts(one):,}" for one in every)],
+        *(
+            [name, *(_with_error(x.estimates[name], x.standard_errors[name]) for x in every)]
+            for name in first.estimates
+        ),
+        *([growth, ends] if first.model.is_stuck_at(0) else []),
+        ["log-likelihood", *(f"{x.log_likelihood:.3f}{_ending(x)}" for x in every)],
+    ]
+    table = aligned([groups.column, *(f"  {name}" for name in fitted)], columns)
+    return [_model_row(counts, first), *table, ("test", _verdict(groups))]
+
+
+def group_data(counts: "Counts", groups: GroupFits) -> dict[str, object]:
+    """The same, for --json."""
+    test = {"statistic": groups.statistic, "df": groups.freedom, "p_value": groups.p_value}
+    return {"by": groups.column, "groups": each_as_data(counts, groups.fits, "group"), "test": test}
+
+
+def model_rows(fits: Fits) -> Rows:
+    """The models in the order of their AIC, with Akaike's weights."""
+    fitted = only_fitted(fits)
+    every = list(fitted.values())
+    excess = [one.aic - every[0].aic for one in every]
+    total = sum(math.exp(-x / 2) for x in excess)
+    columns = [
+        ["unknowns", *(str(len(one.estimates)) for one in every)],
+        ["log-likelihood", *(f"{one.log_likelihood:.3f}" for one in every)],
+        ["AIC", *(f"{one.aic:.2f}" for one in every)],
+        ["above the best", *(f"{x:.2f}" for x in excess)],
+        ["weight", *(f"{math.exp(-x / 2) / total:.0%}" for x in excess)],
+        ["method", *(f"{one.internals.likelihood.description}{_ending(one)}" for one in every)],
+    ]
+    return aligned(["models", *(f"  {name}" for name in fitted)], columns)
+
+
+def warn_of(fits: Fits) -> None:
+    """Give each note once, with the names of the fits that it is for."""
+    names: dict[str, list[str]] = {}
+    for name, one in fits.items():
+        for note in one.notes if isinstance(one, Fit) else [f"not fitted, because {one}"]:
+            names.setdefault(note, []).append(name)
+    for note, listed in names.items():
+        logger.warning("%s%s: %s", ", ".join(listed[:6]), ", ..." * (len(listed) > 6), note)
+
+
+def each_as_data(counts: "Counts", fits: Fits, key: str = "model") -> list[dict[str, object]]:
+    """Each fit or the reason why there is none, with its name under the key, for --json."""
+    return [
+        (as_data(counts, one) if isinstance(one, Fit) else {"error": one}) | {key: name}
+        for name, one in fits.items()
+    ]
+
+
+def _ending(result: Fit) -> str:
+    return "" if result.converged else "; DID NOT CONVERGE"
+
+
+def _verdict(groups: GroupFits) -> str:
+    if math.isnan(groups.p_value):
+        return "none, because only one group was fitted"
+    verdict = "the groups differ" if groups.p_value < _LEVEL else "no clear difference"
+    chance = f"p = {groups.p_value:.2g}" if groups.p_value > 1e-6 else "p < 1e-6"
+    return f"{verdict}: likelihood ratio {groups.statistic:.1f} on {groups.freedom} df, {chance}"

@@ -6,9 +6,10 @@ from typing import Any
 
 import typer
 
-from engine import InputError, Linear
-from engine.models import MODELS
-from pipeline.cli.flags import Given
+from popdesign.engine.errors import InputError
+from popdesign.engine.models import MODELS
+from popdesign.engine.models.logistic import Linear
+from popdesign.pipeline.cli.flags import Given
 
 logger = logging.getLogger(__name__)
 

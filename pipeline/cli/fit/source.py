@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-import engine
-from pipeline.cli.help import described, switch
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.cli.help import described, switch
 
 if TYPE_CHECKING:
-    from pipeline.counts.reading import Counts
+    from popdesign.pipeline.counts.reading import Counts
 
-_FILE, _CHOICE = "Reading the file", "Choosing the counts"
+_FILE = "Reading the file"
+_CHOICE = "Choosing the counts"
 
 Column = Annotated[
     list[str] | None,
@@ -54,12 +55,12 @@ class Reading:
 
     def read(self, file: str, sheet: str | None, time_unit: str | None) -> "Counts":
         """Refuses a field sheet that has not been filled in."""
-        from pipeline.counts.reading import read_counts
+        from popdesign.pipeline.counts.reading import read_counts
 
         given = {name: value for name, value in asdict(self).items() if value}
         counts = read_counts(file, sheet=sheet, time_unit=time_unit, **given)
         if counts.missed and not any((one.times > one.start).any() for one in counts):
-            raise engine.InputError(
+            raise InputError(
                 f"{file}: no count is filled in after the start of any series. Type them into the "
                 "column of counts, or make some up with popdesign simulate --sheet."
             )

@@ -9,26 +9,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.cluster.jobs.leftovers import ask_queue, jobs_for
-from pipeline.cluster.jobs.records import LOGS, Job, forget_job
-from pipeline.cluster.jobs.scripts import JobScripts, job_name, own_job_name, own_job_seconds
-from pipeline.cluster.jobs.tracker import JobTracker
-from pipeline.cluster.profiles import Batch
-from pipeline.cluster.systems.base import JobId, JobState
-from pipeline.cluster.systems.commands import QueueError
-from pipeline.errors import RunError
-from pipeline.outputs import saving
-from pipeline.signals import sleep
-from pipeline.wording import duration
+from popdesign.pipeline.cluster.jobs.records import LOGS, Job, ask_queue, forget_job, jobs_for
+from popdesign.pipeline.cluster.jobs.scripts import START_VARIABLE, JobScripts, own_job_name
+from popdesign.pipeline.cluster.jobs.tracker import JobTracker
+from popdesign.pipeline.cluster.profiles import Batch
+from popdesign.pipeline.cluster.systems.base import JobId, JobState
+from popdesign.pipeline.cluster.systems.commands import MOST_TRIES, QueueError
+from popdesign.pipeline.errors import RunError
+from popdesign.pipeline.outputs import saving
+from popdesign.pipeline.signals import sleep
+from popdesign.pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-# These figures are chosen by judgement. A driver job can pass with all its workers still in the
-# queue, so one that saves nothing is not yet a fault.
-_MOST_IDLE_JOBS = 3
-_STUCK_POLLS = 3  # a second apart, while someone waits
-# Someone waits for the first submission. A later one may as well try until its own job is killed.
-_FIRST_TIMEOUT_SECONDS, _LATER_TIMEOUT_SECONDS = 120.0, 6 * 3600.0
+_FIRST_TIMEOUT_SECONDS = 120.0  # someone waits for the first submission
+_LATER_TIMEOUT_SECONDS = 6 * 3600.0  # a later one may as well try until its own job is killed
 _LOG_HEADING = b"The log of popdesign's driver jobs.\n"
 
 
@@ -47,8 +42,9 @@ class DriverJob(NamedTuple):
     def seconds_left(self) -> float:
         """How long this job may compute, less a margin for saving, cancelling and handing over."""
         walltime = self.profile.driver_walltime or self.profile.walltime
-        # The margin is chosen by judgement. Cancelling takes up to 30 s, and a submission a minute.
-        return walltime - min(walltime / 4, 300) - own_job_seconds()
+        began = float(os.environ.get(START_VARIABLE) or time.time())  # before the job's `setup`
+        # Cancelling takes up to 30 s, and a submission a minute.
+        return walltime - min(walltime / 4, 300) - (time.time() - began)
 
     @property
     def log(self) -> Path:
@@ -109,7 +105,7 @@ class DriverJob(NamedTuple):
     def successor(self, progressed: bool) -> "DriverJob":
         """The next driver job. Raises RunError if too many in a row have saved nothing."""
         idle = 0 if progressed else self.idle_before + 1
-        if idle >= _MOST_IDLE_JOBS:
+        if idle >= MOST_TRIES:  # one can pass with all its workers still in the queue
             raise RunError(
                 f"{idle} driver jobs in a row saved nothing, so no more are submitted. Check that "
                 "worker jobs start, and that both walltimes are longer than the setup and one cell "
@@ -124,7 +120,7 @@ class DriverJob(NamedTuple):
         arguments += [f"--profile={self.profile_name}"] if self.profile_name else []
         arguments += ["--workers", str(self.profile.worker_count)]
         arguments += ["--leg", str(self.number), "--idle-legs", str(self.idle_before)]
-        return scripts.driver(job_name("driver", f"{suffix}-{self.number}"), arguments, self.log)
+        return scripts.driver(f"{suffix}-{self.number}", arguments, self.log)
 
 
 def _is_log(path: Path) -> bool:
@@ -139,7 +135,7 @@ def _is_log(path: Path) -> bool:
 def _refuse_if_stuck(tracker: JobTracker, job: Job) -> None:
     """A queue may accept a job that it can never run, and take a moment to say so."""
     with suppress(QueueError):
-        for _ in range(_STUCK_POLLS):
+        for _ in range(MOST_TRIES):
             listed = tracker.poll().get(job.name)
             if listed and listed.state == JobState.STUCK:
                 reason = tracker.system.explain(listed)

@@ -3,21 +3,20 @@
 import os
 import shlex
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
 
-from pipeline.cluster.jobs.records import LOGS, Job, Role
-from pipeline.cluster.network import PREFIX, WORKER_ENVIRONMENT
-from pipeline.cluster.profiles import Batch
-from pipeline.cluster.systems import SYSTEMS
-from pipeline.cluster.systems.base import Request, import_jobqueue
-from pipeline.cluster.systems.directives import without
-from pipeline.errors import real_paths
+from popdesign.pipeline.cluster.jobs.records import LOGS, Job, Role
+from popdesign.pipeline.cluster.network import PREFIX, WORKER_ENVIRONMENT, WORKER_MODULE
+from popdesign.pipeline.cluster.profiles import Batch
+from popdesign.pipeline.cluster.systems import SYSTEMS
+from popdesign.pipeline.cluster.systems.base import Request, import_jobqueue, without
+from popdesign.pipeline.errors import real_paths
 
-_NAME_VARIABLE, _START_VARIABLE = "POPDESIGN_JOB_NAME", "POPDESIGN_JOB_START"
+_NAME_VARIABLE = "POPDESIGN_JOB_NAME"
+START_VARIABLE = "POPDESIGN_JOB_START"
 
 _WORKERS = """\
 serve() {{
@@ -32,7 +31,7 @@ wait"""
 
 
 class JobScripts:
-    """Writes the jobs of one run."""
+    """Writes the jobs of one run. Only its unique name finds a job whose submission timed out."""
 
     def __init__(self, profile: Batch, out: Path, stores: Sequence[Path] = ()) -> None:
         import_jobqueue()  # now, and not in the thread that writes the scripts
@@ -44,10 +43,10 @@ class JobScripts:
         """Where the worker job of this name writes."""
         return self.out / LOGS / f"{name}.log"
 
-    def worker(self, name: str, folder: Path) -> tuple[Job, str]:
+    def worker(self, suffix: str, folder: Path) -> tuple[Job, str]:
         """A job with a worker on each core. As it ends, it leaves its host's name in `folder`."""
-        profile = self.profile
-        command = shlex.join([self._python, "-m", "pipeline.cluster.worker", str(folder), name])
+        profile, name = self.profile, f"popdesign-worker-{suffix}"
+        command = shlex.join([self._python, "-m", WORKER_MODULE, str(folder), name])
         body = [
             f"mark={shlex.quote(str(folder / f'{name}.ended'))}",
             """trap 'uname -n 2>/dev/null >"$mark"' EXIT""",
@@ -60,17 +59,17 @@ class JobScripts:
 
     def sample_worker(self) -> str:
         """A worker job's script, with XXXX for what differs from run to run."""
-        return self.worker(job_name("worker", "XXXX-1"), self.out / f"{PREFIX}XXXX")[1]
+        return self.worker("XXXX-1", self.out / f"{PREFIX}XXXX")[1]
 
-    def driver(self, name: str, arguments: Sequence[str], log: Path) -> tuple[Job, str]:
+    def driver(self, suffix: str, arguments: Sequence[str], log: Path) -> tuple[Job, str]:
         """A job that runs `popdesign` with these arguments, in the present folder."""
-        profile = self.profile
+        profile, name = self.profile, f"popdesign-driver-{suffix}"
         body = [
-            f"export {_NAME_VARIABLE}={name} {_START_VARIABLE}=$(date +%s)",
+            f"export {_NAME_VARIABLE}={name} {START_VARIABLE}=$(date +%s)",
             "trap '' USR1  # Grid Engine's notice of a suspension",
             f"cd {shlex.quote(os.getcwd())}",
             *self._preamble(log),
-            f"exec {shlex.join([self._python, '-m', 'pipeline', *arguments])}",
+            f"exec {shlex.join([self._python, '-m', 'popdesign', *arguments])}",
         ]
         theirs: Sequence[str] | None = profile.driver_directives
         if theirs is None:
@@ -96,11 +95,6 @@ class JobScripts:
         return job, "\n".join(["#!/usr/bin/env bash", self.system.header(request), "", *body, ""])
 
 
-def job_name(role: Role, suffix: str) -> str:
-    """Name a job. Only its unique name identifies a submission that has timed out."""
-    return f"popdesign-{role}-{suffix}"
-
-
 def own_job_name() -> str | None:
     """The name of the driver job that this process runs in, if any."""
     return os.environ.get(_NAME_VARIABLE)
@@ -109,9 +103,3 @@ def own_job_name() -> str | None:
 def is_successor_job() -> bool:
     """Whether this is a driver job that another has submitted. Their names end in their number."""
     return not (own_job_name() or "-1").endswith("-1")
-
-
-def own_job_seconds() -> float:
-    """How long this process's driver job has run, its `setup` included."""
-    # A script of an earlier release sets no variable, but its shell has become this process.
-    return time.time() - float(os.environ.get(_START_VARIABLE) or psutil.Process().create_time())

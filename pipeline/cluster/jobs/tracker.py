@@ -1,6 +1,5 @@
 """Our jobs in a queue that sometimes fails: each is submitted once, and none is left behind."""
 
-import functools
 import logging
 import math
 import re
@@ -8,32 +7,21 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from pipeline.cluster.jobs.records import Job, forget_job, save_job
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob
-from pipeline.cluster.systems.commands import Fault, QueueError
-from pipeline.errors import RunError
+from popdesign.pipeline.cluster.jobs import records
+from popdesign.pipeline.cluster.jobs.records import Job, find_jobs, forget_job, save_job
+from popdesign.pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob
+from popdesign.pipeline.cluster.systems.commands import MOST_TRIES, Fault, QueueError
+from popdesign.pipeline.errors import RunError
 
 logger = logging.getLogger(__name__)
 
-# These figures are chosen by judgement, and exercised by tests/pipeline/test_queue_faults.py and
-# tests/clusters. The delay between submissions that fail doubles from the first to the most.
-FIRST_DELAY_SECONDS, MOST_DELAY_SECONDS = 2.0, 60.0
-# Someone waits at the end of a run, both for cancelling to work and for cancelled jobs to leave.
-CANCEL_SECONDS, ENDING_SECONDS = 30.0, 4.0
+FIRST_DELAY_SECONDS = 2.0  # after a job that fails to be submitted or to start; it then doubles
+MOST_DELAY_SECONDS = 60.0  # the longest of those, which spares the controller but slows a recovery
+CANCEL_SECONDS = 30.0  # someone waits at the end of a run, for cancelling to work
+ENDING_SECONDS = 4.0  # and for cancelled jobs to leave, or for a command that is under way
 # A controller that comes back may answer us before it works off a submission that timed out.
 MISSES_UNTIL_GONE = 2
 _UNCONFIRMED_SECONDS = 300.0  # how long such a submission is looked for
-_UNKNOWN_REFUSALS = 3  # after this many refusals in unknown words, the run stops
-
-
-def find_jobs(system: BatchSystem, jobs: Iterable[Job]) -> dict[str, ListedJob]:
-    """Find these jobs in the queue, with one listing for each user and cluster."""
-    list_jobs, found = functools.cache(system.list_jobs), {}
-    for job in jobs:
-        listing = list_jobs(job.user, job.id.cluster if job.id else job.cluster)
-        if listed := next(filter(job.matches, listing), None):
-            found[job.name] = listed
-    return found
 
 
 class JobTracker:
@@ -98,15 +86,15 @@ class JobTracker:
         self._unwanted |= self.jobs
         if unsure := self._unconfirmed:
             self._unwanted[unsure.name] = unsure
-        start, ending, error = time.monotonic(), dict[str, bool](), None
-        self.system.run.deadline = start + CANCEL_SECONDS
+        origin, ending, error = time.monotonic(), dict[str, bool](), None
+        self.system.run.deadline = origin + CANCEL_SECONDS
         while self._unwanted:
             error = self._cancel_and_check(ending) or error
             only_ending = all(map(ending.get, self._unwanted))
             pause = 0.5 if only_ending else FIRST_DELAY_SECONDS
             limit = ENDING_SECONDS if only_ending else CANCEL_SECONDS
             is_permanent = error and error.fault == Fault.PERMANENT
-            if not self._unwanted or is_permanent or time.monotonic() + pause > start + limit:
+            if not self._unwanted or is_permanent or time.monotonic() + pause > origin + limit:
                 break
             time.sleep(pause)
         if slow := [job for job in self._unwanted.values() if ending.get(job.name)]:
@@ -147,7 +135,7 @@ class JobTracker:
             self._unconfirmed, self._misses = job, 0
         # Unknown words are taken for a site's own rule, unless a job of ours has got past it.
         self._unknown_refusals += error.fault == Fault.UNKNOWN and not self._ever_accepted
-        if error.fault == Fault.PERMANENT or self._unknown_refusals >= _UNKNOWN_REFUSALS:
+        if error.fault == Fault.PERMANENT or self._unknown_refusals >= MOST_TRIES:
             raise RunError(f"the queue refused a job: {error}")
         if error.fault == Fault.JOB_LIMIT:
             self.warn_once("the site's limit on jobs is reached, so further ones wait", error)
@@ -201,3 +189,20 @@ class JobTracker:
     def _forget(self, job: Job) -> None:
         del self._unwanted[job.name]
         forget_job(self._out, job.name)
+
+
+def cancel_leftovers(out: Path, stores: Sequence[Path], own_job: str | None) -> None:
+    """Cancel the worker jobs of earlier drivers. The caller must hold these stores."""
+    jobs = [job for job in records.jobs_for(out, stores) if job.name != own_job]
+    queued = records.ask_queue(jobs)
+    for name in {job.name for job in jobs} - {entry.job.name for entry in queued}:
+        forget_job(out, name)
+    workers = [e for e in queued if e.job.role == "worker" and e.state != JobState.ENDING]
+    if unknown := [entry for entry in workers if not entry.state]:
+        names = ", ".join(str(entry.job) for entry in unknown)
+        logger.warning("an earlier run may have left these jobs: %s. %s", names, unknown[0].reason)
+    for system, group in records.by_system([entry.job for entry in workers if entry.state]):
+        logger.info("Cancelling jobs that an earlier run left: %s.", ", ".join(map(str, group)))
+        tracker = JobTracker(system, out)
+        tracker.jobs = {job.name: job for job in group}
+        tracker.close()

@@ -8,13 +8,13 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import NotRequired, TypedDict
 
-from pipeline.errors import RunError
+from popdesign.pipeline.cluster.systems.commands import MOST_TRIES
+from popdesign.pipeline.errors import RunError
 
-# These limits are chosen by judgement, and exercised by tests/pipeline/test_queue_faults.py.
 # A job or a nanny has this long to restart a worker. After that, its node is taken for dead.
 ABSENCE_SECONDS = 60.0
-# These count rounds of jobs. Once any worker has come, a bad node is likelier than a bad set-up.
-_MOST_FAILED_STARTS, _MOST_LATER_FAILED_STARTS = 3, 10
+# Rounds of jobs. Once any worker has come, a bad node is likelier than a bad set-up.
+_MOST_LATER_FAILED_STARTS = 10
 
 
 class WorkerInfo(TypedDict):
@@ -117,7 +117,7 @@ class JobSupervisor(Supervisor):
             self._last_failed_start = time.monotonic()
 
     def _failure_to_start(self) -> RunError | None:
-        if self._failed_starts < (_MOST_LATER_FAILED_STARTS if self._jobs else _MOST_FAILED_STARTS):
+        if self._failed_starts < (_MOST_LATER_FAILED_STARTS if self._jobs else MOST_TRIES):
             return None
         return RunError(f"workers end before they connect. The last one {self._start_failure}")
 

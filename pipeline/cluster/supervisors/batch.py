@@ -12,22 +12,19 @@ from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 
-from pipeline.cluster.jobs.records import Job
-from pipeline.cluster.jobs.scripts import JobScripts, is_successor_job, job_name
-from pipeline.cluster.jobs.tracker import FIRST_DELAY_SECONDS, MISSES_UNTIL_GONE, JobTracker
-from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log_tail
-from pipeline.cluster.systems.base import JobState, ListedJob
-from pipeline.cluster.systems.commands import QueueError
-from pipeline.wording import counted
+from popdesign.pipeline.cluster.jobs import tracker
+from popdesign.pipeline.cluster.jobs.records import Job
+from popdesign.pipeline.cluster.jobs.scripts import JobScripts, is_successor_job
+from popdesign.pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log_tail
+from popdesign.pipeline.cluster.systems.base import JobState, ListedJob
+from popdesign.pipeline.cluster.systems.commands import QueueError
+from popdesign.pipeline.wording import counted
 
 logger = logging.getLogger(__name__)
 
-# These times are chosen by judgement, and exercised by tests/pipeline/test_queue_faults.py. Polls
-# load a controller that the whole site shares, so they come sooner only for a new or missing job.
-POLL_SECONDS, EARLY_POLL_SECONDS = 30.0, 5.0
+POLL_SECONDS = 30.0  # polls load a controller that the whole site shares
+EARLY_POLL_SECONDS = 5.0  # for a new or missing job
 _TICK_SECONDS = 0.25  # between the thread's steps
-_MOST_PAUSE_SECONDS = 60.0  # between jobs that fail to start
-_CLOSING_SECONDS = 3.0  # for a command that is under way when the run ends
 
 
 class BatchSupervisor(JobSupervisor):
@@ -42,10 +39,9 @@ class BatchSupervisor(JobSupervisor):
     ) -> None:
         super().__init__()
         self._scripts, self._folder, self._ping = scripts, folder, ping
-        self._tracker = JobTracker(scripts.system, scripts.out, is_successor_job())
-        run = secrets.token_hex(4)
-        names = (job_name("worker", f"{run}-{serial}") for serial in itertools.count(1))
-        self._new_job = lambda: scripts.worker(next(names), folder)
+        self._tracker = tracker.JobTracker(scripts.system, scripts.out, is_successor_job())
+        run, serials = secrets.token_hex(4), itertools.count(1)
+        self._new_job = lambda: scripts.worker(f"{run}-{next(serials)}", folder)
         self._wanted_jobs = 0
         self._pause = 0.0  # before the next job, since a bad node may fail one after another
         self._pings: dict[str, Future[object]] = {}
@@ -101,7 +97,7 @@ class BatchSupervisor(JobSupervisor):
     def close(self) -> None:
         """Stop the thread, and cancel the jobs."""
         self._closing.set()
-        self._scripts.system.run.deadline = time.monotonic() + _CLOSING_SECONDS
+        self._scripts.system.run.deadline = time.monotonic() + tracker.ENDING_SECONDS
         self._thread.join()
         self._tracker.close()
 
@@ -160,7 +156,8 @@ class BatchSupervisor(JobSupervisor):
         for job in (never := [job for job in jobs if job.name not in self._jobs]):
             self._note_failed_start(job.name, f"(job {job}{self._on_host(job)}) {ended[job.name]}")
         if never:
-            self._pause = min(2 * self._pause or FIRST_DELAY_SECONDS, _MOST_PAUSE_SECONDS)
+            doubled = 2 * self._pause or tracker.FIRST_DELAY_SECONDS
+            self._pause = min(doubled, tracker.MOST_DELAY_SECONDS)
             count = counted(len(never), "worker job")
             logger.warning(f"{count} ended without connecting. The last one {self._start_failure}")
 
@@ -180,7 +177,7 @@ class BatchSupervisor(JobSupervisor):
             )
         if listed and listed.state == JobState.STUCK:
             return f"is stuck in the queue: {self._scripts.system.explain(listed)}"
-        if is_marked or self._misses[name] >= MISSES_UNTIL_GONE or self._is_overdue(name):
+        if is_marked or self._misses[name] >= tracker.MISSES_UNTIL_GONE or self._is_overdue(name):
             return log_tail(self._scripts.worker_log(name)) or (
                 "left the queue without writing its log. It was cancelled or failed at launch, or "
                 f"its node cannot write to {self._scripts.out}."

@@ -7,12 +7,12 @@ import sys
 import time
 from pathlib import Path
 
-from pipeline.cluster.network import WORKER_ENVIRONMENT
-from pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log_tail
-from pipeline.errors import disk_errors
+from popdesign.pipeline.cluster.network import WORKER_ENVIRONMENT, WORKER_MODULE
+from popdesign.pipeline.cluster.supervisors.base import Death, JobSupervisor, Workers, log_tail
+from popdesign.pipeline.errors import disk_errors
 
 # Workers start a few at a time, because the driver has results to collect and signals to heed.
-_MOST_STARTS = 16  # chosen by judgement
+_MOST_STARTS = 16
 _STOPPED = (0, -signal.SIGTERM, -signal.SIGINT, -signal.SIGHUP)
 
 
@@ -33,7 +33,7 @@ class LocalSupervisor(JobSupervisor):
                 self._deaths[name] = Death.OUTSIDE if status in (None, *_STOPPED) else Death.CRASH
                 self._end(name)
                 if name not in self._jobs:
-                    self._note_failed_start(name, log_tail(self._log(name)) or "")
+                    self._note_failed_start(name, log_tail(self._folder / f"{name}.log") or "")
         if error := self._failure_to_start():
             raise error
         for _ in range(min(min(wanted, self._most_workers) - len(self._processes), _MOST_STARTS)):
@@ -53,14 +53,11 @@ class LocalSupervisor(JobSupervisor):
         for name in list(self._processes):
             self._end(name)
 
-    def _log(self, name: str) -> Path:
-        return self._folder / f"{name}.log"
-
     def _start(self, name: str) -> None:
         self._launched[name] = time.monotonic()
-        with disk_errors(self._folder), self._log(name).open("wb") as log:
+        with disk_errors(self._folder), (self._folder / f"{name}.log").open("wb") as log:
             self._processes[name] = subprocess.Popen(
-                [sys.executable, "-m", "pipeline.cluster.worker", self._folder, name, "--child"],
+                [sys.executable, "-m", WORKER_MODULE, self._folder, name, "--child"],
                 env=os.environ | WORKER_ENVIRONMENT,
                 stdin=subprocess.PIPE,
                 stdout=log,

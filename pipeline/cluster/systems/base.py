@@ -19,9 +19,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import ClassVar, NamedTuple
 
-from pipeline.cluster.systems import directives
-from pipeline.cluster.systems.commands import CommandRunner, Fault, Output, QueueError
-from pipeline.errors import disk_errors
+from popdesign.pipeline.cluster.systems.commands import CommandRunner, Fault, Output, QueueError
+from popdesign.pipeline.errors import disk_errors
 
 # What a user's jobqueue.yaml says of these would override the cluster file.
 _IGNORED_CONFIG = ("job-cpu", "job-mem", "ncpus", "mem", "resource-spec", "log-directory")
@@ -29,6 +28,7 @@ _TRANSIENT = (
     r"timed? ?out|no answer in time|try(ing)? again|temporar|connection (refused|reset)"
     r"|(cannot|can't|could not|unable to) (contact|connect)|communication|not responding|too busy"
 )
+_OUTSIDE_QUOTES = r"""(?=(?:[^'"]|'[^']*'|"[^"]*")*$)"""
 
 
 class Request(NamedTuple):
@@ -46,6 +46,10 @@ class Request(NamedTuple):
     def mebibytes(self) -> int:
         """The memory in MiB, rounded up."""
         return math.ceil(self.memory / 2**20)
+
+    def has(self, pattern: str) -> bool:
+        """Whether the start of any option in the directives matches the pattern."""
+        return any(re.match(pattern, option) for option in options(self.directives))
 
 
 class JobId(NamedTuple):
@@ -83,6 +87,7 @@ class BatchSystem(ABC):
     jobqueue_class: ClassVar[str]  # module.Class in dask_jobqueue
     account_argument: ClassVar[str] = "account"  # as that class calls it
     submit_command: ClassVar[str]
+    submits_stdin: ClassVar[bool] = False  # it reads a script's directives only from there
     cancel_command: ClassVar[str]
 
     # A whole line of a submission's output, with the group `number`. The first that fits counts.
@@ -107,8 +112,8 @@ class BatchSystem(ABC):
         """The directives of a job's script. Its name is always ours: we find the job by it."""
         import dask
 
-        theirs = directives.without(request.directives, self.name_option)
-        replaced = [text for text, by in self.replaced_by.items() if directives.has(theirs, by)]
+        theirs = without(request.directives, self.name_option)
+        replaced = [text for text, by in self.replaced_by.items() if request.has(by)]
         ours = [line for line in self._directives(request) if not any(t in line for t in replaced)]
         module, name = self.jobqueue_class.split(".")
         job_class = getattr(getattr(import_jobqueue(), module), name)
@@ -136,7 +141,10 @@ class BatchSystem(ABC):
         ):
             file.write(os.fsencode(script))
             file.flush()
-            output = self._submit(file.name)
+            if self.submits_stdin:
+                output = self.run([self.submit_command], stdin=file.name)
+            else:
+                output = self.run([self.submit_command, file.name])
         if output.status != 0:
             raise QueueError(output.message, self._fault(output))
         lines = [line.strip() for line in reversed(output.out.splitlines())]
@@ -171,9 +179,9 @@ class BatchSystem(ABC):
         """Where these directives send a job, if not to the local cluster."""
         return None
 
-    @abstractmethod
     def _directives(self, request: Request) -> list[str]:
         """The directives that dask-jobqueue does not write. Scripts open their own log."""
+        return ["-o /dev/null"]
 
     def _arguments(self, request: Request) -> dict[str, str | None]:
         minutes, seconds = divmod(math.ceil(request.walltime), 60)
@@ -182,9 +190,6 @@ class BatchSystem(ABC):
 
     def _environment(self) -> dict[str, str]:
         return dict(os.environ)
-
-    def _submit(self, file: str) -> Output:
-        return self.run([self.submit_command, file])
 
     def _cancel_commands(self, ids: Sequence[JobId]) -> list[list[str]]:
         return [[self.cancel_command, *(job.number for job in ids)]] if ids else []
@@ -220,3 +225,26 @@ def import_jobqueue() -> ModuleType:
 
     with mock.patch("signal.signal"):
         return importlib.import_module("dask_jobqueue")
+
+
+def options(directives: Iterable[str]) -> list[str]:
+    """Split directives into options with values. Each resource of `-l a=1,b=2` is an option."""
+    found = []
+    for directive in directives:
+        for option in re.split(rf"\s+(?=--?[A-Za-z]){_OUTSIDE_QUOTES}", directive):
+            if resources := re.fullmatch(r"-l\s*(.+)", option):
+                items = re.split(rf",{_OUTSIDE_QUOTES}", resources[1])
+                found += [f"-l {item.strip()}" for item in items]
+            else:
+                found.append(option)
+    return found
+
+
+def without(directives: Iterable[str], pattern: str) -> list[str]:
+    """Remove the options whose start matches. A directive that has none stays as it was written."""
+    kept = []
+    for directive in directives:
+        found = options([directive])
+        others = [option for option in found if not re.match(pattern, option)]
+        kept += [directive] if others == found else others
+    return kept

@@ -13,10 +13,11 @@ from enum import Enum, auto
 from typing import IO, NamedTuple
 from xml.etree import ElementTree
 
-from pipeline.errors import RunError
+from popdesign.pipeline.errors import RunError
 
 # This is well above Slurm's default MessageTimeout of 10 s, so that its own error comes first.
 COMMAND_SECONDS = 60.0
+MOST_TRIES = 3  # what goes wrong so often in a row is no longer taken for chance
 
 
 class Fault(Enum):

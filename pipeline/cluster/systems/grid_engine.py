@@ -7,9 +7,8 @@ from contextlib import suppress
 from fnmatch import fnmatch
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
-from pipeline.cluster.systems.commands import QueueError, xml_in
-from pipeline.cluster.systems.directives import has
+from popdesign.pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
+from popdesign.pipeline.cluster.systems.commands import QueueError, xml_in
 
 # In order of preference. The last limits address space, of which a worker uses more than of memory.
 _MEMORY = "m_mem_free|mem_free|mem|memory|ram_free|virtual_free|h_rss|h_data|h_vmem"
@@ -19,8 +18,10 @@ _MEMORY_OPTION = rf"-l ({_MEMORY}|mfree|mf|vf|s_vmem|tmem|rmem)="
 class GridEngine(BatchSystem):
     """Submits with qsub, lists with qstat and cancels with qdel."""
 
-    name, jobqueue_class = "sge", "sge.SGEJob"
-    submit_command, cancel_command = "qsub", "qdel"
+    name = "sge"
+    jobqueue_class = "sge.SGEJob"
+    submit_command = "qsub"
+    cancel_command = "qdel"
     account_argument = "project"
 
     submitted = (r'Your job (?P<number>\d+) \(".*"\) has been submitted\.?', r"(?P<number>\d+)")
@@ -62,9 +63,9 @@ class GridEngine(BatchSystem):
 
     def _directives(self, request: Request) -> list[str]:
         lines = ["-S /bin/bash", "-o /dev/null"]
-        if request.cores > 1 and not has(request.directives, r"-pe\b"):
+        if request.cores > 1 and not request.has(r"-pe\b"):
             lines.append(f"-pe {self._parallel_environment(request.queue)} {request.cores}")
-        if not has(request.directives, _MEMORY_OPTION):
+        if not request.has(_MEMORY_OPTION):
             resource, per_slot = self._memory_resource()
             share = math.ceil(request.mebibytes / (request.cores if per_slot else 1))
             lines.append(f"-l {resource}={share}M")

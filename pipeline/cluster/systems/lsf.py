@@ -4,9 +4,7 @@ import math
 import re
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
-from pipeline.cluster.systems.commands import Output
-from pipeline.cluster.systems.directives import has
+from popdesign.pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
 
 _STATES = {
     **dict.fromkeys(["PEND", "PSUSP", "WAIT"], JobState.PENDING),
@@ -17,8 +15,11 @@ _STATES = {
 class Lsf(BatchSystem):
     """Submits with bsub, lists with bjobs and cancels with bkill."""
 
-    name, jobqueue_class = "lsf", "lsf.LSFJob"
-    submit_command, cancel_command = "bsub", "bkill"
+    name = "lsf"
+    jobqueue_class = "lsf.LSFJob"
+    submit_command = "bsub"
+    submits_stdin = True
+    cancel_command = "bkill"
 
     submitted = (r"Job <(?P<number>\d+)> is submitted to .*",)
     job_limit = r"threshold reached"
@@ -52,7 +53,7 @@ class Lsf(BatchSystem):
     def header(self, request: Request) -> str:
         """Add the memory limit's unit, which LSF would otherwise take from the site's settings."""
         header = super().header(request)
-        if has(request.directives, r"-M\b"):
+        if request.has(r"-M\b"):
             return header
         return re.sub(r"#BSUB -M \d+", f"#BSUB -M {request.mebibytes}MB", header)
 
@@ -66,6 +67,3 @@ class Lsf(BatchSystem):
     def _environment(self) -> dict[str, str]:
         """Allow one try, or the commands retry for ever at a limit or while LSF is down."""
         return super()._environment() | {"LSB_NTRIES": "1"}
-
-    def _submit(self, file: str) -> Output:
-        return self.run([self.submit_command], stdin=file)  # only there does it read directives

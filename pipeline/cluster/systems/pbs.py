@@ -1,22 +1,30 @@
-"""PBS Professional and Torque, which share their commands but not their resources."""
+"""PBS Professional, Torque and Moab, which share their directives but not their resources."""
 
 import functools
 import re
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
-from pipeline.cluster.systems.directives import has
+from popdesign.pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
+from popdesign.pipeline.cluster.systems.commands import xml_in
 
-_CORES_OPTION, _MEMORY_OPTION = r"-l (select|nodes|ncpus|procs)=", r"-l p?v?mem="
+_CORES_OPTION = r"-l (select|nodes|ncpus|procs)="
+_MEMORY_OPTION = r"-l p?v?mem="
 _ENDED = r"unknown job id|job has finished|nonexistent job"
 _STATES = {**dict.fromkeys("QWTHM", JobState.PENDING), **dict.fromkeys("ECFX", JobState.ENDING)}
+_MOAB_STATES = {
+    **dict.fromkeys(["Starting", "Running", "Suspended"], JobState.RUNNING),
+    **dict.fromkeys(["Canceling", "Completed", "Removed", "Vacated"], JobState.ENDING),
+    "BatchHold": JobState.STUCK,
+}
 
 
 class Pbs(BatchSystem):
     """Uses qsub, qstat and qdel. If those are Torque's, jobs ask for resources in its way."""
 
-    name, jobqueue_class = "pbs", "pbs.PBSJob"
-    submit_command, cancel_command = "qsub", "qdel"
+    name = "pbs"
+    jobqueue_class = "pbs.PBSJob"
+    submit_command = "qsub"
+    cancel_command = "qdel"
 
     submitted: ClassVar[tuple[str, ...]] = (r"(?P<number>\d+\.[\w.@-]+)", r"(?P<number>\d+)")
     job_limit = r"maximum number of jobs|would exceed (?!.*limit on resource)"
@@ -52,9 +60,9 @@ class Pbs(BatchSystem):
     def _directives(self, request: Request) -> list[str]:
         lines = ["-S /bin/bash", "-j oe", "-o /dev/null"]
         # PBS Pro refuses a `select` beside a memory or cores for the whole job.
-        if self._is_torque or has(request.directives, r"-l (nodes|ncpus)="):
+        if self._is_torque or request.has(r"-l (nodes|ncpus)="):
             lines.append(f"-l mem={request.mebibytes}mb")
-        elif has(request.directives, "-l mem=") and not has(request.directives, "-l select="):
+        elif request.has("-l mem=") and not request.has("-l select="):
             lines.append(f"-l ncpus={request.cores}")
         return lines
 
@@ -83,3 +91,27 @@ def _listed(record: str) -> ListedJob:
     waits = state in (JobState.PENDING, JobState.STUCK)
     reason = (comment or ("held" if letter == "H" else "")) if waits else ""
     return ListedJob(JobId(record.split()[0]), fields.get("Job_Name", ""), state, reason)
+
+
+class Moab(Torque):
+    """Submits with msub, lists with showq and cancels with canceljob."""
+
+    name = "moab"
+    jobqueue_class = "moab.MoabJob"
+    submit_command = "msub"
+    cancel_command = "canceljob"
+
+    submitted = (r"(?P<number>(Moab\.)?\d+(\.[\w.@-]+)?)",)
+
+    def list_jobs(self, user: str, cluster: str | None) -> list[ListedJob]:
+        """List jobs without Moab's cache, in which a new job is missing."""
+        out = self.run(["showq", "--blocking", "--xml", "-w", f"user={user}"]).checked()
+        listed = []
+        for job in xml_in(out, "Data").iter("job"):
+            word = job.get("State", "")
+            state = _MOAB_STATES.get(word, JobState.PENDING)
+            waits = state in (JobState.PENDING, JobState.STUCK)
+            reason = job.get("BlockReason", word) if waits else ""
+            job_id = JobId(job.get("JobID", ""))
+            listed.append(ListedJob(job_id, job.get("JobName", ""), state, reason))
+        return listed

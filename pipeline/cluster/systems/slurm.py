@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
-from pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, Request
-from pipeline.cluster.systems.directives import options
+from popdesign.pipeline.cluster.systems.base import BatchSystem, JobId, JobState, ListedJob, options
 
 _PENDING = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "REQUEUE_FED", "RESV_DEL_HOLD")
 # Slurm accepts such a job, and leaves it pending for good.
@@ -18,8 +17,10 @@ _UNFIT = r"Partition(TimeLimit|Config)|PerJob|(Account|QOS)NotAllowed"
 class Slurm(BatchSystem):
     """Submits with sbatch, lists with squeue and cancels with scancel."""
 
-    name, jobqueue_class = "slurm", "slurm.SLURMJob"
-    submit_command, cancel_command = "sbatch", "scancel"
+    name = "slurm"
+    jobqueue_class = "slurm.SLURMJob"
+    submit_command = "sbatch"
+    cancel_command = "scancel"
 
     submitted = (
         r"Submitted batch job (?P<number>\d+)( on cluster (?P<cluster>[\w.-]+))?",
@@ -59,9 +60,6 @@ class Slurm(BatchSystem):
         named = re.findall(r"(?m)^(?:-M|--clusters?)[= ]*(\S+)$", "\n".join(options(directives)))
         return os.environ.get("SBATCH_CLUSTERS") or next(reversed(named), None)
 
-    def _directives(self, request: Request) -> list[str]:
-        return ["-o /dev/null"]
-
     def _environment(self) -> dict[str, str]:
         """Drop variables that would hide jobs, ask questions, or change a job's name or size."""
         unwanted = r"SQUEUE_|SCANCEL_|SBATCH_(JOB_NAME|MEM_PER_|TIMELIMIT|WAIT$|ARRAY_INX)"
@@ -71,8 +69,8 @@ class Slurm(BatchSystem):
         """One command takes the jobs of one cluster."""
         commands: dict[str | None, list[str]] = {}
         for number, cluster in ids:
-            start = [self.cancel_command, *[f"--clusters={cluster}"] * bool(cluster)]
-            commands.setdefault(cluster, start).append(number)
+            first = [self.cancel_command, *[f"--clusters={cluster}"] * bool(cluster)]
+            commands.setdefault(cluster, first).append(number)
         return list(commands.values())
 
 

@@ -1,1 +1,1 @@
-"""What the numbers show of a table: totals, codes for missed visits, and misplaced columns."""
+"""The questions that the counts themselves raise: stacked tables, codes, and unused columns."""

@@ -4,36 +4,29 @@ import math
 
 import numpy as np
 
-from engine import InputError
-from engine.arrays import Floats, Integers
-from pipeline.counts.entries import Entries
-from pipeline.counts.table import Mask, Table
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.pipeline.counts.entries import Entries
+from popdesign.pipeline.counts.table import Mask
 
 NO_CODES = "none"
-# A count stands out if it lies beyond both its neighbours by so many usual steps.
-_STEPS = 3
-# It must also differ from them by this factor.
-_FACTOR = 1.5
-# Any number is suspected if it lies above them by so many steps, and by this factor.
-_GLARING = 5
-# A code is suspected if outliers would fall on one such number with a chance below this.
-_CHANCE = 0.01
-# A zero stands out only between counts of at least this.
-_LEAST_BESIDE_ZERO = 20
-# Counts whose usual step is a larger factor than this are erratic enough to have honest zeros.
-_STEADY = 1.5
+_STEPS = 3  # a count stands out if it lies beyond both its neighbours by so many usual steps
+_FACTOR = 1.5  # and by this factor; counts whose usual step is larger can have honest zeros
+_GLARING = 5  # any number is suspected if it lies above them by so many steps, and by this factor
+_CHANCE = 0.01  # a code is suspected if outliers would fall on one number with a chance below this
+_LEAST_BESIDE_ZERO = 20  # a zero stands out only between counts of at least this
 
 
-def ask_of_codes(table: Table, counted: Entries) -> None:
+def ask_of_codes(counted: Entries) -> None:
     """Refuse counts among which one seems to be a code. They are sorted by series and by time."""
     if (found := find_code(counted.series, counted.times, counted.counts)) is None:
         return
     code = counted.counts[found]
     times = np.count_nonzero(counted.counts == code)
-    raise InputError(
-        f"{counted.place(table, found)}: the count {code:.15g} stands out from those beside it"
+    raise counted.error(
+        f"the count {code:.15g} stands out from those beside it"
         f"{f', and occurs {times} times' if times > 1 else ''}. If it stands for a missed visit, "
-        f"add --missing {code:.15g}. If it is a true count, add --missing {NO_CODES}."
+        f"add --missing {code:.15g}. If it is a true count, add --missing {NO_CODES}.",
+        found,
     )
 
 
@@ -70,7 +63,7 @@ def find_code(series: Integers, times: Floats, counts: Floats) -> int | None:
         is_coded, others = is_outlier & is_value, counts[is_outlier & ~is_value]
         if value == 0:
             is_coded &= low >= math.log1p(_LEAST_BESIDE_ZERO)
-            is_code = 0 < step < math.log(_STEADY) and not (others < _LEAST_BESIDE_ZERO).any()
+            is_code = 0 < step < math.log(_FACTOR) and not (others < _LEAST_BESIDE_ZERO).any()
         elif value in nines:
             is_code = len(steps) > 0 and _chance(value, int(is_coded.sum()), others) < _CHANCE
         else:

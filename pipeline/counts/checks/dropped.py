@@ -3,34 +3,29 @@
 No test of the numbers can clear a quantity: steady releases neither drift nor go with the counts.
 """
 
-import logging
 import re
+import shlex
 
 import numpy as np
 
-from engine import InputError
-from engine.arrays import Floats, Integers
-from pipeline.counts.cells import Cell, is_date, is_missing, is_number, read_number
-from pipeline.counts.entries import Entries
-from pipeline.counts.headings import are_numbered_alike
-from pipeline.counts.table import Table, grouped, ranks
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.pipeline.counts.cells import Cell, is_date, is_missing, is_number, read_number
+from popdesign.pipeline.counts.columns import CAUTION, Roles
+from popdesign.pipeline.counts.entries import Entries
+from popdesign.pipeline.counts.headings import are_numbered_alike
+from popdesign.pipeline.counts.table import Table, grouped, ranks
 
-logger = logging.getLogger(__name__)
-
-CAUTION = "A change in effort, dilution or method makes the rates wrong, and so do releases."
-# Words matter if allowing for them leaves less than this share of the counts' variance.
-_UNEXPLAINED = 2 / 3
-_MOST_WORDS = 10
-_ROUNDING = 0.01
+_UNEXPLAINED = 2 / 3  # words matter if allowing for them leaves less of the counts' variance
+_MOST_WORDS = 10  # of a column, in the regression; more would explain any scatter
+_ROUNDING = 0.01  # by which a logarithm or a density that was typed may be off
 
 
-def ask_of_dropped(
-    table: Table, counted: Entries, columns: list[int], option: str, is_given: bool
-) -> None:
-    """Refuse to drop columns that may matter until the `option` is given, and then warn of them.
+def ask_of_dropped(table: Table, counted: Entries, roles: Roles, is_given: bool) -> None:
+    """Refuse to drop columns that may matter until the counts are named, and then warn of them.
 
     The counts are sorted by series and by time.
     """
+    columns = [i for i in roles.ignored if i not in roles.redundant]
     if not (columns and len(counted.rows)):
         return
     rows = table.take(counted.rows)
@@ -39,13 +34,13 @@ def ask_of_dropped(
         columns = [i for i in columns if not are_numbered_alike([chosen, table.names[i]])]
     if not (doubtful := [i for i in columns if _may_matter(table, rows, i, counted)]):
         return
-    problem = (
-        f"{table.source}: the fit leaves out columns that may matter: {table.listed(doubtful)}. "
-        + CAUTION
-    )
+    problem = f"the fit leaves out columns that may matter: {table.listed(doubtful)}. {CAUTION}"
     if not is_given:
-        raise InputError(f"{problem} To fit the counts as they are, add {option}.")
-    logger.warning("%s", problem)
+        names = shlex.quote(",".join(table.names[i] for i in roles.counts))
+        option = f"--count-column {names}" + " --columns-are recounts" * roles.are_recounts
+        option = option if table.headings is None else "--columns-are times"
+        raise table.error(f"{problem} To fit the counts as they are, add {option}.")
+    table.tell(problem, warn=True)
 
 
 def _may_matter(table: Table, rows: Table, column: int, counted: Entries) -> bool:
@@ -71,9 +66,7 @@ def _is_quantity(cell: Cell) -> bool:
 
 def _decimal(cell: Cell) -> float:
     """Unlike a count, 3.664 is taken as a fraction."""
-    number = (
-        read_number(cell, "", "", "," if "," in str(cell) else ".") if is_number(cell) else np.nan
-    )
+    number = read_number(cell, "", "," if "," in str(cell) else ".") if is_number(cell) else np.nan
     return number if abs(number) < 2**53 else np.nan
 
 

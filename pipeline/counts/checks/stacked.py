@@ -1,32 +1,20 @@
-"""Tables that stand one below another, and whose populations would be joined."""
-
-import shlex
+"""Rows that should not be joined: tables that stand one below another, and days without dates."""
 
 import numpy as np
 
-from engine import InputError
-from engine.arrays import Integers
-from pipeline.counts.cells import is_missing, is_number
-from pipeline.counts.entries import Entries
-from pipeline.counts.table import Table, grouped, ranks
+from popdesign.engine.arrays import Integers
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.counts.cells import is_missing, is_number
+from popdesign.pipeline.counts.columns import series_option
+from popdesign.pipeline.counts.entries import Entries
+from popdesign.pipeline.counts.table import Options, Table, grouped, ranks
 
 _FIX = "If another population starts there, make one table with a column that names each."
 
 
-def title_rows(whole: Table, timed: Table) -> Integers:
-    """The rows that have no time and no number, and say something that the timed rows do not."""
-    rows = whole.take(~np.isin(whole.row_numbers, timed.row_numbers))
-    rows = rows.take(np.flatnonzero(~rows.where(is_number, slice(None)).any(axis=1)))
-    is_new = ~rows.where(is_missing, slice(None))
-    for i in np.flatnonzero(is_new.any(axis=0)):
-        is_new[:, i] &= ~np.isin(rows.codes[:, i], timed.codes[:, i])
-    return rows.row_numbers[is_new.any(axis=1)]
-
-
-def refuse_stacked(
-    table: Table, entries: Entries, titles: Integers, labels: list[int], are_labels_given: bool
-) -> None:
+def refuse_stacked(whole: Table, entries: Entries, labels: list[int], options: Options) -> None:
     """Refuse a series that runs on past a title, or whose times come again after a gap."""
+    table, titles = entries.table, _title_rows(whole, entries.table)
     rows = table.row_numbers[entries.rows]
     # A header may be repeated on each page, if the rows name their series.
     breaks = np.union1d(titles, [] if labels else table.repeated_headers).astype(np.int64)
@@ -36,15 +24,34 @@ def refuse_stacked(
             f"one series. {_FIX} Otherwise delete the row."
         )
     gaps = table.row_numbers[:-1][np.diff(table.row_numbers) > 1] + 1
-    if are_labels_given or table.headings is not None or not len(gaps):
+    if options.series_column is not None or table.headings is not None or not len(gaps):
         return
     visits = grouped(entries.series, ranks(entries.times))
     if (row := _first_crossed(gaps, visits, rows)) is not None:
-        option = shlex.quote(",".join(table.names[i] for i in labels) or "none")
         raise InputError(
             f"{table.source}, row {row}: the table is broken off, and the same times come again "
-            f"below. {_FIX} If they are recounts, add --series-column {option}."
+            f"below. {_FIX} If they are recounts, add {series_option(table, labels)}."
         )
+
+
+def refuse_midnight(entries: Entries) -> None:
+    """Times of day that go back within a series may have passed midnight."""
+    entries = entries.take(np.argsort(entries.series, kind="stable"))
+    goes_back = (np.diff(entries.series) == 0) & (np.diff(entries.times) < 0)
+    for i in np.flatnonzero(goes_back).tolist():
+        problem = "the clock time is earlier than the one before, so it may be on another day."
+        fix = "Add a column of dates, or count the hours on past 24."
+        raise entries.error(f"{problem} {fix}", i + 1)
+
+
+def _title_rows(whole: Table, timed: Table) -> Integers:
+    """The rows that have no time and no number, and say something that the timed rows do not."""
+    rows = whole.take(~np.isin(whole.row_numbers, timed.row_numbers))
+    rows = rows.take(np.flatnonzero(~rows.where(is_number, slice(None)).any(axis=1)))
+    is_new = ~rows.where(is_missing, slice(None))
+    for i in np.flatnonzero(is_new.any(axis=0)):
+        is_new[:, i] &= ~np.isin(rows.codes[:, i], timed.codes[:, i])
+    return rows.row_numbers[is_new.any(axis=1)]
 
 
 def _first_crossed(breaks: Integers, groups: Integers, rows: Integers) -> int | None:

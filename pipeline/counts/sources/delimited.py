@@ -9,15 +9,14 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from engine import InputError
-from engine.arrays import Integers
-from pipeline.counts.cells import Cell, clean, is_number, is_time
-from pipeline.counts.sources import limits
-from pipeline.counts.sources.header import have_content
-from pipeline.counts.table import Table
+from popdesign.engine.arrays import Integers
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.counts.cells import Cell, clean, is_number, is_time
+from popdesign.pipeline.counts.sources.header import have_content
+from popdesign.pipeline.counts.table import MOST_CELLS, Table, refuse_size, too_many_cells
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_MOST_TITLE_ROWS = 20
+_MOST_TITLE_ROWS = 20  # above a header that is one cell short
 
 
 def text_rows(source: str, text: str) -> tuple[Table, str | None]:
@@ -25,18 +24,18 @@ def text_rows(source: str, text: str) -> tuple[Table, str | None]:
     # A spreadsheet may write a million empty rows after the last.
     end = text.find("\n", len(text.rstrip("\n" + "".join(_DELIMITERS))))
     text = text if end < 0 else text[:end]
-    limits.refuse_size(source, text.count("\n"), 1)
+    refuse_size(source, text.count("\n"), 1)
     if "#" in text:
         text = re.sub(r"(?m)^#[ #].*", "", text)
     declared = re.match(r'"?sep=(.)"?$', text, re.MULTILINE)
     delimiter = declared[1] if declared else _delimiter(text)
     text = text[declared.end() :] if declared else text
     if delimiter == " ":
-        cells = len(text.split(maxsplit=limits.MOST_CELLS))
+        cells = len(text.split(maxsplit=MOST_CELLS))
     else:
         cells = text.count("\n") + text.count(delimiter)
-    if cells > limits.MOST_CELLS:
-        raise limits.too_many_cells(source)
+    if cells > MOST_CELLS:
+        raise too_many_cells(source)
     rows, lengths = _parsed(source, text, delimiter)
     has_content = have_content(rows)
     rows, lengths = rows.take(has_content), lengths[has_content]
@@ -61,7 +60,7 @@ def _parsed(source: str, text: str, delimiter: str) -> tuple[Table, Integers]:
             f"{source}, row {reader.line_num}: {error}. Check the quotation marks."
         ) from None
     lengths, width = np.array(widths), max(widths, default=1)
-    limits.refuse_size(source, len(lengths), width)
+    refuse_size(source, len(lengths), width)
     cells: list[Cell] = [*map(clean, positions)]
     codes = np.zeros((len(lengths), width), np.int64)
     codes[np.arange(width) < lengths[:, None]] = flat
@@ -76,7 +75,7 @@ def _parsed(source: str, text: str, delimiter: str) -> tuple[Table, Integers]:
     if delimiter == " ":  # spaces at the end of a line are no cell
         lengths -= codes[np.arange(len(codes)), lengths - 1] == 0
         codes = codes[:, : lengths.max(initial=1)]
-    return Table.headless(source, cells, codes, np.array(numbers)), lengths
+    return Table.of(source, cells, codes, np.array(numbers)), lengths
 
 
 def _short_header(rows: Table, lengths: Integers, has_bare_commas: bool) -> int | None:

@@ -2,13 +2,14 @@
 
 import datetime
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from engine import InputError
-from pipeline.counts.cells import Cell, clean, written
-from pipeline.counts.table import Table, Values
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.counts.cells import Cell, clean, written
+from popdesign.pipeline.counts.table import Table
 
 
 def is_frame(data: object) -> bool:
@@ -42,7 +43,8 @@ def frame_table(data: Any) -> Table:
             positions, values = pd.factorize(column.astype(str))
         codes[:, i] = np.where(positions < 0, 0, positions + len(cells))
         cells += map(as_cell, values)
-    return Table(source, names, Values(cells), codes, np.arange(len(data)), range(len(levels)))
+    table = Table.of(source, cells, codes, np.arange(len(data)))
+    return replace(table, names=names, keys=range(len(levels)))
 
 
 def _heading(name: object) -> str:

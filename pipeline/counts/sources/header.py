@@ -1,12 +1,14 @@
-"""Where the table starts among the rows of a file."""
+"""Where the table starts among the rows of a file, and which heading each cell stands under."""
 
+import bisect
+import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from engine import InputError
-from pipeline.counts.cells import Cell, is_number, is_time, written
-from pipeline.counts.headings import (
+from popdesign.pipeline.counts.cells import Cell, is_number, is_time, written
+from popdesign.pipeline.counts.headings import (
     FACTOR,
     SERIES,
     TIME,
@@ -15,24 +17,24 @@ from pipeline.counts.headings import (
     suggests_time,
     time_headings,
 )
-from pipeline.counts.sources.alignment import placed
-from pipeline.counts.table import Mask, Table
+from popdesign.pipeline.counts.table import Mask, Table
 
 Row = list[Cell]
+Span = tuple[int, int]
 
-# The header is sought among the first rows: so many, or as many as hold so many cells.
-_HEAD_ROWS = 1000
-_HEAD_CELLS = 100_000
-_LONGEST_NAME = 200
+_HEAD_ROWS = 1000  # in which the header, and the edges of aligned columns, are sought
+_HEAD_CELLS = 100_000  # a wide table has fewer of its rows searched
+_LONGEST_NAME = 200  # a longer heading is cut, as patterns would be slow on it
+_CELL = re.compile(r'"[^"]*"|\S+')
 
 
 def have_content(rows: Table) -> Mask:
     """Which rows are neither blank nor a comment. A site may be named #1, beside its data."""
     has_content = np.array(rows.codes.any(axis=1))
-    marked = np.flatnonzero(rows.where(_has_hash, 0))
+    marked = np.flatnonzero(rows.where(lambda cell: str(cell).startswith("#"), 0))
     doubtful = rows.take(marked)
-    has_number = doubtful.where(is_number, slice(1, None)).any(axis=1)
-    has_content[marked] = has_number & ~doubtful.where(_is_remark, 0)
+    is_remark = doubtful.where(lambda cell: str(cell).startswith("# "), 0)
+    has_content[marked] = doubtful.where(is_number, slice(1, None)).any(axis=1) & ~is_remark
     return has_content
 
 
@@ -55,9 +57,8 @@ def find_table(table: Table, has_times_across: bool, aligned: str | None = None)
             break
     first = _first_data(rows, has_times_across)
     if first is None or first == len(rows):
-        raise InputError(
-            f"{table.source}: no row holds a time and a count. Give two columns, named time and "
-            "count."
+        raise table.error(
+            "no row holds a time and a count. Give two columns, named time and count."
         )
     body = table.take(slice(positions[first], None))
     if not (first > 0 and _has_columns(rows[first - 1])):
@@ -70,13 +71,14 @@ def find_table(table: Table, has_times_across: bool, aligned: str | None = None)
         repeated_headers=body.row_numbers[is_repeat].tolist(),
     )
     if aligned and body.names[0]:
-        body = placed(body, table.row_numbers[header], aligned)
+        body = _aligned(body, table.row_numbers[header], aligned)
     # An unnamed column before the others holds the rows' names, as R and pandas write them.
     unnamed = [i for i, name in enumerate(body.names) if i and not name]
     for row, k in np.argwhere(body.where(is_number, unnamed))[:1]:
-        raise InputError(
-            f"{body.place(row)}: column {unnamed[k] + 1} has a number but no name. Name it; and "
-            "if commas are decimal marks, separate the columns by semicolons."
+        raise body.error(
+            f"column {unnamed[k] + 1} has a number but no name. Name it; and if commas are decimal "
+            "marks, separate the columns by semicolons.",
+            row,
         )
     return body
 
@@ -129,9 +131,40 @@ def _names_time(row: Row) -> bool:
     return _width(row) > 1 and any(keyword(str(cell)) in TIME for cell in row)
 
 
-def _has_hash(cell: Cell) -> bool:
-    return str(cell).startswith("#")
+def _aligned(table: Table, header_number: int, text: str) -> Table:
+    """Put the cells of a short row under the headings that they stand under, or else refuse it."""
+    lines = text.split("\n")
+
+    def spans_in(number: int) -> list[Span]:
+        return [found.span() for found in _CELL.finditer(lines[number - 1])]
+
+    width = len(header := spans_in(header_number))
+    if not 2 < width <= len(table.names):
+        return table
+    is_full = table.codes[:, width - 1] != 0
+    sample = table.row_numbers[is_full][:: len(table) // _HEAD_ROWS + 1]
+    full = [header, *(spans for spans in map(spans_in, sample) if len(spans) == width)]
+    columns = [
+        (min(start for start, _ in spans), max(end for _, end in spans))
+        for spans in zip(*full, strict=True)
+    ]
+    is_aligned = all(left[1] <= right[0] for left, right in itertools.pairwise(columns))
+    last_number = max(np.flatnonzero(table.where(is_number, slice(None)).any(axis=0)), default=0)
+    codes = table.codes.copy()
+    for row in np.flatnonzero(~is_full) if is_aligned or last_number > 1 else ():
+        if not 1 < len(spans := spans_in(table.row_numbers[row])) < width:
+            continue
+        if positions := _positions(spans, columns) if is_aligned else None:
+            codes[row] = 0
+            codes[row, positions] = table.codes[row, : len(positions)]
+        elif len(spans) <= last_number:
+            problem = f"has {len(spans)} cells for {width} columns, and it is not clear which is"
+            raise table.error(f"{problem} missing. Write NA in its place.", row)
+    return replace(table, codes=codes)
 
 
-def _is_remark(cell: Cell) -> bool:
-    return str(cell).startswith("# ")
+def _positions(spans: list[Span], columns: list[Span]) -> list[int] | None:
+    """The column of each cell, if each lies in one column of its own."""
+    firsts = [bisect.bisect(columns, start, key=lambda column: column[1]) for start, _ in spans]
+    lasts = [bisect.bisect_left(columns, end, key=lambda column: column[0]) - 1 for _, end in spans]
+    return firsts if firsts == lasts and len(set(firsts)) == len(spans) else None

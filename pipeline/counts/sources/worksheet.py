@@ -1,7 +1,8 @@
 """A program that reads one sheet of a workbook. It imports nothing of ours, so that it starts fast.
 
 Its input is a pickle of the workbook's bytes, the sheet's name or None, and the most cells. Its
-output is a pickled dictionary: the `sheets` to choose from, a `problem`, or the sheet's `cells`.
+output is a pickled dictionary: the `sheets` to choose from, the place of a `formula` that was never
+calculated, or the sheet's `cells`. It is empty if the sheet is too large.
 """
 
 import io
@@ -46,7 +47,7 @@ def read(data: bytes, name: str | None, most_cells: int) -> dict[str, Any]:
     is_ods = "content.xml" in parts
     sheet = book.get_sheet_by_name(name, load_merged_cells=not is_ods)
     if sheet.height * sheet.width > most_cells:
-        return {"problem": "size"}
+        return {}
     # calamine tells nothing of formulas, nor of the merged cells in ods.
     if archive and is_ods:
         merged, formula = _scan_ods(archive, name)
@@ -54,7 +55,7 @@ def read(data: bytes, name: str | None, most_cells: int) -> dict[str, Any]:
         merged = sheet.merged_cell_ranges
         formula = _scan_xlsx(archive, name) if archive and "xl/workbook.xml" in parts else None
     if formula:
-        return {"problem": "formula", "where": formula}
+        return {"formula": formula}
     # The type keeps TRUE apart from 1.
     positions: dict[tuple[type, Any], int] = defaultdict(
         itertools.count(1).__next__, {(str, ""): 0}
@@ -141,9 +142,8 @@ def _plain(element: ElementTree.Element) -> dict[str, str]:
 if __name__ == "__main__":
     try:
         answer = read(*pickle.load(sys.stdin.buffer))
-    except calamine.PasswordError:
-        answer = {"problem": "password"}
     except (MemoryError, calamine.CalamineError) as error:
-        is_large = isinstance(error, MemoryError) or "limit" in str(error)
-        answer = {"problem": "size" if is_large else "unreadable"}
+        if not (isinstance(error, MemoryError) or "limit" in str(error)):
+            raise
+        answer = {}
     pickle.dump(answer, sys.stdout.buffer)

@@ -1,6 +1,8 @@
 """A store's results as the explorer's script takes them."""
 
+import base64
 import json
+import zlib
 from collections.abc import Iterable
 from importlib.resources import files
 from typing import Any
@@ -8,19 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pipeline.report.figures.style import COLOURS
-from pipeline.report.figures.sweep.approximate import approximate_cells
-from pipeline.report.figures.sweep.panels import choose_axis, varying
-from pipeline.report.figures.sweep.slices import central_cell
-from pipeline.report.files import packed
-from pipeline.report.jumps import jumps
-from pipeline.report.tables import meanings_of
-from pipeline.store.journal import Failure
-from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
-from sweeps.kinds.replicated import REPLICATE
+from popdesign.pipeline.report.figures.style import COLOURS
+from popdesign.pipeline.report.figures.sweep.curves import approximate_cells
+from popdesign.pipeline.report.figures.sweep.panels import choose_axis, varying
+from popdesign.pipeline.report.figures.sweep.slices import central_cell
+from popdesign.pipeline.report.jumps import jumps
+from popdesign.pipeline.report.tables import meanings_of
+from popdesign.pipeline.store.journal import Failure
+from popdesign.sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
+from popdesign.sweeps.kinds.replicated import REPLICATE
 
-# The leading bytes of each double that the page holds. Five give eight significant digits.
-_BYTES = 5
+_BYTES = 5  # of each double that the page holds, which gives eight significant digits
 # The variable to show first, and the axis that it is usually drawn against.
 _FIRST = {"design": ("times", "p"), "drops": ("drop_low", "lam")}
 _SCRIPTS = ("store.js", "files.js", "text.js", "layout.js", "ties.js", "traces.js", "controls.js")
@@ -35,16 +35,14 @@ def explorer_data(results: xr.Dataset, name: str, failures: Iterable[Failure]) -
     """Everything that the script needs, for JSON."""
     axes, stored = results.attrs["axes"], results.attrs["variables"]
     names = [name for name in (*stored, "status") if is_explored(results[name])]
-    dimensions = dict.fromkeys(str(d) for name in names for d in results[name].dims)
+    labels = {str(d): results[d].values.tolist() for name in names for d in results[name].dims}
     first, usual = _FIRST.get(results.attrs["kind"], (names[0], "p"))
     method = results.get(method_variable(axes), xr.full_like(results["status"], np.nan, float))
     return {
         "name": name,
         "model": json.loads(results.attrs["settings"])["model"],
         "axes": axes,
-        "dimensions": {
-            d: _described(results[d], labels=results[d].values.tolist()) for d in dimensions
-        },
+        "dimensions": {d: _described(results[d], labels=x) for d, x in labels.items()},
         "variables": {name: _variable(results[name]) for name in names},
         "approximate": _variable(method.isin(APPROXIMATE_CODES)),
         "isMixed": bool(approximate_cells(results).any()),
@@ -60,16 +58,17 @@ def explorer_data(results: xr.Dataset, name: str, failures: Iterable[Failure]) -
     }
 
 
-def plotly_script() -> str:
-    """Plotly's library, compressed to a third of its size."""
+def packed(data: bytes) -> str:
+    """Compressed, as the page's script unpacks it."""
+    return base64.b64encode(zlib.compress(data)).decode()
+
+
+def scripts() -> dict[str, str]:
+    """Plotly's library, compressed to a third of its size, and the explorer's own code."""
     from plotly.offline import get_plotlyjs
 
-    return packed(get_plotlyjs().encode())
-
-
-def own_script() -> str:
-    """The explorer's code."""
-    return "\n".join(files(__package__).joinpath(name).read_text("utf-8") for name in _SCRIPTS)
+    own = (files(__package__).joinpath(name).read_text("utf-8") for name in _SCRIPTS)
+    return {"plotly": packed(get_plotlyjs().encode()), "script": "\n".join(own)}
 
 
 def _described(array: xr.DataArray, **more: object) -> dict[str, Any]:

@@ -4,18 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from engine import Calendar, Design, InputError
-from engine.arrays import Floats
-from engine.design.diagnostics.risks import many_paths
-from engine.information.spec import in_words
-from pipeline.report.figures.style import (
-    COLOURS,
-    Plot,
-    add_legend,
-    despine,
-    draw_band,
-    note_missing_band,
-)
+from popdesign.engine.arrays import Floats
+from popdesign.engine.dates import Calendar
+from popdesign.engine.design.diagnostics.risks import seeded_paths
+from popdesign.engine.design.result import Design
+from popdesign.engine.errors import InputError
+from popdesign.engine.information.spec import in_words
+from popdesign.pipeline.report.figures import style
+from popdesign.pipeline.report.figures.style import COLOURS
 
 _POINTS = 120  # enough along the time axis for the curves to look smooth
 _BANDS = ((0.95, 0.15), (0.5, 0.4))  # each band's probability, and the depth of its colour
@@ -55,8 +51,8 @@ def plot_design(
     """
     windows = design.windows() if windows is None else windows
     strip = min(0.3 + 0.16 * len(design.times), 2.2)
-    figure = Plot(7.2, 3.4 + strip)
-    above, below = map(despine, figure.subplots(2, sharex=True, height_ratios=[2.8, strip]))
+    figure = style.Plot(7.2, 3.4 + strip)
+    above, below = map(style.despine, figure.subplots(2, sharex=True, height_ratios=[2.8, strip]))
     # A population that dies out early would be squeezed into a corner.
     end = min(design.request.t_max, 2 * windows.max()) or design.request.t_max
     _draw_counts(above, design, end)
@@ -67,7 +63,7 @@ def plot_design(
         below.set_xlabel(f"{calendar.unit} since {calendar.start:%Y-%m-%d}")
     if interest := design.request.interest:
         above.set_title(f"Design for {in_words(interest)}")
-    add_legend(figure)
+    style.add_legend(figure)
     return figure
 
 
@@ -75,14 +71,14 @@ def _draw_counts(axes: Axes, design: Design, end: float) -> None:
     request, times = design.request, np.union1d(np.linspace(0, end, _POINTS), design.times)
     axes.set_ylabel("count")
     try:
-        paths = many_paths(request.model, request.observation_model, times)
+        paths = seeded_paths(request.study(times))
     except InputError:
-        note_missing_band(axes)
+        style.note_missing_band(axes)
         return
     for probability, depth in _BANDS:
         levels = np.add.outer([(1 - probability) / 2, (1 + probability) / 2], _NEIGHBOURS)
         low, high = np.quantile(paths.counts, levels, axis=0).mean(axis=1)
-        draw_band(axes, times, low, high, depth, f"middle {probability:.0%}")
+        style.draw_band(axes, times, low, high, depth, f"middle {probability:.0%}")
     axes.plot(times, request.p * paths.sizes.mean(axis=0), color=COLOURS[0], label="expected count")
     axes.set_ylim(bottom=0)
 

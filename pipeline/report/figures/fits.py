@@ -1,19 +1,23 @@
 """Figures of a fit: the data in its band, confidence regions, the posterior, and a forecast."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from engine import Fit, Forecast, InputError, Posterior, Region, Series
-from engine.inference.uncertainty.forecasts import summarise
-from engine.observation import FirstCount
-from engine.simulation.quick import quick_paths
-from pipeline.report.figures.outlines import draw_region
-from pipeline.report.figures.style import (
+from popdesign.engine.errors import InputError
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.uncertainty.forecasts import Forecast, summarise
+from popdesign.engine.inference.uncertainty.posterior import Posterior
+from popdesign.engine.inference.uncertainty.regions import Region
+from popdesign.engine.observation import FirstCount
+from popdesign.engine.observation.series import Series
+from popdesign.engine.simulation.quick import quick_paths
+from popdesign.pipeline.report.figures.outlines import draw_region
+from popdesign.pipeline.report.figures.style import (
     COLOURS,
     Plot,
     add_legend,
@@ -27,10 +31,13 @@ from pipeline.report.figures.style import (
     tint,
 )
 
-# These were chosen for a legible figure that is quick to draw. They affect no reported number.
-_MOST_SERIES, _BAND_PATHS, _FEWEST_PATHS = 6, 1000, 30
+_MOST_SERIES = 6  # panels that stay legible
+_BAND_PATHS = 1000  # More give smoother bands, and a slower figure.
+_FEWEST_PATHS = 0.03 * _BAND_PATHS  # that survive, for a band of survivors
 # Each band's lower and upper quantiles, and the depth of its colour.
 _FANS = ((0.025, 0.975, 0.15), (0.1, 0.9, 0.35), (0.25, 0.75, 0.6))
+_MOST_NAMED = 40  # More names of groups would not be legible.
+_NONE = (np.nan, np.nan)
 
 
 def plot_fit(result: Fit, time_label: str = "time") -> Figure:
@@ -38,8 +45,8 @@ def plot_fit(result: Fit, time_label: str = "time") -> Figure:
 
     The model is simulated from each series' start, and the bands hold the middle 50%, 80% and 95%
     of the simulated counts. They leave out the uncertainty of the estimates. A series that ends
-    above 0 is compared with paths that survive, unless
-    hardly any do. The last panel shows the `residuals`.
+    above 0 is compared with paths that survive, unless hardly any do. The last panel shows the
+    `residuals`.
 
     Args:
         result: The result of `fit`.
@@ -103,7 +110,7 @@ def plot_forecast(
         'population size'
     """
     figure, axes = single_panel(literal(time_label), "population size")
-    if not result.internals.counts.is_perfect:
+    if not result.internals.likelihood.space.is_perfect:
         axes.set_ylabel("count, and forecast of the true size")
     _draw_counts(axes, result.data[series])
     _draw_fan(axes, prediction)
@@ -229,7 +236,7 @@ def _pairs(names: list[str], draw_pair: Callable[[Axes, list[int]], None]) -> Fi
 
 def _panels(result: Fit) -> list[list[Series]]:
     """Many series from one start share a panel, as the same band holds for them all."""
-    data, is_own = result.data, isinstance(result.internals.start, FirstCount)
+    data, is_own = result.data, not result.internals.likelihood.space.has_common_start
     firsts = {(one.times[0], one.counts[0]) for one in data}
     if not is_own or (result.first_exact and len(firsts) == 1):
         is_brief = all(len(set(one.times)) <= 1 + is_own for one in data)
@@ -240,7 +247,8 @@ def _panels(result: Fit) -> list[list[Series]]:
 
 def _fitted_band(result: Fit, group: list[Series]) -> Forecast:
     """Quantiles of simulated counts. If a lone series ends alive, so do the simulated paths."""
-    model, counts, start = result.model, result.internals.counts, result.internals.start
+    fitted = result.internals.parameters.constant
+    model, counts, start = fitted.model, fitted.counts, fitted.start
     series, origin, survive = group[0], group[0].start, False
     if isinstance(start, FirstCount):
         start = FirstCount(start.is_exact or series.first_exact).size(counts, series.counts[0])
@@ -258,9 +266,7 @@ def _fitted_band(result: Fit, group: list[Series]) -> Forecast:
 
 
 def _draw_counts(axes: Axes, *group: Series) -> None:
-    times, counts = (
-        np.concatenate(parts) for parts in zip(*((x.times, x.counts) for x in group), strict=True)
-    )
+    times, counts = np.hstack([[one.times, one.counts] for one in group])
     axes.plot(times, counts, "o", label="counted", zorder=3, **_dots(len(times)))
 
 
@@ -286,3 +292,31 @@ def _draw_fan(axes: Axes, fan: Forecast) -> None:
         draw_band(axes, fan.times, fan.quantiles[low], fan.quantiles[high], depth, label)
     axes.plot(fan.times, fan.quantiles[0.5], color=COLOURS[0], label="median")
     axes.set_ylim(bottom=0)
+
+
+def plot_groups(fits: Mapping[str, Fit], column: str) -> Figure:
+    """A panel for the growth rate and for each unknown, with a row for each group."""
+    every = list(fits.values())
+    panels = {"growth rate": [(x.growth_rate, *(x.growth_rate_interval or _NONE)) for x in every]}
+    for name in every[0].estimates:
+        table = np.array([(x.estimates[name], x.standard_errors[name]) for x in every], float)
+        values, errors = table.T
+        ends = (values + np.outer([-1.96, 1.96], errors)).clip(0, 1 if name == "p" else np.inf)
+        panels[symbol(name)] = list(zip(values, *ends, strict=True))
+    size = (1.5 + 2.2 * len(panels), 1.6 + 0.25 * min(len(fits), _MOST_NAMED))
+    figure, rows = Plot(*size), np.arange(len(fits))
+    all_axes = figure.subplots(1, len(panels), sharey=True)
+    for axes, (label, entries) in zip(all_axes, panels.items(), strict=True):
+        values, *_ = table = np.transpose(entries)
+        is_bounded = np.isfinite(table).all(axis=0)
+        despine(axes).hlines(rows[is_bounded], *table[1:, is_bounded], color=COLOURS[0])
+        faces = np.where(is_bounded, COLOURS[0], "white")
+        axes.scatter(values, rows, facecolors=faces, edgecolors=COLOURS[0], zorder=3)
+        axes.set_xlabel(label)
+        axes.locator_params("x", nbins=4)
+    step = -(-len(fits) // _MOST_NAMED)
+    all_axes[0].set_yticks(rows[::step], [literal(name) for name in fits][::step])
+    all_axes[0].set(ylabel=literal(column), ylim=(len(fits) - 0.4, -0.6))
+    title = "Estimates with 95% intervals. Open circles have no finite one."
+    figure.suptitle(title, fontsize="medium")
+    return figure

@@ -8,11 +8,12 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from engine.arrays import Floats
+from popdesign.engine.arrays import Floats
 
 # A side of an outline is at most so many times the distance to a point's neighbour of this rank.
 # Longer sides would bridge the hollow of a curved region, and shorter ones would fray its edge.
-_LONGEST_SIDE, _NEIGHBOUR = 3.0, 20
+_LONGEST_SIDE = 3.0
+_NEIGHBOUR = 20
 
 
 def draw_region(axes: Axes, points: Floats, colour: str, label: str) -> None:

@@ -12,10 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from engine.arrays import Floats
+from popdesign.engine.arrays import Floats
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+FAILED_COLOUR = "#C00000"
 # The probability that each of three nested regions holds, and the depth of its colour.
 _NESTED = ((0.95, 0.15), (0.8, 0.35), (0.5, 0.6))
 

@@ -2,33 +2,34 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from pipeline.run.results import CellResults, Cells, TaskResult, stacked
-from pipeline.run.work.work_list import WorkList
-from pipeline.store.store import Store
-from pipeline.wording import counted
-from sweeps.kinds.base import describe
+from popdesign.pipeline.run.tasks import CellResults, Cells, TaskResult, stacked
+from popdesign.pipeline.run.work.work_list import WorkList
+from popdesign.pipeline.store.store import Store
+from popdesign.pipeline.wording import counted
+from popdesign.sweeps.kinds.base import describe
 
-# These keep a message to about a megabyte, since Dask holds several copies of each. Only the very
-# cheapest cells reach them before they fill a batch.
-MOST_IN_BATCH, _MOST_STEPS_IN_BATCH = 10_000, 4000
+# These keep a message to about a megabyte, since Dask holds several copies of each.
+MOST_IN_BATCH = 10_000
+_MOST_STEPS_IN_BATCH = 4000
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True, eq=False, slots=True)
+class Step:
     """One probe or trial of a problem of the work list."""
 
     problem: int
-    probe: float | None = None
-    arm: str = ""
-    number: int = 0
+    task: Any  # the argument of the kind's `compute`
+    cost: float
 
 
 # The tasks of a batch: whole problems of the work list, or steps.
 Tasks = range | list[Step]
+Opened = TypeVar("Opened")
 
 
 class TaskQueue:
@@ -40,7 +41,7 @@ class TaskQueue:
         self.total_cost, self.cost_done = work.cost, 0.0
         self.cells_done = self.cells_failed = 0
         self.saved = 0  # counts cells, probes and trials, to tell if a run has made progress
-        self._unopened = deque(work.ranges)
+        self._unopened, self._ready = deque(work.ranges), deque[Step]()
 
     def take(self, budget: float) -> Tasks:
         """Take tasks that cost about `budget` in all, and at least one if any is ready."""
@@ -57,7 +58,9 @@ class TaskQueue:
 
     def requeue(self, tasks: Tasks) -> None:
         """Put back tasks that were taken but not computed."""
-        if tasks and isinstance(tasks, range):
+        if isinstance(tasks, list):
+            self._ready.extendleft(reversed(tasks))
+        elif tasks:
             self._unopened.appendleft(tasks)
 
     def still_wanted(self, tasks: Tasks) -> Tasks:
@@ -66,13 +69,15 @@ class TaskQueue:
 
     def cost(self, tasks: Tasks) -> float:
         """The rough cost of these tasks together."""
-        assert isinstance(tasks, range)
+        if isinstance(tasks, list):
+            return sum(step.cost for step in tasks)
         return float(self.work.costs(tasks).sum())
 
     def inputs(self, tasks: Tasks) -> Cells | list[Any]:
         """What a worker needs to compute these tasks."""
-        assert isinstance(tasks, range)
-        return self._cells_of(tasks)
+        if isinstance(tasks, list):
+            return [step.task for step in tasks]
+        return Cells(self.work.columns(tasks), self.work.layout.variables)
 
     def title(self, tasks: Tasks) -> tuple[str, str]:
         """What the first task is and its name, for messages and for Dask's keys."""
@@ -95,9 +100,6 @@ class TaskQueue:
         self.cost_done += self.cost(tasks)
         self._close(tasks, results)
 
-    def _cells_of(self, problems: range) -> Cells:
-        return Cells(self.work.columns(problems), self.work.layout.variables)
-
     def _take_problems(self, count: int) -> range:
         problems, count = self._unopened.popleft(), max(count, 1)
         self.requeue(problems[count:])
@@ -105,7 +107,8 @@ class TaskQueue:
 
     def _close(self, problems: range, results: CellResults | list[TaskResult]) -> None:
         if not isinstance(results, CellResults):
-            results = stacked(self.work.layout.kind, self._cells_of(problems), {}, results)
+            cells_asked = Cells(self.work.columns(problems), self.work.layout.variables)
+            results = stacked(self.work.layout.kind, cells_asked, {}, results)
         part, numbers = self.work.locate(problems)
         for index, reason in results.failures.items():
             self.store.fail(cells := part.cells(numbers[index]), reason)
@@ -119,71 +122,56 @@ class TaskQueue:
         self.saved += len(problems)
 
 
-class StepQueue(TaskQueue, ABC):
+class StepQueue(TaskQueue, ABC, Generic[Opened]):
     """Splits a problem into steps, and opens one whenever those under way have none ready."""
 
     def __init__(self, work: WorkList, store: Store) -> None:
         super().__init__(work, store)
-        self._ready: deque[Step] = deque()
+        self._opened: dict[int, Opened] = {}
 
     def take(self, budget: float) -> Tasks:
         """Steps of the problems under way come first."""
         steps: list[Step] = []
         left = budget
         while len(steps) < _MOST_STEPS_IN_BATCH:
-            while self._ready and not self._is_wanted(self._ready[0]):
+            while self._ready and self._ready[0].problem not in self._opened:
                 self._ready.popleft()
             while not self._ready and self._unopened:
                 if self._goes_whole(budget):
-                    return steps or self._take_whole(budget)
+                    return steps or super().take(budget)
                 self._open(self._take_problems(1)[0])
-            if not self._ready or (steps and self._step_cost(self._ready[0]) > left):
+            if not self._ready or (steps and self._ready[0].cost > left):
                 break
             steps.append(self._ready.popleft())
-            left -= self._step_cost(steps[-1])
+            left -= steps[-1].cost
         return steps
-
-    def requeue(self, tasks: Tasks) -> None:
-        """Steps go back to the front."""
-        if isinstance(tasks, range):
-            super().requeue(tasks)
-        else:
-            self._ready.extendleft(reversed(tasks))
 
     def still_wanted(self, tasks: Tasks) -> Tasks:
         """A problem may have failed, or ended without a spare step."""
-        return tasks if isinstance(tasks, range) else list(filter(self._is_wanted, tasks))
-
-    def cost(self, tasks: Tasks) -> float:
-        """The sum over the steps."""
-        return super().cost(tasks) if isinstance(tasks, range) else sum(map(self._step_cost, tasks))
-
-    def inputs(self, tasks: Tasks) -> Cells | list[Any]:
-        """For steps, the argument of the kind's `compute` for each."""
         if isinstance(tasks, range):
-            return super().inputs(tasks)
-        return list(map(self._step_input, tasks))
+            return tasks
+        return [step for step in tasks if step.problem in self._opened]
 
     def title(self, tasks: Tasks) -> tuple[str, str]:
         """A step has a noun of its own."""
-        return super().title(tasks) if isinstance(tasks, range) else self._step_title(tasks[0])
+        return super().title(tasks) if isinstance(tasks, range) else self._title(tasks[0].task)
 
     def accept(self, tasks: Tasks, results: CellResults | list[TaskResult]) -> None:
         """Steps are journalled, and may finish their problem."""
         if isinstance(tasks, range):
             super().accept(tasks, results)
-        else:
-            assert isinstance(results, list)
-            self._accept_steps(tasks, results)
+            return
+        assert isinstance(results, list)
+        for step, result in zip(tasks, results, strict=True):
+            if step.problem in self._opened:
+                self._accept_step(step, result)
 
     def _goes_whole(self, budget: float) -> bool:
         """Whether the next problem is better not split."""
         return False
 
-    def _take_whole(self, budget: float) -> Tasks:
-        return super().take(budget)
-
-    def _close_one(self, problem: int, result: TaskResult) -> None:
+    def _finish(self, problem: int, result: TaskResult) -> None:
+        del self._opened[problem]
         self._close(range(problem, problem + 1), [result])
 
     @abstractmethod
@@ -191,16 +179,7 @@ class StepQueue(TaskQueue, ABC):
         """Make the problem's first steps ready."""
 
     @abstractmethod
-    def _is_wanted(self, step: Step) -> bool: ...
+    def _title(self, task: Any) -> tuple[str, str]: ...
 
     @abstractmethod
-    def _step_cost(self, step: Step) -> float: ...
-
-    @abstractmethod
-    def _step_input(self, step: Step) -> Any: ...
-
-    @abstractmethod
-    def _step_title(self, step: Step) -> tuple[str, str]: ...
-
-    @abstractmethod
-    def _accept_steps(self, steps: Sequence[Step], results: Sequence[TaskResult]) -> None: ...
+    def _accept_step(self, step: Step, result: TaskResult) -> None: ...

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.arrays import Floats, Integers
+from popdesign.engine.arrays import Floats, Integers
 
-_BLOCK_NUMBERS, _BLOCK_LABELS = 250_000, 50_000  # these bound temporary copies at a few MB
+_BLOCK = 100_000  # numbers or labels at a time, which bounds temporary copies at a few MB
 
 
 def checked_line(record: object) -> bytes:
@@ -44,9 +44,9 @@ def is_generation(name: object) -> bool:
 def coordinate_checksum(labels: NDArray[Any]) -> int:
     """The CRC32 of an axis, or of another dimension's labels, as a JSON list."""
     checksum = zlib.crc32(b"[")
-    for start in range(0, len(labels), _BLOCK_LABELS):
-        items = json.dumps(labels[start : start + _BLOCK_LABELS].tolist())[1:-1]
-        checksum = zlib.crc32(f"{', ' * bool(start)}{items}".encode(), checksum)
+    for first in range(0, len(labels), _BLOCK):
+        items = json.dumps(labels[first : first + _BLOCK].tolist())[1:-1]
+        checksum = zlib.crc32(f"{', ' * bool(first)}{items}".encode(), checksum)
     return zlib.crc32(b"]", checksum)
 
 
@@ -59,12 +59,12 @@ def cell_checksums(
     """
     tables = [positions, *(values[name] for name in sorted(values))]
     tables = [table.reshape(positions.size, -1) for table in tables]
-    step = max(_BLOCK_NUMBERS // sum(table.shape[1] for table in tables), 1)
+    step = max(_BLOCK // sum(table.shape[1] for table in tables), 1)
     seed, checksums = zlib.crc32(generation.encode()), np.empty(len(cells), np.uint32)
-    for start in range(0, len(cells), step):
-        rows = np.hstack([table[cells[start : start + step]] for table in tables], dtype="<f8")
+    for first in range(0, len(cells), step):
+        rows = np.hstack([table[cells[first : first + step]] for table in tables], dtype="<f8")
         each = rows.view(f"V{rows[0].nbytes}").ravel().tolist()
-        checksums[start : start + step] = list(map(zlib.crc32, each, repeat(seed)))
+        checksums[first : first + step] = list(map(zlib.crc32, each, repeat(seed)))
     return checksums
 
 

@@ -1,18 +1,18 @@
 """The numbers of a store, or of one region of it, in memory."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.arrays import Floats
-from pipeline.store.layout import Layout, Status, cell_shape
-from pipeline.store.partitions import Region, axes_in, shape_of
-from sweeps.grid import columns_of
-from sweeps.kinds.base import Axes, Kind
-from sweeps.kinds.codes import Mask
-from sweeps.revisions import ENGINE_REVISION
+from popdesign.engine.arrays import Floats
+from popdesign.pipeline.store.layout import Layout, Status, cell_shape
+from popdesign.pipeline.store.partitions import Region, axes_in, shape_of
+from popdesign.sweeps.grid import columns_of
+from popdesign.sweeps.kinds.base import Axes, Kind
+from popdesign.sweeps.kinds.codes import Mask
+from popdesign.sweeps.revisions import ENGINE_REVISION, REVISION, are_outdated
 
 
 @dataclass
@@ -37,6 +37,11 @@ class Contents:
     def __post_init__(self) -> None:
         self.replacement = np.full(self.status.shape, Status.DONE, np.int8)
         self.withdrawn = np.zeros(self.status.shape, bool)
+
+    @property
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The status and the variables, by name."""
+        return {"status": self.status, **self.values}
 
     @property
     def kept(self) -> Mask:
@@ -86,10 +91,21 @@ class Contents:
         if ENGINE_REVISION.name not in old.values:  # formats 1 and 2
             self.values[ENGINE_REVISION.name][self.status == Status.DONE] = 0
 
+    def outdated(self, kind: Kind, among: Mask | bool = True) -> Mask:
+        """The done cells that this release would correct."""
+        found = np.zeros(self.status.shape, bool)
+        revisions = self.values.get(ENGINE_REVISION.name, np.zeros(found.shape))
+        if (earlier := (self.status == Status.DONE) & (revisions < REVISION) & among).any():
+            found[earlier] = are_outdated(kind, revisions[earlier], *self.rows(earlier))
+        return found
+
     def derive(self, kind: Kind) -> None:
         """Fill in the variables that follow from the others, which earlier releases left out."""
         if (done := self.status == Status.DONE).any():
-            values = {name: array[done] for name, array in self.values.items()}
-            cells = columns_of(self.axes, np.flatnonzero(done))
-            for name, rows in kind.derived(cells, values).items():
+            for name, rows in kind.derived(*self.rows(done)).items():
                 self.values[name][done] = rows
+
+    def rows(self, cells: Mask) -> tuple[Axes, dict[str, Floats]]:
+        """The axes' values and the variables, with a row for each of these cells."""
+        values = {name: array[cells] for name, array in self.values.items()}
+        return columns_of(self.axes, np.flatnonzero(cells)), values

@@ -7,7 +7,9 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import StorePath
 
-DOCUMENT, ROOT, LABEL = "zarr.json", "", "long_name"
+DOCUMENT = "zarr.json"
+ROOT = ""
+LABEL = "long_name"
 _CONSOLIDATED = "consolidated_metadata"
 
 # What the file of an array or a group holds; and those of many, by their paths.
@@ -63,7 +65,7 @@ def consolidated(documents: Documents) -> Document:
     return documents[ROOT] | _listing(others)
 
 
-def fitting(documents: Documents) -> list[str]:
+def compatible_arrays(documents: Documents) -> list[str]:
     """The arrays of the root that xarray can open together. Of two that conflict, the first."""
     sizes, names = dict[str, int](), []
     for name, document in documents.items():

@@ -13,10 +13,10 @@ from typing import Any, TypedDict, TypeVar, cast
 
 from zarr.storage import LocalStore
 
-from engine import InputError
-from pipeline.errors import RunError, is_present
-from pipeline.store.arrays.checksums import is_generation, parse_line
-from pipeline.store.arrays.documents import (
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.errors import RunError, is_present
+from popdesign.pipeline.store.arrays.checksums import is_generation, parse_line
+from popdesign.pipeline.store.arrays.documents import (
     DOCUMENT,
     LABEL,
     ROOT,
@@ -27,8 +27,8 @@ from pipeline.store.arrays.documents import (
     parse_document,
     split_root,
 )
-from pipeline.store.layout import JOURNAL
-from pipeline.store.leases.swap import await_swap
+from popdesign.pipeline.store.layout import JOURNAL
+from popdesign.pipeline.store.leases.swap import await_swap
 
 FORMAT_VERSION = 4
 # Spare copies of the axes lie in the same folder. The hyphen keeps this name apart from theirs.
@@ -40,7 +40,7 @@ EARLIER = f"{JOURNAL}/earlier-results"
 # What zarr and its codecs raise for a chunk that is empty, cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError)
 # A variable that tells each kind of formats 1 to 3 from those after it.
-_TELLTALES = {
+_KIND_BY_VARIABLE = {
     "drop_low": "drops",
     "count_mean": "simulate",
     "replicates": "study",
@@ -69,7 +69,7 @@ class Metadata:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._root, self.consolidated = split_root(_read_document(path / DOCUMENT) or {})
+        self._root, self.consolidated = split_root(parse_document(_read(path / DOCUMENT)) or {})
         _refuse_later_format(path, self._root.get("attributes", {}))
         self._spare = self._read_spare()
         attributes = self._spare.get(ROOT, self._root).get("attributes", {})
@@ -166,7 +166,7 @@ class Metadata:
             and one["codecs"][-1] == status["codecs"][-1]
             and "_FillValue" not in one["attributes"]
         ]
-        if not (kinds := [kind for name, kind in _TELLTALES.items() if name in variables]):
+        if not (kinds := [kind for name, kind in _KIND_BY_VARIABLE.items() if name in variables]):
             raise _no_store(self.path)
         return StoreAttributes(
             format_version=1 + is_present(self.path / CHECKSUMS) + ("engine_revision" in variables),
@@ -179,7 +179,7 @@ class Metadata:
         )
 
     def _own_file(self, name: str) -> Document | None:
-        return _read_document(self.path / name / DOCUMENT) if name else self._root or None
+        return parse_document(_read(self.path / name / DOCUMENT)) if name else self._root or None
 
     def _needed(self, name: str) -> Document:
         if (document := self.found(name)) is None:
@@ -193,11 +193,6 @@ class Metadata:
         if spare and is_generation(other) and other != _generation_in(spare[CHECKSUMS]):
             return {} if other == _generation_in(self.found(CHECKSUMS)) else spare
         return spare
-
-
-def read_attributes(path: Path) -> StoreAttributes:
-    """Read a store's attributes. Refuse what is no store of ours, or has a later format."""
-    return Metadata(path).attributes
 
 
 def read_generation(path: Path) -> str | None:
@@ -216,7 +211,7 @@ def is_store(path: Path) -> bool:
 
 def lost_settings(path: Path) -> str | None:
     """What to say of a store that has lost its attributes, if this one has."""
-    if read_attributes(path)["settings"]:
+    if in_one_generation(path, Metadata).attributes["settings"]:
         return None
     return (
         f"{path} has lost its attributes, as happens when xarray appends to it. Its results are "
@@ -260,10 +255,6 @@ def _read(file: Path) -> bytes:
         return b""
     except OSError as error:
         raise unreadable(file, error) from None
-
-
-def _read_document(file: Path) -> Document | None:
-    return parse_document(_read(file))
 
 
 def _generation_in(document: Document | None) -> str | None:

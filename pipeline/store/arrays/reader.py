@@ -2,34 +2,27 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import ValidationError
 
-from engine import InputError
-from engine.arrays import Floats
-from pipeline.errors import is_present
-from pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
-from pipeline.store.arrays.contents import Contents
-from pipeline.store.arrays.documents import ROOT
-from pipeline.store.arrays.metadata import CHECKSUMS, DAMAGE, EARLIER, Metadata
-from pipeline.store.dimensions import axis_of
-from pipeline.store.layout import JOURNAL, Status
-from pipeline.store.partitions import (
-    Partition,
-    Region,
-    axes_in,
-    chunks_in,
-    partitions_of,
-    positions_of,
-    relative,
-    shape_of,
-    whole,
-)
-from sweeps.kinds.base import Axes
-from sweeps.kinds.codes import Mask
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.errors import is_present
+from popdesign.pipeline.store import partitions
+from popdesign.pipeline.store.arrays.checksums import cell_checksums, coordinate_checksum
+from popdesign.pipeline.store.arrays.contents import Contents
+from popdesign.pipeline.store.arrays.documents import ROOT
+from popdesign.pipeline.store.arrays.metadata import CHECKSUMS, DAMAGE, EARLIER, Metadata
+from popdesign.pipeline.store.layout import JOURNAL, Status, axis_of
+from popdesign.pipeline.store.partitions import Partition, Region, relative, shape_of, whole
+from popdesign.sweeps.kinds import KINDS
+from popdesign.sweeps.kinds.base import Axes, Kind
+from popdesign.sweeps.kinds.codes import Mask
 
 
 class _CheckedArray(NamedTuple):
@@ -51,10 +44,12 @@ class Reader:
     def __init__(self, path: Path) -> None:
         self.path, self.metadata = path, Metadata(path)
         self.attributes, dimensions = self.metadata.attributes, self.metadata.attributes["axes"]
-        self.axes, damaged_axes = _read_axes(self.metadata)
+        self.axes, damaged_axes = read_axes(self.metadata)
         self.arrays = {n: self.metadata.open(n) for n in ("status", *self.attributes["variables"])}
         self.shape: tuple[int, ...] = self.arrays["status"].shape
         self.chunks: tuple[int, ...] = self.arrays["status"].chunks
+        rank = len(self.shape)
+        self.cell_numbers = sum(math.prod(array.shape[rank:]) for array in self.arrays.values())
         inner = {d for array in self.arrays.values() for d in array.metadata.dimension_names}
         inner -= set(dimensions)
         # Damaged labels are mended by a run, and a damaged spare copy harms no result.
@@ -65,15 +60,18 @@ class Reader:
         self.generation = self.metadata.generation
         self._opened = {(ROOT, name): array for name, array in self.arrays.items()}
 
-    @property
-    def cell_numbers(self) -> int:
-        """How many numbers the arrays hold for each cell."""
-        return sum(math.prod(array.shape[len(self.shape) :]) for array in self.arrays.values())
+    @cached_property
+    def kind(self) -> Kind | None:
+        """The store's own settings. Reading them runs no code of a model file."""
+        try:
+            return KINDS[self.attributes["kind"]].model_validate_json(self.attributes["settings"])
+        except (KeyError, ValidationError):  # a later release's, whose progress can still be shown
+            return None
 
     @property
     def partitions(self) -> list[Partition]:
         """Regions of whole chunks that are small enough to read at once."""
-        return partitions_of(self.shape, self.chunks, self.cell_numbers)
+        return partitions.partitions_of(self.shape, self.chunks, self.cell_numbers)
 
     def is_relabelled(self, dimension: str) -> bool:
         """Whether a dimension has intact labels that are not its own, as xarray can write."""
@@ -103,7 +101,7 @@ class Reader:
         status, _, damaged = self._read("status", region)
         done = status == Status.DONE
         found = self._read_cells(region, done | (earlier[0] != Status.DONE) if earlier else done)
-        contents = Contents(axes_in(self.axes, region), status, found.values)
+        contents = Contents(partitions.axes_in(self.axes, region), status, found.values)
         is_intact = not earlier or _fall_back(contents, found, *earlier)
         lost, has_values = done & ~found.sound, found.sound
         unsaved = np.zeros(status.shape, bool)
@@ -137,7 +135,7 @@ class Reader:
             sound &= ~np.any([array.lost for array in arrays.values()], axis=0)
         elif cells.any():  # a missing chunk reads as NaN, which may be just what it held
             stored, asked = self._read(CHECKSUMS, region, within).values, np.flatnonzero(cells)
-            positions = positions_of(region, self.shape)
+            positions = partitions.positions_of(region, self.shape)
             expected = cell_checksums(self.generation, values, positions, asked)
             sound.flat[asked] = stored.flat[asked] == expected
         return _CheckedCells(values, sound, stored, any(a.damaged for a in arrays.values()))
@@ -174,12 +172,8 @@ def damage_error(path: Path) -> InputError:
     )
 
 
-def read_axes(path: Path) -> tuple[Axes, set[str]]:
+def read_axes(metadata: Metadata) -> tuple[Axes, set[str]]:
     """Return the axes, and the names of the arrays that hold a damaged copy of one."""
-    return _read_axes(Metadata(path))
-
-
-def _read_axes(metadata: Metadata) -> tuple[Axes, set[str]]:
     names, axes = metadata.attributes["axes"], {}
     copies = metadata.ours.keys() & {*names, *(f"{JOURNAL}/{name}" for name in names)}
     sound = _read_coordinates(metadata, copies)
@@ -214,7 +208,7 @@ def _read_checked(folder: Path, array: Any, region: Region) -> _CheckedArray:
     """Read a region of an array's first dimensions, and note the chunks that are lost."""
     lost, present = np.zeros(shape_of(region), bool), []
     full = region + whole(array.shape[len(region) :])
-    for index, part in chunks_in(full, array.chunks):
+    for index, part in partitions.chunks_in(full, array.chunks):
         if is_present(folder.joinpath("c", *map(str, index))):
             present.append(part)
         else:

@@ -12,23 +12,23 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
-from engine.arrays import Floats, Integers
-from pipeline.store.arrays.checksums import (
-    cell_checksums,
-    checked_line,
-    coordinate_checksum,
-    new_generation,
+from popdesign import __version__
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.pipeline.store.arrays import checksums, metadata
+from popdesign.pipeline.store.arrays.documents import (
+    DOCUMENT,
+    ROOT,
+    Documents,
+    array_in,
+    consolidated,
 )
-from pipeline.store.arrays.documents import DOCUMENT, ROOT, Documents, array_in, consolidated
-from pipeline.store.arrays.metadata import CHECKSUMS, FORMAT_VERSION, SPARE, StoreAttributes
-from pipeline.store.dimensions import dimension_of
-from pipeline.store.layout import JOURNAL, Layout, Status, cell_shape
-from pipeline.store.leases.files import sync_folders
-from pipeline.store.leases.lease import Lease
-from pipeline.store.partitions import Partition, Region, chunks_in, positions_of, relative
-from pipeline.version import VERSION
-from sweeps.kinds.base import VARIABLE_SETTINGS, Variable
-from sweeps.kinds.codes import Mask
+from popdesign.pipeline.store.arrays.metadata import CHECKSUMS
+from popdesign.pipeline.store.layout import JOURNAL, Layout, Status, cell_shape, dimension_of
+from popdesign.pipeline.store.leases.files import sync_folders
+from popdesign.pipeline.store.leases.lease import Lease
+from popdesign.pipeline.store.partitions import Partition, Region, chunks_in, positions_of, relative
+from popdesign.sweeps.kinds.base import VARIABLE_SETTINGS, Variable
+from popdesign.sweeps.kinds.codes import Mask
 
 _CODECS = (ZstdCodec(level=1), Crc32cCodec())
 _STATUS = Variable("status", "state of the cell", flags=tuple(s.name.lower() for s in Status))
@@ -81,11 +81,12 @@ class ChunkWriter:
                 n: np.where(np.isnan(a[inside]), np.nan, a[inside]) for n, a in values.items()
             }
             positions = positions_of(where, checksum_document["shape"])
-            checksums = cell_checksums(generation, chunks, positions, np.arange(positions.size))
+            every = np.arange(positions.size)
+            sums = checksums.cell_checksums(generation, chunks, positions, every)
             # Cells that are not done get a wrong checksum on purpose. Otherwise a misplaced chunk
             # of `status` could pass their NaN off as results.
-            checksums[~done[inside].ravel()] ^= 1
-            self.write_chunk(CHECKSUMS, where, checksums.reshape(positions.shape))
+            sums[~done[inside].ravel()] ^= 1
+            self.write_chunk(CHECKSUMS, where, sums.reshape(positions.shape))
             for name, chunk in chunks.items():
                 self.write_chunk(name, where, chunk)
         self.sync()
@@ -110,9 +111,9 @@ class ChunkWriter:
 
 def create_arrays(lease: Lease, path: Path, layout: Layout) -> Documents:
     """Write the coordinates of a new generation. Return its metadata, which is still to write."""
-    attributes = StoreAttributes(
-        format_version=FORMAT_VERSION,
-        popdesign_version=VERSION,
+    attributes = metadata.StoreAttributes(
+        format_version=metadata.FORMAT_VERSION,
+        popdesign_version=__version__,
         sweep_file="",
         kind=layout.kind.name,
         settings=layout.kind.model_dump_json(),
@@ -135,7 +136,7 @@ def create_arrays(lease: Lease, path: Path, layout: Layout) -> Documents:
 def write_metadata(lease: Lease, path: Path, ours: Documents, every: Documents) -> None:
     """Write popdesign's documents and their spare. `every` has the user's additions too."""
     writer = ChunkWriter(lease, path, {})
-    writer.write_file(SPARE, checked_line(ours))
+    writer.write_file(metadata.SPARE, checksums.checked_line(ours))
     for name in ours:
         document = consolidated(every) if name == ROOT else every[name]
         writer.write_file(Path(name, DOCUMENT).as_posix(), json.dumps(document, indent=2).encode())
@@ -171,8 +172,8 @@ def _create_arrays(root: zarr.Group, layout: Layout) -> None:
     for d in {d.name: d for v in layout.variables for d in v.dimensions}.values():
         crc32[d.name] = _create_coordinate(root, d.name, d.long_name, np.array(d.labels))
     create(_STATUS, np.int8(0), _cf_attributes(_STATUS))
-    checksums = {"generation": new_generation(), "coordinates_crc32": crc32}
-    create(Variable(CHECKSUMS, ""), np.uint32(0), checksums)
+    sums = {"generation": checksums.new_generation(), "coordinates_crc32": crc32}
+    create(Variable(CHECKSUMS, ""), np.uint32(0), sums)
     for variable in layout.variables:
         create(variable, np.float64("nan"), _cf_attributes(variable))
 
@@ -189,7 +190,7 @@ def _create_coordinate(group: zarr.Group, name: str, long_name: str, labels: NDA
         attributes={"long_name": long_name},
         config={"write_empty_chunks": True},
     )[:] = labels
-    return coordinate_checksum(labels)
+    return checksums.coordinate_checksum(labels)
 
 
 def _cf_attributes(variable: Variable) -> Mapping[str, object]:

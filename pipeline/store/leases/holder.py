@@ -13,19 +13,19 @@ from typing import TypedDict, cast
 
 import psutil
 
-from engine import InputError
-from pipeline.processes import is_alive, process_tag
-from pipeline.signals import sleep
-from pipeline.wording import duration
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.processes import is_alive, process_tag
+from popdesign.pipeline.signals import sleep
+from popdesign.pipeline.wording import duration
 
 logger = logging.getLogger(__name__)
 
-# A lease runs out after this much silence. It is chosen by judgement: a shorter one would be lost
-# to a slow file system or a wrong clock, and a longer one would delay the next run.
+# A lease runs out after this much silence. A shorter one would be lost to a slow file system or a
+# wrong clock, and a longer one would delay the next run.
 LEASE_SECONDS = 60.0
 # The heartbeat comes every second, so this is long enough to see one even if a few are late.
 WATCH_SECONDS = 4.0
-INFO_FILE, _SINCE_FORMAT = "driver.json", "%Y-%m-%d %H:%M:%S"
+INFO_FILE = "driver.json"
 
 TOKEN = re.compile(r"\w+-\d+-\d+\.\w+\.\d+")  # a process's tag, a random part and a folder's inode
 
@@ -50,7 +50,7 @@ class DriverInfo(TypedDict, total=False):
 def own_info() -> DriverInfo:
     """Identify this process."""
     process = psutil.Process()
-    since = time.strftime(_SINCE_FORMAT, time.localtime(process.create_time()))
+    since = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(process.create_time()))
     return DriverInfo(
         user=process.username(), host=socket.gethostname(), pid=process.pid, since=since
     )
@@ -91,7 +91,11 @@ class Holder:
     @property
     def info(self) -> DriverInfo:
         """What the driver says of itself."""
-        return _read_info(self.folder / self.folder.name / INFO_FILE)
+        file = self.folder / self.folder.name / INFO_FILE
+        try:
+            return cast(DriverInfo, dict(json.loads(file.read_bytes())))
+        except (OSError, ValueError, TypeError):
+            return {}
 
     @property
     def silent_seconds(self) -> float:
@@ -134,22 +138,13 @@ class Holder:
 def live_driver(store: Path) -> DriverInfo | None:
     """Describe the driver that holds the store, unless it is dead or its lease has run out."""
     if (holder := Holder.of(store)) is None:
-        return _format_1_driver(store)
+        return None
     alive, silent = holder.is_alive, holder.silent_seconds
     if alive is None and WATCH_SECONDS < silent < LEASE_SECONDS:  # perhaps the clocks differ
         silent = 0.0 if holder.beats_within(WATCH_SECONDS / 2) else silent
     if alive or (alive is None and silent < LEASE_SECONDS):
         return holder.info | {"silent_seconds": silent}
     return None
-
-
-def refuse_if_format_1_driver(store: Path) -> None:
-    """Raise InputError if a release that takes no lease is at work on the store."""
-    if (info := _format_1_driver(store)) is not None:
-        raise InputError(
-            f"{store} is in use by {describe_driver(info)}, of an earlier release, which cannot be "
-            f"taken over. Stop it first. If it has died, try again in {duration(LEASE_SECONDS)}."
-        )
 
 
 def await_submission(store: Path) -> None:
@@ -161,7 +156,6 @@ def await_submission(store: Path) -> None:
 
 def refuse_if_held(store: Path, take_over: bool) -> None:
     """Raise InputError if a driver is plainly at work. One that has gone silent passes."""
-    refuse_if_format_1_driver(store)
     if take_over:
         return
     await_submission(store)
@@ -180,29 +174,8 @@ def describe_driver(info: DriverInfo) -> str:
     return f"process {info['pid']} of {info['user']} on {info['host']}, started {info['since']}"
 
 
-def _format_1_driver(store: Path) -> DriverInfo | None:
-    """Releases that wrote format 1 took no lease, but rewrote a file while they computed."""
-    file = beside(store, "driver")
-    with suppress(OSError, KeyError, ValueError, psutil.Error):
-        info = _read_info(file)
-        if info["host"] != socket.gethostname():
-            return info if time.time() - file.stat().st_mtime < LEASE_SECONDS else None
-        process, since = psutil.Process(info["pid"]), time.strptime(info["since"], _SINCE_FORMAT)
-        # The file's time is in its writer's zone, and zones differ by multiples of half an hour.
-        drift = (process.create_time() - time.mktime(since) + 2) % 1800
-        return info if drift < 5 and process.status() != psutil.STATUS_ZOMBIE else None
-    return None
-
-
 def _in_use(holder: Holder) -> InputError:
     return InputError(
         f"{holder.store} is in use by {holder}. Wait for it to end, use another --out, or add "
         "--take-over, which stops it."
     )
-
-
-def _read_info(file: Path) -> DriverInfo:
-    try:
-        return cast(DriverInfo, dict(json.loads(file.read_bytes())))
-    except (OSError, ValueError, TypeError):
-        return {}

@@ -20,37 +20,18 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Unpack
 
-from engine import InputError
-from pipeline.errors import RunError, disk_errors, is_present, make_folder
-from pipeline.processes import process_tag
-from pipeline.signals import sleep
-from pipeline.store.leases.files import copy_permissions, delete, rename
-from pipeline.store.leases.holder import (
-    INFO_FILE,
-    OWN_TOKENS,
-    TOKEN,
-    DriverInfo,
-    Holder,
-    await_submission,
-    beside,
-    own_info,
-    refuse_if_format_1_driver,
-)
-from pipeline.store.leases.swap import (
-    ATTEMPTS,
-    NEW,
-    OLD,
-    empty_trash,
-    name_swap_folder,
-    scratch_name,
-    settle,
-    swap,
-    swap_folders,
-)
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.errors import RunError, disk_errors, is_present, make_folder
+from popdesign.pipeline.processes import process_tag
+from popdesign.pipeline.signals import sleep
+from popdesign.pipeline.store.leases import holder, swap
+from popdesign.pipeline.store.leases.files import copy_permissions, delete, rename
+from popdesign.pipeline.store.leases.holder import TOKEN, DriverInfo, Holder, beside
 
 HEARTBEAT_SECONDS = 1.0  # far below LEASE_SECONDS, so that many beats may be missed
 # A folder or a file that replaces none takes the permissions of these, which every store has.
-_USUAL_FOLDER, _USUAL_FILE = "status", "status/zarr.json"
+_TEMPLATE_FOLDER = "status"
+_TEMPLATE_FILE = "status/zarr.json"
 
 
 class Lease:
@@ -62,7 +43,7 @@ class Lease:
     def __init__(self, store: Path, folder: Path) -> None:
         self.store, self.staging = store, folder / folder.name
         self._absolute = store.parent.resolve() / store.name
-        self._swap_folder = name_swap_folder(self._absolute)
+        self._swap_folder = swap.name_swap_folder(self._absolute)
 
     def check(self) -> None:
         """Raise RunError if the store has been taken over."""
@@ -71,8 +52,8 @@ class Lease:
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ESTALE):
                 raise
-            holder = Holder.of(self.store)
-            fate = f"by {holder}" if holder else "by another run, or its lease was deleted or moved"
+            other = Holder.of(self.store)
+            fate = f"by {other}" if other else "by another run, or its lease was deleted or moved"
             raise RunError(
                 f"{self.store} has been taken over {fate}. This run has stopped without writing "
                 "more, and what was saved is kept. See: popdesign status"
@@ -80,11 +61,11 @@ class Lease:
 
     @contextmanager
     def errors(self) -> Iterator[None]:
-        """Turn a write that fails into a message that names the cause."""
+        """Name the cause of a failure. A store that another driver is swapping looks damaged."""
         with disk_errors(self.store):
             try:
                 yield
-            except OSError:
+            except (OSError, InputError):
                 self.check()
                 raise
 
@@ -92,7 +73,7 @@ class Lease:
         """Replace a file in one step. Its folders are still to be synced."""
         draft = self.staging / "draft"
         with draft.open("wb") as file:
-            self._inherit(draft, key, _USUAL_FILE)
+            self._inherit(draft, key, _TEMPLATE_FILE)
             file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
@@ -108,7 +89,7 @@ class Lease:
         with (root / key).open("ab") as file:
             self.check()  # so the file is ours, even if we are paused now and the store replaced
             if not file.tell():
-                self._inherit(root / key, key, _USUAL_FILE)
+                self._inherit(root / key, key, _TEMPLATE_FILE)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
@@ -119,7 +100,7 @@ class Lease:
         for folder in reversed([key, *key.parents][:-1]):
             with suppress(FileExistsError):
                 (root / folder).mkdir()
-                self._inherit(root / folder, folder, _USUAL_FOLDER)
+                self._inherit(root / folder, folder, _TEMPLATE_FOLDER)
 
     def remove(self, path: Path) -> None:
         """Delete a file or a folder of the store, if it is there."""
@@ -131,37 +112,39 @@ class Lease:
         """An empty folder for a new store, with the permissions of the old."""
         self.check()
         self._swap_folder.mkdir()
-        (new := self._swap_folder / NEW).mkdir()
+        (new := self._swap_folder / swap.NEW).mkdir()
         self._inherit(new, ".")
         return new
 
     def swap_in(self, check: Callable[[Path], None]) -> None:
         """Put the new store in the store's place, and the old one, if it passes, in the trash."""
         self.check()  # so whoever takes over from now on will find the swap folder
-        swap(self._swap_folder, self._absolute, check)
+        swap.put_in_place(self._swap_folder, self._absolute, check)
 
     def write_info(self, **progress: Unpack[DriverInfo]) -> None:
         """Say who is writing, and how it is going. A full disk is reported elsewhere."""
         with suppress(OSError):
             draft = self.staging / "card"
-            draft.write_text(json.dumps(own_info() | progress))
-            draft.replace(self.staging / INFO_FILE)
+            draft.write_text(json.dumps(holder.own_info() | progress))
+            draft.replace(self.staging / holder.INFO_FILE)
 
     def recover(self) -> None:
         """Fence off earlier drivers, undo a swap that one left half done, and clear up."""
-        store, holder = self.store, self.staging.parent
-        for staging in list(holder.iterdir()):
+        store = self.store
+        for staging in list(self.staging.parent.iterdir()):
             if staging != self.staging and TOKEN.fullmatch(staging.name):
-                settle(staging, store)
-        folders = [folder for folder, its in swap_folders(store.parent).items() if its == store]
+                swap.clear_up(staging, store)
+        folders = [
+            folder for folder, its in swap.swap_folders(store.parent).items() if its == store
+        ]
         self.check()  # so none of them is a later driver's
         for folder in folders:
-            settle(folder, store)
-        if not is_present(store) and is_present(old := beside(store, OLD)):  # of format 1
+            swap.clear_up(folder, store)
+        if not is_present(store) and is_present(old := beside(store, swap.OLD)):  # of format 1
             rename(old, store)
-        for draft in store.parent.glob(scratch_name(store, "lease", "*")):
+        for draft in store.parent.glob(swap.scratch_name(store, "lease", "*")):
             delete(draft)
-        empty_trash(store)
+        swap.empty_trash(store)
         with suppress(FileNotFoundError, PermissionError):  # drafts are as private as the store
             allowed = store.stat().st_mode | ~(stat.S_IRWXG | stat.S_IRWXO)
             self.staging.chmod(stat.S_IMODE(self.staging.stat().st_mode & allowed))
@@ -169,12 +152,12 @@ class Lease:
     def release(self) -> None:
         """Leave nothing beside the store. What cannot be cleared is left for the next driver."""
         with suppress(OSError, InputError):
-            settle(self._swap_folder, self._absolute)
+            swap.clear_up(self._swap_folder, self._absolute)
         with suppress(OSError):
             delete(self.staging)
             self.staging.parent.rmdir()
             self.staging.parent.parent.rmdir()
-        empty_trash(self.store)
+        swap.empty_trash(self.store)
 
     def _inherit(self, target: Path, *keys: str | Path) -> None:
         """Give the permissions of the first of these that the store has."""
@@ -190,9 +173,8 @@ def hold(store: Path, take_over: bool = False) -> Iterator[Lease]:
     """Hold the store's lease, or raise InputError naming the driver that does."""
     make_folder(store.parent)
     with disk_errors(store):
-        refuse_if_format_1_driver(store)
         if not take_over:
-            await_submission(store)
+            holder.await_submission(store)
         lease = Lease(store, folder := _acquire(store, take_over))
     released = threading.Event()
 
@@ -210,22 +192,22 @@ def hold(store: Path, take_over: bool = False) -> Iterator[Lease]:
     finally:
         released.set()
         lease.release()
-        OWN_TOKENS.discard(folder.name)
+        holder.OWN_TOKENS.discard(folder.name)
 
 
 def _acquire(store: Path, take_over: bool) -> Path:
     """Take the lease by a single rename, which succeeds for only one of several drivers."""
     token = f"{process_tag()}.{secrets.token_hex(4)}.{store.parent.stat().st_ino}"
     folder = beside(store, "lease") / token
-    draft = store.with_name(scratch_name(store, "lease", token))
-    OWN_TOKENS.add(token)
-    for _ in range(ATTEMPTS):
-        holder = Holder.of(store)
+    draft = store.with_name(swap.scratch_name(store, "lease", token))
+    holder.OWN_TOKENS.add(token)
+    for _ in range(swap.ATTEMPTS):
+        other = Holder.of(store)
         try:
-            if holder:
+            if other:
                 if not take_over:
-                    holder.await_end()
-                rename(holder.folder, folder)
+                    other.await_end()
+                rename(other.folder, folder)
                 (folder / token).mkdir()
             else:
                 for stray in folder.parent.glob("*"):  # such as a file manager's
@@ -236,9 +218,9 @@ def _acquire(store: Path, take_over: bool) -> Path:
             return folder
         except OSError as error:
             delete(draft)
-            if holder and isinstance(error, PermissionError):
+            if other and isinstance(error, PermissionError):
                 raise RunError(
-                    f"{folder.parent} is another user's, and was left by {holder}. Ask them to run "
+                    f"{folder.parent} is another user's, and was left by {other}. Ask them to run "
                     "the sweep again, or use another --out."
                 ) from None
             if error.errno not in (errno.ENOENT, errno.ESTALE, errno.ENOTEMPTY, errno.EEXIST):

@@ -17,15 +17,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from engine import InputError
-from pipeline.errors import is_present
-from pipeline.store.leases.files import delete, rename, sync_folders
-from pipeline.store.leases.holder import Holder, beside
+from popdesign.engine.errors import InputError
+from popdesign.pipeline.errors import is_present
+from popdesign.pipeline.store.leases.files import delete, rename, sync_folders
+from popdesign.pipeline.store.leases.holder import Holder, beside
 
 logger = logging.getLogger(__name__)
 
-NEW, OLD = "new", "old"
-ATTEMPTS = 10  # chosen by judgement: how many races with other drivers may be lost in a row
+NEW = "new"
+OLD = "old"
+ATTEMPTS = 10  # how many races with other drivers may be lost in a row
 _SWAP_SECONDS = 1.0  # far more than two renames take
 _SWAP = re.compile(r"(.+)\.swap-[0-9a-f]{8}", re.DOTALL)
 
@@ -58,7 +59,7 @@ def await_swap(store: Path) -> None:
         time.sleep(0.02)
 
 
-def swap(folder: Path, store: Path, check: Callable[[Path], None]) -> None:
+def put_in_place(folder: Path, store: Path, check: Callable[[Path], None]) -> None:
     """Put the folder's new store in place. Both paths must be absolute.
 
     `check` sees the old store once nobody can write to it by its name. If it raises, that stays.
@@ -74,10 +75,10 @@ def swap(folder: Path, store: Path, check: Callable[[Path], None]) -> None:
             os.chdir(inside if inside.is_dir() else store)
             logger.warning(f"{store} is a new folder now. In a shell that is inside it, run: cd .")
     finally:
-        settle(folder, store)
+        clear_up(folder, store)
 
 
-def settle(folder: Path, store: Path) -> None:
+def clear_up(folder: Path, store: Path) -> None:
     """Undo a swap that is half done, and remove its folder. What is not needed goes to the trash.
 
     On NFS a paused driver can reach the folder until it is gone. So its entries are moved out of
@@ -110,7 +111,7 @@ def settle(folder: Path, store: Path) -> None:
 
 
 def empty_trash(store: Path) -> None:
-    """Delete what `settle` has thrown away. This needs no lease."""
+    """Delete what `clear_up` has thrown away. This needs no lease."""
     with suppress(OSError):
         for path in store.parent.glob(scratch_name(store, "trash", "*")):
             delete(path)

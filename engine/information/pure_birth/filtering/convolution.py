@@ -14,25 +14,21 @@ all three factors peak where their product does, and each can be truncated on it
 import math
 from typing import NamedTuple
 
-from engine.arrays import Floats
-from engine.compiled import simd
-from engine.compiled.jit import inline
-from engine.compiled.simd import LANES, iota, load, load_splat, splat, store, where_above
-from engine.information.pure_birth.filtering import jets, weights
-from engine.information.pure_birth.filtering.jets import check_capacity
-from engine.information.pure_birth.filtering.nodes import Filtered, Observed, Scratch, Segment, Step
-from engine.information.pure_birth.filtering.table import ROWS
-from engine.information.pure_birth.filtering.weights import Weights
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import inline
+from popdesign.engine.compiled.simd import LANES, iota, load, load_splat, splat, store, where_above
+from popdesign.engine.information.pure_birth.filtering import jets, nodes, weights
+from popdesign.engine.information.pure_birth.filtering.nodes import Filtered, Scratch, Segment, Step
+from popdesign.engine.information.pure_birth.filtering.table import ROWS
+from popdesign.engine.information.pure_birth.filtering.weights import Weights
 
 # A weight costs twenty times as much at a stride as from its neighbour, so short ones do not pay.
 _LEAST_STRIDE = 4
-# These margins were set by trial, and benchmarks/accuracy.py checks them. The tails of f and h,
-# and aliasing, are held this many powers of e further below the cutoff.
-_TAIL_MARGIN, _ALIASING_MARGIN = 2, 5
-# This is the scale in Bernstein's bound for h.
-_H_SCALE = 0.7
-# A smaller excess of D over the count is rounding error.
-_LEAST_EXCESS = 1e-12
+_TAIL_MARGIN = 2  # the tails of f and h are held this many powers of e below the cutoff
+_ALIASING_MARGIN = 5  # and aliasing this many further still
+_H_SCALE = 0.7  # in Bernstein's bound for h
+_LEAST_EXCESS = 1e-12  # a smaller excess of D over the count is rounding error
 _UNBOUNDED = 1 << 60
 
 
@@ -53,7 +49,7 @@ class Factors(NamedTuple):
 def convolve(factors: Factors, parts: int, cutoff: float, scratch: Scratch) -> Segment:
     """Put each part of a(E) in `scratch.combined`."""
     out = factors.f
-    check_capacity(parts * out.pitch)
+    jets.check_capacity(parts * out.pitch)
     for phase in range(factors.phases):
         prior, h, skip = phase_of(factors, phase, cutoff, scratch)
         for j in range(0, out.pitch, LANES):
@@ -62,14 +58,10 @@ def convolve(factors: Factors, parts: int, cutoff: float, scratch: Scratch) -> S
             for c in range(0, parts, 2):
                 value = derivative = splat(0.0)
                 for i in range(first, stop):
-                    entries, source = (
-                        load(scratch.h_weights, at - i * shift),
-                        prior.start + i * skip,
-                    )
-                    value += load_splat(scratch.inputs, c * prior.pitch + source) * entries
-                    derivative += (
-                        load_splat(scratch.inputs, (c + 1) * prior.pitch + source) * entries
-                    )
+                    entries = load(scratch.h_weights, at - i * shift)
+                    source = c * prior.pitch + prior.start + i * skip
+                    value += load_splat(scratch.inputs, source) * entries
+                    derivative += load_splat(scratch.inputs, source + prior.pitch) * entries
                 _put(scratch.combined, c * out.pitch + j, f * value, phase > 0)
                 _put(scratch.combined, (c + 1) * out.pitch + j, f * derivative, phase > 0)
     return Segment(out.least, out.stride, 0, out.size, out.pitch)
@@ -77,7 +69,12 @@ def convolve(factors: Factors, parts: int, cutoff: float, scratch: Scratch) -> S
 
 @inline
 def factorise(
-    step: Step, next_step: Step, parent: Filtered, y: Observed, scratch: Scratch, child: Filtered
+    step: Step,
+    next_step: Step,
+    parent: Filtered,
+    y: nodes.Observed,
+    scratch: Scratch,
+    child: Filtered,
 ) -> Factors:
     """Tabulate the factors, and give the child its mode, its variance and its stride."""
     count, excess, _, cutoff = y

@@ -11,24 +11,22 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import LANES, Vector, iota, load_splat, splat, store, where_above
-from engine.information.pure_birth.filtering.jets import check_capacity, padded
-from engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Step
-from engine.information.pure_birth.filtering.weights import tail_bound
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import in_place, inline
+from popdesign.engine.compiled.simd import LANES, iota, load_splat, splat, store, where_above
+from popdesign.engine.information.pure_birth.filtering.jets import check_capacity, padded
+from popdesign.engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Step
+from popdesign.engine.information.pure_birth.filtering.weights import tail_bound
 
-# Rounding leaves an error of about 1e-16 in every probability, however small. The lowest cutoff and
-# the relative error of a sum were set by trial from that, and benchmarks/accuracy.py checks them.
-LEAST_CUTOFF, ROUNDING = 3e-15, 3e-12
-# Aliasing is held this many powers of e below the cutoff. It was set by trial too.
-_ALIASING_MARGIN = 3
-# The stride is widened if need be, so that a grid fits the arrays of a `LejaRule`.
-_MOST_POINTS = 2048
+LEAST_CUTOFF = 3e-15  # rounding leaves an error of about 1e-16 in every probability, however small
+ROUNDING = 3e-12  # the relative error that this leaves in a sum over the counts
+_ALIASING_MARGIN = 3  # aliasing is held this many powers of e below the cutoff
+_MOST_POINTS = 2048  # the stride is widened if need be, so that a grid fits a `LejaRule`
 # The ratios of successive terms in the series of the cosine and of the sine, the last first.
 _TAYLOR = np.array([[1 / (k * (k - 1)), 1 / (k * (k + 1))] for k in range(16, 3, -2)])
 
-Complex: TypeAlias = tuple[Vector, Vector]  # real and imaginary parts
+Complex: TypeAlias = tuple[simd.Vector, simd.Vector]  # real and imaginary parts
 
 
 class Grid(NamedTuple):
@@ -135,7 +133,7 @@ def _horner(filtered: Filtered, part: int, ratio: Complex) -> tuple[Complex, Com
 
 
 @inline
-def _characteristic(step: Step, w: Vector) -> tuple[Complex, Complex]:
+def _characteristic(step: Step, w: simd.Vector) -> tuple[Complex, Complex]:
     """Return phi(w) - 1, and phi(w) exp(-i w mean) - 1."""
     p, q, odds = step.p, 1 - step.p, step.odds
     single, scaled = _exp_remainder(w), _exp_remainder(odds * w)
@@ -148,7 +146,7 @@ def _characteristic(step: Step, w: Vector) -> tuple[Complex, Complex]:
 
 
 @in_place
-def _exp_remainder(x: Vector) -> Complex:
+def _exp_remainder(x: simd.Vector) -> Complex:
     """Return exp(i x) - 1 - i x, for x up to about 10, by doubling a Taylor series at x / 16."""
     x = x * (1 / 16)
     real = imaginary = splat(1.0)
@@ -163,7 +161,7 @@ def _exp_remainder(x: Vector) -> Complex:
 
 
 @inline
-def _plus_i(z: Complex, x: Vector) -> Complex:
+def _plus_i(z: Complex, x: simd.Vector) -> Complex:
     return z[0], z[1] + x
 
 

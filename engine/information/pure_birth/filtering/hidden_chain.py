@@ -13,16 +13,20 @@ Then count i finds k ~ NegativeBinomial(D, theta_i) newcomers, and reads Binomia
 import math
 from collections.abc import Sequence
 
-from engine.arrays import Floats
-from engine.compiled.jit import as_written, in_place, shared, simd_entry_point
-from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled.jit import as_written, in_place, inline, shared, simd_entry_point
+from popdesign.engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
 
-# This floor keeps the share that is still unseen after many recounts from underflowing.
-_LEAST_UNSEEN = 1e-60
+# Tails are long and their scores are large, so those that are cut off at a probability c are
+# charged this many times c times the information that remains.
+TAIL_COST = 2000.0
+TAIL_SHARE = 0.1  # of a tolerance: more shortens the distributions, and leaves less for the rest
+_LOOSEST_CUTOFF = 1e-4  # however little a node matters
+_FEW_FOUNDERS = 100  # with more, a gradient needs lower cutoffs
 # Where the derivative of log(odds) in a time, times the length of the study, exceeds this, rare
-# events matter to the gradient and cutoffs are lowered in proportion. It was set by trial, and the
-# tests of gradients at nearly perfect recounts check it.
+# events matter to the gradient and cutoffs are lowered in proportion.
 _STEEP = 50.0
+_LEAST_UNSEEN = 1e-60  # keeps the share that is still unseen after many recounts from underflowing
 
 
 @simd_entry_point
@@ -83,6 +87,21 @@ def build_chain(
     for i in range(len(times)):
         chain[i].remaining *= complete_information
         chain[i].cutoff_factor = _STEEP / steepest
+
+
+@inline
+def tail_cutoff(step: Step, tolerance: float, seen: float) -> float:
+    """Return the probability at which the tails of a node with D near `seen` use their share."""
+    return min(TAIL_SHARE / TAIL_COST * tolerance / (1 + seen * step.remaining), _LOOSEST_CUTOFF)
+
+
+def gradient_factor(x0: float) -> float:
+    """Return the factor that lowers the cutoffs of a traversal with a gradient.
+
+    The gradient is a covariance of R with scores that grow like the root of the population, and
+    those magnify the noise that cut tails leave in R.
+    """
+    return 1 / math.sqrt(1 + x0 / _FEW_FOUNDERS)
 
 
 @in_place

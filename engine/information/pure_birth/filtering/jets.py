@@ -8,13 +8,14 @@ SIMD vectors.
 
 from typing import Annotated, TypeAlias
 
-from engine.arrays import Floats
-from engine.compiled import simd
-from engine.compiled.jit import inline
-from engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import inline
+from popdesign.engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
 
 # These limits fix the sizes of the structs. Work that would overflow a buffer is refused.
-MOST_DIRECTIONS, CAPACITY = 31, 1 << 18
+MOST_DIRECTIONS = 31
+CAPACITY = 1 << 18
 MOST_PARTS = 2 + 2 * MOST_DIRECTIONS
 
 Jet: TypeAlias = Annotated[Floats, MOST_PARTS]

@@ -6,7 +6,7 @@ D is the number of founders plus the number of distinct newborns seen so far. Se
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from engine.information.pure_birth.filtering.jets import Buffer, Jet
+from popdesign.engine.information.pure_birth.filtering.jets import Buffer, Jet
 
 
 class Step:

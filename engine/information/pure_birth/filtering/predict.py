@@ -8,27 +8,29 @@ gives (D - 1) alpha(D - 1) - D alpha(D). So K itself needs no derivatives.
 
 import math
 
-from engine.arrays import Floats
-from engine.compiled import simd
-from engine.compiled.jit import inline, shared
-from engine.compiled.simd import LANES, Vector, iota, load, reduce_sum, splat, store, where_above
-from engine.information.pure_birth.filtering import fourier
-from engine.information.pure_birth.filtering.jets import check_capacity, padded
-from engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Scratch, Step
-from engine.information.pure_birth.filtering.table import Table, multiply, suits_table
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import inline, shared
+from popdesign.engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store, where_above
+from popdesign.engine.information.pure_birth.filtering import fourier, nodes
+from popdesign.engine.information.pure_birth.filtering.jets import check_capacity, padded
+from popdesign.engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Step
+from popdesign.engine.information.pure_birth.filtering.table import Table, multiply, suits_table
 
-# These were set by trial, and benchmarks/accuracy.py checks the errors that they lead to.
-# The table's relative rounding error starts at the first, and grows with D at the second rate.
-_TABLE_ROUNDING, _ROUNDING_GROWTH = 2e-14, 0.1
-# A geometric tail falls by a factor of e within this many of the table's columns.
-_LONGEST_TAIL = 15.0
-# A probability is trusted if it is this many times the table's own cutoff.
-_TABLE_MARGIN = 5
+_TABLE_ROUNDING = 2e-14  # the relative rounding error of a sum over the table
+_ROUNDING_GROWTH = 0.1  # the share of that which each individual adds
+_LONGEST_TAIL = 15.0  # a geometric tail falls by a factor of e within this many columns
+_TABLE_MARGIN = 5  # a probability is trusted if it is this many times the table's own cutoff
 
 
 @shared
 def predict(
-    step: Step, table: Table, filtered: Filtered, cutoff: float, scratch: Scratch, out: Predictive
+    step: Step,
+    table: Table,
+    filtered: Filtered,
+    cutoff: float,
+    scratch: nodes.Scratch,
+    out: Predictive,
 ) -> None:
     """Compute the distribution of the next count. Probabilities below `cutoff` may be left out."""
     parts = step.parts + (0 if step.is_last else 2)
@@ -79,7 +81,7 @@ def means_given(step: Step, least: int, predictive: Predictive, column: int) -> 
 
 
 @inline
-def means_after(step: Step, least: int, predictive: Predictive, start: int) -> Vector:
+def means_after(step: Step, least: int, predictive: Predictive, start: int) -> simd.Vector:
     """Return the second of `means_given` for the vector of columns from `start`."""
     at, scale = step.parts * predictive.pitch + start, 1 / load(predictive.jets, start)
     offset = load(predictive.jets, at) * scale
@@ -89,7 +91,7 @@ def means_after(step: Step, least: int, predictive: Predictive, start: int) -> V
 
 
 @inline
-def _difference(step: Step, filtered: Filtered, scratch: Scratch, pitch: int) -> None:
+def _difference(step: Step, filtered: Filtered, scratch: nodes.Scratch, pitch: int) -> None:
     """Copy alpha and apply the difference operator, as `fourier.transform` does for frequencies."""
     parts = step.parts
     for i in range(0, pitch, LANES):
@@ -107,14 +109,14 @@ def _difference(step: Step, filtered: Filtered, scratch: Scratch, pitch: int) ->
 
 
 @inline
-def _lagged(filtered: Filtered, part: int, start: int, lag: int) -> Vector:
+def _lagged(filtered: Filtered, part: int, start: int, lag: int) -> simd.Vector:
     """Load a vector of one part from `start - lag`, with zeros before the part begins."""
     entries = load(filtered.jets, part * filtered.pitch + start - lag)
     return where_above(start + iota(), lag - 0.5, entries)
 
 
 @inline
-def _chain_rule(step: Step, scratch: Scratch, pitch: int) -> None:
+def _chain_rule(step: Step, scratch: nodes.Scratch, pitch: int) -> None:
     """Combine alpha and its differences into the weights of K, for each part of the result."""
     inputs, differences, out = scratch.inputs, scratch.differences, scratch.combined
     rate, parts = step.log_mean, step.parts

@@ -17,37 +17,23 @@ from typing import Annotated
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.compiled import simd
-from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import (
-    LANES,
-    iota,
-    load,
-    load_splat,
-    reduce_sum,
-    splat,
-    store,
-    where_above,
-)
-from engine.information.pure_birth.filtering.jets import check_capacity, padded
-from engine.information.pure_birth.filtering.nodes import Filtered, Predictive, Scratch, Step
-from engine.information.pure_birth.filtering.weights import Weights, restrict, tabulate, tail_bound
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import in_place, inline
+from popdesign.engine.compiled.simd import LANES, iota, load, load_splat, splat, store, where_above
+from popdesign.engine.information.pure_birth.filtering import nodes, weights
+from popdesign.engine.information.pure_birth.filtering.jets import check_capacity, padded
+from popdesign.engine.information.pure_birth.filtering.nodes import Filtered, Scratch, Step
 
-# The constants of this module were set by trial. They trade speed for safety, and
-# benchmarks/accuracy.py checks the errors that they lead to.
-ROWS = 160
-# A table that starts at a large D starts this many rows early, so that sibling nodes can share it.
-_SPARE_ROWS = 16
-# Every count below _DENSE has a column. The stride then doubles _OCTAVES times, to pass 1e15.
-_DENSE, _OCTAVES = 256, 46
-# With smaller odds, the thinned columns would underflow before any row needed them.
-_LEAST_THINNED_ODDS = 0.1
+ROWS = 160  # more put off Fourier inversion, and take more of the processor's cache
+_SPARE_ROWS = 16  # a table for a large D begins this much early, so that sibling nodes can share it
+_DENSE = 256  # every count below this has a column
+_OCTAVES = 46  # the stride then doubles so many times, to pass 1e15
+_LEAST_THINNED_ODDS = 0.1  # below this, thinned columns would underflow before any row needed them
 # A count of less variance may owe its information to events too rare for Fourier inversion.
 _NARROW_VARIANCE = 64.0
-# Rows are kept this many times further down than nodes ask for. Later rows are built from a row's
-# left end, so that is kept further still, by the second factor.
-_CUTOFF_MARGIN, _LEFT_CUTOFF_FACTOR = 100, 1e-3
+_CUTOFF_MARGIN = 100  # rows are kept this many times further down than nodes ask for
+_LEFT_CUTOFF_FACTOR = 1e-3  # and their left ends further still, since later rows are built on those
 
 
 def _graded_lattice() -> tuple[Floats, Floats]:
@@ -116,7 +102,12 @@ def suits_table(step: Step, filtered: Filtered) -> bool:
 
 @inline
 def multiply(
-    step: Step, table: Table, filtered: Filtered, scratch: Scratch, parts: int, out: Predictive
+    step: Step,
+    table: Table,
+    filtered: Filtered,
+    scratch: Scratch,
+    parts: int,
+    out: nodes.Predictive,
 ) -> None:
     """Sum the rows of K, weighted by each part of `scratch.combined`."""
     size, pitch = filtered.size + (2 if step.parts > 2 else 1), padded(filtered.size + 2)
@@ -134,10 +125,8 @@ def multiply(
             value = derivative = next_value = next_derivative = splat(0.0)
             for i in range(size):
                 at = (first + i) * _PITCH + column
-                entries, following = (
-                    load(table.probabilities, at),
-                    load(table.probabilities, at + LANES),
-                )
+                entries = load(table.probabilities, at)
+                following = load(table.probabilities, at + LANES)
                 weight = load_splat(scratch.combined, c * pitch + i)
                 value, next_value = value + weight * entries, next_value + weight * following
                 weight = load_splat(scratch.combined, (c + 1) * pitch + i)
@@ -153,7 +142,7 @@ def multiply(
                 is_empty = simd.first_above(value, out.cutoff) == LANES
                 if is_empty and column == start:
                     start += 2 * LANES
-                elif reduce_sum(mass) > 0.5:
+                elif simd.reduce_sum(mass) > 0.5:
                     stop = column if is_empty else column + LANES
             column += 2 * LANES
     out.size = stop - start
@@ -183,7 +172,7 @@ def _begin_at_zero(step: Step, table: Table) -> None:
     table.anchor = table.origin = table.columns = 0
     table.rows, table.starts[0], table.stops[0], table.probabilities[0] = 1, 0, 1, 1.0
     exponent = -math.log(table.cutoff)
-    highest = ROWS * step.expected + tail_bound(ROWS * step.variance, step.odds, exponent)
+    highest = ROWS * step.expected + weights.tail_bound(ROWS * step.variance, step.odds, exponent)
     if highest > _DENSE and step.odds > _LEAST_THINNED_ODDS:
         table.columns = _DENSE
         while table.columns < len(_COUNTS) and _COUNTS[table.columns] < highest:
@@ -195,11 +184,11 @@ def _begin_at(step: Step, table: Table, seen: int, scratch: Scratch) -> None:
     """Make the first row directly, by convolving those seen again with the newcomers."""
     p, odds, old, new = step.p, step.odds, scratch.f_weights, scratch.h_weights
     # Counting those missed keeps the digits of a p near 1.
-    missed = Weights((p - 1) / p, -seen, 1, 0, int(seen * (1 - p)), seen)
-    missed = restrict(missed, missed.mode - _PITCH, missed.mode + _PITCH)
-    newcomers = Weights(odds / (1 + odds), seen, 1, 0, int(seen * odds), _PITCH)
-    least_missed, _, i0, old_size, _ = tabulate(old, missed, table.cutoff)
-    least_new, _, j0, new_size, _ = tabulate(new, newcomers, table.cutoff)
+    missed = weights.Weights((p - 1) / p, -seen, 1, 0, int(seen * (1 - p)), seen)
+    missed = weights.restrict(missed, missed.mode - _PITCH, missed.mode + _PITCH)
+    newcomers = weights.Weights(odds / (1 + odds), seen, 1, 0, int(seen * odds), _PITCH)
+    least_missed, _, i0, old_size, _ = weights.tabulate(old, missed, table.cutoff)
+    least_new, _, j0, new_size, _ = weights.tabulate(new, newcomers, table.cutoff)
     size, total = old_size + new_size - 1, 0.0
     for i in range(old_size):
         for j in range(new_size):

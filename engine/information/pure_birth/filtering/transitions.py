@@ -9,20 +9,17 @@ Both factors are tabulated once for a step, with a row for each D, and serve all
 
 from typing import Annotated
 
-from engine.arrays import Floats
-from engine.compiled import simd
-from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import LANES, Vector, iota, load, load_splat, splat, store, where_above
-from engine.information.pure_birth.filtering.nodes import Filtered, Segment, Step
-from engine.information.pure_birth.filtering.table import ROWS
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import in_place, inline
+from popdesign.engine.compiled.simd import LANES, iota, load, load_splat, splat, store, where_above
+from popdesign.engine.information.pure_birth.filtering.nodes import Filtered, Segment, Step
+from popdesign.engine.information.pure_birth.filtering.table import ROWS
 
-# Larger counts have so many newcomers that a truncated convolution is faster.
-_COUNTS = 64
-# A row has a vector to spare at each end, so that no load needs a mask.
-_PITCH = _COUNTS + 2 * LANES
+_COUNTS = 64  # larger counts have so many newcomers that a truncated convolution is faster
+_PITCH = _COUNTS + 2 * LANES  # with a vector to spare at each end, so that no load needs a mask
 _LAST = _PITCH - LANES - 1
-# Smaller entries are dropped, so that no product is subnormal, which would make arithmetic slow.
-_NEGLIGIBLE = 1e-120
+_NEGLIGIBLE = 1e-120  # smaller entries are dropped, because subnormal products are slow
 
 
 class Transitions:
@@ -74,7 +71,7 @@ def sources(parent: Filtered, count: int, target: int) -> tuple[int, int]:
 
 
 @inline
-def joint(table: Transitions, seen: int, count: int, target: int) -> Vector:
+def joint(table: Transitions, seen: int, count: int, target: int) -> simd.Vector:
     """Return J(D, E) at D = `seen`, for the vector of E from `target`."""
     at = seen * _PITCH + target - seen
     return load(table.newcomers, at + LANES) * load(table.resighted, at + _LAST - count)

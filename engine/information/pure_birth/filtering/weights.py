@@ -7,12 +7,12 @@ the mode, so nothing overflows and no factorial costs digits.
 import math
 from typing import NamedTuple
 
-from engine.arrays import Floats
-from engine.compiled import simd
-from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import LANES, Vector, iota, splat, store
-from engine.information.pure_birth.filtering.jets import check_capacity, padded
-from engine.information.pure_birth.filtering.nodes import Segment
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import in_place, inline
+from popdesign.engine.compiled.simd import LANES, Vector, iota, splat, store
+from popdesign.engine.information.pure_birth.filtering.jets import check_capacity, padded
+from popdesign.engine.information.pure_birth.filtering.nodes import Segment
 
 # From here on, Stirling's series with two terms errs by under 1 / (1260 x^5), or 1e-13.
 _STIRLING_FROM = 100

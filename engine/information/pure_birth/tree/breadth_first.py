@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.compiled.jit import inline, kernel, simd_entry_point
-from engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
-from engine.information.pure_birth.filtering.adjoint import Update, prepare_adjoint, update_adjoint
-from engine.information.pure_birth.filtering.jets import Buffer
-from engine.information.pure_birth.filtering.nodes import (
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled.jit import inline, kernel, simd_entry_point
+from popdesign.engine.compiled.simd import LANES, iota, load, reduce_sum, splat, store
+from popdesign.engine.information.pure_birth.filtering import predict, update
+from popdesign.engine.information.pure_birth.filtering.hidden_chain import tail_cutoff
+from popdesign.engine.information.pure_birth.filtering.jets import Buffer
+from popdesign.engine.information.pure_birth.filtering.nodes import (
     Chain,
     Filtered,
     Observed,
@@ -18,11 +19,9 @@ from engine.information.pure_birth.filtering.nodes import (
     Scratch,
     Step,
 )
-from engine.information.pure_birth.filtering.predict import count_information, means_given, predict
-from engine.information.pure_birth.filtering.table import Table, clear
-from engine.information.pure_birth.filtering.transitions import Transitions
-from engine.information.pure_birth.filtering.update import initialise, prepare, update
-from engine.information.pure_birth.tree.tails import tail_cutoff
+from popdesign.engine.information.pure_birth.filtering.table import Table, clear
+from popdesign.engine.information.pure_birth.filtering.transitions import Transitions
+from popdesign.engine.information.pure_birth.filtering.update import Update
 
 # A row of numbers describes each child. Its columns are the index of the parent, where the parent
 # starts in the pool, the count with its probability and its score, and the mean of D less the count
@@ -30,8 +29,7 @@ from engine.information.pure_birth.tree.tails import tail_cutoff
 # derivatives of the first three in log(lam).
 PARENT, START, COUNT, PROBABILITY, SCORE, EXCESS, MEAN = range(7)
 COLUMNS = MEAN + 7
-# In the pool, this many numbers come before each distribution's jets, and hold its other fields.
-_HEADER = LANES
+_HEADER = LANES  # in the pool, these come before a distribution's jets, and hold its other fields
 
 
 class Workspace:
@@ -76,8 +74,8 @@ def expand(
     Returns:
         The other fields of an `Expansion`, with the children's rows end to end.
     """
-    step, work, lowest = chain[depth], workspaces[0], 1.0
-    filtered, predictive = work.filtered, work.predictive
+    step, later, work = chain[depth], chain[min(depth + 1, len(chain) - 1)], workspaces[0]
+    filtered, predictive, child, lowest = work.filtered, work.predictive, work.child, 1.0
     information, cutoffs = np.empty(len(nodes)), np.empty(len(nodes))
     for i in range(len(nodes)):
         cutoffs[i] = step.cutoff_factor * tail_cutoff(step, tolerances[i], nodes[i, MEAN])
@@ -86,14 +84,14 @@ def expand(
     next_pool, children, pool_end, end = np.empty(0), np.empty(0), 0, 0
     for i in range(len(nodes)):
         if depth:
-            _make_node(chain[depth - 1], step, pool, nodes[i], cutoffs[i], work)
+            _make_node(chain, depth, pool, nodes[i], cutoffs[i], work)
         else:
-            initialise(filtered, int(nodes[i, COUNT]), step.parts)
-        predict(step, work.table, filtered, cutoffs[i], work.scratch, predictive)
-        count_information(predictive, step.parts, information[i:])
+            update.initialise(filtered, int(nodes[i, COUNT]), step.parts)
+        predict.predict(step, work.table, filtered, cutoffs[i], work.scratch, predictive)
+        predict.count_information(predictive, step.parts, information[i:])
         if step.is_last:
             continue
-        prepare(step, filtered)
+        update.prepare(step, filtered)
         next_pool = _reserve(next_pool, pool_end + _HEADER + 2 * filtered.pitch)
         children = _reserve(children, end + predictive.size * COLUMNS)
         first = _quantile(predictive, uniforms[i]) if len(uniforms) else 0
@@ -103,9 +101,9 @@ def expand(
                 row[PARENT], row[START] = i, pool_end
                 _describe(step, filtered.least, predictive, column, row)
                 if not len(uniforms):
-                    y, later = _observed(row, lowest), _after(chain, depth)
-                    update(step, later, filtered, y, work.transitions, work.scratch, work.child)
-                    _add_cumulants(work.child, row)
+                    y = _observed(row, lowest)
+                    update.update(step, later, filtered, y, work.transitions, work.scratch, child)
+                    _add_cumulants(child, row)
         pool_end = _save(filtered, next_pool, pool_end)
     return cutoffs, information, next_pool[:pool_end], children[:end]
 
@@ -128,47 +126,42 @@ def expand_adjoint(
     level's own. The second holds what the next level has added, and this adds to the first. It
     also adds to `gradient`, over [step, `score_before` or `score_after`, part].
     """
-    step, work, (earlier, own) = chain[depth], workspaces[0], adjoints
-    node, later, start, child, lowest = work.filtered, _after(chain, depth), 0, 0, 1.0
+    step, later, work = chain[depth], chain[min(depth + 1, len(chain) - 1)], workspaces[0]
+    (earlier, own), node, start, child, lowest = adjoints, work.filtered, 0, 0, 1.0
     for cutoff in level.cutoffs:
         lowest = min(lowest, cutoff)
     for i in range(len(level.nodes)):
         _load(level.pool, start, node)
-        adjoint, start = own[start + _HEADER :], start + _HEADER + 2 * node.pitch
+        of_node, start = own[start + _HEADER :], start + _HEADER + 2 * node.pitch
         while child < len(seeds) and level.children[child, PARENT] == i:
             row, seed, child = level.children[child], seeds[child], child + 1
             y = _observed(row, lowest)
-            update(step, later, node, y, work.transitions, work.scratch, work.child)
-            _cumulants_adjoint(work.child, row, seed, work.adjoint)
             made = Update(step, later, node, y, work.transitions, work.scratch, work.child)
+            update.update(*made)
+            _cumulants_adjoint(work.child, row, seed, work.adjoint)
             mass, score = seed[PROBABILITY], seed[SCORE]
-            update_adjoint(made, work.adjoint[:], mass, score, adjoint, gradient[depth, 1])
-        prepare_adjoint(step, node, adjoint, gradient[depth, 0])
+            update.update_adjoint(made, work.adjoint[:], mass, score, of_node, gradient[depth, 1])
+        update.prepare_adjoint(step, node, of_node, gradient[depth, 0])
         if depth:
             row, before = level.nodes[i], chain[depth - 1]
-            _make_node(before, step, pool, row, level.cutoffs[i], work)
-            y, parent = _observed(row, level.cutoffs[i]), earlier[int(row[START]) + _HEADER :]
+            _make_node(chain, depth, pool, row, level.cutoffs[i], work)
+            y, of_parent = _observed(row, level.cutoffs[i]), earlier[int(row[START]) + _HEADER :]
             made = Update(before, step, work.parent, y, work.earlier, work.scratch, node)
-            update_adjoint(made, adjoint, 0.0, 0.0, parent, gradient[depth - 1, 1])
+            update.update_adjoint(made, of_node, 0.0, 0.0, of_parent, gradient[depth - 1, 1])
 
 
 @inline
-def _after(chain: Chain, depth: int) -> Step:
-    return chain[min(depth + 1, len(chain) - 1)]
+def _make_node(
+    chain: Chain, depth: int, pool: Floats, row: Floats, cutoff: float, work: Workspace
+) -> None:
+    _load(pool, int(row[START]), work.parent)
+    before, step, y = chain[depth - 1], chain[depth], _observed(row, cutoff)
+    update.update(before, step, work.parent, y, work.earlier, work.scratch, work.filtered)
 
 
 @inline
 def _observed(row: Floats, cutoff: float) -> Observed:
     return Observed(int(row[COUNT]), row[EXCESS], row[MEAN], cutoff)
-
-
-@inline
-def _make_node(
-    before: Step, step: Step, pool: Floats, row: Floats, cutoff: float, work: Workspace
-) -> None:
-    _load(pool, int(row[START]), work.parent)
-    y = _observed(row, cutoff)
-    update(before, step, work.parent, y, work.earlier, work.scratch, work.filtered)
 
 
 @inline
@@ -184,7 +177,7 @@ def _quantile(predictive: Predictive, uniform: float) -> int:
 def _describe(step: Step, least: int, predictive: Predictive, column: int, row: Floats) -> None:
     row[COUNT], row[PROBABILITY] = predictive.counts[column], predictive.jets[column]
     row[SCORE] = predictive.jets[predictive.pitch + column] / row[PROBABILITY]
-    row[EXCESS], row[MEAN] = means_given(step, least, predictive, column)
+    row[EXCESS], row[MEAN] = predict.means_given(step, least, predictive, column)
 
 
 @inline

@@ -13,34 +13,26 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from engine.arrays import Floats
-from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import LANES, load, reduce_sum, splat
-from engine.information.pure_birth.filtering.jets import Jet
-from engine.information.pure_birth.filtering.nodes import (
-    Chain,
-    Filtered,
-    Observed,
-    Predictive,
-    Scratch,
-)
-from engine.information.pure_birth.filtering.predict import count_information, means_given, predict
-from engine.information.pure_birth.filtering.table import Table, clear
-from engine.information.pure_birth.filtering.transitions import Transitions
-from engine.information.pure_birth.filtering.update import initialise, prepare, update
-from engine.information.pure_birth.tree import leja
-from engine.information.pure_birth.tree.tails import TAIL_COST, tail_cutoff
+import numpy as np
 
-# These were set by trial. They trade speed for safety, and benchmarks/accuracy.py checks them.
-# This is the information that one individual can hide at a kink.
-_KINK_COST = 0.5
-# These are the shares of a node's tolerance for its quadrature, for all children, and for each.
-_QUADRATURE_SHARE, _COMMON_SHARE, _CHILD_SHARE = 0.4, 0.5, 0.1
-# Quadrature stops at this multiple of the rounding error, and a child's cutoff at this multiple of
-# the table's.
-_ROUNDING_MARGIN, _TABLE_MARGIN = 3, 10
-# A rule that needs many points converges slowly, so its error estimate is doubled at this many.
-_SLOW_POINTS = 8
+from popdesign.engine.compiled.jit import in_place, inline
+from popdesign.engine.compiled.simd import LANES, load, reduce_sum, splat
+from popdesign.engine.information.pure_birth.filtering import nodes, predict
+from popdesign.engine.information.pure_birth.filtering.hidden_chain import TAIL_COST, tail_cutoff
+from popdesign.engine.information.pure_birth.filtering.jets import Jet
+from popdesign.engine.information.pure_birth.filtering.table import Table, clear
+from popdesign.engine.information.pure_birth.filtering.transitions import Transitions
+from popdesign.engine.information.pure_birth.filtering.update import initialise, prepare, update
+from popdesign.engine.information.pure_birth.tree import leja
+
+_KINK_COST = 0.5  # the information that one individual can hide at a kink
+# A node shares out its tolerance. A larger share saves work there, and costs more elsewhere.
+_QUADRATURE_SHARE = 0.4
+_COMMON_SHARE = 0.5  # for all its children
+_CHILD_SHARE = 0.1  # and for each one
+_ROUNDING_MARGIN = 3  # quadrature stops at this multiple of the rounding error
+_TABLE_MARGIN = 10  # and a child's cutoff at this multiple of the table's
+_SLOW_POINTS = 8  # a rule that needs so many converges slowly, and its error estimate is doubled
 
 
 class Frame:
@@ -48,8 +40,8 @@ class Frame:
 
     error: float
     sums: Jet  # R and its gradient
-    filtered: Filtered
-    predictive: Predictive
+    filtered: nodes.Filtered
+    predictive: nodes.Predictive
     rule: leja.LejaRule
     table: Table
     transitions: Transitions
@@ -58,9 +50,9 @@ class Frame:
 class Context(NamedTuple):
     """What all the nodes of one traversal share."""
 
-    chain: Chain
+    chain: nodes.Chain
     frames: Sequence[Frame]
-    scratch: Scratch
+    scratch: nodes.Scratch
     width: int  # the length of `Frame.sums` in use
     time_step: float  # a derivative times this is held to the tolerance
 
@@ -72,7 +64,8 @@ def traverse(context: Context, n: int, x0: int, tolerance: float) -> None:
     for i in range(n):
         clear(context.frames[i].table, first.cutoff_factor * tail_cutoff(first, tolerance, x0))
     initialise(context.frames[0].filtered, x0, first.parts)
-    _visit(context, 0, tolerance)
+    # For a plain 0, stock numba would compile a second `_visit`, which crashes when it is loaded.
+    _visit(context, int(np.int64(0)), tolerance)
 
 
 @in_place
@@ -80,10 +73,11 @@ def _visit(context: Context, depth: int, tolerance: float) -> None:
     step, frame = context.chain[depth], context.frames[depth]
     filtered, predictive, rule, sums = frame.filtered, frame.predictive, frame.rule, frame.sums
     remaining, cutoff = filtered.mode * step.remaining, tail_cutoff(step, tolerance, filtered.mode)
-    predict(step, frame.table, filtered, step.cutoff_factor * cutoff, context.scratch, predictive)
+    lowered = step.cutoff_factor * cutoff
+    predict.predict(step, frame.table, filtered, lowered, context.scratch, predictive)
     for c in range(step.parts // 2, context.width):
         sums[c] = 0.0
-    count_information(predictive, step.parts, sums)
+    predict.count_information(predictive, step.parts, sums)
     frame.error = TAIL_COST * cutoff * (1 + remaining)
     context.scratch.nodes_left -= 1
     if not step.is_last and context.scratch.nodes_left >= 0:
@@ -101,7 +95,7 @@ def _visit(context: Context, depth: int, tolerance: float) -> None:
             error = (term + last_term) * (1 + rule.points / _SLOW_POINTS)
             error, last_term = error + residual * _KINK_COST * (filtered.least + remaining), term
         frame.error += leja.propagated_error(rule) + (error if rule.merit > 0 else 0.0)
-        _add_weight_gradient(predictive, step.parts, rule.fitted, sums)
+        _add_weight_gradient(frame, step.parts)
     frame.error += predictive.rounding * sums[0]
 
 
@@ -113,17 +107,18 @@ def _needs_point(rule: leja.LejaRule, error: float, allowed: float) -> bool:
 @inline
 def _make_child(context: Context, depth: int, column: int, tolerance: float) -> None:
     step, next_step, frame = context.chain[depth], context.chain[depth + 1], context.frames[depth]
-    excess, after = means_given(step, frame.filtered.least, frame.predictive, column)
+    excess, after = predict.means_given(step, frame.filtered.least, frame.predictive, column)
     cutoff = step.cutoff_factor * tail_cutoff(next_step, tolerance, after)
     cutoff = max(cutoff, _TABLE_MARGIN * frame.table.cutoff)
-    observed = Observed(int(frame.predictive.counts[column]), excess, after, cutoff)
+    observed = nodes.Observed(int(frame.predictive.counts[column]), excess, after, cutoff)
     child = context.frames[depth + 1].filtered
     update(step, next_step, frame.filtered, observed, frame.transitions, context.scratch, child)
 
 
 @inline
-def _add_weight_gradient(predictive: Predictive, parts: int, fitted: Floats, sums: Floats) -> None:
+def _add_weight_gradient(frame: Frame, parts: int) -> None:
     """Add the gradient's other term: the times also change the probability of each child."""
+    predictive, fitted, sums = frame.predictive, frame.rule.fitted, frame.sums
     for c in range(2, parts, 2):
         terms = splat(0.0)
         for i in range(0, predictive.size, LANES):

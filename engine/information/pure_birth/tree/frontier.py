@@ -4,22 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.compiled.structs import reused
-from engine.information.pure_birth.filtering.hidden_chain import make_chain
-from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
-from engine.information.pure_birth.scaling import ScaledProblem
-from engine.information.pure_birth.tree import breadth_first as bfs
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.compiled.structs import reused
+from popdesign.engine.information.pure_birth.filtering.hidden_chain import make_chain
+from popdesign.engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
+from popdesign.engine.information.pure_birth.scaling import ScaledProblem
+from popdesign.engine.information.pure_birth.tree import breadth_first as bfs
 
 _NONE = np.empty(0)
 
 
 def chain_for(problem: ScaledProblem, is_open: bool = False) -> Chain:
     """Return the steps of a problem, in this thread's memory. An open chain has no last step."""
-    chain, directions = (
-        reused(Step, len(problem.times)),
-        np.array(problem.directions, float, order="C"),
-    )
+    chain = reused(Step, len(problem.times))
+    directions = np.array(problem.directions, float, order="C")
     make_chain(chain, problem.times, directions, problem.p, is_open, reused(Scratch, 1))
     return chain
 
@@ -29,9 +27,8 @@ class Frontier:
 
     def __init__(self, problem: ScaledProblem, cutoff_factor: float | None = None) -> None:
         self.goes_back = cutoff_factor is not None
-        self.chain = chain_for(
-            problem._replace(directions=problem.directions[:, :0]), self.goes_back
-        )
+        unmoved = problem._replace(directions=problem.directions[:, :0])
+        self.chain = chain_for(unmoved, self.goes_back)
         np.asarray(self.chain)["cutoff_factor"] = cutoff_factor or 1.0
         root = np.zeros((1, bfs.COLUMNS))
         root[0, [bfs.COUNT, bfs.MEAN]] = problem.x0
@@ -41,16 +38,11 @@ class Frontier:
         self, depth: int, kept: Integers, tolerances: Floats, uniforms: Floats = _NONE
     ) -> bfs.Expansion:
         """Turn the children kept into nodes. With `uniforms`, each draws a single child."""
-        above = (
-            self.levels[depth - 1] if self.goes_back or not depth else self.levels.pop(depth - 1)
-        )
+        is_needed_again = self.goes_back or not depth
+        above = self.levels[depth - 1] if is_needed_again else self.levels.pop(depth - 1)
         nodes, work = above.children[kept], reused(bfs.Workspace, 1)
-        cutoffs, information, pool, rows = bfs.expand(
-            self.chain, depth, work, above.pool, nodes, tolerances, uniforms
-        )
-        self.levels[depth] = bfs.Expansion(
-            nodes, cutoffs, information, pool, rows.reshape(-1, bfs.COLUMNS)
-        )
+        *found, rows = bfs.expand(self.chain, depth, work, above.pool, nodes, tolerances, uniforms)
+        self.levels[depth] = bfs.Expansion._make([nodes, *found, rows.reshape(-1, bfs.COLUMNS)])
         return self.levels[depth]
 
     def gradient(self, seeds: Callable[[int], Floats]) -> Floats:
@@ -59,10 +51,8 @@ class Frontier:
         gradient, own = np.zeros((n, 2, 2)), np.zeros_like(self.levels[n - 1].pool)
         for depth in reversed(range(n)):
             level, pool = self.levels[depth], self.levels[depth - 1].pool
-            adjoints = np.zeros_like(pool), own
-            bfs.expand_adjoint(
-                self.chain, depth, work, pool, level, seeds(depth), adjoints, gradient
-            )
+            adjoints, given = (np.zeros_like(pool), own), seeds(depth)
+            bfs.expand_adjoint(self.chain, depth, work, pool, level, given, adjoints, gradient)
             own = adjoints[0]
         return gradient
 

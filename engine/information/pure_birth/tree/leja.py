@@ -14,18 +14,18 @@ from typing import Annotated, TypeAlias
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.compiled import simd
-from engine.compiled.jit import in_place, inline
-from engine.compiled.simd import LANES, load, reduce_sum, splat, store, where_above
-from engine.information.pure_birth.filtering.jets import MOST_PARTS
-from engine.information.pure_birth.filtering.nodes import Predictive, Step
-from engine.information.pure_birth.filtering.predict import means_after
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled import simd
+from popdesign.engine.compiled.jit import in_place, inline
+from popdesign.engine.compiled.simd import LANES, load, reduce_sum, splat, store, where_above
+from popdesign.engine.information.pure_birth.filtering.jets import MOST_PARTS
+from popdesign.engine.information.pure_birth.filtering.nodes import Predictive, Step
+from popdesign.engine.information.pure_birth.filtering.predict import means_after
 
-# These limits fix the size of the struct. There is room for the widest table or Fourier grid.
-MOST_POINTS, _MOST_COUNTS, _PITCH = 128, 4096, MOST_PARTS // 2
-# Each term is taken to add this relative rounding error to the test function. It was set by trial.
-_TEST_ROUNDING = 2e-14
+MOST_POINTS = 128  # of a rule, which fixes the size of its struct
+_MOST_COUNTS = 4096  # room for the widest table or Fourier grid
+_PITCH = MOST_PARTS // 2
+_TEST_ROUNDING = 2e-14  # the relative rounding error that each term adds to the test function
 _LOGS = np.log1p(np.arange(256.0))
 
 OverCounts: TypeAlias = Annotated[Floats, _MOST_COUNTS + 9 * LANES]
@@ -132,11 +132,8 @@ def add_values(rule: LejaRule, values: Floats, width: int, out: Floats) -> float
 def advance(rule: LejaRule, point: int, error: float) -> float:
     """Make the next basis function, and return the test function's mean relative error."""
     k, test_error, merit = rule.points, splat(0.0), splat(0.0)
-    coefficient, test_term, here = (
-        rule.coefficients[k * _PITCH],
-        rule.residual[point],
-        rule.point_x[k],
-    )
+    coefficient, test_term = rule.coefficients[k * _PITCH], rule.residual[point]
+    here = rule.point_x[k]
     for i in range(0, rule.size, LANES):
         basis = load(rule.basis, i)
         residual = load(rule.residual, i) - test_term * basis

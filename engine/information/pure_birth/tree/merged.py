@@ -8,28 +8,27 @@ import math
 
 import numpy as np
 
-from engine.arrays import Floats, Integers
-from engine.information.merging import levels
-from engine.information.merging.levels import FINEST_RTOL, Level, MergedSum
-from engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
-from engine.information.pure_birth.scaling import ScaledProblem
-from engine.information.pure_birth.tree import breadth_first as bfs
-from engine.information.pure_birth.tree.features import Features
-from engine.information.pure_birth.tree.frontier import Frontier, chain_for
-from engine.information.pure_birth.tree.tails import TAIL_SHARE, gradient_factor
+from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.information.merging import levels
+from popdesign.engine.information.merging.levels import FINEST_RTOL, Level, MergedSum
+from popdesign.engine.information.pure_birth.filtering import hidden_chain
+from popdesign.engine.information.pure_birth.filtering.jets import MOST_DIRECTIONS
+from popdesign.engine.information.pure_birth.scaling import ScaledProblem
+from popdesign.engine.information.pure_birth.tree import breadth_first as bfs
+from popdesign.engine.information.pure_birth.tree.frontier import Frontier, chain_for
 
-# These were set by trial. benchmarks/accuracy.py and the tests of gradients check them.
-# With fewer expected births than the first, R is rough in the features, and the error estimate is
-# multiplied by the second.
-_RARE_BIRTHS, _RARE_SAFETY = 0.01, 4.0
-# Tied times are separated by this share of the study, if the gradient would rest on rarer events.
-_GAP = 1e-5
-# With many founders the children lie very close. An interpolant's slopes over less than this
-# deviation would be noise.
-_MANY_FOUNDERS, _SLOPE_NOISE = 10_000, 1e-3
-# A backward pass keeps every level, at about 10 kB a node. So it has this many nodes in all, as
-# long as that leaves the second number for each level.
-_MOST_KEPT, _ENOUGH_NODES = 20_000, 80
+_RARE_BIRTHS = 0.01  # with fewer expected births, R is rough in the features
+_RARE_SAFETY = 4.0  # and the error estimate is multiplied by this
+_GAP = 1e-5  # this share of the study separates ties, if the gradient would rest on rarer events
+_MANY_FOUNDERS = 10_000  # with more, the children lie very close
+_SLOPE_NOISE = 1e-3  # and an interpolant's slopes over a smaller deviation would be noise
+_MOST_KEPT = 20_000  # nodes in all for a backward pass, which keeps about 10 kB for each
+_ENOUGH_NODES = 80  # but a level gets at least so many
+_LEAST_VARIANCE = 0.3  # is added to each, as even a perfect count sees only whole individuals
+# For each feature: its order, whether it is a derivative, and a divisor that evens out its effect.
+_ORDERS = np.array([0, 2, 3, 4, 1, 2, 3])
+_IS_DERIVATIVE = np.array([0, 0, 0, 0, 1, 1, 1])
+_DIVISORS = np.array([8, 1, 3, 12, 1, 2, 6.0])[:, None]
 
 
 def sum_merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
@@ -42,7 +41,7 @@ def sum_merged(problem: ScaledProblem, rtol: float) -> tuple[Floats, float]:
     if is_steep := cutoff_factor < _GAP:
         moved = problem._replace(times=times + _GAP * times[-1] * np.arange(1, len(times) + 1))
         scores, cutoff_factor = _score_derivatives(moved)
-    tree = _Tree(moved, rtol, cutoff_factor * gradient_factor(problem.x0))
+    tree = _Tree(moved, rtol, cutoff_factor * hidden_chain.gradient_factor(problem.x0))
     nodes = min(tree.nodes, max(_MOST_KEPT // len(times), _ENOUGH_NODES))
     found = levels.merged_sum(tree.expand, len(times), nodes)
     gradient = tree.gradient(found).ravel() @ scores
@@ -74,6 +73,37 @@ def _score_derivatives(problem: ScaledProblem) -> tuple[Floats, float]:
     return np.hstack(blocks), factor
 
 
+class _Features:
+    """A few numbers that summarise each filtering distribution, so that similar nodes can merge.
+
+    They are the logarithm of its mean, and then its further cumulants and their derivatives in
+    log(lam), in units of the next count's spread.
+
+    Args:
+        cumulants: Over [cumulant, distribution], in the order of a child's row.
+        noise: The variance with which the next count measures D, for each individual.
+        births: Where births are rare, the cumulants are as small as this probability of one.
+    """
+
+    def __init__(self, cumulants: Floats, noise: float, births: float) -> None:
+        self._means, self._noise = cumulants[0], noise
+        self._spread = noise * self._means + cumulants[1] + _LEAST_VARIANCE
+        powers = np.cumprod(np.broadcast_to(self._spread**-0.5, (4, len(self._means))), axis=0)
+        self._units = powers[_ORDERS - 1] / (births * _DIVISORS)
+        self._units[_IS_DERIVATIVE > 0] /= np.sqrt(self._means)
+        self._units[0] = 1 / (_DIVISORS[0] * self._means)
+        self.values = cumulants * self._units
+        self.values[0] = np.log(self._means) / _DIVISORS[0]
+
+    def adjoint(self, given: Floats) -> Floats:
+        """From a gradient in the features, return that in the cumulants."""
+        gradient, products = given * self._units, given * self.values
+        in_spread = (_ORDERS @ products) / (-2 * self._spread)
+        gradient[0] += self._noise * in_spread - (_IS_DERIVATIVE @ products) / (2 * self._means)
+        gradient[1] += in_spread
+        return np.asarray(gradient)
+
+
 class _Tree:
     """Expands the levels for `merged_sum`. Given a `cutoff_factor`, it can then go back."""
 
@@ -86,11 +116,11 @@ class _Tree:
         self._tolerance = problem.tolerance(rtol)
         # Rounding matters only for very many founders, of whom few are seen.
         self._rounding = 2e-15 * x0 / math.sqrt(1 + p * x0)
-        self.rtol = max((1 - 2 * TAIL_SHARE) * rtol / self._safety, FINEST_RTOL)
+        self.rtol = max((1 - 2 * hidden_chain.TAIL_SHARE) * rtol / self._safety, FINEST_RTOL)
         self.nodes = levels.usual_nodes(len(times), self.rtol)
         self._frontier = Frontier(problem, cutoff_factor)
         self._has_noisy_slopes = self._frontier.goes_back and x0 > _MANY_FOUNDERS
-        self._features: dict[int, Features] = {}
+        self._features: dict[int, _Features] = {}
 
     def expand(self, depth: int, kept: Integers, importance: Floats) -> Level:
         chain = self._frontier.chain
@@ -100,7 +130,7 @@ class _Tree:
         rows, features = level.children.T, np.empty(0)
         if depth < len(chain) - 1:
             noise = chain[depth + 1].variance / chain[depth + 1].expected ** 2
-            made = Features(rows[bfs.MEAN :], noise, self._births)
+            made = _Features(rows[bfs.MEAN :], noise, self._births)
             features = made.values.T
             if self._frontier.goes_back:
                 self._features[depth] = made
@@ -111,7 +141,7 @@ class _Tree:
     def value(self, found: MergedSum) -> tuple[float, float]:
         """Return the information and its error."""
         value, error = found.total.item(), self._safety * found.relative_error + self._rounding
-        return value, error * value + 2 * TAIL_SHARE * self._tolerance
+        return value, error * value + 2 * hidden_chain.TAIL_SHARE * self._tolerance
 
     def gradient(self, found: MergedSum) -> Floats:
         """Return the gradient in the steps' scores, over [step, before or after, part]."""
@@ -125,9 +155,8 @@ class _Tree:
         masses, seeds = weights[parents] * rows[:, bfs.PROBABILITY], np.zeros_like(rows)
         later = self._later(found, depth, masses, seeds) if depth < len(found.merges) else 0.0
         # The probabilities add up to 1, so the mean may be taken away. Cut tails then do no harm.
-        seeds[:, bfs.PROBABILITY] = masses * (
-            scores**2 + later - found.remaining[depth][parents, 0]
-        )
+        centred = scores**2 + later - found.remaining[depth][parents, 0]
+        seeds[:, bfs.PROBABILITY] = masses * centred
         seeds[:, bfs.SCORE] = 2 * masses * scores
         return seeds
 

@@ -9,31 +9,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.arrays import Floats
-from engine.compiled.jit import in_place, inline, simd_entry_point
-from engine.compiled.structs import reused
-from engine.costs.pure_birth import DEEPEST_TREE
-from engine.information.pure_birth.filtering.hidden_chain import build_chain
-from engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
-from engine.information.pure_birth.scaling import EARLIEST, ScaledProblem, least_information
-from engine.information.pure_birth.tree.depth_first import Context, Frame, traverse
-from engine.information.pure_birth.tree.tails import gradient_factor
+from popdesign.engine.arrays import Floats
+from popdesign.engine.compiled.jit import in_place, inline, simd_entry_point
+from popdesign.engine.compiled.structs import reused
+from popdesign.engine.information.pure_birth import scaling
+from popdesign.engine.information.pure_birth.costs import DEEPEST_TREE
+from popdesign.engine.information.pure_birth.filtering import hidden_chain
+from popdesign.engine.information.pure_birth.filtering.nodes import Chain, Scratch, Step
+from popdesign.engine.information.pure_birth.tree.depth_first import Context, Frame, traverse
 
-# These were set by trial. benchmarks/accuracy.py and the tests of gradients check them.
-# These are shares of the length of the study: how far tied times are separated if the gradient
-# would rest on rarer events, and the shift over which a derivative is held to the tolerance.
-_GAP, _TIME_STEP = 1e-10, 0.02
-# The errors of the levels add up, so the tolerance is scaled by the first of these at two counts,
-# and by the second for each further count.
-_TWO_COUNT_FACTOR, _LEVEL_FACTOR = 1.4, 0.8
-# If that falls short, a second attempt aims at this share of rtol, but tightens at most 100-fold.
-_RETRY_SHARE, _LEAST_RETRY_FACTOR = 0.3, 0.01
+_GAP = 1e-10  # this share of the study separates ties, if the gradient would rest on rarer events
+_TIME_STEP = 0.02  # a derivative is held to the tolerance over a shift of this share
+_TWO_COUNT_FACTOR = 1.4  # scales the tolerance at two counts
+_LEVEL_FACTOR = 0.8  # and again for each further count, since the errors of the levels add up
+_RETRY_SHARE = 0.3  # if that falls short, a second attempt aims at this share of rtol
+_LEAST_RETRY_FACTOR = 0.01  # but tightens no further than this
 
-_least_information, _gradient_factor = inline(least_information), inline(gradient_factor)
+_least_information = inline(scaling.least_information)
+_gradient_factor = inline(hidden_chain.gradient_factor)
 
 
 def sum_pruned(
-    problem: ScaledProblem, rtol: float, most_nodes: float = math.inf
+    problem: scaling.ScaledProblem, rtol: float, most_nodes: float = math.inf
 ) -> tuple[Floats, float]:
     """Return the information followed by its derivatives, and the error of the first.
 
@@ -76,18 +73,13 @@ def _sum_rows(
         if p > 0 and width > 1:
             moved = scratch.times[: len(times)]
             is_separated = _chain_for_gradient(chain, times, directions, p, x0, moved, scratch)
-            _sum(
-                Context(chain, frames, scratch, width, _TIME_STEP * moved[-1]),
-                moved,
-                x0,
-                rtol,
-                found,
-            )
+            context = Context(chain, frames, scratch, width, _TIME_STEP * moved[-1])
+            _sum(context, moved, x0, rtol, found)
             needs_value = is_separated or found[0] > rtol * found[1]
         if p > 0 and last > 0 and needs_value:
-            while times[0] <= EARLIEST * last:
+            while times[0] <= scaling.EARLIEST * last:
                 times = times[1:]
-            build_chain(chain, times, directions, 1, p, False, scratch)
+            hidden_chain.build_chain(chain, times, directions, 1, p, False, scratch)
             _sum(Context(chain, frames, scratch, 1, 0.0), times, x0, rtol, found)
 
 
@@ -108,13 +100,13 @@ def _chain_for_gradient(
     """
     n, width = len(times), 1 + directions.shape[1]
     for j in range(n):
-        moved[j] = max(times[j], EARLIEST * (times[-1] or 1.0))
-    build_chain(chain, moved, directions, width, p, False, scratch)
+        moved[j] = max(times[j], scaling.EARLIEST * (times[-1] or 1.0))
+    hidden_chain.build_chain(chain, moved, directions, width, p, False, scratch)
     is_steep = chain[0].cutoff_factor < _GAP
     if is_steep:
         for j in range(n):
             moved[j] += _GAP * (j + 1) * moved[-1]
-        build_chain(chain, moved, directions, width, p, False, scratch)
+        hidden_chain.build_chain(chain, moved, directions, width, p, False, scratch)
     for j in range(n):
         chain[j].cutoff_factor *= _gradient_factor(x0)
     return is_steep

@@ -6,21 +6,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from engine.arrays import Floats
-from engine.errors import spelling
-from engine.inference.studies.refits import Outcome
-from pipeline.report.figures.style import COLOURS, add_legend, draw_contours, literal, symbol
-from pipeline.report.figures.sweep.panels import faceted, panels
-from pipeline.report.figures.sweep.studies import design_style, with_dimensions
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import spelling
+from popdesign.engine.inference.studies.refits import Outcome
+from popdesign.pipeline.report.figures import style
+from popdesign.pipeline.report.figures.style import COLOURS, literal, symbol
+from popdesign.pipeline.report.figures.sweep.panels import panels
+from popdesign.pipeline.report.figures.sweep.studies import design_style, with_dimensions
 
-# These are matters of taste, and affect only the picture. The bandwidth is a fraction of that
-# of Scott's rule, which would blur the second mode or long tail that estimates often have.
-_BINS = 120
+_BINS = 120  # more would be smoother and slower
 _FEWEST_SMOOTHED = 20  # of the estimates beside point masses
-_BANDWIDTH_FACTOR = 0.6
-# A point mass is a value that so many estimates have, and so great a share of them. They may differ
-# by this much of the panel's width, as an optimiser stops short of a boundary.
-_FEWEST_TIED, _LEAST_SHARE, _TIED = 3, 0.01, 1e-6
+_BANDWIDTH_FACTOR = 0.6  # of Scott's rule, which would blur a second mode or a long tail
+_FEWEST_TIED = 3  # a point mass is a value that so many estimates have
+_LEAST_SHARE = 0.01  # and so great a share of them
+_TIED = 1e-6  # within this much of the panel's width, as an optimiser stops short of a boundary
 
 
 def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> Figure:
@@ -44,15 +43,9 @@ def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> 
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: study
-        ... replicates: 5
-        ... area: false
-        ... grid: {n: 2, lam: 1, x0: 10}
-        ... '''
-        >>> _ = Path("results.yaml").write_text(text)
-        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> grid = {"n": 2, "lam": 1, "x0": 10}
+        >>> sweep = {"kind": "study", "replicates": 5, "area": False, "grid": grid}
+        >>> results = popdesign.run_sweep(sweep, name="estimates", progress=False)
         >>> figure = popdesign.plot_estimates(results)
         >>> [entry.get_text() for entry in figure.legends[0].texts]
         ['optimal', 'equal', 'truth']
@@ -61,47 +54,46 @@ def plot_estimates(results: xr.Dataset, pair: tuple[str, str] | None = None) -> 
     if pair:
         names = [spelling(name, results["parameter"].values.tolist(), "parameter") for name in pair]
         return _joint_densities(results.sel(parameter=names))
-    figure, each = panels(faceted(results, "parameter"), [], "estimate", "density")
+    figure, each = panels(results, [], "estimate", "density", "parameter")
     for axes, selection in each:
         here = results.sel(selection)
         limits, stems, notes = _limits(here), None, {}
         for i, name in enumerate(here["design"].values):
-            own, style = here.sel(design=name), design_style(i)
-            estimates, total = _settled(own, [limits]), _made(own)
+            own, marks = here.sel(design=name), design_style(i)
+            estimates, total = _identified(own, [limits]), _replicates(own)
             values, counts, is_tied = _point_masses(estimates, [limits])
             if len(values) and (~is_tied).sum() < _FEWEST_SMOOTHED:
                 values, counts, is_tied = _point_masses(estimates, [limits], fewest=1)
             (grid,), density = _density(estimates[~is_tied], [limits])
-            axes.plot(grid, density / total, color=style["color"], label=literal(name))
+            axes.plot(grid, density / total, color=marks["color"], label=literal(name))
             if len(values):
                 stems = stems or _share_axis(axes)
-                stems.vlines(values, 0, counts / total, style["color"], linewidth=1)
-                stems.plot(values, counts / total, ls="", ms=4, clip_on=False, **style)
-            notes[f"{literal(name)}: "] = (
-                1 - len(estimates) / total if own["outcome"].count() else 0
-            )
+                stems.vlines(values, 0, counts / total, marks["color"], linewidth=1)
+                stems.plot(values, counts / total, ls="", ms=4, clip_on=False, **marks)
+            if own["outcome"].count():
+                notes[f"{literal(name)}: "] = 1 - len(estimates) / total
         _note_left_out(axes, notes)
         axes.axvline(here["truth"].item(), color="0.3", linestyle=":", label="truth")
         top = max(np.max(line.get_ydata()) for line in axes.lines[:-1])
         axes.set(xlim=(limits[0] - 0.03 * np.ptp(limits), limits[1]), ylim=(0, 1.25 * top or 1))
-    add_legend(figure, ranked=False)
+    style.add_legend(figure, ranked=False)
     return figure
 
 
 def _joint_densities(results: xr.Dataset) -> Figure:
     first, second = results["parameter"].values.tolist()
-    figure, each = panels(faceted(results, "design"), [], symbol(first), symbol(second))
+    figure, each = panels(results, [], symbol(first), symbol(second), "design")
     for axes, selection in each:
         here = results.sel(selection)
         cell = results.sel({name: v for name, v in selection.items() if name != "design"})
         limits = [_limits(cell.sel(parameter=name)) for name in (first, second)]
-        points, total = _settled(here, limits), _made(here)
+        points, total = _identified(here, limits), _replicates(here)
         values, counts, is_tied = _point_masses(points, limits)
         # Estimates on a boundary share the value of one parameter.
         is_edge = np.any([_point_masses(points[:, [i]], [limits[i]])[2] for i in (0, 1)], axis=0)
         if (~is_edge).sum() >= (_FEWEST_SMOOTHED if is_edge.any() else _FEWEST_TIED):
             (x, y), density = _density(points[~is_edge], limits)
-            draw_contours(axes, x, y, density, "{} of the grey dots")
+            style.draw_contours(axes, x, y, density, "{} of the grey dots")
         axes.plot(*points[~is_edge].T, ".", color="0.2", markersize=1.5, alpha=0.5, rasterized=True)
         if is_edge.any():
             lone = points[is_edge & ~is_tied]
@@ -111,19 +103,17 @@ def _joint_densities(results: xr.Dataset) -> Figure:
             axes.plot([], [], "k.", label="on a boundary, or tied")
         more = [f"{is_edge.sum() / total:.0%} on a boundary, or tied"] * bool(is_edge.any())
         _note_left_out(axes, {"": 1 - len(points) / total}, *more)
-        axes.plot(
-            *here["truth"].values, "+", color=COLOURS[1], markersize=9, zorder=4, label="truth"
-        )
+        axes.plot(*here["truth"].values, "+", color=COLOURS[1], ms=9, zorder=4, label="truth")
         axes.set(xlim=limits[0], ylim=limits[1])
-    add_legend(figure)
+    style.add_legend(figure)
     return figure
 
 
-def _made(own: xr.Dataset) -> int:
+def _replicates(own: xr.Dataset) -> int:
     return max(int(own["outcome"].count()), 1)
 
 
-def _settled(own: xr.Dataset, limits: list[tuple[float, float]]) -> Floats:
+def _identified(own: xr.Dataset, limits: list[tuple[float, float]]) -> Floats:
     """The estimates within the limits, a row each. That of a flat fit is arbitrary."""
     estimates = own["estimate"].transpose("replicate", ...).values.reshape(-1, len(limits))
     low, high = np.transpose(limits)
@@ -147,9 +137,7 @@ def _share_axis(axes: Axes) -> Axes:
     twin.set_ylim(0, 1.05)
     twin.tick_params(labelsize="small")
     twin.yaxis.set_major_formatter(PercentFormatter(1))
-    twin.plot(
-        [], [], "o-", color="0.4", ms=4, linewidth=1, label="share at one value\n(right axis)"
-    )
+    twin.plot([], [], "o-", color="0.4", ms=4, lw=1, label="share at one value\n(right axis)")
     return twin
 
 
@@ -157,15 +145,8 @@ def _note_left_out(axes: Axes, shares: dict[str, float], *more: str) -> None:
     lines = [f"{name}{share:.0%} not shown" for name, share in shares.items() if share >= 0.005]
     if text := "\n".join([*more, *lines]):
         box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-        axes.annotate(
-            text,
-            (0.98, 0.98),
-            xycoords=axes.transAxes,
-            size="x-small",
-            ha="right",
-            va="top",
-            bbox=box,
-        )
+        place = axes.transAxes
+        axes.text(0.98, 0.98, text, transform=place, size="x-small", ha="right", va="top", bbox=box)
 
 
 def _limits(here: xr.Dataset) -> tuple[float, float]:

@@ -4,22 +4,24 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from engine import Fit, InputError, sample_posterior
-from engine.inference.studies.refits import Refitter
-from engine.inference.studies.summaries import predicted_covariance
-from engine.priors import parse_prior
-from pipeline.report.figures.fits import plot_posterior
-from pipeline.report.figures.outlines import draw_region
-from pipeline.report.figures.style import add_legend, literal, symbol
-from pipeline.report.figures.sweep.panels import panels
-from pipeline.report.figures.sweep.slices import selections
-from pipeline.report.figures.sweep.studies import design_style
-from pipeline.store.dimensions import axis_of
-from pipeline.store.layout import Status
-from sweeps.kinds.base import Cell
-from sweeps.kinds.study import StudyKind
+from popdesign.engine.errors import InputError
+from popdesign.engine.inference.fitting import Fit
+from popdesign.engine.inference.studies.refits import Refitter
+from popdesign.engine.inference.studies.summaries import predicted_covariance
+from popdesign.engine.inference.uncertainty.posterior import sample_posterior
+from popdesign.engine.priors import parse_prior
+from popdesign.pipeline.report.figures.fits import plot_posterior
+from popdesign.pipeline.report.figures.outlines import draw_region
+from popdesign.pipeline.report.figures.style import add_legend, literal, symbol
+from popdesign.pipeline.report.figures.sweep.panels import panels
+from popdesign.pipeline.report.figures.sweep.slices import selections
+from popdesign.pipeline.report.figures.sweep.studies import design_style
+from popdesign.pipeline.store.layout import Status, axis_of
+from popdesign.sweeps.kinds.base import Cell
+from popdesign.sweeps.kinds.study import StudyKind
 
-_MOST_CELLS, _EFFORT = 6, 3
+_MOST_CELLS = 6  # that are drawn, if their fits are quick
+_EFFORT = 3  # times a study's own points, for a smooth outline
 
 
 def plot_regions(results: xr.Dataset, kind: StudyKind, is_quick: bool) -> Figure:

@@ -3,28 +3,26 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
-from engine.errors import spelling
-from pipeline.report.figures.style import COLOURS, add_legend, markers
-from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.sweep.missing import cover_missing, mark_infinite, mark_missing
-from pipeline.report.figures.sweep.panels import (
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import spelling
+from popdesign.pipeline.report.figures.style import COLOURS, FAILED_COLOUR, add_legend, markers
+from popdesign.pipeline.report.figures.sweep import curves
+from popdesign.pipeline.report.figures.sweep.panels import (
     axis_label,
     cell_in,
     choose_axis,
     equation,
-    faceted,
     numbered,
     panels,
     short_axes,
     wrap_label,
 )
-from pipeline.report.figures.sweep.scales import cell_edges, scale_axis, scale_values, value_scale
-from pipeline.store.layout import Status
-from sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
-from sweeps.kinds.information import CriterionKind
+from popdesign.pipeline.store.layout import Status
+from popdesign.sweeps.kinds.codes import APPROXIMATE_CODES, method_variable
+from popdesign.sweeps.kinds.information import CriterionKind
 
 _LINE_STYLES = ("-", "--", "-.", (0, (1, 1)))
 _NORMS: dict[str, type[Normalize]] = {"linear": Normalize, "log": LogNorm, "symlog": SymLogNorm}
@@ -55,14 +53,9 @@ def plot_information(
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: fisher
-        ... schedule: equal
-        ... grid: {n: 2, lam: [1, 2], p: [0.5, 0.7, 0.9]}
-        ... '''
-        >>> _ = Path("results.yaml").write_text(text)
-        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> grid = {"n": 2, "lam": [1, 2], "p": [0.5, 0.7, 0.9]}
+        >>> sweep = {"kind": "fisher", "schedule": "equal", "grid": grid}
+        >>> results = popdesign.run_sweep(sweep, name="curves", progress=False)
         >>> figure = popdesign.plot_information(results, "p", hue="lam")
         >>> [curve.get_xdata().tolist() for curve in figure.axes[0].lines]
         [[0.5, 0.7, 0.9], [0.5, 0.7, 0.9]]
@@ -74,20 +67,15 @@ def plot_information(
         hue = choose_axis(results, hue, [], x)
     elif short := [n for n in short_axes(results, x) if (n, variable) != ("criterion", "value")]:
         hue = max(reversed(short), key=lambda n: (results[n].dtype.kind not in "if", n == "n"))
-    results = numbered(results, x)
-    values, label, facets = _variable(results, variable)
-    figure, each = panels(facets, [x, hue] if hue else [x], axis_label(results, x), label)
-    approximate = approximate_cells(results).broadcast_like(values)
-    for axes, selection in each:
-        here, status = values.sel(selection), facets["status"].sel(selection)
-        mark_approximate(axes, *xr.broadcast(here[x], here, approximate.sel(selection)))
+    name, label, facets = _variable(results, variable)
+    drawn = [x, hue] if hue else [x]
+    figure, each = curves.panels_along(numbered(results, x), drawn, label, *facets)
+    for axes, here in each:
+        curves.mark_approximate(axes, *xr.broadcast(here[x], here[name], here["approximate"]))
         for i, level in enumerate(results[hue].values if hue else [None]):
-            curve = {hue: level} if hue else {}
-            name = equation(hue, level) if hue else None
-            _draw_curve(axes, here.sel(curve), status.sel(curve), i, name)
-        mark_missing(axes, status, x)
-        scale_axis(axes, results[x])
-        scale_values(axes, here)
+            curve = curves.in_grid(here.sel({hue: level} if hue else {}))[name]
+            _draw_curve(axes, curve, i, equation(hue, level) if hue else None)
+        curves.scale_values(axes, here[name])
     add_legend(figure)
     return figure
 
@@ -111,34 +99,22 @@ def plot_drops(drops: xr.Dataset, x: str | None = None) -> Figure:
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: drops
-        ... width: 0.01
-        ... grid: {n: 2, lam: [2, 3]}
-        ... '''
-        >>> _ = Path("drops.yaml").write_text(text)
-        >>> drops = popdesign.run_sweep("drops.yaml", progress=False)
+        >>> sweep = {"kind": "drops", "width": 0.01, "grid": {"n": 2, "lam": [2, 3]}}
+        >>> drops = popdesign.run_sweep(sweep, name="drops", progress=False)
         >>> figure = popdesign.plot_drops(drops)
         >>> figure.axes[0].lines[0].get_ydata().round(1).tolist()
         [0.6, 0.3]
     """
     drops = numbered(drops, x := choose_axis(drops, x, ["lam"]))
-    figure, each = panels(drops, [x], axis_label(drops, x), "drop value of $p$", share_y=True)
-    approximate = approximate_cells(drops)
-    for axes, selection in each:
-        status = drops["status"].sel(selection)
+    figure, each = curves.panels_along(drops, [x], "drop value of $p$", share_y=True)
+    for axes, here in each:
         for i, number in enumerate(drops["drop_number"].values):
-            here = drops.sel({**selection, "drop_number": number})
-            middle = (here["drop_low"] + here["drop_high"]) / 2
-            colour = _draw_curve(axes, middle, status, i, f"$t_{{{number}}}$ drops")
-            here = here.isel({x: (status != Status.OUTSIDE_GRID).values})
-            ends = here["drop_low"], here["drop_high"]
-            axes.fill_between(here[x], *ends, color=colour, alpha=0.3, linewidth=0)
-            mark_approximate(axes, middle[x], middle, approximate.sel(selection))
-        mark_missing(axes, status, x)
+            own = curves.in_grid(here.sel(drop_number=number))
+            low, high = own["drop_low"], own["drop_high"]
+            colour = _draw_curve(axes, middle := (low + high) / 2, i, f"$t_{{{number}}}$ drops")
+            axes.fill_between(own[x], low, high, color=colour, alpha=0.3, linewidth=0)
+            curves.mark_approximate(axes, own[x], middle, own["approximate"])
         axes.set_ylim(0, 1.04)
-        scale_axis(axes, drops[x])
     add_legend(figure)
     return figure
 
@@ -174,13 +150,9 @@ def plot_heat_map(
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: fisher
-        ... grid: {n: 2, lam: 2, p: [0.5, 0.9], t1: [0.2, 0.5, 0.8]}
-        ... '''
-        >>> _ = Path("results.yaml").write_text(text)
-        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> grid = {"n": 2, "lam": 2, "p": [0.5, 0.9], "t1": [0.2, 0.5, 0.8]}
+        >>> sweep = {"kind": "fisher", "grid": grid}
+        >>> results = popdesign.run_sweep(sweep, name="surface", progress=False)
         >>> figure = popdesign.plot_heat_map(results, "p", "t1")
         >>> figure.axes[0].collections[0].get_array().shape
         (3, 2)
@@ -188,22 +160,23 @@ def plot_heat_map(
     x = choose_axis(results, x, ["p"], y or "")
     y = choose_axis(results, y, [], x)
     results = numbered(results, x, y)
-    values, label, facets = _variable(results, variable)
+    name, label, facets = _variable(results, variable)
     labels = axis_label(results, x), axis_label(results, y)
-    figure, each = panels(facets, [x, y], *labels, share_y=True)
-    drawn, approximate = list(each), approximate_cells(results).broadcast_like(values)
-    shown = np.ma.masked_invalid([values.sel(selection).values for _, selection in drawn])
-    scale, options = value_scale(shown.filled(np.nan))
+    figure, each = panels(results, [x, y], *labels, *facets, share_y=True)
+    drawn, approximate = list(each), curves.approximate_cells(results).broadcast_like(results[name])
+    shown = np.ma.masked_invalid([results[name].sel(selection).values for _, selection in drawn])
+    scale, options = curves.value_scale(shown.filled(np.nan))
     limits = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
-    norm, edges = _NORMS[scale](**options, **limits), [cell_edges(results[n]) for n in (x, y)]
+    norm = _NORMS[scale](**options, **limits)
+    edges = [curves.cell_edges(results[n]) for n in (x, y)]
     for axes, selection in drawn:
         here = results.sel(selection)
-        surface, status = (here[name].transpose(y, x).values for name in (values.name, "status"))
+        surface, status = (here[one].transpose(y, x).values for one in (name, "status"))
         mesh = axes.pcolormesh(*edges, surface, cmap="viridis", norm=norm, rasterized=True)
-        cover_missing(axes, edges, status, surface)
-        mark_approximate(axes, *xr.broadcast(here[x], here[y], approximate.sel(selection)))
-        scale_axis(axes, results[x], has_cells=True)
-        scale_axis(axes, results[y], "y", has_cells=True)
+        _cover_missing(axes, edges, status, surface)
+        curves.mark_approximate(axes, *xr.broadcast(here[x], here[y], approximate.sel(selection)))
+        curves.scale_axis(axes, results[x], has_cells=True)
+        curves.scale_axis(axes, results[y], "y", has_cells=True)
         best = cell_in(designs, here) if designs and (x, y) == ("p", "t1") else None
         if best and best["status"].dims == ("p",):
             first = best["times"].sel(visit=1) / best["t_max"]
@@ -213,7 +186,7 @@ def plot_heat_map(
         figure.colorbar(mesh, ax=[axes for axes, _ in drawn], label=wrap_label(label), aspect=30)
         # The colour bar and any text labels must not squeeze the panels under their titles.
         names = drawn[0][0].get_yticklabels() if "labels" in results[y].attrs else []
-        widest = max((name.get_window_extent().width for name in names), default=0)
+        widest = max((text.get_window_extent().width for text in names), default=0)
         figure.set_figwidth(figure.get_figwidth() + 0.5 + widest / figure.dpi)
     add_legend(figure)
     return figure
@@ -242,22 +215,32 @@ def compare_with_optimum(
     return xr.Dataset({"loss": loss, "distance": distance, "status": status, name: method})
 
 
-def _variable(results: xr.Dataset, name: str) -> tuple[xr.DataArray, str, xr.Dataset]:
-    """The variable that `name` spells, its label, and a dataset that gives its panels."""
-    values = results[spelling(name, map(str, results.data_vars), "variable")]
-    inner = (str(dimension) for dimension in values.dims if dimension not in results["status"].dims)
-    return values, values.attrs.get("long_name", name), faceted(results, *inner)
+def _variable(results: xr.Dataset, word: str) -> tuple[str, str, list[str]]:
+    """The variable that a word spells, its label, and its dimensions that are no axes."""
+    values = results[name := spelling(word, map(str, results.data_vars), "variable")]
+    inner = [str(dimension) for dimension in values.dims if dimension not in results["status"].dims]
+    return name, values.attrs.get("long_name", word), inner
 
 
-def _draw_curve(
-    axes: Axes, curve: xr.DataArray, status: xr.DataArray, index: int, label: str | None
-) -> str:
+def _cover_missing(axes: Axes, edges: list[Floats], status: np.ndarray, values: Floats) -> None:
+    """Paint the cells of a heat map that have no colour on its scale."""
+    for label, colour, is_covered in (
+        ("failed", FAILED_COLOUR, status == Status.FAILED),
+        ("pending", "0.88", status == Status.PENDING),
+        ("infinite", "#E7A3CB", np.isinf(values)),
+    ):
+        if is_covered.any():
+            cover = np.ma.masked_equal(is_covered.astype(int), 0)
+            axes.pcolormesh(*edges, cover, cmap=ListedColormap([colour]), rasterized=True)
+            axes.fill([], [], color=colour, label=label)
+
+
+def _draw_curve(axes: Axes, curve: xr.DataArray, index: int, label: str | None) -> str:
     """Draw a curve and return its colour. Dashes differ too, to tell curves apart in grey."""
     colour, dashes = COLOURS[index % len(COLOURS)], _LINE_STYLES[index % len(_LINE_STYLES)]
-    curve = curve[(status != Status.OUTSIDE_GRID).values]
     x, y = curve[curve.dims[0]], curve.values
     if curve.notnull().any():
         dashes = "none" if "labels" in x.attrs else dashes
         axes.plot(x, y, c=colour, ls=dashes, ms=3, label=label, **markers(y))
-        mark_infinite(axes, x, y, colour)
+        curves.mark_infinite(axes, x, y, colour)
     return colour

@@ -3,20 +3,18 @@
 import re
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from engine import InputError
-from engine.errors import spelling
-from engine.models.growth import GROWTH_RATE
-from pipeline.report.figures.style import COLOURS, Plot, despine, literal, symbol
-from pipeline.report.figures.sweep.missing import FAILED_COLOUR
-from pipeline.report.figures.sweep.slices import Selection, Slice, arrange, choose_slice
-from pipeline.store.layout import Status
-from sweeps.kinds.base import describe
+from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.models.growth import GROWTH_RATE
+from popdesign.pipeline.report.figures import style
+from popdesign.pipeline.report.figures.style import FAILED_COLOUR, literal, symbol
+from popdesign.pipeline.report.figures.sweep.slices import Selection, Slice, arrange, choose_slice
+from popdesign.pipeline.store.layout import Status
+from popdesign.sweeps.kinds.base import describe
 
 MOST_PANELS = 24  # six rows of four, which is about a page
 
@@ -27,16 +25,7 @@ _SHORT_NAMES = {
     "t_max": "end of study",
     "x0": "starting population",
 }
-
 _TITLE_LETTERS = 11  # for each inch of a panel's width, with room for wide ones
-
-
-class ReportFigure(NamedTuple):
-    """A figure of a report, with its caption and a name for its files."""
-
-    name: str
-    caption: str
-    figure: Figure
 
 
 def axis_label(dataset: xr.Dataset, name: str) -> str:
@@ -70,13 +59,6 @@ def numbered(dataset: xr.Dataset, *names: str | None) -> xr.Dataset:
     return dataset
 
 
-def faceted(results: xr.Dataset, *names: str) -> xr.Dataset:
-    """A dataset for `panels` that also gives a panel to each label of these dimensions."""
-    labels = {name: results[name].values for name in names}
-    status = results["status"].expand_dims(labels).transpose(..., *names)
-    return xr.Dataset({"status": status})
-
-
 def varying(dataset: xr.Dataset) -> list[str]:
     """The axes with more than one value, the longest first."""
     names = [str(name) for name in dataset["status"].dims if dataset.sizes[name] > 1]
@@ -85,7 +67,7 @@ def varying(dataset: xr.Dataset) -> list[str]:
 
 def short_axes(dataset: xr.Dataset, x: str) -> list[str]:
     """The varying axes other than `x` that can have a colour for each of their values."""
-    return [name for name in varying(dataset) if name != x and dataset.sizes[name] <= len(COLOURS)]
+    return [n for n in varying(dataset) if n != x and dataset.sizes[n] <= len(style.COLOURS)]
 
 
 def choose_axis(
@@ -117,16 +99,18 @@ def panels(
     drawn: Sequence[str],
     x_label: str,
     y_label: str,
-    *,
+    *facets: str,
     share_y: bool = False,
     most: int = MOST_PANELS,
 ) -> tuple[Figure, Iterator[tuple[Axes, Selection]]]:
     """A figure with a panel for each combination of the axes not `drawn` that has a result.
 
-    Beyond `most` combinations, a slice is shown. The figure's title says which, and so does its
-    label, in plain text. Each panel is returned with the selection that it is to show, but for
-    those that have only failures, which say so.
+    Each label of the dimensions `facets` gets a panel too. Beyond `most` combinations, a slice is
+    shown. The figure's title says which, and so does its label, in plain text. Each panel is
+    returned with the selection that it is to show, but for those with only failures, which say so.
     """
+    labels = {name: dataset[name].values for name in facets}
+    dataset = dataset["status"].expand_dims(labels).transpose(..., *facets).to_dataset()
     chosen, y_label = choose_slice(dataset, drawn, most), wrap_label(y_label)
     shown, count = chosen.panels, max(len(chosen.panels), 1)
     places = arrange(shown) if shown else [(0, 0)]
@@ -135,12 +119,11 @@ def panels(
     own = ({name: x for name, x in one.items() if name not in chosen.fixed} for one in shown)
     titles = [title_of(dataset, one, round(_TITLE_LETTERS * width)) for one in own]
     height += 0.18 * max((title.count("\n") for title in titles), default=0)
-    figure = Plot(width * columns + 1, height * rows + 0.7)
+    figure = style.Plot(width * columns + 1, height * rows + 0.7)
     spec, grid = figure.add_gridspec(rows, columns), list[Axes]()
     for row, column in places:
-        grid.append(
-            figure.add_subplot(spec[row, column], sharey=grid[0] if grid and share_y else None)
-        )
+        shared = grid[0] if grid and share_y else None
+        grid.append(figure.add_subplot(spec[row, column], sharey=shared))
         grid[-1].tick_params(labelleft=not (share_y and (row, column - 1) in places))
     if count == 1:
         grid[0].set(xlabel=x_label, ylabel=y_label)
@@ -153,7 +136,7 @@ def panels(
         grid[0].text(0.5, 0.5, "nothing computed yet", ha="center", transform=grid[0].transAxes)
     with_results = []
     for axes, title, selection in zip(grid, titles, shown, strict=False):
-        despine(axes).tick_params(labelsize="small")
+        style.despine(axes).tick_params(labelsize="small")
         axes.set_title(title, fontsize="medium")
         if (dataset["status"].sel(selection) == Status.DONE).any():
             with_results.append((axes, selection))
@@ -184,11 +167,7 @@ def add_title(figure: Figure, name: str) -> None:
 
 def cell_in(other: xr.Dataset, here: xr.Dataset) -> xr.Dataset | None:
     """The part of `other` at the values that have been selected in `here`, if it has results."""
-    wanted = {
-        name: here[name].item()
-        for name in here.coords
-        if name in other.dims and not here[name].ndim
-    }
+    wanted = {n: at.item() for n, at in here.coords.items() if n in other.dims and not at.ndim}
     if not all(value in other.indexes[name] for name, value in wanted.items()):
         return None
     part = other.sel(wanted)

@@ -5,14 +5,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from engine import Simulation
-from engine.arrays import Floats
-from pipeline.report.figures.style import COLOURS, add_legend, draw_band, single_panel
-from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.sweep.missing import FAILED_COLOUR
-from pipeline.report.figures.sweep.panels import panels, title_of
-from pipeline.report.figures.sweep.slices import selections
-from pipeline.store.layout import Status
+from popdesign.engine.arrays import Floats
+from popdesign.engine.simulation.paths import Simulation
+from popdesign.pipeline.report.figures import style
+from popdesign.pipeline.report.figures.style import COLOURS
+from popdesign.pipeline.report.figures.sweep.curves import approximate_cells, mark_approximate
+from popdesign.pipeline.report.figures.sweep.panels import panels, title_of
+from popdesign.pipeline.report.figures.sweep.slices import selections
+from popdesign.pipeline.store.layout import Status
 
 _MOST_PATHS = 12  # more would be hard to tell apart
 
@@ -42,24 +42,14 @@ def plot_paths(
         >>> [entry.get_text() for entry in figure.legends[0].texts]
         ['± 2 s.d.', 'mean', 'simulated']
     """
-    figure, axes = single_panel("time", "count")
+    figure, axes = style.single_panel("time", "count")
     crowd = crowd or simulation
     _draw_mean(axes, crowd.times, crowd.counts.mean(axis=0), crowd.counts.std(axis=0))
     shown = simulation.counts[:_MOST_PATHS]
     marker = "o" if len(shown) == 1 and not steps and len(simulation.times) <= 60 else None
-    for counts in shown:
-        axes.plot(
-            simulation.times,
-            counts,
-            color="0.15",
-            alpha=len(shown) ** -0.4,
-            linewidth=0.9,
-            marker=marker,
-            markersize=3,
-            drawstyle="steps-post" if steps else "default",
-            label="simulated",
-        )
-    add_legend(figure)
+    for line in axes.plot(simulation.times, shown.T, c="0.15", lw=0.9, marker=marker, ms=3):
+        line.set(alpha=len(shown) ** -0.4, ds="steps-post" if steps else None, label="simulated")
+    style.add_legend(figure)
     return figure
 
 
@@ -76,14 +66,8 @@ def plot_summaries(results: xr.Dataset) -> Figure:
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: simulate
-        ... paths: 20
-        ... grid: {n: 5, lam: [1, 2]}
-        ... '''
-        >>> _ = Path("results.yaml").write_text(text)
-        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> sweep = {"kind": "simulate", "paths": 20, "grid": {"n": 5, "lam": [1, 2]}}
+        >>> results = popdesign.run_sweep(sweep, name="paths", progress=False)
         >>> figure = popdesign.plot_summaries(results)
         >>> len(figure.axes), figure.get_supylabel()
         (2, 'count')
@@ -92,7 +76,7 @@ def plot_summaries(results: xr.Dataset) -> Figure:
     for axes, selection in each:
         here = results.sel(selection).dropna("visit", subset=["times"])
         _draw_mean(axes, here["times"].values, here["count_mean"].values, here["count_sd"].values)
-    add_legend(figure)
+    style.add_legend(figure)
     return figure
 
 
@@ -110,24 +94,19 @@ def plot_schedules(designs: xr.Dataset) -> Figure:
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: design
-        ... grid: {n: 2, lam: 2, p: 0.9}
-        ... '''
-        >>> _ = Path("designs.yaml").write_text(text)
-        >>> designs = popdesign.run_sweep("designs.yaml", progress=False)
+        >>> sweep = {"kind": "design", "grid": {"n": 2, "lam": 2, "p": 0.9}}
+        >>> designs = popdesign.run_sweep(sweep, name="schedules", progress=False)
         >>> figure = popdesign.plot_schedules(designs)
         >>> figure.axes[0].lines[0].get_xdata().round(1).tolist()
         [0.5, 1.0]
     """
     cells, approximate = selections(designs, Status.DONE, Status.FAILED), approximate_cells(designs)
-    figure, axes = single_panel("time", "", height=1.1 + 0.4 * len(cells))
+    figure, axes = style.single_panel("time", "", height=1.1 + 0.4 * len(cells))
     for row, selection in enumerate(cells):
         here = designs.sel(selection)
         axes.hlines(row, 0, here["t_max"].item(), color="0.8", zorder=0)
         if here["status"] == Status.FAILED:
-            axes.text(0, row, "failed", color=FAILED_COLOUR, va="bottom")
+            axes.text(0, row, "failed", color=style.FAILED_COLOUR, va="bottom")
             continue
         times = here["times"].dropna("visit").values
         _, first, repeats = np.unique((times / here["t_max"].item()).round(3), True, False, True)
@@ -142,11 +121,11 @@ def plot_schedules(designs: xr.Dataset) -> Figure:
             axes.plot(here["times_compared"], rows, "x", color=COLOURS[1], label="compared")
     axes.set_yticks(range(len(cells)), [title_of(designs, selection) for selection in cells])
     axes.set_ylim(len(cells) - 0.5, -0.5)
-    add_legend(figure)
+    style.add_legend(figure)
     return figure
 
 
 def _draw_mean(axes: Axes, times: Floats, mean: Floats, deviation: Floats) -> None:
-    """Draw the mean, and two standard deviations on each side."""
-    draw_band(axes, times, (mean - 2 * deviation).clip(0), mean + 2 * deviation, 0.2, "± 2 s.d.")
+    low, high = (mean - 2 * deviation).clip(0), mean + 2 * deviation
+    style.draw_band(axes, times, low, high, 0.2, "± 2 s.d.")
     axes.plot(times, mean, color=COLOURS[0], label="mean")

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pipeline.store.layout import Status
+from popdesign.pipeline.store.layout import Status
 
-# Chosen for legibility: the panels of a slice, the axes that they span, and the values that are
-# kept of an axis that is too long for them.
-_MOST_IN_SLICE, _MOST_AXES, _KEPT_VALUES = 12, 2, 6
-_MOST_COLUMNS, _MOST_ROWS = 5, 8
+_MOST_IN_SLICE = 12  # panels; with more, none is legible
+_KEPT_VALUES = 6  # of an axis that is too long for them
+_MOST_COLUMNS = 5  # of panels that fit a page's width
+_MOST_ROWS = 8  # and its height
 
 # The coordinates of one panel, for xarray's `sel`.
 Selection = dict[str, float | str]
@@ -49,7 +49,7 @@ def choose_slice(dataset: xr.Dataset, drawn: Sequence[str], most: int) -> Slice:
     names = [name for name in centre if spanning([name]).sum() > 1]
     names.sort(key=lambda n: (done[n].dtype.kind in "if" and n != "n", done.sizes[n]))
     for name in names:
-        if len(free) < _MOST_AXES and spanning([*free, name]).sum() <= most:
+        if len(free) < 2 and spanning([*free, name]).sum() <= most:
             free.append(name)
     thinned = names[0] if names and not free and most > 1 else None
     panels = _selections(spanning([thinned] if thinned else free))
@@ -94,11 +94,8 @@ def central_cell(status: xr.DataArray) -> dict[str, int]:
     """The position on each axis of the done cell that is nearest to the middle of the grid."""
     shape = np.array(status.shape)
     done = np.argwhere(status.values == Status.DONE)
-    nearest = (
-        done[(abs(done - (shape - 1) // 2) / shape).sum(axis=1).argmin()]
-        if len(done)
-        else 0 * shape
-    )
+    distances = (abs(done - (shape - 1) // 2) / shape).sum(axis=1)
+    nearest = done[distances.argmin()] if len(done) else 0 * shape
     return dict(zip(map(str, status.dims), nearest.tolist(), strict=True))
 
 

@@ -1,6 +1,6 @@
 """Figures of a study: its summaries beside their predictions."""
 
-from typing import TypedDict
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,33 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
-from engine import InputError
-from engine.arrays import Floats
-from engine.errors import spelling
-from pipeline.report.figures.style import COLOURS, add_legend, literal
-from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.sweep.missing import mark_infinite, mark_missing
-from pipeline.report.figures.sweep.panels import (
-    axis_label,
-    choose_axis,
-    faceted,
-    numbered,
-    panels,
-    varying,
-)
-from pipeline.report.figures.sweep.scales import scale_axis, scale_values
-from pipeline.store.layout import Status
+from popdesign.engine.arrays import Floats
+from popdesign.engine.errors import InputError, spelling
+from popdesign.pipeline.report.figures.style import COLOURS, add_legend, literal
+from popdesign.pipeline.report.figures.sweep import curves
+from popdesign.pipeline.report.figures.sweep.panels import choose_axis, numbered, varying
 
 _USUAL = "median_absolute_error"  # which a store of an earlier release may lack
 _MARKERS = "osDPX"
 _MOST_NUMBERED = 8  # values of x at which there is room to write each point's share
-
-
-class Style(TypedDict):
-    """How matplotlib draws the points of one design."""
-
-    color: str
-    marker: str
 
 
 def plot_study(results: xr.Dataset, variable: str | None = None, x: str | None = None) -> Figure:
@@ -64,15 +46,9 @@ def plot_study(results: xr.Dataset, variable: str | None = None, x: str | None =
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: study
-        ... replicates: 5
-        ... area: false
-        ... grid: {n: 2, lam: 1, x0: 10}
-        ... '''
-        >>> _ = Path("results.yaml").write_text(text)
-        >>> results = popdesign.run_sweep("results.yaml", progress=False)
+        >>> grid = {"n": 2, "lam": 1, "x0": 10}
+        >>> sweep = {"kind": "study", "replicates": 5, "area": False, "grid": grid}
+        >>> results = popdesign.run_sweep(sweep, name="study", progress=False)
         >>> figure = popdesign.plot_study(results)
         >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
         ['optimal', 'equal']
@@ -89,19 +65,13 @@ def plot_study(results: xr.Dataset, variable: str | None = None, x: str | None =
     x = choose_axis(results, x, ["p"]) if x or varying(results) else None
     results = numbered(results, x)
     facets = ["parameter"] if "parameter" in results[variable].dims else []
-    figure, each = panels(
-        faceted(results, *facets), [x] if x else [], axis_label(results, x) if x else "", label
-    )
-    results = results.assign(
-        approximate=approximate_cells(results).broadcast_like(results["design"])
-    )
     shares = results.get(f"{variable}_share", xr.ones_like(results[variable]))
     results, partial = results.assign(share=shares), shares.values[shares.values < 1]
-    for axes, selection in each:
-        _draw_summary(axes, results.sel(selection), variable, x)
+    figure, each = curves.panels_along(results, [x] if x else [], label, *facets)
+    for axes, here in each:
+        _draw_summary(axes, curves.in_grid(here) if x else here, variable, x)
     if partial.size:
-        span = " to ".join(dict.fromkeys(_percent(end) for end in (partial.min(), partial.max())))
-        label = f"rests on {span}\nof the replicates"
+        label = f"rests on {percentages(partial)}\nof the replicates"
         figure.axes[-1].plot([], [], "o", color="0.4", markerfacecolor="white", ms=4, label=label)
     add_legend(figure, ranked=False)
     return figure
@@ -115,7 +85,7 @@ def against_reference(results: xr.Dataset) -> xr.Dataset:
     return results
 
 
-def design_style(index: int) -> Style:
+def design_style(index: int) -> dict[str, Any]:
     """A design's colour and marker. Both differ, to tell designs apart in grey too."""
     return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
@@ -129,10 +99,6 @@ def with_dimensions(results: xr.Dataset) -> xr.Dataset:
 
 
 def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) -> None:
-    if x:
-        mark_missing(axes, here["status"], x)
-        scale_axis(axes, here[x])
-        here = here.isel({x: (here["status"] != Status.OUTSIDE_GRID).values})
     names = designs = here["design"].values.tolist()
     if variable == "area_ratio":
         names = [name for name in names if name != here["versus"].item()] or names
@@ -140,7 +106,8 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
     predicted = here.get(f"{prediction}_predicted", 0 * here[variable])
     predicted = predicted.broadcast_like(here[variable])
     # A bias of 0 and the nominal coverage are predicted by no method.
-    approximate = here["approximate"] & (not variable.endswith(("bias", "coverage")))
+    is_computed = not variable.endswith(("bias", "coverage"))
+    approximate = here["approximate"].broadcast_like(here["design"]) & is_computed
     if variable == "area_ratio":
         approximate = approximate | approximate.sel(design=here["versus"].item(), drop=True)
     for i, name in enumerate(names):
@@ -153,14 +120,14 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
         shift = ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
         for part in set(axes.get_children()) - before:
             part.set_transform(part.get_transform() + shift)
-        mark_approximate(axes, positions, expected, approximate.sel(design=name))
+        curves.mark_approximate(axes, positions, expected, approximate.sel(design=name))
         if not x:
             positions, expected = i + np.array([-0.3, 0.3]), np.repeat(expected, 2)
         axes.plot(positions, expected, "_--" if x else "--", color=style["color"], linewidth=1)
     label = "nominal level" if prediction == "coverage" else "predicted"
     axes.plot([], [], "--", color="0.4", linewidth=1, label=label)
-    if not variable.endswith(("bias", "coverage")):
-        scale_values(axes, np.append(here[variable], predicted))
+    if is_computed:
+        curves.scale_values(axes, np.append(here[variable], predicted))
     if variable == "area_ratio":  # or a ratio of 1.00001 would fill the panel
         axes.update_datalim([(0, 0.95), (0, 1.05)], updatex=False)
     axes.autoscale_view()
@@ -173,9 +140,8 @@ def _draw_summary(axes: Axes, here: xr.Dataset, variable: str, x: str | None) ->
 
 
 def _draw_points(
-    axes: Axes, x: Floats, own: xr.Dataset, variable: str, style: Style, label: str | None
+    axes: Axes, x: Floats, own: xr.Dataset, variable: str, style: dict[str, Any], label: str | None
 ) -> None:
-    """Draw one design's summaries, with their bars and the shares that they rest on."""
     value, share, colour = np.atleast_1d(own[variable]), np.atleast_1d(own["share"]), style["color"]
     finite = np.where(np.isfinite(value), value, np.nan)
     low, high = _interval(own, variable, finite)
@@ -185,12 +151,12 @@ def _draw_points(
         place = axes.get_xaxis_transform()
         axes.vlines(x[is_endless], 0, 1, colour, ":", transform=place)
         axes.plot([], [], ":", color="0.4", label="error without a bound")
-    mark_infinite(axes, x, value, colour)
+    curves.mark_infinite(axes, x, value, colour)
     if (is_partial := (share < 1) & np.isfinite(value)).any():
         axes.plot(x[is_partial], value[is_partial], ls="", ms=4, mfc="white", zorder=3, **style)
     side = "left" if COLOURS.index(colour) % 2 else "right"  # so that neighbours' do not collide
     for i in np.flatnonzero(is_partial) if len(x) <= _MOST_NUMBERED else ():
-        text = f"  {_percent(share[i])}  "
+        text = f"  {percentages(share[i])}  "
         axes.text(x[i], value[i], text, size="x-small", ha=side, va="center", c=colour)
 
 
@@ -204,6 +170,7 @@ def _interval(own: xr.Dataset, variable: str, value: Floats) -> tuple[Floats, Fl
     return np.maximum(value - reach, -np.inf if variable.endswith("bias") else 0), value + reach
 
 
-def _percent(share: float) -> str:
-    """Rounded down, so that only all are 100%."""
-    return f"{int(100 * share + 1e-9)}%"
+def percentages(shares: Floats) -> str:
+    """Their range. It is rounded down, so that only all are 100%."""
+    ends = (f"{int(100 * end(shares) + 1e-9)}%" for end in (np.nanmin, np.nanmax))
+    return " to ".join(dict.fromkeys(ends))

@@ -7,22 +7,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from engine.arrays import Floats
-from pipeline.report.figures.style import COLOURS, add_legend, markers
-from pipeline.report.figures.sweep.approximate import approximate_cells, mark_approximate
-from pipeline.report.figures.sweep.missing import mark_missing
-from pipeline.report.figures.sweep.panels import (
-    axis_label,
-    cell_in,
-    choose_axis,
-    numbered,
-    panels,
-)
-from pipeline.report.figures.sweep.scales import scale_axis
-from pipeline.report.jumps import jumps
-from pipeline.store.layout import Status
+from popdesign.engine.arrays import Floats
+from popdesign.pipeline.report.figures.style import COLOURS, add_legend, markers
+from popdesign.pipeline.report.figures.sweep.curves import in_grid, mark_approximate, panels_along
+from popdesign.pipeline.report.figures.sweep.panels import cell_in, choose_axis, numbered
+from popdesign.pipeline.report.jumps import jumps
+from popdesign.pipeline.store.layout import Status
 
-_ENDS, _MISSING = ("low", "high"), (Status.FAILED, Status.PENDING)
+_ENDS = ("low", "high")
 _MOST_MARKED_JUMPS = 10  # the marks of more would hide the curves
 
 
@@ -67,13 +59,8 @@ def plot_times(
 
     Examples:
         >>> import popdesign
-        >>> from pathlib import Path
-        >>> text = '''
-        ... kind: design
-        ... grid: {n: 2, lam: 2, p: [0.5, 0.7, 0.9]}
-        ... '''
-        >>> _ = Path("designs.yaml").write_text(text)
-        >>> designs = popdesign.run_sweep("designs.yaml", progress=False)
+        >>> sweep = {"kind": "design", "grid": {"n": 2, "lam": 2, "p": [0.5, 0.7, 0.9]}}
+        >>> designs = popdesign.run_sweep(sweep, name="designs", progress=False)
         >>> figure = popdesign.plot_times(designs)
         >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
         ('detection probability, $p$', 'optimal time')
@@ -81,27 +68,20 @@ def plot_times(
     x = choose_axis(designs, x, ["p"])
     designs, beside = numbered(designs, x), beside if designs[x].dtype.kind in "if" else None
     t_max_varies = "t_max" in designs.dims and designs.sizes["t_max"] > 1
-    figure, each = panels(
-        designs, [x], axis_label(designs, x), "optimal time", share_y=not t_max_varies
-    )
-    approximate = approximate_cells(designs)
-    for axes, selection in each:
-        here = designs.sel(selection)
+    figure, each = panels_along(designs, [x], "optimal time", share_y=not t_max_varies)
+    for axes, here in each:
         _draw(axes, curves := _curves(here, x, drops))
-        times = here["times"].transpose("visit", x)
-        mark_approximate(axes, here[x], times, approximate.sel(selection))
-        mark_missing(axes, here["status"], x)
+        mark_approximate(axes, here[x], here["times"].transpose("visit", x), here["approximate"])
         brackets = curves.brackets
         if "times_compared" in here:
-            compared = _in_grid(here, x)["times_compared"].transpose("visit", x)
+            compared = in_grid(here)["times_compared"].transpose("visit", x)
             _draw_dashed(axes, [(compared[x].values, row) for row in compared.values], "compared")
         if beside and (other := cell_in(beside, here)):
             dashed = _curves(other, x, beside_drops)
             brackets = np.concatenate([brackets, dashed.brackets])
             _draw_dashed(axes, dashed.lines, beside.attrs.get("method", "beside"))
         axes.set_ylim(0, 1.06 * float((here if t_max_varies else designs)["t_max"].max()))
-        scale_axis(axes, designs[x])
-        if x == "p" and brackets.size and not here["status"].isin(_MISSING).any():
+        if x == "p" and brackets.size and (in_grid(here)["status"] == Status.DONE).all():
             _zoom_on_drops(axes, curves, brackets.min())
     add_legend(figure)
     return figure
@@ -137,13 +117,8 @@ def _zoom_on_drops(axes: Axes, curves: Curves, first_jump: float) -> None:
         axes.locator_params(axis="x", nbins=4)
 
 
-def _in_grid(here: xr.Dataset, x: str) -> xr.Dataset:
-    return here.isel({x: (here["status"] != Status.OUTSIDE_GRID).values})
-
-
 def _curves(here: xr.Dataset, x: str, drops: xr.Dataset | None) -> Curves:
-    """The times of one panel."""
-    cells = _in_grid(here, x)[["times", "status"]].transpose(x, "visit")
+    cells = in_grid(here)[["times", "status"]].transpose(x, "visit")
     if x == "p" and drops and (found := cell_in(drops, here)):
         cells = _with_drops(cells, found)
     cells = cells.sortby(x).dropna("visit", how="all", subset=["times"])

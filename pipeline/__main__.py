@@ -1,5 +1,0 @@
-"""`python -m pipeline` is the `popdesign` command."""
-
-from pipeline.cli import main
-
-main()

@@ -1,1 +1,0 @@
-"""Building a store anew from an old one, with all that the old one holds."""
