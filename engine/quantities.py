@@ -39,7 +39,7 @@ class Quantity:
 
     def check(self, value: object) -> float:
         """`value` as a float, if it is allowed."""
-        number = _as_float(value)
+        number = value if type(value) is float else _as_float(value)
         in_range = self.low <= number <= self.high and not (self.above_low and number == self.low)
         if in_range and math.isfinite(number) and (number.is_integer() or not self.whole):
             return number + 0.0  # -0.0 becomes 0.0
@@ -113,8 +113,6 @@ def _has_switch(values: object) -> bool:
 
 
 def _as_float(value: object) -> float:
-    if type(value) is float:
-        return value
     if getattr(value, "shape", None) == ():
         value = value.item()  # type: ignore[attr-defined]
     if isinstance(value, bool) or not isinstance(value, float | int | Real):

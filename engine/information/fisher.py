@@ -95,8 +95,13 @@ def arrays_of(model: object, times: Any, options: Mapping[str, Any]) -> dict[str
     """The arguments of `fisher_information` that are to be broadcast, as they were given."""
     if not isinstance(model, Model):
         return {}
-    arrays = {name: options[name] for name in ARRAY_OPTIONS if is_array(options.get(name))}
-    return given_arrays(model) | arrays | ({"times": times} if are_schedules(times) else {})
+    arrays = given_arrays(model)
+    for name in ARRAY_OPTIONS:
+        if is_array(value := options.get(name)):
+            arrays[name] = value
+    if are_schedules(times):
+        arrays["times"] = times
+    return arrays
 
 
 def _information_over(arguments: Mapping[str, Any], times: Floats, gradient: bool) -> Information:

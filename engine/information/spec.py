@@ -109,7 +109,7 @@ class InformationSpec(Spec):
 
     @property
     def counts(self) -> CountDistribution:
-        """The distribution of a count given the size, where all covariates are 0."""
+        """The distribution of a count given the size, where no covariate has an effect."""
         return count_distribution(self.observation, self.p, self.dispersion)
 
     @property

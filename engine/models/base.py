@@ -377,4 +377,6 @@ class Model:
 
 def given_arrays(model: Model) -> dict[str, Any]:
     """Those of a model's values that are arrays, with any labels that they came with."""
+    if not model._has_arrays:  # noqa: SLF001
+        return {}
     return {name: x for name, x in model.values.items() if is_array(x)} | model._labelled  # noqa: SLF001

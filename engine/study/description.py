@@ -53,7 +53,7 @@ class Study:
     """Groups that share a model, a distribution of the counts, and the effects of covariates.
 
     Attributes:
-        model: The rates where all covariates are 0.
+        model: The rates where no covariate has an effect.
         counts: The distribution of a count there.
         groups: The populations.
         unknowns: The parameters and the coefficients that are to be estimated.
@@ -70,6 +70,8 @@ class Study:
     def timelines(self) -> list[Timeline]:
         """Each group, lowered to segments. Groups that differ only in their counts share theirs."""
         names = list(dict.fromkeys(effect.covariate for effect in self.effects))
+        for group in self.groups:
+            _check_times(group)
         keys = [(group.start, tuple(_segments(group, names))) for group in self.groups]
         distinct = {key: self._timeline(*key) for key in set(keys)}
         return [distinct[key] for key in keys]
@@ -80,13 +82,16 @@ class Study:
         return Timeline(parameters, covariates, begins[1:], begins[0])
 
 
-def _segments(group: Group, names: Sequence[str]) -> list[tuple[float, Covariates]]:
-    """Each time at which one of these covariates changes, with their values from then on."""
+def _check_times(group: Group) -> None:
     if not all(a <= b for a, b in pairwise([group.origin, *group.times.tolist()])):
         raise InputError(
             f"a group starts at time {group.origin:g}, and is counted at {group.times.tolist()}. "
             "Give the times in order, from the start on."
         )
+
+
+def _segments(group: Group, names: Sequence[str]) -> list[tuple[float, Covariates]]:
+    """Each time at which one of these covariates changes, with their values from then on."""
     if not names:
         return [(group.origin, ())]
     used = {name: _checked(name, group.covariates.get(name)) for name in names}
