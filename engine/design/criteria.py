@@ -71,6 +71,7 @@ class Criterion:
         average: Combines the log values of a prior's scenarios, on the last axis, and gives each
             scenario's weight in the gradient. None takes the minimum.
         robust: Whether it needs priors.
+        needs_all: Whether it is worthless unless everything that it judges is identified.
         relative: Whether each scenario is measured against its own optimal design.
         interest: The combinations of the unknowns that it judges, or None for all the unknowns.
             They are rows of gradients, and may differ from one scenario to the next.
@@ -86,12 +87,17 @@ class Criterion:
     average: Callable[[Floats, Floats, int], tuple[Floats, Floats]] | None = _mean_log
     robust: bool = False
     relative: bool = False
+    needs_all: bool = True
     interest: Floats | None = None
 
     @property
     def bounded(self) -> bool:
         """Whether its priors need bounds, as they do unless logarithms are averaged."""
         return self.average is not _mean_log
+
+    def power(self, unknowns: int = 1) -> int:
+        """The reported number grows as this power of the information, if there are no priors."""
+        return round(math.log(self.reported(2.0, unknowns) / self.reported(1.0, unknowns)))
 
     def judging(self, experiments: Sequence[Experiment]) -> Self:
         """The same criterion, for what is of interest in each scenario's experiment."""
@@ -135,11 +141,10 @@ class Criterion:
     def value_of(self, matrix: Floats) -> float:
         """The number to report without priors. One unknown's information is left as it is."""
         judged = self._judged(matrix[None])
-        needs_all = self.name != "T" or judged.size == 1
-        rows = self.interest if needs_all else None
+        rows = self.interest if self.needs_all or judged.size == 1 else None
         if rows is not None and not is_identified(matrix, rows[0]).all():
             return self.reported(-math.inf, judged.shape[-1])
-        if judged.size == 1 and self.name != "A":
+        if judged.size == 1 and self.power() == 1:
             return float(judged.item()) if matrix.any() else 0.0
         return self.reported(float(self.log_values(matrix[None])[0]), judged.shape[-1])
 
@@ -179,6 +184,7 @@ _ALL = (
         "trace of the Fisher information",
         log_value=lambda m: np.log(np.einsum("...ii", m)),
         derivative=lambda m: np.eye(len(m)) / np.trace(m),
+        needs_all=False,
         reported=_exponential,
     ),
     _robust("ED", "expected determinant", "expected information on", average=_mean_determinant),

@@ -92,7 +92,7 @@ class Design(Tabular):
         """
         problem, objective, estimate = optimum.problem, optimum.objective, optimum.estimate()
         spec, experiment, goal = problem.spec, problem.experiment, problem.criterion
-        if goal.name != "T" and (reason := experiment.unidentified(estimate.matrix)):
+        if goal.needs_all and (reason := experiment.unidentified(estimate.matrix)):
             raise InputError(f"even at the best times, {reason}")
         cautions = optimum.cautions + problem.choice.cautions(estimate, spec.rtol, experiment)
         if problem.trusted_until < spec.t_max:

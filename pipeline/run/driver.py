@@ -253,7 +253,8 @@ class Driver:
         else:
             raise RunError(
                 f"a worker could not start on its task ({type(outcome).__name__}: {outcome}). "
-                f"Check that popdesign {__version__} is on the scheduler and every worker."
+                f"If the same values work in a single command, check that popdesign {__version__} "
+                "is on the scheduler and every worker."
             )
 
     def _accept(self, batch: SubmittedBatch, outcome: BatchResult) -> None:

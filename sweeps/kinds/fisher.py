@@ -58,7 +58,7 @@ class FisherKind(MatrixKind):
 
     def compute_many(self, cells: Axes) -> dict[str, Floats] | None:
         """Broadcast over small problems of one unknown, whose criterion is the information."""
-        if self.varied or self.criterion == "A" or self.interest:
+        if self.varied or CRITERIA[self.criterion].power() != 1 or self.interest:
             return None
         first = {name: x[0].item() for name, x in cells.items()}
         try:

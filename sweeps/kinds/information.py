@@ -230,14 +230,14 @@ class MatrixKind(CriterionKind):
     def _matrix_variables(self, given: Mapping[str, Any], where: str) -> list[Variable]:
         """The matrix is left out if it is the criterion."""
         unknowns, criterion = self._unknowns(given), CRITERIA[self.criterion]
-        is_plain = len(unknowns) == 1 and criterion.name != "A" and not criterion.robust
+        is_plain = len(unknowns) == 1 and criterion.power() == 1 and not criterion.robust
         is_plain &= not self.interest and "criterion" not in self.varied
         meaning = "Fisher information" if is_plain else criterion.meaning_for(self.interest)
         meaning = "value of the criterion" if "criterion" in self.varied else meaning
         sides = tuple(Dimension(side, "unknown parameter", unknowns) for side in ("row", "column"))
         each = Dimension("parameter", "unknown parameter, or growth rate", _with_growth(unknowns))
         return [
-            Variable("value", meaning + where, time_power=-2 if criterion.name == "A" else 2),
+            Variable("value", meaning + where, time_power=2 * criterion.power()),
             ERROR,
             self._method_variable,
             CAUTIONS,

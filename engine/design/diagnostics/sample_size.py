@@ -73,7 +73,7 @@ class _Search:
         self._closest = n, precision
         # The target may be met where the criterion's own quantities are not yet identified.
         is_lacking = problem.experiment.unidentified(matrix)
-        if is_lacking and self._spec.criterion != "T" and n < len(problem.experiment.unknowns):
+        if is_lacking and problem.criterion.needs_all and n < len(problem.experiment.unknowns):
             return None
         return optimum if precision.worst(self._of)[1] <= self._target else None
 

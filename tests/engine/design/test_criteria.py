@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from popdesign import (
     fisher_information,
     optimal_design,
 )
+from popdesign.engine.design.criteria import CRITERIA, LOCAL_CRITERIA
 from popdesign.engine.priors import parse_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:(the diffusion|a gap):popdesign.AccuracyWarning")
@@ -265,3 +267,13 @@ def test_bad_priors_are_refused(text):
 def test_ill_posed_problems_get_no_number(options, message):
     with pytest.raises(InputError, match=message):
         optimal_design(**STARFISH | options)
+
+
+@pytest.mark.parametrize("unknowns", [1, 2, 3])
+def test_a_new_criterion_reports_its_own_number(unknowns):
+    largest_variance = replace(CRITERIA["A"], name="largest variance")
+    matrix = 4 * np.eye(unknowns)
+    assert largest_variance.value_of(matrix) == pytest.approx(unknowns / 4)
+    for criterion in (CRITERIA[name] for name in LOCAL_CRITERIA):
+        ratio = criterion.value_of(3 * matrix) / criterion.value_of(matrix)
+        assert ratio == pytest.approx(3 ** criterion.power(unknowns))

@@ -7,6 +7,7 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
 from popdesign.engine.arrays import Floats
+from popdesign.engine.design.criteria import CRITERIA
 from popdesign.engine.errors import spelling
 from popdesign.pipeline.report.figures.style import COLOURS, FAILED_COLOUR, add_legend, markers
 from popdesign.pipeline.report.figures.sweep import curves
@@ -202,8 +203,12 @@ def compare_with_optimum(
     given, best = xr.align(schedule, designs, join="inner")
     criterion = given.get("criterion", xr.DataArray(kind.criterion))
     judged = given["matrix"].notnull().any("column").sum("row") if "matrix" in given else 1
-    power = 1 / ((criterion == "D") * (len(kind.interest) or judged)).clip(1)
-    loss = 100 * (1 - (given["value"] / best["value"]) ** power.where(criterion != "A", -1))
+    power = xr.apply_ufunc(
+        lambda name, unknowns: CRITERIA[name].power(max(unknowns, 1)),
+        *(criterion, len(kind.interest) or judged),
+        vectorize=True,
+    )
+    loss = 100 * (1 - (given["value"] / best["value"]) ** (1 / power))
     loss = loss.assign_attrs(long_name="information lost (%)")
     apart = abs(given["times"] - best["times"]) / best["t_max"]
     distance = apart.max("visit").assign_attrs(long_name=r"largest error in a time / $t_{\max}$")
