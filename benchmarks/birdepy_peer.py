@@ -51,7 +51,9 @@ def _squares(values: list[float]) -> float:
 
 
 def _compare(estimator: str, peer: Call, score: Callable[[list[float]], float]) -> None:
-    times, theirs, ours = _race(peer, lambda: fit(Ricker, ROBINS, estimator=estimator))
+    times, theirs, ours = _race(
+        peer, lambda: fit(Ricker, ROBINS, estimator=estimator, noise="none")
+    )
     scores = score(theirs.p), score(list(ours.estimates.values()))
     show(
         f"{estimator}: {times}",
@@ -96,7 +98,10 @@ def abc() -> None:
 def refits() -> None:
     """A fit and ten bootstrap refits."""
     theirs = _theirs(NEAR_START, NEAR_BOUNDS, se_type="simulated", num_samples=10, seed=1)
-    show("a fit and 10 refits", _race(theirs, lambda: bootstrap(fit(Ricker, ROBINS), 10))[0])
+    show(
+        "a fit and 10 refits",
+        _race(theirs, lambda: bootstrap(fit(Ricker, ROBINS, noise="none"), 10))[0],
+    )
 
 
 def growth() -> None:

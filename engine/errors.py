@@ -8,7 +8,7 @@ from typing import TypeVar
 
 Entry = TypeVar("Entry")
 
-_ALIASES = {"lambda": "lam", "λ": "lam", "μ": "mu", "tmax": "t-max"}
+_ALIASES = {"counting-error": "dispersion", "lambda": "lam", "λ": "lam", "μ": "mu", "tmax": "t-max"}
 
 
 class InputError(ValueError):

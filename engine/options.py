@@ -22,10 +22,13 @@ from popdesign.engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, INITIA
 from popdesign.engine.priors import Prior
 from popdesign.engine.priors.joint import JointPrior
 from popdesign.engine.quantities import SEED, TIME, P, Quantity
+from popdesign.engine.study.formulas import Formula
+from popdesign.engine.study.noise import Noise
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # What can be estimated beside the parameters of a model, in the order of the unknowns.
 ESTIMABLE = (P.name, MEAN_X0.name, DISPERSION.name)
+NOISE = tuple(quantity.name for quantity in Noise.quantities)
 _OFF, _ON = ("false", "no", "off", "0"), ("true", "yes", "on", "1")
 
 NEEDS = {
@@ -41,6 +44,7 @@ class Topic(StrEnum):
     POPULATION = "Population"
     COUNTS = "Counts"
     UNKNOWNS = "Unknowns"
+    VARIATION = "Covariates and noise"
     CONSTRAINTS = "Constraints on the times"
     CRITERION = "Criterion"
     PLAN = "Plan"
@@ -132,10 +136,46 @@ class ByParameter(NamedTuple):
         with suppress(TypeError, ValueError):
             if self.item is tuple:
                 low, high = item
-                return float(0 if low is None else low), float(np.inf if high is None else high)
+                least = -np.inf if ":" in name else 0
+                return float(least if low is None else low), float(np.inf if high is None else high)
             if self.item is float or isinstance(item, Prior):
                 return item  # The parameter's own range checks a number.
         raise InputError(f"{name} is given as {item!r}. Write it as in {self.example}.")
+
+
+class Courses:
+    """For each covariate, its values with the times from which they hold.
+
+    One is given as a number, a word, a mapping from times, or text such as '0, 1 from 1.5'.
+    """
+
+    def check(self, value: Any) -> dict[str, tuple[tuple[float, float | str], ...]]:
+        if not hasattr(value, "items"):
+            raise InputError(f"{value!r} is not a mapping. Give one such as {{'dose': 2}}.")
+        return {str(name): self._course(name, given) for name, given in value.items()}
+
+    def _course(self, name: str, given: Any) -> tuple[tuple[float, float | str], ...]:
+        def parsed(word: Any) -> float | str:
+            with suppress(ValueError):
+                return float(word)
+            return str(word).strip()
+
+        try:
+            if isinstance(given, str):
+                parts = (part.partition(" from ") for part in given.split(","))
+                given = tuple((float(since or 0), value) for value, _, since in parts)
+            elif not isinstance(given, tuple):
+                given = given.items() if hasattr(given, "items") else [(0, given)]
+            course = tuple((TIME.check(since), parsed(value)) for since, value in given)
+        except (TypeError, ValueError):
+            course = ()
+        times = [since for since, _ in course]
+        if times[:1] != [0] or times != sorted(set(times)):
+            raise InputError(
+                f"covariate {name} is given as {given!r}. Give one value, or values from time 0 "
+                "and then from rising times, as in '0, 1 from 1.5'."
+            )
+        return course
 
 
 class Option(NamedTuple):
@@ -159,7 +199,7 @@ class Option(NamedTuple):
             case Quantity(whole=True):
                 return int(value)
             case Texts(are_parameters=True):
-                return tuple(map(model.spell, value))
+                return tuple(spell_known(model, word) for word in value)
             case ByParameter():
                 return by_parameter(model, value)
         return value
@@ -196,10 +236,17 @@ def select(
 
 
 def spell_parameter(model: type[Model], word: object) -> str:
-    """The name that a word spells: a parameter of the model, or of the way that it is counted."""
-    plain = str(word).strip().lower()
+    """The name that a word spells: of the model, its counts or its noise, or a coefficient."""
+    head, colon, term = str(word).partition(":")
+    plain = head.strip().lower()
     own = {quantity.name.lower() for quantity in model.quantities + model.other_quantities}
-    return plain if plain == P.name or plain in set(ESTIMABLE) - own else model.spell(str(word))
+    is_further = plain == P.name or plain in {*ESTIMABLE, *NOISE} - own
+    return (plain if is_further else model.spell(head)) + colon + term.strip()
+
+
+def spell_known(model: type[Model], word: str) -> str:
+    """The name of a parameter of the model, or of a coefficient."""
+    return spell_parameter(model, word) if ":" in str(word) else model.spell(word)
 
 
 def by_parameter(model: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -258,20 +305,41 @@ class Spec:
     estimate: tuple[str, ...] = option(
         (), SomeOf(ESTIMABLE, "name to estimate"), Topic.UNKNOWNS, "Further unknowns."
     )
+    formula: tuple[str, ...] = option(
+        (),
+        Texts(),
+        Topic.VARIATION,
+        "How a rate, p or x0 depends on covariates, such as 'mu ~ dose'.",
+    )
     seed: int = option(
         0, SEED, Topic.COMPUTATION, "The seed, for methods that draw random numbers."
     )
 
     def __post_init__(self) -> None:
         model = self.model_class()
+        own = vars(self)
         for name, declared in options_of(type(self)).items():
-            if (value := getattr(self, name)) is not declared.default:
+            if (value := own[name]) is not declared.default and (type(value) is not dict or value):
                 object.__setattr__(self, name, declared.normalise(value, model))
         if self.estimate_p and P.name not in self.estimate:
             object.__setattr__(self, "estimate", (P.name, *self.estimate))
         object.__setattr__(self, "estimate_p", P.name in self.estimate)
         if self.estimate or (self.initial, self.observation) != (Spec.initial, Spec.observation):
             self._check_distributions(model)
+        if self.formula:
+            _ = self.formulas
+
+    @functools.cached_property
+    def formulas(self) -> list[Formula]:
+        """The formulas, with their parameters spelt as the model spells them."""
+        parsed = map(Formula.parse, self.formula)
+        own = [
+            x._replace(parameter=spell_parameter(self.model_class(), x.parameter)) for x in parsed
+        ]
+        for i, one in enumerate(own):
+            if one.parameter in (other.parameter for other in own[:i]):
+                raise InputError(f"{one.parameter} has two formulas. Join their terms with +.")
+        return own
 
     def _check_distributions(self, model: type[Model]) -> None:
         kinds = INITIAL_SIZES[self.initial], COUNT_DISTRIBUTIONS[self.observation]

@@ -1,7 +1,8 @@
 """The options of the engine's specifications, as settings of a sweep file."""
 
 import functools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from typing import Annotated, Any
 
@@ -21,6 +22,7 @@ from popdesign.sweeps.schedules import TimeList
 from popdesign.sweeps.schema import Section, Settings, listed, number, one_of, to_number
 
 _BOUND = Quantity("a bound", "each bound")
+_COEFFICIENT = Quantity("a coefficient", "each coefficient", -math.inf)
 _parsed = functools.cache(parse_prior)
 
 
@@ -59,7 +61,7 @@ def normalised(settings: Section, model: type[Model]) -> Section:
         with suppress(InputError):
             match declared[name].check if name in declared and value else None:
                 case options.Texts(are_parameters=True):
-                    changes[name] = tuple(sorted(set(map(model.spell, value))))
+                    changes[name] = tuple(sorted({options.spell_known(model, x) for x in value}))
                 case options.Texts() if name == "interest":
                     changes[name] = spelt_interest(value, model)
                 case options.ByParameter():
@@ -69,10 +71,11 @@ def normalised(settings: Section, model: type[Model]) -> Section:
     return settings.model_copy(update=changes)
 
 
-def spelt_interest(words: Iterable[str], model: type[Model]) -> tuple[str, ...]:
+def spelt_interest(words: Collection[str], model: type[Model]) -> tuple[str, ...]:
     """The names of interest, in either parameterisation of the model, and in a fixed order."""
     own = (q.name for q in model.quantities + model.other_quantities if q != CEILING)
-    names = dict.fromkeys([*own, *options.ESTIMABLE, GROWTH_RATE])
+    coefficients = sorted(word for word in words if ":" in word)
+    names = dict.fromkeys([*own, *options.ESTIMABLE, *coefficients, GROWTH_RATE])
     given = {spelling(word, names, "interest") for word in words}
     return tuple(name for name in names if name in given)
 
@@ -101,9 +104,20 @@ def _annotation(option: Option) -> Any:
             return Annotated[tuple[str, ...], BeforeValidator(listed)]
         case options.ByParameter() if option.check.item is Prior:
             return dict[str, Annotated[str, AfterValidator(_prior)]]
+        case options.ByParameter() if option.check.item is float:
+            return dict[str, Annotated[float, number(_COEFFICIENT)]]
+        case options.Courses() as courses:
+            return Annotated[
+                dict[str, float | str], AfterValidator(functools.partial(_checked, courses))
+            ]
         case options.ByParameter() if option.check.item is tuple:
             return dict[str, Annotated[tuple[float, float], BeforeValidator(_bounds)]]
     raise TypeError(f"a sweep file has no way to write the option {option.name}")
+
+
+def _checked(check: options.Check, value: Any) -> Any:
+    check.check(value)
+    return value
 
 
 def _prior(text: str) -> str:

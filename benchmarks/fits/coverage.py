@@ -67,7 +67,7 @@ def outcome(world: World, seed: int, number: int) -> Outcome:
         pass
     try:
         data = [Series(range(world.years), row) for row in counts]
-        result = fit(data=data, **world.options)
+        result = fit(data=data, noise="none", **world.options)
     except InputError:
         return Outcome(math.nan, math.nan, math.nan, False)
     low, high = np.subtract(result.growth_rate_interval or (math.nan,) * 2, world.growth_rate)

@@ -44,19 +44,19 @@ def is_warned(result: Fit) -> bool:
 
 
 def is_error_named(seed: int) -> bool:
-    """Whether a default fit of counts with a 10% error suggests the negative binomial."""
-    notes = fit(Linear, with_error(seed, 0.1)).notes
+    """Whether a fit of counts with a 10% error suggests the negative binomial."""
+    notes = fit(Linear, with_error(seed, 0.1), noise="none").notes
     return any("--observation negative-binomial" in note for note in notes)
 
 
 def is_false_alarm(seed: int) -> bool:
-    """Whether a default fit of counts without error is warned of."""
-    return is_warned(fit(Linear, with_error(seed, 0)))
+    """Whether a fit of counts without error is warned of."""
+    return is_warned(fit(Linear, with_error(seed, 0), noise="none"))
 
 
 def holds_lam(series: Series | list[Series]) -> bool:
     """Whether a fit of negative binomial counts converges, with the truth in its interval."""
-    result = fit(Linear, series, **NOISY)
+    result = fit(Linear, series, noise="none", **NOISY)
     low, high = profile_intervals(result)["lam"] if result.converged else (0, 0)
     return low <= HERD.lam <= high
 
@@ -76,7 +76,7 @@ def is_clean_fit_warned(
     first = slice(None) if "initial" in counting else slice(1, None)
     data = [Series(range(n), [*[x0] * (first.start or 0), *row[first]]) for row in drawn.counts]
     try:
-        return is_warned(fit(type(model), data, known=known, **counting))
+        return is_warned(fit(type(model), data, known=known, noise="none", **counting))
     except InputError:
         return None
 

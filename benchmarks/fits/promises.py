@@ -57,7 +57,7 @@ def replicate(study: Study, seed: int) -> tuple[dict[str, float], dict[str, floa
     rows = [[x0, *row[1:]] if is_known else list(row) for row in past.counts]
     data = [Series(times, row) for row in rows]
     design = next_design(
-        fit(type(model), data, **options), 3, 4, new_populations=new, robust=robust
+        fit(type(model), data, noise="none", **options), 3, 4, new_populations=new, robust=robust
     )
     later, p = design.times, counting.get("p", 1)
     if new:
@@ -69,7 +69,7 @@ def replicate(study: Study, seed: int) -> tuple[dict[str, float], dict[str, floa
             if not model.is_stuck_at(size):
                 more = simulate(model, later, x0=size, p=p, seed=random).counts
             data[i] = Series([*times, *(times[-1] + later)], [*rows[i], *more[0]])
-    final = fit(type(model), data, **options)
+    final = fit(type(model), data, noise="none", **options)
     truth = model.values | {"p": p, "x0": x0, "growth_rate": model.values["lam"] - model.mu}
     found = final.estimates | ({"growth_rate": final.growth_rate} if is_known else {})
     errors = {name: value - truth[name] for name, value in found.items()}

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from popdesign.engine.cautions import warn_of
 from popdesign.engine.design.problem import DesignProblem
@@ -43,6 +44,13 @@ def optimal_design(
     observation: str = DesignSpec.observation,
     dispersion: float | None = None,
     estimate: Iterable[str] = DesignSpec.estimate,
+    environment: float = DesignSpec.environment,
+    synchrony: float = DesignSpec.synchrony,
+    heterogeneity: float = DesignSpec.heterogeneity,
+    populations: int = 1,
+    formula: Iterable[str] = DesignSpec.formula,
+    coefficients: Mapping[str, float] | None = None,
+    covariates: Mapping[str, Any] | None = None,
 ) -> Design:
     """Find the n times up to t_max at which counts tell most about a model's parameters.
 

@@ -2,7 +2,7 @@
 
 import math
 import pickle
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,13 +10,19 @@ import numpy as np
 from popdesign.engine.arrays import Floats
 from popdesign.engine.cautions import Caution, CautionKind, Cautions, warn_of
 from popdesign.engine.design.criteria import Scenarios
-from popdesign.engine.design.diagnostics import risks, sample_size, sensitivity, windows
-from popdesign.engine.design.diagnostics.precision import Gain, Precision, fewest_replicates
+from popdesign.engine.design.diagnostics import noise, risks, sample_size, sensitivity, windows
+from popdesign.engine.design.diagnostics.precision import (
+    REPLICATES,
+    Gain,
+    Precision,
+    fewest_replicates,
+)
 from popdesign.engine.design.objective import LOOSE_RTOL, Objective
 from popdesign.engine.design.problem import DesignProblem
 from popdesign.engine.design.search import Optimum
 from popdesign.engine.design.spec import DesignSpec
 from popdesign.engine.errors import InputError
+from popdesign.engine.information.evaluation import information_for
 from popdesign.engine.tables import Display, Tabular, table
 
 if TYPE_CHECKING:
@@ -129,15 +135,32 @@ class Design(Tabular):
         """Predict the standard errors, if the assumed values are right.
 
         Args:
-            replicates: The number of independent populations, each counted at every time.
+            replicates: The number of populations, each counted at every time.
 
         Returns:
             The standard error of each unknown, and of the growth rate. One that is not of interest
             is left out if 'auto' took the diffusion and cannot bound its error.
         """
-        spec = self.request
+        spec, matrix = self.request, self.matrix
         without = spec.without_errors(self.method, self.times)
-        return Precision.of(self.matrix, spec.experiment(spec.t_max), replicates, without)
+        if spec.noise and replicates != spec.populations and not spec.is_continued:
+            matrix = information_for(
+                replace(spec, populations=REPLICATES.check(replicates)), self.times
+            ).matrix
+        return Precision.of(matrix, spec.experiment(spec.t_max), replicates, without)
+
+    def under_noise(self, replicates: int = 1) -> noise.UnderNoise | None:
+        """Say what a modest amount of good and bad periods would do to a design without any.
+
+        Args:
+            replicates: The number of populations, which all share the periods.
+
+        Returns:
+            That `environment`, the `name` of the growth rate or of the first unknown, and the
+            `factor` by which its standard error grows. It is None if the design has noise.
+        """
+        spec = self.request
+        return None if spec.noise else noise.under_noise(spec, self.times, replicates)
 
     def gains(self, replicates: int = 1) -> dict[str, Gain]:
         """Say what the design gains over other schedules.
@@ -203,7 +226,7 @@ class Design(Tabular):
         """
         spec = self.request
         self.precision().worst(of)  # refuses a name that has no standard error
-        return fewest_replicates(self.matrix, spec.experiment(spec.t_max), target, of)
+        return fewest_replicates(self.precision, spec.experiment(spec.t_max), target, of)
 
     def fewest_visits(self, target: float, of: str | None = None, replicates: int = 1) -> "Design":
         """Find how many visits give the precision that you need.

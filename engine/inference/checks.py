@@ -9,29 +9,34 @@ import itertools
 import math
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from popdesign.engine.arrays import Floats
 from popdesign.engine.inference.likelihoods.base import Likelihood
-from popdesign.engine.inference.likelihoods.gaussian import ROUNDING, GaussianLikelihood
+from popdesign.engine.inference.likelihoods.gaussian import ROUNDING
 from popdesign.engine.inference.parameters.search import Optimum, score_search
 from popdesign.engine.inference.parameters.space import ParameterSpace
 from popdesign.engine.models import Model
 from popdesign.engine.models.base import Rates
 from popdesign.engine.models.growth import capacity
-from popdesign.engine.observation import DISPERSION, Binomial, CountDistribution, FirstCount, Start
+from popdesign.engine.observation import DISPERSION, CountDistribution, FirstCount, Start
+from popdesign.engine.observation.log_normal import OverdispersedBinomial
 from popdesign.engine.observation.negative_binomial import NegativeBinomial
 from popdesign.engine.observation.series import Series, thinned
-from popdesign.engine.quantities import P, Quantity
+from popdesign.engine.quantities import Quantity
 
 _SERIES_LEVEL = 0.005  # at which series are said to disagree
 _RECOUNT_LEVEL = 0.001  # and recounts
 _MOST_LIFETIMES = 4.0  # So many between two counts leave no trace of those that were counted.
 _TURNOVER_RATIO = 2.0  # twice the loss in log-likelihood at which a single lifetime is rejected
 _TRY_NOISE = "Try --observation negative-binomial."
+_CROWDED = (
+    "growth slows as the population grows, which this model cannot do, so its rates mislead. Try "
+    "a model with a carrying capacity, such as --model ricker --known c=1."
+)
 # Twice the gain in log-likelihood at which a fault is reported. The usual 2.71 for a parameter on
 # its boundary warns of one clean series in nine, if there are twenty counts.
 _ERROR_RATIO = 4.5
@@ -58,11 +63,7 @@ def check_fit(
         return [recounts]
     notes = [_disagreement(likelihood.data.series, residuals, by)]
     error, is_crowded = _error_and_crowding(likelihood, theta)
-    if is_crowded:
-        notes.append(
-            "growth slows as the population grows, which this model cannot do, so its rates "
-            "mislead. Try a model with a carrying capacity, such as --model ricker --known c=1."
-        )
+    notes += [_CROWDED] * is_crowded
     if error:
         notes.append(
             f"the counts seem to have an error of about {error:.0%} beyond what is modelled. The "
@@ -71,6 +72,11 @@ def check_fit(
     elif not is_crowded:
         notes.append(_turnover(likelihood, theta))
     return [note for note in notes if note]
+
+
+def check_crowding(likelihood: Likelihood, theta: Floats) -> list[str]:
+    """The one check that is left once the noise has been chosen."""
+    return [_CROWDED] * _error_and_crowding(likelihood, theta, may_err=False)[1]
 
 
 def _turnover(likelihood: Likelihood, theta: Floats) -> str | None:
@@ -143,14 +149,17 @@ def _discordant_recounts(likelihood: Likelihood, theta: Floats) -> str | None:
         return None
     observed = np.concatenate([one.counts for one in data])
     is_new = np.concatenate([np.diff(one.times, prepend=-np.inf) > 0 for one in data])
+    entries = np.flatnonzero(likelihood.data.is_count)
+    counts = sequence.laws(space.at(theta), {})[0]
+    if np.ndim(counts.p):  # Counts are alike only if their efforts and observers are.
+        is_new |= np.diff(counts.p[entries], prepend=0) != 0
+    is_new |= sequence.added[entries] != 0
     visits = np.cumsum(is_new) - 1
     numbers = np.bincount(visits)
     means = np.bincount(visits, observed) / numbers
     squares = np.bincount(visits, (observed - means[visits]) ** 2)
     used = (numbers > 1) & (means > 0)
-    entries = np.flatnonzero((sequence.gaps >= 0) | (not space.has_common_start))
-    counts = sequence.resolve(space.at(theta), {})[0]
-    counts = sequence.select(counts, entries[numbers.cumsum() - 1][used])
+    counts = counts.take(entries[numbers.cumsum() - 1][used])
     # Rounding keeps a nearly perfect count from making every difference seem huge.
     statistic = np.sum(squares[used] / (counts.variance(means[used] / counts.p) + ROUNDING))
     freedom = int(np.sum(numbers[used] - 1))
@@ -164,25 +173,9 @@ def _discordant_recounts(likelihood: Likelihood, theta: Floats) -> str | None:
     )
 
 
-@dataclass(frozen=True)
-class _OverdispersedBinomial(Binomial):
-    """Binomial counts with a further error in proportion to their mean. Only its moments hold."""
-
-    quantities = (P, DISPERSION)
-    dispersion: Any
-
-    @property
-    def is_perfect(self) -> bool:
-        return False
-
-    def variance(self, size: Any) -> Any:
-        return super().variance(size) + self.dispersion * (self.p * size) ** 2
-
-    def least_size(self, counts: Any) -> Any:
-        return np.minimum(counts, 1)
-
-
-def _error_and_crowding(likelihood: Likelihood, theta: Floats) -> tuple[float, bool]:
+def _error_and_crowding(
+    likelihood: Likelihood, theta: Floats, may_err: bool = True
+) -> tuple[float, bool]:
     """Likelihood-ratio tests of wider models: the relative counting error, or 0, and crowding.
 
     Each can pass for the other, so if both fit better, each must also add to the other.
@@ -196,13 +189,13 @@ def _error_and_crowding(likelihood: Likelihood, theta: Floats) -> tuple[float, b
         return 0.0, False
     size = min((pairs.ends.mean() + 1) / counts.p, 0.9 * model.largest)
     may_crowd = capacity(model) is None and model.largest == np.inf
-    extras = {} if DISPERSION in counts.quantities else {DISPERSION.name: 0.05}
+    extras = {} if DISPERSION in counts.quantities or not may_err else {DISPERSION.name: 0.05}
     if may_crowd:
         extras[_CROWDING.name] = 1 / (size * np.mean(pairs.gaps))
     if not extras or (DISPERSION.name in extras and DISPERSION.name in model.values):
         return 0.0, False
     wide, k = _widened(space, extras), len(theta)
-    rough = GaussianLikelihood(wide, likelihood.data.only(data))
+    rough = type(likelihood.gaussian)(wide, likelihood.data.only(data))
     typical = np.append(theta, wide.high[k:] - 5)
 
     def best(free: Sequence[str], guess: Floats) -> Optimum:
@@ -251,7 +244,7 @@ def _widened(space: ParameterSpace, extras: dict[str, float]) -> ParameterSpace:
     model = fitted = space.model
     counts = space.counts
     if DISPERSION.name in extras:
-        counts = (_OverdispersedBinomial if counts.is_bounded else NegativeBinomial)(counts.p, 1.0)
+        counts = (OverdispersedBinomial if counts.is_bounded else NegativeBinomial)(counts.p, 1.0)
     if _CROWDING.name in extras:
 
         class Crowded(Model):
@@ -266,7 +259,6 @@ def _widened(space: ParameterSpace, extras: dict[str, float]) -> ParameterSpace:
 
         model = Crowded(**fitted.values, **{_CROWDING.name: 1.0})
     scales = np.log(list(extras.values()))
-    low = np.append(space.low, scales + math.log(_NEGLIGIBLE))
-    high, names = np.append(space.high, scales + 5), (*space.names, *extras)
-    parameters = replace(space.parameters, model=model, counts=counts)
-    return replace(space, parameters=parameters, names=names, low=low, high=high, constraints=())
+    bounds = {x: (at + math.log(_NEGLIGIBLE), at + 5) for x, at in zip(extras, scales, strict=True)}
+    wider = space.with_unknowns(replace(space.parameters, model=model, counts=counts), bounds)
+    return replace(wider, constraints=())

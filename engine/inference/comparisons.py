@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from popdesign.engine.errors import InputError, spelling
 from popdesign.engine.inference.fitting import Fit, checked, fit_at, unchecked_fit
 from popdesign.engine.inference.likelihoods.base import Likelihood
 from popdesign.engine.inference.likelihoods.choice import rechosen
+from popdesign.engine.inference.likelihoods.mixed import MixedLikelihood
 from popdesign.engine.inference.maximising import searched
 from popdesign.engine.inference.reading import with_start_decided
 from popdesign.engine.inference.spec import FitSpec
@@ -30,8 +32,9 @@ class GroupFits(NamedTuple):
         column: The labels that make the groups, separated by commas.
         fits: By the values of those labels.
         statistic: Twice the gain in log-likelihood over one fit to all the groups that were fitted.
+            If some have other noise, it is Wald's statistic for their growth rates.
         freedom: Its degrees of freedom.
-        p_value: That of the likelihood-ratio test. It is NaN if there is nothing to compare.
+        p_value: That of the test. It is NaN if there is nothing to compare.
     """
 
     column: str
@@ -57,6 +60,9 @@ def fit_groups(
         raise InputError(f"no group can be fitted. For {name!r}: {reason}")
     if len(fitted) == 1:
         return GroupFits(column, fits, math.nan, 0, math.nan)
+    if any(one.internals.likelihood.takes_noise for one in fitted.values()):
+        return GroupFits(column, fits, *_growth_test(list(fitted.values())))
+    spec = replace(spec, noise=("none",))
     pooled = unchecked_fit(spec, [one for name in fitted for one in groups[name]])
     # Each group's own likelihood is used, as the pooled one may be another approximation.
     values = np.array([*pooled.estimates.values()])
@@ -66,6 +72,18 @@ def fit_groups(
     statistic = max(2 * (sum(one.log_likelihood for one in fitted.values()) - shared), 0.0)
     freedom = (len(fitted) - 1) * (len(values) - pooled.internals.likelihood.space.equalities)
     return GroupFits(column, fits, statistic, freedom, float(chdtrc(freedom, statistic)))
+
+
+def _growth_test(fits: Sequence[Fit]) -> tuple[float, int, float]:
+    """Wald's test of the growth rates, for fits that may each have other kinds of noise."""
+    from scipy.special import chdtrc
+
+    ends = np.array([one.growth_rate_interval or (-np.inf, np.inf) for one in fits])
+    weights, rates = (2 * 1.96 / np.diff(ends)[:, 0]) ** 2, [one.growth_rate for one in fits]
+    if (freedom := np.count_nonzero(weights) - 1) < 1:
+        return math.nan, 0, math.nan
+    statistic = float(weights @ (np.subtract(rates, np.average(rates, weights=weights))) ** 2)
+    return statistic, int(freedom), float(chdtrc(freedom, statistic))
 
 
 def fit_models(
@@ -91,6 +109,9 @@ def only_fitted(fits: Fits) -> dict[str, Fit]:
 def _comparable(fits: Mapping[str, Fit]) -> dict[str, Likelihood]:
     """The most exact kind of likelihood that all the fits afford, for those that have another."""
     states = {name: one.internals for name, one in fits.items()}
+    if any(state.likelihood.takes_noise for state in states.values()):
+        plain = {name: x.likelihood for name, x in states.items() if not x.likelihood.takes_noise}
+        return {name: MixedLikelihood(x.space, x.data) for name, x in plain.items()}
     limits = {state.likelihood.exact_below for state in states.values()}
     if len(limits) < 2 or any(state.spec.method for state in states.values()):
         return {}
@@ -107,11 +128,11 @@ def _comparable(fits: Mapping[str, Fit]) -> dict[str, Likelihood]:
 
 def _refitted(task: tuple[Fit, Likelihood]) -> Fit | str:
     result, likelihood = task
-    spec, _, theta, *_ = result.internals
+    spec, _, theta, *_, widest = result.internals
     if abs(likelihood.value(theta) - result.log_likelihood) < _ALIKE:
         return result
     try:
-        return checked(fit_at(spec, *searched(spec, likelihood, [theta], theta)))
+        return checked(fit_at(spec, *searched(spec, likelihood, [theta], theta), widest))
     except InputError as error:
         return str(error)
 

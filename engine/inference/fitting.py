@@ -10,17 +10,21 @@ import numpy as np
 
 from popdesign.engine.arrays import Floats
 from popdesign.engine.errors import warn_inaccurate
-from popdesign.engine.inference.checks import check_fit
+from popdesign.engine.inference.checks import check_crowding, check_fit
+from popdesign.engine.inference.effects import TermTest, term_tests
 from popdesign.engine.inference.growth_interval import growth_interval
 from popdesign.engine.inference.likelihoods.base import Likelihood
 from popdesign.engine.inference.likelihoods.gaussian import moved_on
 from popdesign.engine.inference.maximising import ESTIMATORS, maximise
+from popdesign.engine.inference.noise import Widest, find_noise, in_words
 from popdesign.engine.inference.parameters.diagnostics import Diagnostics
-from popdesign.engine.inference.reading import read
+from popdesign.engine.inference.reading import listed, read, suited
 from popdesign.engine.inference.spec import FitSpec
+from popdesign.engine.inference.turnover import undetermined
 from popdesign.engine.models import Model, growth
-from popdesign.engine.observation import FirstCount, FixedSize, SizeDistribution
+from popdesign.engine.observation import DISPERSION, FirstCount, FixedSize, SizeDistribution
 from popdesign.engine.observation.series import Series
+from popdesign.engine.options import NOISE
 from popdesign.engine.study.parameters import ParameterMap
 from popdesign.engine.tables import Display, Tabular, parameter_table
 
@@ -40,6 +44,7 @@ class FitState(NamedTuple):
         parameters: The estimates and the known values.
         on_ridge: Whether the objective is flat in some direction at the estimate.
         pooled_sizes: The distribution of the sizes at the first counts, if that was estimated.
+        widest: The fit with every kind of noise, if the noise was left to the counts.
     """
 
     spec: FitSpec
@@ -48,20 +53,33 @@ class FitState(NamedTuple):
     parameters: ParameterMap
     on_ridge: bool
     pooled_sizes: SizeDistribution | None
+    widest: Widest | None = None
 
     @property
     def is_maximum(self) -> bool:
         """Whether the estimator maximises the likelihood."""
         return ESTIMATORS[self.spec.estimator].is_maximum
 
+    @property
+    def lasting_notes(self) -> tuple[str, ...]:
+        """Those that do not come from the search."""
+        moved = (effect for effect in self.parameters.effects if effect.reference)
+        said = (f"{e.parameter} is its value at {e.covariate} = {e.reference:g}." for e in moved)
+        return (*self.likelihood.notes, *said)
+
+    @property
+    def cautious(self) -> tuple[Likelihood, Floats]:
+        """The likelihood that has any noise which the counts suggest, and its maximum."""
+        return (self.widest and self.widest.suggested) or (self.likelihood, self.theta)
+
     def present_size(self, series: Series, wait: float = 0.0) -> SizeDistribution:
         """What the counts say of a population's size, so long after its last one."""
-        if not self.likelihood.space.is_perfect:
+        if not self.likelihood.space.is_perfect or self.likelihood.takes_noise:
             return self.likelihood.present_size(self.theta, series, wait, self.pooled_sizes)
         size = FixedSize(int(series.counts[-1]))
-        if self.parameters.constant.model.is_stuck_at(size.x0):
+        if self.parameters.model.is_stuck_at(size.x0):
             return size
-        return moved_on(size, self.likelihood.space, self.theta, series, wait)
+        return moved_on(size, self.likelihood.space, self.likelihood.data, self.theta, series, wait)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,12 +148,12 @@ class Fit(Tabular):
     @property
     def growth_rate(self) -> float:
         """Births less deaths, for each individual of a very small population."""
-        return growth.growth_rate(self._state.parameters.common_model)
+        return growth.growth_rate(self.model)
 
     @property
     def capacity(self) -> float | None:
         """The largest size at which deaths overtake births, if there is one."""
-        return growth.capacity(self._state.parameters.common_model)
+        return growth.capacity(self.model)
 
     @property
     def growth_rate_error(self) -> float | None:
@@ -147,7 +165,7 @@ class Fit(Tabular):
         if np.isnan(self.covariance.diagonal()).any():
             low, high = (self._state.is_maximum and self.growth_rate_interval) or (0, math.inf)
             return (high - low) / (2 * _NORMAL_QUANTILE) if math.isfinite(high - low) else None
-        gradient = growth.growth_gradient(self._state.parameters.common_model, self.estimates)
+        gradient = growth.growth_gradient(self.model, self.estimates)
         variance = float(gradient @ self.covariance @ gradient)
         return math.sqrt(variance) if variance > 0 else None
 
@@ -162,7 +180,8 @@ class Fit(Tabular):
         if not (self.converged and self._estimates_growth):
             return None
         if self._state.is_maximum:
-            return growth_interval(self._state.likelihood, self._state.theta)
+            low, high = growth_interval(*self._state.cautious)
+            return min(low, self.growth_rate), max(high, self.growth_rate)
         if (error := self.growth_rate_error) is None:
             return None
         from scipy.special import stdtrit
@@ -173,8 +192,38 @@ class Fit(Tabular):
 
     @property
     def lifetime(self) -> float | None:
-        """The mean life of an individual that the death rate implies, if there are deaths."""
-        return growth.lifetime(self._state.parameters.common_model)
+        """The mean life of an individual, unless none dies or the rates are `undetermined`."""
+        return None if self.undetermined else growth.lifetime(self.model)
+
+    @cached_property
+    def undetermined(self) -> tuple[str, ...]:
+        """The rates that the counts do not determine, although they do give the growth rate.
+
+        Turnover and other noise both show as scatter. These are the birth and death rates unless
+        the counts reject a lifetime that is three times as long, or as short, whatever the noise.
+        They are followed by any of their coefficients that has no standard error.
+        """
+        widest = self._state.widest
+        rates = undetermined(widest, growth.lifetime(self.model)) if widest else ()
+        effects = (e.name for e in self._state.parameters.effects if e.parameter in rates)
+        return (*rates, *(name for name in effects if self.standard_errors.get(name, 0) is None))
+
+    @cached_property
+    def tests(self) -> list[TermTest]:
+        """A test of each term of the formulas, with its `parameter`, `term` and `p_value`.
+
+        A term that several rates have is also tested in all at once, under the name 'growth'. The
+        tests are computed when first asked for. There are none without convergence.
+        """
+        return term_tests(*self._state.cautious) if self.converged else []
+
+    @property
+    def noise(self) -> str | None:
+        """A sentence on the noise that was fitted, or None if it was not looked for."""
+        state = self._state
+        if state.widest is None:
+            return None
+        return in_words(state.parameters, state.spec.observation, self.estimates, len(self.data))
 
     @property
     def residuals(self) -> list[Floats]:
@@ -183,9 +232,9 @@ class Fit(Tabular):
         They are in standard deviations, and should scatter about 0 with no pattern. A count that
         the fit starts from, or that was certain, has NaN.
         """
-        rough = self._state.likelihood.gaussian
-        each = rough.sequence.by_series(rough.residuals(self._state.theta))
-        return [values[-len(one.times) :] for values, one in zip(each, self.data, strict=True)]
+        likelihood = self._state.likelihood
+        every = likelihood.gaussian.residuals(self._state.theta)[likelihood.data.is_count]
+        return np.split(every, np.cumsum([len(one.times) for one in self.data])[:-1])
 
     def to_dataframe(self) -> "DataFrame":
         """Return the estimate and the standard error of each unknown, and of the growth rate."""
@@ -197,15 +246,17 @@ class Fit(Tabular):
 
     @property
     def _estimates_growth(self) -> bool:
-        is_single = self._state.parameters.has_common_rates
-        return is_single and bool(growth.growth_depends_on(self.model, self.estimates))
+        return bool(growth.growth_depends_on(self.model, self.estimates))
 
     def _display(self) -> Display:
         title = f"Fit of model {self.model.name}" + " (not converged)" * (not self.converged)
         counts = sum(len(one.counts) for one in self.data)
         facts = f"{counts:,} counts in {len(self.data):,} series give a log-likelihood of "
         facts += f"{self.log_likelihood:.2f} and an AIC of {self.aic:.2f}."
-        return Display(title, [self.to_dataframe()], [facts, *self.notes])
+        said = [f"{x[0].upper()}{x[1:]}." for x in [self.noise] if x]
+        if names := " and ".join(self.undetermined):
+            said.append(f"The counts do not determine {names} apart, or the lifetime.")
+        return Display(title, [self.to_dataframe()], [facts, *said, *self.notes])
 
 
 def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
@@ -217,28 +268,50 @@ def fit_for(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
 
 
 def checked(result: Fit, by: Sequence[str] = ()) -> Fit:
-    """The same fit, with notes on how well its model suits the counts."""
-    _, likelihood, theta, *_ = result.internals
-    found = check_fit(likelihood, theta, result.residuals, by) if likelihood.takes_counts else []
-    return replace(result, notes=(*found, *result.notes))
+    """The same fit, with notes on how well its model suits the counts.
+
+    Nothing is said of a boundary or a ridge in which only the kinds of scatter are at stake.
+    """
+    spec, likelihood, theta, *_, widest = result.internals
+    if not likelihood.takes_counts:
+        return result
+    if widest is None:
+        return replace(
+            result, notes=(*check_fit(likelihood, theta, result.residuals, by), *result.notes)
+        )
+    notes = result.notes
+    lacking = {name for name, error in result.standard_errors.items() if error is None}
+    scatter = {*NOISE, DISPERSION.name, *result.undetermined} - spec.bounds.keys()
+    if lacking and result.converged and lacking <= scatter and not spec.constraints:
+        notes = result.internals.lasting_notes
+    return replace(result, notes=(*check_crowding(*result.internals.cautious), *notes))
 
 
 def unchecked_fit(spec: FitSpec, data: Series | Iterable[Series]) -> Fit:
     """Fit without warnings, and with notes only on the search and on the likelihood."""
-    return fit_at(spec, *maximise(spec, *read(spec, data)))
+    spec = suited(spec, series := listed(data))
+    if not spec.noise_kinds(sum(len(one.times) > 0 for one in series)):
+        space, counts = read(spec, series)
+        if not space.is_mixed:
+            return fit_at(spec, *maximise(spec, space, counts))
+    own, maximum, widest = find_noise(spec, series)
+    return fit_at(own, *maximum, widest)
 
 
-def fit_at(spec: FitSpec, likelihood: Likelihood, theta: Floats, diagnostics: Diagnostics) -> Fit:
+def fit_at(
+    spec: FitSpec,
+    likelihood: Likelihood,
+    theta: Floats,
+    diagnostics: Diagnostics,
+    widest: Widest | None = None,
+) -> Fit:
     """The result of a search."""
     space = likelihood.space
     fitted, values = space.at(theta), space.reported(theta)
     covariance = diagnostics.covariance * space.jacobians(theta)
     errors, pooled = np.sqrt(np.diag(covariance).clip(0)), likelihood.pooled_sizes(theta)
-    references = [
-        f"{effect.parameter} is its value at {effect.covariate} = {effect.reference:g}."
-        for effect in fitted.effects
-        if effect.reference
-    ]
+    own = space.theta_of(values), fitted, diagnostics.on_ridge, pooled, widest
+    state = FitState(spec, likelihood, *own)
     return Fit(
         fitted.model,
         float(fitted.counts.p),
@@ -247,8 +320,8 @@ def fit_at(spec: FitSpec, likelihood: Likelihood, theta: Floats, diagnostics: Di
         covariance,
         likelihood.value(theta),
         diagnostics.converged,
-        (*diagnostics.notes, *likelihood.notes, *references),
+        (*diagnostics.notes, *state.lasting_notes),
         spec.estimator,
         likelihood.name,
-        FitState(spec, likelihood, space.theta_of(values), fitted, diagnostics.on_ridge, pooled),
+        state,
     )

@@ -7,7 +7,9 @@ mean, (n + 1) log(1 + t² / n), with Satterthwaite's degrees of freedom n.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +29,11 @@ _SLACK = 0.04  # the width of the penalty that holds a refit to a growth rate, i
 _MOST_REFITS = 40  # for one end
 _ENDLESS = 30.0  # So many powers of e within the shortest gap cannot be told from faster growth.
 
+# From theta, a function of the unknowns and its gradient.
+Measure = Callable[[Floats], tuple[float, Floats]]
 
-class _Spread(NamedTuple):
+
+class Spread(NamedTuple):
     """The expected error, its degrees of freedom, and a change of the unknowns that doubles it."""
 
     error: float
@@ -40,7 +45,7 @@ def growth_interval(likelihood: Likelihood, theta: Floats) -> tuple[float, float
     """The interval about the maximum at theta. An end that the counts do not set is infinite."""
     from scipy.special import stdtrit
 
-    spread = _spread(likelihood, theta)
+    spread = spread_of(likelihood, theta, partial(_rate, likelihood))
     freedom = spread.freedom
     root = math.sqrt((freedom + 1) * math.log1p(stdtrit(freedom, (1 + LEVEL) / 2) ** 2 / freedom))
     top = Optimum(likelihood.value(theta), theta)
@@ -48,12 +53,12 @@ def growth_interval(likelihood: Likelihood, theta: Floats) -> tuple[float, float
     return low, high
 
 
-def _spread(likelihood: Likelihood, theta: Floats) -> _Spread:
-    """By the Gaussian information. Only doubt that the growth rate does not share counts."""
+def spread_of(likelihood: Likelihood, theta: Floats, measure: Measure) -> Spread:
+    """By the Gaussian information. Only doubt that the measure does not share counts."""
 
     def at(values: Floats) -> tuple[float, Floats]:
         covariance = likelihood.gaussian.covariance(np.log(values))
-        slopes = _rate(likelihood, np.log(values))[1] / values
+        slopes = measure(np.log(values))[1] / values
         shared = covariance @ slopes
         variance = max(float(slopes @ shared), 1e-300)
         return variance, covariance - np.outer(shared, shared / variance)
@@ -67,24 +72,25 @@ def _spread(likelihood: Likelihood, theta: Floats) -> _Spread:
     freedom = max(2 / doubt, _LEAST_FREEDOM)
     if freedom < _FEW_FREEDOM:
         freedom = min(freedom, max(len(likelihood.data.pairs.gaps) - len(theta) + 1, 1))
-    return _Spread(math.sqrt(variance), freedom, 3 * others @ changes / doubt)
+    return Spread(math.sqrt(variance), freedom, 3 * others @ changes / doubt)
 
 
-def _end(likelihood: Likelihood, top: Optimum, spread: _Spread, root: float, side: int) -> float:
+def _end(likelihood: Likelihood, top: Optimum, spread: Spread, root: float, side: int) -> float:
     """Newton's method, within a bracket, for where the root of the likelihood ratio is `root`."""
     gaps = likelihood.data.pairs.gaps[likelihood.data.pairs.gaps > 0]
     estimate, error = _rate(likelihood, top.theta)[0], min(spread.error, 1 / gaps.mean())
     near, far, distance, width = 0.0, math.inf, root * error, _SLACK * error
+    measure = partial(_rate, likelihood)
     guess, may_jump = top.theta, spread.freedom < _FEW_FREEDOM
     for _ in range(_MOST_REFITS):
-        profile = _Profile(likelihood, estimate + side * distance, width, spread.noisier)
+        profile = Profile(likelihood, measure, estimate + side * distance, width, spread.noisier)
         found = profile.refit(guess)
         if may_jump and top.value - found.value > 0.4 * root**2:
             noisier = np.fmax(np.exp(found.theta) + spread.noisier, np.exp(found.theta) / 3)
             found, may_jump = best([found, profile.refit(np.log(noisier))]), False
         if profile.is_cut_short:
             top = search(rough := approximated(likelihood), likelihood.space, top.theta)
-            end = _end(rough, top, _spread(rough, top.theta), root, side)
+            end = _end(rough, top, spread_of(rough, top.theta, partial(_rate, rough)), root, side)
             return side * max(side * estimate + near, side * end)
         rate, ratio = _rate(likelihood, found.theta)[0], 2 * (top.value - found.value)
         short, reached = side * (profile.target - rate), math.sqrt(max(ratio, 0))
@@ -103,13 +109,14 @@ def _end(likelihood: Likelihood, top: Optimum, spread: _Spread, root: float, sid
 
 
 @dataclass
-class _Profile:
-    """The log-likelihood, less a stiff penalty on the growth rate's distance from a target.
+class Profile:
+    """The log-likelihood, less a stiff penalty on a measure's distance from a target.
 
     The growth rate of any model can be held so, without solving for one of its parameters.
     """
 
     likelihood: Likelihood
+    measure: Measure
     target: float
     width: float
     noisier: Floats
@@ -117,21 +124,23 @@ class _Profile:
     _was_refused: bool = False
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        """The value and its gradient."""
         value, gradient = self.likelihood(theta)
         self._was_refused |= value == -math.inf and self.likelihood.has_cost_limit
-        rate, slopes = _rate(self.likelihood, theta)
+        rate, slopes = self.measure(theta)
         excess = (rate - self.target) / self.width
         return value - excess**2 / 2, gradient - excess * slopes / self.width
 
     def information(self, theta: Floats) -> Floats:
-        slopes = _rate(self.likelihood, theta)[1] / self.width
+        """That of the likelihood, and the penalty's curvature."""
+        slopes = self.measure(theta)[1] / self.width
         return self.likelihood.gaussian.information(theta) + np.outer(slopes, slopes)
 
     def refit(self, guess: Floats) -> Optimum:
         """The maximum. It notes whether the exact likelihood's limit of cost stood in the way."""
         space, values = self.likelihood.space, np.exp(guess)
         if not space.constraints:
-            rate, slopes = _rate(self.likelihood, guess)
+            rate, slopes = self.measure(guess)
             is_rate = np.abs(slopes) > 1e-6 * values
             typical = np.log(values + np.abs(self.noisier) + is_rate * 2 * abs(self.target - rate))
             for _ in range(2):

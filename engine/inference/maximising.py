@@ -30,7 +30,7 @@ from popdesign.engine.inference.parameters.search import (
 )
 from popdesign.engine.inference.parameters.space import ParameterSpace
 from popdesign.engine.inference.spec import FitSpec
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.observation.series import thinned
 from popdesign.engine.optimize import EVOLUTION, Objective
 from popdesign.engine.quantities import Quantity
@@ -59,6 +59,14 @@ _AT_LIMIT = (
 
 class NoEstimateError(InputError):
     """No search could begin."""
+
+    @classmethod
+    def of_any_search(cls) -> "NoEstimateError":
+        """The error with its message."""
+        return cls(
+            "the search found no values at which the constraints hold and the likelihood can be "
+            "computed. Check the model, the bounds and the known values, or give starting values."
+        )
 
 
 class Estimate(NamedTuple):
@@ -94,14 +102,11 @@ def maximise(spec: FitSpec, space: ParameterSpace, data: Observations) -> Maximu
     If the exact likelihood is costly or the counts are noisy, the Gaussian one is searched first.
     """
     estimator, pairs = ESTIMATORS[spec.estimator], data.pairs
-    guesses = first_guesses(space, pairs, np.mean([one.counts[0] for one in data.series]))
+    guesses = first_guesses_of(spec, space, data)
+    given = [guesses.pop()] * estimator.takes_start if spec.start else []
     typical, work = guesses[0], space.work_at(guesses[0], pairs)
-    values = space.named(space.reported(typical))
-    for name in values.keys() & spec.start.keys():
-        values[name] = Quantity(name, "a starting value").check(spec.start[name])
-    given = [space.theta_at(values)] if spec.start and estimator.takes_start else []
     may_score = estimator.is_general and spec.optimizer == "auto" and spec.takes_counts
-    if may_score and (space.is_noisy or not work.is_slight):
+    if may_score and (space.is_noisy or space.ranges or not work.is_slight):
         rough = GaussianLikelihood(space, data.only(thinned(data.series, _ROUGH_COUNTS)))
         near = _gaussian_maxima(rough, guesses + given)
         if near and (likelihood := choice.chosen_near(spec.method, space, data, typical, near[0])):
@@ -120,6 +125,16 @@ def maximise(spec: FitSpec, space: ParameterSpace, data: Observations) -> Maximu
         looser = likelihood.widened(8)  # The counts may need paths that stray far, or cost much.
         is_possible = spec.method or looser.values(np.array(guesses)).max() > -np.inf
         return searched(spec, looser if is_possible else choice.approximated(looser), guesses)
+
+
+def first_guesses_of(spec: FitSpec, space: ParameterSpace, data: Observations) -> list[Floats]:
+    """`first_guesses`, followed by one with the user's starting values if there are any."""
+    guesses = first_guesses(space, data.pairs, np.mean([one.counts[0] for one in data.series]))
+    values = space.named(space.reported(guesses[0]))
+    for name in values.keys() & spec.start.keys():
+        least = -math.inf if name in space.ranges else 0
+        values[name] = Quantity(name, "a starting value", least).check(spec.start[name])
+    return guesses + [space.theta_at(values)] * bool(spec.start)
 
 
 def searched(
@@ -241,8 +256,5 @@ def _climb(spec: FitSpec, space: ParameterSpace, objective: Objective, guess: Fl
 
 def _found(optimum: Optimum) -> Floats:
     if not math.isfinite(optimum.value):
-        raise NoEstimateError(
-            "the search found no values at which the constraints hold and the likelihood can be "
-            "computed. Check the model, the bounds and the known values, or give starting values."
-        )
+        raise NoEstimateError.of_any_search()
     return optimum.theta

@@ -11,22 +11,25 @@ from popdesign.engine.inference.maximising import ESTIMATORS
 from popdesign.engine.inference.parameters.guesses import random_points
 from popdesign.engine.inference.parameters.parameter_constraints import ParameterConstraint
 from popdesign.engine.inference.parameters.space import (
-    EFFECT_BOUNDS,
     ParameterSpace,
     checked_bounds,
     data_scales,
 )
 from popdesign.engine.inference.spec import FitSpec
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.inference.terms import Terms
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.models.base import CEILING
-from popdesign.engine.observation import MEAN_X0, FirstCount, PoissonSize, Start
-from popdesign.engine.observation.series import CountPairs, Series
+from popdesign.engine.observation import DISPERSION, MEAN_X0, FirstCount, PoissonSize, Start
+from popdesign.engine.observation.series import ADDED, EFFORT, ERROR, CountPairs, Series, releases
 from popdesign.engine.quantities import X0, P, Quantity
-from popdesign.engine.study.parameters import ParameterMap
+from popdesign.engine.study.parameters import ParameterMap, identity
 
 KNOWN_START = "the known start"
 _AGREEING = 3  # So many imperfect first counts that all agree are the number that was put in.
-_REASONS = {
+# For estimates and for whole counts: the least usual size that p = 1 may imply, and the size that p
+# is otherwise chosen to give.
+_SIZES = {False: (10.0, 1e5), True: (1.0, 10.0)}
+_REASONS: dict[str | bool, str] = {
     "above": "is above the ceiling. Raise the ceiling.",
     "recount": "differs from the exact count of {before} at the same time. If individuals can be "
     "missed, give p below 1 (--p or --estimate-p) and do not take the first count as exact. If "
@@ -34,60 +37,136 @@ _REASONS = {
     "rise": "is a rise from {before}, which model {model} cannot make. Use a model that can, such "
     "as migration; or give p below 1, and for a first count that may have missed some, "
     "--first-count seen (first_exact=False).",
+    True: "is not whole. For estimates or an index, add --observation log-normal.",
+    False: "cannot be log-normal. For a missed visit add --missing 0, and for counts with true "
+    "zeros use --observation negative-binomial.",
     "fall": "is a fall from {before}, but model {model} has no deaths. Use a model with deaths, "
     "such as linear; or, if individuals can be missed, give p below 1.",
 }
 
 
+class CountingError(InputError):
+    """Counts that the stated model cannot give, and that an error in counting would explain."""
+
+
 def read(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[ParameterSpace, Observations]:
     """The unknowns, and the counts as they are fitted. It refuses what cannot be fitted."""
-    space, observations = _lowered(spec, *_started(spec, data))
+    spec = suited(spec, every := listed(data))
+    space, observations = _lowered(spec, *_started(spec, every))
     if not (ESTIMATORS[spec.estimator].is_general or (space.is_pairwise and spec.takes_counts)):
         needs = "perfect counts at separate times, from a fixed start"
-        needs = "constant rates" if spec.effects else needs
+        needs = "constant rates" if space.parameters.effects or space.is_managed else needs
         raise InputError(f"estimator '{spec.estimator}' is for {needs}. Use 'likelihood'.")
     _refuse_impossible(space, observations.series)
     return space, observations
+
+
+def listed(data: Series | Iterable[Series]) -> list[Series]:
+    """The series, however they were given."""
+    every = [data] if isinstance(data, Series) or not np.iterable(data) else list(data)
+    if not all(isinstance(one, Series) for one in every):
+        raise InputError("the data must be a Series(times, counts), or a list of them.")
+    return every
+
+
+def suited(spec: FitSpec, data: Sequence[Series]) -> FitSpec:
+    """The specification, with the options that follow from what the counts come with."""
+    has_effort, has_errors = (_is_stated(data, quantity) for quantity in (EFFORT, ERROR))
+    if has_errors and spec.observation == FitSpec.observation:
+        spec = replace(spec, observation="log-normal")
+    if has_errors and spec.counts.is_whole:
+        raise InputError(
+            f"the counts have standard errors, which {spec.observation} counts do not take. Use "
+            "log-normal ones."
+        )
+    for one in data:
+        is_bad = one.counts % 1 != 0 if spec.counts.is_whole else one.counts == 0
+        for i in np.flatnonzero(is_bad)[:1]:
+            raise InputError(
+                f"{one.places[i]}: the count {one.counts[i]:g} {_REASONS[spec.counts.is_whole]}"
+            )
+    is_one = spec.known.get(P.name, spec.p) == 1 and P.name not in spec.estimate
+    if is_one and spec.counts.is_bounded:
+        # No effort and no observer could change a perfect count.
+        if has_effort or any(formula.parameter == P.name for formula in spec.formulas):
+            known = {name: x for name, x in spec.known.items() if name != P.name}
+            spec = replace(spec, known=known, estimate=(P.name, *spec.estimate))
+    elif is_one and (has_effort or not spec.counts.is_whole):
+        # Unless p is far below 1, an index or an effort in small units leaves no one to count.
+        counts = np.concatenate([one.visits.counts for one in data])
+        efforts = np.concatenate(
+            [x.visits.columns.get(EFFORT.name, 1 + 0 * x.visits.times) for x in data]
+        )
+        is_seen, (least, wanted) = counts > 0, _SIZES[spec.counts.is_whole]
+        if is_seen.any() and (usual := np.median(counts[is_seen] / efforts[is_seen])) < least:
+            spec = replace(spec, p=10.0 ** np.floor(np.log10(usual / wanted)))
+    return spec
+
+
+def _is_stated(data: Sequence[Series], quantity: Quantity) -> bool:
+    """Whether the series have an effort, or standard errors. Either all have, or none."""
+    lacking = [one for one in data if quantity.name not in one.visits.columns]
+    if 0 < len(lacking) < len(data):
+        raise InputError(
+            f"{quantity.name} is given for some series, but not for {lacking[0].name!r}. Give it "
+            "for all."
+        )
+    return not lacking and bool(data)
 
 
 def _lowered(
     spec: FitSpec, series: Sequence[Series], start: Start
 ) -> tuple[ParameterSpace, Observations]:
     """Without bounds, the unknowns may lie far beyond any scale of the data."""
-    pairs = CountPairs.of(series, not isinstance(start, FirstCount))
-    scales, quantities = data_scales(pairs), _quantities(spec, start)
+    pairs, quantities = (
+        CountPairs.of(series, not isinstance(start, FirstCount)),
+        _quantities(spec, start),
+    )
+    unit = 1 if spec.counts.is_whole else spec.p
+    scales = data_scales(pairs._replace(starts=pairs.starts / unit, ends=pairs.ends / unit))
     given = {**({} if P.name in spec.estimate else {P.name: spec.p}), **spec.known}
     known = {name: quantities[name].check(v) for name, v in given.items() if name in quantities}
     if start.quantities and known.get(MEAN_X0.name, 0) > spec.ceiling:
         raise InputError(f"x0 is above the ceiling of {spec.ceiling:g}. Lower it.")
+    if _is_stated(series, ERROR) and DISPERSION.name not in (*known, *spec.estimate):
+        known[DISPERSION.name] = 0.0
+    terms = Terms.of(spec, series, quantities, known)
+    known |= dict.fromkeys(terms.arguments, 0.0)
     names = tuple(name for name in quantities if name not in known)
-    if not (names or spec.effects) or known.get("p") == 0:
+    has_noise = any(map(spec.requires, spec.noise_kinds(len(series))))
+    if not (names or terms.bounds or has_noise) or known.get("p") == 0:
         raise InputError("every parameter is known, or p is 0, so there is nothing to estimate.")
     bounds = [checked_bounds(quantities[name], spec.bounds.get(name), scales) for name in names]
-    low, high = np.log(bounds + [EFFECT_BOUNDS] * len(spec.effects)).T
+    low, high = np.log(np.reshape(bounds, (-1, 2))).T
     if start.quantities and MEAN_X0.name in names:
         i = names.index(MEAN_X0.name)
         high[i] = min(high[i], np.log(spec.ceiling))
-    counts, values = spec.counts.split(known | dict(zip(names, np.exp(high), strict=False)))
+    efforts = np.concatenate([one.visits.columns.get(EFFORT.name, []) for one in series])
+    typical = dict(terms.typical)
+    if efforts.any():
+        typical[EFFORT.name] = float(np.median(efforts[efforts > 0]))
+    if P.name in names and P.name not in spec.bounds:  # Its least is for a usual count.
+        low[names.index(P.name)] -= np.log(max(typical.get(EFFORT.name, 1), 1)) + terms.reach(
+            P.name
+        )
+    counts, values = spec.counts.split(known | dict(zip(names, np.exp(high), strict=True)))
     start, values = start.split(values)
-    parameters = ParameterMap(spec.model(**values), counts, start, spec.effects)
-    data = Observations(parameters, series, spec.covariates, pairs)
-    seen = {name: x[data.sequence.pieces.segments] for name, x in data.sequence.columns.items()}
-    typical = tuple((name, float(x.mean())) for name, x in seen.items())
-    spans = {name: float(np.ptp(x) or abs(x[0]) or 1) for name, x in seen.items()}
-    # A baseline far outside the covariate's range, as in the year 0, would lie beyond any bound.
-    given_at_0 = {*spec.known, *spec.bounds, *(quantities if spec.constraints else ())}
-    effects = (
-        e._replace(reference=float(np.clip(0, (x := seen[e.covariate]).min(), x.max())))
-        if e.parameter in names and e.parameter not in given_at_0
-        else e
-        for e in spec.effects
-    )
-    parameters = replace(parameters, effects=tuple(effects))
-    ranges = {effect.name: spans[effect.covariate] for effect in spec.effects}
+    parameters = ParameterMap(spec.model(**values), counts, start, terms.effects)
     parsed = tuple(ParameterConstraint.parse(x, list(quantities)) for x in spec.constraints)
-    names = (*names, *ranges)
-    return ParameterSpace(parameters, names, low, high, parsed, scales, typical, ranges), data
+    is_managed = any(q.name in one.visits.columns for one in series for q in (EFFORT, ADDED, ERROR))
+    space = ParameterSpace(
+        parameters,
+        names,
+        low,
+        high,
+        parsed,
+        scales,
+        tuple(typical.items()),
+        terms.ranges,
+        is_managed,
+    )
+    data = Observations(parameters, series, terms.matrices, pairs)
+    return space.with_unknowns(parameters, terms.bounds), data
 
 
 def _quantities(spec: FitSpec, start: Start) -> dict[str, Quantity]:
@@ -104,14 +183,11 @@ def _quantities(spec: FitSpec, start: Start) -> dict[str, Quantity]:
     return {q.name: q for q in (*form, P, *start.quantities, *spec.counts.quantities)}
 
 
-def _started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Series], Start]:
+def _started(spec: FitSpec, every: Sequence[Series]) -> tuple[list[Series], Start]:
     """The series as they are fitted, and their start, whose unknowns have no values yet.
 
     A size that is known at a common start becomes each series' exact first count.
     """
-    every = [data] if isinstance(data, Series) or not np.iterable(data) else list(data)
-    if not all(isinstance(one, Series) for one in every):
-        raise InputError("the data must be a Series(times, counts), or a list of them.")
     origin = min((one.start for one in every), default=0.0)
     spec, series = with_start_decided(spec, every), [one for one in every if len(one.times)]
     if spec.initial == "poisson":
@@ -126,6 +202,7 @@ def _started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Serie
     for one in series:
         # A row that holds the known size is no count, as on a field sheet.
         is_stated = spec.first_exact is not False and (one.times[0], one.counts[0]) == (origin, x0)
+        is_stated &= not releases(one)[0]
         if not is_stated or len(one.times) > 1:
             with_start.append(one if is_stated else one.preceded(origin, x0, KNOWN_START))
     return with_start, FirstCount(True)
@@ -134,7 +211,7 @@ def _started(spec: FitSpec, data: Series | Iterable[Series]) -> tuple[list[Serie
 def with_start_decided(spec: FitSpec, data: Sequence[Series]) -> FitSpec:
     """The specification with what it leaves to the counts decided, so that it suits any part."""
     origin = min((one.start for one in data), default=0.0)
-    series = [one for one in data if len(one.times)]
+    spec, series = suited(spec, data), [one for one in data if len(one.times)]
     is_single = not any(np.ptp(one.times) > 0 for one in series)
     is_common = spec.initial == "poisson" or spec.known_x0 is not None
     is_alone = is_single and not is_common and len(series) == 1
@@ -152,7 +229,7 @@ def with_start_decided(spec: FitSpec, data: Sequence[Series]) -> FitSpec:
 
 def _were_put_in(spec: FitSpec, series: Sequence[Series]) -> bool:
     """Whether the series all begin with one number, from which their later counts can follow."""
-    if len(series) < _AGREEING or len({int(one.counts[0]) for one in series}) > 1:
+    if len(series) < _AGREEING or len({one.counts[0] for one in series}) > 1:
         return False
     space, _ = _lowered(spec, series, FirstCount(True))
     try:
@@ -182,15 +259,18 @@ def _refuse_impossible(space: ParameterSpace, data: Sequence[Series]) -> None:
     # A rate that is 0 at all of these points is taken to be 0 everywhere.
     scattered = random_points(space, np.random.default_rng(0))
     points, perfect = np.vstack([scattered[:30], space.low]), space.is_perfect
-    # Only the usual links keep a rate of 0 at 0, and p at 1.
-    for series in () if any(effect.link for effect in space.parameters.effects) else data:
+    # A covariate that the model takes as an argument may give any rates.
+    for series in (
+        () if any(effect.link is identity for effect in space.parameters.effects) else data
+    ):
         first_exact = space.start == FirstCount(True) or series.first_exact
         counts, times = series.counts, series.times
         least = space.counts.least_size(counts)
         # The last size known for sure: the count before, or else the first if that is exact.
         known = np.maximum(np.arange(len(counts)) - 1, 0) * perfect
-        before, at_once = counts[known], times == times[known]
-        rates = space.rates(points, before)
+        added = releases(series)
+        before, at_once = counts[known] + (added - added[known]).astype(int), times == times[known]
+        rates = space.rates(points, before.clip(series.visits.added.any()))
         can_rise, can_fall = ((np.nan_to_num(r).max(axis=0) > 0) & ~at_once for r in rates)
         faults = {
             "above": np.maximum(least, before * first_exact * at_once) > space.model.largest,
@@ -205,4 +285,7 @@ def _refuse_impossible(space: ParameterSpace, data: Sequence[Series]) -> None:
                 if len(data) > 1 and series.name:
                     name = shlex.quote(series.name)
                     reason += f" Or leave the series out, with --exclude {name}."
-                raise InputError(f"{series.places[i]}: the count {counts[i]} {reason}")
+                is_revival = before[i] == 0 and space.rates(points, np.ones(1))[0].max() > 0
+                is_error = perfect and fault != "above" and (at_once[i] or is_revival)
+                error = CountingError if is_error else InputError
+                raise error(f"{series.places[i]}: the count {counts[i]} {reason}")

@@ -1,7 +1,7 @@
 """The specification of a fit: everything but the counts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,29 +10,41 @@ from popdesign.engine.inference.estimators.abc import Distance
 from popdesign.engine.inference.estimators.em import ACCELERATORS, TECHNIQUES
 from popdesign.engine.inference.estimators.least_squares import MEANS
 from popdesign.engine.inference.likelihoods.choice import METHODS, Asked
-from popdesign.engine.markov.filters.sequence import BySeries
 from popdesign.engine.models import MODELS
 from popdesign.engine.models.base import CEILING, Model
 from popdesign.engine.observation import COUNT_DISTRIBUTIONS, DISPERSION, MEAN_X0, CountDistribution
 from popdesign.engine.optimize import OPTIMIZERS
-from popdesign.engine.options import NEEDS, ByParameter, OneOf, Spec, Switch, Texts, Topic, option
+from popdesign.engine.options import (
+    NEEDS,
+    ByParameter,
+    OneOf,
+    SomeOf,
+    Spec,
+    Switch,
+    Texts,
+    Topic,
+    option,
+)
 from popdesign.engine.quantities import P, Quantity
-from popdesign.engine.study.parameters import Effect
+from popdesign.engine.study.noise import ENVIRONMENT, HETEROGENEITY, SYNCHRONY
 
+_KINDS = (DISPERSION.name, ENVIRONMENT.name, HETEROGENEITY.name)
 _VALUES = ByParameter(float, "{'mu': 0.5}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitSpec(Spec):
-    """The checked arguments of `fit`.
-
-    The coefficient of each of the `effects` is a further unknown. They act through the `covariates`
-    of each series, by its name. The fit's model and growth rate are those where all of these are 0.
-    """
+    """The checked arguments of `fit`."""
 
     model: type[Model]
-    effects: tuple[Effect, ...] = ()
-    covariates: BySeries = field(default_factory=dict)
+    noise: tuple[str, ...] = option(
+        (),
+        SomeOf(["auto", "none", *_KINDS], "kind of noise"),
+        Topic.VARIATION,
+        "The scatter that is fitted beside births and deaths. By default, or with auto, that is "
+        "what the counts need; with none it is the stated model alone. Dispersion is counting "
+        "error.",
+    )
     first_exact: bool | None = option(
         None,
         Switch(),
@@ -113,6 +125,15 @@ class FitSpec(Spec):
         super().__post_init__()
         if not (self.distance is None or callable(self.distance)):
             raise InputError(f"distance is {self.distance!r}. Give a function of two arrays.")
+        if len(self.noise) > 1 and not set(self.noise) <= set(_KINDS):
+            raise InputError(f"noise is {', '.join(self.noise)}. Give {self.noise[0]} alone.")
+        if any(x.parameter == MEAN_X0.name not in self.own_names for x in self.formulas):
+            object.__setattr__(self, "initial", "poisson")
+        if not self._may_have_noise and any(map(self.requires, _KINDS)):
+            raise InputError(
+                "noise is to be fitted, which needs the default estimator and transition method, "
+                "and no noise 'none'. Leave out one of the options."
+            )
         named = {*self.known, *self.bounds, *self.start} - self.own_names
         if DISPERSION.name in named and DISPERSION not in self.counts.quantities:
             raise InputError(f"dispersion is given, but {NEEDS[DISPERSION.name]}")
@@ -133,6 +154,33 @@ class FitSpec(Spec):
                 f"{self.model!r} is not a kind of model. Give one without values, such as Ricker."
             )
         return self.model
+
+    @property
+    def _may_have_noise(self) -> bool:
+        is_usual = self.estimator == FitSpec.estimator and (
+            not self.method or self.method.takes_noise
+        )
+        return is_usual and "none" not in self.noise
+
+    def requires(self, kind: str) -> bool:
+        """Whether some kind of noise is in the model, whatever the counts say."""
+        named = {*self.known, *self.bounds, *self.start} - self.own_names
+        if kind == DISPERSION.name:
+            return kind in self.noise
+        return kind in {*self.noise, *named} or (
+            kind == ENVIRONMENT.name and SYNCHRONY.name in named
+        )
+
+    def noise_kinds(self, series: int) -> list[str]:
+        """Those that a fit of so many series must have, or is to try."""
+        is_auto = self._may_have_noise and not set(self.noise) & set(_KINDS)
+        is_auto &= self.optimizer == "auto" and not self.own_names & {*_KINDS, SYNCHRONY.name}
+        if series == 1 and self.requires(HETEROGENEITY.name):
+            raise InputError(
+                "heterogeneity is between populations, and there is one. Leave it out."
+            )
+        tried = _KINDS[DISPERSION.name in self.known : 2 + (series > 1)] if is_auto else ()
+        return [kind for kind in _KINDS if kind in tried or self.requires(kind)]
 
     @property
     def counts(self) -> CountDistribution:
@@ -159,6 +207,13 @@ class FitSpec(Spec):
     def own_names(self) -> set[str]:
         """The names of the model's parameters, in any of its forms."""
         return {q.name for q in self.model.quantities + self.model.other_quantities}
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the fit may use: those of the formulas, and a user's model's names."""
+        is_own = self.model not in MODELS.values()
+        own = [name for name in sorted(self.own_names) if is_own and name not in self.known]
+        return [*(name for formula in self.formulas for name in formula.variables), *own]
 
     @property
     def method(self) -> Asked:

@@ -14,7 +14,7 @@ from popdesign.engine.cautions import Cautions
 from popdesign.engine.information.matrices import is_identified
 from popdesign.engine.models import Model
 from popdesign.engine.models.growth import GROWTH_RATE, growth_depends_on, growth_gradient
-from popdesign.engine.observation import Binomial, FixedSize, SizeDistribution
+from popdesign.engine.observation import Binomial, CountDistribution, FixedSize, SizeDistribution
 from popdesign.engine.observation.series import Series
 from popdesign.engine.study.segments import Segment, Timeline
 
@@ -46,14 +46,22 @@ class Structure(NamedTuple):
 
     model: type[Model]
     start: type
-    counts: type
+    counts: type[CountDistribution]
     further: Collection[str]  # the unknowns that are not the model's own
     has_effects: bool = False
+    has_noise: bool = False
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the growth rate has noise, or only the moments of a count are known."""
+        return self.has_noise or not self.counts.has_pmf
 
     @property
     def is_pure_birth(self) -> bool:
         """Whether this is the problem of Eshragh and others."""
-        is_plain = self.model.is_pure_birth and not (self.further or self.has_effects)
+        is_plain = self.model.is_pure_birth and not (
+            self.further or self.has_effects or self.is_mixed
+        )
         return is_plain and issubclass(self.start, FixedSize) and issubclass(self.counts, Binomial)
 
 
@@ -67,6 +75,7 @@ class Experiment:
     seed: int = 0  # for a method that samples
     interest: tuple[str, ...] = ()  # unknowns or the growth rate, if only those are to be judged
     earlier: EarlierCounts | None = None
+    populations: float = 1  # that share any good and bad periods
 
     @cached_property
     def structure(self) -> Structure:
@@ -74,7 +83,7 @@ class Experiment:
         own = self.timeline.parameters
         further = set(self.unknowns).difference(own.model.values)
         kinds = type(own.model), type(own.start), type(own.counts)
-        return Structure(*kinds, further, bool(own.effects))
+        return Structure(*kinds, further, bool(own.effects), bool(own.noise))
 
     @cached_property
     def model(self) -> Model:
@@ -108,8 +117,7 @@ class Experiment:
 
     def bears_on(self, parameters: Collection[str]) -> bool:
         """Whether an unknown is one of these parameters, or the coefficient of an effect on one."""
-        affected = {effect.name: effect.parameter for effect in self.timeline.parameters.effects}
-        return any(affected.get(name, name) in parameters for name in self.unknowns)
+        return any(name.partition(":")[0] in parameters for name in self.unknowns)
 
     @property
     def learns_at_start(self) -> bool:
@@ -126,16 +134,14 @@ class Experiment:
 
     @property
     def bears_on_growth(self) -> bool:
-        """Whether there is one growth rate, and it depends on any of the unknowns."""
-        own = self.timeline.parameters
-        return own.has_common_rates and bool(growth_depends_on(own.model, self.unknowns))
+        """Whether the growth rate depends on any of the unknowns."""
+        return bool(growth_depends_on(self.timeline.parameters.model, self.unknowns))
 
     def combinations(self, names: Sequence[str]) -> Floats:
         """The gradient in the unknowns of each name: an unknown, or the growth rate."""
         rows = dict(zip(self.unknowns, np.eye(len(self.unknowns)), strict=True))
         if any(name not in rows for name in names):
-            model = self.timeline.parameters.common_model
-            rows[GROWTH_RATE] = growth_gradient(model, self.unknowns)
+            rows[GROWTH_RATE] = growth_gradient(self.timeline.parameters.model, self.unknowns)
         return np.array([rows[name] for name in names])
 
     def unidentified(self, matrix: Floats) -> str | None:

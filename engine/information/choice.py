@@ -15,6 +15,7 @@ from popdesign.engine.information.diffusion.method import Diffusion
 from popdesign.engine.information.finite_state.method import FiniteState
 from popdesign.engine.information.matrices import HARMLESS_ERROR
 from popdesign.engine.information.method import LARGEST_BOUND, Choice, Fallback, Method
+from popdesign.engine.information.mixed import Mixed
 from popdesign.engine.information.pure_birth.approximation import Approximation
 from popdesign.engine.information.pure_birth.method import PureBirthExact
 from popdesign.engine.information.pure_birth.monte_carlo import MonteCarlo
@@ -28,6 +29,7 @@ REGISTRY: list[type[Method]] = [
     Approximation,
     Diffusion,
     MonteCarlo,
+    Mixed,
 ]
 METHODS = {method.name: method for method in REGISTRY}
 FALLBACKS = {method.name: method for method in REGISTRY if issubclass(method, Fallback)}
@@ -44,13 +46,13 @@ class Search(NamedTuple):
 
 
 def preferred(name: str, structure: Structure) -> type[Method]:
-    """The first method of this name that applies. Method 'auto' begins with an exact one."""
-    name = "exact" if name == "auto" else name
+    """The first method of this name that applies. Method 'auto' begins with the first of any."""
     for method in REGISTRY:
-        if method.name == name and method.supports(structure):
+        if name in ("auto", method.name) and method.supports(structure):
             return method
     scope = METHODS[name].scope + ", at constant rates" * structure.has_effects
-    raise InputError(f"this method is for {scope}. Use 'exact' or 'diffusion'.")
+    others = "'auto'" if structure.is_mixed else "'exact' or 'diffusion'"
+    raise InputError(f"this method is for {scope}. Use {others}.")
 
 
 def choose_method(

@@ -4,6 +4,7 @@ import numpy as np
 
 from popdesign.engine.arrays import Floats
 from popdesign.engine.cautions import Caution, Cautions
+from popdesign.engine.errors import InputError
 from popdesign.engine.information.base import EarlierCounts, Estimate, Experiment
 from popdesign.engine.information.boundary import check_interior
 from popdesign.engine.information.choice import choose_method, preferred
@@ -23,7 +24,8 @@ def information_for(spec: InformationSpec, given: Floats, gradient: bool = False
     if not spec.earlier and (found := method.at_once(values, times, order, spec.rtol, gradient)):
         return found
     found = study_information(
-        spec.study(times), spec.method, spec.rtol, gradient, spec.seed, spec.interest, spec.earlier
+        *(spec.study(times), spec.method, spec.rtol, gradient),
+        *(spec.seed, spec.interest, spec.earlier, spec.populations),
     )
     if found.gradient is not None:
         found.gradient[order] = found.gradient.copy()
@@ -38,15 +40,20 @@ def study_information(
     seed: int = 0,
     interest: tuple[str, ...] = (),
     earlier: EarlierCounts | None = None,
+    sharing: float = 1,
 ) -> Information:
     """Sum the information of each group, times its populations.
 
     The result names the method of the least accurate group. Its gradient is in the times of the
-    first group, then in those of the second, and so on.
+    first group, then in those of the second, and so on. Noise in common is shared by `sharing`
+    times the populations of one group.
     """
     schedules = [group.times - group.origin for group in study.groups]
+    if study.noise and study.noise.deviations[2] and len(study.groups) > 1:
+        raise InputError("groups that share their periods have no sum of information. Give one.")
+    own = study.unknowns, seed, interest, earlier, sharing * study.groups[0].populations
     experiments = [
-        Experiment(timeline.from_zero(), times[-1], study.unknowns, seed, interest, earlier)
+        Experiment(timeline.from_zero(), times[-1], *own)
         for timeline, times in zip(study.timelines, schedules, strict=True)
     ]
     check_interior(experiments, is_short_allowed=True)

@@ -42,6 +42,13 @@ def fisher_information(
     observation: str = InformationSpec.observation,
     dispersion: ArrayLike | None = None,
     estimate: Iterable[str] = InformationSpec.estimate,
+    environment: float = InformationSpec.environment,
+    synchrony: float = InformationSpec.synchrony,
+    heterogeneity: float = InformationSpec.heterogeneity,
+    populations: int = 1,
+    formula: Iterable[str] = InformationSpec.formula,
+    coefficients: Mapping[str, float] | None = None,
+    covariates: Mapping[str, Any] | None = None,
 ) -> Information:
     """Compute the Fisher information that counts at given times hold about a model's parameters.
 

@@ -58,7 +58,9 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
-    scope: ClassVar[str] = "any model"
+    scope: ClassVar[str] = (
+        "any model without noise, and binomial, Poisson or negative binomial counts"
+    )
     meets_rtol: ClassVar[bool] = True
     is_random: ClassVar[bool] = False
     has_gradient: ClassVar[bool] = False
@@ -68,7 +70,7 @@ class Method(ABC):
     @classmethod
     def supports(cls, structure: Structure) -> bool:
         """Whether it applies to such problems."""
-        return True
+        return not structure.is_mixed
 
     @abstractmethod
     def seconds(self, experiment: Experiment, times: Floats, rtol: float) -> float:

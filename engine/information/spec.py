@@ -1,54 +1,42 @@
 """The specification of a population, its counts and its unknowns: everything but the times."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from popdesign.engine.arrays import Floats
+from popdesign.engine.assumptions import Assumptions
 from popdesign.engine.errors import InputError, UnreliableError, spelling
 from popdesign.engine.information.base import EarlierCounts, Experiment, Structure
 from popdesign.engine.information.choice import FALLBACKS, METHODS
 from popdesign.engine.information.method import DEFAULT_RTOL
 from popdesign.engine.models.base import CEILING, Model
-from popdesign.engine.models.growth import GROWTH_RATE
+from popdesign.engine.models.growth import GROWTH_RATE, separate_rates
 from popdesign.engine.observation import (
     COUNT_DISTRIBUTIONS,
-    DISPERSION,
     INITIAL_SIZES,
-    CountDistribution,
     SizeDistribution,
-    count_distribution,
-    initial_size,
 )
-from popdesign.engine.options import ESTIMABLE, NEEDS, OneOf, Spec, Texts, Topic, is_mapping, option
-from popdesign.engine.quantities import RTOL, X0
-from popdesign.engine.study.description import Covariate, Group, Study
-from popdesign.engine.study.parameters import Effect, ParameterMap
-from popdesign.engine.study.segments import Timeline
+from popdesign.engine.options import ESTIMABLE, NEEDS, OneOf, Texts, Topic, is_mapping, option
+from popdesign.engine.quantities import RTOL, Quantity
+from popdesign.engine.study.description import Study
+
+POPULATIONS = Quantity("populations", "the number of populations", 1, 10**9, whole=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class InformationSpec(Spec):
+class InformationSpec(Assumptions):
     """The checked arguments of `fisher_information`. The coefficients of effects are unknowns."""
 
-    model: Model
     earlier: EarlierCounts | None = None
-    effects: tuple[Effect, ...] = ()
-    covariates: Mapping[str, Covariate] | None = None
-    x0: float = option(
+    populations: float = option(
         1,
-        replace(X0, whole=False),
-        Topic.POPULATION,
-        "The size of the population at time 0, or the mean of that size.",
-    )
-    dispersion: float | None = option(
-        None,
-        DISPERSION,
-        Topic.COUNTS,
-        "For negative binomial counts with the mean m, the variance is m + dispersion × m².",
+        POPULATIONS,
+        Topic.VARIATION,
+        "The number of populations that share their good and bad periods. The information is still "
+        "that of one.",
     )
     known: tuple[str, ...] = option(
         (), Texts(are_parameters=True), Topic.UNKNOWNS, "Parameters that need not be estimated."
@@ -71,29 +59,31 @@ class InformationSpec(Spec):
         OneOf(["auto", *METHODS], "method"),
         Topic.COMPUTATION,
         "How the information is computed. Only auto, exact and diffusion suit every model; the "
-        "others are for pure birth.",
+        "others are for pure birth, but for mixed, which auto takes where there is noise.",
     )
 
     def __post_init__(self) -> None:
         self.model_class()
         object.__setattr__(self, "known", known_names(self.known, self.model))
         super().__post_init__()
-        object.__setattr__(self, "x0", initial_size(self.initial, self.x0, self.model).moments[0])
-        _ = self.counts  # refuses a dispersion that is missing, or out of place
         if "p" in self.estimate and self.p in (0, 1):
             raise UnreliableError(
                 f"p is {self.p:g}, but to be estimated it must lie between 0 and 1, since standard "
                 "errors do not hold on a boundary. Give such a p, or do not estimate it."
             )
+        if self.environment and not self.interest:  # Such noise can pass for turnover.
+            object.__setattr__(self, "interest", self._beyond_turnover)
         if self.interest:
             object.__setattr__(self, "interest", interest_of(self.interest, self.unknowns))
             _check_interest(self.experiment(0.0))
 
-    def model_class(self) -> type[Model]:
-        """The model must have its values."""
-        if not isinstance(self.model, Model):
-            raise InputError(f"{self.model!r} is not a model. Give one such as PureBirth(lam=2).")
-        return type(self.model)
+    @property
+    def _beyond_turnover(self) -> tuple[str, ...]:
+        """The unknowns, with the growth rate in place of the separate birth and death rates."""
+        rates = separate_rates(self.model, self.unknowns)
+        return (
+            (*(name for name in self.unknowns if name not in rates), GROWTH_RATE) if rates else ()
+        )
 
     @property
     def is_continued(self) -> bool:
@@ -105,24 +95,23 @@ class InformationSpec(Spec):
         """What decides which methods apply. It is quicker to make than an experiment."""
         start = type(self.start) if self.earlier else INITIAL_SIZES[self.initial]
         counts = COUNT_DISTRIBUTIONS[self.observation]
-        return Structure(type(self.model), start, counts, self.estimate, bool(self.effects))
-
-    @property
-    def counts(self) -> CountDistribution:
-        """The distribution of a count given the size, where no covariate has an effect."""
-        return count_distribution(self.observation, self.p, self.dispersion)
+        is_noisy = bool(self.environment or self.heterogeneity)
+        return Structure(
+            type(self.model), start, counts, self.estimate, bool(self.effects), is_noisy
+        )
 
     @property
     def start(self) -> SizeDistribution:
         """That of the size at time 0."""
         present = self.earlier.sizes if self.earlier else None
-        return present or initial_size(self.initial, self.x0, self.model)
+        return present or super().start
 
     @property
     def unknowns(self) -> tuple[str, ...]:
         """The names of the parameters to be estimated."""
-        further = (*self.estimate, *(effect.name for effect in self.effects))
-        return unknowns_of(type(self.model), self.model.values, self.known, further)
+        further = (*self.estimate, *self.coefficients)
+        known = (*self.known, *(name for name in self.covariates if name in self.model.parameters))
+        return unknowns_of(type(self.model), self.model.values, known, further)
 
     def without_errors(self, method: str, times: Floats) -> tuple[str, ...]:
         """The names that get no standard error, if this method computed the information."""
@@ -132,19 +121,11 @@ class InformationSpec(Spec):
 
     def study(self, times: Floats, populations: float = 1) -> Study:
         """So many of these populations, counted at sorted times."""
-        group = Group(self.start, times, populations, self.covariates or {})
-        return Study(self.model, self.counts, [group], self.unknowns, self.effects)
-
-    @cached_property
-    def timeline(self) -> Timeline:
-        """The segments that a population passes through."""
-        if self.effects:
-            return self.study(np.empty(0)).timelines[0]
-        return Timeline(ParameterMap(self.model, self.counts, self.start))
+        return replace(super().study(times, populations), unknowns=self.unknowns)
 
     def experiment(self, horizon: float) -> Experiment:
         """What a method needs, for counts up to this time."""
-        own = self.unknowns, self.seed, self.interest, self.earlier
+        own = self.unknowns, self.seed, self.interest, self.earlier, self.populations
         return Experiment(self.timeline, horizon, *own)
 
 
@@ -168,12 +149,12 @@ def unknowns_of(
     model: type[Model], given: Collection[str], known: Collection[str], further: Collection[str]
 ) -> tuple[str, ...]:
     """The names of the parameters to be estimated, where the model is `given` by these names."""
-    if stray := set(known).difference(given):
+    if stray := set(known).difference(given, further):
         raise InputError(
             f"{min(stray)} is to be known, but the model is given by {', '.join(given)}."
         )
     free = (q.name for q in model.form(given) if q.name not in known and q != CEILING)
-    coefficients = (name for name in further if name not in ESTIMABLE)
+    coefficients = (name for name in further if name not in (*ESTIMABLE, *known))
     unknowns = (*free, *(name for name in ESTIMABLE if name in further), *coefficients)
     if not unknowns:
         raise InputError(

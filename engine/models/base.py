@@ -380,3 +380,10 @@ def given_arrays(model: Model) -> dict[str, Any]:
     if not model._has_arrays:  # noqa: SLF001
         return {}
     return {name: x for name, x in model.values.items() if is_array(x)} | model._labelled  # noqa: SLF001
+
+
+def unchecked(model: Model, values: Mapping[str, float]) -> Model:
+    """A copy with other values, which may be out of range, as a covariate that it takes may be."""
+    other = copy.copy(model)
+    other._given = model.values | dict(values)  # noqa: SLF001
+    return other

@@ -7,9 +7,10 @@ assume that counts are binomial.
 
 from popdesign.engine.errors import InputError
 from popdesign.engine.models import Model
-from popdesign.engine.observation.base import CountDistribution, FirstCount, Start
+from popdesign.engine.observation.base import DISPERSION, CountDistribution, FirstCount, Start
 from popdesign.engine.observation.binomial import Binomial
-from popdesign.engine.observation.negative_binomial import DISPERSION, NegativeBinomial
+from popdesign.engine.observation.log_normal import LogNormal, OverdispersedBinomial
+from popdesign.engine.observation.negative_binomial import NegativeBinomial
 from popdesign.engine.observation.poisson import PoissonCount, PoissonSize
 from popdesign.engine.observation.sizes import MEAN_X0, FixedSize, SizeDistribution
 
@@ -33,6 +34,8 @@ COUNT_DISTRIBUTIONS: dict[str, type[CountDistribution]] = {
     "binomial": Binomial,
     "poisson": PoissonCount,
     "negative-binomial": NegativeBinomial,
+    "log-normal": LogNormal,
+    "overdispersed-binomial": OverdispersedBinomial,
 }
 INITIAL_SIZES: dict[str, type[SizeDistribution]] = {"fixed": FixedSize, "poisson": PoissonSize}
 
@@ -54,10 +57,10 @@ def count_distribution(name: str, p: float, dispersion: float | None) -> CountDi
     return kind(p, dispersion)  # type: ignore[call-arg]
 
 
-def initial_size(name: str, x0: float, model: Model) -> SizeDistribution:
+def initial_size(name: str, x0: float, model: Model, may_be_0: bool = False) -> SizeDistribution:
     """The distribution of this name, with the mean x0, if the model can start there."""
     if INITIAL_SIZES[name] is FixedSize:
-        return FixedSize(model.check_start(x0))
+        return FixedSize(0 if may_be_0 and x0 == 0 else model.check_start(x0))
     if MEAN_X0.check(x0) > model.largest:
         raise InputError(f"x0 is {x0:g}, above the ceiling of {model.largest:g}. Lower it.")
     return PoissonSize(float(x0), ceiling=model.largest)

@@ -13,6 +13,7 @@ from popdesign.engine.observation.series import Series
 from popdesign.engine.observation.sizes import MARGIN, FixedSize, Parametrised, SizeDistribution
 from popdesign.engine.quantities import P, Quantity
 
+DISPERSION = Quantity("dispersion", "the dispersion of the counts", 0, 100, above_low=True)
 # The vague prior weighs an empty site as it would this size.
 _NEAR_ZERO = 0.2
 # The bias of log-normal starts adds up over series, and faster where the first counts are mostly
@@ -30,11 +31,16 @@ class CountDistribution(Parametrised, ABC):
     when they are arrays with complex steps.
 
     Attributes:
-        is_bounded: Whether a count is never above the size.
+        is_bounded: Whether a count sees each individual at most once.
+        is_whole: Whether counts are whole numbers.
+        has_pmf: Whether it has `log_pmf` and `score`. If not, only methods that rest on the
+            moments of a count apply.
     """
 
     quantities: ClassVar[tuple[Quantity, ...]] = (P,)
     is_bounded: ClassVar[bool] = False
+    is_whole: ClassVar[bool] = True
+    has_pmf: ClassVar[bool] = True
     p: Any
 
     @property
@@ -42,20 +48,25 @@ class CountDistribution(Parametrised, ABC):
         """Whether every count equals the size."""
         return False
 
-    @abstractmethod
     def log_pmf(self, counts: Integers | int, sizes: Integers) -> Floats:
         """The log probability of each count, given each size."""
+        raise NotImplementedError
 
-    @abstractmethod
     def score(self, name: str, counts: Integers, sizes: Integers) -> Floats:
         """The derivative of `log_pmf` in one of the parameters."""
+        raise NotImplementedError
+
+    @classmethod
+    def with_effort(cls, p: Any, effort: Any) -> Any:
+        """The value of p for a count with so many units of effort."""
+        return 1 - (1 - p) ** effort if cls.is_bounded else p * effort
 
     @abstractmethod
     def variance(self, size: Any) -> Any:
         """The variance of a count, given the size. It is at most quadratic, and 0 at 0."""
 
     @abstractmethod
-    def sample(self, sizes: Integers, random: np.random.Generator) -> Integers:
+    def sample(self, sizes: Integers, random: np.random.Generator) -> Any:
         """Draw a count of each size."""
 
     @property
@@ -73,9 +84,9 @@ class CountDistribution(Parametrised, ABC):
         count = int(self.p * size + deviations * (2 + math.sqrt(self.variance(size))))
         return min(count, size) if self.is_bounded else count
 
-    @abstractmethod
     def log_predictive(self, counts: Any, size: Any, variance: Any) -> Any:
         """The log probability of each count, if only the size's mean and variance are known."""
+        raise NotImplementedError
 
     def least_size(self, counts: Any) -> Any:
         """The smallest population that can give each count."""

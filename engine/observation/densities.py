@@ -38,19 +38,24 @@ def log_beta_negative_binomial(counts: Any, shape: Any, a: Any, b: Any) -> Any:
 
 
 def log_rounded_normal(counts: Any, mean: Any, variance: Any) -> Any:
-    """The log probability that a normal variable rounds to each count.
+    """The log probability that a normal variable rounds to each count."""
+    with np.errstate(all="ignore"):
+        return log_normal_mass(counts - mean, 0.5, np.sqrt(variance + 1e-12))
+
+
+def log_normal_mass(centre: Any, reach: Any, deviation: Any) -> Any:
+    """The log probability that a normal variable of mean 0 is within some reach of a centre.
 
     log_ndtr loses a complex step, so the step is carried by the chain rule.
     """
     from scipy.special import log_ndtr
 
     with np.errstate(all="ignore"):
-        residual, deviation = counts - mean, np.sqrt(variance + 1e-12)
-        distance = residual * np.copysign(1, residual.real)
-        ends = [(half - distance) / deviation for half in (0.5, -0.5)]
+        distance = centre * np.copysign(1, centre.real)
+        ends = [(end - distance) / deviation for end in (reach, -reach)]
         near, far = (log_ndtr(end.real) for end in ends)
         log_mass = near + np.log(-np.expm1(far - near))
-        if not np.iscomplexobj(residual):
+        if not np.iscomplexobj(centre):
             return log_mass
         rise, fall = (end.imag * np.exp(-(end.real**2) / 2 - log_mass) for end in ends)
         return log_mass + 1j * (rise - fall) / math.sqrt(2 * math.pi)

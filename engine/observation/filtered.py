@@ -84,6 +84,21 @@ class NormalSize(SizeDistribution):
 
 
 @dataclass(frozen=True, eq=False)
+class DeviatingSize(NormalSize):
+    """The same, with what is known of the population's steady deviation in its growth rate.
+
+    Attributes:
+        u: Its mean in units of the heterogeneity, and the derivatives of that.
+        u_variance: Its variance.
+        u_covariance: Its covariance with the log size.
+    """
+
+    u: Floats
+    u_variance: float
+    u_covariance: float
+
+
+@dataclass(frozen=True, eq=False)
 class Populations(SizeDistribution):
     """Several populations, each with a distribution of its own. As one, it is their mixture.
 

@@ -7,12 +7,11 @@ import numpy as np
 
 from popdesign.engine.arrays import Floats, Integers
 from popdesign.engine.models.base import COMPLEX_STEP
-from popdesign.engine.observation.base import CountDistribution, SizeGivenCount
+from popdesign.engine.observation.base import DISPERSION, CountDistribution, SizeGivenCount
 from popdesign.engine.observation.densities import log_beta_negative_binomial, log_negative_binomial
 from popdesign.engine.observation.sizes import MARGIN, SizeDistribution
-from popdesign.engine.quantities import P, Quantity
+from popdesign.engine.quantities import P
 
-DISPERSION = Quantity("dispersion", "the dispersion of the counts", 0, 100, above_low=True)
 # A size is plausible while its log probability of giving a count is within this much of the best.
 # A normal distribution falls so far at 7 standard deviations.
 _DROP = 24.5

@@ -59,16 +59,16 @@ class PoissonSize(SizeDistribution):
 
     @property
     def _is_cut(self) -> bool:
-        return bool(self.plausible_range(2, np.inf)[1] > self.ceiling)
+        return bool(np.any(self.plausible_range(2, np.inf)[1] > self.ceiling))
 
     def _support(self) -> Integers:
         low, high = self.plausible_range(2, self.ceiling)
         return np.arange(low, high + 1)
 
-    def _log_share_below_ceiling(self) -> float:
-        if not self._is_cut:
-            return 0.0
-        return float(np.logaddexp.reduce(log_poisson(self._support(), self.x0)))
+    def _log_share_below_ceiling(self) -> Any:
+        from scipy.special import pdtr
+
+        return np.log(pdtr(self.ceiling, self.x0)) if self._is_cut else 0.0
 
 
 def log_poisson(counts: Any, mean: Any) -> Floats:

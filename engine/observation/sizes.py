@@ -30,7 +30,16 @@ class Parametrised:
         """This object at those of the values that are its own, and the other values."""
         others = dict(values)
         own = {name: others.pop(name) for name in self.parameters if name in others}
-        return (replace(self, **own) if own else self), others  # type: ignore[type-var]
+        return (self.with_values(own) if own else self), others
+
+    def with_values(self, values: dict[str, Any]) -> Any:
+        """A copy with some of those changed."""
+        return replace(self, **values)  # type: ignore[type-var]
+
+    def take(self, which: Any) -> Self:
+        """The same with only some entries, along the last axis, of the values that have many."""
+        many = ((name, x) for name, x in self.parameters.items() if np.shape(x)[-1:] > (1,))
+        return self.split({name: x[..., which] for name, x in many})[0]
 
 
 class SizeDistribution(Parametrised, ABC):

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,11 +21,13 @@ from popdesign.engine.inference.likelihoods.base import Likelihood
 from popdesign.engine.inference.parameters.diagnostics import hessian
 from popdesign.engine.inference.uncertainty.profiles import LikelihoodRatio
 from popdesign.engine.information.base import EarlierCounts
+from popdesign.engine.models.growth import growth_gradient, growth_rate, separate_rates
 from popdesign.engine.observation import DISPERSION, MEAN_X0, FixedSize
 from popdesign.engine.observation.filtered import Populations
 from popdesign.engine.observation.series import Series
-from popdesign.engine.options import ESTIMABLE, Switch, documents
+from popdesign.engine.options import ESTIMABLE, NOISE, Switch, documents
 from popdesign.engine.priors.joint import JointPrior
+from popdesign.engine.study.noise import SYNCHRONY
 
 _ONE_ERROR = 0.68  # A profile interval of this level reaches about one standard error.
 _FURTHEST = 4.0  # No scenario lies further from the fitted values than this factor.
@@ -110,7 +112,11 @@ def next_spec(
     result = _moved_inside(result)
     spec, fitted = result.internals.spec, result.internals.parameters
     counts, start = fitted.counts, fitted.start
-    names, information = list(result.estimates), _information_in_hand(result)
+    noise, names, information = _noise(result), list(result.estimates), _information_in_hand(result)
+    every = information
+    for name in (name for name in NOISE if name in names and fitted.noise):
+        information = _without(information, names.index(name))
+        names.remove(name)
     criterion = look_up(options.get("criterion", DesignSpec.criterion), CRITERIA, "criterion")
     priors = options.get("priors")
     if robust or (criterion.robust and not priors):
@@ -119,8 +125,8 @@ def next_spec(
                 "a design that is robust to the fit's uncertainty takes no priors, and has "
                 "criterion ElogD or ED. Leave out the other options."
             )
-        nodes = _scenarios(result, information)
-        given = start.parameters if x0 is not None else ()
+        nodes = _scenarios(result, every)
+        given = [*(start.parameters if x0 is not None else ()), *noise]
         priors = JointPrior({name: x for name, x in nodes.items() if name not in given})
         criterion = criterion if criterion.robust else CRITERIA["ElogD"]
     if new_populations is None:
@@ -149,8 +155,16 @@ def next_spec(
         "observation": spec.observation,
         "dispersion": counts.parameters.get(DISPERSION.name),
     }
+    known |= noise | {"populations": earlier.replicates}
     chosen = {"criterion": criterion.name, "priors": priors, "earlier": earlier}
     return DesignSpec.from_arguments({**options, **known, **chosen})
+
+
+def _noise(result: Fit) -> dict[str, float]:
+    """One series cannot show what populations have in common, so that is taken to be all."""
+    if not (noise := result.internals.parameters.noise):
+        return {}
+    return noise.parameters | ({SYNCHRONY.name: 1.0} if len(result.data) == 1 else {})
 
 
 def _usual_start(result: Fit) -> float:
@@ -183,7 +197,11 @@ def _moved_inside(result: Fit) -> Fit:
     A design for a death rate of exactly 0 would expect to learn that rate perfectly.
     """
     state, names = result.internals, list(result.estimates)
-    fitted = state.parameters.constant
+    if (fitted := state.parameters).effects or state.likelihood.space.is_managed:
+        raise InputError(
+            "a design cannot follow a fit with formulas, efforts, releases or standard errors. "
+            "Give its estimates to a design as guesses."
+        )
     if not (state.is_maximum and result.converged):
         raise InputError(
             "a design needs a converged maximum of the likelihood. Mend the fit first."
@@ -193,7 +211,10 @@ def _moved_inside(result: Fit) -> Fit:
             "a design cannot follow a fit with an equality constraint, or to a continuous path. "
             "Make a parameter known instead, and fit ordinary counts."
         )
-    lacking = [i for i, name in enumerate(names) if result.standard_errors[name] is None]
+    errors = result.standard_errors
+    lacking = [i for i, x in enumerate(names) if errors[x] is None and x != SYNCHRONY.name]
+    # The rates come last, so that one moves together with the other.
+    lacking.sort(key=lambda i: names[i] in result.model.values)
     if state.on_ridge:
         raise InputError(
             f"the counts so far do not settle {' and '.join(names[i] for i in lacking)}, so there "
@@ -204,17 +225,31 @@ def _moved_inside(result: Fit) -> Fit:
         is_low = state.theta[i] - space.low[i] < space.high[i] - state.theta[i]
         if not 0 < (end := test.end(i, 1 if is_low else -1)) < math.inf:
             raise InputError(f"the counts so far set no limit to {names[i]}. Make it known.")
-        moved = test.profile(i, math.log(end), theta).theta
+        moved = test.profile(i, space.theta_of(end + 0 * theta)[i], theta).theta
         theta = np.where(np.isin(np.arange(len(theta)), lacking[: lacking.index(i)]), theta, moved)
         warn_inaccurate(
             f"the estimate of {names[i]} is on a boundary, so the design supposes {end:.3g}, which "
             "is about one standard error away."
         )
+    if lacking and state.likelihood.takes_noise:
+        theta = _with_growth_kept(result, theta, lacking)
     fitted = fitted.at(space.unknowns(theta))
     estimates = space.named(space.reported(theta))
     state = state._replace(theta=theta, parameters=fitted)
     p = float(fitted.counts.p)
     return replace(result, model=fitted.model, p=p, estimates=estimates, _state=state)
+
+
+def _with_growth_kept(result: Fit, theta: Floats, moved: Sequence[int]) -> Floats:
+    """Under noise the trend is so loose that it gives way first. The other rate restores it."""
+    space = result.internals.likelihood.space
+    model, values = space.at(theta).model, space.reported(theta)
+    for i in {*map(space.names.index, separate_rates(model, space.names))} - {*moved}:
+        values[i] += (result.growth_rate - growth_rate(model)) / growth_gradient(
+            model, space.names
+        )[i]
+        return space.theta_of(values) if values[i] > 0 else theta
+    return theta
 
 
 def _information_in_hand(result: Fit) -> Floats:

@@ -1,26 +1,22 @@
 """Simulated populations, and simulated counts of them."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.assumptions import Assumptions
 from popdesign.engine.errors import TooCostlyError, spelling
 from popdesign.engine.markov.moments import solve_moments
 from popdesign.engine.markov.ranges import check_magnitudes
 from popdesign.engine.models.base import Model
-from popdesign.engine.observation import (
-    COUNT_DISTRIBUTIONS,
-    DISPERSION,
-    INITIAL_SIZES,
-    count_distribution,
-    initial_size,
-)
-from popdesign.engine.quantities import PATHS, T_MAX, P, checked_times, generator
+from popdesign.engine.observation.series import ADDED, EFFORT, Series
+from popdesign.engine.options import documents
+from popdesign.engine.quantities import PATHS, T_MAX, checked_times, generator
 from popdesign.engine.simulation.branching import branch_paths
+from popdesign.engine.simulation.courses import CommonPeriods, Simulator, sizes_along
 from popdesign.engine.simulation.exact import exact_paths, run_events
 from popdesign.engine.simulation.quick import quick_paths
 from popdesign.engine.simulation.tau_leaping import leap_paths
@@ -36,8 +32,6 @@ _MOST_TRIES = 100_000  # a limit on the wait for paths that survive
 _LEAPING_SIZE = 20_000  # Beyond it, events are too many to wait for, and leaping errs little.
 
 Seed = int | np.random.Generator | None
-# From a model, a size for each path and some times, it gives the sizes by path and time.
-Simulator = Callable[[Model, Integers, Floats, np.random.Generator], Integers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +62,12 @@ class Simulation(Tabular):
         return table(columns, path=range(paths), visit=range(1, visits + 1))
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Releases(Assumptions):
+    may_start_empty = True
+
+
+@documents(Assumptions)
 def simulate(
     model: Model,
     times: Iterable[float],
@@ -81,24 +81,27 @@ def simulate(
     initial: str = "fixed",
     observation: str = "binomial",
     dispersion: float | None = None,
+    environment: float = Assumptions.environment,
+    synchrony: float = Assumptions.synchrony,
+    heterogeneity: float = Assumptions.heterogeneity,
+    formula: Iterable[str] = Assumptions.formula,
+    coefficients: Mapping[str, float] | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    effort: Iterable[float] | None = None,
+    added: Iterable[int] | None = None,
 ) -> Simulation:
-    """Simulate independent paths of a population, and count them at the given times.
+    """Simulate paths of a population, and count them at the given times.
 
     Args:
         model: The population.
         times: When it is counted. They come back sorted.
-        x0: The population at time 0, or its mean.
-        p: The detection probability: the chance that a count sees an individual.
-        paths: How many paths to simulate.
-        seed: A whole number for a result that can be repeated, or a numpy generator.
+        paths: How many paths to simulate. They share any good and bad periods that are in common.
         survive: Keep only paths that are above 0 at the last time.
         method: 'exact' is Gillespie's algorithm, which draws every event. For large populations,
             'tau-leaping' is a close approximation, and 'branching' is exact for the linear models.
-        initial: 'fixed', or 'poisson' for a size at time 0 that is Poisson with the mean `x0`.
-        observation: The distribution of a count, whose mean is p times the size: 'binomial',
-            'poisson' or 'negative-binomial'.
-        dispersion: For negative binomial counts with the mean m, the variance is
-            m + dispersion × m².
+        {options}
+        effort: The effort of each count, in the order of `times`.
+        added: How many individuals are released just before each count, or if negative removed.
 
     Returns:
         The sorted times, with the size and the count of each path at each of them.
@@ -115,14 +118,13 @@ def simulate(
         >>> round(float(drawn.counts.mean()))
         8
     """
-    schedule, paths = np.sort(checked_times(times)), int(PATHS.check(paths))
-    start = initial_size(spelling(initial, INITIAL_SIZES, "initial size"), x0, model)
-    counts = count_distribution(
-        spelling(observation, COUNT_DISTRIBUTIONS, "observation model"),
-        P.check(p),
-        None if dispersion is None else DISPERSION.check(dispersion),
-    )
-    study = Study(model, counts, [Group(start, schedule, paths)])
+    spec = (Assumptions if added is None else _Releases).from_arguments(locals() | {"seed": 0})
+    study = spec.study(np.sort(given := checked_times(times)), int(PATHS.check(paths)))
+    if effort is not None or added is not None:
+        visits = Series(given, 0 * given, "the counts", effort=effort, added=added).visits
+        own = {name: x for name, x in visits.columns.items() if name == EFFORT.name}
+        group = replace(study.groups[0], at_counts=own, added=visits.columns.get(ADDED.name))
+        study = replace(study, groups=[group])
     return simulate_study(study, generator(seed), spelling(method, SIMULATORS, "method"), survive)[
         0
     ]
@@ -132,9 +134,12 @@ def simulate_study(
     study: Study, random: np.random.Generator, method: str | None = None, survive: bool = False
 ) -> list[Simulation]:
     """Simulate and count each group. Without a method, the cost does not grow with the rates."""
-    simulator = quick_paths if method is None else SIMULATORS[method]
+    simulator, common = quick_paths if method is None else SIMULATORS[method], None
+    if study.noise:
+        ends = [time for group in study.groups for time in (group.origin, group.times[-1])]
+        common = CommonPeriods(min(ends), max(ends), random)
     return [
-        _simulate_group(simulator, timeline, group.times, int(group.populations), random, survive)
+        _simulate_group(simulator, timeline, group, common, random, survive)
         for group, timeline in zip(study.groups, study.timelines, strict=True)
     ]
 
@@ -142,27 +147,18 @@ def simulate_study(
 def _simulate_group(
     simulator: Simulator,
     timeline: Timeline,
-    times: Floats,
-    paths: int,
+    group: Group,
+    common: CommonPeriods | None,
     random: np.random.Generator,
     survive: bool,
 ) -> Simulation:
-    begins = [timeline.origin, *(time for time in timeline.changes if time <= times[-1])]
-    segments = timeline.segments[: len(begins)]
-    visits = [slice(*ends) for ends in pairwise([*times.searchsorted(begins).tolist(), None])]
+    times, paths = group.times, int(group.populations)
 
     def draw(count: int) -> Integers:
-        """Waiting times have no memory, so a path can stop at a change and go on from its size."""
-        sizes, parts = timeline.initial.sample(count, random), []
-        for i, segment in enumerate(segments):
-            own = times[visits[i]]
-            stops = np.append(own, begins[i + 1]) if i + 1 < len(begins) else own
-            drawn = simulator(segment.model, sizes, stops - begins[i], random)
-            sizes = drawn[:, -1].copy()
-            parts.append(drawn[:, : len(own)])
-        return _joined(parts)
+        starts = timeline.initial.sample(count, random)
+        return sizes_along(simulator, timeline, starts, times, random, group.added, common)
 
-    for segment in segments:
+    for segment, _ in timeline.stages(times[-1]):
         check_magnitudes(segment, times[-1] - timeline.origin)
     if paths * len(times) > MOST_NUMBERS:
         raise TooCostlyError(
@@ -176,14 +172,8 @@ def _simulate_group(
         expected = (paths - len(sizes)) * tried // (len(sizes) + 1) + 1
         more = min(expected, MOST_NUMBERS // len(times), _MOST_TRIES)
         sizes, tried = np.concatenate([sizes, draw(more)]), tried + more
-    counts = [
-        s.counts.sample(sizes[:paths, i], random) for s, i in zip(segments, visits, strict=True)
-    ]
-    return Simulation(times, sizes[:paths], _joined(counts))
-
-
-def _joined(parts: list[Integers]) -> Integers:
-    return np.hstack(parts) if len(parts) > 1 else parts[0]  # A copy may take 400 MB.
+    law = timeline.counts_at(times, group.at_counts)
+    return Simulation(times, sizes[:paths], law.sample(sizes[:paths], random))
 
 
 def simulate_events(

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from popdesign.engine.arrays import Floats, Integers
+from popdesign.engine.arrays import Floats
 from popdesign.engine.errors import InputError
 from popdesign.engine.models import Model
 from popdesign.engine.observation import CountDistribution, Start
+from popdesign.engine.study.noise import Noise
 from popdesign.engine.study.parameters import Effect, ParameterMap
 from popdesign.engine.study.segments import Covariates, Timeline
 
@@ -36,16 +37,21 @@ class Group:
         times: When they are counted, in order.
         populations: How many there are. A design may have a fraction.
         covariates: What the study's effects act through, by name.
-        counts: What was seen, over [population, time], once the counts are made.
+        counts: What was seen, over [population, time], once the counts are made. NaN is a visit
+            without a count.
         origin: When the populations start.
+        at_counts: Covariates that belong to each count, as its effort or its observer does.
+        added: How many individuals are released just before each count, or if negative removed.
     """
 
     start: Start
     times: Floats
     populations: float = 1
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
-    counts: Integers | None = None
+    counts: Any = None
     origin: float = 0.0
+    at_counts: Mapping[str, Floats] = field(default_factory=dict)
+    added: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +64,7 @@ class Study:
         groups: The populations.
         unknowns: The parameters and the coefficients that are to be estimated.
         effects: How covariates change the parameters.
+        noise: The scatter in the growth rate, if there is any.
     """
 
     model: Model
@@ -65,11 +72,12 @@ class Study:
     groups: Sequence[Group]
     unknowns: tuple[str, ...] = ()
     effects: tuple[Effect, ...] = ()
+    noise: Noise | None = None
 
     @cached_property
     def timelines(self) -> list[Timeline]:
         """Each group, lowered to segments. Groups that differ only in their counts share theirs."""
-        names = list(dict.fromkeys(effect.covariate for effect in self.effects))
+        names = list(dict.fromkeys(name for effect in self.effects for name in effect.covariates))
         for group in self.groups:
             _check_times(group)
         keys = [(group.start, tuple(_segments(group, names))) for group in self.groups]
@@ -78,7 +86,7 @@ class Study:
 
     def _timeline(self, start: Start, segments: Sequence[tuple[float, Covariates]]) -> Timeline:
         begins, covariates = zip(*segments, strict=True)
-        parameters = ParameterMap(self.model, self.counts, start, self.effects)
+        parameters = ParameterMap(self.model, self.counts, start, self.effects, self.noise)
         return Timeline(parameters, covariates, begins[1:], begins[0])
 
 
@@ -92,7 +100,7 @@ def _check_times(group: Group) -> None:
 
 def _segments(group: Group, names: Sequence[str]) -> list[tuple[float, Covariates]]:
     """Each time at which one of these covariates changes, with their values from then on."""
-    if not names:
+    if not (names := [x for x in names if x in group.covariates or x not in group.at_counts]):
         return [(group.origin, ())]
     used = {name: _checked(name, group.covariates.get(name)) for name in names}
     changes = {float(t) for steps in used.values() for t in steps.changes if t > group.origin}

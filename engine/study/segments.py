@@ -11,7 +11,7 @@ import numpy as np
 
 from popdesign.engine.arrays import Floats, Integers
 from popdesign.engine.errors import InputError
-from popdesign.engine.models import Model
+from popdesign.engine.models.base import Model, unchecked
 from popdesign.engine.observation import CountDistribution, SizeDistribution, Start
 from popdesign.engine.study.parameters import ParameterMap
 
@@ -72,10 +72,11 @@ class Segment:
 
     @cached_property
     def _resolved(self) -> ParameterMap:
-        if not self.parameters.effects:
+        if not self.covariates:
             return self.parameters
         values = self.parameters.resolve(dict(self.covariates))
-        return self.parameters.at({name: float(value) for name, value in values.items()})
+        counts, start, rates = self.parameters.split({n: float(x) for n, x in values.items()})
+        return ParameterMap(unchecked(self.parameters.model, rates), counts, start)
 
 
 @dataclass(frozen=True)
@@ -144,13 +145,24 @@ class Timeline:
                 leg.append((own, 0.0))
         return legs
 
-    def counts_at(self, times: Floats) -> CountDistribution:
-        """The distribution of the counts at some times. Parameters that change are arrays."""
-        counts = self.segments[0].counts
-        if not self.changes:
-            return counts
-        each = {n: [s.counts.parameters[n] for s in self.segments] for n in counts.parameters}
-        return counts.split({n: np.take(x, self.indices(times)) for n, x in each.items()})[0]
+    def counts_at(
+        self, times: Floats, own: Mapping[str, Floats] | None = None
+    ) -> CountDistribution:
+        """The distribution of the counts at some times, with any covariates of their `own`.
+
+        Parameters that change are arrays.
+        """
+        if not (self.changes or own):
+            return self.segments[0].counts
+        rows = [dict(self.covariates[i]) for i in self.indices(times)]
+        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return self.parameters.split(self.parameters.resolve(columns | dict(own or {})))[0]
+
+    def since(self, time: float) -> Self:
+        """The rest of the timeline, with a later origin."""
+        first = bisect_right(self.changes, time)
+        own = self.covariates[first:], self.changes[first:]
+        return type(self)(self.parameters, *own, time)
 
     def from_zero(self) -> Self:
         """The same timeline, on a clock that starts at its origin."""

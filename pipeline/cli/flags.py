@@ -20,7 +20,7 @@ SomeSpec = TypeVar("SomeSpec", bound=Spec)
 Given = Mapping[str, Any]  # what typer found, by the name of each parameter
 
 _METAVARS = {float: "NAME=VALUE", tuple: "NAME=LOW,HIGH", Prior: "NAME=PRIOR"}
-_NO_DATES = Clock(None, None)
+NO_DATES = Clock(None, None)
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,7 @@ class Flags(Generic[SomeSpec]):
     spec: type[SomeSpec]
     given: Given
 
-    def read(
-        self, model: Model | type[Model], clock: Clock = _NO_DATES, **more: object
-    ) -> SomeSpec:
+    def read(self, model: Model | type[Model], clock: Clock = NO_DATES, **more: object) -> SomeSpec:
         """The specification. `more` holds the options that the command reads for itself."""
         return self.spec.from_arguments(self.arguments(model, clock, **more) | {"model": model})
 
@@ -67,6 +65,8 @@ def _flag(option: Option) -> Any:
             metavar = "NAME[=VALUE]" if are_parameters else "TEXT"
         case options.SomeOf():
             metavar = "NAME"
+        case options.Courses():
+            metavar = "NAME=VALUES"
         case options.ByParameter(item):
             metavar = _METAVARS[item]
             text += " Write it like 'lam=uniform(2, 5)'." if item is Prior else ""
@@ -116,7 +116,7 @@ def _gathered(spec: type[SomeSpec], declared: tuple[Option, ...], given: Given) 
 def _name(option: Option) -> str:
     """A flag that is repeated for each item is in the singular."""
     name = "--" + option.name.replace("_", "-")
-    is_repeated = isinstance(option.check, options.Texts | options.ByParameter)
+    is_repeated = isinstance(option.check, options.Texts | options.ByParameter | options.Courses)
     return name.removesuffix("s") if is_repeated else name
 
 
@@ -125,6 +125,8 @@ def _parsed(option: Option, given: Any, model: type[Model], clock: Clock) -> obj
     match option.check:
         case options.Times():
             return clock.times(name, given)
+        case options.Courses():
+            return dict(pairs(name, given))
         case options.Texts(are_parameters=True):
             return [item.partition("=")[0] for item in given]
         case options.ByParameter() if option.check.item is Prior:

@@ -32,7 +32,7 @@ _DROPS_OPTIONS = select(DesignSpec, only=("t_max", "x0", "rtol", "method"))
 def fisher(
     times: Annotated[str, described(Topic.COUNTS, "When the counts are made.", "T1,T2,...")],
     population: Population,
-    flags: Annotated[Flags[InformationSpec], select(InformationSpec)],
+    flags: Annotated[Flags[InformationSpec], select(InformationSpec, without=["coefficients"])],
     as_json: Json = False,
 ) -> None:
     """The Fisher information of counts at given times.
@@ -42,7 +42,7 @@ def fisher(
         popdesign fisher --model linear --lam 1 --param mu=0.5 --x0 5 --times 1,2
         popdesign fisher --model linear --lam 1 --param mu=0.5 --times 1,2 --interest growth-rate
     """
-    spec, schedule = flags.read(population.build(flags)), read_numbers("--times", times)
+    spec, schedule = population.read(flags), read_numbers("--times", times)
     information = interruptibly(lambda: information_for(spec, checked_times(schedule)))
     warn_of(information.accuracy_cautions)
     names = spec.interest or information.parameters

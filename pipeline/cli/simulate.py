@@ -10,7 +10,7 @@ import numpy as np
 from popdesign.engine.design.schedules import equal_spacing
 from popdesign.engine.design.spec import DesignSpec
 from popdesign.engine.errors import InputError, spelling
-from popdesign.engine.options import Topic, select
+from popdesign.engine.options import NOISE, Topic, select
 from popdesign.engine.quantities import PATHS, checked_times, generator
 from popdesign.engine.simulation.paths import (
     SIMULATORS,
@@ -26,7 +26,8 @@ from popdesign.pipeline.cli.values import read_numbers
 from popdesign.pipeline.outputs import check_outputs, saving
 
 _PATHS = "Paths"
-_OPTIONS = ("x0", "initial", "p", "observation", "dispersion", "t_max", "seed")
+_OPTIONS: tuple[str, ...] = ("x0", "initial", "p", "observation", "dispersion", "t_max", "seed")
+_OPTIONS += (*NOISE, "formula", "covariates")
 _USUAL_N = 20
 _USUAL_METHOD = "exact"
 _BAND_PATHS = 400  # with so many, the width of the band is known to about 4%
@@ -66,7 +67,7 @@ def simulate(
     """
     from popdesign.pipeline.report.figures.sweep.paths import plot_paths
 
-    spec, method = flags.read(population.build(flags)), spelling(method, SIMULATORS, "method")
+    spec, method = population.read(flags), spelling(method, SIMULATORS, "method")
     model, x0, t_max, random = spec.model, spec.x0, spec.t_max, generator(spec.seed)
     out = out if out.suffix.lower() == ".csv" else out / "simulation.csv"
     check_outputs([out, plot := out.with_suffix(".png")], "simulation")
@@ -80,6 +81,8 @@ def simulate(
             "--x0, --paths and --events."
         )
     is_seen = spec.counts.is_perfect and is_fixed
+    if events and (spec.noise or spec.effects):
+        raise InputError("--events is for constant rates. Leave out the noise and the formulas.")
     if events and not (is_seen and (paths, method, times) == (1, _USUAL_METHOD, None)):
         raise InputError(
             "--events gives one exact path, fully seen. Leave out --paths, --p, --method, --times, "
@@ -98,7 +101,8 @@ def simulate(
     band = drawn
     if paths < _BAND_PATHS:  # the band needs more paths than were asked for
         grid = np.linspace(0, drawn.times[-1], _BAND_TIMES)
-        [band] = simulate_study(spec.study(grid, _BAND_PATHS), random, survive=survive)
+        apart = replace(spec, synchrony=0.0)
+        [band] = simulate_study(apart.study(grid, _BAND_PATHS), random, survive=survive)
     # A fit takes a fixed start as known, and needs the time of a random one.
     has_start = drawn.times[0] == 0 and (not is_fixed or (is_seen and not sheet))
     start = [] if has_start else [int(x0) if is_fixed else None]

@@ -8,6 +8,7 @@ from popdesign.pipeline.counts.cells import Cell, is_missing
 from popdesign.pipeline.counts.headings import (
     COUNT,
     DERIVED,
+    ERRORS,
     FACTOR,
     GUIDANCE_COLUMNS,
     PART_OF_YEAR,
@@ -26,7 +27,10 @@ from popdesign.pipeline.counts.table import Options, Table, grouped, ranks, spli
 from popdesign.pipeline.counts.totals import are_populations, total_columns
 
 NO_SERIES_COLUMN = "none"
-CAUTION = "A change in effort, dilution or method makes the rates wrong, and so do releases."
+CAUTION = (
+    "A change in effort, dilution or method makes the rates wrong, and so do releases, unless you "
+    "give it with --effort-column, --added-column or --formula."
+)
 # Naming the counts also lets the other columns be dropped, so each question on them warns of that.
 _OTHERS = f"The other columns are then not used. {CAUTION}"
 _SEVERAL = (
@@ -60,7 +64,9 @@ class Roles(NamedTuple):
     redundant: list[int]
 
 
-def assign_roles(table: Table, kept: Table, time_columns: list[int], options: Options) -> Roles:
+def assign_roles(
+    table: Table, kept: Table, time_columns: list[int], covariates: list[int], options: Options
+) -> Roles:
     """Tell the columns apart by the names given, or else by usual names and by their cells.
 
     The whole `table` shows what names a series. The counts are judged by the rows that are `kept`.
@@ -73,10 +79,13 @@ def assign_roles(table: Table, kept: Table, time_columns: list[int], options: Op
     chosen = table.positions(options.count_column or [])
     if options.series_column is None:
         labels = _usual_labels(table, [i for i in free if i not in chosen], bool(chosen))
+        for i in covariates:  # A treatment that begins on the way does not make another series.
+            others = [k for k in labels if k != i]
+            labels = others if table.visits(others) == table.visits(labels) else labels
     if not (labels or chosen):  # the series that are asked for may be columns
         asked, known = split_names(options.only, table.names), set(map(str.casefold, table.names))
         chosen = table.positions(asked) if known.issuperset(map(str.casefold, asked)) else []
-    free = [i for i in free if i not in chosen + labels and not _names_rows(kept, i)]
+    free = [i for i in free if i not in chosen + labels + covariates and not _names_rows(kept, i)]
     if not options.time_column:
         _refuse_parts_of_year(kept, free, labels)
     return _with_counts(kept, free, labels, chosen, options)
@@ -219,6 +228,9 @@ def _usual_counts(
     if odd := [i for i in numeric if _is_no_count(table, i)]:
         likely = sorted(set(numeric) - set(odd))
         reason = f"Column {table.names[odd[0]]!r} does not look like counts."
+        if errors := table.headed(ERRORS, odd):
+            option = f"--error-column {shlex.quote(table.names[errors[0]])}"
+            reason = f"If {table.names[errors[0]]!r} holds standard errors, add {option}."
         raise table.question("count", likely or numeric, f"{reason} {_SEVERAL}")
     if not numeric or ((has_labels or table.headed(COUNT, numeric)) and not takes_all):
         raise table.question("count", named or numeric, _SEVERAL * bool(numeric))

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,14 @@ import numpy as np
 from popdesign.engine.arrays import Floats, Integers
 from popdesign.engine.errors import InputError
 from popdesign.engine.observation.series import Series
-from popdesign.pipeline.counts.cells import CellError, each, number_or_nan, read_count, written
+from popdesign.pipeline.counts.cells import (
+    CellError,
+    decimal_mark,
+    each,
+    number_or_nan,
+    read_count,
+    written,
+)
 from popdesign.pipeline.counts.columns import Roles, simulated_columns
 from popdesign.pipeline.counts.table import Mask, Table, grouped, in_order
 
@@ -102,10 +110,14 @@ def refuse_gaps_in_groups(table: Table, column: int) -> None:
         )
 
 
-def with_counts(entries: Entries, decimal: str | None) -> Entries:
+def with_counts(entries: Entries, decimal: str | None, is_fractional: bool) -> Entries:
     """The entries, if each is a count or a missed visit."""
     groups, first = in_order(entries.codes)
-    cells = (entries.table.values.cells[code] for code in entries.codes[first].tolist())
+    cells = [entries.table.values.cells[code] for code in entries.codes[first].tolist()]
+    if is_fractional and not decimal and decimal_mark(cells):
+        # Three decimals may be a group of thousands, unless another count shows what the mark is.
+        is_clear = any(re.search(r"[.,](?!\d{3}$)\d+$|^0[.,]", str(cell)) for cell in cells)
+        decimal = decimal_mark(cells) if is_clear else None
     try:
         counts = each(lambda cell: read_count(cell, decimal), cells)
     except CellError as error:
@@ -147,11 +159,19 @@ def _notes(table: Table) -> list[int]:
     return [i for i, name in enumerate(table.names) if name.lower() == "note"][:1]
 
 
-def series_of(entries: Entries, described: list[int], is_exact: Mask) -> list[Series]:
+def series_of(
+    entries: Entries,
+    described: list[int],
+    is_exact: Mask,
+    covariates: Mapping[str, Any],
+    stated: Mapping[str, Any],
+    is_fractional: bool,
+) -> list[Series]:
     """The series, from entries that are sorted by series.
 
     A column of `described` labels those in which it is constant. `is_exact` says, for each name,
-    whether its series starts with a known size.
+    whether its series starts with a known size. `covariates` and `stated` hold further arguments
+    of `Series`, with a value for each row of the table.
     """
     table, starts = entries.table, np.flatnonzero(entries.are_first)
     labels: list[dict[str, str]] = [{} for _ in starts]
@@ -171,6 +191,9 @@ def series_of(entries: Entries, described: list[int], is_exact: Mask) -> list[Se
             start=start,
             labels=own,
             first_exact=bool(is_exact[i]),
+            covariates={name: x[entries.rows[low:high]] for name, x in covariates.items()},
+            fractional=is_fractional,
+            **{role: x[entries.rows[low:high]] for role, x in stated.items()},
         )
         for i, (low, high), own in zip(entries.series[starts].tolist(), spans, labels, strict=True)
     ]

@@ -68,6 +68,10 @@ def write_sheet(
         (3, 6, 'years')
     """
     path, count, request = Path(file), int(REPLICATES.check(replicates)), design.request
+    if request.effects:
+        raise InputError(
+            "a field sheet cannot hold covariates. Write the times into a table of your own."
+        )
     earlier, is_continued = request.earlier, request.is_continued
     old, offset = (earlier.data, earlier.offset) if earlier else ((), 0.0)
     prefix = "" if is_continued else "pilot "

@@ -1,8 +1,9 @@
 """The public `fit`. It is here because it takes tables too, which the engine cannot read."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+from popdesign.engine.errors import InputError
 from popdesign.engine.inference.estimators.abc import Distance
 from popdesign.engine.inference.fitting import Fit, fit_for
 from popdesign.engine.inference.spec import FitSpec
@@ -40,6 +41,11 @@ def fit(
     initial: str = FitSpec.initial,
     observation: str = FitSpec.observation,
     estimate: Iterable[str] = FitSpec.estimate,
+    formula: Iterable[str] = FitSpec.formula,
+    noise: Iterable[str] = FitSpec.noise,
+    effort_column: str | None = None,
+    added_column: str | None = None,
+    error_column: str | None = None,
 ) -> Fit:
     """Estimate a model's parameters from one series of counts, or from many that share them.
 
@@ -48,13 +54,17 @@ def fit(
     guessed from the counts. The mean x0 of a Poisson start, and the dispersion of negative
     binomial counts, are estimated unless they are `known`.
 
-    Every fit checks itself for counting error, for growth that slows and for series that disagree.
+    It also finds the noise that the counts need: counting error, good and bad periods, and
+    populations that differ. The result's `noise` says what it found.
 
     Args:
         model: A kind of model, without values, such as `Ricker`, or its name.
         data: The counts, as one `Series` or several. A pandas DataFrame or an xarray object is
             read as by `read_counts`.
         {options}
+        effort_column: For a table, the column with the effort of each count.
+        added_column: The one with the number released just before it, or if negative removed.
+        error_column: The one with its standard error, for log-normal counts.
 
     Returns:
         The estimates with their standard errors. Each of its `notes` is also given as an
@@ -70,9 +80,21 @@ def fit(
         >>> round(result.estimates["lam"], 2), round(result.standard_errors["lam"], 2)
         (0.67, 0.11)
     """
-    series: Any = data
+    spec, series = FitSpec.from_arguments(locals()), cast("Any", data)
+    columns: dict[str, Any] = {
+        "effort_column": effort_column,
+        "added_column": added_column,
+        "error_column": error_column,
+    }
     if is_frame(data):
         from popdesign.pipeline.counts.reading import read_counts
 
-        series = read_counts(series)
-    return fit_for(FitSpec.from_arguments(locals()), series)
+        is_fractional = not spec.counts.is_whole
+        series = read_counts(
+            series, covariates=spec.covariates, fractional=is_fractional, **columns
+        )
+    elif given := [name for name, column in columns.items() if column is not None]:
+        raise InputError(
+            f"{given[0]} is for a table, but these are series. Give it to read_counts."
+        )
+    return fit_for(spec, series)

@@ -25,7 +25,11 @@ _PLACES |= {"locality", "place", "enclosure", "pen", "mesocosm", "dish", "bottle
 PART_OF_YEAR = {"quarter", "qtr", "season", "jday", "doy", "yday", "julian", "wk"}
 RECOUNT = {"visit", "survey", "pass", "observer", "obs", "occasion", "round", "recount", "counter"}
 SUMMARY = {"total", "sum", "mean", "average"}
-DERIVED = SUMMARY | {"se", "sd", "error", "lower", "upper"}
+ERRORS = {"se", "sd", "error"}
+DERIVED = SUMMARY | ERRORS | {"lower", "upper"}
+EFFORT = {"effort", "trapnight", "trap", "net"}
+RELEASES = {"release", "released", "added", "stocked", "introduced", "translocated"}
+RELEASES |= {"removed", "removal", "culled", "harvested", "harvest"}
 # The columns of a field sheet that guide whoever counts, and that a fit ignores.
 GUIDANCE_COLUMNS = ("earliest", "latest", "note")
 

@@ -12,7 +12,7 @@ import numpy as np
 from popdesign.engine import dates
 from popdesign.engine.errors import InputError, look_up, spelling
 from popdesign.engine.observation.series import Series
-from popdesign.pipeline.counts import across, columns, selection
+from popdesign.pipeline.counts import across, beside, columns, selection
 from popdesign.pipeline.counts.cells import is_missing
 from popdesign.pipeline.counts.checks.codes import NO_CODES, ask_of_codes
 from popdesign.pipeline.counts.checks.dropped import ask_of_dropped
@@ -37,6 +37,7 @@ from popdesign.pipeline.counts.table import (
     Names,
     Options,
     Table,
+    items_of,
     split_names,
 )
 from popdesign.pipeline.counts.timing import no_time, with_times
@@ -102,6 +103,11 @@ def read_counts(
     since: Limit | None = None,
     until: Limit | None = None,
     destructive: bool = False,
+    effort_column: str | None = None,
+    added_column: str | None = None,
+    error_column: str | None = None,
+    covariates: Names = (),
+    fractional: bool = False,
 ) -> Counts:
     """Read counts from a CSV or TSV file, a workbook, a pandas DataFrame or an xarray object.
 
@@ -139,6 +145,13 @@ def read_counts(
         until: The latest time to keep.
         destructive: Take every row as another population, which was counted once. All of them
             started at the table's earliest time.
+        effort_column: The column with the effort of each count.
+        added_column: The column with the number released just before each row's count, or if
+            negative removed.
+        error_column: The column with the standard error of each count, for log-normal counts.
+        covariates: The columns that formulas will use. Each series has the table's other columns
+            too, but one that may matter is asked about unless it is named here.
+        fractional: Allow counts that are not whole, for log-normal counts. So does `error_column`.
 
     Returns:
         The `Counts`, which `fit` takes as its data.
@@ -159,6 +172,7 @@ def read_counts(
         >>> counts.series, counts.missed
         ([Series([0.0, 2.0], [12, 19], 'count')], 1)
     """
+    stated = {"effort": effort_column, "added": added_column, "errors": error_column}
     options = Options(
         time_column,
         count_column,
@@ -173,6 +187,9 @@ def read_counts(
         since,
         until,
         destructive,
+        {role: str(name) for role, name in stated.items() if name is not None},
+        items_of(covariates),
+        bool(fractional or error_column),
     )
     return _counts(_table(file, sheet, options.columns_are == "times"), options)
 
@@ -202,12 +219,14 @@ def _counts(whole: Table, options: Options) -> Counts:
         whole = across.to_long(whole)
         options = options._replace(count_column=str(len(whole.names)), columns_are=None)
 
+    whole, stated = beside.with_stated(whole, options)
+    named = beside.named_columns(whole, options.covariates)
     table, timing = with_times(whole, options)
     table, untimed = table.take(~np.isnan(table.times)), table.take(np.isnan(table.times))
     coded, untimed = (selection.without_codes(x, options.missing) for x in (table, untimed))
     is_kept, options = selection.chosen_rows(table, options)
 
-    roles = columns.assign_roles(table, coded.take(is_kept), timing.columns, options)
+    roles = columns.assign_roles(table, coded.take(is_kept), timing.columns, named, options)
     for row in np.flatnonzero(~untimed.where(is_missing, roles.counts).all(axis=1)):
         raise no_time(untimed, int(row), timing)
     entries = entries_of(table, coded, roles)
@@ -218,7 +237,7 @@ def _counts(whole: Table, options: Options) -> Counts:
         refuse_stacked(whole, entries, roles.labels, options)
         if timing.is_time_of_day:
             refuse_midnight(entries)
-    entries = with_counts(entries, options.decimal)
+    entries = with_counts(entries, options.decimal, options.is_fractional)
     counted = entries.take(~np.isnan(entries.counts)).in_order()
     is_exact = known_starts(counted)
     if NO_CODES not in map(str.lower, options.missing) and not columns.simulated_columns(table):
@@ -230,7 +249,11 @@ def _counts(whole: Table, options: Options) -> Counts:
         entries = each_row_apart(entries)
         is_exact = np.zeros(len(entries.names), bool)
     entries = entries.in_order()
-    series = series_of(entries, sorted(roles.labels + roles.ignored), is_exact)
+    described = sorted({*roles.labels, *roles.ignored, *named})
+    others = [*described, *timing.columns]
+    covariates = beside.covariates_of(coded, others, named, options.decimal)
+    more = {role: beside.values_of(coded, i, options.decimal) for role, i in stated.items()}
+    series = series_of(entries, described, is_exact, covariates, more, options.is_fractional)
     visits = [x.tolist() for x in np.split(entries.times, np.flatnonzero(entries.are_first)[1:])]
     if not options.destructive:
         _warn_of_single_counts(table, series, visits)

@@ -47,6 +47,9 @@ class Options(NamedTuple):
     since: Limit | None
     until: Limit | None
     destructive: bool
+    stated: dict[str, str]
+    covariates: list[str]
+    is_fractional: bool
 
 
 class Values:

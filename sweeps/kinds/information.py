@@ -62,7 +62,12 @@ class InformationKind(Kind):
         """What decides which methods apply to its cells. A model file is not run for this."""
         model = Model if is_model_file(self.model) else self._model_class
         start, counts = (getattr(self, n, getattr(Spec, n)) for n in ("initial", "observation"))
-        return Structure(model, INITIAL_SIZES[start], COUNT_DISTRIBUTIONS[counts], self._further)
+        has_effects, is_noisy = (
+            any(getattr(self, name, None) for name in names)
+            for names in (("formula", "covariates"), ("environment", "heterogeneity"))
+        )
+        laws = INITIAL_SIZES[start], COUNT_DISTRIBUTIONS[counts]
+        return Structure(model, *laws, self._further, has_effects, is_noisy)
 
     def warm_up(self) -> None:
         """Solve one small problem by the same kernels."""
@@ -97,7 +102,7 @@ class InformationKind(Kind):
         sets_a_scale = (getattr(self, o.name, None) for o in select(DesignSpec) if o.is_time)
         # A variable has one power of time, and criteria differ in theirs.
         is_mixed = "criterion" in self.varied or "priors" in self.varied
-        is_free = not (any(sets_a_scale) or is_mixed or self._further)
+        is_free = not (any(sets_a_scale) or is_mixed or self._further or self.structure.has_effects)
         return self.model == PureBirth.name and is_free
 
     @property
@@ -120,6 +125,8 @@ class CriterionKind(InformationKind, Counted):
     estimate: tuple[str, ...]
     interest: tuple[str, ...]
     seed: int
+    coefficients: dict[str, float]
+    covariates: dict[str, float | str]
 
     @model_validator(mode="after")
     def _interest_is_unknown(self) -> Self:
@@ -162,7 +169,7 @@ class CriterionKind(InformationKind, Counted):
 
     @property
     def _further(self) -> set[str]:
-        return {*self.estimate, *["p"] * self.estimate_p}
+        return {*self.estimate, *["p"] * self.estimate_p, *self.coefficients}
 
     def _spec(self, spec: type[SomeSpec], cell: Cell, **changes: Any) -> SomeSpec:
         return super()._spec(spec, cell, **{"dispersion": self._dispersion(cell)} | changes)
@@ -170,7 +177,9 @@ class CriterionKind(InformationKind, Counted):
     def _unknowns(self, given: Mapping[str, Any]) -> tuple[str, ...]:
         model = self._model_class
         known = options_of(InformationSpec)["known"].normalise(self.known, model)
-        return unknowns_of(model, self._model_values(given), known, self._further)
+        values, further = self._model_values(given), [*self._further.difference(self.coefficients)]
+        known = (*known, *(name for name in self.covariates if name in values))
+        return unknowns_of(model, values, known, [*further, *self.coefficients])
 
     def _information_seconds(self, cell: Cell, times: Floats) -> float:
         spec = self._spec(InformationSpec, cell)

@@ -2,15 +2,21 @@
 
 from typing import Annotated
 
+from popdesign.engine.assumptions import Assumptions
 from popdesign.engine.design.schedules import equal_spacing
 from popdesign.engine.models.logistic import PureBirth
 from popdesign.engine.observation import count_distribution, initial_size
+from popdesign.engine.options import NOISE, select
 from popdesign.engine.quantities import PATHS, SEED
 from popdesign.engine.simulation.paths import SIMULATORS, simulate
 from popdesign.sweeps.kinds.base import Axes, Cell, Counted, Result, Variable, visits
+from popdesign.sweeps.options import with_options
 from popdesign.sweeps.schema import number, one_of
 
+_FURTHER = select(Assumptions, only=(*NOISE, "formula", "coefficients", "covariates"))
 
+
+@with_options(_FURTHER)
 class SimulateKind(Counted):
     """Runs `simulate`."""
 
@@ -54,6 +60,7 @@ class SimulateKind(Counted):
             initial=self.initial,
             observation=self.observation,
             dispersion=self._dispersion(cell),
+            **{option.name: getattr(self, option.name) for option in _FURTHER},
         )
         return {
             "count_mean": paths.counts.mean(axis=0),

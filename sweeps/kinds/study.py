@@ -23,10 +23,9 @@ from popdesign.engine.information.spec import InformationSpec
 from popdesign.engine.models.growth import GROWTH_RATE
 from popdesign.engine.models.queues import Poisson
 from popdesign.engine.observation import FixedSize
-from popdesign.engine.options import select
+from popdesign.engine.options import NOISE, select
 from popdesign.engine.quantities import Quantity
 from popdesign.engine.simulation.paths import fastest_method, simulate, simulate_study
-from popdesign.engine.study.description import Group, Study
 from popdesign.engine.study.parameters import ParameterMap
 from popdesign.sweeps.designs import SEARCH_OPTIONS, USUAL_DESIGNS, Designs
 from popdesign.sweeps.kinds import codes, study_results
@@ -93,7 +92,7 @@ class StudyKind(CriterionKind, Replicated):
     def summarise(self, cell: Cell, found: Mapping[str, Floats]) -> Result:
         """Sum up each design's replicates."""
         unknowns = self._unknowns(cell)
-        truth = np.array([cell[name] for name in unknowns])
+        truth = np.array([{**self.coefficients, **cell}[name] for name in unknowns])
         result = study_results.summarise(found, truth, self.level)
         result[CAUTIONS.name] = study_results.cautions(found, self.transition)
         if self._follows_growth(unknowns):
@@ -149,8 +148,8 @@ class StudyKind(CriterionKind, Replicated):
         refitter = self.refitter(cell, np.array(set_up["times"]))
         truth = refitter.parameters
         method = codes.SIMULATOR_CODES[int(np.array(set_up["simulator"]))]
-        group = Group(truth.start, refitter.times, self.populations)
-        [paths] = simulate_study(Study(truth.model, truth.counts, [group]), for_counts, method)
+        study = self._spec(InformationSpec, cell).study(refitter.times, self.populations)
+        [paths] = simulate_study(study, for_counts, method)
         result = refitter.fit(paths.counts)
         found: Result = {
             "counts": paths.counts,
@@ -176,10 +175,13 @@ class StudyKind(CriterionKind, Replicated):
         truth = self._spec(InformationSpec, cell)
         model, parameters, unknowns = truth.model, truth.timeline.parameters, truth.unknowns
         values = {**model.values, **parameters.values}
-        known = {name: value for name, value in values.items() if name not in {"p", *unknowns}}
+        arguments = (effect for effect in parameters.effects if not effect.term)
+        others = {"p", *unknowns, *NOISE, *(x for e in arguments for x in (e.parameter, e.name))}
+        others -= model.values.keys() & set(NOISE) - set(unknowns)
+        known = {name: value for name, value in values.items() if name not in others}
         # The study's `optimizer` is that of its designs.
         spec = self._spec(FitSpec, cell, model=type(model), known=known, optimizer="auto")
-        return Refitter(spec, parameters, times[: int(cell["n"])], self.level)
+        return Refitter(spec, parameters, times[: int(cell["n"])], self.level, truth.visits)
 
     def warm_up(self) -> None:
         """Run one small simulation and fit too."""

@@ -84,8 +84,8 @@ def test_no_optimizer_warns(optimizer):
     options = [{}] + [{"constraints": ["lam >= 2 * mu"]}] * OPTIMIZERS[optimizer].keeps_constraints
     for more in options:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            found = fit(Linear, counts, optimizer=optimizer, **more)
+            found = fit(Linear, counts, optimizer=optimizer, noise="none", **more)
         assert [w.message for w in caught if w.category is not AccuracyWarning] == []
         with warnings.catch_warnings(action="ignore"):
-            usual = fit(Linear, counts, **more)
+            usual = fit(Linear, counts, noise="none", **more)
         assert found.log_likelihood == pytest.approx(usual.log_likelihood, abs=1e-3)

@@ -53,7 +53,7 @@ def test_every_option_reaches_every_border(spec, function, command):
         default = arguments[name].default
         assert name == "n" or default == declared.default or not (default or declared.default)
         assert declared.help in " ".join(function.__doc__.split()).replace("- ", "-")
-        if name not in ("n", "t_max", "first_exact", "distance"):
+        if name not in ("n", "t_max", "first_exact", "distance", "coefficients", "populations"):
             assert flags[name].help.startswith(declared.help)
         if command in KINDS and name not in AXIS_OPTIONS:
             assert KINDS[command].model_fields[name].default == declared.default
@@ -87,7 +87,10 @@ def test_names_are_normalised_when_a_specification_is_made(spec):
         for name in declared.check.names:
             robust = name in ("ED", "ElogD", "maximin", "maximin-efficiency")
             more = {"priors": {"LAMBDA": Prior.uniform(1, 2)}} if robust else {}
-            if name == "negative-binomial" and spec is DesignSpec:
+            if (
+                name in ("negative-binomial", "log-normal", "overdispersed-binomial")
+                and spec is DesignSpec
+            ):
                 more = {"dispersion": 0.1}
             made = spec(model=model, **{declared.name: shouted(name)}, **more)
             assert getattr(made, declared.name) == name
@@ -167,7 +170,7 @@ def test_stored_codes_are_those_released_and_cover_every_method():
         (codes.SIMULATOR_CODES, SIMULATORS, "exact tau-leaping branching"),
         (
             codes.TRANSITION_CODES,
-            TRANSITIONS,
+            [*TRANSITIONS, "assumed-density"],
             "uniformisation matrix-exponential laplace diffusion galton-watson",
         ),
     ]

@@ -1,7 +1,7 @@
 """The forward filter, run on series without covariates."""
 
 from popdesign.engine.markov.filters.forward import ForwardFilter
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.study.parameters import ParameterMap
 
 

@@ -23,6 +23,11 @@ from popdesign.sweeps.sweep import sweeps_from
 PRIORS = {"lam": "uniform(0.8, 1.2)"}
 SCHEDULES = [*NAMED_SCHEDULES, [0.25, 1]]
 OWN_DESIGN = {"criterion": "maximin", "priors": PRIORS, "method": "diffusion", "step": 0.5}
+EFFECT = {
+    "formula": ["lam ~ dose"],
+    "coefficients": {"lam:dose": 0.3},
+    "covariates": {"dose": "0, 1 from 0.5"},
+}
 VALUES = {
     "model": list(MODELS),
     "rtol": [1e-3],
@@ -49,6 +54,10 @@ VALUES = {
     "designs": [{"a": one} for one in ("optimal", "robust", *SCHEDULES, {"times": [0.5, 1]})]
     + [{"a": OWN_DESIGN}],
     "populations": [2],
+    "environment": [0.1],
+    "synchrony": [0.5],
+    "heterogeneity": [0.1],
+    **{name: [value] for name, value in EFFECT.items()},
     "level": [0.8],
     "area": [False, True],
     "bounds": [{"lam": [0, 5]}],
@@ -100,12 +109,17 @@ def sweep_with(kind, setting, value):
         sweep |= {"designs": ["robust"]} if kind == "study" else {}
     if value == {"a": "robust"}:
         sweep["priors"] = PRIORS
+    if setting in EFFECT:
+        sweep |= EFFECT
+    if setting == "synchrony":
+        sweep["environment"] = 0.1
     if setting == "known":
         sweep["model"] = "linear"
     if (setting, value) == ("estimate", "x0"):
         sweep["initial"] = "poisson"
-    if value in ("negative-binomial", "dispersion"):
-        sweep["observation"], grid["dispersion"] = "negative-binomial", 0.1
+    if value in ("negative-binomial", "overdispersed-binomial", "log-normal", "dispersion"):
+        law = "negative-binomial" if value == "dispersion" else value
+        sweep["observation"], grid["dispersion"] = law, 0.1
     if setting == "transition":
         grid["p"] = 1
     model = MODELS[sweep.get("model", "pure-birth")]

@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -27,7 +28,7 @@ class Precision(Tabular):
     """Asymptotic standard errors, by the name of each unknown and for 'growth_rate'.
 
     The growth rate is births less deaths for each individual of a very small population, as in a
-    fit. It is left out if no unknown bears on it, or if covariates act on the rates.
+    fit. It is that where no covariate has an effect, and is left out if no unknown bears on it.
 
     Attributes:
         replicates: The number of independent populations, each counted at every time.
@@ -62,7 +63,7 @@ class Precision(Tabular):
         replicates = int(REPLICATES.check(replicates))
         values = {name: experiment.parameters[name] for name in experiment.unknowns}
         if experiment.bears_on_growth and GROWTH_RATE not in values:
-            values[GROWTH_RATE] = growth_rate(experiment.timeline.parameters.common_model)
+            values[GROWTH_RATE] = growth_rate(experiment.timeline.parameters.model)
         values = {name: value for name, value in values.items() if name not in without}
         if earlier := experiment.earlier:
             if earlier.sizes is not None and replicates != 1:
@@ -109,21 +110,30 @@ class Precision(Tabular):
         return max(math.ceil(needed - 1e-9), 1)
 
 
-def fewest_replicates(matrix: Floats, experiment: Experiment, target: float, of: str | None) -> int:
-    """`Precision.replicates_for`, where earlier counts may do part of the work."""
-    if not experiment.earlier:
-        return Precision.of(matrix, experiment, 1).replicates_for(target, of)
-    if experiment.earlier.sizes is not None:
+def fewest_replicates(
+    precision: Callable[[int], Precision], experiment: Experiment, target: float, of: str | None
+) -> int:
+    """`Precision.replicates_for`, where earlier counts or common periods may play a part."""
+    if not (experiment.earlier or experiment.structure.has_noise):
+        return precision(1).replicates_for(target, of)
+    if experiment.earlier and experiment.earlier.sizes is not None:
         raise InputError(
             "the same populations cannot be replicated. Seek the fewest visits instead."
         )
     target, numbers = TARGET.check(target), range(1, int(REPLICATES.high) + 1)
 
     def is_enough(replicates: int) -> bool:
-        return Precision.of(matrix, experiment, replicates).worst(of)[1] <= target
+        return precision(replicates).worst(of)[1] <= target
 
     if not is_enough(numbers[-1]):
-        Precision.of(matrix, experiment, numbers[-1]).replicates_for(target, of)  # says why
+        name, error = (most := precision(numbers[-1])).worst(of)
+        if experiment.structure.has_noise and math.isfinite(error):
+            raise InputError(
+                f"no number of replicates reaches the target of {target:.1%}: the periods that "
+                f"they have in common leave {in_words([name])} with an error of {error:.1%}. "
+                "Use a longer study."
+            )
+        most.replicates_for(target, of)  # says why
     return numbers[bisect.bisect_left(numbers, True, key=is_enough)]
 
 

@@ -43,6 +43,11 @@ def risks(study: Study) -> Risks:
     [timeline], times = study.timelines, study.groups[0].times
     from_last_visit = timeline.segments[timeline.indices(times)[-1] :]
     can_die_out = all(segment.model.is_stuck_at(0) for segment in from_last_visit)
+    if study.noise or not study.counts.has_pmf:
+        drawn = seeded_paths(study)
+        each = np.array([drawn.sizes[:, -1] == 0, ~drawn.counts.any(axis=1)])
+        extinct, nothing_seen = each.mean(axis=1).tolist()
+        return Risks(extinct * can_die_out, nothing_seen, _sampling_error(each))
     for cap in CAPS:
         low = _probabilities(timeline, times, cap, reflecting=False)
         high = _probabilities(timeline, times, cap, reflecting=True)
@@ -59,15 +64,21 @@ def risks(study: Study) -> Risks:
             unseen = np.exp(timeline.counts_at(times).log_pmf(0, sizes).sum(axis=1))
             each = np.array([sizes[:, -1] == 0, unseen])
             probabilities = each.mean(axis=1).clip(low, high)
-            error = min(4 * max(each.std(axis=1).max() / _PATHS**0.5, 1 / _PATHS), 2 * error)
+            error = min(_sampling_error(each), 2 * error)
     extinct, nothing_seen = probabilities.clip(0, 1).tolist()
     return Risks(extinct * can_die_out, nothing_seen, float(error))
 
 
+def _sampling_error(each: Floats) -> float:
+    return float(4 * max(each.std(axis=1).max() / _PATHS**0.5, 1 / _PATHS))
+
+
 def seeded_paths(study: Study) -> Simulation:
     """Many paths of a study's one group, by a method whose cost does not grow with the size."""
-    method = "branching" if study.model.is_branching else "tau-leaping"
+    method: str | None = "branching" if study.model.is_branching else "tau-leaping"
     study = replace(study, groups=[replace(study.groups[0], populations=_PATHS)])
+    if study.noise:  # Each path stands for another study, with periods of its own.
+        study, method = replace(study, noise=replace(study.noise, synchrony=0.0)), None
     return simulate_study(study, np.random.default_rng(0), method)[0]
 
 

@@ -33,6 +33,7 @@ def fewest_visits(spec: DesignSpec, target: float, replicates: int, of: str | No
     Raises:
         InputError: If no n does, within the constraints and the limits on cost.
     """
+    spec = replace(spec, populations=replicates)
     search = _Search(spec, TARGET.check(target), replicates, of)
     too_few, n = search.least - 1, search.least
     while not (enough := search.attempt(n)):
@@ -99,7 +100,7 @@ class _Search:
         n, precision = self._closest
         name, error = precision.worst(self._of)
         advice = "Use a longer study, or more populations."
-        if not self._spec.earlier:
+        if not (self._spec.earlier or self._spec.noise):
             replicates = precision.replicates_for(self._target, self._of)
             advice = f"Use {replicates:,} replicates, a larger x0 or a longer study."
         return InputError(
@@ -110,7 +111,9 @@ class _Search:
 
     def _refuse_beyond_limit(self, experiment: Experiment) -> None:
         """Recounts can pin p down without limit, so the limit is that of the rates alone."""
-        if experiment.structure.has_effects:  # no limit is worked out, so the search finds out
+        if (
+            experiment.structure.has_effects or experiment.structure.is_mixed
+        ):  # no limit is worked out, so the search finds out
             return
         rates = tuple(name for name in experiment.unknowns if name in experiment.model.values)
         aims = [self._of] if self._of else experiment.interest

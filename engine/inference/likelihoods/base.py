@@ -16,7 +16,7 @@ from popdesign.engine.inference.likelihoods.starts import smoothed_starts
 from popdesign.engine.inference.parameters.diagnostics import Diagnostics, diagnose
 from popdesign.engine.inference.parameters.space import ParameterSpace
 from popdesign.engine.markov.filters.forward import FilterWork
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.observation import SizeDistribution
 from popdesign.engine.observation.series import Series
 
@@ -32,6 +32,7 @@ class Likelihood(ABC):
         name: What users call the method.
         takes_counts: Whether the series are counts at a few times, and not whole paths.
         is_general: Whether the counts may be imperfect, the start random, and the rates changing.
+        takes_noise: Whether the growth rate may have noise, and the counts need only moments.
         is_approximate: Whether it is an approximation for every model.
         has_gradient: Whether the gradient is exact, and not from differences.
         batch: About how many values it gives for the cost of one.
@@ -42,6 +43,7 @@ class Likelihood(ABC):
     name: ClassVar[str]
     takes_counts: ClassVar[bool] = True
     is_general: ClassVar[bool] = False
+    takes_noise: ClassVar[bool] = False
     is_approximate: ClassVar[bool] = False
     has_gradient: ClassVar[bool] = True
     batch: ClassVar[int] = 1
@@ -52,6 +54,11 @@ class Likelihood(ABC):
     width: float = 1.0
 
     def __post_init__(self) -> None:
+        if self.space.is_mixed and not self.takes_noise:
+            raise InputError(
+                f"method '{self.name}' cannot follow noise in the growth rate, or such counts. "
+                "Use transition method 'auto'."
+            )
         if not (self.is_general or self.space.is_pairwise):
             needs = "p = 1, binomial counts and a fixed start"
             needs = "constant rates" if self.space.parameters.effects else needs
@@ -126,7 +133,7 @@ class Likelihood(ABC):
         found = self.gaussian.predictions(theta[None])
         sizes = smoothed_starts(found, self.data.sequence)[0].sample(random)
         was_seen = np.array([one.counts.any() for one in self.data.series if not one.first_exact])
-        is_final = self.space.at(theta).constant.model.is_stuck_at(0)
+        is_final = self.space.at(theta).model.is_stuck_at(0)
         return np.where(was_seen & is_final, sizes.clip(1), sizes)
 
     def present_size(
@@ -136,7 +143,7 @@ class Likelihood(ABC):
 
         `pooled` is what `pooled_sizes` gave.
         """
-        return normal_size(self.space, theta, series, wait)
+        return normal_size(self.space, self.data, theta, series, wait)
 
 
 class PointwiseLikelihood(Likelihood):

@@ -9,9 +9,10 @@ from popdesign.engine.inference.likelihoods import pairwise
 from popdesign.engine.inference.likelihoods.base import Likelihood
 from popdesign.engine.inference.likelihoods.diffusion import DiffusionLikelihood, SplitLikelihood
 from popdesign.engine.inference.likelihoods.forward import ForwardLikelihood
+from popdesign.engine.inference.likelihoods.mixed import MixedLikelihood
 from popdesign.engine.inference.parameters.space import ParameterSpace
 from popdesign.engine.markov.filters.forward import MOST_WORK, FilterWork
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 
 # The method that a user asked for, or None for 'auto'.
 Asked = type[Likelihood] | None
@@ -23,6 +24,7 @@ _EVERY: list[type[Likelihood]] = [
     pairwise.LaplaceLikelihood,
     DiffusionLikelihood,
     pairwise.GaltonWatsonLikelihood,
+    MixedLikelihood,
 ]
 METHODS = {method.name: method for method in _EVERY}
 
@@ -39,6 +41,8 @@ def chosen(
     """For a search from theta. It is exact unless that is too much work."""
     if asked:
         return asked.of(space, data, work)
+    if space.is_mixed:
+        return MixedLikelihood(space, data)
     if space.is_pairwise and space.model.is_branching and not work.is_quick:
         return pairwise.GaltonWatsonLikelihood(space, data)
     if work.is_affordable:
@@ -79,6 +83,8 @@ def rechosen(likelihood: Likelihood, theta: Floats, exact_below: float) -> Likel
 
 def approximated(likelihood: Likelihood) -> Likelihood:
     """By a method whose cost does not grow with the rates."""
+    if likelihood.takes_noise:
+        return likelihood
     return DiffusionLikelihood(likelihood.space, likelihood.data)
 
 

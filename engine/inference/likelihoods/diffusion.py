@@ -13,7 +13,7 @@ from popdesign.engine.inference.likelihoods.forward import ForwardLikelihood
 from popdesign.engine.inference.likelihoods.pairwise import VectorisedLikelihood
 from popdesign.engine.inference.parameters.diagnostics import Diagnostics, diagnose
 from popdesign.engine.inference.parameters.space import ParameterSpace
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.observation import FirstCount, SizeDistribution
 from popdesign.engine.observation.series import Series
 

@@ -14,7 +14,7 @@ from popdesign.engine.inference.likelihoods.gaussian import moved_on
 from popdesign.engine.inference.likelihoods.starts import estimated_starts, log_normal, profiled
 from popdesign.engine.inference.parameters.space import ParameterSpace
 from popdesign.engine.markov.filters.forward import MOST_WORK, FilterWork, ForwardFilter
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.observation import FirstCount, SizeDistribution
 from popdesign.engine.observation.filtered import TabulatedSize
 from popdesign.engine.observation.series import Series
@@ -53,12 +53,14 @@ class ForwardLikelihood(PointwiseLikelihood):
     def present_size(
         self, theta: Floats, series: Series, wait: float, pooled: SizeDistribution | None
     ) -> SizeDistribution:
-        fitted, own, names = self.space.at(theta).constant, series, self.space.names
+        fitted, names, start = self.space.at(theta), self.space.names, None
         if pooled and not series.first_exact:
-            fitted, own = replace(fitted, start=pooled), Series(series.times, series.counts)
-        last = ForwardFilter(Observations(fitted, [own]).sequence, self.width).run(fitted, names)
+            fitted = replace(fitted, start=(start := pooled))
+        last = ForwardFilter(self.data.ahead(series, 0, start).sequence, self.width).run(
+            fitted, names
+        )
         size = TabulatedSize(names, last.sizes, last.log_jet)
-        return moved_on(size, self.space, theta, series, wait)
+        return moved_on(size, self.space, self.data, theta, series, wait)
 
     @cached_property
     def _filter(self) -> ForwardFilter:

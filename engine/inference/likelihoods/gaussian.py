@@ -8,7 +8,7 @@ from popdesign.engine.arrays import Floats
 from popdesign.engine.inference.likelihoods.starts import smoothed_starts
 from popdesign.engine.inference.parameters.space import ParameterSpace
 from popdesign.engine.markov.filters.gaussian import Predictions, gaussian_filter
-from popdesign.engine.markov.filters.sequence import CountSequence, Observations
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.models.base import COMPLEX_STEP
 from popdesign.engine.observation import SizeDistribution
 from popdesign.engine.observation.filtered import NormalSize, TabulatedSize
@@ -38,8 +38,7 @@ class GaussianLikelihood:
     def values(self, rows: Any) -> Any:
         """The log-likelihood at each row. It is minus infinity where the moments overflow."""
         found, values = self.predictions(rows), self.space.unknowns(rows[None])
-        counts = self.sequence.resolve(self.space.parameters, values)[0]
-        counts = self.sequence.select(counts, self._is_counted)
+        counts = self.sequence.laws(self.space.parameters, values)[0].take(self._is_counted)
         if not np.iscomplexobj(rows):
             found = Predictions(*map(np.real, found))
         size, variance = (x[:, self._is_counted] for x in found[2:4])
@@ -53,12 +52,12 @@ class GaussianLikelihood:
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The value and its gradient."""
-        stepped = self.values(_stepped(theta))
-        return float(stepped.real.min()), stepped.imag / COMPLEX_STEP
+        values = self.values(stepped(theta))
+        return float(values.real.min()), values.imag / COMPLEX_STEP
 
     def information(self, theta: Floats) -> Floats:
         """The Fisher information on theta, if each count is normal given those before it."""
-        mean, variance = (x[:, self._is_counted] for x in self.predictions(_stepped(theta))[:2])
+        mean, variance = (x[:, self._is_counted] for x in self.predictions(stepped(theta))[:2])
         with np.errstate(all="ignore"):
             spread = variance[0].real + ROUNDING
             scaled = np.hstack([mean.imag / np.sqrt(spread), variance.imag / (2**0.5 * spread)])
@@ -66,10 +65,11 @@ class GaussianLikelihood:
 
     def covariance(self, theta: Floats) -> Floats:
         """The expected covariance of exp(theta), which is finite at 0 too."""
-        information = self.information(theta)
+        is_free = self.space.low < self.space.high
+        information = self.information(theta) * np.outer(is_free, is_free)
         scales = np.sqrt(information.diagonal()).clip(1e-12 * np.exp(theta))
         scaled = information / np.outer(scales, scales) + 1e-12 * np.eye(len(theta))
-        units = np.exp(theta) / scales
+        units = np.exp(theta) / scales * is_free
         return np.asarray(np.linalg.inv(scaled) * np.outer(units, units))
 
     def residuals(self, theta: Floats) -> Floats:
@@ -84,19 +84,25 @@ class GaussianLikelihood:
             return np.where(is_certain, np.nan, errors / np.sqrt(variance.clip(ROUNDING)))
 
 
-def _stepped(theta: Floats) -> Any:
+def stepped(theta: Floats) -> Any:
+    """A row for each unknown, with a complex step in it."""
     return theta + 1j * COMPLEX_STEP * np.eye(len(theta))
 
 
 def moved_on(
-    size: SizeDistribution, space: ParameterSpace, theta: Floats, series: Series, wait: float
+    size: SizeDistribution,
+    space: ParameterSpace,
+    data: Observations,
+    theta: Floats,
+    series: Series,
+    wait: float,
 ) -> SizeDistribution:
     """The distribution at a series' last count, so much later. It keeps its derivatives."""
     if not wait:
         return size
     from popdesign.engine.markov.uniformisation import propagate
 
-    model, rough = space.at(theta).constant.model, normal_size(space, theta, series, wait)
+    model, rough = space.at(theta).constant.model, normal_size(space, data, theta, series, wait)
     reach = rough.moments[0] + _DEVIATIONS * (rough.moments[1] ** 0.5 + 2)
     top = min(max(reach, size.plausible_range(1, model.largest)[1] + 20), model.largest)
     if top > _MOST_STATES:
@@ -108,15 +114,14 @@ def moved_on(
     return TabulatedSize(space.names, sizes, np.vstack([np.log(pmf), derivatives / pmf]))
 
 
-def normal_size(space: ParameterSpace, theta: Floats, series: Series, wait: float) -> NormalSize:
+def normal_size(
+    space: ParameterSpace, data: Observations, theta: Floats, series: Series, wait: float
+) -> NormalSize:
     """The size so long after a series' last count, by the Gaussian filter."""
-    parameters = space.parameters.constant
-    counts, gaps, first, exact, *_ = Observations(parameters, [series]).sequence
-    missed = CountSequence.constant(np.append(counts, np.nan), np.append(gaps, wait), first, exact)
-    found = gaussian_filter(parameters, missed, space.unknowns(_stepped(theta)[None]))
+    found = GaussianLikelihood(space, data.ahead(series, wait)).predictions(stepped(theta))
     mean, variance = (
         np.append(x[0, -1].real, x[:, -1].imag / COMPLEX_STEP / space.slopes(theta))
         for x in (found.size, found.size_variance)
     )
-    least = 0 if wait else np.nan_to_num(parameters.counts.least_size(counts[-1]))
+    least = 0 if wait else space.counts.least_size(series.counts[-1]) * (len(series.counts) > 1)
     return NormalSize(space.names, mean, variance, int(least), space.model.largest)

@@ -32,9 +32,6 @@ _MOST_POINTS = 200  # up to so many.
 _OFFSET = 0.2  # added to a size before its logarithm is taken
 _LEAST_WIDTH = 3.0  # of the prior for expectation propagation, in individuals
 _MOST_KEPT = 0.98  # the share of that prior's variance that a posterior may keep
-_OUTLYING_FACTOR = 8.0  # An outlying first count differs from the median by this factor,
-_OUTLYING_COUNT = 15.0  # by so many individuals,
-_OUTLYING_DEVIATIONS = 7.0  # and by so many robust standard deviations of the logarithms.
 _VAGUE = 1e8  # the variance of a normal prior that is as good as flat
 # The vague prior counts for this share of a series. That keeps every weight above 0, so that the
 # maximum is unique and smooth in the rates.
@@ -91,7 +88,7 @@ def log_normal(found: InitialLikelihoods, sequence: CountSequence) -> tuple[floa
     normal one that gives the same moments under a prior about as wide as the starts.
     """
     firsts = np.flatnonzero(np.diff(found.series, prepend=-1))
-    is_outlier = _outliers(sequence)[::-1]  # the pass was backward
+    is_outlier = sequence.outliers[::-1]  # the pass was backward
     logs, prior = np.log(found.sizes + _OFFSET), vague_prior(found.sizes)
 
     def posterior(jet: Floats, tilt: Any) -> tuple[Any, Any, Any, Any]:
@@ -137,17 +134,9 @@ def smoothed_starts(found: Predictions, sequence: CountSequence) -> tuple[LogSta
     first_mean, first_variance = _log(after[:, firsts]), posterior[:, firsts]
     mean = first_mean + np.add.reduceat(slopes * _log(after / before), firsts, axis=1)
     variance = first_variance + np.add.reduceat(slopes**2 * (posterior - prior), firsts, axis=1)
-    is_seen, is_outlier = ~sequence.are_exact, _outliers(sequence)
+    is_seen, is_outlier = ~sequence.are_exact, sequence.outliers
     given_all = LogStarts(mean[:, is_seen], variance[:, is_seen], is_outlier)
     return given_all, LogStarts(first_mean[:, is_seen], first_variance[:, is_seen], is_outlier)
-
-
-def _outliers(sequence: CountSequence) -> Any:
-    """Among the first counts that are not exact. They depend on nothing that is estimated."""
-    counts = sequence.first_counts[~sequence.are_exact] + 0.5
-    distances = np.abs(np.log(counts) - (centre := np.median(np.log(counts))))
-    least = max(np.log(_OUTLYING_FACTOR), _OUTLYING_DEVIATIONS * 1.48 * np.median(distances))
-    return (distances > least) & (np.abs(counts - np.exp(centre)) > _OUTLYING_COUNT)
 
 
 def _stepped(jet: Floats) -> Any:

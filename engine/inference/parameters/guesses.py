@@ -26,7 +26,7 @@ def first_guesses(space: ParameterSpace, pairs: CountPairs, first_count: float) 
 
     `first_count` is a typical one, from which the mean of a common start is guessed.
     """
-    random, space = np.random.default_rng(0), space.pinned(space.is_coefficient, 0)
+    random, space = np.random.default_rng(0), space.without_effects()
     every = max(len(pairs.gaps) // _MOST_PAIRS, 1)
     few = pairs.only(np.flatnonzero(pairs.gaps > 0)[::every])
     points, leaders = random_points(space, random), []

@@ -194,6 +194,25 @@ def score_search(
     return Optimum(value, theta)
 
 
+def scored(
+    likelihood: Any,
+    space: ParameterSpace,
+    guess: Floats,
+    typical: Floats,
+    tolerance: float,
+    most_steps: int | None = None,
+) -> Optimum:
+    """`score_search` of a likelihood. Unless the steps are limited, `search` takes over from it."""
+    if not space.constraints:
+        for _ in range(1 if most_steps else 2):
+            information, steps = likelihood.gaussian.information, most_steps or 60
+            found = score_search(likelihood, information, space, guess, typical, tolerance, steps)
+            if found.converged or most_steps or found.value == -math.inf:
+                return found
+            guess = found.theta
+    return search(likelihood, space, guess)
+
+
 def _bounded_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
     """Maximise the quadratic model within a box, as a bounded least-squares problem."""
     from scipy.optimize import lsq_linear
@@ -206,7 +225,8 @@ def _bounded_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats) -
         target = gradient[free] / scales @ vectors / roots
         scaled = vectors @ (target / roots)
         if (scaled.clip(*box) != scaled).any():
-            scaled = lsq_linear(roots[:, None] * vectors.T, target, box, "bvls", tol=1e-14).x
+            with np.errstate(all="ignore"):  # Far from the maximum, the squares may overflow.
+                scaled = lsq_linear(roots[:, None] * vectors.T, target, box, "bvls", tol=1e-14).x
         step[free] = scaled / scales
     return step.clip(np.minimum(low, 0), np.maximum(high, 0))
 

@@ -1,10 +1,12 @@
 """The unknowns of a fit, and theta, the vector that estimators work on.
 
-For a positive unknown, theta is its logarithm. For a coefficient it is the effect over the range of
-its covariate, which is the logarithm of a factor. Either way, a search may work in exp(theta).
+For a positive unknown, theta is its logarithm, or for a standard deviation that of the variance.
+For a coefficient it is the effect over the range of its covariate, which is the logarithm of a
+factor. Either way, a search may work in exp(theta).
 """
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -19,6 +21,7 @@ from popdesign.engine.models import Model
 from popdesign.engine.observation import DISPERSION, CountDistribution, FirstCount, Start
 from popdesign.engine.observation.series import CountPairs
 from popdesign.engine.quantities import P, Quantity
+from popdesign.engine.study.noise import COMMON, DEVIATIONS, SYNCHRONY
 from popdesign.engine.study.parameters import ParameterMap
 from popdesign.engine.study.segments import Covariates, Segment
 
@@ -29,7 +32,6 @@ _FAR_BELOW = 1e-8  # The bound that stands for 0 is this share of the data's lea
 _FAR_ABOVE = 1e4  # and that for infinity so many times the greatest.
 _LEAST_DISPERSION = 1e-7  # It adds this share to the variance of the largest count.
 AT_BOUND = 1e-3  # An entry of theta that is so near a bound rests on it.
-EFFECT_BOUNDS = _FAR_BELOW, 1 / _FAR_BELOW
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class ParameterSpace:
         scales: The orders of magnitude that the data suggest, from `data_scales`.
         typical: The mean of each covariate, for rough estimates.
         ranges: For each coefficient, the range of its covariate.
+        is_managed: Whether the counts come with efforts, releases or standard errors.
     """
 
     parameters: ParameterMap
@@ -55,6 +58,7 @@ class ParameterSpace:
     scales: Floats
     typical: Covariates
     ranges: dict[str, float]
+    is_managed: bool = False
 
     @property
     def model(self) -> Model:
@@ -95,7 +99,20 @@ class ParameterSpace:
     @property
     def is_pairwise(self) -> bool:
         """Whether the likelihood is a product of transition probabilities at one set of rates."""
-        return self.is_perfect and not (self.has_common_start or self.parameters.effects)
+        is_varied = self.parameters.effects or self.parameters.noise or self.is_managed
+        return self.is_perfect and not (self.has_common_start or is_varied)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the growth rate has noise, or only the moments of a count are known."""
+        return bool(self.parameters.noise) or not self.counts.has_pmf
+
+    @property
+    def has_common_noise(self) -> bool:
+        """Whether the populations may share good and bad periods."""
+        is_unknown = any(name in self.names for name in (SYNCHRONY.name, COMMON.name))
+        noise = self.parameters.noise
+        return bool(noise and (is_unknown or noise.deviations[2]))
 
     @cached_property
     def is_coefficient(self) -> Any:
@@ -104,7 +121,8 @@ class ParameterSpace:
 
     @cached_property
     def _units(self) -> Floats:
-        return np.array([1 / self.ranges.get(name, 1) for name in self.names])
+        scales = self.ranges | dict.fromkeys(DEVIATIONS if self.parameters.noise else (), 2.0)
+        return np.array([1 / scales.get(name, 1) for name in self.names])
 
     @property
     def equalities(self) -> int:
@@ -121,22 +139,22 @@ class ParameterSpace:
 
     def reported(self, theta: Any) -> Any:
         """The unknowns themselves. The last axis of theta is over them."""
-        values = np.exp(theta)
-        return np.where(self.is_coefficient, theta * self._units, values) if self.ranges else values
+        values = np.exp(scaled := theta * self._units)
+        return np.where(self.is_coefficient, scaled, values) if self.ranges else values
 
     def reported_one(self, index: int, at: float) -> float:
         """One unknown, from its entry of theta."""
-        return float(at * self._units[index]) if self.is_coefficient[index] else math.exp(at)
+        scaled = float(at * self._units[index])
+        return scaled if self.is_coefficient[index] else math.exp(scaled)
 
     def slopes(self, theta: Floats) -> Floats:
         """The derivative of each unknown in its entry of theta."""
-        values: Floats = np.exp(theta)
-        return np.where(self.is_coefficient, self._units, values) if self.ranges else values
+        return np.asarray(self._units * np.where(self.is_coefficient, 1, self.reported(theta)))
 
     def theta_of(self, values: Any) -> Floats:
         """The inverse of `reported`. For a value of 0 or less it is far below any bound."""
         logs = np.log(np.maximum(values, 1e-300))
-        return np.asarray(np.where(self.is_coefficient, values / self._units, logs))
+        return np.asarray(np.where(self.is_coefficient, values, logs) / self._units)
 
     def jacobians(self, theta: Floats) -> Floats:
         """The factors that turn the covariance of theta into that of the unknowns."""
@@ -144,7 +162,7 @@ class ParameterSpace:
 
     def log_volume(self, rows: Floats) -> Floats:
         """At each row, the log density of theta less that of the unknowns."""
-        return np.asarray(np.where(self.is_coefficient, np.log(self._units), rows).sum(axis=-1))
+        return np.asarray(np.log(self.slopes(rows)).sum(axis=-1))
 
     def unknowns(self, theta: Any) -> dict[str, Any]:
         """`reported`, by name. Other axes are reversed, so `rows[None]` gives columns."""
@@ -174,7 +192,7 @@ class ParameterSpace:
 
     def rates(self, rows: Any, sizes: Any) -> tuple[Any, Any]:
         """The typical birth and death rates, unchecked, over [row of theta, size]."""
-        return self.model.rates_at(sizes + 0 * rows[:, :1].real, self.split(rows[None])[2])
+        return self.model.rates_at(sizes + np.zeros((len(rows), 1)), self.split(rows[None])[2])
 
     def clip(self, theta: Floats) -> Floats:
         """The nearest theta within the bounds."""
@@ -195,11 +213,26 @@ class ParameterSpace:
         """Whether some unknown has reached the far bound that stands for infinity."""
         return bool(theta.max() > np.log(_FAR_ABOVE * self.scales.max()) - AT_BOUND)
 
+    def with_unknowns(self, parameters: ParameterMap, bounds: Mapping[str, Any]) -> Self:
+        """The space of other parameters, with further unknowns between these bounds on theta."""
+        low, high = np.reshape([*bounds.values()], (-1, 2)).T
+        own = (*self.names, *bounds), np.append(self.low, low), np.append(self.high, high)
+        return replace(self, parameters=parameters, names=own[0], low=own[1], high=own[2])
+
+    def without_effects(self, names: Collection[str] | None = None) -> Self:
+        """The same space, with some coefficients or all held at 0, and their responses fixed."""
+        effects = [e for e in self.parameters.effects if names is None or e.name in names]
+        others = {name for e in self.parameters.effects if e not in effects for name in e.values}
+        held = {name: x for e in effects for name, x in e._replace(coefficient=0).values.items()}
+        is_held = np.array([name in held and name not in others for name in self.names], bool)
+        at = self.theta_of(np.array([held.get(name, 1.0) for name in self.names]))
+        return self.pinned(is_held, at[is_held])
+
     def within(self, low: Any, high: Any) -> Self:
         """The part of this space between further bounds on theta."""
         return replace(self, low=np.maximum(self.low, low), high=np.minimum(self.high, high))
 
-    def pinned(self, index: Any, at: float) -> Self:
+    def pinned(self, index: Any, at: Any) -> Self:
         """The same space, with some entries of theta held fixed."""
         low, high = self.low.copy(), self.high.copy()
         low[index] = high[index] = at

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +19,9 @@ from popdesign.engine.inference.spec import FitSpec
 from popdesign.engine.inference.uncertainty.profiles import LikelihoodRatio
 from popdesign.engine.inference.uncertainty.regions import Region, sample_region
 from popdesign.engine.observation import FixedSize
-from popdesign.engine.observation.series import COUNT, Series
+from popdesign.engine.observation.series import COUNT, Series, Visits
 from popdesign.engine.options import ESTIMABLE
+from popdesign.engine.study.noise import ENVIRONMENT, HETEROGENEITY, SYNCHRONY
 from popdesign.engine.study.parameters import ParameterMap
 from popdesign.engine.study.segments import Timeline
 
@@ -43,15 +45,17 @@ class Refitter:
 
     Attributes:
         spec: How to fit. The truth is added as a starting value.
-        parameters: The true values. The fits take a fixed initial size as known.
+        parameters: The true values. The fits take a fixed initial size as known, and any noise.
         times: When the population is counted.
         level: The confidence level of intervals and regions.
+        covariates: A row for each time at which they take their values.
     """
 
     spec: FitSpec
     parameters: ParameterMap
     times: Floats
     level: float
+    covariates: Visits | None = None
 
     @property
     def truth(self) -> dict[str, float]:
@@ -59,7 +63,11 @@ class Refitter:
         counted = self.parameters.counts.parameters | self.parameters.start.parameters
         further = (n for n in ESTIMABLE if n in counted and (n != "p" or n in self.spec.estimate))
         values = self.parameters.model.values | {name: counted[name] for name in further}
-        return {name: value for name, value in values.items() if name not in self.spec.known}
+        values |= {
+            name: x for e in self.parameters.effects if e.term for name, x in e.values.items()
+        }
+        given = [*self.spec.known, *(self.covariates.columns if self.covariates else ())]
+        return {name: value for name, value in values.items() if name not in given}
 
     def check(self) -> None:
         """Refuse settings under which every fit would fail."""
@@ -72,14 +80,18 @@ class Refitter:
             raise InputError(f"{min(stray)} has bounds, but is not estimated. Remove them.")
         for name, value in self.truth.items():
             low, high = self.spec.bounds.get(name, (0, math.inf))
-            if value < 0:
+            if ":" in name and name not in self.spec.bounds:
+                continue
+            if value < 0 and ":" not in name:
                 raise InputError(f"{name} is {value:g}, which no fit can give. Use lam and mu.")
             if not low <= value <= high:
                 raise InputError(
                     f"{name} is {value:g}, outside its bounds of {low:g} to {high:g}. Widen them."
                 )
         x0 = math.ceil(Timeline(self.parameters).initial.moments[0])
-        space, steady = read(self._from_truth, Series([0, self.times[-1] or 1], [x0] * 2))
+        space, steady = read(
+            self._from_truth, [self._series([0, self.times[-1] or 1], [x0] * 2)] * 2
+        )
         theta = space.theta_at(self.truth)
         chosen(self.spec.method, space, steady, theta, space.work_at(theta, steady.pairs))
 
@@ -95,7 +107,9 @@ class Refitter:
             )
         initial = self.parameters.start
         first = initial.x0 if isinstance(initial, FixedSize) else None
-        data = [Series([0, *self.times], [first, *row]) for row in np.asarray(counts).tolist()]
+        data = [
+            self._series([0, *self.times], [first, *row]) for row in np.asarray(counts).tolist()
+        ]
         try:
             result = unchecked_fit(self._from_truth, data)
         except TooCostlyError:
@@ -103,6 +117,15 @@ class Refitter:
         except InputError:
             return None
         return result if result.converged else None
+
+    def _series(self, times: list[float], counts: list[Any]) -> Series:
+        """With a visit but no count wherever a covariate changes."""
+        columns = {}
+        if rows := self.covariates:
+            changes = [time for time in rows.times.tolist() if 0 < time < times[-1]]
+            times, counts = times + changes, counts + [None] * len(changes)
+            columns = dict(rows.take(rows.times.searchsorted(times, "right") - 1).columns)
+        return Series(times, counts, covariates=columns, fractional=not self.spec.counts.is_whole)
 
     def outcome(self, result: Fit | None) -> Outcome:
         """Classify a fit by where its estimate lies."""
@@ -163,7 +186,15 @@ class Refitter:
     @cached_property
     def _from_truth(self) -> FitSpec:
         is_fixed = isinstance(self.parameters.start, FixedSize)
-        return replace(self.spec, start=self.truth, first_exact=is_fixed or None)
+        noise = self.parameters.noise.parameters if self.parameters.noise else {}
+        known = {**self.spec.known, **{name: x for name, x in noise.items() if x}}
+        if noise.get(ENVIRONMENT.name):
+            known[SYNCHRONY.name] = noise[SYNCHRONY.name]
+        else:
+            known.pop(SYNCHRONY.name, None)
+        kinds = tuple(name for name in (ENVIRONMENT.name, HETEROGENEITY.name) if noise.get(name))
+        own: dict[str, Any] = {"start": self.truth, "known": known, "noise": kinds or ("none",)}
+        return replace(self.spec, first_exact=is_fixed or None, **own)
 
     def _upper_limits(self, test: LikelihoodRatio) -> Floats:
         """Each unknown's upper bound, if the user or its range sets one, and otherwise infinity."""

@@ -11,7 +11,9 @@ from popdesign.engine.arrays import Floats
 from popdesign.engine.errors import InputError, warn_inaccurate
 from popdesign.engine.inference.fitting import Fit
 from popdesign.engine.inference.maximising import ESTIMATORS
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.inference.parameters.diagnostics import GAIN
+from popdesign.engine.inference.parameters.search import scored
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.observation import FirstCount, FixedSize
 from popdesign.engine.observation.series import Series
 from popdesign.engine.quantities import SEED, Quantity
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 REFITS = Quantity("refits", "the number of refits", 3, 100_000, whole=True)
+_TYPICAL = 12.0  # A refit may take an unknown from 0 to so far below its upper bound in one step.
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
@@ -92,7 +95,7 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
         True
     """
     seeds = np.random.SeedSequence(int(SEED.check(seed))).spawn(int(REFITS.check(refits)))
-    found = parallel(functools.partial(_refit, result, result.internals.parameters.constant), seeds)
+    found = parallel(functools.partial(_refit, result), seeds)
     if len(rows := [theta for theta in found if theta is not None]) < 3:
         raise InputError(
             "almost no refit worked, so the bootstrap says nothing. Use profile intervals."
@@ -105,11 +108,14 @@ def bootstrap(result: Fit, refits: int = 100, *, seed: int = 0, parallel: Map = 
     return Bootstrap(samples, covariance, errors, space.quantiles(samples, 0.025, 0.975), failed)
 
 
-def _refit(result: Fit, fitted: ParameterMap, seed: np.random.SeedSequence) -> Floats | None:
-    spec, likelihood, theta, *_ = result.internals
+def _refit(result: Fit, seed: np.random.SeedSequence) -> Floats | None:
+    spec, likelihood, theta, fitted, *_ = result.internals
     space, random = likelihood.space, np.random.default_rng(seed)
     is_seen = not (space.has_common_start or result.first_exact or fitted.counts.is_perfect)
     try:
+        if space.is_mixed or space.is_managed or fitted.effects:
+            again = replace(likelihood, data=_whole_study(result, random))
+            return scored(again, space, theta, np.maximum(theta, space.high - _TYPICAL), GAIN).theta
         sizes, data = iter(likelihood.draw_starts(theta, random) if is_seen else ()), []
         for series in result.data:
             times = series.times - series.times[0]
@@ -127,6 +133,30 @@ def _refit(result: Fit, fitted: ParameterMap, seed: np.random.SeedSequence) -> F
         return ESTIMATORS[spec.estimator].run(spec, again, [theta], typical).theta
     except InputError:
         return None
+
+
+def _whole_study(result: Fit, random: np.random.Generator) -> Observations:
+    """Counts of all the series at once, with their own covariates, efforts and releases."""
+    _, likelihood, theta, fitted, *_ = result.internals
+    data, groups = likelihood.data, []
+    p = np.broadcast_to(data.sequence.laws(fitted, {})[0].p, len(data.sequence.gaps))
+    seen = [isinstance(g.start, FirstCount) and not g.start.is_exact for g in data.study.groups]
+    sizes = (data.sequence.first_counts / p[data.sequence.gaps < 0])[seen]
+    if any(seen) and not likelihood.takes_noise:
+        sizes = likelihood.draw_starts(theta, random)
+    starts = iter(np.minimum(sizes, fitted.model.largest).round().astype(int).tolist())
+    for group, is_seen in zip(data.study.groups, seen, strict=True):
+        start, added = fitted.start, group.added
+        if isinstance(start, FirstCount):
+            start = FixedSize(next(starts) if is_seen else round(group.counts[0, 0]))
+            added = None if added is None else np.append(0, added[1:])
+        groups.append(replace(group, start=start, added=added))
+    study = Study(fitted.model, fitted.counts, groups, (), fitted.effects, fitted.noise)
+    counts = [drawn.counts[0] for drawn in simulate_study(study, random)]
+    for own, group in zip(counts, data.study.groups, strict=True):
+        if group.start == FirstCount(True):
+            own[0] = group.counts[0, 0]
+    return data.recounted(counts)
 
 
 def _simulated(fitted: ParameterMap, series: Series, random: np.random.Generator) -> list[Series]:

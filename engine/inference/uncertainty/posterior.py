@@ -13,15 +13,18 @@ from popdesign.engine.errors import InputError, warn_inaccurate
 from popdesign.engine.inference.fitting import Fit
 from popdesign.engine.inference.parameters.search import best, search
 from popdesign.engine.inference.uncertainty.regions import LEVEL
-from popdesign.engine.options import by_parameter
+from popdesign.engine.observation import DISPERSION
+from popdesign.engine.options import NOISE, by_parameter
 from popdesign.engine.priors import Prior
 from popdesign.engine.priors.parsing import parse_prior
 from popdesign.engine.quantities import SEED, Quantity
+from popdesign.engine.study.noise import SYNCHRONY
 from popdesign.engine.tables import Display, Tabular, ends_of, parameter_table, table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_FLAT_REACH = 20.0  # of the prior on a kind of noise, as a multiple of its estimate
 _STEPS = Quantity("steps", "the number of steps of each walker", 20, 10**6, whole=True)
 _WALKERS_PER_UNKNOWN = 4  # twice the least that emcee accepts
 _MOST_R_HAT = 1.05  # a customary limit
@@ -108,7 +111,7 @@ def sample_posterior(
     Args:
         result: The fit, which gives the model, the counts and the likelihood.
         priors: A `Prior` for every unknown of the fit, by name. Text such as 'uniform(2, 5)' is
-            read as in a command.
+            read as in a command. Noise that the fit found has a flat one, unless you give another.
         steps: The number of steps of each walker. The first third is discarded.
         level: The credible level of the intervals and of the joint region.
         seed: The seed of the random numbers.
@@ -136,7 +139,7 @@ def sample_posterior(
     if not isinstance(priors, Mapping):
         raise InputError(f"priors is {priors!r}. Give one such as {{'lam': 'uniform(2, 5)'}}.")
     space, level = likelihood.space, LEVEL.check(level)
-    given = by_parameter(type(space.parameters.constant.model), priors)
+    given = _of_noise(result) | by_parameter(type(space.model), priors)
     if given.keys() != set(names) or space.equalities:
         raise InputError(
             f"a posterior needs a prior for each of {', '.join(names)} and no other, and no "
@@ -197,6 +200,18 @@ def sample_posterior(
         effective,
         converged,
     )
+
+
+def _of_noise(result: Fit) -> dict[str, Prior | str]:
+    """Nobody could have written a prior for noise before the fit found it."""
+    if result.noise is None:
+        return {}
+    found = {*NOISE, DISPERSION.name} - result.model.values.keys()
+    return {
+        name: Prior.uniform(0, 1 if name == SYNCHRONY.name else _FLAT_REACH * value + 1e-9)
+        for name, value in result.estimates.items()
+        if name in found
+    }
 
 
 def _walkers(unknowns: int) -> int:

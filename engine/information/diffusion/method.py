@@ -108,8 +108,7 @@ class Diffusion(Fallback):
     def error_bound(self, experiment: Experiment, times: Floats) -> tuple[float, tuple[str, ...]]:
         terms = _terms(experiment, times).values()
         share, size = max(term.bound for term in terms), max(term.size for term in terms)
-        growth = [GROWTH_RATE] if experiment.timeline.parameters.has_common_rates else []
-        names = list(dict.fromkeys([*experiment.unknowns, *growth]))
+        names = list(dict.fromkeys([*experiment.unknowns, GROWTH_RATE]))
         shares = np.full(len(names), share)
         if 0 < share <= LARGEST_BOUND:
             shares += _skewness_gains(experiment, times, size, names)

@@ -33,6 +33,7 @@ def filter_counts(
     lows: Integers,
     highs: Integers,
     offsets: Integers,
+    added: Integers,
     emissions: Floats,
     repeats: Integers,
     counts_start: bool,
@@ -45,10 +46,10 @@ def filter_counts(
     The rates are over [segment, derivative, size]. The gap before count i has the pieces from
     bounds[i] up to bounds[i + 1], each with a segment and a length. The count allows the sizes
     lows[i] to highs[i], and its log probability at each is in the columns of `emissions` from
-    offsets[i]. A negative length starts a new series, and there the emissions are the log weights
-    of the initial size, whose total is a factor of the likelihood if `counts_start`. The factor of
-    count i is taken repeats[i] times, which may be 0 if its size is known. The result is minus
-    infinity if the work would exceed `most_work`.
+    offsets[i]. Those sizes include added[i] that were just released. A negative length starts a new
+    series, and there the emissions are the log weights of the initial size, whose total is a factor
+    of the likelihood if `counts_start`. The factor of count i is taken repeats[i] times, which may
+    be 0 if its size is known. The result is minus infinity if the work would exceed `most_work`.
 
     If `is_backward`, each series runs from its last count to its first. Its last distribution is
     then the likelihood of its size at the first count, divided by the total.
@@ -72,27 +73,33 @@ def filter_counts(
             for c in range(rows if counts_start else 0):
                 total[c] += increment[c]
             continue
-        ends = lows[i - 1], highs[i - 1], lows[i], highs[i]
+        leaving, arriving = (added[i - 1], 0) if is_backward else (0, added[i])
+        ends = (
+            lows[i - 1] - leaving,
+            highs[i - 1] - leaving,
+            lows[i] - arriving,
+            highs[i] - arriving,
+        )
         first, stop = _window(birth, death, during, times, ends, is_backward, reach)
         cost, states = 0.0, stop - first
         for j in range(len(times)):
             fastest = fastest_rate(birth[during[j], :, first:stop], death[during[j], :, first:stop])
             cost += repeats[i] * (fastest * times[j] + states) * states
-        distance = abs(lows[i] - lows[i - 1]) + max(filtered.shape[1], emission.shape[1]) // 2
+        distance = abs(ends[2] - ends[0]) + max(filtered.shape[1], emission.shape[1]) // 2
         later, increment = filtered, total
         for in_logs in range(2):
             work += cost * (_LOG_COST if in_logs else 1)
             if not work <= most_work:
                 total[0] = -np.inf
                 return total, lasts
-            later, source = filtered, lows[i - 1] - first + 1
+            later, source = filtered, ends[0] - first + 1
             for j in range(len(times)):
                 births, deaths = birth[during[j], :, first:stop], death[during[j], :, first:stop]
                 steps = distance if len(times) == 1 else states
                 chain = uniformise(births, deaths, times[j], steps)
                 if is_backward:
                     transpose(chain[0], chain[1])
-                target, seen = lows[i] - first + 1, emission
+                target, seen = ends[2] - first + 1, emission
                 if j + 1 < len(times):  # nothing is seen at a change
                     target, seen = 1, np.zeros((rows, states))
                 if in_logs:

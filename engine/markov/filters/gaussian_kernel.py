@@ -37,7 +37,7 @@ def kalman_filter(
     bounds: Integers,
     during: Integers,
     lengths: Floats,
-    segments: Integers,
+    added: Floats,
     counts: Floats,
     least: Floats,
     largest: float,
@@ -49,32 +49,36 @@ def kalman_filter(
 
     `rates` holds births less deaths and their sum, over [set, segment, 2, grid]. A count of z
     individuals has the mean p z and the variance a z + b z², where `noise` holds p, a and b over
-    [set, segment]. Count i, which may be NaN, is made in segments[i]. The gap before it has the
-    pieces from bounds[i] up to bounds[i + 1], each `during` a segment. A negative length starts
-    the next series, from `initial` over [set, 2, series].
+    [set, count]. Count i, which may be NaN, follows a release of added[i]. The gap before it has
+    the pieces from bounds[i] up to bounds[i + 1], each `during` a segment. A negative length
+    starts the next series, from `initial` over [set, 2, series].
     """
     out = np.empty((5, len(rates), len(counts)), np.complex128)
     for s in range(len(rates)):
         mean, variance, series = 0j, 0j, -1
         for i in range(len(counts)):
-            p, a, b = noise[s, segments[i], 0], noise[s, segments[i], 1], noise[s, segments[i], 2]
+            p, a, b = noise[s, i, 0], noise[s, i, 1], noise[s, i, 2]
             growth = 1 + 0j
             if lengths[bounds[i]] < 0:
                 series += 1
                 mean, variance = initial[s, 0, series], initial[s, 1, series]
             elif lengths[bounds[i]] > 0:
-                before = noise[s, segments[i - 1]]
-                skew = before[2] * variance * _inverse(_noise(before[1], before[2], mean))
+                before = noise[s, i - 1]
+                skew = before[2] * variance * inverse(_noise(before[1], before[2], mean))
                 for j in range(bounds[i], bounds[i + 1]):
                     table, is_line, gap = rates[s, during[j]], is_linear[s, during[j]], lengths[j]
-                    mean, variance, factor = _predict(grid, table, is_line, b, mean, variance, gap)
+                    mean, variance, factor = predict(
+                        grid, table, is_line, 0j, b, mean, variance, gap
+                    )
                     growth *= factor
                 if is_conjugate:  # The true mean lies above the mode by about this share.
-                    mean *= (1 + skew) * _inverse(1 + b * variance * _inverse(_noise(a, b, mean)))
+                    mean *= (1 + skew) * inverse(1 + b * variance * inverse(_noise(a, b, mean)))
+            if added[i]:
+                mean = released(mean, added[i], lengths[bounds[i]] < 0)
             out[0, s, i], out[1, s, i], out[4, s, i] = mean, variance, growth
             if counts[i] >= 0:
                 error = _noise(a, b, mean) + (0j if is_conjugate else b * variance)
-                gain = variance * _inverse(p * p * variance + error)
+                gain = variance * inverse(p * p * variance + error)
                 mean += p * gain * (counts[i] - p * mean)
                 if not least[i] <= mean.real <= largest:
                     mean = complex(largest if mean.real > largest else least[i])
@@ -84,38 +88,50 @@ def kalman_filter(
 
 
 @in_place
+def released(mean: complex, added: float, is_start: bool) -> complex:
+    """The mean after a release. At a start it includes the release already."""
+    least, mean = max(added, 0.0), mean if is_start else mean + added
+    return mean if mean.real > least else complex(least)
+
+
+@in_place
 def _noise(a: complex, b: complex, size: complex) -> complex:
     return (a + b * size) * size + 1e-12
 
 
 @in_place
-def _predict(
+def predict(
     grid: Floats,
     rates: Any,
     is_linear: bool,
+    deviation: complex,
     b: complex,
     mean: complex,
     variance: complex,
     gap: float,
 ) -> tuple[complex, complex, complex]:
-    """The steps' lengths carry the complex step too, so the derivative is that of the result."""
+    """The mean and the variance after a gap, and the derivative of that mean in the first.
+
+    `deviation` adds to the growth rate of each individual. The steps' lengths carry the complex
+    step too, so the derivative is that of the result.
+    """
     left, derivative = complex(gap), 1 + 0j
     for _ in range(_MOST_STEPS):
-        drift, slope, total, total_slope = _linearised(grid, rates, mean)
+        drift, slope, total, total_slope = _linearised(grid, rates, deviation, mean)
         step = left
         if not is_linear and mean.real < grid[-1]:
-            room = _CHANGE * (mean + 1) * _root(_root(_inverse(mean + 1) + b))
+            room = _CHANGE * (mean + 1) * root(root(inverse(mean + 1) + b))
             speed = drift * math.copysign(1, drift.real)
             if speed.real * gap > _ENOUGH_STEPS * room.real:
                 room, most = speed * (gap / _ENOUGH_STEPS), _MOST_CHANGE * (mean + 1)
                 room = most if room.real > most.real else room
             speed += room * slope if slope.real > 0 else 0j
             if speed.real * left.real > room.real:
-                step = room * _inverse(speed)
+                step = room * inverse(speed)
             half = drift * step * _centre(slope * step)
-            drift, slope, total, total_slope = _linearised(grid, rates, mean + half)
+            drift, slope, total, total_slope = _linearised(grid, rates, deviation, mean + half)
             drift, total = drift - slope * half, total - total_slope * half
-        span = step * _exprel(slope * step)
+        span = step * exprel(slope * step)
         growth = 1 + slope * span
         added = total * span * (1 + growth) + total_slope * drift * span * span
         mean, variance = mean + drift * span, growth * growth * variance + added * 0.5
@@ -128,14 +144,22 @@ def _predict(
 
 @in_place
 def _linearised(
-    grid: Floats, rates: Any, size: complex
+    grid: Floats, rates: Any, deviation: complex, size: complex
 ) -> tuple[complex, complex, complex, complex]:
     """Each of the two rates, and its derivative in the size. They are linear beyond the grid."""
     near = size if 0 <= size.real <= grid[-1] else complex(grid[-1] if size.real > 0 else 0.0)
     first = min(max(int(math.log1p(near.real) / math.log1p(grid[1])) - 1, 0), len(grid) - 4)
     drift, slope = _cubic(grid, rates[0], first, near)
     total, total_slope = _cubic(grid, rates[1], first, near)
-    return drift + slope * (size - near), slope, total + total_slope * (size - near), total_slope
+    drift, total = drift + slope * (size - near), total + total_slope * (size - near)
+    if deviation == 0:
+        return drift, slope, total, total_slope
+    # The product of births and deaths is kept, so that a deviation and the mean rate act alike.
+    moved, moved_slope = drift + deviation * size, slope + deviation
+    square = total * total - drift * drift
+    later = root((square if square.real > 0 else 0j) + moved * moved + 1e-30)
+    change = total * total_slope - drift * slope + moved * moved_slope
+    return moved, moved_slope, later, change * inverse(later)
 
 
 @in_place
@@ -155,22 +179,24 @@ def _cubic(grid: Floats, values: Any, j: int, at: complex) -> tuple[complex, com
 @in_place
 def _centre(x: complex) -> complex:
     """Where to linearise: half way along a slow step, and at the end of one that settles."""
-    return 0.5 + x * (1 / 12) if abs(x.real) < 1e-3 else (_inverse(_exprel(-x)) - 1) * _inverse(x)
+    return 0.5 + x * (1 / 12) if abs(x.real) < 1e-3 else (inverse(exprel(-x)) - 1) * inverse(x)
 
 
 @in_place
-def _exprel(x: complex) -> complex:
+def exprel(x: complex) -> complex:
+    """(e^x - 1) / x."""
     if abs(x.real) < 5e-3:
         return 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720)))))
-    return (cmath.exp(complex(min(x.real, 300.0), x.imag)) - 1) * _inverse(x)
+    return (cmath.exp(complex(min(x.real, 300.0), x.imag)) - 1) * inverse(x)
 
 
 @in_place
-def _inverse(x: complex) -> complex:
+def inverse(x: complex) -> complex:
     """To first order in the imaginary part. Unlike a division, it never raises."""
     return complex(1 / x.real, -x.imag / x.real / x.real)
 
 
 @in_place
-def _root(x: complex) -> complex:
+def root(x: complex) -> complex:
+    """The square root, to first order in the imaginary part."""
     return complex(math.sqrt(x.real), x.imag / 2 / math.sqrt(x.real))

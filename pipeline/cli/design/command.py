@@ -16,7 +16,7 @@ from popdesign.engine.errors import InputError
 from popdesign.engine.inference.fitting import Fit, fit_for
 from popdesign.engine.inference.spec import FitSpec
 from popdesign.engine.observation import DISPERSION
-from popdesign.engine.options import Topic, select, spell_parameter
+from popdesign.engine.options import NOISE, Topic, select, spell_parameter
 from popdesign.engine.sequential.next_design import next_spec
 from popdesign.pipeline.cli.design import rows
 from popdesign.pipeline.cli.design.plan import Plan, PlanOptions
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 _EARLIER = "Earlier counts"
 # The options of a design that describe its counts, and so also those that were made.
-_SHARED = ("p", "estimate_p", "estimate", "initial", "observation", "seed")
+_SHARED = ("p", "estimate_p", "estimate", "initial", "observation", "seed", "formula")
 logger = logging.getLogger(__name__)
 
 _DATES = "Dates"
@@ -43,7 +43,7 @@ _OPTIONS = tuple(
     o._replace(default=None, help=f"{o.help}  [default: 1, or as in the --pilot]")
     if o.name == "x0"
     else o
-    for o in select(DesignSpec, without=("n", "t_max"))
+    for o in select(DesignSpec, without=("n", "t_max", "coefficients", "populations"))
 )
 
 
@@ -70,6 +70,9 @@ class Earlier:
     ] = False
     worksheet: Annotated[str | None, described(_EARLIER, "The sheet of a workbook.", "NAME")] = None
     first_count: FirstCountFlag = None
+    noise: Annotated[
+        list[str] | None, described(_EARLIER, "The noise that is fitted, as for fit.", "NAME")
+    ] = None
 
     def __post_init__(self) -> None:
         if self.after and self.pilot:
@@ -79,6 +82,7 @@ class Earlier:
                 "populations that were destroyed cannot be visited again. Use --pilot."
             )
         own = {"robust": self.robust, "worksheet": self.worksheet, "first_count": self.first_count}
+        own["noise"] = bool(self.noise)
         if not self.file and (given := [k for k, v in (own | vars(self.reading)).items() if v]):
             flag = given[0].replace("_", "-")
             raise InputError(f"--{flag} is for earlier counts. Give them as --after or --pilot.")
@@ -108,7 +112,8 @@ class Earlier:
                 f"{name} is given a guess, but it is to be estimated from {self.file}. Leave it "
                 f"out, or write --known {name}={known[name]:g}."
             )
-        options = {name: given[name] for name in _SHARED}
+        options: dict[str, Any] = {name: given[name] for name in _SHARED} | {"noise": self.noise}
+        known |= {name: given[name] for name in NOISE if given[name] != getattr(DesignSpec, name)}
         spec = FitSpec(model=model, first_exact=is_first_exact(given["first_count"]), **options)
         if given["dispersion"] is not None and DISPERSION.name not in spec.estimate:
             known[DISPERSION.name] = given["dispersion"]
@@ -191,7 +196,7 @@ def design(
     else:
         clock = Clock.read(timing.start_date, timing.time_unit, timing.whole_days)
         more = _times(timing, flags, clock) | _medians(flags)
-        spec = flags.read(population.build(flags), clock, **more)
+        spec = population.read(flags, clock, populations=options.replicates or 1, **more)
     best = interruptibly(lambda: _with_fewest(spec, options) if seeks_n else _with_n(spec, options))
     warn_of(best.accuracy_cautions)
     plan = interruptibly(lambda: Plan(best, options, clock, result))
@@ -237,11 +242,13 @@ def _medians(flags: Flags[DesignSpec]) -> dict[str, float]:
 
 
 def _with_n(spec: DesignSpec, options: PlanOptions) -> Design:
-    """Beside a pilot, the best times depend on the number of replicates that a target needs."""
+    """Beside a pilot or with noise, the best times depend on the replicates that a target needs."""
     found, earlier = design_for(spec), spec.earlier
-    if earlier and not spec.is_continued and options.target and not options.replicates:
+    is_open = options.target and not (options.replicates or spec.is_continued)
+    if options.target and is_open and (earlier or spec.noise):
         fewest = found.fewest_replicates(options.target, options.target_of)
-        return design_for(replace(spec, earlier=replace(earlier, replicates=fewest)))
+        earlier = earlier and replace(earlier, replicates=fewest)
+        return design_for(replace(spec, earlier=earlier, populations=fewest))
     return found
 
 

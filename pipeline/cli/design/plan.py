@@ -15,6 +15,7 @@ from popdesign.engine.errors import InputError
 from popdesign.engine.inference.fitting import Fit
 from popdesign.engine.limits import PLAN_SECONDS
 from popdesign.engine.options import Topic
+from popdesign.engine.study.noise import Noise
 from popdesign.pipeline.cli.help import described, switch
 from popdesign.pipeline.cli.output import OUTPUT
 from popdesign.pipeline.cli.values import Clock
@@ -86,6 +87,7 @@ class Plan:
         factor = options.wrong_by
         self.wrong_guesses = None if "wrong_guesses" in slow else design.wrong_guesses(factor)
         self.risks = design.risks()
+        self.under_noise = design.under_noise(self.precision.replicates)
         self.cautions = cautions(self.risks, design.request, design.times)
 
     @property
@@ -117,6 +119,8 @@ class Plan:
             "window_efficiency": options.efficiency,
             "missed_visits": self.missed_visits,
             "wrong_guesses": None if guesses is None else [asdict(guess) for guess in guesses],
+            "noise": (design.request.noise or Noise()).parameters,
+            "under_noise": self.under_noise and self.under_noise._asdict(),
             "risks": asdict(self.risks),
             "cautions": [*(one.message for one in design.accuracy_cautions), *self.cautions],
             "target": options.target,

@@ -8,6 +8,7 @@ from popdesign.engine.design.diagnostics.precision import Gain
 from popdesign.engine.design.result import Design
 from popdesign.engine.information.spec import in_words
 from popdesign.engine.models.growth import GROWTH_RATE
+from popdesign.engine.study.noise import SYNCHRONY
 from popdesign.pipeline.cli.design.plan import Plan
 from popdesign.pipeline.cli.fit.rows import number_of_counts
 from popdesign.pipeline.cli.information import error_text, information_rows, listed
@@ -26,6 +27,7 @@ def as_rows(plan: Plan, is_fewest: bool) -> Rows:
         *_visit_rows(plan),
         *_precision_rows(plan),
         *_target_rows(plan, is_fewest),
+        ("noise", _noise(plan)),
         *_gain_rows(plan),
         *_guess_rows(plan),
         *_method_rows(plan.design),
@@ -104,14 +106,29 @@ def _target_rows(plan: Plan, is_fewest: bool) -> Rows:
     return [("target", f"{goal} needs {counted(fewest, 'replicate')}, with {visits}{shortfall}")]
 
 
+def _noise(plan: Plan) -> str:
+    if noise := plan.design.request.noise:
+        names = [name for name, x in noise.parameters.items() if x and name != SYNCHRONY.name]
+        names[1:1] = [SYNCHRONY.name] * bool(noise.environment)
+        listed = ", ".join(f"{name} {noise.parameters[name]:.2g}" for name in names)
+        return f"{listed}; the standard errors include it"
+    if not (found := plan.under_noise):
+        return "none is assumed; see --environment"
+    return (
+        f"none is assumed; with --environment {found.environment:g}, the error of "
+        f"{in_words([found.name])} is {found.factor:,.1f} times as large"
+    )
+
+
 def _gain_rows(plan: Plan) -> Rows:
     replicates, rows = plan.precision.replicates, []
+    is_proportional = not (plan.fit or plan.design.request.noise)
     is_constrained = plan.design.request.constraints.is_discrete or plan.design.request.fixed
     for name, gain in plan.design.gains(replicates).items():
         label = "most even allowed" if name == "equal" and is_constrained else _OTHERS[name]
         text = f"{gain.efficiency:.2%} as efficient"
-        # With earlier counts, the information is not in proportion to the replicates.
-        text += f": {_consequence(gain, replicates)}" if gain.negligible or not plan.fit else ""
+        # With earlier counts or noise, the information is not in proportion to the replicates.
+        text += f": {_consequence(gain, replicates)}" if gain.negligible or is_proportional else ""
         rows.append((label, text))
     return rows
 

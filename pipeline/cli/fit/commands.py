@@ -114,7 +114,10 @@ def fit(
         popdesign fit black-robin --model ricker --known mu=0.25 --known c=1 --intervals
         popdesign fit black-robin --model linear --model ricker --known c=1
     """
-    priors, counts = read_priors(prior), interruptibly(source.read, _READING)
+    priors, counts = (
+        read_priors(prior),
+        interruptibly(partial(source.read, **flags.needs), _READING),
+    )
     specs, parallel = flags.read(counts.fit_options), partial(_map, workers)
     if by:
         if len(specs) > 1 or intervals or region or bootstrap or priors:
@@ -155,6 +158,9 @@ def forecast(
         described(_FORECAST, "How far beyond the last count.  [default: a third of the series]"),
     ] = None,
     n: Annotated[int, described(_FORECAST, "The number of times to forecast.")] = 10,
+    below: Annotated[
+        float | None, described(_FORECAST, "Give the risk of falling below this size.", "SIZE")
+    ] = None,
     series: Annotated[
         str | None, described(_FORECAST, "The series to continue, if there are several.", "NAME")
     ] = None,
@@ -166,7 +172,8 @@ def forecast(
     Examples:
         popdesign forecast black-robin --model ricker --known mu=0.25 --known c=1 --ahead 10
     """
-    counts = interruptibly(source.read, _READING)
+    _ = below is None or forecasts.BELOW.check(below)
+    counts = interruptibly(partial(source.read, **flags.needs), _READING)
     specs = flags.read(counts.fit_options)
     names = [one.name for one in counts if len(one.times)]
     if series is None and len(names) > 1:
@@ -184,9 +191,9 @@ def forecast(
     first = history.start if is_common else history.times[0]
     span = float(history.times[-1] - first) / 3 if ahead is None else ahead
     offsets = [0, *equal_spacing(n, _AHEAD.check(span))]
-    predict = partial(forecasts.forecast, result, offsets, series=index, seed=seed)
+    predict = partial(forecasts.forecast, result, offsets, series=index, seed=seed, below=below)
     future = interruptibly(predict, "Forecasting")
-    report.show(rows.forecast_rows(counts, future))
+    report.show(rows.forecast_rows(counts, result, future))
     from popdesign.pipeline.report.figures.fits import plot_forecast
 
     figure = plot_forecast(result, future, index, rows.time_label(counts))
@@ -210,9 +217,12 @@ def _best_fit(
         report.show(rows.model_rows(fits))
         rows.warn_of(fits)
     assert isinstance(best, Fit)
-    report.show(rows.estimate_rows(counts, best))
-    interruptibly(lambda: best.growth_rate_interval, _GROWTH)
-    report.show(rows.summary_rows(counts, best))
+    report.show(rows.opening_rows(counts, best))
+    if interruptibly(lambda: best.undetermined, "Checking the lifetime"):
+        report.show(interruptibly(lambda: rows.growth_rows(counts, best), _GROWTH))
+    report.show(rows.estimate_rows(best))
+    report.show(interruptibly(lambda: rows.summary_rows(counts, best), _GROWTH))
+    report.show(interruptibly(lambda: rows.term_rows(best), "Testing the terms"))
     return best, compared
 
 
@@ -222,7 +232,9 @@ def _fit_groups(
     rows.check_figures([title := f"{Path(spec.model.name).stem}-groups"], stem)
     groups = fit_groups(spec, counts.series, by, parallel)
     fitted = only_fitted(groups.fits)
-    interruptibly(lambda: [one.growth_rate_interval for one in fitted.values()], _GROWTH)
+    interruptibly(
+        lambda: [(one.growth_rate_interval, one.undetermined) for one in fitted.values()], _GROWTH
+    )
     report.show(rows.group_rows(counts, groups))
     rows.warn_of(groups.fits)
     from popdesign.pipeline.report.figures.fits import plot_groups
@@ -238,6 +250,8 @@ def _needs_interval(result: Fit) -> bool:
     space, pairs = likelihood.space, likelihood.data.pairs
     errors = list(result.standard_errors.values())
     if errors.count(None) != 1 or result.estimator != FitSpec.estimator:
+        return False
+    if result.undetermined or likelihood.takes_noise:
         return False
     rates = [name for name in result.estimates if name in result.model.values]
     if len(rates) > 2 or len(errors) > 2 + space.is_noisy or len(pairs.gaps) > _FEW_COUNTS:

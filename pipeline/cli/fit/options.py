@@ -1,16 +1,18 @@
 """The flags that make the specification of a fit."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from popdesign.engine.errors import InputError, spelling
+from popdesign.engine.errors import InputError, look_up, spelling
 from popdesign.engine.inference.spec import FitSpec
 from popdesign.engine.models import MODELS
 from popdesign.engine.models.base import Model
 from popdesign.engine.models.logistic import Linear
+from popdesign.engine.observation import COUNT_DISTRIBUTIONS
 from popdesign.engine.options import Topic, select, spell_parameter
+from popdesign.engine.study.formulas import Formula
 from popdesign.pipeline.cli.fit.sheet import with_sheet
 from popdesign.pipeline.cli.flags import Flags
 from popdesign.pipeline.cli.help import described
@@ -50,6 +52,16 @@ class FitFlags:
         ),
     ] = None
     first_count: FirstCountFlag = None
+
+    @property
+    def needs(self) -> dict[str, Any]:
+        """What the reader of the counts must know of the fit, before any field sheet is seen."""
+        models = [*map(find_model, self.model or [Linear.name])]
+        formula = self.flags.given["formula"] or ()
+        names = [name for text in formula for name in Formula.parse(text).variables]
+        names += [name for model in models for name in FitSpec(model=model).covariates]
+        law = look_up(self.flags.given["observation"], COUNT_DISTRIBUTIONS, "observation model")
+        return {"covariates": names, "fractional": not law.is_whole}
 
     def read(self, note: str | None) -> dict[str, FitSpec]:
         """A specification for each model. A value is given to every model that has its name."""

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING
 
 from popdesign.engine.dates import SECONDS_IN
 from popdesign.engine.inference.comparisons import Fits, GroupFits, only_fitted
+from popdesign.engine.inference.effects import GROWTH, TermTest
 from popdesign.engine.inference.fitting import Fit
 from popdesign.engine.inference.reading import KNOWN_START
 from popdesign.engine.inference.uncertainty.bootstrap import Bootstrap
 from popdesign.engine.inference.uncertainty.forecasts import Forecast
 from popdesign.engine.inference.uncertainty.posterior import Posterior
 from popdesign.engine.inference.uncertainty.regions import Region
+from popdesign.engine.observation.series import EFFORT
+from popdesign.engine.options import NOISE
 from popdesign.pipeline.cli.output import Rows, aligned
 from popdesign.pipeline.outputs import check_outputs, saving
 from popdesign.pipeline.wording import counted
@@ -27,12 +30,15 @@ if TYPE_CHECKING:
 _FIELDS = ["estimates", "standard_errors", "covariance", "log_likelihood", "aic", "converged"]
 _FIELDS += ["capacity", "growth_rate", "notes", "estimator", "transition", "p", "first_exact"]
 _FIELDS += ["growth_rate_error", "growth_rate_interval", "lifetime", "residuals"]
+_FIELDS += ["noise", "undetermined"]
+_UNDETERMINED = "not determined"
+_RATES = {"lam": "births", "mu": "deaths", "p": "detection", "x0": "the initial size"}
 _ENDLESS = 1e4  # A lifetime of so many times the length of the study means a death rate of 0.
 _BULKY = {"samples", "points", "in_region"}
-_Column = Mapping[str, float | tuple[float, float] | None]
+_Column = Mapping[str, float | tuple[float, float] | str | None]
 logger = logging.getLogger(__name__)
 
-_LEVEL = 0.05  # at which groups are said to differ
+_LEVEL = 0.05  # at which groups are said to differ, and terms to have an effect
 
 
 @dataclass
@@ -98,6 +104,7 @@ def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
     return {
         "model": result.model.name,
         **{name: getattr(result, name) for name in _FIELDS},
+        "tests": [test._asdict() for test in result.tests],
         "initial": result.internals.spec.initial,
         "observation": result.internals.spec.observation,
         "series": [one.name for one in result.data],
@@ -107,38 +114,88 @@ def as_data(counts: "Counts", result: Fit) -> dict[str, object]:
     }
 
 
-def estimate_rows(counts: "Counts", result: Fit) -> Rows:
-    """What was fitted, and the estimates, as rows for people."""
+def opening_rows(counts: "Counts", result: Fit) -> Rows:
+    """What was fitted, as rows for people."""
     names = [one.name for one in result.data]
     data = counted(number_of_counts(result), "count")
     data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
     data += ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
     rows = [("data", data), _model_row(counts, result), *_counting_rows(result)]
-    errors = result.standard_errors
-    return rows + _by_unknown(result, {"estimate": result.estimates, "standard error": errors})
+    return rows + [("noise", text) for text in [result.noise] if text]
 
 
-def summary_rows(counts: "Counts", result: Fit) -> Rows:
-    """What follows from the estimates, and how they were found."""
-    remark = " (from estimates in doubt)" if None in result.standard_errors.values() else ""
-    rows = [("capacity", f"{result.capacity:.5g}{remark}")] if result.capacity else []
+def estimate_rows(result: Fit) -> Rows:
+    """The estimates with their standard errors."""
+    columns: dict[str, _Column] = {
+        "estimate": result.estimates,
+        "standard error": result.standard_errors,
+    }
+    return _by_unknown(result, columns)
+
+
+def growth_rows(counts: "Counts", result: Fit) -> Rows:
+    """The growth rate with its interval."""
     per_unit = f" per {counts.time_unit[:-1]}" if counts.time_unit else ""
     if not result.model.is_branching:
         per_unit += ", when there are few"
         per_unit += "" if result.model.is_stuck_at(0) else ", and not counting arrivals"
+    if any(x.parameter in result.model.values for x in result.internals.parameters.effects):
+        per_unit += ", at the baseline"
     if interval := result.growth_rate_interval:
         per_unit += f"; 95% interval {_shown(interval)}"
     elif result.growth_rate_error is None:
-        per_unit += remark
+        per_unit += _remark(result)
+    return [
+        ("growth rate", _with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit)
+    ]
+
+
+def summary_rows(counts: "Counts", result: Fit) -> Rows:
+    """What follows from the estimates, and how they were found."""
+    rows = [("capacity", f"{result.capacity:.5g}{_remark(result)}")] if result.capacity else []
     ending = "converged" if result.converged else "DID NOT CONVERGE"
     return [
         *rows,
-        ("growth rate", _with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit),
+        *([] if result.undetermined else growth_rows(counts, result)),
         *_lifetime_rows(result, counts.time_unit),
         ("log-likelihood", f"{result.log_likelihood:.6f} (AIC {result.aic:.2f})"),
         ("method", f"{result.estimator}, by {result.internals.likelihood.description}; {ending}"),
     ]
+
+
+def term_rows(result: Fit) -> Rows:
+    """The test of each term, with what it means."""
+    if not (tests := result.tests):
+        return []
+    labels = [
+        f"  {x.term} on {'all rates' if x.parameter == GROWTH else x.parameter}" for x in tests
+    ]
+    chances = ["p-value", *(f"{x.p_value:.2g}" if x.p_value > 1e-6 else "< 1e-6" for x in tests)]
+    return aligned(["terms", *labels], [chances, ["", *(_finding(result, x) for x in tests)]])
+
+
+def _finding(result: Fit, test: TermTest) -> str:
+    alike = [x for x in result.tests if x.term == test.term and x.parameter in result.model.values]
+    is_clear = [x.p_value < _LEVEL for x in alike]
+    if test.p_value >= _LEVEL:
+        joint = (x for x in result.tests if (x.parameter, x.term) == (GROWTH, test.term))
+        is_open = test in alike and not any(is_clear) and any(x.p_value < _LEVEL for x in joint)
+        return "the counts cannot say" if is_open else "no clear effect"
+    if test.parameter == GROWTH:
+        return "changes growth" + ("" if any(is_clear) else ", but the counts cannot say how")
+    effects = result.internals.parameters.effects
+    own = [x for x in effects if (x.parameter, x.term) == test[:2] and x.name in result.estimates]
+    signs = {effect.coefficient > 0 for effect in own}
+    verb = "changes" if len(signs) > 1 else "raises" if True in signs else "lowers"
+    if test in alike and len(alike) == 1 and test.parameter in result.undetermined:
+        return f"{verb} {_RATES.get(test.parameter, test.parameter)}, if it acts on nothing else"
+    return f"{verb} {_RATES.get(test.parameter, test.parameter)}"
+
+
+def _remark(result: Fit) -> str:
+    lacking = {name for name, error in result.standard_errors.items() if error is None}
+    return " (from estimates in doubt)" if lacking - {*NOISE} else ""
 
 
 def uncertainty_rows(result: Fit, more: Uncertainty) -> Rows:
@@ -176,13 +233,15 @@ def _with_error(value: float, error: float | None, digits: int = 4) -> str:
     return f"{value:.{digits}g}" + ("" if error is None else f" ± {error:.2g}")
 
 
-def _shown(value: float | tuple[float, float] | None) -> str:
+def _shown(value: float | tuple[float, float] | str | None) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, tuple):
         return " to ".join("(too costly)" if math.isnan(end) else f"{end:.4g}" for end in value)
     return "none" if value is None else f"{value:.6g}"
 
 
-def forecast_rows(counts: "Counts", prediction: Forecast) -> Rows:
+def forecast_rows(counts: "Counts", result: Fit, prediction: Forecast) -> Rows:
     """The forecast, with a row for each time."""
     columns = {
         "mean": prediction.mean,
@@ -191,18 +250,24 @@ def forecast_rows(counts: "Counts", prediction: Forecast) -> Rows:
         "97.5%": prediction.quantiles[0.975],
         "extinct": prediction.extinct,
     }
+    if prediction.risk is not None:
+        columns[f"< {prediction.below:g}"] = prediction.risk
+    if not result.internals.likelihood.space.is_perfect:
+        columns |= {f"count {x:.1%}": prediction.count_quantiles[x] for x in (0.025, 0.975)}
+    widths = {name: max(len(name) + 2, 10) for name in columns}
     body = [
-        (f"{time:.6g}", "".join(f"{c[i]:>10.4g}" for c in columns.values()))
+        (f"{time:.6g}", "".join(f"{c[i]:>{widths[name]}.4g}" for name, c in columns.items()))
         for i, time in enumerate(prediction.times)
     ]
-    return [(time_label(counts), "".join(f"{name:>10}" for name in columns)), *body]
+    return [(time_label(counts), "".join(f"{name:>{widths[name]}}" for name in columns)), *body]
 
 
 def _counting_rows(result: Fit) -> Rows:
     spec, likelihood, *_ = result.internals
-    if likelihood.space.is_pairwise:
+    if likelihood.space.is_perfect and not likelihood.space.has_common_start:
         return []
     law = "" if spec.observation == "binomial" else f"{spec.observation} counts, "
+    per_effort = " for one unit of effort" * (EFFORT.name in result.data[0].visits.columns)
     taken = "taken as exact" if result.first_exact else "seen like the others"
     first = f"the first count is {taken}"
     if not result.first_exact and (stated := sum(one.first_exact for one in result.data)):
@@ -213,11 +278,13 @@ def _counting_rows(result: Fit) -> Rows:
         first = f"the size at time {result.data[0].start:g} is Poisson with the mean x0"
     elif spec.known_x0 is not None or KNOWN_START in result.data[0].places:
         first = f"each series starts from {result.data[0].counts[0]:,}"
-    return [("detection", f"{law}p = {result.p:.4g}; {first}")]
+    return [("detection", f"{law}p = {result.p:.4g}{per_effort}; {first}")]
 
 
 def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
     """A short lifetime is also given in a unit that makes it plain."""
+    if result.undetermined:
+        return [("lifetime", f"{_UNDETERMINED}: the counts cannot tell turnover from other noise")]
     if (lifetime := result.lifetime) is None:
         return []
     if lifetime > _ENDLESS * max(one.times[-1] - one.start for one in result.data):
@@ -231,7 +298,10 @@ def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
 
 
 def _by_unknown(result: Fit, columns: Mapping[str, _Column]) -> Rows:
-    texts = [[title, *map(_shown, values.values())] for title, values in columns.items()]
+    texts = []
+    for title, values in columns.items():
+        hidden = dict.fromkeys(result.undetermined, "" if texts else _UNDETERMINED)
+        texts.append([title, *map(_shown, {**values, **hidden}.values())])
     return aligned(["", *(f"  {name}" for name in result.estimates)], texts)
 
 
@@ -244,14 +314,24 @@ def group_rows(counts: "Counts", groups: GroupFits) -> Rows:
     columns = [
         ["counts", *(f"{number_of_counts(one):,}" for one in every)],
         *(
-            [name, *(_with_error(x.estimates[name], x.standard_errors[name]) for x in every)]
-            for name in first.estimates
+            [name, *(_of_group(one, name) for one in every)]
+            for name in dict.fromkeys(name for one in every for name in one.estimates)
         ),
         *([growth, ends] if first.model.is_stuck_at(0) else []),
         ["log-likelihood", *(f"{x.log_likelihood:.3f}{_ending(x)}" for x in every)],
     ]
     table = aligned([groups.column, *(f"  {name}" for name in fitted)], columns)
     return [_model_row(counts, first), *table, ("test", _verdict(groups))]
+
+
+def _of_group(result: Fit, name: str) -> str:
+    if name in result.undetermined:
+        return _UNDETERMINED
+    return (
+        _with_error(result.estimates[name], result.standard_errors[name])
+        if name in result.estimates
+        else "none"
+    )
 
 
 def group_data(counts: "Counts", groups: GroupFits) -> dict[str, object]:
@@ -304,4 +384,6 @@ def _verdict(groups: GroupFits) -> str:
         return "none, because only one group was fitted"
     verdict = "the groups differ" if groups.p_value < _LEVEL else "no clear difference"
     chance = f"p = {groups.p_value:.2g}" if groups.p_value > 1e-6 else "p < 1e-6"
-    return f"{verdict}: likelihood ratio {groups.statistic:.1f} on {groups.freedom} df, {chance}"
+    is_wald = any(x.internals.likelihood.takes_noise for x in only_fitted(groups.fits).values())
+    test = "Wald's statistic for the growth rates" if is_wald else "likelihood ratio"
+    return f"{verdict}: {test} {groups.statistic:.1f} on {groups.freedom} df, {chance}"

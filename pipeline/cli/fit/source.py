@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from popdesign.pipeline.counts.reading import Counts
 
 _FILE = "Reading the file"
+_BESIDE = "Columns beside the counts"
 _CHOICE = "Choosing the counts"
 
 Column = Annotated[
@@ -28,6 +29,18 @@ class Reading:
     time_column: Column = None
     count_column: Column = None
     series_column: Column = None
+    effort_column: Annotated[
+        str | None, described(_BESIDE, "The effort of each count, in any unit.", "NAME")
+    ] = None
+    added_column: Annotated[
+        str | None,
+        described(
+            _BESIDE, "The number released just before each count, or if negative removed.", "NAME"
+        ),
+    ] = None
+    error_column: Annotated[
+        str | None, described(_BESIDE, "The standard error of each log-normal count.", "NAME")
+    ] = None
     columns_are: Annotated[
         str | None,
         described(_FILE, "What several columns of counts are.", "populations|recounts|times"),
@@ -53,12 +66,12 @@ class Reading:
     since: Annotated[str | None, described(_CHOICE, "The earliest time to keep.", "TIME")] = None
     until: Annotated[str | None, described(_CHOICE, "The latest time to keep.", "TIME")] = None
 
-    def read(self, file: str, sheet: str | None, time_unit: str | None) -> "Counts":
-        """Refuses a field sheet that has not been filled in."""
+    def read(self, file: str, sheet: str | None, time_unit: str | None, **more: Any) -> "Counts":
+        """Refuses a field sheet that has not been filled in. `more` is for `read_counts`."""
         from popdesign.pipeline.counts.reading import read_counts
 
         given = {name: value for name, value in asdict(self).items() if value}
-        counts = read_counts(file, sheet=sheet, time_unit=time_unit, **given)
+        counts = read_counts(file, sheet=sheet, time_unit=time_unit, **given, **more)
         if counts.missed and not any((one.times > one.start).any() for one in counts):
             raise InputError(
                 f"{file}: no count is filled in after the start of any series. Type them into the "
@@ -84,9 +97,9 @@ class CountsFile:
         described(_FILE, "For dates: years, months, weeks, days, hours or minutes.", "UNIT"),
     ] = None
 
-    def read(self) -> "Counts":
-        """The counts."""
-        return self.reading.read(self.file, self.sheet, self.time_unit)
+    def read(self, **more: Any) -> "Counts":
+        """The counts. `more` is for `read_counts`."""
+        return self.reading.read(self.file, self.sheet, self.time_unit, **more)
 
     def stem(self, out: Path, *models: str) -> Path:
         """How the names of a fit's figures begin."""

@@ -12,7 +12,7 @@ from popdesign.engine.arrays import Floats, Integers
 from popdesign.pipeline.counts.cells import Cell, is_date, is_missing, is_number, read_number
 from popdesign.pipeline.counts.columns import CAUTION, Roles
 from popdesign.pipeline.counts.entries import Entries
-from popdesign.pipeline.counts.headings import are_numbered_alike
+from popdesign.pipeline.counts.headings import EFFORT, RELEASES, are_numbered_alike
 from popdesign.pipeline.counts.table import Table, grouped, ranks
 
 _UNEXPLAINED = 2 / 3  # words matter if allowing for them leaves less of the counts' variance
@@ -34,6 +34,16 @@ def ask_of_dropped(table: Table, counted: Entries, roles: Roles, is_given: bool)
         columns = [i for i in columns if not are_numbered_alike([chosen, table.names[i]])]
     if not (doubtful := [i for i in columns if _may_matter(table, rows, i, counted)]):
         return
+    for words, flag, what in (
+        (EFFORT, "--effort-column", "the effort of each count"),
+        (RELEASES, "--added-column", "the numbers released, or as negative numbers those removed"),
+    ):
+        for i in (i for i in doubtful if table.mentions(words, i) and table.is_numeric(i)):
+            name = shlex.quote(table.names[i])
+            raise table.error(
+                f"column {table.names[i]!r} may matter, as the rates are wrong without it if it "
+                f"holds {what}. If it does, add {flag} {name}. If not, add --exclude {name}."
+            )
     problem = f"the fit leaves out columns that may matter: {table.listed(doubtful)}. {CAUTION}"
     if not is_given:
         names = shlex.quote(",".join(table.names[i] for i in roles.counts))

@@ -79,7 +79,12 @@ def _draw_counts(axes: Axes, design: Design, end: float) -> None:
         levels = np.add.outer([(1 - probability) / 2, (1 + probability) / 2], _NEIGHBOURS)
         low, high = np.quantile(paths.counts, levels, axis=0).mean(axis=1)
         style.draw_band(axes, times, low, high, depth, f"middle {probability:.0%}")
-    axes.plot(times, request.p * paths.sizes.mean(axis=0), color=COLOURS[0], label="expected count")
+    axes.plot(
+        times,
+        request.timeline.counts_at(times).p * paths.sizes.mean(axis=0),
+        color=COLOURS[0],
+        label="expected count",
+    )
     axes.set_ylim(bottom=0)
 
 

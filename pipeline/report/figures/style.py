@@ -50,7 +50,7 @@ def symbol(name: str) -> str:
     """The name of an axis or a parameter, typeset as mathematics if it has a symbol."""
     if name[0] == "t" and name[1:].isdigit():
         return rf"$t_{{{name[1:]}}}/t_{{\max}}$"
-    return f"${_SYMBOLS.get(name, name)}$" if name in _SYMBOLS or len(name) == 1 else name
+    return f"${_SYMBOLS.get(name, name)}$" if name in _SYMBOLS or len(name) == 1 else literal(name)
 
 
 def literal(text: str) -> str:

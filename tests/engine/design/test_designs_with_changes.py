@@ -9,15 +9,16 @@ from popdesign import SIS, Linear
 from popdesign.engine.design.optimal import design_for
 from popdesign.engine.design.problem import DesignProblem
 from popdesign.engine.design.spec import DesignSpec
-from popdesign.engine.study.description import Covariate
-from popdesign.engine.study.parameters import Effect
 from tests.plain import piecewise
 
 
 def spec_of(model, parameter, coefficient, change=1.3, **options):
-    effects, covariates = (Effect(parameter, "frost", coefficient),), Covariate([0, 1], [change])
+    formula = {
+        "formula": f"{parameter} ~ frost",
+        "coefficients": {f"{parameter}:frost": coefficient},
+    }
     options = {"n": 2, "t_max": 3, "known": ("lam",)} | options
-    return DesignSpec(model=model, effects=effects, covariates={"frost": covariates}, **options)
+    return DesignSpec(model=model, covariates={"frost": {0: 0, change: 1}}, **formula, **options)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +67,7 @@ def test_the_diagnostics_follow_the_segments():
     unseen = piecewise.probabilities(rates, [1.3], lambda _: 0.6, start, design.times, [0, 0])
     extinct = (start @ piecewise.transition(rates, [1.3], 0, design.times[-1], 13))[0]
     assert (risks.extinct, risks.nothing_seen) == pytest.approx((extinct, unseen))
-    assert list(design.precision().values) == ["mu", "mu:frost"]
+    assert list(design.precision().values) == ["mu", "mu:frost", "growth_rate"]
     assert design.missed_visits()[-1] == 0  # No earlier count tells of the frost.
     assert all(0.5 < guess.efficiency <= 1 for guess in design.wrong_guesses())
     assert len(design.fewest_visits(0.2, replicates=200).times) == 2

@@ -149,15 +149,23 @@ def simulated(model, counts, effects, weathers, x0, populations, seed=0):
     groups = [Group(FixedSize(x0), times, populations, weather) for weather in weathers]
     drawn = simulate_study(Study(model, counts, groups, (), effects), np.random.default_rng(seed))
     return [
-        Series([0, *times], [x0, *row], str(i))
-        for i, paths in enumerate(drawn)
+        under(weather, [0, *times], [x0, *row], str(i))
+        for i, (paths, weather) in enumerate(zip(drawn, weathers, strict=True))
         for row in paths.counts
     ]
 
 
-def spec_with(weathers, **options):
-    """For the series that `simulated` gives."""
-    return FitSpec(covariates={str(i): x for i, x in enumerate(weathers)}, **options)
+def under(weather, times, counts, name="0", **options):
+    """A series with a further row, without a count, at each change."""
+    changes = [time for steps in weather.values() for time in steps.changes]
+    times, counts = [*changes, *times], [*[None] * len(changes), *counts]
+    covariates = {name: list(map(steps.at, times)) for name, steps in weather.items()}
+    return Series(times, counts, name, covariates=covariates, **options)
+
+
+def spec_with(effects=(), **options):
+    formula = [f"{effect.parameter} ~ {effect.covariate}" for effect in effects]
+    return FitSpec(formula=formula, noise="none", **options)
 
 
 @pytest.mark.parametrize("observation", ["binomial", "poisson"])
@@ -166,7 +174,7 @@ def test_the_gaussian_filter_is_close_to_the_exact_one_for_large_counts(model, o
     effects = Effect("mu", "frost", 0.2), Effect("p", "fog", -0.5)
     known = {name: value for name, value in model.values.items() if name == "ceiling"}
     spec = spec_with(
-        WEATHER, model=type(model), p=0.6, observation=observation, effects=effects, known=known
+        model=type(model), p=0.6, observation=observation, effects=effects, known=known
     )
     space, data = read(spec, simulated(model, spec.counts, effects, WEATHER, 600, 1))
     theta = space.theta_at({**model.values, "mu:frost": 0.2, "p:fog": -0.5})
@@ -182,9 +190,12 @@ def test_the_gaussian_filter_is_close_to_the_exact_one_for_large_counts(model, o
 @pytest.mark.parametrize("observation", ["binomial", "negative-binomial"])
 def test_a_coefficient_of_0_changes_nothing_in_the_gaussian_filter(observation):
     data = simulated(Linear(0.5, 0.4), Binomial(0.6), EFFECTS, WEATHER, 50, 2)
-    spec = spec_with(WEATHER, model=Linear, p=0.6, observation=observation, first_exact=False)
+    spec = spec_with(model=Linear, p=0.6, observation=observation, first_exact=False)
     values = {"lam": 0.5, "mu": 0.4, "dispersion": 0.02, "mu:frost": 0, "p:fog": 0}
-    each = [DiffusionLikelihood(*read(x, data)) for x in (spec, replace(spec, effects=EFFECTS))]
+    each = [
+        DiffusionLikelihood(*read(x, data))
+        for x in (spec, replace(spec, formula=["mu ~ frost", "p ~ fog"]))
+    ]
     without, at_0 = (one.value(one.space.theta_at(values)) for one in each)
     assert at_0 == pytest.approx(without, abs=1e-9)
 
@@ -202,7 +213,7 @@ def test_a_fit_recovers_a_negative_and_a_positive_coefficient(p, x0, method):
     data = simulated(Linear(0.5, 0.25), Binomial(p), effects, weathers, x0, 6)
     # So few imperfect counts allow no deaths before the frost, and then any factor.
     known = {"mu": 0.25} if x0 == 8 else {}
-    result = fit_for(spec_with(weathers, model=Linear, p=p, effects=effects, known=known), data)
+    result = fit_for(spec_with(model=Linear, p=p, effects=effects, known=known), data)
     truth = {"lam": 0.5, "mu": 0.25, "lam:dose": -0.002, "mu:frost": 0.7}
     assert (result.converged, result.transition) == (True, method)
     for name, (low, high) in popdesign.profile_intervals(result, 0.99).items():
@@ -215,8 +226,8 @@ def test_a_fit_recovers_a_negative_and_a_positive_coefficient(p, x0, method):
 @pytest.mark.filterwarnings("ignore::popdesign.AccuracyWarning")
 def test_a_coefficient_that_the_counts_do_not_bound_has_an_endless_interval():
     frost = {"frost": Covariate([0, 1], [3])}
-    series = Series(range(7), [40, 31, 22, 17, 17, 17, 17], "0")
-    result = fit_for(spec_with([frost], model="pure-death", effects=EFFECTS[:1]), series)
+    series = under(frost, range(7), [40, 31, 22, 17, 17, 17, 17])
+    result = fit_for(spec_with(model="pure-death", effects=EFFECTS[:1]), series)
     low, high = popdesign.profile_intervals(result)["mu:frost"]
     assert (result.standard_errors["mu:frost"], low) == (None, -math.inf)
     assert high == pytest.approx(math.log(1.92 / 51 / result.estimates["mu"]), abs=0.1)
@@ -228,15 +239,15 @@ def test_the_checks_follow_a_p_that_changes():
     group = Group(FixedSize(200), np.repeat([1.0, 2, 3], 6), 1, fog)
     study = Study(popdesign.PureDeath(0.1), Binomial(0.98), [group], (), effects)
     [[counts]] = [x.counts for x in simulate_study(study, np.random.default_rng(0))]
-    series = Series([0, *group.times], [200, *counts], "0", first_exact=True)
-    assert not fit_for(spec_with([fog], model="pure-death", p=0.98, effects=effects), series).notes
+    series = under(fog, [0, *group.times], [200, *counts], first_exact=True)
+    assert not fit_for(spec_with(model="pure-death", p=0.98, effects=effects), series).notes
 
 
 def test_groups_are_compared_although_their_covariates_have_other_ranges():
     effects = (Effect("mu", "frost", 0.3),)
     weathers = [{"frost": Covariate([0, x], [2])} for x in (1, 4)]
     data = simulated(popdesign.PureDeath(0.2), Binomial(1.0), effects, weathers, 60, 1)
-    spec = spec_with(weathers, model="pure-death", effects=effects)
+    spec = spec_with(model="pure-death", effects=effects)
     groups = fit_groups(spec, data, ["series"])
     apart = sum(one.log_likelihood for one in groups.fits.values())
     assert groups.statistic == pytest.approx(2 * (apart - fit_for(spec, data).log_likelihood))
@@ -247,7 +258,7 @@ def frosty():
     """Its rates never change, but they differ between the series."""
     weathers = [{"frost": Covariate([x])} for x in (0, 1)]
     data = simulated(popdesign.PureDeath(0.2), Binomial(1.0), EFFECTS[:1], weathers, 30, 1)
-    return fit_for(spec_with(weathers, model="pure-death", effects=EFFECTS[:1]), data)
+    return fit_for(spec_with(model="pure-death", effects=EFFECTS[:1]), data)
 
 
 def test_a_region_may_hold_both_signs_of_a_coefficient(frosty):
@@ -263,15 +274,7 @@ def test_what_needs_constant_rates_refuses_others(frosty):
     for options in itertools.chain(methods, estimators):
         with pytest.raises(InputError, match="constant rates"):
             fit_for(replace(frosty.internals.spec, **options), frosty.data)
-    for call, argument in [
-        (popdesign.forecast, [1]),
-        (popdesign.bootstrap, 5),
-        (popdesign.next_design, 2),
-        (popdesign.sample_posterior, {}),
-    ]:
-        with pytest.raises(InputError, match="frost changes mu"):
-            call(frosty, argument)
-    with pytest.raises(InputError, match="no covariate 'frost'"):
+    with pytest.raises(InputError, match="unknown covariate 'frost'"):
         fit_for(frosty.internals.spec, Series([0, 1], [5, 3]))
 
 
@@ -284,7 +287,10 @@ def test_shifting_a_covariate_far_from_0_changes_no_estimate(parameter, p):
     options = {"model": Linear, "effects": effects, "estimate_p": p < 1}
     options["known"] = {"mu": 0.25} if p < 1 else {}
     near, far = (
-        fit_for(spec_with([{"frost": Covariate([x, x + 1], [2.5])}], **options), data)
+        fit_for(
+            spec_with(**options),
+            [under({"frost": Covariate([x, x + 1], [2.5])}, y.times, y.counts) for y in data],
+        )
         for x in (0, 2000)
     )
     assert far.estimates == pytest.approx(near.estimates, rel=1e-4)
@@ -292,9 +298,6 @@ def test_shifting_a_covariate_far_from_0_changes_no_estimate(parameter, p):
     assert set(far.notes) - set(near.notes) == {f"{parameter} is its value at frost = 2000."}
 
 
-def test_rates_that_vary_have_no_single_growth_rate(frosty):
-    assert frosty.growth_rate_interval is None
-    assert list(frosty.to_dataframe().index) == list(frosty.estimates)
-    for name in ("growth_rate", "growth_rate_error", "lifetime", "capacity"):
-        with pytest.raises(InputError, match="no single growth rate"):
-            getattr(frosty, name)
+def test_the_growth_rate_is_that_of_the_baseline(frosty):
+    low, high = frosty.growth_rate_interval
+    assert low < frosty.growth_rate == pytest.approx(-frosty.estimates["mu"]) != high

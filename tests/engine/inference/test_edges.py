@@ -19,6 +19,7 @@ from popdesign.engine.inference.parameters.parameter_constraints import Paramete
 from popdesign.engine.inference.spec import FitSpec
 from popdesign.engine.inference.uncertainty.bootstrap import _simulated
 from popdesign.engine.markov.filters.forward import ForwardFilter
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.observation import FixedSize
 from popdesign.engine.observation.filtered import NormalSize, Populations, TabulatedSize
 from popdesign.engine.sequential import next_design
@@ -268,5 +269,7 @@ def test_wider_models_are_not_tried_where_the_gaussian_likelihood_fails(monkeypa
 def test_small_series_without_a_second_count_are_not_split_off():
     large = Series([0, 1, 2], [400, 210, 90])
     _, likelihood, theta, *_ = fit(PureDeath, large, p=0.8).internals
-    both = replace(likelihood, data=likelihood.data.only([large, Series([0], [3])]))
+    both = replace(
+        likelihood, data=Observations(likelihood.space.parameters, [large, Series([0], [3])])
+    )
     assert rechosen(both, theta, 80) is None

@@ -67,7 +67,7 @@ def simulated(model, times, paths=1, x0=10, **options):
     ],
 )
 def test_black_robins(model, options, estimates, errors, capacity, best):
-    result = fit(model, ROBINS, **options)
+    result = fit(model, ROBINS, noise="none", **options)
     assert result.converged
     assert result.log_likelihood == pytest.approx(best, abs=1e-6)
     assert result.aic == pytest.approx(2 * len(estimates) - 2 * best)
@@ -96,8 +96,8 @@ def test_every_model_is_fitted_at_least_as_well_as_by_the_truth(name):
 
 def test_a_custom_model_and_the_other_parameters():
     own = custom_model(lambda z, r, k: r * z * np.exp(-z / k), lambda z: 0.25 * z)
-    assert fit(own, ROBINS).log_likelihood == pytest.approx(BEST_OF_TWO, abs=1e-6)
-    assert fit(Linear, ROBINS, start={"alpha": 0.1}).estimates == pytest.approx(
+    assert fit(own, ROBINS, noise="none").log_likelihood == pytest.approx(BEST_OF_TWO, abs=1e-6)
+    assert fit(Linear, ROBINS, start={"alpha": 0.1}, noise="none").estimates == pytest.approx(
         {"alpha": 0.12809, "rho": 0.59768}, abs=1e-5
     )
 
@@ -133,8 +133,8 @@ def test_least_squares_of_linear_growth_is_a_regression(mean):
 
 @quietly
 def test_abc_lands_near_the_maximum_and_takes_a_distance():
-    best = fit(Linear, ROBINS)
-    result = fit(Linear, ROBINS, estimator="abc")
+    best = fit(Linear, ROBINS, noise="none")
+    result = fit(Linear, ROBINS, estimator="abc", noise="none")
     assert result.log_likelihood > best.log_likelihood - 1
     assert 1 < result.standard_errors["mu"] / best.standard_errors["mu"] < 3  # summaries lose some
     by_total = fit(
@@ -143,6 +143,7 @@ def test_abc_lands_near_the_maximum_and_takes_a_distance():
         known={"mu": 0.19},
         estimator="abc",
         distance=lambda seen, drawn: abs(seen.sum() - drawn.sum()),
+        noise="none",
     )
     assert by_total.estimates["lam"] == pytest.approx(best.estimates["lam"], rel=0.05)
 
@@ -209,16 +210,21 @@ def test_parameters_are_the_same_however_they_are_spelt():
 def test_constraints():
     bounds = {"lam": (0, 10), "mu": (0, 10), "a": (0, 10), "c": (0.5, 10)}
     slack = fit(
-        Ricker, ROBINS, constraints=["lam >= mu"], bounds=bounds, start=dict.fromkeys(bounds, 2)
+        Ricker,
+        ROBINS,
+        constraints=["lam >= mu"],
+        bounds=bounds,
+        start=dict.fromkeys(bounds, 2),
+        noise="none",
     )
     assert slack.log_likelihood == pytest.approx(-54.756655, abs=1e-6)
-    equal = fit(Linear, ROBINS, constraints=["lam == 2 * mu"])
-    tied = fit(custom_model(lambda z, mu: 2 * mu * z, lambda z, mu: mu * z), ROBINS)
+    equal = fit(Linear, ROBINS, constraints=["lam == 2 * mu"], noise="none")
+    tied = fit(custom_model(lambda z, mu: 2 * mu * z, lambda z, mu: mu * z), ROBINS, noise="none")
     assert (equal.aic, equal.standard_errors["mu"]) == pytest.approx(
         (tied.aic, tied.standard_errors["mu"]), rel=1e-4
     )
     with pytest.warns(AccuracyWarning, match="on the boundary of"):
-        pressed = fit(Linear, ROBINS, constraints=["lam >= 2 * mu"])
+        pressed = fit(Linear, ROBINS, constraints=["lam >= 2 * mu"], noise="none")
     assert pressed.log_likelihood == pytest.approx(equal.log_likelihood)
 
 
@@ -248,7 +254,7 @@ def test_every_estimator_keeps_a_constraint_that_its_start_breaks(estimator):
 )
 def test_no_symmetric_error_where_it_would_mislead(model, data, options, words, without):
     with pytest.warns(AccuracyWarning):
-        result = fit(model, data, **options)
+        result = fit(model, data, noise="none", **options)
     assert words in " ".join(result.notes)
     assert {name for name, error in result.standard_errors.items() if error is None} == without
 
@@ -271,8 +277,10 @@ def test_big_jumps_and_tiny_gaps():
         lambda lam: gaps @ ((after - before) / np.expm1(lam * gaps) - before), 0.1, 50
     )
     with pytest.warns(AccuracyWarning, match="mislead|error"):
-        assert fit(PureBirth, series).estimates["lam"] == pytest.approx(expected, rel=1e-5)
-    result = fit(Poisson, Series([0, 1, 1.001], [0, 2, 300]))
+        assert fit(PureBirth, series, noise="none").estimates["lam"] == pytest.approx(
+            expected, rel=1e-5
+        )
+    result = fit(Poisson, Series([0, 1, 1.001], [0, 2, 300]), noise="none")
     assert result.estimates["lam"] == pytest.approx(300 / 1.001, rel=1e-5)
     assert result.log_likelihood < -1000
 

@@ -24,7 +24,9 @@ def said(result, words):
 
 @pytest.mark.slow
 def test_counting_error_is_usually_found_and_seldom_imagined():
-    noisy, clean = ([fit(Linear, with_error(seed, e)) for seed in range(50)] for e in (0.1, 0))
+    noisy, clean = (
+        [fit(Linear, with_error(seed, e), noise="none") for seed in range(50)] for e in (0.1, 0)
+    )
     assert sum(said(one, "--observation negative-binomial") for one in noisy) >= 40
     assert sum(map(is_warned, clean)) <= 5
 
@@ -44,7 +46,7 @@ def test_scatter_about_a_level_gives_the_capacity_but_not_the_rates(size, shift)
     counts = np.rint(
         level * np.array([0.75, 1.2, 0.9, 0.82, 1.28, 1.15, 0.95, 0.68, 1.3, 1.05, 0.87])
     )
-    result = fit(Ricker, Series(range(11), counts), known={"c": 1})
+    result = fit(Ricker, Series(range(11), counts), known={"c": 1}, noise="none")
     assert result.capacity == pytest.approx(level, rel=0.05)
     assert said(result, "--observation negative-binomial")
     assert result.converged
@@ -62,29 +64,32 @@ def treatments(*rates):
 
 
 def test_series_that_disagree_name_the_column():
-    assert said(fit(Linear, treatments(0.8, 0.2)), "--by food")
+    assert said(fit(Linear, treatments(0.8, 0.2), noise="none"), "--by food")
     unlabelled = [Series(one.times, one.counts) for one in treatments(0.8, 0.2)]
-    assert said(fit(Linear, unlabelled), "--by series")
-    assert not is_warned(fit(Linear, treatments(0.6, 0.6)))
+    assert said(fit(Linear, unlabelled, noise="none"), "--by series")
+    assert not is_warned(fit(Linear, treatments(0.6, 0.6), noise="none"))
     on_shelves = [
         Series(one.times, one.counts, labels={"food": one.labels["food"], "shelf": shelf})
         for shelf in ("top", "bottom")
         for one in treatments(0.8, 0.2)
     ]
-    for shelf in fit_groups(FitSpec(model=Linear), on_shelves, ["shelf"]).fits.values():
+    for shelf in fit_groups(
+        FitSpec(model=Linear, noise="none"), on_shelves, ["shelf"]
+    ).fits.values():
         assert said(shelf, "--by shelf,food")
 
 
 def test_recounts_that_disagree():
     series = Series([0, 1, 1, 2, 2], [20, 33, 18, 52, 23])
     assert said(
-        fit(Linear, series, p=0.8, known={"mu": 0}), "recounts disagree too much for p = 0.8"
+        fit(Linear, series, p=0.8, known={"mu": 0}, noise="none"),
+        "recounts disagree too much for p = 0.8",
     )
 
 
 def test_residuals_against_closed_forms():
     series = Series([0, 1, 3, 4, 9], [40, 25, 9, 0, 0])
-    result = fit(PureDeath, series)
+    result = fit(PureDeath, series, noise="none")
     alive, before = np.exp(-result.model.mu * np.diff(series.times)), series.counts[:-1]
     expected = (series.counts[1:4] - (before * alive)[:3]) / np.sqrt(before * alive * (1 - alive))[
         :3
@@ -92,7 +97,7 @@ def test_residuals_against_closed_forms():
     np.testing.assert_allclose(result.residuals[0], [np.nan, *expected, np.nan], rtol=1e-9)
     assert result.lifetime == pytest.approx(1 / result.model.mu)
     assert result.growth_rate_error == pytest.approx(result.standard_errors["mu"])
-    assert fit(Poisson, Series([0, 1], [0, 5])).lifetime is None
+    assert fit(Poisson, Series([0, 1], [0, 5]), noise="none").lifetime is None
 
 
 def test_the_residuals_of_a_true_model_are_standard():

@@ -45,13 +45,17 @@ def test_intervals_on_boundaries_and_without_end():
 
 def test_constraints_and_other_estimators_have_intervals():
     data = rows([30, 41, 37, 52, 66, 61, 80, 93])
-    low, high = fit(Linear, data).growth_rate_interval
-    constrained = fit(Linear, data, constraints=["lam >= mu + 0.1"]).growth_rate_interval
+    low, high = fit(Linear, data, noise="none").growth_rate_interval
+    constrained = fit(
+        Linear, data, constraints=["lam >= mu + 0.1"], noise="none"
+    ).growth_rate_interval
     assert constrained == pytest.approx((0.1, high), abs=0.01)
-    assert fit(Linear, data, estimator="em").growth_rate_interval == pytest.approx(
+    assert fit(Linear, data, estimator="em", noise="none").growth_rate_interval == pytest.approx(
         (low, high), 0.02
     )
-    low, high = fit(Linear, data, estimator="least-squares", known={"mu": 0.2}).growth_rate_interval
+    low, high = fit(
+        Linear, data, estimator="least-squares", known={"mu": 0.2}, noise="none"
+    ).growth_rate_interval
     assert low < 0.15 < high
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.fits.worlds import World
 from popdesign import Linear, fit
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 from tests.support.series import rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::popdesign.AccuracyWarning")
@@ -30,12 +30,12 @@ def test_small_plots_beside_a_huge_one_keep_their_exact_likelihood(law):
     world = World(law, 13, 3, "one huge", "stable", 5)
     counts = world.counts(np.random.default_rng(0))
     huge, *small = rows(10 * counts[0], *counts[1:])
-    result = fit(data=[*small[:4], huge, *small[4:]], **world.options)
+    result = fit(data=[*small[:4], huge, *small[4:]], noise="none", **world.options)
     assert any("of the larger series is the diffusion" in note for note in result.notes)
     _, whole, theta, *_ = result.internals
     assert whole.description == "uniformisation for small series and diffusion for large"
     parts = [
-        fit(data=data, transition=method, **world.options).internals.likelihood(theta)
+        fit(data=data, transition=method, noise="none", **world.options).internals.likelihood(theta)
         for data, method in ((small, "uniformisation"), (huge, "diffusion"))
     ]
     for found, *each in zip(whole(theta), *parts, strict=True):
@@ -57,7 +57,7 @@ def test_a_part_in_which_each_plot_has_one_count_adds_nothing(law, once):
     world = World(law, 6, 4, "one huge", "growing", 5)
     counts = world.counts(np.random.default_rng(0))
     huge, *small = rows(10 * counts[0], *counts[1:])
-    _, whole, theta, *_ = fit(data=[huge, *small], **world.options).internals
+    _, whole, theta, *_ = fit(data=[huge, *small], noise="none", **world.options).internals
     kept, others = (small, rows([900], [700])) if once == "large" else ([huge], rows([3], [1]))
     both, alone = (
         replace(whole, data=Observations(whole.space.parameters, series))

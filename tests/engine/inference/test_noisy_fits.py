@@ -155,7 +155,9 @@ def test_quick_paths_of_a_fast_chain_have_its_stationary_moments():
 )
 def test_unlikely_counts_are_not_called_impossible(model, counts, options):
     first_exact = None if "initial" in options else True
-    result = unchecked_fit(FitSpec(model=model, first_exact=first_exact, **options), counts)
+    result = unchecked_fit(
+        FitSpec(model=model, first_exact=first_exact, noise="none", **options), counts
+    )
     [rate], sizes, p = result.model.values.values(), np.arange(700), options["p"]
     with np.errstate(divide="ignore"):
         if "initial" in options:
@@ -250,7 +252,7 @@ def test_a_forecast_from_noisy_counts_allows_for_the_rates_in_the_present_size()
 
 def test_a_search_that_runs_into_the_limit_of_cost_stops_and_says_so():
     rows = np.random.default_rng(1).poisson(6, (4, 12))
-    spec = FitSpec(model=MMInf, initial="poisson", known={"x0": 6})
+    spec = FitSpec(model=MMInf, initial="poisson", known={"x0": 6}, noise="none")
     likelihood = unchecked_fit(
         replace(spec, known={"x0": 6, "mu": 1}), [Series(range(12), x) for x in rows]
     ).internals.likelihood

@@ -192,7 +192,7 @@ def test_empty_sites_are_no_sign_of_growth(series):
     ],
 )
 def test_a_first_count_of_zero_does_not_freeze_the_bootstrap(data, law):
-    result = fit(Linear, data, observation=law, known={"mu": 0.1})
+    result = fit(Linear, data, observation=law, known={"mu": 0.1}, noise="none")
     spread = bootstrap(result, 12).standard_errors["lam"]
     assert 0.4 < spread / result.standard_errors["lam"] < 4
 

@@ -38,11 +38,11 @@ def test_profile_interval_of_a_poisson_rate():
 def test_a_profile_interval_refits_the_others_and_reaches_a_boundary():
     series = Series(range(6), [5, 6, 8, 10, 13, 16])
     with pytest.warns(AccuracyWarning):
-        result = fit(Linear, series)
+        result = fit(Linear, series, noise="none")
     low, high = profile_intervals(result)["mu"]
     assert low == 0
     assert result.log_likelihood - fit(
-        Linear, series, known={"mu": high}
+        Linear, series, known={"mu": high}, noise="none"
     ).log_likelihood == pytest.approx(1.9207, abs=0.01)
 
 

@@ -205,17 +205,14 @@ def test_methods_for_constant_rates_refuse(method):
 
 def test_the_shortcut_for_small_problems_of_pure_birth_is_not_taken():
     """Only the time that has passed on the clock of the rate matters."""
-    effects = (Effect("lam", "frost", np.log(3)),)
-    spec = InformationSpec(model=PureBirth(1), p=0.5, effects=effects, covariates=frost([0.7]))
+    step = {"formula": "lam ~ step(0.7)", "coefficients": {"lam:step(0.7)": np.log(3)}}
+    spec = InformationSpec(model=PureBirth(1), p=0.5, **step)
     expected = fisher_information(PureBirth(1), [0.5, 1.6], p=0.5).matrix.item()
     assert information_for(spec, np.array([1, 0.5])).matrix[0, 0] == pytest.approx(expected)
 
 
-def test_what_has_no_meaning_under_effects_is_refused():
-    options = {"model": Linear(1, 0.5), "p": 0.5, "covariates": frost([0.7])}
-    with pytest.raises(InputError, match="no single growth rate"):
-        InformationSpec(**options, effects=(Effect("mu", "frost"),), interest=("growth-rate",))
-    for shift in (-0.5, 0.5, 0.6):
-        spec = InformationSpec(**options, effects=(Effect("p", "frost", shift, identity),))
-        with pytest.raises(InputError, match="p is "):
-            information_for(spec, TIMES)
+@pytest.mark.parametrize("shift", [-0.5, 0.5, 0.6])
+def test_an_effect_that_takes_p_to_the_end_of_its_range_is_refused(shift):
+    effects = (Effect("p", "frost", shift, identity),)
+    with pytest.raises(InputError, match="p is "):
+        study_information(study(Linear(1, 0.5), 0.5, 1, TIMES, frost([0.7]), effects))

@@ -9,7 +9,7 @@ from popdesign import (
     Series,
 )
 from popdesign.engine.markov.filters.gaussian import gaussian_filter
-from popdesign.engine.markov.filters.sequence import Observations
+from popdesign.engine.markov.filters.observations import Observations
 from popdesign.engine.observation import Binomial, FirstCount, PoissonSize
 from popdesign.engine.observation.negative_binomial import NegativeBinomial
 from popdesign.engine.observation.poisson import PoissonCount

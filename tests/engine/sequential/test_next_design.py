@@ -132,7 +132,7 @@ def test_robust_scenarios_have_the_covariance_of_the_fit():
 
 def test_an_estimate_of_zero_is_not_taken_for_the_truth():
     with pytest.warns(AccuracyWarning, match="lower boundary"):
-        result = fit(Linear, Series(range(4), [10, 13, 17, 22]))
+        result = fit(Linear, Series(range(4), [10, 13, 17, 22]), noise="none")
     with pytest.warns(AccuracyWarning, match="mu is on a boundary, so the design supposes"):
         design = next_design(result, 2, 2)
     assert 0.01 < design.request.model.mu < 0.5

@@ -39,7 +39,7 @@ def test_simulated_counts_fit_as_they_are_written(popdesign):
 
 def test_doubts_are_said_plainly(popdesign, tmp_path):
     (tmp_path / "c.csv").write_text("day,$a$\n0,5\n1,6\n2,8\n3,10\n4,13\n5,16\n")
-    out, err = popdesign("fit c.csv --model linear")
+    out, err = popdesign("fit c.csv --model linear --noise none")
     assert "mu is at its lower boundary" in err
     assert "none" in out
     assert "0 to " in out
@@ -130,13 +130,13 @@ def test_an_end_that_costs_too_much_is_not_called_endless(popdesign):
 @pytest.mark.parametrize("estimator", ["likelihood", "em"])
 def test_only_the_default_estimator_gives_an_interval_unasked(popdesign, estimator):
     Path("c.csv").write_text("day,count\n0,4\n1,5\n2,6\n3,7\n4,9\n")
-    answer, _ = popdesign(f"fit c.csv --estimator {estimator} --json")
+    answer, _ = popdesign(f"fit c.csv --estimator {estimator} --noise none --json")
     assert answer["standard_errors"]["mu"] is None
     assert ("intervals" in answer) == (estimator == "likelihood")
 
 
 def test_forecast(popdesign):
-    answer, _ = popdesign("forecast black-robin --model linear --ahead 4 --n 2 --json")
+    answer, _ = popdesign("forecast black-robin --model linear --noise none --ahead 4 --n 2 --json")
     assert answer["times"] == [1998, 2000, 2002]
     assert answer["mean"] == pytest.approx([86, 111, 144], rel=0.04)
     assert Path(answer["figures"][0]).exists()

@@ -73,7 +73,7 @@ def test_estimates_are_printed_before_the_figure_is_drawn(popdesign, monkeypatch
     Path("c.csv").write_text("year,count\n2001,28000\n2002,45000\n2003,69000\n2004,35000\n")
     popdesign("fit c.csv --model linear")
     assert "per year" in printed[0]
-    assert "hours, on average" in printed[0]
+    assert "not determined" in printed[0]
 
 
 def test_a_series_that_cannot_be_fitted_names_the_option(popdesign):
@@ -84,7 +84,7 @@ def test_a_series_that_cannot_be_fitted_names_the_option(popdesign):
 
 def test_destructive_sampling_shares_one_panel(popdesign):
     Path("d.csv").write_text("day,count\n0,20\n0,20\n1,12\n1,14\n2,7\n2,9\n")
-    assert "--destructive" in popdesign("fit d.csv --model pure-death", 2)[1]
+    assert "--destructive" in popdesign("fit d.csv --model pure-death --noise none", 2)[1]
     result = package.fit("pure-death", read_counts("d.csv", destructive=True))
     assert (
         popdesign("fit d.csv --model pure-death --destructive --json")[0]["estimates"]

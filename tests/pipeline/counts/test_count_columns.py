@@ -95,12 +95,17 @@ def test_species_that_are_seen_now_and_then_are_no_recounts(read):
 )
 def test_a_quantity_is_not_dropped_unasked(read, caplog, name, values):
     text = with_column(name, values)
-    with pytest.raises(InputError, match=r"may matter: .* add --count-column count"):
+    flag = "--added-column released" if name == "released" else "--count-column count"
+    with pytest.raises(InputError, match=f"may matter.* add {flag}"):
         read(text)
     assert counts_of(read(text, exclude=name)) == {"count": EAST}
     assert not caplog.records or caplog.records[-1].levelno < logging.WARNING
-    assert counts_of(read(text, count_column="count")) == {"count": EAST}
-    assert f"may matter: {name}." in caplog.text
+    if name == "released":
+        with pytest.raises(InputError, match=flag):
+            read(text, count_column="count")
+    else:
+        assert counts_of(read(text, count_column="count")) == {"count": EAST}
+        assert f"may matter: {name}." in caplog.text
 
 
 def test_the_question_on_the_count_warns_of_effort(read, caplog):
@@ -111,7 +116,7 @@ def test_the_question_on_the_count_warns_of_effort(read, caplog):
 
 
 def test_an_effort_is_no_density_though_large_counts_follow_it(read):
-    with pytest.raises(InputError, match="may matter: nets"):
+    with pytest.raises(InputError, match="--effort-column nets"):
         read("year,count,nets\n1,100210,1\n2,199800,2\n3,400900,4\n4,499100,5")
 
 
@@ -171,8 +176,8 @@ def test_the_parts_of_a_count_are_dropped(read):
         ("german.csv", {"time_column": "Jahr"}, {"count_column": "Brutpaare"}, 1),
         ("live-dead.csv", {}, {"count_column": "live"}, 1),
         ("taxon-column.csv", {}, {"series_column": "Site,Taxon"}, 3),
-        ("rising-effort.csv", {}, {"count_column": "count"}, 6),
-        ("reintroduction.csv", {}, {"count_column": "count"}, 1),
+        ("rising-effort.csv", {}, {"effort_column": "effort_hours"}, 6),
+        ("reintroduction.csv", {}, {"added_column": "released", "effort_column": "survey_days"}, 1),
     ],
 )
 def test_files_that_need_a_question(name, flags, answer, series):

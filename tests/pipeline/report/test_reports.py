@@ -113,6 +113,13 @@ OTHER_VALUES = {
     "rtol": 1e-5,
     "method": "exact",
     "optimizer": "cross-entropy",
+    "formula": ["lam ~ dose"],
+    "coefficients": {"lam:dose": 0.1},
+    "covariates": {"dose": 1},
+    "environment": 0.1,
+    "synchrony": 0.5,
+    "heterogeneity": 0.1,
+    "populations": 3,
 }
 
 

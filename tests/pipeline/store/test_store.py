@@ -198,6 +198,9 @@ def test_format_1_migrates_with_every_cell_and_record(bench, client, kind):
     changed = {"format_version": 4, "popdesign_version": __version__, "settings": migrated.settings}
     changed["variables"] = migrated.attrs["variables"]
     assert {"engine_revision", *["cautions"] * (kind != "simulate")} <= set(migrated) - set(old)
+    for name in {"method", "transition"} & set(old):  # Codes are only ever added.
+        assert migrated[name].flag_meanings.startswith(old[name].flag_meanings)
+        old[name].attrs |= {x: migrated[name].attrs[x] for x in ("flag_values", "flag_meanings")}
     xr.testing.assert_identical(migrated[list(old)], old.assign_attrs(changed))
     assert read_state(store) == state
     new = run_sweep(file, store.parent, client=client)
@@ -258,4 +261,4 @@ def test_an_unfinished_store_learns_the_code_of_a_new_method(bench, monkeypatch)
         pass
     monkeypatch.setattr("popdesign.sweeps.kinds.information.METHOD_CODES", (*METHOD_CODES, "new"))
     assert run_here(file, bench.store) == 2
-    assert open_results(bench.store).method.flag_meanings.endswith("monte-carlo new")
+    assert open_results(bench.store).method.flag_meanings.endswith(f"{METHOD_CODES[-1]} new")
