@@ -49,8 +49,8 @@ from .pipeline.labelled import fisher_information as fisher_information
 from .pipeline.report.figures.design import plot_design as plot_design
 from .pipeline.report.figures.fits import plot_fit as plot_fit
 from .pipeline.report.figures.fits import plot_forecast as plot_forecast
-from .pipeline.report.figures.fits import plot_posterior as plot_posterior
-from .pipeline.report.figures.fits import plot_region as plot_region
+from .pipeline.report.figures.regions import plot_posterior as plot_posterior
+from .pipeline.report.figures.regions import plot_region as plot_region
 from .pipeline.report.figures.sweep.densities import plot_estimates as plot_estimates
 from .pipeline.report.figures.sweep.information import plot_drops as plot_drops
 from .pipeline.report.figures.sweep.information import plot_heat_map as plot_heat_map

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from popdesign.engine.arrays import Floats, Integers
 from popdesign.engine.errors import InputError, TooCostlyError, spelling, warn_inaccurate
-from popdesign.engine.markov.filters.forward import MOST_WORK, ForwardFilter
+from popdesign.engine.markov.filters.forward import ForwardFilter
 from popdesign.engine.markov.filters.sequence import CountSequence
+from popdesign.engine.markov.filters.work import MOST_WORK
 from popdesign.engine.markov.generator import transition_matrix
 from popdesign.engine.markov.moments import exprel, moments_after
 from popdesign.engine.markov.truncation import expected_events, rates_between

@@ -15,8 +15,8 @@ from popdesign.engine.inference.likelihoods.gaussian import GaussianLikelihood, 
 from popdesign.engine.inference.likelihoods.starts import smoothed_starts
 from popdesign.engine.inference.parameters.diagnostics import Diagnostics, diagnose
 from popdesign.engine.inference.parameters.space import ParameterSpace
-from popdesign.engine.markov.filters.forward import FilterWork
 from popdesign.engine.markov.filters.observations import Observations
+from popdesign.engine.markov.filters.work import FilterWork
 from popdesign.engine.observation import SizeDistribution
 from popdesign.engine.observation.series import Series
 

@@ -11,8 +11,8 @@ from popdesign.engine.inference.likelihoods.diffusion import DiffusionLikelihood
 from popdesign.engine.inference.likelihoods.forward import ForwardLikelihood
 from popdesign.engine.inference.likelihoods.mixed import MixedLikelihood
 from popdesign.engine.inference.parameters.space import ParameterSpace
-from popdesign.engine.markov.filters.forward import MOST_WORK, FilterWork
 from popdesign.engine.markov.filters.observations import Observations
+from popdesign.engine.markov.filters.work import MOST_WORK, FilterWork
 
 # The method that a user asked for, or None for 'auto'.
 Asked = type[Likelihood] | None

@@ -13,8 +13,9 @@ from popdesign.engine.inference.likelihoods.base import PointwiseLikelihood
 from popdesign.engine.inference.likelihoods.gaussian import moved_on
 from popdesign.engine.inference.likelihoods.starts import estimated_starts, log_normal, profiled
 from popdesign.engine.inference.parameters.space import ParameterSpace
-from popdesign.engine.markov.filters.forward import MOST_WORK, FilterWork, ForwardFilter
+from popdesign.engine.markov.filters.forward import ForwardFilter
 from popdesign.engine.markov.filters.observations import Observations
+from popdesign.engine.markov.filters.work import MOST_WORK, FilterWork
 from popdesign.engine.observation import FirstCount, SizeDistribution
 from popdesign.engine.observation.filtered import TabulatedSize
 from popdesign.engine.observation.series import Series

@@ -12,8 +12,8 @@ from popdesign.engine.arrays import Floats
 from popdesign.engine.errors import InputError
 from popdesign.engine.inference.likelihoods.base import Likelihood, PointwiseLikelihood
 from popdesign.engine.inference.parameters.space import ParameterSpace
-from popdesign.engine.markov.filters.forward import FilterWork
 from popdesign.engine.markov.filters.observations import Observations
+from popdesign.engine.markov.filters.work import FilterWork
 from popdesign.engine.markov.transitions import TRANSITIONS
 from popdesign.engine.models.base import COMPLEX_STEP
 

@@ -16,7 +16,7 @@ import numpy as np
 from popdesign.engine.arrays import Floats
 from popdesign.engine.errors import InputError
 from popdesign.engine.inference.parameters.parameter_constraints import ParameterConstraint
-from popdesign.engine.markov.filters.forward import FilterWork, filter_work
+from popdesign.engine.markov.filters.work import FilterWork, filter_work
 from popdesign.engine.models import Model
 from popdesign.engine.observation import DISPERSION, CountDistribution, FirstCount, Start
 from popdesign.engine.observation.series import CountPairs

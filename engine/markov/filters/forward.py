@@ -1,8 +1,4 @@
-"""The exact likelihood of any counts, by the forward-backward passes of a hidden Markov model.
-
-Its unit of work is one state in one step of uniformisation. That takes a nanosecond or two, and as
-much again for each unknown.
-"""
+"""The exact likelihood of any counts, by the forward-backward passes of a hidden Markov model."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,24 +9,14 @@ import numpy as np
 from popdesign.engine.arrays import Floats, Integers
 from popdesign.engine.errors import InputError
 from popdesign.engine.markov.filters.sequence import CountSequence
-from popdesign.engine.markov.truncation import expected_events
-from popdesign.engine.models.base import COMPLEX_STEP, Model
-from popdesign.engine.observation import CountDistribution, FirstCount, FixedSize, SizeDistribution
-from popdesign.engine.observation.series import CountPairs
+from popdesign.engine.markov.filters.work import REACH, largest_followed
+from popdesign.engine.models.base import COMPLEX_STEP
+from popdesign.engine.observation import FirstCount, FixedSize, SizeDistribution
 from popdesign.engine.observation.sizes import MARGIN
 from popdesign.engine.study.parameters import ParameterMap
 
-# How far a path between two counts is followed, in roots of its expected number of events. A
-# Brownian bridge has half that standard deviation at its middle, so this is 7 of them.
-_REACH = 3.5
-_MOST_FACTOR = 3  # Noisy counts allow sizes up to so many times what the largest suggests.
 _TURNING_ROOM = 8  # multiplies the margin of a table of rates that change, as paths may then turn
-# Limits on one evaluation, of which a fit needs hundreds.
-_QUICK_WORK = 1e6  # about a millisecond
-_AFFORDABLE_WORK = 3e7  # a twentieth of a second
-MOST_WORK = 2e10  # half a minute
 _MOST_NUMBERS = 2e7  # in a table of rates or of probabilities: 160 MB
-_SMALL_WORK = 5e4  # With less for each count, the sizes are too small for an approximation.
 
 
 class FilterResult(NamedTuple):
@@ -149,7 +135,7 @@ class ForwardFilter:
         counts_start = is_backward or not isinstance(start, FirstCount)
         total, lasts = filter_counts(
             *(birth, death, *pieces, lows, highs, offsets, added, table, repeats),
-            *(counts_start, is_backward, _REACH * self._width, most_work),
+            *(counts_start, is_backward, REACH * self._width, most_work),
         )
         return total, lasts, emissions
 
@@ -201,7 +187,7 @@ class ForwardFilter:
         p = float(np.min(counts.p))
         if not counts.is_bounded:
             suggested = max((observed / counts.p).max(), np.max(first(slice(None)).moments[0]))
-            most = _largest_followed(suggested, p)
+            most = largest_followed(suggested, p)
             if isinstance(start, FirstCount):
                 # The vague prior ends there, so that the likelihood does not depend on the width.
                 largest_start = min(largest, int(most))
@@ -250,7 +236,7 @@ class ForwardFilter:
         """Those released are there, and those removed were. A missed visit allows any size."""
         firsts, series = np.flatnonzero(self._is_start), np.cumsum(self._is_start) - 1
         most = np.maximum.reduceat(highs, firsts) + np.add.reduceat(np.abs(self._added), firsts)
-        most = most + self._width * (np.sqrt(most) * 2 * _REACH + MARGIN)
+        most = most + self._width * (np.sqrt(most) * 2 * REACH + MARGIN)
         highs = np.where(self._is_missed, most[series], highs)
         highs = np.where(lows < highs, np.maximum(highs, self._added + self._width * MARGIN), highs)
         highs = np.minimum(highs, largest + self._added.clip(max=0)).clip(0).astype(np.int64)
@@ -284,11 +270,6 @@ class ForwardFilter:
         return np.where(exact < 0, low, exact)[visit], np.where(exact < 0, high, exact)[visit]
 
 
-def _largest_followed(suggested: float, p: float) -> float:
-    """The largest size for counts that can exceed it, given what the largest count suggests."""
-    return _MOST_FACTOR * suggested + 2 * MARGIN / p
-
-
 def _stepped(parameters: ParameterMap, unknowns: Sequence[str]) -> Mapping[str, Any]:
     """Columns with a row for the values themselves, and one with a complex step in each."""
     steps = 1j * COMPLEX_STEP * np.eye(1 + len(unknowns))[1:, :, None]
@@ -311,58 +292,3 @@ def _distinct(kinds: Integers, lows: Integers, highs: Integers) -> tuple[Integer
     shifts = np.cumsum(lengths) - lengths - low
     sizes = np.arange(lengths.sum()) - shifts.repeat(lengths)
     return shifts[which] + lows, distinct.repeat(lengths), sizes
-
-
-class FilterWork(NamedTuple):
-    """The forward filter's work for all pairs of successive counts, and for the costliest."""
-
-    total: float
-    largest: float
-    pairs: int
-
-    @property
-    def is_quick(self) -> bool:
-        """Whether a closed form would save little."""
-        return self.largest <= _QUICK_WORK and self.is_affordable
-
-    @property
-    def is_slight(self) -> bool:
-        """Whether a search can afford hundreds of evaluations."""
-        return self.total <= _QUICK_WORK
-
-    @property
-    def is_affordable(self) -> bool:
-        """Whether the filter is worth its cost, when the other choice is an approximation."""
-        return self.total < _AFFORDABLE_WORK or self.total < _SMALL_WORK * self.pairs
-
-    @property
-    def is_bearable(self) -> bool:
-        """Whether the filter is worth its cost, when the other choice is biased."""
-        return self._replace(total=self.total / 10).is_affordable
-
-    @property
-    def budget(self) -> float:
-        """The most that a search may spend on one point, if this is the work at its start.
-
-        More would let it run after ever faster rates, and less would cut off confidence regions.
-        """
-        return min(50 * self.total + _QUICK_WORK, 4 * self.total + _AFFORDABLE_WORK / 2)
-
-
-def filter_work(model: Model, counts: CountDistribution, pairs: CountPairs) -> FilterWork:
-    """Estimate the work from each pair's change of size, and its expected number of events.
-
-    The states are those of the filter's window: on each side, 7 standard deviations of the size
-    given a count, the reach of its paths, and a margin.
-    """
-    changes, p = np.abs(pairs.ends - pairs.starts) / counts.p, counts.p
-    if counts.is_bounded:
-        allowed = 14 * (np.sqrt(counts.variance(pairs.ends / p)) / p)
-    else:  # The sizes that a noisy count allows reach far above it, where the rates are faster too.
-        largest = min(_largest_followed(pairs.largest / p, p), model.largest)
-        low, high = counts.size_given(pairs.ends).plausible_range(1, largest)
-        allowed, pairs = high - low, pairs._replace(ends=high * p)
-    events = expected_events(model, pairs, p)
-    states = changes + allowed + 2 * _REACH * np.sqrt(events) + 15
-    work = (events + states) * states
-    return FilterWork(work.sum(), work.max(), len(work))

@@ -4,11 +4,6 @@ A population is extinct with some probability, and otherwise its log size is nor
 the effects: its own u, its own b of the present period, and every common a. The series are taken
 one after another, and each hands what it told of the a to the next.
 
-A count is 0 with a probability that follows from the first two moments of the size. Given that it
-is not, its logarithm and that of the size are taken as jointly normal, with the right means and
-covariances of the two themselves. For large counts this is Kalman's filter of their logarithms.
-For small ones it keeps the mean and the variance right, and so the growth rate nearly unbiased.
-
 All numbers may carry complex steps.
 """
 
@@ -20,20 +15,18 @@ import numpy as np
 from popdesign.engine.arrays import Floats, Integers
 from popdesign.engine.compiled.jit import entry_point, in_place
 from popdesign.engine.markov.filters.gaussian_kernel import exprel, inverse, predict, root
+from popdesign.engine.markov.filters.stepped_kernel import TINY, exp, expm1, log, log1p
+from popdesign.engine.markov.filters.update_kernel import (
+    SOFT,
+    Update,
+    above_one,
+    integrated,
+    log_unseen,
+    regressed,
+)
 
 # Rows of the state: the log size, u, b, the doubt about the starts' mean, and the first a.
 _U, _B, _STARTS, _A = 1, 2, 3, 4
-_TINY = 1e-12  # A mean, a variance or a probability is kept above this.
-_SOFT = 0.05  # individuals, over which "one or more" is rounded off
-_LEAST_SHIFT = 0.45  # A count is never shifted down by more, so that 1 keeps a logarithm.
-_LEAST_CHANCE = 1e-30  # of a count of 0 or above 0, so that an impossible one leaves a slope
-
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
-_NEWTON_STEPS = 4  # to the mode, about which those nodes are placed
-
-# After a count: the chance of extinction, the mean size otherwise and the variance of its log, the
-# share of its covariances that is left, and the count's score and information on the log size.
-Update = tuple[complex, complex, complex, complex, complex, complex]
 
 
 @entry_point
@@ -78,12 +71,12 @@ def mixed_filter(
         for j in range(size):
             _renew(effects, joint, j)
         for first, last, series in spells:
-            dead, mean = initial[s, 0, series], initial[s, 1, series] + _TINY
+            dead, mean = initial[s, 0, series], initial[s, 1, series] + TINY
             for j in range(_STARTS):
                 _renew(effects, joint, j)
-            joint[0, 0] = _log1p(initial[s, 2, series] * inverse(mean * mean)) + _TINY
+            joint[0, 0] = log1p(initial[s, 2, series] * inverse(mean * mean)) + TINY
             doubt = initial[s, 3, series]
-            mean *= _exp(doubt * effects[_STARTS]) * _spread(joint, row, _STARTS, doubt, 0j, 0j)
+            mean *= exp(doubt * effects[_STARTS]) * _spread(joint, row, _STARTS, doubt, 0j, 0j)
             own = 0j
             for i in range(first, last + 1):
                 p, a, b = noise[s, i, 0], noise[s, i, 1], noise[s, i, 2]
@@ -109,15 +102,13 @@ def mixed_filter(
                 if added[i] and i > first:
                     dead, mean = _released(joint, dead, mean, added[i], is_final)
                 if counts[i] >= 0:
-                    found = _regressed(
+                    found = regressed(
                         dead, mean, joint[0, 0], p, a, b, counts[i], is_bounded, is_whole, is_final
                     )
                     out[0, s, i], out[1, s, i], out[2, s, i], out[3, s, i] = found[0]
                     update = found[1]
                     if is_whole and not is_bounded:
-                        out[10, s, i], update = _integrated(
-                            dead, mean, joint[0, 0], p, b, counts[i]
-                        )
+                        out[10, s, i], update = integrated(dead, mean, joint[0, 0], p, b, counts[i])
                     dead, mean = _updated(effects, joint, row, update)
                     dead *= is_final
                 out[4, s, i], out[5, s, i], out[6, s, i] = dead, mean, joint[0, 0]
@@ -138,7 +129,7 @@ def _scale(joint: Any, factor: complex, variance: complex) -> None:
     """Scale the log size's covariances, and give it a new variance."""
     for k in range(1, len(joint)):
         joint[0, k] = joint[k, 0] = joint[0, k] * factor
-    joint[0, 0] = variance if variance.real > _TINY else complex(_TINY)
+    joint[0, 0] = variance if variance.real > TINY else complex(TINY)
 
 
 @in_place
@@ -150,9 +141,9 @@ def _spread(joint: Any, row: Any, j: int, c: complex, u: complex, b: complex) ->
     for k in range(1, len(row)):
         joint[0, k] = joint[k, 0] = joint[0, k] + row[k]
     joint[0, 0] += gain
-    if joint[0, 0].real < _TINY:
-        joint[0, 0] = _TINY
-    return _exp(gain * 0.5)
+    if joint[0, 0].real < TINY:
+        joint[0, 0] = TINY
+    return exp(gain * 0.5)
 
 
 @in_place
@@ -169,21 +160,21 @@ def _moved(
     is_final: bool,
 ) -> tuple[complex, complex, complex]:
     """Births and deaths. The last result is the log of the factor by which a deviation grows."""
-    variance = mean * mean * _expm1(joint[0, 0])
+    variance = mean * mean * expm1(joint[0, 0])
     later, added, growth = predict(grid, table, is_linear, deviation, b, mean, 0j, gap)
-    later += _TINY
+    later += TINY
     square = 1 + (growth * growth * variance + added) * inverse(later * later)
     slope = growth * mean * inverse(later)
     if is_final:
         # A lineage with the mean g and the variance w dies out as one of the linear model would.
         g, w = later * inverse(mean), added * inverse(mean)
         surviving = 2 * g * g * inverse(w + g + g * g)
-        surviving = surviving if surviving.real < 1 - _TINY else complex(1 - _TINY)
-        lost = (1 - surviving) * _exp(_log_unseen(_above_one(mean), variance, surviving))
-        dead, later = dead + (1 - dead) * lost, later * inverse(1 + _TINY - lost)
+        surviving = surviving if surviving.real < 1 - TINY else complex(1 - TINY)
+        lost = (1 - surviving) * exp(log_unseen(above_one(mean), variance, surviving))
+        dead, later = dead + (1 - dead) * lost, later * inverse(1 + TINY - lost)
         square *= 1 - lost
-    _scale(joint, slope, _log(square))
-    return dead, later, _log(slope if slope.real > _TINY else complex(_TINY))
+    _scale(joint, slope, log(square))
+    return dead, later, log(slope if slope.real > TINY else complex(TINY))
 
 
 @in_place
@@ -202,139 +193,11 @@ def _released(
 ) -> tuple[complex, complex]:
     """Either a release or a removal shows that the site is not empty."""
     alive = 1 - dead if added > 0 else 1 + 0j
-    variance = alive * mean * mean * (_exp(joint[0, 0]) - alive)
+    variance = alive * mean * mean * (exp(joint[0, 0]) - alive)
     later = alive * mean + added
-    later = later if later.real > _SOFT else complex(_SOFT)
-    _scale(joint, alive * mean * inverse(later), _log1p(variance * inverse(later * later)))
+    later = later if later.real > SOFT else complex(SOFT)
+    _scale(joint, alive * mean * inverse(later), log1p(variance * inverse(later * later)))
     return 0j, later
-
-
-@in_place
-def _regressed(
-    dead: complex,
-    mean: complex,
-    log_variance: complex,
-    p: complex,
-    a: complex,
-    b: complex,
-    count: float,
-    is_bounded: bool,
-    is_whole: bool,
-    is_final: bool,
-) -> tuple[tuple[complex, complex, complex, complex], Update]:
-    """What is predicted of a count, and the update that its moments give."""
-    relative = _expm1(log_variance)
-    variance = mean * mean * relative
-    missed, hidden, hidden_variance = 0j, mean, variance  # of the living, and what that would leave
-    if is_whole and is_bounded:
-        least = 1.0 if is_final else 0.0
-        others = _above_one(mean) if is_final else mean
-        missed = _exp(_log_unseen(others, variance, p)) * (1 - least * p)
-        thinning = inverse(1 + _TINY + (variance * inverse(others) - 1) * p)
-        hidden = mean - others * (1 - (1 - p) * thinning)
-        hidden_variance = variance * (1 - p) * thinning * thinning
-    elif is_whole:  # The size is taken as gamma.
-        rate = p * mean * _log1p_ratio(b * mean * inverse(p))
-        missed = _exp(-rate * _log1p_ratio(relative * rate))
-        hidden = mean * inverse(1 + relative * rate)
-        hidden_variance = hidden * hidden * relative
-    missed = missed if missed.real < 1 - _TINY else complex(1 - _TINY)
-    zero, scale = dead + (1 - dead) * missed + _LEAST_CHANCE, inverse(1 - missed)
-    # The moments of the size and of the count, given that the count is above 0.
-    size, expected = (mean - missed * hidden) * scale, p * mean * scale
-    size_variance = (
-        variance - missed * (hidden_variance + (mean - hidden) * (mean - hidden) * scale)
-    ) * scale
-    covariance = p * (variance - missed * mean * (mean - hidden) * scale) * scale
-    whole = (p * p + b) * variance + (a + b * mean) * mean
-    spread = whole * scale - missed * expected * expected
-    spread = spread if spread.real > _TINY else complex(_TINY)
-    shift = 0j
-    if is_whole:
-        third = _third_cumulant(mean, relative, p, a, b, is_bounded) - 3 * missed * expected * whole
-        third = third * scale + missed * (1 + missed) * expected * expected * expected
-        shift = _shift(expected, spread, third)
-    expected += shift
-    with_rounding = _log1p(spread * inverse(expected * expected))
-    if is_whole:  # Rounding adds 1/12 again, but no more than there is.
-        spread *= spread * inverse(spread + 1 / 12)
-    total = _log1p(spread * inverse(expected * expected))
-    centre = _log(expected) - total * 0.5
-    # The effects are regressed on the score of a factor that multiplies the size.
-    log_zero = _log(zero)
-    odds = zero * inverse(1 + _TINY - zero)
-    loading = 1 + odds * log_zero
-    share = 1 - shift * inverse(expected)
-    if count > 0:
-        residual = _log(count + shift) - _log(expected) + with_rounding * 0.5
-        precision = inverse(with_rounding + _TINY)
-        score = loading * share * residual * precision - odds * log_zero
-        information = loading * loading * share * share * precision
-        slope = _log1p(covariance * inverse(size * expected)) * precision
-        prior = _log1p(size_variance * inverse(size * size))
-        left = prior - slope * slope * with_rounding
-        left = left if left.real > _TINY else complex(_TINY)
-        later = size * _exp(slope * residual + (left - prior) * 0.5)
-        dead, kept = 0j, (1 - slope * share) * loading
-    else:
-        score, information = log_zero, -log_zero * (1 - zero) * inverse(1 + relative)
-        later = hidden + _TINY
-        left = _log1p(hidden_variance * inverse(later * later))
-        dead, kept = (dead + _LEAST_CHANCE) * inverse(zero), later * inverse(mean)
-    return (zero, centre, total, shift), (dead, later, left, kept, score, information)
-
-
-@in_place
-def _integrated(
-    dead: complex, mean: complex, variance: complex, p: complex, b: complex, count: float
-) -> tuple[complex, Update]:
-    """For a negative binomial count, by adaptive Gauss-Hermite quadrature over the log size.
-
-    The first result is its log probability, less that under the mean which suits it best.
-    """
-    dispersion, deviation = b * inverse(p * p), root(variance)
-    median, scale = p * mean * _exp(-0.5 * variance), inverse(1 + dispersion * count)
-    precision = variance * count * scale
-    mode = precision * inverse(1 + precision) * _log((count + _SOFT) * inverse(median))
-    curvature = 1 + precision
-    for _ in range(_NEWTON_STEPS):
-        expected = median * _exp(mode)
-        damping = inverse(1 + dispersion * expected)
-        curvature = 1 + variance * expected * (1 + dispersion * count) * damping * damping
-        step = (variance * (count - expected) * damping - mode) * inverse(curvature)
-        mode += step * inverse(root(1 + step * step * 0.25))
-    centre, width = mode * inverse(deviation), inverse(root(curvature))
-    top, total, first, second, size = 0j, 0j, 0j, 0j, 0j
-    for k in range(-1, len(_NODES)):
-        node = _NODES[k] if k >= 0 else 0.0
-        t = centre + width * node
-        factor = _exp(deviation * t)
-        excess = (median * factor - count) * scale
-        height = (
-            -(1 + dispersion * count) * excess * _log1p_ratio(dispersion * excess) - 0.5 * t * t
-        )
-        if count > 0:
-            height += count * _log1p((median * factor - count) * (1 / count))
-        if k < 0:
-            top = height
-            continue
-        weight = _WEIGHTS[k] * _exp(height - top + 0.5 * node * node)
-        total, size = total + weight, size + weight * factor
-        first, second = first + weight * node, second + weight * node * node
-    first *= inverse(total)
-    kept = width * width * (second * inverse(total) - first * first)
-    logs = top + _log(total * width * (1 - dead) * (1 / math.sqrt(2 * math.pi)))
-    alive = 1 + 0j
-    if count == 0:
-        living = _exp(logs)
-        logs = _log(dead + living + _LEAST_CHANCE)
-        alive = living * inverse(dead + living + _LEAST_CHANCE)
-    score, information = (
-        (centre + width * first) * inverse(deviation),
-        (1 - kept) * inverse(variance),
-    )
-    later = median * size * inverse(total * p) + _TINY
-    return logs, (1 - alive, later, kept * variance, kept, alive * score, alive * information)
 
 
 @in_place
@@ -353,74 +216,3 @@ def _updated(effects: Any, joint: Any, row: Any, update: Update) -> tuple[comple
             joint[j, k] -= pull * row[k]
     _scale(joint, kept, variance)
     return dead, mean
-
-
-@in_place
-def _third_cumulant(
-    mean: complex, relative: complex, p: complex, a: complex, b: complex, is_bounded: bool
-) -> complex:
-    """That of a count, by the law of total cumulance, if the size is log-normal."""
-    variance, ratio = mean * mean * relative, b * inverse(p)
-    of_size = variance * mean * relative * (3 + relative)
-    linear, square, cube = p, 3 * b, 2 * b * ratio
-    if is_bounded:
-        linear, square, cube = a * (1 - 2 * p), 6 * a * ratio, 3 * b * ratio
-    given = linear * mean + square * (mean * mean + variance)
-    given += cube * (of_size + mean * (3 * variance + mean * mean))
-    return (
-        given + 3 * p * (a * variance + b * (of_size + 2 * mean * variance)) + p * p * p * of_size
-    )
-
-
-@in_place
-def _shift(mean: complex, variance: complex, third: complex) -> complex:
-    """What to add to a variable with these cumulants, to give it the skewness of a log-normal."""
-    deviation = root(variance)
-    skewness, least = third * inverse(variance * deviation), 0.3 * deviation * inverse(mean)
-    skewness = (skewness + root(skewness * skewness + 4 * least * least)) * 0.5
-    cubed = _exp(_log(skewness * 0.5 + root(skewness * skewness * 0.25 + 1)) * (1 / 3))
-    shift = deviation * inverse(cubed - inverse(cubed)) - mean + _LEAST_SHIFT
-    return (shift + root(shift * shift + _SOFT**2)) * 0.5 - _LEAST_SHIFT
-
-
-@in_place
-def _above_one(mean: complex) -> complex:
-    """The mean less the one individual that a living population has, but never below 0."""
-    excess = mean - 1
-    return (excess + root(excess * excess + _SOFT**2)) * 0.5 + _TINY
-
-
-@in_place
-def _log_unseen(mean: complex, variance: complex, chance: complex) -> complex:
-    """The log probability that none is picked, from a binomial or negative binomial number."""
-    return -mean * chance * _log1p_ratio((variance * inverse(mean) - 1) * chance)
-
-
-@in_place
-def _log1p_ratio(x: complex) -> complex:
-    return (
-        1 - x * (1 / 2 - x * (1 / 3 - x * 0.25)) if abs(x.real) < 1e-4 else _log1p(x) * inverse(x)
-    )
-
-
-@in_place
-def _log1p(x: complex) -> complex:
-    real = max(x.real, _TINY - 1)
-    return complex(math.log1p(real), x.imag / (1 + real) * (real == x.real))
-
-
-@in_place
-def _log(x: complex) -> complex:
-    return complex(math.log(x.real), x.imag / x.real) if x.real > 1e-300 else complex(-690.0)
-
-
-@in_place
-def _exp(x: complex) -> complex:
-    value = math.exp(min(x.real, 200.0))
-    return complex(value, value * x.imag)
-
-
-@in_place
-def _expm1(x: complex) -> complex:
-    value = math.expm1(min(x.real, 200.0))
-    return complex(value, (1 + value) * x.imag)

@@ -22,7 +22,7 @@ from popdesign.engine.inference.uncertainty.regions import likelihood_region, pr
 from popdesign.engine.options import Topic
 from popdesign.engine.quantities import Quantity
 from popdesign.pipeline.cli import output
-from popdesign.pipeline.cli.fit import rows
+from popdesign.pipeline.cli.fit import comparisons, rows
 from popdesign.pipeline.cli.fit.options import FitFlags
 from popdesign.pipeline.cli.fit.source import CountsFile
 from popdesign.pipeline.cli.help import described, switch
@@ -213,9 +213,11 @@ def _best_fit(
         fits = fit_models(specs, counts.series, parallel)
         best = next(iter(fits.values()))
         if report.as_json:
-            compared["models"] = interruptibly(lambda: rows.each_as_data(counts, fits), _GROWTH)
-        report.show(rows.model_rows(fits))
-        rows.warn_of(fits)
+            compared["models"] = interruptibly(
+                lambda: comparisons.each_as_data(counts, fits), _GROWTH
+            )
+        report.show(comparisons.model_rows(fits))
+        comparisons.warn_of(fits)
     assert isinstance(best, Fit)
     report.show(rows.opening_rows(counts, best))
     if interruptibly(lambda: best.undetermined, "Checking the lifetime"):
@@ -235,11 +237,11 @@ def _fit_groups(
     interruptibly(
         lambda: [(one.growth_rate_interval, one.undetermined) for one in fitted.values()], _GROWTH
     )
-    report.show(rows.group_rows(counts, groups))
-    rows.warn_of(groups.fits)
+    report.show(comparisons.group_rows(counts, groups))
+    comparisons.warn_of(groups.fits)
     from popdesign.pipeline.report.figures.fits import plot_groups
 
-    figure, data = plot_groups(fitted, groups.column), rows.group_data(counts, groups)
+    figure, data = plot_groups(fitted, groups.column), comparisons.group_data(counts, groups)
     is_fine = sum(one.converged for one in fitted.values()) == len(groups.fits)
     report.finish({title: figure}, stem, data, is_fine)
 

@@ -1,6 +1,5 @@
 """Fits as rows for people, as data for programs, and as files."""
 
-import logging
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -8,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from popdesign.engine.dates import SECONDS_IN
-from popdesign.engine.inference.comparisons import Fits, GroupFits, only_fitted
 from popdesign.engine.inference.effects import GROWTH, TermTest
 from popdesign.engine.inference.fitting import Fit
 from popdesign.engine.inference.reading import KNOWN_START
@@ -31,14 +29,13 @@ _FIELDS = ["estimates", "standard_errors", "covariance", "log_likelihood", "aic"
 _FIELDS += ["capacity", "growth_rate", "notes", "estimator", "transition", "p", "first_exact"]
 _FIELDS += ["growth_rate_error", "growth_rate_interval", "lifetime", "residuals"]
 _FIELDS += ["noise", "undetermined"]
-_UNDETERMINED = "not determined"
+UNDETERMINED = "not determined"
 _RATES = {"lam": "births", "mu": "deaths", "p": "detection", "x0": "the initial size"}
 _ENDLESS = 1e4  # A lifetime of so many times the length of the study means a death rate of 0.
 _BULKY = {"samples", "points", "in_region"}
 _Column = Mapping[str, float | tuple[float, float] | str | None]
-logger = logging.getLogger(__name__)
 
-_LEVEL = 0.05  # at which groups are said to differ, and terms to have an effect
+LEVEL = 0.05  # at which groups are said to differ, and terms to have an effect
 
 
 @dataclass
@@ -73,13 +70,13 @@ def time_label(counts: "Counts") -> str:
 
 def figures(counts: "Counts", result: Fit, more: Uncertainty) -> dict[str, "Figure"]:
     """The figure of the fit, and one for a region or a posterior."""
-    from popdesign.pipeline.report.figures import fits
+    from popdesign.pipeline.report.figures import fits, regions
 
     drawn = {"fit": fits.plot_fit(result, time_label(counts))}
     if more.region:
-        drawn["region"] = fits.plot_region(result, more.region)
+        drawn["region"] = regions.plot_region(result, more.region)
     if more.posterior:
-        drawn["posterior"] = fits.plot_posterior(more.posterior)
+        drawn["posterior"] = regions.plot_posterior(more.posterior)
     return drawn
 
 
@@ -121,7 +118,7 @@ def opening_rows(counts: "Counts", result: Fit) -> Rows:
     data += f" in {len(names):,} series: " if len(names) > 1 else " in the series "
     data += ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
     data += f"; {counted(counts.missed, 'missed visit')}" if counts.missed else ""
-    rows = [("data", data), _model_row(counts, result), *_counting_rows(result)]
+    rows = [("data", data), model_row(counts, result), *_counting_rows(result)]
     return rows + [("noise", text) for text in [result.noise] if text]
 
 
@@ -143,12 +140,10 @@ def growth_rows(counts: "Counts", result: Fit) -> Rows:
     if any(x.parameter in result.model.values for x in result.internals.parameters.effects):
         per_unit += ", at the baseline"
     if interval := result.growth_rate_interval:
-        per_unit += f"; 95% interval {_shown(interval)}"
+        per_unit += f"; 95% interval {shown(interval)}"
     elif result.growth_rate_error is None:
         per_unit += _remark(result)
-    return [
-        ("growth rate", _with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit)
-    ]
+    return [("growth rate", with_error(result.growth_rate, result.growth_rate_error, 5) + per_unit)]
 
 
 def summary_rows(counts: "Counts", result: Fit) -> Rows:
@@ -177,10 +172,10 @@ def term_rows(result: Fit) -> Rows:
 
 def _finding(result: Fit, test: TermTest) -> str:
     alike = [x for x in result.tests if x.term == test.term and x.parameter in result.model.values]
-    is_clear = [x.p_value < _LEVEL for x in alike]
-    if test.p_value >= _LEVEL:
+    is_clear = [x.p_value < LEVEL for x in alike]
+    if test.p_value >= LEVEL:
         joint = (x for x in result.tests if (x.parameter, x.term) == (GROWTH, test.term))
-        is_open = test in alike and not any(is_clear) and any(x.p_value < _LEVEL for x in joint)
+        is_open = test in alike and not any(is_clear) and any(x.p_value < LEVEL for x in joint)
         return "the counts cannot say" if is_open else "no clear effect"
     if test.parameter == GROWTH:
         return "changes growth" + ("" if any(is_clear) else ", but the counts cannot say how")
@@ -224,16 +219,19 @@ def number_of_counts(result: Fit) -> int:
     return sum(place != KNOWN_START for one in result.data for place in one.places)
 
 
-def _model_row(counts: "Counts", result: Fit) -> tuple[str, str]:
+def model_row(counts: "Counts", result: Fit) -> tuple[str, str]:
+    """The model, with the unit of its rates."""
     unit = counts.time_unit or "the unit of the file"
     return "model", f"{result.model.name}, with time in {unit}"
 
 
-def _with_error(value: float, error: float | None, digits: int = 4) -> str:
+def with_error(value: float, error: float | None, digits: int = 4) -> str:
+    """The value, and its standard error if it has one."""
     return f"{value:.{digits}g}" + ("" if error is None else f" ± {error:.2g}")
 
 
-def _shown(value: float | tuple[float, float] | str | None) -> str:
+def shown(value: float | tuple[float, float] | str | None) -> str:
+    """A number, an interval or a word, as a cell of a table."""
     if isinstance(value, str):
         return value
     if isinstance(value, tuple):
@@ -284,7 +282,7 @@ def _counting_rows(result: Fit) -> Rows:
 def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
     """A short lifetime is also given in a unit that makes it plain."""
     if result.undetermined:
-        return [("lifetime", f"{_UNDETERMINED}: the counts cannot tell turnover from other noise")]
+        return [("lifetime", f"{UNDETERMINED}: the counts cannot tell turnover from other noise")]
     if (lifetime := result.lifetime) is None:
         return []
     if lifetime > _ENDLESS * max(one.times[-1] - one.start for one in result.data):
@@ -298,92 +296,8 @@ def _lifetime_rows(result: Fit, unit: str | None) -> Rows:
 
 
 def _by_unknown(result: Fit, columns: Mapping[str, _Column]) -> Rows:
-    texts = []
+    texts: list[list[str]] = []
     for title, values in columns.items():
-        hidden = dict.fromkeys(result.undetermined, "" if texts else _UNDETERMINED)
-        texts.append([title, *map(_shown, {**values, **hidden}.values())])
+        hidden = dict.fromkeys(result.undetermined, "" if texts else UNDETERMINED)
+        texts.append([title, *map(shown, {**values, **hidden}.values())])
     return aligned(["", *(f"  {name}" for name in result.estimates)], texts)
-
-
-def group_rows(counts: "Counts", groups: GroupFits) -> Rows:
-    """Each group's estimates with their standard errors, and the test."""
-    fitted = only_fitted(groups.fits)
-    every, first = list(fitted.values()), next(iter(fitted.values()))
-    growth = ["growth rate", *(_with_error(x.growth_rate, x.growth_rate_error) for x in every)]
-    ends = ["95% interval", *(_shown(one.growth_rate_interval) for one in every)]
-    columns = [
-        ["counts", *(f"{number_of_counts(one):,}" for one in every)],
-        *(
-            [name, *(_of_group(one, name) for one in every)]
-            for name in dict.fromkeys(name for one in every for name in one.estimates)
-        ),
-        *([growth, ends] if first.model.is_stuck_at(0) else []),
-        ["log-likelihood", *(f"{x.log_likelihood:.3f}{_ending(x)}" for x in every)],
-    ]
-    table = aligned([groups.column, *(f"  {name}" for name in fitted)], columns)
-    return [_model_row(counts, first), *table, ("test", _verdict(groups))]
-
-
-def _of_group(result: Fit, name: str) -> str:
-    if name in result.undetermined:
-        return _UNDETERMINED
-    return (
-        _with_error(result.estimates[name], result.standard_errors[name])
-        if name in result.estimates
-        else "none"
-    )
-
-
-def group_data(counts: "Counts", groups: GroupFits) -> dict[str, object]:
-    """The same, for --json."""
-    test = {"statistic": groups.statistic, "df": groups.freedom, "p_value": groups.p_value}
-    return {"by": groups.column, "groups": each_as_data(counts, groups.fits, "group"), "test": test}
-
-
-def model_rows(fits: Fits) -> Rows:
-    """The models in the order of their AIC, with Akaike's weights."""
-    fitted = only_fitted(fits)
-    every = list(fitted.values())
-    excess = [one.aic - every[0].aic for one in every]
-    total = sum(math.exp(-x / 2) for x in excess)
-    columns = [
-        ["unknowns", *(str(len(one.estimates)) for one in every)],
-        ["log-likelihood", *(f"{one.log_likelihood:.3f}" for one in every)],
-        ["AIC", *(f"{one.aic:.2f}" for one in every)],
-        ["above the best", *(f"{x:.2f}" for x in excess)],
-        ["weight", *(f"{math.exp(-x / 2) / total:.0%}" for x in excess)],
-        ["method", *(f"{one.internals.likelihood.description}{_ending(one)}" for one in every)],
-    ]
-    return aligned(["models", *(f"  {name}" for name in fitted)], columns)
-
-
-def warn_of(fits: Fits) -> None:
-    """Give each note once, with the names of the fits that it is for."""
-    names: dict[str, list[str]] = {}
-    for name, one in fits.items():
-        for note in one.notes if isinstance(one, Fit) else [f"not fitted, because {one}"]:
-            names.setdefault(note, []).append(name)
-    for note, listed in names.items():
-        logger.warning("%s%s: %s", ", ".join(listed[:6]), ", ..." * (len(listed) > 6), note)
-
-
-def each_as_data(counts: "Counts", fits: Fits, key: str = "model") -> list[dict[str, object]]:
-    """Each fit or the reason why there is none, with its name under the key, for --json."""
-    return [
-        (as_data(counts, one) if isinstance(one, Fit) else {"error": one}) | {key: name}
-        for name, one in fits.items()
-    ]
-
-
-def _ending(result: Fit) -> str:
-    return "" if result.converged else "; DID NOT CONVERGE"
-
-
-def _verdict(groups: GroupFits) -> str:
-    if math.isnan(groups.p_value):
-        return "none, because only one group was fitted"
-    verdict = "the groups differ" if groups.p_value < _LEVEL else "no clear difference"
-    chance = f"p = {groups.p_value:.2g}" if groups.p_value > 1e-6 else "p < 1e-6"
-    is_wald = any(x.internals.likelihood.takes_noise for x in only_fitted(groups.fits).values())
-    test = "Wald's statistic for the growth rates" if is_wald else "likelihood ratio"
-    return f"{verdict}: {test} {groups.statistic:.1f} on {groups.freedom} df, {chance}"

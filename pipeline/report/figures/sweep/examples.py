@@ -10,8 +10,8 @@ from popdesign.engine.inference.studies.refits import Refitter
 from popdesign.engine.inference.studies.summaries import predicted_covariance
 from popdesign.engine.inference.uncertainty.posterior import sample_posterior
 from popdesign.engine.priors import parse_prior
-from popdesign.pipeline.report.figures.fits import plot_posterior
 from popdesign.pipeline.report.figures.outlines import draw_region
+from popdesign.pipeline.report.figures.regions import plot_posterior
 from popdesign.pipeline.report.figures.style import add_legend, literal, symbol
 from popdesign.pipeline.report.figures.sweep.panels import panels
 from popdesign.pipeline.report.figures.sweep.slices import selections
