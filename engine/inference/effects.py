@@ -1,7 +1,7 @@
 """What the terms of a fit's formulas do: a test of each, and the response that it gives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,13 +51,24 @@ class Response(NamedTuple):
     errors: Floats
 
 
-def term_tests(likelihood: Likelihood, theta: Floats) -> list[TermTest]:
-    """Refit without each term in turn."""
+def term_tests(
+    likelihood: Likelihood, theta: Floats, undetermined: Collection[str]
+) -> list[TermTest]:
+    """Refit without each term in turn.
+
+    A curve that several `undetermined` rates have is tested only in all at once. Nothing but the
+    shape that the formula gave it would choose among them.
+    """
     from scipy.special import fdtrc
 
     space, top, tests = likelihood.space, likelihood.value(theta), []
     typical = np.where(space.is_coefficient, 0, np.maximum(theta, theta.max() - 6))
-    for (parameter, term), effects in _terms(likelihood, is_apart=True).items():
+    terms, columns = _terms(likelihood, is_apart=True), likelihood.data.sequence.in_segments
+    for (parameter, term), effects in terms.items():
+        if parameter in undetermined and (GROWTH, term) in terms:
+            values = (columns[name] for effect in effects for name in effect.covariates)
+            if any(len(np.unique(x)) > 2 for x in values):
+                continue
         null = space.without_effects([effect.name for effect in effects])
         is_held = (null.low == null.high) & (space.low < space.high)
         # A term that is left out may leave its mean effect to the baseline.

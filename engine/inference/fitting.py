@@ -61,6 +61,11 @@ class FitState(NamedTuple):
         return ESTIMATORS[self.spec.estimator].is_maximum
 
     @property
+    def size_unit(self) -> float:
+        """What one individual adds to a size that is reported."""
+        return self.spec.p if self.spec.is_relative else 1
+
+    @property
     def lasting_notes(self) -> tuple[str, ...]:
         """Those that do not come from the search."""
         moved = (effect for effect in self.parameters.effects if effect.reference)
@@ -201,12 +206,14 @@ class Fit(Tabular):
 
         Turnover and other noise both show as scatter. These are the birth and death rates unless
         the counts reject a lifetime that is three times as long, or as short, whatever the noise.
-        They are followed by any of their coefficients that has no standard error.
+        They are followed by their coefficients, whose sizes depend on the turnover too.
         """
         widest = self._state.widest
         rates = undetermined(widest, growth.lifetime(self.model)) if widest else ()
+        if widest and not self.converged:
+            rates = growth.separate_rates(self.model, self.estimates)
         effects = (e.name for e in self._state.parameters.effects if e.parameter in rates)
-        return (*rates, *(name for name in effects if self.standard_errors.get(name, 0) is None))
+        return (*rates, *(name for name in effects if name in self.estimates))
 
     @cached_property
     def tests(self) -> list[TermTest]:
@@ -215,7 +222,7 @@ class Fit(Tabular):
         A term that several rates have is also tested in all at once, under the name 'growth'. The
         tests are computed when first asked for. There are none without convergence.
         """
-        return term_tests(*self._state.cautious) if self.converged else []
+        return term_tests(*self._state.cautious, self.undetermined) if self.converged else []
 
     @property
     def noise(self) -> str | None:

@@ -99,7 +99,7 @@ def suited(spec: FitSpec, data: Sequence[Series]) -> FitSpec:
         )
         is_seen, (least, wanted) = counts > 0, _SIZES[spec.counts.is_whole]
         if is_seen.any() and (usual := np.median(counts[is_seen] / efforts[is_seen])) < least:
-            spec = replace(spec, p=10.0 ** np.floor(np.log10(usual / wanted)))
+            spec = replace(spec, p=10.0 ** np.floor(np.log10(usual / wanted)), is_relative=True)
     return spec
 
 

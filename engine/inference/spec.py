@@ -37,6 +37,7 @@ class FitSpec(Spec):
     """The checked arguments of `fit`."""
 
     model: type[Model]
+    is_relative: bool = False  # Sizes have no scale, so p was chosen for an index or an effort.
     noise: tuple[str, ...] = option(
         (),
         SomeOf(["auto", "none", *_KINDS], "kind of noise"),

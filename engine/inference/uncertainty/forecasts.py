@@ -79,7 +79,9 @@ def forecast(
 
     The forecast includes the randomness of births and deaths, any other noise, the uncertainty
     about the present size, and by default that about the parameters. Covariates keep their last
-    values, unless the series has later visits without a count, whose releases are made too.
+    values, unless the series has later visits without a count, whose releases are made too. If the
+    counts are too small a multiple of the sizes to give their scale, as an index may be, sizes are
+    in the unit of the counts.
 
     Args:
         result: The fit.
@@ -133,7 +135,7 @@ def forecast(
     for theta, drawn in zip(draws, sizes, strict=True):
         law = own.sequence.laws(likelihood.space.at(theta), {})[0].take(-1)
         counts.append(law.sample(drawn[:, asked], random))
-    every = np.concatenate(sizes)
+    every = np.concatenate(sizes) * result.internals.size_unit
     found = replace(summarise(now + offsets, every[:, asked]), count_quantiles=_quantiles(counts))
     if below is None:
         return found

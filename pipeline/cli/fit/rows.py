@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from popdesign.engine.dates import SECONDS_IN
-from popdesign.engine.inference.effects import GROWTH, TermTest
+from popdesign.engine.inference.effects import GROWTH, TermTest, responses
 from popdesign.engine.inference.fitting import Fit
 from popdesign.engine.inference.reading import KNOWN_START
 from popdesign.engine.inference.uncertainty.bootstrap import Bootstrap
@@ -167,7 +167,13 @@ def term_rows(result: Fit) -> Rows:
         f"  {x.term} on {'all rates' if x.parameter == GROWTH else x.parameter}" for x in tests
     ]
     chances = ["p-value", *(f"{x.p_value:.2g}" if x.p_value > 1e-6 else "< 1e-6" for x in tests)]
-    return aligned(["terms", *labels], [chances, ["", *(_finding(result, x) for x in tests)]])
+    rows = aligned(["terms", *labels], [chances, ["", *(_finding(result, x) for x in tests)]])
+    for parameter, term, at, values, errors in responses(*result.internals.cautious):
+        if parameter == GROWTH and result.undetermined:
+            points = range(len(at)) if isinstance(at[0], str) else (0, -1)
+            each = (f"{with_error(values[i], errors[i], 3)} at {shown(at[i])}" for i in points)
+            rows.append((f"growth by {term}", "; ".join(each)))
+    return rows
 
 
 def _finding(result: Fit, test: TermTest) -> str:
@@ -276,6 +282,8 @@ def _counting_rows(result: Fit) -> Rows:
         first = f"the size at time {result.data[0].start:g} is Poisson with the mean x0"
     elif spec.known_x0 is not None or KNOWN_START in result.data[0].places:
         first = f"each series starts from {result.data[0].counts[0]:,}"
+    if spec.is_relative:
+        return [("detection", f"{law}so sizes are in the unit of the counts{per_effort}; {first}")]
     return [("detection", f"{law}p = {result.p:.4g}{per_effort}; {first}")]
 
 

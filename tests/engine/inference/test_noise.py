@@ -171,3 +171,28 @@ def test_a_forecast_against_the_random_walk():
 def test_the_growth_rate_is_covered(world):
     ends = [fit(Linear, counts_of(world, seed)).growth_rate_interval for seed in range(50)]
     assert sum(low < 0 < high for low, high in ends) >= 44
+
+
+@pytest.mark.parametrize("scale", [0.01, 1])
+def test_an_index_is_forecast_in_its_own_unit(scale):
+    index = scale * np.exp(np.random.default_rng(0).normal(0, 0.1, 20).cumsum())
+    result = fit(Linear, Series(range(20), index, fractional=True), observation="log-normal")
+    future = forecast(result, [0, 5], below=0.95 * index[-1])
+    assert future.mean[0] == pytest.approx(index[-1], rel=0.1)
+    assert 0.3 < future.risk[1] < 0.95
+
+
+def test_the_shape_of_a_curve_does_not_choose_between_undetermined_rates():
+    data = [
+        Series(
+            range(5),
+            np.rint(300 * np.exp(-0.1 * np.sqrt(dose) * np.arange(5) + noise)),
+            covariates={"dose": dose},
+        )
+        for dose, noise in zip(
+            [0, 1, 4, 8] * 2, np.random.default_rng(0).normal(0, 0.05, (8, 5)), strict=True
+        )
+    ]
+    result = fit(Linear, data, formula=["lam ~ dose", "mu ~ dose"])
+    assert {"lam:dose", "mu:dose"} <= set(result.undetermined)
+    assert [(test.parameter, test.p_value < 0.01) for test in result.tests] == [("growth", True)]
