@@ -42,7 +42,7 @@ from popdesign.engine.study.parameters import ParameterMap
 _NEEDED = 4.5
 _MISFIT = 0.002  # The filter's own error may add so much for each count
 _SMALL = range(1, 10)  # of these.
-_DOUBTFUL = 0.04  # With immigration or crowding, it may reach this log-likelihood for each count.
+_DOUBTFUL = 0.04  # At worst, it reaches about this log-likelihood for each count.
 # From this gain on, intervals allow for a kind. Periods in common matter most, and need less.
 _SUGGESTED = (1.5, 0.3)
 _UNSEEN = 0.55  # They need none if this share of a modest amount could go unseen.
@@ -180,16 +180,17 @@ def find_noise(spec: FitSpec, data: Sequence[Series]) -> Found:
     values = wide.likelihood.space.named(wide.likelihood.space.reported(chosen.theta))
     has_stated = stated is not None and not stated.is_mixed and optional == kinds
     noisy = _reported(own, data, present, values) if present or not has_stated else None
-    # Where the filter is rough, what looks like noise may be its own error.
-    is_rough, doubt = not wide.likelihood.space.model.is_branching, _DOUBTFUL * len(pairs.gaps)
+    # A small gain may be the filter's own error, which the stated model's likelihood is free of.
+    doubt = _DOUBTFUL * len(pairs.gaps)
     if noisy and has_stated and noisy[2].converged:
-        has_stated = is_rough and chosen.value - without(frozenset(kinds), chosen).value < doubt
+        has_stated = chosen.value - without(frozenset(kinds), chosen).value < doubt
     if noisy and not has_stated:
         return Found(own, noisy, widest)
     plain = maximise(spec, *read(spec, data))
-    if plain[0].value(plain[1]) > top.value + doubt * (not is_rough):
-        return Found(spec, plain, widest._replace(suggested=None))
-    return Found(own, noisy, widest) if noisy else Found(spec, plain, widest)
+    lead = plain[0].value(plain[1]) - top.value
+    if lead > doubt * wide.likelihood.space.model.is_branching:
+        widest = widest._replace(suggested=None)
+    return Found(own, noisy, widest) if noisy and lead < 0 else Found(spec, plain, widest)
 
 
 def _families(

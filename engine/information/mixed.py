@@ -111,7 +111,9 @@ class _Paths:
         known = [x if isinstance(x, DeviatingSize) else None for x in members]
         self._u = np.array(
             [
-                np.append([x.u_variance, x.u_covariance], x.u[1:])
+                np.append(
+                    [x.u_variance, x.u_covariance], x.u[[1 + x.unknowns.index(n) for n in unknowns]]
+                )
                 if x
                 else np.eye(2 + len(unknowns))[0]
                 for x in known

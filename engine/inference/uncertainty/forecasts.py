@@ -135,7 +135,7 @@ def forecast(
     for theta, drawn in zip(draws, sizes, strict=True):
         law = own.sequence.laws(likelihood.space.at(theta), {})[0].take(-1)
         counts.append(law.sample(drawn[:, asked], random))
-    every = np.concatenate(sizes) * result.internals.size_unit
+    every: Any = np.concatenate(sizes) * result.internals.size_unit
     found = replace(summarise(now + offsets, every[:, asked]), count_quantiles=_quantiles(counts))
     if below is None:
         return found

@@ -103,6 +103,14 @@ def test_the_error_of_the_filter_is_not_taken_for_noise(model, known):
     assert found.growth_rate_interval == stated.growth_rate_interval
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_is_it_for_small_perfect_counts_of_independent_individuals(seed):
+    options = {"initial": "poisson", "paths": 150, "seed": seed}
+    drawn = popdesign.simulate(popdesign.PureDeath(0.4), [1.2, 3], x0=7.5, **options).counts
+    data = [Series([1.2, 3], row, start=0) for row in drawn]
+    assert list(fit("pure-death", data, initial="poisson", known={"x0": 7.5}).estimates) == ["mu"]
+
+
 def test_the_lifetime_is_given_only_if_the_counts_tell_turnover_from_other_noise():
     alike, uneven = (fit(Linear, counts_of(NoisyWorld(40, 8, 200, spread=x))) for x in (0, 2))
     assert (alike.lifetime, alike.undetermined) == (None, ("lam", "mu"))
@@ -186,7 +194,7 @@ def test_the_shape_of_a_curve_does_not_choose_between_undetermined_rates():
     data = [
         Series(
             range(5),
-            np.rint(300 * np.exp(-0.1 * np.sqrt(dose) * np.arange(5) + noise)),
+            np.rint(300 * np.exp(-0.02 * dose * np.arange(5) + noise)),
             covariates={"dose": dose},
         )
         for dose, noise in zip(
@@ -196,3 +204,12 @@ def test_the_shape_of_a_curve_does_not_choose_between_undetermined_rates():
     result = fit(Linear, data, formula=["lam ~ dose", "mu ~ dose"])
     assert {"lam:dose", "mu:dose"} <= set(result.undetermined)
     assert [(test.parameter, test.p_value < 0.01) for test in result.tests] == [("growth", True)]
+
+
+@pytest.mark.filterwarnings("ignore::popdesign.AccuracyWarning")
+@pytest.mark.parametrize("noise", ["dispersion", "environment", "heterogeneity"])
+def test_further_visits_can_follow_each_kind_of_noise(noise):
+    world = NoisyWorld(4, 8, 200, counting="error", **{noise.replace("dispersion", "error"): 0.1})
+    result = fit(Linear, counts_of(world), known={"mu": 0.15}, noise=noise)
+    design = popdesign.next_design(result, 2, 3, step=1)
+    assert 0.5 < design.precision().standard_errors["lam"] / result.standard_errors["lam"] < 1.05

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.paths import SUPPORT
 
+pytestmark = pytest.mark.slow
 FILES = SUPPORT / "count-files"
 MANAGED = "reintroduction.csv --effort-column survey_days --added-column released --known x0=0"
 

@@ -36,7 +36,7 @@ TREATMENTS = "treatment,replicate,day,count\n" + "".join(
 @pytest.mark.slow
 def test_a_fit_names_the_column_and_by_fits_each_group(popdesign):
     Path("t.csv").write_text(TREATMENTS)
-    assert "--by treatment" in popdesign("fit t.csv --model linear")[1]
+    assert "--by treatment" in popdesign("fit t.csv --model linear --noise none")[1]
     answer, _ = popdesign("fit t.csv --model linear --by treatment --json")
     alone, _ = popdesign("fit t.csv --model linear --exclude treatment=control --json")
     assert [group["group"] for group in answer["groups"]] == ["control", "drug"]
