@@ -115,7 +115,7 @@ def find_noise(spec: FitSpec, data: Sequence[Series]) -> Found:
     if not any(len(set(one.times)) > 1 for one in data):
         spec = with_start_decided(spec, data)  # Counting error must not put the start in doubt.
     try:
-        stated = read(spec, data)[0]
+        stated, counts = read(spec, data)
     except CountingError as error:
         refusal, stated = error, None
     kinds = spec.noise_kinds(sum(len(one.times) > 0 for one in data))
@@ -186,7 +186,8 @@ def find_noise(spec: FitSpec, data: Sequence[Series]) -> Found:
         has_stated = chosen.value - without(frozenset(kinds), chosen).value < doubt
     if noisy and not has_stated:
         return Found(own, noisy, widest)
-    plain = maximise(spec, *read(spec, data))
+    assert stated is not None
+    plain = maximise(spec, stated, counts)
     lead = plain[0].value(plain[1]) - top.value
     if lead > doubt * wide.likelihood.space.model.is_branching:
         widest = widest._replace(suggested=None)
